@@ -1,0 +1,42 @@
+"""The error that a user's mistake raises, and the checks that many boundaries share."""
+
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+
+
+class InputError(ValueError):
+    """An argument, a setting or a file is wrong. The message names it and says what to do."""
+
+
+def check_count(name: str, value: object, *, minimum: int = 1) -> int:
+    """Return ``value`` if it is a whole number of at least ``minimum``."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
+        raise InputError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
+    return int(value)
+
+
+def check_number(
+    name: str, value: object, *, positive: bool = False, maximum: float = math.inf
+) -> float:
+    """Return ``value`` if it is a finite number from 0 (above 0 if ``positive``) to ``maximum``."""
+    number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
+    if not (math.isfinite(number) and 0 <= number <= maximum) or (positive and number == 0):
+        lower = "above 0" if positive else "of at least 0"
+        upper = f" and at most {maximum:g}" if maximum < math.inf else ""
+        raise InputError(f"{name} must be a number {lower}{upper}, not {value!r}.")
+    return number
+
+
+def check_flag(name: str, value: object) -> bool:
+    """Return ``value`` if it is a boolean. The text "no" would otherwise count as true."""
+    if not isinstance(value, bool):
+        raise InputError(f"{name} must be true or false, not {value!r}.")
+    return value
+
+
+def check_choice(name: str, value: object, choices: Collection[str]) -> str:
+    """Return ``value`` if it is one of ``choices``."""
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}.")
+    return value

@@ -1,0 +1,205 @@
+"""Recursions over dense transition matrices.
+
+A step in log space takes S² exponentials. These take S: they leave log space relative to the
+frame's best state, multiply by the matrix, and return. Where that product is too small to trust,
+the step is redone exactly for the vector of states concerned.
+
+``arcs[graph, i, j]`` is the log weight from ``i`` to ``j``. ``matrix`` is its exponential less
+each column's maximum, ``shift``. Both axes are padded to whole vectors.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from hmmtorch.kernels.cpu.runtime import Array, inline, kernel
+from hmmtorch.kernels.cpu.simd import (
+    LANES,
+    any_below,
+    any_nonzero,
+    cast,
+    flush,
+    fma,
+    lane_max,
+    lane_sum,
+    load,
+    load_first,
+    maximum,
+    splat,
+    store,
+    store_first,
+)
+from hmmtorch.kernels.cpu.vmath import exp, log
+
+
+@inline
+def _leave_log_space(row: Array, linear: Array, smallest: float) -> Any:
+    """Fill ``linear`` with ``exp(row - top)``, and return ``top``, the row's maximum."""
+    top = splat(-np.inf, row)
+    for i in range(0, len(row), LANES):
+        top = maximum(top, load(row, (i,)))
+    top = lane_max(top)
+    for i in range(0, len(row), LANES):
+        store(linear, (i,), flush(exp(cast(load(row, (i,)) - top, linear)), smallest))
+    return top
+
+
+@inline
+def _product(vector: Array, matrix: Array, graph: int, j: int) -> Any:
+    """Entries ``j`` to ``j + 7`` of ``vector @ matrix[graph]``, in four independent sums."""
+    a = b = c = d = splat(0.0, matrix)
+    for i in range(0, len(vector), 4):
+        a = fma(splat(vector[i], a), load(matrix, (graph, i, j)), a)
+        b = fma(splat(vector[i + 1], a), load(matrix, (graph, i + 1, j)), b)
+        c = fma(splat(vector[i + 2], a), load(matrix, (graph, i + 2, j)), c)
+        d = fma(splat(vector[i + 3], a), load(matrix, (graph, i + 3, j)), d)
+    return (a + b) + (c + d)
+
+
+@inline
+def _best_arrival(row: Array, arcs: Array, graph: int, j: int) -> Any:
+    """:func:`_product` in the max semiring."""
+    a = b = splat(-np.inf, row)
+    for i in range(0, len(row), 2):
+        a = maximum(a, splat(row[i], a) + load(arcs, (graph, i, j)))
+        b = maximum(b, splat(row[i + 1], a) + load(arcs, (graph, i + 1, j)))
+    return maximum(a, b)
+
+
+@inline
+def _exact_sum(row: Array, arcs: Array, graph: int, j: int, like: Array) -> Any:
+    """The best arrival at each state, and the sum of all the arrivals relative to it."""
+    top = _best_arrival(row, arcs, graph, j)
+    total = splat(0.0, like)
+    for i in range(len(row)):
+        total = total + exp(cast(splat(row[i], top) + load(arcs, (graph, i, j)) - top, like))
+    return top, total
+
+
+@kernel
+def forward(
+    part: int,
+    n_parts: int,
+    emissions: Array,  # (B, T, G, S)
+    arcs: Array,  # (G or B * G, padded S, padded S)
+    matrix: Array,
+    shift: Array,
+    smallest: float,
+    trusted: float,
+    start: Array,  # (G or B * G, padded S)
+    lengths: Array,
+    best: bool,
+    last: Array,  # out: (B, G, S)
+    alpha: Array,  # out: (B, T or 0, G, S)
+) -> None:
+    n_batch, _, n_graphs, n_states = emissions.shape
+    row, following = np.empty(arcs.shape[1]), np.empty(arcs.shape[1])
+    linear = np.empty(arcs.shape[1], emissions.dtype)
+    zero = splat(0.0, emissions)
+    for item in range(part, n_batch * n_graphs, n_parts):
+        b, g, graph = item // n_graphs, item % n_graphs, item % len(arcs)
+        faults = zero  # The maximum drops a NaN. This remembers it.
+        level = splat(0.0, row)
+        for t in range(lengths[b]):
+            if t > 0 and not best:
+                level = _leave_log_space(row, linear, smallest)
+            for j in range(0, n_states, LANES):
+                if t == 0:
+                    top = load(start, (item % len(start), j))
+                elif best:
+                    top = _best_arrival(row, arcs, graph, j)
+                else:
+                    top, total = level + load(shift, (graph, j)), _product(linear, matrix, graph, j)
+                    if any_below(total, trusted):
+                        top, total = _exact_sum(row, arcs, graph, j, linear)
+                    top = top + cast(log(total), row)
+                emission = load_first(emissions, (b, t, g, j), n_states - j)
+                faults = faults + maximum(emission, zero) * zero
+                top = top + cast(emission, row)
+                store(following, (j,), top)
+                if alpha.shape[1]:
+                    store_first(alpha, (b, t, g, j), top, n_states - j)
+            for j in range(0, n_states, LANES):
+                store(row, (j,), load(following, (j,)))
+        for j in range(0, n_states, LANES):
+            final = load(row, (j,)) + cast(lane_sum(faults), row)
+            store_first(last, (b, g, j), final, n_states - j)
+        alpha[b, lengths[b] :, g] = -np.inf
+
+
+@kernel
+def backward(
+    part: int,
+    n_parts: int,
+    alpha: Array,  # (B, T, G, S)
+    arcs: Array,
+    matrix: Array,
+    transposed: Array,
+    smallest: float,
+    trusted: float,
+    final: Array,  # (B, G, padded S): the posterior of the last frame
+    weights: Array,  # (B, G)
+    lengths: Array,
+    negligible: float,
+    occupancy: Array,  # out: (B, T, G, S)
+    counts: Array,  # out: (1 or B or n_parts, G, padded S, padded S), or empty
+) -> None:
+    n_batch, _, n_graphs, n_states = alpha.shape
+    n_padded = arcs.shape[1]
+    row, posterior, exact = np.empty(n_padded), np.empty(n_padded), np.empty((n_padded, LANES))
+    linear, ratio = np.empty(n_padded, matrix.dtype), np.empty(n_padded, matrix.dtype)
+    earlier, outside = np.empty(n_padded), np.full(n_padded, -np.inf)
+    outside[:n_states] = 0.0
+    zero = splat(0.0, row)
+    for item in range(part, n_batch * n_graphs, n_parts):
+        b, g, graph = item // n_graphs, item % n_graphs, item % len(arcs)
+        slot = b if len(arcs) > n_graphs else part
+        weight = splat(weights[b, g], row)
+        occupancy[b, lengths[b] :, g] = 0.0
+        for j in range(0, n_states, LANES):
+            store(posterior, (j,), load(final, (b, g, j)))
+        for t in range(lengths[b] - 1, -1, -1):
+            for j in range(0, n_states, LANES):
+                mass = cast(flush(load(posterior, (j,)) * weight, negligible), occupancy)
+                store_first(occupancy, (b, t, g, j), mass, n_states - j)
+            if t == 0:
+                break
+            for i in range(0, n_states, LANES):
+                values = load_first(alpha, (b, t - 1, g, i), n_states - i)
+                store(row, (i,), values + load(outside, (i,)))
+                store(earlier, (i,), zero)
+            _leave_log_space(row, linear, smallest)
+            for j in range(0, n_states, LANES):
+                mass = load(posterior, (j,))
+                store(ratio, (j,), splat(0.0, ratio))
+                if not any_nonzero(mass):
+                    continue
+                total = _product(linear, matrix, graph, j)
+                if not any_below(total, trusted):
+                    share = cast(mass, ratio) / total
+                    store(ratio, (j,), flush(share, smallest))
+                    for i in range(n_states if len(counts) else 0):
+                        flow = splat(linear[i], share) * load(matrix, (graph, i, j)) * share
+                        flow = fma(cast(flow, row), weight, load(counts, (slot, g, i, j)))
+                        store(counts, (slot, g, i, j), flow)
+                    continue
+                top, total = _exact_sum(row, arcs, graph, j, linear)
+                mass = mass / maximum(cast(total, row), splat(1.0, row))
+                for i in range(n_states):
+                    arrival = splat(row[i], row) + load(arcs, (graph, i, j))
+                    sent = cast(exp(cast(arrival - top, linear)), row) * mass
+                    store(exact, (i, 0), lane_sum(sent))
+                    earlier[i] += exact[i, 0]
+                    if len(counts):
+                        sent = fma(sent, weight, load(counts, (slot, g, i, j)))
+                        store(counts, (slot, g, i, j), sent)
+            whole = zero
+            for i in range(0, n_states, LANES):
+                received = load(linear, (i,)) * _product(ratio, transposed, graph, i)
+                mass = cast(received, row) + load(earlier, (i,))
+                store(posterior, (i,), mass)
+                whole = whole + mass
+            # Rounding would otherwise let the sum drift from 1 over a long sequence.
+            whole = maximum(lane_sum(whole), splat(negligible, row))
+            for i in range(0, n_states, LANES):
+                store(posterior, (i,), flush(load(posterior, (i,)) / whole, negligible))

@@ -1,0 +1,184 @@
+"""Lay tensors out for the banded and dense kernels. Shapes are in ``kernels.trellis``."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hmmtorch.kernels.cpu import banded as banded_kernels
+from hmmtorch.kernels.cpu import dense as dense_kernels
+from hmmtorch.kernels.cpu.runtime import Array, array, kernel, n_threads, negligible, padded, run
+
+
+def _doubles(tensor: Tensor) -> Array:
+    return array(tensor).astype(np.float64, copy=False)
+
+
+def _band_arcs(log_trans: Tensor) -> Array:
+    """``(sets, G, S, width)`` by source, as ``(sets, width, padded G * S)`` by target."""
+    band = _doubles(log_trans)
+    n_sets, n_graphs, n_states, width = band.shape
+    arcs = np.full((n_sets, width, n_graphs, n_states), -np.inf)
+    for k in range(min(width, n_states)):
+        arcs[:, k, :, k:] = band[:, :, : n_states - k, k]
+    return padded(arcs.reshape(n_sets, width, -1), -np.inf)
+
+
+def _band_counts(counts: Array, shape: torch.Size) -> Array:
+    """Undo :func:`_band_arcs`, for counts."""
+    _, n_graphs, n_states, width = shape
+    by_target = counts[..., : n_graphs * n_states].reshape(-1, width, n_graphs, n_states)
+    band = np.zeros((len(counts), n_graphs, n_states, width))
+    for k in range(min(width, n_states)):
+        band[:, :, : n_states - k, k] = by_target[:, k, :, k:]
+    return band
+
+
+class _Dense:
+    """A dense graph in the forms that ``kernels.cpu.dense`` describes."""
+
+    def __init__(self, log_trans: Tensor, dtype: np.dtype) -> None:
+        # Factors under `smallest` are dropped, so that no product is denormal. A sum over
+        # `trusted` cannot have missed them.
+        self.limits = (1e-18, 1e-9) if dtype == np.float32 else (1e-150, 1e-130)
+        n_states = log_trans.shape[-1]
+        arcs = _doubles(log_trans).reshape(-1, n_states, n_states)
+        self.arcs = padded(padded(arcs, -np.inf), -np.inf, axis=-2)
+        self.shift = self.arcs.max(1)
+        with np.errstate(invalid="ignore"):
+            matrix = np.exp(self.arcs - self.shift[:, None])
+        # A state with no way in has a column of NaN. Ones keep it on the fast path, and its
+        # shift of -inf keeps it unreached.
+        matrix = np.where(np.isnan(matrix), 1.0, matrix)
+        self.matrix = np.where(matrix < self.limits[0], 0.0, matrix).astype(dtype)
+
+
+def _n_parts(shape: tuple[int, ...], log_trans: Tensor, banded: bool) -> int:
+    n_batch, n_frames, n_graphs, n_states = shape
+    work = n_batch * n_frames * n_graphs * n_states * (10 + log_trans.shape[-1] // 8)
+    return n_threads(n_batch if banded else n_batch * n_graphs, work)
+
+
+def _sweep(
+    log_emissions: Tensor,
+    log_trans: Tensor,
+    log_start: Tensor,
+    lengths: Tensor,
+    banded: bool,
+    keep: bool,
+    best: bool,
+) -> tuple[Array, Array]:
+    emissions, start = array(log_emissions), _doubles(log_start)
+    n_batch, n_frames, n_graphs, n_states = emissions.shape
+    n_parts, n_flat = _n_parts(emissions.shape, log_trans, banded), n_graphs * n_states
+    last = np.empty((n_batch, n_graphs, n_states))
+    alpha = np.empty((n_batch, n_frames if keep else 0, n_graphs, n_states))
+    if banded:
+        start = padded(start.reshape(-1, n_flat), -np.inf)
+        inputs = emissions.reshape(n_batch, n_frames, n_flat), _band_arcs(log_trans), start
+        outputs = last.reshape(n_batch, n_flat), alpha.reshape(*alpha.shape[:2], n_flat)
+        run(banded_kernels.forward, n_parts, *inputs, array(lengths), best, *outputs)
+    else:
+        graph = _Dense(log_trans, emissions.dtype)
+        start = padded(start.reshape(-1, n_states), -np.inf)
+        dense = emissions, graph.arcs, graph.matrix, graph.shift, *graph.limits, start
+        run(dense_kernels.forward, n_parts, *dense, array(lengths), best, last, alpha)
+    # The kernels' maximum drops a NaN among the weights, which must not pass for a score.
+    faulty = np.isnan(array(log_trans)).any((2, 3)) | np.isnan(array(log_start)).any(2)
+    last[np.broadcast_to(faulty, last.shape[:2])] = np.nan
+    return last, alpha
+
+
+def forward(
+    log_emissions: Tensor,
+    log_trans: Tensor,
+    log_start: Tensor,
+    lengths: Tensor,
+    banded: bool,
+    keep: bool,
+) -> tuple[Tensor, Tensor]:
+    last, alpha = _sweep(log_emissions, log_trans, log_start, lengths, banded, keep, best=False)
+    return torch.from_numpy(last), torch.from_numpy(alpha)
+
+
+def backward(
+    log_alpha: Tensor,
+    log_trans: Tensor,
+    final: Tensor,
+    lengths: Tensor,
+    weights: Tensor,
+    banded: bool,
+    count: bool,
+) -> tuple[Tensor, Tensor]:
+    alpha, scale = array(log_alpha), array(weights)
+    n_batch, n_frames, n_graphs, n_states = alpha.shape
+    n_parts = _n_parts(alpha.shape, log_trans, banded)
+    # Threads that share a graph each count into a slot of their own.
+    shared = len(log_trans) == 1
+    n_slots = n_parts if shared else n_batch
+    occupancy = np.empty(alpha.shape, scale.dtype)
+    common = array(lengths), negligible(occupancy)
+    if banded:
+        flat = (n_batch, n_frames, n_graphs * n_states)
+        arcs = _band_arcs(log_trans)
+        seed = padded((array(final) * scale[..., None]).reshape(n_batch, flat[2]), 0.0)
+        counts = np.zeros((n_slots, *arcs.shape[1:]))
+        inputs = alpha.reshape(flat), arcs, seed
+        run(banded_kernels.backward, n_parts, *inputs, *common, occupancy.reshape(flat), counts)
+        counts = _band_counts(counts, log_trans.shape)
+    else:
+        graph = _Dense(log_trans, scale.dtype)
+        counts = np.zeros((n_slots if count else 0, n_graphs, *graph.arcs.shape[1:]))
+        matrices = graph.arcs, graph.matrix, graph.matrix.transpose(0, 2, 1).copy()
+        dense = alpha, *matrices, *graph.limits, padded(array(final), 0.0), scale
+        run(dense_kernels.backward, n_parts, *dense, *common, occupancy, counts)
+        counts = counts[..., :n_states, :n_states]
+    if shared:
+        counts = counts.sum(0, keepdims=True)
+    return torch.from_numpy(occupancy), torch.from_numpy(counts)
+
+
+@kernel
+def _backtrace(
+    part: int,
+    n_parts: int,
+    delta: Array,  # (B, T, G, S)
+    trans: Array,
+    banded: bool,
+    final: Array,  # (B, G): the last state, or -1
+    lengths: Array,
+    paths: Array,  # out: (B, T, G)
+) -> None:
+    """Find each choice again on the way back, which is cheaper than storing all of them."""
+    n_batch, _, n_graphs, n_states = delta.shape
+    for item in range(part, n_batch * n_graphs, n_parts):
+        b, g = item // n_graphs, item % n_graphs
+        graph, state = b % len(trans), final[b, g]
+        if state < 0:
+            continue
+        paths[b, lengths[b] - 1, g] = state
+        for t in range(lengths[b] - 2, -1, -1):
+            top, choice = -np.inf, state
+            for k in range(min(trans.shape[3], state + 1) if banded else n_states):
+                source, column = (state - k, k) if banded else (k, state)
+                arrival = delta[b, t, g, source] + trans[graph, g, source, column]
+                if arrival > top:
+                    top, choice = arrival, source
+            paths[b, t, g] = state = choice
+
+
+def viterbi(
+    log_emissions: Tensor,
+    log_trans: Tensor,
+    log_start: Tensor,
+    log_end: Tensor,
+    lengths: Tensor,
+    banded: bool,
+) -> tuple[Tensor, Tensor]:
+    last, delta = _sweep(log_emissions, log_trans, log_start, lengths, banded, keep=True, best=True)
+    last += array(log_end)
+    scores = last.max(-1)
+    final = np.where(np.isfinite(scores), last.argmax(-1), -1)
+    paths = np.full(delta.shape[:3], -1, np.int64)
+    n_parts = n_threads(final.size, paths.size * log_trans.shape[-1])
+    run(_backtrace, n_parts, delta, _doubles(log_trans), banded, final, array(lengths), paths)
+    return torch.from_numpy(scores), torch.from_numpy(paths)

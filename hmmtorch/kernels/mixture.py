@@ -1,0 +1,76 @@
+"""Diagonal Gaussian mixtures as torch operators: state scores, and their moments.
+
+For ``G`` stacked models of ``S`` states, ``M`` components and ``D`` features:
+
+- ``frames`` is ``(B, T, D)``;
+- ``means`` and ``inverse_std`` are ``(G, S, M, D)``;
+- ``log_peak`` is ``(G, S, M)``: each weighted component's log density at its own mean;
+- ``models`` ``(B,)`` names the one model that scores each sequence. If it is None, ``G`` is 1.
+
+The moments are EM's statistics and, rescaled, the gradient, so one kernel serves both.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from hmmtorch.kernels.backends import backend
+
+_MIXTURE = "Tensor frames, Tensor means, Tensor inverse_std, Tensor log_peak, Tensor? models"
+
+torch.library.define("hmmtorch::mixture_scores", f"({_MIXTURE}) -> Tensor")
+torch.library.define(
+    "hmmtorch::mixture_moments", f"({_MIXTURE}, Tensor occupancy) -> (Tensor, Tensor, Tensor)"
+)
+
+moments = torch.ops.hmmtorch.mixture_moments.default
+"""Given each state's occupancy ``(B, T, S)``: each component's occupancy ``(G, S, M)`` and its
+sums of ``x - mean`` and ``(x - mean)**2``, ``(G, S, M, D)``. All are float64."""
+
+
+def scores(
+    frames: Tensor, means: Tensor, inverse_std: Tensor, log_peak: Tensor, models: Tensor | None
+) -> Tensor:
+    """Each state's log density, ``(B, T, S)``. Differentiable in every float argument."""
+    if frames.requires_grad and torch.is_grad_enabled():
+        # The moments hold no gradient for the frames, so autograd goes through the plain form.
+        from hmmtorch.kernels.reference import mixture
+
+        return mixture.scores(frames, means, inverse_std, log_peak, models)
+    return torch.ops.hmmtorch.mixture_scores.default(frames, means, inverse_std, log_peak, models)
+
+
+@torch.library.impl("hmmtorch::mixture_scores", "default")
+def _scores(frames: Tensor, *mixture: Any) -> Tensor:
+    return backend("mixture", frames.device).scores(frames, *mixture).contiguous()
+
+
+@torch.library.impl("hmmtorch::mixture_moments", "default")
+def _moments(frames: Tensor, *inputs: Any) -> tuple[Tensor, ...]:
+    sums = backend("mixture", frames.device).moments(frames, *inputs)
+    return tuple(part.clone(memory_format=torch.contiguous_format) for part in sums)
+
+
+@torch.library.register_fake("hmmtorch::mixture_scores")
+def _scores_shape(frames: Tensor, means: Tensor, *inputs: Any) -> Tensor:
+    return frames.new_empty(*frames.shape[:2], means.shape[1])
+
+
+@torch.library.register_fake("hmmtorch::mixture_moments")
+def _moments_shapes(frames: Tensor, means: Tensor, *inputs: Any) -> tuple[Tensor, ...]:
+    shapes = means.shape[:3], means.shape, means.shape
+    return tuple(means.new_empty(shape, dtype=torch.float64) for shape in shapes)
+
+
+def _save(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+    ctx.save_for_backward(*inputs)
+
+
+def _gradients(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+    inverse_std = ctx.saved_tensors[2]
+    count, first, second = (part.to(grad.dtype) for part in moments(*ctx.saved_tensors, grad))
+    return None, first * inverse_std.square(), -second * inverse_std, count, None
+
+
+torch.library.register_autograd("hmmtorch::mixture_scores", _gradients, setup_context=_save)

@@ -1,0 +1,108 @@
+"""The recursions in plain torch, one step for each frame. Shapes are in ``kernels.trellis``."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from hmmtorch.kernels import band
+
+
+class _Arcs:
+    """The arcs into each state: their ``sources`` ``(S, K)`` and ``weights`` ``(.., G, S, K)``."""
+
+    def __init__(self, log_trans: Tensor, banded: bool) -> None:
+        n_states, width = log_trans.shape[-2:]
+        device = log_trans.device
+        if banded:
+            self.sources = band.neighbours(n_states, width, device, sign=-1).clamp(min=0)
+            self.weights = band.by_target(log_trans).double()
+        else:
+            self.sources = torch.arange(n_states, device=device).expand(n_states, n_states)
+            self.weights = log_trans.mT.double()
+
+    def arrivals(self, log_alpha: Tensor) -> Tensor:
+        return log_alpha[..., self.sources] + self.weights
+
+
+def _sweep(
+    log_emissions: Tensor,
+    arcs: _Arcs,
+    log_start: Tensor,
+    lengths: Tensor,
+    add: Callable[[Tensor, int], Tensor],
+    keep: bool,
+) -> tuple[Tensor, Tensor]:
+    """The forward recursion, in the semiring whose sum is ``add``."""
+    n_batch, n_frames, n_graphs, n_states = log_emissions.shape
+    row = log_start.double() + log_emissions[:, 0]
+    rows = row.new_empty(n_batch, n_frames if keep else 0, n_graphs, n_states)
+    for t in range(n_frames):
+        inside = (t < lengths)[:, None, None]
+        if t > 0:
+            row = torch.where(inside, add(arcs.arrivals(row), -1) + log_emissions[:, t], row)
+        if keep:
+            rows[:, t] = row.masked_fill(~inside, -math.inf)
+    return row.contiguous(), rows
+
+
+def forward(
+    log_emissions: Tensor,
+    log_trans: Tensor,
+    log_start: Tensor,
+    lengths: Tensor,
+    banded: bool,
+    keep: bool,
+) -> tuple[Tensor, Tensor]:
+    """The log alphas of each sequence's last frame and, if ``keep``, of every frame."""
+    arcs = _Arcs(log_trans, banded)
+    return _sweep(log_emissions, arcs, log_start, lengths, torch.logsumexp, keep)
+
+
+def backward(
+    log_alpha: Tensor,
+    log_trans: Tensor,
+    final: Tensor,
+    lengths: Tensor,
+    weights: Tensor,
+    banded: bool,
+    count: bool,
+) -> tuple[Tensor, Tensor]:
+    """Weighted posteriors and arc counts, from the posterior ``final`` of the last frame."""
+    arcs = _Arcs(log_trans, banded)
+    occupancy = weights.new_empty(log_alpha.shape)
+    counts = log_alpha.new_zeros(log_trans.shape)
+    seed = final * weights[..., None]
+    row = torch.zeros_like(seed)
+    for t in reversed(range(log_alpha.shape[1])):
+        row = torch.where((t == lengths - 1)[:, None, None], seed, row)
+        occupancy[:, t] = row
+        if t > 0:
+            flow = row[..., None] * arcs.arrivals(log_alpha[:, t - 1]).softmax(-1).nan_to_num(0.0)
+            row = torch.zeros_like(row).index_add_(-1, arcs.sources.flatten(), flow.flatten(-2))
+            if count:
+                counts += flow.sum_to_size(counts.shape)
+    return occupancy, band.by_source(counts) if banded else counts.mT
+
+
+def viterbi(
+    log_emissions: Tensor,
+    log_trans: Tensor,
+    log_start: Tensor,
+    log_end: Tensor,
+    lengths: Tensor,
+    banded: bool,
+) -> tuple[Tensor, Tensor]:
+    """The best path's score and states."""
+    arcs = _Arcs(log_trans, banded)
+    last, rows = _sweep(log_emissions, arcs, log_start, lengths, torch.amax, keep=True)
+    scores, state = (last + log_end).max(-1)
+    paths = state.new_empty(log_emissions.shape[:3])
+    for t in reversed(range(log_emissions.shape[1])):
+        inside = (t < lengths)[:, None] & scores.isfinite()
+        paths[:, t] = state.masked_fill(~inside, -1)
+        if t > 0:
+            choice = arcs.arrivals(rows[:, t - 1]).argmax(-1).gather(-1, state[..., None])
+            state = torch.where(inside, arcs.sources[state, choice[..., 0]], state)
+    return scores, paths

@@ -1,0 +1,199 @@
+"""The trellis as torch operators: forward, backward and Viterbi, with their gradients.
+
+Each of ``B`` sequences runs through ``G`` graphs of ``S`` states:
+
+- ``log_emissions`` is ``(B, T, G, S)``, float32 or float64;
+- ``log_trans`` is ``(1 or B, G, S, S)``, or ``(1 or B, G, S, width)`` if ``banded``;
+- ``log_start`` and ``log_end`` are ``(1 or B, G, S)``, and ``lengths`` is ``(B,)``.
+
+The forward variable is float64 whatever the input, since in float32 it loses a digit each time
+the sequence grows tenfold. Only differences between its entries are narrowed and exponentiated.
+
+The backward pass is the adjoint of the forward pass. It hands each state's posterior back to the
+state's predecessors, in proportion to what they gave it. That equals the alpha-beta product, but
+it needs no emissions, and every quantity is a probability.
+"""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from hmmtorch.errors import InputError
+from hmmtorch.kernels.backends import backend
+
+_GRAPH = "Tensor log_trans, Tensor log_start, Tensor log_end, Tensor lengths, bool banded"
+
+torch.library.define(
+    "hmmtorch::forward", f"(Tensor log_emissions, {_GRAPH}, bool keep) -> (Tensor, Tensor)"
+)
+torch.library.define(
+    "hmmtorch::backward",
+    "(Tensor log_alpha, Tensor log_trans, Tensor log_end, Tensor lengths, Tensor weights,"
+    " bool banded, bool count) -> (Tensor, Tensor)",
+)
+torch.library.define("hmmtorch::viterbi", f"(Tensor log_emissions, {_GRAPH}) -> (Tensor, Tensor)")
+
+forward = torch.ops.hmmtorch.forward.default
+"""Log likelihoods ``(B, G)`` and, if ``keep``, log alphas ``(B, T, G, S)``. Both are float64."""
+
+backward = torch.ops.hmmtorch.backward.default
+"""Posteriors ``(B, T, G, S)`` and, if ``count``, float64 expected counts shaped like
+``log_trans``. Both are scaled by ``weights`` ``(B, G)``, whose dtype the posteriors take."""
+
+viterbi = torch.ops.hmmtorch.viterbi.default
+"""float64 scores ``(B, G)`` and best paths ``(B, T, G)``, which are -1 where there is no state."""
+
+
+def last_frame(values: Tensor, lengths: Tensor) -> Tensor:
+    """Each sequence's last row of ``(B, T, ...)``."""
+    return values[torch.arange(len(lengths), device=lengths.device), lengths - 1]
+
+
+def path_counts(
+    paths: Tensor, weights: Tensor, trans_shape: torch.Size, banded: bool
+) -> tuple[Tensor, Tensor]:
+    """What :data:`backward` gives, when all the probability lies on ``paths``."""
+    n_sets, n_graphs, n_states, width = trans_shape
+    states = paths.clamp(min=0)
+    mass = torch.where(paths >= 0, weights[:, None], 0.0)
+    occupancy = mass.new_zeros(*paths.shape, n_states)
+    occupancy.scatter_(-1, states[..., None], mass[..., None])
+
+    sources, targets = states[:, :-1], states[:, 1:]
+    columns = (targets - sources).clamp(0, width - 1) if banded else targets
+    graphs = torch.arange(n_sets * n_graphs, device=paths.device).view(n_sets, 1, n_graphs)
+    arcs = (graphs * n_states + sources) * width + columns
+    counts = mass.new_zeros(trans_shape.numel(), dtype=torch.float64)
+    counts.index_add_(0, arcs.flatten(), mass[:, 1:].flatten().double())
+    return occupancy, counts.view(trans_shape)
+
+
+def _checked(lengths: Tensor, n_frames: int) -> Tensor:
+    """Lengths that a kernel can trust. Reading them from a GPU would stall it, so there they are
+    clamped instead of refused."""
+    if lengths.device.type != "cpu":
+        return lengths.clamp(1, n_frames)
+    for index in ((lengths < 1) | (lengths > n_frames)).nonzero()[:1, 0].tolist():
+        raise InputError(
+            f"lengths[{index}] is {int(lengths[index])}, but a length must be from 1 to the "
+            f"{n_frames} frames of log_emissions."
+        )
+    return lengths.contiguous()
+
+
+@torch.library.impl("hmmtorch::forward", "default")
+def _forward(
+    log_emissions: Tensor,
+    log_trans: Tensor,
+    log_start: Tensor,
+    log_end: Tensor,
+    lengths: Tensor,
+    banded: bool,
+    keep: bool,
+) -> tuple[Tensor, Tensor]:
+    lengths = _checked(lengths, log_emissions.shape[1])
+    kernels = backend("trellis", log_emissions.device)
+    last, log_alpha = kernels.forward(log_emissions, log_trans, log_start, lengths, banded, keep)
+    return (last + log_end).logsumexp(-1), log_alpha
+
+
+@torch.library.impl("hmmtorch::backward", "default")
+def _backward(
+    log_alpha: Tensor,
+    log_trans: Tensor,
+    log_end: Tensor,
+    lengths: Tensor,
+    weights: Tensor,
+    banded: bool,
+    count: bool,
+) -> tuple[Tensor, Tensor]:
+    lengths = _checked(lengths, log_alpha.shape[1])
+    # An impossible sequence has no posterior: softmax gives NaN, and it is given none.
+    final = (last_frame(log_alpha, lengths) + log_end).softmax(-1).nan_to_num(0.0)
+    kernels = backend("trellis", log_alpha.device)
+    occupancy, counts = kernels.backward(
+        log_alpha, log_trans, final, lengths, weights, banded, count
+    )
+    return occupancy, counts.contiguous() if count else log_alpha.new_empty(0)
+
+
+@torch.library.impl("hmmtorch::viterbi", "default")
+def _viterbi(
+    log_emissions: Tensor,
+    log_trans: Tensor,
+    log_start: Tensor,
+    log_end: Tensor,
+    lengths: Tensor,
+    banded: bool,
+) -> tuple[Tensor, Tensor]:
+    lengths = _checked(lengths, log_emissions.shape[1])
+    kernels = backend("trellis", log_emissions.device)
+    return kernels.viterbi(log_emissions, log_trans, log_start, log_end, lengths, banded)
+
+
+@torch.library.register_fake("hmmtorch::forward")
+def _forward_shapes(log_emissions: Tensor, *inputs: Any) -> tuple[Tensor, Tensor]:
+    n_batch, n_frames, n_graphs, n_states = log_emissions.shape
+    scores = log_emissions.new_empty(n_batch, n_graphs, dtype=torch.float64)
+    return scores, scores.new_empty(n_batch, n_frames if inputs[-1] else 0, n_graphs, n_states)
+
+
+@torch.library.register_fake("hmmtorch::backward")
+def _backward_shapes(log_alpha: Tensor, log_trans: Tensor, *inputs: Any) -> tuple[Tensor, Tensor]:
+    *_, weights, _, count = inputs
+    return weights.new_empty(log_alpha.shape), log_alpha.new_empty(log_trans.shape if count else 0)
+
+
+@torch.library.register_fake("hmmtorch::viterbi")
+def _viterbi_shapes(log_emissions: Tensor, *inputs: Any) -> tuple[Tensor, Tensor]:
+    n_batch, n_frames, n_graphs, _ = log_emissions.shape
+    return (
+        log_emissions.new_empty(n_batch, n_graphs, dtype=torch.float64),
+        log_emissions.new_empty(n_batch, n_frames, n_graphs, dtype=torch.int64),
+    )
+
+
+def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
+    log_emissions, log_trans, log_start, log_end, lengths, ctx.banded = inputs[:6]
+    ctx.dtype = log_emissions.dtype
+    ctx.save_for_backward(*output, log_trans, log_start, log_end, lengths)
+    ctx.mark_non_differentiable(output[1])
+    ctx.set_materialize_grads(False)
+
+
+def _gradients(ctx: Any, grad: Tensor | None, *, best: bool) -> tuple[Tensor | None, ...]:
+    """The gradient of a score is the expected use of each emission, arc, start and end."""
+    if grad is None:
+        return (None,) * 6
+    scores, trace, log_trans, log_start, log_end, lengths = ctx.saved_tensors
+    weights = grad.masked_fill(scores == -math.inf, 0.0).to(ctx.dtype)
+    count = ctx.needs_input_grad[1]
+    if best:
+        occupancy, counts = path_counts(trace, weights, log_trans.shape, ctx.banded)
+    else:
+        occupancy, counts = backward(trace, log_trans, log_end, lengths, weights, ctx.banded, count)
+    return (
+        occupancy,
+        counts.to(log_trans.dtype) if count else None,
+        occupancy[:, 0].sum_to_size(log_start.shape).to(log_start.dtype, copy=True),
+        last_frame(occupancy, lengths).sum_to_size(log_end.shape).to(log_end.dtype),
+        None,
+        None,
+    )
+
+
+def _no_second_derivative(ctx: Any, *grads: Tensor) -> None:
+    raise NotImplementedError("hmmtorch's recursions have first derivatives only.")
+
+
+torch.library.register_autograd(
+    "hmmtorch::forward",
+    lambda ctx, grad, _: (*_gradients(ctx, grad, best=False), None),
+    setup_context=_save,
+)
+torch.library.register_autograd(
+    "hmmtorch::viterbi", lambda ctx, grad, _: _gradients(ctx, grad, best=True), setup_context=_save
+)
+torch.library.register_autograd("hmmtorch::backward", _no_second_derivative)
