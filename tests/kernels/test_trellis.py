@@ -1,3 +1,4 @@
+import itertools
 import math
 
 import pytest
@@ -145,7 +146,7 @@ def test_best_path_expectations_count_the_viterbi_path(backend, width):
     problem = random_problem(6, (4, 9, 5), width=width)
     expected = torch.zeros(5, width or 5, dtype=torch.float64)
     for path, length in zip(F.viterbi(*problem).paths.tolist(), problem[-1], strict=True):
-        for i, j in zip(path[: length - 1], path[1:length], strict=True):
+        for i, j in itertools.pairwise(path[:length]):
             expected[i, j - i if width else j] += 1
     assert_close(F.expectations(*problem, best_path=True).transitions, expected)
 

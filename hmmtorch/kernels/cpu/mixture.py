@@ -251,7 +251,7 @@ def moments(
     log_peak: Tensor,
     models: Tensor | None,
     occupancy: Tensor,
-) -> tuple[Tensor, Tensor, Tensor]:
+) -> tuple[Tensor, ...]:
     n_parts, x, *mixture = _arguments(frames, means, inverse_std, log_peak, models)
     _, n_states, _, n_features = means.shape
     centres = _by_lane(padded(array(means), 0.0))

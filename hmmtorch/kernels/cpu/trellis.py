@@ -148,7 +148,10 @@ def _backtrace(
     lengths: Array,
     paths: Array,  # out: (B, T, G)
 ) -> None:
-    """Find each choice again on the way back, which is cheaper than storing all of them."""
+    """Find each choice again on the way back, which is cheaper than storing all of them.
+
+    Of equal choices the highest state wins, as in hmmlearn.
+    """
     n_batch, _, n_graphs, n_states = delta.shape
     for item in range(part, n_batch * n_graphs, n_parts):
         b, g = item // n_graphs, item % n_graphs
@@ -159,7 +162,7 @@ def _backtrace(
         for t in range(lengths[b] - 2, -1, -1):
             top, choice = -np.inf, state
             for k in range(min(trans.shape[3], state + 1) if banded else n_states):
-                source, column = (state - k, k) if banded else (k, state)
+                source, column = (state - k, k) if banded else (n_states - 1 - k, state)
                 arrival = delta[b, t, g, source] + trans[graph, g, source, column]
                 if arrival > top:
                     top, choice = arrival, source

@@ -10,7 +10,10 @@ from hmmtorch.kernels import band
 
 
 class _Arcs:
-    """The arcs into each state: their ``sources`` ``(S, K)`` and ``weights`` ``(.., G, S, K)``."""
+    """The arcs into each state: their ``sources`` ``(S, K)`` and ``weights`` ``(.., G, S, K)``.
+
+    Sources run from the highest down, which is the order that breaks ties.
+    """
 
     def __init__(self, log_trans: Tensor, banded: bool) -> None:
         n_states, width = log_trans.shape[-2:]
@@ -19,8 +22,8 @@ class _Arcs:
             self.sources = band.neighbours(n_states, width, device, sign=-1).clamp(min=0)
             self.weights = band.by_target(log_trans).double()
         else:
-            self.sources = torch.arange(n_states, device=device).expand(n_states, n_states)
-            self.weights = log_trans.mT.double()
+            self.sources = torch.arange(n_states, device=device).flip(0).expand(n_states, n_states)
+            self.weights = log_trans.mT.flip(-1).double()
 
     def arrivals(self, log_alpha: Tensor) -> Tensor:
         return log_alpha[..., self.sources] + self.weights
@@ -76,14 +79,14 @@ def backward(
     seed = final * weights[..., None]
     row = torch.zeros_like(seed)
     for t in reversed(range(log_alpha.shape[1])):
-        row = torch.where((t == lengths - 1)[:, None, None], seed, row)
+        row = torch.where((lengths - 1 == t)[:, None, None], seed, row)
         occupancy[:, t] = row
         if t > 0:
             flow = row[..., None] * arcs.arrivals(log_alpha[:, t - 1]).softmax(-1).nan_to_num(0.0)
             row = torch.zeros_like(row).index_add_(-1, arcs.sources.flatten(), flow.flatten(-2))
             if count:
                 counts += flow.sum_to_size(counts.shape)
-    return occupancy, band.by_source(counts) if banded else counts.mT
+    return occupancy, band.by_source(counts) if banded else counts.flip(-1).mT
 
 
 def viterbi(

@@ -1,0 +1,20 @@
+defaults:
+  - _common
+  - _self_
+
+checkpoint: ???
+input: ???  # A manifest, a folder, a glob or one file.
+encoding: null  # A manifest's, if it is not UTF-8.
+
+hydra:
+  job:
+    name: score
+  help:
+    template: |
+      usage: hmmtorch score checkpoint=FILE input=MANIFEST|FOLDER|GLOB|FILE [KEY=VALUE ...]
+
+      Recognise recordings with a saved model.
+
+      Settings:
+      $CONFIG
+      -m sweeps over comma-separated values. hydra.run.dir=DIR chooses where results go.

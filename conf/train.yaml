@@ -1,0 +1,20 @@
+defaults:
+  - _common
+  - _training
+  - _self_
+  - data: synthetic
+  - features: mfcc
+  - model: gmm
+  - train: ml
+  - experiment: null
+
+hydra:
+  job:
+    name: train
+  help:
+    header: |
+      Train a recognizer from recordings, test it and save it.
+
+        hmmtorch train data=folder data.root=DIR train=mmi
+        hmmtorch train data=manifest data.train=train.csv data.test=test.csv
+        hmmtorch train -m data=fsdd data.root=DIR model.n_states=5,10 train=ml,mmi

@@ -1,0 +1,21 @@
+defaults:
+  - ml
+  - _self_
+
+name: mmi
+held_out: 0.2  # The share of the training speakers that picks the best epoch. 0 runs them all.
+refit: true  # Then train again on everything, for that many epochs.
+gradient:
+  _target_: hmmtorch.training.GradientDescent
+  objective:
+    _target_: hmmtorch.training.MMI
+    acoustic_scale: 1.0
+    per_frame: true
+  optimizer:
+    _target_: torch.optim.Adam
+    _partial_: true
+  lr: 0.01
+  epochs: 6
+  batch_size: 32
+  smoothing: 0.1
+  patience: 3

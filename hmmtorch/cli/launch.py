@@ -1,0 +1,89 @@
+"""Handing a command to Hydra, and reading the errors that come back."""
+
+import functools
+import logging
+import os
+import re
+import sys
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import hydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.errors import HydraException, InstantiationException
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from hmmtorch.errors import InputError
+
+log = logging.getLogger(__name__)
+
+Command = Callable[[DictConfig, Path], None]
+
+_PATH_KEYS = {"checkpoint", "input", "init", "cache", "data.root", "data.train", "data.test"}
+
+
+def _quoted(argument: str) -> str:
+    """Quote a value that Hydra would refuse or, in a path, would read as a number.
+
+    Its grammar has no brackets or non-Latin letters outside quotes, and the shell eats the
+    quotes that a user types.
+    """
+    key, equals, value = argument.partition("=")
+    if not equals or key.startswith("-") or not value or value[0] in "'\"[{":
+        return argument
+    try:
+        parsed = OverridesParser.create().parse_override(argument).value()
+        if key not in _PATH_KEYS or not isinstance(parsed, int | float):
+            return argument
+    except HydraException:
+        pass
+    parts = value.split(",") if {"-m", "--multirun"} & set(sys.argv) else [value]
+    escaped = (re.sub(r"(\\*)('|$)", lambda m: m[1] * 2 + "\\'" * len(m[2]), p) for p in parts)
+    return f"{key}=" + ",".join(f"'{part}'" for part in escaped)
+
+
+def _job(command: Command, config: DictConfig) -> None:
+    """One run, or one job of a sweep, which may be in a process of its own."""
+    if missing := sorted(OmegaConf.missing_keys(config)):
+        raise InputError(f"Add {' and '.join(f'{key}=...' for key in missing)} to the command.")
+
+    def show(message: Any, *_: Any, **__: Any) -> None:
+        log.warning("%s", message)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = show
+        command(config, Path(HydraConfig.get().runtime.output_dir))
+
+
+def launch(name: str, command: Command, overrides: list[str]) -> None:
+    """Run ``command`` under the configuration ``conf/NAME.yaml``."""
+    arguments, environment = sys.argv, os.environ.get("HYDRA_FULL_ERROR")
+    sys.argv = [f"hmmtorch {name}", *overrides]
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises, and does not print a traceback.
+    try:
+        sys.argv[1:] = map(_quoted, overrides)
+        job = functools.update_wrapper(functools.partial(_job, command), command)
+        hydra.main("pkg://hmmtorch.conf", name, version_base="1.3")(job)()
+    finally:
+        sys.argv = arguments
+        del os.environ["HYDRA_FULL_ERROR"]
+        if environment is not None:
+            os.environ["HYDRA_FULL_ERROR"] = environment
+
+
+def explain(error: BaseException, command: str) -> str | None:
+    """The message for a user's mistake, or None if this is a fault in hmmtorch."""
+    if isinstance(error, InstantiationException) and error.__cause__:
+        return explain(error.__cause__, command) or str(error)
+    if isinstance(error, InputError | OSError):
+        return str(error)
+    if not isinstance(error, HydraException | OmegaConfBaseException):
+        return None
+    text = str(error).split("Config search path")[0].strip()
+    if unknown := re.match(r"Could not override '(.+?)'\.\s+To append", text):
+        return f"there is no setting {unknown[1]}. `hmmtorch {command} --help` lists them."
+    return text or str(error.__cause__)

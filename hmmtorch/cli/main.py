@@ -1,0 +1,57 @@
+"""``hmmtorch COMMAND``: picks the command, and turns a user's mistake into one message."""
+
+import importlib
+import os
+import sys
+from collections.abc import Sequence
+
+from hmmtorch import __version__
+
+_COMMANDS = {
+    "train": "Train a recognizer from recordings, test it and save it.",
+    "score": "Recognise recordings with a saved model.",
+    "compare": "Train by maximum likelihood and by MMI, and test the difference.",
+}
+
+_USAGE = """\
+usage: hmmtorch COMMAND [KEY=VALUE ...]
+
+{commands}
+
+Examples:
+  hmmtorch compare
+  hmmtorch train data=folder data.root=recordings train=mmi
+  hmmtorch train -m model.n_states=5,10 train=ml,mmi
+  hmmtorch score checkpoint=RUN/model.safetensors input=test.csv
+
+`hmmtorch COMMAND --help` lists a command's settings.\
+"""
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    command, *overrides = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    if command in ("-h", "--help", "help"):
+        lines = (f"  {name:<9}{summary}" for name, summary in _COMMANDS.items())
+        print(_USAGE.format(commands="\n".join(lines)))
+    elif command == "--version":
+        print(f"hmmtorch {__version__}")
+    elif command not in _COMMANDS:
+        sys.exit(f"error: there is no command {command!r}. Use one of {', '.join(_COMMANDS)}.")
+    else:
+        _run(command, overrides)
+
+
+def _run(command: str, overrides: list[str]) -> None:
+    from hmmtorch.cli.launch import explain, launch
+
+    traceback_wanted = os.environ.get("HYDRA_FULL_ERROR") == "1"
+    try:
+        launch(command, importlib.import_module(f"hmmtorch.cli.{command}").run, overrides)
+    except KeyboardInterrupt:
+        print("Interrupted.", file=sys.stderr)
+        sys.exit(130)
+    except Exception as error:
+        message = explain(error, command)
+        if message is None or traceback_wanted:
+            raise
+        sys.exit(f"error: {message}")

@@ -1,0 +1,34 @@
+"""What the commands print when they finish."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+if TYPE_CHECKING:
+    from hmmtorch.workflows import Results
+
+
+def show_results(systems: Mapping[str, "Results"]) -> None:
+    """A table of error rates, if there are labels, and a count of what could not be scored."""
+    table = Table("System", "Error rate", "95% interval", "Errors", box=box.SIMPLE_HEAD)
+    for name, results in systems.items():
+        if rate := results.error_rate:
+            interval = "{:.2%} to {:.2%}".format(*rate.interval)
+            table.add_row(
+                Text(name), f"{rate.rate:.2%}", interval, f"{rate.errors} of {rate.total}"
+            )
+    if table.rows:
+        Console().print(table)
+    for name, results in systems.items():
+        counts = [f"{n} {status}" for status, n in results.statuses.items() if status != "ok"]
+        if counts:
+            print(f"{name}: {', '.join(counts)}. See the status column of predictions.csv.")
+
+
+def show_file(what: str, path: Path) -> None:
+    print(f"{what}: {path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path}")

@@ -1,0 +1,200 @@
+"""Sorting sequences into padded batches under a frame budget."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from hmmtorch.errors import InputError
+
+Sequences = Sequence[Any] | NDArray[Any] | Tensor
+"""A list of ``(T, D)`` or ``(T,)`` arrays or tensors, or one ``(B, T, D)`` array or tensor."""
+
+Check = Callable[[Tensor], tuple[Tensor, str] | None]
+"""Given frames ``(B, T, D)``: None, or which ``(B, T)`` are unusable and why."""
+
+_RESIDENT_BYTES = 256 << 20
+_PADDING = 1.1
+
+
+class Batch(NamedTuple):
+    """Sequences padded to one length, by repeating their last frames.
+
+    Attributes:
+        frames: ``(B, T, D)``.
+        lengths: ``(B,)``.
+        targets: The index of each sequence's label, ``(B,)``, if known.
+        indices: Each sequence's position in the data, ``(B,)``.
+    """
+
+    frames: Tensor
+    lengths: Tensor
+    targets: Tensor | None
+    indices: NDArray[np.int64]
+
+    @property
+    def mask(self) -> Tensor:
+        """Which frames are real, ``(B, T)``."""
+        return (
+            torch.arange(self.frames.shape[1], device=self.lengths.device) < self.lengths[:, None]
+        )
+
+
+def _as_frames(sequence: Any, index: int) -> Tensor:
+    if not isinstance(sequence, Tensor):
+        try:
+            values = np.asarray(sequence)
+            sequence = torch.from_numpy(values if values.flags.carray else values.copy())
+        except (TypeError, ValueError) as error:
+            raise InputError(f"sequences[{index}] is not an array of numbers.") from error
+    if sequence.ndim not in (1, 2) or not sequence.numel():
+        raise InputError(
+            f"sequences[{index}] has shape {tuple(sequence.shape)}, but a sequence must be "
+            "(frames, features) with at least one of each. For one sequence, pass [sequence]."
+        )
+    return sequence if sequence.ndim == 2 else sequence[:, None]
+
+
+def _lengths(sequences: Sequences) -> NDArray[np.int64]:
+    """Stored features know their lengths, so they need not be read to be sorted."""
+    if (
+        isinstance(sequences, Tensor | np.ndarray)
+        and sequences.ndim != 3
+        and sequences.dtype != object
+    ):
+        raise InputError(
+            f"sequences is one array of shape {tuple(sequences.shape)}. Pass [array] if it is one "
+            "sequence, or list(array) if each row is a sequence."
+        )
+    if not hasattr(sequences, "__len__") or not len(sequences):
+        raise InputError("sequences must be a list of at least one (frames, features) array.")
+    if hasattr(sequences, "lengths"):
+        return np.asarray(sequences.lengths, np.int64)
+    try:
+        return np.fromiter((len(sequence) for sequence in sequences), np.int64, len(sequences))
+    except TypeError as error:
+        raise InputError(
+            "sequences holds single numbers. For one sequence, pass [sequence]."
+        ) from error
+
+
+def plan_batches(lengths: NDArray[np.int64], max_frames: int) -> list[NDArray[np.int64]]:
+    """Group positions, longest first. A batch ends at the budget, or once it is fairly large and
+    a tenth of it would be padding. A sequence over the budget goes alone."""
+    order = np.argsort(-lengths, kind="stable")
+    groups, first = [], 0
+    while first < len(order):
+        longest = max(1, lengths[order[first]])
+        candidates = order[first : first + max(1, max_frames // longest)]
+        padded = longest * np.arange(1, len(candidates) + 1)
+        fits = (padded <= _PADDING * lengths[candidates].cumsum()) | (padded <= max_frames // 8)
+        groups.append(candidates[: max(1, int(fits.sum()))])
+        first += len(groups[-1])
+    return groups
+
+
+class Batches:
+    """Sequences as batches that can be iterated many times.
+
+    Up to 256 MB of batches stay on the device between passes. The rest are made again each time.
+
+    Args:
+        targets: The index of each sequence's label.
+        max_frames: The budget of a batch, padding included.
+        n_features: The width that every sequence must have.
+        check: Finds unusable frames. Data that is already on a GPU is not checked.
+    """
+
+    def __init__(
+        self,
+        sequences: Sequences,
+        targets: Sequence[int] | None = None,
+        *,
+        device: torch.device,
+        max_frames: int,
+        n_features: int | None = None,
+        check: Check | None = None,
+    ) -> None:
+        self.lengths = _lengths(sequences)
+        self.targets = None if targets is None else np.asarray(targets, np.int64)
+        if self.targets is not None and len(self.targets) != len(self.lengths):
+            raise InputError(
+                f"There are {len(self.lengths)} sequences but {len(self.targets)} labels."
+            )
+        self._sequences, self._device, self._max_frames = sequences, device, max_frames
+        self._n_features, self._check = n_features, check
+        self._plan = plan_batches(self.lengths, max_frames)
+        self._resident: dict[int, Batch] = {}
+        self._room = _RESIDENT_BYTES
+
+    def __len__(self) -> int:
+        return len(self._plan)
+
+    def __iter__(self) -> Iterator[Batch]:
+        for number, indices in enumerate(self._plan):
+            batch = self._resident.get(number)
+            if batch is None:
+                batch = self._collate(indices)
+                if batch.frames.nbytes <= self._room:
+                    self._resident[number] = batch
+                    self._room -= batch.frames.nbytes
+            yield batch
+
+    def of(self, indices: NDArray[np.int64]) -> Iterator[Batch]:
+        """Batches that hold just the sequences at ``indices``."""
+        for group in plan_batches(self.lengths[indices], self._max_frames):
+            yield self._collate(indices[group])
+
+    def map(self, function: Callable[[Batch], Tensor]) -> Tensor:
+        """Apply a function with one row for each sequence, and put the rows in the data's order."""
+        return self.in_order([function(self._collate(indices)) for indices in self._plan])
+
+    def in_order(self, results: list[Tensor]) -> Tensor:
+        """Join each batch's ``(B, ...)`` result, in the data's order."""
+        return torch.cat(results)[
+            self._send(torch.from_numpy(np.concatenate(self._plan).argsort()))
+        ]
+
+    def unpadded(self, results: list[Tensor], *, shorter_by: int = 0) -> list[Tensor]:
+        """Split each batch's ``(B, T, ...)`` result into sequences, in the data's order."""
+        rows = {
+            index: row[: self.lengths[index] - shorter_by]
+            for indices, result in zip(self._plan, results, strict=True)
+            for index, row in zip(indices.tolist(), result, strict=True)
+        }
+        return [rows[index] for index in range(len(rows))]
+
+    def _send(self, tensor: Tensor) -> Tensor:
+        return tensor.to(self._device)
+
+    def _collate(self, indices: NDArray[np.int64]) -> Batch:
+        parts = [_as_frames(self._sequences[index], index) for index in indices.tolist()]
+        self._n_features = self._n_features or parts[0].shape[1]
+        for index, part in zip(indices, parts, strict=True):
+            if part.shape[1] != self._n_features:
+                raise InputError(
+                    f"sequences[{index}] has {part.shape[1]} features a frame, but "
+                    f"{self._n_features} are expected. A sequence is (frames, features)."
+                )
+        lengths = self.lengths[indices]
+        if len(parts) == 1:
+            frames = parts[0][None]
+        else:
+            ends = lengths.cumsum()[:, None]
+            rows = np.minimum(ends - lengths[:, None] + np.arange(lengths.max()), ends - 1)
+            packed = torch.cat(parts)
+            frames = packed.index_select(0, torch.from_numpy(rows.ravel()).to(packed.device))
+            frames = frames.unflatten(0, rows.shape)
+        if self._check and frames.device.type == "cpu" and (fault := self._check(frames)):
+            row, frame = fault[0].nonzero()[0].tolist()
+            raise InputError(f"sequences[{indices[row]}], frame {frame}: {fault[1]}")
+        targets = None if self.targets is None else torch.from_numpy(self.targets[indices])
+        return Batch(
+            self._send(frames),
+            self._send(torch.from_numpy(lengths)),
+            None if targets is None else self._send(targets),
+            indices,
+        )

@@ -1,0 +1,193 @@
+"""Features of recordings, computed once and kept on disk.
+
+An entry's name is a hash of the audio file's bytes and the front end's settings, and an entry is
+renamed into place whole. So jobs can share the cache with no lock, even over a network.
+"""
+
+import hashlib
+import json
+import logging
+import struct
+import zlib
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hmmtorch.atomic import write_atomically
+from hmmtorch.component import describe
+from hmmtorch.data.audio import AudioError, decode, read_bytes
+from hmmtorch.data.locations import PathLike, cache_root, user_path
+from hmmtorch.progress import track
+
+if TYPE_CHECKING:
+    from hmmtorch.features import FrontEnd
+
+log = logging.getLogger(__name__)
+
+# Raise this when the same settings start to give different features.
+_REVISION = 1
+_HEADER = struct.Struct("<IIII")  # Checksum of the rest, the audio's rate, frames, features.
+_PENDING_SAMPLES = 1 << 23
+_RESIDENT_BYTES = 512 << 20
+
+
+class _Entry(NamedTuple):
+    features: Tensor
+    sample_rate: int
+
+    def pack(self) -> bytes:
+        body = _HEADER.pack(0, self.sample_rate, *self.features.shape)[4:]
+        body += self.features.numpy().astype("<f4").tobytes()
+        return struct.pack("<I", zlib.crc32(body)) + body
+
+    @classmethod
+    def read(cls, path: Path) -> "_Entry | None":
+        """The entry in a file, or None if it is missing or damaged."""
+        try:
+            content = path.read_bytes()
+            checksum, sample_rate, *shape = _HEADER.unpack_from(content)
+        except (OSError, struct.error):
+            return None
+        if zlib.crc32(content[4:]) != checksum:
+            return None
+        values = np.frombuffer(content, "<f4", offset=_HEADER.size).reshape(shape)
+        return cls(torch.from_numpy(values.astype(np.float32)), sample_rate)
+
+
+class _Item(NamedTuple):
+    """One recording's features, or where to find them again."""
+
+    audio: Path
+    stored: Path
+    length: int
+    sample_rate: int
+    resident: Tensor | None
+
+
+class FeatureSet(Sequence[Tensor]):
+    """The features of recordings, as a list. Those that did not fit in memory are read on demand.
+
+    Attributes:
+        lengths: Each one's frame count.
+        failures: Why a recording was left out, by its position among the paths asked for.
+    """
+
+    def __init__(
+        self, cache: "FeatureCache", items: list[_Item], failures: dict[int, AudioError]
+    ) -> None:
+        self._cache, self._items, self.failures = cache, items, failures
+        self.lengths = [item.length for item in items]
+
+    def __len__(self) -> int:
+        return len(self._items)
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, slice):
+            return self.subset(range(len(self))[index])
+        item = self._items[index]
+        if item.resident is not None:
+            return item.resident
+        entry = _Entry.read(item.stored)
+        return entry.features if entry else self._cache.features([item.audio])[0]
+
+    def subset(self, indices: Iterable[int]) -> "FeatureSet":
+        return FeatureSet(self._cache, [self._items[index] for index in indices], {})
+
+
+class FeatureCache:
+    """Runs a front end over audio files, and remembers the results.
+
+    Args:
+        folder: Where to keep them. By default, ``features`` in hmmtorch's cache.
+        device: Where the front end computes.
+    """
+
+    def __init__(
+        self,
+        front_end: "FrontEnd",
+        folder: PathLike | None = None,
+        *,
+        device: str | torch.device = "cpu",
+    ) -> None:
+        self.front_end, self.device = front_end, device
+        settings = hashlib.sha256(json.dumps([_REVISION, describe(front_end)]).encode())
+        for tensor in front_end.state_dict().values():
+            settings.update(tensor.numpy(force=True).tobytes())
+        root = cache_root() / "features" if folder is None else user_path(folder)
+        self.folder = root / settings.hexdigest()[:16]
+        self._writable = True
+
+    def features(self, paths: Sequence[Path], *, skip_unusable: bool = False) -> FeatureSet:
+        """Each file's features.
+
+        Args:
+            skip_unusable: Leave out a bad file and record why, instead of raising.
+        """
+        items: dict[int, _Item] = {}
+        failures: dict[int, AudioError] = {}
+        pending: list[tuple[int, Path, Any, int]] = []
+        room, n_pending = _RESIDENT_BYTES, 0
+
+        def keep(index: int, stored: Path, entry: _Entry) -> None:
+            nonlocal room
+            room -= entry.features.nbytes
+            resident = entry.features if room >= 0 or not items else None
+            items[index] = _Item(
+                paths[index], stored, len(entry.features), entry.sample_rate, resident
+            )
+
+        def compute() -> None:
+            indices, places, waveforms, rates = zip(*pending, strict=True)
+            results = self.front_end.extract(waveforms, rates, device=self.device)
+            for index, stored, entry in zip(
+                indices, places, map(_Entry, results, rates), strict=True
+            ):
+                self._write(stored, entry)
+                keep(index, stored, entry)
+            pending.clear()
+
+        for index in track(range(len(paths)), "Reading audio", show=len(paths) > 1):
+            try:
+                content = read_bytes(paths[index])
+                key = hashlib.sha256(content).hexdigest()[:32]
+                stored = self.folder / key[:2] / key[2:]
+                if entry := _Entry.read(stored):
+                    keep(index, stored, entry)
+                    continue
+                samples, rate = decode(content, paths[index])
+            except AudioError as error:
+                if not skip_unusable:
+                    raise
+                failures[index] = error
+                continue
+            pending.append((index, stored, samples, rate))
+            if (n_pending := n_pending + len(samples)) > _PENDING_SAMPLES:
+                compute()
+                n_pending = 0
+        if pending:
+            compute()
+        ordered = [items[index] for index in sorted(items)]
+        self._warn_of_low_rates(ordered)
+        return FeatureSet(self, ordered, failures)
+
+    def _write(self, path: Path, entry: _Entry) -> None:
+        if not self._writable:
+            return
+        try:
+            write_atomically(path, entry.pack(), durable=False)
+        except OSError as error:
+            self._writable = False
+            log.warning("Features will not be cached: %s", error)
+
+    def _warn_of_low_rates(self, items: list[_Item]) -> None:
+        rate = self.front_end.sample_rate
+        if low := [item for item in items if item.sample_rate < rate]:
+            log.warning(
+                "%d recordings, such as %s at %d Hz, are sampled below the model's %d Hz. They "
+                "lack its upper band, so expect errors; or train with features.sample_rate=%d.",
+                *(len(low), low[0].audio, low[0].sample_rate, rate, low[0].sample_rate),
+            )

@@ -1,0 +1,41 @@
+"""What a user may name to be scored: a manifest, a folder, a glob or one file."""
+
+import glob
+from collections.abc import Collection
+from pathlib import Path
+
+from hmmtorch.data.audio import audio_files, is_audio
+from hmmtorch.data.folder import folder_label
+from hmmtorch.data.locations import PathLike, user_path
+from hmmtorch.data.manifest import read_manifest
+from hmmtorch.data.utterance import Utterance
+from hmmtorch.errors import InputError
+
+
+def find_recordings(
+    source: PathLike, *, vocabulary: Collection[str] = (), encoding: str | None = None
+) -> list[Utterance]:
+    """The recordings that ``source`` names.
+
+    Args:
+        vocabulary: A folder counts as labelled, ``source/label/*.wav``, if any of its subfolders
+            is named after one of these words.
+        encoding: A manifest's, if it is not UTF-8.
+    """
+    path = user_path(source)
+    if path.is_file():
+        if path.suffix.lower() in (".csv", ".tsv", ".txt"):
+            return read_manifest(path, labelled=False, encoding=encoding)
+        return [Utterance(path)]
+    if path.is_dir():
+        found = [Utterance(file, folder_label(file, path)) for file in audio_files(path)]
+        if not any(utterance.label in vocabulary for utterance in found):
+            found = [Utterance(utterance.path) for utterance in found]
+    else:
+        matches = map(Path, sorted(glob.glob(str(path), recursive=True)))  # noqa: PTH207
+        found = [Utterance(match) for match in matches if is_audio(match)]
+    if not found:
+        raise InputError(
+            f"Found no audio at {source}. Name a manifest, a folder, a glob or a file."
+        )
+    return found

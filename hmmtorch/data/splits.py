@@ -1,0 +1,116 @@
+"""Dividing a corpus into training and test data."""
+
+import logging
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from hmmtorch.data.utterance import Corpus, Utterance
+from hmmtorch.errors import InputError, check_choice, check_count, check_number
+
+log = logging.getLogger(__name__)
+
+
+class Fold(NamedTuple):
+    """Training and test data.
+
+    Attributes:
+        name: Tells a fold from the others, if there are several.
+        positions: Where in the corpus each test recording was, to pool results in its order.
+    """
+
+    train: list[Utterance]
+    test: list[Utterance]
+    name: str = ""
+    positions: Sequence[int] = ()
+
+
+def _by_label(utterances: Sequence[Utterance], fraction: float, seed: int) -> set[int]:
+    """A share of each label's utterances. Every label keeps at least one."""
+    rng = np.random.default_rng(seed)
+    groups = defaultdict(list)
+    for index, utterance in enumerate(utterances):
+        groups[utterance.label].append(index)
+    chosen: set[int] = set()
+    for indices in groups.values():
+        count = min(len(indices) - 1, max(1, round(fraction * len(indices))))
+        chosen.update(rng.permutation(indices)[:count].tolist())
+    return chosen
+
+
+def hold_out(utterances: Sequence[Utterance], fraction: float, seed: int) -> set[int]:
+    """The positions of about ``fraction`` of the utterances, to check a model on.
+
+    They are whole speakers if there are at least three and every label keeps most of its data.
+    Otherwise they are a share of each label.
+    """
+    if not fraction:
+        return set()
+    speakers = sorted({u.speaker for u in utterances if u.speaker is not None})
+    if len(speakers) >= 3:
+        count = min(len(speakers) - 1, max(1, round(fraction * len(speakers))))
+        held = set(np.random.default_rng(seed).permutation(speakers)[:count].tolist())
+        chosen = {index for index, u in enumerate(utterances) if u.speaker in held}
+        totals = Counter(u.label for u in utterances)
+        lost = Counter(utterances[index].label for index in chosen)
+        if all(lost[label] <= (1 + fraction) / 2 * total for label, total in totals.items()):
+            return chosen
+    return _by_label(utterances, fraction, seed)
+
+
+def _partition(utterances: list[Utterance], test: set[int], name: str = "") -> Fold:
+    train = [u for index, u in enumerate(utterances) if index not in test]
+    return Fold(train, [utterances[index] for index in sorted(test)], name, sorted(test))
+
+
+def _speaker_folds(utterances: list[Utterance], n_folds: int | None) -> list[Fold]:
+    if unnamed := [u for u in utterances if u.speaker is None]:
+        raise InputError(
+            f"A split by speaker needs every recording's speaker, and {unnamed[0].path} has none. "
+            "Add a speaker column to the manifest, or set data.speaker_pattern for a folder."
+        )
+    speakers = sorted({str(u.speaker) for u in utterances})
+    n_folds = len(speakers) if n_folds is None else check_count("n_folds", n_folds, minimum=2)
+    if len(speakers) < max(2, n_folds):
+        raise InputError(
+            f"This split needs {max(2, n_folds)} speakers, but there are {len(speakers)}."
+        )
+    groups = [speakers[first::n_folds] for first in range(n_folds)]
+    tests = [{i for i, u in enumerate(utterances) if u.speaker in group} for group in groups]
+    return [
+        _partition(utterances, test, ", ".join(group))
+        for group, test in zip(groups, tests, strict=True)
+    ]
+
+
+def split_corpus(
+    corpus: Corpus,
+    split: str = "auto",
+    *,
+    test_fraction: float = 0.2,
+    n_folds: int | None = None,
+    seed: int = 0,
+) -> list[Fold]:
+    """The folds to train and test on.
+
+    Args:
+        split: ``"given"`` is the corpus's own, with no test set if it has none. ``"random"`` and
+            ``"speaker"`` pool all the recordings first. ``"auto"`` is the given split if there
+            is a test set, and a random one if not.
+        test_fraction: The share of each label that a random split tests on.
+        n_folds: How many groups of speakers take turns as the test set. By default, one speaker
+            is left out at a time.
+    """
+    check_choice("split", split, ("auto", "given", "random", "speaker"))
+    check_number("test_fraction", test_fraction, positive=True, maximum=1)
+    pooled = corpus.train + corpus.test
+    if split == "speaker":
+        return _speaker_folds(pooled, n_folds)
+    if split == "random" or (split == "auto" and not corpus.test):
+        log.info("Testing on a random %.0f%% of each label's recordings.", 100 * test_fraction)
+        return [_partition(pooled, _by_label(pooled, test_fraction, seed))]
+    if not corpus.train:
+        raise InputError(f"{corpus.name} has no training recordings.")
+    return [Fold(corpus.train, corpus.test)]

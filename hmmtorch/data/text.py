@@ -1,0 +1,36 @@
+"""Reading users' text files."""
+
+import codecs
+from pathlib import Path
+
+from hmmtorch.errors import InputError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),  # Before UTF-16, whose mark it starts with.
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+
+
+def read_text(path: Path, encoding: str | None = None) -> str:
+    """A file's text. A byte-order mark decides the encoding; then ``encoding``; then UTF-8.
+
+    A legacy code page is never guessed, since a wrong guess would change labels unnoticed.
+    """
+    if not path.is_file():
+        raise InputError(f"There is no file {path}.")
+    content = path.read_bytes()
+    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), encoding)
+    advice = "Save it as UTF-8, or name its encoding, such as encoding=cp1252, gbk or utf-16-le."
+    try:
+        text = content.decode(encoding or "utf-8")
+    except LookupError:
+        raise InputError(f"There is no encoding called {encoding!r}.") from None
+    except UnicodeDecodeError as error:
+        line = content.count(b"\n", 0, error.start) + 1
+        raise InputError(f"{path}, line {line}, is not {error.encoding} text. {advice}") from None
+    if "\0" in text:
+        raise InputError(f"{path} is not {encoding or 'UTF-8'} text. {advice}")
+    return text

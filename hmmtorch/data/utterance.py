@@ -1,0 +1,26 @@
+"""What a corpus is made of."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+
+class Utterance(NamedTuple):
+    """One recording.
+
+    Attributes:
+        path: Where the audio is.
+        name: The path as the user wrote it, if that differs. Results show this.
+    """
+
+    path: Path
+    label: str | None = None
+    speaker: str | None = None
+    name: str | None = None
+
+
+class Corpus(NamedTuple):
+    """Labelled recordings, and those of them that the corpus sets aside for testing, if any."""
+
+    name: str
+    train: list[Utterance]
+    test: list[Utterance]

@@ -1,0 +1,278 @@
+"""Gaussian mixture emissions."""
+
+import math
+from collections.abc import Sequence
+from types import ModuleType
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from hmmtorch.emissions.base import Emission
+from hmmtorch.emissions.covariances import FORMS, Full, common_form
+from hmmtorch.emissions.gaussian_values import GaussianValues
+from hmmtorch.emissions.probabilities import Probabilities
+from hmmtorch.emissions.statistics import Statistics
+from hmmtorch.errors import InputError, check_choice, check_count, check_number
+from hmmtorch.kernels import mixture
+from hmmtorch.kernels.reference import mixture as matrix_product
+
+_SPLIT_DISTANCE = 0.2  # In standard deviations, along each axis.
+_DEAD_OCCUPANCY = 0.5  # In frames.
+_NEAREST_INVERSE_STD = 1e3  # So narrow that the nearest component takes the whole frame.
+
+
+class GaussianMixture(Emission):
+    """A mixture of Gaussians for each state (Rabiner et al., eq. 1).
+
+    The parameters describe standardised frames, ``(x - center) / scale``, so that floors and
+    learning rates mean the same whatever the data's units. ``means``, ``covariances`` and
+    ``weights`` give them in the data's own units.
+
+    Args:
+        covariance: ``"diagonal"`` (or ``"diag"``), ``"spherical"``, ``"full"``, ``"tied"`` for
+            one matrix for the whole HMM, or ``"state_tied"`` for one for each state.
+        variance_floor: The least variance, as a fraction of the whole data's.
+        weight_floor: The least weight that EM gives a component.
+    """
+
+    shared = ("center", "scale")
+    center: Tensor
+    scale: Tensor
+    n_features: int
+
+    def __init__(
+        self,
+        n_states: int,
+        n_components: int = 1,
+        n_features: int = 1,
+        *,
+        covariance: str = "diagonal",
+        variance_floor: float = 1e-6,
+        weight_floor: float = 1e-6,
+    ) -> None:
+        super().__init__(n_states, check_count("n_features", n_features))
+        self.n_components = check_count("n_components", n_components)
+        covariance = "diagonal" if covariance == "diag" else covariance
+        self.covariance = check_choice("covariance", covariance, FORMS)
+        self.variance_floor = check_number("variance_floor", variance_floor, positive=True)
+        self.weight_floor = check_number("weight_floor", weight_floor, maximum=1)
+        self._form = FORMS[covariance]
+        self.location = nn.Parameter(torch.randn(n_states, n_components, n_features))
+        self.whitening = nn.Parameter(torch.zeros(self._form.shape(*self.location.shape)))
+        self.mixing = Probabilities(torch.ones(n_states, n_components))
+        self.register_buffer("center", torch.zeros(n_features))
+        self.register_buffer("scale", torch.ones(n_features))
+
+    @classmethod
+    def from_parameters(
+        cls, means: Any, covariances: Any, weights: Any = None, **options: Any
+    ) -> Self:
+        """A float64 module with the given values, in the data's units.
+
+        Args:
+            means: ``(S, M, D)``, or ``(S, D)`` for one Gaussian in each state.
+            covariances: By the option ``covariance``: diagonal ``(S, M, D)``, spherical
+                ``(S, M)``, full ``(S, M, D, D)``, state_tied ``(S, D, D)``, tied ``(D, D)``.
+                ``M`` is left out if ``means`` leaves it out.
+            weights: ``(S, M)``. By default they are equal.
+        """
+        emission = cls(*GaussianValues.shape_of(means), **options).double()
+        values = GaussianValues.checked(means, covariances, weights, emission._form)
+        emission._set_units(*values.spread())
+        emission._assign(values)
+        emission.initialized = True
+        return emission
+
+    @property
+    def means(self) -> Tensor:
+        """``(total_states, n_components, n_features)``."""
+        return self.center + self.scale * self.location
+
+    @property
+    def covariances(self) -> Tensor:
+        """Each component's variances ``(total_states, M, D)``, or matrix ``(..., D, D)``."""
+        standard = self._untied(self._form.covariance(self._by_model(self.whitening)))
+        return standard.flatten(0, 1) * self._form.outer(self.scale)
+
+    @property
+    def weights(self) -> Tensor:
+        """``(total_states, n_components)``."""
+        return self.mixing().exp()
+
+    def forward(self, frames: Tensor) -> Tensor:
+        return self._kernels.scores(self._standardize(frames), *self._mixtures(None))
+
+    def score_own(self, frames: Tensor, models: Tensor) -> Tensor:
+        return self._kernels.scores(self._standardize(frames), *self._mixtures(models))
+
+    def accumulate(self, frames: Tensor, occupancy: Tensor) -> Statistics:
+        return self._moments(frames, occupancy, self._mixtures(None))
+
+    def accumulate_own(self, frames: Tensor, occupancy: Tensor, models: Tensor) -> Statistics:
+        return self._moments(frames, occupancy, self._mixtures(models))
+
+    def accumulate_nearest(
+        self, frames: Tensor, occupancy: Tensor, models: Tensor | None
+    ) -> Statistics:
+        means, factor, log_peak, _ = self._mixtures(models)
+        unit = self._form.factor(torch.zeros_like(factor))
+        equal = torch.where(log_peak.isfinite(), 0.0, log_peak)
+        return self._moments(frames, occupancy, (means, _NEAREST_INVERSE_STD * unit, equal, models))
+
+    @torch.no_grad()
+    def update(self, statistics: Statistics) -> None:
+        form, whitening = self._form, self._by_model(self.whitening)
+        count = statistics["count"]
+        shift = statistics["first"] / count.clamp(min=1e-10)[..., None]
+        scatter = statistics["second"] - form.outer(shift * count.sqrt()[..., None])
+        estimate, frames = form.pool(
+            self._by_model(scatter), self._by_model(count), whitening.shape
+        )
+        previous = form.covariance(whitening.double())
+        # Too few frames would collapse a component onto them, so it keeps its covariance.
+        enough = frames > form.min_frames(self.n_features) - 0.5
+        estimate = torch.where(enough, estimate, previous)
+        whitening.copy_(form.parameter(form.floored(estimate, previous, self.variance_floor)))
+        self.location.add_(shift.to(self.location.dtype))
+        self.mixing.update(count, self.weight_floor)
+
+    @torch.no_grad()
+    def sample(self, states: Tensor, generator: torch.Generator | None = None) -> Tensor:
+        components = torch.multinomial(self.weights[states], 1, generator=generator)[:, 0]
+        noise = torch.randn(len(states), self.n_features, generator=generator, device=states.device)
+        factor = self._mixtures(None)[1][0, states, components]
+        spread = self._form.colour(factor, noise.to(factor.dtype))
+        return self.center + self.scale * (self.location[states, components] + spread)
+
+    @torch.no_grad()
+    def reset(self, frames: Tensor) -> None:
+        variance, mean = torch.var_mean(frames.double(), 0, correction=0)
+        self._set_units(mean, variance)
+        self.location.zero_()
+        self.whitening.zero_()
+        first_only = torch.zeros_like(self.mixing.logits)
+        first_only[:, 0] = 1
+        self.mixing.assign(first_only)
+
+    def grow(self, generator: torch.Generator) -> bool:
+        """Double each state's components, up to ``n_components``, by splitting the heaviest."""
+        active = self.mixing.allowed
+        slots = ~active & ((~active).cumsum(1) <= active.sum(1, keepdim=True))
+        return self._split_into(slots, generator)
+
+    def revive(self, statistics: Statistics, generator: torch.Generator) -> bool:
+        """Replace each dead component with half of its state's heaviest, if that has frames to
+        spare."""
+        count = statistics["count"]
+        rich = count.amax(1, keepdim=True) > 4 * self._form.min_frames(self.n_features)
+        return self._split_into(self.mixing.allowed & (count < _DEAD_OCCUPANCY) & rich, generator)
+
+    @torch.no_grad()
+    def constrain(self) -> None:
+        self._form.log_diagonal(self.whitening).clamp_(max=-0.5 * math.log(self.variance_floor))
+
+    @classmethod
+    @torch.no_grad()
+    def stack(cls, emissions: Sequence[Self]) -> Self:
+        """The mixtures may also differ in their components, covariance forms and units."""
+        first = emissions[0]
+        if len(widths := {emission.n_features for emission in emissions}) > 1:
+            raise InputError(f"The HMMs differ in n_features: {sorted(widths)}.")
+        if any(not first._is_like(other) for other in emissions):
+            settings: dict[str, Any] = {
+                "n_components": max(emission.n_components for emission in emissions),
+                "covariance": common_form({emission.covariance for emission in emissions}),
+            }
+            values = [emission._values().widened(**settings) for emission in emissions]
+            spread = GaussianValues(*map(torch.cat, zip(*values, strict=True))).spread()
+            originals, emissions = emissions, []
+            for original, value in zip(originals, values, strict=True):
+                emission = cls(**original.settings() | settings).to(first.location)
+                emission._set_units(*spread)
+                emission._assign(value)
+                emission.initialized = original.initialized
+                emissions.append(emission)
+        return super().stack(emissions)
+
+    @property
+    def _kernels(self) -> ModuleType:
+        return matrix_product if isinstance(self._form, Full) else mixture
+
+    def _is_like(self, other: Self) -> bool:
+        shapes = (self.n_components, self.covariance) == (other.n_components, other.covariance)
+        return shapes and self.center.equal(other.center) and self.scale.equal(other.scale)
+
+    def _per_model(self) -> tuple[str, ...]:
+        return ("whitening",) if self.covariance == "tied" else ()
+
+    def _by_model(self, tensor: Tensor) -> Tensor:
+        return tensor.unflatten(0, (self.n_models, -1))
+
+    def _untied(self, tensor: Tensor) -> Tensor:
+        """Expand a tensor shaped like the whitening by model to every component."""
+        features = (self.n_features,) * (tensor.ndim - 3)
+        return tensor.expand(self.n_models, self.n_states, self.n_components, *features)
+
+    def _standardize(self, frames: Tensor) -> Tensor:
+        # float64 frames are centred before they are narrowed.
+        return ((frames - self.center) / self.scale).to(self.location.dtype)
+
+    def _mixtures(self, models: Tensor | None) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
+        """The kernels' arguments. Without ``models``, all the states count as one model."""
+        whitening = self._by_model(self.whitening)
+        log_det = self._untied(self._form.log_diagonal(whitening)).sum(-1)
+        units = self.scale.log().sum() + 0.5 * self.n_features * math.log(2 * math.pi)
+        means, factor = self._by_model(self.location), self._untied(self._form.factor(whitening))
+        log_peak = self._by_model(self.mixing()) + log_det - units
+        if models is None:
+            means, factor, log_peak = (x.flatten(0, 1)[None] for x in (means, factor, log_peak))
+        return means, factor, log_peak, models
+
+    @torch.no_grad()
+    def _moments(self, frames: Tensor, occupancy: Tensor, mixtures: tuple[Any, ...]) -> Statistics:
+        """The moments are about the present means, where they cannot cancel."""
+        sums = self._kernels.moments(self._standardize(frames), *mixtures, occupancy)
+        count, first, second = (part.flatten(0, 1) for part in sums)
+        return Statistics(count=count, first=first, second=second)
+
+    @torch.no_grad()
+    def _split_into(self, slots: Tensor, generator: torch.Generator) -> bool:
+        """Fill each of ``slots`` ``(S, M)`` by splitting its state's heaviest other component."""
+        if not slots.any():
+            return False
+        weights = self.weights.masked_fill(slots, 0.0)
+        for slot in range(self.n_components):
+            states = slots[:, slot].nonzero()[:, 0]
+            source = weights[states].argmax(1)
+            signs = torch.randn(len(states), self.n_features, generator=generator).sign()
+            factor = self._mixtures(None)[1][0, states, source]
+            step = _SPLIT_DISTANCE * self._form.colour(factor, signs.to(factor))
+            self.location[states, slot] = self.location[states, source] + step
+            self.location[states, source] -= step
+            if self.whitening.shape[1] > 1:
+                self.whitening[states, slot] = self.whitening[states, source]
+            weights[states, slot] = weights[states, source] = weights[states, source] / 2
+        self.mixing.assign(weights)
+        return True
+
+    def _set_units(self, mean: Tensor, variance: Tensor) -> None:
+        if self.covariance == "spherical":
+            variance = variance.mean().expand_as(variance)
+        # A constant feature has no scale of its own. Rounding makes `.float()` lose nothing.
+        std = variance.sqrt()
+        self.scale.copy_(torch.where(std > (1e-12 * mean.abs()).clamp(min=1e-30), std, 1.0).float())
+        self.center.copy_(mean.float())
+
+    def _values(self) -> GaussianValues:
+        exact = self.select(0, self.n_states).double()
+        return GaussianValues(exact.means, exact.covariances, exact.weights)
+
+    @torch.no_grad()
+    def _assign(self, values: GaussianValues) -> None:
+        scale = self.scale.double()
+        standard = values.covariances / self._form.outer(scale)
+        tied = standard[tuple(slice(size) for size in self.whitening.shape)]
+        self.whitening.copy_(self._form.parameter(tied))
+        self.location.copy_((values.means - self.center) / scale)
+        self.mixing.assign(values.weights)

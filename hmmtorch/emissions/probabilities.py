@@ -1,0 +1,73 @@
+"""Rows of probabilities that stay normalised under any optimiser."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from hmmtorch.errors import InputError
+
+
+def check_probabilities(name: str, values: Any, shape: tuple[int, ...]) -> Tensor:
+    """A user's probabilities as a float64 tensor, if they have ``shape`` and rows that sum to 1."""
+    rows = torch.as_tensor(values, dtype=torch.float64).detach()
+    if rows.shape != shape:
+        raise InputError(f"{name} must have shape {shape}, not {tuple(rows.shape)}.")
+    if not (rows >= 0).all():
+        raise InputError(f"{name} holds a negative number or NaN, but must be probabilities.")
+    sums = rows.sum(-1).flatten()
+    for row in (~((sums - 1).abs() < 1e-4)).nonzero()[:1, 0].tolist():
+        where = f"Row {row} of {name}" if rows.ndim > 1 else name
+        raise InputError(f"{where} sums to {sums[row]:.6g}, but probabilities must sum to 1.")
+    return rows
+
+
+class Probabilities(nn.Module):
+    """Distributions over the last axis, as free logits and a mask.
+
+    A zero probability lives in the mask, not in a logit of ``-inf``. So it stays zero whatever
+    happens to the logits, and weight decay and the like meet only finite numbers.
+
+    Args:
+        weights: The first values, up to a factor for each row.
+    """
+
+    allowed: Tensor
+
+    def __init__(self, weights: Tensor) -> None:
+        super().__init__()
+        self.logits = nn.Parameter(torch.zeros(weights.shape))
+        self.register_buffer("allowed", torch.ones(weights.shape, dtype=torch.bool))
+        self.assign(weights)
+
+    def forward(self) -> Tensor:
+        """Log probabilities."""
+        # A finite fill keeps a row with nothing allowed from becoming NaN.
+        logits = self.logits.masked_fill(~self.allowed, torch.finfo(self.logits.dtype).min)
+        return logits.log_softmax(-1).masked_fill(~self.allowed, -math.inf)
+
+    @torch.no_grad()
+    def assign(self, weights: Tensor) -> None:
+        """Set the probabilities. Zeros become forbidden."""
+        self.allowed.copy_(weights > 0)
+        self.logits.copy_(torch.where(weights > 0, weights.double().log(), 0.0))
+
+    @torch.no_grad()
+    def update(self, counts: Tensor, floor: float) -> None:
+        """The most likely probabilities that respect ``floor``. A row with no counts is kept."""
+        current = self().double().exp()
+        # A floor above the present value could lower the likelihood.
+        floors = current.clamp(min=1e-300, max=min(floor, 0.5 / counts.shape[-1])) * self.allowed
+        counts = counts * self.allowed
+        seen = counts.sum(-1, keepdim=True) > 0
+        estimate = counts / counts.sum(-1, keepdim=True)
+        # Raising some entries to the floor lowers the rest, which may take others below it.
+        for _ in range(3):
+            low = estimate <= floors
+            free = counts * ~low
+            spare = 1 - (floors * low).sum(-1, keepdim=True)
+            scaled = free * spare / free.sum(-1, keepdim=True).clamp(min=1e-300)
+            estimate = torch.where(low, floors, scaled)
+        logits = torch.maximum(estimate, floors).clamp(min=1e-300).log()
+        self.logits.copy_(torch.where(seen & self.allowed, logits, self.logits))

@@ -1,0 +1,27 @@
+"""Joining modules along the leading axis of their tensors, and taking them apart."""
+
+import copy
+from collections.abc import Callable, Collection, Sequence
+from typing import TypeVar
+
+from torch import Tensor, nn
+
+M = TypeVar("M", bound=nn.Module)
+
+
+def tensors(module: nn.Module) -> dict[str, Tensor]:
+    """A module's parameters and buffers, by name."""
+    return {**dict(module.named_parameters()), **dict(module.named_buffers())}
+
+
+def combine(
+    modules: Sequence[M], join: Callable[[list[Tensor]], Tensor], *, skip: Collection[str] = ()
+) -> M:
+    """A copy of the first module, each of whose tensors is ``join`` of that tensor in them all."""
+    result = copy.deepcopy(modules[0])
+    states = [tensors(module) for module in modules]
+    for name, tensor in tensors(result).items():
+        if name not in skip:
+            tensor.grad = None
+            tensor.data = join([state[name].detach() for state in states]).clone()
+    return result

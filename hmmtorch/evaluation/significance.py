@@ -1,0 +1,62 @@
+"""Error rates with their uncertainty, and whether two systems really differ."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from scipy.stats import binomtest
+
+from hmmtorch.evaluation.predictions import Prediction
+
+
+class ErrorRate(NamedTuple):
+    """Errors among the labelled recordings. One with no prediction is an error."""
+
+    errors: int
+    total: int
+
+    @classmethod
+    def of(cls, predictions: Sequence[Prediction]) -> "ErrorRate":
+        labelled = [row for row in predictions if row.label is not None]
+        return cls(sum(not row.correct for row in labelled), len(labelled))
+
+    @property
+    def rate(self) -> float:
+        return self.errors / self.total
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        """Wilson's 95% interval. It treats the recordings as independent, which those of one
+        speaker are not, so it understates how much the next speaker may differ."""
+        low, high = binomtest(self.errors, self.total).proportion_ci(method="wilson")
+        return float(low), float(high)
+
+    def as_json(self) -> dict[str, Any]:
+        return {"error_rate": self.rate, **self._asdict(), "interval_95": list(self.interval)}
+
+
+class McNemar(NamedTuple):
+    """McNemar's exact, two-sided test of a system against a baseline on the same recordings.
+
+    Attributes:
+        fixed: Recordings that only the baseline got wrong.
+        broken: Recordings that only the system got wrong.
+    """
+
+    fixed: int
+    broken: int
+    p_value: float
+
+    def __str__(self) -> str:
+        verdict = "significant" if self.p_value < 0.05 else "not significant"
+        return (
+            f"fixed {self.fixed} and broke {self.broken}. "
+            f"McNemar's test: p = {self.p_value:.2g}, {verdict} at 5%."
+        )
+
+
+def mcnemar(baseline: Sequence[Prediction], system: Sequence[Prediction]) -> McNemar:
+    """Compare two systems' predictions for the same recordings, in the same order."""
+    changes = [new.correct - old.correct for old, new in zip(baseline, system, strict=True)]
+    fixed, broken = changes.count(1), changes.count(-1)
+    p_value = float(binomtest(fixed, fixed + broken).pvalue) if fixed + broken else 1.0
+    return McNemar(fixed, broken, p_value)

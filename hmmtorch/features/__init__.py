@@ -1,0 +1,9 @@
+"""From audio to feature frames. The parts work on padded batches, on any device."""
+
+from hmmtorch.features.deltas import Deltas
+from hmmtorch.features.endpoints import Endpointer
+from hmmtorch.features.front_end import FrontEnd
+from hmmtorch.features.mfcc import MFCC
+from hmmtorch.features.normalization import MeanNormalization
+
+__all__ = ["MFCC", "Deltas", "Endpointer", "FrontEnd", "MeanNormalization"]

@@ -1,0 +1,114 @@
+"""Finding where a word starts and ends."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from hmmtorch.component import Component
+from hmmtorch.errors import check_number
+from hmmtorch.features.framing import cut_frames, length_mask, to_samples
+
+_WINDOW_MS, _HOP_MS = 20, 10
+_DIGITAL_SILENCE_DB = 100  # Below the peak. Such frames say nothing about the room's noise.
+_NOISE_QUANTILE = 0.1
+_LEAST_DEPTH_DB = 20  # In a trimmed recording, the quietest frames are speech too.
+_LOUD_DB = 12  # Frames this near the peak are surely the word.
+_MIN_CROSSING_FRAMES = 3
+
+
+def _span(flags: Tensor) -> tuple[Tensor, Tensor]:
+    """The first and last set flag of each row, ``(B, 1)``. With none, first is past last."""
+    times = torch.arange(flags.shape[1], device=flags.device)
+    return (
+        torch.where(flags, times, flags.shape[1]).amin(1, keepdim=True),
+        torch.where(flags, times, -1).amax(1, keepdim=True),
+    )
+
+
+def _mean(values: Tensor, flags: Tensor) -> Tensor:
+    return (values * flags).sum(1, keepdim=True) / flags.sum(1, keepdim=True).clamp(min=1)
+
+
+class Endpointer(Component):
+    """Trims the silence around a word, by energy and then by zero crossings.
+
+    The word grows outward from its loudest frames, across short pauses, while the energy stays
+    above a threshold. It then takes in nearby frames that cross zero more often than the noise
+    does, which are weak fricatives.
+
+    Args:
+        depth_db: Frames further than this below the peak are not speech.
+        above_noise_db: Nor are frames closer than this to the noise level.
+        max_pause_ms: The longest quiet stretch inside a word's quieter edges.
+        fricative_ms: How far beyond each end to look at zero crossings.
+        margin_ms: Audio kept on each side.
+        min_ms: A shorter word gets wider margins, so that every state can have a frame.
+    """
+
+    def __init__(
+        self,
+        *,
+        depth_db: float = 25.0,
+        above_noise_db: float = 8.0,
+        max_pause_ms: float = 150.0,
+        fricative_ms: float = 250.0,
+        margin_ms: float = 30.0,
+        min_ms: float = 200.0,
+    ) -> None:
+        super().__init__()
+        self.depth_db = check_number("depth_db", depth_db, positive=True)
+        self.above_noise_db = check_number("above_noise_db", above_noise_db)
+        self.max_pause_ms = check_number("max_pause_ms", max_pause_ms)
+        self.fricative_ms = check_number("fricative_ms", fricative_ms)
+        self.margin_ms = check_number("margin_ms", margin_ms)
+        self.min_ms = check_number("min_ms", min_ms)
+
+    def forward(
+        self, waveforms: Tensor, lengths: Tensor, sample_rate: int
+    ) -> tuple[Tensor, Tensor]:
+        """The first sample of each word in ``(B, N)`` waveforms, and the one after its last."""
+        window, hop = to_samples(_WINDOW_MS, sample_rate), to_samples(_HOP_MS, sample_rate)
+        frames, n_frames = cut_frames(waveforms, lengths, window, hop)
+        inside = length_mask(n_frames, frames.shape[1])
+        energy = 10 * frames.square().mean(-1).clamp(min=1e-30).log10()
+        energy = energy - energy.masked_fill(~inside, -math.inf).amax(1, keepdim=True)
+        live = inside & (energy > -_DIGITAL_SILENCE_DB)
+        rank = (_NOISE_QUANTILE * live.sum(1, keepdim=True)).long()
+        noise = energy.masked_fill(~live, math.inf).sort(1).values.gather(1, rank)
+
+        threshold = (noise + self.above_noise_db).clamp(max=-_LEAST_DEPTH_DB)
+        speech = live & (energy >= threshold.clamp(min=-self.depth_db))
+        first, last = self._grow(speech, speech & (energy > -_LOUD_DB))
+
+        crossings = (frames[..., 1:].signbit() != frames[..., :-1].signbit()).sum(-1).float()
+        quiet = live & (energy <= noise + 3)
+        usual = _mean(crossings, quiet)
+        limit = usual + 2 * _mean((crossings - usual).square(), quiet).sqrt()
+        first, last = self._extend(first, last, live & ~quiet & (crossings > limit))
+
+        missing = to_samples(self.min_ms, sample_rate) - (last - first) * hop - window
+        margin = (missing // 2).clamp(min=round(self.margin_ms * sample_rate / 1000))
+        earliest, latest = _span(live)
+        start = torch.maximum(first * hop - margin, earliest * hop)
+        stop = torch.minimum(last * hop + margin, latest * hop + hop) + window
+        return start[:, 0], torch.minimum(stop[:, 0], lengths)
+
+    def _grow(self, speech: Tensor, loud: Tensor) -> tuple[Tensor, Tensor]:
+        """The span of the stretches of speech that hold a loud frame."""
+        times = torch.arange(speech.shape[1], device=speech.device)
+        latest_speech = torch.where(speech, times, -1).cummax(1).values
+        stretch = (times - latest_speech > self.max_pause_ms / _HOP_MS).cumsum(1)
+        first, last = (stretch.gather(1, end) for end in _span(loud))
+        return _span(speech & (stretch >= first) & (stretch <= last))
+
+    def _extend(self, first: Tensor, last: Tensor, hissing: Tensor) -> tuple[Tensor, Tensor]:
+        times = torch.arange(hissing.shape[1], device=hissing.device)
+        reach = self.fricative_ms / _HOP_MS
+        before = hissing & (times < first) & (times >= first - reach)
+        after = hissing & (times > last) & (times <= last + reach)
+        enough = [side.sum(1, keepdim=True) >= _MIN_CROSSING_FRAMES for side in (before, after)]
+        return (
+            torch.where(enough[0], _span(before)[0], first),
+            torch.where(enough[1], _span(after)[1], last),
+        )

@@ -1,0 +1,23 @@
+"""Cutting padded waveforms into frames."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+
+def to_samples(milliseconds: float, sample_rate: int) -> int:
+    return max(1, round(milliseconds * sample_rate / 1000))
+
+
+def length_mask(lengths: Tensor, size: int) -> Tensor:
+    """Which of ``size`` positions lie inside each length, ``(B, size)``."""
+    return torch.arange(size, device=lengths.device) < lengths[:, None]
+
+
+def cut_frames(waveforms: Tensor, lengths: Tensor, window: int, hop: int) -> tuple[Tensor, Tensor]:
+    """Frames ``(B, T, window)``, each less its mean, and how many of them each waveform fills.
+
+    A waveform shorter than the window gets one frame.
+    """
+    frames = pad(waveforms, (0, max(0, window - waveforms.shape[1]))).unfold(1, window, hop)
+    return frames - frames.mean(-1, keepdim=True), (lengths - window).clamp(min=0) // hop + 1

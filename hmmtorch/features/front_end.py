@@ -1,0 +1,108 @@
+"""The whole path from waveforms to features."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
+
+from hmmtorch.component import Component
+from hmmtorch.data.batching import plan_batches
+from hmmtorch.errors import InputError, check_count
+from hmmtorch.features._torchaudio import torchaudio
+from hmmtorch.features.deltas import Deltas
+from hmmtorch.features.framing import length_mask
+
+_SAMPLES_PER_BATCH = {"cpu": 1 << 18}
+_SAMPLES_PER_GPU_BATCH = 1 << 24
+
+
+@functools.lru_cache(maxsize=16)
+def _resampler(source: int, target: int) -> Any:
+    # The default filter is so short that it dulls the top fifth of the band.
+    return torchaudio().transforms.Resample(source, target, lowpass_filter_width=48, rolloff=0.98)
+
+
+class FrontEnd(Component):
+    """Resampling, endpointing, analysis, normalisation and deltas, in that order.
+
+    Args:
+        analysis: Turns waveforms into frames, such as ``MFCC()``.
+        sample_rate: The rate at which all audio is analysed.
+    """
+
+    def __init__(
+        self,
+        analysis: Component,
+        *,
+        sample_rate: int,
+        endpointer: Component | None = None,
+        normalization: Component | None = None,
+        deltas: Deltas | None = None,
+    ) -> None:
+        super().__init__()
+        self.sample_rate = check_count("sample_rate", sample_rate, minimum=1000)
+        self.endpointer = endpointer
+        self.analysis: Any = analysis
+        self.normalization = normalization
+        self.deltas = deltas
+
+    @property
+    def n_features(self) -> int:
+        return self.analysis.n_features * (1 + self.deltas.order if self.deltas else 1)
+
+    def forward(self, waveforms: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+        """Features ``(B, T, D)`` and frame counts of ``(B, N)`` waveforms at ``sample_rate``."""
+        if self.endpointer:
+            start, stop = self.endpointer(waveforms, lengths, self.sample_rate)
+            lengths = stop - start
+            # A GPU would stall to report the longest word, so there the batch keeps its width.
+            width = int(lengths.max()) if lengths.device.type == "cpu" else waveforms.shape[1]
+            samples = start[:, None] + torch.arange(width, device=start.device)
+            waveforms = waveforms.gather(1, samples.clamp(max=waveforms.shape[1] - 1))
+        waveforms = waveforms * length_mask(lengths, waveforms.shape[1])
+        features, lengths = self.analysis(waveforms, lengths, self.sample_rate)
+        if self.normalization:
+            features = self.normalization(features, lengths)
+        return self.deltas(features, lengths) if self.deltas else features, lengths
+
+    @torch.no_grad()
+    def extract(
+        self,
+        waveforms: Sequence[Any],
+        sample_rate: int | Sequence[int],
+        *,
+        device: str | torch.device = "cpu",
+    ) -> list[Tensor]:
+        """Features ``(T, D)``, on the CPU, of mono waveforms of any lengths.
+
+        Args:
+            sample_rate: The waveforms' own rate, or each one's.
+            device: Where to compute.
+        """
+        rates = np.broadcast_to(sample_rate, len(waveforms)).tolist()
+        signals = [self._resample(x, rates[i], i) for i, x in enumerate(waveforms)]
+        lengths = np.array([len(signal) for signal in signals], np.int64)
+        budget = _SAMPLES_PER_BATCH.get(torch.device(device).type, _SAMPLES_PER_GPU_BATCH)
+        results = {}
+        for group in plan_batches(lengths, budget):
+            padded = pad_sequence([signals[index] for index in group], batch_first=True)
+            features, counts = self(padded.to(device), torch.from_numpy(lengths[group]).to(device))
+            for index, row, count in zip(group, features.cpu(), counts.tolist(), strict=True):
+                results[index] = row[:count].clone()
+        return [results[index] for index in range(len(signals))]
+
+    def _resample(self, waveform: Any, rate: int, index: int) -> Tensor:
+        signal = torch.as_tensor(waveform).to("cpu", torch.float32)
+        if signal.ndim != 1 or not len(signal) or not signal.isfinite().all():
+            raise InputError(
+                f"waveforms[{index}] must be one channel of finite samples, (N,); it has shape "
+                f"{tuple(signal.shape)}."
+            )
+        if check_count("sample_rate", rate) == self.sample_rate:
+            return signal
+        # An offset would ring at the edges, where the filter meets zeros.
+        return _resampler(rate, self.sample_rate)(signal - signal.mean())

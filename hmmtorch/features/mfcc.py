@@ -1,0 +1,92 @@
+"""Mel-frequency cepstral coefficients."""
+
+import functools
+
+import torch
+from torch import Tensor
+
+from hmmtorch.component import Component
+from hmmtorch.errors import InputError, check_count, check_number
+from hmmtorch.features._torchaudio import torchaudio
+from hmmtorch.features.framing import cut_frames, length_mask, to_samples
+
+# Resamplers differ in the last few percent below the Nyquist frequency.
+_TOP_OF_BAND = 0.95
+
+
+@functools.cache
+def _matrices(
+    n_fft: int, low: float, high: float, n_mels: int, n_coefficients: int, sample_rate: int
+) -> tuple[Tensor, Tensor]:
+    functional = torchaudio().functional
+    bank = functional.melscale_fbanks(n_fft // 2 + 1, low, high, n_mels, sample_rate)
+    return bank, functional.create_dct(n_coefficients, n_mels, "ortho")
+
+
+class MFCC(Component):
+    """Cepstra of a mel filter bank, relative to the loudest frame, so gain makes no difference.
+
+    Args:
+        n_coefficients: How many cepstra, counting the zeroth, which stands for energy.
+        low_hz: The bottom of the filter bank.
+        high_hz: Its top. By default, 95% of the Nyquist frequency.
+        range_db: Energy this far below the utterance's peak is added to every band. It hides
+            how quiet a room was, and keeps digital silence finite.
+    """
+
+    def __init__(
+        self,
+        *,
+        n_coefficients: int = 12,
+        n_mels: int = 20,
+        window_ms: float = 25.0,
+        hop_ms: float = 10.0,
+        preemphasis: float = 0.97,
+        low_hz: float = 60.0,
+        high_hz: float | None = None,
+        range_db: float = 60.0,
+    ) -> None:
+        super().__init__()
+        self.n_coefficients = check_count("n_coefficients", n_coefficients)
+        self.n_mels = check_count("n_mels", n_mels, minimum=n_coefficients)
+        self.window_ms = check_number("window_ms", window_ms, positive=True)
+        self.hop_ms = check_number("hop_ms", hop_ms, positive=True)
+        self.preemphasis = check_number("preemphasis", preemphasis, maximum=1)
+        self.low_hz = check_number("low_hz", low_hz)
+        self.high_hz = None if high_hz is None else check_number("high_hz", high_hz)
+        self.range_db = check_number("range_db", range_db, positive=True, maximum=200)
+
+    @property
+    def n_features(self) -> int:
+        return self.n_coefficients
+
+    def forward(
+        self, waveforms: Tensor, lengths: Tensor, sample_rate: int
+    ) -> tuple[Tensor, Tensor]:
+        """Cepstra ``(B, T, n_coefficients)`` of ``(B, N)`` waveforms, and their frame counts."""
+        high = _TOP_OF_BAND * sample_rate / 2 if self.high_hz is None else self.high_hz
+        if not self.low_hz < high <= sample_rate / 2:
+            raise InputError(
+                f"The filter bank from low_hz={self.low_hz:g} to high_hz={high:g} must lie below "
+                f"half the sample rate of {sample_rate} Hz."
+            )
+        window, hop = to_samples(self.window_ms, sample_rate), to_samples(self.hop_ms, sample_rate)
+        frames, n_frames = cut_frames(waveforms, lengths, window, hop)
+        frames = frames - self.preemphasis * torch.cat([frames[..., :1], frames[..., :-1]], -1)
+        taper = torch.hamming_window(window, False, dtype=frames.dtype, device=frames.device)
+        n_fft = 1 << (window - 1).bit_length()
+        spectrum = torch.fft.rfft(frames * taper, n_fft)
+        power = spectrum.real.square() + spectrum.imag.square()
+
+        # In float64, which TF32 and autocast leave alone.
+        bank, dct = (
+            matrix.to(frames.device, torch.float64)
+            for matrix in _matrices(
+                n_fft, self.low_hz, high, self.n_mels, self.n_coefficients, sample_rate
+            )
+        )
+        bands = power.double() @ bank
+        inside = length_mask(n_frames, bands.shape[1])
+        peak = (bands.mean(-1) * inside).amax(1).clamp(min=1e-30)[:, None, None]
+        cepstra = (bands / peak + 10 ** (-self.range_db / 10)).log() @ dct
+        return cepstra.to(frames.dtype), n_frames

@@ -1,0 +1,23 @@
+"""Removing the channel from an utterance's features."""
+
+from torch import Tensor
+
+from hmmtorch.component import Component
+from hmmtorch.errors import check_number
+from hmmtorch.features.framing import length_mask
+
+
+class MeanNormalization(Component):
+    """Subtracts some of each utterance's mean.
+
+    The mean of one short word holds the word as well as the microphone. So a share
+    ``T / (T + prior_frames)`` of it is removed, which grows with the utterance's ``T`` frames.
+    """
+
+    def __init__(self, *, prior_frames: float = 60.0) -> None:
+        super().__init__()
+        self.prior_frames = check_number("prior_frames", prior_frames)
+
+    def forward(self, features: Tensor, lengths: Tensor) -> Tensor:
+        total = (features * length_mask(lengths, features.shape[1])[..., None]).sum(1, keepdim=True)
+        return features - total / (lengths + self.prior_frames)[:, None, None]

@@ -1,0 +1,182 @@
+"""A single hidden Markov model."""
+
+from collections.abc import Callable, Sequence
+from numbers import Integral
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from hmmtorch import functional as F
+from hmmtorch.data.batching import Sequences
+from hmmtorch.emissions import Emission
+from hmmtorch.emissions.probabilities import check_probabilities
+from hmmtorch.errors import InputError, check_count, check_flag
+from hmmtorch.kernels import trellis
+from hmmtorch.kernels.sampling import sample_paths
+from hmmtorch.models import hmmlearn_bridge
+from hmmtorch.models.base import Model
+from hmmtorch.models.transitions import Transitions, topology_weights
+
+
+class Decoded(NamedTuple):
+    """The best path's log probability ``(B,)``, and its states ``(T,)`` for each sequence.
+
+    The states of an impossible sequence are all -1.
+    """
+
+    scores: Tensor
+    paths: list[Tensor]
+
+
+class Sample(NamedTuple):
+    """Frames ``(T, D)`` and the states ``(T,)`` that emitted them, or a list of each."""
+
+    frames: Any
+    states: Any
+
+
+class HMM(Model):
+    """A hidden Markov model.
+
+    Args:
+        emissions: The states' densities.
+        topology: ``"ergodic"``, ``"left_to_right"``, or a boolean ``(S, S)`` mask of the allowed
+            arcs. A left-to-right model starts in its first state, and the others anywhere.
+        max_skip: How many states a left-to-right arc may jump over.
+        force_end: Paths must end in the last state.
+        transitions: First transition probabilities ``(S, S)``, in place of a topology.
+        start: First start probabilities ``(S,)``. In both, a zero stays zero.
+        transition_floor: The least probability that EM gives an allowed arc or start.
+    """
+
+    def __init__(
+        self,
+        emissions: Emission,
+        topology: Any = "ergodic",
+        *,
+        max_skip: int = 1,
+        force_end: bool = False,
+        transitions: Any = None,
+        start: Any = None,
+        transition_floor: float = 1e-6,
+    ) -> None:
+        super().__init__()
+        if not isinstance(emissions, Emission) or emissions.n_models != 1:
+            raise InputError("emissions must be one model's Emission, such as a GaussianMixture.")
+        self.emissions = emissions
+        if isinstance(topology, Transitions):
+            self.transitions = topology
+            return
+        n_states = emissions.n_states
+        matrix, first = topology_weights(topology, n_states, max_skip)
+        if transitions is not None:
+            allowed = matrix > 0
+            matrix = check_probabilities("transitions", transitions, (n_states, n_states)).cpu()
+            if matrix[~allowed].any():
+                raise InputError("transitions gives probability to an arc that topology forbids.")
+        if start is not None:
+            first = check_probabilities("start", start, (n_states,))
+        final = torch.arange(n_states) >= (n_states - 1) * check_flag("force_end", force_end)
+        like = next(emissions.parameters(), torch.empty(0))
+        self.transitions = Transitions.of(matrix, first, final, transition_floor).to(like)
+
+    @classmethod
+    def from_hmmlearn(cls, model: Any) -> "HMM":
+        """A float64 copy of a fitted ``GaussianHMM``, ``GMMHMM`` or ``CategoricalHMM``."""
+        emissions = hmmlearn_bridge.emissions_of(model)
+        return cls(emissions, transitions=model.transmat_, start=model.startprob_)
+
+    def settings(self) -> dict[str, Any]:
+        return {"emissions": self.emissions, "topology": self.transitions}
+
+    @property
+    def n_states(self) -> int:
+        return self.emissions.n_states
+
+    @property
+    def log_trans(self) -> Tensor:
+        """Log transition probabilities, ``(S, S)``."""
+        return self.transitions.log_matrix()[0]
+
+    @property
+    def log_start(self) -> Tensor:
+        """Log start probabilities, ``(S,)``."""
+        return self.transitions.start()[0]
+
+    def forward(self, frames: Tensor, lengths: Tensor | None = None) -> Tensor:
+        """:meth:`log_prob` of a padded batch ``(B, T, D)``, whose padding must be finite."""
+        return F.log_likelihood(self.emissions(frames), *self.transitions(), lengths=lengths)
+
+    def log_prob(self, sequences: Sequences) -> Tensor:
+        """Each sequence's log likelihood, ``(B,)``. Differentiable."""
+        return self.batches(sequences).map(lambda batch: self(batch.frames, batch.lengths))
+
+    @torch.no_grad()
+    def viterbi(self, sequences: Sequences) -> Decoded:
+        """Each sequence's most probable path."""
+        batches = self.batches(sequences)
+        scores, paths = zip(
+            *(F.viterbi(*self.own_trellis(batch)) for batch in batches), strict=True
+        )
+        return Decoded(batches.in_order(list(scores)), batches.unpadded(list(paths)))
+
+    def posteriors(self, sequences: Sequences) -> list[Tensor]:
+        """Each state's probability at each frame: ``(T, S)`` for each sequence."""
+        return self._per_frame(sequences, F.posteriors)
+
+    def pair_posteriors(self, sequences: Sequences) -> list[Tensor]:
+        """The probability of each state and its successor: ``(T - 1, S, S)`` for each sequence."""
+        return self._per_frame(sequences, F.pair_posteriors, shorter_by=1)
+
+    def posterior_decode(self, sequences: Sequences, *, pairs: bool = False) -> list[Tensor]:
+        """The most probable state at each frame, ``(T,)`` (Juang and Rabiner, eq. 11).
+
+        Unlike Viterbi's, this path may take a forbidden arc. It is -1 for an impossible sequence.
+
+        Args:
+            pairs: Give the most probable pair of successive states, ``(T - 1, 2)`` (eq. 12).
+        """
+
+        def decode(*problem: Any) -> Tensor:
+            posteriors = F.pair_posteriors(*problem).flatten(2) if pairs else F.posteriors(*problem)
+            peak, best = posteriors.max(-1)
+            if pairs:
+                peak = peak[..., None]
+                best = torch.stack([best // self.n_states, best % self.n_states], -1)
+            return best.masked_fill(peak == 0, -1)
+
+        return self._per_frame(sequences, decode, shorter_by=int(pairs))
+
+    @torch.no_grad()
+    def sample(
+        self, n_frames: int | Sequence[int], *, generator: torch.Generator | None = None
+    ) -> Sample:
+        """Draw one sequence of ``n_frames``, or a list of them for a list of lengths.
+
+        With a forced end, the paths are drawn given that they end in the last state.
+        """
+        single = isinstance(n_frames, Integral)
+        sizes = [check_count("n_frames", n) for n in torch.as_tensor(n_frames).flatten().tolist()]
+        lengths = torch.tensor(sizes, device=self.device)
+        log_trans, (_, log_start, log_end) = self.log_trans, self.transitions()
+        silent = log_trans.new_zeros(len(sizes), max(sizes), 1, self.n_states)
+        graph = log_trans[None, None], log_start[None], log_end[None]
+        scores, log_alpha = trellis.forward(silent, *graph, lengths, False, True)
+        if not scores.isfinite().all():
+            length = sizes[int(scores.argmin())]
+            raise InputError(f"No path of {length} frames runs from this HMM's start to its end.")
+        paths = sample_paths(log_alpha[:, :, 0], log_trans, log_end, lengths, generator)
+        states = paths[torch.arange(max(sizes), device=self.device) < lengths[:, None]]
+        frames = self.emissions.sample(states, generator)
+        if single:
+            return Sample(frames, states)
+        return Sample(list(frames.split(sizes)), list(states.split(sizes)))
+
+    @torch.no_grad()
+    def _per_frame(
+        self, sequences: Sequences, operation: Callable[..., Tensor], *, shorter_by: int = 0
+    ) -> list[Tensor]:
+        batches = self.batches(sequences)
+        results = [operation(*self.own_trellis(batch)) for batch in batches]
+        return batches.unpadded(results, shorter_by=shorter_by)

@@ -1,0 +1,137 @@
+"""The graph over states: arcs, start and end, for one model or a stack of them."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from hmmtorch import functional as F
+from hmmtorch.component import Component
+from hmmtorch.emissions.probabilities import Probabilities
+from hmmtorch.emissions.stacking import combine
+from hmmtorch.emissions.statistics import Statistics
+from hmmtorch.errors import InputError, check_choice, check_count, check_number
+from hmmtorch.kernels import band
+
+_STAY = 0.6
+
+
+class Graph(NamedTuple):
+    """The graph arguments of ``hmmtorch.functional``."""
+
+    log_trans: Tensor | F.Band
+    log_start: Tensor
+    log_end: Tensor
+
+
+def topology_weights(topology: Any, n_states: int, max_skip: int) -> tuple[Tensor, Tensor]:
+    """The first transition and start probabilities of a named topology or a mask."""
+    states = torch.arange(n_states)
+    jumps = states - states[:, None]
+    moves, start = torch.ones(n_states, n_states), torch.ones(n_states)
+    if not isinstance(topology, str):
+        moves = torch.as_tensor(topology).cpu().float()
+        if moves.shape != jumps.shape or not ((moves == 0) | (moves == 1)).all():
+            raise InputError(
+                f"A topology mask must be ({n_states}, {n_states}) and hold only True and False; "
+                f"this has shape {tuple(moves.shape)}. Pass probabilities as transitions=."
+            )
+    elif check_choice("topology", topology, ("ergodic", "left_to_right")) == "left_to_right":
+        reach = 1 + check_count("max_skip", max_skip, minimum=0)
+        moves = ((jumps >= 0) & (jumps <= reach)) * 0.25 ** jumps.clamp(0, 20)
+        start = (states == 0).float()
+    leave = moves * (jumps != 0)
+    leave = leave / leave.sum(1, keepdim=True).clamp(min=1e-30)
+    return _STAY * (moves.diag() > 0).diag() + (1 - _STAY) * leave, start
+
+
+class Transitions(Component):
+    """Transition, start and end weights, each with a leading axis of models.
+
+    Args:
+        width: The width of the band, or None for a dense matrix.
+        floor: The least probability that EM gives an allowed arc or start.
+
+    Attributes:
+        sizes: Each model's own number of states. The rest are padding, which nothing reaches.
+    """
+
+    final: Tensor
+    sizes: Tensor
+
+    def __init__(self, n_states: int, width: int | None, floor: float) -> None:
+        super().__init__()
+        self.n_states, self.width = n_states, width
+        self.floor = check_number("transition_floor", floor, maximum=1)
+        self.arcs = Probabilities(torch.ones(1, n_states, width or n_states))
+        self.start = Probabilities(torch.ones(1, n_states))
+        self.register_buffer("final", torch.ones(1, n_states, dtype=torch.bool))
+        self.register_buffer("sizes", torch.tensor([n_states]))
+
+    @classmethod
+    def of(cls, matrix: Tensor, start: Tensor, final: Tensor, floor: float) -> "Transitions":
+        """One model's graph, as a band if no arc goes backwards."""
+        jumps = matrix.nonzero().diff().flatten().tolist() or [0]
+        graph = cls(len(matrix), max(jumps) + 1 if min(jumps) >= 0 else None, floor).double()
+        return graph.to(matrix.device)._fill(matrix, start, final)
+
+    @classmethod
+    @torch.no_grad()
+    def stack(cls, graphs: Sequence["Transitions"]) -> "Transitions":
+        """Several models' graphs, padded to one shape."""
+        n_states = max(graph.n_states for graph in graphs)
+        widths = [graph.width or 0 for graph in graphs]
+        width = max(widths) if all(widths) else None
+        return combine([graph.select(0, n_states, width) for graph in graphs], torch.cat)
+
+    @torch.no_grad()
+    def select(self, model: int, n_states: int, width: int | None) -> "Transitions":
+        """A copy of one model's graph, cut or padded to ``n_states``."""
+        extra = n_states - self.n_states
+        graph = Transitions(n_states, width, self.floor).to(self.arcs.logits)
+        graph.sizes.copy_(self.sizes[model])
+        return graph._fill(
+            pad(self.log_matrix()[model].double().exp(), (0, extra, 0, extra)),
+            pad(self.start()[model].double().exp(), (0, extra)),
+            pad(self.final[model], (0, extra)),
+        )
+
+    def _fill(self, matrix: Tensor, start: Tensor, final: Tensor) -> "Transitions":
+        self.arcs.assign(band.from_dense(matrix, self.width, 0.0) if self.width else matrix)
+        self.start.assign(start)
+        self.final.copy_(final)
+        return self
+
+    def log_matrix(self) -> Tensor:
+        """``(models, S, S)``, also for a band."""
+        return F.Band(self.arcs()).to_dense() if self.width else self.arcs()
+
+    def forward(self, models: Tensor | None = None) -> Graph:
+        """The graph of every model, or of each of ``models``."""
+        log_start = self.start()
+        parts = (
+            self.arcs(),
+            log_start,
+            torch.zeros_like(log_start).masked_fill(~self.final, -math.inf),
+        )
+        arcs, log_start, log_end = (part if models is None else part[models] for part in parts)
+        return Graph(F.Band(arcs) if self.width else arcs, log_start, log_end)
+
+    __call__: Callable[..., Graph]
+
+    def accumulate(self, expected: F.Expectations, models: Tensor | None) -> Statistics:
+        """Counts of arcs and starts, from sequences that each ran through one model."""
+        arcs, start = expected.transitions, expected.occupancy[:, 0].double()
+        if models is None:
+            return Statistics(arcs=arcs, start=start.sum(0, keepdim=True))
+        return Statistics(
+            arcs=arcs.new_zeros(self.arcs.logits.shape).index_add_(0, models, arcs),
+            start=start.new_zeros(self.final.shape).index_add_(0, models, start),
+        )
+
+    def update(self, statistics: Statistics) -> None:
+        self.arcs.update(statistics["arcs"], self.floor)
+        self.start.update(statistics["start"], self.floor)

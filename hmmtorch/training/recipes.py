@@ -1,0 +1,107 @@
+"""Whole training runs: EM, then perhaps a discriminative stage with a held-out check."""
+
+import copy
+import functools
+import logging
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+from hmmtorch.data import FeatureSet, Utterance
+from hmmtorch.data.batching import Batches
+from hmmtorch.data.splits import hold_out
+from hmmtorch.errors import check_flag, check_number
+from hmmtorch.models import Recognizer
+from hmmtorch.training.em import EM, History
+from hmmtorch.training.gradient import Epochs, GradientDescent
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Recipe:
+    """How to train a recognizer.
+
+    Attributes:
+        name: What results call it.
+        gradient: The discriminative stage, if there is one.
+        held_out: The share of the training data, as whole speakers if it can be, that picks the
+            discriminative stage's best epoch. EM does not see it either, or the check would
+            flatter the starting point.
+        refit: Then train again on all the data, for that many epochs.
+    """
+
+    name: str = "ml"
+    em: EM = field(default_factory=EM)
+    gradient: GradientDescent | None = None
+    held_out: float = 0.2
+    refit: bool = True
+
+    def __post_init__(self) -> None:
+        check_number("held_out", self.held_out, maximum=0.5)
+        check_flag("refit", self.refit)
+
+
+class Trained(NamedTuple):
+    """A model and its learning curves. ``check`` is the run that had held-out data."""
+
+    model: Recognizer
+    em: History
+    epochs: Epochs | None = None
+    check: Epochs | None = None
+
+
+def train_recipes(
+    start: Recognizer,
+    features: FeatureSet,
+    utterances: Sequence[Utterance],
+    recipes: Mapping[str, Recipe],
+    *,
+    seed: int = 0,
+) -> dict[str, Trained]:
+    """Train a copy of ``start`` by each recipe. Recipes with the same EM share one ML model.
+
+    A ``start`` that is already trained is the ML model of any discriminative recipe, as it is.
+    """
+    everything = frozenset(range(len(utterances)))
+    skip_em = start.initialized and any(recipe.gradient for recipe in recipes.values())
+
+    def batches(part: frozenset[int]) -> Batches:
+        indices = sorted(part)
+        return start.batches(features.subset(indices), [utterances[i].label for i in indices])
+
+    @functools.cache
+    def ml(em: EM, part: frozenset[int]) -> Trained:
+        model = copy.deepcopy(start)
+        if skip_em:
+            return Trained(model, History())
+        history = em.run(model, batches(part), seed=seed, progress=True)
+        if history:
+            per_frame = history[-1] / history.n_frames
+            log.info("ML on %d recordings: log likelihood %.3f a frame.", len(part), per_frame)
+        return Trained(model, history)
+
+    def refine(name: str, em: EM, descent: GradientDescent, held: frozenset[int]) -> Trained:
+        model, history, *_ = copy.deepcopy(ml(em, everything - held))
+        checks = batches(held) if held else None
+        epochs = descent.run(model, batches(everything - held), checks, seed=seed, progress=True)
+        first, kept = epochs[0], epochs[epochs.kept]
+        if held:
+            message = "%s: epoch %d is best on %d held-out recordings: error %.2f%%, from %.2f%%."
+            rates = (100 * (epoch.held_out_error_rate or 0) for epoch in (kept, first))
+            log.info(message, name.upper(), epochs.kept, len(held), *rates)
+        else:
+            log.info("%s: training loss %.4f, from %.4f.", name.upper(), kept.loss, first.loss)
+        return Trained(model, history, epochs, epochs if held else None)
+
+    def train(name: str, recipe: Recipe) -> Trained:
+        if recipe.gradient is None:
+            return ml(recipe.em, everything)
+        held = frozenset(hold_out(utterances, recipe.held_out, seed))
+        checked = refine(name, recipe.em, recipe.gradient, held)
+        if not (checked.check and recipe.refit):
+            return checked
+        descent = replace(recipe.gradient, epochs=checked.check.kept)
+        return refine(name, recipe.em, descent, frozenset())._replace(check=checked.check)
+
+    return {name: train(name, recipe) for name, recipe in recipes.items()}

@@ -1,0 +1,18 @@
+"""The commands' work, as functions with plain arguments that a notebook can call."""
+
+from hmmtorch.workflows.comparing import Comparison, compare
+from hmmtorch.workflows.scoring import Results, score
+from hmmtorch.workflows.setup import WordModels, choose_device, choose_sample_rate
+from hmmtorch.workflows.training import System, train
+
+__all__ = [
+    "Comparison",
+    "Results",
+    "System",
+    "WordModels",
+    "choose_device",
+    "choose_sample_rate",
+    "compare",
+    "score",
+    "train",
+]

@@ -1,0 +1,114 @@
+"""Setting training recipes against each other."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+
+from hmmtorch.data import Fold
+from hmmtorch.data.locations import PathLike, user_path
+from hmmtorch.errors import InputError
+from hmmtorch.evaluation import McNemar, mcnemar
+from hmmtorch.evaluation.plots import Chart
+from hmmtorch.evaluation.report import write_report
+from hmmtorch.models import Recognizer
+from hmmtorch.training import Recipe
+from hmmtorch.workflows.scoring import write_json
+from hmmtorch.workflows.setup import WordModels
+from hmmtorch.workflows.training import System, train_systems
+
+
+class Comparison(NamedTuple):
+    """Systems by name, and each later one's test against the first."""
+
+    systems: dict[str, System]
+    tests: dict[str, McNemar]
+
+    @property
+    def metrics(self) -> dict[str, Any]:
+        """What metrics.json holds."""
+        common = {"test": "mcnemar", "against": next(iter(self.systems))}
+        return {
+            "systems": {name: system.results.metrics for name, system in self.systems.items()},
+            "significance": {name: common | test._asdict() for name, test in self.tests.items()},
+        }
+
+
+def _charts(systems: dict[str, System]) -> Iterator[Chart]:
+    history = next(iter(systems.values())).trained.em
+    if history:
+        per_frame = [total / history.n_frames for total in history]
+        yield Chart("EM", "Iteration", "Log likelihood a frame", {"training": per_frame})
+    for name, (trained, _) in systems.items():
+        if not trained.epochs:
+            continue
+        losses = {"training": [epoch.loss for epoch in trained.epochs]}
+        errors = {"training": [100 * epoch.error_rate for epoch in trained.epochs]}
+        if trained.check:
+            losses["held out"] = [epoch.held_out_loss or 0 for epoch in trained.check]
+            errors["held out"] = [100 * (epoch.held_out_error_rate or 0) for epoch in trained.check]
+        yield Chart(name.upper(), "Epoch", "Loss", losses)
+        yield Chart(name.upper(), "Epoch", "Error rate (%)", errors)
+
+
+def _write(
+    comparison: Comparison, folds: Sequence[Fold], corpus: str, seed: int, folder: Path
+) -> None:
+    systems = comparison.systems
+    for name, system in systems.items():
+        system.write(folder / name)
+    write_json(comparison.metrics, folder / "metrics.json")
+    model = next(iter(systems.values())).trained.model
+    data = f"{len(folds[0].train)} recordings to train on, {len(folds[0].test)} to test"
+    write_report(
+        folder / "report.html",
+        title=f"{' against '.join(map(str.upper, systems))} on {corpus}",
+        facts={
+            "Data": data if len(folds) == 1 else f"{len(folds)} folds, pooled",
+            "Words": str(len(model.labels)),
+            "Emissions": f"{type(model.emissions).__name__}({model.emissions.extra_repr()})",
+            "Device": str(model.device),
+            "Seed": str(seed),
+        },
+        systems={name: system.results.predictions for name, system in systems.items()},
+        tests=comparison.tests,
+        charts=list(_charts(systems)),
+    )
+
+
+def compare(
+    folds: Sequence[Fold],
+    model: WordModels | Recognizer,
+    recipes: Sequence[Recipe],
+    *,
+    corpus_name: str = "the test data",
+    output: PathLike | None = None,
+    device: str | torch.device = "auto",
+    seed: int = 0,
+    cache: PathLike | None = None,
+) -> Comparison:
+    """Train by each recipe and test each against the first. The arguments are those of ``train``.
+
+    Args:
+        corpus_name: For the report's title.
+        output: A folder for metrics.json, report.html and a folder for each system.
+    """
+    named = {recipe.name: recipe for recipe in recipes}
+    if not 2 <= len(named) == len(recipes):
+        raise InputError(
+            f"A comparison needs two or more recipes with different names, not {list(named)}. "
+            "On the command line, choose a discriminative one, such as train=mmi."
+        )
+    if not any(fold.test for fold in folds):
+        raise InputError(
+            "A comparison needs test data. Set data.test, or use data.split=random with at least "
+            "two recordings of a label."
+        )
+    systems = train_systems(folds, model, named, device=device, seed=seed, cache=cache)
+    baseline, *others = (system.results.predictions for system in systems.values())
+    tests = dict(zip(list(systems)[1:], (mcnemar(baseline, rows) for rows in others), strict=True))
+    comparison = Comparison(systems, tests)
+    if output is not None:
+        _write(comparison, folds, corpus_name, seed, user_path(output))
+    return comparison

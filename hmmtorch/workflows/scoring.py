@@ -1,0 +1,117 @@
+"""Recognising recordings with a trained model."""
+
+import json
+import logging
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from hmmtorch.atomic import write_atomically
+from hmmtorch.data import FeatureCache, FeatureSet, Utterance
+from hmmtorch.data.locations import PathLike, user_path
+from hmmtorch.errors import InputError
+from hmmtorch.evaluation import ErrorRate, Prediction, write_predictions
+from hmmtorch.features import FrontEnd
+from hmmtorch.models import Recognizer
+
+log = logging.getLogger(__name__)
+
+_FAILURES_SHOWN = 5
+
+
+def write_json(content: Any, path: Path) -> None:
+    write_atomically(path, (json.dumps(content, indent=2) + "\n").encode())
+
+
+class Results(NamedTuple):
+    """A prediction for each recording, in the order given."""
+
+    predictions: list[Prediction]
+
+    @property
+    def error_rate(self) -> ErrorRate | None:
+        """None if no recording has a label."""
+        rate = ErrorRate.of(self.predictions)
+        return rate if rate.total else None
+
+    @property
+    def statuses(self) -> dict[str, int]:
+        return dict(Counter(row.status for row in self.predictions))
+
+    @property
+    def metrics(self) -> dict[str, Any]:
+        """What metrics.json holds."""
+        rate = self.error_rate
+        return {**(rate.as_json() if rate else {}), "statuses": self.statuses}
+
+    def write(self, folder: Path) -> None:
+        """Write predictions.csv and metrics.json. If there is nothing for one, an older run's is
+        removed, so that it cannot be taken for this run's."""
+        if self.predictions:
+            write_predictions(self.predictions, folder / "predictions.csv")
+        else:
+            (folder / "predictions.csv").unlink(missing_ok=True)
+        if self.error_rate:
+            write_json(self.metrics, folder / "metrics.json")
+        else:
+            (folder / "metrics.json").unlink(missing_ok=True)
+
+
+def front_end_of(model: Any) -> FrontEnd:
+    if not isinstance(model, Recognizer) or model.front_end is None:
+        raise InputError(
+            "This model has no front end, so it cannot read audio. Use a checkpoint from "
+            "`hmmtorch train`, or build the Recognizer with front_end=."
+        )
+    return model.front_end
+
+
+def features_to_score(cache: FeatureCache, utterances: Sequence[Utterance]) -> FeatureSet:
+    """Features to be scored. A bad file is reported and passed over."""
+    features = cache.features([utterance.path for utterance in utterances], skip_unusable=True)
+    for failure in list(features.failures.values())[:_FAILURES_SHOWN]:
+        log.warning("%s", failure)
+    return features
+
+
+def predict(
+    recognizer: Recognizer, features: FeatureSet, utterances: Sequence[Utterance]
+) -> list[Prediction]:
+    """A row for each of ``utterances``, given their :func:`features_to_score`."""
+    labels = [str(label) for label in recognizer.labels]
+    decisions = recognizer.predict_proba(features).max(1) if features else ()
+    scored = zip(*(part.tolist() for part in decisions), strict=True)
+    rows = []
+    for index, utterance in enumerate(utterances):
+        path, label = utterance.name or str(utterance.path), utterance.label
+        failure = features.failures.get(index)
+        confidence, best = (0.0, 0) if failure else next(scored)
+        if confidence > 0:
+            status = "ok" if label is None or label in labels else "unknown_label"
+            rows.append(Prediction(path, labels[best], confidence, status, label))
+        else:
+            rows.append(
+                Prediction(path, None, None, failure.status if failure else "too_short", label)
+            )
+    return rows
+
+
+def score(
+    recognizer: Recognizer,
+    utterances: Sequence[Utterance],
+    *,
+    output: PathLike | None = None,
+    cache: PathLike | None = None,
+) -> Results:
+    """Recognise recordings, on the recognizer's device.
+
+    Args:
+        output: A folder for predictions.csv and, if there are labels, metrics.json.
+        cache: The feature cache's folder.
+    """
+    store = FeatureCache(front_end_of(recognizer), cache, device=recognizer.device)
+    results = Results(predict(recognizer, features_to_score(store, utterances), utterances))
+    if output is not None:
+        results.write(user_path(output))
+    return results

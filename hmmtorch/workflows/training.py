@@ -1,0 +1,93 @@
+"""Training recognizers on a corpus's folds, and testing them."""
+
+import copy
+import logging
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+
+from hmmtorch.data import FeatureCache, Fold, Utterance
+from hmmtorch.data.locations import PathLike, user_path
+from hmmtorch.evaluation import Prediction
+from hmmtorch.models import Recognizer, save
+from hmmtorch.training import Recipe, Trained, train_recipes
+from hmmtorch.workflows.scoring import Results, features_to_score, front_end_of, predict
+from hmmtorch.workflows.setup import WordModels, choose_device
+
+log = logging.getLogger(__name__)
+
+
+class System(NamedTuple):
+    """A trained model, and its results on the test data."""
+
+    trained: Trained
+    results: Results
+
+    def write(self, folder: Path) -> None:
+        save(self.trained.model, folder / "model.safetensors")
+        self.results.write(folder)
+
+
+def train_systems(
+    folds: Sequence[Fold],
+    model: WordModels | Recognizer,
+    recipes: Mapping[str, Recipe],
+    *,
+    device: str | torch.device,
+    seed: int,
+    cache: PathLike | None,
+) -> dict[str, System]:
+    """Train and test each recipe. Several folds' results are pooled, and the model that goes with
+    them is trained on all their data."""
+    device = choose_device(device)
+    front_end = model.front_end if isinstance(model, WordModels) else front_end_of(model)
+    store = FeatureCache(front_end, cache, device=device)
+
+    def fit(utterances: list[Utterance]) -> dict[str, Trained]:
+        start = model.build(utterances) if isinstance(model, WordModels) else copy.deepcopy(model)
+        features = store.features([utterance.path for utterance in utterances])
+        return train_recipes(start.to(device), features, utterances, recipes, seed=seed)
+
+    predictions: dict[str, list[Prediction]] = {name: [] for name in recipes}
+    for number, fold in enumerate(folds, 1):
+        which = f"Fold {number} of {len(folds)} ({fold.name}): " if len(folds) > 1 else ""
+        log.info("%s%d recordings to train on, %d to test.", which, len(fold.train), len(fold.test))
+        features = features_to_score(store, fold.test)
+        systems = fit(fold.train)
+        for name, trained in systems.items():
+            predictions[name] += predict(trained.model, features, fold.test)
+    if len(folds) > 1:
+        log.info("Training the model to be saved, on every fold's recordings.")
+        systems = fit(folds[0].train + folds[0].test)
+        positions = [position for fold in folds for position in fold.positions]
+        for name, rows in predictions.items() if positions else ():
+            predictions[name] = [row for _, row in sorted(zip(positions, rows, strict=True))]
+    return {name: System(systems[name], Results(predictions[name])) for name in recipes}
+
+
+def train(
+    folds: Sequence[Fold],
+    model: WordModels | Recognizer,
+    recipe: Recipe,
+    *,
+    output: PathLike | None = None,
+    device: str | torch.device = "auto",
+    seed: int = 0,
+    cache: PathLike | None = None,
+) -> System:
+    """Train a recognizer from audio, and test it.
+
+    Args:
+        folds: From ``split_corpus``.
+        model: What to build, or a trained recognizer to start from, which is not changed.
+        output: A folder for model.safetensors, predictions.csv and metrics.json.
+        cache: The feature cache's folder.
+    """
+    systems = train_systems(
+        folds, model, {recipe.name: recipe}, device=device, seed=seed, cache=cache
+    )
+    if output is not None:
+        systems[recipe.name].write(user_path(output))
+    return systems[recipe.name]

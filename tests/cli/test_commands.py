@@ -1,0 +1,155 @@
+import json
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import soundfile
+from torch.testing import assert_close
+
+import hmmtorch as ht
+from hmmtorch.data import synthetic_digits
+
+SIZE = {"train_speakers": 5, "test_speakers": 3, "takes": 2}
+SMALL = ["experiment=small", *(f"data.{key}={value}" for key, value in SIZE.items())]
+
+
+@pytest.fixture(scope="module")
+def compared(hmmtorch):
+    return hmmtorch("compare", *SMALL)
+
+
+@pytest.fixture(scope="module")
+def corpus():
+    return synthetic_digits(**SIZE)
+
+
+def write_manifest(path, utterances):
+    lines = [f"{u.path},{u.label},{u.speaker}\n" for u in utterances]
+    path.write_text("path,label,speaker\n" + "".join(lines), encoding="utf-8")
+    return path
+
+
+def test_compare_writes_both_systems_their_test_and_a_report(compared):
+    systems, test = compared.metrics["systems"], compared.metrics["significance"]["mmi"]
+    for name in ("ml", "mmi"):
+        errors = sum(row["predicted"] != row["label"] for row in compared.predictions(name))
+        assert (systems[name]["errors"], systems[name]["total"]) == (errors, 60)
+        assert systems[name]["error_rate"] == errors / 60 < 0.5
+    assert test["fixed"] - test["broken"] == systems["ml"]["errors"] - systems["mmi"]["errors"]
+    page = (compared.folder / "report.html").read_text()
+    assert "synthetic digits" in page
+    assert page.count('src="data:image') == page.count("src=") == 3
+
+
+def test_train_gives_the_models_that_compare_does(hmmtorch, compared):
+    for name in ("ml", "mmi"):
+        model = hmmtorch("train", *SMALL, f"train={name}").folder / "model.safetensors"
+        assert model.read_bytes() == (compared.folder / name / "model.safetensors").read_bytes()
+
+
+def test_init_starts_mmi_from_a_checkpoint(hmmtorch, compared):
+    start = compared.folder / "ml" / "model.safetensors"
+    for epochs in (0, 1):
+        options = f"init={start}", "train.held_out=0", f"train.gradient.epochs={epochs}"
+        run = hmmtorch("train", *SMALL[1:], "train=mmi", *options)
+        means = [ht.load(p).emissions.means for p in (start, run.folder / "model.safetensors")]
+        assert_close(*means, atol=1.0, rtol=0)
+        assert means[0].equal(means[1]) == (epochs == 0)
+
+
+def test_score_needs_only_the_checkpoint(hmmtorch, compared, corpus, tmp_path):
+    model = shutil.copy(compared.folder / "mmi" / "model.safetensors", tmp_path)
+    manifest = write_manifest(tmp_path / "test.csv", corpus.test)
+    run = hmmtorch("score", f"checkpoint={model}", f"input={manifest}", f"cache={tmp_path}")
+    assert run.predictions() == compared.predictions("mmi")
+    assert run.metrics == compared.metrics["systems"]["mmi"]
+
+
+def test_score_gives_every_file_its_row(hmmtorch, compared, corpus, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    folder = Path("录音 (new)")
+    folder.mkdir()
+    shutil.copy(corpus.train[0].path, folder / "a.wav")
+    (folder / "b.wav").touch()
+    (folder / "c.wav").write_text("not audio")
+    soundfile.write(folder / "d.wav", np.zeros(4000), 8000)
+    soundfile.write(folder / "e.wav", np.sin(np.arange(100)), 8000)
+    model = f"checkpoint={compared.folder}/ml/model.safetensors"
+    for source in (folder, folder / "*.wav"):
+        run = hmmtorch("score", model, f"input={source}")
+        rows = run.predictions()
+        assert [row["status"] for row in rows] == [
+            "ok",
+            "empty",
+            "unreadable",
+            "silent",
+            "too_short",
+        ]
+        assert [row["predicted"] for row in rows] == ["zero", "", "", "", ""]
+        assert list(rows[0]) == ["path", "predicted", "confidence", "status"]
+        assert not (run.folder / "metrics.json").exists()
+
+
+def test_a_split_by_speaker_pools_its_folds_in_input_order(hmmtorch, corpus, tmp_path):
+    utterances = sorted(corpus.test)
+    manifest = write_manifest(tmp_path / "all.csv", utterances)
+    run = hmmtorch(
+        "train", SMALL[0], "data=manifest", f"data.train={manifest}", "data.split=speaker"
+    )
+    assert [row["path"] for row in run.predictions()] == [str(u.path) for u in utterances]
+    assert run.metrics["total"] == 60
+
+
+def test_a_folder_trains_at_its_own_sample_rate(hmmtorch, corpus, tmp_path):
+    for u in corpus.test:
+        (tmp_path / u.label).mkdir(exist_ok=True)
+        soundfile.write(
+            tmp_path / u.label / u.path.name, soundfile.read(u.path)[0].repeat(6), 48_000
+        )
+    run = hmmtorch("train", SMALL[0], "data=folder", f"data.root={tmp_path}", "train=mmi")
+    assert run.metrics["total"] == 10
+    assert ht.load(run.folder / "model.safetensors").front_end.sample_rate == 16_000
+
+
+def test_a_sweep_runs_each_setting(hmmtorch):
+    run = hmmtorch("train", "-m", *SMALL, "model.n_states=3,4", "model.covariance=spherical")
+    for job, n_states in enumerate([3, 4]):
+        assert ht.load(run.folder / str(job) / "model.safetensors").emissions.n_states == n_states
+        assert json.loads((run.folder / str(job) / "metrics.json").read_text())["total"] == 60
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["fly"], "no command 'fly'"),
+        (["train", "model.states=3"], "no setting model.states"),
+        (["train", "data=timit"], "Available options"),
+        (["train", "data=folder"], "Add data.root=..."),
+        (["train", "data=folder", "data.root=nowhere"], "no folder nowhere"),
+        (["train", *SMALL, "model.n_states=0"], "n_states must be a whole number"),
+        (["train", *SMALL, "model.n_states=400"], "too short"),
+        (["train", *SMALL, "+model.colour=red"], "colour"),
+        (["train", "train=mmi", "train.gradient.lr=fast"], "lr must be a number"),
+        (["train", "device=cuda:63"], "device=cuda:63"),
+        (["train", "stray"], "stray"),
+        (["compare", *SMALL, "train=ml"], "train=mmi"),
+        (["score", "input=x"], "Add checkpoint=..."),
+        (["score", "checkpoint=007", "input=x"], "no checkpoint file 007"),
+    ],
+)
+def test_a_mistake_ends_in_one_message(hmmtorch, arguments, message):
+    with pytest.raises(SystemExit) as stop:
+        hmmtorch(*arguments)
+    assert message in stop.value.code
+
+
+@pytest.mark.parametrize("command", ["train", "score", "compare"])
+def test_the_scripts_give_help_without_importing_torch(command, tmp_path):
+    script = Path(__file__).parents[2] / "scripts" / f"{command}.py"
+    arguments = [sys.executable, "-X", "importtime", script, "--help"]
+    done = subprocess.run(arguments, capture_output=True, text=True, cwd=tmp_path, check=True)
+    assert f"usage: hmmtorch {command}" in done.stdout
+    assert " torch\n" not in done.stderr

@@ -1,0 +1,48 @@
+import csv
+
+import pytest
+
+from hmmtorch.evaluation import ErrorRate, Prediction, mcnemar, write_predictions
+from hmmtorch.evaluation.report import write_report
+
+
+def rows(outcomes):
+    return [Prediction("p", "a" if right else "b", 0.9, "ok", "a") for right in outcomes]
+
+
+def test_wilsons_interval_for_no_errors_is_its_closed_form():
+    assert ErrorRate(0, 300).interval == pytest.approx((0, 1.96**2 / (300 + 1.96**2)), abs=1e-5)
+
+
+def test_mcnemar_counts_only_disagreements():
+    baseline = rows([0] * 8 + [1] + [1] * 20 + [0] * 5)
+    system = rows([1] * 8 + [0] + [1] * 20 + [0] * 5)
+    assert mcnemar(baseline, system) == pytest.approx((8, 1, 2 * (1 + 9) / 2**9))
+    assert mcnemar(system, system) == (0, 0, 1)
+
+
+def test_no_prediction_is_an_error_and_no_label_is_not_counted():
+    extra = [Prediction("p", None, None, "silent", "a"), Prediction("p", "a", 0.5, "ok")]
+    assert ErrorRate.of(rows([1, 0]) + extra) == (2, 3)
+
+
+def test_a_spreadsheet_gets_no_formula(tmp_path):
+    write_predictions([Prediction("=A1+1", "-1", 0.5, "ok", '@x,"北京"')], tmp_path / "p.csv")
+    with (tmp_path / "p.csv").open(encoding="utf-8", newline="") as file:
+        assert list(csv.reader(file))[1] == ["'=A1+1", "-1", "0.500000", "ok", '\'@x,"北京"']
+
+
+def test_labels_stay_text_in_the_report(tmp_path):
+    label = "<script>北京</script>"
+    predictions = [
+        Prediction("p", label, 1.0, "ok", label),
+        Prediction("p", None, None, "empty", label),
+    ]
+    page = tmp_path / "r.html"
+    write_report(
+        page, title=label, facts={"a": label}, systems={"ml": predictions}, tests={}, charts=[]
+    )
+    text = page.read_text(encoding="utf-8")
+    assert "<script>" not in text
+    assert "&lt;script&gt;北京" in text
+    assert "50.00%" in text

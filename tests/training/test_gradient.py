@@ -1,0 +1,98 @@
+import copy
+import math
+
+import pytest
+import torch
+from torch.testing import assert_close
+from toy_models import untrained, words
+
+import hmmtorch as ht
+from hmmtorch.models import base
+
+
+def unit_gaussian(mean):
+    return ht.HMM(ht.GaussianMixture.from_parameters([[mean]], [[1.0]]))
+
+
+@pytest.mark.parametrize(("per_frame", "margin"), [(True, 1.0), (False, 2.0)])
+def test_the_mmi_loss_of_a_case_worked_by_hand(per_frame, margin):
+    # Two frames at 0 favour N(0, 1) over N(2, 1) by 4 nats, or by 2 a frame. The scale halves it.
+    hmms = {"near": unit_gaussian(0.0), "far": unit_gaussian(2.0)}
+    recognizer = ht.Recognizer.from_hmms(hmms, priors={"near": 0.25, "far": 0.75})
+    objective = ht.MMI(acoustic_scale=0.5, per_frame=per_frame)
+    history = ht.fit_discriminative(
+        recognizer, [[0.0, 0.0]], ["near"], objective=objective, epochs=0
+    )
+    assert history[0].loss == pytest.approx(math.log(1 + 3 * math.exp(-margin)))
+    assert recognizer.predict_proba([[0.0, 0.0]])[0, 0] == pytest.approx(math.exp(-history[0].loss))
+
+
+def skewed(n):
+    """Two classes that one Gaussian each models badly, though a threshold at 0 separates them."""
+    tail = torch.where(torch.rand(n) < 0.1, 30.0, 0.2) + torch.rand(n)
+    return [*tail[:, None], *(-3 * torch.rand(n, 1) - 0.2)], ["up"] * n + ["down"] * n
+
+
+def error_rate(recognizer, sequences, labels):
+    return sum(a != b for a, b in zip(recognizer.predict(sequences), labels, strict=True)) / len(
+        labels
+    )
+
+
+@pytest.fixture
+def mismatched():
+    data = skewed(200)
+    recognizer = ht.Recognizer(untrained(n_states=1, n_components=1, n_features=1), ["up", "down"])
+    ht.fit(recognizer, *data)
+    return recognizer, data
+
+
+def test_mmi_beats_ml_when_the_model_is_wrong(mismatched):
+    recognizer, data = mismatched
+    test = skewed(500)
+    before = error_rate(recognizer, *test)
+    ht.fit_discriminative(recognizer, *data, epochs=10)
+    assert error_rate(recognizer, *test) < before / 2
+
+
+def test_a_held_out_check_that_only_worsens_keeps_the_starting_model(mismatched):
+    recognizer, (sequences, labels) = mismatched
+    before = copy.deepcopy(dict(recognizer.named_parameters()))
+    held_out = sequences[:200], ["down"] * 200
+    history = ht.fit_discriminative(recognizer, sequences, labels, held_out=held_out, patience=2)
+    assert (history.kept, len(history)) == (0, 3)
+    assert_close(dict(recognizer.named_parameters()), before, rtol=0, atol=0)
+
+
+def test_smoothing_holds_the_model_near_its_start(mismatched):
+    start, data = mismatched
+    distances = []
+    for smoothing in (0.0, 50.0):
+        model = copy.deepcopy(start)
+        ht.fit_discriminative(model, *data, smoothing=smoothing)
+        distances.append((model.emissions.whitening - start.emissions.whitening).abs().max())
+    assert distances[1] < 1 / 50 < distances[0] / 5
+
+
+@pytest.mark.parametrize("form", ["diagonal", "full", "categorical"])
+def test_every_emission_trains_and_an_impossible_sequence_is_just_an_error(form):
+    sequences, labels, sources = words(10, form, spread=0.3)
+    recognizer = ht.Recognizer.from_hmms(sources)
+    history = ht.fit_discriminative(recognizer, [*sequences, sequences[0][:1]], [*labels, "a"])
+    assert history[-1].loss < history[0].loss
+    assert history[-1].error_rate >= 1 / 31
+    assert all(p.isfinite().all() for p in recognizer.parameters())
+
+
+def test_a_step_too_large_for_one_batch_gives_the_same_model(monkeypatch):
+    sequences, labels, sources = words(10, spread=0.3)
+    whole, pieces = (ht.Recognizer.from_hmms(sources) for _ in "12")
+    ht.fit_discriminative(whole, sequences, labels, epochs=2, optimizer=torch.optim.SGD)
+    monkeypatch.setitem(base._SCORES_PER_BATCH, "cpu", 64 * 50)
+    ht.fit_discriminative(pieces, sequences, labels, epochs=2, optimizer=torch.optim.SGD)
+    assert_close(pieces.state_dict(), whole.state_dict())
+
+
+def test_an_untrained_model_is_refused():
+    with pytest.raises(ht.InputError, match="Call fit first"):
+        ht.fit_discriminative(ht.Recognizer(untrained(), ["a"]), [torch.randn(4, 2)], ["a"])
