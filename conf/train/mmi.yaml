@@ -9,12 +9,12 @@ gradient:
   _target_: hmmtorch.training.GradientDescent
   objective:
     _target_: hmmtorch.training.MMI
-    acoustic_scale: 1.0
+    acoustic_scale: 0.3
     per_frame: true
   optimizer:
     _target_: torch.optim.Adam
     _partial_: true
-  lr: 0.01
+  lr: 0.02
   epochs: 6
   batch_size: 32
   smoothing: 0.1

@@ -2,20 +2,18 @@
 
 import math
 from collections.abc import Sequence
-from types import ModuleType
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
 from hmmtorch.emissions.base import Emission
-from hmmtorch.emissions.covariances import FORMS, Full, common_form
+from hmmtorch.emissions.covariances import FORMS, common_form
 from hmmtorch.emissions.gaussian_values import GaussianValues
 from hmmtorch.emissions.probabilities import Probabilities
 from hmmtorch.emissions.statistics import Statistics
 from hmmtorch.errors import InputError, check_choice, check_count, check_number
 from hmmtorch.kernels import mixture
-from hmmtorch.kernels.reference import mixture as matrix_product
 
 _SPLIT_DISTANCE = 0.2  # In standard deviations, along each axis.
 _DEAD_OCCUPANCY = 0.5  # In frames.
@@ -101,10 +99,10 @@ class GaussianMixture(Emission):
         return self.mixing().exp()
 
     def forward(self, frames: Tensor) -> Tensor:
-        return self._kernels.scores(self._standardize(frames), *self._mixtures(None))
+        return mixture.scores(self._standardize(frames), *self._mixtures(None))
 
     def score_own(self, frames: Tensor, models: Tensor) -> Tensor:
-        return self._kernels.scores(self._standardize(frames), *self._mixtures(models))
+        return mixture.scores(self._standardize(frames), *self._mixtures(models))
 
     def accumulate(self, frames: Tensor, occupancy: Tensor) -> Statistics:
         return self._moments(frames, occupancy, self._mixtures(None))
@@ -195,10 +193,6 @@ class GaussianMixture(Emission):
                 emissions.append(emission)
         return super().stack(emissions)
 
-    @property
-    def _kernels(self) -> ModuleType:
-        return matrix_product if isinstance(self._form, Full) else mixture
-
     def _is_like(self, other: Self) -> bool:
         shapes = (self.n_components, self.covariance) == (other.n_components, other.covariance)
         return shapes and self.center.equal(other.center) and self.scale.equal(other.scale)
@@ -232,7 +226,7 @@ class GaussianMixture(Emission):
     @torch.no_grad()
     def _moments(self, frames: Tensor, occupancy: Tensor, mixtures: tuple[Any, ...]) -> Statistics:
         """The moments are about the present means, where they cannot cancel."""
-        sums = self._kernels.moments(self._standardize(frames), *mixtures, occupancy)
+        sums = mixture.moments(self._standardize(frames), *mixtures, occupancy)
         count, first, second = (part.flatten(0, 1) for part in sums)
         return Statistics(count=count, first=first, second=second)
 

@@ -1,9 +1,11 @@
-"""Diagonal Gaussian mixtures as torch operators: state scores, and their moments.
+"""Gaussian mixtures as torch operators: state scores, and their moments.
 
 For ``G`` stacked models of ``S`` states, ``M`` components and ``D`` features:
 
 - ``frames`` is ``(B, T, D)``;
-- ``means`` and ``inverse_std`` are ``(G, S, M, D)``;
+- ``means`` is ``(G, S, M, D)``;
+- ``inverse_std`` is the same or, for full covariances, ``(G, S, M, D, D)``: a lower triangular
+  ``L`` with precision ``L @ L.T``;
 - ``log_peak`` is ``(G, S, M)``: each weighted component's log density at its own mean;
 - ``models`` ``(B,)`` names the one model that scores each sequence. If it is None, ``G`` is 1.
 
@@ -26,7 +28,7 @@ torch.library.define(
 
 moments = torch.ops.hmmtorch.mixture_moments.default
 """Given each state's occupancy ``(B, T, S)``: each component's occupancy ``(G, S, M)`` and its
-sums of ``x - mean`` and ``(x - mean)**2``, ``(G, S, M, D)``. All are float64."""
+sums of ``x - mean`` and of its square, shaped like ``means`` and ``inverse_std``. All float64."""
 
 
 def scores(
@@ -49,7 +51,7 @@ def _scores(frames: Tensor, *mixture: Any) -> Tensor:
 @torch.library.impl("hmmtorch::mixture_moments", "default")
 def _moments(frames: Tensor, *inputs: Any) -> tuple[Tensor, ...]:
     sums = backend("mixture", frames.device).moments(frames, *inputs)
-    return tuple(part.clone(memory_format=torch.contiguous_format) for part in sums)
+    return tuple(part.contiguous() for part in sums)
 
 
 @torch.library.register_fake("hmmtorch::mixture_scores")
@@ -58,8 +60,8 @@ def _scores_shape(frames: Tensor, means: Tensor, *inputs: Any) -> Tensor:
 
 
 @torch.library.register_fake("hmmtorch::mixture_moments")
-def _moments_shapes(frames: Tensor, means: Tensor, *inputs: Any) -> tuple[Tensor, ...]:
-    shapes = means.shape[:3], means.shape, means.shape
+def _moments_shapes(frames: Tensor, means: Tensor, factor: Tensor, *_: Any) -> tuple[Tensor, ...]:
+    shapes = means.shape[:3], means.shape, factor.shape
     return tuple(means.new_empty(shape, dtype=torch.float64) for shape in shapes)
 
 
@@ -68,9 +70,13 @@ def _save(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
 
 
 def _gradients(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-    inverse_std = ctx.saved_tensors[2]
-    count, first, second = (part.to(grad.dtype) for part in moments(*ctx.saved_tensors, grad))
-    return None, first * inverse_std.square(), -second * inverse_std, count, None
+    count, first, second = moments(*ctx.saved_tensors, grad)
+    factor = ctx.saved_tensors[2].double()
+    if factor.ndim > first.ndim:
+        grads = (factor @ (factor.mT @ first[..., None]))[..., 0], -second @ factor, count
+    else:
+        grads = first * factor.square(), -second * factor, count
+    return None, *(part.to(grad.dtype) for part in grads), None
 
 
 torch.library.register_autograd("hmmtorch::mixture_scores", _gradients, setup_context=_save)

@@ -89,7 +89,7 @@ class GradientDescent:
 
     objective: Objective = field(default_factory=MMI)
     epochs: int = 6
-    lr: float = 0.01
+    lr: float = 0.02
     batch_size: int = 32
     smoothing: float = 0.1
     patience: int = 3
@@ -138,11 +138,11 @@ class GradientDescent:
             _move(parameters, latest)
             steps, totals = _steps(batches.lengths, self.batch_size, rng), []
             for indices in track(steps, f"Epoch {epoch} of {self.epochs}", show=progress):
-                totals.append(sum(step(indices)))
+                totals.append(torch.stack(list(step(indices))).sum(0))
                 _move(means, parameters, 1 / len(totals))
             _move(latest, parameters)
             _move(parameters, means)
-            return (sum(totals) / len(batches.lengths)).tolist()
+            return (torch.stack(totals).sum(0) / len(batches.lengths)).tolist()
 
         optimizer.zero_grad()
         best, best_state = math.inf, copy.deepcopy(model.state_dict())
@@ -182,7 +182,7 @@ def fit_discriminative(
 ) -> Epochs:
     """Refine a trained recognizer, in place, so that it tells its words apart better.
 
-    Every parameter that requires a gradient moves.
+    Every parameter that requires a gradient moves. An epoch's model is the mean over its steps.
 
     Args:
         objective: The loss. By default, ``MMI()``.

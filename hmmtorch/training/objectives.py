@@ -38,7 +38,7 @@ class MMI(Objective):
             softmax, which leaves a well-trained model with no gradient.
     """
 
-    def __init__(self, *, acoustic_scale: float = 1.0, per_frame: bool = True) -> None:
+    def __init__(self, *, acoustic_scale: float = 0.3, per_frame: bool = True) -> None:
         super().__init__()
         self.acoustic_scale = check_number("acoustic_scale", acoustic_scale, positive=True)
         self.per_frame = check_flag("per_frame", per_frame)

@@ -44,6 +44,24 @@ def test_scores_and_moments_equal_their_definitions(backend, shape, dtype):
         assert_close(actual, expected, atol=tolerance, rtol=tolerance)
 
 
+@pytest.mark.parametrize("shape", [(1, 2, 1, 1, 3), (1, 5, 3, 19, 300), (3, 4, 2, 8, 21)])
+def test_full_covariances_equal_their_definitions(backend, shape):
+    frames, means, diagonal, log_peak, models = random_mixture(*shape)
+    factor = (0.2 * torch.randn(*means.shape, shape[3])).tril(-1) + diagonal.diag_embed()
+    occupancy = torch.randn(5, shape[4], shape[1]).double().relu()
+    own = torch.zeros(5, dtype=torch.long) if models is None else models
+    deviation = frames[:, :, None, None] - means[own][:, None]
+    white = torch.einsum("btsmi,bsmij->btsmj", deviation, factor[own])
+    components = log_peak[own][:, None] - 0.5 * white.square().sum(-1)
+    shares = components.softmax(-1) * occupancy[..., None]
+    second = torch.einsum("btsm,btsmi,btsmj->bsmij", shares, deviation, deviation)
+
+    inputs = frames, means, factor, log_peak, models
+    assert_close(mixture.scores(*inputs), components.logsumexp(-1))
+    expected = torch.zeros_like(factor).index_add_(0, own, second)
+    assert_close(mixture.moments(*inputs, occupancy)[2], expected)
+
+
 @pytest.mark.parametrize("n_models", [1, 2])
 @pytest.mark.parametrize("first", [0, 1], ids=["with frames", "parameters only"])
 def test_gradcheck(backend, n_models, first):

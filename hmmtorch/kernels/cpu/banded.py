@@ -13,6 +13,7 @@ from hmmtorch.kernels.cpu.simd import (
     any_nonzero,
     cast,
     flush,
+    keep_loops_rolled,
     load,
     load_first,
     maximum,
@@ -35,6 +36,7 @@ def forward(
     last: Array,  # out: (B, P)
     alpha: Array,  # out: (B, T or 0, P)
 ) -> None:
+    keep_loops_rolled()
     n_batch, _, n_states = emissions.shape
     _, width, n_padded = arcs.shape
     rows = np.full((2, width + n_padded), -np.inf)
@@ -84,6 +86,7 @@ def backward(
     occupancy: Array,  # out: (B, T, P)
     counts: Array,  # out: (1 or B or n_parts, width, padded P)
 ) -> None:
+    keep_loops_rolled()
     n_batch, _, n_states = alpha.shape
     _, width, n_padded = arcs.shape
     row = np.full(width + n_padded, -np.inf)

@@ -22,6 +22,7 @@ from hmmtorch.kernels.cpu.simd import (
     fma,
     lane_max,
     lane_sum,
+    keep_loops_rolled,
     load,
     load_first,
     maximum,
@@ -92,6 +93,7 @@ def forward(
     last: Array,  # out: (B, G, S)
     alpha: Array,  # out: (B, T or 0, G, S)
 ) -> None:
+    keep_loops_rolled()
     n_batch, _, n_graphs, n_states = emissions.shape
     row, following = np.empty(arcs.shape[1]), np.empty(arcs.shape[1])
     linear = np.empty(arcs.shape[1], emissions.dtype)
@@ -144,6 +146,7 @@ def backward(
     occupancy: Array,  # out: (B, T, G, S)
     counts: Array,  # out: (1 or B or n_parts, G, padded S, padded S), or empty
 ) -> None:
+    keep_loops_rolled()
     n_batch, _, n_graphs, n_states = alpha.shape
     n_padded = arcs.shape[1]
     row, posterior, exact = np.empty(n_padded), np.empty(n_padded), np.empty((n_padded, LANES))

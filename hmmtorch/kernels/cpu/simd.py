@@ -212,6 +212,38 @@ lane_max = _reduction(_larger)
 lane_sum = _reduction(lambda builder, a, b: builder.fadd(a, b))
 
 
+@intrinsic
+def sum_each(typing: Any, vectors: Any) -> Any:
+    """The sums of a tuple of eight vectors, one in each lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        def fold(a: Any, b: Any, span: int) -> Any:
+            """Add lanes ``span`` apart. ``a``'s sums go where that bit is clear, ``b``'s where set."""
+            own = [i + LANES if i & span else i for i in range(LANES)]
+            orders = [
+                ir.Constant(ir.VectorType(_INT, LANES), [i ^ x for i in own]) for x in (0, span)
+            ]
+            return builder.fadd(*(builder.shuffle_vector(a, b, order) for order in orders))
+
+        values = cgutils.unpack_tuple(builder, args[0])
+        for span in (1, 2, 4):
+            values = [fold(a, b, span) for a, b in zip(values[::2], values[1::2], strict=True)]
+        return values[0]
+
+    return vectors.dtype(vectors), generate
+
+
+@intrinsic
+def keep_loops_rolled(typing: Any) -> Any:
+    """Stop LLVM from unrolling this function's loops. They are short and already fill the
+    registers, so unrolling them spills, and takes longer to compile."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        builder.function.attributes.add("optsize")
+
+    return types.none(), generate
+
+
 def _define_operator(function: Callable[..., Any], instruction: str) -> None:
     @type_callable(function)
     def result_type(context: Any) -> Any:

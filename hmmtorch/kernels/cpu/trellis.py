@@ -6,7 +6,8 @@ from torch import Tensor
 
 from hmmtorch.kernels.cpu import banded as banded_kernels
 from hmmtorch.kernels.cpu import dense as dense_kernels
-from hmmtorch.kernels.cpu.runtime import Array, array, kernel, n_threads, negligible, padded, run
+from hmmtorch.kernels.cpu.runtime import Array, array, kernel, negligible, padded
+from hmmtorch.kernels.cpu.threads import n_threads, run
 
 
 def _doubles(tensor: Tensor) -> Array:

@@ -2,9 +2,6 @@
 
 A Gaussian's log density is linear in ``[1, x, x²]``. That product cancels badly for narrow
 components, so it is taken in float64, which TF32 and autocast also leave alone.
-
-Here ``inverse_std`` may also be ``(G, S, M, D, D)``: a matrix ``L`` with precision ``L @ L.T``.
-The second moments are then matrices too.
 """
 
 import torch
@@ -60,12 +57,12 @@ class _Product:
         count, total, squares = sums.tensor_split([1, 1 + n_features], -1)
         first = total - count * means
         if not self.full:
-            return count[..., 0], first, squares - means * (total + first)
+            return count[..., 0].clone(), first, squares - means * (total + first)
         second = squares.new_empty(*means.shape, n_features)
         second[..., self.rows, self.columns] = squares
         second[..., self.columns, self.rows] = squares
         cross = means[..., None] * total[..., None, :] + first[..., None] * means[..., None, :]
-        return count[..., 0], first, second - cross
+        return count[..., 0].clone(), first, second - cross
 
 
 def scores(

@@ -1,0 +1,250 @@
+"""Gaussian mixtures one state at a time, with vectors along the features.
+
+Most frames give most states no occupancy, so the moments visit only the pairs that matter.
+Full covariances, whose matrices fill the cache, are scored this way too.
+
+``means`` is ``(states, M, padded D)``. ``factors`` is ``(states, M, rows, padded D)``, with one
+row of ``1 / std`` or ``D`` rows of a lower triangular whitening matrix.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from hmmtorch.kernels.cpu.runtime import Array, inline, kernel
+from hmmtorch.kernels.cpu.simd import (
+    LANES,
+    any_nonzero,
+    cast,
+    flush,
+    fma,
+    keep_loops_rolled,
+    lane_max,
+    load,
+    load_first,
+    maximum,
+    splat,
+    store,
+    sum_each,
+)
+from hmmtorch.kernels.cpu.vmath import exp, log
+
+_BLOCK = 256
+
+
+@inline
+def _diagonal_distances(rows: Array, i: int, means: Array, factors: Array, s: int, m: int) -> Any:
+    """The squared Mahalanobis distances of ``rows[i : i + 8]`` from one Gaussian."""
+    s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = zero = splat(0.0, rows)
+    for d in range(0, rows.shape[1], LANES):
+        slope = load(factors, (s, m, 0, d))
+        offset = zero - slope * load(means, (s, m, d))
+        z = fma(load(rows, (i, d)), slope, offset)
+        s0 = fma(z, z, s0)
+        z = fma(load(rows, (i + 1, d)), slope, offset)
+        s1 = fma(z, z, s1)
+        z = fma(load(rows, (i + 2, d)), slope, offset)
+        s2 = fma(z, z, s2)
+        z = fma(load(rows, (i + 3, d)), slope, offset)
+        s3 = fma(z, z, s3)
+        z = fma(load(rows, (i + 4, d)), slope, offset)
+        s4 = fma(z, z, s4)
+        z = fma(load(rows, (i + 5, d)), slope, offset)
+        s5 = fma(z, z, s5)
+        z = fma(load(rows, (i + 6, d)), slope, offset)
+        s6 = fma(z, z, s6)
+        z = fma(load(rows, (i + 7, d)), slope, offset)
+        s7 = fma(z, z, s7)
+    return sum_each((s0, s1, s2, s3, s4, s5, s6, s7))
+
+
+@inline
+def _full_distances(
+    rows: Array, i: int, means: Array, factors: Array, s: int, m: int, centred: Array
+) -> Any:
+    """The same for a whitening matrix. ``centred`` ``(8, padded D)`` is scratch space."""
+    total = zero = splat(0.0, rows)
+    for f in range(LANES):
+        for d in range(0, rows.shape[1], LANES):
+            store(centred, (f, d), load(rows, (i + f, d)) - load(means, (s, m, d)))
+    for d in range(0, rows.shape[1], LANES):
+        a = b = c = e = f0 = g = h = k = zero
+        for row in range(d, factors.shape[2]):
+            column = load(factors, (s, m, row, d))
+            a = fma(splat(centred[0, row], zero), column, a)
+            b = fma(splat(centred[1, row], zero), column, b)
+            c = fma(splat(centred[2, row], zero), column, c)
+            e = fma(splat(centred[3, row], zero), column, e)
+            f0 = fma(splat(centred[4, row], zero), column, f0)
+            g = fma(splat(centred[5, row], zero), column, g)
+            h = fma(splat(centred[6, row], zero), column, h)
+            k = fma(splat(centred[7, row], zero), column, k)
+        total = total + sum_each((a * a, b * b, c * c, e * e, f0 * f0, g * g, h * h, k * k))
+    return total
+
+
+@kernel
+def _mix(
+    rows: Array,
+    count: int,
+    means: Array,
+    factors: Array,
+    log_peak: Array,
+    s: int,
+    centred: Array,
+    shares: Array,
+) -> None:
+    """Fill ``shares`` ``(M + 1, _BLOCK)`` with each component's posterior for the first ``count``
+    rows, and after them the state's log density."""
+    keep_loops_rolled()
+    n_components = means.shape[1]
+    for m in range(n_components):
+        for i in range(0, count, LANES):
+            if log_peak[s, m] == -np.inf:  # Not yet grown.
+                distances = splat(0.0, rows)
+            elif factors.shape[2] == 1:
+                distances = _diagonal_distances(rows, i, means, factors, s, m)
+            else:
+                distances = _full_distances(rows, i, means, factors, s, m, centred)
+            store(shares, (m, i), fma(distances, splat(-0.5, rows), splat(log_peak[s, m], rows)))
+    for i in range(0, count, LANES):
+        top, total = load(shares, (0, i)), splat(0.0, rows)
+        for m in range(1, n_components):
+            top = maximum(top, load(shares, (m, i)))
+        for m in range(n_components):
+            store(shares, (m, i), exp(load(shares, (m, i)) - top))
+            total = total + load(shares, (m, i))
+        store(shares, (n_components, i), top + log(total))
+        total = splat(1.0, rows) / maximum(total, splat(1.0, rows))
+        for m in range(n_components):
+            store(shares, (m, i), load(shares, (m, i)) * total)
+
+
+@inline
+def _copy_frame(frames: Array, b: int, t: int, rows: Array, i: int) -> None:
+    for d in range(0, frames.shape[2], LANES):
+        store(rows, (i, d), load_first(frames, (b, t, d), frames.shape[2] - d))
+
+
+@kernel
+def scores(
+    part: int,
+    n_parts: int,
+    frames: Array,  # (B, T, D)
+    models: Array,
+    means: Array,
+    factors: Array,
+    log_peak: Array,
+    out: Array,  # (B, T, S)
+) -> None:
+    keep_loops_rolled()
+    n_batch, n_frames, n_states = out.shape
+    _, n_components, n_padded = means.shape
+    rows, centred = np.zeros((_BLOCK, n_padded), out.dtype), np.empty((LANES, n_padded), out.dtype)
+    shares = np.empty((n_components + 1, _BLOCK), out.dtype)
+    n_blocks = (n_frames + _BLOCK - 1) // _BLOCK
+    for item in range(part, n_batch * n_blocks, n_parts):
+        b, first = item // n_blocks, item % n_blocks * _BLOCK
+        count = min(_BLOCK, n_frames - first)
+        for i in range(count):
+            _copy_frame(frames, b, first + i, rows, i)
+        for state in range(n_states):
+            s = models[b] * n_states + state
+            _mix(rows, count, means, factors, log_peak, s, centred, shares)
+            for i in range(count):
+                out[b, first + i, state] = shares[n_components, i]
+
+
+@inline
+def _occupied(
+    occupancy: Array, b: int, first: int, precision: float, times: Array, counts: Array
+) -> float:
+    """List in ``times`` the block's frames that matter to each state. Return the least occupancy
+    that does: anything less is lost in the rounding of the block's largest."""
+    n_frames, n_states = occupancy.shape[1:]
+    last, zero = min(first + _BLOCK, n_frames), splat(0.0, occupancy)
+    top = zero
+    for t in range(first, last):
+        for s in range(0, n_states, LANES):
+            mass = load_first(occupancy, (b, t, s), n_states - s)
+            top = maximum(top, maximum(mass, zero - mass))
+    lanes = np.empty(LANES, occupancy.dtype)
+    store(lanes, (0,), lane_max(top))
+    least = max(precision * lanes[0], np.finfo(occupancy.dtype).tiny / precision)
+    counts[:] = 0
+    for t in range(first, last):
+        for s in range(0, n_states, LANES):
+            if any_nonzero(flush(load_first(occupancy, (b, t, s), n_states - s), least)):
+                for state in range(s, min(s + LANES, n_states)):
+                    times[state, counts[state]] = t - first
+                    counts[state] += not abs(occupancy[b, t, state]) < least
+    return least
+
+
+@kernel
+def moments(
+    part: int,
+    n_parts: int,
+    frames: Array,  # (B, T, D)
+    models: Array,
+    means: Array,
+    factors: Array,
+    log_peak: Array,
+    occupancy: Array,  # (B, T, S)
+    precision: float,
+    counts: Array,  # out: (n_parts, states, M)
+    sums: Array,  # out: (n_parts, states, M, 1 + rows, padded D): first, then second
+) -> None:
+    keep_loops_rolled()
+    n_batch, n_frames, n_states = occupancy.shape
+    _, n_components, n_rows, n_padded = factors.shape
+    dtype, zero = frames.dtype, splat(0.0, frames)
+    rows, centred = np.zeros((_BLOCK, n_padded), dtype), np.empty((LANES, n_padded), dtype)
+    shares, weights = np.ones((n_components + 1, _BLOCK), dtype), np.empty(_BLOCK, dtype)
+    times, n_times = np.empty((n_states, _BLOCK), np.int16), np.empty(n_states, np.int64)
+    chosen = np.empty(_BLOCK, np.int64)
+    n_blocks = (n_frames + _BLOCK - 1) // _BLOCK
+    for item in range(part, n_batch * n_blocks, n_parts):
+        b, first = item // n_blocks, item % n_blocks * _BLOCK
+        least = _occupied(occupancy, b, first, precision, times, n_times)
+        for state in range(n_states):
+            s, count = models[b] * n_states + state, n_times[state]
+            for i in range(count):
+                _copy_frame(frames, b, first + times[state, i], rows, i)
+            if count and n_components > 1:
+                _mix(rows, count, means, factors, log_peak, s, centred, shares)
+            for m in range(n_components):
+                n_chosen, total = 0, 0.0
+                for i in range(count):
+                    weight = shares[m, i] * occupancy[b, first + times[state, i], state]
+                    chosen[n_chosen], weights[n_chosen] = i, weight
+                    n_chosen += not abs(weight) < least
+                if n_chosen == 0:
+                    continue
+                for k in range(n_chosen):
+                    total += weights[k]
+                counts[part, s, m] += total
+                for d in range(0, n_padded, LANES):
+                    mean, linear, square = load(means, (s, m, d)), zero, zero
+                    for k in range(n_chosen):
+                        x = load(rows, (chosen[k], d)) - mean
+                        weighted = splat(weights[k], zero) * x
+                        linear, square = linear + weighted, fma(weighted, x, square)
+                    _add(sums, (part, s, m, 0, d), linear)
+                    if n_rows == 1:
+                        _add(sums, (part, s, m, 1, d), square)
+                        continue
+                    # The lower triangle, in float64: rounding would hide a small eigenvalue.
+                    for row in range(d, n_rows):
+                        at, centre = (part, s, m, 1 + row, d), np.float64(means[s, m, row])
+                        product = load(sums, at)
+                        for k in range(n_chosen):
+                            wide = cast(load(rows, (chosen[k], d)), sums) - cast(mean, sums)
+                            scale = weights[k] * (rows[chosen[k], row] - centre)
+                            product = fma(splat(scale, sums), wide, product)
+                        store(sums, at, product)
+
+
+@inline
+def _add(sums: Array, index: tuple[int, ...], vector: Any) -> None:
+    store(sums, index, load(sums, index) + cast(vector, sums))

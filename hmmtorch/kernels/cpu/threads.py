@@ -1,0 +1,76 @@
+"""Running a kernel on as many threads as torch is allowed.
+
+After each parallel operation, torch's OpenMP workers spin for milliseconds in case another comes.
+Threads of our own would share the cores with them, and lose about a third of their speed. So
+where torch's OpenMP runtime can be reached, its own workers run the kernels. numba's pool is
+never used: starting it can reset torch's thread count.
+"""
+
+import ctypes
+import functools
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import torch
+
+# About 50 microseconds of vector operations. Less is not worth waking a thread for.
+_WORK_PER_THREAD = 100_000
+
+_Task = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+
+
+def n_threads(n_items: int, work: int) -> int:
+    """How many threads should share ``n_items`` that take ``work`` vector operations in all."""
+    return max(1, min(torch.get_num_threads(), n_items, work // _WORK_PER_THREAD))
+
+
+@functools.cache
+def _openmp() -> Any:
+    """The entry point of ``#pragma omp parallel`` in the runtime that torch links, if it has one."""
+    try:
+        parallel = ctypes.CDLL(torch._C.__file__).GOMP_parallel
+    except (AttributeError, OSError):
+        return None
+    parallel.argtypes = [_Task, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint]
+    parallel.restype = None
+    return parallel
+
+
+@functools.cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """One pool for each process, since threads do not survive a fork."""
+    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="hmmtorch")
+
+
+def _on_threads(work: Callable[..., None], count: int) -> None:
+    if parallel := _openmp():
+        # torch's whole team, since a smaller one would make the runtime end the spare threads.
+        parallel(_Task(work), None, torch.get_num_threads(), 0)
+        return
+    others = [_pool(os.getpid()).submit(work) for _ in range(count - 1)]
+    work()
+    for future in others:
+        future.result()
+
+
+def run(compiled: Any, n_parts: int, *args: Any) -> None:
+    """Call ``compiled(part, n_parts, *args)`` for every part, in parallel."""
+    if n_parts == 1:
+        compiled(0, 1, *args)
+        return
+    waiting, finished, errors = iter(range(n_parts)), [], []
+
+    def work(*_: Any) -> None:
+        try:
+            for part in waiting:
+                finished.append(compiled(part, n_parts, *args))
+        except BaseException as error:  # It cannot be raised through the C runtime.
+            errors.append(error)
+
+    _on_threads(work, n_parts)
+    if errors:
+        raise errors[0]
+    if len(finished) < n_parts:  # Only an interrupt can stop a worker outside its `try`.
+        raise KeyboardInterrupt
