@@ -21,6 +21,10 @@ analysis:
 normalization:  # null keeps the mean.
   _target_: hmmtorch.features.MeanNormalization
   prior_frames: 60  # 0 removes the whole mean.
+pitch:  # null leaves it out.
+  _target_: hmmtorch.features.Pitch
+  low_hz: 60
+  high_hz: 420
 deltas:
   _target_: hmmtorch.features.Deltas
   order: 2

@@ -15,7 +15,7 @@ gradient:
     _target_: torch.optim.Adam
     _partial_: true
   lr: 0.02
-  epochs: 6
+  epochs: 4
   batch_size: 32
   smoothing: 0.1
-  patience: 3
+  patience: 2

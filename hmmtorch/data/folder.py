@@ -53,7 +53,7 @@ def read_folder(
             relative to the root.
     """
     return Corpus(
-        str(root),
+        user_path(root).resolve().name,
         _utterances(user_path(root), speaker_pattern),
         [] if test is None else _utterances(user_path(test), speaker_pattern),
     )

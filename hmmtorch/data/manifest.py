@@ -89,7 +89,7 @@ def read_manifests(
 ) -> Corpus:
     """A corpus from a training manifest and, if there is one, a test manifest."""
     return Corpus(
-        str(train),
+        str(Path(*user_path(train).parts[-2:])),
         read_manifest(train, encoding=encoding),
         [] if test is None else read_manifest(test, encoding=encoding),
     )

@@ -1,9 +1,10 @@
 """Error rates with their uncertainty, and whether two systems really differ."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from scipy.stats import binomtest
+from scipy.special import bdtr, ndtri  # scipy.stats would add a second to every command.
 
 from hmmtorch.evaluation.predictions import Prediction
 
@@ -27,8 +28,11 @@ class ErrorRate(NamedTuple):
     def interval(self) -> tuple[float, float]:
         """Wilson's 95% interval. It treats the recordings as independent, which those of one
         speaker are not, so it understates how much the next speaker may differ."""
-        low, high = binomtest(self.errors, self.total).proportion_ci(method="wilson")
-        return float(low), float(high)
+        z = float(ndtri(0.975))
+        centre = self.errors + z**2 / 2
+        radius = z * math.sqrt(self.errors * (1 - self.rate) + z**2 / 4)
+        low, high = ((centre + side * radius) / (self.total + z**2) for side in (-1, 1))
+        return max(0.0, low), min(1.0, high)
 
     def as_json(self) -> dict[str, Any]:
         return {"error_rate": self.rate, **self._asdict(), "interval_95": list(self.interval)}
@@ -58,5 +62,5 @@ def mcnemar(baseline: Sequence[Prediction], system: Sequence[Prediction]) -> McN
     """Compare two systems' predictions for the same recordings, in the same order."""
     changes = [new.correct - old.correct for old, new in zip(baseline, system, strict=True)]
     fixed, broken = changes.count(1), changes.count(-1)
-    p_value = float(binomtest(fixed, fixed + broken).pvalue) if fixed + broken else 1.0
-    return McNemar(fixed, broken, p_value)
+    tail = float(bdtr(min(fixed, broken), fixed + broken, 0.5))
+    return McNemar(fixed, broken, min(1.0, 2 * tail))

@@ -5,5 +5,6 @@ from hmmtorch.features.endpoints import Endpointer
 from hmmtorch.features.front_end import FrontEnd
 from hmmtorch.features.mfcc import MFCC
 from hmmtorch.features.normalization import MeanNormalization
+from hmmtorch.features.pitch import Pitch
 
-__all__ = ["MFCC", "Deltas", "Endpointer", "FrontEnd", "MeanNormalization"]
+__all__ = ["MFCC", "Deltas", "Endpointer", "FrontEnd", "MeanNormalization", "Pitch"]

@@ -14,7 +14,8 @@ from hmmtorch.data.batching import plan_batches
 from hmmtorch.errors import InputError, check_count
 from hmmtorch.features._torchaudio import torchaudio
 from hmmtorch.features.deltas import Deltas
-from hmmtorch.features.framing import length_mask
+from hmmtorch.features.framing import length_mask, to_samples
+from hmmtorch.features.pitch import Pitch
 
 _SAMPLES_PER_BATCH = {"cpu": 1 << 18}
 _SAMPLES_PER_GPU_BATCH = 1 << 24
@@ -27,7 +28,7 @@ def _resampler(source: int, target: int) -> Any:
 
 
 class FrontEnd(Component):
-    """Resampling, endpointing, analysis, normalisation and deltas, in that order.
+    """Resampling, endpointing, analysis, normalisation, pitch and deltas, in that order.
 
     Args:
         analysis: Turns waveforms into frames, such as ``MFCC()``.
@@ -41,6 +42,7 @@ class FrontEnd(Component):
         sample_rate: int,
         endpointer: Component | None = None,
         normalization: Component | None = None,
+        pitch: Pitch | None = None,
         deltas: Deltas | None = None,
     ) -> None:
         super().__init__()
@@ -48,11 +50,13 @@ class FrontEnd(Component):
         self.endpointer = endpointer
         self.analysis: Any = analysis
         self.normalization = normalization
+        self.pitch = pitch
         self.deltas = deltas
 
     @property
     def n_features(self) -> int:
-        return self.analysis.n_features * (1 + self.deltas.order if self.deltas else 1)
+        static = self.analysis.n_features + (self.pitch.n_features if self.pitch else 0)
+        return static * (1 + self.deltas.order if self.deltas else 1)
 
     def forward(self, waveforms: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
         """Features ``(B, T, D)`` and frame counts of ``(B, N)`` waveforms at ``sample_rate``."""
@@ -64,10 +68,16 @@ class FrontEnd(Component):
             samples = start[:, None] + torch.arange(width, device=start.device)
             waveforms = waveforms.gather(1, samples.clamp(max=waveforms.shape[1] - 1))
         waveforms = waveforms * length_mask(lengths, waveforms.shape[1])
-        features, lengths = self.analysis(waveforms, lengths, self.sample_rate)
+        features, n_frames = self.analysis(waveforms, lengths, self.sample_rate)
         if self.normalization:
-            features = self.normalization(features, lengths)
-        return self.deltas(features, lengths) if self.deltas else features, lengths
+            features = self.normalization(features, n_frames)
+        if self.pitch:
+            window = to_samples(self.analysis.window_ms, self.sample_rate)
+            hop = to_samples(self.analysis.hop_ms, self.sample_rate)
+            centres = range(window // 2, window // 2 + hop * features.shape[1], hop)
+            pitch = self.pitch(waveforms, lengths, self.sample_rate, centres, n_frames)
+            features = torch.cat([features, pitch], -1)
+        return self.deltas(features, n_frames) if self.deltas else features, n_frames
 
     @torch.no_grad()
     def extract(

@@ -88,11 +88,11 @@ class GradientDescent:
     """The settings of :func:`fit_discriminative`, as an object that a recipe can hold."""
 
     objective: Objective = field(default_factory=MMI)
-    epochs: int = 6
+    epochs: int = 4
     lr: float = 0.02
     batch_size: int = 32
     smoothing: float = 0.1
-    patience: int = 3
+    patience: int = 2
     optimizer: Callable[..., torch.optim.Optimizer] = torch.optim.Adam
 
     def __post_init__(self) -> None:

@@ -1,6 +1,7 @@
 import csv
 
 import pytest
+from scipy.stats import binomtest
 
 from hmmtorch.evaluation import ErrorRate, Prediction, mcnemar, write_predictions
 from hmmtorch.evaluation.report import write_report
@@ -10,8 +11,10 @@ def rows(outcomes):
     return [Prediction("p", "a" if right else "b", 0.9, "ok", "a") for right in outcomes]
 
 
-def test_wilsons_interval_for_no_errors_is_its_closed_form():
-    assert ErrorRate(0, 300).interval == pytest.approx((0, 1.96**2 / (300 + 1.96**2)), abs=1e-5)
+@pytest.mark.parametrize("counts", [(0, 300), (7, 20), (5, 5)])
+def test_the_interval_is_scipys_wilson_interval(counts):
+    expected = binomtest(*counts).proportion_ci(method="wilson")
+    assert ErrorRate(*counts).interval == pytest.approx(expected)
 
 
 def test_mcnemar_counts_only_disagreements():

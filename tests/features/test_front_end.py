@@ -10,7 +10,7 @@ from torch.testing import assert_close
 
 import hmmtorch as ht
 from hmmtorch.data.formants import Voice, synthesize
-from hmmtorch.features import MFCC, Deltas, Endpointer, FrontEnd, MeanNormalization
+from hmmtorch.features import MFCC, Deltas, Endpointer, FrontEnd, MeanNormalization, Pitch
 
 RATE = 8000
 
@@ -18,7 +18,7 @@ RATE = 8000
 @pytest.fixture
 def front_end():
     parts = {"endpointer": Endpointer(), "normalization": MeanNormalization(), "deltas": Deltas()}
-    return FrontEnd(MFCC(), sample_rate=RATE, **parts)
+    return FrontEnd(MFCC(), sample_rate=RATE, pitch=Pitch(), **parts)
 
 
 def word(seed):
@@ -55,6 +55,25 @@ def test_the_share_of_the_mean_removed_follows_the_length(prior_frames, left):
     features = torch.cat([torch.full((1, 10, 1), 4.0), torch.full((1, 5, 1), 99.0)], 1)
     result = MeanNormalization(prior_frames=prior_frames)(features, torch.tensor([10]))
     assert result[0, :10].flatten().tolist() == pytest.approx([left] * 10)
+
+
+@pytest.mark.parametrize(("start_hz", "octaves"), [(90, 0.6), (330, -0.6), (150, 0.0)])
+def test_pitch_follows_a_glide_with_no_fundamental(start_hz, octaves):
+    truth = torch.linspace(0, octaves, RATE // 2)
+    phase = 2 * torch.pi * (start_hz * 2**truth).cumsum(0) / RATE
+    signal = sum(torch.sin(k * phase) for k in (2, 3, 4)) + 0.2 * torch.randn(RATE // 2)
+    (features,) = FrontEnd(MFCC(), sample_rate=RATE, pitch=Pitch()).extract([signal], RATE)
+    voicing, pitch = features[:, -2:].T
+    expected = (truth - truth.mean())[100::80][: len(pitch)]
+    assert voicing[2:-2].min() > 0.8
+    assert_close((pitch / voicing)[2:-2], expected[2:-2], atol=0.04, rtol=0)
+
+
+def test_noise_is_not_voiced():
+    (features,) = FrontEnd(MFCC(), sample_rate=RATE, pitch=Pitch()).extract(
+        [torch.randn(RATE)], RATE
+    )
+    assert features[:, -2].mean() < 0.4
 
 
 def test_features_are_the_same_alone_and_in_a_batch(front_end):

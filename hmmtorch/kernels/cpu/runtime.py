@@ -13,19 +13,23 @@ from hmmtorch.kernels.cpu.simd import LANES
 
 Array = NDArray[Any]
 
+_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
+
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile on first use, and keep the result on disk if there is anywhere to write.
 
     No ``fastmath``: it assumes that there are no infinities, and forbidden arcs are ``-inf``.
     """
-    compiled = numba.njit(nogil=True, error_model="numpy")(function)
+    compiled = numba.njit(nogil=True, **_OPTIONS)(function)
     with contextlib.suppress(RuntimeError):  # Neither the install nor the home is writable.
         compiled.enable_caching()
     return compiled
 
 
-inline = numba.njit(forceinline=True, error_model="numpy")
+# For functions that only kernels call. Entry points for Python would double their compile time.
+helper = numba.njit(no_cpython_wrapper=True, **_OPTIONS)
+inline = numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
 
 
 def array(tensor: Tensor) -> Array:

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from hmmtorch.kernels.cpu.runtime import Array, inline, kernel
+from hmmtorch.kernels.cpu.runtime import Array, helper, inline, kernel
 from hmmtorch.kernels.cpu.simd import (
     LANES,
     any_nonzero,
@@ -83,7 +83,7 @@ def _full_distances(
     return total
 
 
-@kernel
+@helper
 def _mix(
     rows: Array,
     count: int,
@@ -155,13 +155,14 @@ def scores(
                 out[b, first + i, state] = shares[n_components, i]
 
 
-@inline
+@helper
 def _occupied(
     occupancy: Array, b: int, first: int, precision: float, times: Array, counts: Array
 ) -> float:
     """List in ``times`` the block's frames that matter to each state. Return the least occupancy
     that does: anything less is lost in the rounding of the block's largest."""
-    n_frames, n_states = occupancy.shape[1:]
+    keep_loops_rolled()
+    _, n_frames, n_states = occupancy.shape
     last, zero = min(first + _BLOCK, n_frames), splat(0.0, occupancy)
     top = zero
     for t in range(first, last):
@@ -200,7 +201,7 @@ def moments(
     _, n_components, n_rows, n_padded = factors.shape
     dtype, zero = frames.dtype, splat(0.0, frames)
     rows, centred = np.zeros((_BLOCK, n_padded), dtype), np.empty((LANES, n_padded), dtype)
-    shares, weights = np.ones((n_components + 1, _BLOCK), dtype), np.empty(_BLOCK, dtype)
+    shares, weights = np.zeros((n_components + 1, _BLOCK), dtype), np.empty(_BLOCK, dtype)
     times, n_times = np.empty((n_states, _BLOCK), np.int16), np.empty(n_states, np.int64)
     chosen = np.empty(_BLOCK, np.int64)
     n_blocks = (n_frames + _BLOCK - 1) // _BLOCK
@@ -216,7 +217,8 @@ def moments(
             for m in range(n_components):
                 n_chosen, total = 0, 0.0
                 for i in range(count):
-                    weight = shares[m, i] * occupancy[b, first + times[state, i], state]
+                    weight = occupancy[b, first + times[state, i], state]
+                    weight = weight * shares[m, i] if n_components > 1 else weight
                     chosen[n_chosen], weights[n_chosen] = i, weight
                     n_chosen += not abs(weight) < least
                 if n_chosen == 0:
@@ -230,9 +232,11 @@ def moments(
                         x = load(rows, (chosen[k], d)) - mean
                         weighted = splat(weights[k], zero) * x
                         linear, square = linear + weighted, fma(weighted, x, square)
-                    _add(sums, (part, s, m, 0, d), linear)
+                    at = (part, s, m, 0, d)
+                    store(sums, at, load(sums, at) + cast(linear, sums))
                     if n_rows == 1:
-                        _add(sums, (part, s, m, 1, d), square)
+                        at = (part, s, m, 1, d)
+                        store(sums, at, load(sums, at) + cast(square, sums))
                         continue
                     # The lower triangle, in float64: rounding would hide a small eigenvalue.
                     for row in range(d, n_rows):
@@ -243,8 +247,3 @@ def moments(
                             scale = weights[k] * (rows[chosen[k], row] - centre)
                             product = fma(splat(scale, sums), wide, product)
                         store(sums, at, product)
-
-
-@inline
-def _add(sums: Array, index: tuple[int, ...], vector: Any) -> None:
-    store(sums, index, load(sums, index) + cast(vector, sums))
