@@ -43,19 +43,28 @@ class Batch(NamedTuple):
         )
 
 
-def _as_frames(sequence: Any, index: int) -> Tensor:
+def _as_frames(sequence: Any, index: int, n_features: int | None = None) -> Tensor:
     if not isinstance(sequence, Tensor):
         try:
             values = np.asarray(sequence)
             sequence = torch.from_numpy(values if values.flags.carray else values.copy())
         except (TypeError, ValueError) as error:
             raise InputError(f"sequences[{index}] is not an array of numbers.") from error
-    if sequence.ndim not in (1, 2) or not sequence.numel():
+    shape = sequence.shape
+    if len(shape) == 2 and shape[0] and shape[1] == n_features:
+        return sequence
+    if len(shape) not in (1, 2) or 0 in shape:
         raise InputError(
-            f"sequences[{index}] has shape {tuple(sequence.shape)}, but a sequence must be "
+            f"sequences[{index}] has shape {tuple(shape)}, but a sequence must be "
             "(frames, features) with at least one of each. For one sequence, pass [sequence]."
         )
-    return sequence if sequence.ndim == 2 else sequence[:, None]
+    sequence = sequence.reshape(shape[0], -1)
+    if n_features not in (None, sequence.shape[1]):
+        raise InputError(
+            f"sequences[{index}] has {sequence.shape[1]} features a frame, but {n_features} are "
+            "expected. A sequence is (frames, features)."
+        )
+    return sequence
 
 
 def _lengths(sequences: Sequences) -> NDArray[np.int64]:
@@ -74,8 +83,10 @@ def _lengths(sequences: Sequences) -> NDArray[np.int64]:
     if hasattr(sequences, "lengths"):
         return np.asarray(sequences.lengths, np.int64)
     try:
-        return np.fromiter((len(sequence) for sequence in sequences), np.int64, len(sequences))
-    except TypeError as error:
+        # A tensor's len() is written in Python, and takes five times as long.
+        sizes = [x.shape[0] if isinstance(x, Tensor) else len(x) for x in sequences]
+        return np.array(sizes, np.int64)
+    except (IndexError, TypeError) as error:
         raise InputError(
             "sequences holds single numbers. For one sequence, pass [sequence]."
         ) from error
@@ -171,14 +182,8 @@ class Batches:
         return tensor.to(self._device)
 
     def _collate(self, indices: NDArray[np.int64]) -> Batch:
-        parts = [_as_frames(self._sequences[index], index) for index in indices.tolist()]
-        self._n_features = self._n_features or parts[0].shape[1]
-        for index, part in zip(indices, parts, strict=True):
-            if part.shape[1] != self._n_features:
-                raise InputError(
-                    f"sequences[{index}] has {part.shape[1]} features a frame, but "
-                    f"{self._n_features} are expected. A sequence is (frames, features)."
-                )
+        self._n_features = width = self._n_features or _as_frames(self._sequences[0], 0).shape[1]
+        parts = [_as_frames(self._sequences[index], index, width) for index in indices.tolist()]
         lengths = self.lengths[indices]
         if len(parts) == 1:
             frames = parts[0][None]

@@ -210,7 +210,7 @@ class GaussianMixture(Emission):
 
     def _standardize(self, frames: Tensor) -> Tensor:
         # float64 frames are centred before they are narrowed.
-        return ((frames - self.center) / self.scale).to(self.location.dtype)
+        return (frames - self.center).div_(self.scale).to(self.location.dtype)
 
     def _mixtures(self, models: Tensor | None) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
         """The kernels' arguments. Without ``models``, all the states count as one model."""

@@ -95,7 +95,8 @@ def test_features_are_the_same_alone_and_in_a_batch(front_end):
     ids=["quiet", "offset", "padded", "16 kHz", "44.1 kHz"],
 )
 def test_the_way_a_word_was_recorded_hardly_changes_its_features(front_end, change):
-    signal = word(4)
+    # Resampling rightly loses the very top of the band, so the word is given none.
+    signal = scipy.signal.sosfilt(scipy.signal.butter(16, 3500, fs=RATE, output="sos"), word(4))
     signal = signal[: len(signal) // 80 * 80]
     changed, rate = change(signal)
     assert_close(*front_end.extract([signal, changed], [RATE, rate]), atol=0.15, rtol=0)

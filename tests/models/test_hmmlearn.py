@@ -38,7 +38,12 @@ def test_likelihoods_posteriors_and_paths_equal_hmmlearns(backend, kind, form):
         assert score.item() == pytest.approx(theirs.score(frames), rel=1e-9)
         np.testing.assert_allclose(posteriors, theirs.predict_proba(frames), atol=1e-9)
         assert best_score.item() == pytest.approx(theirs.decode(frames)[0], rel=1e-9)
-        assert path.tolist() == theirs.predict(frames).tolist()
+        if form:
+            assert path.tolist() == theirs.predict(frames).tolist()
+        else:  # Repeated symbols make exact ties, so the path need only be as probable.
+            arcs = theirs.startprob_[path[0]], *theirs.transmat_[path[:-1], path[1:]]
+            factors = *arcs, *theirs.emissionprob_[path, frames[:, 0]]
+            assert np.log(factors).sum() == pytest.approx(theirs.decode(frames)[0], rel=1e-9)
 
 
 @pytest.mark.parametrize(("kind", "form"), [k for k in KINDS if k[0] != "GMMHMM"])

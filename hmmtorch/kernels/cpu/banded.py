@@ -17,6 +17,7 @@ from hmmtorch.kernels.cpu.simd import (
     load,
     load_first,
     maximum,
+    minimum,
     splat,
     store,
     store_first,
@@ -42,6 +43,9 @@ def forward(
     rows = np.full((2, width + n_padded), -np.inf)
     # The maximum drops a NaN, which keeps it out of the next word. This row remembers it.
     faults = np.empty(n_padded, emissions.dtype)
+    # The best arrival counts 1 and needs no exponential. Row 0 sums it and the others' shares.
+    losers, gaps = np.empty((width, LANES)), np.empty((width, n_padded), emissions.dtype)
+    gaps[0] = 1.0
     zero = splat(0.0, emissions)
     for b in range(part, n_batch, n_parts):
         graph = b % len(arcs)
@@ -52,20 +56,25 @@ def forward(
                 if t == 0:
                     top = load(start, (b % len(start), p))
                 else:
-                    top = splat(-np.inf, rows)
-                    for k in range(width):
+                    top = load(rows, (before, width + p)) + load(arcs, (graph, 0, p))
+                    for k in range(1, width):
                         arrival = load(rows, (before, width + p - k)) + load(arcs, (graph, k, p))
+                        store(losers, (k, 0), minimum(top, arrival))
                         top = maximum(top, arrival)
-                    if not best:
-                        mass = zero
-                        for k in range(width):
-                            arrival = load(rows, (before, width + p - k))
-                            arrival = arrival + load(arcs, (graph, k, p))
-                            mass = mass + exp(cast(arrival - top, emissions))
-                        top = top + cast(log(mass), rows)
+                    for k in range(1, width):
+                        store(gaps, (k, p), cast(load(losers, (k, 0)) - top, gaps))
+                store(rows, (now, width + p), top)
+            # Short loops, whose iterations the processor can overlap. One long one would stall.
+            for k in range(1, width if t > 0 and not best else 1):
+                for p in range(0, n_states, LANES):
+                    store(gaps, (0, p), load(gaps, (0, p)) + exp(load(gaps, (k, p))))
+            for p in range(0, n_states, LANES):
                 emission = load_first(emissions, (b, t, p), n_states - p)
                 store(faults, (p,), load(faults, (p,)) + maximum(emission, zero) * zero)
-                top = top + cast(emission, rows)
+                top = load(rows, (now, width + p)) + cast(emission, rows)
+                if not best:
+                    top = top + cast(log(load(gaps, (0, p))), rows)
+                    store(gaps, (0, p), splat(1.0, gaps))
                 store(rows, (now, width + p), top)
                 if alpha.shape[1]:
                     store_first(alpha, (b, t, p), top, n_states - p)

@@ -20,11 +20,12 @@ from hmmtorch.kernels.cpu.simd import (
     cast,
     flush,
     fma,
+    keep_loops_rolled,
     lane_max,
     lane_sum,
-    keep_loops_rolled,
     load,
     load_first,
+    load_one,
     maximum,
     splat,
     store,
@@ -36,6 +37,7 @@ from hmmtorch.kernels.cpu.vmath import exp, log
 @inline
 def _leave_log_space(row: Array, linear: Array, smallest: float) -> Any:
     """Fill ``linear`` with ``exp(row - top)``, and return ``top``, the row's maximum."""
+    keep_loops_rolled()
     top = splat(-np.inf, row)
     for i in range(0, len(row), LANES):
         top = maximum(top, load(row, (i,)))
@@ -48,32 +50,35 @@ def _leave_log_space(row: Array, linear: Array, smallest: float) -> Any:
 @inline
 def _product(vector: Array, matrix: Array, graph: int, j: int) -> Any:
     """Entries ``j`` to ``j + 7`` of ``vector @ matrix[graph]``, in four independent sums."""
+    keep_loops_rolled()
     a = b = c = d = splat(0.0, matrix)
     for i in range(0, len(vector), 4):
-        a = fma(splat(vector[i], a), load(matrix, (graph, i, j)), a)
-        b = fma(splat(vector[i + 1], a), load(matrix, (graph, i + 1, j)), b)
-        c = fma(splat(vector[i + 2], a), load(matrix, (graph, i + 2, j)), c)
-        d = fma(splat(vector[i + 3], a), load(matrix, (graph, i + 3, j)), d)
+        a = fma(load_one(vector, (i,)), load(matrix, (graph, i, j)), a)
+        b = fma(load_one(vector, (i + 1,)), load(matrix, (graph, i + 1, j)), b)
+        c = fma(load_one(vector, (i + 2,)), load(matrix, (graph, i + 2, j)), c)
+        d = fma(load_one(vector, (i + 3,)), load(matrix, (graph, i + 3, j)), d)
     return (a + b) + (c + d)
 
 
 @inline
 def _best_arrival(row: Array, arcs: Array, graph: int, j: int) -> Any:
     """:func:`_product` in the max semiring."""
+    keep_loops_rolled()
     a = b = splat(-np.inf, row)
     for i in range(0, len(row), 2):
-        a = maximum(a, splat(row[i], a) + load(arcs, (graph, i, j)))
-        b = maximum(b, splat(row[i + 1], a) + load(arcs, (graph, i + 1, j)))
+        a = maximum(a, load_one(row, (i,)) + load(arcs, (graph, i, j)))
+        b = maximum(b, load_one(row, (i + 1,)) + load(arcs, (graph, i + 1, j)))
     return maximum(a, b)
 
 
 @inline
 def _exact_sum(row: Array, arcs: Array, graph: int, j: int, like: Array) -> Any:
     """The best arrival at each state, and the sum of all the arrivals relative to it."""
+    keep_loops_rolled()
     top = _best_arrival(row, arcs, graph, j)
     total = splat(0.0, like)
     for i in range(len(row)):
-        total = total + exp(cast(splat(row[i], top) + load(arcs, (graph, i, j)) - top, like))
+        total = total + exp(cast(load_one(row, (i,)) + load(arcs, (graph, i, j)) - top, like))
     return top, total
 
 
@@ -182,14 +187,14 @@ def backward(
                     share = cast(mass, ratio) / total
                     store(ratio, (j,), flush(share, smallest))
                     for i in range(n_states if len(counts) else 0):
-                        flow = splat(linear[i], share) * load(matrix, (graph, i, j)) * share
+                        flow = load_one(linear, (i,)) * load(matrix, (graph, i, j)) * share
                         flow = fma(cast(flow, row), weight, load(counts, (slot, g, i, j)))
                         store(counts, (slot, g, i, j), flow)
                     continue
                 top, total = _exact_sum(row, arcs, graph, j, linear)
                 mass = mass / maximum(cast(total, row), splat(1.0, row))
                 for i in range(n_states):
-                    arrival = splat(row[i], row) + load(arcs, (graph, i, j))
+                    arrival = load_one(row, (i,)) + load(arcs, (graph, i, j))
                     sent = cast(exp(cast(arrival - top, linear)), row) * mass
                     store(exact, (i, 0), lane_sum(sent))
                     earlier[i] += exact[i, 0]

@@ -13,6 +13,7 @@ from hmmtorch.kernels.cpu.simd import (
     fma,
     keep_loops_rolled,
     load,
+    load_one,
     maximum,
     splat,
     store,
@@ -26,6 +27,7 @@ _BLOCK = 64
 @inline
 def _read_block(frames: Array, b: int, first: int, count: int, block: Array) -> None:
     """Copy frames into ``block`` ``(D, _BLOCK)``, where neighbours in time are adjacent."""
+    keep_loops_rolled()
     for t in range(count):
         for d in range(frames.shape[2]):
             block[d, t] = frames[b, first + t, d]
@@ -39,6 +41,7 @@ def _components(
 
     Eight frames go at once. Their sums stay in registers, and hide each other's latency.
     """
+    keep_loops_rolled()
     half = splat(-0.5, lines)
     for m in range(lines.shape[2]):
         peak = load(log_peak, (g, v, m, 0))
@@ -46,21 +49,21 @@ def _components(
             s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = splat(0.0, lines)
             for d in range(lines.shape[3]):
                 slope, offset = load(lines, (g, v, m, d, 0)), load(lines, (g, v, m, d, LANES))
-                z = fma(splat(block[d, t], half), slope, offset)
+                z = fma(load_one(block, (d, t)), slope, offset)
                 s0 = fma(z, z, s0)
-                z = fma(splat(block[d, t + 1], half), slope, offset)
+                z = fma(load_one(block, (d, t + 1)), slope, offset)
                 s1 = fma(z, z, s1)
-                z = fma(splat(block[d, t + 2], half), slope, offset)
+                z = fma(load_one(block, (d, t + 2)), slope, offset)
                 s2 = fma(z, z, s2)
-                z = fma(splat(block[d, t + 3], half), slope, offset)
+                z = fma(load_one(block, (d, t + 3)), slope, offset)
                 s3 = fma(z, z, s3)
-                z = fma(splat(block[d, t + 4], half), slope, offset)
+                z = fma(load_one(block, (d, t + 4)), slope, offset)
                 s4 = fma(z, z, s4)
-                z = fma(splat(block[d, t + 5], half), slope, offset)
+                z = fma(load_one(block, (d, t + 5)), slope, offset)
                 s5 = fma(z, z, s5)
-                z = fma(splat(block[d, t + 6], half), slope, offset)
+                z = fma(load_one(block, (d, t + 6)), slope, offset)
                 s6 = fma(z, z, s6)
-                z = fma(splat(block[d, t + 7], half), slope, offset)
+                z = fma(load_one(block, (d, t + 7)), slope, offset)
                 s7 = fma(z, z, s7)
             store(out, (m, t, 0), fma(s0, half, peak))
             store(out, (m, t + 1, 0), fma(s1, half, peak))

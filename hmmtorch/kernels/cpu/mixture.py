@@ -7,7 +7,7 @@ from torch import Tensor
 from hmmtorch.kernels.cpu import diagonal, statewise
 from hmmtorch.kernels.cpu.runtime import Array, array, padded
 from hmmtorch.kernels.cpu.simd import LANES
-from hmmtorch.kernels.cpu.threads import n_threads, run
+from hmmtorch.kernels.cpu.threads import count_parts, run
 
 
 def _sequences(frames: Tensor, models: Tensor | None, n_models: int) -> tuple[Array, Array]:
@@ -17,9 +17,11 @@ def _sequences(frames: Tensor, models: Tensor | None, n_models: int) -> tuple[Ar
     return array(frames), np.arange(n_models)[array(models)]  # Raises if one is out of bounds.
 
 
-def _n_parts(x: Array, inverse_std: Tensor) -> int:
+def _n_parts(x: Array, inverse_std: Tensor, *, sums: bool) -> int:
     n_rows = x.shape[0] * x.shape[1]
-    return n_threads(n_rows // 64, n_rows * inverse_std.numel() // len(inverse_std) // 4)
+    return count_parts(
+        n_rows // 64, n_rows * inverse_std.numel() // len(inverse_std) // 4, sums=sums
+    )
 
 
 def _by_lane(values: Array) -> Array:
@@ -39,7 +41,7 @@ def scores(
     frames: Tensor, means: Tensor, inverse_std: Tensor, log_peak: Tensor, models: Tensor | None
 ) -> Tensor:
     x, chosen = _sequences(frames, models, len(means))
-    n_parts = _n_parts(x, inverse_std)
+    n_parts = _n_parts(x, inverse_std, sums=False)
     out = np.empty((*x.shape[:2], means.shape[1]), x.dtype)
     if inverse_std.ndim > means.ndim:
         run(statewise.scores, n_parts, x, chosen, *_by_state(means, inverse_std, log_peak), out)
@@ -64,7 +66,7 @@ def moments(
     occupancy: Tensor,
 ) -> tuple[Tensor, ...]:
     x, chosen = _sequences(frames, models, len(means))
-    n_parts = _n_parts(x, inverse_std)
+    n_parts = _n_parts(x, inverse_std, sums=True)
     mixtures = _, factors, peaks = _by_state(means, inverse_std, log_peak)
     mass = array(occupancy).astype(x.dtype, copy=False).reshape(*x.shape[:2], means.shape[1])
     counts = np.zeros((n_parts, *peaks.shape))

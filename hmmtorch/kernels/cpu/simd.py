@@ -88,6 +88,19 @@ def load(typing: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
+def load_one(typing: Any, array: Any, index: Any) -> Any:
+    """One element in every lane. Unlike ``array[index]`` it allows for no negative index, which
+    leaves LLVM free to address neighbours from one register."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        element = context.get_value_type(array.dtype).as_pointer()
+        pointer = builder.bitcast(_address(context, builder, signature, args), element)
+        return _broadcast(builder, builder.load(pointer))
+
+    return Vector(array.dtype)(array, index), generate
+
+
+@intrinsic
 def store(typing: Any, array: Any, index: Any, vector: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
         builder.store(args[2], _address(context, builder, signature, args), align=4)
@@ -163,6 +176,14 @@ def maximum(typing: Any, a: Any, b: Any) -> Any:
 
 
 @intrinsic
+def minimum(typing: Any, a: Any, b: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.select(builder.fcmp_ordered("<", *args), *args)
+
+    return a(a, a), generate
+
+
+@intrinsic
 def flush(typing: Any, vector: Any, threshold: Any) -> Any:
     """Zero where the magnitude is below ``threshold``. Denormals slow whatever reads them."""
 
@@ -218,7 +239,7 @@ def sum_each(typing: Any, vectors: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         def fold(a: Any, b: Any, span: int) -> Any:
-            """Add lanes ``span`` apart. ``a``'s sums go where that bit is clear, ``b``'s where set."""
+            """Add lanes ``span`` apart. That bit of a lane says whose sum it holds."""
             own = [i + LANES if i & span else i for i in range(LANES)]
             orders = [
                 ir.Constant(ir.VectorType(_INT, LANES), [i ^ x for i in own]) for x in (0, span)

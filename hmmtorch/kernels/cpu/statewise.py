@@ -22,6 +22,7 @@ from hmmtorch.kernels.cpu.simd import (
     lane_max,
     load,
     load_first,
+    load_one,
     maximum,
     splat,
     store,
@@ -35,6 +36,7 @@ _BLOCK = 256
 @inline
 def _diagonal_distances(rows: Array, i: int, means: Array, factors: Array, s: int, m: int) -> Any:
     """The squared Mahalanobis distances of ``rows[i : i + 8]`` from one Gaussian."""
+    keep_loops_rolled()
     s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = zero = splat(0.0, rows)
     for d in range(0, rows.shape[1], LANES):
         slope = load(factors, (s, m, 0, d))
@@ -63,6 +65,7 @@ def _full_distances(
     rows: Array, i: int, means: Array, factors: Array, s: int, m: int, centred: Array
 ) -> Any:
     """The same for a whitening matrix. ``centred`` ``(8, padded D)`` is scratch space."""
+    keep_loops_rolled()
     total = zero = splat(0.0, rows)
     for f in range(LANES):
         for d in range(0, rows.shape[1], LANES):
@@ -71,14 +74,14 @@ def _full_distances(
         a = b = c = e = f0 = g = h = k = zero
         for row in range(d, factors.shape[2]):
             column = load(factors, (s, m, row, d))
-            a = fma(splat(centred[0, row], zero), column, a)
-            b = fma(splat(centred[1, row], zero), column, b)
-            c = fma(splat(centred[2, row], zero), column, c)
-            e = fma(splat(centred[3, row], zero), column, e)
-            f0 = fma(splat(centred[4, row], zero), column, f0)
-            g = fma(splat(centred[5, row], zero), column, g)
-            h = fma(splat(centred[6, row], zero), column, h)
-            k = fma(splat(centred[7, row], zero), column, k)
+            a = fma(load_one(centred, (0, row)), column, a)
+            b = fma(load_one(centred, (1, row)), column, b)
+            c = fma(load_one(centred, (2, row)), column, c)
+            e = fma(load_one(centred, (3, row)), column, e)
+            f0 = fma(load_one(centred, (4, row)), column, f0)
+            g = fma(load_one(centred, (5, row)), column, g)
+            h = fma(load_one(centred, (6, row)), column, h)
+            k = fma(load_one(centred, (7, row)), column, k)
         total = total + sum_each((a * a, b * b, c * c, e * e, f0 * f0, g * g, h * h, k * k))
     return total
 
@@ -230,7 +233,7 @@ def moments(
                     mean, linear, square = load(means, (s, m, d)), zero, zero
                     for k in range(n_chosen):
                         x = load(rows, (chosen[k], d)) - mean
-                        weighted = splat(weights[k], zero) * x
+                        weighted = load_one(weights, (k,)) * x
                         linear, square = linear + weighted, fma(weighted, x, square)
                     at = (part, s, m, 0, d)
                     store(sums, at, load(sums, at) + cast(linear, sums))

@@ -21,14 +21,22 @@ _WORK_PER_THREAD = 100_000
 _Task = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
 
-def n_threads(n_items: int, work: int) -> int:
-    """How many threads should share ``n_items`` that take ``work`` vector operations in all."""
-    return max(1, min(torch.get_num_threads(), n_items, work // _WORK_PER_THREAD))
+def count_parts(n_items: int, work: int, *, sums: bool = False) -> int:
+    """Into how many parts to cut ``n_items`` that take ``work`` vector operations in all.
+
+    With several parts for each thread, a slow core holds nobody up.
+
+    Args:
+        sums: Each part has sums of its own to clear and add, so make one for each thread.
+    """
+    threads = torch.get_num_threads()
+    each = 1 if sums or threads == 1 else min(8, 1 + work // (16 * threads * _WORK_PER_THREAD))
+    return max(1, min(threads * each, n_items, work // _WORK_PER_THREAD))
 
 
 @functools.cache
 def _openmp() -> Any:
-    """The entry point of ``#pragma omp parallel`` in the runtime that torch links, if it has one."""
+    """What ``#pragma omp parallel`` calls in the runtime that torch links, if it has one."""
     try:
         parallel = ctypes.CDLL(torch._C.__file__).GOMP_parallel
     except (AttributeError, OSError):
@@ -44,12 +52,12 @@ def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="hmmtorch")
 
 
-def _on_threads(work: Callable[..., None], count: int) -> None:
+def _on_threads(work: Callable[..., None]) -> None:
     if parallel := _openmp():
         # torch's whole team, since a smaller one would make the runtime end the spare threads.
         parallel(_Task(work), None, torch.get_num_threads(), 0)
         return
-    others = [_pool(os.getpid()).submit(work) for _ in range(count - 1)]
+    others = [_pool(os.getpid()).submit(work) for _ in range(torch.get_num_threads() - 1)]
     work()
     for future in others:
         future.result()
@@ -69,7 +77,7 @@ def run(compiled: Any, n_parts: int, *args: Any) -> None:
         except BaseException as error:  # It cannot be raised through the C runtime.
             errors.append(error)
 
-    _on_threads(work, n_parts)
+    _on_threads(work)
     if errors:
         raise errors[0]
     if len(finished) < n_parts:  # Only an interrupt can stop a worker outside its `try`.

@@ -7,7 +7,7 @@ from torch import Tensor
 from hmmtorch.kernels.cpu import banded as banded_kernels
 from hmmtorch.kernels.cpu import dense as dense_kernels
 from hmmtorch.kernels.cpu.runtime import Array, array, kernel, negligible, padded
-from hmmtorch.kernels.cpu.threads import n_threads, run
+from hmmtorch.kernels.cpu.threads import count_parts, run
 
 
 def _doubles(tensor: Tensor) -> Array:
@@ -53,10 +53,10 @@ class _Dense:
         self.matrix = np.where(matrix < self.limits[0], 0.0, matrix).astype(dtype)
 
 
-def _n_parts(shape: tuple[int, ...], log_trans: Tensor, banded: bool) -> int:
+def _n_parts(shape: tuple[int, ...], log_trans: Tensor, banded: bool, *, sums: bool = False) -> int:
     n_batch, n_frames, n_graphs, n_states = shape
     work = n_batch * n_frames * n_graphs * n_states * (10 + log_trans.shape[-1] // 8)
-    return n_threads(n_batch if banded else n_batch * n_graphs, work)
+    return count_parts(n_batch if banded else n_batch * n_graphs, work, sums=sums)
 
 
 def _sweep(
@@ -112,7 +112,7 @@ def backward(
 ) -> tuple[Tensor, Tensor]:
     alpha, scale = array(log_alpha), array(weights)
     n_batch, n_frames, n_graphs, n_states = alpha.shape
-    n_parts = _n_parts(alpha.shape, log_trans, banded)
+    n_parts = _n_parts(alpha.shape, log_trans, banded, sums=True)
     # Threads that share a graph each count into a slot of their own.
     shared = len(log_trans) == 1
     n_slots = n_parts if shared else n_batch
@@ -151,7 +151,7 @@ def _backtrace(
 ) -> None:
     """Find each choice again on the way back, which is cheaper than storing all of them.
 
-    Of equal choices the highest state wins, as in hmmlearn.
+    Of equal choices the highest state wins.
     """
     n_batch, _, n_graphs, n_states = delta.shape
     for item in range(part, n_batch * n_graphs, n_parts):
@@ -183,6 +183,6 @@ def viterbi(
     scores = last.max(-1)
     final = np.where(np.isfinite(scores), last.argmax(-1), -1)
     paths = np.full(delta.shape[:3], -1, np.int64)
-    n_parts = n_threads(final.size, paths.size * log_trans.shape[-1])
+    n_parts = count_parts(final.size, paths.size * log_trans.shape[-1])
     run(_backtrace, n_parts, delta, _doubles(log_trans), banded, final, array(lengths), paths)
     return torch.from_numpy(scores), torch.from_numpy(paths)

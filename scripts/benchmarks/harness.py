@@ -1,0 +1,79 @@
+"""Timing contestants fairly: warm, in turns, and only after their answers agree."""
+
+import gc
+import time
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+_SLOW_SECONDS = 2.0  # A contestant slower than this is timed once, after its warm-up.
+_SETTLE_SECONDS = 0.15  # Lets the last contestant's worker threads stop spinning.
+
+
+class Contestant(NamedTuple):
+    """One way to do a task.
+
+    Attributes:
+        run: Does it, and returns the answer, or None if there is none to compare.
+        share: The fraction of the task that it does. Its time is scaled up to the whole.
+        compared: Given its answer and the first contestant's, the parts that must agree.
+        may_differ: The share of those that is allowed not to. Any that does is reported.
+    """
+
+    name: str
+    run: Callable[[], Any]
+    share: float = 1.0
+    compared: Callable[[Any, Any], tuple[Any, Any]] = lambda own, first: (own, first)
+    may_differ: float = 0.0
+
+
+def _timed(contestant: Contestant) -> tuple[float, Any]:
+    gc.collect()
+    time.sleep(_SETTLE_SECONDS)
+    start = time.perf_counter()
+    answer = contestant.run()
+    if torch.cuda.is_initialized():
+        torch.cuda.synchronize()
+    return time.perf_counter() - start, answer
+
+
+def _as_array(answer: Any) -> np.ndarray:
+    return answer.numpy(force=True) if isinstance(answer, torch.Tensor) else np.asarray(answer)
+
+
+def race(
+    title: str,
+    contestants: Sequence[Contestant],
+    repeats: int,
+    *,
+    rtol: float = 1e-4,
+    atol: float = 1e-3,
+) -> None:
+    """Print each contestant's best time, and its ratio to the first's."""
+    expected, notes = None, dict.fromkeys((contestant.name for contestant in contestants), "")
+    for contestant in contestants:
+        answer = _timed(contestant)[1]
+        if answer is None:
+            continue
+        expected = _as_array(answer) if expected is None else expected
+        wrong = ~np.isclose(*contestant.compared(_as_array(answer), expected), rtol=rtol, atol=atol)
+        if wrong.mean() > contestant.may_differ:
+            raise SystemExit(f"{title}: {contestant.name} disagrees on {wrong.mean():.3%}.")
+        if wrong.any():
+            notes[contestant.name] = f"  ({wrong.mean():.3%} of its answer differs)"
+    best: dict[str, float] = {}
+    for _ in range(repeats):
+        for contestant in contestants:
+            if best.get(contestant.name, 0) < _SLOW_SECONDS:
+                best[contestant.name] = min(
+                    best.get(contestant.name, np.inf), _timed(contestant)[0]
+                )
+    print(f"\n{title}")
+    for contestant in contestants:
+        seconds = best[contestant.name] / contestant.share
+        ratio = seconds / best[contestants[0].name]
+        note = notes[contestant.name]
+        note += f"  (from {contestant.share:.0%} of the data)" if contestant.share < 1 else ""
+        print(f"  {contestant.name:<44}{seconds:9.3f} s {ratio:8.2f} x{note}", flush=True)

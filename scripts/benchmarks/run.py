@@ -1,0 +1,38 @@
+"""Time hmmtorch beside its peers. docs/performance.md describes the method."""
+
+import argparse
+import logging
+from importlib.metadata import version
+from pathlib import Path
+
+import torch
+from digits import load_digits
+from scoring import scoring
+
+from hmmtorch.workflows import choose_device
+
+_PACKAGES = ("torch", "numba", "hmmlearn", "pomegranate", "dynamax", "jax")
+_WORD_TASKS = {"scoring": scoring}
+
+
+def main() -> None:
+    tasks = [*_WORD_TASKS]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--fsdd", type=Path, required=True, help="the folder of FSDD")
+    parser.add_argument("--device", default="cpu", help="cpu, cuda or cuda:N")
+    parser.add_argument("--only", nargs="+", choices=tasks, default=tasks)
+    parser.add_argument("--repeats", type=int, default=7)
+    arguments = parser.parse_args()
+    logging.getLogger("hmmlearn").setLevel(logging.ERROR)
+
+    device = choose_device(arguments.device)
+    print(
+        f"{device}, {torch.get_num_threads()} threads;", *(f"{p} {version(p)}" for p in _PACKAGES)
+    )
+    digits = load_digits(arguments.fsdd, device)
+    for name in arguments.only:
+        _WORD_TASKS[name](digits, device, arguments.repeats)
+
+
+if __name__ == "__main__":
+    main()
