@@ -158,7 +158,7 @@ def _smooth(problem: _Trellis, *, count: bool) -> tuple[Tensor, Tensor, Tensor, 
     scores, log_alpha = trellis.forward(*problem, True)
     weights = torch.where(scores.isnan(), scores, 1.0).to(log_emissions.dtype)
     occupancy, counts = trellis.backward(
-        log_alpha, log_trans, log_end, lengths, weights, banded, count
+        log_emissions, log_alpha, log_trans, log_end, lengths, weights, banded, count
     )
     return scores, log_alpha, occupancy, counts
 

@@ -1,5 +1,6 @@
 """Progress bars. They show on a terminal, and vanish when the work is done."""
 
+import os
 from collections.abc import Iterable, Iterator
 from typing import TypeVar
 
@@ -12,8 +13,8 @@ console = Console(stderr=True)
 
 
 def track(items: Iterable[T], description: str, *, show: bool = True) -> Iterator[T]:
-    """Yield ``items``, which must have a length, under a bar."""
-    if show and (console.is_terminal or console.is_jupyter):
+    """Yield ``items``, which must have a length, under a bar. Of several processes, one shows it."""
+    if show and os.environ.get("RANK", "0") == "0" and (console.is_terminal or console.is_jupyter):
         yield from _track(items, description, console=console, transient=True)
     else:
         yield from items

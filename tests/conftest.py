@@ -7,6 +7,10 @@ from hypothesis import settings
 
 from hmmtorch.kernels.backends import use_backend
 
+# Read when Triton's kernels are first imported.
+if not torch.cuda.is_available():
+    os.environ["TRITON_INTERPRET"] = "1"
+
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 

@@ -10,6 +10,7 @@ from omegaconf import DictConfig, OmegaConf
 from hmmtorch import workflows
 from hmmtorch.data import Fold, split_corpus
 from hmmtorch.data.locations import user_path
+from hmmtorch.distributed import join_team
 from hmmtorch.errors import check_count
 from hmmtorch.models import Recognizer, load
 from hmmtorch.training import Recipe
@@ -32,7 +33,7 @@ def _build(config: Any, **arguments: Any) -> Any:
 def read_experiment(config: DictConfig, output: Path) -> Experiment:
     options = {
         "output": output,
-        "device": workflows.choose_device(config.device),
+        "device": join_team(workflows.choose_device(config.device)),
         "seed": check_count("seed", config.seed, minimum=0),
         "cache": config.cache,
     }

@@ -1,12 +1,15 @@
 """Handing a command to Hydra, and reading the errors that come back."""
 
+import contextlib
 import functools
+import io
 import logging
 import os
 import re
 import sys
+import tempfile
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -59,6 +62,21 @@ def _job(command: Command, config: DictConfig) -> None:
         command(config, Path(HydraConfig.get().runtime.output_dir))
 
 
+@contextlib.contextmanager
+def _silent_unless_first() -> Iterator[None]:
+    """Under ``torchrun``, only the first process prints, logs or leaves a run directory."""
+    if "LOCAL_RANK" not in os.environ or os.environ.get("RANK", "0") == "0":
+        yield
+        return
+    with tempfile.TemporaryDirectory() as scratch, contextlib.redirect_stdout(io.StringIO()):
+        keys = ("hydra.run.dir", "hydra.sweep.dir")
+        flags = [argument for argument in sys.argv[1:] if argument in ("-m", "--multirun")]
+        rest = [a for a in sys.argv[1:] if a not in flags and a.partition("=")[0] not in keys]
+        sys.argv[1:] = [*flags, *rest, *(f"{key}='{scratch}'" for key in keys)]
+        logging.disable(logging.WARNING)
+        yield
+
+
 def launch(name: str, command: Command, overrides: list[str]) -> None:
     """Run ``command`` under the configuration ``conf/NAME.yaml``."""
     arguments, environment = sys.argv, os.environ.get("HYDRA_FULL_ERROR")
@@ -67,7 +85,8 @@ def launch(name: str, command: Command, overrides: list[str]) -> None:
     try:
         sys.argv[1:] = map(_quoted, overrides)
         job = functools.update_wrapper(functools.partial(_job, command), command)
-        hydra.main("pkg://hmmtorch.conf", name, version_base="1.3")(job)()
+        with _silent_unless_first():
+            hydra.main("pkg://hmmtorch.conf", name, version_base="1.3")(job)()
     finally:
         sys.argv = arguments
         del os.environ["HYDRA_FULL_ERROR"]

@@ -1,6 +1,7 @@
 """``hmmtorch COMMAND``: picks the command, and turns a user's mistake into one message."""
 
 import importlib
+import io
 import os
 import sys
 from collections.abc import Sequence
@@ -11,6 +12,7 @@ _COMMANDS = {
     "train": "Train a recognizer from recordings, test it and save it.",
     "score": "Recognise recordings with a saved model.",
     "compare": "Train by maximum likelihood and by MMI, and test the difference.",
+    "doctor": "Show the versions, the device and its back end, and check that it works.",
 }
 
 _USAGE = """\
@@ -30,6 +32,8 @@ Examples:
 
 def main(arguments: Sequence[str] | None = None) -> None:
     command, *overrides = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A label must not crash an ASCII terminal.
+        sys.stdout.reconfigure(errors="backslashreplace")
     if command in ("-h", "--help", "help"):
         lines = (f"  {name:<9}{summary}" for name, summary in _COMMANDS.items())
         print(_USAGE.format(commands="\n".join(lines)))

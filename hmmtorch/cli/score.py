@@ -14,10 +14,11 @@ def run(config: DictConfig, output: Path) -> None:
     # Imported here, so that --help does not wait for torch.
     from hmmtorch.data import find_recordings
     from hmmtorch.data.locations import user_path
+    from hmmtorch.distributed import join_team
     from hmmtorch.models import load
     from hmmtorch.workflows import choose_device, score
 
-    model = load(user_path(config.checkpoint), device=choose_device(config.device))
+    model = load(user_path(config.checkpoint), device=join_team(choose_device(config.device)))
     vocabulary = [str(label) for label in getattr(model, "labels", [])]
     utterances = find_recordings(config.input, vocabulary=vocabulary, encoding=config.encoding)
     results = score(model, utterances, output=output, cache=config.cache)

@@ -17,8 +17,11 @@ class AudioError(InputError):
     """A recording cannot be used. ``status`` is the reason in a word, for predictions.csv."""
 
     def __init__(self, path: Path, status: str, reason: str) -> None:
-        super().__init__(f"Cannot use the recording {path}: {reason}")
-        self.status = status
+        super().__init__(path, status, reason)  # As given, so that it can be pickled.
+        self.path, self.status, self.reason = path, status, reason
+
+    def __str__(self) -> str:
+        return f"Cannot use the recording {self.path}: {self.reason}"
 
 
 def audio_files(folder: Path) -> list[Path]:

@@ -8,6 +8,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from hmmtorch.distributed import ALONE, Team
 from hmmtorch.errors import InputError
 
 Sequences = Sequence[Any] | NDArray[Any] | Tensor
@@ -92,6 +93,13 @@ def _lengths(sequences: Sequences) -> NDArray[np.int64]:
         ) from error
 
 
+def send(tensor: Tensor, device: torch.device) -> Tensor:
+    """Copy to a device. From pinned memory, the host need not wait for a GPU to be ready."""
+    if device.type == "cuda" and tensor.device.type == "cpu":
+        return tensor.pin_memory().to(device, non_blocking=True)
+    return tensor.to(device)
+
+
 def plan_batches(lengths: NDArray[np.int64], max_frames: int) -> list[NDArray[np.int64]]:
     """Group positions, longest first. A batch ends at the budget, or once it is fairly large and
     a tenth of it would be padding. A sequence over the budget goes alone."""
@@ -110,13 +118,15 @@ def plan_batches(lengths: NDArray[np.int64], max_frames: int) -> list[NDArray[np
 class Batches:
     """Sequences as batches that can be iterated many times.
 
-    Up to 256 MB of batches stay on the device between passes. The rest are made again each time.
+    A batch is made afresh on each pass, so memory does not grow with the data. On a GPU, up to
+    256 MB of them stay, to save the transfer.
 
     Args:
         targets: The index of each sequence's label.
         max_frames: The budget of a batch, padding included.
         n_features: The width that every sequence must have.
         check: Finds unusable frames. Data that is already on a GPU is not checked.
+        team: The processes that share the data. Iterating gives this one's share.
     """
 
     def __init__(
@@ -128,6 +138,7 @@ class Batches:
         max_frames: int,
         n_features: int | None = None,
         check: Check | None = None,
+        team: Team = ALONE,
     ) -> None:
         self.lengths = _lengths(sequences)
         self.targets = None if targets is None else np.asarray(targets, np.int64)
@@ -137,9 +148,10 @@ class Batches:
             )
         self._sequences, self._device, self._max_frames = sequences, device, max_frames
         self._n_features, self._check = n_features, check
-        self._plan = plan_batches(self.lengths, max_frames)
+        self.team = team
+        self._plan = self._grouped(team.share(np.arange(len(self.lengths))))
         self._resident: dict[int, Batch] = {}
-        self._room = _RESIDENT_BYTES
+        self._room = 0 if device.type == "cpu" else _RESIDENT_BYTES
 
     def __len__(self) -> int:
         return len(self._plan)
@@ -156,8 +168,7 @@ class Batches:
 
     def of(self, indices: NDArray[np.int64]) -> Iterator[Batch]:
         """Batches that hold just the sequences at ``indices``."""
-        for group in plan_batches(self.lengths[indices], self._max_frames):
-            yield self._collate(indices[group])
+        return map(self._collate, self._grouped(indices))
 
     def map(self, function: Callable[[Batch], Tensor]) -> Tensor:
         """Apply a function with one row for each sequence, and put the rows in the data's order."""
@@ -179,7 +190,10 @@ class Batches:
         return [rows[index] for index in range(len(rows))]
 
     def _send(self, tensor: Tensor) -> Tensor:
-        return tensor.to(self._device)
+        return send(tensor, self._device)
+
+    def _grouped(self, indices: NDArray[np.int64]) -> list[NDArray[np.int64]]:
+        return [indices[group] for group in plan_batches(self.lengths[indices], self._max_frames)]
 
     def _collate(self, indices: NDArray[np.int64]) -> Batch:
         self._n_features = width = self._n_features or _as_frames(self._sequences[0], 0).shape[1]
@@ -191,7 +205,7 @@ class Batches:
             ends = lengths.cumsum()[:, None]
             rows = np.minimum(ends - lengths[:, None] + np.arange(lengths.max()), ends - 1)
             packed = torch.cat(parts)
-            frames = packed.index_select(0, torch.from_numpy(rows.ravel()).to(packed.device))
+            frames = packed.index_select(0, send(torch.from_numpy(rows.ravel()), packed.device))
             frames = frames.unflatten(0, rows.shape)
         if self._check and frames.device.type == "cpu" and (fault := self._check(frames)):
             row, frame = fault[0].nonzero()[0].tolist()

@@ -21,6 +21,8 @@ from hmmtorch.atomic import write_atomically
 from hmmtorch.component import describe
 from hmmtorch.data.audio import AudioError, decode, read_bytes
 from hmmtorch.data.locations import PathLike, cache_root, user_path
+from hmmtorch.distributed import ALONE, Team
+from hmmtorch.errors import InputError
 from hmmtorch.progress import track
 
 if TYPE_CHECKING:
@@ -121,31 +123,46 @@ class FeatureCache:
         self.folder = root / settings.hexdigest()[:16]
         self._writable = True
 
-    def features(self, paths: Sequence[Path], *, skip_unusable: bool = False) -> FeatureSet:
+    def features(
+        self, paths: Sequence[Path], *, skip_unusable: bool = False, team: Team = ALONE
+    ) -> FeatureSet:
         """Each file's features.
 
         Args:
             skip_unusable: Leave out a bad file and record why, instead of raising.
+            team: Processes that each compute a share, and find the rest in the cache.
         """
-        items: dict[int, _Item] = {}
-        failures: dict[int, AudioError] = {}
+        own = self._prepare(team.share(paths))
+        outcomes = team.rejoin(
+            [x._replace(resident=None) if isinstance(x, _Item) else x for x in own]
+        )
+        outcomes[team.rank :: team.size] = own
+        failures = {i: x for i, x in enumerate(outcomes) if isinstance(x, AudioError)}
+        if failures and not skip_unusable:
+            first, *others = failures.values()
+            raise InputError(f"{first}" + f" {len(others)} more cannot be used." * bool(others))
+        items = [outcome for outcome in outcomes if isinstance(outcome, _Item)]
+        self._warn_of_low_rates(items)
+        return FeatureSet(self, items, failures)
+
+    def _prepare(self, paths: Sequence[Path]) -> list[_Item | AudioError]:
+        outcomes: dict[int, _Item | AudioError] = {}
         pending: list[tuple[int, Path, Any, int]] = []
         room, n_pending = _RESIDENT_BYTES, 0
 
         def keep(index: int, stored: Path, entry: _Entry) -> None:
             nonlocal room
             room -= entry.features.nbytes
-            resident = entry.features if room >= 0 or not items else None
-            items[index] = _Item(
-                paths[index], stored, len(entry.features), entry.sample_rate, resident
-            )
+            resident = entry.features if room >= 0 or len(paths) == 1 else None
+            length = len(entry.features)
+            outcomes[index] = _Item(paths[index], stored, length, entry.sample_rate, resident)
 
         def compute() -> None:
             indices, places, waveforms, rates = zip(*pending, strict=True)
-            results = self.front_end.extract(waveforms, rates, device=self.device)
-            for index, stored, entry in zip(
-                indices, places, map(_Entry, results, rates), strict=True
-            ):
+            entries = map(
+                _Entry, self.front_end.extract(waveforms, rates, device=self.device), rates
+            )
+            for index, stored, entry in zip(indices, places, entries, strict=True):
                 self._write(stored, entry)
                 keep(index, stored, entry)
             pending.clear()
@@ -160,9 +177,7 @@ class FeatureCache:
                     continue
                 samples, rate = decode(content, paths[index])
             except AudioError as error:
-                if not skip_unusable:
-                    raise
-                failures[index] = error
+                outcomes[index] = error.with_traceback(None)  # Which would keep the file's bytes.
                 continue
             pending.append((index, stored, samples, rate))
             if (n_pending := n_pending + len(samples)) > _PENDING_SAMPLES:
@@ -170,9 +185,7 @@ class FeatureCache:
                 n_pending = 0
         if pending:
             compute()
-        ordered = [items[index] for index in sorted(items)]
-        self._warn_of_low_rates(ordered)
-        return FeatureSet(self, ordered, failures)
+        return [outcomes[index] for index in range(len(paths))]
 
     def _write(self, path: Path, entry: _Entry) -> None:
         if not self._writable:

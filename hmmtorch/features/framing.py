@@ -14,6 +14,12 @@ def length_mask(lengths: Tensor, size: int) -> Tensor:
     return torch.arange(size, device=lengths.device) < lengths[:, None]
 
 
+def without_offset(waveforms: Tensor, lengths: Tensor) -> Tensor:
+    """Zero-padded waveforms less their means. An offset would be a step where the padding starts."""
+    level = waveforms.sum(1, keepdim=True) / lengths[:, None]
+    return (waveforms - level) * length_mask(lengths, waveforms.shape[1])
+
+
 def cut_frames(waveforms: Tensor, lengths: Tensor, window: int, hop: int) -> tuple[Tensor, Tensor]:
     """Frames ``(B, T, window)``, each less its mean, and how many of them each waveform fills.
 

@@ -10,21 +10,45 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from hmmtorch.component import Component
-from hmmtorch.data.batching import plan_batches
+from hmmtorch.data.batching import plan_batches, send
 from hmmtorch.errors import InputError, check_count
 from hmmtorch.features._torchaudio import torchaudio
 from hmmtorch.features.deltas import Deltas
-from hmmtorch.features.framing import length_mask, to_samples
+from hmmtorch.features.framing import length_mask, to_samples, without_offset
 from hmmtorch.features.pitch import Pitch
 
 _SAMPLES_PER_BATCH = {"cpu": 1 << 18}
 _SAMPLES_PER_GPU_BATCH = 1 << 24
 
 
+def _as_signal(waveform: Any, index: int) -> Tensor:
+    signal = torch.as_tensor(waveform).float()
+    if signal.ndim != 1 or not len(signal) or not signal.sum().isfinite():
+        raise InputError(
+            f"waveforms[{index}] must be one channel of finite samples, (N,); it has shape "
+            f"{tuple(signal.shape)}."
+        )
+    return signal
+
+
 @functools.lru_cache(maxsize=16)
-def _resampler(source: int, target: int) -> Any:
+def _resampler(source: int, target: int, device: torch.device) -> Any:
     # The default filter is so short that it dulls the top fifth of the band.
-    return torchaudio().transforms.Resample(source, target, lowpass_filter_width=48, rolloff=0.98)
+    module = torchaudio().transforms.Resample(source, target, lowpass_filter_width=48, rolloff=0.98)
+    # A GPU's float32 convolution may be TF32.
+    return module.to(device, torch.float32 if device.type == "cpu" else torch.float64)
+
+
+def _resample(
+    waveforms: Tensor, lengths: Tensor, source: int, target: int
+) -> tuple[Tensor, Tensor]:
+    """Resample waveforms that are padded with zeros."""
+    if source == target:
+        return waveforms, lengths
+    resampler = _resampler(source, target, waveforms.device)
+    signals = without_offset(waveforms, lengths).to(resampler.kernel.dtype)
+    resampled = resampler(signals).to(waveforms.dtype)
+    return resampled, ((lengths * target + source - 1) // source).clamp(max=resampled.shape[1])
 
 
 class FrontEnd(Component):
@@ -93,26 +117,20 @@ class FrontEnd(Component):
             sample_rate: The waveforms' own rate, or each one's.
             device: Where to compute.
         """
-        rates = np.broadcast_to(sample_rate, len(waveforms)).tolist()
-        signals = [self._resample(x, rates[i], i) for i, x in enumerate(waveforms)]
+        device = torch.device(device)
+        rates = np.broadcast_to(sample_rate, len(waveforms))
+        signals = [_as_signal(waveform, index) for index, waveform in enumerate(waveforms)]
         lengths = np.array([len(signal) for signal in signals], np.int64)
-        budget = _SAMPLES_PER_BATCH.get(torch.device(device).type, _SAMPLES_PER_GPU_BATCH)
+        budget = _SAMPLES_PER_BATCH.get(device.type, _SAMPLES_PER_GPU_BATCH)
         results = {}
-        for group in plan_batches(lengths, budget):
-            padded = pad_sequence([signals[index] for index in group], batch_first=True)
-            features, counts = self(padded.to(device), torch.from_numpy(lengths[group]).to(device))
-            for index, row, count in zip(group, features.cpu(), counts.tolist(), strict=True):
-                results[index] = row[:count].clone()
+        for rate in np.unique(rates).tolist():
+            same_rate = np.flatnonzero(rates == check_count("sample_rate", rate))
+            for group in plan_batches(lengths[same_rate], budget):
+                indices = same_rate[group]
+                padded = send(pad_sequence([signals[i] for i in indices], batch_first=True), device)
+                sizes = send(torch.from_numpy(lengths[indices]), device)
+                with torch.autocast(device.type, enabled=False):
+                    features, counts = self(*_resample(padded, sizes, rate, self.sample_rate))
+                for index, row, count in zip(indices, features.cpu(), counts.tolist(), strict=True):
+                    results[index] = row[:count].clone()
         return [results[index] for index in range(len(signals))]
-
-    def _resample(self, waveform: Any, rate: int, index: int) -> Tensor:
-        signal = torch.as_tensor(waveform).to("cpu", torch.float32)
-        if signal.ndim != 1 or not len(signal) or not signal.isfinite().all():
-            raise InputError(
-                f"waveforms[{index}] must be one channel of finite samples, (N,); it has shape "
-                f"{tuple(signal.shape)}."
-            )
-        if check_count("sample_rate", rate) == self.sample_rate:
-            return signal
-        # An offset would ring at the edges, where the filter meets zeros.
-        return _resampler(rate, self.sample_rate)(signal - signal.mean())

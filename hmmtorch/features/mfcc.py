@@ -16,11 +16,19 @@ _TOP_OF_BAND = 0.95
 
 @functools.cache
 def _matrices(
-    n_fft: int, low: float, high: float, n_mels: int, n_coefficients: int, sample_rate: int
+    n_fft: int,
+    low: float,
+    high: float,
+    n_mels: int,
+    n_coefficients: int,
+    sample_rate: int,
+    device: torch.device,
 ) -> tuple[Tensor, Tensor]:
+    """The filter bank and the DCT. They are float64, which TF32 and autocast leave alone."""
     functional = torchaudio().functional
     bank = functional.melscale_fbanks(n_fft // 2 + 1, low, high, n_mels, sample_rate)
-    return bank, functional.create_dct(n_coefficients, n_mels, "ortho")
+    dct = functional.create_dct(n_coefficients, n_mels, "ortho")
+    return bank.to(device, torch.float64), dct.to(device, torch.float64)
 
 
 class MFCC(Component):
@@ -78,13 +86,8 @@ class MFCC(Component):
         spectrum = torch.fft.rfft(frames * taper, n_fft)
         power = spectrum.real.square() + spectrum.imag.square()
 
-        # In float64, which TF32 and autocast leave alone.
-        bank, dct = (
-            matrix.to(frames.device, torch.float64)
-            for matrix in _matrices(
-                n_fft, self.low_hz, high, self.n_mels, self.n_coefficients, sample_rate
-            )
-        )
+        shape = n_fft, self.low_hz, high, self.n_mels, self.n_coefficients
+        bank, dct = _matrices(*shape, sample_rate, frames.device)
         bands = power.double() @ bank
         inside = length_mask(n_frames, bands.shape[1])
         peak = (bands.mean(-1) * inside).amax(1).clamp(min=1e-30)[:, None, None]

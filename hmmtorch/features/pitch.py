@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 from hmmtorch import functional as F
 from hmmtorch.component import Component
 from hmmtorch.errors import InputError, check_number
-from hmmtorch.features.framing import length_mask, to_samples
+from hmmtorch.features.framing import length_mask, to_samples, without_offset
 
 _CANDIDATES_PER_OCTAVE = 24
 _BAND_HZ = 1000  # The first few harmonics show the period best.
@@ -63,8 +63,7 @@ class Pitch(Component):
         self, waveforms: Tensor, lengths: Tensor, sample_rate: int, centres: range
     ) -> Tensor:
         half = to_samples(500 * _PERIODS_PER_WINDOW / self.low_hz, sample_rate)
-        level = waveforms.sum(1, keepdim=True) / lengths[:, None]
-        signal = (waveforms - level) * length_mask(lengths, waveforms.shape[1])
+        signal = without_offset(waveforms, lengths)
         signal = pad(signal, (half, half + max(0, centres[-1] - signal.shape[1])))
         return signal[:, centres.start :].unfold(1, 2 * half, centres.step)[:, : len(centres)]
 

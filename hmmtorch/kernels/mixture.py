@@ -17,7 +17,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hmmtorch.kernels.backends import backend
+from hmmtorch.kernels.backends import call
 
 _MIXTURE = "Tensor frames, Tensor means, Tensor inverse_std, Tensor log_peak, Tensor? models"
 
@@ -45,12 +45,12 @@ def scores(
 
 @torch.library.impl("hmmtorch::mixture_scores", "default")
 def _scores(frames: Tensor, *mixture: Any) -> Tensor:
-    return backend("mixture", frames.device).scores(frames, *mixture).contiguous()
+    return call("mixture", "scores", frames, *mixture).contiguous()
 
 
 @torch.library.impl("hmmtorch::mixture_moments", "default")
 def _moments(frames: Tensor, *inputs: Any) -> tuple[Tensor, ...]:
-    sums = backend("mixture", frames.device).moments(frames, *inputs)
+    sums = call("mixture", "moments", frames, *inputs)
     return tuple(part.contiguous() for part in sums)
 
 

@@ -11,7 +11,7 @@ the sequence grows tenfold. Only differences between its entries are narrowed an
 
 The backward pass is the adjoint of the forward pass. It hands each state's posterior back to the
 state's predecessors, in proportion to what they gave it. That equals the alpha-beta product, but
-it needs no emissions, and every quantity is a probability.
+every quantity is a probability, and only the scan over time needs the emissions again.
 """
 
 import math
@@ -21,7 +21,8 @@ import torch
 from torch import Tensor
 
 from hmmtorch.errors import InputError
-from hmmtorch.kernels.backends import backend
+from hmmtorch.kernels import scan
+from hmmtorch.kernels.backends import call
 
 _GRAPH = "Tensor log_trans, Tensor log_start, Tensor log_end, Tensor lengths, bool banded"
 
@@ -30,8 +31,8 @@ torch.library.define(
 )
 torch.library.define(
     "hmmtorch::backward",
-    "(Tensor log_alpha, Tensor log_trans, Tensor log_end, Tensor lengths, Tensor weights,"
-    " bool banded, bool count) -> (Tensor, Tensor)",
+    "(Tensor log_emissions, Tensor log_alpha, Tensor log_trans, Tensor log_end, Tensor lengths,"
+    " Tensor weights, bool banded, bool count) -> (Tensor, Tensor)",
 )
 torch.library.define("hmmtorch::viterbi", f"(Tensor log_emissions, {_GRAPH}) -> (Tensor, Tensor)")
 
@@ -75,9 +76,10 @@ def _checked(lengths: Tensor, n_frames: int) -> Tensor:
     clamped instead of refused."""
     if lengths.device.type != "cpu":
         return lengths.clamp(1, n_frames)
-    for index in ((lengths < 1) | (lengths > n_frames)).nonzero()[:1, 0].tolist():
+    values = lengths.numpy()
+    for index in ((values < 1) | (values > n_frames)).nonzero()[0][:1]:
         raise InputError(
-            f"lengths[{index}] is {int(lengths[index])}, but a length must be from 1 to the "
+            f"lengths[{index}] is {values[index]}, but a length must be from 1 to the "
             f"{n_frames} frames of log_emissions."
         )
     return lengths.contiguous()
@@ -94,13 +96,18 @@ def _forward(
     keep: bool,
 ) -> tuple[Tensor, Tensor]:
     lengths = _checked(lengths, log_emissions.shape[1])
-    kernels = backend("trellis", log_emissions.device)
-    last, log_alpha = kernels.forward(log_emissions, log_trans, log_start, lengths, banded, keep)
+    if scan.pays(log_emissions):
+        chunked = scan.Scan(log_emissions, log_trans, lengths, banded, best=False)
+        last, log_alpha = chunked.forward(log_start, keep)
+    else:
+        graph = log_trans, log_start, lengths, banded
+        last, log_alpha = call("trellis", "forward", log_emissions, *graph, keep)
     return (last + log_end).logsumexp(-1), log_alpha
 
 
 @torch.library.impl("hmmtorch::backward", "default")
 def _backward(
+    log_emissions: Tensor,
     log_alpha: Tensor,
     log_trans: Tensor,
     log_end: Tensor,
@@ -110,13 +117,17 @@ def _backward(
     count: bool,
 ) -> tuple[Tensor, Tensor]:
     lengths = _checked(lengths, log_alpha.shape[1])
-    # An impossible sequence has no posterior: softmax gives NaN, and it is given none.
-    final = (last_frame(log_alpha, lengths) + log_end).softmax(-1).nan_to_num(0.0)
-    kernels = backend("trellis", log_alpha.device)
-    occupancy, counts = kernels.backward(
-        log_alpha, log_trans, final, lengths, weights, banded, count
-    )
-    return occupancy, counts.contiguous() if count else log_alpha.new_empty(0)
+    if scan.pays(log_emissions):
+        chunked = scan.Scan(log_emissions, log_trans, lengths, banded, best=False)
+        occupancy, counts = chunked.backward(log_alpha, log_end, weights, count)
+    else:
+        # An impossible sequence has no posterior: softmax gives NaN, and it is given none.
+        final = (last_frame(log_alpha, lengths) + log_end).softmax(-1).nan_to_num(0.0)
+        graph = log_trans, final, lengths, weights, banded
+        occupancy, counts = call("trellis", "backward", log_alpha, *graph, count)
+    if not count:
+        return occupancy, log_alpha.new_empty(0)
+    return occupancy, counts.sum_to_size(log_trans.shape).contiguous()
 
 
 @torch.library.impl("hmmtorch::viterbi", "default")
@@ -129,8 +140,10 @@ def _viterbi(
     banded: bool,
 ) -> tuple[Tensor, Tensor]:
     lengths = _checked(lengths, log_emissions.shape[1])
-    kernels = backend("trellis", log_emissions.device)
-    return kernels.viterbi(log_emissions, log_trans, log_start, log_end, lengths, banded)
+    if scan.pays(log_emissions):
+        chunked = scan.Scan(log_emissions, log_trans, lengths, banded, best=True)
+        return chunked.viterbi(log_start, log_end)
+    return call("trellis", "viterbi", log_emissions, log_trans, log_start, log_end, lengths, banded)
 
 
 @torch.library.register_fake("hmmtorch::forward")
@@ -141,8 +154,8 @@ def _forward_shapes(log_emissions: Tensor, *inputs: Any) -> tuple[Tensor, Tensor
 
 
 @torch.library.register_fake("hmmtorch::backward")
-def _backward_shapes(log_alpha: Tensor, log_trans: Tensor, *inputs: Any) -> tuple[Tensor, Tensor]:
-    *_, weights, _, count = inputs
+def _backward_shapes(*inputs: Any) -> tuple[Tensor, Tensor]:
+    _, log_alpha, log_trans, *_, weights, _, count = inputs
     return weights.new_empty(log_alpha.shape), log_alpha.new_empty(log_trans.shape if count else 0)
 
 
@@ -156,9 +169,8 @@ def _viterbi_shapes(log_emissions: Tensor, *inputs: Any) -> tuple[Tensor, Tensor
 
 
 def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
-    log_emissions, log_trans, log_start, log_end, lengths, ctx.banded = inputs[:6]
-    ctx.dtype = log_emissions.dtype
-    ctx.save_for_backward(*output, log_trans, log_start, log_end, lengths)
+    ctx.banded = inputs[5]
+    ctx.save_for_backward(*output, *inputs[:5])
     ctx.mark_non_differentiable(output[1])
     ctx.set_materialize_grads(False)
 
@@ -167,13 +179,15 @@ def _gradients(ctx: Any, grad: Tensor | None, *, best: bool) -> tuple[Tensor | N
     """The gradient of a score is the expected use of each emission, arc, start and end."""
     if grad is None:
         return (None,) * 6
-    scores, trace, log_trans, log_start, log_end, lengths = ctx.saved_tensors
-    weights = grad.masked_fill(scores == -math.inf, 0.0).to(ctx.dtype)
+    scores, trace, log_emissions, log_trans, log_start, log_end, lengths = ctx.saved_tensors
+    weights = grad.masked_fill(scores == -math.inf, 0.0).to(log_emissions.dtype)
     count = ctx.needs_input_grad[1]
     if best:
         occupancy, counts = path_counts(trace, weights, log_trans.shape, ctx.banded)
     else:
-        occupancy, counts = backward(trace, log_trans, log_end, lengths, weights, ctx.banded, count)
+        occupancy, counts = backward(
+            log_emissions, trace, log_trans, log_end, lengths, weights, ctx.banded, count
+        )
     return (
         occupancy,
         counts.to(log_trans.dtype) if count else None,

@@ -9,6 +9,7 @@ from torch import Tensor
 from hmmtorch import functional as F
 from hmmtorch.component import Component
 from hmmtorch.data.batching import Batch, Batches, Sequences
+from hmmtorch.distributed import ALONE, Team
 from hmmtorch.emissions import Emission, Statistics
 from hmmtorch.errors import InputError
 from hmmtorch.models.transitions import Transitions
@@ -37,7 +38,9 @@ class Model(Component):
     def initialized(self, value: bool) -> None:
         self.emissions.initialized = value
 
-    def batches(self, sequences: Sequences, labels: Sequence[Any] | None = None) -> Batches:
+    def batches(
+        self, sequences: Sequences, labels: Sequence[Any] | None = None, *, team: Team = ALONE
+    ) -> Batches:
         """The data as checked batches on this model's device, sized for this model."""
         budget = _SCORES_PER_BATCH.get(self.device.type, _SCORES_PER_GPU_BATCH)
         return Batches(
@@ -47,6 +50,7 @@ class Model(Component):
             max_frames=max(1, budget // max(64, self.emissions.total_states)),
             n_features=self.emissions.n_features,
             check=self.emissions.find_faults,
+            team=team,
         )
 
     def _targets(self, labels: Sequence[Any] | None) -> list[int] | None:

@@ -1,21 +1,23 @@
 """Maximum likelihood by expectation-maximisation."""
 
 import copy
+import functools
 import logging
 import math
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 
-from hmmtorch.data.batching import Batch, Batches, Sequences
+from hmmtorch.data.batching import Batches, Sequences
+from hmmtorch.distributed import ALONE, Team
 from hmmtorch.emissions import Statistics
 from hmmtorch.errors import InputError, check_choice, check_count, check_number
 from hmmtorch.models import Model, Recognizer
-from hmmtorch.progress import track
 from hmmtorch.training.initialization import Initialization
+from hmmtorch.training.passes import gather
 
 log = logging.getLogger(__name__)
 
@@ -85,17 +87,13 @@ class EM:
         generator = torch.Generator().manual_seed(seed)
         history = History()
 
-        def over(description: str) -> Iterable[Batch]:
-            return track(batches, description, show=progress and len(batches) > 1)
-
         def expect() -> Statistics:
-            return Statistics.total(
-                model.accumulate(batch, best_path=self.method == "viterbi")
-                for batch in over(f"EM iteration {len(history) + 1} of {self.max_iter}")
-            )
+            accumulate = functools.partial(model.accumulate, best_path=self.method == "viterbi")
+            description = f"EM iteration {len(history) + 1} of {self.max_iter}"
+            return gather(batches, accumulate, description, progress)
 
         if not model.initialized:
-            self.initialization.run(model, batches, over, generator)
+            self.initialization.run(model, batches, generator, progress)
         statistics = None
         while len(history) < self.max_iter and not history.converged:
             revived = statistics and _revive(model, statistics, expect, generator)
@@ -138,6 +136,7 @@ def fit(
     initialization: Initialization = EM.initialization,
     seed: int = 0,
     progress: bool = True,
+    distributed: bool = False,
 ) -> History:
     """Train an HMM, or all the words of a Recognizer at once, by maximum likelihood.
 
@@ -149,9 +148,12 @@ def fit(
         method: ``"baum_welch"``, or ``"viterbi"`` to count along the best paths only.
         initialization: How to start, if the model is not yet ``initialized``.
         progress: Show progress bars on a terminal.
+        distributed: Share the work among the processes of torch's default group. Each must pass
+            the same model and the same data.
 
     Returns:
         The log likelihood at the start of each iteration, which never falls.
     """
     em = EM(max_iter=max_iter, tol=tol, method=method, initialization=initialization)
-    return em.run(model, model.batches(sequences, labels), seed=seed, progress=progress)
+    batches = model.batches(sequences, labels, team=Team.current() if distributed else ALONE)
+    return em.run(model, batches, seed=seed, progress=progress)

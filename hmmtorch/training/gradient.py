@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from hmmtorch.data.batching import Batch, Batches, Sequences
+from hmmtorch.distributed import ALONE, Team
 from hmmtorch.errors import InputError, check_count, check_number
 from hmmtorch.models import Recognizer
 from hmmtorch.progress import track
@@ -59,11 +60,27 @@ def _measure(model: Recognizer, objective: Objective, batch: Batch) -> tuple[Ten
     return loss, torch.stack([loss.detach().double(), errors.double()])
 
 
+def _means(model: Recognizer, batches: Batches, totals: list[Tensor]) -> list[float]:
+    """The mean loss and the error rate, from this process's totals and the others'."""
+    total = sum(totals, torch.zeros(2, dtype=torch.float64, device=model.device))
+    batches.team.add([total])
+    return (total / len(batches.lengths)).tolist()
+
+
+def _add_gradients(parameters: Sequence[Tensor], team: Team) -> None:
+    """Each loss is divided by the whole step's size, so the sum is right for uneven shares too."""
+    if team.size > 1:
+        for parameter in parameters:
+            parameter.grad = (
+                torch.zeros_like(parameter) if parameter.grad is None else parameter.grad
+            )
+        team.add(parameter.grad for parameter in parameters if parameter.grad is not None)
+
+
 @torch.no_grad()
 def _evaluate(model: Recognizer, objective: Objective, batches: Batches) -> list[float]:
     model.eval()
-    totals = torch.stack([_measure(model, objective, batch)[1] for batch in batches]).sum(0)
-    return (totals / len(batches.lengths)).tolist()
+    return _means(model, batches, [_measure(model, objective, batch)[1] for batch in batches])
 
 
 @torch.no_grad()
@@ -123,10 +140,11 @@ class GradientDescent:
 
         @torch.enable_grad()
         def step(indices: NDArray[np.int64]) -> Iterable[Tensor]:
-            for batch in batches.of(indices):
+            for batch in batches.of(batches.team.share(indices)):
                 loss, totals = _measure(model, objective, batch)
                 (loss / self.batch_size).backward()
                 yield totals
+            _add_gradients(parameters, batches.team)
             optimizer.step()
             optimizer.zero_grad()
             _move(parameters, anchors, self.lr * self.smoothing)
@@ -136,25 +154,27 @@ class GradientDescent:
             """Leave the model at its mean over the epoch, which is free of the steps' noise."""
             model.train()
             _move(parameters, latest)
-            steps, totals = _steps(batches.lengths, self.batch_size, rng), []
-            for indices in track(steps, f"Epoch {epoch} of {self.epochs}", show=progress):
-                totals.append(torch.stack(list(step(indices))).sum(0))
-                _move(means, parameters, 1 / len(totals))
+            steps = _steps(batches.lengths, self.batch_size, rng)
+            totals: list[Tensor] = []
+            shown = track(steps, f"Epoch {epoch} of {self.epochs}", show=progress)
+            for number, indices in enumerate(shown, 1):
+                totals.extend(step(indices))
+                _move(means, parameters, 1 / number)
             _move(latest, parameters)
             _move(parameters, means)
-            return (torch.stack(totals).sum(0) / len(batches.lengths)).tolist()
+            return _means(model, batches, totals)
 
         optimizer.zero_grad()
         best, best_state = math.inf, copy.deepcopy(model.state_dict())
         for epoch in range(self.epochs + 1):
             figures = train(epoch) if epoch else _evaluate(model, objective, batches)
-            figures += _evaluate(model, objective, held_out) if held_out else []
+            figures += _evaluate(model, objective, held_out) if held_out is not None else []
             if not all(map(math.isfinite, figures)):
                 model.load_state_dict(best_state)
                 raise InputError(f"The loss is not finite in epoch {epoch}. Try a lower lr.")
             history.append(Epoch(epoch, *figures))
             log.debug("%s", history[-1])
-            if not held_out or figures[2] < best:
+            if held_out is None or figures[2] < best:
                 best, history.kept = figures[-2], epoch
                 best_state = copy.deepcopy(model.state_dict())
             elif epoch - history.kept >= self.patience:
@@ -179,6 +199,7 @@ def fit_discriminative(
     optimizer: Callable[..., torch.optim.Optimizer] = torch.optim.Adam,
     seed: int = 0,
     progress: bool = True,
+    distributed: bool = False,
 ) -> Epochs:
     """Refine a trained recognizer, in place, so that it tells its words apart better.
 
@@ -194,6 +215,8 @@ def fit_discriminative(
         patience: Stop after this many epochs with no new best on ``held_out``.
         optimizer: Called with the parameters and ``lr=``.
         progress: Show progress bars on a terminal.
+        distributed: Share the work among the processes of torch's default group. Each must pass
+            the same model and the same data.
     """
     if not isinstance(recognizer, Recognizer) or labels is None:
         raise InputError("Discriminative training needs a Recognizer, and each sequence's label.")
@@ -206,6 +229,7 @@ def fit_discriminative(
         patience=patience,
         optimizer=optimizer,
     )
-    checks = recognizer.batches(*held_out) if held_out else None
-    batches = recognizer.batches(sequences, labels)
+    team = Team.current() if distributed else ALONE
+    checks = recognizer.batches(*held_out, team=team) if held_out else None
+    batches = recognizer.batches(sequences, labels, team=team)
     return descent.run(recognizer, batches, checks, seed=seed, progress=progress)

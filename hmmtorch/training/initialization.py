@@ -8,24 +8,27 @@ import torch
 from torch import Tensor
 
 from hmmtorch import functional as F
-from hmmtorch.data.batching import Batch, Batches
+from hmmtorch.data.batching import Batch, Batches, send
 from hmmtorch.emissions import Statistics
 from hmmtorch.errors import check_choice, check_count
 from hmmtorch.models import Model
+from hmmtorch.training.passes import gather
 
 _SAMPLE_FRAMES = 20_000
-
-Pass = Callable[[str], Iterable[Batch]]
-"""Starts a pass over the data, under a description."""
+_SAMPLE_SEQUENCES = 5_000
 
 
 def _sample(batches: Batches, indices: np.ndarray, generator: torch.Generator) -> Tensor:
-    """About ``_SAMPLE_FRAMES`` frames, drawn evenly from the sequences at ``indices``."""
+    """About ``_SAMPLE_FRAMES`` frames of the sequences at ``indices``. It reads only some of a
+    large corpus, and every process draws the same."""
+    indices = indices[torch.randperm(len(indices), generator=generator)[:_SAMPLE_SEQUENCES].numpy()]
     share = _SAMPLE_FRAMES / batches.lengths[indices].sum()
     parts = []
     for batch in batches.of(indices):
-        chosen = torch.rand(batch.frames.shape[:2], generator=generator) < share
-        parts.append(batch.frames.detach()[batch.mask & chosen.to(batch.frames.device)])
+        inside = np.arange(batch.frames.shape[1]) < batches.lengths[batch.indices, None]
+        drawn = torch.rand(inside.shape, generator=generator).numpy() < share
+        rows = send(torch.from_numpy(np.flatnonzero(inside & drawn)), batch.frames.device)
+        parts.append(batch.frames.detach().flatten(0, 1)[rows])
     return torch.cat(parts)
 
 
@@ -81,24 +84,26 @@ class Initialization:
             check_count(name, getattr(self, name), minimum=0)
 
     @torch.no_grad()
-    def run(self, model: Model, batches: Batches, over: Pass, generator: torch.Generator) -> None:
+    def run(
+        self, model: Model, batches: Batches, generator: torch.Generator, progress: bool
+    ) -> None:
         """Set the model's parameters from the data."""
         emissions, left_to_right = model.emissions, model.transitions.width is not None
 
         def cluster(occupancy_of: Callable[[Batch], Tensor]) -> None:
-            emissions.update(
-                Statistics.total(
-                    emissions.accumulate_nearest(batch.frames, occupancy_of(batch), batch.targets)
-                    for batch in over("Segmental k-means")
+            def accumulate(batch: Batch) -> Statistics:
+                return emissions.accumulate_nearest(
+                    batch.frames, occupancy_of(batch), batch.targets
                 )
-            )
+
+            emissions.update(gather(batches, accumulate, "Segmental k-means", progress))
 
         def best_segments(batch: Batch) -> Tensor:
             return F.expectations(*model.own_trellis(batch), best_path=True).occupancy
 
         def baum_welch(n_iter: int) -> None:
             for _ in range(n_iter):
-                model.update(Statistics.total(map(model.accumulate, over("Re-estimating"))))
+                model.update(gather(batches, model.accumulate, "Re-estimating", progress))
 
         def segmental_kmeans(n_loops: int) -> None:
             for _ in range(n_loops):

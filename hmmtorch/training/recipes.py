@@ -10,6 +10,7 @@ from typing import NamedTuple
 from hmmtorch.data import FeatureSet, Utterance
 from hmmtorch.data.batching import Batches
 from hmmtorch.data.splits import hold_out
+from hmmtorch.distributed import ALONE, Team
 from hmmtorch.errors import check_flag, check_number
 from hmmtorch.models import Recognizer
 from hmmtorch.training.em import EM, History
@@ -58,6 +59,7 @@ def train_recipes(
     recipes: Mapping[str, Recipe],
     *,
     seed: int = 0,
+    team: Team = ALONE,
 ) -> dict[str, Trained]:
     """Train a copy of ``start`` by each recipe. Recipes with the same EM share one ML model.
 
@@ -68,7 +70,8 @@ def train_recipes(
 
     def batches(part: frozenset[int]) -> Batches:
         indices = sorted(part)
-        return start.batches(features.subset(indices), [utterances[i].label for i in indices])
+        labels = [utterances[index].label for index in indices]
+        return start.batches(features.subset(indices), labels, team=team)
 
     @functools.cache
     def ml(em: EM, part: frozenset[int]) -> Trained:

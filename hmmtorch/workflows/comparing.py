@@ -8,6 +8,7 @@ import torch
 
 from hmmtorch.data import Fold
 from hmmtorch.data.locations import PathLike, user_path
+from hmmtorch.distributed import Team
 from hmmtorch.errors import InputError
 from hmmtorch.evaluation import McNemar, mcnemar
 from hmmtorch.evaluation.plots import Chart
@@ -109,6 +110,6 @@ def compare(
     baseline, *others = (system.results.predictions for system in systems.values())
     tests = dict(zip(list(systems)[1:], (mcnemar(baseline, rows) for rows in others), strict=True))
     comparison = Comparison(systems, tests)
-    if output is not None:
+    if output is not None and Team.current().leads:
         _write(comparison, folds, corpus_name, seed, user_path(output))
     return comparison

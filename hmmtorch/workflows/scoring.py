@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 from hmmtorch.atomic import write_atomically
 from hmmtorch.data import FeatureCache, FeatureSet, Utterance
 from hmmtorch.data.locations import PathLike, user_path
+from hmmtorch.distributed import Team
 from hmmtorch.errors import InputError
 from hmmtorch.evaluation import ErrorRate, Prediction, write_predictions
 from hmmtorch.features import FrontEnd
@@ -69,7 +70,8 @@ def front_end_of(model: Any) -> FrontEnd:
 
 def features_to_score(cache: FeatureCache, utterances: Sequence[Utterance]) -> FeatureSet:
     """Features to be scored. A bad file is reported and passed over."""
-    features = cache.features([utterance.path for utterance in utterances], skip_unusable=True)
+    paths = [utterance.path for utterance in utterances]
+    features = cache.features(paths, skip_unusable=True, team=Team.current())
     for failure in list(features.failures.values())[:_FAILURES_SHOWN]:
         log.warning("%s", failure)
     return features
@@ -80,8 +82,10 @@ def predict(
 ) -> list[Prediction]:
     """A row for each of ``utterances``, given their :func:`features_to_score`."""
     labels = [str(label) for label in recognizer.labels]
-    decisions = recognizer.predict_proba(features).max(1) if features else ()
-    scored = zip(*(part.tolist() for part in decisions), strict=True)
+    team = Team.current()
+    own = team.share(features)
+    decisions = recognizer.predict_proba(own).max(1) if own else ()
+    scored = iter(team.rejoin(list(zip(*(part.tolist() for part in decisions), strict=True))))
     rows = []
     for index, utterance in enumerate(utterances):
         path, label = utterance.name or str(utterance.path), utterance.label
@@ -112,6 +116,6 @@ def score(
     """
     store = FeatureCache(front_end_of(recognizer), cache, device=recognizer.device)
     results = Results(predict(recognizer, features_to_score(store, utterances), utterances))
-    if output is not None:
+    if output is not None and Team.current().leads:
         results.write(user_path(output))
     return results

@@ -10,6 +10,7 @@ import torch
 
 from hmmtorch.data import FeatureCache, Fold, Utterance
 from hmmtorch.data.locations import PathLike, user_path
+from hmmtorch.distributed import Team
 from hmmtorch.evaluation import Prediction
 from hmmtorch.models import Recognizer, save
 from hmmtorch.training import Recipe, Trained, train_recipes
@@ -41,14 +42,14 @@ def train_systems(
 ) -> dict[str, System]:
     """Train and test each recipe. Several folds' results are pooled, and the model that goes with
     them is trained on all their data."""
-    device = choose_device(device)
+    device, team = choose_device(device), Team.current()
     front_end = model.front_end if isinstance(model, WordModels) else front_end_of(model)
     store = FeatureCache(front_end, cache, device=device)
 
     def fit(utterances: list[Utterance]) -> dict[str, Trained]:
         start = model.build(utterances) if isinstance(model, WordModels) else copy.deepcopy(model)
-        features = store.features([utterance.path for utterance in utterances])
-        return train_recipes(start.to(device), features, utterances, recipes, seed=seed)
+        features = store.features([utterance.path for utterance in utterances], team=team)
+        return train_recipes(start.to(device), features, utterances, recipes, seed=seed, team=team)
 
     predictions: dict[str, list[Prediction]] = {name: [] for name in recipes}
     for number, fold in enumerate(folds, 1):
@@ -88,6 +89,6 @@ def train(
     systems = train_systems(
         folds, model, {recipe.name: recipe}, device=device, seed=seed, cache=cache
     )
-    if output is not None:
+    if output is not None and Team.current().leads:
         systems[recipe.name].write(user_path(output))
     return systems[recipe.name]

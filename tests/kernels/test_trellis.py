@@ -10,7 +10,7 @@ from torch.testing import assert_close
 
 from hmmtorch import functional as F
 from hmmtorch.errors import InputError
-from hmmtorch.kernels import trellis
+from hmmtorch.kernels import scan, trellis
 from hmmtorch.kernels.backends import use_backend
 
 widths = pytest.mark.parametrize("width", [None, 3], ids=["dense", "banded"])
@@ -162,7 +162,8 @@ def test_operators_pass_opcheck(backend, width):
     torch.library.opcheck(trellis.viterbi, (*floats, lengths, bool(width)))
     scores, log_alpha = trellis.forward(log_emissions, arcs, *ends, lengths, bool(width), True)
     torch.library.opcheck(
-        trellis.backward, (log_alpha, arcs, ends[1], lengths, scores, bool(width), True)
+        trellis.backward,
+        (log_emissions, log_alpha, arcs, ends[1], lengths, scores, bool(width), True),
     )
 
 
@@ -188,3 +189,36 @@ def test_a_wrong_argument_is_named(change, message):
     }
     with pytest.raises(InputError, match=message):
         F.log_likelihood(**arguments | change)
+
+
+@widths
+@pytest.mark.parametrize("n_frames", [1, 2, 33, 201])
+@pytest.mark.parametrize(("leading", "forbid"), [((), 0.0), ((5, 2), 0.03)])
+def test_the_scan_over_time_equals_the_plain_recursions(
+    backend, monkeypatch, width, n_frames, leading, forbid
+):
+    problem = random_problem(8, (5, n_frames, 2, 4), width=width, leading=leading, forbid=forbid)
+    problem[0][torch.arange(n_frames) >= problem[-1][:, None]] = math.nan
+    problem[0][1, 0, 0] = -math.inf
+
+    def results():
+        return F.log_likelihood(*problem), *F.expectations(*problem), *F.viterbi(*problem)
+
+    expected = results()
+    monkeypatch.setattr(scan, "pays", lambda _: True)
+    assert_close(results(), expected)
+
+
+@widths
+@pytest.mark.parametrize(
+    "operation", [F.log_likelihood, F.viterbi, F.posteriors, F.pair_posteriors, F.expectations]
+)
+def test_torch_compile_finds_no_graph_break(width, operation):
+    problem = random_problem(9, (3, 6, 4), width=width)
+    problem[0].requires_grad_()
+    torch.compiler.reset()
+    actual = torch.compile(operation, fullgraph=True, backend="aot_eager")(*problem)
+    expected = operation(*problem)
+    assert_close(actual, expected)
+    if operation is F.log_likelihood:
+        assert_close(*(torch.autograd.grad(x.sum(), problem[0]) for x in (actual, expected)))

@@ -96,8 +96,9 @@ def forward(
     lengths: Tensor,
     banded: bool,
     keep: bool,
+    best: bool = False,
 ) -> tuple[Tensor, Tensor]:
-    last, alpha = _sweep(log_emissions, log_trans, log_start, lengths, banded, keep, best=False)
+    last, alpha = _sweep(log_emissions, log_trans, log_start, lengths, banded, keep, best)
     return torch.from_numpy(last), torch.from_numpy(alpha)
 
 

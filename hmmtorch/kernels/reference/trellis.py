@@ -57,10 +57,14 @@ def forward(
     lengths: Tensor,
     banded: bool,
     keep: bool,
+    best: bool = False,
 ) -> tuple[Tensor, Tensor]:
-    """The log alphas of each sequence's last frame and, if ``keep``, of every frame."""
-    arcs = _Arcs(log_trans, banded)
-    return _sweep(log_emissions, arcs, log_start, lengths, torch.logsumexp, keep)
+    """The log alphas of each sequence's last frame and, if ``keep``, of every frame.
+
+    With ``best`` they are Viterbi's.
+    """
+    add: Callable[[Tensor, int], Tensor] = torch.amax if best else torch.logsumexp
+    return _sweep(log_emissions, _Arcs(log_trans, banded), log_start, lengths, add, keep)
 
 
 def backward(

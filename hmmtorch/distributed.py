@@ -1,0 +1,76 @@
+"""Several processes that share one job, as ``torchrun`` starts them.
+
+Every process is given the same data and takes its share of it. They add up their sums, so each
+then makes the same update, and no parameters need to be sent.
+"""
+
+import atexit
+import os
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+T = TypeVar("T")
+
+
+class Team(NamedTuple):
+    """This process's place among the others. The default is to work alone."""
+
+    rank: int = 0
+    size: int = 1
+
+    @classmethod
+    def current(cls) -> "Team":
+        """torch's default process group, if there is one."""
+        if dist.is_available() and dist.is_initialized():
+            return cls(dist.get_rank(), dist.get_world_size())
+        return cls()
+
+    @property
+    def leads(self) -> bool:
+        """Whether this is the process that writes files."""
+        return self.rank == 0
+
+    def share(self, items: Any) -> Any:
+        """This process's part of a sequence. It may be empty."""
+        return items if self.size == 1 else items[self.rank :: self.size]
+
+    def rejoin(self, own: Sequence[T]) -> list[T]:
+        """Undo :meth:`share`: every process's results, in the order of the whole."""
+        if self.size == 1:
+            return list(own)
+        shares: list[Any] = [None] * self.size
+        dist.all_gather_object(shares, list(own))
+        whole: list[Any] = [None] * sum(map(len, shares))
+        for rank, share in enumerate(shares):
+            whole[rank :: self.size] = share
+        return whole
+
+    def add(self, tensors: Iterable[Tensor]) -> None:
+        """Replace each tensor with its sum over the processes, in one message."""
+        if self.size == 1:
+            return
+        parts = list(tensors)
+        flat = torch.cat([part.reshape(-1) for part in parts])
+        dist.all_reduce(flat)
+        for part, total in zip(parts, flat.split([part.numel() for part in parts]), strict=True):
+            part.copy_(total.view(part.shape))
+
+
+ALONE = Team()
+
+
+def join_team(device: torch.device) -> torch.device:
+    """Under ``torchrun``, join the process group. Returns the device for this process."""
+    if int(os.environ.get("WORLD_SIZE", "1")) == 1 or "LOCAL_RANK" not in os.environ:
+        return device
+    if device.type == "cuda":
+        device = torch.device("cuda", (device.index or 0) + int(os.environ["LOCAL_RANK"]))
+        torch.cuda.set_device(device)
+    if not dist.is_initialized():
+        dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
+        atexit.register(dist.destroy_process_group)
+    return device

@@ -1,0 +1,20 @@
+"""One pass over the training data, by however many processes share it."""
+
+from collections.abc import Callable
+
+from hmmtorch.data.batching import Batch, Batches
+from hmmtorch.emissions import Statistics
+from hmmtorch.progress import track
+
+
+def gather(
+    batches: Batches, accumulate: Callable[[Batch], Statistics], description: str, progress: bool
+) -> Statistics:
+    """The sum of ``accumulate`` over every process's batches."""
+    if len(batches):
+        shown = track(batches, description, show=progress and len(batches) > 1)
+        total = Statistics.total(map(accumulate, shown))
+    else:  # A process with no share must still send zeros of the right shapes.
+        total = accumulate(next(batches.of(batches.lengths.argmin(keepdims=True)))) * 0.0
+    batches.team.add(total.tensors())
+    return total

@@ -1,0 +1,48 @@
+"""Compile, for three GPUs, whatever the launchers launch. It needs Triton's interpreter off."""
+
+import itertools
+
+import torch
+import triton
+from triton.backends.compiler import GPUTarget
+from triton.compiler import ASTSource
+
+from hmmtorch.kernels.gpu import mixture, trellis
+
+TARGETS = [GPUTarget("cuda", 80, 32), GPUTarget("cuda", 90, 32), GPUTarget("hip", "gfx942", 64)]
+POINTERS = {torch.float32: "*fp32", torch.float64: "*fp64", torch.int64: "*i64"}
+
+
+def compile_instead(kernel, grid, *args, num_warps=4, num_stages=2, **constants):
+    signature = {}
+    for name, value in zip(kernel.arg_names, args, strict=False):
+        if isinstance(value, torch.Tensor):
+            signature[name] = POINTERS[value.dtype]
+        elif value == 1:  # A real launch makes such an argument a constant.
+            constants[name] = 1
+        else:
+            signature[name] = "i32"
+    signature = {name: signature.get(name, "constexpr") for name in kernel.arg_names}
+    for target in TARGETS:
+        options = {"num_warps": num_warps, "num_stages": num_stages}
+        binary = triton.compile(ASTSource(kernel, signature, constants), target, options)
+        assert binary.asm["cubin" if target.backend == "cuda" else "hsaco"]
+        print(kernel.__name__, target.arch)
+
+
+trellis.launch = mixture.launch = compile_instead
+
+for (dtype, size), banded in itertools.product([(torch.float32, 10), (torch.float64, 1)], [0, 1]):
+    emissions = torch.zeros(size, size, size, size, dtype=dtype)
+    trans = emissions[:1, ..., : 3 if banded else size]
+    ends, lengths = emissions[0, :1], torch.ones(size, dtype=torch.int64)
+    for best in (False, True):
+        trellis.forward(emissions, trans, ends, lengths, bool(banded), True, best)
+    trellis.viterbi(emissions, trans, ends, ends, lengths, bool(banded))
+    for count in (False, True):
+        graph = trans, ends, lengths, emissions[0, 0], bool(banded)
+        trellis.backward(emissions.double(), *graph, count)
+    if banded:
+        gaussians = emissions[0], emissions, emissions, emissions[0], lengths
+        mixture.scores(*gaussians)
+        mixture.moments(*gaussians, emissions[0])

@@ -1,0 +1,158 @@
+"""Triton against the reference: in the interpreter here, and on a card under `pytest -m gpu`."""
+
+import math
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from brute_force import random_problem
+from torch.testing import assert_close
+from toy_models import words
+
+import hmmtorch as ht
+from hmmtorch import functional as F
+from hmmtorch.kernels import backends, mixture, scan
+
+pytest.importorskip("triton")
+
+# The interpreter computes with numpy, which warns of log(0).
+pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning:triton")
+widths = pytest.mark.parametrize("width", [None, 3], ids=["dense", "banded"])
+dtypes = pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+
+
+@pytest.fixture(params=["cpu", pytest.param("cuda", marks=pytest.mark.gpu)])
+def device(request, monkeypatch):
+    if (request.param == "cuda") != torch.cuda.is_available():
+        pytest.skip("the interpreter runs where there is no card, and the card where there is")
+    monkeypatch.setattr(backends, "failures", {})
+    yield torch.device(request.param)
+    assert not backends.failures, "the reference ran in Triton's place"
+
+
+def check(compute, device, dtype=torch.float64):
+    with ht.use_backend("triton"):
+        assert backends.backend_name(device) == "triton"
+        actual = compute(device)
+    with ht.use_backend("reference"), pytest.MonkeyPatch.context() as patch:
+        patch.setattr(scan, "pays", lambda _: False)
+        expected = compute(torch.device("cpu"))
+    tolerance = 3e-4 if dtype == torch.float32 else 1e-9
+    assert_close(
+        actual, expected, atol=tolerance, rtol=tolerance, check_device=False, equal_nan=True
+    )
+
+
+def everything(problem, *, gradients=True):
+    """A function of the device that gives every result, and both scores' gradients."""
+    log_emissions, log_trans, *ends, lengths = problem
+    banded = isinstance(log_trans, F.Band)
+    floats = log_emissions, log_trans.log_trans if banded else log_trans, *ends
+
+    def compute(device):
+        inputs = [part.detach().to(device).requires_grad_() for part in floats]
+        graph = F.Band(inputs[1]) if banded else inputs[1]
+        arguments = inputs[0], graph, *inputs[2:], lengths.to(device)
+        with torch.no_grad():
+            results = [F.log_likelihood(*arguments)]
+        best = F.viterbi(*arguments)
+        results += [*best]
+        for scores in [F.log_likelihood(*arguments), best.scores] * gradients:
+            weights = torch.linspace(-1, 2, scores.numel()).view_as(scores).to(scores)
+            results += torch.autograd.grad(scores, inputs, weights)
+        return results + [F.posteriors(*arguments)] * gradients
+
+    return compute
+
+
+@widths
+@dtypes
+@pytest.mark.parametrize(
+    ("shape", "leading", "forbid"),
+    [((2, 1, 1), (), 0), ((3, 7, 5), (3,), 0.3), ((2, 6, 2, 10), (2,), 0.1)],
+)
+def test_recursions_and_gradients(device, width, dtype, shape, leading, forbid):
+    options = {"width": width, "leading": leading, "forbid": forbid, "dtype": dtype}
+    check(everything(random_problem(1, shape, spread=5, **options)), device, dtype)
+
+
+@pytest.mark.parametrize(("n_states", "width"), [(70, None), (260, 2), (67, 66)])
+def test_graphs_larger_than_a_tile(device, n_states, width):
+    check(everything(random_problem(2, (1, 3, n_states), width=width)), device)
+
+
+@widths
+def test_nan_and_impossible_sequences(device, width):
+    problem = random_problem(3, (3, 4, 3), width=width)
+    problem[0][0, 1, 1], problem[0][1, 0] = math.nan, -math.inf
+    check(everything(problem, gradients=False), device)
+
+
+@widths
+def test_the_scan_over_time(device, width, monkeypatch):
+    n_frames = 10_000 if device.type == "cuda" else 12
+    monkeypatch.setattr(scan, "pays", lambda _: True)
+    check(everything(random_problem(4, (2, n_frames, 3), width=width)), device)
+
+
+@dtypes
+@pytest.mark.parametrize("shape", [(1, 1, 1, 1), (1, 67, 2, 3), (3, 5, 3, 7)])
+def test_mixtures_and_their_gradients(device, dtype, shape):
+    frames, means = torch.randn(2, 35, shape[3]), torch.randn(shape)
+    parameters = means, torch.rand(shape) + 0.5, torch.randn(shape[:3])
+    parameters[2][:, 1:, :1] = -math.inf
+    models = torch.tensor([2, 0]) if shape[0] > 1 else None
+    upstream = torch.randn(2, 35, shape[1]) * (torch.arange(shape[1]) % 8 < 2)
+
+    def compute(device):
+        inputs = [part.detach().to(device, dtype).requires_grad_() for part in parameters]
+        chosen = None if models is None else models.to(device)
+        scores = mixture.scores(frames.to(device, dtype), *inputs, chosen)
+        return [scores, *torch.autograd.grad(scores, inputs, upstream.to(scores))]
+
+    check(compute, device, dtype)
+
+
+@pytest.mark.parametrize("form", ["diagonal", "full"])
+def test_em_and_mmi_train_the_same_model(device, form):
+    sequences, labels, sources = words(1, form, spread=0.5)
+    sequences = [x[:6] for x in sequences]
+
+    def compute(device):
+        model = ht.Recognizer.from_hmms(sources).to(device)
+        ht.fit(model, sequences, labels, max_iter=1)
+        ht.fit_discriminative(model, sequences, labels, epochs=1, optimizer=torch.optim.SGD)
+        return model.emissions.means
+
+    check(compute, device, torch.float32)
+
+
+def test_every_kernel_compiles_for_nvidia_and_amd(tmp_path):
+    environment = {k: v for k, v in os.environ.items() if k != "TRITON_INTERPRET"}
+    script = Path(__file__).with_name("compile_triton.py")
+    output = subprocess.check_output(
+        [sys.executable, script], env=environment | {"TRITON_CACHE_DIR": str(tmp_path)}, text=True
+    )
+    kernels = ("forward", "backward", "scores", "moments")
+    assert set(output.splitlines()) == {f"{k} {t}" for k in kernels for t in (80, 90, "gfx942")}
+
+
+@pytest.mark.parametrize("fault", ["missing", "compiler"])
+def test_the_reference_takes_over_with_one_warning(monkeypatch, fault):
+    def refuse(*_, **__):
+        raise RuntimeError("no compiler")
+
+    monkeypatch.setattr(backends, "failures", {})
+    monkeypatch.setenv("TRITON_INTERPRET", "1")
+    if fault == "missing":
+        monkeypatch.setitem(sys.modules, "hmmtorch.kernels.gpu.trellis", None)
+    else:
+        monkeypatch.setattr("hmmtorch.kernels.gpu.trellis.launch", refuse)
+    compute, cpu = everything(random_problem(5, (2, 4, 3))), torch.device("cpu")
+    with ht.use_backend("triton"), pytest.warns(RuntimeWarning, match="Triton") as caught:
+        actual = compute(cpu)
+    assert len(caught) == 1
+    assert_close(actual, compute(cpu))
