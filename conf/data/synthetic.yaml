@@ -1,7 +1,7 @@
 # Synthetic digits from a formant synthesiser. Nothing is downloaded.
 _target_: hmmtorch.data.synthetic_digits
-root: null  # Where the audio is written. By default, in the cache.
+write_to: null  # Where the audio is written. By default, in the cache.
 train_speakers: 16
 test_speakers: 12
 takes: 4
-seed: 0
+voice_seed: 0

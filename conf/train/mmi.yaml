@@ -3,7 +3,7 @@ defaults:
   - _self_
 
 name: mmi
-held_out: 0.2  # The share of the training speakers that picks the best epoch. 0 runs them all.
+held_out_fraction: 0.2  # Of the training speakers, to pick the best epoch. 0 runs them all.
 refit: true  # Then train again on everything, for that many epochs.
 gradient:
   _target_: hmmtorch.training.GradientDescent

@@ -17,6 +17,7 @@ import hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException, InstantiationException
+from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
@@ -28,6 +29,13 @@ Command = Callable[[DictConfig, Path], None]
 
 _PATH_KEYS = {"checkpoint", "input", "init", "cache", "data.root", "data.train", "data.test"}
 
+_NEEDS = {
+    "data.root": " without data=folder or data=fsdd",
+    "data.train": " without data=manifest",
+    "data.download": " without data=fsdd",
+    "train.gradient": " without train=mmi",
+}
+
 
 def _quoted(argument: str) -> str:
     """Quote a value that Hydra would refuse or, in a path, would read as a number.
@@ -36,7 +44,7 @@ def _quoted(argument: str) -> str:
     quotes that a user types.
     """
     key, equals, value = argument.partition("=")
-    if not equals or key.startswith("-") or not value or value[0] in "'\"[{":
+    if not equals or key.startswith("-") or not value or value[0] in "'\"":
         return argument
     try:
         parsed = OverridesParser.create().parse_override(argument).value()
@@ -59,7 +67,13 @@ def _job(command: Command, config: DictConfig) -> None:
 
     with warnings.catch_warnings():
         warnings.showwarning = show
-        command(config, Path(HydraConfig.get().runtime.output_dir))
+        try:
+            command(config, Path(HydraConfig.get().runtime.output_dir))
+        except Exception as error:
+            # Hydra finishes a sweep and then raises only its first failure.
+            if HydraConfig.get().mode == RunMode.MULTIRUN:
+                log.error("This job failed: %s", explain(error, "train") or repr(error))
+            raise
 
 
 @contextlib.contextmanager
@@ -104,5 +118,6 @@ def explain(error: BaseException, command: str) -> str | None:
         return None
     text = str(error).split("Config search path")[0].strip()
     if unknown := re.match(r"Could not override '(.+?)'\.\s+To append", text):
-        return f"there is no setting {unknown[1]}. `hmmtorch {command} --help` lists them."
+        hint = next((hint for key, hint in _NEEDS.items() if unknown[1].startswith(key)), "")
+        return f"there is no setting {unknown[1]}{hint}. `hmmtorch {command} --help` lists them."
     return text or str(error.__cause__)

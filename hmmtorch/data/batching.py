@@ -48,7 +48,9 @@ def _as_frames(sequence: Any, index: int, n_features: int | None = None) -> Tens
     if not isinstance(sequence, Tensor):
         try:
             values = np.asarray(sequence)
-            sequence = torch.from_numpy(values if values.flags.carray else values.copy())
+            if not (values.flags.carray and values.dtype.isnative):
+                values = values.astype(values.dtype.newbyteorder("="), order="C")
+            sequence = torch.from_numpy(values)
         except (TypeError, ValueError) as error:
             raise InputError(f"sequences[{index}] is not an array of numbers.") from error
     shape = sequence.shape

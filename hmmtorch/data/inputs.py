@@ -31,6 +31,8 @@ def find_recordings(
         found = [Utterance(file, folder_label(file, path)) for file in audio_files(path)]
         if not any(utterance.label in vocabulary for utterance in found):
             found = [Utterance(utterance.path) for utterance in found]
+    elif not glob.has_magic(str(path)):
+        raise InputError(f"There is no file or folder {source}.")
     else:
         matches = map(Path, sorted(glob.glob(str(path), recursive=True)))  # noqa: PTH207
         found = [Utterance(match) for match in matches if is_audio(match)]

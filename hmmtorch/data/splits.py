@@ -109,8 +109,9 @@ def split_corpus(
     if split == "speaker":
         return _speaker_folds(pooled, n_folds)
     if split == "random" or (split == "auto" and not corpus.test):
-        log.info("Testing on a random %.0f%% of each label's recordings.", 100 * test_fraction)
-        return [_partition(pooled, _by_label(pooled, test_fraction, seed))]
+        test = _by_label(pooled, test_fraction, seed)
+        log.info("Testing on %d recordings, drawn at random from each label's.", len(test))
+        return [_partition(pooled, test)]
     if not corpus.train:
         raise InputError(f"{corpus.name} has no training recordings.")
     return [Fold(corpus.train, corpus.test)]

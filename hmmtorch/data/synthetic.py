@@ -42,23 +42,23 @@ def _voice(seed: int, speaker: int) -> Voice:
 
 
 def synthetic_digits(
-    root: PathLike | None = None,
+    write_to: PathLike | None = None,
     *,
     train_speakers: int = 16,
     test_speakers: int = 12,
     takes: int = 4,
-    seed: int = 0,
+    voice_seed: int = 0,
 ) -> Corpus:
     """Ten English digits from a formant synthesiser. The test speakers are not in training.
 
     Args:
-        root: Where to write the audio. By default, in the cache.
+        write_to: Where to write the audio. By default, in the cache.
         takes: How often each speaker says each digit.
     """
     n_speakers = check_count("train_speakers", train_speakers)
     n_speakers += check_count("test_speakers", test_speakers, minimum=0)
-    check_count("seed", seed, minimum=0)
-    root = cache_root() / "synthetic" if root is None else user_path(root)
+    seed = check_count("voice_seed", voice_seed, minimum=0)
+    root = cache_root() / "synthetic" if write_to is None else user_path(write_to)
     corpus = Corpus("synthetic digits", [], [])
     recordings = list(
         itertools.product(range(n_speakers), enumerate(_DIGITS), range(check_count("takes", takes)))

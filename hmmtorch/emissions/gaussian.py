@@ -168,7 +168,9 @@ class GaussianMixture(Emission):
 
     @torch.no_grad()
     def constrain(self) -> None:
-        self._form.log_diagonal(self.whitening).clamp_(max=-0.5 * math.log(self.variance_floor))
+        if self.whitening.requires_grad:
+            highest = -0.5 * math.log(self.variance_floor)
+            self._form.log_diagonal(self.whitening).clamp_(max=highest)
 
     @classmethod
     @torch.no_grad()
@@ -190,6 +192,9 @@ class GaussianMixture(Emission):
                 emission._set_units(*spread)
                 emission._assign(value)
                 emission.initialized = original.initialized
+                # The floor is relative to the units, and must not rise with them.
+                shrink = min(float((x.scale / emission.scale).min()) for x in originals) ** 2
+                emission.variance_floor *= min(1.0, shrink)
                 emissions.append(emission)
         return super().stack(emissions)
 
@@ -210,6 +215,7 @@ class GaussianMixture(Emission):
 
     def _standardize(self, frames: Tensor) -> Tensor:
         # float64 frames are centred before they are narrowed.
+        frames = frames if frames.is_floating_point() else frames.double()
         return (frames - self.center).div_(self.scale).to(self.location.dtype)
 
     def _mixtures(self, models: Tensor | None) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:

@@ -13,7 +13,7 @@ def check_probabilities(name: str, values: Any, shape: tuple[int, ...]) -> Tenso
     """A user's probabilities as a float64 tensor, if they have ``shape`` and rows that sum to 1."""
     rows = torch.as_tensor(values, dtype=torch.float64).detach()
     if rows.shape != shape:
-        raise InputError(f"{name} must have shape {shape}, not {tuple(rows.shape)}.")
+        raise InputError(f"{name} must have shape {tuple(shape)}, not {tuple(rows.shape)}.")
     if not (rows >= 0).all():
         raise InputError(f"{name} holds a negative number or NaN, but must be probabilities.")
     sums = rows.sum(-1).flatten()

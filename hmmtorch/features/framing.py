@@ -15,7 +15,7 @@ def length_mask(lengths: Tensor, size: int) -> Tensor:
 
 
 def without_offset(waveforms: Tensor, lengths: Tensor) -> Tensor:
-    """Zero-padded waveforms less their means. An offset would be a step where the padding starts."""
+    """Zero-padded waveforms less their means. An offset would step where the padding starts."""
     level = waveforms.sum(1, keepdim=True) / lengths[:, None]
     return (waveforms - level) * length_mask(lengths, waveforms.shape[1])
 

@@ -70,6 +70,8 @@ class FrontEnd(Component):
         deltas: Deltas | None = None,
     ) -> None:
         super().__init__()
+        if analysis is None:
+            raise InputError("A front end needs an analysis, such as MFCC.")
         self.sample_rate = check_count("sample_rate", sample_rate, minimum=1000)
         self.endpointer = endpointer
         self.analysis: Any = analysis

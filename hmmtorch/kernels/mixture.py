@@ -43,15 +43,17 @@ def scores(
     return torch.ops.hmmtorch.mixture_scores.default(frames, means, inverse_std, log_peak, models)
 
 
-@torch.library.impl("hmmtorch::mixture_scores", "default")
 def _scores(frames: Tensor, *mixture: Any) -> Tensor:
     return call("mixture", "scores", frames, *mixture).contiguous()
 
 
-@torch.library.impl("hmmtorch::mixture_moments", "default")
 def _moments(frames: Tensor, *inputs: Any) -> tuple[Tensor, ...]:
     sums = call("mixture", "moments", frames, *inputs)
     return tuple(part.contiguous() for part in sums)
+
+
+torch.library.impl("hmmtorch::mixture_scores", "default", _scores)
+torch.library.impl("hmmtorch::mixture_moments", "default", _moments)
 
 
 @torch.library.register_fake("hmmtorch::mixture_scores")

@@ -85,7 +85,6 @@ def _checked(lengths: Tensor, n_frames: int) -> Tensor:
     return lengths.contiguous()
 
 
-@torch.library.impl("hmmtorch::forward", "default")
 def _forward(
     log_emissions: Tensor,
     log_trans: Tensor,
@@ -105,7 +104,6 @@ def _forward(
     return (last + log_end).logsumexp(-1), log_alpha
 
 
-@torch.library.impl("hmmtorch::backward", "default")
 def _backward(
     log_emissions: Tensor,
     log_alpha: Tensor,
@@ -130,7 +128,6 @@ def _backward(
     return occupancy, counts.sum_to_size(log_trans.shape).contiguous()
 
 
-@torch.library.impl("hmmtorch::viterbi", "default")
 def _viterbi(
     log_emissions: Tensor,
     log_trans: Tensor,
@@ -144,6 +141,11 @@ def _viterbi(
         chunked = scan.Scan(log_emissions, log_trans, lengths, banded, best=True)
         return chunked.viterbi(log_start, log_end)
     return call("trellis", "viterbi", log_emissions, log_trans, log_start, log_end, lengths, banded)
+
+
+torch.library.impl("hmmtorch::forward", "default", _forward)
+torch.library.impl("hmmtorch::backward", "default", _backward)
+torch.library.impl("hmmtorch::viterbi", "default", _viterbi)
 
 
 @torch.library.register_fake("hmmtorch::forward")

@@ -31,7 +31,7 @@ class Model(Component):
 
     @property
     def initialized(self) -> bool:
-        """Whether ``fit`` starts from the present parameters. Set it to False to start afresh."""
+        """Whether ``fit`` starts from the present parameters. If False, it resets the emissions."""
         return self.emissions.initialized
 
     @initialized.setter

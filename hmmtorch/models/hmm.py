@@ -45,8 +45,8 @@ class HMM(Model):
             arcs. A left-to-right model starts in its first state, and the others anywhere.
         max_skip: How many states a left-to-right arc may jump over.
         force_end: Paths must end in the last state.
-        transitions: First transition probabilities ``(S, S)``, in place of a topology.
-        start: First start probabilities ``(S,)``. In both, a zero stays zero.
+        transition_probs: First transition probabilities ``(S, S)``, in place of a topology.
+        start_probs: First start probabilities ``(S,)``. In both, a zero stays zero.
         transition_floor: The least probability that EM gives an allowed arc or start.
     """
 
@@ -57,8 +57,8 @@ class HMM(Model):
         *,
         max_skip: int = 1,
         force_end: bool = False,
-        transitions: Any = None,
-        start: Any = None,
+        transition_probs: Any = None,
+        start_probs: Any = None,
         transition_floor: float = 1e-6,
     ) -> None:
         super().__init__()
@@ -70,13 +70,13 @@ class HMM(Model):
             return
         n_states = emissions.n_states
         matrix, first = topology_weights(topology, n_states, max_skip)
-        if transitions is not None:
+        if transition_probs is not None:
             allowed = matrix > 0
-            matrix = check_probabilities("transitions", transitions, (n_states, n_states)).cpu()
+            matrix = check_probabilities("transition_probs", transition_probs, matrix.shape).cpu()
             if matrix[~allowed].any():
-                raise InputError("transitions gives probability to an arc that topology forbids.")
-        if start is not None:
-            first = check_probabilities("start", start, (n_states,))
+                raise InputError("transition_probs allows an arc that topology forbids.")
+        if start_probs is not None:
+            first = check_probabilities("start_probs", start_probs, (n_states,))
         final = torch.arange(n_states) >= (n_states - 1) * check_flag("force_end", force_end)
         like = next(emissions.parameters(), torch.empty(0))
         self.transitions = Transitions.of(matrix, first, final, transition_floor).to(like)
@@ -85,7 +85,7 @@ class HMM(Model):
     def from_hmmlearn(cls, model: Any) -> "HMM":
         """A float64 copy of a fitted ``GaussianHMM``, ``GMMHMM`` or ``CategoricalHMM``."""
         emissions = hmmlearn_bridge.emissions_of(model)
-        return cls(emissions, transitions=model.transmat_, start=model.startprob_)
+        return cls(emissions, transition_probs=model.transmat_, start_probs=model.startprob_)
 
     def settings(self) -> dict[str, Any]:
         return {"emissions": self.emissions, "topology": self.transitions}

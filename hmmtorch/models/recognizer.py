@@ -54,7 +54,7 @@ class Recognizer(Model):
     ) -> None:
         super().__init__()
         self.labels = plain_labels(labels)
-        if not self.labels or len(set(self.labels)) < len(self.labels):
+        if isinstance(labels, str) or not self.labels or len(set(self.labels)) < len(self.labels):
             raise InputError("labels must list each word of the vocabulary once.")
         self.scoring = check_choice("scoring", scoring, ("forward", "viterbi"))
         self._stack([hmm] * len(self.labels))
@@ -83,6 +83,11 @@ class Recognizer(Model):
         kind = type(hmms[0].emissions)
         if len(kinds := {type(hmm.emissions).__name__ for hmm in hmms}) > 1:
             raise InputError(f"The HMMs must have one kind of emission, not {sorted(kinds)}.")
+        if len({hmm.initialized for hmm in hmms}) > 1:
+            raise InputError(
+                "Some of the HMMs are trained and some are not, and fit would start them all "
+                "afresh. Fit each new one first."
+            )
         self.emissions = kind.stack([hmm.emissions for hmm in hmms])
         self.transitions = Transitions.stack([hmm.transitions for hmm in hmms])
 
@@ -101,16 +106,18 @@ class Recognizer(Model):
 
     def set_priors(self, priors: Mapping[Any, float]) -> None:
         """Set every label's prior probability. Counts will do."""
+        if not isinstance(priors, Mapping):
+            raise InputError(f"priors must be a dict from each label to a number, not {priors!r}.")
         if missing := [label for label in self.labels if label not in priors]:
             raise InputError(f"priors has no value for the label {missing[0]!r}.")
         values = [check_number(f"priors[{w!r}]", priors[w], positive=True) for w in self.labels]
         self.log_prior.copy_(torch.tensor(values, dtype=torch.float64).log().log_softmax(0))
 
     def set_acoustic_scale(self, scale: float, *, per_frame: bool) -> None:
-        """Set how much the likelihoods count beside the priors. Discriminative training calls it.
+        """Set how sharp the posteriors are. It changes no decision. MMI calls it.
 
         Args:
-            per_frame: Also divide each log likelihood by its sequence's length.
+            per_frame: Also divide each score by its sequence's length.
         """
         self.acoustic_scale.fill_(check_number("acoustic_scale", scale, positive=True))
         self.per_frame.fill_(check_flag("per_frame", per_frame))
@@ -123,9 +130,9 @@ class Recognizer(Model):
         return F.log_likelihood(scores, *self.transitions(), lengths=lengths)
 
     def joint_scores(self, frames: Tensor, lengths: Tensor) -> Tensor:
-        """What the decision maximises, ``(B, words)``: scaled log likelihood plus log prior."""
+        """What the decision maximises, ``(B, words)``: the joint log probability, scaled."""
         divisor = torch.where(self.per_frame, lengths, 1)[:, None]
-        return self(frames, lengths) * (self.acoustic_scale.detach() / divisor) + self.log_prior
+        return (self(frames, lengths) + self.log_prior) * (self.acoustic_scale / divisor)
 
     def log_prob(self, sequences: Sequences) -> Tensor:
         """Each sequence's log likelihood under each word, ``(B, words)``. Differentiable."""

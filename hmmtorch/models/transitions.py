@@ -37,7 +37,7 @@ def topology_weights(topology: Any, n_states: int, max_skip: int) -> tuple[Tenso
         if moves.shape != jumps.shape or not ((moves == 0) | (moves == 1)).all():
             raise InputError(
                 f"A topology mask must be ({n_states}, {n_states}) and hold only True and False; "
-                f"this has shape {tuple(moves.shape)}. Pass probabilities as transitions=."
+                f"this has shape {tuple(moves.shape)}. Pass probabilities as transition_probs=."
             )
     elif check_choice("topology", topology, ("ergodic", "left_to_right")) == "left_to_right":
         reach = 1 + check_count("max_skip", max_skip, minimum=0)

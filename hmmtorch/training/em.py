@@ -48,6 +48,15 @@ def _check_labels(model: Model, batches: Batches) -> None:
         raise InputError(f"The label {model.labels[min(missing)]!r} has no training sequence.")
 
 
+def _check_every_word_was_seen(model: Model, statistics: Statistics) -> None:
+    unseen = (statistics["transitions"]["start"].sum(1) == 0).nonzero().flatten().tolist()
+    if unseen and isinstance(model, Recognizer):
+        raise InputError(
+            f"Every training sequence of the label {model.labels[unseen[0]]!r} is too short for "
+            "its model. Use fewer states or allow skips."
+        )
+
+
 def _revive(
     model: Model, before: Statistics, expect: Callable[[], Statistics], generator: torch.Generator
 ) -> Statistics | None:
@@ -84,7 +93,7 @@ class EM:
     @torch.no_grad()
     def run(self, model: Model, batches: Batches, *, seed: int, progress: bool) -> History:
         _check_labels(model, batches)
-        generator = torch.Generator().manual_seed(seed)
+        generator = torch.Generator().manual_seed(check_count("seed", seed, minimum=0) % 2**63)
         history = History()
 
         def expect() -> Statistics:
@@ -92,13 +101,15 @@ class EM:
             description = f"EM iteration {len(history) + 1} of {self.max_iter}"
             return gather(batches, accumulate, description, progress)
 
-        if not model.initialized:
+        if fresh := not model.initialized:
             self.initialization.run(model, batches, generator, progress)
         statistics = None
         while len(history) < self.max_iter and not history.converged:
             revived = statistics and _revive(model, statistics, expect, generator)
             statistics = revived or expect()
             _record(history, statistics)
+            if fresh and len(history) == 1:
+                _check_every_word_was_seen(model, statistics)
             model.update(statistics)
             gain = history[-1] - history[-2] if len(history) > 1 else math.inf
             history.converged = not revived and self.tol > 0 and gain < self.tol * history.n_frames

@@ -53,7 +53,7 @@ def _measure(model: Recognizer, objective: Objective, batch: Batch) -> tuple[Ten
     A sequence too short for its own word has no finite loss. It is just an error.
     """
     assert batch.targets is not None
-    scores = model.joint_scores(batch.frames, batch.lengths)
+    scores = model.joint_scores(batch.frames.detach(), batch.lengths)
     usable = scores.gather(1, batch.targets[:, None]) != -math.inf
     loss = (objective(scores.masked_fill(~usable, 0.0), batch) * usable[:, 0]).sum()
     errors = ((scores.argmax(1) != batch.targets) | ~usable[:, 0]).sum()
@@ -133,6 +133,8 @@ class GradientDescent:
         objective = self.objective.to(model.device)
         objective.prepare(model)
         parameters = [p for p in model.parameters() if p.requires_grad]
+        if not parameters:
+            raise InputError("No parameter of the model requires a gradient, so none can move.")
         anchors, latest, means = ([p.detach().clone() for p in parameters] for _ in range(3))
         optimizer = self.optimizer(parameters, lr=self.lr)
         rng = np.random.default_rng(seed)
@@ -213,13 +215,15 @@ def fit_discriminative(
         smoothing: After each step, the parameters move ``lr * smoothing`` of the way back to
             where they started. Under Adam, none strays further than about ``1 / smoothing``.
         patience: Stop after this many epochs with no new best on ``held_out``.
-        optimizer: Called with the parameters and ``lr=``.
+        optimizer: Called with the parameters and ``lr=``. Its step must need no closure.
         progress: Show progress bars on a terminal.
         distributed: Share the work among the processes of torch's default group. Each must pass
             the same model and the same data.
     """
     if not isinstance(recognizer, Recognizer) or labels is None:
         raise InputError("Discriminative training needs a Recognizer, and each sequence's label.")
+    if held_out is not None and (not isinstance(held_out, tuple | list) or held_out[-1] is None):
+        raise InputError("held_out must be a pair: sequences, and their labels.")
     descent = GradientDescent(
         objective=objective or MMI(),
         epochs=epochs,

@@ -33,7 +33,7 @@ class MMI(Objective):
     likelihood (Juang and Rabiner, eqs. 25 and 26).
 
     Args:
-        acoustic_scale: Multiplies the log likelihoods. The trained recognizer keeps it.
+        acoustic_scale: Multiplies the joint log probabilities. The trained recognizer keeps it.
         per_frame: Also divide them by the sequence's length. Raw likelihood ratios saturate the
             softmax, which leaves a well-trained model with no gradient.
     """

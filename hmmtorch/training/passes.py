@@ -15,6 +15,6 @@ def gather(
         shown = track(batches, description, show=progress and len(batches) > 1)
         total = Statistics.total(map(accumulate, shown))
     else:  # A process with no share must still send zeros of the right shapes.
-        total = accumulate(next(batches.of(batches.lengths.argmin(keepdims=True)))) * 0.0
+        total = accumulate(next(batches.of(batches.lengths.argmin(0, keepdims=True)))) * 0.0
     batches.team.add(total.tensors())
     return total

@@ -26,20 +26,20 @@ class Recipe:
     Attributes:
         name: What results call it.
         gradient: The discriminative stage, if there is one.
-        held_out: The share of the training data, as whole speakers if it can be, that picks the
-            discriminative stage's best epoch. EM does not see it either, or the check would
-            flatter the starting point.
+        held_out_fraction: The share of the training data, as whole speakers if it can be, that
+            picks the discriminative stage's best epoch. EM does not see it either, or the check
+            would flatter the starting point.
         refit: Then train again on all the data, for that many epochs.
     """
 
     name: str = "ml"
     em: EM = field(default_factory=EM)
     gradient: GradientDescent | None = None
-    held_out: float = 0.2
+    held_out_fraction: float = 0.2
     refit: bool = True
 
     def __post_init__(self) -> None:
-        check_number("held_out", self.held_out, maximum=0.5)
+        check_number("held_out_fraction", self.held_out_fraction, maximum=0.5)
         check_flag("refit", self.refit)
 
 
@@ -100,7 +100,7 @@ def train_recipes(
     def train(name: str, recipe: Recipe) -> Trained:
         if recipe.gradient is None:
             return ml(recipe.em, everything)
-        held = frozenset(hold_out(utterances, recipe.held_out, seed))
+        held = frozenset(hold_out(utterances, recipe.held_out_fraction, seed))
         checked = refine(name, recipe.em, recipe.gradient, held)
         if not (checked.check and recipe.refit):
             return checked

@@ -114,6 +114,10 @@ def score(
         output: A folder for predictions.csv and, if there are labels, metrics.json.
         cache: The feature cache's folder.
     """
+    if output is not None and (user_path(output) / "model.safetensors").exists():
+        raise InputError(
+            f"{output} holds a training run, whose results would be lost. Use another."
+        )
     store = FeatureCache(front_end_of(recognizer), cache, device=recognizer.device)
     results = Results(predict(recognizer, features_to_score(store, utterances), utterances))
     if output is not None and Team.current().leads:

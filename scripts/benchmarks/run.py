@@ -7,16 +7,19 @@ from pathlib import Path
 
 import torch
 from digits import load_digits
+from long_sequence import long_sequence
+from scaling import scaling
 from scoring import scoring
+from training import em, mmi
 
 from hmmtorch.workflows import choose_device
 
 _PACKAGES = ("torch", "numba", "hmmlearn", "pomegranate", "dynamax", "jax")
-_WORD_TASKS = {"scoring": scoring}
+_TASKS = {"scoring": scoring, "em": em, "mmi": mmi, "long": long_sequence, "scaling": scaling}
 
 
 def main() -> None:
-    tasks = [*_WORD_TASKS]
+    tasks = [*_TASKS]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--fsdd", type=Path, required=True, help="the folder of FSDD")
     parser.add_argument("--device", default="cpu", help="cpu, cuda or cuda:N")
@@ -31,7 +34,7 @@ def main() -> None:
     )
     digits = load_digits(arguments.fsdd, device)
     for name in arguments.only:
-        _WORD_TASKS[name](digits, device, arguments.repeats)
+        _TASKS[name](digits, device, arguments.repeats)
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ from digits import Digits, product_weights, sorted_batches, to_hmmlearn, to_pome
 from harness import Contestant, race
 from torch import Tensor
 
-_HMMLEARN_STRIDE = 30
+_HMMLEARN_STRIDE = 100
 
 
 def _pomegranate(digits: Digits, device: torch.device, size: int) -> Callable[[], Tensor]:

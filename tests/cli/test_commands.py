@@ -10,7 +10,10 @@ import soundfile
 from torch.testing import assert_close
 
 import hmmtorch as ht
+from hmmtorch import InputError
+from hmmtorch.cli.main import main
 from hmmtorch.data import synthetic_digits
+from hmmtorch.workflows import score
 
 SIZE = {"train_speakers": 5, "test_speakers": 3, "takes": 2}
 SMALL = ["experiment=small", *(f"data.{key}={value}" for key, value in SIZE.items())]
@@ -53,7 +56,7 @@ def test_train_gives_the_models_that_compare_does(hmmtorch, compared):
 def test_init_starts_mmi_from_a_checkpoint(hmmtorch, compared):
     start = compared.folder / "ml" / "model.safetensors"
     for epochs in (0, 1):
-        options = f"init={start}", "train.held_out=0", f"train.gradient.epochs={epochs}"
+        options = f"init={start}", "train.held_out_fraction=0", f"train.gradient.epochs={epochs}"
         run = hmmtorch("train", *SMALL[1:], "train=mmi", *options)
         means = [ht.load(p).emissions.means for p in (start, run.folder / "model.safetensors")]
         assert_close(*means, atol=1.0, rtol=0)
@@ -66,6 +69,23 @@ def test_score_needs_only_the_checkpoint(hmmtorch, compared, corpus, tmp_path):
     run = hmmtorch("score", f"checkpoint={model}", f"input={manifest}", f"cache={tmp_path}")
     assert run.predictions() == compared.predictions("mmi")
     assert run.metrics == compared.metrics["systems"]["mmi"]
+
+
+def test_score_does_not_overwrite_a_training_runs_results(compared, corpus):
+    folder = compared.folder / "ml"
+    with pytest.raises(InputError, match="holds a training run"):
+        score(ht.load(folder / "model.safetensors"), corpus.test[:1], output=folder)
+    assert (folder / "metrics.json").exists()
+
+
+def test_doctor_checks_the_back_end(capsys, monkeypatch):
+    main(["doctor", "device=cpu"])
+    assert "back end        numba" in capsys.readouterr().out
+    monkeypatch.setattr(
+        "hmmtorch.kernels.cpu.trellis._band_counts", lambda _, shape: np.ones((1, *shape[1:]))
+    )
+    with pytest.raises(SystemExit, match="The banded kernels are wrong"):
+        main(["doctor", "device=cpu"])
 
 
 def test_score_gives_every_file_its_row(hmmtorch, compared, corpus, tmp_path, monkeypatch):
@@ -126,6 +146,9 @@ def test_a_sweep_runs_each_setting(hmmtorch):
     [
         (["fly"], "no command 'fly'"),
         (["train", "model.states=3"], "no setting model.states"),
+        (["train", "data.root=words"], "data=folder"),
+        (["train", "train.gradient.lr=1"], "train=mmi"),
+        (["train", *SMALL, "features.analysis=null"], "needs an analysis"),
         (["train", "data=timit"], "Available options"),
         (["train", "data=folder"], "Add data.root=..."),
         (["train", "data=folder", "data.root=nowhere"], "no folder nowhere"),

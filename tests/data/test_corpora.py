@@ -93,7 +93,7 @@ def test_inputs_to_score_are_labelled_only_by_the_models_words(tree):
 def test_synthetic_audio_follows_its_seed_and_tests_on_new_speakers(tmp_path):
     def make(folder, seed):
         return synthetic_digits(
-            tmp_path / folder, train_speakers=1, test_speakers=1, takes=1, seed=seed
+            tmp_path / folder, train_speakers=1, test_speakers=1, takes=1, voice_seed=seed
         )
 
     first, again, other = (

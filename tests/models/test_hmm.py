@@ -133,7 +133,15 @@ def test_arrays_lists_and_views_are_all_sequences():
     values = np.arange(6.0)
     frozen = values.copy()
     frozen.flags.writeable = False
-    kinds = [values, values[:, None], values.tolist(), values[::-1].copy()[::-1], frozen, range(6)]
+    kinds = [
+        values,
+        values[:, None],
+        values.tolist(),
+        values[::-1].copy()[::-1],
+        frozen,
+        range(6),
+        values.astype(">f8"),
+    ]
     for a, b in itertools.pairwise(hmm.log_prob(kinds)):
         assert a == b
 
@@ -166,9 +174,9 @@ def test_a_bad_symbol_is_named(symbol):
     [
         ({"topology": "bakis"}, "topology must be one of"),
         ({"topology": torch.ones(2, 2)}, r"must be \(3, 3\)"),
-        ({"transitions": torch.ones(3, 3)}, "Row 0 of transitions sums to 3"),
-        ({"topology": RING, "transitions": torch.ones(3, 3) / 3}, "topology forbids"),
-        ({"start": [0.5, 0.5]}, "start must have shape"),
+        ({"transition_probs": torch.ones(3, 3)}, "Row 0 of transition_probs sums to 3"),
+        ({"topology": RING, "transition_probs": torch.ones(3, 3) / 3}, "topology forbids"),
+        ({"start_probs": [0.5, 0.5]}, "start_probs must have shape"),
     ],
 )
 def test_a_bad_graph_is_named(options, message):

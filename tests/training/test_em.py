@@ -71,7 +71,9 @@ def test_one_state_takes_the_same_step_as_scikit_learns_mixture(form, theirs):
 def test_an_ergodic_source_is_recovered_in_any_units(offset, unit):
     means = torch.tensor([[-4.0, 0], [0, 4], [4, 0]]).double()
     matrix = torch.tensor([[0.8, 0.2, 0], [0.1, 0.6, 0.3], [0.3, 0.2, 0.5]])
-    source = ht.HMM(ht.GaussianMixture.from_parameters(means, torch.ones(3, 2)), transitions=matrix)
+    source = ht.HMM(
+        ht.GaussianMixture.from_parameters(means, torch.ones(3, 2)), transition_probs=matrix
+    )
     hmm = untrained("full", n_components=1)
     history = ht.fit(hmm, [offset + unit * x for x in draw(source, 40, 100, 200)])
     found = (hmm.double().emissions.means[:, 0] - offset) / unit
@@ -161,3 +163,14 @@ def test_short_sequences_are_counted_and_left_out():
 def test_wrong_labels_are_named(labels, message):
     with pytest.raises(ht.InputError, match=message):
         ht.fit(ht.Recognizer(untrained(), ["a", "b"]), [torch.randn(5, 2)] * 2, labels)
+
+
+def test_a_word_with_only_short_sequences_is_named():
+    word = untrained(topology="left_to_right", max_skip=0, force_end=True)
+    with pytest.raises(ht.InputError, match="label 'b' is too short"):
+        ht.fit(ht.Recognizer(word, ["a", "b"]), [torch.randn(9, 2), torch.randn(2, 2)], ["a", "b"])
+
+
+def test_a_new_word_cannot_wipe_out_trained_ones():
+    with pytest.raises(ht.InputError, match="Fit each new one first"):
+        ht.Recognizer.from_hmms({"old": random_hmm(), "new": untrained()})

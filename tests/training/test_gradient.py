@@ -14,16 +14,16 @@ def unit_gaussian(mean):
     return ht.HMM(ht.GaussianMixture.from_parameters([[mean]], [[1.0]]))
 
 
-@pytest.mark.parametrize(("per_frame", "margin"), [(True, 1.0), (False, 2.0)])
-def test_the_mmi_loss_of_a_case_worked_by_hand(per_frame, margin):
-    # Two frames at 0 favour N(0, 1) over N(2, 1) by 4 nats, or by 2 a frame. The scale halves it.
+@pytest.mark.parametrize(("per_frame", "factor"), [(True, 0.25), (False, 0.5)])
+def test_the_mmi_loss_of_a_case_worked_by_hand(per_frame, factor):
+    # Two frames at 0 favour N(0, 1) over N(2, 1) by 4 nats, and the priors take back log 3.
     hmms = {"near": unit_gaussian(0.0), "far": unit_gaussian(2.0)}
     recognizer = ht.Recognizer.from_hmms(hmms, priors={"near": 0.25, "far": 0.75})
     objective = ht.MMI(acoustic_scale=0.5, per_frame=per_frame)
     history = ht.fit_discriminative(
         recognizer, [[0.0, 0.0]], ["near"], objective=objective, epochs=0
     )
-    assert history[0].loss == pytest.approx(math.log(1 + 3 * math.exp(-margin)))
+    assert history[0].loss == pytest.approx(math.log(1 + math.exp(factor * (math.log(3) - 4))))
     assert recognizer.predict_proba([[0.0, 0.0]])[0, 0] == pytest.approx(math.exp(-history[0].loss))
 
 
@@ -96,3 +96,22 @@ def test_a_step_too_large_for_one_batch_gives_the_same_model(monkeypatch):
 def test_an_untrained_model_is_refused():
     with pytest.raises(ht.InputError, match="Call fit first"):
         ht.fit_discriminative(ht.Recognizer(untrained(), ["a"]), [torch.randn(4, 2)], ["a"])
+
+
+def test_the_acoustic_scale_changes_no_decision_under_unequal_priors():
+    hmms = {"rare": unit_gaussian(0.0), "common": unit_gaussian(1.0)}
+    recognizer = ht.Recognizer.from_hmms(hmms, priors={"rare": 1, "common": 20})
+    sequences = [torch.zeros(20), torch.zeros(2)]  # 10 nats and 1 nat, against log 20.
+    ht.fit_discriminative(recognizer, sequences, ["rare"] * 2, epochs=0)
+    assert recognizer.predict(sequences) == ["rare", "common"]
+
+
+def test_stacking_distant_words_does_not_raise_their_variance_floors():
+    data = {"a": torch.randn(200), "b": torch.randn(200) + 20}
+    hmms = {label: ht.HMM(ht.GaussianMixture(1, variance_floor=0.2)) for label in data}
+    for label, frames in data.items():
+        ht.fit(hmms[label], [frames])
+    recognizer = ht.Recognizer.from_hmms(hmms)
+    before = recognizer.emissions.covariances.detach()
+    ht.fit_discriminative(recognizer, list(data.values()), list(data), lr=1e-9, epochs=1)
+    assert_close(recognizer.emissions.covariances, before)

@@ -1,0 +1,38 @@
+"""Run under torchrun: training in a team must equal training alone."""
+
+import copy
+
+import torch
+from torch.testing import assert_close
+from toy_models import untrained, words
+
+import hmmtorch as ht
+from hmmtorch.distributed import Team, join_team
+
+join_team(torch.device("cpu"))
+assert Team.current().size == 2
+torch.manual_seed(0)
+sequences, labels, _ = words(5, spread=0.7)  # 15 sequences, so the shares are uneven.
+start = ht.Recognizer(untrained(topology="left_to_right"), ["a", "b", "c"]).double()
+
+
+def train(distributed):
+    gradients = []
+
+    class Recording(torch.optim.SGD):
+        def step(self):
+            gradients.append([p.grad.clone() for p in self.param_groups[0]["params"]])
+            super().step()
+
+    model = copy.deepcopy(start)
+    history = ht.fit(model, sequences, labels, max_iter=3, distributed=distributed)
+    em = copy.deepcopy(model.state_dict())
+    # Steps of 7, 7 and 1 sequences, and a held-out set of 1: one process sometimes has nothing.
+    options = {"batch_size": 7, "held_out": (sequences[:1], labels[:1]), "optimizer": Recording}
+    epochs = ht.fit_discriminative(model, sequences, labels, **options, distributed=distributed)
+    single = start.hmm("a")
+    ht.fit(single, sequences[:1], max_iter=2, distributed=distributed)
+    return list(history), em, gradients, list(epochs), model.state_dict(), single.state_dict()
+
+
+assert_close(train(True), train(False))
