@@ -1,5 +1,7 @@
 """One ergodic Gaussian sequence of a million frames."""
 
+import bisect
+import itertools
 from typing import Any
 
 import torch
@@ -9,6 +11,13 @@ from harness import Contestant, race
 import hmmtorch as ht
 
 _FRAMES, _FEATURES = 1_000_000, 4
+
+
+def _walk(trans: torch.Tensor) -> torch.Tensor:
+    """A state path. ``HMM.sample`` takes S² steps a frame, which is minutes for 64 states here."""
+    rows, draws = trans.cumsum(1)[:, :-1].tolist(), torch.rand(_FRAMES - 1).tolist()
+    states = itertools.accumulate(draws, lambda at, draw: bisect.bisect(rows[at], draw), initial=0)
+    return torch.tensor(list(states))
 
 
 def _race(n_states: int, device: torch.device, repeats: int) -> None:
@@ -22,7 +31,8 @@ def _race(n_states: int, device: torch.device, repeats: int) -> None:
     trans = (torch.randn(n_states, n_states) + 4 * torch.eye(n_states)).double().softmax(1)
     hmm = ht.HMM(ht.GaussianMixture.from_parameters(means, variances), transition_probs=trans)
     hmm = hmm.float().requires_grad_(False)
-    frames, start = hmm.sample(_FRAMES).frames, torch.full((n_states,), 1 / n_states).double()
+    frames = hmm.emissions.sample(_walk(trans))
+    start = torch.full((n_states,), 1 / n_states).double()
     hmm.to(device)
 
     peer = GaussianHMM(n_states, "diag", implementation="scaling")
@@ -46,7 +56,7 @@ def _race(n_states: int, device: torch.device, repeats: int) -> None:
         "Posteriors": (
             lambda: hmm.posteriors([frames])[0],
             lambda: peer.predict_proba(values),
-            jitted(lambda *x: dynamax.hmm_smoother(*x, compute_trans_probs=False).smoothed_probs),
+            jitted(lambda *x: dynamax.hmm_smoother(*x).smoothed_probs),
         ),
         "Viterbi": (
             lambda: hmm.viterbi([frames]).paths[0],
@@ -59,7 +69,8 @@ def _race(n_states: int, device: torch.device, repeats: int) -> None:
         contestants = [
             Contestant("hmmtorch", ours),
             Contestant("hmmlearn", theirs, may_differ=slack),
-            Contestant("dynamax", in_jax, may_differ=10 * slack),
+            # Its Viterbi scores grow in float32, and by the end cannot tell close paths apart.
+            Contestant("dynamax", in_jax, may_differ=1000 * slack),
         ]
         title = f"{task} of a million frames, {n_states} states"
         race(title, contestants, min(3, repeats), rtol=1e-2)  # dynamax sums in float32.
