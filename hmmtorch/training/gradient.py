@@ -48,7 +48,7 @@ class Epochs(list[Epoch]):
 
 
 def _measure(model: Recognizer, objective: Objective, batch: Batch) -> tuple[Tensor, Tensor]:
-    """The batch's summed loss, and that with its errors and size, for the record.
+    """The batch's summed loss, and that beside its count of errors, for the record.
 
     A sequence too short for its own word has no finite loss. It is just an error.
     """
@@ -68,7 +68,7 @@ def _means(model: Recognizer, batches: Batches, totals: list[Tensor]) -> list[fl
 
 
 def _add_gradients(parameters: Sequence[Tensor], team: Team) -> None:
-    """Each loss is divided by the whole step's size, so the sum is right for uneven shares too."""
+    """Every process divides its loss by ``batch_size``, so uneven shares add up right."""
     if team.size > 1:
         for parameter in parameters:
             parameter.grad = (
