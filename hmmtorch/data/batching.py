@@ -169,7 +169,9 @@ class Batches:
             yield batch
 
     def of(self, indices: NDArray[np.int64]) -> Iterator[Batch]:
-        """Batches that hold just the sequences at ``indices``."""
+        """Batches that hold just the sequences at ``indices``: one, if they fit the budget."""
+        if 0 < len(indices) * self.lengths[indices].max(initial=0) <= self._max_frames:
+            return map(self._collate, [indices])
         return map(self._collate, self._grouped(indices))
 
     def map(self, function: Callable[[Batch], Tensor]) -> Tensor:

@@ -64,6 +64,11 @@ class Emission(Component, ABC):
     def update(self, statistics: Statistics) -> None:
         """The M-step: set the parameters in place. A state with no occupancy keeps its own."""
 
+    def diagonal_mixtures(self, frames: Tensor) -> tuple[Tensor, ...] | None:
+        """If :meth:`forward` is exactly the diagonal Gaussian kernel, that kernel's frames, means,
+        inverse deviations and log peaks. A model can then fuse it with the recursion."""
+        return None
+
     def score_own(self, frames: Tensor, models: Tensor) -> Tensor:
         """Scores ``(B, T, n_states)`` of each sequence under just its own one of ``models``."""
         scores = self(frames).unflatten(-1, (self.n_models, self.n_states))

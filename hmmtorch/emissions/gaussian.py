@@ -101,6 +101,12 @@ class GaussianMixture(Emission):
     def forward(self, frames: Tensor) -> Tensor:
         return mixture.scores(self._standardize(frames), *self._mixtures(None))
 
+    def diagonal_mixtures(self, frames: Tensor) -> tuple[Tensor, ...] | None:
+        altered = self._forward_hooks or self._forward_pre_hooks
+        if altered or type(self).forward is not GaussianMixture.forward or self.whitening.ndim > 3:
+            return None
+        return self._standardize(frames), *self._mixtures(None)[:3]
+
     def score_own(self, frames: Tensor, models: Tensor) -> Tensor:
         return mixture.scores(self._standardize(frames), *self._mixtures(models))
 
@@ -218,13 +224,18 @@ class GaussianMixture(Emission):
         frames = frames if frames.is_floating_point() else frames.double()
         return (frames - self.center).div_(self.scale).to(self.location.dtype)
 
+    def _log_unit(self) -> Tensor:
+        return self.scale.log().sum() + 0.5 * self.n_features * math.log(2 * math.pi)
+
     def _mixtures(self, models: Tensor | None) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
         """The kernels' arguments. Without ``models``, all the states count as one model."""
+        if models is None and self.covariance == "diagonal":  # The same, in half the operations.
+            log_peak = self.mixing() + self.whitening.sum(-1) - self._log_unit()
+            return self.location[None], self.whitening.exp()[None], log_peak[None], None
         whitening = self._by_model(self.whitening)
         log_det = self._untied(self._form.log_diagonal(whitening)).sum(-1)
-        units = self.scale.log().sum() + 0.5 * self.n_features * math.log(2 * math.pi)
         means, factor = self._by_model(self.location), self._untied(self._form.factor(whitening))
-        log_peak = self._by_model(self.mixing()) + log_det - units
+        log_peak = self._by_model(self.mixing()) + log_det - self._log_unit()
         if models is None:
             means, factor, log_peak = (x.flatten(0, 1)[None] for x in (means, factor, log_peak))
         return means, factor, log_peak, models

@@ -44,8 +44,8 @@ class Probabilities(nn.Module):
     def forward(self) -> Tensor:
         """Log probabilities."""
         # A finite fill keeps a row with nothing allowed from becoming NaN.
-        logits = self.logits.masked_fill(~self.allowed, torch.finfo(self.logits.dtype).min)
-        return logits.log_softmax(-1).masked_fill(~self.allowed, -math.inf)
+        logits = self.logits.where(self.allowed, torch.finfo(self.logits.dtype).min)
+        return logits.log_softmax(-1).where(self.allowed, -math.inf)
 
     @torch.no_grad()
     def assign(self, weights: Tensor) -> None:

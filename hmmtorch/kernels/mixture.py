@@ -71,14 +71,20 @@ def _save(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
     ctx.save_for_backward(*inputs)
 
 
+def gradients(sums: tuple[Tensor, ...], inverse_std: Tensor) -> tuple[Tensor, ...]:
+    """The gradients of ``means``, ``inverse_std`` and ``log_peak``, from the moments of the
+    scores' gradient."""
+    count, first, second = sums
+    if inverse_std.ndim == first.ndim:
+        count, first, second = (part.to(inverse_std.dtype) for part in sums)
+        return first * inverse_std * inverse_std, -second * inverse_std, count
+    factor = inverse_std.double()
+    grads = (factor @ (factor.mT @ first[..., None]))[..., 0], -second @ factor, count
+    return tuple(part.to(inverse_std.dtype) for part in grads)
+
+
 def _gradients(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-    count, first, second = moments(*ctx.saved_tensors, grad)
-    factor = ctx.saved_tensors[2].double()
-    if factor.ndim > first.ndim:
-        grads = (factor @ (factor.mT @ first[..., None]))[..., 0], -second @ factor, count
-    else:
-        grads = first * factor.square(), -second * factor, count
-    return None, *(part.to(grad.dtype) for part in grads), None
+    return None, *gradients(moments(*ctx.saved_tensors, grad), ctx.saved_tensors[2]), None
 
 
 torch.library.register_autograd("hmmtorch::mixture_scores", _gradients, setup_context=_save)

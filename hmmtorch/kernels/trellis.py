@@ -71,7 +71,7 @@ def path_counts(
     return occupancy, counts.view(trans_shape)
 
 
-def _checked(lengths: Tensor, n_frames: int) -> Tensor:
+def checked_lengths(lengths: Tensor, n_frames: int) -> Tensor:
     """Lengths that a kernel can trust. Reading them from a GPU would stall it, so there they are
     clamped instead of refused."""
     if lengths.device.type != "cpu":
@@ -94,7 +94,7 @@ def _forward(
     banded: bool,
     keep: bool,
 ) -> tuple[Tensor, Tensor]:
-    lengths = _checked(lengths, log_emissions.shape[1])
+    lengths = checked_lengths(lengths, log_emissions.shape[1])
     if scan.pays(log_emissions):
         chunked = scan.Scan(log_emissions, log_trans, lengths, banded, best=False)
         last, log_alpha = chunked.forward(log_start, keep)
@@ -114,7 +114,7 @@ def _backward(
     banded: bool,
     count: bool,
 ) -> tuple[Tensor, Tensor]:
-    lengths = _checked(lengths, log_alpha.shape[1])
+    lengths = checked_lengths(lengths, log_alpha.shape[1])
     if scan.pays(log_emissions):
         chunked = scan.Scan(log_emissions, log_trans, lengths, banded, best=False)
         occupancy, counts = chunked.backward(log_alpha, log_end, weights, count)
@@ -136,7 +136,7 @@ def _viterbi(
     lengths: Tensor,
     banded: bool,
 ) -> tuple[Tensor, Tensor]:
-    lengths = _checked(lengths, log_emissions.shape[1])
+    lengths = checked_lengths(lengths, log_emissions.shape[1])
     if scan.pays(log_emissions):
         chunked = scan.Scan(log_emissions, log_trans, lengths, banded, best=True)
         return chunked.viterbi(log_start, log_end)

@@ -12,6 +12,7 @@ from hmmtorch.data.batching import Batch, Batches, Sequences
 from hmmtorch.distributed import ALONE, Team
 from hmmtorch.emissions import Emission, Statistics
 from hmmtorch.errors import InputError
+from hmmtorch.kernels import fused
 from hmmtorch.models.transitions import Transitions
 
 # State scores in a batch. On a CPU they should stay in cache; a GPU needs more to be busy.
@@ -57,6 +58,16 @@ class Model(Component):
         if labels is not None:
             raise InputError("An HMM takes no labels. For a model of each label, use Recognizer.")
         return None
+
+    def _log_likelihoods(self, frames: Tensor, lengths: Tensor | None) -> Tensor:
+        """Each sequence's log likelihood under each stacked model, ``(B, models)``."""
+        log_trans, log_start, log_end = graph = self.transitions()
+        if isinstance(log_trans, F.Band) and fused.pays(frames, lengths):
+            mixtures = self.emissions.diagonal_mixtures(frames)
+            if mixtures is not None and not mixtures[0].requires_grad:
+                return fused.log_likelihood(*mixtures, *log_trans, log_start, log_end, lengths)
+        scores = self.emissions(frames).unflatten(-1, (self.emissions.n_models, -1))
+        return F.log_likelihood(scores, *graph, lengths=lengths)
 
     def own_trellis(self, batch: Batch) -> tuple[Any, ...]:
         """Arguments for ``hmmtorch.functional`` that run each sequence through its own model."""

@@ -106,7 +106,7 @@ class HMM(Model):
 
     def forward(self, frames: Tensor, lengths: Tensor | None = None) -> Tensor:
         """:meth:`log_prob` of a padded batch ``(B, T, D)``, whose padding must be finite."""
-        return F.log_likelihood(self.emissions(frames), *self.transitions(), lengths=lengths)
+        return self._log_likelihoods(frames, lengths)[:, 0]
 
     def log_prob(self, sequences: Sequences) -> Tensor:
         """Each sequence's log likelihood, ``(B,)``. Differentiable."""

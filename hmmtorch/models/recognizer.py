@@ -124,10 +124,10 @@ class Recognizer(Model):
 
     def forward(self, frames: Tensor, lengths: Tensor | None = None) -> Tensor:
         """:meth:`log_prob` of a padded batch ``(B, T, D)``, whose padding must be finite."""
+        if self.scoring == "forward":
+            return self._log_likelihoods(frames, lengths)
         scores = self.emissions(frames).unflatten(-1, (len(self.labels), -1))
-        if self.scoring == "viterbi":
-            return F.viterbi(scores, *self.transitions(), lengths=lengths).scores
-        return F.log_likelihood(scores, *self.transitions(), lengths=lengths)
+        return F.viterbi(scores, *self.transitions(), lengths=lengths).scores
 
     def joint_scores(self, frames: Tensor, lengths: Tensor) -> Tensor:
         """What the decision maximises, ``(B, words)``: the joint log probability, scaled."""

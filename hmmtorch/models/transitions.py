@@ -1,6 +1,5 @@
 """The graph over states: arcs, start and end, for one model or a stack of them."""
 
-import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -111,12 +110,7 @@ class Transitions(Component):
 
     def forward(self, models: Tensor | None = None) -> Graph:
         """The graph of every model, or of each of ``models``."""
-        log_start = self.start()
-        parts = (
-            self.arcs(),
-            log_start,
-            torch.zeros_like(log_start).masked_fill(~self.final, -math.inf),
-        )
+        parts = self.arcs(), self.start(), self.final.to(self.start.logits.dtype).log()
         arcs, log_start, log_end = (part if models is None else part[models] for part in parts)
         return Graph(F.Band(arcs) if self.width else arcs, log_start, log_end)
 

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
+from torch.optim import Optimizer
 
 from hmmtorch.data.batching import Batch, Batches, Sequences
 from hmmtorch.distributed import ALONE, Team
@@ -85,11 +86,17 @@ def _evaluate(model: Recognizer, objective: Objective, batches: Batches) -> list
 
 @torch.no_grad()
 def _move(tensors: Sequence[Tensor], goals: Sequence[Tensor], fraction: float = 1.0) -> None:
-    for tensor, goal in zip(tensors, goals, strict=True):
-        tensor.lerp_(goal, fraction)
+    torch._foreach_lerp_(list(tensors), list(goals), fraction)
 
 
-def _steps(lengths: NDArray[np.int64], size: int, rng: np.random.Generator) -> list[Any]:
+def _optimizer(make: Callable[..., Optimizer], parameters: list[Tensor], lr: float) -> Optimizer:
+    """Plain Adam runs fused, since its many small operations would take a tenth of a step."""
+    if make is torch.optim.Adam and parameters[0].device.type in ("cpu", "cuda"):
+        return make(parameters, lr=lr, fused=True)
+    return make(parameters, lr=lr)
+
+
+def shuffled_steps(lengths: NDArray[np.int64], size: int, rng: np.random.Generator) -> list[Any]:
     """A shuffled epoch. A few steps' sequences are sorted by length together, to save padding."""
     order = rng.permutation(len(lengths))
     steps = []
@@ -110,7 +117,7 @@ class GradientDescent:
     batch_size: int = 32
     smoothing: float = 0.1
     patience: int = 2
-    optimizer: Callable[..., torch.optim.Optimizer] = torch.optim.Adam
+    optimizer: Callable[..., Optimizer] = torch.optim.Adam
 
     def __post_init__(self) -> None:
         check_count("epochs", self.epochs, minimum=0)
@@ -136,7 +143,7 @@ class GradientDescent:
         if not parameters:
             raise InputError("No parameter of the model requires a gradient, so none can move.")
         anchors, latest, means = ([p.detach().clone() for p in parameters] for _ in range(3))
-        optimizer = self.optimizer(parameters, lr=self.lr)
+        optimizer = _optimizer(self.optimizer, parameters, self.lr)
         rng = np.random.default_rng(seed)
         history, was_training = Epochs(), model.training
 
@@ -156,7 +163,7 @@ class GradientDescent:
             """Leave the model at its mean over the epoch, which is free of the steps' noise."""
             model.train()
             _move(parameters, latest)
-            steps = _steps(batches.lengths, self.batch_size, rng)
+            steps = shuffled_steps(batches.lengths, self.batch_size, rng)
             totals: list[Tensor] = []
             shown = track(steps, f"Epoch {epoch} of {self.epochs}", show=progress)
             for number, indices in enumerate(shown, 1):
@@ -174,10 +181,10 @@ class GradientDescent:
             if not all(map(math.isfinite, figures)):
                 model.load_state_dict(best_state)
                 raise InputError(f"The loss is not finite in epoch {epoch}. Try a lower lr.")
-            history.append(Epoch(epoch, *figures))
-            log.debug("%s", history[-1])
-            if held_out is None or figures[2] < best:
-                best, history.kept = figures[-2], epoch
+            history.append(record := Epoch(epoch, *figures))
+            log.debug("%s", record)
+            if record.held_out_loss is None or record.held_out_loss < best:
+                best, history.kept = record.held_out_loss or 0.0, epoch
                 best_state = copy.deepcopy(model.state_dict())
             elif epoch - history.kept >= self.patience:
                 break
@@ -198,7 +205,7 @@ def fit_discriminative(
     batch_size: int = GradientDescent.batch_size,
     smoothing: float = GradientDescent.smoothing,
     patience: int = GradientDescent.patience,
-    optimizer: Callable[..., torch.optim.Optimizer] = torch.optim.Adam,
+    optimizer: Callable[..., Optimizer] = torch.optim.Adam,
     seed: int = 0,
     progress: bool = True,
     distributed: bool = False,

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-_SLOW_SECONDS = 2.0  # A contestant slower than this is timed once, after its warm-up.
+_SLOW_SECONDS = 10.0  # A contestant slower than this is timed once, after its warm-up.
 _SETTLE_SECONDS = 0.15  # Lets the last contestant's worker threads stop spinning.
 
 
@@ -17,7 +17,7 @@ class Contestant(NamedTuple):
 
     Attributes:
         run: Does it, and returns the answer, or None if there is none to compare.
-        share: The fraction of the task that it does. Its time is scaled up to the whole.
+        share: How much of the task it does. Its time is scaled to the whole task, done once.
         compared: Given its answer and the first contestant's, the parts that must agree.
         may_differ: The share of those that is allowed not to. Any that does is reported.
     """
@@ -73,7 +73,7 @@ def race(
     print(f"\n{title}")
     for contestant in contestants:
         seconds = best[contestant.name] / contestant.share
-        ratio = seconds / best[contestants[0].name]
+        ratio = seconds / (best[contestants[0].name] / contestants[0].share)
         note = notes[contestant.name]
         note += f"  (from {contestant.share:.0%} of the data)" if contestant.share < 1 else ""
         print(f"  {contestant.name:<44}{seconds:9.3f} s {ratio:8.2f} x{note}", flush=True)

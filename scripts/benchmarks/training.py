@@ -1,7 +1,6 @@
 """One iteration of EM over all the words, and one epoch of MMI."""
 
 import copy
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,9 +12,11 @@ from torch.nn.functional import cross_entropy, pad
 from torch.nn.utils.rnn import pad_sequence
 
 import hmmtorch as ht
-from hmmtorch.training.gradient import _steps as shuffled_steps
+from hmmtorch.training.gradient import shuffled_steps
 
 _STEP = 32
+_EPOCHS = 4
+_STILL = 1e-12
 _NEVER = -1e30  # Ordinary autograd gives NaN for -inf.
 
 
@@ -68,32 +69,31 @@ def _plain_loss(model: Any, sequences: list[Tensor], targets: Tensor) -> Tensor:
 
 
 def mmi(digits: Digits, device: torch.device, repeats: int) -> None:
-    """Both take the same steps with a learning rate of 0, so their losses must agree."""
+    """Both take the same steps, with a learning rate so small that their losses must agree.
+
+    Ours is all of ``fit_discriminative``, with its first evaluation, averaging and smoothing.
+    """
     targets = torch.tensor([digits.recognizer.labels.index(label) for label in digits.labels])
     lengths = np.array([len(x) for x in digits.sequences])
     steps = shuffled_steps(lengths, _STEP, np.random.default_rng(0))
-    model, objective = copy.deepcopy(digits.recognizer), ht.MMI(acoustic_scale=0.3)
-    objective.prepare(model)
-    batches = model.batches(digits.sequences, digits.labels)
 
-    def ours(step: Any) -> Any:
-        losses = (objective(model.joint_scores(x.frames, x.lengths), x) for x in batches.of(step))
-        return sum(loss.sum() for loss in losses)
+    def ours() -> float:
+        model, data = copy.deepcopy(digits.recognizer), (digits.sequences, digits.labels)
+        options = {"epochs": _EPOCHS, "lr": _STILL, "batch_size": _STEP, "progress": False}
+        return ht.fit_discriminative(model, *data, **options)[-1].loss
 
-    def plain(step: Any) -> Tensor:
-        return _plain_loss(model, [digits.sequences[index] for index in step], targets[step])
-
-    def epoch(loss_of: Callable[[Any], Tensor]) -> Tensor:
-        optimizer, losses = torch.optim.Adam(model.parameters(), lr=0.0), []
+    def plain() -> Tensor:
+        model, losses = copy.deepcopy(digits.recognizer), []
+        optimizer = torch.optim.Adam(model.parameters(), lr=_STILL, fused=True)
         for step in steps:
             optimizer.zero_grad()
-            losses.append(loss_of(step))
+            losses.append(_plain_loss(model, [digits.sequences[i] for i in step], targets[step]))
             losses[-1].backward()
             optimizer.step()
-        return torch.stack(losses).detach()
+        return torch.stack(losses).detach().sum() / len(lengths)
 
     contestants = [
-        Contestant("hmmtorch", lambda: epoch(ours)),
-        Contestant("torch loop with ordinary autograd", lambda: epoch(plain)),
+        Contestant("hmmtorch", ours, share=_EPOCHS),
+        Contestant("torch loop with ordinary autograd", plain),
     ]
-    race(f"One MMI epoch, in steps of {_STEP}", contestants, repeats, rtol=1e-3)
+    race(f"One MMI epoch, in steps of {_STEP}", contestants, repeats, rtol=1e-3, atol=0.0)

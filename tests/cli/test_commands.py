@@ -82,7 +82,7 @@ def test_doctor_checks_the_back_end(capsys, monkeypatch):
     main(["doctor", "device=cpu"])
     assert "back end        numba" in capsys.readouterr().out
     monkeypatch.setattr(
-        "hmmtorch.kernels.cpu.trellis._band_counts", lambda _, shape: np.ones((1, *shape[1:]))
+        "hmmtorch.kernels.cpu.fused.band_counts", lambda _, shape: np.ones((1, *shape[1:]))
     )
     with pytest.raises(SystemExit, match="The banded kernels are wrong"):
         main(["doctor", "device=cpu"])

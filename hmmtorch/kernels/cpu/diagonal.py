@@ -5,6 +5,8 @@ matrix product ``[x, x²] @ W``, and it does not cancel. The sum over components
 block is still in the first-level cache. A vector holds one component of eight states.
 """
 
+from typing import Any
+
 import numpy as np
 
 from hmmtorch.kernels.cpu.runtime import Array, inline, kernel
@@ -21,23 +23,43 @@ from hmmtorch.kernels.cpu.simd import (
 )
 from hmmtorch.kernels.cpu.vmath import exp, log
 
-_BLOCK = 64
+BLOCK = 64
 
 
-@inline
-def _read_block(frames: Array, b: int, first: int, count: int, block: Array) -> None:
-    """Copy frames into ``block`` ``(D, _BLOCK)``, where neighbours in time are adjacent."""
+@kernel
+def arrange(
+    means: Array,  # (G, S, M, D)
+    inverse_std: Array,
+    log_peak: Array,  # (G, S, M)
+    used: Array,  # The components to keep.
+    lines: Array,  # out: (G, vectors, used, D, 2 * LANES): 1 / std, then -mean / std
+    peaks: Array,  # out: (G, vectors, used, LANES)
+) -> None:
     keep_loops_rolled()
-    for t in range(count):
-        for d in range(frames.shape[2]):
-            block[d, t] = frames[b, first + t, d]
+    for g in range(len(means)):
+        for s in range(means.shape[1]):
+            v, lane = s // LANES, s % LANES
+            for k in range(len(used)):
+                m = used[k]
+                peaks[g, v, k, lane] = log_peak[g, s, m]
+                for d in range(means.shape[3]):
+                    lines[g, v, k, d, lane] = inverse_std[g, s, m, d]
+                    lines[g, v, k, d, LANES + lane] = -means[g, s, m, d] * inverse_std[g, s, m, d]
 
 
 @inline
-def _components(
+def read_frame(frames: Array, b: int, t: int, block: Array, column: int) -> None:
+    """Copy a frame into ``block`` ``(D, BLOCK)``, where neighbours in time are adjacent."""
+    keep_loops_rolled()
+    for d in range(frames.shape[2]):
+        block[d, column] = frames[b, t, d]
+
+
+@inline
+def components(
     block: Array, count: int, lines: Array, log_peak: Array, g: int, v: int, out: Array
 ) -> None:
-    """Fill ``out`` ``(M, _BLOCK, LANES)`` with log weighted densities.
+    """Fill ``out`` ``(M, BLOCK, LANES)`` with log weighted densities.
 
     Eight frames go at once. Their sums stay in registers, and hide each other's latency.
     """
@@ -75,36 +97,46 @@ def _components(
             store(out, (m, t + 7, 0), fma(s7, half, peak))
 
 
+@inline
+def mixture_sum(densities: Array, t: int) -> tuple[Any, Any]:
+    """The largest log density of frame ``t``, and the sum of the densities relative to it."""
+    keep_loops_rolled()
+    top = load(densities, (0, t, 0))
+    if len(densities) == 1:
+        return top, splat(1.0, top)
+    for m in range(1, len(densities)):
+        top = maximum(top, load(densities, (m, t, 0)))
+    total = splat(0.0, top)
+    for m in range(len(densities)):
+        total = total + exp(load(densities, (m, t, 0)) - top)
+    return top, total
+
+
 @kernel
 def scores(
     part: int,
     n_parts: int,
     frames: Array,
-    lines: Array,  # (G, vectors, M, D, 2 * LANES): 1 / std, then -mean / std
-    log_peak: Array,  # (G, vectors, M, LANES)
+    lines: Array,
+    log_peak: Array,
     models: Array,
     out: Array,  # (B, T, S)
 ) -> None:
     keep_loops_rolled()
     n_batch, n_frames, n_states = out.shape
     _, n_vectors, n_components, n_features, _ = lines.shape
-    block = np.zeros((n_features, _BLOCK), lines.dtype)
-    densities = np.empty((n_components, _BLOCK, LANES), lines.dtype)
-    n_blocks = (n_frames + _BLOCK - 1) // _BLOCK
+    block = np.zeros((n_features, BLOCK), lines.dtype)
+    densities = np.empty((n_components, BLOCK, LANES), lines.dtype)
+    n_blocks = (n_frames + BLOCK - 1) // BLOCK
     n_items = n_batch * n_blocks
     for item in range(n_items * part // n_parts, n_items * (part + 1) // n_parts):
-        b, first = item // n_blocks, item % n_blocks * _BLOCK
-        count = min(_BLOCK, n_frames - first)
-        _read_block(frames, b, first, count, block)
+        b, first = item // n_blocks, item % n_blocks * BLOCK
+        count = min(BLOCK, n_frames - first)
+        for t in range(count):
+            read_frame(frames, b, first + t, block, t)
         for v in range(n_vectors):
-            _components(block, count, lines, log_peak, models[b], v, densities)
+            components(block, count, lines, log_peak, models[b], v, densities)
             for t in range(count):
-                top = load(densities, (0, t, 0))
-                if n_components > 1:
-                    for m in range(1, n_components):
-                        top = maximum(top, load(densities, (m, t, 0)))
-                    total = splat(0.0, top)
-                    for m in range(n_components):
-                        total = total + exp(load(densities, (m, t, 0)) - top)
-                    top = top + log(total)
+                top, total = mixture_sum(densities, t)
+                top = top + log(total) if n_components > 1 else top
                 store_first(out, (b, first + t, v * LANES), top, n_states - v * LANES)

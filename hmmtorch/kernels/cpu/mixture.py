@@ -24,10 +24,17 @@ def _n_parts(x: Array, inverse_std: Tensor, *, sums: bool) -> int:
     )
 
 
-def _by_lane(values: Array) -> Array:
-    """``(G, S, ...)`` as ``(G, vectors, ..., LANES)``."""
-    vectors = padded(values, 0.0, axis=1).reshape(len(values), -1, LANES, *values.shape[2:])
-    return np.ascontiguousarray(np.moveaxis(vectors, 2, -1))
+def diagonal_layout(means: Tensor, inverse_std: Tensor, log_peak: Tensor) -> tuple[Array, Array]:
+    """The ``lines`` and ``log_peak`` of ``kernels.cpu.diagonal``."""
+    peaks = array(log_peak)
+    # While mixtures are growing, their last components have no weight in any state.
+    used = np.flatnonzero((peaks != -np.inf).any((0, 1)))
+    n_models, n_states, _, n_features = means.shape
+    shape = n_models, -(-n_states // LANES), len(used)
+    lines = np.zeros((*shape, n_features, 2 * LANES), peaks.dtype)
+    tops = np.zeros((*shape, LANES), peaks.dtype)
+    diagonal.arrange(array(means), array(inverse_std), peaks, used, lines, tops)
+    return lines, tops
 
 
 def _by_state(means: Tensor, inverse_std: Tensor, log_peak: Tensor) -> tuple[Array, Array, Array]:
@@ -46,14 +53,9 @@ def scores(
     if inverse_std.ndim > means.ndim:
         run(statewise.scores, n_parts, x, chosen, *_by_state(means, inverse_std, log_peak), out)
     else:
-        # While mixtures are growing, their last components have no weight in any state.
-        peaks = array(log_peak)
-        used = (peaks != -np.inf).any((0, 1))
-        slope, centres = array(inverse_std), array(means)
-        if not used.all():
-            peaks, slope, centres = peaks[:, :, used], slope[:, :, used], centres[:, :, used]
-        lines = np.concatenate([_by_lane(slope), _by_lane(-centres * slope)], -1)
-        run(diagonal.scores, n_parts, x, lines, _by_lane(peaks), chosen, out)
+        run(
+            diagonal.scores, n_parts, x, *diagonal_layout(means, inverse_std, log_peak), chosen, out
+        )
     return torch.from_numpy(out.reshape(*frames.shape[:2], means.shape[1]))
 
 
@@ -66,16 +68,31 @@ def moments(
     occupancy: Tensor,
 ) -> tuple[Tensor, ...]:
     x, chosen = _sequences(frames, models, len(means))
+    mass = array(occupancy).astype(x.dtype, copy=False).reshape(*x.shape[:2], means.shape[1])
+    return sums(x, chosen, means, inverse_std, log_peak, mass, np.dtype(np.float64))
+
+
+def sums(
+    x: Array,
+    chosen: Array,
+    means: Tensor,
+    inverse_std: Tensor,
+    log_peak: Tensor,
+    mass: Array,
+    dtype: np.dtype,
+) -> tuple[Tensor, ...]:
+    """:func:`moments` of arrays. They are summed in float64, and given as ``dtype``."""
     n_parts = _n_parts(x, inverse_std, sums=True)
     mixtures = _, factors, peaks = _by_state(means, inverse_std, log_peak)
-    mass = array(occupancy).astype(x.dtype, copy=False).reshape(*x.shape[:2], means.shape[1])
     counts = np.zeros((n_parts, *peaks.shape))
-    sums = np.zeros((*counts.shape, 1 + factors.shape[2], factors.shape[3]))
+    parts = np.zeros((*counts.shape, 1 + factors.shape[2], factors.shape[3]))
     precision = float(np.finfo(x.dtype).eps)
-    run(statewise.moments, n_parts, x, chosen, *mixtures, mass, precision, counts, sums)
-    total = sums.sum(0)[..., : means.shape[3]]
+    run(statewise.moments, n_parts, x, chosen, *mixtures, mass, precision, counts, parts)
+    for part in parts[1:]:
+        parts[0] += part
+    total = parts[0, ..., : means.shape[3]]
     first, second = total[:, :, 0], total[:, :, 1:]
     if inverse_std.ndim > means.ndim:
         second = np.tril(second) + np.tril(second, -1).swapaxes(2, 3)
-    parts = (counts.sum(0), log_peak), (first, means), (second, inverse_std)
-    return tuple(torch.from_numpy(part.reshape(like.shape).copy()) for part, like in parts)
+    results = (counts.sum(0), log_peak), (first, means), (second, inverse_std)
+    return tuple(torch.from_numpy(a.astype(dtype).reshape(like.shape)) for a, like in results)

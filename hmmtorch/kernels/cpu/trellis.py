@@ -14,7 +14,7 @@ def _doubles(tensor: Tensor) -> Array:
     return array(tensor).astype(np.float64, copy=False)
 
 
-def _band_arcs(log_trans: Tensor) -> Array:
+def band_arcs(log_trans: Tensor) -> Array:
     """``(sets, G, S, width)`` by source, as ``(sets, width, padded G * S)`` by target."""
     band = _doubles(log_trans)
     n_sets, n_graphs, n_states, width = band.shape
@@ -24,8 +24,8 @@ def _band_arcs(log_trans: Tensor) -> Array:
     return padded(arcs.reshape(n_sets, width, -1), -np.inf)
 
 
-def _band_counts(counts: Array, shape: torch.Size) -> Array:
-    """Undo :func:`_band_arcs`, for counts."""
+def band_counts(counts: Array, shape: torch.Size) -> Array:
+    """Undo :func:`band_arcs`, for counts."""
     _, n_graphs, n_states, width = shape
     by_target = counts[..., : n_graphs * n_states].reshape(-1, width, n_graphs, n_states)
     band = np.zeros((len(counts), n_graphs, n_states, width))
@@ -75,8 +75,8 @@ def _sweep(
     alpha = np.empty((n_batch, n_frames if keep else 0, n_graphs, n_states))
     if banded:
         start = padded(start.reshape(-1, n_flat), -np.inf)
-        inputs = emissions.reshape(n_batch, n_frames, n_flat), _band_arcs(log_trans), start
-        outputs = last.reshape(n_batch, n_flat), alpha.reshape(*alpha.shape[:2], n_flat)
+        inputs = emissions.reshape(-1, n_flat), band_arcs(log_trans), start
+        outputs = last.reshape(n_batch, n_flat), alpha.reshape(-1, n_flat)
         run(banded_kernels.forward, n_parts, *inputs, array(lengths), best, *outputs)
     else:
         graph = _Dense(log_trans, emissions.dtype)
@@ -120,13 +120,13 @@ def backward(
     occupancy = np.empty(alpha.shape, scale.dtype)
     common = array(lengths), negligible(occupancy)
     if banded:
-        flat = (n_batch, n_frames, n_graphs * n_states)
-        arcs = _band_arcs(log_trans)
-        seed = padded((array(final) * scale[..., None]).reshape(n_batch, flat[2]), 0.0)
+        flat = (n_batch * n_frames, n_graphs * n_states)
+        arcs = band_arcs(log_trans)
+        seed = padded((array(final) * scale[..., None]).reshape(n_batch, flat[1]), 0.0)
         counts = np.zeros((n_slots, *arcs.shape[1:]))
-        inputs = alpha.reshape(flat), arcs, seed
+        inputs = alpha.reshape(flat), np.arange(n_batch + 1) * n_frames, arcs, seed
         run(banded_kernels.backward, n_parts, *inputs, *common, occupancy.reshape(flat), counts)
-        counts = _band_counts(counts, log_trans.shape)
+        counts = band_counts(counts, log_trans.shape)
     else:
         graph = _Dense(log_trans, scale.dtype)
         counts = np.zeros((n_slots if count else 0, n_graphs, *graph.arcs.shape[1:]))

@@ -1,0 +1,148 @@
+"""Stream frames through the diagonal mixtures and the band. Shapes are in ``kernels.fused``.
+
+Alphas and posteriors are packed: a row for each real frame, one sequence after another.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hmmtorch.kernels.cpu import banded, mixture
+from hmmtorch.kernels.cpu.banded import finish, step, workspace
+from hmmtorch.kernels.cpu.diagonal import BLOCK, components, mixture_sum, read_frame
+from hmmtorch.kernels.cpu.runtime import Array, array, helper, kernel, negligible, padded
+from hmmtorch.kernels.cpu.simd import LANES, keep_loops_rolled, store
+from hmmtorch.kernels.cpu.threads import count_parts, run
+from hmmtorch.kernels.cpu.trellis import band_arcs, band_counts
+
+
+class Trace(NamedTuple):
+    """What the backward pass needs of the forward pass."""
+
+    firsts: Array  # (B + 1,): the row at which each sequence starts
+    arcs: Array
+    alpha: Array
+    final: Array  # (B, G, S): the posterior of the last frame
+
+
+@helper
+def _conclude(last: Array, b: int, log_end: Array, scores: Array) -> None:
+    """Sum the last alphas of sequence ``b`` into scores, and turn them into posteriors."""
+    keep_loops_rolled()
+    n_graphs, n_states = log_end.shape
+    for g in range(n_graphs):
+        first, top, total = g * n_states, -np.inf, 0.0
+        for s in range(n_states):
+            value = last[b, first + s] = last[b, first + s] + log_end[g, s]
+            top = value if value > top or value != value else top
+        for p in range(first, first + n_states):
+            last[b, p] = math.exp(last[b, p] - top) if last[b, p] - top > -700 else 0.0
+            total += last[b, p]
+        scores[b, g] = top + math.log(max(total, 1.0))
+        for p in range(first, first + n_states):
+            last[b, p] /= max(total, 1.0)
+
+
+@kernel
+def _stream(
+    part: int,
+    n_parts: int,
+    bounds: Array,  # (n_parts + 1,): the sequence at which each part starts
+    frames: Array,
+    firsts: Array,
+    lines: Array,
+    log_peak: Array,
+    arcs: Array,
+    start: Array,
+    log_end: Array,
+    scores: Array,  # out: (B, G)
+    final: Array,  # out: (B, P)
+    alpha: Array,  # out: (rows or 0, P)
+) -> None:
+    keep_loops_rolled()
+    _, n_vectors, n_components, n_features, _ = lines.shape
+    block = np.zeros((n_features, BLOCK), lines.dtype)
+    densities = np.empty((n_components, BLOCK, LANES), lines.dtype)
+    tops = np.empty((BLOCK, n_vectors * LANES), lines.dtype)
+    totals = np.empty((BLOCK, n_vectors * LANES), lines.dtype)
+    space, b, end = workspace(arcs, lines), bounds[part], firsts[bounds[part + 1]]
+    # A block runs on from one sequence into the next.
+    for first in range(firsts[b], end, BLOCK):
+        count, source = min(BLOCK, end - first), b
+        for i in range(count):
+            source += first + i == firsts[source + 1]
+            read_frame(frames, source, first + i - firsts[source], block, i)
+        for v in range(n_vectors):
+            components(block, count, lines, log_peak, 0, v, densities)
+            for i in range(count):
+                top, total = mixture_sum(densities, i)
+                store(tops, (i, v * LANES), top)
+                store(totals, (i, v * LANES), total)
+        for i in range(count):
+            t = first + i - firsts[b]
+            step(space, arcs, start, b, t, tops, totals, i, False, alpha, first + i)
+            if first + i + 1 == firsts[b + 1]:
+                finish(space, t, final, b)
+                _conclude(final, b, log_end, scores)
+                b += 1
+
+
+def forward(
+    frames: Tensor,
+    means: Tensor,
+    inverse_std: Tensor,
+    log_peak: Tensor,
+    band: Tensor,
+    log_start: Tensor,
+    log_end: Tensor,
+    lengths: Tensor,
+    keep: bool,
+) -> tuple[Tensor, Trace]:
+    firsts = np.concatenate([[0], array(lengths).cumsum()])
+    n_batch, n_rows, n_flat = len(lengths), int(firsts[-1]), log_start.numel()
+    n_parts = count_parts(n_batch, n_rows * means.numel() // 4)
+    bounds = firsts.searchsorted(np.arange(n_parts + 1) * n_rows // n_parts)
+    arcs = band_arcs(band[None])
+    start = padded(array(log_start).astype(np.float64).reshape(1, -1), -np.inf)
+    # The kernel's maximum drops a NaN among the weights, which must not pass for a score.
+    faulty = np.isnan(arcs[0].max(0) + start[0])[:n_flat].reshape(log_end.shape).any(1)
+    end = np.where(faulty[:, None], np.nan, array(log_end))
+    scores, final = np.empty((n_batch, len(end)), end.dtype), np.empty((n_batch, n_flat))
+    alpha = np.empty((n_rows if keep else 0, n_flat))
+    inputs = array(frames), firsts, *mixture.diagonal_layout(means, inverse_std, log_peak)
+    run(_stream, n_parts, bounds, *inputs, arcs, start, end, scores, final, alpha)
+    return torch.from_numpy(scores), Trace(firsts, arcs, alpha, final.reshape(n_batch, *end.shape))
+
+
+def backward(
+    frames: Tensor,
+    means: Tensor,
+    inverse_std: Tensor,
+    log_peak: Tensor,
+    band: Tensor,
+    lengths: Tensor,
+    trace: Trace,
+    grad: Tensor,
+) -> tuple[tuple[Tensor, ...], tuple[Tensor, ...]]:
+    """The mixtures' moments, and the gradients of the band, the start and the end."""
+    firsts, arcs, alpha, final = trace
+    x, sizes, seed = array(frames), array(lengths), final * array(grad)[..., None]
+    n_parts = count_parts(len(sizes), 10 * alpha.size, sums=True)
+    occupancy, counts = np.empty(alpha.shape, x.dtype), np.zeros((n_parts, *arcs.shape[1:]))
+    inputs = alpha, firsts, arcs, padded(seed.reshape(len(sizes), -1), 0.0), sizes
+    run(banded.backward, n_parts, *inputs, negligible(occupancy), occupancy, counts)
+
+    inside = np.flatnonzero(np.arange(x.shape[1]) < sizes[:, None])
+    packed = x.reshape(-1, x.shape[2]).take(inside, 0)
+    sums = mixture.sums(
+        packed[None], np.zeros(1, np.int64), means, inverse_std, log_peak, occupancy[None], x.dtype
+    )
+    graph = (
+        band_counts(counts.sum(0, keepdims=True), band[None].shape)[0],
+        occupancy[firsts[:-1]].sum(0).reshape(seed.shape[1:]),
+        seed.sum(0),
+    )
+    return sums, tuple(torch.from_numpy(part.astype(x.dtype)) for part in graph)
