@@ -1,12 +1,17 @@
 defaults:
   - _common
-  - _training
+  - _data
   - _self_
   - data: synthetic
   - features: mfcc
   - model: gmm
+  - durations: none
+  - rejection: none
   - train: mmi
+  - smoothing: none
   - experiment: null
+
+init: null  # A checkpoint to start from. It replaces features, model, durations and rejection.
 
 hydra:
   job:

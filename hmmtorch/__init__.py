@@ -5,11 +5,41 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from hmmtorch import functional
-    from hmmtorch.emissions import Categorical, Emission, GaussianMixture, Statistics
+    from hmmtorch.emissions import (
+        Categorical,
+        Codebook,
+        Emission,
+        GaussianMixture,
+        LaplaceMixture,
+        Quantized,
+        SemiContinuous,
+        Statistics,
+        StudentMixture,
+    )
     from hmmtorch.errors import InputError
     from hmmtorch.kernels.backends import use_backend
-    from hmmtorch.models import HMM, Recognizer, load, save
-    from hmmtorch.training import MMI, Initialization, Objective, fit, fit_discriminative
+    from hmmtorch.models import (
+        HMM,
+        ConfidenceRejector,
+        DurationScore,
+        Recognizer,
+        Rejector,
+        ScoreRejector,
+        SemiMarkovHMM,
+        TemplateRecognizer,
+        dtw_distances,
+        hmm_distance,
+        load,
+        save,
+    )
+    from hmmtorch.training import (
+        MMI,
+        DeletedInterpolation,
+        Initialization,
+        Objective,
+        fit,
+        fit_discriminative,
+    )
 
 __version__ = "0.1.0"
 
@@ -17,16 +47,30 @@ __all__ = [
     "HMM",
     "MMI",
     "Categorical",
+    "Codebook",
+    "ConfidenceRejector",
+    "DeletedInterpolation",
+    "DurationScore",
     "Emission",
     "GaussianMixture",
     "Initialization",
     "InputError",
+    "LaplaceMixture",
     "Objective",
+    "Quantized",
     "Recognizer",
+    "Rejector",
+    "ScoreRejector",
+    "SemiContinuous",
+    "SemiMarkovHMM",
     "Statistics",
+    "StudentMixture",
+    "TemplateRecognizer",
+    "dtw_distances",
     "fit",
     "fit_discriminative",
     "functional",
+    "hmm_distance",
     "load",
     "save",
     "use_backend",

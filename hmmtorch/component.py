@@ -19,13 +19,21 @@ class Component(nn.Module):
 
     def settings(self) -> dict[str, Any]:
         """The constructor's arguments. By default, the attributes of the same names."""
-        parameters = inspect.signature(type(self)).parameters.values()
-        named = (p.name for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD))
-        return {name: getattr(self, name) for name in named}
+        return {name: getattr(self, name) for name in constructor_arguments(type(self))}
 
     def extra_repr(self) -> str:
         plain = (item for item in self.settings().items() if not isinstance(item[1], nn.Module))
         return ", ".join(f"{name}={value!r}" for name, value in plain)
+
+
+def constructor_arguments(cls: type) -> list[str]:
+    """The names that a class takes, with those that its ``*args`` pass on to its parent."""
+    parameters = inspect.signature(cls).parameters.values()
+    own = [p.name for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
+    parent = cls.__mro__[1]
+    if issubclass(parent, Component) and any(p.kind is p.VAR_POSITIONAL for p in parameters):
+        return [*constructor_arguments(parent), *own]
+    return own
 
 
 def _type_name(cls: type) -> str:

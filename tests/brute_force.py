@@ -73,3 +73,48 @@ def random_problem(
         weights(*leading, n_states),
         lengths,
     )
+
+
+def random_segment_problem(seed, shape, longest, *, forbid=0.0, leading=(), **options):
+    """`random_problem` with durations, and with other durations for the last segment."""
+    emissions, arcs, *rest = random_problem(seed, shape, forbid=forbid, leading=leading, **options)
+    size = (2, *leading, shape[-1], longest)
+    durations = random_problem(seed + 1, (1, 1, math.prod(size)), forbid=forbid)[0].view(size)
+    return emissions, F.SemiMarkov(arcs, *durations.to(emissions.dtype)), *rest
+
+
+def enumerate_segments(log_emissions, log_trans, log_start, log_end, log_durations, log_last):
+    """The score of every segmentation of one sequence, and each one's state at every frame."""
+    n_frames, n_states = log_emissions.shape
+
+    def extend(t, previous):
+        for state, d in itertools.product(range(n_states), range(1, log_durations.shape[1] + 1)):
+            way_in = log_start[state] if previous is None else log_trans[previous, state]
+            score = way_in + log_emissions[t : t + d, state].sum()
+            if t + d == n_frames:
+                yield score + log_last[state, d - 1] + log_end[state], [state] * d
+            elif t + d < n_frames:
+                for rest, path in extend(t + d, state):
+                    yield score + log_durations[state, d - 1] + rest, [state] * d + path
+
+    scores, paths = zip(*extend(0, None), strict=True)
+    return torch.stack(scores), torch.tensor(paths)
+
+
+def enumerate_warps(costs, steps):
+    """The total of every warp through (T, U) costs."""
+    twice = 1 + (steps == "symmetric")
+    moves = [[(1, 1, twice)], [(1, 0, 1)], [(0, 1, 1)]]
+    if steps == "limited":
+        moves = [[(1, 1, 1)], [(1, 1, 1), (2, 1, 1)], [(1, 2, 1)]]
+
+    def extend(t, u):
+        if (t + 1, u + 1) == costs.shape:
+            yield 0.0
+        for cells in moves:
+            dt, du, _ = cells[-1]
+            if t + dt < costs.shape[0] and u + du < costs.shape[1]:
+                cost = sum(weight * costs[t + i, u + j] for i, j, weight in cells)
+                yield from (cost + rest for rest in extend(t + dt, u + du))
+
+    return [twice * costs[0, 0] + total for total in extend(0, 0)]

@@ -1,13 +1,8 @@
-_target_: hmmtorch.features.FrontEnd
+defaults:
+  - parts/endpoints@_here_
+  - _self_
+
 sample_rate: auto  # The lowest rate among the training recordings, up to 16000.
-endpointer:  # null keeps the whole recording.
-  _target_: hmmtorch.features.Endpointer
-  depth_db: 25
-  above_noise_db: 8
-  max_pause_ms: 150
-  fricative_ms: 250
-  margin_ms: 30
-  min_ms: 200
 analysis:
   _target_: hmmtorch.features.MFCC
   n_coefficients: 12

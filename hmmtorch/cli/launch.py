@@ -27,13 +27,24 @@ log = logging.getLogger(__name__)
 
 Command = Callable[[DictConfig, Path], None]
 
-_PATH_KEYS = {"checkpoint", "input", "init", "cache", "data.root", "data.train", "data.test"}
+_PATH_KEYS = {
+    "checkpoint",
+    "input",
+    "init",
+    "cache",
+    "data.root",
+    "data.train",
+    "data.test",
+    "data.segments",
+}
 
 _NEEDS = {
     "data.root": " without data=folder or data=fsdd",
     "data.train": " without data=manifest",
     "data.download": " without data=fsdd",
     "train.gradient": " without train=mmi",
+    "durations.": " without a durations= option that has it",
+    "rejection.": " without a rejection= option that has it",
 }
 
 
@@ -72,7 +83,9 @@ def _job(command: Command, config: DictConfig) -> None:
         except Exception as error:
             # Hydra finishes a sweep and then raises only its first failure.
             if HydraConfig.get().mode == RunMode.MULTIRUN:
-                log.error("This job failed: %s", explain(error, "train") or repr(error))
+                log.error(
+                    "This job failed: %s", explain(error, HydraConfig.get().job.name) or repr(error)
+                )
             raise
 
 

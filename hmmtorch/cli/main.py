@@ -12,6 +12,7 @@ _COMMANDS = {
     "train": "Train a recognizer from recordings, test it and save it.",
     "score": "Recognise recordings with a saved model.",
     "compare": "Train by maximum likelihood and by MMI, and test the difference.",
+    "reproduce": "Re-run a classic paper's comparisons on a corpus of words.",
     "doctor": "Show the versions, the device and its back end, and check that it works.",
 }
 
@@ -35,7 +36,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):  # A label must not crash an ASCII terminal.
         sys.stdout.reconfigure(errors="backslashreplace")
     if command in ("-h", "--help", "help"):
-        lines = (f"  {name:<9}{summary}" for name, summary in _COMMANDS.items())
+        lines = (f"  {name:<11}{summary}" for name, summary in _COMMANDS.items())
         print(_USAGE.format(commands="\n".join(lines)))
     elif command == "--version":
         print(f"hmmtorch {__version__}")

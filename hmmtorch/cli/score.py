@@ -19,12 +19,17 @@ def run(config: DictConfig, output: Path) -> None:
     from hmmtorch.workflows import choose_device, score
 
     model = load(user_path(config.checkpoint), device=join_team(choose_device(config.device)))
+    if config.threshold is not None:
+        if getattr(model, "rejector", None) is None:
+            raise InputError("threshold needs a model that was trained with a rejection= option.")
+        model.rejector.threshold = config.threshold
     vocabulary = [str(label) for label in getattr(model, "labels", [])]
     utterances = find_recordings(config.input, vocabulary=vocabulary, encoding=config.encoding)
     results = score(model, utterances, output=output, cache=config.cache)
     scored = [row for row in results.predictions if row.predicted is not None]
     for row in scored if len(scored) <= _ROWS_SHOWN else ():
-        print(f"{row.path}: {row.predicted} ({row.confidence:.2f})")
+        verdict = ", rejected" if row.status == "rejected" else ""
+        print(f"{row.path}: {row.predicted} ({row.confidence:.2f}){verdict}")
     print(f"Scored {len(scored)} of {len(utterances)} recordings.")
     show_results({str(config.input): results})
     show_file("Predictions", output / "predictions.csv")

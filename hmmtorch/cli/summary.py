@@ -10,6 +10,7 @@ from rich.table import Table
 from rich.text import Text
 
 if TYPE_CHECKING:
+    from hmmtorch.evaluation.report import Section
     from hmmtorch.workflows import Results
 
 
@@ -28,6 +29,20 @@ def show_results(systems: Mapping[str, "Results"]) -> None:
         counts = [f"{n} {status}" for status, n in results.statuses.items() if status != "ok"]
         if counts:
             print(f"{name}: {', '.join(counts)}. See the status column of predictions.csv.")
+        if rejection := results.metrics.get("rejection"):
+            accepted = rejection["accepted"]
+            now = f"Error among the accepted: {accepted['error_rate']:.2%}. " if accepted else ""
+            tenth = rejection["error_rate_after_rejecting"]["0.1"]
+            print(f"{name}: {now}Rejecting the worst 10% would leave {tenth:.2%}.")
+
+
+def show_section(section: "Section") -> None:
+    table = Table(
+        *section.columns, title=Text(section.title), title_justify="left", box=box.SIMPLE_HEAD
+    )
+    for row in section.rows:
+        table.add_row(*map(Text, row))
+    Console().print(table)
 
 
 def show_file(what: str, path: Path) -> None:

@@ -6,6 +6,7 @@ from hmmtorch.data.folder import read_folder
 from hmmtorch.data.fsdd import read_fsdd
 from hmmtorch.data.inputs import find_recordings
 from hmmtorch.data.manifest import read_manifest, read_manifests
+from hmmtorch.data.segments import read_segments, with_segments
 from hmmtorch.data.splits import Fold, split_corpus
 from hmmtorch.data.synthetic import synthetic_digits
 from hmmtorch.data.utterance import Corpus, Utterance
@@ -22,6 +23,8 @@ __all__ = [
     "read_fsdd",
     "read_manifest",
     "read_manifests",
+    "read_segments",
     "split_corpus",
     "synthetic_digits",
+    "with_segments",
 ]

@@ -1,5 +1,6 @@
 """Sorting sequences into padded batches under a frame budget."""
 
+import copy
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -44,7 +45,7 @@ class Batch(NamedTuple):
         )
 
 
-def _as_frames(sequence: Any, index: int, n_features: int | None = None) -> Tensor:
+def as_frames(sequence: Any, index: int, n_features: int | None = None) -> Tensor:
     if not isinstance(sequence, Tensor):
         try:
             values = np.asarray(sequence)
@@ -129,6 +130,8 @@ class Batches:
         n_features: The width that every sequence must have.
         check: Finds unusable frames. Data that is already on a GPU is not checked.
         team: The processes that share the data. Iterating gives this one's share.
+        speakers: Who spoke each sequence, or None for one where it is not known.
+        boundaries: For each sequence, None or the frame at which each state after the first starts.
     """
 
     def __init__(
@@ -141,13 +144,25 @@ class Batches:
         n_features: int | None = None,
         check: Check | None = None,
         team: Team = ALONE,
+        speakers: Sequence[Any] | None = None,
+        boundaries: Sequence[Sequence[int] | None] | None = None,
     ) -> None:
         self.lengths = _lengths(sequences)
         self.targets = None if targets is None else np.asarray(targets, np.int64)
-        if self.targets is not None and len(self.targets) != len(self.lengths):
-            raise InputError(
-                f"There are {len(self.lengths)} sequences but {len(self.targets)} labels."
-            )
+        for name, values in {
+            "labels": targets,
+            "speakers": speakers,
+            "boundaries": boundaries,
+        }.items():
+            if values is not None and len(values) != len(self.lengths):
+                raise InputError(
+                    f"There are {len(self.lengths)} sequences but {len(values)} {name}."
+                )
+        self.boundaries = boundaries
+        # Numbered in order of appearance.
+        numbers: dict[str, int] = {}
+        named = [""] * len(self.lengths) if speakers is None else map(str, speakers)
+        self.speakers = np.array([numbers.setdefault(name, len(numbers)) for name in named])
         self._sequences, self._device, self._max_frames = sequences, device, max_frames
         self._n_features, self._check = n_features, check
         self.team = team
@@ -173,6 +188,21 @@ class Batches:
         if 0 < len(indices) * self.lengths[indices].max(initial=0) <= self._max_frames:
             return map(self._collate, [indices])
         return map(self._collate, self._grouped(indices))
+
+    def subset(self, indices: NDArray[np.int64]) -> "Batches":
+        """The same data, of which iterating gives only this process's share of ``indices``."""
+        other = copy.copy(self)
+        other._plan, other._resident, other._room = self._grouped(self.team.share(indices)), {}, 0
+        return other
+
+    def with_targets(self, targets: NDArray[np.int64]) -> "Batches":
+        other = copy.copy(self)
+        other.targets, other._resident = targets, {}
+        return other
+
+    def sequences(self, indices: NDArray[np.int64]) -> list[Tensor]:
+        """The checked sequences ``(T, D)`` at ``indices``, on the device."""
+        return [self._collate(index).frames[0] for index in indices[:, None]]
 
     def map(self, function: Callable[[Batch], Tensor]) -> Tensor:
         """Apply a function with one row for each sequence, and put the rows in the data's order."""
@@ -200,8 +230,8 @@ class Batches:
         return [indices[group] for group in plan_batches(self.lengths[indices], self._max_frames)]
 
     def _collate(self, indices: NDArray[np.int64]) -> Batch:
-        self._n_features = width = self._n_features or _as_frames(self._sequences[0], 0).shape[1]
-        parts = [_as_frames(self._sequences[index], index, width) for index in indices.tolist()]
+        self._n_features = width = self._n_features or as_frames(self._sequences[0], 0).shape[1]
+        parts = [as_frames(self._sequences[index], index, width) for index in indices.tolist()]
         lengths = self.lengths[indices]
         if len(parts) == 1:
             frames = parts[0][None]

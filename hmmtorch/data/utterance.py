@@ -10,12 +10,14 @@ class Utterance(NamedTuple):
     Attributes:
         path: Where the audio is.
         name: The path as the user wrote it, if that differs. Results show this.
+        segments: When each of the word's segments starts, in seconds, if someone has marked them.
     """
 
     path: Path
     label: str | None = None
     speaker: str | None = None
     name: str | None = None
+    segments: tuple[float, ...] | None = None
 
 
 class Corpus(NamedTuple):

@@ -2,16 +2,24 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import ClassVar, Self
+from typing import Self
 
 import torch
 from torch import Tensor
 
 from hmmtorch.component import Component
 from hmmtorch.emissions.kmeans import best_partition
-from hmmtorch.emissions.stacking import combine, tensors
+from hmmtorch.emissions.stacking import combine, is_among, tensors
 from hmmtorch.emissions.statistics import Statistics
 from hmmtorch.errors import InputError, check_count
+
+
+def find_non_finite(frames: Tensor) -> tuple[Tensor, str] | None:
+    """Which of ``(B, T, D)`` frames hold NaN or infinity, or None if none does."""
+    if frames.detach().sum().isfinite():
+        return None
+    faulty = ~frames.isfinite().all(-1)
+    return (faulty, "it holds NaN or infinity.") if faulty.any() else None
 
 
 class Emission(Component, ABC):
@@ -29,10 +37,11 @@ class Emission(Component, ABC):
         n_models: How many models are stacked here.
         n_features: The width of a frame, or None for any.
         initialized: Whether the parameters have been set, so that ``fit`` starts from them.
-        shared: Names of the tensors that have no axis of states, and are common to all models.
+        shared: Names of the tensors and submodules that have no axis of states, and are common to
+            all models.
     """
 
-    shared: ClassVar[tuple[str, ...]] = ()
+    shared: tuple[str, ...] = ()
 
     def __init__(self, n_states: int, n_features: int | None = None) -> None:
         super().__init__()
@@ -81,14 +90,14 @@ class Emission(Component, ABC):
 
     def find_faults(self, frames: Tensor) -> tuple[Tensor, str] | None:
         """Which of ``(B, T, D)`` frames cannot be scored and why, or None if all can."""
-        if frames.detach().sum().isfinite():
-            return None
-        faulty = ~frames.isfinite().all(-1)
-        return (faulty, "it holds NaN or infinity.") if faulty.any() else None
+        return find_non_finite(frames)
 
     def sample(self, states: Tensor, generator: torch.Generator | None = None) -> Tensor:
         """One frame ``(N, D)`` from each of ``states`` ``(N,)``."""
         raise NotImplementedError(f"{type(self).__name__} does not define sample().")
+
+    def preview(self, frames: Tensor) -> None:
+        """Before :meth:`reset`, see one speaker's frames ``(N, D)``, or some whole sequences'."""
 
     def reset(self, frames: Tensor) -> None:
         """Make every state describe a sample ``(N, D)`` of all the data. Training starts here."""
@@ -125,7 +134,8 @@ class Emission(Component, ABC):
         for part in parts[1:]:
             for name, tensor in tensors(part).items():
                 same = tensor.shape == first[name].shape
-                if not same or (name in cls.shared and not tensor.equal(first[name])):
+                common = part.initialized and is_among(name, cls.shared)
+                if not same or (common and not tensor.equal(first[name])):
                     raise InputError(f"The HMMs cannot be stacked: their {name} differ.")
         stacked = combine(parts, torch.cat, skip=cls.shared)
         stacked.n_models = len(parts)

@@ -1,5 +1,6 @@
 """Emissions over a finite alphabet."""
 
+from collections.abc import Sequence
 from typing import Any, Self
 
 import torch
@@ -9,6 +10,26 @@ from hmmtorch.emissions.base import Emission
 from hmmtorch.emissions.probabilities import Probabilities, check_probabilities
 from hmmtorch.emissions.statistics import Statistics
 from hmmtorch.errors import InputError, check_count, check_number
+
+
+def _rows(symbols: Tensor, n_symbols: int, models: Tensor | None) -> Tensor:
+    return symbols if models is None else symbols + n_symbols * models[:, None]
+
+
+def look_up(tables: Tensor, symbols: Tensor, models: Tensor | None) -> Tensor:
+    """The entries ``(B, T, S)`` of ``(B, T)`` symbols in tables ``(models or 1, S, symbols)``."""
+    rows = _rows(symbols, tables.shape[2], models)
+    return torch.embedding(tables.mT.flatten(0, 1).contiguous(), rows)
+
+
+def count_symbols(
+    shape: Sequence[int], symbols: Tensor, occupancy: Tensor, models: Tensor | None
+) -> Tensor:
+    """Sum ``occupancy`` ``(B, T, S)`` by symbol, into tables of ``shape`` like those above."""
+    (n_tables, n_states, n_symbols), mass = shape, occupancy.flatten(0, 1).double()
+    counts = mass.new_zeros(n_tables * n_symbols, n_states)
+    counts.index_add_(0, _rows(symbols, n_symbols, models).flatten(), mass)
+    return counts.unflatten(0, (n_tables, -1)).mT
 
 
 class Categorical(Emission):
@@ -42,18 +63,16 @@ class Categorical(Emission):
         return self.table().exp()
 
     def forward(self, frames: Tensor) -> Tensor:
-        return torch.embedding(self.table().T.contiguous(), frames[..., 0].long())
+        return look_up(self._tables(None), frames[..., 0].long(), None)
 
     def score_own(self, frames: Tensor, models: Tensor) -> Tensor:
-        table = self.table().unflatten(0, (self.n_models, -1)).mT.flatten(0, 1)
-        return torch.embedding(table, self._rows(frames, models))
+        return look_up(self._tables(models), frames[..., 0].long(), models)
 
     def accumulate(self, frames: Tensor, occupancy: Tensor) -> Statistics:
-        return Statistics(counts=self._count(frames[..., 0].long(), occupancy, 1)[0])
+        return self._count(frames, occupancy, None)
 
     def accumulate_own(self, frames: Tensor, occupancy: Tensor, models: Tensor) -> Statistics:
-        counts = self._count(self._rows(frames, models), occupancy, self.n_models)
-        return Statistics(counts=counts.flatten(0, 1))
+        return self._count(frames, occupancy, models)
 
     def update(self, statistics: Statistics) -> None:
         self.table.update(statistics["counts"], self.probability_floor)
@@ -72,7 +91,7 @@ class Categorical(Emission):
 
     def reset(self, frames: Tensor) -> None:
         ones = self.table.logits.new_ones(1, len(frames), 1)
-        counts = self._count(frames.T.long(), ones, 1)[0]
+        counts = self._count(frames[None], ones, None)["counts"]
         self.table.assign((counts + 1).expand_as(self.table.logits))
 
     def partition(self, frames: Tensor, generator: torch.Generator) -> Tensor:
@@ -80,11 +99,10 @@ class Categorical(Emission):
         shares = torch.randn(self.n_symbols, self.n_states, generator=generator).softmax(1)
         return shares.to(frames.device)[frames[:, 0].long()]
 
-    def _rows(self, frames: Tensor, models: Tensor) -> Tensor:
-        return frames[..., 0].long() + self.n_symbols * models[:, None]
+    def _tables(self, models: Tensor | None) -> Tensor:
+        return self.table().unflatten(0, (1 if models is None else self.n_models, -1))
 
-    def _count(self, rows: Tensor, occupancy: Tensor, n_tables: int) -> Tensor:
-        """Sums of ``occupancy`` by row, as ``(n_tables, states, n_symbols)``."""
-        mass = occupancy.flatten(0, 1).double()
-        counts = mass.new_zeros(n_tables * self.n_symbols, mass.shape[1])
-        return counts.index_add_(0, rows.flatten(), mass).unflatten(0, (n_tables, -1)).mT
+    def _count(self, frames: Tensor, occupancy: Tensor, models: Tensor | None) -> Statistics:
+        shape = 1 if models is None else self.n_models, occupancy.shape[2], self.n_symbols
+        counts = count_symbols(shape, frames[..., 0].long(), occupancy, models)
+        return Statistics(counts=counts.flatten(0, 1))

@@ -12,6 +12,7 @@ from hmmtorch.emissions.covariances import FORMS, common_form
 from hmmtorch.emissions.gaussian_values import GaussianValues
 from hmmtorch.emissions.probabilities import Probabilities
 from hmmtorch.emissions.statistics import Statistics
+from hmmtorch.emissions.units import deviations
 from hmmtorch.errors import InputError, check_choice, check_count, check_number
 from hmmtorch.kernels import mixture
 
@@ -32,6 +33,9 @@ class GaussianMixture(Emission):
             one matrix for the whole HMM, or ``"state_tied"`` for one for each state.
         variance_floor: The least variance, as a fraction of the whole data's.
         weight_floor: The least weight that EM gives a component.
+        clustering: The distance of segmental k-means, ``"standardized"`` or ``"euclidean"``.
+        split_above: A state stops gaining components once their mean variance is this fraction
+            of the data's, or less. So states end with different numbers of them.
     """
 
     shared = ("center", "scale")
@@ -48,6 +52,8 @@ class GaussianMixture(Emission):
         covariance: str = "diagonal",
         variance_floor: float = 1e-6,
         weight_floor: float = 1e-6,
+        clustering: str = "standardized",
+        split_above: float = 0.0,
     ) -> None:
         super().__init__(n_states, check_count("n_features", n_features))
         self.n_components = check_count("n_components", n_components)
@@ -55,6 +61,8 @@ class GaussianMixture(Emission):
         self.covariance = check_choice("covariance", covariance, FORMS)
         self.variance_floor = check_number("variance_floor", variance_floor, positive=True)
         self.weight_floor = check_number("weight_floor", weight_floor, maximum=1)
+        self.clustering = check_choice("clustering", clustering, ("standardized", "euclidean"))
+        self.split_above = check_number("split_above", split_above)
         self._form = FORMS[covariance]
         self.location = nn.Parameter(torch.randn(n_states, n_components, n_features))
         self.whitening = nn.Parameter(torch.zeros(self._form.shape(*self.location.shape)))
@@ -98,6 +106,28 @@ class GaussianMixture(Emission):
         """``(total_states, n_components)``."""
         return self.mixing().exp()
 
+    @property
+    def clustering_scale(self) -> Tensor:
+        """What segmental k-means divides each feature by."""
+        return (
+            self.scale.amax().expand_as(self.scale)
+            if self.clustering == "euclidean"
+            else self.scale
+        )
+
+    @torch.no_grad()
+    def set_components(self, means: Tensor, covariances: Tensor) -> None:
+        """Set values shaped like ``means`` and ``covariances``, keeping to the variance floor.
+
+        Tied components get their mean covariance.
+        """
+        form, whitening = self._form, self._by_model(self.whitening)
+        standard = self._by_model(covariances / form.outer(self.scale.double()))
+        shares = self._by_model(self.weights.double().clamp(min=1e-30))
+        scatter = standard * shares.view(*shares.shape, *[1] * (standard.ndim - 3))
+        self._set_covariances(form.pool(scatter, shares, whitening.shape)[0])
+        self.location.copy_((means - self.center) / self.scale)
+
     def forward(self, frames: Tensor) -> Tensor:
         return mixture.scores(self._standardize(frames), *self._mixtures(None))
 
@@ -120,7 +150,7 @@ class GaussianMixture(Emission):
         self, frames: Tensor, occupancy: Tensor, models: Tensor | None
     ) -> Statistics:
         means, factor, log_peak, _ = self._mixtures(models)
-        unit = self._form.factor(torch.zeros_like(factor))
+        unit = self._form.factor(torch.zeros_like(factor)) * (self.scale / self.clustering_scale)
         equal = torch.where(log_peak.isfinite(), 0.0, log_peak)
         return self._moments(frames, occupancy, (means, _NEAREST_INVERSE_STD * unit, equal, models))
 
@@ -128,16 +158,14 @@ class GaussianMixture(Emission):
     def update(self, statistics: Statistics) -> None:
         form, whitening = self._form, self._by_model(self.whitening)
         count = statistics["count"]
-        shift = statistics["first"] / count.clamp(min=1e-10)[..., None]
-        scatter = statistics["second"] - form.outer(shift * count.sqrt()[..., None])
+        mass = statistics.get("mass", count)  # The weight behind the moments, if it is not that.
+        shift = statistics["first"] / mass.clamp(min=1e-10)[..., None]
+        scatter = statistics["second"] - form.outer(shift * mass.sqrt()[..., None])
         estimate, frames = form.pool(
             self._by_model(scatter), self._by_model(count), whitening.shape
         )
-        previous = form.covariance(whitening.double())
         # Too few frames would collapse a component onto them, so it keeps its covariance.
-        enough = frames > form.min_frames(self.n_features) - 0.5
-        estimate = torch.where(enough, estimate, previous)
-        whitening.copy_(form.parameter(form.floored(estimate, previous, self.variance_floor)))
+        self._set_covariances(estimate, frames > form.min_frames(self.n_features) - 0.5)
         self.location.add_(shift.to(self.location.dtype))
         self.mixing.update(count, self.weight_floor)
 
@@ -146,7 +174,7 @@ class GaussianMixture(Emission):
         components = torch.multinomial(self.weights[states], 1, generator=generator)[:, 0]
         noise = torch.randn(len(states), self.n_features, generator=generator, device=states.device)
         factor = self._mixtures(None)[1][0, states, components]
-        spread = self._form.colour(factor, noise.to(factor.dtype))
+        spread = self._form.colour(factor, self._shape_noise(noise.to(factor.dtype), generator))
         return self.center + self.scale * (self.location[states, components] + spread)
 
     @torch.no_grad()
@@ -163,6 +191,10 @@ class GaussianMixture(Emission):
         """Double each state's components, up to ``n_components``, by splitting the heaviest."""
         active = self.mixing.allowed
         slots = ~active & ((~active).cumsum(1) <= active.sum(1, keepdim=True))
+        if self.split_above:
+            variances = self.covariances / self._form.outer(self.scale)
+            variances = variances.diagonal(0, -2, -1) if variances.ndim == 4 else variances
+            slots &= (self.weights * variances.mean(-1)).sum(1, keepdim=True) > self.split_above
         return self._split_into(slots, generator)
 
     def revive(self, statistics: Statistics, generator: torch.Generator) -> bool:
@@ -203,6 +235,16 @@ class GaussianMixture(Emission):
                 emission.variance_floor *= min(1.0, shrink)
                 emissions.append(emission)
         return super().stack(emissions)
+
+    def _shape_noise(self, normal: Tensor, generator: torch.Generator | None) -> Tensor:
+        """Turn standard normal draws ``(N, D)`` into this density's."""
+        return normal
+
+    def _set_covariances(self, estimate: Tensor, where: Tensor | None = None) -> None:
+        form, whitening = self._form, self._by_model(self.whitening)
+        previous = form.covariance(whitening.double())
+        estimate = estimate if where is None else torch.where(where, estimate, previous)
+        whitening.copy_(form.parameter(form.floored(estimate, previous, self.variance_floor)))
 
     def _is_like(self, other: Self) -> bool:
         shapes = (self.n_components, self.covariance) == (other.n_components, other.covariance)
@@ -270,9 +312,8 @@ class GaussianMixture(Emission):
     def _set_units(self, mean: Tensor, variance: Tensor) -> None:
         if self.covariance == "spherical":
             variance = variance.mean().expand_as(variance)
-        # A constant feature has no scale of its own. Rounding makes `.float()` lose nothing.
-        std = variance.sqrt()
-        self.scale.copy_(torch.where(std > (1e-12 * mean.abs()).clamp(min=1e-30), std, 1.0).float())
+        # Rounding makes `.float()` lose nothing.
+        self.scale.copy_(deviations(mean, variance).float())
         self.center.copy_(mean.float())
 
     def _values(self) -> GaussianValues:

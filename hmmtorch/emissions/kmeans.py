@@ -1,4 +1,6 @@
-"""k-means, for a first partition of frames among states."""
+"""k-means, for codebooks and for a first partition of frames among states."""
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -6,11 +8,43 @@ from torch.nn.functional import one_hot
 
 _RESTARTS = 4
 _ITERATIONS = 15
+_TOLERANCE = 1e-3  # The relative fall in distortion that counts as none.
 
 
-def _squared_distances(points: Tensor, centres: Tensor) -> Tensor:
+class Clusters(NamedTuple):
+    centres: Tensor
+    cells: Tensor  # Each point's nearest centre.
+    distortions: list[float]  # The mean squared distance at each iteration.
+
+
+def squared_distances(points: Tensor, centres: Tensor) -> Tensor:
     products = points @ centres.T
-    return (points.square().sum(1, keepdim=True) - 2 * products + centres.square().sum(1)).relu()
+    return (points.square().sum(-1, keepdim=True) - 2 * products + centres.square().sum(1)).relu()
+
+
+def _assign(points: Tensor, centres: Tensor) -> tuple[Tensor, Tensor]:
+    """Each point's distance and cell. An empty cell's centre moves onto the worst-served point."""
+    while True:
+        distances, cells = squared_distances(points, centres).min(1)
+        empty = (cells.bincount(minlength=len(centres)) == 0).nonzero()[:, 0].tolist()
+        if not empty or distances.max() <= 1e-12 * (1 + points.square().sum(1).max()):
+            return distances, cells
+        for cell in empty:
+            centres[cell] = points[distances.argmax()]
+            distances = distances.minimum((points - centres[cell]).square().sum(1))
+
+
+def lloyd(points: Tensor, centres: Tensor, max_iter: int) -> Clusters:
+    """Lloyd's iterations. A cell is left empty only if every point lies on a centre."""
+    centres, distortions = centres.clone(), [torch.inf]
+    while True:
+        distances, cells = _assign(points, centres)
+        distortions.append(float(distances.mean()))
+        if len(distortions) > max_iter + 1 or distortions[-1] >= (1 - _TOLERANCE) * distortions[-2]:
+            return Clusters(centres, cells, distortions[1:])
+        sizes = cells.bincount(minlength=len(centres))[:, None]
+        sums = torch.zeros_like(centres).index_add_(0, cells, points)
+        centres = torch.where(sizes > 0, sums / sizes.clamp(min=1), centres)
 
 
 def kmeans(points: Tensor, n_clusters: int, generator: torch.Generator) -> Tensor:
@@ -22,19 +56,13 @@ def kmeans(points: Tensor, n_clusters: int, generator: torch.Generator) -> Tenso
     for draw in draws:
         mass = nearest[:, 0].cumsum(0)
         trials = points[torch.searchsorted(mass, draw * mass[-1]).clamp(max=len(points) - 1)]
-        distances = _squared_distances(points, trials)
+        distances = squared_distances(points, trials)
         if seeds:
             distances = torch.minimum(distances, nearest)
         best = distances.sum(0).argmin(0, keepdim=True)
         seeds.append(trials[best])
         nearest = distances[:, best]
-    centres = torch.cat(seeds)
-    for _ in range(_ITERATIONS):
-        clusters = _squared_distances(points, centres).argmin(1)
-        sizes = points.new_zeros(n_clusters, 1).index_add_(0, clusters, torch.ones_like(nearest))
-        sums = torch.zeros_like(centres).index_add_(0, clusters, points)
-        centres = torch.where(sizes > 0, sums / sizes.clamp(min=1), centres)
-    return clusters
+    return lloyd(points, torch.cat(seeds), _ITERATIONS).cells
 
 
 def best_partition(frames: Tensor, n_clusters: int, generator: torch.Generator) -> Tensor:

@@ -14,6 +14,11 @@ def tensors(module: nn.Module) -> dict[str, Tensor]:
     return {**dict(module.named_parameters()), **dict(module.named_buffers())}
 
 
+def is_among(name: str, names: Collection[str]) -> bool:
+    """Whether a tensor, or the submodule that holds it, is named."""
+    return name in names or name.partition(".")[0] in names
+
+
 def combine(
     modules: Sequence[M], join: Callable[[list[Tensor]], Tensor], *, skip: Collection[str] = ()
 ) -> M:
@@ -21,7 +26,7 @@ def combine(
     result = copy.deepcopy(modules[0])
     states = [tensors(module) for module in modules]
     for name, tensor in tensors(result).items():
-        if name not in skip:
+        if not is_among(name, skip):
             tensor.grad = None
             tensor.data = join([state[name].detach() for state in states]).clone()
     return result

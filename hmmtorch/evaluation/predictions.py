@@ -18,8 +18,11 @@ class Prediction(NamedTuple):
 
     Attributes:
         confidence: The predicted word's posterior.
-        status: ``ok``; ``unknown_label``, if the label is not in the vocabulary; or why there is
-            no prediction: ``too_short``, ``missing``, ``empty``, ``silent`` or ``unreadable``.
+        status: ``ok``; ``rejected``; ``unknown_label``, if the label is not in the vocabulary; or
+            why there is no prediction: ``too_short``, ``too_long``, ``missing``, ``empty``,
+            ``silent`` or ``unreadable``.
+        support: What the model's rejector, if it has one, compared with its threshold. The file
+            leaves it out.
     """
 
     path: str
@@ -27,6 +30,7 @@ class Prediction(NamedTuple):
     confidence: float | None
     status: str
     label: str | None = None
+    support: float | None = None
 
     @property
     def correct(self) -> bool:

@@ -1,9 +1,10 @@
 """report.html: one page that needs no other file."""
 
+import html
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jinja2
 
@@ -11,6 +12,7 @@ from hmmtorch import __version__
 from hmmtorch.atomic import write_atomically
 from hmmtorch.evaluation.plots import Chart
 from hmmtorch.evaluation.predictions import Prediction
+from hmmtorch.evaluation.rejection import rejection_chart
 from hmmtorch.evaluation.significance import ErrorRate, McNemar
 
 
@@ -31,6 +33,26 @@ class _Confusions(NamedTuple):
         return cls(spoken, columns, Counter((row.label, row.predicted) for row in predictions))
 
 
+class Section(NamedTuple):
+    """A titled table of text, and perhaps a chart."""
+
+    title: str
+    columns: list[str]
+    rows: list[list[str]]
+    chart: Chart | None = None
+
+
+def _write_page(path: Path, template: str, **values: Any) -> None:
+    pages = jinja2.Environment(
+        loader=jinja2.PackageLoader("hmmtorch.evaluation", ""),
+        autoescape=True,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    page = pages.get_template(template).render(version=__version__, **values)
+    write_atomically(path, page.encode(errors="backslashreplace"))
+
+
 def write_report(
     path: Path,
     *,
@@ -41,19 +63,33 @@ def write_report(
     charts: Sequence[Chart],
 ) -> None:
     """Write the comparison of ``systems``. ``tests`` set the others against the first."""
-    pages = jinja2.Environment(
-        loader=jinja2.PackageLoader("hmmtorch.evaluation", ""),
-        autoescape=True,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    page = pages.get_template("report.html.jinja").render(
+    rows = {name.upper(): predictions for name, predictions in systems.items()}
+    rejection = [rejection_chart(rows, by_confidence=True)]
+    if any(row.support not in (None, row.confidence) for row in next(iter(rows.values()))):
+        rejection.insert(0, rejection_chart(rows))
+    _write_page(
+        path,
+        "report.html.jinja",
         title=title,
         facts=facts,
         rates={name: ErrorRate.of(rows) for name, rows in systems.items()},
         tests=tests,
-        charts=charts,
+        charts={"Learning curves": charts, "Error against rejection": rejection},
         confusions={name: _Confusions.of(rows) for name, rows in systems.items()},
-        version=__version__,
     )
-    write_atomically(path, page.encode(errors="backslashreplace"))
+
+
+def write_tables(
+    folder: Path, *, title: str, sections: Sequence[Section], notes: Sequence[str]
+) -> None:
+    """Write report.html, and the same tables as tables.md."""
+    _write_page(
+        folder / "report.html", "tables.html.jinja", title=title, sections=sections, notes=notes
+    )
+    parts = [f"# {html.escape(title)}", *notes]
+    for section in sections:
+        lines = [section.columns, ["---"] * len(section.columns), *section.rows]
+        parts += [f"## {section.title}", "\n".join(f"| {' | '.join(cells)} |" for cells in lines)]
+    write_atomically(
+        folder / "tables.md", ("\n\n".join(parts) + "\n").encode(errors="backslashreplace")
+    )

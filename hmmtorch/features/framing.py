@@ -27,3 +27,19 @@ def cut_frames(waveforms: Tensor, lengths: Tensor, window: int, hop: int) -> tup
     """
     frames = pad(waveforms, (0, max(0, window - waveforms.shape[1]))).unfold(1, window, hop)
     return frames - frames.mean(-1, keepdim=True), (lengths - window).clamp(min=0) // hop + 1
+
+
+def tapered_frames(
+    waveforms: Tensor,
+    lengths: Tensor,
+    sample_rate: int,
+    window_ms: float,
+    hop_ms: float,
+    preemphasis: float,
+) -> tuple[Tensor, Tensor]:
+    """:func:`cut_frames`, then pre-emphasis and a Hamming window."""
+    window, hop = to_samples(window_ms, sample_rate), to_samples(hop_ms, sample_rate)
+    frames, n_frames = cut_frames(waveforms, lengths, window, hop)
+    frames = frames - preemphasis * torch.cat([frames[..., :1], frames[..., :-1]], -1)
+    taper = torch.hamming_window(window, False, dtype=frames.dtype, device=frames.device)
+    return frames * taper, n_frames

@@ -13,6 +13,7 @@ from hmmtorch.component import Component
 from hmmtorch.data.batching import plan_batches, send
 from hmmtorch.errors import InputError, check_count
 from hmmtorch.features._torchaudio import torchaudio
+from hmmtorch.features.averaging import FrameAveraging
 from hmmtorch.features.deltas import Deltas
 from hmmtorch.features.framing import length_mask, to_samples, without_offset
 from hmmtorch.features.pitch import Pitch
@@ -52,10 +53,10 @@ def _resample(
 
 
 class FrontEnd(Component):
-    """Resampling, endpointing, analysis, normalisation, pitch and deltas, in that order.
+    """Resampling, endpointing, analysis, normalisation, pitch, deltas and averaging, in that order.
 
     Args:
-        analysis: Turns waveforms into frames, such as ``MFCC()``.
+        analysis: Turns waveforms into frames, such as ``MFCC()`` or ``LPC()``.
         sample_rate: The rate at which all audio is analysed.
     """
 
@@ -68,6 +69,7 @@ class FrontEnd(Component):
         normalization: Component | None = None,
         pitch: Pitch | None = None,
         deltas: Deltas | None = None,
+        averaging: FrameAveraging | None = None,
     ) -> None:
         super().__init__()
         if analysis is None:
@@ -78,11 +80,20 @@ class FrontEnd(Component):
         self.normalization = normalization
         self.pitch = pitch
         self.deltas = deltas
+        self.averaging = averaging
 
     @property
     def n_features(self) -> int:
-        static = self.analysis.n_features + (self.pitch.n_features if self.pitch else 0)
-        return static * (1 + self.deltas.order if self.deltas else 1)
+        return len(self.feature_kinds)
+
+    @property
+    def feature_kinds(self) -> list[str]:
+        """What each feature is: ``spectrum``, ``energy`` or ``pitch``, with ``delta_`` before it
+        for each derivative."""
+        kinds = getattr(self.analysis, "feature_kinds", ["spectrum"] * self.analysis.n_features)
+        static = kinds + ["pitch"] * (self.pitch.n_features if self.pitch else 0)
+        orders = range(1 + self.deltas.order if self.deltas else 1)
+        return ["delta_" * order + kind for order in orders for kind in static]
 
     def forward(self, waveforms: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
         """Features ``(B, T, D)`` and frame counts of ``(B, N)`` waveforms at ``sample_rate``."""
@@ -103,7 +114,19 @@ class FrontEnd(Component):
             centres = range(window // 2, window // 2 + hop * features.shape[1], hop)
             pitch = self.pitch(waveforms, lengths, self.sample_rate, centres, n_frames)
             features = torch.cat([features, pitch], -1)
-        return self.deltas(features, n_frames) if self.deltas else features, n_frames
+        features = self.deltas(features, n_frames) if self.deltas else features
+        return self.averaging(features, n_frames) if self.averaging else (features, n_frames)
+
+    @torch.no_grad()
+    def frame_clock(self, waveform: Any, sample_rate: int) -> tuple[float, float]:
+        """The centre of a waveform's first frame, in seconds from the start of the untrimmed
+        recording, and the time from each frame to the next."""
+        signal, rate = _as_signal(waveform, 0), self.sample_rate
+        batch = _resample(signal[None], torch.tensor([len(signal)]), sample_rate, rate)
+        start = int(self.endpointer(*batch, rate)[0]) if self.endpointer else 0
+        window, hop = (to_samples(x, rate) for x in (self.analysis.window_ms, self.analysis.hop_ms))
+        run = self.averaging.n_frames if self.averaging else 1
+        return (start + (window + hop * (run - 1)) / 2) / rate, hop * run / rate
 
     @torch.no_grad()
     def extract(

@@ -8,7 +8,7 @@ from torch import Tensor
 from hmmtorch.component import Component
 from hmmtorch.errors import InputError, check_count, check_number
 from hmmtorch.features._torchaudio import torchaudio
-from hmmtorch.features.framing import cut_frames, length_mask, to_samples
+from hmmtorch.features.framing import length_mask, tapered_frames
 
 # Resamplers differ in the last few percent below the Nyquist frequency.
 _TOP_OF_BAND = 0.95
@@ -68,6 +68,10 @@ class MFCC(Component):
     def n_features(self) -> int:
         return self.n_coefficients
 
+    @property
+    def feature_kinds(self) -> list[str]:
+        return ["energy"] + ["spectrum"] * (self.n_coefficients - 1)
+
     def forward(
         self, waveforms: Tensor, lengths: Tensor, sample_rate: int
     ) -> tuple[Tensor, Tensor]:
@@ -78,12 +82,10 @@ class MFCC(Component):
                 f"The filter bank from low_hz={self.low_hz:g} to high_hz={high:g} must lie below "
                 f"half the sample rate of {sample_rate} Hz."
             )
-        window, hop = to_samples(self.window_ms, sample_rate), to_samples(self.hop_ms, sample_rate)
-        frames, n_frames = cut_frames(waveforms, lengths, window, hop)
-        frames = frames - self.preemphasis * torch.cat([frames[..., :1], frames[..., :-1]], -1)
-        taper = torch.hamming_window(window, False, dtype=frames.dtype, device=frames.device)
-        n_fft = 1 << (window - 1).bit_length()
-        spectrum = torch.fft.rfft(frames * taper, n_fft)
+        framing = self.window_ms, self.hop_ms, self.preemphasis
+        frames, n_frames = tapered_frames(waveforms, lengths, sample_rate, *framing)
+        n_fft = 1 << (frames.shape[2] - 1).bit_length()
+        spectrum = torch.fft.rfft(frames, n_fft)
         power = spectrum.real.square() + spectrum.imag.square()
 
         shape = n_fft, self.low_hz, high, self.n_mels, self.n_coefficients

@@ -20,7 +20,7 @@ def sample_paths(
     lengths: Tensor,
     generator: torch.Generator | None,
 ) -> Tensor:
-    """Paths ``(B, T)`` drawn backwards from log alphas ``(B, T, S)`` and a dense ``log_trans``.
+    """Paths ``(B, T)`` drawn backwards from log alphas ``(B, T, S)`` and arcs ``(B, S, S)``.
 
     Each frame draws a predecessor for every state. Composing those maps by doubling takes a
     logarithmic number of steps, where following one path would take a step a frame.
@@ -34,7 +34,7 @@ def sample_paths(
     size = max(1, _CHUNK_ELEMENTS // (n_batch * n_states**2))
     for stop in range(n_frames - 1, 0, -size):
         start = max(0, stop - size)
-        arrivals = log_alpha[:, start:stop, None, :] + log_trans.mT
+        arrivals = log_alpha[:, start:stop, None, :] + log_trans.mT[:, None]
         maps = _draw(arrivals, uniform[:, start:stop, None])  # State at t + 1 -> state at t.
         waiting = torch.arange(start, stop, device=device) >= lengths[:, None] - 1
         maps = torch.where(waiting[..., None], torch.arange(n_states, device=device), maps)
@@ -43,4 +43,32 @@ def sample_paths(
             maps[:, :-span] = maps[:, :-span].gather(-1, maps[:, span:])
             span *= 2
         paths[:, start:stop] = maps[rows, :, paths[:, stop].clone()]
+    return paths
+
+
+def sample_segments(
+    tables: Tensor,
+    log_trans: Tensor,
+    log_durations: Tensor,
+    log_last: Tensor,
+    lengths: Tensor,
+    generator: torch.Generator | None,
+) -> Tensor:
+    """Paths ``(B, T)`` drawn backwards, a segment at a time, from the ``tables`` ``(2, B, T, S)``
+    of a semi-Markov forward pass with no emissions. The graph has a leading axis ``B``."""
+    (enter, leave), device = tables, tables.device
+    rows, times = (torch.arange(size, device=device) for size in enter.shape[:2])
+    back = torch.arange(log_last.shape[-1], device=device)
+    paths, end = lengths.new_zeros(enter.shape[:2]), lengths - 1
+    onward, weights = torch.zeros_like(enter[:, 0]), log_last
+    while (end >= 0).any():
+        uniform = torch.rand(2, len(rows), generator=generator, device=device).double()
+        state = _draw(leave[rows, end.clamp(min=0)] + onward, uniform[0])
+        starts = end[:, None] - back
+        ways = enter[rows[:, None], starts.clamp(min=0), state[:, None]] + weights[rows, state]
+        start = end - _draw(ways.where(starts >= 0, -torch.inf), uniform[1])
+        paths = torch.where(
+            (times >= start[:, None]) & (times <= end[:, None]), state[:, None], paths
+        )
+        end, onward, weights = start - 1, log_trans[rows, :, state], log_durations
     return paths

@@ -80,7 +80,7 @@ def checked_lengths(lengths: Tensor, n_frames: int) -> Tensor:
     for index in ((values < 1) | (values > n_frames)).nonzero()[0][:1]:
         raise InputError(
             f"lengths[{index}] is {values[index]}, but a length must be from 1 to the "
-            f"{n_frames} frames of log_emissions."
+            f"{n_frames} frames of its axis."
         )
     return lengths.contiguous()
 
@@ -200,7 +200,7 @@ def _gradients(ctx: Any, grad: Tensor | None, *, best: bool) -> tuple[Tensor | N
     )
 
 
-def _no_second_derivative(ctx: Any, *grads: Tensor) -> None:
+def no_second_derivative(ctx: Any, *grads: Tensor) -> None:
     raise NotImplementedError("hmmtorch's recursions have first derivatives only.")
 
 
@@ -212,4 +212,4 @@ torch.library.register_autograd(
 torch.library.register_autograd(
     "hmmtorch::viterbi", lambda ctx, grad, _: _gradients(ctx, grad, best=True), setup_context=_save
 )
-torch.library.register_autograd("hmmtorch::backward", _no_second_derivative)
+torch.library.register_autograd("hmmtorch::backward", no_second_derivative)

@@ -1,8 +1,32 @@
-"""Models: emissions joined to a graph over states."""
+"""HMMs, recognisers of words, and their checkpoints."""
 
-from hmmtorch.models.base import Model
+from hmmtorch.models.base import Model, SequenceModel
 from hmmtorch.models.checkpoint import load, save
+from hmmtorch.models.classifier import Classifier, Decisions
+from hmmtorch.models.distance import hmm_distance
+from hmmtorch.models.duration_scores import DurationScore
 from hmmtorch.models.hmm import HMM
 from hmmtorch.models.recognizer import Recognizer
+from hmmtorch.models.rejection import ConfidenceRejector, Rejector, ScoreRejector
+from hmmtorch.models.semi_markov import SemiMarkovHMM
+from hmmtorch.models.templates import TemplateRecognizer
+from hmmtorch.models.warping import dtw_distances
 
-__all__ = ["HMM", "Model", "Recognizer", "load", "save"]
+__all__ = [
+    "HMM",
+    "Classifier",
+    "ConfidenceRejector",
+    "Decisions",
+    "DurationScore",
+    "Model",
+    "Recognizer",
+    "Rejector",
+    "ScoreRejector",
+    "SemiMarkovHMM",
+    "SequenceModel",
+    "TemplateRecognizer",
+    "dtw_distances",
+    "hmm_distance",
+    "load",
+    "save",
+]

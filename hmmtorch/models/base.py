@@ -1,15 +1,15 @@
-"""What an HMM and a vocabulary of HMMs have in common, which is all that a trainer needs."""
+"""What the models have in common, which is all that a trainer needs."""
 
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from hmmtorch import functional as F
 from hmmtorch.component import Component
-from hmmtorch.data.batching import Batch, Batches, Sequences
-from hmmtorch.distributed import ALONE, Team
+from hmmtorch.data.batching import Batch, Batches, Check, Sequences
 from hmmtorch.emissions import Emission, Statistics
 from hmmtorch.errors import InputError
 from hmmtorch.kernels import fused
@@ -20,11 +20,59 @@ _SCORES_PER_BATCH = {"cpu": 1 << 21}
 _SCORES_PER_GPU_BATCH = 1 << 25
 
 
-class Model(Component):
-    """Emissions and transitions for one or more stacked HMMs."""
+class SequenceModel(Component):
+    """Anything that scores sequences, and can be trained and saved."""
+
+    @property
+    def device(self) -> torch.device:
+        raise NotImplementedError
+
+    @property
+    def initialized(self) -> bool:
+        """Whether the parameters have been set, so that ``fit`` starts from them."""
+        raise NotImplementedError
+
+    def batches(
+        self, sequences: Sequences, labels: Sequence[Any] | None = None, **options: Any
+    ) -> Batches:
+        """The data as checked batches on this model's device, sized for this model.
+
+        ``options`` are the ``team``, ``speakers`` and ``boundaries`` of ``Batches``.
+        """
+        budget = _SCORES_PER_BATCH.get(self.device.type, _SCORES_PER_GPU_BATCH)
+        n_scores, n_features, check = self._batching()
+        return Batches(
+            sequences,
+            self._targets(labels),
+            device=self.device,
+            max_frames=max(1, budget // max(64, n_scores)),
+            n_features=n_features,
+            check=check,
+            **options,
+        )
+
+    def constrain(self) -> None:
+        """Restore floors after a gradient step."""
+
+    def _batching(self) -> tuple[int, int | None, Check]:
+        """The scores that a frame gets, its width, and the check that it must pass."""
+        raise NotImplementedError
+
+    def _targets(self, labels: Sequence[Any] | None) -> list[int] | None:
+        if labels is not None:
+            raise InputError("An HMM takes no labels. For a model of each label, use Recognizer.")
+        return None
+
+
+class Model(SequenceModel):
+    """Emissions and transitions for one or more stacked HMMs.
+
+    To the methods here, a batch's ``targets`` are the stacked models that own its sequences.
+    """
 
     emissions: Emission
     transitions: Transitions
+    models_per_word: int = 1
 
     @property
     def device(self) -> torch.device:
@@ -39,25 +87,15 @@ class Model(Component):
     def initialized(self, value: bool) -> None:
         self.emissions.initialized = value
 
-    def batches(
-        self, sequences: Sequences, labels: Sequence[Any] | None = None, *, team: Team = ALONE
-    ) -> Batches:
-        """The data as checked batches on this model's device, sized for this model."""
-        budget = _SCORES_PER_BATCH.get(self.device.type, _SCORES_PER_GPU_BATCH)
-        return Batches(
-            sequences,
-            self._targets(labels),
-            device=self.device,
-            max_frames=max(1, budget // max(64, self.emissions.total_states)),
-            n_features=self.emissions.n_features,
-            check=self.emissions.find_faults,
-            team=team,
-        )
+    def constrain(self) -> None:
+        self.emissions.constrain()
 
-    def _targets(self, labels: Sequence[Any] | None) -> list[int] | None:
-        if labels is not None:
-            raise InputError("An HMM takes no labels. For a model of each label, use Recognizer.")
-        return None
+    def _batching(self) -> tuple[int, int | None, Check]:
+        return self.emissions.total_states, self.emissions.n_features, self.emissions.find_faults
+
+    def _state_scores(self, frames: Tensor) -> Tensor:
+        """``(B, T, models, S)``."""
+        return self.emissions(frames).unflatten(-1, (self.emissions.n_models, -1))
 
     def _log_likelihoods(self, frames: Tensor, lengths: Tensor | None) -> Tensor:
         """Each sequence's log likelihood under each stacked model, ``(B, models)``."""
@@ -66,8 +104,7 @@ class Model(Component):
             mixtures = self.emissions.diagonal_mixtures(frames)
             if mixtures is not None and not mixtures[0].requires_grad:
                 return fused.log_likelihood(*mixtures, *log_trans, log_start, log_end, lengths)
-        scores = self.emissions(frames).unflatten(-1, (self.emissions.n_models, -1))
-        return F.log_likelihood(scores, *graph, lengths=lengths)
+        return F.log_likelihood(self._state_scores(frames), *graph, lengths=lengths)
 
     def own_trellis(self, batch: Batch) -> tuple[Any, ...]:
         """Arguments for ``hmmtorch.functional`` that run each sequence through its own model."""
@@ -102,3 +139,16 @@ class Model(Component):
         self.emissions.update(statistics["emissions"])
         self.transitions.update(statistics["transitions"])
         self.initialized = True
+
+    @torch.no_grad()
+    def draw(
+        self, models: Tensor, lengths: Tensor, generator: torch.Generator | None
+    ) -> tuple[Batch, Tensor]:
+        """A sequence of each of ``lengths`` from each of ``models``, and its states ``(B, T)``."""
+        paths = self.transitions.sample(models, lengths, generator)
+        inside = torch.arange(paths.shape[1], device=self.device) < lengths[:, None]
+        drawn = self.emissions.sample(
+            (paths + self.emissions.n_states * models[:, None])[inside], generator
+        )
+        frames = drawn[inside.flatten().cumsum(0) - 1].unflatten(0, paths.shape)
+        return Batch(frames, lengths, models, np.arange(len(models))), paths

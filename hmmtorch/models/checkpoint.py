@@ -13,7 +13,7 @@ from torch import Tensor
 from hmmtorch.atomic import write_atomically
 from hmmtorch.component import describe, rebuild
 from hmmtorch.errors import InputError
-from hmmtorch.models.base import Model
+from hmmtorch.models.base import SequenceModel
 
 FORMAT_VERSION = 1
 
@@ -28,9 +28,9 @@ def _checksum(description: Any, tensors: dict[str, Tensor]) -> int:
     return checksum
 
 
-def save(model: Model, path: str | os.PathLike[str]) -> None:
-    """Write an HMM or a Recognizer to a safetensors file, atomically."""
-    if not isinstance(model, Model):
+def save(model: SequenceModel, path: str | os.PathLike[str]) -> None:
+    """Write an HMM or a recognizer to a safetensors file, atomically."""
+    if not isinstance(model, SequenceModel):
         raise InputError(f"save takes an HMM or a Recognizer first, not {type(model).__name__}.")
     tensors = {name: value.cpu().contiguous() for name, value in model.state_dict().items()}
     description = describe(model)
@@ -42,7 +42,7 @@ def save(model: Model, path: str | os.PathLike[str]) -> None:
     write_atomically(Path(path), safetensors.torch.save(tensors, {_KEY: json.dumps(header)}))
 
 
-def _read(path: Path) -> Model:
+def _read(path: Path) -> SequenceModel:
     with safetensors.safe_open(path, "pt") as file:
         metadata = file.metadata() or {}
         if _KEY not in metadata:
@@ -63,7 +63,7 @@ def _read(path: Path) -> Model:
 
 
 def load(path: str | os.PathLike[str], *, device: str | torch.device = "cpu") -> Any:
-    """Read the HMM or Recognizer that :func:`save` wrote. It runs no code from the file."""
+    """Read the model that :func:`save` wrote. It runs no code from the file."""
     path = Path(path)
     if not path.is_file():
         hint = " It is a folder: name the model.safetensors in it." if path.is_dir() else ""

@@ -12,8 +12,6 @@ from hmmtorch.data.batching import Sequences
 from hmmtorch.emissions import Emission
 from hmmtorch.emissions.probabilities import check_probabilities
 from hmmtorch.errors import InputError, check_count, check_flag
-from hmmtorch.kernels import trellis
-from hmmtorch.kernels.sampling import sample_paths
 from hmmtorch.models import hmmlearn_bridge
 from hmmtorch.models.base import Model
 from hmmtorch.models.transitions import Transitions, topology_weights
@@ -159,19 +157,11 @@ class HMM(Model):
         single = isinstance(n_frames, Integral)
         sizes = [check_count("n_frames", n) for n in torch.as_tensor(n_frames).flatten().tolist()]
         lengths = torch.tensor(sizes, device=self.device)
-        log_trans, (_, log_start, log_end) = self.log_trans, self.transitions()
-        silent = log_trans.new_zeros(len(sizes), max(sizes), 1, self.n_states)
-        graph = log_trans[None, None], log_start[None], log_end[None]
-        scores, log_alpha = trellis.forward(silent, *graph, lengths, False, True)
-        if not scores.isfinite().all():
-            length = sizes[int(scores.argmin())]
-            raise InputError(f"No path of {length} frames runs from this HMM's start to its end.")
-        paths = sample_paths(log_alpha[:, :, 0], log_trans, log_end, lengths, generator)
-        states = paths[torch.arange(max(sizes), device=self.device) < lengths[:, None]]
-        frames = self.emissions.sample(states, generator)
-        if single:
-            return Sample(frames, states)
-        return Sample(list(frames.split(sizes)), list(states.split(sizes)))
+        batch, paths = self.draw(torch.zeros_like(lengths), lengths, generator)
+        frames, states = (
+            [x[:n] for x, n in zip(part, sizes, strict=True)] for part in (batch.frames, paths)
+        )
+        return Sample(frames[0], states[0]) if single else Sample(frames, states)
 
     @torch.no_grad()
     def _per_frame(

@@ -1,5 +1,6 @@
 """A vocabulary of HMMs, scored together."""
 
+import copy
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -8,61 +9,53 @@ import torch
 from torch import Tensor
 
 from hmmtorch import functional as F
-from hmmtorch.data.batching import Sequences
-from hmmtorch.errors import InputError, check_choice, check_flag, check_number
+from hmmtorch.data.batching import Batch, Sequences
+from hmmtorch.errors import InputError, check_choice, check_count
 from hmmtorch.features import FrontEnd
 from hmmtorch.models.base import Model
+from hmmtorch.models.classifier import Classifier, Label, vocabulary
+from hmmtorch.models.duration_scores import DurationScore
 from hmmtorch.models.hmm import HMM
+from hmmtorch.models.rejection import Rejector
+from hmmtorch.models.semi_markov import SemiMarkovHMM
 from hmmtorch.models.transitions import Transitions
 
-Label = str | int
 
-
-def plain_labels(labels: Any) -> list[Label]:
-    """Labels as Python's own strings and integers, wherever they came from."""
-    values = [label.item() if hasattr(label, "item") else label for label in labels]
-    for value in values:
-        if not isinstance(value, str | int):
-            raise InputError(f"A label must be text or a whole number, not {value!r}.")
-    return values
-
-
-class Recognizer(Model):
+class Recognizer(Classifier, Model):
     """An HMM for each label, with their parameters stacked so that one call scores them all.
 
     Args:
         hmm: The model that each label gets a copy of. For different ones, see :meth:`from_hmms`.
         labels: The vocabulary.
+        models_per_word: With several, training divides a word's sequences among them, and the
+            word scores as the best of them does.
         priors: Each label's prior probability, up to a factor. By default they are equal.
         scoring: ``"forward"`` sums over paths, and ``"viterbi"`` takes the best one.
+        durations: Terms for the durations of states and words, which count in decisions.
+        rejector: Declines decisions that are poorly supported.
         front_end: What made the features. It is saved with the model, so that a checkpoint can
             score audio. The methods here take features.
     """
-
-    log_prior: Tensor
-    acoustic_scale: Tensor
-    per_frame: Tensor
 
     def __init__(
         self,
         hmm: HMM,
         labels: Sequence[Label],
         *,
+        models_per_word: int = 1,
         priors: Mapping[Any, float] | None = None,
         scoring: str = "forward",
+        durations: DurationScore | None = None,
+        rejector: Rejector | None = None,
         front_end: FrontEnd | None = None,
     ) -> None:
         super().__init__()
-        self.labels = plain_labels(labels)
-        if isinstance(labels, str) or not self.labels or len(set(self.labels)) < len(self.labels):
-            raise InputError("labels must list each word of the vocabulary once.")
+        self.labels = vocabulary(labels)
+        self.models_per_word = check_count("models_per_word", models_per_word)
         self.scoring = check_choice("scoring", scoring, ("forward", "viterbi"))
         self._stack([hmm] * len(self.labels))
-        self.front_end = front_end
-        self.register_buffer("log_prior", self.transitions.start.logits.new_zeros(len(self.labels)))
-        self.register_buffer("acoustic_scale", self.log_prior.new_ones(()))
-        self.register_buffer("per_frame", self.log_prior.new_zeros((), dtype=torch.bool))
-        self.set_priors(dict.fromkeys(self.labels, 1.0) if priors is None else priors)
+        self._set_up(self.transitions.start.logits, priors, rejector, front_end)
+        self.set_durations(durations)
 
     @classmethod
     def from_hmms(cls, hmms: Mapping[Any, HMM], **options: Any) -> "Recognizer":
@@ -75,6 +68,7 @@ class Recognizer(Model):
         models = list(hmms.values())
         recognizer = cls(models[0], list(hmms), **options)
         recognizer._stack(models)
+        recognizer.set_durations(recognizer.durations)
         return recognizer.to(models[0].log_start)
 
     def _stack(self, hmms: list[HMM]) -> None:
@@ -88,81 +82,81 @@ class Recognizer(Model):
                 "Some of the HMMs are trained and some are not, and fit would start them all "
                 "afresh. Fit each new one first."
             )
+        hmms = [hmm for hmm in hmms for _ in range(self.models_per_word)]
         self.emissions = kind.stack([hmm.emissions for hmm in hmms])
         self.transitions = Transitions.stack([hmm.transitions for hmm in hmms])
 
     def settings(self) -> dict[str, Any]:
-        return {
-            "hmm": self._select(0, self.emissions.n_states),
-            "labels": self.labels,
-            "scoring": self.scoring,
-            "front_end": self.front_end,
+        names = "labels", "models_per_word", "scoring", "durations", "rejector", "front_end"
+        return {"hmm": self._select(0, self.emissions.n_states)} | {
+            x: getattr(self, x) for x in names
         }
 
-    def hmm(self, label: Label) -> HMM:
-        """A copy of one label's HMM."""
-        (index,) = self._indices([label])
-        return self._select(index, int(self.transitions.sizes[index]))
+    @property
+    def max_frames(self) -> float:
+        durations = self.transitions.durations
+        bounded = durations is not None and self.transitions.width
+        return durations.max_duration * durations.n_states if durations and bounded else math.inf
 
-    def set_priors(self, priors: Mapping[Any, float]) -> None:
-        """Set every label's prior probability. Counts will do."""
-        if not isinstance(priors, Mapping):
-            raise InputError(f"priors must be a dict from each label to a number, not {priors!r}.")
-        if missing := [label for label in self.labels if label not in priors]:
-            raise InputError(f"priors has no value for the label {missing[0]!r}.")
-        values = [check_number(f"priors[{w!r}]", priors[w], positive=True) for w in self.labels]
-        self.log_prior.copy_(torch.tensor(values, dtype=torch.float64).log().log_softmax(0))
+    def hmm(self, label: Label, index: int = 0) -> HMM:
+        """A copy of one label's HMM, or of one of its ``models_per_word``."""
+        if check_count("index", index, minimum=0) >= self.models_per_word:
+            raise InputError(f"index is {index}, but a word has {self.models_per_word} models.")
+        model = self._indices([label])[0] * self.models_per_word + index
+        return self._select(model, int(self.transitions.sizes[model]))
 
-    def set_acoustic_scale(self, scale: float, *, per_frame: bool) -> None:
-        """Set how sharp the posteriors are. It changes no decision. MMI calls it.
-
-        Args:
-            per_frame: Also divide each score by its sequence's length.
-        """
-        self.acoustic_scale.fill_(check_number("acoustic_scale", scale, positive=True))
-        self.per_frame.fill_(check_flag("per_frame", per_frame))
+    def set_durations(self, durations: DurationScore | None) -> None:
+        """Use a copy of ``durations``. It learns its distributions at the end of any training."""
+        if not isinstance(durations, DurationScore | None):
+            raise InputError(f"durations must be a DurationScore, not {durations!r}.")
+        self.durations = copy.deepcopy(durations)
+        if self.durations:
+            self.durations.resize(*self.transitions.final.shape)
+            self.durations.to(self.log_prior)
 
     def forward(self, frames: Tensor, lengths: Tensor | None = None) -> Tensor:
         """:meth:`log_prob` of a padded batch ``(B, T, D)``, whose padding must be finite."""
         if self.scoring == "forward":
-            return self._log_likelihoods(frames, lengths)
-        scores = self.emissions(frames).unflatten(-1, (len(self.labels), -1))
-        return F.viterbi(scores, *self.transitions(), lengths=lengths).scores
+            return self._by_word(self._log_likelihoods(frames, lengths))
+        best = F.viterbi(self._state_scores(frames), *self.transitions(), lengths=lengths)
+        return self._by_word(best.scores)
 
-    def joint_scores(self, frames: Tensor, lengths: Tensor) -> Tensor:
-        """What the decision maximises, ``(B, words)``: the joint log probability, scaled."""
-        divisor = torch.where(self.per_frame, lengths, 1)[:, None]
-        return (self(frames, lengths) + self.log_prior) * (self.acoustic_scale / divisor)
+    def word_scores(self, frames: Tensor, lengths: Tensor) -> Tensor:
+        """Each word's log likelihood plus its duration terms, ``(B, words)``."""
+        if self.durations is None:
+            return self(frames, lengths)
+        (log_trans, *ends), terms = self.transitions(), self.durations.word_terms(lengths)
+        if self.durations.in_search:
+            log_trans = self.durations.segment_graph(log_trans, lengths, frames.shape[1])
+        problem: Any = self._state_scores(frames), log_trans, *ends, lengths
+        best = F.viterbi(*problem)
+        if not self.durations.in_search:
+            terms = terms + self.durations.state_terms(best.paths, lengths)
+        scores = best.scores if self.scoring == "viterbi" else F.log_likelihood(*problem)
+        return self._by_word(scores + terms)
 
     def log_prob(self, sequences: Sequences) -> Tensor:
         """Each sequence's log likelihood under each word, ``(B, words)``. Differentiable."""
         return self.batches(sequences).map(lambda batch: self(batch.frames, batch.lengths))
 
     @torch.no_grad()
-    def predict_proba(self, sequences: Sequences) -> Tensor:
-        """Each word's posterior, ``(B, words)``. It is all zero where no word is possible."""
-        joint = self.batches(sequences).map(lambda x: self.joint_scores(x.frames, x.lengths))
-        return joint.softmax(1).masked_fill((joint == -math.inf).all(1, keepdim=True), 0.0)
+    def best_models(self, batch: Batch) -> Tensor:
+        """Which stacked model ``(B,)``, among those of its own word, fits each sequence best."""
+        assert batch.targets is not None
+        first = batch.targets * self.models_per_word
+        if self.models_per_word == 1:
+            return first
+        choices = (batch._replace(targets=first + index) for index in range(self.models_per_word))
+        return first + torch.stack(
+            [F.log_likelihood(*self.own_trellis(x)) for x in choices]
+        ).argmax(0)
 
-    def predict(self, sequences: Sequences) -> list[Label | None]:
-        """The most probable label of each sequence, or None if it is too short for every word."""
-        confidence, best = self.predict_proba(sequences).max(1)
-        choices = zip(best.tolist(), confidence.tolist(), strict=True)
-        return [self.labels[index] if posterior > 0 else None for index, posterior in choices]
+    def _by_word(self, scores: Tensor) -> Tensor:
+        if self.models_per_word == 1:
+            return scores
+        return scores.unflatten(1, (-1, self.models_per_word)).amax(2)
 
-    def _select(self, index: int, n_states: int) -> HMM:
-        graph = self.transitions.select(index, n_states, self.transitions.width)
-        return HMM(self.emissions.select(index, n_states), graph)
-
-    def _indices(self, labels: Sequence[Any]) -> list[int]:
-        known = {label: index for index, label in enumerate(self.labels)}
-        try:
-            return [known[label] for label in plain_labels(labels)]
-        except KeyError as error:
-            raise InputError(
-                f"The label {error.args[0]!r} is not among the recognizer's {len(known)} labels, "
-                f"which start {self.labels[:5]}."
-            ) from None
-
-    def _targets(self, labels: Sequence[Any] | None) -> list[int] | None:
-        return None if labels is None else self._indices(labels)
+    def _select(self, model: int, n_states: int) -> HMM:
+        graph = self.transitions.select(model, n_states, self.transitions.width)
+        kind = HMM if graph.durations is None else SemiMarkovHMM
+        return kind(self.emissions.select(model, n_states), graph)

@@ -8,12 +8,14 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from hmmtorch import functional as F
-from hmmtorch.component import Component
+from hmmtorch.component import Component, describe
 from hmmtorch.emissions.probabilities import Probabilities
 from hmmtorch.emissions.stacking import combine
 from hmmtorch.emissions.statistics import Statistics
 from hmmtorch.errors import InputError, check_choice, check_count, check_number
-from hmmtorch.kernels import band
+from hmmtorch.kernels import band, segments, trellis
+from hmmtorch.kernels.sampling import sample_paths, sample_segments
+from hmmtorch.models.durations import Durations
 
 _STAY = 0.6
 
@@ -21,7 +23,7 @@ _STAY = 0.6
 class Graph(NamedTuple):
     """The graph arguments of ``hmmtorch.functional``."""
 
-    log_trans: Tensor | F.Band
+    log_trans: Tensor | F.Band | F.SemiMarkov
     log_start: Tensor
     log_end: Tensor
 
@@ -53,6 +55,7 @@ class Transitions(Component):
     Args:
         width: The width of the band, or None for a dense matrix.
         floor: The least probability that EM gives an allowed arc or start.
+        durations: The states' own, in a semi-Markov model.
 
     Attributes:
         sizes: Each model's own number of states. The rest are padding, which nothing reaches.
@@ -61,8 +64,11 @@ class Transitions(Component):
     final: Tensor
     sizes: Tensor
 
-    def __init__(self, n_states: int, width: int | None, floor: float) -> None:
+    def __init__(
+        self, n_states: int, width: int | None, floor: float, durations: Durations | None = None
+    ) -> None:
         super().__init__()
+        self.durations = durations
         self.n_states, self.width = n_states, width
         self.floor = check_number("transition_floor", floor, maximum=1)
         self.arcs = Probabilities(torch.ones(1, n_states, width or n_states))
@@ -84,13 +90,20 @@ class Transitions(Component):
         n_states = max(graph.n_states for graph in graphs)
         widths = [graph.width or 0 for graph in graphs]
         width = max(widths) if all(widths) else None
-        return combine([graph.select(0, n_states, width) for graph in graphs], torch.cat)
+        parts = [graph.select(0, n_states, width) for graph in graphs]
+        if any(describe(part.durations) != describe(parts[0].durations) for part in parts):
+            raise InputError(
+                "The HMMs cannot be stacked: if one is semi-Markov all must be, with the same "
+                "distribution, min_duration, max_duration and force_end."
+            )
+        return combine(parts, torch.cat)
 
     @torch.no_grad()
     def select(self, model: int, n_states: int, width: int | None) -> "Transitions":
         """A copy of one model's graph, cut or padded to ``n_states``."""
         extra = n_states - self.n_states
-        graph = Transitions(n_states, width, self.floor).to(self.arcs.logits)
+        durations = self.durations.select(model, n_states) if self.durations else None
+        graph = Transitions(n_states, width, self.floor, durations).to(self.arcs.logits)
         graph.sizes.copy_(self.sizes[model])
         return graph._fill(
             pad(self.log_matrix()[model].double().exp(), (0, extra, 0, extra)),
@@ -111,21 +124,56 @@ class Transitions(Component):
     def forward(self, models: Tensor | None = None) -> Graph:
         """The graph of every model, or of each of ``models``."""
         parts = self.arcs(), self.start(), self.final.to(self.start.logits.dtype).log()
-        arcs, log_start, log_end = (part if models is None else part[models] for part in parts)
-        return Graph(F.Band(arcs) if self.width else arcs, log_start, log_end)
+        parts += self.durations() if self.durations else ()
+        arcs, log_start, log_end, *durations = (x if models is None else x[models] for x in parts)
+        log_trans = F.Band(arcs) if self.width else arcs
+        return Graph(
+            F.SemiMarkov(log_trans, *durations) if durations else log_trans, log_start, log_end
+        )
 
     __call__: Callable[..., Graph]
 
     def accumulate(self, expected: F.Expectations, models: Tensor | None) -> Statistics:
-        """Counts of arcs and starts, from sequences that each ran through one model."""
-        arcs, start = expected.transitions, expected.occupancy[:, 0].double()
-        if models is None:
-            return Statistics(arcs=arcs, start=start.sum(0, keepdim=True))
-        return Statistics(
-            arcs=arcs.new_zeros(self.arcs.logits.shape).index_add_(0, models, arcs),
-            start=start.new_zeros(self.final.shape).index_add_(0, models, start),
-        )
+        """Counts of arcs, starts and durations, from sequences that each ran through one model."""
+        counts = {"arcs": expected.transitions, "start": expected.occupancy[:, 0].double()}
+        if expected.durations is not None:
+            counts["durations"], counts["last"] = expected.durations
+
+        def by_model(rows: Tensor) -> Tensor:
+            if models is None:
+                return rows.sum(0, keepdim=True)
+            return rows.new_zeros(len(self.sizes), *rows.shape[1:]).index_add_(0, models, rows)
+
+        return Statistics({name: by_model(rows) for name, rows in counts.items()})
 
     def update(self, statistics: Statistics) -> None:
         self.arcs.update(statistics["arcs"], self.floor)
         self.start.update(statistics["start"], self.floor)
+        if self.durations:
+            self.durations.update(statistics["durations"], statistics["last"])
+
+    @torch.no_grad()
+    def log_reach(self, models: Tensor, lengths: Tensor) -> Tensor:
+        """The log probability that each of ``models`` can end after its one of ``lengths``."""
+        silent = self.start.logits.new_zeros(len(models), int(lengths.max()), self.n_states)
+        return F.log_likelihood(silent, *self(models), lengths)
+
+    @torch.no_grad()
+    def sample(self, models: Tensor, lengths: Tensor, generator: torch.Generator | None) -> Tensor:
+        """A path ``(B, T)`` through each of ``models``, given that it ends after ``lengths``."""
+        log_trans, log_start, log_end = self(models)
+        matrix = self.log_matrix()[models]
+        silent = matrix.new_zeros(len(models), int(lengths.max()), 1, self.n_states)
+        problem = silent, matrix[:, None], log_start[:, None]
+        if isinstance(log_trans, F.SemiMarkov):
+            whole, last = log_trans.log_durations, log_trans[2] + log_end[..., None]
+            durations = whole[:, None, None], last[:, None]
+            scores, tables = segments.forward(*problem, *durations, lengths, False, False)
+            paths = sample_segments(tables[:, :, :, 0], matrix, whole, last, lengths, generator)
+        else:
+            scores, log_alpha = trellis.forward(*problem, log_end[:, None], lengths, False, True)
+            paths = sample_paths(log_alpha[:, :, 0], matrix, log_end, lengths, generator)
+        if not scores.isfinite().all():
+            length = int(lengths[scores.argmin()])
+            raise InputError(f"No path of {length} frames runs from this HMM's start to its end.")
+        return paths

@@ -5,10 +5,12 @@ from hmmtorch.training.gradient import Epoch, Epochs, GradientDescent, fit_discr
 from hmmtorch.training.initialization import Initialization
 from hmmtorch.training.objectives import MMI, Objective
 from hmmtorch.training.recipes import Recipe, Trained, train_recipes
+from hmmtorch.training.smoothing import DeletedInterpolation
 
 __all__ = [
     "EM",
     "MMI",
+    "DeletedInterpolation",
     "Epoch",
     "Epochs",
     "GradientDescent",

@@ -15,9 +15,13 @@ from hmmtorch.data.batching import Batches, Sequences
 from hmmtorch.distributed import ALONE, Team
 from hmmtorch.emissions import Statistics
 from hmmtorch.errors import InputError, check_choice, check_count, check_number
-from hmmtorch.models import Model, Recognizer
+from hmmtorch.models import Classifier, Model, Recognizer, SequenceModel, TemplateRecognizer
+from hmmtorch.training import word_clusters
+from hmmtorch.training.calibration import calibrate
 from hmmtorch.training.initialization import Initialization
 from hmmtorch.training.passes import gather
+from hmmtorch.training.smoothing import DeletedInterpolation, check_table
+from hmmtorch.training.templates import choose_templates
 
 log = logging.getLogger(__name__)
 
@@ -38,22 +42,28 @@ class History(list[float]):
     n_skipped: int = 0
 
 
-def _check_labels(model: Model, batches: Batches) -> None:
-    if not isinstance(model, Recognizer):
+def _check_labels(model: SequenceModel, batches: Batches) -> None:
+    if not isinstance(model, Classifier):
         return
     if batches.targets is None:
         raise InputError("Training a Recognizer needs labels, one for each sequence.")
     missing = set(range(len(model.labels))) - set(batches.targets.tolist())
-    if missing and not model.initialized:
+    if missing and not (model.initialized and isinstance(model, Model)):
         raise InputError(f"The label {model.labels[min(missing)]!r} has no training sequence.")
+
+
+def _misfit(model: Model) -> str:
+    if model.transitions.durations:
+        return "too short or too long for the model. Check min_duration and max_duration"
+    return "too short for the model. Use fewer states or allow skips"
 
 
 def _check_every_word_was_seen(model: Model, statistics: Statistics) -> None:
     unseen = (statistics["transitions"]["start"].sum(1) == 0).nonzero().flatten().tolist()
     if unseen and isinstance(model, Recognizer):
         raise InputError(
-            f"Every training sequence of the label {model.labels[unseen[0]]!r} is too short for "
-            "its model. Use fewer states or allow skips."
+            "Every training sequence of the label "
+            f"{model.labels[unseen[0] // model.models_per_word]!r} is {_misfit(model)}."
         )
 
 
@@ -84,16 +94,31 @@ class EM:
     tol: float = 1e-5
     method: str = "baum_welch"
     initialization: Initialization = Initialization()  # noqa: RUF009 (it is frozen)
+    smoothing: DeletedInterpolation | None = None
 
     def __post_init__(self) -> None:
         check_count("max_iter", self.max_iter, minimum=0)
         check_number("tol", self.tol)
         check_choice("method", self.method, ("baum_welch", "viterbi"))
+        if not isinstance(self.smoothing, DeletedInterpolation | None):
+            raise InputError(f"smoothing must be a DeletedInterpolation, not {self.smoothing!r}.")
 
     @torch.no_grad()
-    def run(self, model: Model, batches: Batches, *, seed: int, progress: bool) -> History:
+    def run(self, model: SequenceModel, batches: Batches, *, seed: int, progress: bool) -> History:
         _check_labels(model, batches)
         generator = torch.Generator().manual_seed(check_count("seed", seed, minimum=0) % 2**63)
+        history = History()
+        if isinstance(model, Model):
+            history = self._train(model, batches, generator, progress)
+        elif isinstance(model, TemplateRecognizer) and (self.max_iter or not model.initialized):
+            choose_templates(model, batches, generator, progress)
+        if isinstance(model, Classifier):
+            calibrate(model, batches, progress=progress)
+        return history
+
+    def _train(
+        self, model: Model, batches: Batches, generator: torch.Generator, progress: bool
+    ) -> History:
         history = History()
 
         def expect() -> Statistics:
@@ -101,28 +126,34 @@ class EM:
             description = f"EM iteration {len(history) + 1} of {self.max_iter}"
             return gather(batches, accumulate, description, progress)
 
+        if self.smoothing:
+            check_table(model.emissions, "smoothing")
         if fresh := not model.initialized:
-            self.initialization.run(model, batches, generator, progress)
+            batches = self.initialization.run(model, batches, generator, progress)
+        elif isinstance(model, Recognizer) and model.models_per_word > 1:
+            batches = word_clusters.by_likelihood(model, batches)
         statistics = None
         while len(history) < self.max_iter and not history.converged:
             revived = statistics and _revive(model, statistics, expect, generator)
             statistics = revived or expect()
-            _record(history, statistics)
+            _record(model, history, statistics)
             if fresh and len(history) == 1:
                 _check_every_word_was_seen(model, statistics)
             model.update(statistics)
             gain = history[-1] - history[-2] if len(history) > 1 else math.inf
             history.converged = not revived and self.tol > 0 and gain < self.tol * history.n_frames
+        if self.smoothing:
+            self.smoothing.run(model, batches, progress)
         if history.n_skipped:
             warnings.warn(
                 f"{history.n_skipped} of {len(batches.lengths)} sequences were left out of "
-                "training: no path explains them, so they are probably too short for the model.",
-                stacklevel=4,
+                f"training: no path explains them, so they are probably {_misfit(model)}.",
+                stacklevel=5,
             )
         return history
 
 
-def _record(history: History, statistics: Statistics) -> None:
+def _record(model: Model, history: History, statistics: Statistics) -> None:
     history.append(float(statistics["log_likelihood"]))
     history.n_frames = int(statistics["n_frames"])
     history.n_skipped = int(statistics["n_skipped"])
@@ -130,14 +161,13 @@ def _record(history: History, statistics: Statistics) -> None:
         raise InputError("The log likelihood is NaN: the data or the model holds NaN or infinity.")
     if not history.n_frames:
         raise InputError(
-            "No path of the model explains any training sequence. With a forced end they may all "
-            "be too short: use fewer states or allow skips."
+            f"No path explains any training sequence. They may all be {_misfit(model)}."
         )
     log.debug("EM iteration %d: %.4f a frame", len(history), history[-1] / history.n_frames)
 
 
 def fit(
-    model: Model,
+    model: SequenceModel,
     sequences: Sequences,
     labels: Sequence[Any] | None = None,
     *,
@@ -145,11 +175,17 @@ def fit(
     tol: float = EM.tol,
     method: str = EM.method,
     initialization: Initialization = EM.initialization,
+    smoothing: DeletedInterpolation | None = None,
+    speakers: Sequence[Any] | None = None,
+    boundaries: Sequence[Sequence[int] | None] | None = None,
     seed: int = 0,
     progress: bool = True,
     distributed: bool = False,
 ) -> History:
     """Train an HMM, or all the words of a Recognizer at once, by maximum likelihood.
+
+    A recognizer's duration terms and rejector are then fitted, even with ``max_iter=0``. A
+    ``TemplateRecognizer`` gets its templates, and the history is empty.
 
     Args:
         sequences: A list of ``(T, D)`` arrays or tensors, of any lengths.
@@ -158,6 +194,11 @@ def fit(
         tol: Stop when the log likelihood gains less than this for each frame. 0 never stops.
         method: ``"baum_welch"``, or ``"viterbi"`` to count along the best paths only.
         initialization: How to start, if the model is not yet ``initialized``.
+        smoothing: For tables of symbols or codes.
+        speakers: Each sequence's. Smoothing deletes whole speakers, and a codebook may start from
+            the first one.
+        boundaries: For each sequence, None or the frame at which each state after the first
+            starts. A left-to-right model that has any starts from those, not from equal segments.
         progress: Show progress bars on a terminal.
         distributed: Share the work among the processes of torch's default group. Each must pass
             the same model and the same data.
@@ -165,6 +206,13 @@ def fit(
     Returns:
         The log likelihood at the start of each iteration, which never falls.
     """
-    em = EM(max_iter=max_iter, tol=tol, method=method, initialization=initialization)
-    batches = model.batches(sequences, labels, team=Team.current() if distributed else ALONE)
+    em = EM(
+        max_iter=max_iter,
+        tol=tol,
+        method=method,
+        initialization=initialization,
+        smoothing=smoothing,
+    )
+    team = Team.current() if distributed else ALONE
+    batches = model.batches(sequences, labels, team=team, speakers=speakers, boundaries=boundaries)
     return em.run(model, batches, seed=seed, progress=progress)

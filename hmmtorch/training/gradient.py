@@ -16,8 +16,9 @@ from torch.optim import Optimizer
 from hmmtorch.data.batching import Batch, Batches, Sequences
 from hmmtorch.distributed import ALONE, Team
 from hmmtorch.errors import InputError, check_count, check_number
-from hmmtorch.models import Recognizer
+from hmmtorch.models import Classifier
 from hmmtorch.progress import track
+from hmmtorch.training.calibration import calibrate
 from hmmtorch.training.objectives import MMI, Objective
 
 log = logging.getLogger(__name__)
@@ -48,7 +49,7 @@ class Epochs(list[Epoch]):
     kept: int = 0
 
 
-def _measure(model: Recognizer, objective: Objective, batch: Batch) -> tuple[Tensor, Tensor]:
+def _measure(model: Classifier, objective: Objective, batch: Batch) -> tuple[Tensor, Tensor]:
     """The batch's summed loss, and that beside its count of errors, for the record.
 
     A sequence too short for its own word has no finite loss. It is just an error.
@@ -61,7 +62,7 @@ def _measure(model: Recognizer, objective: Objective, batch: Batch) -> tuple[Ten
     return loss, torch.stack([loss.detach().double(), errors.double()])
 
 
-def _means(model: Recognizer, batches: Batches, totals: list[Tensor]) -> list[float]:
+def _means(model: Classifier, batches: Batches, totals: list[Tensor]) -> list[float]:
     """The mean loss and the error rate, from this process's totals and the others'."""
     total = sum(totals, torch.zeros(2, dtype=torch.float64, device=model.device))
     batches.team.add([total])
@@ -79,7 +80,7 @@ def _add_gradients(parameters: Sequence[Tensor], team: Team) -> None:
 
 
 @torch.no_grad()
-def _evaluate(model: Recognizer, objective: Objective, batches: Batches) -> list[float]:
+def _evaluate(model: Classifier, objective: Objective, batches: Batches) -> list[float]:
     model.eval()
     return _means(model, batches, [_measure(model, objective, batch)[1] for batch in batches])
 
@@ -89,7 +90,9 @@ def _move(tensors: Sequence[Tensor], goals: Sequence[Tensor], fraction: float = 
     torch._foreach_lerp_(list(tensors), list(goals), fraction)
 
 
-def _optimizer(make: Callable[..., Optimizer], parameters: list[Tensor], lr: float) -> Optimizer:
+def _optimizer(
+    make: Callable[..., Optimizer], parameters: Sequence[Tensor], lr: float
+) -> Optimizer:
     """Plain Adam runs fused, since its many small operations would take a tenth of a step."""
     if make is torch.optim.Adam and parameters[0].device.type in ("cpu", "cuda"):
         return make(parameters, lr=lr, fused=True)
@@ -128,7 +131,7 @@ class GradientDescent:
 
     def run(
         self,
-        model: Recognizer,
+        model: Classifier,
         batches: Batches,
         held_out: Batches | None,
         *,
@@ -157,7 +160,7 @@ class GradientDescent:
             optimizer.step()
             optimizer.zero_grad()
             _move(parameters, anchors, self.lr * self.smoothing)
-            model.emissions.constrain()
+            model.constrain()
 
         def train(epoch: int) -> list[float]:
             """Leave the model at its mean over the epoch, which is free of the steps' noise."""
@@ -190,11 +193,12 @@ class GradientDescent:
                 break
         model.load_state_dict(best_state)
         model.train(was_training)
+        calibrate(model, batches, progress=progress)
         return history
 
 
 def fit_discriminative(
-    recognizer: Recognizer,
+    recognizer: Classifier,
     sequences: Sequences,
     labels: Sequence[Any],
     *,
@@ -227,7 +231,7 @@ def fit_discriminative(
         distributed: Share the work among the processes of torch's default group. Each must pass
             the same model and the same data.
     """
-    if not isinstance(recognizer, Recognizer) or labels is None:
+    if not isinstance(recognizer, Classifier) or labels is None:
         raise InputError("Discriminative training needs a Recognizer, and each sequence's label.")
     if held_out is not None and (not isinstance(held_out, tuple | list) or held_out[-1] is None):
         raise InputError("held_out must be a pair: sequences, and their labels.")

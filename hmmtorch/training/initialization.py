@@ -1,7 +1,10 @@
 """From nothing to a model that EM can refine: a flat start, segmental k-means, and splitting."""
 
-from collections.abc import Callable, Iterable
+import copy
+import logging
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,52 +12,19 @@ from torch import Tensor
 
 from hmmtorch import functional as F
 from hmmtorch.data.batching import Batch, Batches, send
-from hmmtorch.emissions import Statistics
-from hmmtorch.errors import check_choice, check_count
-from hmmtorch.models import Model
+from hmmtorch.emissions import Emission, GaussianMixture, Statistics
+from hmmtorch.emissions.histogram_fit import HistogramFit
+from hmmtorch.errors import InputError, check_choice, check_count, check_flag, check_number
+from hmmtorch.models import Model, Recognizer
+from hmmtorch.models.distance import stacked_distance
+from hmmtorch.training import word_clusters
 from hmmtorch.training.passes import gather
+from hmmtorch.training.smoothing import accept_unseen, check_table
+from hmmtorch.training.starting import FirstSegments, partition, preview_frames, sample_frames
 
-_SAMPLE_FRAMES = 20_000
-_SAMPLE_SEQUENCES = 5_000
+log = logging.getLogger(__name__)
 
-
-def _sample(batches: Batches, indices: np.ndarray, generator: torch.Generator) -> Tensor:
-    """About ``_SAMPLE_FRAMES`` frames of the sequences at ``indices``. It reads only some of a
-    large corpus, and every process draws the same."""
-    indices = indices[torch.randperm(len(indices), generator=generator)[:_SAMPLE_SEQUENCES].numpy()]
-    share = _SAMPLE_FRAMES / batches.lengths[indices].sum()
-    parts = []
-    for batch in batches.of(indices):
-        inside = np.arange(batch.frames.shape[1]) < batches.lengths[batch.indices, None]
-        drawn = torch.rand(inside.shape, generator=generator).numpy() < share
-        rows = send(torch.from_numpy(np.flatnonzero(inside & drawn)), batch.frames.device)
-        parts.append(batch.frames.detach().flatten(0, 1)[rows])
-    return torch.cat(parts)
-
-
-def _equal_segments(model: Model, batch: Batch) -> Tensor:
-    """An occupancy that gives each state an equal stretch of each sequence that is long enough."""
-    n_batch, n_frames, _ = batch.frames.shape
-    graph = model.transitions(batch.targets)
-    sizes = model.transitions.sizes
-    sizes = sizes if batch.targets is None else sizes[batch.targets]
-    occupancy = graph.log_start.new_zeros(n_batch, n_frames, model.emissions.n_states)
-    possible = F.log_likelihood(occupancy, *graph, batch.lengths).isfinite()
-    states = torch.arange(n_frames, device=model.device) * sizes[:, None] // batch.lengths[:, None]
-    mass = (batch.mask & possible[:, None]).to(occupancy.dtype)
-    return occupancy.scatter_(2, (states * batch.mask)[..., None], mass[..., None])
-
-
-def _partition(model: Model, batches: Batches, generator: torch.Generator) -> Iterable[Statistics]:
-    """Each model's statistics, from a clustering of its frames that ignores their order."""
-    targets = np.zeros_like(batches.lengths) if batches.targets is None else batches.targets
-    for index in np.unique(targets).tolist():
-        frames = _sample(batches, np.flatnonzero(targets == index), generator)
-        size = int(model.transitions.sizes[index])
-        occupancy = model.emissions.select(index, size).partition(frames, generator)
-        occupancy = torch.nn.functional.pad(occupancy, (0, model.emissions.n_states - size))
-        own = torch.tensor([index], device=model.device)
-        yield model.emissions.accumulate_own(frames[None], occupancy[None], own)
+_DISTANCE_DRAWS = 16  # Sequences from each model.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,56 +38,167 @@ class Initialization:
         segmental_iter: Loops of segmental k-means: a Viterbi segmentation, then new densities.
         reestimate_iter: Baum-Welch iterations inside each of those loops. With 0, the paper's
             faster form, re-estimation comes only at the end.
+        min_distance: End the loops early once one moves the models by less than this mean
+            ``hmm_distance``.
+        count_transitions: The segments also set the transitions, which makes the loops Viterbi
+            re-estimation (Peinado et al., section 3.3).
+        histogram_bins: If not 0, fit each cluster's Gaussian to a histogram of this many bins.
+        acceptance_factor: After the first segments, a symbol that a state has not seen is this
+            many times less likely than its rarest. By default it gets the floor.
         mixtures: A state's components then double by splitting, until it has them all. After
             each doubling, ``"kmeans"`` runs segmental k-means and ``"baum_welch"`` runs that.
         growth_iter: How many loops or iterations those are.
+        word_clustering: How a word's sequences are divided among its ``models_per_word``: by
+            their ``"dtw"`` distances, or by ``"likelihood"`` (Juang and Rabiner, section 4.4).
+        clustering_iter: Rounds of training and dividing again, for the second.
+        n_sampled_frames: About how many frames set the units, codebooks and k-means.
     """
 
     segmental_iter: int = 4
     reestimate_iter: int = 0
+    min_distance: float = 0.0
+    count_transitions: bool = False
+    histogram_bins: int = 0
+    acceptance_factor: float | None = None
     mixtures: str = "kmeans"
     growth_iter: int = 4
+    word_clustering: str = "likelihood"
+    clustering_iter: int = 4
+    n_sampled_frames: int = 20_000
 
     def __post_init__(self) -> None:
         check_choice("mixtures", self.mixtures, ("kmeans", "baum_welch"))
-        for name in ("segmental_iter", "reestimate_iter", "growth_iter"):
+        check_choice("word_clustering", self.word_clustering, ("likelihood", "dtw"))
+        for name in ("segmental_iter", "reestimate_iter", "growth_iter", "clustering_iter"):
             check_count(name, getattr(self, name), minimum=0)
+        check_number("min_distance", self.min_distance)
+        check_flag("count_transitions", self.count_transitions)
+        check_count("histogram_bins", self.histogram_bins, minimum=5 * bool(self.histogram_bins))
+        check_count("n_sampled_frames", self.n_sampled_frames, minimum=100)
+        if self.acceptance_factor is not None:
+            check_number("acceptance_factor", self.acceptance_factor, positive=True)
 
     @torch.no_grad()
     def run(
         self, model: Model, batches: Batches, generator: torch.Generator, progress: bool
-    ) -> None:
-        """Set the model's parameters from the data."""
-        emissions, left_to_right = model.emissions, model.transitions.width is not None
-
-        def cluster(occupancy_of: Callable[[Batch], Tensor]) -> None:
-            def accumulate(batch: Batch) -> Statistics:
-                return emissions.accumulate_nearest(
-                    batch.frames, occupancy_of(batch), batch.targets
-                )
-
-            emissions.update(gather(batches, accumulate, "Segmental k-means", progress))
-
-        def best_segments(batch: Batch) -> Tensor:
-            return F.expectations(*model.own_trellis(batch), best_path=True).occupancy
-
-        def baum_welch(n_iter: int) -> None:
-            for _ in range(n_iter):
-                model.update(gather(batches, model.accumulate, "Re-estimating", progress))
-
-        def segmental_kmeans(n_loops: int) -> None:
-            for _ in range(n_loops):
-                cluster(best_segments)
-                baum_welch(self.reestimate_iter)
-
-        emissions.reset(_sample(batches, np.arange(len(batches.lengths)), generator))
-        if left_to_right:
-            cluster(lambda batch: _equal_segments(model, batch))
-        else:
-            emissions.update(Statistics.total(_partition(model, batches, generator)))
+    ) -> Batches:
+        """Set the model's parameters. Returns the batches, with the model that owns each sequence
+        as its target."""
+        emissions, steps = model.emissions, _Steps(self, model, generator, progress)
+        if self.histogram_bins and type(emissions) is not GaussianMixture:
+            raise InputError(f"histogram_bins is for Gaussians, not {type(emissions).__name__}.")
+        if self.acceptance_factor:
+            check_table(emissions, "acceptance_factor")
+        if type(emissions).preview is not Emission.preview:
+            emissions.preview(preview_frames(batches, self.n_sampled_frames))
+        everything = np.arange(len(batches.lengths))
+        emissions.reset(sample_frames(batches, everything, self.n_sampled_frames, generator))
+        if isinstance(model, Recognizer) and model.models_per_word > 1:
+            batches = self._divide(model, batches, steps)
 
         # The segments settle first. A second component would adopt a neighbour's stray frames.
-        segmental_kmeans(self.segmental_iter if left_to_right else 0)
+        steps.start(batches)
         while emissions.grow(generator):
-            (segmental_kmeans if self.mixtures == "kmeans" else baum_welch)(self.growth_iter)
+            grow = steps.segmental_kmeans if self.mixtures == "kmeans" else steps.baum_welch
+            grow(batches, self.growth_iter)
         model.initialized = True
+        return batches
+
+    def _divide(self, model: Recognizer, words: Batches, steps: "_Steps") -> Batches:
+        assert words.targets is not None
+        together = words.with_targets(words.targets * model.models_per_word)
+        if self.word_clustering == "dtw":
+            return word_clusters.by_warping(model, together)
+        steps.start(together)
+        divided = word_clusters.by_fit(model, together)
+        for _ in range(self.clustering_iter):
+            steps.start(divided)
+            divided = word_clusters.by_likelihood(model, words, fallback=divided)
+        return divided
+
+
+@dataclass
+class _Steps:
+    """The passes over the data that an initialisation is made of."""
+
+    options: Initialization
+    model: Model
+    generator: torch.Generator
+    progress: bool
+
+    def start(self, batches: Batches) -> None:
+        """Set each state's one component, whatever it was."""
+        model, options = self.model, self.options
+        if model.transitions.width is None:
+            parts = partition(model, batches, options.n_sampled_frames, self.generator)
+            model.emissions.update(Statistics.total(parts))
+            return
+        self._cluster(batches, FirstSegments(model, batches), options.acceptance_factor)
+        self.segmental_kmeans(batches, options.segmental_iter)
+
+    def baum_welch(self, batches: Batches, n_iter: int) -> None:
+        for _ in range(n_iter):
+            self.model.update(
+                gather(batches, self.model.accumulate, "Re-estimating", self.progress)
+            )
+
+    def segmental_kmeans(self, batches: Batches, n_loops: int) -> None:
+        for loop in range(n_loops):
+            watched = self.options.min_distance and loop < n_loops - 1
+            before = copy.deepcopy(self.model) if watched else None
+            self._cluster(batches, self._best_segments)
+            if self.options.histogram_bins:
+                self._fit_histograms(batches)
+            self.baum_welch(batches, self.options.reestimate_iter)
+            if before and self._distance(before, batches) < self.options.min_distance:
+                break
+
+    def _best_segments(self, batch: Batch) -> Tensor:
+        return F.expectations(*self.model.own_trellis(batch), best_path=True).occupancy
+
+    def _cluster(
+        self, batches: Batches, segments: Callable[[Batch], Tensor], factor: float | None = None
+    ) -> None:
+        emissions, transitions = self.model.emissions, self.model.transitions
+
+        def accumulate(batch: Batch) -> Statistics:
+            occupancy, models = segments(batch), batch.targets
+            sums = Statistics(
+                emissions=emissions.accumulate_nearest(batch.frames, occupancy, models)
+            )
+            if self.options.count_transitions:
+                only_path = occupancy.log(), *transitions(models), batch.lengths
+                counts = F.expectations(*only_path, best_path=True)  # type: ignore[arg-type]
+                sums["transitions"] = transitions.accumulate(counts, models)
+            return sums
+
+        sums = gather(batches, accumulate, "Segmental k-means", self.progress)
+        emissions.update(accept_unseen(sums["emissions"], factor) if factor else sums["emissions"])
+        if self.options.count_transitions:
+            transitions.update(sums["transitions"])
+
+    def _fit_histograms(self, batches: Batches) -> None:
+        mixture: Any = self.model.emissions
+        histograms = HistogramFit(mixture, self.options.histogram_bins)
+
+        def accumulate(batch: Batch) -> Statistics:
+            return histograms.accumulate(batch.frames, self._best_segments(batch), batch.targets)
+
+        histograms.update(gather(batches, accumulate, "Fitting histograms", self.progress))
+
+    def _distance(self, before: Model, batches: Batches) -> float:
+        """From sequences as long as some of each model's own."""
+        owners = np.zeros_like(batches.lengths) if batches.targets is None else batches.targets
+        chosen = [np.flatnonzero(owners == owner)[:_DISTANCE_DRAWS] for owner in np.unique(owners)]
+        rows, device = np.concatenate(chosen), self.model.device
+        models, lengths = (
+            send(torch.from_numpy(x[rows]), device) for x in (owners, batches.lengths)
+        )
+        fits = self.model.transitions.log_reach(models, lengths).isfinite()
+        if not fits.any():
+            return 0.0
+        seed = int(torch.randint(1 << 62, (), generator=self.generator))
+        draws = torch.Generator(device).manual_seed(seed)
+        distance = stacked_distance(before, self.model, models[fits], lengths[fits], draws)
+        log.debug("Segmental k-means moved the models by %.4f.", distance)
+        return distance

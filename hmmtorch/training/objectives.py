@@ -7,13 +7,13 @@ from torch.nn.functional import cross_entropy
 
 from hmmtorch.data.batching import Batch
 from hmmtorch.errors import check_flag, check_number
-from hmmtorch.models import Recognizer
+from hmmtorch.models import Classifier
 
 
 class Objective(nn.Module, ABC):
     """A loss for the gradient loop to minimise."""
 
-    def prepare(self, model: Recognizer) -> None:
+    def prepare(self, model: Classifier) -> None:
         """Called once, before training."""
 
     @abstractmethod
@@ -43,7 +43,7 @@ class MMI(Objective):
         self.acoustic_scale = check_number("acoustic_scale", acoustic_scale, positive=True)
         self.per_frame = check_flag("per_frame", per_frame)
 
-    def prepare(self, model: Recognizer) -> None:
+    def prepare(self, model: Classifier) -> None:
         model.set_acoustic_scale(self.acoustic_scale, per_frame=self.per_frame)
 
     def forward(self, scores: Tensor, batch: Batch) -> Tensor:

@@ -2,6 +2,10 @@
 
 from collections.abc import Callable
 
+import numpy as np
+from numpy.typing import NDArray
+from torch import Tensor
+
 from hmmtorch.data.batching import Batch, Batches
 from hmmtorch.emissions import Statistics
 from hmmtorch.progress import track
@@ -18,3 +22,13 @@ def gather(
         total = accumulate(next(batches.of(batches.lengths.argmin(0, keepdims=True)))) * 0.0
     batches.team.add(total.tensors())
     return total
+
+
+def gather_rows(batches: Batches, measure: Callable[[Batch], Tensor]) -> NDArray[np.float64]:
+    """One number for each sequence, from whichever process has it."""
+    own = [(batch.indices, measure(batch).tolist()) for batch in batches]
+    rows = np.empty(len(batches.lengths))
+    for share in batches.team.rejoin([own]):
+        for indices, values in share:
+            rows[indices] = values
+    return rows

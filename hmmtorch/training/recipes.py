@@ -12,7 +12,7 @@ from hmmtorch.data.batching import Batches
 from hmmtorch.data.splits import hold_out
 from hmmtorch.distributed import ALONE, Team
 from hmmtorch.errors import check_flag, check_number
-from hmmtorch.models import Recognizer
+from hmmtorch.models import Classifier
 from hmmtorch.training.em import EM, History
 from hmmtorch.training.gradient import Epochs, GradientDescent
 
@@ -46,32 +46,39 @@ class Recipe:
 class Trained(NamedTuple):
     """A model and its learning curves. ``check`` is the run that had held-out data."""
 
-    model: Recognizer
+    model: Classifier
     em: History
     epochs: Epochs | None = None
     check: Epochs | None = None
 
 
 def train_recipes(
-    start: Recognizer,
+    start: Classifier,
     features: FeatureSet,
     utterances: Sequence[Utterance],
     recipes: Mapping[str, Recipe],
     *,
+    boundaries: Sequence[Sequence[int] | None] | None = None,
     seed: int = 0,
     team: Team = ALONE,
 ) -> dict[str, Trained]:
     """Train a copy of ``start`` by each recipe. Recipes with the same EM share one ML model.
 
     A ``start`` that is already trained is the ML model of any discriminative recipe, as it is.
+    ``boundaries`` are those of ``fit``.
     """
     everything = frozenset(range(len(utterances)))
     skip_em = start.initialized and any(recipe.gradient for recipe in recipes.values())
 
     def batches(part: frozenset[int]) -> Batches:
         indices = sorted(part)
-        labels = [utterances[index].label for index in indices]
-        return start.batches(features.subset(indices), labels, team=team)
+        return start.batches(
+            features.subset(indices),
+            [utterances[index].label for index in indices],
+            team=team,
+            speakers=[utterances[index].speaker for index in indices],
+            boundaries=boundaries and [boundaries[index] for index in indices],
+        )
 
     @functools.cache
     def ml(em: EM, part: frozenset[int]) -> Trained:

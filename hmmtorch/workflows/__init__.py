@@ -3,21 +3,30 @@
 If torch's default process group exists, its processes share the work, and the first one writes.
 """
 
+from hmmtorch.workflows.builders import WordModels, WordTemplates
 from hmmtorch.workflows.comparing import Comparison, compare
 from hmmtorch.workflows.diagnosis import doctor
+from hmmtorch.workflows.reproducing import Reproduction, Row, Table, reproduce
 from hmmtorch.workflows.scoring import Results, score
-from hmmtorch.workflows.setup import WordModels, choose_device, choose_sample_rate
+from hmmtorch.workflows.setup import choose_device, choose_sample_rate
 from hmmtorch.workflows.training import System, train
+from hmmtorch.workflows.trials import Setup
 
 __all__ = [
     "Comparison",
+    "Reproduction",
     "Results",
+    "Row",
+    "Setup",
     "System",
+    "Table",
     "WordModels",
+    "WordTemplates",
     "choose_device",
     "choose_sample_rate",
     "compare",
     "doctor",
+    "reproduce",
     "score",
     "train",
 ]

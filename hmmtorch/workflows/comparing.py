@@ -13,10 +13,10 @@ from hmmtorch.errors import InputError
 from hmmtorch.evaluation import McNemar, mcnemar
 from hmmtorch.evaluation.plots import Chart
 from hmmtorch.evaluation.report import write_report
-from hmmtorch.models import Recognizer
+from hmmtorch.models import Classifier, Recognizer
 from hmmtorch.training import Recipe
+from hmmtorch.workflows.builders import Builder
 from hmmtorch.workflows.scoring import write_json
-from hmmtorch.workflows.setup import WordModels
 from hmmtorch.workflows.training import System, train_systems
 
 
@@ -53,6 +53,23 @@ def _charts(systems: dict[str, System]) -> Iterator[Chart]:
         yield Chart(name.upper(), "Epoch", "Error rate (%)", errors)
 
 
+def _parts(model: Classifier) -> dict[str, str]:
+    parts: dict[str, Any] = {"Model": model}
+    if isinstance(model, Recognizer):
+        parts = {
+            "Emissions": model.emissions,
+            "Durations": model.transitions.durations or model.durations,
+        }
+
+    def text(part: Any) -> str:
+        plain = (x for x in part.settings().items() if isinstance(x[1], str | int | float))
+        return f"{type(part).__name__}({', '.join(f'{name}={value}' for name, value in plain)})"
+
+    return {
+        name: text(part) for name, part in (parts | {"Rejector": model.rejector}).items() if part
+    }
+
+
 def _write(
     comparison: Comparison, folds: Sequence[Fold], corpus: str, seed: int, folder: Path
 ) -> None:
@@ -68,7 +85,7 @@ def _write(
         facts={
             "Data": data if len(folds) == 1 else f"{len(folds)} folds, pooled",
             "Words": str(len(model.labels)),
-            "Emissions": f"{type(model.emissions).__name__}({model.emissions.extra_repr()})",
+            **_parts(model),
             "Device": str(model.device),
             "Seed": str(seed),
         },
@@ -80,7 +97,7 @@ def _write(
 
 def compare(
     folds: Sequence[Fold],
-    model: WordModels | Recognizer,
+    model: Builder | Classifier,
     recipes: Sequence[Recipe],
     *,
     corpus_name: str = "the test data",

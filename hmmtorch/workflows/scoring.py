@@ -13,8 +13,9 @@ from hmmtorch.data.locations import PathLike, user_path
 from hmmtorch.distributed import Team
 from hmmtorch.errors import InputError
 from hmmtorch.evaluation import ErrorRate, Prediction, write_predictions
+from hmmtorch.evaluation.rejection import rejection_metrics
 from hmmtorch.features import FrontEnd
-from hmmtorch.models import Recognizer
+from hmmtorch.models import Classifier
 
 log = logging.getLogger(__name__)
 
@@ -44,7 +45,10 @@ class Results(NamedTuple):
     def metrics(self) -> dict[str, Any]:
         """What metrics.json holds."""
         rate = self.error_rate
-        return {**(rate.as_json() if rate else {}), "statuses": self.statuses}
+        metrics = {**(rate.as_json() if rate else {}), "statuses": self.statuses}
+        if rate and any(row.support is not None for row in self.predictions):
+            metrics["rejection"] = rejection_metrics(self.predictions)
+        return metrics
 
     def write(self, folder: Path) -> None:
         """Write predictions.csv and metrics.json. If there is nothing for one, an older run's is
@@ -60,7 +64,7 @@ class Results(NamedTuple):
 
 
 def front_end_of(model: Any) -> FrontEnd:
-    if not isinstance(model, Recognizer) or model.front_end is None:
+    if not isinstance(model, Classifier) or model.front_end is None:
         raise InputError(
             "This model has no front end, so it cannot read audio. Use a checkpoint from "
             "`hmmtorch train`, or build the Recognizer with front_end=."
@@ -78,31 +82,35 @@ def features_to_score(cache: FeatureCache, utterances: Sequence[Utterance]) -> F
 
 
 def predict(
-    recognizer: Recognizer, features: FeatureSet, utterances: Sequence[Utterance]
+    recognizer: Classifier, features: FeatureSet, utterances: Sequence[Utterance]
 ) -> list[Prediction]:
     """A row for each of ``utterances``, given their :func:`features_to_score`."""
     labels = [str(label) for label in recognizer.labels]
     team = Team.current()
     own = team.share(features)
-    decisions = recognizer.predict_proba(own).max(1) if own else ()
-    scored = iter(team.rejoin(list(zip(*(part.tolist() for part in decisions), strict=True))))
-    rows = []
-    for index, utterance in enumerate(utterances):
+    decisions = recognizer.decide(own) if own else ()
+    found = team.rejoin(list(zip(*(part.tolist() for part in decisions), strict=True)))
+    scored = zip(features.lengths, found, strict=True)
+
+    def row(index: int, utterance: Utterance) -> Prediction:
         path, label = utterance.name or str(utterance.path), utterance.label
-        failure = features.failures.get(index)
-        confidence, best = (0.0, 0) if failure else next(scored)
-        if confidence > 0:
-            status = "ok" if label is None or label in labels else "unknown_label"
-            rows.append(Prediction(path, labels[best], confidence, status, label))
-        else:
-            rows.append(
-                Prediction(path, None, None, failure.status if failure else "too_short", label)
-            )
-    return rows
+        if failure := features.failures.get(index):
+            return Prediction(path, None, None, failure.status, label)
+        length, (word, confidence, support, rejected) = next(scored)
+        if not confidence > 0:
+            status = "too_long" if length > recognizer.max_frames else "too_short"
+            return Prediction(path, None, None, status, label)
+        status = "ok" if label is None or label in labels else "unknown_label"
+        support = support if recognizer.rejector else None
+        return Prediction(
+            path, labels[word], confidence, "rejected" if rejected else status, label, support
+        )
+
+    return [row(index, utterance) for index, utterance in enumerate(utterances)]
 
 
 def score(
-    recognizer: Recognizer,
+    recognizer: Classifier,
     utterances: Sequence[Utterance],
     *,
     output: PathLike | None = None,

@@ -4,18 +4,20 @@ import copy
 import logging
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 
-from hmmtorch.data import FeatureCache, Fold, Utterance
+from hmmtorch.data import FeatureCache, FeatureSet, Fold, Utterance
 from hmmtorch.data.locations import PathLike, user_path
 from hmmtorch.distributed import Team
 from hmmtorch.evaluation import Prediction
-from hmmtorch.models import Recognizer, save
+from hmmtorch.models import Classifier, save
 from hmmtorch.training import Recipe, Trained, train_recipes
+from hmmtorch.workflows.builders import Builder
 from hmmtorch.workflows.scoring import Results, features_to_score, front_end_of, predict
-from hmmtorch.workflows.setup import WordModels, choose_device
+from hmmtorch.workflows.segmenting import state_boundaries
+from hmmtorch.workflows.setup import choose_device
 
 log = logging.getLogger(__name__)
 
@@ -31,9 +33,22 @@ class System(NamedTuple):
         self.results.write(folder)
 
 
+def train_on(
+    start: Classifier,
+    features: FeatureSet,
+    utterances: Sequence[Utterance],
+    recipes: Mapping[str, Recipe],
+    seed: int,
+) -> dict[str, Trained]:
+    """``train_recipes``, starting from any segments that the recordings have."""
+    boundaries = [state_boundaries(front_end_of(start), utterance) for utterance in utterances]
+    options: Any = {"boundaries": boundaries, "seed": seed, "team": Team.current()}
+    return train_recipes(start, features, utterances, recipes, **options)
+
+
 def train_systems(
     folds: Sequence[Fold],
-    model: WordModels | Recognizer,
+    model: Builder | Classifier,
     recipes: Mapping[str, Recipe],
     *,
     device: str | torch.device,
@@ -43,13 +58,13 @@ def train_systems(
     """Train and test each recipe. Several folds' results are pooled, and the model that goes with
     them is trained on all their data."""
     device, team = choose_device(device), Team.current()
-    front_end = model.front_end if isinstance(model, WordModels) else front_end_of(model)
+    front_end = model.front_end if isinstance(model, Builder) else front_end_of(model)
     store = FeatureCache(front_end, cache, device=device)
 
     def fit(utterances: list[Utterance]) -> dict[str, Trained]:
-        start = model.build(utterances) if isinstance(model, WordModels) else copy.deepcopy(model)
+        start = model.build(utterances) if isinstance(model, Builder) else copy.deepcopy(model)
         features = store.features([utterance.path for utterance in utterances], team=team)
-        return train_recipes(start.to(device), features, utterances, recipes, seed=seed, team=team)
+        return train_on(start.to(device), features, utterances, recipes, seed)
 
     predictions: dict[str, list[Prediction]] = {name: [] for name in recipes}
     for number, fold in enumerate(folds, 1):
@@ -70,7 +85,7 @@ def train_systems(
 
 def train(
     folds: Sequence[Fold],
-    model: WordModels | Recognizer,
+    model: Builder | Classifier,
     recipe: Recipe,
     *,
     output: PathLike | None = None,

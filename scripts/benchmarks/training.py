@@ -79,7 +79,7 @@ def mmi(digits: Digits, device: torch.device, repeats: int) -> None:
 
     def ours() -> float:
         model, data = copy.deepcopy(digits.recognizer), (digits.sequences, digits.labels)
-        options = {"epochs": _EPOCHS, "lr": _STILL, "batch_size": _STEP, "progress": False}
+        options: Any = {"epochs": _EPOCHS, "lr": _STILL, "batch_size": _STEP, "progress": False}
         return ht.fit_discriminative(model, *data, **options)[-1].loss
 
     def plain() -> Tensor:

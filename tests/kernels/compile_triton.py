@@ -7,7 +7,7 @@ import triton
 from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource
 
-from hmmtorch.kernels.gpu import mixture, trellis
+from hmmtorch.kernels.gpu import mixture, segments, trellis, warping
 
 TARGETS = [GPUTarget("cuda", 80, 32), GPUTarget("cuda", 90, 32), GPUTarget("hip", "gfx942", 64)]
 POINTERS = {torch.float32: "*fp32", torch.float64: "*fp64", torch.int64: "*i64"}
@@ -27,10 +27,10 @@ def compile_instead(kernel, grid, *args, num_warps=4, num_stages=2, **constants)
         options = {"num_warps": num_warps, "num_stages": num_stages}
         binary = triton.compile(ASTSource(kernel, signature, constants), target, options)
         assert binary.asm["cubin" if target.backend == "cuda" else "hsaco"]
-        print(kernel.__name__, target.arch)
+        print(f"{kernel.__module__.split('.')[-1]}.{kernel.__name__}", target.arch)
 
 
-trellis.launch = mixture.launch = compile_instead
+trellis.launch = mixture.launch = segments.launch = warping.launch = compile_instead
 
 for (dtype, size), banded in itertools.product([(torch.float32, 10), (torch.float64, 1)], [0, 1]):
     emissions = torch.zeros(size, size, size, size, dtype=dtype)
@@ -42,6 +42,12 @@ for (dtype, size), banded in itertools.product([(torch.float32, 10), (torch.floa
     for count in (False, True):
         graph = trans, ends, lengths, emissions[0, 0], bool(banded)
         trellis.backward(emissions.double(), *graph, count)
+    # Between them, the four rounds take each branch of these in each dtype.
+    best, tables = size == 1 + 9 * banded, emissions.double().expand(2, -1, -1, -1, -1)
+    problem = emissions[None], emissions, lengths, bool(banded), best, tables.contiguous()
+    segments.forward(emissions, trans, ends, *problem)
+    segments.backward(emissions, trans, *problem, problem[-1], tables[0], tables, tables[0])
+    warping.warp(emissions, lengths, lengths, bool(banded), 2 - banded, best, ends, emissions)
     if banded:
         gaussians = emissions[0], emissions, emissions, emissions[0], lengths
         mixture.scores(*gaussians)

@@ -8,12 +8,13 @@ from pathlib import Path
 
 import pytest
 import torch
-from brute_force import random_problem
+from brute_force import random_problem, random_segment_problem
 from torch.testing import assert_close
 from toy_models import words
 
 import hmmtorch as ht
 from hmmtorch import functional as F
+from hmmtorch.functional.graphs import arcs_of
 from hmmtorch.kernels import backends, mixture, scan
 
 pytest.importorskip("triton")
@@ -49,13 +50,14 @@ def check(compute, device, dtype=torch.float64):
 def everything(problem, *, gradients=True):
     """A function of the device that gives every result, and both scores' gradients."""
     log_emissions, log_trans, *ends, lengths = problem
-    banded = isinstance(log_trans, F.Band)
-    floats = log_emissions, log_trans.log_trans if banded else log_trans, *ends
+    arcs, *durations = log_trans if isinstance(log_trans, F.SemiMarkov) else [log_trans]
+    floats = log_emissions, arcs_of(arcs), *ends, *durations
 
     def compute(device):
         inputs = [part.detach().to(device).requires_grad_() for part in floats]
-        graph = F.Band(inputs[1]) if banded else inputs[1]
-        arguments = inputs[0], graph, *inputs[2:], lengths.to(device)
+        graph = F.Band(inputs[1]) if isinstance(arcs, F.Band) else inputs[1]
+        graph = F.SemiMarkov(graph, *inputs[4:]) if durations else graph
+        arguments = inputs[0], graph, *inputs[2:4], lengths.to(device)
         with torch.no_grad():
             results = [F.log_likelihood(*arguments)]
         best = F.viterbi(*arguments)
@@ -98,6 +100,41 @@ def test_the_scan_over_time(device, width, monkeypatch):
     check(everything(random_problem(4, (2, n_frames, 3), width=width)), device)
 
 
+@pytest.mark.parametrize(
+    ("shape", "longest", "options"),
+    [
+        ((2, 5, 3), 3, {"forbid": 0.2, "leading": (2,)}),
+        ((1, 4, 2, 3), 2, {"width": 2, "leading": (2,), "dtype": torch.float32}),
+        ((1, 2, 67), 1, {}),
+    ],
+)
+def test_segments_and_their_gradients(device, shape, longest, options):
+    problem = random_segment_problem(1, shape, longest, **options)
+    check(everything(problem), device, problem[0].dtype)
+
+
+def test_segments_longer_than_a_tile_and_nan(device, monkeypatch):
+    monkeypatch.setattr("hmmtorch.kernels.gpu.segments.block", lambda *_: 2)
+    problem = random_segment_problem(2, (1, 6, 2), 5, width=2)
+    problem[1].log_durations.add_(torch.arange(5.0))
+    check(everything(problem), device)
+    problem[0][0, 1, 1] = math.nan
+    check(everything(problem, gradients=False), device)
+
+
+@pytest.mark.parametrize("steps", ["plain", "symmetric", "limited"])
+def test_warps_and_their_gradients(device, steps):
+    costs, sizes = torch.randint(4, (2, 5, 4, 67)).double(), torch.randint(1, 5, (67,))
+
+    def compute(device):
+        inputs = costs.detach().to(device).requires_grad_(), [5, 2], sizes
+        totals = F.dtw(*inputs, steps=steps)
+        untraced = F.dtw(inputs[0].detach(), *inputs[1:], steps=steps)
+        return totals, untraced, torch.autograd.grad(totals.sum(), inputs[0])
+
+    check(compute, device)
+
+
 @dtypes
 @pytest.mark.parametrize("shape", [(1, 1, 1, 1), (1, 67, 2, 3), (3, 5, 3, 7)])
 def test_mixtures_and_their_gradients(device, dtype, shape):
@@ -136,7 +173,8 @@ def test_every_kernel_compiles_for_nvidia_and_amd(tmp_path):
     output = subprocess.check_output(
         [sys.executable, script], env=environment | {"TRITON_CACHE_DIR": str(tmp_path)}, text=True
     )
-    kernels = ("forward", "backward", "scores", "moments")
+    kernels = ["gaussians.scores", "gaussians.moments", "warping.warp_templates"]
+    kernels += [f"{x}recursions.{y}ward" for x in ("", "segment_") for y in ("for", "back")]
     assert set(output.splitlines()) == {f"{k} {t}" for k in kernels for t in (80, 90, "gfx942")}
 
 

@@ -16,7 +16,7 @@ NEVER = tl.constexpr(float("-inf"))
 
 
 @triton.jit
-def _incoming(target, k, S, K, BANDED: tl.constexpr):
+def incoming(target, k, S, K, BANDED: tl.constexpr):
     """The source and column of a state's ``k``-th arc in, and whether it exists.
 
     Sources run from the highest down, which is the order that breaks ties.
@@ -29,14 +29,14 @@ def _incoming(target, k, S, K, BANDED: tl.constexpr):
 
 
 @triton.jit
-def _arrivals(row, trans, target, k, S, K, BANDED: tl.constexpr):
-    source, column, exists = _incoming(target, k, S, K, BANDED)
+def arrivals_at(row, trans, target, k, S, K, BANDED: tl.constexpr):
+    source, column, exists = incoming(target, k, S, K, BANDED)
     weight = tl.load(trans + source * K + column, exists, NEVER).to(tl.float64)
     return tl.load(row + source, exists, NEVER) + weight
 
 
 @triton.jit
-def _reduce(
+def reduce_arrivals(
     row,
     trans,
     targets,
@@ -55,7 +55,7 @@ def _reduce(
     top = tl.full(targets.shape, NEVER, tl.float64)
     faults = tl.zeros(targets.shape, tl.float64)
     for first in range(0, K, BLOCK_K):
-        arrivals = _arrivals(row, trans, targets[:, None], first + ks, S, K, BANDED)
+        arrivals = arrivals_at(row, trans, targets[:, None], first + ks, S, K, BANDED)
         top = tl.maximum(top, tl.max(arrivals, 1))
         if BEST:
             faults += tl.sum(tl.where(arrivals != arrivals, arrivals, 0.0), 1)
@@ -65,7 +65,7 @@ def _reduce(
     else:
         total = faults
         for first in range(0, K, BLOCK_K):
-            arrivals = _arrivals(row, trans, targets[:, None], first + ks, S, K, BANDED)
+            arrivals = arrivals_at(row, trans, targets[:, None], first + ks, S, K, BANDED)
             total += tl.sum(tl.exp((arrivals - level[:, None]).to(NARROW)).to(tl.float64), 1)
     return level, total
 
@@ -93,11 +93,11 @@ def _backtrace(
             choice = tl.zeros((), tl.int32)
             for first in range(0, K, BLOCK_K):
                 ks = first + tl.arange(0, BLOCK_K)
-                arrivals = _arrivals(rows + t * row_step, trans, state, ks, S, K, BANDED)
+                arrivals = arrivals_at(rows + t * row_step, trans, state, ks, S, K, BANDED)
                 peak = tl.max(arrivals, 0)
                 choice = tl.where(peak > best, first + tl.argmax(arrivals, 0), choice).to(tl.int32)
                 best = tl.maximum(best, peak)
-            source, _column, _exists = _incoming(state, choice, S, K, BANDED)
+            source, _column, _exists = incoming(state, choice, S, K, BANDED)
             state = source.to(tl.int32)
             tl.store(paths + t * path_step, state.to(tl.int64))
 
@@ -137,7 +137,9 @@ def forward(
         for first in range(0, S, BLOCK_S):
             states = first + tl.arange(0, BLOCK_S)
             emission = tl.load(emissions + (0 * b + t) * emissions_t + states, states < S)
-            level, total = _reduce(before, trans, states, S, K, NARROW, BANDED, BEST, BLOCK_K)
+            level, total = reduce_arrivals(
+                before, trans, states, S, K, NARROW, BANDED, BEST, BLOCK_K
+            )
             value = level + tl.log(total.to(NARROW)).to(tl.float64) + emission.to(tl.float64)
             tl.store(now + states, value, states < S)
         tl.debug_barrier()
@@ -180,7 +182,9 @@ def backward(
             mass = tl.load(posterior + states, states < S)
             tl.store(occupancy + here + states, mass.to(NARROW), states < S)
             if t > 0:
-                level, total = _reduce(before, trans, states, S, K, NARROW, BANDED, False, BLOCK_K)
+                level, total = reduce_arrivals(
+                    before, trans, states, S, K, NARROW, BANDED, False, BLOCK_K
+                )
                 tl.store(levels + states, level, states < S)
                 tl.store(ratios + states, mass / tl.maximum(total, 1.0), states < S)
         tl.debug_barrier()

@@ -12,7 +12,7 @@ from hmmtorch.kernels.gpu.launch import block, launch, strided
 _TILE = 2048
 
 
-def _tiling(log_trans: Tensor, banded: bool) -> dict[str, Any]:
+def tiling(log_trans: Tensor, banded: bool) -> dict[str, Any]:
     n_states, width = log_trans.shape[-2:]
     arcs = block(width, 64)
     states = block(n_states, _TILE // max(8, arcs))
@@ -41,7 +41,7 @@ def _sweep(
         *(n_rows, n_graphs, n_states, graph[0].shape[-1]),
         BEST=best,
         TRACE=paths is not None,
-        **_tiling(graph[0], banded),
+        **tiling(graph[0], banded),
     )
     return last
 
@@ -86,7 +86,7 @@ def backward(
         *(lengths, scratch, occupancy, counts),
         *(n_frames, n_graphs, n_states, log_trans.shape[-1]),
         COUNT=count,
-        **_tiling(log_trans, banded),
+        **tiling(log_trans, banded),
     )
     return occupancy, counts.sum_to_size(log_trans.shape) if count else counts
 

@@ -1,7 +1,6 @@
-init: null  # A checkpoint to start from. It replaces the groups `features` and `model`.
-
 data:
   split: auto  # given, random or speaker. auto is given if there is a test set, and else random.
   test_fraction: 0.2  # For a random split.
   split_seed: 0
   n_folds: null  # For a split by speaker. By default, one speaker is left out at a time.
+  segments: null  # A CSV file of where the segments of some recordings start.

@@ -1,0 +1,21 @@
+# @package _global_
+# The best system of Rabiner, Juang, Levinson and Sondhi.
+defaults:
+  - override /features: lpc
+  - override /durations: counted
+
+model:
+  n_states: 5
+  max_skip: 1
+  n_components: 5
+  models_per_word: 2
+  scoring: viterbi
+  clustering: euclidean
+train:
+  em:
+    max_iter: 10
+    initialization:
+      word_clustering: dtw
+      min_distance: 0.02
+      segmental_iter: 8
+      growth_iter: 4

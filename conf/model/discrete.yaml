@@ -1,0 +1,8 @@
+defaults:
+  - parts/hmm@_here_
+  - parts/codebooks@_here_
+  - _self_
+
+emissions:
+  _target_: hmmtorch.Quantized
+temperature: 0.0  # Above 0, a frame is shared among the nearest codes.

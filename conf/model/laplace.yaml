@@ -1,0 +1,6 @@
+defaults:
+  - gmm
+  - _self_
+
+emissions:
+  _target_: hmmtorch.LaplaceMixture

@@ -1,0 +1,2 @@
+_target_: hmmtorch.ConfidenceRejector
+threshold: 0.5  # The least posterior.

@@ -1,0 +1,21 @@
+defaults:
+  - _common
+  - _data
+  - _self_
+  - data: synthetic
+  - paper: rabiner
+
+only: null  # Some of the paper's tables, such as [table_1, table_2].
+overrides: []  # Settings of `train` for every row, such as ['features.endpointer.depth_db=30'].
+
+hydra:
+  job:
+    name: reproduce
+  help:
+    template: |
+      usage: hmmtorch reproduce paper=rabiner|peinado [data=... ...] [only=[TABLE,...]]
+
+      Re-run a paper's comparisons on a corpus of words. The data settings are those of train.
+
+        hmmtorch reproduce paper=rabiner data=manifest data.train=train.csv data.test=test.csv
+        hmmtorch reproduce paper=peinado data=fsdd data.root=DIR only=table_1

@@ -1,0 +1,53 @@
+"""How the error of the accepted recordings falls as more are rejected."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from hmmtorch.evaluation.plots import Chart
+from hmmtorch.evaluation.predictions import Prediction
+from hmmtorch.evaluation.significance import ErrorRate
+
+SHARES = (0.05, 0.1, 0.2)
+_PLOTTED_PERCENTS = range(0, 51, 2)
+
+
+def after_rejecting(
+    predictions: Sequence[Prediction], share: float, *, by_confidence: bool = False
+) -> ErrorRate:
+    """The errors left once that ``share`` of the labelled recordings, the least supported, are set
+    aside. One with no prediction goes first. With no rejector, the support is the confidence."""
+
+    def support(row: Prediction) -> float:
+        value = row.confidence if by_confidence or row.support is None else row.support
+        return -math.inf if value is None else value
+
+    rows = sorted((row for row in predictions if row.label is not None), key=support)
+    return ErrorRate.of(rows[int(share * len(rows) + 1e-9) :])
+
+
+def rejection_metrics(predictions: Sequence[Prediction]) -> dict[str, Any]:
+    """What metrics.json says of a rejector."""
+    labelled = [row for row in predictions if row.label is not None]
+    accepted = ErrorRate.of(
+        [x for x in labelled if x.predicted is not None and x.status != "rejected"]
+    )
+    return {
+        "rejection_rate": 1 - accepted.total / len(labelled),
+        "accepted": accepted.as_json() if accepted.total else None,
+        "error_rate_after_rejecting": {str(x): after_rejecting(labelled, x).rate for x in SHARES},
+    }
+
+
+def rejection_chart(
+    systems: Mapping[str, Sequence[Prediction]], *, by_confidence: bool = False
+) -> Chart:
+    lines = {
+        name: [
+            100 * after_rejecting(rows, percent / 100, by_confidence=by_confidence).rate
+            for percent in _PLOTTED_PERCENTS
+        ]
+        for name, rows in systems.items()
+    }
+    title = "Rejecting by confidence" if by_confidence else "Rejecting by the rejector's support"
+    return Chart(title, "Rejected (%)", "Error rate of the rest (%)", lines, _PLOTTED_PERCENTS)

@@ -1,0 +1,25 @@
+"""Lowering the frame rate."""
+
+from torch import Tensor
+from torch.nn.functional import pad
+
+from hmmtorch.component import Component
+from hmmtorch.errors import check_count
+from hmmtorch.features.framing import length_mask
+
+
+class FrameAveraging(Component):
+    """Replaces each run of ``n_frames`` frames with its mean. The last run may be shorter."""
+
+    def __init__(self, *, n_frames: int = 2) -> None:
+        super().__init__()
+        self.n_frames = check_count("n_frames", n_frames)
+
+    def forward(self, features: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+        """Fewer frames of ``(B, T, D)`` features, and their counts."""
+        features = pad(features, (0, 0, 0, -features.shape[1] % self.n_frames))
+        inside = length_mask(lengths, features.shape[1])[..., None]
+        total, count = (
+            part.unflatten(1, (-1, self.n_frames)).sum(2) for part in (features * inside, inside)
+        )
+        return total / count.clamp(min=1), (lengths - 1) // self.n_frames + 1

@@ -1,0 +1,85 @@
+"""Features from linear prediction."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from hmmtorch.component import Component
+from hmmtorch.errors import InputError, check_choice, check_count, check_flag, check_number
+from hmmtorch.features.framing import length_mask, tapered_frames
+from hmmtorch.features.linear_prediction import REPRESENTATIONS, autocorrelation, levinson
+
+
+class LPC(Component):
+    """A vector derived from each frame's predictor, then the frame's energy in dB below the peak.
+
+    The defaults are those of Rabiner et al., sections 2.2 and 3.1.
+
+    Args:
+        representation: ``"cepstrum"``, ``"log_area_ratios"``, ``"autocorrelation"`` (over the
+            energy), ``"residual_autocorrelation"`` (over the prediction error), or
+            ``"filter_autocorrelation"`` (of the predictor's coefficients).
+        n_coefficients: How many cepstra. By default, ``order``.
+        lifter: If not 0, cepstrum ``n`` is weighted by ``1 + lifter / 2 * sin(pi * n / lifter)``.
+        range_db: White noise this far below the utterance's peak is added to every frame. It
+            keeps every filter stable, and digital silence finite.
+    """
+
+    def __init__(
+        self,
+        *,
+        order: int = 8,
+        representation: str = "cepstrum",
+        n_coefficients: int | None = None,
+        lifter: int = 0,
+        energy: bool = True,
+        window_ms: float = 45.0,
+        hop_ms: float = 15.0,
+        preemphasis: float = 0.95,
+        range_db: float = 60.0,
+    ) -> None:
+        super().__init__()
+        self.order = check_count("order", order)
+        self.representation = check_choice("representation", representation, REPRESENTATIONS)
+        size = order if n_coefficients is None else n_coefficients
+        self.n_coefficients = check_count("n_coefficients", size)
+        self.lifter = check_count("lifter", lifter, minimum=0)
+        if representation != "cepstrum" and (lifter or size != order):
+            raise InputError(f"lifter and n_coefficients are for cepstra, not {representation}.")
+        if 0 < lifter < size:
+            raise InputError(f"lifter must be 0 or at least the {size} cepstra, not {lifter}.")
+        self.energy = check_flag("energy", energy)
+        self.window_ms = check_number("window_ms", window_ms, positive=True)
+        self.hop_ms = check_number("hop_ms", hop_ms, positive=True)
+        self.preemphasis = check_number("preemphasis", preemphasis, maximum=1)
+        self.range_db = check_number("range_db", range_db, positive=True, maximum=120)
+
+    @property
+    def n_features(self) -> int:
+        return self.n_coefficients + self.energy
+
+    @property
+    def feature_kinds(self) -> list[str]:
+        return ["spectrum"] * self.n_coefficients + ["energy"] * self.energy
+
+    def forward(
+        self, waveforms: Tensor, lengths: Tensor, sample_rate: int
+    ) -> tuple[Tensor, Tensor]:
+        """Features ``(B, T, n_features)`` of ``(B, N)`` waveforms, and their frame counts."""
+        shape = self.window_ms, self.hop_ms, self.preemphasis
+        frames, n_frames = tapered_frames(waveforms.double(), lengths, sample_rate, *shape)
+        correlation = autocorrelation(frames, self.order)
+        power = correlation[..., 0] * length_mask(n_frames, frames.shape[1])
+        correlation = correlation / power.amax(1).clamp(min=1e-200)[:, None, None]
+        # Past the end, a frame may be far louder than the peak.
+        correlation = correlation * length_mask(n_frames, frames.shape[1])[..., None]
+        floored = correlation[..., :1] + 10 ** (-self.range_db / 10)
+        predictor = levinson(torch.cat([floored, correlation[..., 1:]], -1))
+        features = REPRESENTATIONS[self.representation](predictor, self.n_coefficients)
+        if self.lifter:
+            n = torch.arange(1, 1 + self.n_coefficients, device=frames.device, dtype=frames.dtype)
+            features = features * (1 + self.lifter / 2 * (math.pi * n / self.lifter).sin())
+        if self.energy:
+            features = torch.cat([features, 10 * floored.log10()], -1)
+        return features.to(waveforms.dtype), n_frames

@@ -1,0 +1,127 @@
+"""The semi-Markov trellis as torch operators. It shares the shapes of ``kernels.trellis``.
+
+A path is a chain of segments, each of which stays in one state for 1 to ``D`` frames:
+
+- ``log_durations`` is ``(1 or B, 1 or T, G, S, D)``. ``[b, t, g, s, d]`` weighs ``d + 1`` frames
+  of state ``s`` that end at frame ``t``;
+- ``log_last`` is ``(1 or B, G, S, D)``, and takes its place for a sequence's last segment.
+
+The forward pass fills two float64 tables: the log weight of entering each state at each frame,
+and of leaving it after each frame. The backward pass is its adjoint, and gives the posteriors of
+those two events. With ``best`` it follows only the best choices, so it is also the backtrace.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from hmmtorch.kernels.backends import call
+from hmmtorch.kernels.trellis import checked_lengths, last_frame, no_second_derivative
+
+_ROUNDING = 1e-12
+
+_INPUTS = (
+    "Tensor log_emissions, Tensor log_trans, Tensor log_start, Tensor log_durations,"
+    " Tensor log_last, Tensor lengths, bool banded, bool best"
+)
+torch.library.define("hmmtorch::segment_forward", f"({_INPUTS}) -> (Tensor, Tensor)")
+torch.library.define(
+    "hmmtorch::segment_backward", f"({_INPUTS}, Tensor tables) -> (Tensor, Tensor, Tensor, Tensor)"
+)
+
+forward = torch.ops.hmmtorch.segment_forward.default
+"""float64 scores ``(B, G)``, and the two tables ``(2, B, T, G, S)``."""
+
+backward = torch.ops.hmmtorch.segment_backward.default
+"""The fields of :class:`Flows`, from the forward pass's arguments and tables."""
+
+
+class Flows(NamedTuple):
+    """Each sequence's own float64 expected counts."""
+
+    events: Tensor  # (2, B, T, G, S): entering, and leaving
+    arcs: Tensor  # (B, G, S, S or width)
+    durations: Tensor  # (B, 1 or T, G, S, D)
+    last: Tensor  # (B, G, S, D)
+
+    def occupancy(self) -> Tensor:
+        """A path is in a state if it has entered it more often than it has left it."""
+        entered, left = self.events
+        inside = (entered - pad(left, (0, 0, 0, 0, 1, -1))).cumsum(1)
+        return inside.where(inside > _ROUNDING, 0.0)
+
+
+def _forward(log_emissions: Tensor, *inputs: Any) -> tuple[Tensor, Tensor]:
+    *graph, lengths, banded, best = inputs
+    lengths = checked_lengths(lengths, log_emissions.shape[1])
+    tables = log_emissions.new_full((2, *log_emissions.shape), -math.inf, dtype=torch.float64)
+    call("segments", "forward", log_emissions, *graph, lengths, banded, best, tables)
+    last = last_frame(tables[1], lengths)
+    return last.amax(-1) if best else last.logsumexp(-1), tables
+
+
+def _empty_flows(log_emissions: Tensor, *inputs: Any) -> tuple[Tensor, ...]:
+    log_trans, _, log_durations, log_last, *_, tables = inputs
+    own = (part.shape[1:] for part in (log_trans, log_durations, log_last))
+    return tables.new_zeros(tables.shape), *(tables.new_zeros(len(log_emissions), *x) for x in own)
+
+
+def _backward(log_emissions: Tensor, *inputs: Any) -> tuple[Tensor, ...]:
+    log_trans, _, log_durations, log_last, lengths, banded, best, tables = inputs
+    lengths = checked_lengths(lengths, log_emissions.shape[1])
+    flows = _empty_flows(log_emissions, *inputs)
+    rows = torch.arange(len(lengths), device=lengths.device)
+    flows[0][1, rows, lengths - 1] = shares(last_frame(tables[1], lengths), best)
+    graph = log_trans, log_durations, log_last, lengths, banded, best
+    call("segments", "backward", log_emissions, *graph, tables.contiguous(), *flows)
+    return flows
+
+
+def shares(log_weights: Tensor, best: bool) -> Tensor:
+    """Probabilities along the last axis, or 1 for the first of the best. 0 if none is possible."""
+    if not best:
+        return log_weights.softmax(-1).nan_to_num(0.0)
+    top, choice = log_weights.max(-1, keepdim=True)
+    return torch.zeros_like(log_weights).scatter_(-1, choice, top.isfinite().to(top.dtype))
+
+
+torch.library.impl("hmmtorch::segment_forward", "default", _forward)
+torch.library.impl("hmmtorch::segment_backward", "default", _backward)
+torch.library.register_fake("hmmtorch::segment_backward", _empty_flows)
+
+
+@torch.library.register_fake("hmmtorch::segment_forward")
+def _forward_shapes(log_emissions: Tensor, *_: Any) -> tuple[Tensor, Tensor]:
+    tables = log_emissions.new_empty(2, *log_emissions.shape, dtype=torch.float64)
+    return tables.new_empty(len(log_emissions), log_emissions.shape[2]), tables
+
+
+def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
+    ctx.flags = inputs[6:]
+    ctx.save_for_backward(*inputs[:6], output[1])
+    ctx.mark_non_differentiable(output[1])
+    ctx.set_materialize_grads(False)
+
+
+def _gradients(ctx: Any, grad: Tensor | None, _: Any) -> tuple[Tensor | None, ...]:
+    if grad is None:
+        return (None,) * 8
+    *inputs, tables = ctx.saved_tensors
+    flows = Flows(*backward(*inputs, *ctx.flags, tables))
+    weights = grad[..., None]
+    grads = (
+        flows.occupancy() * weights[:, None],
+        flows.arcs * weights[..., None],
+        flows.events[0, :, 0] * weights,
+        flows.durations * weights[:, None, ..., None],
+        flows.last * weights[..., None],
+    )
+    pairs = zip(grads, inputs[:5], strict=True)
+    return *(part.sum_to_size(x.shape).to(x.dtype) for part, x in pairs), None, None, None
+
+
+torch.library.register_autograd("hmmtorch::segment_forward", _gradients, setup_context=_save)
+torch.library.register_autograd("hmmtorch::segment_backward", no_second_derivative)

@@ -1,0 +1,57 @@
+"""Dynamic time warping as a torch operator, with its gradient.
+
+``costs[b, t, u, k]`` is the cost of matching frame ``t`` of sequence ``b`` with frame ``u`` of
+template ``k``. A warp joins their first frames to their last, and has one of two sets of steps:
+
+- ``(1, 1)``, whose cell counts ``diagonal`` times, as the first does; ``(1, 0)``; ``(0, 1)``;
+- if ``limited``: ``(1, 1)``; ``(1, 1)`` then ``(1, 0)``; ``(1, 2)``. Slopes lie from 1/2 to 2, and
+  each of the sequence's frames counts once.
+
+Of equal steps the first listed wins.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from hmmtorch.kernels.backends import call
+from hmmtorch.kernels.trellis import checked_lengths
+
+torch.library.define(
+    "hmmtorch::warp",
+    "(Tensor costs, Tensor lengths, Tensor sizes, bool limited, int diagonal, bool trace)"
+    " -> (Tensor, Tensor)",
+)
+
+warp = torch.ops.hmmtorch.warp.default
+"""Given the sequences' ``lengths`` and the templates' ``sizes``: the least total costs ``(B, K)``
+and, if ``trace``, how often the best warps count each of ``costs``."""
+
+
+def _warp(costs: Tensor, lengths: Tensor, sizes: Tensor, *options: Any) -> tuple[Tensor, Tensor]:
+    totals, uses = _results(costs, *options)
+    ends = checked_lengths(lengths, costs.shape[1]), checked_lengths(sizes, costs.shape[2])
+    call("warping", "warp", costs.contiguous(), *ends, *options, totals, uses)
+    return totals, uses
+
+
+def _results(costs: Tensor, *options: Any) -> tuple[Tensor, Tensor]:
+    n_batch, n_frames, n_rows, n_templates = costs.shape
+    uses = costs.new_zeros(n_batch, n_frames if options[-1] else 0, n_rows, n_templates)
+    return costs.new_empty(n_batch, n_templates), uses
+
+
+def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
+    ctx.save_for_backward(output[1])
+    ctx.mark_non_differentiable(output[1])
+    ctx.set_materialize_grads(False)
+
+
+def _gradients(ctx: Any, grad: Tensor | None, _: Any) -> tuple[Tensor | None, ...]:
+    return None if grad is None else ctx.saved_tensors[0] * grad[:, None, None], *(None,) * 5
+
+
+torch.library.impl("hmmtorch::warp", "default", _warp)
+torch.library.register_fake("hmmtorch::warp", _results)
+torch.library.register_autograd("hmmtorch::warp", _gradients, setup_context=_save)

@@ -1,0 +1,179 @@
+"""How long a semi-Markov model stays in each state (Juang and Rabiner, section 4.3)."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import Self
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+from hmmtorch.component import Component
+from hmmtorch.emissions.probabilities import Probabilities
+from hmmtorch.emissions.stacking import combine
+from hmmtorch.errors import check_count
+
+_FLOOR = 1e-6
+_NEWTON_STEPS = 20
+
+
+class Durations(Component, ABC):
+    """A distribution over ``min_duration`` to ``max_duration`` frames for each state.
+
+    It starts flat. Tensors have the leading axes ``(models, states)``.
+
+    Args:
+        censored: A sequence may end before its last segment would have.
+    """
+
+    def __init__(self, n_states: int, min_duration: int, max_duration: int, censored: bool) -> None:
+        super().__init__()
+        self.n_states, self.censored = n_states, censored
+        self.min_duration = check_count("min_duration", min_duration)
+        self.max_duration = check_count("max_duration", max_duration, minimum=min_duration)
+        self._create(1, n_states, max_duration - min_duration + 1)
+
+    @abstractmethod
+    def _create(self, *shape: int) -> None:
+        """Make the parameters, for distributions of this shape."""
+
+    @abstractmethod
+    def _log_probs(self) -> Tensor:
+        """From ``min_duration`` on. All are finite."""
+
+    @abstractmethod
+    def _maximize(self, counts: Tensor) -> None:
+        """Fit the float64 counts of those durations. A state with none keeps its own."""
+
+    def forward(self) -> tuple[Tensor, Tensor]:
+        """The ``log_durations`` and ``log_last`` of ``functional.SemiMarkov``."""
+        log_probs, shorter = self._log_probs(), (self.min_duration - 1, 0)
+        whole = pad(log_probs, shorter, value=-math.inf)
+        if not self.censored:
+            return whole, whole
+        return whole, pad(log_probs.flip(-1).logcumsumexp(-1).flip(-1), shorter)
+
+    @torch.no_grad()
+    def update(self, whole: Tensor, last: Tensor) -> None:
+        """The M-step, from the counts of each of :meth:`forward`'s results."""
+        if self.censored:
+            # A segment that was cut short is shared among the durations that it might have had.
+            log_probs, log_survival = (part.double() for part in self())
+            last = (log_probs + (last.log() - log_survival).logcumsumexp(-1)).exp()
+        self._maximize((whole + last)[..., self.min_duration - 1 :])
+
+    def select(self, model: int, n_states: int) -> Self:
+        """A copy of one stacked model's, cut or padded to ``n_states``."""
+        states = torch.arange(n_states).clamp(max=self.n_states - 1)
+        one = combine([self], lambda parts: parts[0][model : model + 1, states])
+        one.n_states = n_states
+        return one
+
+    def _times(self, like: Tensor) -> Tensor:
+        first, last = self.min_duration, self.max_duration
+        return torch.arange(first, last + 1, device=like.device, dtype=torch.float64)
+
+
+class HistogramDurations(Durations):
+    """A free probability for each duration."""
+
+    def _create(self, *shape: int) -> None:
+        self.table = Probabilities(torch.ones(shape))
+
+    def _log_probs(self) -> Tensor:
+        return self.table()
+
+    def _maximize(self, counts: Tensor) -> None:
+        self.table.update(counts, _FLOOR)
+
+
+class _LogLinear(Durations):
+    """A log probability that is linear in a few functions of the duration, and is normalised over
+    the allowed range. The likelihood is concave, so Newton's method finds its exact maximum."""
+
+    @abstractmethod
+    def _terms(self, x: Tensor) -> list[Tensor]:
+        """Those functions, of the duration as a fraction of the longest."""
+
+    def _basis(self, like: Tensor) -> Tensor:
+        return torch.stack(self._terms(self._times(like) / self.max_duration))
+
+    def _create(self, *shape: int) -> None:
+        self.coefficients = nn.Parameter(torch.zeros(*shape[:2], len(self._basis(torch.empty(0)))))
+
+    def _log_probs(self) -> Tensor:
+        theta = self.coefficients
+        return (theta.double() @ self._basis(theta)).log_softmax(-1).to(theta.dtype)
+
+    def _maximize(self, counts: Tensor) -> None:
+        def fit(theta: Tensor, weights: Tensor) -> Tensor:
+            return (weights * (theta @ basis).log_softmax(-1)).sum(-1, keepdim=True)
+
+        basis, before = self._basis(counts), self.coefficients.double()
+        # The floor keeps the maximum finite when every segment is equally long.
+        shares = counts / counts.sum(-1, keepdim=True).clamp(min=1e-300)
+        shares = (1 - _FLOOR) * shares + _FLOOR / counts.shape[-1]
+        sizes = 0.5 ** torch.arange(12, device=counts.device, dtype=counts.dtype).view(-1, 1, 1, 1)
+        ridge = 1e-14 * torch.eye(len(basis), device=counts.device, dtype=counts.dtype)
+        theta = torch.zeros_like(before)
+        for _ in range(_NEWTON_STEPS):
+            probs = (theta @ basis).softmax(-1)
+            centred = basis - (probs @ basis.T)[..., None]
+            hessian = (centred * probs[..., None, :]) @ centred.mT + ridge
+            step = torch.linalg.solve_ex(hessian, centred @ shares[..., None]).result[..., 0]
+            trials = theta + sizes * step.nan_to_num(0.0, 0.0, 0.0)
+            theta = trials.take_along_dim(fit(trials, shares).argmax(0, keepdim=True), 0)[0]
+        self.coefficients.copy_(theta.where(fit(theta, counts) > fit(before, counts), before))
+
+
+class GeometricDurations(_LogLinear):
+    """The durations of a plain HMM."""
+
+    def _terms(self, x: Tensor) -> list[Tensor]:
+        return [x]
+
+
+class GaussianDurations(_LogLinear):
+    def _terms(self, x: Tensor) -> list[Tensor]:
+        return [x, x.square()]
+
+
+class GammaDurations(_LogLinear):
+    def _terms(self, x: Tensor) -> list[Tensor]:
+        return [x, x.log()]
+
+
+class UniformDurations(Durations):
+    """Equal probabilities over a range for each state, and a floor outside it."""
+
+    bounds: Tensor
+    _OUTSIDE = 1e-2  # Relative to inside. Far lower, and one stray segment would set the range.
+
+    def _create(self, *shape: int) -> None:
+        limits = torch.tensor(
+            [self.min_duration, self.max_duration], dtype=torch.get_default_dtype()
+        )
+        self.register_buffer("bounds", limits.repeat(*shape[:2], 1))
+
+    def _within(self, bounds: Tensor) -> Tensor:
+        times = self._times(bounds)
+        outside = (times < bounds[..., :1]) | (times > bounds[..., 1:])
+        return (outside.to(bounds.dtype) * math.log(self._OUTSIDE)).log_softmax(-1)
+
+    def _log_probs(self) -> Tensor:
+        return self._within(self.bounds)
+
+    def _maximize(self, counts: Tensor) -> None:
+        size = counts.shape[-1]
+        ranges = torch.triu_indices(size, size, device=counts.device).T.double() + self.min_duration
+        best = ranges[(counts @ self._within(ranges).T).argmax(-1)]
+        self.bounds.copy_(best.where(counts.sum(-1, keepdim=True) > 0, self.bounds))
+
+
+DISTRIBUTIONS: dict[str, type[Durations]] = {
+    "gamma": GammaDurations,
+    "gaussian": GaussianDurations,
+    "histogram": HistogramDurations,
+    "uniform": UniformDurations,
+    "geometric": GeometricDurations,
+}

@@ -1,0 +1,61 @@
+"""Clustering whole sequences by their distances under time warping."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from hmmtorch.models.warping import dtw_distances, per_step
+
+_CANDIDATES = 256  # Every sequence is warped onto at most this many.
+_ITERATIONS = 20
+
+
+class Medoids(NamedTuple):
+    """Each cluster's most central sequence, and each sequence's cluster."""
+
+    centres: NDArray[np.int64]
+    clusters: NDArray[np.int64]
+
+
+def k_medoids(distances: NDArray[np.float64], n_clusters: int) -> Medoids:
+    """Choose the columns whose nearest one leaves the rows the least total distance.
+
+    They are added greedily, then swapped while that helps. A column that would serve no row is
+    left out, so there may be fewer.
+    """
+
+    def best_addition(others: list[int]) -> int:
+        nearest = distances[:, others].min(1, initial=np.inf)
+        return int(np.minimum(distances, nearest[:, None]).sum(0).argmin())
+
+    centres: list[int] = []
+    for _ in range(n_clusters):
+        centres.append(best_addition(centres))
+    for _ in range(_ITERATIONS):
+        before = centres.copy()
+        for slot in range(n_clusters):
+            centres[slot] = best_addition(centres[:slot] + centres[slot + 1 :])
+        if centres == before:
+            break
+    return Medoids(
+        *np.unique(np.array(centres)[distances[:, centres].argmin(1)], return_inverse=True)
+    )
+
+
+@torch.no_grad()
+def cluster_sequences(
+    sequences: list[Tensor], n_clusters: int, *, steps: str = "symmetric", squared: bool = False
+) -> Medoids:
+    """Cluster sequences, whose features should be in comparable units."""
+    candidates = np.unique(np.linspace(0, len(sequences) - 1, _CANDIDATES).astype(int))
+    templates = [sequences[index] for index in candidates]
+    totals = dtw_distances(sequences, templates, steps=steps, squared=squared).cpu()
+    lengths = torch.tensor([len(sequence) for sequence in sequences])
+    distances = per_step(totals, lengths, lengths[candidates], steps).numpy()
+    # A pair that cannot be warped is far, but must not outweigh all the others.
+    far = 2 * distances[np.isfinite(distances)].max()
+    centres, clusters = k_medoids(distances.clip(max=far), n_clusters)
+    return Medoids(candidates[centres], clusters)

@@ -1,0 +1,98 @@
+"""The first sight of the data: samples of its frames, and a first occupancy of the states."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hmmtorch import functional as F
+from hmmtorch.data.batching import Batch, Batches, send
+from hmmtorch.emissions import Statistics
+from hmmtorch.errors import InputError
+from hmmtorch.models import Model
+
+_SAMPLE_SEQUENCES = 5_000
+_PREVIEW_SHARE = 20
+
+
+def sample_frames(
+    batches: Batches, indices: np.ndarray, n_frames: int, generator: torch.Generator
+) -> Tensor:
+    """About ``n_frames`` frames of the sequences at ``indices``. It reads only some of a large
+    corpus, and every process draws the same."""
+    indices = indices[torch.randperm(len(indices), generator=generator)[:_SAMPLE_SEQUENCES].numpy()]
+    share = n_frames / batches.lengths[indices].sum()
+    parts = []
+    for batch in batches.of(indices):
+        inside = np.arange(batch.frames.shape[1]) < batches.lengths[batch.indices, None]
+        drawn = torch.rand(inside.shape, generator=generator).numpy() < share
+        rows = send(torch.from_numpy(np.flatnonzero(inside & drawn)), batch.frames.device)
+        parts.append(batch.frames.detach().flatten(0, 1)[rows])
+    return torch.cat(parts)
+
+
+def preview_frames(batches: Batches, n_frames: int) -> Tensor:
+    """The first speaker's frames or, with just one, every twentieth sequence's. Sequences are
+    passed over evenly to keep near ``n_frames``."""
+    indices = np.flatnonzero(batches.speakers == 0)
+    indices = indices if batches.speakers.any() else indices[::_PREVIEW_SHARE]
+    indices = indices[:: 1 + batches.lengths[indices].sum() // n_frames]
+    return torch.cat(batches.sequences(indices)).detach()
+
+
+def _owners(batches: Batches) -> np.ndarray:
+    return np.zeros_like(batches.lengths) if batches.targets is None else batches.targets
+
+
+class FirstSegments:
+    """The occupancy that a left-to-right model starts from (Peinado et al., section 4).
+
+    A model with any sequence whose boundaries are given starts from just those sequences. Any
+    other gives each state an equal stretch of each sequence that is long enough.
+    """
+
+    def __init__(self, model: Model, batches: Batches) -> None:
+        self._model, owners = model, _owners(batches)
+        sizes = model.transitions.sizes.cpu().numpy()[owners]
+        later = np.arange(1, model.emissions.n_states)
+        self._starts = -(-later * batches.lengths[:, None] // sizes[:, None])
+        given = np.zeros(len(owners), bool)
+        for index, frames in enumerate(() if batches.boundaries is None else batches.boundaries):
+            if frames is None:
+                continue
+            if len(frames) != sizes[index] - 1 or (np.diff([0, *frames]) < 0).any():
+                raise InputError(
+                    f"boundaries[{index}] must be {sizes[index] - 1} frame numbers in order, one "
+                    f"for each state after the first, not {list(frames)}."
+                )
+            self._starts[index, : len(frames)], given[index] = frames, True
+        self._used = given | ~np.isin(owners, owners[given])
+
+    def __call__(self, batch: Batch) -> Tensor:
+        model, (n_batch, n_frames, _) = self._model, batch.frames.shape
+        starts, used = (
+            send(torch.from_numpy(x[batch.indices]), model.device)
+            for x in (self._starts, self._used)
+        )
+        graph = model.transitions(batch.targets)
+        occupancy = graph.log_start.new_zeros(n_batch, n_frames, model.emissions.n_states)
+        used = used & F.log_likelihood(occupancy, *graph, batch.lengths).isfinite()
+        times = torch.arange(n_frames, device=model.device).repeat(n_batch, 1)
+        states = torch.searchsorted(starts.minimum(batch.lengths[:, None]), times, right=True)
+        mass = (batch.mask & used[:, None]).to(occupancy.dtype)
+        return occupancy.scatter_(2, states[..., None], mass[..., None])
+
+
+def partition(
+    model: Model, batches: Batches, n_frames: int, generator: torch.Generator
+) -> Iterable[Statistics]:
+    """Each model's statistics, from a clustering of its frames that ignores their order."""
+    owners = _owners(batches)
+    for index in np.unique(owners).tolist():
+        frames = sample_frames(batches, np.flatnonzero(owners == index), n_frames, generator)
+        size = int(model.transitions.sizes[index])
+        occupancy = model.emissions.select(index, size).partition(frames, generator)
+        occupancy = torch.nn.functional.pad(occupancy, (0, model.emissions.n_states - size))
+        own = torch.tensor([index], device=model.device)
+        yield model.emissions.accumulate_own(frames[None], occupancy[None], own)

@@ -1,0 +1,133 @@
+"""Untrained recognizers, which are built once a corpus has given its labels."""
+
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from hmmtorch.component import constructor_arguments
+from hmmtorch.data import Utterance
+from hmmtorch.emissions import Emission
+from hmmtorch.errors import InputError, check_choice, check_count
+from hmmtorch.features import FrontEnd
+from hmmtorch.models import HMM, Classifier, DurationScore, Recognizer, Rejector, TemplateRecognizer
+
+Priors = str | Mapping[Any, float]
+
+
+class Builder(ABC):
+    """Builds an untrained classifier for a corpus."""
+
+    def __init__(self, front_end: FrontEnd, priors: Priors, rejector: Rejector | None) -> None:
+        if not isinstance(priors, Mapping):
+            check_choice("priors", priors, ("uniform", "empirical"))
+        self.front_end, self._priors = front_end, priors
+        self._common: dict[str, Any] = {"front_end": front_end, "rejector": rejector}
+
+    @abstractmethod
+    def _classifier(self, labels: list[str], utterances: Sequence[Utterance]) -> Classifier: ...
+
+    def build(self, utterances: Sequence[Utterance]) -> Classifier:
+        counts = Counter(str(utterance.label) for utterance in utterances)
+        classifier = self._classifier(sorted(counts), utterances)
+        if isinstance(self._priors, Mapping):
+            classifier.set_priors({str(label): prior for label, prior in self._priors.items()})
+        elif self._priors == "empirical":
+            classifier.set_priors(counts)
+        # Otherwise nearly every confidence would be 1, right or wrong.
+        classifier.set_acoustic_scale(1.0, per_frame=True)
+        return classifier
+
+
+def _segment_counts(utterances: Sequence[Utterance]) -> dict[str, int]:
+    first: dict[str, Utterance] = {}
+    for utterance in utterances:
+        if utterance.segments:
+            other = first.setdefault(str(utterance.label), utterance)
+            if len(other.segments or ()) != len(utterance.segments):
+                raise InputError(
+                    f"{other.path} and {utterance.path} are both {utterance.label!r}, so they need "
+                    "the same number of segments: each is a state of the word's model."
+                )
+    return {label: len(utterance.segments or ()) for label, utterance in first.items()}
+
+
+class WordModels(Builder):
+    """Builds a ``Recognizer``. A word whose recordings have segments gets a state for each.
+
+    Args:
+        front_end: Makes the features.
+        emissions: Called with ``n_features=`` and ``emission_options``, to make one word's. If
+            it takes ``feature_kinds``, it gets the front end's.
+        topology, max_skip, force_end: As for ``HMM``.
+        durations: A ``DurationScore``, or what to call in place of ``HMM``, such as
+            ``SemiMarkovHMM``.
+        models_per_word, scoring, rejector: As for ``Recognizer``.
+        priors: ``"uniform"``, ``"empirical"`` for the training data's, or each label's.
+    """
+
+    def __init__(
+        self,
+        front_end: FrontEnd,
+        emissions: Callable[..., Emission],
+        *,
+        topology: Any = "left_to_right",
+        max_skip: int = 0,
+        force_end: bool = True,
+        durations: DurationScore | Callable[..., HMM] | None = None,
+        models_per_word: int = 1,
+        scoring: str = "forward",
+        rejector: Rejector | None = None,
+        priors: Priors = "uniform",
+        **emission_options: Any,
+    ) -> None:
+        super().__init__(front_end, priors, rejector)
+        kind = getattr(emissions, "func", emissions)
+        if isinstance(kind, type) and "feature_kinds" in constructor_arguments(kind):
+            emission_options["feature_kinds"] = front_end.feature_kinds
+        try:
+            self._emissions = emissions(n_features=front_end.n_features, **emission_options)
+        except TypeError as error:
+            raise InputError(f"The model's settings do not fit its emissions: {error}.") from error
+        scored = durations is None or isinstance(durations, DurationScore)
+        make: Any = HMM if scored else durations
+        self._hmm_of = lambda densities: make(
+            densities, topology, max_skip=max_skip, force_end=force_end
+        )
+        self._hmm = self._hmm_of(self._emissions)
+        self._common |= {
+            "models_per_word": check_count("models_per_word", models_per_word),
+            "scoring": scoring,
+            "durations": durations if scored else None,
+        }
+
+    def _classifier(self, labels: list[str], utterances: Sequence[Utterance]) -> Recognizer:
+        hmms = dict.fromkeys(labels, self._hmm)
+        for label, n_states in _segment_counts(utterances).items():
+            if self._hmm.transitions.width is None:
+                raise InputError("Segments are for left-to-right models.")
+            hmms[label] = self._hmm_of(self._emissions.select(0, n_states))
+        return Recognizer.from_hmms(hmms, **self._common)
+
+
+class WordTemplates(Builder):
+    """Builds a ``TemplateRecognizer``, which takes ``options``. The rest are ``WordModels``'s."""
+
+    def __init__(
+        self,
+        front_end: FrontEnd,
+        *,
+        durations: None = None,
+        rejector: Rejector | None = None,
+        priors: Priors = "uniform",
+        **options: Any,
+    ) -> None:
+        super().__init__(front_end, priors, rejector)
+        if durations is not None:
+            raise InputError("Templates have no states to give durations to. Use durations=none.")
+        if unknown := set(options) - set(constructor_arguments(TemplateRecognizer)):
+            raise InputError(f"Templates have no setting {min(unknown)}.")
+        self._common |= options
+
+    def _classifier(self, labels: list[str], utterances: Sequence[Utterance]) -> Classifier:
+        return TemplateRecognizer(labels, self.front_end.n_features, **self._common)

@@ -1,0 +1,164 @@
+"""Re-running a paper's comparisons on any word corpus."""
+
+import logging
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+
+from hmmtorch.data import Fold
+from hmmtorch.data.locations import PathLike, user_path
+from hmmtorch.data.segments import write_segments
+from hmmtorch.distributed import Team
+from hmmtorch.errors import InputError
+from hmmtorch.evaluation import ErrorRate, Prediction, mcnemar
+from hmmtorch.evaluation.rejection import SHARES, after_rejecting, rejection_chart
+from hmmtorch.evaluation.report import Section, write_tables
+from hmmtorch.workflows.scoring import Results, write_json
+from hmmtorch.workflows.setup import choose_device
+from hmmtorch.workflows.trials import Setup, Trials
+
+log = logging.getLogger(__name__)
+
+_SEGMENTS = "model_labelled_segments.csv"
+
+
+class Row(NamedTuple):
+    """One line of a table.
+
+    Attributes:
+        setups: By name. Of several, the best on held-out training speakers is tested.
+        published: The paper's error rate, in percent.
+        against: The earlier row that McNemar's test sets this one against.
+    """
+
+    name: str
+    setups: Mapping[str, Setup]
+    published: float | None = None
+    against: str | None = None
+
+
+class Table(NamedTuple):
+    """Rows to compare. With ``rejection``, also as more and more recordings are rejected."""
+
+    title: str
+    rows: Sequence[Row]
+    rejection: bool = False
+
+
+class Outcome(NamedTuple):
+    """A row's predictions, and the setup that each fold chose."""
+
+    predictions: list[Prediction]
+    chosen: list[str]
+
+
+class Reproduction(NamedTuple):
+    """Each table's outcomes by row, and a note of where any segments came from."""
+
+    tables: list[tuple[Table, dict[str, Outcome]]]
+    notes: list[str]
+
+    @property
+    def metrics(self) -> dict[str, Any]:
+        """What metrics.json holds."""
+        tables = {
+            t.title: {row.name: _metrics(row, found) for row in t.rows} for t, found in self.tables
+        }
+        return {"tables": tables, "notes": self.notes}
+
+    @property
+    def sections(self) -> list[Section]:
+        """The tables as text, for a terminal or a page."""
+        return [_section(table, found) for table, found in self.tables]
+
+
+def _metrics(row: Row, found: Mapping[str, Outcome]) -> dict[str, Any]:
+    predictions, chosen = found[row.name]
+    metrics = Results(predictions).metrics | {"published_percent": row.published, "chosen": chosen}
+    if row.against:
+        test = mcnemar(found[row.against].predictions, predictions)
+        metrics["significance"] = {"test": "mcnemar", "against": row.against, **test._asdict()}
+    return metrics
+
+
+def _percent(rate: ErrorRate) -> str:
+    return "{:.2f} ({:.1f} to {:.1f})".format(*(100 * x for x in (rate.rate, *rate.interval)))
+
+
+def _section(table: Table, found: Mapping[str, Outcome]) -> Section:
+    numbers = {row.name: number for number, row in enumerate(table.rows, 1)}
+    lines = []
+    for row in table.rows:
+        predictions, chosen = found[row.name]
+        test = mcnemar(found[row.against].predictions, predictions) if row.against else None
+        cells = {
+            "Row": str(numbers[row.name]),
+            "System": row.name,
+            "Paper (%)": "" if row.published is None else f"{row.published:g}",
+            "Error (%), 95% interval": _percent(ErrorRate.of(predictions)),
+            "McNemar's p": f"{test.p_value:.2g} against {numbers[row.against or '']}"
+            if test
+            else "",
+            "Chosen on held-out speakers": "; ".join(dict.fromkeys(chosen)),
+        }
+        for share in SHARES if table.rejection else ():
+            cells[f"Rejecting {share:.0%}"] = _percent(after_rejecting(predictions, share))
+        lines.append(cells)
+    columns = [name for name in lines[0] if any(line[name] for line in lines)]
+    systems = {name: outcome.predictions for name, outcome in found.items()}
+    chart = rejection_chart(systems) if table.rejection else None
+    return Section(table.title, columns, [[line[x] for x in columns] for line in lines], chart)
+
+
+def _notes(tables: Sequence[Table], labelled: int) -> list[str]:
+    if not any(x.segmented for table in tables for row in table.rows for x in row.setups.values()):
+        return []
+    if not labelled:
+        return ["The given segments are those supplied with the corpus."]
+    return [
+        f"No segments were supplied, so those of {labelled} training recordings are "
+        "model-labelled: a Gaussian HMM's alignment, with a state for each tenth of a second. "
+        f"{_SEGMENTS} has them."
+    ]
+
+
+def reproduce(
+    folds: Sequence[Fold],
+    tables: Sequence[Table],
+    *,
+    title: str = "Comparisons",
+    output: PathLike | None = None,
+    device: str | torch.device = "auto",
+    seed: int = 0,
+    cache: PathLike | None = None,
+) -> Reproduction:
+    """Train and test every row of every table. The other arguments are those of ``train``.
+
+    Args:
+        output: A folder for metrics.json, tables.md and report.html.
+    """
+    if not all(fold.test for fold in folds):
+        raise InputError("This needs test data. Set data.test, or use data.split=speaker.")
+    found = [{row.name: Outcome([], []) for row in table.rows} for table in tables]
+    labelled = []
+    for fold in folds:
+        trials = Trials(fold, choose_device(device), seed, cache)
+        for table, outcomes in zip(tables, found, strict=True):
+            for row in table.rows:
+                name = trials.choose(row.setups)
+                outcomes[row.name].predictions.extend(predictions := trials.test(row.setups[name]))
+                outcomes[row.name].chosen.extend([name] * (len(row.setups) > 1))
+                log.info(
+                    "%s, %s: %.2f%%", table.title, row.name, 100 * ErrorRate.of(predictions).rate
+                )
+        labelled = trials.model_labelled
+    result = Reproduction(list(zip(tables, found, strict=True)), _notes(tables, len(labelled)))
+    if output is not None and Team.current().leads:
+        folder: Path = user_path(output)
+        write_json(result.metrics, folder / "metrics.json")
+        write_tables(folder, title=title, sections=result.sections, notes=result.notes)
+        if labelled:
+            write_segments(labelled, folder / _SEGMENTS)
+    return result

@@ -1,0 +1,114 @@
+"""Testing many systems on one fold, without computing or training anything twice."""
+
+import copy
+import json
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import torch
+
+from hmmtorch.component import describe
+from hmmtorch.data import FeatureCache, FeatureSet, Fold, Utterance
+from hmmtorch.data.locations import PathLike
+from hmmtorch.data.splits import hold_out
+from hmmtorch.distributed import Team
+from hmmtorch.evaluation import ErrorRate, Prediction
+from hmmtorch.features import FrontEnd
+from hmmtorch.models import Classifier, Recognizer
+from hmmtorch.training import Recipe
+from hmmtorch.training.calibration import calibrate
+from hmmtorch.workflows.builders import Builder
+from hmmtorch.workflows.scoring import features_to_score, predict
+from hmmtorch.workflows.segmenting import label_segments
+from hmmtorch.workflows.training import train_on
+
+_HELD_OUT = 0.25
+_SEGMENTED_TAKES = 4  # Of each word, by different speakers if there are any.
+
+
+class Setup(NamedTuple):
+    """One system. It starts from the recordings' segments only if ``segmented``."""
+
+    model: Builder
+    recipe: Recipe
+    segmented: bool = False
+
+
+class Trials:
+    """Trains and tests setups on a fold.
+
+    Attributes:
+        model_labelled: The recordings that were given segments here, since the fold had none.
+    """
+
+    def __init__(self, fold: Fold, device: torch.device, seed: int, cache: PathLike | None) -> None:
+        self._fold, self._device, self._seed, self._cache = fold, device, seed, cache
+        self._held = sorted(hold_out(fold.train, _HELD_OUT, seed))
+        self._sets: dict[str, tuple[FeatureSet, FeatureSet]] = {}
+        self._models: dict[Any, Classifier] = {}
+        self._segmented = fold.train if any(u.segments for u in fold.train) else None
+        self.model_labelled: list[Utterance] = []
+
+    def test(self, setup: Setup) -> list[Prediction]:
+        model = self._trained(setup, list(range(len(self._fold.train))))
+        return predict(model, self._features(setup.model.front_end)[1], self._fold.test)
+
+    def choose(self, setups: Mapping[str, Setup]) -> str:
+        """The setup with the fewest errors on speakers held out of the training data."""
+        held = [self._fold.train[index] for index in self._held]
+        rest = sorted(set(range(len(self._fold.train))) - set(self._held))
+
+        def errors(name: str) -> int:
+            features = self._features(setups[name].model.front_end)[0].subset(self._held)
+            return ErrorRate.of(predict(self._trained(setups[name], rest), features, held)).errors
+
+        return min(setups, key=errors) if len(setups) > 1 and held else next(iter(setups))
+
+    def _features(self, front_end: FrontEnd) -> tuple[FeatureSet, FeatureSet]:
+        store = FeatureCache(front_end, self._cache, device=self._device)
+        if store.folder.name not in self._sets:
+            train = store.features([u.path for u in self._fold.train], team=Team.current())
+            self._sets[store.folder.name] = train, features_to_score(store, self._fold.test)
+        return self._sets[store.folder.name]
+
+    def _utterances(self, setup: Setup) -> list[Utterance]:
+        train, front_end = self._fold.train, setup.model.front_end
+        if not setup.segmented:
+            return [utterance._replace(segments=None) for utterance in train]
+        if self._segmented is None:
+            free = sorted(set(range(len(train))) - set(self._held))
+            takes = {(train[i].label, train[i].speaker or i): i for i in reversed(free)}
+            counts: Counter[Any] = Counter()
+            chosen = set()
+            for index in sorted(takes.values()):
+                counts[train[index].label] += 1
+                chosen |= {index} if counts[train[index].label] <= _SEGMENTED_TAKES else set()
+            self._segmented = label_segments(front_end, self._features(front_end)[0], train, chosen)
+            self.model_labelled = [u for u in self._segmented if u.segments]
+        return self._segmented
+
+    def _trained(self, setup: Setup, part: list[int]) -> Classifier:
+        """Setups that differ only in how they score share their trained models."""
+        everything = self._utterances(setup)
+        utterances = [everything[index] for index in part]
+        features = self._features(setup.model.front_end)[0].subset(part)
+        wanted = setup.model.build(utterances).to(self._device)
+        plain = copy.deepcopy(wanted)
+        if isinstance(plain, Recognizer) and setup.recipe.gradient is None:
+            plain.scoring = "forward"
+            plain.set_durations(None)
+            plain.set_rejector(None)
+        graph = [x.tolist() for x in plain.buffers() if x.dtype == torch.bool]
+        key = json.dumps([describe(plain), graph]), setup.recipe, setup.segmented, len(part)
+        if key not in self._models:
+            trained = train_on(plain, features, utterances, {"": setup.recipe}, self._seed)
+            self._models[key] = trained[""].model
+        model = copy.deepcopy(self._models[key])
+        if isinstance(model, Recognizer) and isinstance(wanted, Recognizer):
+            model.scoring, model.log_prior = wanted.scoring, wanted.log_prior
+            model.set_durations(wanted.durations)
+            model.set_rejector(wanted.rejector)
+            labels = [utterance.label for utterance in utterances]
+            calibrate(model, model.batches(features, labels, team=Team.current()), progress=True)
+        return model
