@@ -11,9 +11,18 @@ from toy_models import untrained, words
 
 import hmmtorch as ht
 from hmmtorch.data.batching import Batch
-from hmmtorch.features import MFCC, Deltas, Endpointer, FrontEnd, MeanNormalization, Pitch
+from hmmtorch.features import (
+    LPC,
+    MFCC,
+    Deltas,
+    Endpointer,
+    FrameAveraging,
+    FrontEnd,
+    MeanNormalization,
+    Pitch,
+)
 from hmmtorch.features import mfcc as mfcc_module
-from hmmtorch.kernels import mixture, trellis
+from hmmtorch.kernels import mixture, segments, trellis, warping
 from hmmtorch.training.gradient import _measure
 
 CUDA = torch.device("cuda", 0)
@@ -48,9 +57,28 @@ def test_features_stay_on_the_device(fake_cuda, monkeypatch):
     assert features.device == n_frames.device == CUDA
 
 
-@pytest.fixture(params=["diagonal", "full", "categorical"])
+def test_lpc_stays_on_the_device(fake_cuda):
+    lpc = FrontEnd(LPC(lifter=12), sample_rate=8000, averaging=FrameAveraging())
+    lengths = torch.empty(3, dtype=torch.long, device=CUDA)
+    assert lpc(torch.empty(3, 800, device=CUDA), lengths)[0].device == CUDA
+
+
+WORDS = {
+    "diagonal": lambda: untrained("diagonal", topology="left_to_right"),
+    "full": lambda: untrained("full", topology="left_to_right"),
+    "categorical": lambda: untrained("categorical", topology="left_to_right"),
+    "quantized": lambda: ht.HMM(ht.Quantized(3, 4, 2)),
+    "semi_continuous": lambda: ht.HMM(ht.SemiContinuous(3, 4, 2)),
+    "semi_markov": lambda: ht.SemiMarkovHMM(ht.StudentMixture(3, 2, 2), "left_to_right"),
+}
+
+
+@pytest.fixture(params=WORDS)
 def recognizer(request):
-    return ht.Recognizer(untrained(request.param, topology="left_to_right"), ["a", "b"])
+    terms = (
+        None if request.param == "diagonal" else ht.DurationScore(in_search=request.param == "full")
+    )
+    return ht.Recognizer(WORDS[request.param](), ["a", "b"], durations=terms)
 
 
 def moved(recognizer, device):
@@ -83,7 +111,8 @@ def test_an_mmi_step_stays_on_the_device(recognizer, fake_cuda):
     _measure(recognizer, ht.MMI(), batch)[0].backward()
     torch.optim.SGD(recognizer.parameters()).step()
     recognizer.emissions.constrain()
-    assert all(parameter.grad.device.type == "meta" for parameter in recognizer.parameters())
+    gradients = [x.grad for name, x in recognizer.named_parameters() if "codebooks" not in name]
+    assert all(gradient.device.type == "meta" for gradient in gradients)
 
 
 @pytest.mark.parametrize("banded", [False, True])
@@ -99,7 +128,10 @@ def test_the_operators_bodies_stay_on_the_device(fake_cuda, monkeypatch, banded,
             *trellis._backward(emissions, alpha, trans, ends, lengths, scores, banded, True),
             *trellis._viterbi(emissions, trans, ends, ends, lengths, banded),
             *mixture._moments(emissions[:, :, 0], trans, trans, ends, lengths, emissions[..., 0]),
+            *warping._warp(emissions, lengths, lengths.new_empty(3), banded, 1, True),
         ]
+        problem = emissions, trans, ends, trans[None], trans, lengths, banded, chunked
+        results += segments._backward(*problem, segments._forward(*problem)[1])
     assert {result.device for result in results} == {CUDA}
 
 

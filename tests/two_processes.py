@@ -35,4 +35,17 @@ def train(distributed):
     return list(history), em, gradients, list(epochs), model.state_dict(), single.state_dict()
 
 
+def train_classics(distributed):
+    word = ht.SemiMarkovHMM(ht.SemiContinuous(2, 4, 2), "left_to_right", max_duration=30)
+    parts = {"models_per_word": 2, "durations": ht.DurationScore(), "rejector": ht.ScoreRejector()}
+    hmms = ht.Recognizer(word, list("abc"), **parts).double()
+    start = ht.Initialization(min_distance=0.01, segmental_iter=2, clustering_iter=1)
+    options = {"initialization": start, "smoothing": ht.DeletedInterpolation(), "max_iter": 1}
+    ht.fit(hmms, sequences, labels, **options, distributed=distributed)
+    templates = ht.TemplateRecognizer(list("abc"), 2, n_templates=2)
+    ht.fit(templates, sequences, labels, distributed=distributed)
+    return hmms.decide(sequences), templates.state_dict()
+
+
 assert_close(train(True), train(False))
+assert_close(train_classics(True), train_classics(False), atol=1e-4, rtol=1e-4)

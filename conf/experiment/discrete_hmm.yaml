@@ -3,15 +3,12 @@
 defaults:
   - override /features: liftered_lpc
   - override /model: discrete
-  - override /durations: counted
+  - override /durations: histogram
   - override /rejection: score
 
 model:
   n_states: 7
   scoring: viterbi
-durations:
-  states: histogram
-  state_weight: 0.7
 train:
   em:
     max_iter: 10

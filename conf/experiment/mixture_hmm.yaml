@@ -2,7 +2,7 @@
 # The best system of Rabiner, Juang, Levinson and Sondhi.
 defaults:
   - override /features: lpc
-  - override /durations: counted
+  - override /durations: fraction
 
 model:
   n_states: 5

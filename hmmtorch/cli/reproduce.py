@@ -11,42 +11,51 @@ from hmmtorch.cli.summary import show_file, show_section
 from hmmtorch.errors import InputError
 
 
+def _listed(name: str, value: Any) -> list[str]:
+    values = [value] if isinstance(value, str) else value
+    if not isinstance(values, list) or not all(isinstance(item, str) for item in values):
+        raise InputError(f"{name} must be a list of text, not {value!r}.")
+    return values
+
+
+def _grid(tune: dict[str, list[Any]]) -> dict[str, list[str]]:
+    """The overrides for every combination of values, by a short name."""
+    points = (dict(zip(tune, x, strict=True)).items() for x in itertools.product(*tune.values()))
+    return {
+        ", ".join(f"{key.split('.')[-1]}={x}" for key, x in point): [
+            f"{key}={x}" for key, x in point
+        ]
+        for point in points
+    }
+
+
 def run(config: DictConfig, output: Path) -> None:
     # Imported here, so that --help does not wait for torch.
     from hmmtorch.cli.experiment import read_data, read_model, read_options, read_recipe
     from hmmtorch.workflows import Row, Setup, Table, reproduce
 
-    paper: Any = OmegaConf.to_container(config.paper, resolve=True)
+    plain: Any = OmegaConf.to_container(config, resolve=True)
+    paper, common = plain["paper"], _listed("overrides", plain["overrides"])
+    names = list(paper["tables"]) if plain["only"] is None else _listed("only", plain["only"])
+    if not names or set(names) - set(paper["tables"]):
+        raise InputError(f"only must list some of {', '.join(paper['tables'])}, not {names}.")
     options, (corpus_name, folds) = read_options(config, output), read_data(config)
 
-    def setup(row: dict[str, Any], tuned: tuple[str, ...]) -> Setup:
-        overrides = [
-            *row.get("base", paper["base"]),
-            *config.overrides,
-            *row.get("set", []),
-            *tuned,
-        ]
-        own = compose("train", overrides)
-        return Setup(read_model(own, folds), read_recipe(own), row.get("segmented", False))
-
     def read_row(row: dict[str, Any]) -> Row:
-        axes = ([f"{key}={x}" for x in values] for key, values in row.get("tune", {}).items())
-        setups = {
-            ", ".join(x.split("=")[0].split(".")[-1] + "=" + x.split("=")[1] for x in tuned): setup(
-                row, tuned
+        setups = {}
+        for name, tuned in _grid(row.get("tune", {})).items():
+            own = compose("train", [*row["base"], *common, *row.get("set", []), *tuned])
+            setups[name] = Setup(
+                read_model(own, folds), read_recipe(own), row.get("segmented", False)
             )
-            for tuned in itertools.product(*axes)
-        }
         return Row(row["name"], setups, row.get("published"), row.get("against"))
 
-    names = list(paper["tables"]) if config.only is None else config.only
-    names = [names] if isinstance(names, str | int) else names
-    if not names or any(name not in paper["tables"] for name in names):
-        raise InputError(f"only must list some of {', '.join(paper['tables'])}, not {config.only}.")
-    tables = [
-        Table(table["title"], list(map(read_row, table["rows"])), table.get("rejection", False))
-        for table in map(paper["tables"].get, names)
-    ]
+    def read_table(table: dict[str, Any]) -> Table:
+        base = {"base": table.get("base", paper["base"])}
+        rows = [read_row(base | row) for row in table["rows"]]
+        return Table(table["title"], rows, table.get("rejection", False))
+
+    tables = [read_table(paper["tables"][name]) for name in dict.fromkeys(names)]
     result = reproduce(folds, tables, title=f"{paper['title']} on {corpus_name}", **options)
     for section in result.sections:
         show_section(section)

@@ -28,7 +28,7 @@ def _seconds(text: str, where: str) -> float:
 def read_segments(path: PathLike, *, encoding: str | None = None) -> dict[Path, tuple[float, ...]]:
     """The times, in order, at which each recording's segments start. Its path is resolved."""
     path, columns = user_path(path), ("path", "start")
-    starts = defaultdict(list)
+    starts: dict[Path, list[float]] = defaultdict(list)
     for where, row in read_table(path, columns, columns, encoding):
         own, start = (
             starts[locate(row["path"], path.parent).resolve()],

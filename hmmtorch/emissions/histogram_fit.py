@@ -42,8 +42,9 @@ class HistogramFit:
         self._mixture, self._n_bins = mixture, n_bins
         self._means, spread = mixture.means.double(), mixture.covariances.double()
         self._full = spread.ndim == 4
-        variances, self._axes = torch.linalg.eigh(spread) if self._full else (spread, spread)
-        self._stds = variances.sqrt()
+        variances, axes = torch.linalg.eigh(spread) if self._full else (spread, spread)
+        self._stds: Tensor = variances.sqrt()
+        self._axes: Tensor = axes
 
     def accumulate(self, frames: Tensor, occupancy: Tensor, models: Tensor | None) -> Statistics:
         """Each frame goes to the nearest component of its most occupied state."""

@@ -25,7 +25,8 @@ class Quantized(Emission):
             streams' log scores add. By default, one codebook sees them all.
         feature_kinds: What each feature is, as ``FrontEnd.feature_kinds`` gives it.
         distance: ``"standardized"`` divides each feature by its variance. ``"multi_feature"``
-            has one variance for all kinds of ``spectrum``, and ``"euclidean"`` one for everything.
+            has one variance for the spectrum, and one for each of its derivatives.
+            ``"euclidean"`` has one for everything.
         initialization: As for ``Codebook``.
         temperature: Above 0, a frame is shared among the codes by ``Codebook.soft``. The centroids
             then have a gradient.

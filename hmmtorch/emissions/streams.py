@@ -32,4 +32,4 @@ def distance_groups(distance: str, kinds: Sequence[str]) -> list[str | int]:
     if distance == "euclidean":
         return [0] * len(kinds)
     shared = distance == "multi_feature"
-    return ["spectrum" if shared and x.endswith("spectrum") else i for i, x in enumerate(kinds)]
+    return [x if shared and x.endswith("spectrum") else i for i, x in enumerate(kinds)]

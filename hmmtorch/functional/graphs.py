@@ -42,6 +42,11 @@ class SemiMarkov(NamedTuple):
     log_durations: Tensor
     log_last: Tensor | None = None
 
+    @property
+    def last(self) -> Tensor:
+        """The durations of the last segment."""
+        return self.log_durations if self.log_last is None else self.log_last
+
 
 LogTrans = Tensor | Band | SemiMarkov
 
@@ -133,7 +138,6 @@ def lay_out_segments(problem: Trellis, graph: SemiMarkov, log_emissions: Tensor)
     if not isinstance(durations, Tensor) or not durations.ndim or not durations.shape[-1]:
         raise InputError("log_durations must be a tensor of shape (states, longest duration).")
     core = log_emissions.shape[-1], durations.shape[-1]
-    last = durations = _graph_part("log_durations", durations, core, log_emissions)
-    if graph.log_last is not None:
-        last = _graph_part("log_last", graph.log_last, core, log_emissions)
+    durations = _graph_part("log_durations", durations, core, log_emissions)
+    last = _graph_part("log_last", graph.last, core, log_emissions)
     return *problem[:3], durations[:, None], last + problem.log_end[..., None], *problem[4:]

@@ -103,7 +103,8 @@ class Model(SequenceModel):
         if isinstance(log_trans, F.Band) and fused.pays(frames, lengths):
             mixtures = self.emissions.diagonal_mixtures(frames)
             if mixtures is not None and not mixtures[0].requires_grad:
-                return fused.log_likelihood(*mixtures, *log_trans, log_start, log_end, lengths)
+                inputs: Any = *mixtures, log_trans.log_trans, log_start, log_end, lengths
+                return fused.log_likelihood(*inputs)
         return F.log_likelihood(self._state_scores(frames), *graph, lengths=lengths)
 
     def own_trellis(self, batch: Batch) -> tuple[Any, ...]:

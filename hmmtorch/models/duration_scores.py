@@ -93,14 +93,18 @@ class DurationScore(Component):
         self, log_trans: Tensor | F.Band | F.SemiMarkov, lengths: Tensor, n_frames: int
     ) -> F.SemiMarkov:
         """The models' graph, with the states' terms on its segments."""
-        longest = log_trans[1].shape[-1] if isinstance(log_trans, F.SemiMarkov) else n_frames
+        longest = (
+            log_trans.log_durations.shape[-1] if isinstance(log_trans, F.SemiMarkov) else n_frames
+        )
         frames = torch.arange(1, longest + 1, device=lengths.device)
         terms = self._terms(frames.expand(len(lengths), *self.real.shape, -1), lengths)
         if isinstance(log_trans, F.SemiMarkov):
-            return F.SemiMarkov(log_trans[0], terms + log_trans[1], terms + log_trans[2])
+            return F.SemiMarkov(
+                log_trans.log_trans, terms + log_trans.log_durations, terms + log_trans.last
+            )
         if isinstance(log_trans, F.Band):
-            stays = torch.arange(log_trans[0].shape[-1], device=lengths.device) == 0
-            return F.SemiMarkov(F.Band(log_trans[0].masked_fill(stays, -math.inf)), terms)
+            stays = torch.arange(log_trans.log_trans.shape[-1], device=lengths.device) == 0
+            return F.SemiMarkov(F.Band(log_trans.log_trans.masked_fill(stays, -math.inf)), terms)
         stays = torch.eye(log_trans.shape[-1], dtype=torch.bool, device=lengths.device)
         return F.SemiMarkov(log_trans.masked_fill(stays, -math.inf), terms)
 

@@ -147,7 +147,7 @@ class UniformDurations(Durations):
     """Equal probabilities over a range for each state, and a floor outside it."""
 
     bounds: Tensor
-    _OUTSIDE = 1e-2  # Relative to inside. Far lower, and one stray segment would set the range.
+    _OUTSIDE = 1e-3  # Relative to inside. Far lower, and one stray segment would set the range.
 
     def _create(self, *shape: int) -> None:
         limits = torch.tensor(

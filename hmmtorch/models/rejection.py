@@ -15,6 +15,8 @@ from hmmtorch.errors import InputError, check_flag
 class Rejector(Component, ABC):
     """Rejects a decision whose support is below ``threshold``."""
 
+    _threshold: float
+
     def __init__(self, threshold: float) -> None:
         super().__init__()
         self.threshold = threshold

@@ -123,7 +123,7 @@ class Transitions(Component):
 
     def forward(self, models: Tensor | None = None) -> Graph:
         """The graph of every model, or of each of ``models``."""
-        parts = self.arcs(), self.start(), self.final.to(self.start.logits.dtype).log()
+        parts = [self.arcs(), self.start(), self.final.to(self.start.logits.dtype).log()]
         parts += self.durations() if self.durations else ()
         arcs, log_start, log_end, *durations = (x if models is None else x[models] for x in parts)
         log_trans = F.Band(arcs) if self.width else arcs
@@ -166,7 +166,7 @@ class Transitions(Component):
         silent = matrix.new_zeros(len(models), int(lengths.max()), 1, self.n_states)
         problem = silent, matrix[:, None], log_start[:, None]
         if isinstance(log_trans, F.SemiMarkov):
-            whole, last = log_trans.log_durations, log_trans[2] + log_end[..., None]
+            whole, last = log_trans.log_durations, log_trans.last + log_end[..., None]
             durations = whole[:, None, None], last[:, None]
             scores, tables = segments.forward(*problem, *durations, lengths, False, False)
             paths = sample_segments(tables[:, :, :, 0], matrix, whole, last, lengths, generator)

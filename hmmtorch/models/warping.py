@@ -84,5 +84,7 @@ def dtw_distances(
     def totals(batch: Batch) -> Tensor:
         return warp_totals(batch.frames - centre, batch.lengths, padded, sizes, steps, squared)
 
-    options = {"n_features": width, "max_frames": 1 << 14}
-    return Batches(sequences, device=padded.device, check=find_non_finite, **options).map(totals)
+    batches = Batches(
+        sequences, device=padded.device, max_frames=1 << 14, n_features=width, check=find_non_finite
+    )
+    return batches.map(totals)

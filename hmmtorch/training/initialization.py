@@ -168,7 +168,7 @@ class _Steps:
             )
             if self.options.count_transitions:
                 only_path = occupancy.log(), *transitions(models), batch.lengths
-                counts = F.expectations(*only_path, best_path=True)  # type: ignore[arg-type]
+                counts = F.expectations(*only_path, best_path=True)
                 sums["transitions"] = transitions.accumulate(counts, models)
             return sums
 

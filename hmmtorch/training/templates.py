@@ -42,8 +42,9 @@ def choose_templates(
     def of_word(word: int) -> list[Tensor]:
         own = batches.sequences(np.flatnonzero(batches.targets == word))
         sequences = [model.standardize(sequence) for sequence in own]
-        options = {"steps": model.steps, "squared": model.squared}
-        centres, clusters = cluster_sequences(sequences, model.n_templates, **options)  # type: ignore[arg-type]
+        centres, clusters = cluster_sequences(
+            sequences, model.n_templates, steps=model.steps, squared=model.squared
+        )
         templates = [sequences[centre] for centre in centres]
         for cluster in list(range(len(templates))) * model.averaging_iter:
             members = [sequences[i] for i in np.flatnonzero(clusters == cluster)[:_AVERAGED]]

@@ -91,6 +91,8 @@ class WordModels(Builder):
             raise InputError(f"The model's settings do not fit its emissions: {error}.") from error
         scored = durations is None or isinstance(durations, DurationScore)
         make: Any = HMM if scored else durations
+        if not callable(make):
+            raise InputError(f"durations must be an option of that group, not {durations!r}.")
         self._hmm_of = lambda densities: make(
             densities, topology, max_skip=max_skip, force_end=force_end
         )

@@ -11,11 +11,19 @@ from long_sequence import long_sequence
 from scaling import scaling
 from scoring import scoring
 from training import em, mmi
+from warping import warping
 
 from hmmtorch.workflows import choose_device
 
-_PACKAGES = ("torch", "numba", "hmmlearn", "pomegranate", "dynamax", "jax")
-_TASKS = {"scoring": scoring, "em": em, "mmi": mmi, "long": long_sequence, "scaling": scaling}
+_PACKAGES = ("torch", "numba", "hmmlearn", "pomegranate", "dynamax", "jax", "dtaidistance")
+_TASKS = {
+    "scoring": scoring,
+    "em": em,
+    "mmi": mmi,
+    "long": long_sequence,
+    "scaling": scaling,
+    "dtw": warping,
+}
 
 
 def main() -> None:

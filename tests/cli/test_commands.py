@@ -44,7 +44,7 @@ def test_compare_writes_both_systems_their_test_and_a_report(compared):
     assert test["fixed"] - test["broken"] == systems["ml"]["errors"] - systems["mmi"]["errors"]
     page = (compared.folder / "report.html").read_text()
     assert "synthetic digits" in page
-    assert page.count('src="data:image') == page.count("src=") == 3
+    assert page.count('src="data:image') == page.count("src=") == 4
 
 
 def test_train_gives_the_models_that_compare_does(hmmtorch, compared):
@@ -169,7 +169,7 @@ def test_a_mistake_ends_in_one_message(hmmtorch, arguments, message):
     assert message in stop.value.code
 
 
-@pytest.mark.parametrize("command", ["train", "score", "compare"])
+@pytest.mark.parametrize("command", ["train", "score", "compare", "reproduce"])
 def test_the_scripts_give_help_without_importing_torch(command, tmp_path):
     script = Path(__file__).parents[2] / "scripts" / f"{command}.py"
     arguments = [sys.executable, "-X", "importtime", script, "--help"]

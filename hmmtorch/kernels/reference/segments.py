@@ -39,7 +39,7 @@ def forward(
 ) -> None:
     arcs, (enter, leave) = Arcs(log_trans, banded), tables
     for t in range(log_emissions.shape[1]):
-        past, last = (t >= lengths)[:, None, None], (t == lengths - 1)[:, None, None, None]
+        past, last = (lengths <= t)[:, None, None], (lengths == t + 1)[:, None, None, None]
         arrivals = arcs.arrivals(leave[:, t - 1]) if t else log_start[..., None]
         row = arrivals.amax(-1) if best else arrivals.logsumexp(-1)
         enter[:, t] = torch.where(past, -math.inf, row)
@@ -65,7 +65,7 @@ def backward(
     arcs, (enter, leave), (entered, left) = Arcs(log_trans, banded), tables, events
     by_target = torch.zeros_like(arc_counts)
     for t in reversed(range(log_emissions.shape[1])):
-        last = (t == lengths - 1)[:, None, None, None]
+        last = (lengths == t + 1)[:, None, None, None]
         segments = _ending_at(t, log_emissions, enter, log_durations, log_last, last)
         flow, n = left[:, t, ..., None] * shares(segments, best), segments.shape[-1]
         entered[:, t + 1 - n : t + 1] += flow.movedim(-1, 1).flip(1)

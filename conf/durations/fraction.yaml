@@ -1,4 +1,4 @@
-# Distributions counted from Viterbi paths, and added to each word's score.
+# Rabiner et al.: each state's share of the word, counted from Viterbi paths and added to the score.
 _target_: hmmtorch.DurationScore
 states: fraction  # Or histogram (SD1), normalized_histogram (SD2), gaussian (SD3).
 state_weight: 3.0
