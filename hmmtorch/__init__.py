@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from hmmtorch.kernels.backends import use_backend
     from hmmtorch.models import (
         HMM,
-        ConfidenceRejector,
+        MarginRejector,
         DurationScore,
         Recognizer,
         Rejector,
@@ -48,7 +48,7 @@ __all__ = [
     "MMI",
     "Categorical",
     "Codebook",
-    "ConfidenceRejector",
+    "MarginRejector",
     "DeletedInterpolation",
     "DurationScore",
     "Emission",

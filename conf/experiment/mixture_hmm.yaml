@@ -11,6 +11,7 @@ model:
   models_per_word: 2
   scoring: viterbi
   clustering: euclidean
+  variance_floor: 0.4
 train:
   em:
     max_iter: 10

@@ -13,4 +13,8 @@ analysis:
   window_ms: 45
   hop_ms: 15
   preemphasis: 0.95
-  range_db: 60
+  range_db: 40
+normalization:  # Not in either paper, whose recordings had like channels. null leaves it out.
+  _target_: hmmtorch.features.MeanNormalization
+  prior_frames: 10
+  energy: false

@@ -2,6 +2,6 @@ _target_: hmmtorch.workflows.WordTemplates
 n_templates: 12
 n_neighbors: 2
 steps: symmetric  # Or limited, plain.
-squared: false
+squared: true
 averaging_iter: 2  # 0 keeps each cluster's most central recording as it is.
 priors: uniform

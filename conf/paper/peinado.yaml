@@ -99,4 +99,18 @@ tables:
       - {name: Eq. 7}
       - {name: Eq. 8, set: [durations.per_frame=true, durations.state_weight=0.03]}
       - {name: "Eq. 11, not normalised", set: [rejection.per_frame=false]}
-      - {name: "Eq. 7, rejecting by confidence", set: [rejection=confidence]}
+      - {name: "Eq. 7, by the lead over the runner-up", set: [rejection=margin]}
+
+  variations:
+    title: Variations on the best system
+    rows:
+      - {name: &usual As it is}
+      - name: The cepstral mean kept, as in the paper
+        set: [features.normalization=null]
+        against: *usual
+      - {name: Deleted interpolation, set: [smoothing=deleted_interpolation], against: *usual}
+      - name: Three codebooks
+        set: ["model.streams=[[spectrum],[delta_spectrum],[energy,delta_energy]]"]
+        against: *usual
+      - {name: Semi-continuous, set: [model=semi_continuous], against: *usual}
+      - {name: "Semi-Markov, with gamma durations", set: [durations=semi_markov], against: *usual}

@@ -115,3 +115,20 @@ tables:
         base: [features=lpc, model=templates]
         published: 2.4
         against: Continuous HMM
+
+  variations:
+    title: Variations on the best system
+    rows:
+      - {name: &usual As it is}
+      - name: Gaussians fitted to histograms
+        set: [train.em.initialization.histogram_bins=10]
+        against: *usual
+      - name: Recordings divided by likelihood
+        set: [train.em.initialization.word_clustering=likelihood]
+        against: *usual
+      - name: The cepstral mean kept, as in the paper
+        set: [features.normalization=null]
+        against: *usual
+      - name: With deltas, which the paper lacks
+        set: [+features.deltas._target_=hmmtorch.features.Deltas, +features.deltas.order=1]
+        against: *usual

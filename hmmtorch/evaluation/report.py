@@ -65,7 +65,7 @@ def write_report(
     """Write the comparison of ``systems``. ``tests`` set the others against the first."""
     rows = {name.upper(): predictions for name, predictions in systems.items()}
     rejection = [rejection_chart(rows, by_confidence=True)]
-    if any(row.support not in (None, row.confidence) for row in next(iter(rows.values()))):
+    if any(row.support is not None for row in next(iter(rows.values()))):
         rejection.insert(0, rejection_chart(rows))
     _write_page(
         path,

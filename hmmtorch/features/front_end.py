@@ -107,7 +107,7 @@ class FrontEnd(Component):
         waveforms = waveforms * length_mask(lengths, waveforms.shape[1])
         features, n_frames = self.analysis(waveforms, lengths, self.sample_rate)
         if self.normalization:
-            features = self.normalization(features, n_frames)
+            features = self._normalize(features, n_frames)
         if self.pitch:
             window = to_samples(self.analysis.window_ms, self.sample_rate)
             hop = to_samples(self.analysis.hop_ms, self.sample_rate)
@@ -116,6 +116,14 @@ class FrontEnd(Component):
             features = torch.cat([features, pitch], -1)
         features = self.deltas(features, n_frames) if self.deltas else features
         return self.averaging(features, n_frames) if self.averaging else (features, n_frames)
+
+    def _normalize(self, features: Tensor, n_frames: Tensor) -> Tensor:
+        normalization: Any = self.normalization
+        normalized = normalization(features, n_frames)
+        if not getattr(normalization, "energy", True) and "energy" in self.feature_kinds:
+            column = self.feature_kinds.index("energy")
+            normalized[..., column] = features[..., column]
+        return normalized
 
     @torch.no_grad()
     def frame_clock(self, waveform: Any, sample_rate: int) -> tuple[float, float]:

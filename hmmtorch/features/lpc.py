@@ -37,7 +37,7 @@ class LPC(Component):
         window_ms: float = 45.0,
         hop_ms: float = 15.0,
         preemphasis: float = 0.95,
-        range_db: float = 60.0,
+        range_db: float = 40.0,
     ) -> None:
         super().__init__()
         self.order = check_count("order", order)

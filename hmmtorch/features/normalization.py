@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from hmmtorch.component import Component
-from hmmtorch.errors import check_number
+from hmmtorch.errors import check_flag, check_number
 from hmmtorch.features.framing import length_mask
 
 
@@ -12,11 +12,15 @@ class MeanNormalization(Component):
 
     The mean of one short word holds the word as well as the microphone. So a share
     ``T / (T + prior_frames)`` of it is removed, which grows with the utterance's ``T`` frames.
+
+    Args:
+        energy: If False, a front end leaves the energy as it is, relative to its peak.
     """
 
-    def __init__(self, *, prior_frames: float = 60.0) -> None:
+    def __init__(self, *, prior_frames: float = 60.0, energy: bool = True) -> None:
         super().__init__()
         self.prior_frames = check_number("prior_frames", prior_frames)
+        self.energy = check_flag("energy", energy)
 
     def forward(self, features: Tensor, lengths: Tensor) -> Tensor:
         total = (features * length_mask(lengths, features.shape[1])[..., None]).sum(1, keepdim=True)

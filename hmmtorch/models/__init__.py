@@ -7,7 +7,7 @@ from hmmtorch.models.distance import hmm_distance
 from hmmtorch.models.duration_scores import DurationScore
 from hmmtorch.models.hmm import HMM
 from hmmtorch.models.recognizer import Recognizer
-from hmmtorch.models.rejection import ConfidenceRejector, Rejector, ScoreRejector
+from hmmtorch.models.rejection import MarginRejector, Rejector, ScoreRejector
 from hmmtorch.models.semi_markov import SemiMarkovHMM
 from hmmtorch.models.templates import TemplateRecognizer
 from hmmtorch.models.warping import dtw_distances
@@ -15,7 +15,7 @@ from hmmtorch.models.warping import dtw_distances
 __all__ = [
     "HMM",
     "Classifier",
-    "ConfidenceRejector",
+    "MarginRejector",
     "Decisions",
     "DurationScore",
     "Model",

@@ -141,9 +141,7 @@ class Classifier(SequenceModel):
         confidence, words = _posteriors(self._joint(scores, batch.lengths)).max(1)
         if self.rejector is None:
             return Decisions(words, confidence, confidence, confidence < 0)
-        best = scores.gather(1, words[:, None])[:, 0]
-        support = self.rejector(best, confidence, batch.lengths, words)
-        support = support.where(confidence > 0, -math.inf)
+        support = self.rejector(scores, batch.lengths, words).where(confidence > 0, -math.inf)
         return Decisions(words, confidence, support, support < self.rejector.threshold)
 
     def _indices(self, labels: Sequence[Any]) -> list[int]:

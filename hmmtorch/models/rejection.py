@@ -32,28 +32,50 @@ class Rejector(Component, ABC):
         self._threshold = float(value)
 
     @abstractmethod
-    def forward(self, scores: Tensor, confidence: Tensor, lengths: Tensor, words: Tensor) -> Tensor:
-        """The support ``(B,)`` for the chosen ``words``, given their scores and posteriors."""
+    def forward(self, scores: Tensor, lengths: Tensor, words: Tensor) -> Tensor:
+        """The support ``(B,)`` for the chosen ``words``, given every word's ``scores``."""
 
     def resize(self, n_words: int) -> None:
         """Make room for a vocabulary."""
 
+    @abstractmethod
     def accumulate(self, scores: Tensor, lengths: Tensor, words: Tensor) -> Statistics:
-        """Sums over training sequences, given the ``scores`` ``(B,)`` of their own ``words``."""
-        return Statistics()
+        """Sums over training sequences, given the spoken ``words``."""
 
+    @abstractmethod
     def update(self, statistics: Statistics) -> None:
         """Learn from those sums."""
 
 
-class ConfidenceRejector(Rejector):
-    """The support is the best word's posterior. It catches confusions between words."""
+class MarginRejector(Rejector):
+    """The support is the best word's lead over the next, for each frame, as a fraction of the mean
+    lead in the training data. It catches confusions between words."""
 
-    def __init__(self, threshold: float = 0.5) -> None:
+    mean_lead: Tensor
+
+    def __init__(self, threshold: float = 0.1) -> None:
         super().__init__(threshold)
+        self.register_buffer("mean_lead", torch.zeros(()))
 
-    def forward(self, scores: Tensor, confidence: Tensor, lengths: Tensor, words: Tensor) -> Tensor:
-        return confidence
+    def forward(self, scores: Tensor, lengths: Tensor, words: Tensor) -> Tensor:
+        """Until it has seen training data, it accepts everything."""
+        return torch.where(self.mean_lead > 0, _lead(scores, lengths, words) / self.mean_lead, math.inf)
+
+    def accumulate(self, scores: Tensor, lengths: Tensor, words: Tensor) -> Statistics:
+        leads = _lead(scores.double(), lengths, scores.argmax(1))
+        known = leads.isfinite()
+        return Statistics(count=known.sum().double(), total=leads.where(known, 0.0).sum())
+
+    def update(self, statistics: Statistics) -> None:
+        self.mean_lead.copy_(statistics["total"] / statistics["count"].clamp(min=1))
+
+
+def _own(scores: Tensor, words: Tensor) -> Tensor:
+    return scores.gather(1, words[:, None])[:, 0]
+
+
+def _lead(scores: Tensor, lengths: Tensor, words: Tensor) -> Tensor:
+    return (_own(scores, words) - scores.scatter(1, words[:, None], -math.inf).amax(1)) / lengths
 
 
 class ScoreRejector(Rejector):
@@ -72,8 +94,8 @@ class ScoreRejector(Rejector):
         super().__init__(threshold)
         self.per_frame = check_flag("per_frame", per_frame)
 
-    def forward(self, scores: Tensor, confidence: Tensor, lengths: Tensor, words: Tensor) -> Tensor:
-        return (self._normalized(scores, lengths) - self.means[words]) / self.stds[words]
+    def forward(self, scores: Tensor, lengths: Tensor, words: Tensor) -> Tensor:
+        return (self._normalized(_own(scores, words), lengths) - self.means[words]) / self.stds[words]
 
     def resize(self, n_words: int) -> None:
         """A word is never rejected until two different scores of it have been seen."""
@@ -81,7 +103,7 @@ class ScoreRejector(Rejector):
         self.register_buffer("stds", torch.ones(n_words))
 
     def accumulate(self, scores: Tensor, lengths: Tensor, words: Tensor) -> Statistics:
-        x = self._normalized(scores.double(), lengths)[:, None]
+        x = self._normalized(_own(scores, words).double(), lengths)[:, None]
         rows = torch.cat([torch.ones_like(x), x, x.square()], 1).where(x.isfinite(), 0.0)
         return Statistics(sums=rows.new_zeros(len(self.means), 3).index_add_(0, words, rows))
 

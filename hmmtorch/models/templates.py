@@ -46,7 +46,7 @@ class TemplateRecognizer(Classifier):
         n_templates: int = 12,
         n_neighbors: int = 2,
         steps: str = "symmetric",
-        squared: bool = False,
+        squared: bool = True,
         averaging_iter: int = 2,
         sizes: Sequence[Sequence[int]] = (),
         priors: Mapping[Any, float] | None = None,

@@ -60,7 +60,7 @@ def per_step(totals: Tensor, lengths: Tensor, sizes: Tensor, steps: str) -> Tens
 
 
 def dtw_distances(
-    sequences: Sequences, templates: Sequences, *, steps: str = "symmetric", squared: bool = False
+    sequences: Sequences, templates: Sequences, *, steps: str = "symmetric", squared: bool = True
 ) -> Tensor:
     """The float64 cost of warping each sequence onto each template, ``(sequences, templates)``.
 

@@ -30,8 +30,8 @@ def _measure_scores(
 ) -> None:
     def accumulate(batch: Batch) -> Statistics:
         assert batch.targets is not None
-        own = model.word_scores(batch.frames, batch.lengths).gather(1, batch.targets[:, None])
-        return rejector.accumulate(own[:, 0], batch.lengths, batch.targets)
+        scores = model.word_scores(batch.frames, batch.lengths)
+        return rejector.accumulate(scores, batch.lengths, batch.targets)
 
     rejector.update(gather(batches, accumulate, "Setting thresholds", progress))
 
@@ -41,5 +41,5 @@ def calibrate(model: Classifier, batches: Batches, *, progress: bool) -> None:
     """Fit the parts that follow from the words' models. Every trainer ends with this."""
     if isinstance(model, Recognizer) and model.durations:
         _count_durations(model, model.durations, batches, progress)
-    if model.rejector and type(model.rejector).update is not Rejector.update:
+    if model.rejector:
         _measure_scores(model, model.rejector, batches, progress)

@@ -47,7 +47,7 @@ def k_medoids(distances: NDArray[np.float64], n_clusters: int) -> Medoids:
 
 @torch.no_grad()
 def cluster_sequences(
-    sequences: list[Tensor], n_clusters: int, *, steps: str = "symmetric", squared: bool = False
+    sequences: list[Tensor], n_clusters: int, *, steps: str = "symmetric", squared: bool = True
 ) -> Medoids:
     """Cluster sequences, whose features should be in comparable units."""
     candidates = np.unique(np.linspace(0, len(sequences) - 1, _CANDIDATES).astype(int))

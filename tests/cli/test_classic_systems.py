@@ -28,9 +28,9 @@ def manifest(corpus, tmp_path_factory):
     [
         "experiment=mixture_hmm model.n_components=2 train.em.initialization.histogram_bins=10",
         "experiment=discrete_hmm smoothing=deleted_interpolation",
-        "features=lpc model=templates model.n_templates=2 rejection=score",
+        "model=templates rejection=score",
         "model=semi_continuous model.streams=[[spectrum,pitch],[delta_spectrum]] "
-        "durations=semi_markov rejection=confidence",
+        "durations=semi_markov rejection=margin",
         "features=liftered_lpc model=student model.n_components=1 durations=fraction "
         "durations.in_search=true",
     ],
@@ -110,7 +110,7 @@ def test_every_row_of_a_paper_can_be_built(hmmtorch, paper, monkeypatch):
     monkeypatch.setattr(
         "hmmtorch.cli.reproduce._grid", lambda tune: {"": [f"{k}={v[0]}" for k, v in tune.items()]}
     )
-    with pytest.raises(SystemExit, match="7 tables" if paper == "rabiner" else "3 tables"):
+    with pytest.raises(SystemExit, match="8 tables" if paper == "rabiner" else "4 tables"):
         hmmtorch("reproduce", f"paper={paper}", *DATA)
 
 

@@ -103,16 +103,18 @@ def test_a_score_below_its_words_mean_less_alpha_deviations_is_rejected(per_fram
     assert model.predict([torch.full((20, 2), 50.0)]) == [None]
 
 
-def test_a_rejector_that_has_seen_no_data_accepts_everything():
+@pytest.mark.parametrize("kind", [ht.ScoreRejector, ht.MarginRejector])
+def test_a_rejector_that_has_seen_no_data_accepts_everything(kind):
     sequences, _, sources = words(2)
-    model = ht.Recognizer.from_hmms(sources, rejector=ht.ScoreRejector())
-    assert None not in model.predict(sequences)
+    assert None not in ht.Recognizer.from_hmms(sources, rejector=kind()).predict(sequences)
 
 
-def test_a_doubtful_decision_is_rejected_by_confidence():
+def test_a_narrow_lead_is_rejected():
     hmms = {m: ht.HMM(ht.GaussianMixture.from_parameters([[m]], [[1.0]])) for m in (0, 4)}
-    model = ht.Recognizer.from_hmms(hmms, rejector=ht.ConfidenceRejector(0.9))
-    assert model.predict([[0.0], [2.1], [30.0]]) == [0, None, 4]
+    model = ht.Recognizer.from_hmms(hmms, rejector=ht.MarginRejector(0.1))
+    ht.fit(model, [[0.0], [4.0, 4.0]], [0, 4], max_iter=0)  # Each leads by 8 a frame.
+    assert model.decide([[1.0], [2.1, 2.1]]).support.tolist() == pytest.approx([0.5, 0.05])
+    assert model.predict([[1.0], [2.1, 2.1]]) == [0, None]
 
 
 def test_mmi_sets_the_thresholds_again_and_a_checkpoint_keeps_them(tmp_path):

@@ -25,7 +25,7 @@ def test_distances_equal_dtaidistances_far_from_the_origin_and_across_chunks(mon
 
 def test_distances_are_differentiable_in_both():
     pair = [torch.randn(n, 2, dtype=torch.float64, requires_grad=True) for n in (4, 6)]
-    assert torch.autograd.gradcheck(lambda a, b: ht.dtw_distances([a], [b]), pair)
+    assert torch.autograd.gradcheck(lambda a, b: ht.dtw_distances([a], [b], squared=False), pair)
 
 
 def test_medoids_are_the_best_choice_for_separate_clusters():
@@ -51,7 +51,7 @@ def test_a_word_scores_as_the_mean_of_its_nearest_templates(steps):
     model.set_templates(templates)
 
     def distance(template):
-        total = F.dtw(torch.cdist(frames, template)[None, ..., None], steps=steps).item()
+        total = F.dtw(torch.cdist(frames, template).square()[None, ..., None], steps=steps).item()
         return total / (6 + len(template) * (steps == "symmetric"))
 
     expected = [-6 * np.mean(sorted(map(distance, word))[:2]) for word in templates]

@@ -1,2 +1,0 @@
-_target_: hmmtorch.ConfidenceRejector
-threshold: 0.5  # The least posterior.
