@@ -20,8 +20,8 @@ if TYPE_CHECKING:
     from hmmtorch.kernels.backends import use_backend
     from hmmtorch.models import (
         HMM,
-        MarginRejector,
         DurationScore,
+        MarginRejector,
         Recognizer,
         Rejector,
         ScoreRejector,
@@ -48,7 +48,6 @@ __all__ = [
     "MMI",
     "Categorical",
     "Codebook",
-    "MarginRejector",
     "DeletedInterpolation",
     "DurationScore",
     "Emission",
@@ -56,6 +55,7 @@ __all__ = [
     "Initialization",
     "InputError",
     "LaplaceMixture",
+    "MarginRejector",
     "Objective",
     "Quantized",
     "Recognizer",

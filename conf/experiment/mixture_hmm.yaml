@@ -14,9 +14,9 @@ model:
   variance_floor: 0.4
 train:
   em:
-    max_iter: 10
+    max_iter: 6
     initialization:
       word_clustering: dtw
-      min_distance: 0.02
-      segmental_iter: 8
-      growth_iter: 4
+      min_distance: 0.05
+      segmental_iter: 6
+      growth_iter: 3

@@ -108,6 +108,9 @@ tables:
       - name: The cepstral mean kept, as in the paper
         set: [features.normalization=null]
         against: *usual
+      - name: Eq. 1 with the deltas left unscaled
+        set: [model.distance=multi_feature]
+        against: *usual
       - {name: Deleted interpolation, set: [smoothing=deleted_interpolation], against: *usual}
       - name: Three codebooks
         set: ["model.streams=[[spectrum],[delta_spectrum],[energy,delta_energy]]"]

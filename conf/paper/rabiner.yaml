@@ -106,10 +106,10 @@ tables:
     title: "Table VI: three kinds of recogniser"
     rows:
       - {name: Continuous HMM, published: 2.57}
-      - name: Discrete HMM
+      - name: Discrete HMM (the paper's figure is for one test set, where row 1 has 0.7)
         base: [features=lpc, model=discrete, model.n_states=5, model.max_skip=1]
         set: [model.scoring=viterbi]
-        published: 2.9  # On the first of the three test sets, where the continuous HMM has 0.7.
+        published: 2.9
         against: Continuous HMM
       - name: DTW templates
         base: [features=lpc, model=templates]

@@ -5,8 +5,10 @@ from pathlib import Path
 from typing import Any
 
 from hydra import compose
+from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 
+from hmmtorch.cli.launch import explain
 from hmmtorch.cli.summary import show_file, show_section
 from hmmtorch.errors import InputError
 
@@ -44,7 +46,12 @@ def run(config: DictConfig, output: Path) -> None:
     def read_row(row: dict[str, Any]) -> Row:
         setups = {}
         for name, tuned in _grid(row.get("tune", {})).items():
-            own = compose("train", [*row["base"], *common, *row.get("set", []), *tuned])
+            try:
+                own = compose("train", [*row["base"], *common, *row.get("set", []), *tuned])
+            except HydraException as error:
+                raise InputError(
+                    f"In the row {row['name']!r}, {explain(error, 'train')}"
+                ) from error
             setups[name] = Setup(
                 read_model(own, folds), read_recipe(own), row.get("segmented", False)
             )

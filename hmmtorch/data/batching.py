@@ -158,7 +158,7 @@ class Batches:
                 raise InputError(
                     f"There are {len(self.lengths)} sequences but {len(values)} {name}."
                 )
-        self.boundaries = boundaries
+        self.boundaries = None if boundaries is None else list(boundaries)
         # Numbered in order of appearance.
         numbers: dict[str, int] = {}
         named = [""] * len(self.lengths) if speakers is None else map(str, speakers)

@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 # Raise this when the same settings start to give different features.
-_REVISION = 1
+_REVISION = 2
 _HEADER = struct.Struct("<IIII")  # Checksum of the rest, the audio's rate, frames, features.
 _PENDING_SAMPLES = 1 << 23
 _RESIDENT_BYTES = 512 << 20

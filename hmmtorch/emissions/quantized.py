@@ -24,9 +24,9 @@ class Quantized(Emission):
         streams: The features that each codebook sees, as positions or ``feature_kinds``. The
             streams' log scores add. By default, one codebook sees them all.
         feature_kinds: What each feature is, as ``FrontEnd.feature_kinds`` gives it.
-        distance: ``"standardized"`` divides each feature by its variance. ``"multi_feature"``
-            has one variance for the spectrum, and one for each of its derivatives.
-            ``"euclidean"`` has one for everything.
+        distance: ``"standardized"`` divides each feature by its variance. ``"by_kind"`` has one
+            variance for the spectrum and one for each of its derivatives, ``"multi_feature"`` one
+            for all of those (Peinado's eq. 1), and ``"euclidean"`` one for everything.
         initialization: As for ``Codebook``.
         temperature: Above 0, a frame is shared among the codes by ``Codebook.soft``. The centroids
             then have a gradient.
@@ -44,7 +44,7 @@ class Quantized(Emission):
         *,
         streams: Streams | None = None,
         feature_kinds: Sequence[str] | None = None,
-        distance: str = "multi_feature",
+        distance: str = "by_kind",
         initialization: str = "splitting",
         temperature: float = 0.0,
         probability_floor: float = 1e-4,

@@ -35,7 +35,7 @@ class SemiContinuous(Quantized):
         *,
         streams: Streams | None = None,
         feature_kinds: Sequence[str] | None = None,
-        distance: str = "multi_feature",
+        distance: str = "by_kind",
         initialization: str = "splitting",
         covariance: str = "diagonal",
         variance_floor: float = 1e-6,

@@ -28,8 +28,11 @@ def stream_columns(streams: Streams | None, kinds: Sequence[str]) -> list[list[i
 
 def distance_groups(distance: str, kinds: Sequence[str]) -> list[str | int]:
     """The ``groups`` of a ``Codebook``, for a named distance."""
-    check_choice("distance", distance, ("multi_feature", "standardized", "euclidean"))
+    check_choice("distance", distance, ("by_kind", "multi_feature", "standardized", "euclidean"))
     if distance == "euclidean":
         return [0] * len(kinds)
-    shared = distance == "multi_feature"
-    return [x if shared and x.endswith("spectrum") else i for i, x in enumerate(kinds)]
+    groups: list[str | int] = list(range(len(kinds)))
+    for index, kind in enumerate(kinds):
+        if kind.endswith("spectrum") and distance != "standardized":
+            groups[index] = kind if distance == "by_kind" else "spectrum"
+    return groups

@@ -15,6 +15,19 @@ _NOISE_QUANTILE = 0.1
 _LEAST_DEPTH_DB = 20  # In a trimmed recording, the quietest frames are speech too.
 _LOUD_DB = 12  # Frames this near the peak are surely the word.
 _MIN_CROSSING_FRAMES = 3
+_HISS_CROSSINGS_HZ = 2000  # Enough for a fricative, even if the noise crosses as often.
+_HISS_ABOVE_NOISE_DB, _HISS_DEPTH_DB = 10, 35
+
+
+def _level(frames: Tensor, inside: Tensor) -> Tensor:
+    """Each frame's energy, in dB from the loudest."""
+    energy = 10 * frames.square().mean(-1).clamp(min=1e-30).log10()
+    return energy - energy.masked_fill(~inside, -math.inf).amax(1, keepdim=True)
+
+
+def _noise(level: Tensor, live: Tensor) -> Tensor:
+    rank = (_NOISE_QUANTILE * live.sum(1, keepdim=True)).long()
+    return level.masked_fill(~live, math.inf).sort(1).values.gather(1, rank)
 
 
 def _span(flags: Tensor) -> tuple[Tensor, Tensor]:
@@ -34,8 +47,8 @@ class Endpointer(Component):
     """Trims the silence around a word, by energy and then by zero crossings.
 
     The word grows outward from its loudest frames, across short pauses, while the energy stays
-    above a threshold. It then takes in nearby frames that cross zero more often than the noise
-    does, which are weak fricatives.
+    above a threshold. It then takes in nearby frames that cross zero often and stand above the
+    noise at high frequencies, which are weak fricatives.
 
     Args:
         depth_db: Frames further than this below the peak are not speech.
@@ -52,7 +65,7 @@ class Endpointer(Component):
         depth_db: float = 25.0,
         above_noise_db: float = 8.0,
         max_pause_ms: float = 150.0,
-        fricative_ms: float = 250.0,
+        fricative_ms: float = 150.0,
         margin_ms: float = 30.0,
         min_ms: float = 200.0,
     ) -> None:
@@ -71,11 +84,9 @@ class Endpointer(Component):
         window, hop = to_samples(_WINDOW_MS, sample_rate), to_samples(_HOP_MS, sample_rate)
         frames, n_frames = cut_frames(waveforms, lengths, window, hop)
         inside = length_mask(n_frames, frames.shape[1])
-        energy = 10 * frames.square().mean(-1).clamp(min=1e-30).log10()
-        energy = energy - energy.masked_fill(~inside, -math.inf).amax(1, keepdim=True)
+        energy, treble = _level(frames, inside), _level(frames.diff(), inside)
         live = inside & (energy > -_DIGITAL_SILENCE_DB)
-        rank = (_NOISE_QUANTILE * live.sum(1, keepdim=True)).long()
-        noise = energy.masked_fill(~live, math.inf).sort(1).values.gather(1, rank)
+        noise = _noise(energy, live)
 
         threshold = (noise + self.above_noise_db).clamp(max=-_LEAST_DEPTH_DB)
         speech = live & (energy >= threshold.clamp(min=-self.depth_db))
@@ -85,7 +96,11 @@ class Endpointer(Component):
         quiet = live & (energy <= noise + 3)
         usual = _mean(crossings, quiet)
         limit = usual + 2 * _mean((crossings - usual).square(), quiet).sqrt()
-        first, last = self._extend(first, last, live & ~quiet & (crossings > limit))
+        limit = limit.clamp(max=_HISS_CROSSINGS_HZ * window / sample_rate)
+        audible = (_noise(treble, live) + _HISS_ABOVE_NOISE_DB).clamp(
+            -_HISS_DEPTH_DB, -_LEAST_DEPTH_DB
+        )
+        first, last = self._extend(first, last, live & (treble > audible) & (crossings > limit))
 
         missing = to_samples(self.min_ms, sample_rate) - (last - first) * hop - window
         margin = (missing // 2).clamp(min=round(self.margin_ms * sample_rate / 1000))

@@ -15,9 +15,9 @@ from hmmtorch.models.warping import dtw_distances
 __all__ = [
     "HMM",
     "Classifier",
-    "MarginRejector",
     "Decisions",
     "DurationScore",
+    "MarginRejector",
     "Model",
     "Recognizer",
     "Rejector",

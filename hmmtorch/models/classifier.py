@@ -110,6 +110,10 @@ class Classifier(SequenceModel):
         """Each word's whole score ``(B, words)``, before the priors."""
         return self(frames, lengths)
 
+    def training_scores(self, batch: Batch) -> Tensor:
+        """:meth:`word_scores` of training sequences, as near to those of new ones as can be."""
+        return self.word_scores(batch.frames, batch.lengths)
+
     def joint_scores(self, frames: Tensor, lengths: Tensor) -> Tensor:
         """What the decision maximises, ``(B, words)``: the joint log probability, scaled."""
         return self._joint(self.word_scores(frames, lengths), lengths)

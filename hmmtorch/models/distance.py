@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from hmmtorch import functional as F
 from hmmtorch.data.batching import Batch
-from hmmtorch.errors import InputError
+from hmmtorch.errors import InputError, check_count
 from hmmtorch.models.base import Model
 from hmmtorch.models.hmm import HMM
 
@@ -48,5 +49,8 @@ def hmm_distance(
     """
     if not (isinstance(first, HMM) and isinstance(second, HMM)):
         raise InputError("hmm_distance takes two HMMs. For a word's, use recognizer.hmm(label).")
-    lengths = torch.as_tensor(n_frames, device=first.device).flatten()
+    if first.emissions.n_features != second.emissions.n_features:
+        raise InputError("The two HMMs differ in n_features.")
+    sizes = [check_count("n_frames", n) for n in np.ravel(n_frames).tolist() or [None]]
+    lengths = torch.tensor(sizes, device=first.device)
     return stacked_distance(first, second, torch.zeros_like(lengths), lengths, generator)

@@ -9,6 +9,7 @@ from hmmtorch import functional as F
 from hmmtorch.component import Component
 from hmmtorch.emissions import Statistics
 from hmmtorch.errors import InputError, check_choice, check_count, check_flag, check_number
+from hmmtorch.models.rejection import replaces
 
 _STATES = ("fraction", "histogram", "normalized_histogram", "gaussian")
 _PRIOR_COUNT = 0.1  # In each bin, so that an unseen duration is merely unlikely.
@@ -24,6 +25,13 @@ def _mean_and_variance(sums: Tensor) -> Tensor:
     """From sums of 1, x and x²."""
     mean, square = (sums[..., 1:] / sums[..., :1].clamp(min=1)).unbind(-1)
     return torch.stack([mean, (square - mean.square()).clamp(min=_LEAST_VARIANCE)], -1)
+
+
+def _estimates(sums: Tensor, known: Tensor) -> tuple[Tensor, Tensor]:
+    """Each model's sums, which start with a count, and whether to take them. A model never seen
+    gets all the models', since with no terms it would beat those that have them."""
+    count = sums[..., :1]
+    return sums.where(count > 0, sums.sum(0)), replaces(count, known) | ~known
 
 
 def _powers(x: Tensor) -> Tensor:
@@ -109,10 +117,11 @@ class DurationScore(Component):
         return F.SemiMarkov(log_trans.masked_fill(stays, -math.inf), terms)
 
     def set_word_lengths(self, lengths: Tensor, words: Tensor, models_per_word: int) -> None:
-        """Fit each word's length. A word with no sequence keeps its own."""
+        """Fit each word's length. Call it before :meth:`accumulate`."""
         sums = lengths.new_zeros(len(self.real) // models_per_word, 3, dtype=torch.float64)
         sums = sums.index_add_(0, words, _powers(lengths)).repeat_interleave(models_per_word, 0)
-        self.word_moments.copy_(_mean_and_variance(sums).where(sums[:, :1] > 0, self.word_moments))
+        sums, taken = _estimates(sums, self.real[:, :1])
+        self.word_moments.copy_(_mean_and_variance(sums).where(taken, self.word_moments))
 
     def accumulate(self, paths: Tensor, lengths: Tensor, models: Tensor) -> Statistics:
         """Count each sequence's path ``(B, T)`` through its own one of ``models``."""
@@ -126,15 +135,12 @@ class DurationScore(Component):
         )
 
     def update(self, statistics: Statistics, sizes: Tensor) -> None:
-        """``sizes`` is each model's own number of states. A model with no path keeps its terms."""
-        sums, counts = statistics["sums"].tensor_split([3], -1)
-        seen = sums[..., :1] > 0
-        log_probs = (counts + _PRIOR_COUNT).log().log_softmax(-1)
-        self.log_histograms.copy_(log_probs.where(seen, self.log_histograms))
-        self.state_moments.copy_(_mean_and_variance(sums).where(seen, self.state_moments))
-        self.real |= seen[..., 0] & (
-            torch.arange(sums.shape[1], device=sizes.device) < sizes[:, None]
-        )
+        """``sizes`` is each model's own number of states."""
+        sums, taken = _estimates(statistics["sums"], self.real[..., None])
+        log_probs = (sums[..., 3:] + _PRIOR_COUNT).log().log_softmax(-1)
+        self.log_histograms.copy_(log_probs.where(taken, self.log_histograms))
+        self.state_moments.copy_(_mean_and_variance(sums[..., :3]).where(taken, self.state_moments))
+        self.real.copy_(torch.arange(sums.shape[1], device=sizes.device) < sizes[:, None])
 
     def _weight(self, weight: float, lengths: Tensor) -> Tensor:
         return weight * (lengths if self.per_frame else torch.ones_like(lengths))

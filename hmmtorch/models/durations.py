@@ -42,25 +42,28 @@ class Durations(Component, ABC):
         """From ``min_duration`` on. All are finite."""
 
     @abstractmethod
-    def _maximize(self, counts: Tensor) -> None:
-        """Fit the float64 counts of those durations. A state with none keeps its own."""
+    def update(self, whole: Tensor, last: Tensor) -> None:
+        """The M-step, from the counts of each of :meth:`forward`'s results. A state with none
+        keeps its own."""
 
     def forward(self) -> tuple[Tensor, Tensor]:
         """The ``log_durations`` and ``log_last`` of ``functional.SemiMarkov``."""
-        log_probs, shorter = self._log_probs(), (self.min_duration - 1, 0)
+        return self._tables(self._log_probs())
+
+    def _tables(self, log_probs: Tensor) -> tuple[Tensor, Tensor]:
+        shorter = self.min_duration - 1, 0
         whole = pad(log_probs, shorter, value=-math.inf)
         if not self.censored:
             return whole, whole
         return whole, pad(log_probs.flip(-1).logcumsumexp(-1).flip(-1), shorter)
 
-    @torch.no_grad()
-    def update(self, whole: Tensor, last: Tensor) -> None:
-        """The M-step, from the counts of each of :meth:`forward`'s results."""
+    def _completed(self, whole: Tensor, last: Tensor) -> Tensor:
+        """The expected counts of whole durations, from ``min_duration`` on."""
         if self.censored:
             # A segment that was cut short is shared among the durations that it might have had.
             log_probs, log_survival = (part.double() for part in self())
             last = (log_probs + (last.log() - log_survival).logcumsumexp(-1)).exp()
-        self._maximize((whole + last)[..., self.min_duration - 1 :])
+        return (whole + last)[..., self.min_duration - 1 :]
 
     def select(self, model: int, n_states: int) -> Self:
         """A copy of one stacked model's, cut or padded to ``n_states``."""
@@ -83,8 +86,9 @@ class HistogramDurations(Durations):
     def _log_probs(self) -> Tensor:
         return self.table()
 
-    def _maximize(self, counts: Tensor) -> None:
-        self.table.update(counts, _FLOOR)
+    @torch.no_grad()
+    def update(self, whole: Tensor, last: Tensor) -> None:
+        self.table.update(self._completed(whole, last), _FLOOR)
 
 
 class _LogLinear(Durations):
@@ -105,10 +109,12 @@ class _LogLinear(Durations):
         theta = self.coefficients
         return (theta.double() @ self._basis(theta)).log_softmax(-1).to(theta.dtype)
 
-    def _maximize(self, counts: Tensor) -> None:
+    @torch.no_grad()
+    def update(self, whole: Tensor, last: Tensor) -> None:
         def fit(theta: Tensor, weights: Tensor) -> Tensor:
             return (weights * (theta @ basis).log_softmax(-1)).sum(-1, keepdim=True)
 
+        counts = self._completed(whole, last)
         basis, before = self._basis(counts), self.coefficients.double()
         # The floor keeps the maximum finite when every segment is equally long.
         shares = counts / counts.sum(-1, keepdim=True).clamp(min=1e-300)
@@ -163,10 +169,13 @@ class UniformDurations(Durations):
     def _log_probs(self) -> Tensor:
         return self._within(self.bounds)
 
-    def _maximize(self, counts: Tensor) -> None:
-        size = counts.shape[-1]
-        ranges = torch.triu_indices(size, size, device=counts.device).T.double() + self.min_duration
-        best = ranges[(counts @ self._within(ranges).T).argmax(-1)]
+    def update(self, whole: Tensor, last: Tensor) -> None:
+        """Every range is tried on the counts as they are. Completed ones would keep it wide."""
+        size = self.max_duration - self.min_duration + 1
+        ranges = torch.triu_indices(size, size, device=whole.device).T.double() + self.min_duration
+        tables = torch.cat(self._tables(self._within(ranges)), -1).nan_to_num(neginf=0.0)
+        counts = torch.cat([whole, last], -1)
+        best = ranges[(counts @ tables.T).argmax(-1)]
         self.bounds.copy_(best.where(counts.sum(-1, keepdim=True) > 0, self.bounds))
 
 

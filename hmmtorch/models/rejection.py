@@ -11,6 +11,14 @@ from hmmtorch.component import Component
 from hmmtorch.emissions import Statistics
 from hmmtorch.errors import InputError, check_flag
 
+_ENOUGH = 10
+
+
+def replaces(count: Tensor, known: Tensor) -> Tensor:
+    """Whether an estimate from ``count`` sequences is taken. It needs more if one is ``known``, so
+    that a little more training cannot undo a whole corpus's."""
+    return count >= torch.where(known, _ENOUGH, 1)
+
 
 class Rejector(Component, ABC):
     """Rejects a decision whose support is below ``threshold``."""
@@ -59,15 +67,18 @@ class MarginRejector(Rejector):
 
     def forward(self, scores: Tensor, lengths: Tensor, words: Tensor) -> Tensor:
         """Until it has seen training data, it accepts everything."""
-        return torch.where(self.mean_lead > 0, _lead(scores, lengths, words) / self.mean_lead, math.inf)
+        return torch.where(
+            self.mean_lead > 0, _lead(scores, lengths, words) / self.mean_lead, math.inf
+        )
 
     def accumulate(self, scores: Tensor, lengths: Tensor, words: Tensor) -> Statistics:
         leads = _lead(scores.double(), lengths, scores.argmax(1))
-        known = leads.isfinite()
+        known = leads.isfinite() & _own(scores, words).isfinite()
         return Statistics(count=known.sum().double(), total=leads.where(known, 0.0).sum())
 
     def update(self, statistics: Statistics) -> None:
-        self.mean_lead.copy_(statistics["total"] / statistics["count"].clamp(min=1))
+        mean, count = statistics["total"] / statistics["count"], statistics["count"]
+        self.mean_lead.copy_(mean.where(replaces(count, self.mean_lead > 0), self.mean_lead))
 
 
 def _own(scores: Tensor, words: Tensor) -> Tensor:
@@ -95,7 +106,9 @@ class ScoreRejector(Rejector):
         self.per_frame = check_flag("per_frame", per_frame)
 
     def forward(self, scores: Tensor, lengths: Tensor, words: Tensor) -> Tensor:
-        return (self._normalized(_own(scores, words), lengths) - self.means[words]) / self.stds[words]
+        return (self._normalized(_own(scores, words), lengths) - self.means[words]) / self.stds[
+            words
+        ]
 
     def resize(self, n_words: int) -> None:
         """A word is never rejected until two different scores of it have been seen."""
@@ -111,7 +124,7 @@ class ScoreRejector(Rejector):
         count, total, squares = statistics["sums"].T
         means = total / count
         stds = (squares / count - means.square()).sqrt()
-        known = stds > 1e-6 * means.abs()
+        known = (stds > 1e-6 * means.abs()) & replaces(count, self.means.isfinite())
         self.means.copy_(means.where(known, self.means))
         self.stds.copy_(stds.where(known, self.stds))
 

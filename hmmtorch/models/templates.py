@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.nn.utils.rnn import pad_sequence
 
 from hmmtorch.component import constructor_arguments
-from hmmtorch.data.batching import Check, send
+from hmmtorch.data.batching import Batch, Check, send
 from hmmtorch.emissions.base import find_non_finite
 from hmmtorch.errors import InputError, check_choice, check_count, check_flag
 from hmmtorch.features import FrontEnd
@@ -101,6 +101,18 @@ class TemplateRecognizer(Classifier):
 
     def forward(self, frames: Tensor, lengths: Tensor) -> Tensor:
         """Each word's score ``(B, words)`` for a padded batch ``(B, T, D)``. Differentiable."""
+        return self._scores(self._distances(frames, lengths), lengths)
+
+    def training_scores(self, batch: Batch) -> Tensor:
+        """Without its own word's nearest template, which a training sequence helped to make."""
+        distances = self._distances(batch.frames, batch.lengths)
+        rows = torch.arange(len(distances), device=self.device)
+        nearest = distances[rows, batch.targets].argmin(1)
+        distances[rows, batch.targets, nearest] = math.inf
+        return self._scores(distances, batch.lengths)
+
+    def _distances(self, frames: Tensor, lengths: Tensor) -> Tensor:
+        """``(B, words, templates)``, with infinity where a word has fewer."""
         if not self.initialized:
             raise InputError("This TemplateRecognizer has no templates yet. Call fit first.")
         sizes = [size for word in self.sizes for size in word]
@@ -111,8 +123,10 @@ class TemplateRecognizer(Classifier):
         distances = per_step(warp_totals(*warps), lengths, ends, self.steps)
         slots = torch.arange(max(map(len, self.sizes)), device=self.device)
         columns = ((counts.cumsum(0) - counts)[:, None] + slots).clamp(max=len(sizes) - 1)
-        by_word = distances[:, columns].where(slots < counts[:, None], math.inf)
-        nearest = by_word.topk(min(self.n_neighbors, len(slots)), largest=False).values
+        return distances[:, columns].where(slots < counts[:, None], math.inf)
+
+    def _scores(self, distances: Tensor, lengths: Tensor) -> Tensor:
+        nearest = distances.topk(min(self.n_neighbors, distances.shape[2]), largest=False).values
         usable = nearest.isfinite()
         mean = nearest.where(usable, 0.0).sum(2) / usable.sum(2).clamp(min=1)
         return (-mean * lengths[:, None]).where(usable[..., 0], -math.inf).to(self.center.dtype)

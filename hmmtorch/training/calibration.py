@@ -30,8 +30,7 @@ def _measure_scores(
 ) -> None:
     def accumulate(batch: Batch) -> Statistics:
         assert batch.targets is not None
-        scores = model.word_scores(batch.frames, batch.lengths)
-        return rejector.accumulate(scores, batch.lengths, batch.targets)
+        return rejector.accumulate(model.training_scores(batch), batch.lengths, batch.targets)
 
     rejector.update(gather(batches, accumulate, "Setting thresholds", progress))
 

@@ -106,6 +106,8 @@ class EM:
     @torch.no_grad()
     def run(self, model: SequenceModel, batches: Batches, *, seed: int, progress: bool) -> History:
         _check_labels(model, batches)
+        if self.smoothing:
+            check_table(getattr(model, "emissions", model), "smoothing")
         generator = torch.Generator().manual_seed(check_count("seed", seed, minimum=0) % 2**63)
         history = History()
         if isinstance(model, Model):
@@ -126,8 +128,6 @@ class EM:
             description = f"EM iteration {len(history) + 1} of {self.max_iter}"
             return gather(batches, accumulate, description, progress)
 
-        if self.smoothing:
-            check_table(model.emissions, "smoothing")
         if fresh := not model.initialized:
             batches = self.initialization.run(model, batches, generator, progress)
         elif isinstance(model, Recognizer) and model.models_per_word > 1:

@@ -88,7 +88,9 @@ class Initialization:
         if self.histogram_bins and type(emissions) is not GaussianMixture:
             raise InputError(f"histogram_bins is for Gaussians, not {type(emissions).__name__}.")
         if self.acceptance_factor:
-            check_table(emissions, "acceptance_factor")
+            check_table(emissions, "acceptance_factor", hard=True)
+        if model.transitions.width is None and any(x is not None for x in batches.boundaries or ()):
+            raise InputError("boundaries are for left-to-right models.")
         if type(emissions).preview is not Emission.preview:
             emissions.preview(preview_frames(batches, self.n_sampled_frames))
         everything = np.arange(len(batches.lengths))

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from hmmtorch.data.batching import Batches
-from hmmtorch.emissions import Categorical, Emission, Quantized, Statistics
+from hmmtorch.emissions import Categorical, Quantized, SemiContinuous, Statistics
 from hmmtorch.errors import InputError, check_count
 from hmmtorch.models import Model
 from hmmtorch.training.passes import gather
@@ -15,7 +15,10 @@ from hmmtorch.training.passes import gather
 _ITERATIONS = 50
 
 
-def check_table(emissions: Emission, setting: str) -> None:
+def check_table(emissions: object, setting: str, *, hard: bool = False) -> None:
+    """Refuse emissions with no table. With ``hard``, also those to which no code is unseen."""
+    if hard and (isinstance(emissions, SemiContinuous) or getattr(emissions, "temperature", 0)):
+        raise InputError(f"{setting} is for discrete emissions that give a frame to just one code.")
     if not isinstance(emissions, Categorical | Quantized):
         raise InputError(
             f"{setting} is for discrete and semi-continuous emissions, not "

@@ -58,13 +58,18 @@ class FirstSegments:
         later = np.arange(1, model.emissions.n_states)
         self._starts = -(-later * batches.lengths[:, None] // sizes[:, None])
         given = np.zeros(len(owners), bool)
-        for index, frames in enumerate(() if batches.boundaries is None else batches.boundaries):
+        for index, frames in enumerate(batches.boundaries or ()):
             if frames is None:
                 continue
-            if len(frames) != sizes[index] - 1 or (np.diff([0, *frames]) < 0).any():
+            values = np.asarray(frames)
+            whole = values.shape == (sizes[index] - 1,) and (
+                values.dtype.kind in "iu" or not values.size
+            )
+            if not whole or np.diff([0, *values.tolist(), batches.lengths[index]]).min() < 0:
                 raise InputError(
-                    f"boundaries[{index}] must be {sizes[index] - 1} frame numbers in order, one "
-                    f"for each state after the first, not {list(frames)}."
+                    f"boundaries[{index}] must be {sizes[index] - 1} frame numbers in order, from "
+                    f"0 to {batches.lengths[index]}, one for each state after the first, "
+                    f"not {frames}."
                 )
             self._starts[index, : len(frames)], given[index] = frames, True
         self._used = given | ~np.isin(owners, owners[given])

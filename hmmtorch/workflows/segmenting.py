@@ -1,5 +1,6 @@
 """Between a recording's segments, in seconds, and the boundaries of its states, in frames."""
 
+import logging
 import math
 from collections import defaultdict
 from collections.abc import Sequence
@@ -13,7 +14,10 @@ from hmmtorch.features import FrontEnd
 from hmmtorch.models import HMM
 from hmmtorch.training import fit
 
+log = logging.getLogger(__name__)
+
 _PHONE_SECONDS = 0.1
+_TAKES = 4  # Of each word, by different speakers if they are known.
 
 
 def state_boundaries(front_end: FrontEnd, utterance: Utterance) -> list[int] | None:
@@ -27,13 +31,20 @@ def state_boundaries(front_end: FrontEnd, utterance: Utterance) -> list[int] | N
             f"{utterance.segments[-1]:g}. Times are in seconds."
         )
     first, step = front_end.frame_clock(samples, rate)
-    return [max(0, math.ceil((start - first) / step)) for start in utterance.segments[1:]]
+    n_frames = len(front_end.extract([samples], rate)[0])
+    frames = [math.ceil((start - first) / step) for start in utterance.segments[1:]]
+    if np.diff([0, *frames, n_frames]).min() <= 0:
+        log.warning(
+            "A segment of %s gets no frame: it is too short, or is trimmed as silence.",
+            utterance.path,
+        )
+    return np.clip(frames, 0, n_frames).astype(int).tolist()
 
 
 def label_segments(
-    front_end: FrontEnd, features: FeatureSet, utterances: Sequence[Utterance], chosen: set[int]
+    front_end: FrontEnd, features: FeatureSet, utterances: Sequence[Utterance]
 ) -> list[Utterance]:
-    """Give the ``chosen`` utterances model-labelled segments, about as long as phones.
+    """Give a few recordings of each word model-labelled segments, about as long as phones.
 
     They are the Viterbi alignment of a Gaussian HMM with a state for each tenth of a second of
     the word's mean length, trained on all the word's recordings.
@@ -42,10 +53,9 @@ def label_segments(
     for index, utterance in enumerate(utterances):
         words[utterance.label].append(index)
     for indices in words.values():
-        own = [index for index in indices if index in chosen]
+        by_speaker = {utterances[index].speaker or index: index for index in reversed(indices)}
+        own = sorted(by_speaker.values())[:_TAKES]
         clocks = [front_end.frame_clock(*read_audio(utterances[index].path)) for index in own]
-        if not own:
-            continue
         seconds = np.mean(features.subset(indices).lengths) * clocks[0][1]
         n_states = min(max(2, round(seconds / _PHONE_SECONDS)), *features.subset(own).lengths)
         emissions = GaussianMixture(n_states, 1, front_end.n_features, variance_floor=0.01)

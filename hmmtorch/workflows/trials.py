@@ -2,7 +2,6 @@
 
 import copy
 import json
-from collections import Counter
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -24,7 +23,6 @@ from hmmtorch.workflows.segmenting import label_segments
 from hmmtorch.workflows.training import train_on
 
 _HELD_OUT = 0.25
-_SEGMENTED_TAKES = 4  # Of each word, by different speakers if there are any.
 
 
 class Setup(NamedTuple):
@@ -78,13 +76,13 @@ class Trials:
             return [utterance._replace(segments=None) for utterance in train]
         if self._segmented is None:
             free = sorted(set(range(len(train))) - set(self._held))
-            takes = {(train[i].label, train[i].speaker or i): i for i in reversed(free)}
-            counts: Counter[Any] = Counter()
-            chosen = set()
-            for index in sorted(takes.values()):
-                counts[train[index].label] += 1
-                chosen |= {index} if counts[train[index].label] <= _SEGMENTED_TAKES else set()
-            self._segmented = label_segments(front_end, self._features(front_end)[0], train, chosen)
+            features = self._features(front_end)[0].subset(free)
+            found = dict(
+                zip(
+                    free, label_segments(front_end, features, [train[i] for i in free]), strict=True
+                )
+            )
+            self._segmented = [found.get(index, utterance) for index, utterance in enumerate(train)]
             self.model_labelled = [u for u in self._segmented if u.segments]
         return self._segmented
 
@@ -99,14 +97,17 @@ class Trials:
             plain.scoring = "forward"
             plain.set_durations(None)
             plain.set_rejector(None)
-        graph = [x.tolist() for x in plain.buffers() if x.dtype == torch.bool]
-        key = json.dumps([describe(plain), graph]), setup.recipe, setup.segmented, len(part)
+        fixed = [
+            plain.log_prior.tolist(),
+            *(x.tolist() for x in plain.buffers() if x.dtype == torch.bool),
+        ]
+        key = json.dumps([describe(plain), fixed]), setup.recipe, setup.segmented, len(part)
         if key not in self._models:
             trained = train_on(plain, features, utterances, {"": setup.recipe}, self._seed)
             self._models[key] = trained[""].model
         model = copy.deepcopy(self._models[key])
         if isinstance(model, Recognizer) and isinstance(wanted, Recognizer):
-            model.scoring, model.log_prior = wanted.scoring, wanted.log_prior
+            model.scoring = wanted.scoring
             model.set_durations(wanted.durations)
             model.set_rejector(wanted.rejector)
             labels = [utterance.label for utterance in utterances]

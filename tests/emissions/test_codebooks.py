@@ -36,13 +36,17 @@ def test_no_cell_is_empty_while_there_are_frames_for_it(initialization, n_differ
     assert len(codebook(frames).unique()) == min(13, n_different)
 
 
-def test_the_multi_feature_distance_is_the_papers_equation():
+@pytest.mark.parametrize(
+    ("distance", "groups"), [("multi_feature", [[0, 1, 3, 4]]), ("by_kind", [[0, 1], [3, 4]])]
+)
+def test_the_distance_is_the_papers_equation(distance, groups):
     kinds = ["spectrum", "spectrum", "energy", "delta_spectrum", "delta_spectrum"]
     frames = torch.randn(300, 5).double() * torch.tensor([5, 1, 20, 0.2, 3]) + 100
-    emissions = ht.Quantized(1, 4, 5, feature_kinds=kinds).double()
+    emissions = ht.Quantized(1, 4, 5, feature_kinds=kinds, distance=distance).double()
     emissions.reset(frames)
     codebook, variances = emissions.codebooks[0], frames.var(0, correction=0)
-    variances[:2], variances[3:5] = variances[:2].mean(), variances[3:5].mean()
+    for group in groups:
+        variances[group] = variances[group].mean()
     centroids = codebook.centroids.detach()
     expected = ((frames[:, None] - centroids).square() / variances).sum(-1)
     assert_close(codebook.distances(frames), expected)

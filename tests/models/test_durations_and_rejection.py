@@ -125,3 +125,20 @@ def test_mmi_sets_the_thresholds_again_and_a_checkpoint_keeps_them(tmp_path):
     assert decisions.support.mean().abs() < 1e-6
     ht.save(model, tmp_path / "model")
     assert_close(ht.load(tmp_path / "model").decide(sequences), decisions)
+
+
+@pytest.mark.parametrize("kind", [ht.ScoreRejector, ht.MarginRejector])
+def test_a_few_more_sequences_do_not_undo_the_calibration(kind):
+    model, sequences, _ = calibrated(rejector=kind(), durations=ht.DurationScore(word_weight=1))
+    before = model.decide(sequences)
+    ht.fit(model, sequences[::8], list("aabbcc"), max_iter=0)
+    assert_close(model.decide(sequences), before)
+
+
+def test_a_word_with_no_counted_path_still_pays_for_its_durations():
+    sequences, labels, sources = words(10)
+    model = ht.Recognizer.from_hmms(sources, durations=ht.DurationScore("gaussian", word_weight=1))
+    ht.fit(model, sequences[:20], labels[:20], max_iter=0)
+    lengths = torch.tensor([len(x) for x in sequences[:20]]).double()
+    assert_close(model.durations.word_moments[2, 0], lengths.mean())
+    assert model.durations.real.all()

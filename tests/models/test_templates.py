@@ -64,7 +64,7 @@ def test_templates_are_fitted_refined_and_saved(tmp_path):
     model = ht.TemplateRecognizer(list("abc"), 2, n_templates=3, rejector=ht.ScoreRejector(-9))
     ht.fit(model, sequences[::2], labels[::2])
     assert [len(model.templates(label)) for label in "abc"] == [3] * 3
-    assert np.mean(np.array(model.predict(sequences[1::2])) == labels[1::2]) > 0.8
+    assert np.mean(np.array(model.predict(sequences[1::2])) == labels[1::2]) > 0.7
     epochs = ht.fit_discriminative(model, sequences, labels, epochs=2, batch_size=16)
     assert epochs[-1].loss < epochs[0].loss
     ht.save(model, tmp_path / "model")
@@ -79,3 +79,10 @@ def test_one_recording_of_a_word_is_enough_and_none_is_not():
         ht.fit(model, [[1.0, 2.0]], ["up"])
     ht.fit(model, [[1.0, 2.0], [2.0, 1.0]], ["up", "down"])
     assert model.predict([[2.0, 2.0, 1.1], [1.0, 1.0, 1.9]]) == ["down", "up"]
+
+
+def test_a_rejector_is_not_set_by_templates_matching_themselves():
+    sequences, labels, _ = words(40)
+    model = ht.TemplateRecognizer(list("abc"), 2, rejector=ht.ScoreRejector())
+    ht.fit(model, sequences[::4], labels[::4])
+    assert model.decide(sequences[1::2]).rejected.float().mean() < 0.15

@@ -114,7 +114,7 @@ def test_given_boundaries_set_the_first_counts_of_their_own_word_alone():
     )
 
 
-@pytest.mark.parametrize("frames", [[1], [3, 2], [-1, 2]])
+@pytest.mark.parametrize("frames", [[1], [3, 2], [-1, 2], [0.1, 0.25], [5, 10], 5, ["a", "b"]])
 def test_boundaries_that_do_not_fit_are_named(frames):
     with pytest.raises(ht.InputError, match=r"boundaries\[1\] must be 2 frame numbers in order"):
         start(untrained(topology="left_to_right"), torch.randn(2, 9, 2), boundaries=[None, frames])
