@@ -1,5 +1,6 @@
 """Sorting sequences into padded batches under a frame budget."""
 
+import contextlib
 import copy
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -69,6 +70,17 @@ def as_frames(sequence: Any, index: int, n_features: int | None = None) -> Tenso
             "expected. A sequence is (frames, features)."
         )
     return sequence
+
+
+def _pack(parts: list[Any], indices: NDArray[np.int64], width: int, filled: Any) -> Tensor:
+    """Sequences end to end. If all are ``filled`` and joining them shows no fault, that saves
+    checking each one."""
+    if len(parts) > 1 and filled:
+        with contextlib.suppress(RuntimeError, TypeError, ValueError):
+            joined = torch.cat(parts) if isinstance(parts[0], Tensor) else np.concatenate(parts)
+            return as_frames(joined, 0, width)
+    checked = [as_frames(part, i, width) for part, i in zip(parts, indices.tolist(), strict=True)]
+    return checked[0] if len(checked) == 1 else torch.cat(checked)
 
 
 def _lengths(sequences: Sequences) -> NDArray[np.int64]:
@@ -231,14 +243,15 @@ class Batches:
 
     def _collate(self, indices: NDArray[np.int64]) -> Batch:
         self._n_features = width = self._n_features or as_frames(self._sequences[0], 0).shape[1]
-        parts = [as_frames(self._sequences[index], index, width) for index in indices.tolist()]
         lengths = self.lengths[indices]
-        if len(parts) == 1:
-            frames = parts[0][None]
+        packed = _pack(
+            [self._sequences[i] for i in indices.tolist()], indices, width, lengths.all()
+        )
+        if len(indices) == 1:
+            frames = packed[None]
         else:
             ends = lengths.cumsum()[:, None]
             rows = np.minimum(ends - lengths[:, None] + np.arange(lengths.max()), ends - 1)
-            packed = torch.cat(parts)
             frames = packed.index_select(0, send(torch.from_numpy(rows.ravel()), packed.device))
             frames = frames.unflatten(0, rows.shape)
         if self._check and frames.device.type == "cpu" and (fault := self._check(frames)):

@@ -82,7 +82,8 @@ def dtw_distances(
     padded = padded - centre
 
     def totals(batch: Batch) -> Tensor:
-        return warp_totals(batch.frames - centre, batch.lengths, padded, sizes, steps, squared)
+        found = warp_totals(batch.frames - centre, batch.lengths, padded, sizes, steps, squared)
+        return found.clamp(min=0)  # Rounding may leave an exact match just below.
 
     batches = Batches(
         sequences, device=padded.device, max_frames=1 << 14, n_features=width, check=find_non_finite
