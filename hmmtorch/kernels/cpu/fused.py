@@ -90,6 +90,12 @@ def _stream(
                 b += 1
 
 
+def _bounds(firsts: Array, n_parts: int) -> Array:
+    """The sequence at which each part starts, so that all have about as many frames."""
+    middles = (firsts[:-1] + firsts[1:]) / 2
+    return middles.searchsorted(np.arange(n_parts + 1) * firsts[-1] / n_parts)
+
+
 def forward(
     frames: Tensor,
     means: Tensor,
@@ -104,7 +110,7 @@ def forward(
     firsts = np.concatenate([[0], array(lengths).cumsum()])
     n_batch, n_rows, n_flat = len(lengths), int(firsts[-1]), log_start.numel()
     n_parts = count_parts(n_batch, n_rows * means.numel() // 4)
-    bounds = firsts.searchsorted(np.arange(n_parts + 1) * n_rows // n_parts)
+    bounds = _bounds(firsts, n_parts)
     arcs = band_arcs(band[None])
     start = padded(array(log_start).astype(np.float64).reshape(1, -1), -np.inf)
     # The kernel's maximum drops a NaN among the weights, which must not pass for a score.
@@ -131,18 +137,22 @@ def backward(
     firsts, arcs, alpha, final = trace
     x, sizes, seed = array(frames), array(lengths), final * array(grad)[..., None]
     n_parts = count_parts(len(sizes), 10 * alpha.size, sums=True)
+    bounds, rows = _bounds(firsts, n_parts), padded(seed.reshape(len(sizes), -1), 0.0)
     occupancy, counts = np.empty(alpha.shape, x.dtype), np.zeros((n_parts, *arcs.shape[1:]))
-    inputs = alpha, firsts, arcs, padded(seed.reshape(len(sizes), -1), 0.0), sizes
-    run(banded.backward, n_parts, *inputs, negligible(occupancy), occupancy, counts)
+    sums, one_model = mixture.Moments(means, inverse_std, log_peak), np.zeros(1, np.int64)
 
-    inside = np.flatnonzero(np.arange(x.shape[1]) < sizes[:, None])
-    packed = x.reshape(-1, x.shape[2]).take(inside, 0)
-    sums = mixture.sums(
-        packed[None], np.zeros(1, np.int64), means, inverse_std, log_peak, occupancy[None], x.dtype
-    )
+    def unwind(part: int, _: int) -> None:
+        """One thread finds some sequences' posteriors, and uses them while they are in cache."""
+        low, high = bounds[part : part + 2]
+        inputs = alpha, firsts[low : high + 1], arcs, rows[low:high], sizes[low:high]
+        banded.backward(0, 1, *inputs, negligible(occupancy), occupancy, counts[part : part + 1])
+        packed = x[low:high][np.arange(x.shape[1]) < sizes[low:high, None]]
+        sums.add(packed[None], one_model, occupancy[None, firsts[low] : firsts[high]], 0, 1, part)
+
+    run(unwind, n_parts)
     graph = (
         band_counts(counts.sum(0, keepdims=True), band[None].shape)[0],
         occupancy[firsts[:-1]].sum(0).reshape(seed.shape[1:]),
         seed.sum(0),
     )
-    return sums, tuple(torch.from_numpy(part.astype(x.dtype)) for part in graph)
+    return sums.total(x.dtype), tuple(torch.from_numpy(part.astype(x.dtype)) for part in graph)

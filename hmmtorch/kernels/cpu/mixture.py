@@ -1,5 +1,7 @@
 """Lay tensors out for the Gaussian kernels. Shapes are in ``kernels.mixture``."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -69,30 +71,40 @@ def moments(
 ) -> tuple[Tensor, ...]:
     x, chosen = _sequences(frames, models, len(means))
     mass = array(occupancy).astype(x.dtype, copy=False).reshape(*x.shape[:2], means.shape[1])
-    return sums(x, chosen, means, inverse_std, log_peak, mass, np.dtype(np.float64))
-
-
-def sums(
-    x: Array,
-    chosen: Array,
-    means: Tensor,
-    inverse_std: Tensor,
-    log_peak: Tensor,
-    mass: Array,
-    dtype: np.dtype,
-) -> tuple[Tensor, ...]:
-    """:func:`moments` of arrays. They are summed in float64, and given as ``dtype``."""
     n_parts = _n_parts(x, inverse_std, sums=True)
-    mixtures = _, factors, peaks = _by_state(means, inverse_std, log_peak)
-    counts = np.zeros((n_parts, *peaks.shape))
-    parts = np.zeros((*counts.shape, 1 + factors.shape[2], factors.shape[3]))
-    precision = float(np.finfo(x.dtype).eps)
-    run(statewise.moments, n_parts, x, chosen, *mixtures, mass, precision, counts, parts)
-    for part in parts[1:]:
-        parts[0] += part
-    total = parts[0, ..., : means.shape[3]]
-    first, second = total[:, :, 0], total[:, :, 1:]
-    if inverse_std.ndim > means.ndim:
-        second = np.tril(second) + np.tril(second, -1).swapaxes(2, 3)
-    results = (counts.sum(0), log_peak), (first, means), (second, inverse_std)
-    return tuple(torch.from_numpy(a.astype(dtype).reshape(like.shape)) for a, like in results)
+    sums = Moments(means, inverse_std, log_peak)
+    run(lambda part, n: sums.add(x, chosen, mass, part, n), n_parts)
+    return sums.total(np.dtype(np.float64))
+
+
+class Moments:
+    """float64 sums that several threads add to."""
+
+    def __init__(self, means: Tensor, inverse_std: Tensor, log_peak: Tensor) -> None:
+        self._shapes = log_peak.shape, means.shape, inverse_std.shape
+        self._mixtures = _by_state(means, inverse_std, log_peak)
+        self._parts: dict[Any, tuple[Array, Array]] = {}
+
+    def add(
+        self, x: Array, chosen: Array, mass: Array, part: int, n_parts: int, key: int = 0
+    ) -> None:
+        """Add one of ``n_parts`` of the frames. Calls for different frames differ in ``key``."""
+        _, factors, peaks = self._mixtures
+        counts = np.zeros(peaks.shape)
+        sums = np.zeros((*peaks.shape, 1 + factors.shape[2], factors.shape[3]))
+        precision = float(np.finfo(x.dtype).eps)
+        statewise.moments(part, n_parts, x, chosen, *self._mixtures, mass, precision, counts, sums)
+        self._parts[key, part] = counts, sums
+
+    def total(self, dtype: np.dtype) -> tuple[Tensor, ...]:
+        """In a fixed order, so that the result does not depend on which thread was first."""
+        (counts, sums), *others = (self._parts[key] for key in sorted(self._parts))
+        for more_counts, more_sums in others:
+            counts += more_counts
+            sums += more_sums
+        n_features = self._shapes[1][3]
+        first, second = sums[:, :, 0, :n_features], sums[:, :, 1:, :n_features]
+        if len(self._shapes[2]) > 4:
+            second = np.tril(second) + np.tril(second, -1).swapaxes(2, 3)
+        parts = zip((counts, first, second), self._shapes, strict=True)
+        return tuple(torch.from_numpy(x.astype(dtype).reshape(shape)) for x, shape in parts)

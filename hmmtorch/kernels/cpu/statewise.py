@@ -31,6 +31,7 @@ from hmmtorch.kernels.cpu.simd import (
 from hmmtorch.kernels.cpu.vmath import exp, log
 
 _BLOCK = 256
+_SPAN = 1024  # Of frames for the moments, of which each state visits only some.
 
 
 @inline
@@ -97,7 +98,7 @@ def _mix(
     centred: Array,
     shares: Array,
 ) -> None:
-    """Fill ``shares`` ``(M + 1, _BLOCK)`` with each component's posterior for the first ``count``
+    """Fill ``shares`` ``(M + 1, rows)`` with each component's posterior for the first ``count``
     rows, and after them the state's log density."""
     keep_loops_rolled()
     n_components = means.shape[1]
@@ -166,7 +167,7 @@ def _occupied(
     that does: anything less is lost in the rounding of the block's largest."""
     keep_loops_rolled()
     _, n_frames, n_states = occupancy.shape
-    last, zero = min(first + _BLOCK, n_frames), splat(0.0, occupancy)
+    last, zero = min(first + _SPAN, n_frames), splat(0.0, occupancy)
     top = zero
     for t in range(first, last):
         for s in range(0, n_states, LANES):
@@ -196,20 +197,20 @@ def moments(
     log_peak: Array,
     occupancy: Array,  # (B, T, S)
     precision: float,
-    counts: Array,  # out: (n_parts, states, M)
-    sums: Array,  # out: (n_parts, states, M, 1 + rows, padded D): first, then second
+    counts: Array,  # out: (states, M)
+    sums: Array,  # out: (states, M, 1 + rows, padded D): first, then second
 ) -> None:
     keep_loops_rolled()
     n_batch, n_frames, n_states = occupancy.shape
     _, n_components, n_rows, n_padded = factors.shape
     dtype, zero = frames.dtype, splat(0.0, frames)
-    rows, centred = np.zeros((_BLOCK, n_padded), dtype), np.empty((LANES, n_padded), dtype)
-    shares, weights = np.zeros((n_components + 1, _BLOCK), dtype), np.empty(_BLOCK, dtype)
-    times, n_times = np.empty((n_states, _BLOCK), np.int16), np.empty(n_states, np.int64)
-    chosen = np.empty(_BLOCK, np.int64)
-    n_blocks = (n_frames + _BLOCK - 1) // _BLOCK
+    rows, centred = np.zeros((_SPAN, n_padded), dtype), np.empty((LANES, n_padded), dtype)
+    shares, weights = np.zeros((n_components + 1, _SPAN), dtype), np.empty(_SPAN, dtype)
+    times, n_times = np.empty((n_states, _SPAN), np.int16), np.empty(n_states, np.int64)
+    chosen = np.empty(_SPAN, np.int64)
+    n_blocks = (n_frames + _SPAN - 1) // _SPAN
     for item in range(part, n_batch * n_blocks, n_parts):
-        b, first = item // n_blocks, item % n_blocks * _BLOCK
+        b, first = item // n_blocks, item % n_blocks * _SPAN
         least = _occupied(occupancy, b, first, precision, times, n_times)
         for state in range(n_states):
             s, count = models[b] * n_states + state, n_times[state]
@@ -228,22 +229,22 @@ def moments(
                     continue
                 for k in range(n_chosen):
                     total += weights[k]
-                counts[part, s, m] += total
+                counts[s, m] += total
                 for d in range(0, n_padded, LANES):
                     mean, linear, square = load(means, (s, m, d)), zero, zero
                     for k in range(n_chosen):
                         x = load(rows, (chosen[k], d)) - mean
                         weighted = load_one(weights, (k,)) * x
                         linear, square = linear + weighted, fma(weighted, x, square)
-                    at = (part, s, m, 0, d)
+                    at = (s, m, 0, d)
                     store(sums, at, load(sums, at) + cast(linear, sums))
                     if n_rows == 1:
-                        at = (part, s, m, 1, d)
+                        at = (s, m, 1, d)
                         store(sums, at, load(sums, at) + cast(square, sums))
                         continue
                     # The lower triangle, in float64: rounding would hide a small eigenvalue.
                     for row in range(d, n_rows):
-                        at, centre = (part, s, m, 1 + row, d), np.float64(means[s, m, row])
+                        at, centre = (s, m, 1 + row, d), np.float64(means[s, m, row])
                         product = load(sums, at)
                         for k in range(n_chosen):
                             wide = cast(load(rows, (chosen[k], d)), sums) - cast(mean, sums)
