@@ -7,8 +7,9 @@ BIN := $(VENV)/bin
 demo: $(VENV)/.installed
 	$(BIN)/hmmtorch compare
 
+# Threads that spin while they wait would take the other worker's core.
 test: $(VENV)/.installed-dev
-	$(BIN)/pytest
+	OMP_WAIT_POLICY=PASSIVE $(BIN)/pytest -n 2 --dist loadscope
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
