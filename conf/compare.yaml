@@ -9,8 +9,10 @@ defaults:
   - rejection: none
   - train: mmi
   - smoothing: none
+  - augmentation: none
   - experiment: null
 
+systems: null  # Options of `train`, such as [ml,mmi,mce]. By default, ML and the chosen one.
 init: null  # A checkpoint to start from. It replaces features, model, durations and rejection.
 
 hydra:
@@ -21,5 +23,6 @@ hydra:
       Train by maximum likelihood, refine that model by MMI, and test the difference.
 
         hmmtorch compare
+        hmmtorch compare systems=[ml,mmi,corrective,mce]
         hmmtorch compare data=fsdd data.download=true data.split=speaker
         hmmtorch compare data=manifest data.train=train.csv data.test=test.csv

@@ -9,6 +9,7 @@ defaults:
   - rejection: none
   - train: ml
   - smoothing: none
+  - augmentation: none
   - experiment: null
 
 init: null  # A checkpoint to start from. It replaces features, model, durations and rejection.

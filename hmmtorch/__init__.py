@@ -5,16 +5,22 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from hmmtorch import functional
+    from hmmtorch.component import Component
     from hmmtorch.emissions import (
+        PCA,
+        TDNN,
         Categorical,
         Codebook,
         Emission,
         GaussianMixture,
         LaplaceMixture,
+        Neural,
         Quantized,
         SemiContinuous,
         Statistics,
+        Streams,
         StudentMixture,
+        Transformed,
     )
     from hmmtorch.errors import InputError
     from hmmtorch.kernels.backends import use_backend
@@ -33,8 +39,14 @@ if TYPE_CHECKING:
         save,
     )
     from hmmtorch.training import (
+        MCE,
+        MDI,
         MMI,
+        BoostedMMI,
+        Corrective,
+        CorrectiveCounts,
         DeletedInterpolation,
+        ExtendedBaumWelch,
         Initialization,
         Objective,
         fit,
@@ -45,17 +57,27 @@ __version__ = "0.1.0"
 
 __all__ = [
     "HMM",
+    "MCE",
+    "MDI",
     "MMI",
+    "PCA",
+    "TDNN",
+    "BoostedMMI",
     "Categorical",
     "Codebook",
+    "Component",
+    "Corrective",
+    "CorrectiveCounts",
     "DeletedInterpolation",
     "DurationScore",
     "Emission",
+    "ExtendedBaumWelch",
     "GaussianMixture",
     "Initialization",
     "InputError",
     "LaplaceMixture",
     "MarginRejector",
+    "Neural",
     "Objective",
     "Quantized",
     "Recognizer",
@@ -64,8 +86,10 @@ __all__ = [
     "SemiContinuous",
     "SemiMarkovHMM",
     "Statistics",
+    "Streams",
     "StudentMixture",
     "TemplateRecognizer",
+    "Transformed",
     "dtw_distances",
     "fit",
     "fit_discriminative",
@@ -76,7 +100,7 @@ __all__ = [
     "use_backend",
 ]
 
-_HOMES = ("errors", "kernels.backends", "emissions", "models", "training")
+_HOMES = ("errors", "component", "kernels.backends", "emissions", "models", "training")
 _SUBMODULES = ("data", "evaluation", "features", "functional", "training", "workflows")
 
 

@@ -53,7 +53,7 @@ def describe(value: Any) -> Any:
         return value
     raise InputError(
         f"A setting of type {type(value).__name__} cannot be saved. Use numbers, text, lists "
-        "or hmmtorch components."
+        "or modules that subclass hmmtorch.Component."
     )
 
 

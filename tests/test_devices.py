@@ -23,7 +23,7 @@ from hmmtorch.features import (
 )
 from hmmtorch.features import mfcc as mfcc_module
 from hmmtorch.kernels import mixture, segments, trellis, warping
-from hmmtorch.training.gradient import _measure
+from hmmtorch.training.steps import totals
 
 CUDA = torch.device("cuda", 0)
 
@@ -98,7 +98,7 @@ def moved(recognizer, device):
 def test_scoring_and_an_em_step_stay_on_the_device(recognizer, fake_cuda):
     batch = moved(recognizer, CUDA)
     with torch.no_grad():
-        assert _measure(recognizer, ht.MMI(), batch)[0].device == CUDA
+        assert totals(*ht.MMI().measure(recognizer, batch), batch).device == CUDA
     for best_path in (False, True):
         statistics = recognizer.accumulate(batch, best_path=best_path)
         recognizer.update(statistics)
@@ -108,7 +108,7 @@ def test_scoring_and_an_em_step_stay_on_the_device(recognizer, fake_cuda):
 def test_an_mmi_step_stays_on_the_device(recognizer, fake_cuda):
     # Autograd's engine asks the driver about a cuda tensor, even a fake one.
     batch = moved(recognizer, "meta")
-    _measure(recognizer, ht.MMI(), batch)[0].backward()
+    ht.MMI().measure(recognizer, batch)[0].sum().backward()
     torch.optim.SGD(recognizer.parameters()).step()
     recognizer.emissions.constrain()
     gradients = [x.grad for name, x in recognizer.named_parameters() if "codebooks" not in name]

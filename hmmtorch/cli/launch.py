@@ -42,7 +42,7 @@ _NEEDS = {
     "data.root": " without data=folder or data=fsdd",
     "data.train": " without data=manifest",
     "data.download": " without data=fsdd",
-    "train.gradient": " without train=mmi",
+    "train.gradient": " without train=mmi, or another option that has it",
     "durations.": " without a durations= option that has it",
     "rejection.": " without a rejection= option that has it",
 }

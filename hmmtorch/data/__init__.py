@@ -1,6 +1,7 @@
 """Recordings and their labels: readers, corpora, splits, batching and the feature cache."""
 
 from hmmtorch.data.audio import read_audio
+from hmmtorch.data.augmentation import Augmentation
 from hmmtorch.data.cache import FeatureCache, FeatureSet
 from hmmtorch.data.folder import read_folder
 from hmmtorch.data.fsdd import read_fsdd
@@ -12,6 +13,7 @@ from hmmtorch.data.synthetic import synthetic_digits
 from hmmtorch.data.utterance import Corpus, Utterance
 
 __all__ = [
+    "Augmentation",
     "Corpus",
     "FeatureCache",
     "FeatureSet",

@@ -4,6 +4,7 @@ An entry's name is a hash of the audio file's bytes and the front end's settings
 renamed into place whole. So jobs can share the cache with no lock, even over a network.
 """
 
+import copy
 import hashlib
 import json
 import logging
@@ -20,6 +21,7 @@ from torch import Tensor
 from hmmtorch.atomic import write_atomically
 from hmmtorch.component import describe
 from hmmtorch.data.audio import AudioError, decode, read_bytes
+from hmmtorch.data.augmentation import Perturbation
 from hmmtorch.data.locations import PathLike, cache_root, user_path
 from hmmtorch.distributed import ALONE, Team
 from hmmtorch.errors import InputError
@@ -83,6 +85,7 @@ class FeatureSet(Sequence[Tensor]):
     ) -> None:
         self._cache, self._items, self.failures = cache, items, failures
         self.lengths = [item.length for item in items]
+        self._perturbed: dict[Perturbation, FeatureSet] = {}
 
     def __len__(self) -> int:
         return len(self._items)
@@ -98,6 +101,14 @@ class FeatureSet(Sequence[Tensor]):
 
     def subset(self, indices: Iterable[int]) -> "FeatureSet":
         return FeatureSet(self._cache, [self._items[index] for index in indices], {})
+
+    def perturbed(self, perturbation: Perturbation) -> "FeatureSet":
+        """The features of perturbed copies of the same recordings."""
+        if perturbation not in self._perturbed:
+            cache = self._cache.perturbing(perturbation)
+            paths = [item.audio for item in self._items]
+            self._perturbed[perturbation] = cache.features(paths, team=Team.current())
+        return self._perturbed[perturbation]
 
 
 class FeatureCache:
@@ -122,6 +133,14 @@ class FeatureCache:
         root = cache_root() / "features" if folder is None else user_path(folder)
         self.folder = root / settings.hexdigest()[:16]
         self._writable = True
+        self._perturbation: Perturbation | None = None
+
+    def perturbing(self, perturbation: Perturbation) -> "FeatureCache":
+        """A cache, inside this one, of recordings that are perturbed first."""
+        other = copy.copy(self)
+        other.folder = self.folder / hashlib.sha256(repr(perturbation).encode()).hexdigest()[:16]
+        other._perturbation = perturbation
+        return other
 
     def features(
         self, paths: Sequence[Path], *, skip_unusable: bool = False, team: Team = ALONE
@@ -142,7 +161,8 @@ class FeatureCache:
             first, *others = failures.values()
             raise InputError(f"{first}" + f" {len(others)} more cannot be used." * bool(others))
         items = [outcome for outcome in outcomes if isinstance(outcome, _Item)]
-        self._warn_of_low_rates(items)
+        if not self._perturbation:
+            self._warn_of_low_rates(items)
         return FeatureSet(self, items, failures)
 
     def _prepare(self, paths: Sequence[Path]) -> list[_Item | AudioError]:
@@ -179,6 +199,8 @@ class FeatureCache:
             except AudioError as error:
                 outcomes[index] = error.with_traceback(None)  # Which would keep the file's bytes.
                 continue
+            if self._perturbation:
+                samples, rate = self._perturbation(samples, rate, int(key, 16))
             pending.append((index, stored, samples, rate))
             if (n_pending := n_pending + len(samples)) > _PENDING_SAMPLES:
                 compute()

@@ -3,20 +3,28 @@
 from hmmtorch.emissions.base import Emission
 from hmmtorch.emissions.categorical import Categorical
 from hmmtorch.emissions.codebook import Codebook
+from hmmtorch.emissions.composite import Streams, Transformed
 from hmmtorch.emissions.gaussian import GaussianMixture
 from hmmtorch.emissions.heavy_tailed import LaplaceMixture, StudentMixture
+from hmmtorch.emissions.networks import PCA, TDNN
+from hmmtorch.emissions.neural import Neural
 from hmmtorch.emissions.quantized import Quantized
 from hmmtorch.emissions.semi_continuous import SemiContinuous
 from hmmtorch.emissions.statistics import Statistics
 
 __all__ = [
+    "PCA",
+    "TDNN",
     "Categorical",
     "Codebook",
     "Emission",
     "GaussianMixture",
     "LaplaceMixture",
+    "Neural",
     "Quantized",
     "SemiContinuous",
     "Statistics",
+    "Streams",
     "StudentMixture",
+    "Transformed",
 ]

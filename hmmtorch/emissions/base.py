@@ -122,6 +122,10 @@ class Emission(Component, ABC):
         """Move components that ``statistics`` show to be unused, and say if there were any."""
         return False
 
+    def inner_emissions(self) -> dict[str, "Emission"]:
+        """The emissions inside this one, by the names of their statistics."""
+        return {}
+
     def constrain(self) -> None:
         """Restore floors after a gradient step."""
 

@@ -9,9 +9,10 @@ from torch import Tensor, nn
 from hmmtorch.emissions.base import Emission
 from hmmtorch.emissions.categorical import count_symbols, look_up
 from hmmtorch.emissions.codebook import Codebook
+from hmmtorch.emissions.composite import take_columns
 from hmmtorch.emissions.probabilities import Probabilities
 from hmmtorch.emissions.statistics import Statistics
-from hmmtorch.emissions.streams import Streams, distance_groups, stream_columns
+from hmmtorch.emissions.streams import Columns, distance_groups, stream_columns
 from hmmtorch.errors import InputError, check_count, check_number
 
 
@@ -42,7 +43,7 @@ class Quantized(Emission):
         n_codes: int = 64,
         n_features: int = 1,
         *,
-        streams: Streams | None = None,
+        streams: Columns | None = None,
         feature_kinds: Sequence[str] | None = None,
         distance: str = "by_kind",
         initialization: str = "splitting",
@@ -117,8 +118,7 @@ class Quantized(Emission):
     def _parts(self, frames: Tensor, models: Tensor | None) -> list[tuple[Tensor, Tensor]]:
         """Each stream's features, and its log table ``(models or 1, states, n_codes)``."""
         tables = self.table().unflatten(0, (1 if models is None else self.n_models, -1)).unbind(2)
-        # Slices, since a list of positions would have to be sent to a GPU.
-        parts = [torch.cat([frames[..., i : i + 1] for i in x], -1) for x in self.streams]
+        parts = [take_columns(frames, columns) for columns in self.streams]
         return list(zip(parts, tables, strict=True))
 
     def _score(self, frames: Tensor, models: Tensor | None) -> Tensor:

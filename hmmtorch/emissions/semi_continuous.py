@@ -7,10 +7,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import one_hot
 
+from hmmtorch.emissions.base import Emission
 from hmmtorch.emissions.gaussian import GaussianMixture
 from hmmtorch.emissions.quantized import Quantized
 from hmmtorch.emissions.statistics import Statistics
-from hmmtorch.emissions.streams import Streams
+from hmmtorch.emissions.streams import Columns
 
 
 class SemiContinuous(Quantized):
@@ -33,7 +34,7 @@ class SemiContinuous(Quantized):
         n_codes: int = 64,
         n_features: int = 1,
         *,
-        streams: Streams | None = None,
+        streams: Columns | None = None,
         feature_kinds: Sequence[str] | None = None,
         distance: str = "by_kind",
         initialization: str = "splitting",
@@ -61,8 +62,11 @@ class SemiContinuous(Quantized):
 
     def update(self, statistics: Statistics) -> None:
         super().update(statistics)
-        for stream, gaussians in enumerate(self.gaussians):
-            gaussians.update(statistics[f"stream {stream}"])
+        for name, gaussians in self.inner_emissions().items():
+            gaussians.update(statistics[name])
+
+    def inner_emissions(self) -> dict[str, Emission]:
+        return {f"stream {stream}": gaussians for stream, gaussians in enumerate(self.gaussians)}
 
     @torch.no_grad()
     def reset(self, frames: Tensor) -> None:

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 from hmmtorch.errors import InputError, check_choice
 
-Streams = Sequence[Sequence[str | int]]
+Columns = Sequence[Sequence[str | int]]
 
 
-def stream_columns(streams: Streams | None, kinds: Sequence[str]) -> list[list[int]]:
+def stream_columns(streams: Columns | None, kinds: Sequence[str]) -> list[list[int]]:
     """The features of each stream, which lists positions or kinds. By default, one has them all."""
     if streams is None:
         return [list(range(len(kinds)))]

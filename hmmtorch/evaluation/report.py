@@ -86,7 +86,7 @@ def write_tables(
     _write_page(
         folder / "report.html", "tables.html.jinja", title=title, sections=sections, notes=notes
     )
-    parts = [f"# {html.escape(title)}", *notes]
+    parts = [f"# {html.escape(title, quote=False)}", *notes]
     for section in sections:
         lines = [section.columns, ["---"] * len(section.columns), *section.rows]
         parts += [f"## {section.title}", "\n".join(f"| {' | '.join(cells)} |" for cells in lines)]

@@ -76,4 +76,4 @@ def load(path: str | os.PathLike[str], *, device: str | torch.device = "cpu") ->
         raise InputError(
             f"Cannot load {path}: it is damaged, or is not an hmmtorch checkpoint ({error})."
         ) from error
-    return model.to(device)
+    return model.to(device).eval()

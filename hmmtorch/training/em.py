@@ -106,6 +106,7 @@ class EM:
     @torch.no_grad()
     def run(self, model: SequenceModel, batches: Batches, *, seed: int, progress: bool) -> History:
         _check_labels(model, batches)
+        model.eval()  # Dropout would break EM's guarantee.
         if self.smoothing:
             check_table(getattr(model, "emissions", model), "smoothing")
         generator = torch.Generator().manual_seed(check_count("seed", seed, minimum=0) % 2**63)

@@ -5,16 +5,18 @@ import functools
 import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import NamedTuple
 
-from hmmtorch.data import FeatureSet, Utterance
+from hmmtorch.data import Augmentation, FeatureSet, Utterance
+from hmmtorch.data.augmentation import Joined
 from hmmtorch.data.batching import Batches
 from hmmtorch.data.splits import hold_out
 from hmmtorch.distributed import ALONE, Team
 from hmmtorch.errors import check_flag, check_number
 from hmmtorch.models import Classifier
+from hmmtorch.training.discriminative import Epochs, GradientDescent
 from hmmtorch.training.em import EM, History
-from hmmtorch.training.gradient import Epochs, GradientDescent
 
 log = logging.getLogger(__name__)
 
@@ -30,6 +32,7 @@ class Recipe:
             picks the discriminative stage's best epoch. EM does not see it either, or the check
             would flatter the starting point.
         refit: Then train again on all the data, for that many epochs.
+        augmentation: Perturbed copies of the training recordings, which every stage trains on.
     """
 
     name: str = "ml"
@@ -37,6 +40,7 @@ class Recipe:
     gradient: GradientDescent | None = None
     held_out_fraction: float = 0.2
     refit: bool = True
+    augmentation: Augmentation | None = None
 
     def __post_init__(self) -> None:
         check_number("held_out_fraction", self.held_out_fraction, maximum=0.5)
@@ -61,40 +65,45 @@ def train_recipes(
     boundaries: Sequence[Sequence[int] | None] | None = None,
     seed: int = 0,
     team: Team = ALONE,
+    resume: Path | None = None,
 ) -> dict[str, Trained]:
     """Train a copy of ``start`` by each recipe. Recipes with the same EM share one ML model.
 
     A ``start`` that is already trained is the ML model of any discriminative recipe, as it is.
-    ``boundaries`` are those of ``fit``.
+    ``boundaries`` are those of ``fit``, and ``resume`` that of ``fit_discriminative``.
     """
     everything = frozenset(range(len(utterances)))
     skip_em = start.initialized and any(recipe.gradient for recipe in recipes.values())
 
-    def batches(part: frozenset[int]) -> Batches:
-        indices = sorted(part)
+    def batches(part: frozenset[int], augmentation: Augmentation | None = None) -> Batches:
+        indices, versions = sorted(part), [features]
+        versions += map(features.perturbed, augmentation.perturbations()) if augmentation else ()
+        copies = indices * (len(versions) - 1)
         return start.batches(
-            features.subset(indices),
-            [utterances[index].label for index in indices],
+            Joined([version.subset(indices) for version in versions]),
+            [utterances[index].label for index in indices + copies],
             team=team,
-            speakers=[utterances[index].speaker for index in indices],
-            boundaries=boundaries and [boundaries[index] for index in indices],
+            speakers=[utterances[index].speaker for index in indices + copies],
+            boundaries=boundaries and [boundaries[i] for i in indices] + [None] * len(copies),
         )
 
     @functools.cache
-    def ml(em: EM, part: frozenset[int]) -> Trained:
+    def ml(em: EM, augmentation: Augmentation | None, part: frozenset[int]) -> Trained:
         model = copy.deepcopy(start)
         if skip_em:
             return Trained(model, History())
-        history = em.run(model, batches(part), seed=seed, progress=True)
+        history = em.run(model, batches(part, augmentation), seed=seed, progress=True)
         if history:
             per_frame = history[-1] / history.n_frames
             log.info("ML on %d recordings: log likelihood %.3f a frame.", len(part), per_frame)
         return Trained(model, history)
 
-    def refine(name: str, em: EM, descent: GradientDescent, held: frozenset[int]) -> Trained:
-        model, history, *_ = copy.deepcopy(ml(em, everything - held))
-        checks = batches(held) if held else None
-        epochs = descent.run(model, batches(everything - held), checks, seed=seed, progress=True)
+    def refine(
+        name: str, recipe: Recipe, descent: GradientDescent, held: frozenset[int]
+    ) -> Trained:
+        model, history, *_ = copy.deepcopy(ml(recipe.em, recipe.augmentation, everything - held))
+        data = batches(everything - held, recipe.augmentation), batches(held) if held else None
+        epochs = descent.run(model, *data, seed=seed, progress=True, resume=resume)
         first, kept = epochs[0], epochs[epochs.kept]
         if held:
             message = "%s: epoch %d is best on %d held-out recordings: error %.2f%%, from %.2f%%."
@@ -106,12 +115,12 @@ def train_recipes(
 
     def train(name: str, recipe: Recipe) -> Trained:
         if recipe.gradient is None:
-            return ml(recipe.em, everything)
+            return ml(recipe.em, recipe.augmentation, everything)
         held = frozenset(hold_out(utterances, recipe.held_out_fraction, seed))
-        checked = refine(name, recipe.em, recipe.gradient, held)
+        checked = refine(name, recipe, recipe.gradient, held)
         if not (checked.check and recipe.refit):
             return checked
         descent = replace(recipe.gradient, epochs=checked.check.kept)
-        return refine(name, recipe.em, descent, frozenset())._replace(check=checked.check)
+        return refine(name, recipe, descent, frozenset())._replace(check=checked.check)
 
     return {name: train(name, recipe) for name, recipe in recipes.items()}

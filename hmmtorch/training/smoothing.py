@@ -17,7 +17,8 @@ _ITERATIONS = 50
 
 def check_table(emissions: object, setting: str, *, hard: bool = False) -> None:
     """Refuse emissions with no table. With ``hard``, also those to which no code is unseen."""
-    if hard and (isinstance(emissions, SemiContinuous) or getattr(emissions, "temperature", 0)):
+    soft = isinstance(emissions, Quantized) and emissions.temperature > 0
+    if hard and (soft or isinstance(emissions, SemiContinuous)):
         raise InputError(f"{setting} is for discrete emissions that give a frame to just one code.")
     if not isinstance(emissions, Categorical | Quantized):
         raise InputError(

@@ -1,5 +1,7 @@
 """Untrained recognizers, which are built once a corpus has given its labels."""
 
+import functools
+import inspect
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
@@ -82,13 +84,11 @@ class WordModels(Builder):
         **emission_options: Any,
     ) -> None:
         super().__init__(front_end, priors, rejector)
-        kind = getattr(emissions, "func", emissions)
-        if isinstance(kind, type) and "feature_kinds" in constructor_arguments(kind):
+        if "feature_kinds" in inspect.signature(emissions).parameters:
             emission_options["feature_kinds"] = front_end.feature_kinds
-        try:
-            self._emissions = emissions(n_features=front_end.n_features, **emission_options)
-        except TypeError as error:
-            raise InputError(f"The model's settings do not fit its emissions: {error}.") from error
+        self._emissions = functools.partial(
+            emissions, n_features=front_end.n_features, **emission_options
+        )
         scored = durations is None or isinstance(durations, DurationScore)
         make: Any = HMM if scored else durations
         if not callable(make):
@@ -96,7 +96,10 @@ class WordModels(Builder):
         self._hmm_of = lambda densities: make(
             densities, topology, max_skip=max_skip, force_end=force_end
         )
-        self._hmm = self._hmm_of(self._emissions)
+        try:
+            self._hmm_of(self._emissions())  # Mistakes show before any audio is read.
+        except TypeError as error:
+            raise InputError(f"The model's settings do not fit its emissions: {error}.") from error
         self._common |= {
             "models_per_word": check_count("models_per_word", models_per_word),
             "scoring": scoring,
@@ -104,11 +107,12 @@ class WordModels(Builder):
         }
 
     def _classifier(self, labels: list[str], utterances: Sequence[Utterance]) -> Recognizer:
-        hmms = dict.fromkeys(labels, self._hmm)
+        hmm = self._hmm_of(self._emissions())
+        hmms = dict.fromkeys(labels, hmm)
         for label, n_states in _segment_counts(utterances).items():
-            if self._hmm.transitions.width is None:
+            if hmm.transitions.width is None:
                 raise InputError("Segments are for left-to-right models.")
-            hmms[label] = self._hmm_of(self._emissions.select(0, n_states))
+            hmms[label] = self._hmm_of(hmm.emissions.select(0, n_states))
         return Recognizer.from_hmms(hmms, **self._common)
 
 

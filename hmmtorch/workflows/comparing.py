@@ -123,7 +123,9 @@ def compare(
             "A comparison needs test data. Set data.test, or use data.split=random with at least "
             "two recordings of a label."
         )
-    systems = train_systems(folds, model, named, device=device, seed=seed, cache=cache)
+    systems = train_systems(
+        folds, model, named, device=device, seed=seed, cache=cache, output=output
+    )
     baseline, *others = (system.results.predictions for system in systems.values())
     tests = dict(zip(list(systems)[1:], (mcnemar(baseline, rows) for rows in others), strict=True))
     comparison = Comparison(systems, tests)

@@ -1,5 +1,6 @@
 """Training recognizers on a corpus's folds, and testing them."""
 
+import contextlib
 import copy
 import logging
 from collections.abc import Mapping, Sequence
@@ -8,6 +9,7 @@ from typing import Any, NamedTuple
 
 import torch
 
+from hmmtorch.component import describe
 from hmmtorch.data import FeatureCache, FeatureSet, Fold, Utterance
 from hmmtorch.data.locations import PathLike, user_path
 from hmmtorch.distributed import Team
@@ -39,11 +41,12 @@ def train_on(
     utterances: Sequence[Utterance],
     recipes: Mapping[str, Recipe],
     seed: int,
+    resume: Path | None = None,
 ) -> dict[str, Trained]:
     """``train_recipes``, starting from any segments that the recordings have."""
     boundaries = [state_boundaries(front_end_of(start), utterance) for utterance in utterances]
     options: Any = {"boundaries": boundaries, "seed": seed, "team": Team.current()}
-    return train_recipes(start, features, utterances, recipes, **options)
+    return train_recipes(start, features, utterances, recipes, resume=resume, **options)
 
 
 def train_systems(
@@ -54,17 +57,25 @@ def train_systems(
     device: str | torch.device,
     seed: int,
     cache: PathLike | None,
+    output: PathLike | None,
 ) -> dict[str, System]:
     """Train and test each recipe. Several folds' results are pooled, and the model that goes with
-    them is trained on all their data."""
+    them is trained on all their data. Until they are all done, ``output`` keeps what it would take
+    to resume."""
     device, team = choose_device(device), Team.current()
     front_end = model.front_end if isinstance(model, Builder) else front_end_of(model)
     store = FeatureCache(front_end, cache, device=device)
 
+    resume = None if output is None else user_path(output) / "resume"
+
     def fit(utterances: list[Utterance]) -> dict[str, Trained]:
-        start = model.build(utterances) if isinstance(model, Builder) else copy.deepcopy(model)
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(seed % 2**63)  # A network's first weights.
+            start = model.build(utterances) if isinstance(model, Builder) else copy.deepcopy(model)
+        if output is not None:
+            describe(start)  # If it cannot be saved, say so before it is trained.
         features = store.features([utterance.path for utterance in utterances], team=team)
-        return train_on(start.to(device), features, utterances, recipes, seed)
+        return train_on(start.to(device), features, utterances, recipes, seed, resume)
 
     predictions: dict[str, list[Prediction]] = {name: [] for name in recipes}
     for number, fold in enumerate(folds, 1):
@@ -80,6 +91,11 @@ def train_systems(
         positions = [position for fold in folds for position in fold.positions]
         for name, rows in predictions.items() if positions else ():
             predictions[name] = [row for _, row in sorted(zip(positions, rows, strict=True))]
+    if resume and team.leads and resume.is_dir():
+        for file in resume.glob("*.resume"):
+            file.unlink()
+        with contextlib.suppress(OSError):  # It also holds something of the user's.
+            resume.rmdir()
     return {name: System(systems[name], Results(predictions[name])) for name in recipes}
 
 
@@ -102,7 +118,7 @@ def train(
         cache: The feature cache's folder.
     """
     systems = train_systems(
-        folds, model, {recipe.name: recipe}, device=device, seed=seed, cache=cache
+        folds, model, {recipe.name: recipe}, device=device, seed=seed, cache=cache, output=output
     )
     if output is not None and Team.current().leads:
         systems[recipe.name].write(user_path(output))

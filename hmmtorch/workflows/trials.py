@@ -93,7 +93,9 @@ class Trials:
         features = self._features(setup.model.front_end)[0].subset(part)
         wanted = setup.model.build(utterances).to(self._device)
         plain = copy.deepcopy(wanted)
-        if isinstance(plain, Recognizer) and setup.recipe.gradient is None:
+        if isinstance(plain, Recognizer) and not (
+            setup.recipe.gradient or setup.recipe.augmentation
+        ):
             plain.scoring = "forward"
             plain.set_durations(None)
             plain.set_rejector(None)
@@ -106,7 +108,11 @@ class Trials:
             trained = train_on(plain, features, utterances, {"": setup.recipe}, self._seed)
             self._models[key] = trained[""].model
         model = copy.deepcopy(self._models[key])
-        if isinstance(model, Recognizer) and isinstance(wanted, Recognizer):
+        if (
+            isinstance(model, Recognizer)
+            and isinstance(wanted, Recognizer)
+            and describe(model) != describe(wanted)
+        ):
             model.scoring = wanted.scoring
             model.set_durations(wanted.durations)
             model.set_rejector(wanted.rejector)

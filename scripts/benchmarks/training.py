@@ -12,7 +12,7 @@ from torch.nn.functional import cross_entropy, pad
 from torch.nn.utils.rnn import pad_sequence
 
 import hmmtorch as ht
-from hmmtorch.training.gradient import shuffled_steps
+from hmmtorch.training.steps import shuffled_steps
 
 _STEP = 32
 _EPOCHS = 4
@@ -69,7 +69,7 @@ def _plain_loss(model: Any, sequences: list[Tensor], targets: Tensor) -> Tensor:
 
 
 def mmi(digits: Digits, device: torch.device, repeats: int) -> None:
-    """Both take the same steps, with a learning rate so small that their losses must agree.
+    """Both draw their steps alike, with a learning rate so small that their losses must agree.
 
     Ours is all of ``fit_discriminative``, with its first evaluation, averaging and smoothing.
     """

@@ -176,3 +176,44 @@ def test_the_scripts_give_help_without_importing_torch(command, tmp_path):
     done = subprocess.run(arguments, capture_output=True, text=True, cwd=tmp_path, check=True)
     assert f"usage: hmmtorch {command}" in done.stdout
     assert " torch\n" not in done.stderr
+
+
+def test_several_systems_start_from_one_ml_model_and_share_the_settings_they_have(
+    hmmtorch, compared
+):
+    names = ["ml", "mmi", "corrective", "mce", "ebw"]
+    settings = "train.held_out_fraction=0", "train.gradient.epochs=1", "train.gradient.lr=0.01"
+    run = hmmtorch("compare", *SMALL, f"systems=[{','.join(names)}]", *settings)
+    assert list(run.metrics["systems"]) == names
+    assert {x["against"] for x in run.metrics["significance"].values()} == {"ml"}
+    files = [(run.folder / name / "model.safetensors").read_bytes() for name in names]
+    assert files[0] == (compared.folder / "ml" / "model.safetensors").read_bytes()
+    assert len(set(files)) == 5
+    alone = hmmtorch("train", *SMALL, "train=mce", *settings)
+    assert (alone.folder / "model.safetensors").read_bytes() == files[3]
+    assert not (run.folder / "resume").exists()
+
+
+class Squared(ht.Objective):
+    def forward(self, scores, batch):
+        return (1 - scores.softmax(1).gather(1, batch.targets[:, None])[:, 0]).square()
+
+
+def test_a_users_objective_trains_a_neural_model_on_augmented_data(
+    hmmtorch, corpus, tmp_path, monkeypatch
+):
+    monkeypatch.setitem(sys.modules, "mine", type(sys)("mine"))
+    sys.modules["mine"].Squared = Squared
+    settings = (
+        "model=neural train=mmi augmentation=full train.gradient.epochs=1 train.held_out_fraction=0"
+    )
+    objective = "train.gradient.objective._target_=mine.Squared"
+    runs = [hmmtorch("train", *SMALL, *settings.split(), objective) for _ in range(2)]
+    first, second = (run.folder / "model.safetensors" for run in runs)
+    assert first.read_bytes() == second.read_bytes()
+    assert ht.load(first).emissions.head.any()
+    manifest = write_manifest(tmp_path / "test.csv", corpus.test)
+    assert (
+        hmmtorch("score", f"checkpoint={first}", f"input={manifest}").predictions()
+        == runs[0].predictions()
+    )

@@ -32,5 +32,7 @@ def test_mmi_removes_much_of_a_small_models_error(hmmtorch, corpora):
 
 @pytest.mark.parametrize(("experiment", "most"), [("mixture_hmm", 0.15), ("discrete_hmm", 0.2)])
 def test_a_papers_system(hmmtorch, corpora, experiment, most):
-    metrics = hmmtorch("train", *manifests(corpora), f"experiment={experiment}", "rejection=score").metrics
+    metrics = hmmtorch(
+        "train", *manifests(corpora), f"experiment={experiment}", "rejection=score"
+    ).metrics
     assert metrics["rejection"]["error_rate_after_rejecting"]["0.1"] < metrics["error_rate"] <= most

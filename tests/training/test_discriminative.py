@@ -8,6 +8,7 @@ from toy_models import untrained, words
 
 import hmmtorch as ht
 from hmmtorch.models import base
+from hmmtorch.training.resuming import Bookmark
 
 
 def unit_gaussian(mean):
@@ -115,3 +116,64 @@ def test_stacking_distant_words_does_not_raise_their_variance_floors():
     before = recognizer.emissions.covariances.detach()
     ht.fit_discriminative(recognizer, list(data.values()), list(data), lr=1e-9, epochs=1)
     assert_close(recognizer.emissions.covariances, before)
+
+
+@pytest.mark.parametrize("optimizer", [torch.optim.Adam, ht.ExtendedBaumWelch()])
+def test_only_the_chosen_parameters_move(optimizer):
+    sequences, labels, sources = words(6, spread=0.3)
+    before, model = (ht.Recognizer.from_hmms(sources) for _ in "12")
+    ht.fit_discriminative(model, sequences, labels, parameters=["variances"], optimizer=optimizer)
+    moved = [x for x, p in model.named_parameters() if not p.equal(before.get_parameter(x))]
+    assert moved == ["emissions.whitening"]
+    assert all(parameter.requires_grad for parameter in model.parameters())
+
+
+def test_training_on_viterbi_scores_leaves_the_models_own_scoring():
+    sequences, labels, sources = words(6, spread=0.3)
+    model, viterbi = (ht.Recognizer.from_hmms(sources, scoring=x) for x in ("forward", "viterbi"))
+    epochs = ht.fit_discriminative(model, sequences, labels, scoring="viterbi")
+    assert epochs == ht.fit_discriminative(viterbi, sequences, labels)
+    assert model.scoring == "forward"
+
+
+@pytest.mark.parametrize("optimizer", [torch.optim.Adam, ht.ExtendedBaumWelch()])
+def test_an_interrupted_run_resumes_to_exactly_the_same_model(optimizer, tmp_path, monkeypatch):
+    sequences, labels, _ = words(8, spread=0.3)
+    emissions = ht.Neural(ht.TDNN(2, 8), 3, 8, base=ht.GaussianMixture(3, 1, 2))
+    start = ht.Recognizer(ht.HMM(emissions, "left_to_right"), list("abc"))
+    ht.fit(start, sequences, labels, max_iter=2)
+    write, written = Bookmark.write, []
+
+    def run(stop=None, **options):
+        def write_or_stop(bookmark, state):
+            if len(state["history"]) == stop:
+                raise KeyboardInterrupt
+            written.append(write(bookmark, state))
+
+        monkeypatch.setattr(Bookmark, "write", write_or_stop)
+        model, held_out = copy.deepcopy(start), (sequences[::2], labels[::2])
+        options |= {"optimizer": optimizer, "held_out": held_out, "batch_size": 8}
+        return ht.fit_discriminative(model, sequences, labels, **options), model.state_dict()
+
+    with pytest.raises(KeyboardInterrupt):
+        run(stop=4, resume=tmp_path)
+    assert_close(run(resume=tmp_path), run(), rtol=0, atol=0)
+    assert len(written) == 5, "no epoch was written twice"
+    run(resume=tmp_path, seed=1)
+    assert len(written) == 10, "another run does not take it up"
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"parameters": ["mean"]}, "means, variances"),
+        ({"parameters": ["network"]}, "No parameter can move"),
+        ({"optimizer": torch.optim.LBFGS}, "closure"),
+        ({"optimizer": ht.CorrectiveCounts()}, "tables of codes"),
+        ({"optimizer": ht.ExtendedBaumWelch(), "objective": ht.MDI()}, "gradient optimiser"),
+    ],
+)
+def test_a_mistake_is_named(options, message):
+    sequences, labels, sources = words(1)
+    with pytest.raises(ht.InputError, match=message):
+        ht.fit_discriminative(ht.Recognizer.from_hmms(sources), sequences, labels, **options)

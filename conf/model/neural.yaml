@@ -1,0 +1,13 @@
+# Gaussian mixtures, and a network that learns to correct their scores in the discriminative stage.
+defaults:
+  - gmm
+  - _self_
+
+emissions:
+  _target_: hmmtorch.workflows.mixtures.with_network
+network:  # Called with n_features=. It gives n_outputs numbers a frame.
+  _target_: hmmtorch.TDNN
+  _partial_: true
+  n_outputs: 96
+  dilations: [1, 2, 3]
+  dropout: 0.2

@@ -1,0 +1,13 @@
+defaults:
+  - ml
+  - parts/refinement@_here_
+  - parts/adam@_here_
+  - _self_
+
+name: corrective
+gradient:
+  objective:
+    _target_: hmmtorch.Corrective
+    margin: 2.0
+    acoustic_scale: 0.3
+    per_frame: true

@@ -1,0 +1,17 @@
+# MMI by extended Baum-Welch.
+defaults:
+  - ml
+  - parts/refinement@_here_
+  - _self_
+
+name: ebw
+gradient:
+  objective:
+    _target_: hmmtorch.MMI
+    acoustic_scale: 0.3
+    per_frame: true
+  optimizer:
+    _target_: hmmtorch.ExtendedBaumWelch
+    damping: 2.0
+    i_smoothing: 10.0
+  epochs: 8

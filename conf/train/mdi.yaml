@@ -1,0 +1,14 @@
+defaults:
+  - ml
+  - parts/refinement@_here_
+  - parts/adam@_here_
+  - _self_
+
+name: mdi
+gradient:
+  objective:
+    _target_: hmmtorch.MDI
+    reach: 1
+    min_variance: 0.1
+    n_steps: 2
+  epochs: 1

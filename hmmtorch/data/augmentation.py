@@ -1,0 +1,97 @@
+"""Perturbed copies of training recordings, which stand for other voices, microphones and rooms."""
+
+import bisect
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hmmtorch.errors import InputError, check_number
+
+_RIPPLES = 4  # Cosines in a random frequency response.
+_SNR_SPREAD_DB = 30
+_PEAK_SAMPLES = 256
+
+
+def _coloured(samples: NDArray[Any], deviation_db: float, rng: np.random.Generator) -> NDArray[Any]:
+    """Through a smooth random filter, with more detail at low frequencies, as hearing has."""
+    size = 1 << (len(samples) + 256).bit_length()
+    spectrum = np.fft.rfft(samples, size)
+    angles = np.pi * np.sqrt(np.linspace(0, 1, len(spectrum)))
+    weights = rng.normal(0, deviation_db * np.sqrt(2 / _RIPPLES), _RIPPLES)
+    gain_db = np.polynomial.chebyshev.chebval(np.cos(angles), [0, *weights])
+    return np.fft.irfft(spectrum * 10 ** (gain_db / 20), size)[: len(samples)]
+
+
+class Perturbation(NamedTuple):
+    """How one copy is made. A recording's random filter and noise depend on its bytes alone."""
+
+    number: int
+    speed: float
+    channel_db: float
+    min_snr_db: float | None
+
+    def __call__(self, samples: NDArray[Any], rate: int, key: int) -> tuple[NDArray[Any], int]:
+        """New samples, and the rate to play them at. A round one keeps resampling cheap."""
+        rng = np.random.default_rng([key, self.number])
+        if self.channel_db:
+            samples = _coloured(samples, self.channel_db, rng)
+        if self.min_snr_db is not None:
+            starts = np.arange(0, len(samples), _PEAK_SAMPLES)
+            peak = (
+                np.add.reduceat(np.square(samples - samples.mean()), starts).max() / _PEAK_SAMPLES
+            )
+            noise = _coloured(rng.normal(size=len(samples)), 8.0, rng)
+            snr_db = self.min_snr_db + _SNR_SPREAD_DB * rng.random()
+            samples = samples + noise * np.sqrt(peak / np.square(noise).mean()) * 10 ** (
+                -snr_db / 20
+            )
+        new_rate = rate if self.speed == 1 else round(rate * self.speed, -2)
+        return samples.astype(np.float32), int(new_rate)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Augmentation:
+    """A copy of every training recording for each of ``speeds``.
+
+    Attributes:
+        speeds: Playing faster also raises the pitch and the formants, like a smaller speaker.
+        channel_db: The deviation of each copy's random frequency response.
+        min_snr_db: Each copy gets coloured noise, from this far below its peak to 30 dB further.
+    """
+
+    speeds: Sequence[float] = (0.9, 1.1)
+    channel_db: float = 4.0
+    min_snr_db: float | None = 15.0
+
+    def __post_init__(self) -> None:
+        listed = isinstance(self.speeds, list | tuple) and self.speeds
+        if not listed or any(check_number("speeds", x, maximum=2) < 0.5 for x in self.speeds):
+            raise InputError(
+                f"speeds must be a list of numbers from 0.5 to 2, not {self.speeds!r}."
+            )
+        object.__setattr__(self, "speeds", tuple(self.speeds))
+        check_number("channel_db", self.channel_db)
+        if self.min_snr_db is not None:
+            check_number("min_snr_db", self.min_snr_db)
+
+    def perturbations(self) -> list[Perturbation]:
+        return [Perturbation(*x, self.channel_db, self.min_snr_db) for x in enumerate(self.speeds)]
+
+
+class Joined(Sequence[Any]):
+    """Several feature sets, end to end."""
+
+    def __init__(self, parts: Sequence[Any]) -> None:
+        self._parts, self._firsts = parts, [0, *itertools.accumulate(map(len, parts))]
+        self.lengths = [length for part in parts for length in part.lengths]
+
+    def __len__(self) -> int:
+        return self._firsts[-1]
+
+    def __getitem__(self, index: Any) -> Any:
+        part = bisect.bisect_right(self._firsts, index) - 1
+        return self._parts[part][index - self._firsts[part]]

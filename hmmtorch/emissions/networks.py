@@ -1,0 +1,93 @@
+"""Modules from frames ``(B, T, D)`` to other frames, for ``Neural`` and ``Transformed``."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from hmmtorch.component import Component
+from hmmtorch.emissions.units import deviations
+from hmmtorch.errors import InputError, check_count, check_number
+
+
+class _Standardizing(Component):
+    center: Tensor
+    scale: Tensor
+
+    def __init__(self, n_features: int, n_outputs: int) -> None:
+        super().__init__()
+        self.n_features = check_count("n_features", n_features)
+        self.n_outputs = check_count("n_outputs", n_outputs)
+        self.register_buffer("center", torch.zeros(n_features))
+        self.register_buffer("scale", torch.ones(n_features))
+
+    @torch.no_grad()
+    def fit(self, frames: Tensor) -> None:
+        """Take the units from frames ``(N, D)``."""
+        variance, mean = torch.var_mean(frames.double(), 0, correction=0)
+        self.center.copy_(mean)
+        self.scale.copy_(deviations(mean, variance))
+
+
+class PCA(_Standardizing):
+    """The first ``n_outputs`` principal components of the standardised features.
+
+    They are uncorrelated over the data, which suits diagonal covariances (Juang and Rabiner, 4.2).
+    """
+
+    axes: Tensor
+
+    def __init__(self, n_features: int, n_outputs: int | None = None) -> None:
+        super().__init__(n_features, n_features if n_outputs is None else n_outputs)
+        if self.n_outputs > n_features:
+            raise InputError(f"{n_features} features do not have {n_outputs} principal components.")
+        self.register_buffer("axes", torch.eye(n_features, self.n_outputs))
+
+    @torch.no_grad()
+    def fit(self, frames: Tensor) -> None:
+        super().fit(frames)
+        standard = (frames.double() - self.center) / self.scale
+        self.axes.copy_(
+            torch.linalg.eigh(standard.T @ standard).eigenvectors.flip(1)[:, : self.n_outputs]
+        )
+
+    def forward(self, frames: Tensor) -> Tensor:
+        # In float64, which TF32 and autocast leave alone.
+        return (((frames - self.center) / self.scale).double() @ self.axes.double()).to(
+            self.axes.dtype
+        )
+
+
+class TDNN(_Standardizing):
+    """A time-delay network. Each layer joins three frames, ``dilation`` apart.
+
+    A sequence's first and last frames stand for those beyond them, so padding changes nothing.
+    """
+
+    def __init__(
+        self,
+        n_features: int,
+        n_outputs: int = 96,
+        *,
+        dilations: Sequence[int] = (1, 2, 3),
+        dropout: float = 0.2,
+    ) -> None:
+        super().__init__(n_features, n_outputs)
+        if not isinstance(dilations, list | tuple) or not dilations:
+            raise InputError(f"dilations must be a list of whole numbers, not {dilations!r}.")
+        self.dilations = [check_count("A dilation", dilation) for dilation in dilations]
+        self.dropout = check_number("dropout", dropout, maximum=0.99)
+        widths = [n_features] + [n_outputs] * (len(dilations) - 1)
+        self.layers = nn.ModuleList(nn.Linear(3 * width, n_outputs) for width in widths)
+
+    def forward(self, frames: Tensor) -> Tensor:
+        reach = sum(self.dilations)
+        times = torch.arange(-reach, frames.shape[1] + reach, device=frames.device)
+        x = ((frames - self.center) / self.scale)[:, times.clamp(0, frames.shape[1] - 1)]
+        for layer, d in zip(self.layers, self.dilations, strict=True):
+            x = layer(torch.cat([x[:, : -2 * d], x[:, d:-d], x[:, 2 * d :]], -1)).relu()
+            x = nn.functional.layer_norm(x, x.shape[-1:])
+            if self.training and self.dropout:
+                # One mask for a whole sequence. A mask for each frame would average away.
+                x = x * nn.functional.dropout(torch.ones_like(x[:, :1]), self.dropout)
+        return x

@@ -1,0 +1,44 @@
+"""Keeping a training run's state after each epoch, so that it can go on after an interruption."""
+
+import hashlib
+import io
+import logging
+import pickle
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from hmmtorch.atomic import write_atomically
+from hmmtorch.distributed import Team
+
+log = logging.getLogger(__name__)
+
+
+class Bookmark:
+    """A file in ``folder``, named by all that decides a run, so that no other run takes it up."""
+
+    def __init__(self, folder: Path, settings: str, tensors: Iterable[Tensor], team: Team) -> None:
+        digest = hashlib.sha256(settings.encode())
+        for tensor in tensors:
+            digest.update(
+                tensor.detach().cpu().contiguous().reshape(-1).view(torch.uint8).numpy().data
+            )
+        self._path, self._team = folder / f"{digest.hexdigest()[:24]}.resume", team
+
+    def read(self) -> dict[str, Any] | None:
+        """The first process's state. Nothing but tensors and plain values is loaded."""
+        state = None
+        if self._team.leads and self._path.exists():
+            try:
+                state = torch.load(self._path, map_location="cpu", weights_only=True)
+            except (EOFError, OSError, RuntimeError, pickle.UnpicklingError):
+                log.warning("%s is damaged, so training starts again.", self._path)
+        return self._team.rejoin([state])[0]
+
+    def write(self, state: dict[str, Any]) -> None:
+        if self._team.leads:
+            torch.save(state, content := io.BytesIO())
+            write_atomically(self._path, content.getvalue())

@@ -1,0 +1,179 @@
+"""The two ways to take an epoch of discriminative training: by gradient steps, or by counts."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+from torch.optim import Optimizer
+
+from hmmtorch import functional as F
+from hmmtorch.data.batching import Batch, Batches
+from hmmtorch.distributed import Team
+from hmmtorch.emissions import Statistics
+from hmmtorch.models import Classifier, Recognizer
+from hmmtorch.progress import track
+from hmmtorch.training.count_updates import CountUpdate
+from hmmtorch.training.objectives import Objective, spoken
+from hmmtorch.training.passes import gather
+
+_STEPS_SORTED_TOGETHER = 4
+
+
+def totals(losses: Tensor, scores: Tensor, batch: Batch) -> Tensor:
+    """A batch's summed loss and its errors. A sequence that its own word cannot explain is one."""
+    wrong = (scores.argmax(1) != batch.targets) | (
+        spoken(scores.detach(), batch)[:, 0] == -math.inf
+    )
+    return torch.stack([losses.detach().sum(dtype=torch.float64), wrong.sum(dtype=torch.float64)])
+
+
+def shuffled_steps(lengths: NDArray[np.int64], size: int, rng: np.random.Generator) -> list[Any]:
+    """A shuffled epoch. A few steps' sequences are sorted by length together, to save padding."""
+    order = rng.permutation(len(lengths))
+    steps = []
+    for first in range(0, len(order), size * _STEPS_SORTED_TOGETHER):
+        pool = order[first : first + size * _STEPS_SORTED_TOGETHER]
+        pool = pool[lengths[pool].argsort(kind="stable")]
+        steps += [pool[start : start + size] for start in range(0, len(pool), size)]
+    return [steps[index] for index in rng.permutation(len(steps))]
+
+
+@torch.no_grad()
+def _move(tensors: Sequence[Tensor], goals: Sequence[Tensor], fraction: float = 1.0) -> None:
+    torch._foreach_lerp_(list(tensors), list(goals), fraction)
+
+
+def _add_gradients(parameters: Sequence[Tensor], team: Team) -> None:
+    """Every process divides its loss by the step's size, so uneven shares add up right."""
+    if team.size > 1:
+        for parameter in parameters:
+            if parameter.grad is None:
+                parameter.grad = torch.zeros_like(parameter)
+        team.add(parameter.grad for parameter in parameters if parameter.grad is not None)
+
+
+class GradientSteps:
+    """Small steps of a torch optimiser.
+
+    Args:
+        groups: The parameters that move, by their learning rate.
+    """
+
+    def __init__(
+        self,
+        model: Classifier,
+        objective: Objective,
+        groups: dict[float, list[Tensor]],
+        make: Callable[..., Optimizer],
+        batch_size: int,
+        smoothing: float,
+    ) -> None:
+        self._model, self._objective, self._groups = model, objective, groups
+        self._batch_size, self._smoothing = batch_size, smoothing
+        self._parameters = [p for group in groups.values() for p in group]
+        self._anchors = {lr: [p.detach().clone() for p in group] for lr, group in groups.items()}
+        self._latest = [p.detach().clone() for p in self._parameters]
+        # Adam's many small operations would take a tenth of a step.
+        adam = getattr(make, "func", make) is torch.optim.Adam and not getattr(make, "keywords", ())
+        options = {"fused": True} if adam and model.device.type in ("cpu", "cuda") else {}
+        rates = [{"params": group, "lr": lr} for lr, group in groups.items()]
+        self._optimizer = make(rates, lr=next(iter(groups)), **options)
+
+    def state(self) -> dict[str, Any]:
+        return {"latest": self._latest, "optimizer": self._optimizer.state_dict()}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self._latest = [part.to(self._model.device) for part in state["latest"]]
+        self._optimizer.load_state_dict(state["optimizer"])
+
+    def epoch(
+        self, batches: Batches, rng: np.random.Generator, title: str, progress: bool
+    ) -> Tensor:
+        """Leave the model at its mean over the epoch, which is free of the steps' noise."""
+        _move(self._parameters, self._latest)
+        means = [torch.zeros_like(parameter) for parameter in self._parameters]
+        sums = [torch.zeros(2, dtype=torch.float64, device=self._model.device)]
+        steps = shuffled_steps(batches.lengths, self._batch_size, rng)
+        for number, indices in enumerate(track(steps, title, show=progress), 1):
+            sums += self._step(batches.of(batches.team.share(indices)), batches.team)
+            _move(means, self._parameters, 1 / number)
+        _move(self._latest, self._parameters)
+        _move(self._parameters, means)
+        total = torch.stack(sums).sum(0)
+        batches.team.add([total])
+        return total
+
+    @torch.enable_grad()
+    def _step(self, batches: Iterable[Batch], team: Team) -> list[Tensor]:
+        sums = []
+        for parameter in self._parameters:
+            parameter.grad = None
+        for batch in batches:
+            losses, scores = self._objective.measure(
+                self._model, batch._replace(frames=batch.frames.detach())
+            )
+            if losses.requires_grad:
+                losses.backward(torch.full_like(losses, 1 / self._batch_size))
+            sums.append(totals(losses, scores, batch))
+        _add_gradients(self._parameters, team)
+        self._optimizer.step()
+        for lr, group in self._groups.items():
+            _move(group, self._anchors[lr], lr * self._smoothing)
+        self._model.constrain()
+        return sums
+
+
+class CountSteps:
+    """One update for each pass over the data. It carries nothing from one to the next."""
+
+    def __init__(self, model: Recognizer, objective: Objective, rule: CountUpdate) -> None:
+        self._model, self._objective, self._rule = model, objective, rule
+
+    def state(self) -> dict[str, Any]:
+        return {}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        pass
+
+    @torch.no_grad()
+    def epoch(
+        self, batches: Batches, rng: np.random.Generator, title: str, progress: bool
+    ) -> Tensor:
+        self._model.eval()
+        frozen = {p: p.clone() for p in self._model.parameters() if not p.requires_grad}
+        sums = gather(batches, self._accumulate, title, progress)
+        self._rule.update(self._model.emissions, sums["wanted"], sums["unwanted"], sums["own"])
+        for parameter, value in frozen.items():
+            parameter.copy_(value)
+        return sums["totals"]
+
+    def _accumulate(self, batch: Batch) -> Statistics:
+        model, emissions = self._model, self._model.emissions
+        scores = model.joint_scores(batch.frames, batch.lengths)
+        with torch.enable_grad():
+            losses = self._objective.losses(scores.requires_grad_(), batch)
+            (slopes,) = torch.autograd.grad(losses.sum(), scores)
+        state_scores = emissions(batch.frames).unflatten(-1, (emissions.n_models, -1))
+        problem = state_scores, *model.transitions(), batch.lengths
+        expected = F.expectations(*problem, best_path=model.scoring == "viterbi")
+        # A word's weight goes to the best of its models.
+        by_word = expected.scores.unflatten(1, (len(model.labels), -1))
+        best = torch.zeros_like(by_word, dtype=scores.dtype).scatter_(
+            2, by_word.argmax(2, True), 1.0
+        )
+
+        def counts(weights: Tensor) -> Statistics:
+            own = (weights[..., None] * best).flatten(1)[:, None, :, None]
+            return emissions.accumulate(batch.frames, (expected.occupancy * own).flatten(2))
+
+        assert batch.targets is not None
+        return Statistics(
+            wanted=counts((-slopes).relu()),
+            unwanted=counts(slopes.relu()),
+            own=counts(torch.zeros_like(slopes).scatter_(1, batch.targets[:, None], 1.0)),
+            totals=totals(losses, scores, batch),
+        )

@@ -1,0 +1,38 @@
+"""Gaussian mixtures inside other emissions, from the flat settings that ``WordModels`` passes.
+
+``options`` are those of ``GaussianMixture``.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import nn
+
+from hmmtorch.emissions import PCA, GaussianMixture, Neural, Streams, Transformed
+from hmmtorch.emissions.streams import Columns, stream_columns
+
+
+def with_network(n_features: int, network: Callable[..., nn.Module], **options: Any) -> Neural:
+    """``network`` is called with ``n_features=``."""
+    module, base = network(n_features=n_features), GaussianMixture(n_features=n_features, **options)
+    with torch.no_grad():
+        n_outputs = module.eval()(torch.zeros(1, 2, n_features)).shape[-1]
+    return Neural(module, base.n_states, n_outputs, base=base)
+
+
+def in_streams(
+    n_features: int,
+    feature_kinds: Sequence[str],
+    streams: Columns,
+    stream_weights: Sequence[float] | None = None,
+    **options: Any,
+) -> Streams:
+    columns = stream_columns(streams, feature_kinds)
+    parts = [GaussianMixture(n_features=len(own), **options) for own in columns]
+    return Streams(parts, columns, stream_weights, n_features=n_features)
+
+
+def on_components(n_features: int, n_dimensions: int | None = None, **options: Any) -> Transformed:
+    components = PCA(n_features, n_dimensions)
+    return Transformed(components, GaussianMixture(n_features=components.n_outputs, **options))

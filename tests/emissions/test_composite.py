@@ -1,0 +1,63 @@
+import numpy as np
+import pytest
+import torch
+from torch.testing import assert_close
+from toy_models import words
+
+import hmmtorch as ht
+
+KINDS = {
+    "streams": lambda: ht.Streams(
+        [ht.GaussianMixture(3, 2), ht.Quantized(3, 4)], [[1], [0]], [1, 0.5]
+    ),
+    "pca": lambda: ht.Transformed(ht.PCA(2), ht.GaussianMixture(3, 2, 2)),
+    "transformed": lambda: ht.Transformed(
+        ht.TDNN(2, 6), ht.GaussianMixture(3, 1, 6, variance_floor=0.3)
+    ),
+    "corrected": lambda: ht.Neural(ht.TDNN(2, 8), 3, 8, base=ht.GaussianMixture(3, 2, 2)),
+    "hybrid": lambda: ht.Neural(ht.TDNN(2, 8), 3, 8),
+    "direct": lambda: ht.Neural(ht.TDNN(2, 9), 3),
+}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_em_climbs_mmi_moves_any_network_and_the_checkpoint_opens(kind, tmp_path):
+    sequences, labels, _ = words(8, spread=0.6)
+    model = ht.Recognizer(ht.HMM(KINDS[kind](), "left_to_right"), list("abc")).double()
+    assert np.diff(ht.fit(model, sequences, labels, max_iter=4, tol=0)).min() > -1e-8
+    before = {x: p.clone() for x, p in model.named_parameters() if "network" in x}
+    epochs = ht.fit_discriminative(model, sequences, labels, batch_size=4)
+    after = ht.fit_discriminative(model, sequences, labels, epochs=0)
+    assert after[0].loss < epochs[0].loss
+    assert not any(value.equal(model.get_parameter(name)) for name, value in before.items())
+    ht.save(model, tmp_path / "model")
+    scores = ht.load(tmp_path / "model").log_prob(sequences)
+    assert_close(scores, torch.cat([model.log_prob([x]) for x in sequences]))
+
+
+def test_any_module_can_supply_the_scores():
+    sequences, labels, _ = words(10)
+    network = torch.nn.Sequential(torch.nn.Linear(2, 16), torch.nn.Tanh(), torch.nn.Linear(16, 9))
+    model = ht.Recognizer(ht.HMM(ht.Neural(network, 3), "left_to_right"), list("abc"))
+    epochs = ht.fit_discriminative(model, sequences, labels, batch_size=4, network_lr=0.05)
+    assert epochs[-1].error_rate < 0.15 < epochs[0].error_rate
+    with pytest.raises(ht.InputError, match="Component"):
+        ht.save(model, "never_written")
+
+
+def test_streams_add_their_weighted_log_densities():
+    parts = [ht.GaussianMixture.from_parameters([[mean]], [[1.0]]) for mean in (0.0, 3.0)]
+    frames = torch.randn(1, 5, 2).double()
+    each = torch.distributions.Normal(torch.tensor([3.0, 0.0]), 1.0).log_prob(frames)
+    assert_close(
+        ht.Streams(parts, [[1], [0]], [2, 0.5])(frames)[..., 0],
+        each @ torch.tensor([0.5, 2]).double(),
+    )
+
+
+def test_principal_components_are_uncorrelated_with_the_eigenvalues_as_variances():
+    frames = torch.randn(500, 4).double() @ torch.randn(4, 4).double() + 50
+    components = ht.PCA(4, 3).double()
+    components.fit(frames)
+    largest = np.linalg.eigvalsh(np.corrcoef(frames.T))[:0:-1]
+    np.testing.assert_allclose(components(frames).T.cov(correction=0), np.diag(largest), atol=1e-9)
