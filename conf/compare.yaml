@@ -13,6 +13,7 @@ defaults:
   - experiment: null
 
 systems: null  # Options of `train`, such as [ml,mmi,mce]. By default, ML and the chosen one.
+adapt: false  # Also score each speaker's recordings after adapting to all of them.
 init: null  # A checkpoint to start from. It replaces features, model, durations and rejection.
 
 hydra:

@@ -5,6 +5,7 @@ defaults:
 checkpoint: ???
 input: ???  # A manifest, a folder, a glob or one file.
 encoding: null  # A manifest's, if it is not UTF-8.
+adapt: false  # Also score each speaker's recordings after adapting to all of them.
 threshold: null  # In place of the one in the model's rejector.
 
 hydra:

@@ -12,6 +12,7 @@ defaults:
   - augmentation: none
   - experiment: null
 
+adapt: false  # Also score each speaker's recordings after adapting to all of them.
 init: null  # A checkpoint to start from. It replaces features, model, durations and rejection.
 
 hydra:

@@ -49,6 +49,7 @@ if TYPE_CHECKING:
         ExtendedBaumWelch,
         Initialization,
         Objective,
+        adapt,
         fit,
         fit_discriminative,
     )
@@ -90,6 +91,7 @@ __all__ = [
     "StudentMixture",
     "TemplateRecognizer",
     "Transformed",
+    "adapt",
     "dtw_distances",
     "fit",
     "fit_discriminative",

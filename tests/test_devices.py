@@ -64,7 +64,7 @@ def test_lpc_stays_on_the_device(fake_cuda):
 
 
 WORDS = {
-    "diagonal": lambda: untrained("diagonal", topology="left_to_right"),
+    "diagonal": lambda: untrained("diagonal", topology="left_to_right", silence=True),
     "full": lambda: untrained("full", topology="left_to_right"),
     "categorical": lambda: untrained("categorical", topology="left_to_right"),
     "quantized": lambda: ht.HMM(ht.Quantized(3, 4, 2)),
@@ -110,7 +110,7 @@ def test_an_mmi_step_stays_on_the_device(recognizer, fake_cuda):
     batch = moved(recognizer, "meta")
     ht.MMI().measure(recognizer, batch)[0].sum().backward()
     torch.optim.SGD(recognizer.parameters()).step()
-    recognizer.emissions.constrain()
+    recognizer.constrain()
     gradients = [x.grad for name, x in recognizer.named_parameters() if "codebooks" not in name]
     assert all(gradient.device.type == "meta" for gradient in gradients)
 

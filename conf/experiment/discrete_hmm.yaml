@@ -8,6 +8,7 @@ defaults:
 
 model:
   n_states: 7
+  silence: false
   scoring: viterbi
 train:
   em:

@@ -6,6 +6,7 @@ defaults:
 
 model:
   n_states: 5
+  silence: false
   max_skip: 1
   n_components: 5
   models_per_word: 2

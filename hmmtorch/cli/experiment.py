@@ -65,7 +65,7 @@ def read_model(config: DictConfig, folds: list[Fold]) -> Builder:
 
 
 def read_experiment(config: DictConfig, output: Path) -> Experiment:
-    options, recipe = read_options(config, output), read_recipe(config)
+    options, recipe = read_options(config, output) | {"adapt": config.adapt}, read_recipe(config)
     name, folds = read_data(config)
     if config.init is None:
         return Experiment(name, folds, read_model(config, folds), recipe, options)

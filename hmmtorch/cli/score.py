@@ -25,7 +25,7 @@ def run(config: DictConfig, output: Path) -> None:
         model.rejector.threshold = config.threshold
     vocabulary = [str(label) for label in getattr(model, "labels", [])]
     utterances = find_recordings(config.input, vocabulary=vocabulary, encoding=config.encoding)
-    results = score(model, utterances, output=output, cache=config.cache)
+    results = score(model, utterances, output=output, cache=config.cache, adapt=config.adapt)
     scored = [row for row in results.predictions if row.predicted is not None]
     for row in scored if len(scored) <= _ROWS_SHOWN else ():
         verdict = ", rejected" if row.status == "rejected" else ""

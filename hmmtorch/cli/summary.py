@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 
 def show_results(systems: Mapping[str, "Results"]) -> None:
     """A table of error rates, if there are labels, and a count of what could not be scored."""
+    adapted = {f"{x}, adapted to speakers": y.adapted for x, y in systems.items() if y.adapted}
+    systems = {**systems, **adapted}
     table = Table("System", "Error rate", "95% interval", "Errors", box=box.SIMPLE_HEAD)
     for name, results in systems.items():
         if rate := results.error_rate:

@@ -11,6 +11,7 @@ from hmmtorch import functional as F
 from hmmtorch.component import Component
 from hmmtorch.data.batching import Batch, Batches, Check, Sequences
 from hmmtorch.emissions import Emission, Statistics
+from hmmtorch.emissions.tying import pool_statistics, tie_parameters
 from hmmtorch.errors import InputError
 from hmmtorch.kernels import fused
 from hmmtorch.models.transitions import Transitions
@@ -89,6 +90,19 @@ class Model(SequenceModel):
 
     def constrain(self) -> None:
         self.emissions.constrain()
+        self.share_silence(mean=True)
+
+    def share_silence(self, *, mean: bool = False) -> None:
+        """Set every silence state, if there are any, to the first of them or to their mean."""
+        if self.transitions.silence:
+            tie_parameters(self.emissions, self.transitions.silent_states(), mean=mean)
+
+    def update_emissions(self, statistics: Statistics) -> None:
+        if self.transitions.silence:
+            statistics = pool_statistics(
+                self.emissions, statistics, self.transitions.silent_states()
+            )
+        self.emissions.update(statistics)
 
     def _batching(self) -> tuple[int, int | None, Check]:
         return self.emissions.total_states, self.emissions.n_features, self.emissions.find_faults
@@ -137,7 +151,7 @@ class Model(SequenceModel):
     @torch.no_grad()
     def update(self, statistics: Statistics) -> None:
         """The M-step."""
-        self.emissions.update(statistics["emissions"])
+        self.update_emissions(statistics["emissions"])
         self.transitions.update(statistics["transitions"])
         self.initialized = True
 

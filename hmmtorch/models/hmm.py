@@ -43,6 +43,8 @@ class HMM(Model):
             arcs. A left-to-right model starts in its first state, and the others anywhere.
         max_skip: How many states a left-to-right arc may jump over.
         force_end: Paths must end in the last state.
+        silence: The first and last states of a left-to-right model are one silence, which a path
+            may leave out at either end. All the words of a recognizer share it.
         transition_probs: First transition probabilities ``(S, S)``, in place of a topology.
         start_probs: First start probabilities ``(S,)``. In both, a zero stays zero.
         transition_floor: The least probability that EM gives an allowed arc or start.
@@ -55,6 +57,7 @@ class HMM(Model):
         *,
         max_skip: int = 1,
         force_end: bool = False,
+        silence: bool = False,
         transition_probs: Any = None,
         start_probs: Any = None,
         transition_floor: float = 1e-6,
@@ -68,6 +71,10 @@ class HMM(Model):
             return
         n_states = emissions.n_states
         matrix, first = topology_weights(topology, n_states, max_skip)
+        if check_flag("silence", silence):
+            if not (isinstance(topology, str) and topology == "left_to_right" and n_states > 2):
+                raise InputError("silence needs a left_to_right model of at least 3 states.")
+            first[:2] = 0.5
         if transition_probs is not None:
             allowed = matrix > 0
             matrix = check_probabilities("transition_probs", transition_probs, matrix.shape).cpu()
@@ -75,9 +82,12 @@ class HMM(Model):
                 raise InputError("transition_probs allows an arc that topology forbids.")
         if start_probs is not None:
             first = check_probabilities("start_probs", start_probs, (n_states,))
-        final = torch.arange(n_states) >= (n_states - 1) * check_flag("force_end", force_end)
+        final = torch.arange(n_states) >= (n_states - 1 - silence) * check_flag(
+            "force_end", force_end
+        )
         like = next(emissions.parameters(), torch.empty(0))
         self.transitions = Transitions.of(matrix, first, final, transition_floor).to(like)
+        self.transitions.silence = silence
 
     @classmethod
     def from_hmmlearn(cls, model: Any) -> "HMM":

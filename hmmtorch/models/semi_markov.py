@@ -54,7 +54,7 @@ class SemiMarkovHMM(HMM):
         matrix = self.log_trans.detach().double().exp().fill_diagonal_(0.0)
         start = like.detach().double().exp()
         self.transitions = Transitions.of(matrix, start, graph.final[0], graph.floor).to(like)
-        self.transitions.durations = durations
+        self.transitions.durations, self.transitions.silence = durations, graph.silence
 
     @property
     def duration_probs(self) -> Tensor:

@@ -56,6 +56,7 @@ class Transitions(Component):
         width: The width of the band, or None for a dense matrix.
         floor: The least probability that EM gives an allowed arc or start.
         durations: The states' own, in a semi-Markov model.
+        silence: Each model's first and last states are a silence that they all share.
 
     Attributes:
         sizes: Each model's own number of states. The rest are padding, which nothing reaches.
@@ -65,10 +66,15 @@ class Transitions(Component):
     sizes: Tensor
 
     def __init__(
-        self, n_states: int, width: int | None, floor: float, durations: Durations | None = None
+        self,
+        n_states: int,
+        width: int | None,
+        floor: float,
+        durations: Durations | None = None,
+        silence: bool = False,
     ) -> None:
         super().__init__()
-        self.durations = durations
+        self.durations, self.silence = durations, silence
         self.n_states, self.width = n_states, width
         self.floor = check_number("transition_floor", floor, maximum=1)
         self.arcs = Probabilities(torch.ones(1, n_states, width or n_states))
@@ -96,6 +102,8 @@ class Transitions(Component):
                 "The HMMs cannot be stacked: if one is semi-Markov all must be, with the same "
                 "distribution, min_duration, max_duration and force_end."
             )
+        if any(part.silence != parts[0].silence for part in parts):
+            raise InputError("The HMMs cannot be stacked: if one has silence, all must.")
         return combine(parts, torch.cat)
 
     @torch.no_grad()
@@ -103,7 +111,9 @@ class Transitions(Component):
         """A copy of one model's graph, cut or padded to ``n_states``."""
         extra = n_states - self.n_states
         durations = self.durations.select(model, n_states) if self.durations else None
-        graph = Transitions(n_states, width, self.floor, durations).to(self.arcs.logits)
+        graph = Transitions(n_states, width, self.floor, durations, self.silence).to(
+            self.arcs.logits
+        )
         graph.sizes.copy_(self.sizes[model])
         return graph._fill(
             pad(self.log_matrix()[model].double().exp(), (0, extra, 0, extra)),
@@ -116,6 +126,11 @@ class Transitions(Component):
         self.start.assign(start)
         self.final.copy_(final)
         return self
+
+    def silent_states(self) -> Tensor:
+        """A mask of the first and last states of every model, ``(models * S,)``."""
+        states = torch.arange(self.n_states, device=self.sizes.device)
+        return ((states == 0) | (states == self.sizes[:, None] - 1)).flatten()
 
     def log_matrix(self) -> Tensor:
         """``(models, S, S)``, also for a band."""

@@ -1,5 +1,6 @@
 """Initialisation, EM, discriminative objectives and the gradient loop."""
 
+from hmmtorch.training.adaptation import adapt
 from hmmtorch.training.count_updates import CorrectiveCounts, ExtendedBaumWelch
 from hmmtorch.training.discriminative import Epoch, Epochs, GradientDescent, fit_discriminative
 from hmmtorch.training.em import EM, History, fit
@@ -27,6 +28,7 @@ __all__ = [
     "Objective",
     "Recipe",
     "Trained",
+    "adapt",
     "fit",
     "fit_discriminative",
     "train_recipes",

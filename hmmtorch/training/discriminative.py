@@ -129,6 +129,8 @@ class GradientDescent:
             raise InputError("Discriminative training refines a trained model. Call fit first.")
         self.objective.to(model.device).prepare(model)
         check_count("seed", seed, minimum=0)
+        if isinstance(model, Recognizer):
+            model.share_silence()
         with (
             _borrowed(model, self.scoring),
             parameter_groups.only(model, self.parameters) as moving,

@@ -77,6 +77,7 @@ def _revive(
     saved = copy.deepcopy(model.state_dict())
     if not model.emissions.revive(before["emissions"], generator):
         return None
+    model.share_silence()
     for _ in range(_REVIVAL_TRIAL):
         after = expect()
         if after["log_likelihood"] >= before["log_likelihood"]:
@@ -129,6 +130,7 @@ class EM:
             description = f"EM iteration {len(history) + 1} of {self.max_iter}"
             return gather(batches, accumulate, description, progress)
 
+        model.share_silence()
         if fresh := not model.initialized:
             batches = self.initialization.run(model, batches, generator, progress)
         elif isinstance(model, Recognizer) and model.models_per_word > 1:

@@ -95,12 +95,14 @@ class Initialization:
             emissions.preview(preview_frames(batches, self.n_sampled_frames))
         everything = np.arange(len(batches.lengths))
         emissions.reset(sample_frames(batches, everything, self.n_sampled_frames, generator))
+        model.share_silence()
         if isinstance(model, Recognizer) and model.models_per_word > 1:
             batches = self._divide(model, batches, steps)
 
         # The segments settle first. A second component would adopt a neighbour's stray frames.
         steps.start(batches)
         while emissions.grow(generator):
+            model.share_silence()
             grow = steps.segmental_kmeans if self.mixtures == "kmeans" else steps.baum_welch
             grow(batches, self.growth_iter)
         model.initialized = True
@@ -175,7 +177,8 @@ class _Steps:
             return sums
 
         sums = gather(batches, accumulate, "Segmental k-means", self.progress)
-        emissions.update(accept_unseen(sums["emissions"], factor) if factor else sums["emissions"])
+        counts = sums["emissions"]
+        self.model.update_emissions(accept_unseen(counts, factor) if factor else counts)
         if self.options.count_transitions:
             transitions.update(sums["transitions"])
 
@@ -187,6 +190,7 @@ class _Steps:
             return histograms.accumulate(batch.frames, self._best_segments(batch), batch.targets)
 
         histograms.update(gather(batches, accumulate, "Fitting histograms", self.progress))
+        self.model.share_silence(mean=True)
 
     def _distance(self, before: Model, batches: Batches) -> float:
         """From sequences as long as some of each model's own."""

@@ -84,4 +84,4 @@ class DeletedInterpolation:
         estimates = _estimates(blocks.sum(0, keepdim=True), n_models)
         mixed = (interpolation_weights(blocks, n_models) * estimates).sum((0, 1))
         seen = blocks.sum((0, -1))[..., None] > 0
-        model.emissions.update(Statistics(Statistics.total(parts), counts=mixed * seen))
+        model.update_emissions(Statistics(Statistics.total(parts), counts=mixed * seen))

@@ -147,6 +147,7 @@ class CountSteps:
         frozen = {p: p.clone() for p in self._model.parameters() if not p.requires_grad}
         sums = gather(batches, self._accumulate, title, progress)
         self._rule.update(self._model.emissions, sums["wanted"], sums["unwanted"], sums["own"])
+        self._model.share_silence(mean=True)
         for parameter, value in frozen.items():
             parameter.copy_(value)
         return sums["totals"]

@@ -10,7 +10,7 @@ from typing import Any
 from hmmtorch.component import constructor_arguments
 from hmmtorch.data import Utterance
 from hmmtorch.emissions import Emission
-from hmmtorch.errors import InputError, check_choice, check_count
+from hmmtorch.errors import InputError, check_choice, check_count, check_flag
 from hmmtorch.features import FrontEnd
 from hmmtorch.models import HMM, Classifier, DurationScore, Recognizer, Rejector, TemplateRecognizer
 
@@ -62,6 +62,8 @@ class WordModels(Builder):
         emissions: Called with ``n_features=`` and ``emission_options``, to make one word's. If
             it takes ``feature_kinds``, it gets the front end's.
         topology, max_skip, force_end: As for ``HMM``.
+        silence: Add a shared, optional silence state before and after each word, if its model is
+            left-to-right and no recording has segments.
         durations: A ``DurationScore``, or what to call in place of ``HMM``, such as
             ``SemiMarkovHMM``.
         models_per_word, scoring, rejector: As for ``Recognizer``.
@@ -76,6 +78,7 @@ class WordModels(Builder):
         topology: Any = "left_to_right",
         max_skip: int = 0,
         force_end: bool = True,
+        silence: bool = False,
         durations: DurationScore | Callable[..., HMM] | None = None,
         models_per_word: int = 1,
         scoring: str = "forward",
@@ -93,9 +96,10 @@ class WordModels(Builder):
         make: Any = HMM if scored else durations
         if not callable(make):
             raise InputError(f"durations must be an option of that group, not {durations!r}.")
-        self._hmm_of = lambda densities: make(
-            densities, topology, max_skip=max_skip, force_end=force_end
+        self._hmm_of = functools.partial(
+            make, topology=topology, max_skip=max_skip, force_end=force_end
         )
+        self._silence = check_flag("silence", silence) and str(topology) == "left_to_right"
         try:
             self._hmm_of(self._emissions())  # Mistakes show before any audio is read.
         except TypeError as error:
@@ -107,12 +111,14 @@ class WordModels(Builder):
         }
 
     def _classifier(self, labels: list[str], utterances: Sequence[Utterance]) -> Recognizer:
-        hmm = self._hmm_of(self._emissions())
+        emissions, sizes = self._emissions(), _segment_counts(utterances)
+        hmm = self._hmm_of(emissions)
+        if sizes and hmm.transitions.width is None:
+            raise InputError("Segments are for left-to-right models.")
+        if self._silence and not sizes:
+            hmm = self._hmm_of(emissions.select(0, emissions.n_states + 2), silence=True)
         hmms = dict.fromkeys(labels, hmm)
-        for label, n_states in _segment_counts(utterances).items():
-            if hmm.transitions.width is None:
-                raise InputError("Segments are for left-to-right models.")
-            hmms[label] = self._hmm_of(hmm.emissions.select(0, n_states))
+        hmms |= {label: self._hmm_of(emissions.select(0, size)) for label, size in sizes.items()}
         return Recognizer.from_hmms(hmms, **self._common)
 
 

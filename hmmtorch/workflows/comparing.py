@@ -105,6 +105,7 @@ def compare(
     device: str | torch.device = "auto",
     seed: int = 0,
     cache: PathLike | None = None,
+    adapt: bool = False,
 ) -> Comparison:
     """Train by each recipe and test each against the first. The arguments are those of ``train``.
 
@@ -124,7 +125,7 @@ def compare(
             "two recordings of a label."
         )
     systems = train_systems(
-        folds, model, named, device=device, seed=seed, cache=cache, output=output
+        folds, model, named, device=device, seed=seed, cache=cache, output=output, adapt=adapt
     )
     baseline, *others = (system.results.predictions for system in systems.values())
     tests = dict(zip(list(systems)[1:], (mcnemar(baseline, rows) for rows in others), strict=True))

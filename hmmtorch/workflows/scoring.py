@@ -2,20 +2,26 @@
 
 import json
 import logging
-from collections import Counter
-from collections.abc import Sequence
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Sequence
+from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
+
+from torch import Tensor
 
 from hmmtorch.atomic import write_atomically
 from hmmtorch.data import FeatureCache, FeatureSet, Utterance
 from hmmtorch.data.locations import PathLike, user_path
 from hmmtorch.distributed import Team
-from hmmtorch.errors import InputError
+from hmmtorch.errors import InputError, check_flag
 from hmmtorch.evaluation import ErrorRate, Prediction, write_predictions
 from hmmtorch.evaluation.rejection import rejection_metrics
 from hmmtorch.features import FrontEnd
 from hmmtorch.models import Classifier
+from hmmtorch.progress import track
+from hmmtorch.training.adaptation import adapt as adapted_features
+from hmmtorch.training.adaptation import gaussians_of
 
 log = logging.getLogger(__name__)
 
@@ -27,9 +33,15 @@ def write_json(content: Any, path: Path) -> None:
 
 
 class Results(NamedTuple):
-    """A prediction for each recording, in the order given."""
+    """A prediction for each recording, in the order given.
+
+    Attributes:
+        adapted: The results after adapting to each speaker, if that was asked for. They use
+            several recordings of a speaker, so they are kept apart.
+    """
 
     predictions: list[Prediction]
+    adapted: "Results | None" = None
 
     @property
     def error_rate(self) -> ErrorRate | None:
@@ -48,7 +60,7 @@ class Results(NamedTuple):
         metrics = {**(rate.as_json() if rate else {}), "statuses": self.statuses}
         if rate and any(row.support is not None for row in self.predictions):
             metrics["rejection"] = rejection_metrics(self.predictions)
-        return metrics
+        return metrics | ({"adapted": self.adapted.metrics} if self.adapted else {})
 
     def write(self, folder: Path) -> None:
         """Write predictions.csv and metrics.json. If there is nothing for one, an older run's is
@@ -57,6 +69,10 @@ class Results(NamedTuple):
             write_predictions(self.predictions, folder / "predictions.csv")
         else:
             (folder / "predictions.csv").unlink(missing_ok=True)
+        if self.adapted and self.predictions:
+            write_predictions(self.adapted.predictions, folder / "predictions_adapted.csv")
+        else:
+            (folder / "predictions_adapted.csv").unlink(missing_ok=True)
         if self.error_rate:
             write_json(self.metrics, folder / "metrics.json")
         else:
@@ -81,15 +97,57 @@ def features_to_score(cache: FeatureCache, utterances: Sequence[Utterance]) -> F
     return features
 
 
+def _rows(decisions: Iterable[Tensor]) -> list[tuple[Any, ...]]:
+    return list(zip(*(part.tolist() for part in decisions), strict=True))
+
+
+def _decide(recognizer: Classifier, features: FeatureSet) -> list[tuple[Any, ...]]:
+    team = Team.current()
+    own = team.share(features)
+    return team.rejoin(_rows(recognizer.decide(own) if own else ()))
+
+
+def check_adaptable(recognizer: Classifier, utterances: Sequence[Utterance]) -> None:
+    gaussians_of(recognizer)
+    if unnamed := [u for u in utterances if u.speaker is None]:
+        raise InputError(
+            f"adapt needs every recording's speaker, and {unnamed[0].path} has none. Use a "
+            "manifest with a speaker column."
+        )
+
+
+def _decide_adapted(
+    recognizer: Any, features: FeatureSet, utterances: Sequence[Utterance]
+) -> list[tuple[Any, ...]]:
+    """The recordings' labels play no part."""
+    check_adaptable(recognizer, utterances)
+    speakers, team = defaultdict(list), Team.current()
+    for index, utterance in enumerate(utterances):
+        speakers[utterance.speaker].append(index)
+    groups = list(speakers.values())
+    own = track(team.share(groups), "Adapting to speakers", show=True)
+    found = team.rejoin(
+        [_rows(recognizer.decide(adapted_features(recognizer, features.subset(x)))) for x in own]
+    )
+    rows = dict(zip(chain(*groups), chain(*found), strict=True))
+    return [rows[index] for index in range(len(rows))]
+
+
 def predict(
-    recognizer: Classifier, features: FeatureSet, utterances: Sequence[Utterance]
+    recognizer: Classifier,
+    features: FeatureSet,
+    utterances: Sequence[Utterance],
+    *,
+    adapt_to_speakers: bool = False,
 ) -> list[Prediction]:
     """A row for each of ``utterances``, given their :func:`features_to_score`."""
     labels = [str(label) for label in recognizer.labels]
-    team = Team.current()
-    own = team.share(features)
-    decisions = recognizer.decide(own) if own else ()
-    found = team.rejoin(list(zip(*(part.tolist() for part in decisions), strict=True)))
+    usable = [u for index, u in enumerate(utterances) if index not in features.failures]
+    found = (
+        _decide_adapted(recognizer, features, usable)
+        if adapt_to_speakers
+        else _decide(recognizer, features)
+    )
     scored = zip(features.lengths, found, strict=True)
 
     def row(index: int, utterance: Utterance) -> Prediction:
@@ -115,19 +173,25 @@ def score(
     *,
     output: PathLike | None = None,
     cache: PathLike | None = None,
+    adapt: bool = False,
 ) -> Results:
     """Recognise recordings, on the recognizer's device.
 
     Args:
         output: A folder for predictions.csv and, if there are labels, metrics.json.
         cache: The feature cache's folder.
+        adapt: Also recognise each speaker's recordings after adapting to all of them.
     """
     if output is not None and (user_path(output) / "model.safetensors").exists():
         raise InputError(
             f"{output} holds a training run, whose results would be lost. Use another."
         )
     store = FeatureCache(front_end_of(recognizer), cache, device=recognizer.device)
-    results = Results(predict(recognizer, features_to_score(store, utterances), utterances))
+    data = recognizer, features_to_score(store, utterances), utterances
+    adapted = (
+        Results(predict(*data, adapt_to_speakers=True)) if check_flag("adapt", adapt) else None
+    )
+    results = Results(predict(*data), adapted)
     if output is not None and Team.current().leads:
         results.write(user_path(output))
     return results

@@ -13,11 +13,18 @@ from hmmtorch.component import describe
 from hmmtorch.data import FeatureCache, FeatureSet, Fold, Utterance
 from hmmtorch.data.locations import PathLike, user_path
 from hmmtorch.distributed import Team
+from hmmtorch.errors import check_flag
 from hmmtorch.evaluation import Prediction
 from hmmtorch.models import Classifier, save
 from hmmtorch.training import Recipe, Trained, train_recipes
 from hmmtorch.workflows.builders import Builder
-from hmmtorch.workflows.scoring import Results, features_to_score, front_end_of, predict
+from hmmtorch.workflows.scoring import (
+    Results,
+    check_adaptable,
+    features_to_score,
+    front_end_of,
+    predict,
+)
 from hmmtorch.workflows.segmenting import state_boundaries
 from hmmtorch.workflows.setup import choose_device
 
@@ -58,6 +65,7 @@ def train_systems(
     seed: int,
     cache: PathLike | None,
     output: PathLike | None,
+    adapt: bool,
 ) -> dict[str, System]:
     """Train and test each recipe. Several folds' results are pooled, and the model that goes with
     them is trained on all their data. Until they are all done, ``output`` keeps what it would take
@@ -74,29 +82,35 @@ def train_systems(
             start = model.build(utterances) if isinstance(model, Builder) else copy.deepcopy(model)
         if output is not None:
             describe(start)  # If it cannot be saved, say so before it is trained.
+        if adapt:
+            check_adaptable(start, [u for fold in folds for u in fold.test])
         features = store.features([utterance.path for utterance in utterances], team=team)
         return train_on(start.to(device), features, utterances, recipes, seed, resume)
 
-    predictions: dict[str, list[Prediction]] = {name: [] for name in recipes}
+    modes = [False, True] if check_flag("adapt", adapt) else [False]
+    predictions: dict[tuple[str, bool], list[Prediction]] = {
+        (x, y): [] for x in recipes for y in modes
+    }
     for number, fold in enumerate(folds, 1):
         which = f"Fold {number} of {len(folds)} ({fold.name}): " if len(folds) > 1 else ""
         log.info("%s%d recordings to train on, %d to test.", which, len(fold.train), len(fold.test))
         features = features_to_score(store, fold.test)
         systems = fit(fold.train)
-        for name, trained in systems.items():
-            predictions[name] += predict(trained.model, features, fold.test)
+        for (name, mode), rows in predictions.items():
+            rows += predict(systems[name].model, features, fold.test, adapt_to_speakers=mode)
     if len(folds) > 1:
         log.info("Training the model to be saved, on every fold's recordings.")
         systems = fit(folds[0].train + folds[0].test)
         positions = [position for fold in folds for position in fold.positions]
-        for name, rows in predictions.items() if positions else ():
-            predictions[name] = [row for _, row in sorted(zip(positions, rows, strict=True))]
+        for rows in predictions.values() if positions else ():
+            rows[:] = [row for _, row in sorted(zip(positions, rows, strict=True))]
     if resume and team.leads and resume.is_dir():
         for file in resume.glob("*.resume"):
             file.unlink()
         with contextlib.suppress(OSError):  # It also holds something of the user's.
             resume.rmdir()
-    return {name: System(systems[name], Results(predictions[name])) for name in recipes}
+    adapted = {name: Results(predictions[name, True]) for name in recipes if adapt}
+    return {x: System(systems[x], Results(predictions[x, False], adapted.get(x))) for x in recipes}
 
 
 def train(
@@ -108,6 +122,7 @@ def train(
     device: str | torch.device = "auto",
     seed: int = 0,
     cache: PathLike | None = None,
+    adapt: bool = False,
 ) -> System:
     """Train a recognizer from audio, and test it.
 
@@ -116,9 +131,17 @@ def train(
         model: What to build, or a trained recognizer to start from, which is not changed.
         output: A folder for model.safetensors, predictions.csv and metrics.json.
         cache: The feature cache's folder.
+        adapt: As for ``score``.
     """
     systems = train_systems(
-        folds, model, {recipe.name: recipe}, device=device, seed=seed, cache=cache, output=output
+        folds,
+        model,
+        {recipe.name: recipe},
+        device=device,
+        seed=seed,
+        cache=cache,
+        output=output,
+        adapt=adapt,
     )
     if output is not None and Team.current().leads:
         systems[recipe.name].write(user_path(output))

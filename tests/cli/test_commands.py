@@ -136,7 +136,7 @@ def test_a_folder_trains_at_its_own_sample_rate(hmmtorch, corpus, tmp_path):
 
 def test_a_sweep_runs_each_setting(hmmtorch):
     run = hmmtorch("train", "-m", *SMALL, "model.n_states=3,4", "model.covariance=spherical")
-    for job, n_states in enumerate([3, 4]):
+    for job, n_states in enumerate([5, 6]):  # With the silence.
         assert ht.load(run.folder / str(job) / "model.safetensors").emissions.n_states == n_states
         assert json.loads((run.folder / str(job) / "metrics.json").read_text())["total"] == 60
 
@@ -217,3 +217,18 @@ def test_a_users_objective_trains_a_neural_model_on_augmented_data(
         hmmtorch("score", f"checkpoint={first}", f"input={manifest}").predictions()
         == runs[0].predictions()
     )
+
+
+def test_adapted_results_are_kept_apart_and_use_no_label(hmmtorch, compared, corpus, tmp_path):
+    model, said = f"checkpoint={compared.folder}/ml/model.safetensors", []
+    for utterances in ([u._replace(label="one") for u in corpus.test], corpus.test):
+        run = hmmtorch(
+            "score", model, f"input={write_manifest(tmp_path / 'a.csv', utterances)}", "adapt=true"
+        )
+        rows = (run.folder / "predictions_adapted.csv").read_text().splitlines()
+        said.append([row.split(",")[:3] for row in rows])
+    assert said[0] == said[1]
+    assert run.predictions() == compared.predictions("ml")
+    assert run.metrics["adapted"]["errors"] <= run.metrics["errors"]
+    with pytest.raises(SystemExit, match="speaker column"):
+        hmmtorch("score", model, f"input={corpus.test[0].path}", "adapt=true")

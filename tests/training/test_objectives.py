@@ -124,7 +124,7 @@ def test_bahls_update_worked_by_hand():
     model = ht.Recognizer.from_hmms(
         {x: ht.HMM(ht.Categorical.from_parameters(p)) for x, p in tables.items()}
     )
-    # Only the first is wrong. EM's counts are (2, 2) and (0.8, 0.2), and b's second would go negative.
+    # Only the first is wrong. EM's counts are (2, 2) and (0.8, 0.2), and b's meet their limit.
     data = [[0, 0, 0, 1], [0]], ["a", "b"]
     options = {"objective": ht.Corrective(margin=0), "optimizer": ht.CorrectiveCounts(gamma=0.25)}
     ht.fit_discriminative(model, *data, epochs=1, **options)

@@ -1,0 +1,112 @@
+"""Adapting to a new speaker, by an affine transform of the features (fMLLR)."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from hmmtorch import functional as F
+from hmmtorch.data.batching import Batch, Sequences
+from hmmtorch.emissions import GaussianMixture, Neural, Statistics
+from hmmtorch.errors import InputError, check_count, check_number
+from hmmtorch.models import Recognizer
+
+_SWEEPS = 10
+
+
+def gaussians_of(model: Any) -> GaussianMixture:
+    """The diagonal mixtures that a speaker's transform is fitted to."""
+    emissions = getattr(model, "emissions", None)
+    emissions = (
+        emissions.parts[0] if isinstance(emissions, Neural) and emissions.parts else emissions
+    )
+    if type(emissions) is not GaussianMixture or emissions.covariance != "diagonal":
+        raise InputError("Adapting to a speaker needs Gaussian mixtures with diagonal covariances.")
+    return emissions
+
+
+def _accumulate(model: Recognizer, batch: Batch, frames: Tensor) -> Statistics:
+    """Sums over the standardised ``batch.frames``, aligned as their adapted ``frames`` are."""
+    mixture, models = gaussians_of(model), model.best_models(batch._replace(frames=frames))
+    own = batch._replace(frames=frames, targets=models)
+    occupancy = F.posteriors(*model.own_trellis(own)).double()
+    parts = (
+        mixture.location,
+        (2 * mixture.whitening).exp(),
+        mixture.mixing() + mixture.whitening.sum(-1),
+    )
+    means, precisions, peaks = (
+        x.double().unflatten(0, (mixture.n_models, -1))[models].flatten(1, 2) for x in parts
+    )
+    x, y = (((part.double() - mixture.center) / mixture.scale) for part in (batch.frames, frames))
+    pulls = means * precisions
+    constant = peaks - (means * pulls).sum(-1) / 2
+    components = constant[:, None] + y @ pulls.mT - y.square() @ precisions.mT / 2
+    shares = (
+        components.unflatten(-1, (mixture.n_states, -1)).softmax(-1) * occupancy[..., None]
+    ).flatten(2)
+    extended = torch.nn.functional.pad(x, (0, 1), value=1.0).flatten(0, 1)
+    weights = (shares @ precisions).flatten(0, 1)
+    return Statistics(
+        count=occupancy.sum(),
+        linear=(shares @ pulls).flatten(0, 1).T @ extended,
+        quadratic=torch.stack([(extended.T * row) @ extended for row in weights.T]),
+    )
+
+
+def _maximize(sums: Statistics, transform: Tensor, prior_frames: float) -> Tensor:
+    """Gales's update, a row at a time. The prior is that many frames for which nothing is best."""
+    size = len(transform)
+    identity = torch.eye(size + 1, dtype=transform.dtype, device=transform.device)
+    # Such frames have a unit variance, of which the share `within` lies within a Gaussian.
+    within = (sums["count"] / sums["quadratic"][:, -1, -1]).nan_to_num(1.0)[:, None]
+    count = sums["count"] + prior_frames
+    linear = sums["linear"] + prior_frames * (1 / within - 1) * identity[:size]
+    inverses = torch.linalg.inv(sums["quadratic"] + prior_frames * identity / within[..., None])
+    transform = transform.clone()
+    for row in list(range(size)) * _SWEEPS:
+        cofactors = torch.linalg.solve(transform[:, :size], identity[row, :size])
+        along, rest = inverses[row, :, :size] @ cofactors, inverses[row] @ linear[row]
+        a, b = cofactors @ along[:size], cofactors @ rest[:size]
+        transform[row] = rest + along * ((b.square() + 4 * a * count).sqrt() - b) / (2 * a)
+    return transform
+
+
+@torch.no_grad()
+def adapt(
+    recognizer: Recognizer,
+    sequences: Sequences,
+    labels: Sequence[Any] | None = None,
+    *,
+    n_iter: int = 6,
+    prior_frames: float = 500.0,
+) -> list[Tensor]:
+    """One speaker's sequences, under the affine transform that makes them most likely.
+
+    The recognizer is not changed, and scores the result as it would any sequences.
+
+    Args:
+        labels: By default, each iteration takes the recognizer's own decisions.
+        prior_frames: How many frames it takes to move the transform half way from none.
+    """
+    mixture, batches = gaussians_of(recognizer), recognizer.batches(sequences, labels)
+    check_number("prior_frames", prior_frames, positive=True)
+    transform = torch.eye(
+        mixture.n_features, mixture.n_features + 1, device=recognizer.device
+    ).double()
+
+    def apply(frames: Tensor) -> Tensor:
+        standard = (frames.double() - mixture.center) / mixture.scale
+        moved = standard @ transform[:, :-1].T + transform[:, -1]
+        return (mixture.center + mixture.scale * moved).to(mixture.location.dtype)
+
+    def accumulate(batch: Batch) -> Statistics:
+        frames = apply(batch.frames)
+        if labels is None:
+            batch = batch._replace(targets=recognizer.joint_scores(frames, batch.lengths).argmax(1))
+        return _accumulate(recognizer, batch, frames)
+
+    for _ in range(check_count("n_iter", n_iter)):
+        transform = _maximize(Statistics.total(map(accumulate, batches)), transform, prior_frames)
+    return batches.unpadded([apply(batch.frames) for batch in batches])
