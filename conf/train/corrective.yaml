@@ -11,3 +11,5 @@ gradient:
     margin: 2.0
     acoustic_scale: 0.3
     per_frame: true
+  lr: 0.01
+  smoothing: 1.0

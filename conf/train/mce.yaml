@@ -12,3 +12,4 @@ gradient:
     margin: 0.0
     acoustic_scale: 0.3
     per_frame: true
+  smoothing: 0.5

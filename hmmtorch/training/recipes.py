@@ -13,7 +13,7 @@ from hmmtorch.data.augmentation import Joined
 from hmmtorch.data.batching import Batches
 from hmmtorch.data.splits import hold_out
 from hmmtorch.distributed import ALONE, Team
-from hmmtorch.errors import check_flag, check_number
+from hmmtorch.errors import InputError, check_flag, check_number
 from hmmtorch.models import Classifier
 from hmmtorch.training.discriminative import Epochs, GradientDescent
 from hmmtorch.training.em import EM, History
@@ -32,7 +32,8 @@ class Recipe:
             picks the discriminative stage's best epoch. EM does not see it either, or the check
             would flatter the starting point.
         refit: Then train again on all the data, for that many epochs.
-        augmentation: Perturbed copies of the training recordings, which every stage trains on.
+        augmentation: Perturbed copies of the training recordings, for the discriminative stage.
+            They did EM no good on held-out speakers.
     """
 
     name: str = "ml"
@@ -75,6 +76,9 @@ def train_recipes(
     everything = frozenset(range(len(utterances)))
     skip_em = start.initialized and any(recipe.gradient for recipe in recipes.values())
 
+    if all(recipe.augmentation and not recipe.gradient for recipe in recipes.values()):
+        raise InputError("Augmentation is for a discriminative stage, such as train=mmi.")
+
     def batches(part: frozenset[int], augmentation: Augmentation | None = None) -> Batches:
         indices, versions = sorted(part), [features]
         versions += map(features.perturbed, augmentation.perturbations()) if augmentation else ()
@@ -88,11 +92,11 @@ def train_recipes(
         )
 
     @functools.cache
-    def ml(em: EM, augmentation: Augmentation | None, part: frozenset[int]) -> Trained:
+    def ml(em: EM, part: frozenset[int]) -> Trained:
         model = copy.deepcopy(start)
         if skip_em:
             return Trained(model, History())
-        history = em.run(model, batches(part, augmentation), seed=seed, progress=True)
+        history = em.run(model, batches(part), seed=seed, progress=True)
         if history:
             per_frame = history[-1] / history.n_frames
             log.info("ML on %d recordings: log likelihood %.3f a frame.", len(part), per_frame)
@@ -101,7 +105,7 @@ def train_recipes(
     def refine(
         name: str, recipe: Recipe, descent: GradientDescent, held: frozenset[int]
     ) -> Trained:
-        model, history, *_ = copy.deepcopy(ml(recipe.em, recipe.augmentation, everything - held))
+        model, history, *_ = copy.deepcopy(ml(recipe.em, everything - held))
         data = batches(everything - held, recipe.augmentation), batches(held) if held else None
         epochs = descent.run(model, *data, seed=seed, progress=True, resume=resume)
         first, kept = epochs[0], epochs[epochs.kept]
@@ -115,7 +119,7 @@ def train_recipes(
 
     def train(name: str, recipe: Recipe) -> Trained:
         if recipe.gradient is None:
-            return ml(recipe.em, recipe.augmentation, everything)
+            return ml(recipe.em, everything)
         held = frozenset(hold_out(utterances, recipe.held_out_fraction, seed))
         checked = refine(name, recipe, recipe.gradient, held)
         if not (checked.check and recipe.refit):
