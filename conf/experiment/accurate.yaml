@@ -4,6 +4,9 @@ defaults:
   - override /train: mce
   - override /augmentation: full
 
+model:
+  silence: true
+  n_states: 12
 train:
   held_out_fraction: 0
   gradient:

@@ -8,7 +8,6 @@ defaults:
 
 model:
   n_states: 7
-  silence: false
   scoring: viterbi
 train:
   em:

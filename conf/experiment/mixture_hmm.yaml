@@ -6,7 +6,6 @@ defaults:
 
 model:
   n_states: 5
-  silence: false
   max_skip: 1
   n_components: 5
   models_per_word: 2

@@ -108,7 +108,7 @@ tables:
       - {name: Continuous HMM, published: 2.57}
       - name: Discrete HMM (the paper's figure is for one test set, where row 1 has 0.7)
         base: [features=lpc, model=discrete, model.n_states=5, model.max_skip=1]
-        set: [model.scoring=viterbi, model.silence=false]
+        set: [model.scoring=viterbi]
         published: 2.9
         against: Continuous HMM
       - name: DTW templates

@@ -121,7 +121,7 @@ def test_every_row_of_a_paper_can_be_built(hmmtorch, paper, monkeypatch):
         ("train model=discrete model.streams=[[tone]]", "'tone'"),
         ("train durations.state_weight=2", "durations="),
         (
-            "train durations=semi_markov durations.max_duration=1 model.silence=false",
+            "train durations=semi_markov durations.max_duration=1",
             "max_duration",
         ),
         ("train rejection=score rejection.threshold=low", "threshold must be a number"),

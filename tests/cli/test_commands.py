@@ -136,7 +136,7 @@ def test_a_folder_trains_at_its_own_sample_rate(hmmtorch, corpus, tmp_path):
 
 def test_a_sweep_runs_each_setting(hmmtorch):
     run = hmmtorch("train", "-m", *SMALL, "model.n_states=3,4", "model.covariance=spherical")
-    for job, n_states in enumerate([5, 6]):  # With the silence.
+    for job, n_states in enumerate([3, 4]):
         assert ht.load(run.folder / str(job) / "model.safetensors").emissions.n_states == n_states
         assert json.loads((run.folder / str(job) / "metrics.json").read_text())["total"] == 60
 
@@ -205,7 +205,7 @@ def test_a_users_objective_trains_a_neural_model_on_augmented_data(
     monkeypatch.setitem(sys.modules, "mine", type(sys)("mine"))
     sys.modules["mine"].Squared = Squared
     settings = (
-        "model=neural train=mmi augmentation=full train.gradient.epochs=1 train.held_out_fraction=0"
+        "model=neural model.silence=true train=mmi augmentation=full train.gradient.epochs=1 train.held_out_fraction=0"
     )
     objective = "train.gradient.objective._target_=mine.Squared"
     runs = [hmmtorch("train", *SMALL, *settings.split(), objective) for _ in range(2)]

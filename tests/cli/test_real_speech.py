@@ -30,7 +30,7 @@ def test_mmi_removes_much_of_a_small_models_error(hmmtorch, corpora):
     assert mmi <= 0.6 * ml
 
 
-@pytest.mark.parametrize(("experiment", "most"), [("mixture_hmm", 0.15), ("discrete_hmm", 0.2)])
+@pytest.mark.parametrize(("experiment", "most"), [("mixture_hmm", 0.135), ("discrete_hmm", 0.2)])
 def test_a_papers_system(hmmtorch, corpora, experiment, most):
     metrics = hmmtorch(
         "train", *manifests(corpora), f"experiment={experiment}", "rejection=score"
