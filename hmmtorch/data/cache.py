@@ -102,12 +102,12 @@ class FeatureSet(Sequence[Tensor]):
     def subset(self, indices: Iterable[int]) -> "FeatureSet":
         return FeatureSet(self._cache, [self._items[index] for index in indices], {})
 
-    def perturbed(self, perturbation: Perturbation) -> "FeatureSet":
+    def perturbed(self, perturbation: Perturbation, team: Team = ALONE) -> "FeatureSet":
         """The features of perturbed copies of the same recordings."""
         if perturbation not in self._perturbed:
             cache = self._cache.perturbing(perturbation)
             paths = [item.audio for item in self._items]
-            self._perturbed[perturbation] = cache.features(paths, team=Team.current())
+            self._perturbed[perturbation] = cache.features(paths, team=team)
         return self._perturbed[perturbation]
 
 

@@ -72,13 +72,16 @@ class Composite(Emission):
 
     @classmethod
     def stack(cls, emissions: Sequence[Self]) -> Self:
-        if any(emission.weights != emissions[0].weights for emission in emissions):
-            raise InputError("The HMMs cannot be stacked: their parts or weights differ.")
+        layouts = [(x.weights, getattr(x, "columns", None)) for x in emissions]
+        if any(layout != layouts[0] for layout in layouts):
+            raise InputError("The HMMs cannot be stacked: their parts, columns or weights differ.")
         shells = [copy.deepcopy(emission) for emission in emissions]
+        columns = list(zip(*(shell.parts for shell in shells), strict=True))
         for shell in shells:
+            for part in shell.parts:
+                part.initialized = shell.initialized
             shell.parts = nn.ModuleList()
         stacked = super().stack(shells)
-        columns = zip(*(emission.parts for emission in emissions), strict=True)
         stacked.parts = nn.ModuleList(type(column[0]).stack(column) for column in columns)
         return stacked
 
@@ -133,6 +136,14 @@ class Streams(Composite):
 
     def views(self, frames: Tensor) -> list[Tensor]:
         return [take_columns(frames, own) for own in self.columns]
+
+    def find_faults(self, frames: Tensor) -> tuple[Tensor, str] | None:
+        return super().find_faults(frames) or next(
+            filter(None, self._each("find_faults", frames).values()), None
+        )
+
+    def preview(self, frames: Tensor) -> None:
+        self._each("preview", frames)
 
 
 def take_columns(frames: Tensor, columns: Sequence[int]) -> Tensor:

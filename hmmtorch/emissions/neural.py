@@ -14,8 +14,9 @@ class Neural(Composite):
     """Log scores that any module computes. Discriminative training trains it, and EM does not.
 
     Args:
-        network: From frames ``(B, T, D)`` to ``(B, T, n_outputs)``. Training first calls its
-            ``fit(frames)``, if it has one. Past a sequence's end, its last frame is repeated.
+        network: From frames ``(B, T, D)`` to ``(B, T, n_outputs)``. If it has a
+            ``fit(frames)``, ``hmmtorch.fit`` must first call that. Past a sequence's end, its
+            last frame is repeated.
         n_outputs: Each state then scores by a linear function of those, which starts at 0. By
             default, the outputs are the scores themselves: each word's states in turn.
         base: Emissions that EM trains, and to whose scores the network's are added.
@@ -36,7 +37,7 @@ class Neural(Composite):
         self.network: Any = network
         self.n_outputs = n_outputs and check_count("n_outputs", n_outputs)
         self.head = nn.Parameter(torch.zeros(n_states, n_outputs + 1)) if n_outputs else None
-        self.initialized = self.initialized or not base
+        self.initialized = self.initialized or not (base or hasattr(network, "fit"))
 
     def settings(self) -> dict[str, Any]:
         own = {"network": self.network, "n_states": self.n_states, "n_outputs": self.n_outputs}

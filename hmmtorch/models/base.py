@@ -97,12 +97,14 @@ class Model(SequenceModel):
         if self.transitions.silence:
             tie_parameters(self.emissions, self.transitions.silent_states(), mean=mean)
 
+    def pooled(self, statistics: Statistics) -> Statistics:
+        """The emissions' statistics, with those of any silence states shared."""
+        if not self.transitions.silence:
+            return statistics
+        return pool_statistics(self.emissions, statistics, self.transitions.silent_states())
+
     def update_emissions(self, statistics: Statistics) -> None:
-        if self.transitions.silence:
-            statistics = pool_statistics(
-                self.emissions, statistics, self.transitions.silent_states()
-            )
-        self.emissions.update(statistics)
+        self.emissions.update(self.pooled(statistics))
 
     def _batching(self) -> tuple[int, int | None, Check]:
         return self.emissions.total_states, self.emissions.n_features, self.emissions.find_faults

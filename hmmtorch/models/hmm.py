@@ -74,6 +74,8 @@ class HMM(Model):
         if check_flag("silence", silence):
             if not (isinstance(topology, str) and topology == "left_to_right" and n_states > 2):
                 raise InputError("silence needs a left_to_right model of at least 3 states.")
+            if any(getattr(x, "covariance", None) == "tied" for x in emissions.modules()):
+                raise InputError("Words with a tied covariance each cannot share a silence.")
             first[:2] = 0.5
         if transition_probs is not None:
             allowed = matrix > 0

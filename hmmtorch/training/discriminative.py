@@ -63,6 +63,11 @@ def _evaluate(model: Classifier, objective: Objective, batches: Batches) -> list
     return (total / len(batches.lengths)).tolist()
 
 
+def _is_setting(name: str, value: Any) -> bool:
+    plain = isinstance(value, str | int | float | list | tuple)
+    return plain and name != "training" and not name.startswith("_")
+
+
 @contextmanager
 def _borrowed(model: Classifier, scoring: str | None) -> Iterator[None]:
     """Put the model's scoring, and torch's generators, back afterwards."""
@@ -110,6 +115,12 @@ class GradientDescent:
             )
             groups = (check_choice("parameters", x, parameter_groups.GROUPS) for x in names or [()])
             object.__setattr__(self, "parameters", tuple(groups))
+        counts = isinstance(self.optimizer, type) and issubclass(self.optimizer, CountUpdate)
+        if counts or not (callable(self.optimizer) or isinstance(self.optimizer, CountUpdate)):
+            raise InputError(
+                "optimizer must be a class such as torch.optim.Adam, or an object such as "
+                f"ExtendedBaumWelch(), not {self.optimizer!r}."
+            )
         step = getattr(getattr(self.optimizer, "func", self.optimizer), "step", None)
         closure = inspect.signature(step).parameters.get("closure") if step else None
         if closure and closure.default is closure.empty:
@@ -124,7 +135,9 @@ class GradientDescent:
         seed: int,
         progress: bool,
         resume: Path | None = None,
+        natural: Batches | None = None,
     ) -> Epochs:
+        """``natural`` is the data without its augmented copies, if it has any."""
         if not model.initialized:
             raise InputError("Discriminative training refines a trained model. Call fit first.")
         self.objective.to(model.device).prepare(model)
@@ -139,13 +152,18 @@ class GradientDescent:
             steps = self._steps(model, moving)
             history = self._loop(model, steps, batches, held_out, seed, progress, bookmark)
         model.eval()
-        calibrate(model, batches, progress=progress)
+        calibrate(model, batches if natural is None else natural, progress=progress)
         return history
 
     def _steps(self, model: Classifier, moving: dict[str, Tensor]) -> GradientSteps | CountSteps:
         if isinstance(self.optimizer, CountUpdate):
             self.optimizer.check(getattr(model, "emissions", model))
             assert isinstance(model, Recognizer)
+            groups_moving = set(map(parameter_groups.group_of, moving))
+            if "network" in groups_moving or not groups_moving & {"means", "variances", "weights"}:
+                raise InputError(
+                    "Counts move only means, variances and weights. Set parameters to those."
+                )
             return CountSteps(model, self.objective, self.optimizer)
         groups: dict[float, list[Tensor]] = {}
         for name, parameter in moving.items():
@@ -158,18 +176,17 @@ class GradientDescent:
     def _bookmark(
         self, folder: Path, model: Classifier, batches: Batches, held_out: Batches | None, seed: int
     ) -> Bookmark:
-        plain = {
-            x: y
-            for x, y in vars(self.objective).items()
-            if not x.startswith("_") and x != "training"
-        }
-        data = (batch.frames for part in (batches, held_out or ()) for batch in part)
+        parts = [batches] if held_out is None else [batches, held_out]
+        modules = *model.modules(), *self.objective.modules()
+        plain = [{x: y for x, y in vars(module).items() if _is_setting(x, y)} for module in modules]
+        moving = [parameter.requires_grad for parameter in model.parameters()]
         tensors = [
             *model.state_dict().values(),
-            torch.tensor(batches.targets),
-            *(x.sum((1, 2)) for x in data),
+            *self.objective.state_dict().values(),
+            *(torch.tensor(x) for part in parts for x in (part.targets, part.lengths)),
+            *(batch.frames.sum((1, 2)) for part in parts for batch in part),
         ]
-        return Bookmark(folder, repr((self, plain, seed)), tensors, batches.team)
+        return Bookmark(folder, repr((self, plain, moving, seed)), tensors, batches.team)
 
     def _loop(
         self,
@@ -261,7 +278,9 @@ def fit_discriminative(
     """
     if not isinstance(recognizer, Classifier) or labels is None:
         raise InputError("Discriminative training needs a Recognizer, and each sequence's label.")
-    if held_out is not None and (not isinstance(held_out, tuple | list) or held_out[-1] is None):
+    if held_out is not None and (
+        not isinstance(held_out, tuple | list) or len(held_out) != 2 or held_out[1] is None
+    ):
         raise InputError("held_out must be a pair: sequences, and their labels.")
     descent = GradientDescent(
         objective=objective or MMI(),

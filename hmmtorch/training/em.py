@@ -75,7 +75,7 @@ def _revive(
     Otherwise put the model back, so that EM's guarantee holds.
     """
     saved = copy.deepcopy(model.state_dict())
-    if not model.emissions.revive(before["emissions"], generator):
+    if not model.emissions.revive(model.pooled(before["emissions"]), generator):
         return None
     model.share_silence()
     for _ in range(_REVIVAL_TRIAL):

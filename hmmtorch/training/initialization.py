@@ -87,6 +87,10 @@ class Initialization:
         emissions, steps = model.emissions, _Steps(self, model, generator, progress)
         if self.histogram_bins and type(emissions) is not GaussianMixture:
             raise InputError(f"histogram_bins is for Gaussians, not {type(emissions).__name__}.")
+        if self.min_distance and type(emissions).sample is Emission.sample:
+            raise InputError(
+                f"{type(emissions).__name__} cannot be sampled, so min_distance must be 0."
+            )
         if self.acceptance_factor:
             check_table(emissions, "acceptance_factor", hard=True)
         if model.transitions.width is None and any(x is not None for x in batches.boundaries or ()):

@@ -46,6 +46,10 @@ class Recipe:
     def __post_init__(self) -> None:
         check_number("held_out_fraction", self.held_out_fraction, maximum=0.5)
         check_flag("refit", self.refit)
+        if not isinstance(self.gradient, GradientDescent | None):
+            raise InputError(
+                f"The settings {self.gradient} need a discriminative recipe, such as train=mmi."
+            )
 
 
 class Trained(NamedTuple):
@@ -81,7 +85,11 @@ def train_recipes(
 
     def batches(part: frozenset[int], augmentation: Augmentation | None = None) -> Batches:
         indices, versions = sorted(part), [features]
-        versions += map(features.perturbed, augmentation.perturbations()) if augmentation else ()
+        versions += (
+            [features.perturbed(x, team) for x in augmentation.perturbations()]
+            if augmentation
+            else []
+        )
         copies = indices * (len(versions) - 1)
         return start.batches(
             Joined([version.subset(indices) for version in versions]),
@@ -107,7 +115,14 @@ def train_recipes(
     ) -> Trained:
         model, history, *_ = copy.deepcopy(ml(recipe.em, everything - held))
         data = batches(everything - held, recipe.augmentation), batches(held) if held else None
-        epochs = descent.run(model, *data, seed=seed, progress=True, resume=resume)
+        epochs = descent.run(
+            model,
+            *data,
+            seed=seed,
+            progress=True,
+            resume=resume,
+            natural=batches(everything - held),
+        )
         first, kept = epochs[0], epochs[epochs.kept]
         if held:
             message = "%s: epoch %d is best on %d held-out recordings: error %.2f%%, from %.2f%%."

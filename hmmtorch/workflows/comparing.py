@@ -17,7 +17,7 @@ from hmmtorch.models import Classifier, Recognizer
 from hmmtorch.training import Recipe
 from hmmtorch.workflows.builders import Builder
 from hmmtorch.workflows.scoring import write_json
-from hmmtorch.workflows.training import System, train_systems
+from hmmtorch.workflows.training import System, forget_resumption, train_systems
 
 
 class Comparison(NamedTuple):
@@ -132,4 +132,5 @@ def compare(
     comparison = Comparison(systems, tests)
     if output is not None and Team.current().leads:
         _write(comparison, folds, corpus_name, seed, user_path(output))
+        forget_resumption(user_path(output))
     return comparison

@@ -30,6 +30,8 @@ from hmmtorch.workflows.setup import choose_device
 
 log = logging.getLogger(__name__)
 
+_RESUME = "resume"
+
 
 class System(NamedTuple):
     """A trained model, and its results on the test data."""
@@ -56,6 +58,14 @@ def train_on(
     return train_recipes(start, features, utterances, recipes, resume=resume, **options)
 
 
+def forget_resumption(output: Path) -> None:
+    """Once a run's results are written, nothing in its folder is left to resume."""
+    for file in (output / _RESUME).glob("*.resume"):
+        file.unlink()
+    with contextlib.suppress(OSError):  # It is not there, or also holds something of the user's.
+        (output / _RESUME).rmdir()
+
+
 def train_systems(
     folds: Sequence[Fold],
     model: Builder | Classifier,
@@ -68,13 +78,12 @@ def train_systems(
     adapt: bool,
 ) -> dict[str, System]:
     """Train and test each recipe. Several folds' results are pooled, and the model that goes with
-    them is trained on all their data. Until they are all done, ``output`` keeps what it would take
-    to resume."""
+    them is trained on all their data. ``output`` keeps what it would take to resume."""
     device, team = choose_device(device), Team.current()
     front_end = model.front_end if isinstance(model, Builder) else front_end_of(model)
     store = FeatureCache(front_end, cache, device=device)
 
-    resume = None if output is None else user_path(output) / "resume"
+    resume = None if output is None else user_path(output) / _RESUME
 
     def fit(utterances: list[Utterance]) -> dict[str, Trained]:
         with torch.random.fork_rng(devices=[]):
@@ -104,11 +113,6 @@ def train_systems(
         positions = [position for fold in folds for position in fold.positions]
         for rows in predictions.values() if positions else ():
             rows[:] = [row for _, row in sorted(zip(positions, rows, strict=True))]
-    if resume and team.leads and resume.is_dir():
-        for file in resume.glob("*.resume"):
-            file.unlink()
-        with contextlib.suppress(OSError):  # It also holds something of the user's.
-            resume.rmdir()
     adapted = {name: Results(predictions[name, True]) for name in recipes if adapt}
     return {x: System(systems[x], Results(predictions[x, False], adapted.get(x))) for x in recipes}
 
@@ -145,4 +149,5 @@ def train(
     )
     if output is not None and Team.current().leads:
         systems[recipe.name].write(user_path(output))
+        forget_resumption(user_path(output))
     return systems[recipe.name]

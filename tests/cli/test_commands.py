@@ -204,9 +204,8 @@ def test_a_users_objective_trains_a_neural_model_on_augmented_data(
 ):
     monkeypatch.setitem(sys.modules, "mine", type(sys)("mine"))
     sys.modules["mine"].Squared = Squared
-    settings = (
-        "model=neural model.silence=true train=mmi augmentation=full train.gradient.epochs=1 train.held_out_fraction=0"
-    )
+    settings = "model=neural model.silence=true train=mmi augmentation=full"
+    settings += " train.gradient.epochs=1 train.held_out_fraction=0"
     objective = "train.gradient.objective._target_=mine.Squared"
     runs = [hmmtorch("train", *SMALL, *settings.split(), objective) for _ in range(2)]
     first, second = (run.folder / "model.safetensors" for run in runs)
@@ -232,3 +231,14 @@ def test_adapted_results_are_kept_apart_and_use_no_label(hmmtorch, compared, cor
     assert run.metrics["adapted"]["errors"] <= run.metrics["errors"]
     with pytest.raises(SystemExit, match="speaker column"):
         hmmtorch("score", model, f"input={corpus.test[0].path}", "adapt=true")
+
+
+def test_the_accurate_recipe_can_be_compared_with_its_ml_model(hmmtorch):
+    run = hmmtorch(
+        "compare",
+        *SMALL[1:],
+        "experiment=accurate",
+        "model.n_components=1",
+        "systems=[ml,short_mce]",
+    )
+    assert list(run.metrics["systems"]) == ["ml", "mce"]

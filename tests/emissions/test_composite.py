@@ -25,6 +25,7 @@ def test_em_climbs_mmi_moves_any_network_and_the_checkpoint_opens(kind, tmp_path
     sequences, labels, _ = words(8, spread=0.6)
     model = ht.Recognizer(ht.HMM(KINDS[kind](), "left_to_right"), list("abc")).double()
     assert np.diff(ht.fit(model, sequences, labels, max_iter=4, tol=0)).min() > -1e-8
+    assert all(x.any() for name, x in model.named_buffers() if name.endswith("network.center"))
     before = {x: p.clone() for x, p in model.named_parameters() if "network" in x}
     epochs = ht.fit_discriminative(model, sequences, labels, batch_size=4)
     after = ht.fit_discriminative(model, sequences, labels, epochs=0)
@@ -61,3 +62,17 @@ def test_principal_components_are_uncorrelated_with_the_eigenvalues_as_variances
     components.fit(frames)
     largest = np.linalg.eigvalsh(np.corrcoef(frames.T))[:0:-1]
     np.testing.assert_allclose(components(frames).T.cov(correction=0), np.diag(largest), atol=1e-9)
+
+
+def test_words_trained_apart_cannot_lose_their_own_codebooks():
+    hmms = {x: ht.HMM(ht.Streams([ht.Quantized(2, 4)], [[0]])) for x in "ab"}
+    for hmm in hmms.values():
+        ht.fit(hmm, [torch.randn(50)], max_iter=1)
+    with pytest.raises(ht.InputError, match="codebooks"):
+        ht.Recognizer.from_hmms(hmms)
+
+
+def test_a_streams_own_check_names_the_frame():
+    hmm = ht.HMM(ht.Streams([ht.Categorical(2, 3)], [[0]]))
+    with pytest.raises(ht.InputError, match="frame 1: 7 is not a symbol"):
+        hmm.log_prob([[0, 7]])

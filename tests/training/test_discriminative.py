@@ -153,13 +153,16 @@ def test_an_interrupted_run_resumes_to_exactly_the_same_model(optimizer, tmp_pat
         monkeypatch.setattr(Bookmark, "write", write_or_stop)
         model, held_out = copy.deepcopy(start), (sequences[::2], labels[::2])
         options |= {"optimizer": optimizer, "held_out": held_out, "batch_size": 8}
+        if optimizer is not torch.optim.Adam:
+            options["parameters"] = ["means", "variances"]
         return ht.fit_discriminative(model, sequences, labels, **options), model.state_dict()
 
     with pytest.raises(KeyboardInterrupt):
         run(stop=4, resume=tmp_path)
     assert_close(run(resume=tmp_path), run(), rtol=0, atol=0)
     assert len(written) == 5, "no epoch was written twice"
-    run(resume=tmp_path, seed=1)
+    start.scoring = "viterbi"
+    run(resume=tmp_path)
     assert len(written) == 10, "another run does not take it up"
 
 
@@ -168,6 +171,10 @@ def test_an_interrupted_run_resumes_to_exactly_the_same_model(optimizer, tmp_pat
     [
         ({"parameters": ["mean"]}, "means, variances"),
         ({"parameters": ["network"]}, "No parameter can move"),
+        ({"optimizer": "adam"}, "not 'adam'"),
+        ({"optimizer": ht.ExtendedBaumWelch}, "an object such as"),
+        ({"optimizer": ht.ExtendedBaumWelch(), "parameters": ["transitions"]}, "Counts move only"),
+        ({"held_out": ()}, "must be a pair"),
         ({"optimizer": torch.optim.LBFGS}, "closure"),
         ({"optimizer": ht.CorrectiveCounts()}, "tables of codes"),
         ({"optimizer": ht.ExtendedBaumWelch(), "objective": ht.MDI()}, "gradient optimiser"),

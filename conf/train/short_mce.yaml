@@ -1,0 +1,8 @@
+# MCE for augmented data, of which two epochs are enough.
+defaults:
+  - mce
+  - _self_
+
+held_out_fraction: 0
+gradient:
+  epochs: 2
