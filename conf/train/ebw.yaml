@@ -13,5 +13,5 @@ gradient:
   optimizer:
     _target_: hmmtorch.ExtendedBaumWelch
     damping: 2.0
-    i_smoothing: 10.0
+    i_smoothing: 100.0
   epochs: 8

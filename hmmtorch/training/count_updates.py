@@ -79,7 +79,7 @@ class ExtendedBaumWelch(CountUpdate):
     """
 
     damping: float = 2.0
-    i_smoothing: float = 10.0
+    i_smoothing: float = 100.0
 
     def __post_init__(self) -> None:
         check_number("damping", self.damping, positive=True)

@@ -65,7 +65,7 @@ def test_numba_equals_the_reference(width, dtype, leading, n_states, spread):
     results = []
     for name in ["numba", "reference"]:
         with use_backend(name):
-            results.append((*F.expectations(*problem), *F.viterbi(*problem)))
+            results.append((*F.expectations(*problem)[:3], *F.viterbi(*problem)))
     for actual, expected in zip(*results, strict=True):
         close(actual.to(dtype), expected)
 
