@@ -35,8 +35,9 @@ def _reduce_segments(
     for first in range(0, n, BLOCK_D):
         ds = first + tl.arange(0, BLOCK_D)[None, :]
         segments, carried = _segments(emissions, enter, weights, states, ds, carried, step, S, D, n)
-        peak = tl.max(segments, 1)
-        choice = tl.where(peak > top, first + tl.argmax(segments, 1), choice).to(tl.int32)
+        numbers = tl.where(segments == segments, segments, NEVER)  # A NaN goes by the total.
+        peak = tl.max(numbers, 1)
+        choice = tl.where(peak > top, first + tl.argmax(numbers, 1), choice).to(tl.int32)
         higher = tl.maximum(top, peak)
         if BEST:
             total += tl.sum(tl.where(segments != segments, segments, 0.0), 1)
@@ -98,6 +99,7 @@ def _first_best_arc(row, trans, states, S, K, BANDED: tl.constexpr, BLOCK_K: tl.
     for first in range(0, K, BLOCK_K):
         ks = first + tl.arange(0, BLOCK_K)[None, :]
         arrivals = arrivals_at(row, trans, states[:, None], ks, S, K, BANDED)
+        arrivals = tl.where(arrivals == arrivals, arrivals, NEVER)
         peak = tl.max(arrivals, 1)
         choice = tl.where(peak > top, first + tl.argmax(arrivals, 1), choice).to(tl.int32)
         top = tl.maximum(top, peak)
