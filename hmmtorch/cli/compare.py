@@ -11,30 +11,35 @@ from hmmtorch.cli.summary import show_file, show_results
 from hmmtorch.errors import InputError
 
 
+def _key(override: str) -> str:
+    return override.partition("=")[0].lstrip("+~")
+
+
+def _applies(override: str, config: DictConfig) -> bool:
+    parent, _, leaf = _key(override).rpartition(".")
+    node = OmegaConf.select(config, parent)
+    return isinstance(node, DictConfig) and leaf in node
+
+
 def _configs(config: DictConfig) -> list[DictConfig]:
     """The command's configuration under each of ``systems``, as its ``train`` option.
 
     A setting of ``train`` applies to every system that has it.
     """
-    if not isinstance(config.systems, ListConfig):
+    if not isinstance(config.systems, ListConfig) or not config.systems:
         raise InputError(f"systems must be a list, such as [ml,mmi,mce], not {config.systems!r}.")
-    given = {x: x.partition("=")[0].lstrip("+~") for x in HydraConfig.get().overrides.task}
-    common = [x for x, key in given.items() if key != "train" and not key.startswith("train.")]
-    unused = {x: key for x, key in given.items() if key.startswith("train.")}
-    own_settings, configs = dict(unused), []
+    given = HydraConfig.get().overrides.task
+    settings = [x for x in given if _key(x).startswith("train.")]
+    common = [x for x in given if x not in settings and _key(x) != "train"]
+    configs, used = [], set()
     for name in config.systems:
         plain = compose("compare", [*common, f"train={name}"])
-
-        def fits(setting: str, plain: DictConfig = plain) -> bool:
-            parent, _, leaf = own_settings[setting].rpartition(".")
-            node = OmegaConf.select(plain, parent)
-            return isinstance(node, DictConfig) and (leaf in node or setting.startswith("+"))
-
-        own = [f"++{x.lstrip('+')}" if x[0] != "~" else x for x in filter(fits, own_settings)]
-        unused = {x: key for x, key in unused.items() if not fits(x)}
-        configs.append(compose("compare", [*common, f"train={name}", *own]))
-    if unused:
-        raise InputError(f"None of the systems has the setting {next(iter(unused.values()))}.")
+        own = [x for x in settings if _applies(x, plain)]
+        used.update(own)
+        forced = [x if x.startswith("~") else f"++{x.lstrip('+')}" for x in own]
+        configs.append(compose("compare", [*common, f"train={name}", *forced]))
+    if unused := [x for x in settings if x not in used]:
+        raise InputError(f"None of the systems has the setting {_key(unused[0])}.")
     return configs
 
 
@@ -43,10 +48,11 @@ def run(config: DictConfig, output: Path) -> None:
     from hmmtorch.cli.experiment import read_experiment, read_recipe
     from hmmtorch.workflows import compare
 
-    corpus_name, folds, model, recipe, options = read_experiment(config, output)
-    recipes = [replace(recipe, name="ml", gradient=None), recipe]
-    if config.systems is not None:
-        recipes = [read_recipe(part) for part in _configs(config)]
+    configs = [config] if config.systems is None else _configs(config)
+    corpus_name, folds, model, recipe, options = read_experiment(configs[0], output)
+    recipes = [read_recipe(part) for part in configs]
+    if config.systems is None:
+        recipes.insert(0, replace(recipe, name="ml", gradient=None))
     systems, tests = compare(folds, model, recipes, corpus_name=corpus_name, **options)
     print(f"\nResults on {corpus_name}:")
     show_results({name.upper(): system.results for name, system in systems.items()})

@@ -85,11 +85,8 @@ def train_recipes(
 
     def batches(part: frozenset[int], augmentation: Augmentation | None = None) -> Batches:
         indices, versions = sorted(part), [features]
-        versions += (
-            [features.perturbed(x, team) for x in augmentation.perturbations()]
-            if augmentation
-            else []
-        )
+        if augmentation:
+            versions += [features.perturbed(x, team) for x in augmentation.perturbations()]
         copies = indices * (len(versions) - 1)
         return start.batches(
             Joined([version.subset(indices) for version in versions]),

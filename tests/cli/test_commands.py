@@ -159,6 +159,7 @@ def test_a_sweep_runs_each_setting(hmmtorch):
         (["train", "device=cuda:63"], "device=cuda:63"),
         (["train", "stray"], "stray"),
         (["compare", *SMALL, "train=ml"], "train=mmi"),
+        (["compare", *SMALL, "systems=[ml,mce]", "+train.gradient.objective.boost=1"], "None of"),
         (["score", "input=x"], "Add checkpoint=..."),
         (["score", "checkpoint=007", "input=x"], "no checkpoint file 007"),
     ],
@@ -182,14 +183,15 @@ def test_several_systems_start_from_one_ml_model_and_share_the_settings_they_hav
     hmmtorch, compared
 ):
     names = ["ml", "mmi", "corrective", "mce", "ebw"]
+    margin = "+train.gradient.objective.margin=1.5"
     settings = "train.held_out_fraction=0", "train.gradient.epochs=1", "train.gradient.lr=0.01"
-    run = hmmtorch("compare", *SMALL, f"systems=[{','.join(names)}]", *settings)
+    run = hmmtorch("compare", *SMALL, f"systems=[{','.join(names)}]", *settings, margin)
     assert list(run.metrics["systems"]) == names
     assert {x["against"] for x in run.metrics["significance"].values()} == {"ml"}
     files = [(run.folder / name / "model.safetensors").read_bytes() for name in names]
     assert files[0] == (compared.folder / "ml" / "model.safetensors").read_bytes()
     assert len(set(files)) == 5
-    alone = hmmtorch("train", *SMALL, "train=mce", *settings)
+    alone = hmmtorch("train", *SMALL, "train=mce", *settings, f"+{margin}")
     assert (alone.folder / "model.safetensors").read_bytes() == files[3]
     assert not (run.folder / "resume").exists()
 
