@@ -118,3 +118,19 @@ def enumerate_warps(costs, steps):
                 yield from (cost + rest for rest in extend(t + dt, u + du))
 
     return [twice * costs[0, 0] + total for total in extend(0, 0)]
+
+
+def random_arc_problem(seed, shape, n_arcs, *, n_junctions=0, own=False, dtype=torch.float64):
+    """A sparse graph, with repeated and forbidden arcs. With `own`, each sequence has another."""
+    generator = torch.Generator().manual_seed(seed)
+    (n_batch, n_frames, n_states), size = shape, (shape[0], n_arcs) if own else (n_arcs,)
+    sources, targets = torch.randint(n_states + n_junctions, (2, *size), generator=generator)
+    targets = targets.where(sources < n_states, targets % n_states)
+    log_emissions, log_weights, log_start, log_end = (
+        (3 * torch.randn(x, generator=generator)).to(dtype) for x in (shape, size, *[n_states] * 2)
+    )
+    log_weights[torch.rand(size, generator=generator) < 0.15] = -math.inf
+    lengths = torch.randint(1, n_frames + 1, (n_batch,), generator=generator)
+    lengths[0] = n_frames
+    graph = F.Arcs(sources, targets, log_weights, n_junctions)
+    return log_emissions, graph, log_start, log_end, lengths

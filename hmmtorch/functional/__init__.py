@@ -4,8 +4,8 @@ Every function but :func:`dtw` takes the same arguments. They are natural logari
 not be normalised:
 
 - ``log_emissions``: ``(B, T, S)``, or ``(B, T, G, S)`` to run each sequence through ``G`` graphs;
-- ``log_trans``: ``(S, S)`` with ``[i, j]`` the arc from ``i`` to ``j``, a :class:`Band`, or
-  either inside a :class:`SemiMarkov`;
+- ``log_trans``: ``(S, S)`` with ``[i, j]`` the arc from ``i`` to ``j``, a :class:`Band`,
+  either inside a :class:`SemiMarkov`, or a list of :class:`Arcs`;
 - ``log_start``, ``log_end``: ``(S,)``. With no ``log_end``, a path may end anywhere;
 - ``lengths``: ``(B,)``. Frames past a sequence's length are ignored, whatever they hold.
 
@@ -14,7 +14,7 @@ or ``(B, G)``. ``-inf`` forbids an arc or a state. A sequence that no path expla
 ``-inf``, and has zero posteriors and zero gradient.
 """
 
-from hmmtorch.functional.graphs import Band, SemiMarkov
+from hmmtorch.functional.graphs import Arcs, Band, SemiMarkov
 from hmmtorch.functional.paths import (
     BestPaths,
     Expectations,
@@ -27,6 +27,7 @@ from hmmtorch.functional.paths import (
 from hmmtorch.functional.warping import dtw
 
 __all__ = [
+    "Arcs",
     "Band",
     "BestPaths",
     "Expectations",

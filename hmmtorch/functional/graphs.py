@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from hmmtorch.errors import InputError
+from hmmtorch.errors import InputError, check_count
 from hmmtorch.kernels import band
 
 Lengths = Tensor | Sequence[int] | None
@@ -48,11 +48,28 @@ class SemiMarkov(NamedTuple):
         return self.log_durations if self.log_last is None else self.log_last
 
 
-LogTrans = Tensor | Band | SemiMarkov
+class Arcs(NamedTuple):
+    """A sparse graph, whose recursions take a step for each arc. Its tensors are ``(A,)``, or
+    ``(B, A)`` to give each sequence its own graph. Pad those with weights of ``-inf``.
+
+    Attributes:
+        n_junctions: Nodes that are numbered after the states, and emit nothing. A path may cross
+            one between two frames, so ``n`` states can lead to ``m`` by ``n + m`` arcs.
+    """
+
+    sources: Tensor
+    targets: Tensor
+    log_weights: Tensor
+    n_junctions: int = 0
+
+
+LogTrans = Tensor | Band | SemiMarkov | Arcs
 
 
 def arcs_of(log_trans: LogTrans) -> Tensor:
     """The tensor of arcs inside any kind of graph."""
+    if isinstance(log_trans, Arcs):
+        return log_trans.log_weights
     return arcs_of(log_trans.log_trans) if isinstance(log_trans, Band | SemiMarkov) else log_trans
 
 
@@ -93,10 +110,23 @@ def _graph_part(name: str, part: Tensor, core: tuple[int, ...], log_emissions: T
         )
     if part.device != log_emissions.device:
         raise InputError(f"{name} is on {part.device}, log_emissions on {log_emissions.device}.")
-    part = part.to(torch.promote_types(part.dtype, torch.float32)).reshape(*own, *core)
+    if name not in ("sources", "targets"):
+        part = part.to(torch.promote_types(part.dtype, torch.float32))
+    part = part.reshape(*own, *core)
     if len(leading) == 1:
         return part.unsqueeze(1)
     return part.expand(own[0], leading[1], *core)
+
+
+def _check_tensors(log_emissions: Tensor, **others: Any) -> None:
+    for name, value in {"log_emissions": log_emissions, **others}.items():
+        if not isinstance(value, Tensor) and not (name == "log_end" and value is None):
+            raise InputError(f"{name} must be a tensor, not {type(value).__name__}.")
+    if log_emissions.ndim not in (3, 4) or 0 in log_emissions.shape:
+        raise InputError(
+            "log_emissions must be (batch, frames, states) or (batch, frames, graphs, states), "
+            f"with no empty axis, not {tuple(log_emissions.shape)}."
+        )
 
 
 def lay_out(
@@ -106,17 +136,11 @@ def lay_out(
     log_end: Tensor | None,
     lengths: Lengths,
 ) -> Trellis:
+    if any(isinstance(x, Arcs) for x in (log_trans, getattr(log_trans, "log_trans", None))):
+        raise InputError("This needs a matrix or a Band of transitions, not Arcs.")
     arcs = arcs_of(log_trans)
     banded = isinstance(log_trans[0] if isinstance(log_trans, SemiMarkov) else log_trans, Band)
-    named = {"log_emissions": log_emissions, "log_trans": arcs, "log_start": log_start}
-    for name, value in (named if log_end is None else {**named, "log_end": log_end}).items():
-        if not isinstance(value, Tensor):
-            raise InputError(f"{name} must be a tensor, not {type(value).__name__}.")
-    if log_emissions.ndim not in (3, 4) or 0 in log_emissions.shape:
-        raise InputError(
-            "log_emissions must be (batch, frames, states) or (batch, frames, graphs, states), "
-            f"with no empty axis, not {tuple(log_emissions.shape)}."
-        )
+    _check_tensors(log_emissions, log_trans=arcs, log_start=log_start, log_end=log_end)
     n_batch, n_frames, n_states = *log_emissions.shape[:2], log_emissions.shape[-1]
     if log_end is None:
         log_end = log_start.new_zeros(n_states)
@@ -141,3 +165,30 @@ def lay_out_segments(problem: Trellis, graph: SemiMarkov, log_emissions: Tensor)
     durations = _graph_part("log_durations", durations, core, log_emissions)
     last = _graph_part("log_last", graph.last, core, log_emissions)
     return *problem[:3], durations[:, None], last + problem.log_end[..., None], *problem[4:]
+
+
+def lay_out_arcs(
+    log_emissions: Tensor, graph: Arcs, log_start: Tensor, log_end: Tensor | None, lengths: Lengths
+) -> tuple[Any, ...]:
+    """The arguments of ``kernels.arcs``, up to ``best``."""
+    named: dict[str, Any] = dict(zip(Arcs._fields[:3], graph, strict=False))
+    _check_tensors(log_emissions, **named, log_start=log_start, log_end=log_end)
+    if log_emissions.ndim != 3:
+        raise InputError("With Arcs, log_emissions must be (batch, frames, states).")
+    if graph.sources.is_floating_point() or graph.targets.is_floating_point():
+        raise InputError("The sources and targets of Arcs must be whole numbers.")
+    n_batch, n_frames, n_states = log_emissions.shape
+    n_arcs = graph.log_weights.shape[-1] if graph.log_weights.ndim else 1
+    *nodes, log_weights = torch.broadcast_tensors(
+        *(_graph_part(name, part, (n_arcs,), log_emissions)[:, 0] for name, part in named.items())
+    )
+    log_end = log_start.new_zeros(n_states) if log_end is None else log_end
+    return (
+        log_emissions.to(torch.promote_types(log_emissions.dtype, torch.float32)),
+        log_weights,
+        _graph_part("log_start", log_start, (n_states,), log_emissions)[:, 0],
+        _graph_part("log_end", log_end, (n_states,), log_emissions)[:, 0],
+        *(part.long() for part in nodes),
+        checked_lengths("lengths", lengths, n_batch, n_frames, log_emissions),
+        check_count("n_junctions", graph.n_junctions, minimum=0),
+    )

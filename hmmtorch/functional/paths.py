@@ -1,11 +1,12 @@
 """Sums and maxima over the paths of a trellis. The package's docstring gives the arguments."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from hmmtorch.functional.graphs import (
+    Arcs,
     Band,
     Lengths,
     LogTrans,
@@ -13,9 +14,10 @@ from hmmtorch.functional.graphs import (
     Trellis,
     arcs_of,
     lay_out,
+    lay_out_arcs,
     lay_out_segments,
 )
-from hmmtorch.kernels import segments, trellis
+from hmmtorch.kernels import arcs, segments, trellis
 
 
 class BestPaths(NamedTuple):
@@ -76,6 +78,19 @@ def _segment(
     return scores, tables, flows, occupancy.to(problem.log_emissions.dtype)
 
 
+def _traverse(inputs: tuple[Any, ...], *, best: bool) -> tuple[Tensor, Tensor, Tensor]:
+    """Forward, then backward, over a list of arcs: scores, posteriors and each arc's uses."""
+    scores, rows = arcs.forward(*inputs, best, True)
+    with torch.no_grad():
+        return scores, *arcs.backward(*inputs, best, rows, scores.where(scores.isnan(), 1.0))
+
+
+def _states(occupancy: Tensor) -> Tensor:
+    """The path that has all the occupancy."""
+    peak, paths = occupancy.max(-1)
+    return paths.where(peak > 0, -1)
+
+
 def log_likelihood(
     log_emissions: Tensor,
     log_trans: LogTrans,
@@ -84,6 +99,10 @@ def log_likelihood(
     lengths: Lengths = None,
 ) -> Tensor:
     """The log of the summed probability of all paths, ``(B,)`` or ``(B, G)``. Differentiable."""
+    if isinstance(log_trans, Arcs):
+        inputs = lay_out_arcs(log_emissions, log_trans, log_start, log_end, lengths)
+        keep = torch.is_grad_enabled() and any(part.requires_grad for part in inputs[:4])
+        return arcs.forward(*inputs, False, keep)[0].to(inputs[0].dtype)
     problem = lay_out(log_emissions, log_trans, log_start, log_end, lengths)
     if isinstance(log_trans, SemiMarkov):
         scores, _ = segments.forward(*lay_out_segments(problem, log_trans, log_emissions), False)
@@ -101,11 +120,14 @@ def viterbi(
     lengths: Lengths = None,
 ) -> BestPaths:
     """The most probable path of each sequence, and its score."""
+    if isinstance(log_trans, Arcs):
+        inputs = lay_out_arcs(log_emissions, log_trans, log_start, log_end, lengths)
+        scores, occupancy, _ = _traverse(inputs, best=True)
+        return BestPaths(scores.to(occupancy.dtype), _states(occupancy))
     problem = lay_out(log_emissions, log_trans, log_start, log_end, lengths)
     if isinstance(log_trans, SemiMarkov):
         scores, _, _, occupancy = _segment(problem, log_trans, log_emissions, best=True)
-        peak, paths = occupancy.max(-1)
-        paths = paths.where(peak > 0, -1)
+        paths = _states(occupancy)
     else:
         scores, paths = trellis.viterbi(*problem)
     scores = scores.to(problem.log_emissions.dtype)
@@ -124,6 +146,8 @@ def posteriors(
 
     It is 0 past a sequence's end. (Juang and Rabiner, eq. 10.)
     """
+    if isinstance(log_trans, Arcs):
+        return expectations(log_emissions, log_trans, log_start, log_end, lengths).occupancy
     problem = lay_out(log_emissions, log_trans, log_start, log_end, lengths)
     if isinstance(log_trans, SemiMarkov):
         return _like(log_emissions, _segment(problem, log_trans, log_emissions, best=False)[3], 2)
@@ -175,6 +199,10 @@ def expectations(
     Args:
         best_path: Put all the probability on the Viterbi path, as Viterbi training does.
     """
+    if isinstance(log_trans, Arcs):
+        inputs = lay_out_arcs(log_emissions, log_trans, log_start, log_end, lengths)
+        scores, occupancy, uses = _traverse(inputs, best=best_path)
+        return Expectations(scores, occupancy, uses.sum_to_size(log_trans.log_weights.shape))
     problem = lay_out(log_emissions, log_trans, log_start, log_end, lengths)
     durations = None
     if isinstance(log_trans, SemiMarkov):

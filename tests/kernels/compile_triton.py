@@ -7,7 +7,8 @@ import triton
 from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource
 
-from hmmtorch.kernels.gpu import mixture, segments, trellis, warping
+from hmmtorch.kernels.arcs import Incoming
+from hmmtorch.kernels.gpu import arcs, mixture, segments, trellis, warping
 
 TARGETS = [GPUTarget("cuda", 80, 32), GPUTarget("cuda", 90, 32), GPUTarget("hip", "gfx942", 64)]
 POINTERS = {torch.float32: "*fp32", torch.float64: "*fp64", torch.int64: "*i64"}
@@ -30,7 +31,7 @@ def compile_instead(kernel, grid, *args, num_warps=4, num_stages=2, **constants)
         print(f"{kernel.__module__.split('.')[-1]}.{kernel.__name__}", target.arch)
 
 
-trellis.launch = mixture.launch = segments.launch = warping.launch = compile_instead
+trellis.launch = mixture.launch = segments.launch = warping.launch = arcs.launch = compile_instead
 
 for (dtype, size), banded in itertools.product([(torch.float32, 10), (torch.float64, 1)], [0, 1]):
     emissions = torch.zeros(size, size, size, size, dtype=dtype)
@@ -48,6 +49,9 @@ for (dtype, size), banded in itertools.product([(torch.float32, 10), (torch.floa
     segments.forward(emissions, trans, ends, *problem)
     segments.backward(emissions, trans, *problem, problem[-1], tables[0], tables, tables[0])
     warping.warp(emissions, lengths, lengths, bool(banded), 2 - banded, best, ends, emissions)
+    graph = Incoming(lengths[None], lengths[None], tables[0, 0, 0], lengths[None])
+    arcs.forward(emissions[0], graph, lengths, best, tables[0, 0])
+    arcs.backward(tables[0, 0], graph, ends[0], lengths, lengths, best, emissions[0], tables[0])
     if banded:
         gaussians = emissions[0], emissions, emissions, emissions[0], lengths
         mixture.scores(*gaussians)

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from brute_force import random_problem, random_segment_problem
+from brute_force import random_arc_problem, random_problem, random_segment_problem
 from torch.testing import assert_close
 from toy_models import words
 
@@ -57,6 +57,10 @@ def everything(problem, *, gradients=True):
         inputs = [part.detach().to(device).requires_grad_() for part in floats]
         graph = F.Band(inputs[1]) if isinstance(arcs, F.Band) else inputs[1]
         graph = F.SemiMarkov(graph, *inputs[4:]) if durations else graph
+        if isinstance(arcs, F.Arcs):
+            graph = F.Arcs(
+                arcs.sources.to(device), arcs.targets.to(device), graph, arcs.n_junctions
+            )
         arguments = inputs[0], graph, *inputs[2:4], lengths.to(device)
         with torch.no_grad():
             results = [F.log_likelihood(*arguments)]
@@ -122,6 +126,21 @@ def test_segments_longer_than_a_tile_and_nan(device, monkeypatch):
     check(everything(problem, gradients=False), device)
 
 
+@pytest.mark.parametrize(
+    ("shape", "n_arcs", "options"),
+    [
+        ((2, 4, 3), 24, {"n_junctions": 2, "own": True}),
+        ((2, 3, 3), 7, {"dtype": torch.float32}),
+        ((1, 2, 140), 300, {"n_junctions": 1}),
+    ],
+)
+def test_lists_of_arcs_and_their_gradients(device, shape, n_arcs, options):
+    problem = random_arc_problem(1, shape, n_arcs, **options)
+    check(everything(problem), device, problem[0].dtype)
+    problem[0][0, 0] = math.nan
+    check(everything(problem, gradients=False), device, problem[0].dtype)
+
+
 @pytest.mark.parametrize("steps", ["plain", "symmetric", "limited"])
 def test_warps_and_their_gradients(device, steps):
     costs, sizes = torch.randint(4, (2, 5, 4, 67)).double(), torch.randint(1, 5, (67,))
@@ -174,6 +193,7 @@ def test_every_kernel_compiles_for_nvidia_and_amd(tmp_path):
         [sys.executable, script], env=environment | {"TRITON_CACHE_DIR": str(tmp_path)}, text=True
     )
     kernels = ["gaussians.scores", "gaussians.moments", "warping.warp_templates"]
+    kernels += ["arcs.sweep_forward", "arcs.sweep_backward"]
     kernels += [f"{x}recursions.{y}ward" for x in ("", "segment_") for y in ("for", "back")]
     assert set(output.splitlines()) == {f"{k} {t}" for k in kernels for t in (80, 90, "gfx942")}
 

@@ -1,0 +1,197 @@
+"""The recursions over lists of arcs, a sequence to a thread. Shapes are in ``kernels.arcs``."""
+
+import math
+
+import numpy as np
+from torch import Tensor
+
+from hmmtorch.kernels.arcs import Incoming
+from hmmtorch.kernels.cpu import vmath
+from hmmtorch.kernels.cpu.runtime import Array, array, helper, inline, kernel
+from hmmtorch.kernels.cpu.simd import LANES, load, splat, store
+from hmmtorch.kernels.cpu.threads import count_parts, run
+
+_ONE, _TWO = np.uint64(1), np.uint64(2)
+_OUT_OF_SIGHT = 40.0  # An arrival this far below the best is lost in float64's rounding.
+
+
+@inline
+def _gather(
+    row: Array, sources: Array, log_weights: Array, first: int, stop: int, terms: Array
+) -> float:
+    """Put some arcs' arrivals in ``terms``, and return the best. Unsigned indices need no test."""
+    top = -math.inf
+    for arc in range(np.uint64(first), np.uint64(stop)):
+        value = row[np.uint64(sources[arc])] + log_weights[arc]
+        terms[arc] = value
+        top = max(top, value)
+    return top
+
+
+@helper
+def _arrive(
+    row: Array,
+    sources: Array,
+    log_weights: Array,
+    firsts: Array,
+    best: bool,
+    terms: Array,
+    narrow: Array,
+    out: Array,
+) -> None:
+    """Set ``out``, a run of nodes whose arcs start at ``firsts``.
+
+    What a second arc adds to the better one is found afterwards, in vectors.
+    """
+    faults = 0.0
+    for node in range(len(out)):
+        first, stop = np.uint64(firsts[node]), np.uint64(firsts[node + 1])
+        if stop - first == _TWO:  # Most states have a loop and one other arc.
+            a = row[np.uint64(sources[first])] + log_weights[first]
+            b = row[np.uint64(sources[first + _ONE])] + log_weights[first + _ONE]
+            out[node], narrow[node] = max(a, b), -abs(a - b)
+            faults += (a != a) | (b != b)
+            continue
+        top = _gather(row, sources, log_weights, first, stop, terms)
+        total = 0.0
+        for arc in range(first, stop):
+            faults += terms[arc] != terms[arc]
+            if not best and terms[arc] > top - _OUT_OF_SIGHT:
+                total += math.exp(terms[arc] - top)
+        out[node], narrow[node] = top + math.log(total) if total > 1 else top, -math.inf
+    if faults:
+        out[:] = math.nan
+    if best:
+        return
+    one = splat(1.0, narrow)
+    for node in range(0, len(out), LANES):
+        store(narrow, (node,), vmath.log(one + vmath.exp(load(narrow, (node,)))))
+    for node in range(len(out)):
+        out[node] += narrow[node]
+
+
+@kernel
+def _forward(
+    part: int,
+    n_parts: int,
+    log_emissions: Array,
+    sources: Array,
+    log_weights: Array,
+    firsts: Array,
+    lengths: Array,
+    best: bool,
+    rows: Array,
+) -> None:
+    n_states, n_rows = log_emissions.shape[2], rows.shape[1]
+    terms = np.empty(sources.shape[1])
+    narrow = np.zeros(rows.shape[2] + LANES, log_emissions.dtype)
+    for b in range(part, len(rows), n_parts):
+        g = b % len(sources)
+        own, weights, starts = sources[g], log_weights[g], firsts[g]
+        for t in range(lengths[b]):
+            row = rows[b, t % n_rows]
+            if t > 0:
+                before, states = rows[b, (t - 1) % n_rows], row[:n_states]
+                _arrive(before, own, weights, starts, best, terms, narrow, states)
+                for state in range(n_states):
+                    row[state] += log_emissions[b, t, state]
+            rest = starts[n_states:]
+            _arrive(row, own, weights, rest, best, terms, narrow, row[n_states:])
+
+
+@helper
+def _hand_back(
+    mass: Array,
+    row: Array,
+    sources: Array,
+    log_weights: Array,
+    firsts: Array,
+    best: bool,
+    least: float,
+    terms: Array,
+    before: Array,
+    uses: Array,
+) -> None:
+    """Share each node's ``mass`` among its arcs, which start at ``firsts``, and their sources."""
+    for node in range(len(mass)):
+        if not mass[node] > least:
+            continue
+        first, stop = firsts[node], firsts[node + 1]
+        top, total = _gather(row, sources, log_weights, first, stop, terms), 0.0
+        for arc in range(first, stop):
+            if terms[arc] == top:
+                terms[arc] = 0.0 if best and total else 1.0
+            else:
+                terms[arc] = 0.0 if best else math.exp(terms[arc] - top)
+            total += terms[arc]
+        scale = mass[node] / total
+        for arc in range(first, stop):
+            before[sources[arc]] += terms[arc] * scale
+            uses[arc] += terms[arc] * scale
+
+
+@kernel
+def _backward(
+    part: int,
+    n_parts: int,
+    rows: Array,
+    sources: Array,
+    log_weights: Array,
+    firsts: Array,
+    final: Array,
+    lengths: Array,
+    scales: Array,
+    best: bool,
+    least: float,
+    occupancy: Array,
+    uses: Array,
+) -> None:
+    n_states = final.shape[1]
+    terms, mass, before = np.empty(sources.shape[1]), np.empty(n_states), np.empty(rows.shape[2])
+    for b in range(part, len(rows), n_parts):
+        g = b % len(sources)
+        own, weights, starts, used = sources[g], log_weights[g], firsts[g], uses[b]
+        for state in range(n_states):
+            before[state] = final[b, state]
+        for t in range(lengths[b] - 1, -1, -1):
+            for state in range(n_states):
+                mass[state] = before[state] if before[state] > least else 0.0
+                occupancy[b, t, state] = mass[state] * scales[b]
+            if t > 0:
+                before[:] = 0.0
+                row, crossing, rest = rows[b, t - 1], before[n_states:], starts[n_states:]
+                _hand_back(mass, row, own, weights, starts, best, least, terms, before, used)
+                _hand_back(crossing, row, own, weights, rest, best, least, terms, before, used)
+        for arc in range(len(used)):
+            used[arc] *= scales[b]
+
+
+def _layout(arcs: Incoming) -> tuple[Array, ...]:
+    return array(arcs.sources), array(arcs.log_weights), array(arcs.firsts)
+
+
+def _n_parts(arcs: Incoming, lengths: Tensor) -> int:
+    return count_parts(len(lengths), 8 * int(lengths.sum()) * arcs.sources.shape[1])
+
+
+def forward(
+    log_emissions: Tensor, arcs: Incoming, lengths: Tensor, best: bool, rows: Tensor
+) -> None:
+    inputs = array(log_emissions), *_layout(arcs), array(lengths), best
+    run(_forward, _n_parts(arcs, lengths), *inputs, array(rows))
+
+
+def backward(
+    rows: Tensor,
+    arcs: Incoming,
+    final: Tensor,
+    lengths: Tensor,
+    weights: Tensor,
+    best: bool,
+    occupancy: Tensor,
+    uses: Tensor,
+) -> None:
+    # Most of a large graph is this improbable at any frame, and passing it over saves most work.
+    least = float(np.finfo(array(occupancy).dtype).eps) ** 1.5
+    inputs = array(rows), *_layout(arcs), array(final), array(lengths), array(weights), best, least
+    run(_backward, _n_parts(arcs, lengths), *inputs, array(occupancy), array(uses))
