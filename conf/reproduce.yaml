@@ -13,9 +13,10 @@ hydra:
     name: reproduce
   help:
     template: |
-      usage: hmmtorch reproduce paper=rabiner|peinado [data=... ...] [only=[TABLE,...]]
+      usage: hmmtorch reproduce paper=rabiner|peinado|zhang [data=... ...] [only=[TABLE,...]]
 
       Re-run a paper's comparisons on a corpus of words. The data settings are those of train.
 
         hmmtorch reproduce paper=rabiner data=manifest data.train=train.csv data.test=test.csv
         hmmtorch reproduce paper=peinado data=fsdd data.root=DIR only=table_1
+        hmmtorch reproduce paper=zhang data=an4_letters data.root=DIR

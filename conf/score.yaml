@@ -3,9 +3,12 @@ defaults:
   - _self_
 
 checkpoint: ???
-input: ???  # A manifest, a folder, a glob or one file.
+input: ???  # A manifest, a Kaldi data folder, a folder, a glob or one file.
 encoding: null  # A manifest's, if it is not UTF-8.
 adapt: false  # Also score each speaker's recordings after adapting to all of them.
+lm_weight: null  # For continuous speech, in place of the model's.
+insertion_penalty: null
+language_model: null  # An ARPA file.
 threshold: null  # In place of the one in the model's rejector.
 
 hydra:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from hmmtorch import functional
     from hmmtorch.component import Component
+    from hmmtorch.decoding import LanguageModel, Lexicon
     from hmmtorch.emissions import (
         PCA,
         TDNN,
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
         GaussianMixture,
         LaplaceMixture,
         Neural,
+        PhonemeQuantized,
         Quantized,
         SemiContinuous,
         Statistics,
@@ -31,8 +33,10 @@ if TYPE_CHECKING:
         Recognizer,
         Rejector,
         ScoreRejector,
+        SecondOrderHMM,
         SemiMarkovHMM,
         TemplateRecognizer,
+        Transcriber,
         dtw_distances,
         hmm_distance,
         load,
@@ -76,20 +80,25 @@ __all__ = [
     "GaussianMixture",
     "Initialization",
     "InputError",
+    "LanguageModel",
     "LaplaceMixture",
+    "Lexicon",
     "MarginRejector",
     "Neural",
     "Objective",
+    "PhonemeQuantized",
     "Quantized",
     "Recognizer",
     "Rejector",
     "ScoreRejector",
+    "SecondOrderHMM",
     "SemiContinuous",
     "SemiMarkovHMM",
     "Statistics",
     "Streams",
     "StudentMixture",
     "TemplateRecognizer",
+    "Transcriber",
     "Transformed",
     "adapt",
     "dtw_distances",
@@ -102,8 +111,8 @@ __all__ = [
     "use_backend",
 ]
 
-_HOMES = ("errors", "component", "kernels.backends", "emissions", "models", "training")
-_SUBMODULES = ("data", "evaluation", "features", "functional", "training", "workflows")
+_HOMES = ("errors", "component", "kernels.backends", "decoding", "emissions", "models", "training")
+_SUBMODULES = ("data", "decoding", "evaluation", "features", "functional", "training", "workflows")
 
 
 def __getattr__(name: str) -> Any:

@@ -17,12 +17,19 @@ def check_count(name: str, value: object, *, minimum: int = 1) -> int:
 
 
 def check_number(
-    name: str, value: object, *, positive: bool = False, maximum: float = math.inf
+    name: str,
+    value: object,
+    *,
+    positive: bool = False,
+    signed: bool = False,
+    maximum: float = math.inf,
 ) -> float:
-    """Return ``value`` if it is a finite number from 0 (above 0 if ``positive``) to ``maximum``."""
+    """Return ``value`` if it is a finite number up to ``maximum``: above 0 if ``positive``, of
+    either sign if ``signed``, and else from 0."""
     number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
-    if not (math.isfinite(number) and 0 <= number <= maximum) or (positive and number == 0):
-        lower = "above 0" if positive else "of at least 0"
+    large_enough = signed or number > 0 or (number == 0 and not positive)
+    if not (math.isfinite(number) and large_enough and number <= maximum):
+        lower = "that is finite" if signed else "above 0" if positive else "of at least 0"
         upper = f" and at most {maximum:g}" if maximum < math.inf else ""
         raise InputError(f"{name} must be a number {lower}{upper}, not {value!r}.")
     return number

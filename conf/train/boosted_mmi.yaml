@@ -9,5 +9,5 @@ gradient:
   objective:
     _target_: hmmtorch.BoostedMMI
     boost: 2.0
-    acoustic_scale: 0.3
-    per_frame: true
+    acoustic_scale: null  # By default, 0.3 for isolated words.
+    per_frame: null  # By default, true for isolated words.

@@ -9,7 +9,7 @@ gradient:
   objective:
     _target_: hmmtorch.Corrective
     margin: 2.0
-    acoustic_scale: 0.3
-    per_frame: true
+    acoustic_scale: null  # By default, 0.3 for isolated words.
+    per_frame: null  # By default, true for isolated words.
   lr: 0.01
   smoothing: 1.0

@@ -9,8 +9,8 @@ gradient:
   objective:
     _target_: hmmtorch.Corrective
     margin: 0.1
-    acoustic_scale: 0.3
-    per_frame: true
+    acoustic_scale: null  # By default, 0.3 for isolated words.
+    per_frame: null  # By default, true for isolated words.
   optimizer:
     _target_: hmmtorch.CorrectiveCounts
     gamma: 0.5

@@ -8,8 +8,8 @@ name: ebw
 gradient:
   objective:
     _target_: hmmtorch.MMI
-    acoustic_scale: 0.3
-    per_frame: true
+    acoustic_scale: null  # By default, 0.3 for isolated words.
+    per_frame: null  # By default, true for isolated words.
   optimizer:
     _target_: hmmtorch.ExtendedBaumWelch
     damping: 2.0

@@ -10,6 +10,6 @@ gradient:
     _target_: hmmtorch.MCE
     sharpness: 2.0
     margin: 0.0
-    acoustic_scale: 0.3
-    per_frame: true
+    acoustic_scale: null  # By default, 0.3 for isolated words.
+    per_frame: null  # By default, true for isolated words.
   smoothing: 0.5

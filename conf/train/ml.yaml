@@ -1,10 +1,13 @@
 _target_: hmmtorch.training.Recipe
 name: ml
+held_out_fraction: 0.2  # Of the training speakers, to pick the best epoch and the weights below.
+choose_weights: true  # For continuous speech: model.lm_weight and model.insertion_penalty.
 em:
   _target_: hmmtorch.training.EM
   method: baum_welch  # Or viterbi.
   max_iter: 4
   tol: 1e-3
+  unconstrained_iter: 0  # For continuous speech: re-training on a free decoding into units.
   initialization:
     _target_: hmmtorch.training.Initialization
     mixtures: kmeans  # Or baum_welch.
@@ -18,3 +21,6 @@ em:
     word_clustering: likelihood  # Or dtw.
     clustering_iter: 4
     n_sampled_frames: 20000
+    flat_iter: 10  # These three are for continuous speech.
+    max_merge_loss: 300.0
+    min_state_frames: 100.0

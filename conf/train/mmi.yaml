@@ -8,5 +8,5 @@ name: mmi
 gradient:
   objective:
     _target_: hmmtorch.MMI
-    acoustic_scale: 0.3
-    per_frame: true
+    acoustic_scale: null  # By default, 0.3 for isolated words.
+    per_frame: null  # By default, true for isolated words.

@@ -4,7 +4,6 @@ from dataclasses import replace
 from pathlib import Path
 
 from hydra import compose
-from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, ListConfig, OmegaConf
 
 from hmmtorch.cli.summary import show_file, show_results
@@ -21,14 +20,13 @@ def _applies(override: str, config: DictConfig) -> bool:
     return isinstance(node, DictConfig) and leaf in node
 
 
-def _configs(config: DictConfig) -> list[DictConfig]:
+def _configs(config: DictConfig, given: list[str]) -> list[DictConfig]:
     """The command's configuration under each of ``systems``, as its ``train`` option.
 
     A setting of ``train`` applies to every system that has it.
     """
     if not isinstance(config.systems, ListConfig) or not config.systems:
         raise InputError(f"systems must be a list, such as [ml,mmi,mce], not {config.systems!r}.")
-    given = HydraConfig.get().overrides.task
     settings = [x for x in given if _key(x).startswith("train.")]
     common = [x for x in given if x not in settings and _key(x) != "train"]
     configs, used = [], set()
@@ -45,10 +43,11 @@ def _configs(config: DictConfig) -> list[DictConfig]:
 
 def run(config: DictConfig, output: Path) -> None:
     # Imported here, so that --help does not wait for torch.
-    from hmmtorch.cli.experiment import read_experiment, read_recipe
+    from hmmtorch.cli.experiment import read_experiment, read_recipe, suit_to_sentences
     from hmmtorch.workflows import compare
 
-    configs = [config] if config.systems is None else _configs(config)
+    config, given = suit_to_sentences(config, output)
+    configs = [config] if config.systems is None else _configs(config, given)
     corpus_name, folds, model, recipe, options = read_experiment(configs[0], output)
     recipes = [read_recipe(part) for part in configs]
     if config.systems is None:

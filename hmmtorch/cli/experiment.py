@@ -1,28 +1,43 @@
 """From the configuration that the training commands share to the library's arguments."""
 
+import inspect
 import logging
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from hydra import compose
+from hydra.core.hydra_config import HydraConfig
 from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
 
 from hmmtorch import workflows
-from hmmtorch.data import Fold, split_corpus, with_segments
+from hmmtorch.data import (
+    Corpus,
+    Fold,
+    Utterance,
+    find_recordings,
+    split_corpus,
+    with_phones,
+    with_segments,
+)
 from hmmtorch.data.locations import user_path
+from hmmtorch.data.utterance import are_sentences
 from hmmtorch.distributed import join_team
 from hmmtorch.errors import check_count
-from hmmtorch.models import Classifier, load
+from hmmtorch.models import Decoder, load
 from hmmtorch.training import Recipe
 from hmmtorch.workflows.builders import Builder
 
 log = logging.getLogger(__name__)
 
+_SPLIT = "split", "test_fraction", "n_folds"
+_MAY_BE_SENTENCES = "manifest", "kaldi", "an4"
+
 
 class Experiment(NamedTuple):
     corpus_name: str
     folds: list[Fold]
-    model: Builder | Classifier
+    model: Builder | Decoder
     recipe: Recipe
     options: dict[str, Any]
 
@@ -40,16 +55,43 @@ def read_options(config: DictConfig, output: Path) -> dict[str, Any]:
     }
 
 
+def _read_corpus(config: DictConfig) -> Corpus:
+    data: Any = OmegaConf.to_container(config.data, resolve=True)
+    data = {name: value for name, value in data.items() if name not in (*_SPLIT, "split_seed")}
+    names = "segments", "phones", "lexicon", "language_model"
+    files = {name: user_path(x) for name in names if (x := data.pop(name)) is not None}
+    corpus, encoding = _build(data), data.get("encoding")
+    for name, add in {"segments": with_segments, "phones": with_phones}.items():
+        if name in files:
+            corpus = add(corpus, files.pop(name), encoding=encoding)
+    return corpus._replace(language=corpus.language._replace(encoding=encoding, **files))
+
+
 def read_data(config: DictConfig) -> tuple[str, list[Fold]]:
     """The corpus's name, and its folds."""
-    data: Any = OmegaConf.to_container(config.data, resolve=True)
-    split = {name: data.pop(name) for name in ("split", "test_fraction", "n_folds")}
-    split["seed"] = check_count("split_seed", data.pop("split_seed"), minimum=0)
-    segments = data.pop("segments")
-    corpus = _build(data)
-    if segments is not None:
-        corpus = with_segments(corpus, segments, encoding=data.get("encoding"))
-    return corpus.name, split_corpus(corpus, **split)
+    seed = check_count("split_seed", config.data.split_seed, minimum=0)
+    corpus, split = _read_corpus(config), {name: config.data[name] for name in _SPLIT}
+    return corpus.name, split_corpus(corpus, seed=seed, **split)
+
+
+def suit_to_sentences(config: DictConfig, output: Path) -> tuple[DictConfig, list[str]]:
+    """The configuration and its overrides. If the labels are sentences and no model was chosen,
+    they are those of ``experiment=continuous``."""
+    hydra = HydraConfig.get()
+    given, choices = list(hydra.overrides.task), hydra.runtime.choices
+    chosen = {x.partition("=")[0].lstrip("+") for x in given} & {"experiment", "model", "init"}
+    if (
+        chosen
+        or choices["data"] not in _MAY_BE_SENTENCES
+        or not are_sentences(_read_corpus(config).train)
+    ):
+        return config, given
+    log.info("The labels are sentences, so this is experiment=continuous.")
+    given.append("experiment=continuous")
+    config = compose(hydra.job.config_name, given)
+    if hydra.output_subdir:
+        OmegaConf.save(config, output / hydra.output_subdir / "config.yaml")
+    return config, given
 
 
 def read_recipe(config: DictConfig) -> Recipe:
@@ -61,7 +103,10 @@ def read_model(config: DictConfig, folds: list[Fold]) -> Builder:
     if rate == "auto":
         rate = workflows.choose_sample_rate(list({u: 0 for fold in folds for u in fold.train}))
     parts = {"durations": _build(config.durations), "rejector": _build(config.rejection)}
-    return _build(config.model, _partial_=True)(_build(config.features, sample_rate=rate), **parts)
+    make = _build(config.model, _partial_=True)
+    if "language" in inspect.signature(make).parameters:
+        parts["language"] = folds[0].language
+    return make(_build(config.features, sample_rate=rate), **parts)
 
 
 def read_experiment(config: DictConfig, output: Path) -> Experiment:
@@ -71,3 +116,11 @@ def read_experiment(config: DictConfig, output: Path) -> Experiment:
         return Experiment(name, folds, read_model(config, folds), recipe, options)
     log.info("The model and its front end come from %s.", config.init)
     return Experiment(name, folds, load(user_path(config.init)), recipe, options)
+
+
+def read_checkpoint(config: DictConfig) -> tuple[Any, list[Utterance]]:
+    """The model and the recordings that ``score`` and ``align`` are given."""
+    device = join_team(workflows.choose_device(config.device))
+    model = load(user_path(config.checkpoint), device=device)
+    vocabulary = [str(label) for label in getattr(model, "labels", [])]
+    return model, find_recordings(config.input, vocabulary=vocabulary, encoding=config.encoding)

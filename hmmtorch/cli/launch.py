@@ -36,11 +36,15 @@ _PATH_KEYS = {
     "data.train",
     "data.test",
     "data.segments",
+    "data.phones",
+    "data.lexicon",
+    "data.language_model",
+    "language_model",
 }
 
 _NEEDS = {
-    "data.root": " without data=folder or data=fsdd",
-    "data.train": " without data=manifest",
+    "data.root": " without data=folder, or another option that has it",
+    "data.train": " without data=manifest or data=kaldi",
     "data.download": " without data=fsdd",
     "train.gradient": " without train=mmi, or another option that has it",
     "durations.": " without a durations= option that has it",

@@ -11,6 +11,7 @@ from hmmtorch import __version__
 _COMMANDS = {
     "train": "Train a recognizer from recordings, test it and save it.",
     "score": "Recognise recordings with a saved model.",
+    "align": "Write when each word, phone and state was spoken.",
     "compare": "Train by maximum likelihood and by MMI, and test the difference.",
     "reproduce": "Re-run a classic paper's comparisons on a corpus of words.",
     "doctor": "Show the versions, the device and its back end, and check that it works.",

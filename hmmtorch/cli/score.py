@@ -1,6 +1,7 @@
 """``hmmtorch score``."""
 
 from pathlib import Path
+from typing import Any
 
 from omegaconf import DictConfig
 
@@ -10,26 +11,39 @@ from hmmtorch.errors import InputError
 _ROWS_SHOWN = 10
 
 
-def run(config: DictConfig, output: Path) -> None:
-    # Imported here, so that --help does not wait for torch.
-    from hmmtorch.data import find_recordings
-    from hmmtorch.data.locations import user_path
-    from hmmtorch.distributed import join_team
-    from hmmtorch.models import load
-    from hmmtorch.workflows import choose_device, score
+def _adjust(model: Any, config: DictConfig) -> None:
+    from hmmtorch.decoding import LanguageModel
+    from hmmtorch.models import SentenceDecoder, Transcriber
 
-    model = load(user_path(config.checkpoint), device=join_team(choose_device(config.device)))
     if config.threshold is not None:
         if getattr(model, "rejector", None) is None:
             raise InputError("threshold needs a model that was trained with a rejection= option.")
         model.rejector.threshold = config.threshold
-    vocabulary = [str(label) for label in getattr(model, "labels", [])]
-    utterances = find_recordings(config.input, vocabulary=vocabulary, encoding=config.encoding)
+    if config.lm_weight is not None or config.insertion_penalty is not None:
+        if not isinstance(model, SentenceDecoder):
+            raise InputError("lm_weight and insertion_penalty are for continuous speech.")
+        model.set_weights(config.lm_weight, config.insertion_penalty)
+    if config.language_model is not None:
+        if not isinstance(model, Transcriber):
+            raise InputError("language_model needs a checkpoint of model=transcriber.")
+        model.set_language_model(
+            LanguageModel.read(config.language_model, encoding=config.encoding)
+        )
+
+
+def run(config: DictConfig, output: Path) -> None:
+    # Imported here, so that --help does not wait for torch.
+    from hmmtorch.cli.experiment import read_checkpoint
+    from hmmtorch.workflows import score
+
+    model, utterances = read_checkpoint(config)
+    _adjust(model, config)
     results = score(model, utterances, output=output, cache=config.cache, adapt=config.adapt)
     scored = [row for row in results.predictions if row.predicted is not None]
     for row in scored if len(scored) <= _ROWS_SHOWN else ():
         verdict = ", rejected" if row.status == "rejected" else ""
-        print(f"{row.path}: {row.predicted} ({row.confidence:.2f}){verdict}")
+        confidence = "" if row.confidence is None else f" ({row.confidence:.2f})"
+        print(f"{row.path}: {row.predicted}{confidence}{verdict}")
     print(f"Scored {len(scored)} of {len(utterances)} recordings.")
     show_results({str(config.input): results})
     show_file("Predictions", output / "predictions.csv")

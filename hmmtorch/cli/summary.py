@@ -28,6 +28,9 @@ def show_results(systems: Mapping[str, "Results"]) -> None:
     if table.rows:
         Console().print(table)
     for name, results in systems.items():
+        if edits := results.error_rate and results.error_rate.edits:
+            kinds = (f"{n} {kind}" for kind, n in edits._asdict().items())
+            print(f"{name}: {', '.join(kinds)}.")
         counts = [f"{n} {status}" for status, n in results.statuses.items() if status != "ok"]
         if counts:
             print(f"{name}: {', '.join(counts)}. See the status column of predictions.csv.")

@@ -6,11 +6,15 @@ from hmmtorch.data.cache import FeatureCache, FeatureSet
 from hmmtorch.data.folder import read_folder
 from hmmtorch.data.fsdd import read_fsdd
 from hmmtorch.data.inputs import find_recordings
+from hmmtorch.data.kaldi import read_kaldi
 from hmmtorch.data.manifest import read_manifest, read_manifests
+from hmmtorch.data.phone_labels import read_phones, with_phones
 from hmmtorch.data.segments import read_segments, with_segments
+from hmmtorch.data.spans import Span
+from hmmtorch.data.sphinx import read_an4
 from hmmtorch.data.splits import Fold, split_corpus
 from hmmtorch.data.synthetic import synthetic_digits
-from hmmtorch.data.utterance import Corpus, Utterance
+from hmmtorch.data.utterance import Corpus, Language, Utterance
 
 __all__ = [
     "Augmentation",
@@ -18,15 +22,21 @@ __all__ = [
     "FeatureCache",
     "FeatureSet",
     "Fold",
+    "Language",
+    "Span",
     "Utterance",
     "find_recordings",
+    "read_an4",
     "read_audio",
     "read_folder",
     "read_fsdd",
+    "read_kaldi",
     "read_manifest",
     "read_manifests",
+    "read_phones",
     "read_segments",
     "split_corpus",
     "synthetic_digits",
+    "with_phones",
     "with_segments",
 ]

@@ -8,6 +8,7 @@ import soundfile
 from numpy.typing import NDArray
 
 from hmmtorch.data.locations import PathLike, user_path
+from hmmtorch.data.utterance import Excerpt
 from hmmtorch.errors import InputError
 
 _SUFFIXES = {".wav", ".flac", ".ogg", ".oga", ".opus", ".mp3", ".sph", ".aif", ".aiff", ".au"}
@@ -70,10 +71,33 @@ def decode(content: bytes, path: Path) -> tuple[NDArray[np.float32], int]:
     return samples, rate
 
 
-def read_audio(path: PathLike) -> tuple[NDArray[np.float32], int]:
+def cut(samples: NDArray[np.float32], rate: int, source: Path | Excerpt) -> NDArray[np.float32]:
+    """The samples that ``source`` means, given those of its whole file."""
+    if not isinstance(source, Excerpt):
+        return samples
+    part = samples[round(source.start * rate) : round(min(source.end * rate, len(samples)))]
+    if not len(part):
+        reason = f"it lasts {len(samples) / rate:.2f} s, so has nothing from {source.start:g} s on."
+        raise AudioError(source.path, "empty", reason)
+    return part.copy()
+
+
+def read_audio(path: PathLike | Excerpt) -> tuple[NDArray[np.float32], int]:
     """A file's samples, as one channel, and their rate."""
-    path = user_path(path)
-    return decode(read_bytes(path), path)
+    source = path if isinstance(path, Excerpt) else user_path(path)
+    samples, rate = decode(read_bytes(file_of(source)), file_of(source))
+    return cut(samples, rate, source), rate
+
+
+def file_of(source: Path | Excerpt) -> Path:
+    return source.path if isinstance(source, Excerpt) else source
+
+
+def duration_of(source: Path | Excerpt) -> float:
+    """In seconds, from the header of a file that is known to be readable."""
+    with file_of(source).open("rb") as file:
+        whole: float = soundfile.info(file).duration
+    return min(source.end, whole) - source.start if isinstance(source, Excerpt) else whole
 
 
 def sample_rate_of(path: Path) -> int:

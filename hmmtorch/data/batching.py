@@ -2,14 +2,16 @@
 
 import contextlib
 import copy
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from hmmtorch.data.spans import frame_spans
 from hmmtorch.distributed import ALONE, Team
 from hmmtorch.errors import InputError
 
@@ -18,6 +20,9 @@ Sequences = Sequence[Any] | NDArray[Any] | Tensor
 
 Check = Callable[[Tensor], tuple[Tensor, str] | None]
 """Given frames ``(B, T, D)``: None, or which ``(B, T)`` are unusable and why."""
+
+Words = tuple[str, ...]
+T = TypeVar("T")
 
 _RESIDENT_BYTES = 256 << 20
 _PADDING = 1.1
@@ -31,12 +36,14 @@ class Batch(NamedTuple):
         lengths: ``(B,)``.
         targets: The index of each sequence's label, ``(B,)``, if known.
         indices: Each sequence's position in the data, ``(B,)``.
+        transcripts: For continuous speech, each sequence's words if they are known.
     """
 
     frames: Tensor
     lengths: Tensor
     targets: Tensor | None
     indices: NDArray[np.int64]
+    transcripts: list[Words | None] | None = None
 
     @property
     def mask(self) -> Tensor:
@@ -144,6 +151,8 @@ class Batches:
         team: The processes that share the data. Iterating gives this one's share.
         speakers: Who spoke each sequence, or None for one where it is not known.
         boundaries: For each sequence, None or the frame at which each state after the first starts.
+        transcripts: For each sequence, None or its words.
+        phones: For each sequence, None or its phones, each a label, a first frame and an end.
     """
 
     def __init__(
@@ -158,6 +167,8 @@ class Batches:
         team: Team = ALONE,
         speakers: Sequence[Any] | None = None,
         boundaries: Sequence[Sequence[int] | None] | None = None,
+        transcripts: Sequence[Words | None] | None = None,
+        phones: Sequence[Sequence[Any] | None] | None = None,
     ) -> None:
         self.lengths = _lengths(sequences)
         self.targets = None if targets is None else np.asarray(targets, np.int64)
@@ -165,12 +176,18 @@ class Batches:
             "labels": targets,
             "speakers": speakers,
             "boundaries": boundaries,
+            "phones": phones,
         }.items():
             if values is not None and len(values) != len(self.lengths):
                 raise InputError(
                     f"There are {len(self.lengths)} sequences but {len(values)} {name}."
                 )
         self.boundaries = None if boundaries is None else list(boundaries)
+        self.transcripts = transcripts
+        self.phones = [
+            frame_spans(f"phones[{index}]", own, self.lengths[index])
+            for index, own in enumerate(() if phones is None else phones)
+        ]
         # Numbered in order of appearance.
         numbers: dict[str, int] = {}
         named = [""] * len(self.lengths) if speakers is None else map(str, speakers)
@@ -184,6 +201,11 @@ class Batches:
 
     def __len__(self) -> int:
         return len(self._plan)
+
+    @property
+    def owners(self) -> NDArray[np.int64]:
+        """The targets, or zeros if there are none."""
+        return np.zeros_like(self.lengths) if self.targets is None else self.targets
 
     def __iter__(self) -> Iterator[Batch]:
         for number, indices in enumerate(self._plan):
@@ -211,6 +233,16 @@ class Batches:
         other = copy.copy(self)
         other.targets, other._resident = targets, {}
         return other
+
+    def without_transcripts(self) -> "Batches":
+        other = copy.copy(self)
+        other.transcripts, other._resident = None, {}
+        return other
+
+    def each(self, function: Callable[[Batch], Iterable[T]]) -> list[T]:
+        """Apply a function with one result for each sequence, and put those in the data's order."""
+        pairs = (zip(batch.indices.tolist(), function(batch), strict=True) for batch in self)
+        return [result for _, result in sorted(itertools.chain.from_iterable(pairs))]
 
     def sequences(self, indices: NDArray[np.int64]) -> list[Tensor]:
         """The checked sequences ``(T, D)`` at ``indices``, on the device."""
@@ -263,4 +295,5 @@ class Batches:
             self._send(torch.from_numpy(lengths)),
             None if targets is None else self._send(targets),
             indices,
+            None if self.transcripts is None else [self.transcripts[index] for index in indices],
         )

@@ -5,6 +5,7 @@ renamed into place whole. So jobs can share the cache with no lock, even over a 
 """
 
 import copy
+import functools
 import hashlib
 import json
 import logging
@@ -20,9 +21,10 @@ from torch import Tensor
 
 from hmmtorch.atomic import write_atomically
 from hmmtorch.component import describe
-from hmmtorch.data.audio import AudioError, decode, read_bytes
+from hmmtorch.data.audio import AudioError, cut, decode, file_of, read_bytes
 from hmmtorch.data.augmentation import Perturbation
 from hmmtorch.data.locations import PathLike, cache_root, user_path
+from hmmtorch.data.utterance import Excerpt
 from hmmtorch.distributed import ALONE, Team
 from hmmtorch.errors import InputError
 from hmmtorch.progress import track
@@ -65,7 +67,7 @@ class _Entry(NamedTuple):
 class _Item(NamedTuple):
     """One recording's features, or where to find them again."""
 
-    audio: Path
+    audio: Path | Excerpt
     stored: Path
     length: int
     sample_rate: int
@@ -143,7 +145,7 @@ class FeatureCache:
         return other
 
     def features(
-        self, paths: Sequence[Path], *, skip_unusable: bool = False, team: Team = ALONE
+        self, paths: Sequence[Path | Excerpt], *, skip_unusable: bool = False, team: Team = ALONE
     ) -> FeatureSet:
         """Each file's features.
 
@@ -165,7 +167,7 @@ class FeatureCache:
             self._warn_of_low_rates(items)
         return FeatureSet(self, items, failures)
 
-    def _prepare(self, paths: Sequence[Path]) -> list[_Item | AudioError]:
+    def _prepare(self, paths: Sequence[Path | Excerpt]) -> list[_Item | AudioError]:
         outcomes: dict[int, _Item | AudioError] = {}
         pending: list[tuple[int, Path, Any, int]] = []
         room, n_pending = _RESIDENT_BYTES, 0
@@ -187,15 +189,25 @@ class FeatureCache:
                 keep(index, stored, entry)
             pending.clear()
 
+        # Excerpts of one file come together.
+        @functools.lru_cache(1)
+        def read(path: Path) -> tuple[bytes, str]:
+            content = read_bytes(path)
+            return content, hashlib.sha256(content).hexdigest()[:32]
+
+        whole = functools.lru_cache(1)(lambda path: decode(read(path)[0], path))
         for index in track(range(len(paths)), "Reading audio", show=len(paths) > 1):
+            source = paths[index]
             try:
-                content = read_bytes(paths[index])
-                key = hashlib.sha256(content).hexdigest()[:32]
+                key = read(file_of(source))[1]
+                if isinstance(source, Excerpt):
+                    key = hashlib.sha256(f"{key}{source[1:]}".encode()).hexdigest()[:32]
                 stored = self.folder / key[:2] / key[2:]
                 if entry := _Entry.read(stored):
                     keep(index, stored, entry)
                     continue
-                samples, rate = decode(content, paths[index])
+                samples, rate = whole(file_of(source))
+                samples = cut(samples, rate, source)
             except AudioError as error:
                 outcomes[index] = error.with_traceback(None)  # Which would keep the file's bytes.
                 continue

@@ -1,4 +1,4 @@
-"""What a user may name to be scored: a manifest, a folder, a glob or one file."""
+"""What a user may name to be scored: a list of recordings, a folder, a glob or one file."""
 
 import glob
 from collections.abc import Collection
@@ -6,8 +6,10 @@ from pathlib import Path
 
 from hmmtorch.data.audio import audio_files, is_audio
 from hmmtorch.data.folder import folder_label
+from hmmtorch.data.kaldi import read_kaldi_folder
 from hmmtorch.data.locations import PathLike, user_path
 from hmmtorch.data.manifest import read_manifest
+from hmmtorch.data.sphinx import read_file_ids
 from hmmtorch.data.utterance import Utterance
 from hmmtorch.errors import InputError
 
@@ -26,7 +28,11 @@ def find_recordings(
     if path.is_file():
         if path.suffix.lower() in (".csv", ".tsv", ".txt"):
             return read_manifest(path, labelled=False, encoding=encoding)
+        if path.suffix == ".fileids":
+            return read_file_ids(path, encoding=encoding)
         return [Utterance(path)]
+    if (path / "wav.scp").is_file():
+        return read_kaldi_folder(path, labelled=False, encoding=encoding)
     if path.is_dir():
         found = [Utterance(file, folder_label(file, path)) for file in audio_files(path)]
         if not any(utterance.label in vocabulary for utterance in found):

@@ -1,4 +1,4 @@
-"""Manifests: CSV files with the columns ``path``, ``label`` and, optionally, ``speaker``."""
+"""Manifests: CSV with the columns ``path``, ``label`` and, optionally, ``speaker`` and ``sex``."""
 
 import unicodedata
 from pathlib import Path
@@ -8,7 +8,7 @@ from hmmtorch.data.table import locate, read_table
 from hmmtorch.data.utterance import Corpus, Utterance
 from hmmtorch.errors import InputError
 
-_COLUMNS = ("path", "label", "speaker")
+_COLUMNS = ("path", "label", "speaker", "sex")
 
 
 def read_manifest(
@@ -23,10 +23,11 @@ def read_manifest(
     path = user_path(path)
     utterances = []
     for _, row in read_table(path, _COLUMNS, _COLUMNS[: 1 + labelled], encoding):
-        label, speaker = (
+        label, speaker, sex = (
             unicodedata.normalize("NFC", row.get(n, "")) or None for n in _COLUMNS[1:]
         )
-        utterances.append(Utterance(locate(row["path"], path.parent), label, speaker, row["path"]))
+        audio = locate(row["path"], path.parent)
+        utterances.append(Utterance(audio, label, speaker, row["path"], sex=sex))
     if not utterances:
         raise InputError(f"{path} lists no recordings.")
     return utterances

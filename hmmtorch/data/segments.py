@@ -2,7 +2,6 @@
 
 import csv
 import io
-import math
 import os
 from collections import defaultdict
 from collections.abc import Iterable
@@ -11,18 +10,9 @@ from pathlib import Path
 from hmmtorch.atomic import write_atomically
 from hmmtorch.data.locations import PathLike, user_path
 from hmmtorch.data.table import locate, read_table
+from hmmtorch.data.text import seconds
 from hmmtorch.data.utterance import Corpus, Utterance
 from hmmtorch.errors import InputError
-
-
-def _seconds(text: str, where: str) -> float:
-    try:
-        value = float(text.replace(",", "."))
-    except ValueError:
-        value = math.nan
-    if not 0 <= value < math.inf or "_" in text:
-        raise InputError(f"{where}, has the start {text!r}, which is not a time in seconds.")
-    return value
 
 
 def read_segments(path: PathLike, *, encoding: str | None = None) -> dict[Path, tuple[float, ...]]:
@@ -32,7 +22,7 @@ def read_segments(path: PathLike, *, encoding: str | None = None) -> dict[Path, 
     for where, row in read_table(path, columns, columns, encoding):
         own, start = (
             starts[locate(row["path"], path.parent).resolve()],
-            _seconds(row["start"], where),
+            seconds(row["start"], where),
         )
         if start in own:
             raise InputError(f"{where}, starts a second segment of {row['path']} at {start:g} s.")
@@ -48,9 +38,9 @@ def with_segments(corpus: Corpus, path: PathLike, *, encoding: str | None = None
     if strays := set(starts) - {u.path.resolve() for u in corpus.train + corpus.test}:
         raise InputError(f"{path} lists {min(strays)}, which is not a recording of {corpus.name}.")
     train, test = (
-        [u._replace(segments=starts.get(u.path.resolve())) for u in x] for x in corpus[1:]
+        [u._replace(segments=starts.get(u.path.resolve())) for u in x] for x in corpus[1:3]
     )
-    return Corpus(corpus.name, train, test)
+    return corpus._replace(train=train, test=test)
 
 
 def write_segments(utterances: Iterable[Utterance], path: Path) -> None:

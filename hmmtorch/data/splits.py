@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hmmtorch.data.utterance import Corpus, Utterance
+from hmmtorch.data.utterance import Corpus, Language, Utterance, are_sentences
 from hmmtorch.errors import InputError, check_choice, check_count, check_number
 
 log = logging.getLogger(__name__)
@@ -25,14 +25,20 @@ class Fold(NamedTuple):
     test: list[Utterance]
     name: str = ""
     positions: Sequence[int] = ()
+    language: Language = Language()
+
+
+def _kinds(utterances: Sequence[Utterance]) -> list[str | None]:
+    """What a split keeps some of on each side: the labels, unless they are sentences."""
+    return [None] * len(utterances) if are_sentences(utterances) else [u.label for u in utterances]
 
 
 def _by_label(utterances: Sequence[Utterance], fraction: float, seed: int) -> set[int]:
     """A share of each label's utterances. Every label keeps at least one."""
     rng = np.random.default_rng(seed)
     groups = defaultdict(list)
-    for index, utterance in enumerate(utterances):
-        groups[utterance.label].append(index)
+    for index, label in enumerate(_kinds(utterances)):
+        groups[label].append(index)
     chosen: set[int] = set()
     for indices in groups.values():
         count = min(len(indices) - 1, max(1, round(fraction * len(indices))))
@@ -53,8 +59,8 @@ def hold_out(utterances: Sequence[Utterance], fraction: float, seed: int) -> set
         count = min(len(speakers) - 1, max(1, round(fraction * len(speakers))))
         held = set(np.random.default_rng(seed).permutation(speakers)[:count].tolist())
         chosen = {index for index, u in enumerate(utterances) if u.speaker in held}
-        totals = Counter(u.label for u in utterances)
-        lost = Counter(utterances[index].label for index in chosen)
+        kinds = _kinds(utterances)
+        totals, lost = Counter(kinds), Counter(kinds[index] for index in chosen)
         if all(lost[label] <= (1 + fraction) / 2 * total for label, total in totals.items()):
             return chosen
     return _by_label(utterances, fraction, seed)
@@ -107,11 +113,13 @@ def split_corpus(
     check_number("test_fraction", test_fraction, positive=True, maximum=1)
     pooled = corpus.train + corpus.test
     if split == "speaker":
-        return _speaker_folds(pooled, n_folds)
-    if split == "random" or (split == "auto" and not corpus.test):
+        folds = _speaker_folds(pooled, n_folds)
+    elif split == "random" or (split == "auto" and not corpus.test):
         test = _by_label(pooled, test_fraction, seed)
         log.info("Testing on %d recordings, drawn at random from each label's.", len(test))
-        return [_partition(pooled, test)]
-    if not corpus.train:
+        folds = [_partition(pooled, test)]
+    elif not corpus.train:
         raise InputError(f"{corpus.name} has no training recordings.")
-    return [Fold(corpus.train, corpus.test)]
+    else:
+        folds = [Fold(corpus.train, corpus.test)]
+    return [fold._replace(language=corpus.language) for fold in folds]

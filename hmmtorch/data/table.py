@@ -32,7 +32,7 @@ def _header(lines: list[str], path: Path, columns: Sequence[str]) -> tuple[int, 
                 return number, delimiter, names
     raise InputError(
         f"{path} has no header with a column named 'path'. Its first line should be like "
-        f"{','.join(columns)}."
+        f"{','.join(columns[:3])}."
     )
 
 

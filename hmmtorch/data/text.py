@@ -1,6 +1,9 @@
 """Reading users' text files."""
 
 import codecs
+import io
+import math
+import unicodedata
 from pathlib import Path
 
 from hmmtorch.errors import InputError
@@ -34,3 +37,22 @@ def read_text(path: Path, encoding: str | None = None) -> str:
     if "\0" in text:
         raise InputError(f"{path} is not {encoding or 'UTF-8'} text. {advice}")
     return text
+
+
+def read_fields(path: Path, encoding: str | None = None) -> list[tuple[str, list[str]]]:
+    """Each line that is not blank: its place, for messages, and what spaces divide it into."""
+    lines = io.StringIO(unicodedata.normalize("NFC", read_text(path, encoding)), newline=None)
+    # Joining files leaves their byte-order marks inside.
+    rows = (line.replace("\ufeff", "").split() for line in lines)
+    return [(f"{path}, line {number}", row) for number, row in enumerate(rows, 1) if row]
+
+
+def seconds(text: str, where: str) -> float:
+    """A time, which may have a decimal comma."""
+    try:
+        value = float(text.replace(",", "."))
+    except ValueError:
+        value = math.nan
+    if not 0 <= value < math.inf or "_" in text:
+        raise InputError(f"{where}, has {text!r}, which is not a time.")
+    return value

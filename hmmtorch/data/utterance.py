@@ -1,16 +1,34 @@
 """What a corpus is made of."""
 
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+from hmmtorch.data.spans import Span
+
+
+class Excerpt(NamedTuple):
+    """Part of an audio file, in seconds."""
+
+    path: Path
+    start: float
+    end: float
+
+    def __str__(self) -> str:
+        return f"{self.path} ({self.start:.2f} to {self.end:.2f} s)"
+
 
 class Utterance(NamedTuple):
-    """One recording.
+    """One recording. Its times are in seconds from its own start.
 
     Attributes:
         path: Where the audio is.
-        name: The path as the user wrote it, if that differs. Results show this.
-        segments: When each of the word's segments starts, in seconds, if someone has marked them.
+        label: The word, or the transcript.
+        name: What results call it, if not ``path``: the path as the user wrote it, or an id.
+        segments: When each of the word's segments starts, if someone has marked them.
+        phones: Its phones, if they are marked.
+        within: Its start and end, if it is only part of the file.
     """
 
     path: Path
@@ -18,6 +36,32 @@ class Utterance(NamedTuple):
     speaker: str | None = None
     name: str | None = None
     segments: tuple[float, ...] | None = None
+    phones: tuple[Span, ...] | None = None
+    sex: str | None = None
+    within: tuple[float, float] | None = None
+
+    @property
+    def source(self) -> Path | Excerpt:
+        return self.path if self.within is None else Excerpt(self.path, *self.within)
+
+
+class Language(NamedTuple):
+    """What a corpus says of its words and its phones.
+
+    Attributes:
+        lexicon, language_model: Files, in ``encoding``.
+        pauses: Labels that error rates leave out.
+        equivalents: What may stand for each phone, in a second and more lenient score.
+        edit_costs: How recognised words are set against spoken ones, as for ``Scoring``.
+    """
+
+    lexicon: Path | None = None
+    language_model: Path | None = None
+    encoding: str | None = None
+    pauses: Sequence[str] = ()
+    vowels: Sequence[str] = ()
+    equivalents: Mapping[str, Sequence[str]] | None = None
+    edit_costs: str = "sclite"
 
 
 class Corpus(NamedTuple):
@@ -26,3 +70,27 @@ class Corpus(NamedTuple):
     name: str
     train: list[Utterance]
     test: list[Utterance]
+    language: Language = Language()
+
+
+def are_sentences(utterances: Sequence[Utterance]) -> bool:
+    """Whether most of the different labels have several words, and come only once."""
+    counts = Counter(utterance.label or "" for utterance in utterances)
+    return 2 * sum(n == 1 and len(x.split()) > 1 for x, n in counts.items()) > len(counts)
+
+
+def unique_ids(utterances: Sequence[Utterance]) -> list[str]:
+    """A different word for each recording that can name a file: its id, or its file's stem."""
+    ids, taken = [], set()
+    stems = Counter(utterance.path.stem for utterance in utterances)
+    for utterance in utterances:
+        path, name = utterance.path, utterance.name or ""
+        plain = path.stem if stems[path.stem] == 1 else f"{path.parent.name}_{path.stem}"
+        text = name if name and not name.endswith(path.name) else plain
+        base = wanted = "".join(x if x.isalnum() or x in "-_." else "_" for x in text)[-100:]
+        number = 1
+        while wanted.casefold() in taken:
+            wanted = f"{base}_{(number := number + 1)}"
+        taken.add(wanted.casefold())
+        ids.append(wanted)
+    return ids

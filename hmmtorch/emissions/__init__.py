@@ -8,6 +8,7 @@ from hmmtorch.emissions.gaussian import GaussianMixture
 from hmmtorch.emissions.heavy_tailed import LaplaceMixture, StudentMixture
 from hmmtorch.emissions.networks import PCA, TDNN
 from hmmtorch.emissions.neural import Neural
+from hmmtorch.emissions.phoneme_codebook import PhonemeQuantized
 from hmmtorch.emissions.quantized import Quantized
 from hmmtorch.emissions.semi_continuous import SemiContinuous
 from hmmtorch.emissions.statistics import Statistics
@@ -21,6 +22,7 @@ __all__ = [
     "GaussianMixture",
     "LaplaceMixture",
     "Neural",
+    "PhonemeQuantized",
     "Quantized",
     "SemiContinuous",
     "Statistics",

@@ -150,10 +150,15 @@ class Emission(Component, ABC):
         """A copy of one stacked model, cut or padded to ``n_states``."""
         skip = self.shared
         one = combine([self], lambda parts: parts[0].chunk(self.n_models)[model], skip=skip)
-        states = torch.arange(n_states).clamp(max=self.n_states - 1)
-        one = combine([one], lambda parts: parts[0][states], skip=(*skip, *self._per_model()))
-        one.n_models, one.n_states = 1, n_states
-        return one
+        one.n_models = 1
+        return Emission.pick(one, torch.arange(n_states).clamp(max=self.n_states - 1))
+
+    def pick(self, states: Tensor) -> Self:
+        """A copy of an unstacked model, whose states are copies of ``states``."""
+        skip = *self.shared, *self._per_model()
+        picked = combine([self], lambda parts: parts[0][states], skip=skip)
+        picked.n_states = len(states)
+        return picked
 
     def _per_model(self) -> tuple[str, ...]:
         """Names of the tensors with one row for each model, not for each state."""

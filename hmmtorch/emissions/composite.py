@@ -90,6 +90,11 @@ class Composite(Emission):
         one.parts = nn.ModuleList(part.select(model, n_states) for part in self.parts)
         return one
 
+    def pick(self, states: Tensor) -> Self:
+        picked = super().pick(states)
+        picked.parts = nn.ModuleList(part.pick(states) for part in self.parts)
+        return picked
+
     def _each(self, method: str, frames: Tensor, *arguments: Any) -> dict[str, Any]:
         pairs = zip(self.inner_emissions().items(), self.views(frames), strict=True)
         return {name: getattr(part, method)(view, *arguments) for (name, part), view in pairs}

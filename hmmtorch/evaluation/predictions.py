@@ -3,11 +3,12 @@
 import csv
 import io
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 from hmmtorch.atomic import write_atomically
+from hmmtorch.decoding import Edits
 
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 _NUMBER = re.compile(r"-\d+(\.\d+)?")
@@ -23,6 +24,8 @@ class Prediction(NamedTuple):
             ``silent`` or ``unreadable``.
         support: What the model's rejector, if it has one, compared with its threshold. The file
             leaves it out.
+        edits: For a labelled sentence, how its words compare. The file leaves them out too.
+        lenient_edits: The same, if equivalent words count as correct.
     """
 
     path: str
@@ -31,9 +34,17 @@ class Prediction(NamedTuple):
     status: str
     label: str | None = None
     support: float | None = None
+    edits: Edits | None = None
+    lenient_edits: Edits | None = None
+
+    @property
+    def errors(self) -> int:
+        return int(not self.correct) if self.edits is None else self.edits.errors
 
     @property
     def correct(self) -> bool:
+        if self.edits is not None:
+            return not self.edits.errors
         return self.label is not None and self.predicted == self.label
 
 
@@ -44,14 +55,18 @@ def spreadsheet_text(value: str | None) -> str:
     return value or ""
 
 
-def write_predictions(predictions: Sequence[Prediction], path: Path) -> None:
-    """Write the rows as UTF-8 CSV. The ``label`` column is there if any label is known."""
-    n_columns = 5 if any(row.label is not None for row in predictions) else 4
+def write_rows(rows: Iterable[Sequence[str | None]], path: Path) -> None:
+    """Write UTF-8 CSV."""
     text = io.StringIO()
-    writer = csv.writer(text)
-    writer.writerow(Prediction._fields[:n_columns])
+    csv.writer(text).writerows(map(spreadsheet_text, row) for row in rows)
+    write_atomically(path, text.getvalue().encode(errors="backslashreplace"))
+
+
+def write_predictions(predictions: Sequence[Prediction], path: Path) -> None:
+    """The ``label`` column is there if any label is known."""
+    n_columns = 5 if any(row.label is not None for row in predictions) else 4
+    rows: list[Sequence[str | None]] = [Prediction._fields]
     for row in predictions:
         confidence = None if row.confidence is None else f"{row.confidence:.6f}"
-        cells = row.path, row.predicted, confidence, row.status, row.label
-        writer.writerow(map(spreadsheet_text, cells[:n_columns]))
-    write_atomically(path, text.getvalue().encode(errors="backslashreplace"))
+        rows.append((row.path, row.predicted, confidence, row.status, row.label))
+    write_rows((row[:n_columns] for row in rows), path)

@@ -10,10 +10,13 @@ import jinja2
 
 from hmmtorch import __version__
 from hmmtorch.atomic import write_atomically
+from hmmtorch.decoding.edits import Pair, Scoring
 from hmmtorch.evaluation.plots import Chart
 from hmmtorch.evaluation.predictions import Prediction
 from hmmtorch.evaluation.rejection import rejection_chart
 from hmmtorch.evaluation.significance import ErrorRate, McNemar
+
+_MISTAKES_SHOWN = 15
 
 
 class _Confusions(NamedTuple):
@@ -31,6 +34,13 @@ class _Confusions(NamedTuple):
         others = sorted(label for label in said if label is not None and label not in spoken)
         columns = [*spoken, *others, *[None] * (None in said)]
         return cls(spoken, columns, Counter((row.label, row.predicted) for row in predictions))
+
+
+def _mistakes(predictions: Sequence[Prediction], scoring: Scoring) -> list[tuple[Pair, int]]:
+    """The commonest pairs of a spoken word and another that was recognised in its place."""
+    texts = ((x.label, x.predicted or "") for x in predictions if x.label is not None and x.errors)
+    pairs = (pair for a, b in texts for pair in scoring.pairs(a, b))
+    return Counter(pair for pair in pairs if pair[0] != pair[1]).most_common(_MISTAKES_SHOWN)
 
 
 class Section(NamedTuple):
@@ -61,21 +71,27 @@ def write_report(
     systems: Mapping[str, Sequence[Prediction]],
     tests: Mapping[str, McNemar],
     charts: Sequence[Chart],
+    scoring: Scoring | None = None,
 ) -> None:
-    """Write the comparison of ``systems``. ``tests`` set the others against the first."""
+    """Write the comparison of ``systems``. ``tests`` set the others against the first.
+
+    ``scoring`` is for sentences.
+    """
     rows = {name.upper(): predictions for name, predictions in systems.items()}
     rejection = [rejection_chart(rows, by_confidence=True)]
     if any(row.support is not None for row in next(iter(rows.values()))):
         rejection.insert(0, rejection_chart(rows))
+    rates = {name: ErrorRate.of(rows) for name, rows in systems.items()}
     _write_page(
         path,
         "report.html.jinja",
         title=title,
         facts=facts,
-        rates={name: ErrorRate.of(rows) for name, rows in systems.items()},
+        rates=rates,
         tests=tests,
-        charts={"Learning curves": charts, "Error against rejection": rejection},
-        confusions={name: _Confusions.of(rows) for name, rows in systems.items()},
+        charts={"Learning curves": charts, "Error against rejection": rejection * (not scoring)},
+        confusions={} if scoring else {x: _Confusions.of(rows) for x, rows in systems.items()},
+        mistakes={x: _mistakes(rows, scoring) for x, rows in systems.items()} if scoring else {},
     )
 
 

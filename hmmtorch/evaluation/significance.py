@@ -6,19 +6,31 @@ from typing import Any, NamedTuple
 
 from scipy.special import bdtr, ndtri  # scipy.stats would add a second to every command.
 
+from hmmtorch.decoding import Edits
 from hmmtorch.evaluation.predictions import Prediction
 
 
 class ErrorRate(NamedTuple):
-    """Errors among the labelled recordings. One with no prediction is an error."""
+    """Errors among the labelled recordings, or among their words. No prediction is an error.
+
+    Attributes:
+        sentences: For continuous speech, each recording's edits.
+    """
 
     errors: int
     total: int
+    sentences: tuple[Edits, ...] = ()
 
     @classmethod
     def of(cls, predictions: Sequence[Prediction]) -> "ErrorRate":
         labelled = [row for row in predictions if row.label is not None]
-        return cls(sum(not row.correct for row in labelled), len(labelled))
+        sentences = tuple(row.edits for row in labelled if row.edits is not None)
+        total = sum(edits.total for edits in sentences) if sentences else len(labelled)
+        return cls(sum(row.errors for row in labelled), total, sentences)
+
+    @property
+    def edits(self) -> Edits | None:
+        return Edits.sum(self.sentences) if self.sentences else None
 
     @property
     def rate(self) -> float:
@@ -27,23 +39,52 @@ class ErrorRate(NamedTuple):
     @property
     def interval(self) -> tuple[float, float]:
         """Wilson's 95% interval. It treats the recordings as independent, which those of one
-        speaker are not, so it understates how much the next speaker may differ."""
+        speaker are not, so it understates how much the next speaker may differ.
+
+        A sentence's errors come together, so for words it is the normal interval of a ratio of
+        sums over sentences.
+        """
         z = float(ndtri(0.975))
+        if self.errors and (n := len(self.sentences)) > 1:
+            squares = sum((x.errors - self.rate * x.total) ** 2 for x in self.sentences)
+            radius = z * math.sqrt(squares * n / (n - 1)) / self.total
+            return max(0.0, self.rate - radius), self.rate + radius
         centre = self.errors + z**2 / 2
-        radius = z * math.sqrt(self.errors * (1 - self.rate) + z**2 / 4)
+        radius = z * math.sqrt(self.errors * max(0.0, 1 - self.rate) + z**2 / 4)
         low, high = ((centre + side * radius) / (self.total + z**2) for side in (-1, 1))
-        return max(0.0, low), min(1.0, high)
+        return max(0.0, low), min(max(1.0, self.rate), high)
 
     def as_json(self) -> dict[str, Any]:
-        return {"error_rate": self.rate, **self._asdict(), "interval_95": list(self.interval)}
+        counts = {"error_rate": self.rate, "errors": self.errors, "total": self.total}
+        return counts | {"interval_95": list(self.interval)} | self._by_kind()
+
+    def _by_kind(self) -> dict[str, Any]:
+        if (edits := self.edits) is None:
+            return {}
+
+        def rates(total: int) -> dict[str, float]:
+            counts = {"correct": edits.correct, "insertion": edits.insertions}
+            return {
+                f"{x}_rate": n / total for x, n in (counts | {"deletion": edits.deletions}).items()
+            }
+
+        # Ghitza and Sondhi's eqs. 10 and 11.
+        return edits._asdict() | {
+            **rates(self.total),
+            "of_spoken_and_inserted": rates(self.total + edits.insertions),
+            "sentences": len(self.sentences),
+            "sentence_errors": sum(x.errors > 0 for x in self.sentences),
+        }
 
 
 class McNemar(NamedTuple):
     """McNemar's exact, two-sided test of a system against a baseline on the same recordings.
 
+    For sentences, it is the sign test of their error counts.
+
     Attributes:
-        fixed: Recordings that only the baseline got wrong.
-        broken: Recordings that only the system got wrong.
+        fixed: Recordings in which the system made fewer errors.
+        broken: Recordings in which it made more.
     """
 
     fixed: int
@@ -60,7 +101,7 @@ class McNemar(NamedTuple):
 
 def mcnemar(baseline: Sequence[Prediction], system: Sequence[Prediction]) -> McNemar:
     """Compare two systems' predictions for the same recordings, in the same order."""
-    changes = [new.correct - old.correct for old, new in zip(baseline, system, strict=True)]
-    fixed, broken = changes.count(1), changes.count(-1)
+    changes = [new.errors - old.errors for old, new in zip(baseline, system, strict=True)]
+    fixed, broken = sum(x < 0 for x in changes), sum(x > 0 for x in changes)
     tail = float(bdtr(min(fixed, broken), fixed + broken, 0.5))
     return McNemar(fixed, broken, min(1.0, 2 * tail))

@@ -5,6 +5,7 @@ from hmmtorch.features.deltas import Deltas
 from hmmtorch.features.endpoints import Endpointer
 from hmmtorch.features.front_end import FrontEnd
 from hmmtorch.features.lpc import LPC
+from hmmtorch.features.mel_bands import MelBands
 from hmmtorch.features.mfcc import MFCC
 from hmmtorch.features.normalization import MeanNormalization
 from hmmtorch.features.pitch import Pitch
@@ -17,5 +18,6 @@ __all__ = [
     "FrameAveraging",
     "FrontEnd",
     "MeanNormalization",
+    "MelBands",
     "Pitch",
 ]

@@ -15,7 +15,7 @@ _TOP_OF_BAND = 0.95
 
 
 @functools.cache
-def _matrices(
+def _bank_and_dct(
     n_fft: int,
     low: float,
     high: float,
@@ -88,10 +88,13 @@ class MFCC(Component):
         spectrum = torch.fft.rfft(frames, n_fft)
         power = spectrum.real.square() + spectrum.imag.square()
 
-        shape = n_fft, self.low_hz, high, self.n_mels, self.n_coefficients
-        bank, dct = _matrices(*shape, sample_rate, frames.device)
+        bank, dct = self._matrices(n_fft, high, sample_rate, frames.device)
         bands = power.double() @ bank
         inside = length_mask(n_frames, bands.shape[1])
         peak = (bands.mean(-1) * inside).amax(1).clamp(min=1e-30)[:, None, None]
         cepstra = (bands / peak + 10 ** (-self.range_db / 10)).log() @ dct
         return cepstra.to(frames.dtype), n_frames
+
+    def _matrices(self, n_fft: int, high: float, rate: int, device: torch.device) -> list[Tensor]:
+        shape = n_fft, self.low_hz, high, self.n_mels, self.n_coefficients
+        return list(_bank_and_dct(*shape, rate, device))

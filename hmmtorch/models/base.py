@@ -13,6 +13,8 @@ from hmmtorch.data.batching import Batch, Batches, Check, Sequences
 from hmmtorch.emissions import Emission, Statistics
 from hmmtorch.emissions.tying import pool_statistics, tie_parameters
 from hmmtorch.errors import InputError
+from hmmtorch.features import FrontEnd
+from hmmtorch.features.framing import length_mask
 from hmmtorch.kernels import fused
 from hmmtorch.models.transitions import Transitions
 
@@ -38,7 +40,7 @@ class SequenceModel(Component):
     ) -> Batches:
         """The data as checked batches on this model's device, sized for this model.
 
-        ``options`` are the ``team``, ``speakers`` and ``boundaries`` of ``Batches``.
+        ``options`` are the ``team``, ``speakers``, ``boundaries`` and ``phones`` of ``Batches``.
         """
         budget = _SCORES_PER_BATCH.get(self.device.type, _SCORES_PER_GPU_BATCH)
         n_scores, n_features, check = self._batching()
@@ -65,19 +67,32 @@ class SequenceModel(Component):
         return None
 
 
-class Model(SequenceModel):
-    """Emissions and transitions for one or more stacked HMMs.
+class Decoder(SequenceModel):
+    """Finds what was said, be it a word or a sentence. Discriminative training needs no more."""
 
-    To the methods here, a batch's ``targets`` are the stacked models that own its sequences.
-    """
+    front_end: FrontEnd | None
+
+    def set_acoustic_scale(
+        self, scale: float | None = None, *, per_frame: bool | None = None
+    ) -> None:
+        """Set how sharp the posteriors are, by default as suits discriminative training.
+
+        It changes no decision. Objectives call it.
+
+        Args:
+            per_frame: Also divide each score by its sequence's length.
+        """
+        raise NotImplementedError
+
+    def contest(self, batch: Batch) -> Tensor:
+        """Scaled joint log probabilities ``(B, hypotheses)``. ``targets`` name the true ones."""
+        raise NotImplementedError
+
+
+class Estimable(SequenceModel):
+    """Emissions under some graph, which EM trains by ``accumulate`` and ``update``."""
 
     emissions: Emission
-    transitions: Transitions
-    models_per_word: int = 1
-
-    @property
-    def device(self) -> torch.device:
-        return self.transitions.final.device
 
     @property
     def initialized(self) -> bool:
@@ -93,23 +108,69 @@ class Model(SequenceModel):
         self.share_silence(mean=True)
 
     def share_silence(self, *, mean: bool = False) -> None:
-        """Set every silence state, if there are any, to the first of them or to their mean."""
-        if self.transitions.silence:
-            tie_parameters(self.emissions, self.transitions.silent_states(), mean=mean)
+        """Set any states that are one silence to the first of them, or to their mean."""
 
     def pooled(self, statistics: Statistics) -> Statistics:
-        """The emissions' statistics, with those of any silence states shared."""
-        if not self.transitions.silence:
-            return statistics
-        return pool_statistics(self.emissions, statistics, self.transitions.silent_states())
+        """The emissions' statistics, with those of any such states shared."""
+        return statistics
 
     def update_emissions(self, statistics: Statistics) -> None:
         self.emissions.update(self.pooled(statistics))
 
+    @torch.no_grad()
+    def accumulate(self, batch: Batch, *, best_path: bool = False) -> Statistics:
+        """The E-step on one batch. Sequences that no path explains are counted and left out."""
+        scores, emissions, transitions = self._expect(batch, best_path)
+        used = scores != -torch.inf
+        return Statistics(
+            emissions=emissions,
+            transitions=transitions,
+            log_likelihood=scores.masked_fill(~used, 0.0).sum(),
+            n_frames=(batch.lengths * used).sum().double(),
+            n_skipped=(~used).sum().double(),
+        )
+
+    @torch.no_grad()
+    def update(self, statistics: Statistics) -> None:
+        """The M-step."""
+        self.update_emissions(statistics["emissions"])
+        self._update_transitions(statistics["transitions"])
+        self.initialized = True
+
+    def _expect(self, batch: Batch, best_path: bool) -> tuple[Tensor, Statistics, Statistics]:
+        """Log likelihoods, and the statistics of the emissions and of the transitions."""
+        raise NotImplementedError
+
+    def _update_transitions(self, statistics: Statistics) -> None:
+        raise NotImplementedError
+
     def _batching(self) -> tuple[int, int | None, Check]:
         return self.emissions.total_states, self.emissions.n_features, self.emissions.find_faults
 
-    def _state_scores(self, frames: Tensor) -> Tensor:
+
+class Model(Estimable):
+    """Emissions and transitions for one or more stacked HMMs.
+
+    To the methods here, a batch's ``targets`` are the stacked models that own its sequences.
+    """
+
+    transitions: Transitions
+    models_per_word: int = 1
+
+    @property
+    def device(self) -> torch.device:
+        return self.transitions.final.device
+
+    def share_silence(self, *, mean: bool = False) -> None:
+        if self.transitions.silence:
+            tie_parameters(self.emissions, self.transitions.silent_states(), mean=mean)
+
+    def pooled(self, statistics: Statistics) -> Statistics:
+        if not self.transitions.silence:
+            return statistics
+        return pool_statistics(self.emissions, statistics, self.transitions.silent_states())
+
+    def state_scores(self, frames: Tensor) -> Tensor:
         """``(B, T, models, S)``."""
         return self.emissions(frames).unflatten(-1, (self.emissions.n_models, -1))
 
@@ -121,7 +182,7 @@ class Model(SequenceModel):
             if mixtures is not None and not mixtures[0].requires_grad:
                 inputs: Any = *mixtures, log_trans.log_trans, log_start, log_end, lengths
                 return fused.log_likelihood(*inputs)
-        return F.log_likelihood(self._state_scores(frames), *graph, lengths=lengths)
+        return F.log_likelihood(self.state_scores(frames), *graph, lengths=lengths)
 
     def own_trellis(self, batch: Batch) -> tuple[Any, ...]:
         """Arguments for ``hmmtorch.functional`` that run each sequence through its own model."""
@@ -137,25 +198,13 @@ class Model(SequenceModel):
             return self.emissions.accumulate(batch.frames, occupancy)
         return self.emissions.accumulate_own(batch.frames, occupancy, batch.targets)
 
-    @torch.no_grad()
-    def accumulate(self, batch: Batch, *, best_path: bool = False) -> Statistics:
-        """The E-step on one batch. Sequences that no path explains are counted and left out."""
+    def _expect(self, batch: Batch, best_path: bool) -> tuple[Tensor, Statistics, Statistics]:
         expected = F.expectations(*self.own_trellis(batch), best_path=best_path)
-        used = expected.scores != -torch.inf
-        return Statistics(
-            emissions=self.accumulate_emissions(batch, expected.occupancy),
-            transitions=self.transitions.accumulate(expected, batch.targets),
-            log_likelihood=expected.scores.masked_fill(~used, 0.0).sum(),
-            n_frames=(batch.lengths * used).sum().double(),
-            n_skipped=(~used).sum().double(),
-        )
+        emissions = self.accumulate_emissions(batch, expected.occupancy)
+        return expected.scores, emissions, self.transitions.accumulate(expected, batch.targets)
 
-    @torch.no_grad()
-    def update(self, statistics: Statistics) -> None:
-        """The M-step."""
-        self.update_emissions(statistics["emissions"])
-        self.transitions.update(statistics["transitions"])
-        self.initialized = True
+    def _update_transitions(self, statistics: Statistics) -> None:
+        self.transitions.update(statistics)
 
     @torch.no_grad()
     def draw(
@@ -163,7 +212,7 @@ class Model(SequenceModel):
     ) -> tuple[Batch, Tensor]:
         """A sequence of each of ``lengths`` from each of ``models``, and its states ``(B, T)``."""
         paths = self.transitions.sample(models, lengths, generator)
-        inside = torch.arange(paths.shape[1], device=self.device) < lengths[:, None]
+        inside = length_mask(lengths, paths.shape[1])
         drawn = self.emissions.sample(
             (paths + self.emissions.n_states * models[:, None])[inside], generator
         )

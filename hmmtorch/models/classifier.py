@@ -11,7 +11,7 @@ from torch import Tensor
 from hmmtorch.data.batching import Batch, Sequences
 from hmmtorch.errors import InputError, check_flag, check_number
 from hmmtorch.features import FrontEnd
-from hmmtorch.models.base import SequenceModel
+from hmmtorch.models.base import Decoder
 from hmmtorch.models.rejection import Rejector
 
 Label = str | int
@@ -42,15 +42,17 @@ class Decisions(NamedTuple):
         confidence: Its posterior, or 0 if no word is possible.
         support: What the rejector compares with its threshold. With none, the confidence.
         rejected: Whether the support is too low.
+        score: The word's score for each frame.
     """
 
     words: Tensor
     confidence: Tensor
     support: Tensor
     rejected: Tensor
+    score: Tensor
 
 
-class Classifier(SequenceModel):
+class Classifier(Decoder):
     """Chooses a label for each sequence. A subclass's ``forward`` scores every word."""
 
     labels: list[Label]
@@ -86,12 +88,11 @@ class Classifier(SequenceModel):
         values = [check_number(f"priors[{w!r}]", priors[w], positive=True) for w in self.labels]
         self.log_prior.copy_(torch.tensor(values, dtype=torch.float64).log().log_softmax(0))
 
-    def set_acoustic_scale(self, scale: float, *, per_frame: bool) -> None:
-        """Set how sharp the posteriors are. It changes no word's rank. MMI calls it.
-
-        Args:
-            per_frame: Also divide each score by its sequence's length.
-        """
+    def set_acoustic_scale(
+        self, scale: float | None = None, *, per_frame: bool | None = None
+    ) -> None:
+        """By default 0.3, for each frame. Whole likelihood ratios saturate any smooth loss."""
+        scale, per_frame = 0.3 if scale is None else scale, True if per_frame is None else per_frame
         self.acoustic_scale.fill_(check_number("acoustic_scale", scale, positive=True))
         self.per_frame.fill_(check_flag("per_frame", per_frame))
 
@@ -118,6 +119,9 @@ class Classifier(SequenceModel):
         """What the decision maximises, ``(B, words)``: the joint log probability, scaled."""
         return self._joint(self.word_scores(frames, lengths), lengths)
 
+    def contest(self, batch: Batch) -> Tensor:
+        return self.joint_scores(batch.frames, batch.lengths)
+
     @torch.no_grad()
     def predict_proba(self, sequences: Sequences) -> Tensor:
         """Each word's posterior, ``(B, words)``. It is all zero where no word is possible."""
@@ -132,7 +136,7 @@ class Classifier(SequenceModel):
 
     def predict(self, sequences: Sequences) -> list[Label | None]:
         """Each sequence's most probable label, or None if it is rejected or fits no word."""
-        words, confidence, _, rejected = self.decide(sequences)
+        words, confidence, _, rejected, _ = self.decide(sequences)
         choices = words.where((confidence > 0) & ~rejected, -1).tolist()
         return [self.labels[index] if index >= 0 else None for index in choices]
 
@@ -143,10 +147,11 @@ class Classifier(SequenceModel):
     def _decide(self, batch: Batch) -> Decisions:
         scores = self.word_scores(batch.frames, batch.lengths)
         confidence, words = _posteriors(self._joint(scores, batch.lengths)).max(1)
+        score = scores.gather(1, words[:, None])[:, 0] / batch.lengths
         if self.rejector is None:
-            return Decisions(words, confidence, confidence, confidence < 0)
+            return Decisions(words, confidence, confidence, confidence < 0, score)
         support = self.rejector(scores, batch.lengths, words).where(confidence > 0, -math.inf)
-        return Decisions(words, confidence, support, support < self.rejector.threshold)
+        return Decisions(words, confidence, support, support < self.rejector.threshold, score)
 
     def _indices(self, labels: Sequence[Any]) -> list[int]:
         known = {label: index for index, label in enumerate(self.labels)}

@@ -12,6 +12,7 @@ from hmmtorch import functional as F
 from hmmtorch.data.batching import Batch, Sequences
 from hmmtorch.errors import InputError, check_choice, check_count
 from hmmtorch.features import FrontEnd
+from hmmtorch.models.alignment import Alignment, runs
 from hmmtorch.models.base import Model
 from hmmtorch.models.classifier import Classifier, Label, vocabulary
 from hmmtorch.models.duration_scores import DurationScore
@@ -118,7 +119,7 @@ class Recognizer(Classifier, Model):
         """:meth:`log_prob` of a padded batch ``(B, T, D)``, whose padding must be finite."""
         if self.scoring == "forward":
             return self._by_word(self._log_likelihoods(frames, lengths))
-        best = F.viterbi(self._state_scores(frames), *self.transitions(), lengths=lengths)
+        best = F.viterbi(self.state_scores(frames), *self.transitions(), lengths=lengths)
         return self._by_word(best.scores)
 
     def word_scores(self, frames: Tensor, lengths: Tensor) -> Tensor:
@@ -128,7 +129,7 @@ class Recognizer(Classifier, Model):
         (log_trans, *ends), terms = self.transitions(), self.durations.word_terms(lengths)
         if self.durations.in_search:
             log_trans = self.durations.segment_graph(log_trans, lengths, frames.shape[1])
-        problem: Any = self._state_scores(frames), log_trans, *ends, lengths
+        problem: Any = self.state_scores(frames), log_trans, *ends, lengths
         best = F.viterbi(*problem)
         if not self.durations.in_search:
             terms = terms + self.durations.state_terms(best.paths, lengths)
@@ -150,6 +151,31 @@ class Recognizer(Classifier, Model):
         return first + torch.stack(
             [F.log_likelihood(*self.own_trellis(x)) for x in choices]
         ).argmax(0)
+
+    @torch.no_grad()
+    def best_states(self, batch: Batch) -> Tensor:
+        """The emission states ``(B, T)`` of the best path through each sequence's own word or,
+        with no targets, its most probable one. They are -1 where there is none."""
+        if batch.targets is None:
+            batch = batch._replace(targets=self.contest(batch).argmax(1))
+        models = self.best_models(batch)
+        paths = F.viterbi(*self.own_trellis(batch._replace(targets=models))).paths
+        return (paths + self.emissions.n_states * models[:, None]).where(paths >= 0, -1)
+
+    def align(self, sequences: Sequences, labels: Sequence[Any]) -> list[Alignment | None]:
+        """Where each sequence's word and its states lie, or None if no path explains it."""
+        batches = self.batches(sequences, labels)
+        return batches.each(lambda batch: map(self._alignment, self.best_states(batch).tolist()))
+
+    def _alignment(self, states: list[int]) -> Alignment | None:
+        if states[0] < 0:
+            return None
+        model, silence = states[0] // self.emissions.n_states, self.transitions.silence
+        word, size = str(self.labels[model // self.models_per_word]), self.transitions.sizes[model]
+        places = [state % self.emissions.n_states - silence for state in states if state >= 0]
+        spoken = range(int(size) - 2 * silence)
+        names = [f"{word}_{place + 1}" if place in spoken else "" for place in places]
+        return Alignment(runs([word * bool(name) for name in names]), [], runs(names))
 
     def _by_word(self, scores: Tensor) -> Tensor:
         if self.models_per_word == 1:

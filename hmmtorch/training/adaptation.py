@@ -6,11 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hmmtorch import functional as F
 from hmmtorch.data.batching import Batch, Sequences
 from hmmtorch.emissions import GaussianMixture, Neural, Statistics
 from hmmtorch.errors import InputError, check_count, check_number
-from hmmtorch.models import Recognizer
+from hmmtorch.models import Recognizer, Transcriber
 
 _SWEEPS = 10
 
@@ -26,32 +25,23 @@ def gaussians_of(model: Any) -> GaussianMixture:
     return emissions
 
 
-def _accumulate(model: Recognizer, batch: Batch, frames: Tensor) -> Statistics:
+def _accumulate(model: Recognizer | Transcriber, batch: Batch, frames: Tensor) -> Statistics:
     """Sums over the standardised ``batch.frames``, aligned as their adapted ``frames`` are."""
-    mixture, models = gaussians_of(model), model.best_models(batch._replace(frames=frames))
-    own = batch._replace(frames=frames, targets=models)
-    occupancy = F.posteriors(*model.own_trellis(own)).double()
-    parts = (
-        mixture.location,
-        (2 * mixture.whitening).exp(),
-        mixture.mixing() + mixture.whitening.sum(-1),
+    mixture, states = gaussians_of(model), model.best_states(batch._replace(frames=frames))
+    states, inside = states.clamp(min=0).flatten(), (states >= 0).flatten()
+    x, y = (
+        ((part.double() - mixture.center) / mixture.scale).flatten(0, 1)
+        for part in (batch.frames, frames)
     )
-    means, precisions, peaks = (
-        x.double().unflatten(0, (mixture.n_models, -1))[models].flatten(1, 2) for x in parts
-    )
-    x, y = (((part.double() - mixture.center) / mixture.scale) for part in (batch.frames, frames))
-    pulls = means * precisions
-    constant = peaks - (means * pulls).sum(-1) / 2
-    components = constant[:, None] + y @ pulls.mT - y.square() @ precisions.mT / 2
-    shares = (
-        components.unflatten(-1, (mixture.n_states, -1)).softmax(-1) * occupancy[..., None]
-    ).flatten(2)
-    extended = torch.nn.functional.pad(x, (0, 1), value=1.0).flatten(0, 1)
-    weights = (shares @ precisions).flatten(0, 1)
+    means, precisions = mixture.location[states].double(), (2 * mixture.whitening).exp()[states]
+    peaks = (mixture.mixing() + mixture.whitening.sum(-1))[states]
+    components = peaks - ((y[:, None] - means).square() * precisions).sum(-1) / 2
+    shares = (components.softmax(-1) * inside[:, None])[..., None] * precisions
+    extended = torch.nn.functional.pad(x, (0, 1), value=1.0)
     return Statistics(
-        count=occupancy.sum(),
-        linear=(shares @ pulls).flatten(0, 1).T @ extended,
-        quadratic=torch.stack([(extended.T * row) @ extended for row in weights.T]),
+        count=inside.sum().double(),
+        linear=(shares * means).sum(1).T @ extended,
+        quadratic=torch.stack([(extended.T * row) @ extended for row in shares.sum(1).T]),
     )
 
 
@@ -75,7 +65,7 @@ def _maximize(sums: Statistics, transform: Tensor, prior_frames: float) -> Tenso
 
 @torch.no_grad()
 def adapt(
-    recognizer: Recognizer,
+    recognizer: Recognizer | Transcriber,
     sequences: Sequences,
     labels: Sequence[Any] | None = None,
     *,
@@ -102,10 +92,7 @@ def adapt(
         return (mixture.center + mixture.scale * moved).to(mixture.location.dtype)
 
     def accumulate(batch: Batch) -> Statistics:
-        frames = apply(batch.frames)
-        if labels is None:
-            batch = batch._replace(targets=recognizer.joint_scores(frames, batch.lengths).argmax(1))
-        return _accumulate(recognizer, batch, frames)
+        return _accumulate(recognizer, batch, apply(batch.frames))
 
     for _ in range(check_count("n_iter", n_iter)):
         transform = _maximize(Statistics.total(map(accumulate, batches)), transform, prior_frames)

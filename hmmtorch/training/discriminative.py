@@ -19,7 +19,7 @@ from hmmtorch.data.batching import Batches, Sequences
 from hmmtorch.data.locations import PathLike, user_path
 from hmmtorch.distributed import ALONE, Team
 from hmmtorch.errors import InputError, check_choice, check_count, check_number
-from hmmtorch.models import Classifier, Recognizer
+from hmmtorch.models import Classifier, Decoder, Recognizer
 from hmmtorch.training import parameter_groups
 from hmmtorch.training.calibration import calibrate
 from hmmtorch.training.count_updates import CountUpdate
@@ -54,7 +54,7 @@ class Epochs(list[Epoch]):
 
 
 @torch.no_grad()
-def _evaluate(model: Classifier, objective: Objective, batches: Batches) -> list[float]:
+def _evaluate(model: Decoder, objective: Objective, batches: Batches) -> list[float]:
     """The mean loss and the error rate."""
     model.eval()
     sums = (totals(*objective.measure(model, batch), batch) for batch in batches)
@@ -69,7 +69,7 @@ def _is_setting(name: str, value: Any) -> bool:
 
 
 @contextmanager
-def _borrowed(model: Classifier, scoring: str | None) -> Iterator[None]:
+def _borrowed(model: Decoder, scoring: str | None) -> Iterator[None]:
     """Put the model's scoring, and torch's generators, back afterwards."""
     usual = getattr(model, "scoring", None)
     try:
@@ -128,7 +128,7 @@ class GradientDescent:
 
     def run(
         self,
-        model: Classifier,
+        model: Decoder,
         batches: Batches,
         held_out: Batches | None,
         *,
@@ -152,13 +152,15 @@ class GradientDescent:
             steps = self._steps(model, moving)
             history = self._loop(model, steps, batches, held_out, seed, progress, bookmark)
         model.eval()
-        calibrate(model, batches if natural is None else natural, progress=progress)
+        if isinstance(model, Classifier):
+            calibrate(model, batches if natural is None else natural, progress=progress)
         return history
 
-    def _steps(self, model: Classifier, moving: dict[str, Tensor]) -> GradientSteps | CountSteps:
+    def _steps(self, model: Decoder, moving: dict[str, Tensor]) -> GradientSteps | CountSteps:
         if isinstance(self.optimizer, CountUpdate):
             self.optimizer.check(getattr(model, "emissions", model))
-            assert isinstance(model, Recognizer)
+            if not isinstance(model, Recognizer):
+                raise InputError("Counts train isolated words only. Use an optimizer such as Adam.")
             groups_moving = set(map(parameter_groups.group_of, moving))
             if "network" in groups_moving or not groups_moving & {"means", "variances", "weights"}:
                 raise InputError(
@@ -174,11 +176,12 @@ class GradientDescent:
         )
 
     def _bookmark(
-        self, folder: Path, model: Classifier, batches: Batches, held_out: Batches | None, seed: int
+        self, folder: Path, model: Decoder, batches: Batches, held_out: Batches | None, seed: int
     ) -> Bookmark:
         parts = [batches] if held_out is None else [batches, held_out]
         modules = *model.modules(), *self.objective.modules()
         plain = [{x: y for x, y in vars(module).items() if _is_setting(x, y)} for module in modules]
+        words = [part.transcripts for part in parts]
         moving = [parameter.requires_grad for parameter in model.parameters()]
         tensors = [
             *model.state_dict().values(),
@@ -186,11 +189,11 @@ class GradientDescent:
             *(torch.tensor(x) for part in parts for x in (part.targets, part.lengths)),
             *(batch.frames.sum((1, 2)) for part in parts for batch in part),
         ]
-        return Bookmark(folder, repr((self, plain, moving, seed)), tensors, batches.team)
+        return Bookmark(folder, repr((self, plain, moving, seed, words)), tensors, batches.team)
 
     def _loop(
         self,
-        model: Classifier,
+        model: Decoder,
         steps: GradientSteps | CountSteps,
         batches: Batches,
         held_out: Batches | None,
@@ -231,7 +234,7 @@ class GradientDescent:
 
 
 def fit_discriminative(
-    recognizer: Classifier,
+    recognizer: Decoder,
     sequences: Sequences,
     labels: Sequence[Any],
     *,
@@ -276,8 +279,8 @@ def fit_discriminative(
         distributed: Share the work among the processes of torch's default group. Each must pass
             the same model and the same data.
     """
-    if not isinstance(recognizer, Classifier) or labels is None:
-        raise InputError("Discriminative training needs a Recognizer, and each sequence's label.")
+    if not isinstance(recognizer, Decoder) or labels is None:
+        raise InputError("Discriminative training needs a recognizer, and each sequence's label.")
     if held_out is not None and (
         not isinstance(held_out, tuple | list) or len(held_out) != 2 or held_out[1] is None
     ):

@@ -15,7 +15,15 @@ from hmmtorch.data.batching import Batches, Sequences
 from hmmtorch.distributed import ALONE, Team
 from hmmtorch.emissions import Statistics
 from hmmtorch.errors import InputError, check_choice, check_count, check_number
-from hmmtorch.models import Classifier, Model, Recognizer, SequenceModel, TemplateRecognizer
+from hmmtorch.models import (
+    Classifier,
+    Estimable,
+    Model,
+    Recognizer,
+    SequenceModel,
+    TemplateRecognizer,
+    Transcriber,
+)
 from hmmtorch.training import word_clusters
 from hmmtorch.training.calibration import calibrate
 from hmmtorch.training.initialization import Initialization
@@ -52,15 +60,17 @@ def _check_labels(model: SequenceModel, batches: Batches) -> None:
         raise InputError(f"The label {model.labels[min(missing)]!r} has no training sequence.")
 
 
-def _misfit(model: Model) -> str:
-    if model.transitions.durations:
+def _misfit(model: Estimable) -> str:
+    if isinstance(model, Transcriber):
+        return "too short for their transcripts"
+    if isinstance(model, Model) and model.transitions.durations:
         return "too short or too long for the model. Check min_duration and max_duration"
     return "too short for the model. Use fewer states or allow skips"
 
 
-def _check_every_word_was_seen(model: Model, statistics: Statistics) -> None:
+def _check_every_word_was_seen(model: Recognizer, statistics: Statistics) -> None:
     unseen = (statistics["transitions"]["start"].sum(1) == 0).nonzero().flatten().tolist()
-    if unseen and isinstance(model, Recognizer):
+    if unseen:
         raise InputError(
             "Every training sequence of the label "
             f"{model.labels[unseen[0] // model.models_per_word]!r} is {_misfit(model)}."
@@ -68,7 +78,10 @@ def _check_every_word_was_seen(model: Model, statistics: Statistics) -> None:
 
 
 def _revive(
-    model: Model, before: Statistics, expect: Callable[[], Statistics], generator: torch.Generator
+    model: Estimable,
+    before: Statistics,
+    expect: Callable[[], Statistics],
+    generator: torch.Generator,
 ) -> Statistics | None:
     """Revive dead components, and return the new statistics if the likelihood has not fallen.
 
@@ -96,9 +109,11 @@ class EM:
     method: str = "baum_welch"
     initialization: Initialization = Initialization()  # noqa: RUF009 (it is frozen)
     smoothing: DeletedInterpolation | None = None
+    unconstrained_iter: int = 0
 
     def __post_init__(self) -> None:
         check_count("max_iter", self.max_iter, minimum=0)
+        check_count("unconstrained_iter", self.unconstrained_iter, minimum=0)
         check_number("tol", self.tol)
         check_choice("method", self.method, ("baum_welch", "viterbi"))
         if not isinstance(self.smoothing, DeletedInterpolation | None):
@@ -109,10 +124,12 @@ class EM:
         _check_labels(model, batches)
         model.eval()  # Dropout would break EM's guarantee.
         if self.smoothing:
-            check_table(getattr(model, "emissions", model), "smoothing")
+            check_table(model.emissions if isinstance(model, Model) else model, "smoothing")
         generator = torch.Generator().manual_seed(check_count("seed", seed, minimum=0) % 2**63)
         history = History()
-        if isinstance(model, Model):
+        if self.unconstrained_iter and not isinstance(model, Transcriber):
+            raise InputError("unconstrained_iter is for continuous speech.")
+        if isinstance(model, Estimable):
             history = self._train(model, batches, generator, progress)
         elif isinstance(model, TemplateRecognizer) and (self.max_iter or not model.initialized):
             choose_templates(model, batches, generator, progress)
@@ -121,7 +138,7 @@ class EM:
         return history
 
     def _train(
-        self, model: Model, batches: Batches, generator: torch.Generator, progress: bool
+        self, model: Estimable, batches: Batches, generator: torch.Generator, progress: bool
     ) -> History:
         history = History()
 
@@ -140,12 +157,15 @@ class EM:
             revived = statistics and _revive(model, statistics, expect, generator)
             statistics = revived or expect()
             _record(model, history, statistics)
-            if fresh and len(history) == 1:
+            if fresh and len(history) == 1 and isinstance(model, Recognizer):
                 _check_every_word_was_seen(model, statistics)
             model.update(statistics)
             gain = history[-1] - history[-2] if len(history) > 1 else math.inf
             history.converged = not revived and self.tol > 0 and gain < self.tol * history.n_frames
-        if self.smoothing:
+        for _ in range(self.unconstrained_iter):
+            decode = functools.partial(model.accumulate, best_path=True)
+            model.update(gather(batches.without_transcripts(), decode, "Decoding freely", progress))
+        if self.smoothing and isinstance(model, Model):
             self.smoothing.run(model, batches, progress)
         if history.n_skipped:
             warnings.warn(
@@ -156,7 +176,7 @@ class EM:
         return history
 
 
-def _record(model: Model, history: History, statistics: Statistics) -> None:
+def _record(model: Estimable, history: History, statistics: Statistics) -> None:
     history.append(float(statistics["log_likelihood"]))
     history.n_frames = int(statistics["n_frames"])
     history.n_skipped = int(statistics["n_skipped"])
@@ -181,18 +201,21 @@ def fit(
     smoothing: DeletedInterpolation | None = None,
     speakers: Sequence[Any] | None = None,
     boundaries: Sequence[Sequence[int] | None] | None = None,
+    phones: Sequence[Sequence[Any] | None] | None = None,
+    unconstrained_iter: int = 0,
     seed: int = 0,
     progress: bool = True,
     distributed: bool = False,
 ) -> History:
-    """Train an HMM, or all the words of a Recognizer at once, by maximum likelihood.
+    """Train an HMM, a Transcriber, or all the words of a Recognizer at once, by maximum likelihood.
 
     A recognizer's duration terms and rejector are then fitted, even with ``max_iter=0``. A
     ``TemplateRecognizer`` gets its templates, and the history is empty.
 
     Args:
         sequences: A list of ``(T, D)`` arrays or tensors, of any lengths.
-        labels: For a Recognizer, each sequence's label.
+        labels: For a Recognizer, each sequence's label. For a Transcriber, its transcript, or None
+            to let it pass through any sequence of units.
         max_iter: The most iterations of EM.
         tol: Stop when the log likelihood gains less than this for each frame. 0 never stops.
         method: ``"baum_welch"``, or ``"viterbi"`` to count along the best paths only.
@@ -202,6 +225,10 @@ def fit(
             the first one.
         boundaries: For each sequence, None or the frame at which each state after the first
             starts. A left-to-right model that has any starts from those, not from equal segments.
+        phones: For a phoneme codebook: for each sequence, None or a list of ``(phone, first
+            frame, end frame)``.
+        unconstrained_iter: A Transcriber then re-trains this often on its own decoding into any
+            sequence of units, with no regard to the transcripts (Juang and Rabiner, section 4.1).
         progress: Show progress bars on a terminal.
         distributed: Share the work among the processes of torch's default group. Each must pass
             the same model and the same data.
@@ -215,7 +242,9 @@ def fit(
         method=method,
         initialization=initialization,
         smoothing=smoothing,
+        unconstrained_iter=unconstrained_iter,
     )
     team = Team.current() if distributed else ALONE
-    batches = model.batches(sequences, labels, team=team, speakers=speakers, boundaries=boundaries)
+    marks = {"speakers": speakers, "boundaries": boundaries, "phones": phones}
+    batches = model.batches(sequences, labels, team=team, **marks)
     return em.run(model, batches, seed=seed, progress=progress)

@@ -12,15 +12,23 @@ from torch import Tensor
 
 from hmmtorch import functional as F
 from hmmtorch.data.batching import Batch, Batches, send
-from hmmtorch.emissions import Emission, GaussianMixture, Statistics
+from hmmtorch.decoding import LanguageModel
+from hmmtorch.emissions import Emission, GaussianMixture, PhonemeQuantized, Statistics
 from hmmtorch.emissions.histogram_fit import HistogramFit
 from hmmtorch.errors import InputError, check_choice, check_count, check_flag, check_number
-from hmmtorch.models import Model, Recognizer
+from hmmtorch.models import Estimable, Model, Recognizer, SecondOrderHMM, Transcriber
 from hmmtorch.models.distance import stacked_distance
 from hmmtorch.training import word_clusters
+from hmmtorch.training.contexts import tie_contexts
 from hmmtorch.training.passes import gather
 from hmmtorch.training.smoothing import accept_unseen, check_table
-from hmmtorch.training.starting import FirstSegments, partition, preview_frames, sample_frames
+from hmmtorch.training.starting import (
+    FirstSegments,
+    partition,
+    phone_frames,
+    preview_frames,
+    sample_frames,
+)
 
 log = logging.getLogger(__name__)
 
@@ -32,7 +40,8 @@ class Initialization:
     """How ``fit`` sets up a model that has not been trained.
 
     A left-to-right model starts flat, from equal segments, and goes through segmental k-means
-    (Rabiner et al., section 2.1). Any other starts from a k-means clustering of all its frames.
+    (Rabiner et al., section 2.1). Any other starts from a k-means clustering of all its frames. A
+    ``Transcriber`` starts with every state alike, and goes through Baum-Welch alone.
 
     Attributes:
         segmental_iter: Loops of segmental k-means: a Viterbi segmentation, then new densities.
@@ -52,6 +61,10 @@ class Initialization:
             their ``"dtw"`` distances, or by ``"likelihood"`` (Juang and Rabiner, section 4.4).
         clustering_iter: Rounds of training and dividing again, for the second.
         n_sampled_frames: About how many frames set the units, codebooks and k-means.
+        flat_iter: A transcriber's iterations before it has contexts or mixtures.
+        max_merge_loss: A phone's states in two contexts are merged if that loses less log
+            likelihood than this (Juang and Rabiner, section 4.4).
+        min_state_frames: Or if one has fewer frames than this.
     """
 
     segmental_iter: int = 4
@@ -65,13 +78,18 @@ class Initialization:
     word_clustering: str = "likelihood"
     clustering_iter: int = 4
     n_sampled_frames: int = 20_000
+    flat_iter: int = 10
+    max_merge_loss: float = 300.0
+    min_state_frames: float = 100.0
 
     def __post_init__(self) -> None:
         check_choice("mixtures", self.mixtures, ("kmeans", "baum_welch"))
         check_choice("word_clustering", self.word_clustering, ("likelihood", "dtw"))
         for name in ("segmental_iter", "reestimate_iter", "growth_iter", "clustering_iter"):
             check_count(name, getattr(self, name), minimum=0)
-        check_number("min_distance", self.min_distance)
+        check_count("flat_iter", self.flat_iter)
+        for name in ("min_distance", "max_merge_loss", "min_state_frames"):
+            check_number(name, getattr(self, name))
         check_flag("count_transitions", self.count_transitions)
         check_count("histogram_bins", self.histogram_bins, minimum=5 * bool(self.histogram_bins))
         check_count("n_sampled_frames", self.n_sampled_frames, minimum=100)
@@ -80,10 +98,15 @@ class Initialization:
 
     @torch.no_grad()
     def run(
-        self, model: Model, batches: Batches, generator: torch.Generator, progress: bool
+        self, model: Estimable, batches: Batches, generator: torch.Generator, progress: bool
     ) -> Batches:
         """Set the model's parameters. Returns the batches, with the model that owns each sequence
         as its target."""
+        if isinstance(model, Transcriber):
+            self._embed(model, batches, generator, progress)
+            return batches
+        model = model.hmm if isinstance(model, SecondOrderHMM) else model
+        assert isinstance(model, Model)
         emissions, steps = model.emissions, _Steps(self, model, generator, progress)
         if self.histogram_bins and type(emissions) is not GaussianMixture:
             raise InputError(f"histogram_bins is for Gaussians, not {type(emissions).__name__}.")
@@ -95,10 +118,7 @@ class Initialization:
             check_table(emissions, "acceptance_factor", hard=True)
         if model.transitions.width is None and any(x is not None for x in batches.boundaries or ()):
             raise InputError("boundaries are for left-to-right models.")
-        if type(emissions).preview is not Emission.preview:
-            emissions.preview(preview_frames(batches, self.n_sampled_frames))
-        everything = np.arange(len(batches.lengths))
-        emissions.reset(sample_frames(batches, everything, self.n_sampled_frames, generator))
+        self._reset(emissions, batches, generator)
         model.share_silence()
         if isinstance(model, Recognizer) and model.models_per_word > 1:
             batches = self._divide(model, batches, steps)
@@ -112,6 +132,34 @@ class Initialization:
         model.initialized = True
         return batches
 
+    def _reset(self, emissions: Emission, batches: Batches, generator: torch.Generator) -> None:
+        if isinstance(emissions, PhonemeQuantized):
+            emissions.preview_phones(phone_frames(batches))
+        elif type(emissions).preview is not Emission.preview:
+            emissions.preview(preview_frames(batches, self.n_sampled_frames))
+        everything = np.arange(len(batches.lengths))
+        emissions.reset(sample_frames(batches, everything, self.n_sampled_frames, generator))
+
+    def _embed(
+        self, model: Transcriber, batches: Batches, generator: torch.Generator, progress: bool
+    ) -> None:
+        """Embedded training. Sequences with no transcript wait until there is a model."""
+        known = {index: x for index, x in enumerate(batches.transcripts or ()) if x is not None}
+        if not any(known.values()):
+            raise InputError("An untrained Transcriber needs labels: each sequence's transcript.")
+        if isinstance(order := model.language_model, int):
+            texts = map(" ".join, known.values())
+            model.set_language_model(LanguageModel.estimate(texts, order=order).to(model.device))
+        self._reset(model.emissions, batches, generator)
+        labelled = batches.subset(np.array(list(known)))
+        _baum_welch(model, labelled, self.flat_iter, progress)
+        if model.units.context != "none" and not model.units.tying:
+            tie_contexts(model, labelled, self.max_merge_loss, self.min_state_frames, progress)
+            log.info("Merging contexts left %d states.", model.emissions.n_states)
+            _baum_welch(model, labelled, self.growth_iter, progress)
+        while model.emissions.grow(generator):
+            _baum_welch(model, labelled, self.growth_iter, progress)
+
     def _divide(self, model: Recognizer, words: Batches, steps: "_Steps") -> Batches:
         assert words.targets is not None
         together = words.with_targets(words.targets * model.models_per_word)
@@ -123,6 +171,11 @@ class Initialization:
             steps.start(divided)
             divided = word_clusters.by_likelihood(model, words, fallback=divided)
         return divided
+
+
+def _baum_welch(model: Estimable, batches: Batches, n_iter: int, progress: bool) -> None:
+    for _ in range(n_iter):
+        model.update(gather(batches, model.accumulate, "Re-estimating", progress))
 
 
 @dataclass
@@ -145,10 +198,7 @@ class _Steps:
         self.segmental_kmeans(batches, options.segmental_iter)
 
     def baum_welch(self, batches: Batches, n_iter: int) -> None:
-        for _ in range(n_iter):
-            self.model.update(
-                gather(batches, self.model.accumulate, "Re-estimating", self.progress)
-            )
+        _baum_welch(self.model, batches, n_iter, self.progress)
 
     def segmental_kmeans(self, batches: Batches, n_loops: int) -> None:
         for loop in range(n_loops):
@@ -198,7 +248,7 @@ class _Steps:
 
     def _distance(self, before: Model, batches: Batches) -> float:
         """From sequences as long as some of each model's own."""
-        owners = np.zeros_like(batches.lengths) if batches.targets is None else batches.targets
+        owners = batches.owners
         chosen = [np.flatnonzero(owners == owner)[:_DISTANCE_DRAWS] for owner in np.unique(owners)]
         rows, device = np.concatenate(chosen), self.model.device
         models, lengths = (

@@ -16,7 +16,7 @@ from hmmtorch import functional as F
 from hmmtorch.data.batching import Batch
 from hmmtorch.emissions import GaussianMixture
 from hmmtorch.errors import InputError, check_count, check_number
-from hmmtorch.models import Classifier, Recognizer
+from hmmtorch.models import Decoder, Recognizer
 from hmmtorch.training.objectives import Objective, spoken
 
 
@@ -82,8 +82,10 @@ class MDI(Objective):
         self.min_variance = check_number("min_variance", min_variance, positive=True)
         self.n_steps = check_count("n_steps", n_steps)
 
-    def prepare(self, model: Classifier) -> None:
+    def prepare(self, model: Decoder) -> None:
         mixture = getattr(model, "emissions", None)
+        if not isinstance(model, Recognizer):
+            raise InputError("MDI is for HMMs of isolated words.")
         if type(mixture) is not GaussianMixture or mixture.covariance != "diagonal":
             raise InputError("MDI needs Gaussian mixtures with diagonal covariances.")
         super().prepare(model)

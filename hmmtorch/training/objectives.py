@@ -9,24 +9,30 @@ from torch.nn.functional import cross_entropy
 
 from hmmtorch.data.batching import Batch
 from hmmtorch.errors import check_flag, check_number
-from hmmtorch.models import Classifier
+from hmmtorch.models import Decoder
 
 
 class Objective(nn.Module, ABC):
     """A loss for the training loop to minimise.
 
     Args:
-        acoustic_scale: Multiplies the joint log probabilities. The trained recognizer keeps it.
-        per_frame: Also divide them by the sequence's length. Raw likelihood ratios saturate any
-            smooth loss, which leaves a well-trained model with no gradient.
+        acoustic_scale: Multiplies the joint log probabilities. The trained model keeps it. By
+            default, 0.3 for isolated words, and a transcriber's own.
+        per_frame: Also divide them by the sequence's length, as is the default for isolated
+            words. Raw likelihood ratios saturate any smooth loss, which leaves a well-trained
+            model with no gradient.
     """
 
-    def __init__(self, *, acoustic_scale: float = 0.3, per_frame: bool = True) -> None:
+    def __init__(
+        self, *, acoustic_scale: float | None = None, per_frame: bool | None = None
+    ) -> None:
         super().__init__()
-        self.acoustic_scale = check_number("acoustic_scale", acoustic_scale, positive=True)
-        self.per_frame = check_flag("per_frame", per_frame)
+        if acoustic_scale is not None:
+            check_number("acoustic_scale", acoustic_scale, positive=True)
+        self.acoustic_scale = acoustic_scale
+        self.per_frame = None if per_frame is None else check_flag("per_frame", per_frame)
 
-    def prepare(self, model: Classifier) -> None:
+    def prepare(self, model: Decoder) -> None:
         """Called once, before training."""
         model.set_acoustic_scale(self.acoustic_scale, per_frame=self.per_frame)
 
@@ -35,7 +41,8 @@ class Objective(nn.Module, ABC):
         """Each sequence's loss, ``(B,)``.
 
         Args:
-            scores: The model's ``joint_scores``, ``(B, words)``. A rival's may be ``-inf``.
+            scores: The model's ``joint_scores``, ``(B, words)``. A rival's may be ``-inf``. For
+                sentences there are two columns: the transcript, and all its rivals together.
             batch: The sequences, with the index of each spoken word in ``targets``.
         """
 
@@ -44,9 +51,9 @@ class Objective(nn.Module, ABC):
         usable = spoken(scores, batch) != -math.inf
         return self(scores.masked_fill(~usable, 0.0), batch) * usable[:, 0]
 
-    def measure(self, model: Classifier, batch: Batch) -> tuple[Tensor, Tensor]:
+    def measure(self, model: Decoder, batch: Batch) -> tuple[Tensor, Tensor]:
         """The losses and the scores. Override it for a loss that needs more than the scores."""
-        scores = model.joint_scores(batch.frames, batch.lengths)
+        scores = model.contest(batch)
         return self.losses(scores, batch), scores
 
 
@@ -78,7 +85,11 @@ class BoostedMMI(Objective):
     """MMI with ``boost`` added to every rival's scaled score, so that it asks for a margin."""
 
     def __init__(
-        self, *, boost: float = 2.0, acoustic_scale: float = 0.3, per_frame: bool = True
+        self,
+        *,
+        boost: float = 2.0,
+        acoustic_scale: float | None = None,
+        per_frame: bool | None = None,
     ) -> None:
         super().__init__(acoustic_scale=acoustic_scale, per_frame=per_frame)
         self.boost = check_number("boost", boost)
@@ -94,7 +105,11 @@ class Corrective(Objective):
     word's scaled score. Only errors and near misses have a gradient."""
 
     def __init__(
-        self, *, margin: float = 2.0, acoustic_scale: float = 0.3, per_frame: bool = True
+        self,
+        *,
+        margin: float = 2.0,
+        acoustic_scale: float | None = None,
+        per_frame: bool | None = None,
     ) -> None:
         super().__init__(acoustic_scale=acoustic_scale, per_frame=per_frame)
         self.margin = check_number("margin", margin)
@@ -118,8 +133,8 @@ class MCE(Objective):
         *,
         sharpness: float = 2.0,
         margin: float = 0.0,
-        acoustic_scale: float = 0.3,
-        per_frame: bool = True,
+        acoustic_scale: float | None = None,
+        per_frame: bool | None = None,
     ) -> None:
         super().__init__(acoustic_scale=acoustic_scale, per_frame=per_frame)
         self.sharpness = check_number("sharpness", sharpness, positive=True)

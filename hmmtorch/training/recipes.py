@@ -6,15 +6,17 @@ import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from hmmtorch.data import Augmentation, FeatureSet, Utterance
 from hmmtorch.data.augmentation import Joined
 from hmmtorch.data.batching import Batches
+from hmmtorch.data.spans import Span
 from hmmtorch.data.splits import hold_out
 from hmmtorch.distributed import ALONE, Team
 from hmmtorch.errors import InputError, check_flag, check_number
-from hmmtorch.models import Classifier
+from hmmtorch.models import Decoder, SentenceDecoder
+from hmmtorch.training.decoding_weights import choose_weights
 from hmmtorch.training.discriminative import Epochs, GradientDescent
 from hmmtorch.training.em import EM, History
 
@@ -34,6 +36,8 @@ class Recipe:
         refit: Then train again on all the data, for that many epochs.
         augmentation: Perturbed copies of the training recordings, for the discriminative stage.
             They did EM no good on held-out speakers.
+        choose_weights: For continuous speech, a model trained without the held-out data also
+            picks the language model's weight and the insertion penalty on it.
     """
 
     name: str = "ml"
@@ -42,10 +46,12 @@ class Recipe:
     held_out_fraction: float = 0.2
     refit: bool = True
     augmentation: Augmentation | None = None
+    choose_weights: bool = True
 
     def __post_init__(self) -> None:
         check_number("held_out_fraction", self.held_out_fraction, maximum=0.5)
         check_flag("refit", self.refit)
+        check_flag("choose_weights", self.choose_weights)
         if not isinstance(self.gradient, GradientDescent | None):
             raise InputError(
                 f"The settings {self.gradient} need a discriminative recipe, such as train=mmi."
@@ -55,19 +61,20 @@ class Recipe:
 class Trained(NamedTuple):
     """A model and its learning curves. ``check`` is the run that had held-out data."""
 
-    model: Classifier
+    model: Decoder
     em: History
     epochs: Epochs | None = None
     check: Epochs | None = None
 
 
 def train_recipes(
-    start: Classifier,
+    start: Decoder,
     features: FeatureSet,
     utterances: Sequence[Utterance],
     recipes: Mapping[str, Recipe],
     *,
     boundaries: Sequence[Sequence[int] | None] | None = None,
+    phones: Sequence[Sequence[Span] | None] | None = None,
     seed: int = 0,
     team: Team = ALONE,
     resume: Path | None = None,
@@ -75,7 +82,7 @@ def train_recipes(
     """Train a copy of ``start`` by each recipe. Recipes with the same EM share one ML model.
 
     A ``start`` that is already trained is the ML model of any discriminative recipe, as it is.
-    ``boundaries`` are those of ``fit``, and ``resume`` that of ``fit_discriminative``.
+    ``boundaries`` and ``phones`` are as for ``fit``, and ``resume`` as for ``fit_discriminative``.
     """
     everything = frozenset(range(len(utterances)))
     skip_em = start.initialized and any(recipe.gradient for recipe in recipes.values())
@@ -94,6 +101,7 @@ def train_recipes(
             team=team,
             speakers=[utterances[index].speaker for index in indices + copies],
             boundaries=boundaries and [boundaries[i] for i in indices] + [None] * len(copies),
+            phones=phones and [phones[i] for i in indices] + [None] * len(copies),
         )
 
     @functools.cache
@@ -107,10 +115,22 @@ def train_recipes(
             log.info("ML on %d recordings: log likelihood %.3f a frame.", len(part), per_frame)
         return Trained(model, history)
 
+    def choose(model: SentenceDecoder, held: frozenset[int]) -> tuple[float, float]:
+        choose_weights(model, batches(held), progress=True)
+        weights = model.lm_weight, model.insertion_penalty
+        message = "On %d held-out recordings, lm_weight=%g and insertion_penalty=%g are best."
+        log.info(message, len(held), *weights)
+        return weights
+
+    @functools.cache
+    def ml_weights(em: EM, held: frozenset[int]) -> tuple[float, float]:
+        model: Any = copy.deepcopy(ml(em, everything - held).model)
+        return choose(model, held)
+
     def refine(
-        name: str, recipe: Recipe, descent: GradientDescent, held: frozenset[int]
+        name: str, recipe: Recipe, descent: GradientDescent, held: frozenset[int], first: Trained
     ) -> Trained:
-        model, history, *_ = copy.deepcopy(ml(recipe.em, everything - held))
+        model, history, *_ = first
         data = batches(everything - held, recipe.augmentation), batches(held) if held else None
         epochs = descent.run(
             model,
@@ -120,23 +140,37 @@ def train_recipes(
             resume=resume,
             natural=batches(everything - held),
         )
-        first, kept = epochs[0], epochs[epochs.kept]
+        before, kept = epochs[0], epochs[epochs.kept]
         if held:
             message = "%s: epoch %d is best on %d held-out recordings: error %.2f%%, from %.2f%%."
-            rates = (100 * (epoch.held_out_error_rate or 0) for epoch in (kept, first))
+            rates = (100 * (epoch.held_out_error_rate or 0) for epoch in (kept, before))
             log.info(message, name.upper(), epochs.kept, len(held), *rates)
         else:
-            log.info("%s: training loss %.4f, from %.4f.", name.upper(), kept.loss, first.loss)
+            log.info("%s: training loss %.4f, from %.4f.", name.upper(), kept.loss, before.loss)
         return Trained(model, history, epochs, epochs if held else None)
 
     def train(name: str, recipe: Recipe) -> Trained:
-        if recipe.gradient is None:
-            return ml(recipe.em, everything)
         held = frozenset(hold_out(utterances, recipe.held_out_fraction, seed))
-        checked = refine(name, recipe, recipe.gradient, held)
-        if not (checked.check and recipe.refit):
-            return checked
-        descent = replace(recipe.gradient, epochs=checked.check.kept)
-        return refine(name, recipe, descent, frozenset())._replace(check=checked.check)
+        # A model that came trained may have seen the held-out data.
+        tuned = isinstance(start, SentenceDecoder) and not start.initialized
+        tuned = tuned and recipe.choose_weights and bool(held)
+
+        def begin(part: frozenset[int]) -> Trained:
+            trained: Any = copy.deepcopy(ml(recipe.em, part))
+            if tuned:
+                trained.model.set_weights(*ml_weights(recipe.em, held))
+            return trained
+
+        if recipe.gradient is None:
+            return begin(everything)
+        result = checked = refine(name, recipe, recipe.gradient, held, begin(everything - held))
+        if checked.check and recipe.refit:
+            descent = replace(recipe.gradient, epochs=checked.check.kept)
+            result = refine(name, recipe, descent, frozenset(), begin(everything))
+        if tuned:
+            assert isinstance(result.model, SentenceDecoder)
+            assert isinstance(checked.model, SentenceDecoder)
+            result.model.set_weights(*choose(checked.model, held))
+        return result._replace(check=checked.check)
 
     return {name: train(name, recipe) for name, recipe in recipes.items()}

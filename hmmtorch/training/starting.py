@@ -1,5 +1,6 @@
 """The first sight of the data: samples of its frames, and a first occupancy of the states."""
 
+from collections import defaultdict
 from collections.abc import Iterable
 
 import numpy as np
@@ -41,8 +42,14 @@ def preview_frames(batches: Batches, n_frames: int) -> Tensor:
     return torch.cat(batches.sequences(indices)).detach()
 
 
-def _owners(batches: Batches) -> np.ndarray:
-    return np.zeros_like(batches.lengths) if batches.targets is None else batches.targets
+def phone_frames(batches: Batches) -> dict[str, Tensor]:
+    """The frames of each phone that the data marks."""
+    parts = defaultdict(list)
+    for index, spans in enumerate(batches.phones):
+        for frames in batches.sequences(np.array([index])) if spans else ():
+            for label, start, end in spans:
+                parts[label].append(frames[start:end].detach())
+    return {label: torch.cat(own) for label, own in sorted(parts.items())}
 
 
 class FirstSegments:
@@ -53,7 +60,7 @@ class FirstSegments:
     """
 
     def __init__(self, model: Model, batches: Batches) -> None:
-        self._model, owners = model, _owners(batches)
+        self._model, owners = model, batches.owners
         sizes = model.transitions.sizes.cpu().numpy()[owners]
         later = np.arange(1, model.emissions.n_states)
         self._starts = -(-later * batches.lengths[:, None] // sizes[:, None])
@@ -93,7 +100,7 @@ def partition(
     model: Model, batches: Batches, n_frames: int, generator: torch.Generator
 ) -> Iterable[Statistics]:
     """Each model's statistics, from a clustering of its frames that ignores their order."""
-    owners = _owners(batches)
+    owners = batches.owners
     for index in np.unique(owners).tolist():
         frames = sample_frames(batches, np.flatnonzero(owners == index), n_frames, generator)
         size = int(model.transitions.sizes[index])

@@ -14,7 +14,7 @@ from hmmtorch import functional as F
 from hmmtorch.data.batching import Batch, Batches
 from hmmtorch.distributed import Team
 from hmmtorch.emissions import Statistics
-from hmmtorch.models import Classifier, Recognizer
+from hmmtorch.models import Decoder, Recognizer
 from hmmtorch.progress import track
 from hmmtorch.training.count_updates import CountUpdate
 from hmmtorch.training.objectives import Objective, spoken
@@ -65,7 +65,7 @@ class GradientSteps:
 
     def __init__(
         self,
-        model: Classifier,
+        model: Decoder,
         objective: Objective,
         groups: dict[float, list[Tensor]],
         make: Callable[..., Optimizer],
@@ -158,8 +158,7 @@ class CountSteps:
         with torch.enable_grad():
             losses = self._objective.losses(scores.requires_grad_(), batch)
             (slopes,) = torch.autograd.grad(losses.sum(), scores)
-        state_scores = emissions(batch.frames).unflatten(-1, (emissions.n_models, -1))
-        problem = state_scores, *model.transitions(), batch.lengths
+        problem = model.state_scores(batch.frames), *model.transitions(), batch.lengths
         expected = F.expectations(*problem, best_path=model.scoring == "viterbi")
         # A word's weight goes to the best of its models.
         by_word = expected.scores.unflatten(1, (len(model.labels), -1))

@@ -12,14 +12,43 @@ from hmmtorch.data import Utterance
 from hmmtorch.emissions import Emission
 from hmmtorch.errors import InputError, check_choice, check_count, check_flag
 from hmmtorch.features import FrontEnd
-from hmmtorch.models import HMM, Classifier, DurationScore, Recognizer, Rejector, TemplateRecognizer
+from hmmtorch.models import (
+    HMM,
+    Classifier,
+    Decoder,
+    DurationScore,
+    Recognizer,
+    Rejector,
+    TemplateRecognizer,
+)
 
 Priors = str | Mapping[Any, float]
 
 
 class Builder(ABC):
-    """Builds an untrained classifier for a corpus."""
+    """Builds an untrained model for a corpus."""
 
+    front_end: FrontEnd
+
+    @abstractmethod
+    def build(self, utterances: Sequence[Utterance]) -> Decoder: ...
+
+
+def bound_emissions(
+    front_end: FrontEnd, emissions: Callable[..., Emission], options: Mapping[str, Any]
+) -> Callable[[], Emission]:
+    """What makes one word's or one unit's emissions. Mistakes show before any audio is read."""
+    if "feature_kinds" in inspect.signature(emissions).parameters:
+        options = {**options, "feature_kinds": front_end.feature_kinds}
+    make = functools.partial(emissions, n_features=front_end.n_features, **options)
+    try:
+        make()
+    except TypeError as error:
+        raise InputError(f"The model's settings do not fit its emissions: {error}.") from error
+    return make
+
+
+class _WordBuilder(Builder):
     def __init__(self, front_end: FrontEnd, priors: Priors, rejector: Rejector | None) -> None:
         if not isinstance(priors, Mapping):
             check_choice("priors", priors, ("uniform", "empirical"))
@@ -54,7 +83,7 @@ def _segment_counts(utterances: Sequence[Utterance]) -> dict[str, int]:
     return {label: len(utterance.segments or ()) for label, utterance in first.items()}
 
 
-class WordModels(Builder):
+class WordModels(_WordBuilder):
     """Builds a ``Recognizer``. A word whose recordings have segments gets a state for each.
 
     Args:
@@ -87,11 +116,7 @@ class WordModels(Builder):
         **emission_options: Any,
     ) -> None:
         super().__init__(front_end, priors, rejector)
-        if "feature_kinds" in inspect.signature(emissions).parameters:
-            emission_options["feature_kinds"] = front_end.feature_kinds
-        self._emissions = functools.partial(
-            emissions, n_features=front_end.n_features, **emission_options
-        )
+        self._emissions = bound_emissions(front_end, emissions, emission_options)
         scored = durations is None or isinstance(durations, DurationScore)
         make: Any = HMM if scored else durations
         if not callable(make):
@@ -122,7 +147,7 @@ class WordModels(Builder):
         return Recognizer.from_hmms(hmms, **self._common)
 
 
-class WordTemplates(Builder):
+class WordTemplates(_WordBuilder):
     """Builds a ``TemplateRecognizer``, which takes ``options``. The rest are ``WordModels``'s."""
 
     def __init__(

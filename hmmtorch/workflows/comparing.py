@@ -13,7 +13,7 @@ from hmmtorch.errors import InputError
 from hmmtorch.evaluation import McNemar, mcnemar
 from hmmtorch.evaluation.plots import Chart
 from hmmtorch.evaluation.report import write_report
-from hmmtorch.models import Classifier, Recognizer
+from hmmtorch.models import Classifier, Decoder, Recognizer, SentenceDecoder, Transcriber
 from hmmtorch.training import Recipe
 from hmmtorch.workflows.builders import Builder
 from hmmtorch.workflows.scoring import write_json
@@ -50,24 +50,27 @@ def _charts(systems: dict[str, System]) -> Iterator[Chart]:
             losses["held out"] = [epoch.held_out_loss or 0 for epoch in trained.check]
             errors["held out"] = [100 * (epoch.held_out_error_rate or 0) for epoch in trained.check]
         yield Chart(name.upper(), "Epoch", "Loss", losses)
-        yield Chart(name.upper(), "Epoch", "Error rate (%)", errors)
+        what = "Error rate" if isinstance(trained.model, Classifier) else "Sentences in doubt"
+        yield Chart(name.upper(), "Epoch", f"{what} (%)", errors)
 
 
-def _parts(model: Classifier) -> dict[str, str]:
+def _parts(model: Decoder) -> dict[str, str]:
     parts: dict[str, Any] = {"Model": model}
     if isinstance(model, Recognizer):
         parts = {
             "Emissions": model.emissions,
             "Durations": model.transitions.durations or model.durations,
         }
+    if isinstance(model, Transcriber):
+        parts |= {"Emissions": model.emissions, "Units": model.units}
+    parts["Rejector"] = getattr(model, "rejector", None)
 
     def text(part: Any) -> str:
         plain = (x for x in part.settings().items() if isinstance(x[1], str | int | float))
         return f"{type(part).__name__}({', '.join(f'{name}={value}' for name, value in plain)})"
 
-    return {
-        name: text(part) for name, part in (parts | {"Rejector": model.rejector}).items() if part
-    }
+    size = {"Words": str(len(model.labels))} if isinstance(model, Classifier) else {}
+    return size | {name: text(part) for name, part in parts.items() if part}
 
 
 def _write(
@@ -84,7 +87,6 @@ def _write(
         title=f"{' against '.join(map(str.upper, systems))} on {corpus}",
         facts={
             "Data": data if len(folds) == 1 else f"{len(folds)} folds, pooled",
-            "Words": str(len(model.labels)),
             **_parts(model),
             "Device": str(model.device),
             "Seed": str(seed),
@@ -92,12 +94,13 @@ def _write(
         systems={name: system.results.predictions for name, system in systems.items()},
         tests=comparison.tests,
         charts=list(_charts(systems)),
+        scoring=model.scoring if isinstance(model, SentenceDecoder) else None,
     )
 
 
 def compare(
     folds: Sequence[Fold],
-    model: Builder | Classifier,
+    model: Builder | Decoder,
     recipes: Sequence[Recipe],
     *,
     corpus_name: str = "the test data",

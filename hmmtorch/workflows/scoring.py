@@ -3,22 +3,23 @@
 import json
 import logging
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from torch import Tensor
-
 from hmmtorch.atomic import write_atomically
 from hmmtorch.data import FeatureCache, FeatureSet, Utterance
+from hmmtorch.data.augmentation import Perturbation
+from hmmtorch.data.batching import Sequences
 from hmmtorch.data.locations import PathLike, user_path
+from hmmtorch.decoding import Scoring
 from hmmtorch.distributed import Team
 from hmmtorch.errors import InputError, check_flag
 from hmmtorch.evaluation import ErrorRate, Prediction, write_predictions
 from hmmtorch.evaluation.rejection import rejection_metrics
 from hmmtorch.features import FrontEnd
-from hmmtorch.models import Classifier
+from hmmtorch.models import Classifier, Decoder, SentenceDecoder
 from hmmtorch.progress import track
 from hmmtorch.training.adaptation import adapt as adapted_features
 from hmmtorch.training.adaptation import gaussians_of
@@ -58,6 +59,9 @@ class Results(NamedTuple):
         """What metrics.json holds."""
         rate = self.error_rate
         metrics = {**(rate.as_json() if rate else {}), "statuses": self.statuses}
+        if any(row.lenient_edits for row in self.predictions):
+            lenient = [row._replace(edits=row.lenient_edits) for row in self.predictions]
+            metrics["with_equivalents"] = ErrorRate.of(lenient).as_json()
         if rate and any(row.support is not None for row in self.predictions):
             metrics["rejection"] = rejection_metrics(self.predictions)
         return metrics | ({"adapted": self.adapted.metrics} if self.adapted else {})
@@ -80,7 +84,7 @@ class Results(NamedTuple):
 
 
 def front_end_of(model: Any) -> FrontEnd:
-    if not isinstance(model, Classifier) or model.front_end is None:
+    if not isinstance(model, Decoder) or model.front_end is None:
         raise InputError(
             "This model has no front end, so it cannot read audio. Use a checkpoint from "
             "`hmmtorch train`, or build the Recognizer with front_end=."
@@ -90,24 +94,30 @@ def front_end_of(model: Any) -> FrontEnd:
 
 def features_to_score(cache: FeatureCache, utterances: Sequence[Utterance]) -> FeatureSet:
     """Features to be scored. A bad file is reported and passed over."""
-    paths = [utterance.path for utterance in utterances]
+    paths = [utterance.source for utterance in utterances]
     features = cache.features(paths, skip_unusable=True, team=Team.current())
     for failure in list(features.failures.values())[:_FAILURES_SHOWN]:
         log.warning("%s", failure)
     return features
 
 
-def _rows(decisions: Iterable[Tensor]) -> list[tuple[Any, ...]]:
-    return list(zip(*(part.tolist() for part in decisions), strict=True))
+def _rows(recognizer: Any, sequences: Sequences) -> list[tuple[Any, ...]]:
+    """Each sequence's decision, which ends with its score."""
+    if isinstance(recognizer, SentenceDecoder):
+        return list(recognizer.decide(sequences))
+    return list(zip(*(part.tolist() for part in recognizer.decide(sequences)), strict=True))
 
 
-def _decide(recognizer: Classifier, features: FeatureSet) -> list[tuple[Any, ...]]:
-    team = Team.current()
-    own = team.share(features)
-    return team.rejoin(_rows(recognizer.decide(own) if own else ()))
+def _decide(recognizer: Decoder, features: FeatureSet) -> list[tuple[Any, ...]]:
+    """At whichever speed each recording scores best."""
+    team, speeds = Team.current(), getattr(recognizer.front_end, "search_speeds", ())
+    others = (features.perturbed(Perturbation(0, speed, 0.0, None), team) for speed in speeds)
+    shares = map(team.share, [features, *others])
+    versions = [_rows(recognizer, own) if own else [] for own in shares]
+    return team.rejoin([max(x, key=lambda row: row[-1]) for x in zip(*versions, strict=True)])
 
 
-def check_adaptable(recognizer: Classifier, utterances: Sequence[Utterance]) -> None:
+def check_adaptable(recognizer: Decoder, utterances: Sequence[Utterance]) -> None:
     gaussians_of(recognizer)
     if unnamed := [u for u in utterances if u.speaker is None]:
         raise InputError(
@@ -127,21 +137,39 @@ def _decide_adapted(
     groups = list(speakers.values())
     own = track(team.share(groups), "Adapting to speakers", show=True)
     found = team.rejoin(
-        [_rows(recognizer.decide(adapted_features(recognizer, features.subset(x)))) for x in own]
+        [_rows(recognizer, adapted_features(recognizer, features.subset(x))) for x in own]
     )
     rows = dict(zip(chain(*groups), chain(*found), strict=True))
     return [rows[index] for index in range(len(rows))]
 
 
+def _word(recognizer: Classifier, blank: Prediction, length: int, decision: Any) -> Prediction:
+    word, confidence, support, rejected, _ = decision
+    if not confidence > 0:
+        return blank._replace(status="too_long" if length > recognizer.max_frames else "too_short")
+    known = blank.label is None or blank.label in map(str, recognizer.labels)
+    return blank._replace(
+        predicted=str(recognizer.labels[word]),
+        confidence=confidence,
+        status="rejected" if rejected else "ok" if known else "unknown_label",
+        support=support if recognizer.rejector else None,
+    )
+
+
+def _with_edits(row: Prediction, scoring: Scoring) -> Prediction:
+    texts = row.label or "", row.predicted or ""
+    lenient = scoring.edits(*texts, lenient=True) if scoring.equivalents else None
+    return row._replace(edits=scoring.edits(*texts), lenient_edits=lenient)
+
+
 def predict(
-    recognizer: Classifier,
+    recognizer: Decoder,
     features: FeatureSet,
     utterances: Sequence[Utterance],
     *,
     adapt_to_speakers: bool = False,
 ) -> list[Prediction]:
     """A row for each of ``utterances``, given their :func:`features_to_score`."""
-    labels = [str(label) for label in recognizer.labels]
     usable = [u for index, u in enumerate(utterances) if index not in features.failures]
     found = (
         _decide_adapted(recognizer, features, usable)
@@ -151,24 +179,24 @@ def predict(
     scored = zip(features.lengths, found, strict=True)
 
     def row(index: int, utterance: Utterance) -> Prediction:
-        path, label = utterance.name or str(utterance.path), utterance.label
+        blank = Prediction(utterance.name or str(utterance.path), None, None, "ok", utterance.label)
         if failure := features.failures.get(index):
-            return Prediction(path, None, None, failure.status, label)
-        length, (word, confidence, support, rejected) = next(scored)
-        if not confidence > 0:
-            status = "too_long" if length > recognizer.max_frames else "too_short"
-            return Prediction(path, None, None, status, label)
-        status = "ok" if label is None or label in labels else "unknown_label"
-        support = support if recognizer.rejector else None
-        return Prediction(
-            path, labels[word], confidence, "rejected" if rejected else status, label, support
-        )
+            return blank._replace(status=failure.status)
+        if isinstance(recognizer, Classifier):
+            return _word(recognizer, blank, *next(scored))
+        text, confidence, _ = next(scored)[1]
+        if text is None:
+            return blank._replace(status="too_short")
+        return blank._replace(predicted=text, confidence=confidence)
 
-    return [row(index, utterance) for index, utterance in enumerate(utterances)]
+    rows = [row(index, utterance) for index, utterance in enumerate(utterances)]
+    if not isinstance(recognizer, SentenceDecoder):
+        return rows
+    return [x if x.label is None else _with_edits(x, recognizer.scoring) for x in rows]
 
 
 def score(
-    recognizer: Classifier,
+    recognizer: Decoder,
     utterances: Sequence[Utterance],
     *,
     output: PathLike | None = None,

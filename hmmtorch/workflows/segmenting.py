@@ -1,4 +1,4 @@
-"""Between a recording's segments, in seconds, and the boundaries of its states, in frames."""
+"""Between a recording's segments and phones, in seconds, and the same in frames."""
 
 import logging
 import math
@@ -7,7 +7,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hmmtorch.data import FeatureSet, Utterance, read_audio
+from hmmtorch.data import FeatureSet, Span, Utterance, read_audio
+from hmmtorch.data.audio import duration_of
 from hmmtorch.emissions import GaussianMixture
 from hmmtorch.errors import InputError
 from hmmtorch.features import FrontEnd
@@ -17,28 +18,55 @@ from hmmtorch.training import fit
 log = logging.getLogger(__name__)
 
 _PHONE_SECONDS = 0.1
+_OVERRUN = 0.5  # Seconds. Labels that go further past the audio are in other units.
 _TAKES = 4  # Of each word, by different speakers if they are known.
 
 
-def state_boundaries(front_end: FrontEnd, utterance: Utterance) -> list[int] | None:
-    """The first frame of each segment after the first. A frame belongs where its centre is."""
+def clock_of(front_end: FrontEnd, utterance: Utterance) -> tuple[float, float]:
+    """``FrontEnd.frame_clock``. Only an endpointer makes it depend on the audio."""
+    audio = read_audio(utterance.source) if front_end.endpointer else ([0.0], front_end.sample_rate)
+    return front_end.frame_clock(*audio)
+
+
+def _frames(front_end: FrontEnd, utterance: Utterance, times: Sequence[float]) -> list[int]:
+    """The first frame at or after each time. A frame belongs where its centre is."""
+    first, step = clock_of(front_end, utterance)
+    return [math.ceil((time - first) / step) for time in times]
+
+
+def _check_within(utterance: Utterance, what: str, start: float) -> None:
+    if start >= (duration := duration_of(utterance.source)):
+        raise InputError(
+            f"{utterance.source} lasts {duration:.2f} s, but has a {what} that starts at "
+            f"{start:g}. Times are in seconds."
+        )
+
+
+def state_boundaries(front_end: FrontEnd, utterance: Utterance, n_frames: int) -> list[int] | None:
+    """The first frame of each segment after the first."""
     if not utterance.segments:
         return None
-    samples, rate = read_audio(utterance.path)
-    if utterance.segments[-1] >= len(samples) / rate:
-        raise InputError(
-            f"{utterance.path} lasts {len(samples) / rate:.2f} s, but has a segment that starts at "
-            f"{utterance.segments[-1]:g}. Times are in seconds."
-        )
-    first, step = front_end.frame_clock(samples, rate)
-    n_frames = len(front_end.extract([samples], rate)[0])
-    frames = [math.ceil((start - first) / step) for start in utterance.segments[1:]]
+    _check_within(utterance, "segment", utterance.segments[-1])
+    frames = _frames(front_end, utterance, utterance.segments[1:])
     if np.diff([0, *frames, n_frames]).min() <= 0:
         log.warning(
             "A segment of %s gets no frame: it is too short, or is trimmed as silence.",
             utterance.path,
         )
     return np.clip(frames, 0, n_frames).astype(int).tolist()
+
+
+def phone_spans(
+    front_end: FrontEnd, utterance: Utterance, n_frames: int, *, by_sex: bool
+) -> list[Span] | None:
+    """The recording's phones, in frames."""
+    if not utterance.phones:
+        return None
+    _check_within(utterance, "phone", utterance.phones[-1].start - _OVERRUN)
+    frames = _frames(front_end, utterance, [x for span in utterance.phones for x in span[1:]])
+    bounds = np.clip(frames, 0, n_frames).reshape(-1, 2).tolist()
+    sex = f" {utterance.sex}" if by_sex and utterance.sex else ""
+    return [Span(x.label + sex, *y) for x, y in zip(utterance.phones, bounds, strict=True)]
 
 
 def label_segments(
@@ -55,7 +83,7 @@ def label_segments(
     for indices in words.values():
         by_speaker = {utterances[index].speaker or index: index for index in reversed(indices)}
         own = sorted(by_speaker.values())[:_TAKES]
-        clocks = [front_end.frame_clock(*read_audio(utterances[index].path)) for index in own]
+        clocks = [clock_of(front_end, utterances[index]) for index in own]
         seconds = np.mean(features.subset(indices).lengths) * clocks[0][1]
         n_states = min(max(2, round(seconds / _PHONE_SECONDS)), *features.subset(own).lengths)
         emissions = GaussianMixture(n_states, 1, front_end.n_features, variance_floor=0.01)

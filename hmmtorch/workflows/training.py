@@ -15,7 +15,7 @@ from hmmtorch.data.locations import PathLike, user_path
 from hmmtorch.distributed import Team
 from hmmtorch.errors import check_flag
 from hmmtorch.evaluation import Prediction
-from hmmtorch.models import Classifier, save
+from hmmtorch.models import Classifier, Decoder, SentenceDecoder, save
 from hmmtorch.training import Recipe, Trained, train_recipes
 from hmmtorch.workflows.builders import Builder
 from hmmtorch.workflows.scoring import (
@@ -25,7 +25,7 @@ from hmmtorch.workflows.scoring import (
     front_end_of,
     predict,
 )
-from hmmtorch.workflows.segmenting import state_boundaries
+from hmmtorch.workflows.segmenting import phone_spans, state_boundaries
 from hmmtorch.workflows.setup import choose_device
 
 log = logging.getLogger(__name__)
@@ -45,16 +45,22 @@ class System(NamedTuple):
 
 
 def train_on(
-    start: Classifier,
+    start: Decoder,
     features: FeatureSet,
     utterances: Sequence[Utterance],
     recipes: Mapping[str, Recipe],
     seed: int,
     resume: Path | None = None,
 ) -> dict[str, Trained]:
-    """``train_recipes``, starting from any segments that the recordings have."""
-    boundaries = [state_boundaries(front_end_of(start), utterance) for utterance in utterances]
-    options: Any = {"boundaries": boundaries, "seed": seed, "team": Team.current()}
+    """``train_recipes``, starting from any segments and phones that the recordings have."""
+    front_end, pairs = front_end_of(start), list(zip(utterances, features.lengths, strict=True))
+    by_sex = isinstance(start, Classifier)
+    options: Any = {
+        "boundaries": [state_boundaries(front_end, *pair) for pair in pairs],
+        "phones": [phone_spans(front_end, *pair, by_sex=by_sex) for pair in pairs],
+        "seed": seed,
+        "team": Team.current(),
+    }
     return train_recipes(start, features, utterances, recipes, resume=resume, **options)
 
 
@@ -68,7 +74,7 @@ def forget_resumption(output: Path) -> None:
 
 def train_systems(
     folds: Sequence[Fold],
-    model: Builder | Classifier,
+    model: Builder | Decoder,
     recipes: Mapping[str, Recipe],
     *,
     device: str | torch.device,
@@ -91,9 +97,12 @@ def train_systems(
             start = model.build(utterances) if isinstance(model, Builder) else copy.deepcopy(model)
         if output is not None:
             describe(start)  # If it cannot be saved, say so before it is trained.
+        if isinstance(start, SentenceDecoder):
+            for utterance in utterances:
+                start.check_transcript((utterance.label or "").split(), str(utterance.source))
         if adapt:
             check_adaptable(start, [u for fold in folds for u in fold.test])
-        features = store.features([utterance.path for utterance in utterances], team=team)
+        features = store.features([utterance.source for utterance in utterances], team=team)
         return train_on(start.to(device), features, utterances, recipes, seed, resume)
 
     modes = [False, True] if check_flag("adapt", adapt) else [False]
@@ -119,7 +128,7 @@ def train_systems(
 
 def train(
     folds: Sequence[Fold],
-    model: Builder | Classifier,
+    model: Builder | Decoder,
     recipe: Recipe,
     *,
     output: PathLike | None = None,

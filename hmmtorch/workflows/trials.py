@@ -14,7 +14,7 @@ from hmmtorch.data.splits import hold_out
 from hmmtorch.distributed import Team
 from hmmtorch.evaluation import ErrorRate, Prediction
 from hmmtorch.features import FrontEnd
-from hmmtorch.models import Classifier, Recognizer
+from hmmtorch.models import Classifier, Decoder, Recognizer
 from hmmtorch.training import Recipe
 from hmmtorch.training.calibration import calibrate
 from hmmtorch.workflows.builders import Builder
@@ -44,7 +44,7 @@ class Trials:
         self._fold, self._device, self._seed, self._cache = fold, device, seed, cache
         self._held = sorted(hold_out(fold.train, _HELD_OUT, seed))
         self._sets: dict[str, tuple[FeatureSet, FeatureSet]] = {}
-        self._models: dict[Any, Classifier] = {}
+        self._models: dict[Any, Decoder] = {}
         self._segmented = fold.train if any(u.segments for u in fold.train) else None
         self.model_labelled: list[Utterance] = []
 
@@ -66,7 +66,7 @@ class Trials:
     def _features(self, front_end: FrontEnd) -> tuple[FeatureSet, FeatureSet]:
         store = FeatureCache(front_end, self._cache, device=self._device)
         if store.folder.name not in self._sets:
-            train = store.features([u.path for u in self._fold.train], team=Team.current())
+            train = store.features([u.source for u in self._fold.train], team=Team.current())
             self._sets[store.folder.name] = train, features_to_score(store, self._fold.test)
         return self._sets[store.folder.name]
 
@@ -83,7 +83,7 @@ class Trials:
             self.model_labelled = [u for u in self._segmented if u.segments]
         return self._segmented
 
-    def _trained(self, setup: Setup, part: list[int]) -> Classifier:
+    def _trained(self, setup: Setup, part: list[int]) -> Decoder:
         """Setups that differ only in how they score share their trained models."""
         everything = self._utterances(setup)
         utterances = [everything[index] for index in part]
@@ -95,7 +95,7 @@ class Trials:
             plain.set_durations(None)
             plain.set_rejector(None)
         fixed = [
-            plain.log_prior.tolist(),
+            plain.log_prior.tolist() if isinstance(plain, Classifier) else None,
             *(x.tolist() for x in plain.buffers() if x.dtype == torch.bool),
         ]
         key = json.dumps([describe(plain), fixed]), setup.recipe, setup.segmented, len(part)

@@ -26,7 +26,7 @@ def test_starts_are_read_in_order(text, tmp_path):
 @pytest.mark.parametrize(
     ("rows", "message"),
     [
-        ("a.wav,soon", "line 2, has the start 'soon'"),
+        ("a.wav,soon", "line 2, has 'soon', which is not a time"),
         ("a.wav,-1", "'-1'"),
         ("a.wav,nan", "'nan'"),
         ("a.wav,1\na.wav,1.0", "line 3, starts a second segment"),
@@ -42,9 +42,9 @@ def test_a_fault_is_named(rows, message, tmp_path):
 
 def test_a_frame_belongs_to_the_segment_of_its_centre(tmp_path):
     soundfile.write(path := tmp_path / "a.wav", np.sin(np.arange(8000)), 8000)
-    assert state_boundaries(FRONT_END, Utterance(path, segments=(0, 0.095, 0.505))) == [9, 50]
+    assert state_boundaries(FRONT_END, Utterance(path, segments=(0, 0.095, 0.505)), 98) == [9, 50]
     with pytest.raises(ht.InputError, match="Times are in seconds"):
-        state_boundaries(FRONT_END, Utterance(path, segments=(0, 95)))
+        state_boundaries(FRONT_END, Utterance(path, segments=(0, 95)), 98)
 
 
 def test_a_words_recordings_must_agree_on_their_number_of_segments():

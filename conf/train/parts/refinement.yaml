@@ -1,5 +1,4 @@
-held_out_fraction: 0.2  # Of the training speakers, to pick the best epoch. 0 runs them all.
-refit: true  # Then train again on everything, for that many epochs.
+refit: true  # After the held-out check, train again on everything for the best number of epochs.
 gradient:
   _target_: hmmtorch.training.GradientDescent
   epochs: 4

@@ -1,0 +1,21 @@
+defaults:
+  - _common
+  - _self_
+
+checkpoint: ???
+input: ???  # A manifest, a Kaldi data folder, a folder, a glob or one file.
+encoding: null  # A manifest's, if it is not UTF-8.
+
+hydra:
+  job:
+    name: align
+  help:
+    template: |
+      usage: hmmtorch align checkpoint=FILE input=MANIFEST|FOLDER|GLOB|FILE [KEY=VALUE ...]
+
+      Write when each word, phone and state was spoken, as CTM and as Praat TextGrids.
+      A recording with no label is aligned with what the model recognises.
+
+      Settings:
+      $CONFIG
+      hydra.run.dir=DIR chooses where results go.

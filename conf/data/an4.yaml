@@ -1,0 +1,3 @@
+# CMU's AN4, with its lexicon and its unigram model.
+_target_: hmmtorch.data.read_an4
+root: ???  # The folder that holds etc/ and wav/.

@@ -1,0 +1,4 @@
+# @package _global_
+defaults:
+  - continuous
+  - override /data: an4

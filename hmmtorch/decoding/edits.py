@@ -1,0 +1,103 @@
+"""Setting recognised words against spoken ones."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hmmtorch.component import Component
+from hmmtorch.errors import InputError, check_choice
+
+Pair = tuple[str | None, str | None]
+
+_COSTS = {"sclite": (4, 3), "levenshtein": (1, 1)}  # Of a substitution, and of a gap.
+_MATCH, _INSERT, _DELETE = range(3)
+
+
+class Edits(NamedTuple):
+    """Counts of words."""
+
+    correct: int = 0
+    substitutions: int = 0
+    deletions: int = 0
+    insertions: int = 0
+
+    @classmethod
+    def sum(cls, parts: Iterable["Edits"]) -> "Edits":
+        return cls(*map(sum, zip(*parts, strict=True)))
+
+    @property
+    def errors(self) -> int:
+        return self.substitutions + self.deletions + self.insertions
+
+    @property
+    def total(self) -> int:
+        """The words that were spoken."""
+        return self.correct + self.substitutions + self.deletions
+
+
+def check_words(name: str, words: Any) -> list[str]:
+    if not isinstance(words, list | tuple) or not all(isinstance(x, str) for x in words):
+        raise InputError(f"{name} must be a list of text, not {words!r}. Put quotes round numbers.")
+    return list(words)
+
+
+class Scoring(Component):
+    """How the errors in a transcript are counted.
+
+    Args:
+        pauses: Words that are left out of both transcripts.
+        equivalents: What may stand for each spoken word, in a lenient count.
+        costs: ``"sclite"`` aligns the two exactly as NIST's program does. ``"levenshtein"`` gives
+            every edit the same cost.
+    """
+
+    def __init__(
+        self,
+        *,
+        pauses: Sequence[str] = (),
+        equivalents: Mapping[str, Sequence[str]] | Sequence[Any] | None = None,
+        costs: str = "sclite",
+    ) -> None:
+        super().__init__()
+        self.pauses = check_words("pauses", pauses)
+        self.equivalents = {
+            str(word): check_words(f"equivalents[{word!r}]", others)
+            for word, others in dict(equivalents or ()).items()
+        }
+        self.costs = check_choice("costs", costs, _COSTS)
+
+    def settings(self) -> dict[str, Any]:
+        return super().settings() | {"equivalents": list(self.equivalents.items())}
+
+    def pairs(self, spoken: str, recognised: str, *, lenient: bool = False) -> list[Pair]:
+        """The cheapest alignment of two transcripts. None is a gap.
+
+        Edit-distance libraries align under unit costs only, and know no equivalents.
+        """
+        said, heard = ([x for x in y.split() if x not in self.pauses] for y in (spoken, recognised))
+        (substitution, gap), words = _COSTS[self.costs], np.array(heard, str)
+        row = gaps = gap * np.arange(len(heard) + 1)
+        steps = np.full((len(said) + 1, len(gaps)), _INSERT, np.int8)
+        for i, word in enumerate(said, 1):
+            wrong = ~np.isin(words, self._accepted(word, lenient))
+            across = np.append(row[0] + 2 * gap, row[:-1] + substitution * wrong)
+            row = np.minimum.accumulate(np.minimum(across, row + gap) - gaps) + gaps
+            inserted = np.append(False, row[1:] == row[:-1] + gap)
+            steps[i] = np.select([row == across, inserted], [_MATCH, _INSERT], _DELETE)
+        pairs, i, j = [], len(said), len(heard)
+        while i or j:
+            down, along = int(steps[i, j] != _INSERT), int(steps[i, j] != _DELETE)
+            i, j = i - down, j - along
+            pairs.append((said[i] if down else None, heard[j] if along else None))
+        return pairs[::-1]
+
+    def edits(self, spoken: str, recognised: str, *, lenient: bool = False) -> Edits:
+        """The counts in :meth:`pairs`."""
+        pairs = self.pairs(spoken, recognised, lenient=lenient)
+        correct = sum(b in self._accepted(a, lenient) for a, b in pairs if a)
+        insertions, deletions = (sum(pair[side] is None for pair in pairs) for side in (0, 1))
+        return Edits(correct, len(pairs) - correct - deletions - insertions, deletions, insertions)
+
+    def _accepted(self, word: str, lenient: bool) -> list[str]:
+        return [word, *self.equivalents.get(word, ())] if lenient else [word]

@@ -1,0 +1,86 @@
+"""Words as sequences of phones."""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from hmmtorch.component import Component
+from hmmtorch.data.locations import PathLike, user_path
+from hmmtorch.data.text import read_fields
+from hmmtorch.errors import InputError
+
+_VARIANT = re.compile(r"(?<=.)\(\d+\)$")
+_PROBABILITY = re.compile(r"[01]?\.\d+(e-\d+)?")
+
+
+class Lexicon(Component):
+    """Each word's pronunciations.
+
+    Args:
+        entries: From a word to its phones, such as ``"T UW"``, or to a list of such texts. Or
+            pairs of those, in which a word may come again.
+
+    Attributes:
+        pronunciations: From each word to its tuples of phones.
+    """
+
+    def __init__(self, entries: Mapping[str, Any] | Iterable[Sequence[Any]]) -> None:
+        super().__init__()
+        self.pronunciations: dict[str, list[tuple[str, ...]]] = {}
+        pairs: Any = entries.items() if isinstance(entries, Mapping) else entries
+        for word, spelled in pairs:
+            if not isinstance(word, str) or word.split() != [word]:
+                raise InputError(f"A word must be text with no spaces, not {word!r}.")
+            own = self.pronunciations.setdefault(word, [])
+            for text in spelled if isinstance(spelled, list | tuple) and spelled else [spelled]:
+                if not isinstance(text, str) or not text.split():
+                    raise InputError(f"The phones of {word!r} must be like 'T UW', not {text!r}.")
+                own += [] if tuple(text.split()) in own else [tuple(text.split())]
+        if not self.pronunciations:
+            raise InputError("A lexicon needs at least one word.")
+
+    @classmethod
+    def of_whole_words(cls, words: Iterable[str]) -> "Lexicon":
+        """Each word is a unit of its own."""
+        return cls({word: word for word in sorted(set(words))})
+
+    @classmethod
+    def read(cls, path: PathLike, *, encoding: str | None = None) -> "Lexicon":
+        """A file with a word and its phones on each line, as CMUdict, Sphinx and Kaldi have.
+
+        An alternative repeats the word, or marks it as ``WORD(2)``. Comments, and a column of
+        probabilities, are passed over.
+        """
+        path, entries = user_path(path), []
+        for where, (word, *phones) in read_fields(path, encoding):
+            if word.startswith((";;;", "##")) or word == "#":
+                continue
+            phones = phones[: phones.index("#")] if "#" in phones[1:] else phones
+            phones = phones[1:] if phones and _PROBABILITY.fullmatch(phones[0]) else phones
+            if not phones:
+                raise InputError(f"{where}, has the word {word!r} but no phones after it.")
+            entries.append((_VARIANT.sub("", word), " ".join(phones)))
+        if not entries:
+            raise InputError(f"{path} lists no words.")
+        return cls(entries)
+
+    @property
+    def phones(self) -> list[str]:
+        return sorted({x for own in self.pronunciations.values() for way in own for x in way})
+
+    def check(self, words: Sequence[str], where: str) -> None:
+        """Refuse a transcript that has a word which is not here."""
+        for word in words:
+            if word not in self.pronunciations:
+                like = [x for x in self.pronunciations if x.casefold() == word.casefold()]
+                advice = f"It has {like[0]!r}: case matters." if like else "Add it, or correct it."
+                raise InputError(
+                    f"The transcript of {where} has the word {word!r}, which is not in the "
+                    f"lexicon. {advice}"
+                )
+
+    def settings(self) -> dict[str, Any]:
+        return {"entries": [[x, list(map(" ".join, y))] for x, y in self.pronunciations.items()]}
+
+    def extra_repr(self) -> str:
+        return f"{len(self.pronunciations)} words, {len(self.phones)} phones"

@@ -1,0 +1,70 @@
+"""Log energies in a few wide mel bands (Zhang et al.)."""
+
+import functools
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hmmtorch.errors import check_count, check_number
+from hmmtorch.features.mfcc import MFCC
+
+
+@functools.cache
+def _bands(
+    n_fft: int,
+    low: float,
+    high: float,
+    n_bands: int,
+    overlap: float,
+    rate: int,
+    device: torch.device,
+) -> Tensor:
+    """How much of each FFT bin lies in each band, ``(bins, n_bands)``."""
+    bottom, top = np.log1p(np.array([low, high]) / 700)
+    width = (top - bottom) / (1 + (n_bands - 1) * (1 - overlap))
+    starts = bottom + np.arange(n_bands) * width * (1 - overlap)
+    lows, highs = (700 * np.expm1(edges) * n_fft / rate for edges in (starts, starts + width))
+    bins = np.arange(n_fft // 2 + 1)[:, None]
+    inside = np.minimum(bins + 0.5, highs) - np.maximum(bins - 0.5, lows)
+    return torch.from_numpy(inside.clip(min=0)).to(device)
+
+
+class MelBands(MFCC):
+    """Flat bands of equal mel width, with no cosine transform. The other arguments are ``MFCC``'s.
+
+    Args:
+        overlap: The share of a band that the next one also covers.
+    """
+
+    def __init__(
+        self,
+        *,
+        n_bands: int = 12,
+        overlap: float = 0.25,
+        window_ms: float = 25.0,
+        hop_ms: float = 10.0,
+        preemphasis: float = 0.0,
+        low_hz: float = 60.0,
+        high_hz: float | None = None,
+        range_db: float = 60.0,
+    ) -> None:
+        super().__init__(
+            n_coefficients=check_count("n_bands", n_bands),
+            n_mels=n_bands,
+            window_ms=window_ms,
+            hop_ms=hop_ms,
+            preemphasis=preemphasis,
+            low_hz=low_hz,
+            high_hz=high_hz,
+            range_db=range_db,
+        )
+        self.n_bands, self.overlap = n_bands, check_number("overlap", overlap, maximum=0.9)
+
+    @property
+    def feature_kinds(self) -> list[str]:
+        return ["spectrum"] * self.n_bands
+
+    def _matrices(self, n_fft: int, high: float, rate: int, device: torch.device) -> list[Tensor]:
+        bands = _bands(n_fft, self.low_hz, high, self.n_bands, self.overlap, rate, device)
+        return [bands, torch.eye(self.n_bands, dtype=bands.dtype, device=device)]

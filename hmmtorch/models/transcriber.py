@@ -1,0 +1,266 @@
+"""Continuous speech, from HMMs of phones or of whole words (Juang and Rabiner, 3.3 and 4.1)."""
+
+import functools
+import math
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from hmmtorch import functional as F
+from hmmtorch.data.batching import Batch, Sequences, Words
+from hmmtorch.decoding import LanguageModel, Lexicon, Scoring, grammars
+from hmmtorch.decoding.networks import Network, Networks, Node, Spelling, spell_out
+from hmmtorch.decoding.units import Units
+from hmmtorch.emissions import Emission, Statistics
+from hmmtorch.emissions.probabilities import Probabilities
+from hmmtorch.errors import InputError, check_count, check_number
+from hmmtorch.features import FrontEnd
+from hmmtorch.kernels.trellis import last_frame
+from hmmtorch.models.alignment import Alignment, runs
+from hmmtorch.models.base import Estimable
+from hmmtorch.models.sentences import SentenceDecoder
+
+_FIRST_MOVES = 0.6, 0.4  # To stay, and to leave.
+_TRANSITION_FLOOR = 0.01
+_NETWORKS_KEPT = 10_000
+_MOST_STATES = 200_000  # In the decoding graph, which is searched with no beam.
+
+
+class Transcriber(SentenceDecoder, Estimable):
+    """Recognises and aligns sentences. ``fit`` trains it from transcripts, with no time marks.
+
+    Args:
+        emissions: One unit's states, such as ``GaussianMixture(3, 8, 39)``. Each phone gets a copy.
+        language_model: Or the order, 0 to 2, of one that ``fit`` estimates from the transcripts.
+        context: ``"left"``, ``"right"`` or ``"both"`` gives a phone other states beside other
+            phones of its word, as far as the data bears that out.
+        silence_prob: Of a silence before each word, and at the end. With 0 there is none.
+        acoustic_scale: For confidences and discriminative training. By default, ``1 / lm_weight``.
+        scoring: How its errors are counted.
+        front_end: As for ``Recognizer``.
+    """
+
+    def __init__(
+        self,
+        emissions: Emission,
+        lexicon: Lexicon,
+        language_model: LanguageModel | int = 2,
+        *,
+        context: str | Units = "none",
+        silence_prob: float = 0.5,
+        lm_weight: float = 12.0,
+        insertion_penalty: float = 0.0,
+        acoustic_scale: float | None = None,
+        scoring: Scoring | None = None,
+        front_end: FrontEnd | None = None,
+    ) -> None:
+        super().__init__()
+        if not isinstance(emissions, Emission) or emissions.n_models != 1:
+            raise InputError("emissions must be one unit's Emission, such as a GaussianMixture.")
+        if not isinstance(lexicon, Lexicon):
+            raise InputError(f"lexicon must be a Lexicon, not {type(lexicon).__name__}.")
+        self.lexicon, self.emissions = lexicon, emissions
+        self.silence_prob = check_number("silence_prob", silence_prob, maximum=0.99)
+        self._networks: dict[Any, Network] = {}
+        self.set_language_model(language_model)
+        self._set_up(lm_weight, insertion_penalty, acoustic_scale, scoring, front_end)
+        if isinstance(context, Units):  # From a checkpoint, with emissions for all of them.
+            self.units = context
+        else:
+            self.units = Units(lexicon.phones, emissions.n_states, context)
+            self.emissions = emissions.select(0, self.units.total_states)
+            self.initialized = False
+        like = next(emissions.parameters(), torch.empty(0))
+        moves = torch.tensor(_FIRST_MOVES).repeat(self.units.total_states, 1)
+        self.transitions = Probabilities(moves).to(like)
+
+    def settings(self) -> dict[str, Any]:
+        names = "emissions", "lexicon", "language_model", "silence_prob", "scoring", "front_end"
+        weights = "lm_weight", "insertion_penalty", "acoustic_scale"
+        return {name: getattr(self, name) for name in (*names, *weights)} | {"context": self.units}
+
+    @property
+    def device(self) -> torch.device:
+        return self.transitions.logits.device
+
+    def set_language_model(self, language_model: LanguageModel | int) -> None:
+        """Recognise those of its words that the lexicon has. It takes no training."""
+        if isinstance(language_model, LanguageModel):
+            spelled = self.lexicon.pronunciations
+            if not any(word in spelled for word in language_model.words):
+                raise InputError(
+                    f"The lexicon has none of the language model's words, such as "
+                    f"{language_model.words[-1]!r}. Case matters."
+                )
+        elif check_count("The language model's order", language_model, minimum=0) > 2:
+            raise InputError(f"The language model's order must be 0, 1 or 2, not {language_model}.")
+        self._modules.pop("language_model", None)
+        self.language_model, self._networks = language_model, {}
+
+    def set_units(self, units: Units, parents: Tensor) -> None:
+        """Use other units, whose states start as copies of ``parents``."""
+        moves = self.transitions().detach().exp()[parents]
+        self.units, self.emissions, self._networks = units, self.emissions.pick(parents), {}
+        self.transitions = Probabilities(moves).to(moves)
+
+    def check_transcript(self, words: Sequence[str], where: str) -> None:
+        self.lexicon.check(words, where)
+
+    def log_prob(self, sequences: Sequences, labels: Sequence[Any]) -> Tensor:
+        """Each sequence's log likelihood given its transcript, ``(B,)``. Differentiable."""
+        return self.batches(sequences, labels).map(
+            lambda x: F.log_likelihood(*self.own_trellis(x)[0])
+        )
+
+    def own_trellis(self, batch: Batch) -> tuple[tuple[Any, ...], Networks]:
+        """Arguments for ``hmmtorch.functional`` that run each sequence through its transcript, or
+        with none through any sequence of units. And the networks that they are made of."""
+        networks = Networks.of(self._own_networks(batch, 1.0), self.device)
+        return self._trellis(self.emissions(batch.frames), networks, batch.lengths), networks
+
+    def search(self, batch: Batch) -> Iterable[tuple[Alignment | None, float]]:
+        networks, _, best = self._best_paths(batch)
+        rows = zip(best.paths.tolist(), best.scores.tolist(), strict=True)
+        for row, (path, score) in enumerate(rows):
+            yield _alignment(networks[row % len(networks)].nodes, path), score
+
+    @torch.no_grad()
+    def best_states(self, batch: Batch) -> Tensor:
+        """The emission states ``(B, T)`` of :meth:`search`, which are -1 where there is none."""
+        _, padded, (_, paths) = self._best_paths(batch)
+        return (
+            padded.states.expand(len(paths), -1).gather(1, paths.clamp(min=0)).where(paths >= 0, -1)
+        )
+
+    def spell(
+        self, grammar: grammars.Grammar, weight: float, units: Units | None = None
+    ) -> Network:
+        """The network of a grammar, whose words may also be single units."""
+        table = units or self.units
+
+        @functools.cache
+        def spellings(word: Any) -> list[Spelling]:
+            if not isinstance(word, str):
+                return [[word]]
+            ways = map(table.in_context, self.lexicon.pronunciations[word])
+            return [[(unit[1], table.states(unit)) for unit in way] for way in ways]
+
+        # With no word to spell, silence is all that is left.
+        silence_prob = self.silence_prob or float(not grammar.words)
+        return spell_out(grammar, spellings, table.silence, silence_prob, weight)
+
+    def _kept(self, key: Any, make: Callable[[], grammars.Grammar], weight: float) -> Network:
+        key = key, weight, self.silence_prob
+        if key not in self._networks:
+            if len(self._networks) >= _NETWORKS_KEPT:
+                self._networks.clear()
+            self._networks[key] = self.spell(make(), weight)
+        return self._networks[key]
+
+    def _own_networks(self, batch: Batch, weight: float) -> list[Network]:
+        def network(words: Words | None) -> Network:
+            if words is None:
+                return self._kept(None, lambda: grammars.loop(self.units.distinct), weight)
+            return self._kept(words, lambda: grammars.sentence(words), weight)
+
+        return list(map(network, batch.transcripts or [None]))
+
+    def _trained_language_model(self) -> LanguageModel:
+        if not isinstance(self.language_model, LanguageModel):
+            raise InputError("The transcriber has no language model yet. Call fit first.")
+        return self.language_model
+
+    def _decoding_network(self, scale: float, *, summed: bool) -> Network:
+        model, spelled = self._trained_language_model(), self.lexicon.pronunciations
+        weight, penalty = scale * self.lm_weight, scale * self.insertion_penalty
+
+        def grammar() -> grammars.Grammar:
+            phones = sum(len(way) for word in model.words for way in spelled.get(word, ()))
+            if phones * self.units.n_states > _MOST_STATES:
+                raise InputError(
+                    f"The language model's words have {phones * self.units.n_states:,} states, "
+                    f"and the limit is {_MOST_STATES:,}. Use a smaller vocabulary."
+                )
+            return grammars.language(model, spelled, weight, penalty, summed)
+
+        return self._kept((penalty, summed), grammar, weight)
+
+    def _trellis(
+        self, scores: Tensor, networks: Networks, lengths: Tensor, scale: float = 1.0
+    ) -> tuple[Any, ...]:
+        moves = pad(scale * self.transitions().flatten(), (0, 1))
+        log_weights = networks.log_weights + moves[networks.moves]
+        arcs = F.Arcs(networks.sources, networks.targets, log_weights, networks.n_junctions)
+        emitted = scores.gather(2, networks.states[:, None].expand(*scores.shape[:2], -1))
+        log_end = networks.log_end + moves[2 * networks.states + 1]
+        return emitted, arcs, networks.log_start, log_end, lengths
+
+    def _best_paths(self, batch: Batch) -> tuple[list[Network], Networks, F.BestPaths]:
+        if batch.transcripts is None:
+            networks = [self._decoding_network(1.0, summed=False)]
+        else:
+            networks = self._own_networks(batch, 1.0)
+        padded = Networks.of(networks, self.device)
+        trellis = self._trellis(self.emissions(batch.frames), padded, batch.lengths)
+        return networks, padded, F.viterbi(*trellis)
+
+    def _totals(self, batch: Batch) -> tuple[Tensor, Tensor]:
+        if batch.transcripts is None or None in batch.transcripts:
+            raise InputError("Discriminative training needs every sequence's transcript.")
+        scale, model = self._scale, self._trained_language_model()
+        scores = self.emissions(batch.frames)
+        # Both totals are then small, so that their difference keeps its precision.
+        scores = scale * (scores - scores.detach().amax(2, keepdim=True).nan_to_num(neginf=0.0))
+        graphs = (
+            self._own_networks(batch, scale * self.lm_weight),
+            [self._decoding_network(scale, summed=True)],
+        )
+        own, everything = (
+            F.log_likelihood(
+                *self._trellis(scores, Networks.of(x, self.device), batch.lengths, scale)
+            )
+            for x in graphs
+        )
+        priors = [
+            self.lm_weight * model.log_prob(" ".join(x or ()))
+            - self.insertion_penalty * len(x or ())
+            for x in batch.transcripts
+        ]
+        return own + scale * own.new_tensor(priors), everything
+
+    def _expect(self, batch: Batch, best_path: bool) -> tuple[Tensor, Statistics, Statistics]:
+        trellis, networks = self.own_trellis(batch)
+        scores, by_node, uses, _ = F.expectations(*trellis, best_path=best_path)
+        occupancy = by_node.new_zeros(*by_node.shape[:2], self.emissions.n_states)
+        occupancy.scatter_add_(2, networks.states[:, None].expand_as(by_node), by_node)
+        moves = uses.new_zeros(2 * self.emissions.n_states + 1)
+        moves.index_put_((networks.moves,), uses, accumulate=True)
+        moves[1::2] += last_frame(occupancy, batch.lengths).sum(0)
+        emissions = self.emissions.accumulate(batch.frames, occupancy)
+        return scores, emissions, Statistics(moves=moves[:-1].view(-1, 2))
+
+    def _update_transitions(self, statistics: Statistics) -> None:
+        self.transitions.update(statistics["moves"], _TRANSITION_FLOOR)
+
+    def _batching(self) -> tuple[int, int | None, Any]:
+        """A decoding graph may have far more states than the emissions."""
+        n_scores, *rest = super()._batching()
+        n_words = len(getattr(self.language_model, "words", ()))
+        return max(n_scores // 2, 2 * n_words), *rest  # type: ignore[return-value]
+
+
+def _alignment(nodes: Sequence[Node], path: list[int]) -> Alignment | None:
+    if path[0] < 0:
+        return None
+    visited = [nodes[index] for index in path if index >= 0]
+    moved = [a != b for a, b in zip(path, [math.nan, *path], strict=False)]
+    steps = list(zip(visited, moved, strict=False))
+    words = [node.word if isinstance(node.word, str) else node.phone for node in visited]
+    return Alignment(
+        runs(words, [new and node.starts_word for node, new in steps]),
+        runs([node.phone for node in visited], [new and not node.position for node, new in steps]),
+        runs([node.phone and f"{node.phone}_{node.position + 1}" for node in visited]),
+    )

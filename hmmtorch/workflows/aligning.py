@@ -1,0 +1,131 @@
+"""Finding when each word, phone and state was spoken."""
+
+import logging
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from hmmtorch.data import FeatureCache, FeatureSet, Utterance
+from hmmtorch.data.audio import duration_of
+from hmmtorch.data.locations import PathLike, user_path
+from hmmtorch.data.spans import Span
+from hmmtorch.data.utterance import unique_ids
+from hmmtorch.distributed import Team
+from hmmtorch.errors import InputError
+from hmmtorch.evaluation.alignments import write_ctm, write_text_grid
+from hmmtorch.evaluation.predictions import write_rows
+from hmmtorch.models import Alignment, Decoder, Recognizer, SentenceDecoder
+from hmmtorch.workflows.scoring import features_to_score, front_end_of, predict
+from hmmtorch.workflows.segmenting import clock_of
+
+log = logging.getLogger(__name__)
+
+
+class Aligned(NamedTuple):
+    """One recording's result.
+
+    Attributes:
+        id: Names it in the CTM files, and names its TextGrid.
+        status: ``ok``; ``recognised``, if it had no label and the model's own was aligned; or why
+            it has no alignment.
+        times: Spans in seconds from the start of the recording.
+    """
+
+    utterance: Utterance
+    id: str
+    status: str
+    times: Alignment | None
+
+
+def _unknown(model: Recognizer | SentenceDecoder, utterance: Utterance) -> str | None:
+    """Why the model cannot spell the label, if it cannot."""
+    if isinstance(model, Recognizer):
+        known = str(utterance.label) in map(str, model.labels)
+        return None if known else f"{utterance.source} is {utterance.label!r}, which is no word."
+    try:
+        model.check_transcript((utterance.label or "").split(), str(utterance.source))
+    except InputError as error:
+        return str(error)
+    return None
+
+
+def _in_seconds(model: Decoder, utterance: Utterance, found: Alignment) -> Alignment:
+    """A frame lasts from half a step before its centre to half a step after."""
+    first, step = clock_of(front_end_of(model), utterance)
+    duration = duration_of(utterance.source)
+
+    def time(frame: int) -> float:
+        return min(max(0.0, first + (frame - 0.5) * step), duration)
+
+    return Alignment(*([Span(x, time(a), time(b)) for x, a, b in tier] for tier in found))
+
+
+def align_features(
+    model: Recognizer | SentenceDecoder, features: FeatureSet, utterances: Sequence[Utterance]
+) -> list[Aligned]:
+    """A row for each of ``utterances``, given their ``features_to_score``."""
+    statuses = {index: failure.status for index, failure in features.failures.items()}
+    rows = {
+        index: row for row, index in enumerate(sorted(set(range(len(utterances))) - {*statuses}))
+    }
+    labels = {index: utterances[index].label for index in rows}
+    if unlabelled := [index for index in rows if labels[index] is None]:
+        some = features.subset(map(rows.__getitem__, unlabelled))
+        guesses = predict(model, some, [utterances[index] for index in unlabelled])
+        for index, guess in zip(unlabelled, guesses, strict=True):
+            labels[index] = guess.predicted
+            statuses[index] = guess.status if guess.predicted is None else "recognised"
+    for index in set(rows) - set(unlabelled):
+        if reason := _unknown(model, utterances[index]):
+            log.warning("%s", reason)
+            labels[index], statuses[index] = None, "unknown_label"
+
+    team, wanted = Team.current(), [index for index in rows if labels[index] is not None]
+    words: dict[Any, Any] = {str(label): label for label in getattr(model, "labels", ())}
+    own = team.share(wanted)
+    said = [words.get(labels[index], labels[index]) for index in own]
+    found = model.align(features.subset(rows[index] for index in own), said) if own else []
+    times = {}
+    for index, frames in zip(wanted, team.rejoin(found), strict=True):
+        times[index] = frames and _in_seconds(model, utterances[index], frames)
+        statuses[index] = statuses.get(index, "ok") if frames else "no_path"
+    named = enumerate(zip(utterances, unique_ids(utterances), strict=True))
+    return [Aligned(u, key, statuses[index], times.get(index)) for index, (u, key) in named]
+
+
+def _write(results: Sequence[Aligned], folder: Path) -> None:
+    done = {row.id: row.times for row in results if row.times}
+    tiers = [
+        x for x in Alignment._fields if x == "words" or any(getattr(y, x) for y in done.values())
+    ]
+    for name in tiers:
+        write_ctm({key: getattr(x, name) for key, x in done.items()}, folder / f"{name}.ctm")
+    for row in results:
+        grid = folder / "textgrids" / f"{row.id}.TextGrid"
+        if row.times:
+            spans = {name: getattr(row.times, name) for name in tiers}
+            write_text_grid(spans, duration_of(row.utterance.source), grid)
+    rows = [(x.utterance.name or str(x.utterance.path), x.id, x.status) for x in results]
+    write_rows([("path", "id", "status"), *rows], folder / "alignments.csv")
+
+
+def align(
+    model: Recognizer | SentenceDecoder,
+    utterances: Sequence[Utterance],
+    *,
+    output: PathLike | None = None,
+    cache: PathLike | None = None,
+) -> list[Aligned]:
+    """Align each recording with its label or, if it has none, with what the model recognises.
+
+    Args:
+        output: A folder for words.ctm, phones.ctm, states.ctm, textgrids/ and alignments.csv.
+        cache: The feature cache's folder.
+    """
+    store = FeatureCache(front_end_of(model), cache, device=model.device)
+    if not isinstance(model, Recognizer | SentenceDecoder):
+        raise InputError(f"A {type(model).__name__} has no states to align.")
+    results = align_features(model, features_to_score(store, utterances), utterances)
+    if output is not None and Team.current().leads:
+        _write(results, user_path(output))
+    return results

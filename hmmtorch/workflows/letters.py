@@ -1,0 +1,60 @@
+"""Isolated letters and their phonemes, cut from continuous speech by forced alignment."""
+
+import logging
+from collections.abc import Iterator
+
+from hmmtorch.data import Corpus, FeatureCache, Utterance, read_an4
+from hmmtorch.data.locations import PathLike
+from hmmtorch.data.spans import Span
+from hmmtorch.decoding import Lexicon
+from hmmtorch.emissions import GaussianMixture
+from hmmtorch.features import MFCC, Deltas, FrontEnd, MeanNormalization
+from hmmtorch.models import Transcriber
+from hmmtorch.training import Initialization, fit
+from hmmtorch.workflows.aligning import Aligned, align_features
+from hmmtorch.workflows.scoring import features_to_score
+
+log = logging.getLogger(__name__)
+
+_MARGIN = 0.0075  # Seconds. With it, 25 ms windows every 10 ms give a letter its own frames again.
+
+
+def _letters(row: Aligned) -> Iterator[Utterance]:
+    if row.times is None:
+        return
+    for number, (word, start, end) in enumerate(row.times.words, 1):
+        if len(word) == 1 and word.isalpha():
+            first = max(0.0, start - _MARGIN)
+            own = (x for x in row.times.phones if start <= x.start < end)
+            phones = tuple(Span(x.label, x.start - first, x.end - first) for x in own)
+            yield row.utterance._replace(
+                label=word, name=f"{row.id}_{number}", phones=phones, within=(first, end + _MARGIN)
+            )
+
+
+def an4_letters(root: PathLike, *, cache: PathLike | None = None) -> Corpus:
+    """The spelled letters of AN4. Their times, and their phonemes', are model-labelled: they are
+    the alignment of a phone recogniser that is trained on the training speakers alone."""
+    corpus = read_an4(root)
+    assert corpus.language.lexicon
+    front_end = FrontEnd(
+        MFCC(n_coefficients=13, n_mels=26),
+        sample_rate=16_000,
+        normalization=MeanNormalization(),
+        deltas=Deltas(),
+    )
+    emissions = GaussianMixture(3, 4, front_end.n_features, variance_floor=0.05)
+    aligner = Transcriber(emissions, Lexicon.read(corpus.language.lexicon), front_end=front_end)
+    store = FeatureCache(front_end, cache)
+    features = store.features([utterance.source for utterance in corpus.train])
+    labels = [utterance.label for utterance in corpus.train]
+    fit(aligner, features, labels, max_iter=2, initialization=Initialization(growth_iter=2))
+    train, test = (
+        [x for row in align_features(aligner, found, part) for x in _letters(row)]
+        for found, part in (
+            (features, corpus.train),
+            (features_to_score(store, corpus.test), corpus.test),
+        )
+    )
+    log.info("Forced alignment cut out %d training and %d test letters.", len(train), len(test))
+    return Corpus("AN4's letters", train, test)
