@@ -9,6 +9,7 @@ adapt: false  # Also score each speaker's recordings after adapting to all of th
 lm_weight: null  # For continuous speech, in place of the model's.
 insertion_penalty: null
 language_model: null  # An ARPA file.
+beam: null  # For diphone templates, in place of the model's. inf is exact.
 threshold: null  # In place of the one in the model's rejector.
 
 hydra:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from hmmtorch import functional
     from hmmtorch.component import Component
-    from hmmtorch.decoding import LanguageModel, Lexicon
+    from hmmtorch.decoding import LanguageModel, Lexicon, Scoring
     from hmmtorch.emissions import (
         PCA,
         TDNN,
@@ -22,6 +22,7 @@ if TYPE_CHECKING:
         Statistics,
         Streams,
         StudentMixture,
+        TemplateStates,
         Transformed,
     )
     from hmmtorch.errors import InputError
@@ -36,6 +37,7 @@ if TYPE_CHECKING:
         SecondOrderHMM,
         SemiMarkovHMM,
         TemplateRecognizer,
+        TemplateTranscriber,
         Transcriber,
         dtw_distances,
         hmm_distance,
@@ -91,6 +93,7 @@ __all__ = [
     "Recognizer",
     "Rejector",
     "ScoreRejector",
+    "Scoring",
     "SecondOrderHMM",
     "SemiContinuous",
     "SemiMarkovHMM",
@@ -98,6 +101,8 @@ __all__ = [
     "Streams",
     "StudentMixture",
     "TemplateRecognizer",
+    "TemplateStates",
+    "TemplateTranscriber",
     "Transcriber",
     "Transformed",
     "adapt",

@@ -24,14 +24,14 @@ from hmmtorch.data.locations import user_path
 from hmmtorch.data.utterance import are_sentences
 from hmmtorch.distributed import join_team
 from hmmtorch.errors import check_count
-from hmmtorch.models import Decoder, load
+from hmmtorch.models import Decoder, SentenceDecoder, load
 from hmmtorch.training import Recipe
 from hmmtorch.workflows.builders import Builder
 
 log = logging.getLogger(__name__)
 
 _SPLIT = "split", "test_fraction", "n_folds"
-_MAY_BE_SENTENCES = "manifest", "kaldi", "an4"
+_MAY_BE_SENTENCES = "manifest", "kaldi", "an4", "phones", "festvox_ru"
 
 
 class Experiment(NamedTuple):
@@ -123,4 +123,7 @@ def read_checkpoint(config: DictConfig) -> tuple[Any, list[Utterance]]:
     device = join_team(workflows.choose_device(config.device))
     model = load(user_path(config.checkpoint), device=device)
     vocabulary = [str(label) for label in getattr(model, "labels", [])]
-    return model, find_recordings(config.input, vocabulary=vocabulary, encoding=config.encoding)
+    phones = isinstance(model, SentenceDecoder) and model.scoring.costs == "levenshtein"
+    return model, find_recordings(
+        config.input, vocabulary=vocabulary, phones=phones, encoding=config.encoding
+    )

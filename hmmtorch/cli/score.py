@@ -1,19 +1,20 @@
 """``hmmtorch score``."""
 
+import math
 from pathlib import Path
 from typing import Any
 
 from omegaconf import DictConfig
 
 from hmmtorch.cli.summary import show_file, show_results
-from hmmtorch.errors import InputError
+from hmmtorch.errors import InputError, check_number
 
 _ROWS_SHOWN = 10
 
 
 def _adjust(model: Any, config: DictConfig) -> None:
     from hmmtorch.decoding import LanguageModel
-    from hmmtorch.models import SentenceDecoder, Transcriber
+    from hmmtorch.models import SentenceDecoder, TemplateTranscriber, Transcriber
 
     if config.threshold is not None:
         if getattr(model, "rejector", None) is None:
@@ -23,6 +24,10 @@ def _adjust(model: Any, config: DictConfig) -> None:
         if not isinstance(model, SentenceDecoder):
             raise InputError("lm_weight and insertion_penalty are for continuous speech.")
         model.set_weights(config.lm_weight, config.insertion_penalty)
+    if config.beam is not None:
+        if not isinstance(model, TemplateTranscriber):
+            raise InputError("beam needs a checkpoint of model=diphone_templates.")
+        model.beam = None if config.beam == math.inf else check_number("beam", config.beam)
     if config.language_model is not None:
         if not isinstance(model, Transcriber):
             raise InputError("language_model needs a checkpoint of model=transcriber.")

@@ -8,6 +8,7 @@ from hmmtorch.data.fsdd import read_fsdd
 from hmmtorch.data.inputs import find_recordings
 from hmmtorch.data.kaldi import read_kaldi
 from hmmtorch.data.manifest import read_manifest, read_manifests
+from hmmtorch.data.phone_corpus import read_phone_corpus
 from hmmtorch.data.phone_labels import read_phones, with_phones
 from hmmtorch.data.segments import read_segments, with_segments
 from hmmtorch.data.spans import Span
@@ -33,6 +34,7 @@ __all__ = [
     "read_kaldi",
     "read_manifest",
     "read_manifests",
+    "read_phone_corpus",
     "read_phones",
     "read_segments",
     "split_corpus",

@@ -16,13 +16,6 @@ _SNR_SPREAD_DB = 30
 _PEAK_SAMPLES = 256
 
 
-def check_speeds(name: str, speeds: Any, *, least: int = 0) -> tuple[float, ...]:
-    listed = isinstance(speeds, list | tuple) and len(speeds) >= least
-    if not listed or any(check_number(name, x, maximum=2) < 0.5 for x in speeds):
-        raise InputError(f"{name} must be a list of numbers from 0.5 to 2, not {speeds!r}.")
-    return tuple(speeds)
-
-
 def _coloured(samples: NDArray[Any], deviation_db: float, rng: np.random.Generator) -> NDArray[Any]:
     """Through a smooth random filter, with more detail at low frequencies, as hearing has."""
     size = 1 << (len(samples) + 256).bit_length()
@@ -75,7 +68,12 @@ class Augmentation:
     min_snr_db: float | None = 15.0
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "speeds", check_speeds("speeds", self.speeds, least=1))
+        listed = isinstance(self.speeds, list | tuple) and self.speeds
+        if not listed or any(check_number("speeds", x, maximum=2) < 0.5 for x in self.speeds):
+            raise InputError(
+                f"speeds must be a list of numbers from 0.5 to 2, not {self.speeds!r}."
+            )
+        object.__setattr__(self, "speeds", tuple(self.speeds))
         check_number("channel_db", self.channel_db)
         if self.min_snr_db is not None:
             check_number("min_snr_db", self.min_snr_db)

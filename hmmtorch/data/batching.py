@@ -234,9 +234,9 @@ class Batches:
         other.targets, other._resident = targets, {}
         return other
 
-    def without_transcripts(self) -> "Batches":
+    def with_transcripts(self, transcripts: Sequence[Words | None] | None) -> "Batches":
         other = copy.copy(self)
-        other.transcripts, other._resident = None, {}
+        other.transcripts, other._resident = transcripts, {}
         return other
 
     def each(self, function: Callable[[Batch], Iterable[T]]) -> list[T]:

@@ -9,19 +9,26 @@ from hmmtorch.data.folder import folder_label
 from hmmtorch.data.kaldi import read_kaldi_folder
 from hmmtorch.data.locations import PathLike, user_path
 from hmmtorch.data.manifest import read_manifest
+from hmmtorch.data.phone_corpus import labelled_recordings
+from hmmtorch.data.phone_labels import label_files
 from hmmtorch.data.sphinx import read_file_ids
 from hmmtorch.data.utterance import Utterance
 from hmmtorch.errors import InputError
 
 
 def find_recordings(
-    source: PathLike, *, vocabulary: Collection[str] = (), encoding: str | None = None
+    source: PathLike,
+    *,
+    vocabulary: Collection[str] = (),
+    phones: bool = False,
+    encoding: str | None = None,
 ) -> list[Utterance]:
     """The recordings that ``source`` names.
 
     Args:
         vocabulary: A folder counts as labelled, ``source/label/*.wav``, if any of its subfolders
             is named after one of these words.
+        phones: A folder with label files counts as labelled by their phones.
         encoding: A manifest's, if it is not UTF-8.
     """
     path = user_path(source)
@@ -33,6 +40,8 @@ def find_recordings(
         return [Utterance(path)]
     if (path / "wav.scp").is_file():
         return read_kaldi_folder(path, labelled=False, encoding=encoding)
+    if path.is_dir() and phones and label_files(path):
+        return labelled_recordings(path, encoding)
     if path.is_dir():
         found = [Utterance(file, folder_label(file, path)) for file in audio_files(path)]
         if not any(utterance.label in vocabulary for utterance in found):

@@ -12,6 +12,7 @@ from hmmtorch.emissions.phoneme_codebook import PhonemeQuantized
 from hmmtorch.emissions.quantized import Quantized
 from hmmtorch.emissions.semi_continuous import SemiContinuous
 from hmmtorch.emissions.statistics import Statistics
+from hmmtorch.emissions.template_states import TemplateStates
 
 __all__ = [
     "PCA",
@@ -28,5 +29,6 @@ __all__ = [
     "Statistics",
     "Streams",
     "StudentMixture",
+    "TemplateStates",
     "Transformed",
 ]

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from hmmtorch.component import Component
-from hmmtorch.emissions.units import deviations
+from hmmtorch.emissions.units import units_of
 from hmmtorch.errors import InputError, check_count, check_number
 
 
@@ -24,9 +24,9 @@ class _Standardizing(Component):
     @torch.no_grad()
     def fit(self, frames: Tensor) -> None:
         """Take the units from frames ``(N, D)``."""
-        variance, mean = torch.var_mean(frames.double(), 0, correction=0)
-        self.center.copy_(mean)
-        self.scale.copy_(deviations(mean, variance))
+        center, scale = units_of(frames)
+        self.center.copy_(center)
+        self.scale.copy_(scale)
 
 
 class PCA(_Standardizing):

@@ -10,7 +10,6 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from hmmtorch.component import Component
-from hmmtorch.data.augmentation import check_speeds
 from hmmtorch.data.batching import plan_batches, send
 from hmmtorch.errors import InputError, check_count
 from hmmtorch.features._torchaudio import torchaudio
@@ -59,8 +58,6 @@ class FrontEnd(Component):
     Args:
         analysis: Turns waveforms into frames, such as ``MFCC()`` or ``LPC()``.
         sample_rate: The rate at which all audio is analysed.
-        search_speeds: The commands also recognise each recording at these speeds, and keep the
-            version that fits best. That normalises the vocal tract's length from one recording.
     """
 
     def __init__(
@@ -73,7 +70,6 @@ class FrontEnd(Component):
         pitch: Pitch | None = None,
         deltas: Deltas | None = None,
         averaging: FrameAveraging | None = None,
-        search_speeds: Sequence[float] = (),
     ) -> None:
         super().__init__()
         if analysis is None:
@@ -85,7 +81,6 @@ class FrontEnd(Component):
         self.pitch = pitch
         self.deltas = deltas
         self.averaging = averaging
-        self.search_speeds = check_speeds("search_speeds", search_speeds)
 
     @property
     def n_features(self) -> int:

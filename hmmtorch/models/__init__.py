@@ -12,6 +12,7 @@ from hmmtorch.models.rejection import MarginRejector, Rejector, ScoreRejector
 from hmmtorch.models.second_order import SecondOrderHMM
 from hmmtorch.models.semi_markov import SemiMarkovHMM
 from hmmtorch.models.sentences import SentenceDecoder, Transcript
+from hmmtorch.models.template_transcriber import TemplateTranscriber
 from hmmtorch.models.templates import TemplateRecognizer
 from hmmtorch.models.transcriber import Transcriber
 from hmmtorch.models.warping import dtw_distances
@@ -34,6 +35,7 @@ __all__ = [
     "SentenceDecoder",
     "SequenceModel",
     "TemplateRecognizer",
+    "TemplateTranscriber",
     "Transcriber",
     "Transcript",
     "dtw_distances",

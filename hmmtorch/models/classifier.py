@@ -42,14 +42,12 @@ class Decisions(NamedTuple):
         confidence: Its posterior, or 0 if no word is possible.
         support: What the rejector compares with its threshold. With none, the confidence.
         rejected: Whether the support is too low.
-        score: The word's score for each frame.
     """
 
     words: Tensor
     confidence: Tensor
     support: Tensor
     rejected: Tensor
-    score: Tensor
 
 
 class Classifier(Decoder):
@@ -136,7 +134,7 @@ class Classifier(Decoder):
 
     def predict(self, sequences: Sequences) -> list[Label | None]:
         """Each sequence's most probable label, or None if it is rejected or fits no word."""
-        words, confidence, _, rejected, _ = self.decide(sequences)
+        words, confidence, _, rejected = self.decide(sequences)
         choices = words.where((confidence > 0) & ~rejected, -1).tolist()
         return [self.labels[index] if index >= 0 else None for index in choices]
 
@@ -147,11 +145,10 @@ class Classifier(Decoder):
     def _decide(self, batch: Batch) -> Decisions:
         scores = self.word_scores(batch.frames, batch.lengths)
         confidence, words = _posteriors(self._joint(scores, batch.lengths)).max(1)
-        score = scores.gather(1, words[:, None])[:, 0] / batch.lengths
         if self.rejector is None:
-            return Decisions(words, confidence, confidence, confidence < 0, score)
+            return Decisions(words, confidence, confidence, confidence < 0)
         support = self.rejector(scores, batch.lengths, words).where(confidence > 0, -math.inf)
-        return Decisions(words, confidence, support, support < self.rejector.threshold, score)
+        return Decisions(words, confidence, support, support < self.rejector.threshold)
 
     def _indices(self, labels: Sequence[Any]) -> list[int]:
         known = {label: index for index, label in enumerate(self.labels)}

@@ -22,10 +22,12 @@ from hmmtorch.models import (
     Recognizer,
     SequenceModel,
     TemplateRecognizer,
+    TemplateTranscriber,
     Transcriber,
 )
 from hmmtorch.training import word_clusters
 from hmmtorch.training.calibration import calibrate
+from hmmtorch.training.diphones import resegment, start_templates
 from hmmtorch.training.initialization import Initialization
 from hmmtorch.training.passes import gather
 from hmmtorch.training.smoothing import DeletedInterpolation, check_table
@@ -131,10 +133,31 @@ class EM:
             raise InputError("unconstrained_iter is for continuous speech.")
         if isinstance(model, Estimable):
             history = self._train(model, batches, generator, progress)
+        elif isinstance(model, TemplateTranscriber):
+            history = self._train_templates(model, batches, progress)
         elif isinstance(model, TemplateRecognizer) and (self.max_iter or not model.initialized):
             choose_templates(model, batches, generator, progress)
         if isinstance(model, Classifier):
             calibrate(model, batches, progress=progress)
+        return history
+
+    def _train_templates(
+        self, model: TemplateTranscriber, batches: Batches, progress: bool
+    ) -> History:
+        history = History()
+        if not model.initialized:
+            start_templates(model, batches, progress)
+        if batches.transcripts is None and any(batches.phones):
+            batches = batches.with_transcripts(
+                [tuple(x.label for x in y) or None for y in batches.phones]
+            )
+        for _ in range(self.max_iter):
+            score, used = resegment(model, batches, progress)
+            history.append(score)
+            history.n_frames, history.n_skipped = int(batches.lengths[used].sum()), int(sum(~used))
+            if not history.n_frames:
+                raise InputError("No path through its transcript explains any training sequence.")
+        _warn_of_skipped(history, batches, "too short or too long for their transcripts")
         return history
 
     def _train(
@@ -164,16 +187,22 @@ class EM:
             history.converged = not revived and self.tol > 0 and gain < self.tol * history.n_frames
         for _ in range(self.unconstrained_iter):
             decode = functools.partial(model.accumulate, best_path=True)
-            model.update(gather(batches.without_transcripts(), decode, "Decoding freely", progress))
+            model.update(
+                gather(batches.with_transcripts(None), decode, "Decoding freely", progress)
+            )
         if self.smoothing and isinstance(model, Model):
             self.smoothing.run(model, batches, progress)
-        if history.n_skipped:
-            warnings.warn(
-                f"{history.n_skipped} of {len(batches.lengths)} sequences were left out of "
-                f"training: no path explains them, so they are probably {_misfit(model)}.",
-                stacklevel=5,
-            )
+        _warn_of_skipped(history, batches, _misfit(model))
         return history
+
+
+def _warn_of_skipped(history: History, batches: Batches, misfit: str) -> None:
+    if history.n_skipped:
+        warnings.warn(
+            f"{history.n_skipped} of {len(batches.lengths)} sequences were left out of "
+            f"training: no path explains them, so they are probably {misfit}.",
+            stacklevel=6,
+        )
 
 
 def _record(model: Estimable, history: History, statistics: Statistics) -> None:
@@ -225,8 +254,8 @@ def fit(
             the first one.
         boundaries: For each sequence, None or the frame at which each state after the first
             starts. A left-to-right model that has any starts from those, not from equal segments.
-        phones: For a phoneme codebook: for each sequence, None or a list of ``(phone, first
-            frame, end frame)``.
+        phones: For a phoneme codebook or diphone templates: for each sequence, None or a list of
+            ``(phone, first frame, end frame)``.
         unconstrained_iter: A Transcriber then re-trains this often on its own decoding into any
             sequence of units, with no regard to the transcripts (Juang and Rabiner, section 4.1).
         progress: Show progress bars on a terminal.

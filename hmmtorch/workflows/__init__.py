@@ -10,7 +10,7 @@ from hmmtorch.workflows.diagnosis import doctor
 from hmmtorch.workflows.letters import an4_letters
 from hmmtorch.workflows.reproducing import Reproduction, Row, Table, reproduce
 from hmmtorch.workflows.scoring import Results, score
-from hmmtorch.workflows.sentence_builders import UnitModels
+from hmmtorch.workflows.sentence_builders import DiphoneTemplates, UnitModels
 from hmmtorch.workflows.setup import choose_device, choose_sample_rate
 from hmmtorch.workflows.training import System, train
 from hmmtorch.workflows.trials import Setup
@@ -18,6 +18,7 @@ from hmmtorch.workflows.trials import Setup
 __all__ = [
     "Aligned",
     "Comparison",
+    "DiphoneTemplates",
     "Reproduction",
     "Results",
     "Row",

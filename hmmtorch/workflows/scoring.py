@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 
 from hmmtorch.atomic import write_atomically
 from hmmtorch.data import FeatureCache, FeatureSet, Utterance
-from hmmtorch.data.augmentation import Perturbation
 from hmmtorch.data.batching import Sequences
 from hmmtorch.data.locations import PathLike, user_path
 from hmmtorch.decoding import Scoring
@@ -102,19 +101,15 @@ def features_to_score(cache: FeatureCache, utterances: Sequence[Utterance]) -> F
 
 
 def _rows(recognizer: Any, sequences: Sequences) -> list[tuple[Any, ...]]:
-    """Each sequence's decision, which ends with its score."""
     if isinstance(recognizer, SentenceDecoder):
         return list(recognizer.decide(sequences))
     return list(zip(*(part.tolist() for part in recognizer.decide(sequences)), strict=True))
 
 
 def _decide(recognizer: Decoder, features: FeatureSet) -> list[tuple[Any, ...]]:
-    """At whichever speed each recording scores best."""
-    team, speeds = Team.current(), getattr(recognizer.front_end, "search_speeds", ())
-    others = (features.perturbed(Perturbation(0, speed, 0.0, None), team) for speed in speeds)
-    shares = map(team.share, [features, *others])
-    versions = [_rows(recognizer, own) if own else [] for own in shares]
-    return team.rejoin([max(x, key=lambda row: row[-1]) for x in zip(*versions, strict=True)])
+    team = Team.current()
+    own = team.share(features)
+    return team.rejoin(_rows(recognizer, own) if own else [])
 
 
 def check_adaptable(recognizer: Decoder, utterances: Sequence[Utterance]) -> None:
@@ -144,7 +139,7 @@ def _decide_adapted(
 
 
 def _word(recognizer: Classifier, blank: Prediction, length: int, decision: Any) -> Prediction:
-    word, confidence, support, rejected, _ = decision
+    word, confidence, support, rejected = decision
     if not confidence > 0:
         return blank._replace(status="too_long" if length > recognizer.max_frames else "too_short")
     known = blank.label is None or blank.label in map(str, recognizer.labels)

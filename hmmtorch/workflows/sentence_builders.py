@@ -4,12 +4,13 @@ import logging
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from hmmtorch.component import constructor_arguments
 from hmmtorch.data import Language, Utterance
 from hmmtorch.decoding import LanguageModel, Lexicon, Scoring
 from hmmtorch.emissions import Emission
 from hmmtorch.errors import InputError
 from hmmtorch.features import FrontEnd
-from hmmtorch.models import Transcriber
+from hmmtorch.models import TemplateTranscriber, Transcriber
 from hmmtorch.workflows.builders import Builder, bound_emissions
 
 log = logging.getLogger(__name__)
@@ -73,3 +74,32 @@ class UnitModels(Builder):
         return Transcriber(
             self._emissions(), lexicon, self._model, front_end=self.front_end, **self._options
         )
+
+
+class DiphoneTemplates(Builder):
+    """Builds a ``TemplateTranscriber``, which takes ``options``, of the recordings' phones."""
+
+    def __init__(
+        self,
+        front_end: FrontEnd,
+        *,
+        language: Language = Language(),  # noqa: B008 (it is immutable)
+        rejector: None = None,
+        durations: None = None,
+        **options: Any,
+    ) -> None:
+        _refuse_word_options(durations, rejector)
+        if unknown := set(options) - set(constructor_arguments(TemplateTranscriber)):
+            raise InputError(f"Diphone templates have no setting {min(unknown)}.")
+        self.front_end = front_end
+        self._options = {"vowels": language.vowels, "scoring": _scoring(language), **options}
+        self._make(["any"])  # Mistakes show before any audio is read.
+
+    def _make(self, phones: list[str]) -> TemplateTranscriber:
+        n_features = self.front_end.n_features
+        return TemplateTranscriber(phones, n_features, front_end=self.front_end, **self._options)
+
+    def build(self, utterances: Sequence[Utterance]) -> TemplateTranscriber:
+        if not (phones := {span.label for u in utterances for span in u.phones or ()}):
+            raise InputError("Diphone templates need phones with times, as data=phones reads them.")
+        return self._make(sorted(phones))

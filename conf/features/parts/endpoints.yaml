@@ -1,5 +1,4 @@
 _target_: hmmtorch.features.FrontEnd
-search_speeds: []  # Also recognise each recording at these speeds, and keep the best fit.
 endpointer:  # null keeps the whole recording.
   _target_: hmmtorch.features.Endpointer
   depth_db: 25

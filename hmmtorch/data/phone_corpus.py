@@ -1,0 +1,58 @@
+"""Corpora of recordings with label files, such as TIMIT, CMU ARCTIC and Festival's voices."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+from hmmtorch.data.audio import audio_files
+from hmmtorch.data.locations import PathLike, user_path
+from hmmtorch.data.phone_labels import label_files, phones_of
+from hmmtorch.data.utterance import Corpus, Language, Utterance
+from hmmtorch.errors import InputError, check_count
+
+
+def labelled_recordings(root: Path, encoding: str | None = None) -> list[Utterance]:
+    """The audio under a folder that has a label file there. Its label is its phones.
+
+    If the audio is in several folders, those are the speakers.
+    """
+    if not root.is_dir():
+        raise InputError(f"There is no folder {root}.")
+    files = label_files(root)
+    paths = [path for path in audio_files(root) if path.stem.lower() in files]
+    if not paths:
+        raise InputError(f"No audio in {root} has a .lab, .phn or .TextGrid file of the same name.")
+    several, utterances = len({path.parent for path in paths}) > 1, []
+    for path in paths:
+        phones = phones_of(path, files[path.stem.lower()], encoding) or ()
+        speaker = path.parent.relative_to(root).as_posix() if several else None
+        utterances.append(
+            Utterance(path, " ".join(x.label for x in phones), speaker, phones=phones)
+        )
+    return utterances
+
+
+def read_phone_corpus(
+    root: PathLike,
+    test: PathLike | None = None,
+    *,
+    n_test: int = 0,
+    pauses: Sequence[str] = (),
+    vowels: Sequence[str] = (),
+    equivalents: Mapping[str, Sequence[str]] | None = None,
+    encoding: str | None = None,
+) -> Corpus:
+    """A corpus for recognising phones. The options that describe them are those of ``Language``.
+
+    Args:
+        test: A second such folder, to test on.
+        n_test: With none, test on this many recordings: the last, by their paths.
+    """
+    train = labelled_recordings(user_path(root), encoding)
+    if test is not None:
+        tested = labelled_recordings(user_path(test), encoding)
+    elif (first := len(train) - check_count("n_test", n_test, minimum=0)) > 0:
+        train, tested = train[:first], train[first:]
+    else:
+        raise InputError(f"n_test is {n_test}, but {root} has {len(train)} labelled recordings.")
+    language = Language(None, None, encoding, pauses, vowels, equivalents, "levenshtein")
+    return Corpus(user_path(root).resolve().name, train, tested, language)

@@ -1,0 +1,232 @@
+"""Training a ``TemplateTranscriber`` (Ghitza and Sondhi, sections 2.2 to 2.4 and 4)."""
+
+import itertools
+import math
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hmmtorch.data.batching import Batches
+from hmmtorch.emissions.template_states import TemplateStates, Warps
+from hmmtorch.emissions.units import units_of
+from hmmtorch.errors import InputError
+from hmmtorch.models import TemplateTranscriber
+from hmmtorch.models.template_transcriber import EDGE, HOLD, VARIANCE_FLOOR
+from hmmtorch.progress import track
+from hmmtorch.training.diphone_tokens import Link, Template, choose_templates, cut_tokens
+
+_MAX_DURATION = 39
+_HOLDS = 8  # The prototype of pauses. Those before it are two for each class of diphone.
+_PASSES = 3  # Of warping and estimating.
+_PRIOR_FRAMES = 3  # For each feature: the prototype's weight in a state's own covariance.
+_PRIOR_TOKENS = 5  # The weight of all the states' spread of durations in each one's.
+_UNSEEN = 0.2  # The count that every link has, even one never seen.
+_PAIRS = 1 << 14  # Whose outer products are held at once.
+
+
+def _prototypes(model: TemplateTranscriber, link: Link) -> tuple[int, int]:
+    """The covariance that each half of a state shares with those of its class."""
+    if model.covariance == "spherical":
+        return 0, 0
+    if link[1] == HOLD:
+        return _HOLDS, _HOLDS
+    first, second = (model.phones[(a or b) - 1] in model.vowels for a, b in (link, link[::-1]))
+    return 4 * first + 2 * second, 4 * first + 2 * second + 1
+
+
+def _lay_out(model: TemplateTranscriber, templates: Sequence[Template]) -> None:
+    """Give the model these states, and then one for each link that has none."""
+    parents, rows, links = list(range(_HOLDS + 1)), [], []
+    groups: list[int] = []
+    least = math.inf if model.covariance == "spherical" else model.covariance_tokens or math.inf
+    for link, frames, split, tokens in templates:
+        rows.append(torch.arange(len(groups), len(groups) + len(frames)))
+        links.append((*link, split))
+        for prototype, count in zip(
+            _prototypes(model, link), (split, len(frames) - split), strict=True
+        ):
+            own = count and len(tokens) >= least
+            groups += [len(parents) if own else prototype] * count
+            parents += [prototype] * bool(own)
+    known = {template.link: own for template, own in zip(templates, rows, strict=True)}
+    for a, b in itertools.product(model.numbers.values(), repeat=2):
+        halves = known.get((a, EDGE), rows[0][:0]), known.get((EDGE, b))
+        repeated = a == b and model.phones[a - 1] in model.scoring.pauses
+        if (a, b) not in known and halves[1] is not None and not repeated:
+            rows.append(torch.cat([halves[0], halves[1]]))
+            links.append((a, b, len(halves[0])))
+    location, old = torch.cat([template.frames for template in templates]), model.states
+    model.states = TemplateStates.from_rows(
+        location, torch.tensor(groups), rows, _MAX_DURATION, model.covariance
+    )
+    model.states.center.copy_(old.center)
+    model.states.scale.copy_(old.scale)
+    model.links = model.links.new_tensor(links)
+    model.states.prototypes.copy_(torch.tensor(parents[: model.states.n_groups]))
+
+
+def _row_means(states: TemplateStates, pairs: Warps, values: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean of the ``values`` that are warped onto each template frame, and their number."""
+    counts = pairs.rows.bincount(minlength=states.n_rows)[:, None]
+    sums = values.new_zeros(states.location.shape, dtype=torch.float64)
+    sums.index_add_(0, pairs.rows, values.double())
+    return sums / counts.clamp(min=1), counts
+
+
+def _estimate(model: TemplateTranscriber, x: Tensor, segments: Tensor) -> None:
+    """Warp the segments of prepared frames onto their states, and refit those (eq. 5)."""
+    states, form, parents = model.states, model.states.form, model.states.prototypes
+    pairs = states.warp(x, segments)
+    means, counts = _row_means(states, pairs, x[pairs.frames])
+    averaged = (counts > 0) & (model.average or model.correlated)
+    states.location.copy_(means.where(averaged, states.location))
+    scatter = means.new_zeros(states.n_groups, *form.outer(means[0]).shape)
+    for rows, frames in zip(pairs.rows.split(_PAIRS), pairs.frames.split(_PAIRS), strict=True):
+        deviations = (x[frames] - states.location[rows]).double()
+        scatter.index_add_(0, states.groups[rows], form.outer(deviations))
+    # A template frame is, or is fitted to, one of its own frames.
+    freedom = means.new_zeros(states.n_groups).index_add_(
+        0, states.groups, (counts[:, 0] - 1).relu().double()
+    )
+    freedom = freedom.view(-1, *[1] * (scatter.ndim - 1))
+    prior = _PRIOR_FRAMES * states.n_features
+    unit = form.covariance(torch.zeros_like(scatter[:1]))
+    overall = (scatter.sum(0) + unit) / (freedom.sum() + 1)
+    pooled, total = (torch.zeros_like(y).index_add_(0, parents, y) for y in (scatter, freedom))
+    prototypes = ((pooled + prior * overall) / (total + prior))[parents]
+    shared = (parents == torch.arange(len(parents), device=x.device)).view_as(freedom)
+    estimate = prototypes.where(shared, (scatter + prior * prototypes) / (freedom + prior))
+    estimate = estimate.mean(1, keepdim=True) if model.covariance == "spherical" else estimate
+    states.whitening.copy_(
+        form.parameter(form.floored(estimate, unit[..., : estimate.shape[-1]], VARIANCE_FLOOR))
+    )
+
+
+def _decorrelate(states: TemplateStates, x: Tensor, segments: Tensor) -> None:
+    """Regress each deviation on that of the frame before, and take the prediction out."""
+    pairs = states.warp(x, segments)
+    now, before = x[pairs.frames].double(), x[(pairs.frames - 1).relu()].double()
+    means = [_row_means(states, pairs, values)[0] for values in (now, before)]
+    now, before = now - means[0][pairs.rows], before - means[1][pairs.rows]
+    ridge = torch.eye(states.n_features, device=x.device)
+    states.predictor.copy_(torch.linalg.solve(before.T @ before + ridge, before.T @ now))
+    states.location.sub_(states.location @ states.predictor)
+
+
+def _fit_durations(model: TemplateTranscriber, segments: Tensor) -> None:
+    """Gamma densities, by their moments. A state with no tokens takes its template's length."""
+    states, (own, first, end) = model.states, segments.T
+    lengths, frames = (
+        (end - first).double(),
+        1 + torch.arange(states.max_duration, device=own.device),
+    )
+    count, total, squares = (
+        lengths.new_zeros(states.n_states).index_add_(0, own, lengths**power) for power in range(3)
+    )
+    usual = states.sizes.double()
+    if model.unit == "phone":  # The length of the phone after anything.
+        sums = (
+            usual.new_zeros(len(model.phones) + 2).index_add_(0, model.links[:, 1] + 1, y)
+            for y in (total, count)
+        )
+        usual = torch.div(*sums).nan_to_num(1.0)[model.links[:, 1] + 1]
+    mean = (total + usual) / (count + 1)
+    relative = (squares - 2 * mean * total + count * mean**2) / mean**2
+    spread = (relative + _PRIOR_TOKENS * (relative.sum() / count.sum()).clamp(min=0.02)) / (
+        count + _PRIOR_TOKENS
+    )
+    shape = 1 / spread[:, None]
+    table = ((shape - 1) * frames.log() - shape * frames / mean[:, None]).log_softmax(1)
+    states.log_durations.copy_(table.where(model.links[:, 1:2] != HOLD, 0.0))
+
+
+def _count_links(model: TemplateTranscriber, batches: Batches, shares: Tensor) -> None:
+    """``shares`` are each state's part of its link's tokens."""
+    chains = [
+        [EDGE, *model.chain([x.label for x in spans]), EDGE] for spans in batches.phones if spans
+    ]
+    seen = Counter(pair for chain in chains for pair in itertools.pairwise(chain))
+    links = model.links[:, :2].tolist()
+    counts = shares * shares.new_tensor([_UNSEEN + seen[a, b] * model.bigram for a, b in links])
+    moves, sources = model.links[:, 1] != HOLD, model.links[:, 0]
+    totals = counts.new_zeros(len(model.phones) + 1).index_add_(0, sources, counts * moves)
+    model.log_probs = (counts / totals[sources]).log().where(moves, 0.0)
+
+
+def _prepared(model: TemplateTranscriber, batches: Batches) -> Tensor:
+    """Every sequence, end to end."""
+    sequences = batches.sequences(np.arange(len(batches.lengths)))
+    return torch.cat([model.states.prepare(frames.detach()) for frames in sequences])
+
+
+def start_templates(model: TemplateTranscriber, batches: Batches, progress: bool) -> None:
+    """Make the states from the phones that the data marks. Every process does all of it."""
+    for index, spans in enumerate(batches.phones):
+        model.check_transcript([span.label for span in spans], f"sequences[{index}]")
+    offsets = (batches.lengths.cumsum() - batches.lengths).tolist()
+    if not (tokens := cut_tokens(model, batches.phones, offsets[: len(batches.phones)])):
+        raise InputError(
+            "Templates need the training recordings' phones, with their times. Use data=phones or "
+            "set data.phones, or pass phones= to fit."
+        )
+    center, scale = units_of(_prepared(model, batches))
+    model.states.center.copy_(center)
+    model.states.scale.copy_(scale)
+    x = _prepared(model, batches)
+    # A half that never has a frame, of a phone that is always very short, takes the other's.
+    for phone in model.numbers.values() if model.unit == "diphone" else ():
+        for a, b in itertools.permutations([(phone, EDGE), (EDGE, phone)]):
+            tokens |= {a: tokens[b]} if a not in tokens and b in tokens else {}
+    common = [k for k, own in tokens.items() if min(k) <= EDGE or len(own) >= model.min_tokens]
+    chosen = (
+        choose_templates(model, k, tokens[k], x)
+        for k in track(sorted(common), "Choosing templates", show=progress)
+    )
+    templates = list(itertools.chain.from_iterable(chosen))
+    _lay_out(model, templates)
+    shares = x.new_ones(model.states.n_states)
+    shares[: len(templates)] = x.new_tensor(
+        [len(y.tokens) / len(tokens[y.link]) for y in templates]
+    )
+    _count_links(model, batches, shares)
+
+    segments = torch.cat(
+        [
+            torch.stack([torch.full_like(y.tokens[:, 0], n), *y.tokens.T[::2]], 1)
+            for n, y in enumerate(templates)
+        ]
+    )
+    for number in track(range(_PASSES), "Warping tokens", show=progress):
+        if number == 1 and model.correlated:
+            _decorrelate(model.states, x, segments)
+            x = _prepared(model, batches)
+        _estimate(model, x, segments)
+    if model.duration_density == "gamma":
+        _fit_durations(model, segments)
+
+
+def resegment(
+    model: TemplateTranscriber, batches: Batches, progress: bool
+) -> tuple[float, np.ndarray]:
+    """Refit the states to their best paths through the transcripts.
+
+    Returns:
+        Those paths' total score, and which sequences have one.
+    """
+    own = [
+        (index, path.score, path.segments.cpu())
+        for batch in track(batches, "Segmenting anew", show=progress)
+        for index, path in zip(batch.indices.tolist(), model.best_paths(batch), strict=True)
+    ]
+    rows = sorted(itertools.chain.from_iterable(batches.team.rejoin([own])), key=lambda row: row[0])
+    offsets = (batches.lengths.cumsum() - batches.lengths).tolist()
+    segments = torch.cat([path + torch.tensor([0, offsets[n], offsets[n]]) for n, _, path in rows])
+    if len(segments := segments.to(model.device)):
+        _estimate(model, _prepared(model, batches), segments)
+        if model.duration_density == "gamma":
+            _fit_durations(model, segments)
+    scores = np.array([score for _, score, _ in rows])
+    return float(scores[scores > -math.inf].sum()), scores > -math.inf
