@@ -13,10 +13,11 @@ hydra:
     name: reproduce
   help:
     template: |
-      usage: hmmtorch reproduce paper=rabiner|peinado|zhang [data=... ...] [only=[TABLE,...]]
+      usage: hmmtorch reproduce paper=rabiner|peinado|zhang|ghitza [data=... ...] [only=[TABLE,...]]
 
-      Re-run a paper's comparisons on a corpus of words. The data settings are those of train.
+      Re-run a paper's comparisons on a corpus. The data settings are those of train.
 
         hmmtorch reproduce paper=rabiner data=manifest data.train=train.csv data.test=test.csv
         hmmtorch reproduce paper=peinado data=fsdd data.root=DIR only=table_1
         hmmtorch reproduce paper=zhang data=an4_letters data.root=DIR
+        hmmtorch reproduce paper=ghitza data=festvox_ru data.root=DIR

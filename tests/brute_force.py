@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 
 from hmmtorch import functional as F
+from hmmtorch.emissions import TemplateStates
 
 
 class Enumerated(NamedTuple):
@@ -134,3 +135,28 @@ def random_arc_problem(seed, shape, n_arcs, *, n_junctions=0, own=False, dtype=t
     lengths[0] = n_frames
     graph = F.Arcs(sources, targets, log_weights, n_junctions)
     return log_emissions, graph, log_start, log_end, lengths
+
+
+def random_templates(seed, sizes, *, covariance="full", dtype=torch.float64):
+    """Template states of two features, with random covariances, durations and correlation."""
+    generator = torch.Generator().manual_seed(seed)
+    templates = [torch.randn(size, 2, generator=generator, dtype=dtype) for size in sizes]
+    states = TemplateStates.from_templates(templates, covariance=covariance, max_duration=4)
+    for tensor in (states.whitening, states.log_durations, states.center, states.predictor):
+        tensor.data.normal_(0, 0.4, generator=generator)
+    states.scale.uniform_(0.5, 2, generator=generator)
+    return states
+
+
+def random_chain(seed, n_states, n_junctions, n_arcs):
+    """The arcs, weights and ends of a graph of template states."""
+    generator = torch.Generator().manual_seed(seed)
+    arcs = [
+        torch.randint(n, (n_arcs,), generator=generator)
+        for n in (n_junctions, n_junctions, n_states)
+    ]
+    return (
+        torch.stack(arcs, 1),
+        torch.randn(n_arcs, generator=generator).double(),
+        [0, n_junctions - 1],
+    )

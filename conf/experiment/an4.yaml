@@ -2,3 +2,8 @@
 defaults:
   - continuous
   - override /data: an4
+  - override /train: sequence_mmi
+  - override /augmentation: full
+
+model:
+  n_states: 4  # Spelling is slow speech.

@@ -9,6 +9,7 @@ features:
   analysis:
     n_coefficients: 13
     n_mels: 26
+    range_db: 80
 train:
   em:
     initialization:

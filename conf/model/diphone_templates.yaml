@@ -9,7 +9,7 @@ average: true  # false keeps the most central token.
 correlated: false  # Each frame's deviation predicts the next one's.
 duration_density: gamma  # Or window.
 bigram: true
-beam: 30.0  # null is exact.
-lm_weight: 4.0
+beam: 50.0  # null is exact.
+lm_weight: 6.0
 insertion_penalty: 0.0
 acoustic_scale: 0.01

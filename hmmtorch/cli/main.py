@@ -13,7 +13,7 @@ _COMMANDS = {
     "score": "Recognise recordings with a saved model.",
     "align": "Write when each word, phone and state was spoken.",
     "compare": "Train by maximum likelihood and by MMI, and test the difference.",
-    "reproduce": "Re-run a classic paper's comparisons on a corpus of words.",
+    "reproduce": "Re-run a classic paper's comparisons on a corpus.",
     "doctor": "Show the versions, the device and its back end, and check that it works.",
 }
 

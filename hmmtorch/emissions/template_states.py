@@ -189,7 +189,8 @@ class TemplateStates(Component):
     def _local(self, x: Tensor, rows: Tensor) -> Tensor:
         """The log densities ``(N, n)`` of ``(N, n, D)`` frames under each of ``rows`` ``(N,)``."""
         groups, deviations = self.groups[rows], x - self.location[rows, None]
-        factor = self.form.factor(self.whitening)[groups]
+        used, places = groups.unique(return_inverse=True)
+        factor = self.form.factor(self.whitening[used])[places]
         with torch.autocast(x.device.type, enabled=False):
             white = deviations @ factor if factor.ndim == 3 else deviations * factor[:, None]
         return self._log_peaks()[groups, None] - white.square().sum(-1) / 2

@@ -24,7 +24,7 @@ _PASSES = 3  # Of warping and estimating.
 _PRIOR_FRAMES = 3  # For each feature: the prototype's weight in a state's own covariance.
 _PRIOR_TOKENS = 5  # The weight of all the states' spread of durations in each one's.
 _UNSEEN = 0.2  # The count that every link has, even one never seen.
-_PAIRS = 1 << 14  # Whose outer products are held at once.
+_PAIRS = 1 << 11  # Whose outer products are held at once.
 
 
 def _prototypes(model: TemplateTranscriber, link: Link) -> tuple[int, int]:

@@ -88,7 +88,7 @@ def train_recipes(
     skip_em = start.initialized and any(recipe.gradient for recipe in recipes.values())
 
     if all(recipe.augmentation and not recipe.gradient for recipe in recipes.values()):
-        raise InputError("Augmentation is for a discriminative stage, such as train=mmi.")
+        log.warning("Augmentation is left out: it is for a discriminative stage, as in train=mmi.")
 
     def batches(part: frozenset[int], augmentation: Augmentation | None = None) -> Batches:
         indices, versions = sorted(part), [features]

@@ -1,4 +1,4 @@
-"""Re-running a paper's comparisons on any word corpus."""
+"""Re-running a paper's comparisons on any corpus."""
 
 import logging
 from collections.abc import Mapping, Sequence
@@ -29,13 +29,13 @@ class Row(NamedTuple):
 
     Attributes:
         setups: By name. Of several, the best on held-out training speakers is tested.
-        published: The paper's error rate, in percent.
+        published: The paper's error rate in percent, or its figures as text.
         against: The earlier row that McNemar's test sets this one against.
     """
 
     name: str
     setups: Mapping[str, Setup]
-    published: float | None = None
+    published: float | str | None = None
     against: str | None = None
 
 
@@ -87,6 +87,19 @@ def _percent(rate: ErrorRate) -> str:
     return "{:.2f} ({:.1f} to {:.1f})".format(*(100 * x for x in (rate.rate, *rate.interval)))
 
 
+def _by_kind(predictions: list[Prediction]) -> dict[str, str]:
+    """For sentences, the scores of Ghitza and Sondhi."""
+    metrics = Results(predictions).metrics
+    rates = {
+        "Correct": metrics.get("correct_rate"),
+        "Inserted": metrics.get("insertion_rate"),
+        "Deleted": metrics.get("deletion_rate"),
+        "Correct, by eq. 11": metrics.get("of_spoken_and_inserted", {}).get("correct_rate"),
+        "Correct or equivalent": metrics.get("with_equivalents", {}).get("correct_rate"),
+    }
+    return {name: f"{100 * rate:.1f}" for name, rate in rates.items() if rate is not None}
+
+
 def _section(table: Table, found: Mapping[str, Outcome]) -> Section:
     numbers = {row.name: number for number, row in enumerate(table.rows, 1)}
     lines = []
@@ -96,7 +109,8 @@ def _section(table: Table, found: Mapping[str, Outcome]) -> Section:
         cells = {
             "Row": str(numbers[row.name]),
             "System": row.name,
-            "Paper (%)": "" if row.published is None else f"{row.published:g}",
+            "Paper (%)": "" if row.published is None else str(row.published),
+            **_by_kind(predictions),
             "Error (%), 95% interval": _percent(ErrorRate.of(predictions)),
             "McNemar's p": f"{test.p_value:.2g} against {numbers[row.against or '']}"
             if test

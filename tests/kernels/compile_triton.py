@@ -8,7 +8,8 @@ from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource
 
 from hmmtorch.kernels.arcs import Incoming
-from hmmtorch.kernels.gpu import arcs, mixture, segments, trellis, warping
+from hmmtorch.kernels.chaining import Chain
+from hmmtorch.kernels.gpu import arcs, chaining, mixture, segments, trellis, warping
 
 TARGETS = [GPUTarget("cuda", 80, 32), GPUTarget("cuda", 90, 32), GPUTarget("hip", "gfx942", 64)]
 POINTERS = {torch.float32: "*fp32", torch.float64: "*fp64", torch.int64: "*i64"}
@@ -32,6 +33,7 @@ def compile_instead(kernel, grid, *args, num_warps=4, num_stages=2, **constants)
 
 
 trellis.launch = mixture.launch = segments.launch = warping.launch = arcs.launch = compile_instead
+chaining.launch = compile_instead
 
 for (dtype, size), banded in itertools.product([(torch.float32, 10), (torch.float64, 1)], [0, 1]):
     emissions = torch.zeros(size, size, size, size, dtype=dtype)
@@ -53,6 +55,9 @@ for (dtype, size), banded in itertools.product([(torch.float32, 10), (torch.floa
     arcs.forward(emissions[0], graph, lengths, best, tables[0, 0])
     arcs.backward(tables[0, 0], graph, ends[0], lengths, lengths, best, emissions[0], tables[0])
     if banded:
+        whole, arrivals = lengths.expand(size, -1), torch.zeros(2 * size, size, dtype=torch.float64)
+        chain = Chain(whole, lengths, ends[0], lengths, lengths, lengths, arrivals[0])
+        chaining.extend(ends[0], chain, 1.0, arrivals, arrivals.long())
         gaussians = emissions[0], emissions, emissions, emissions[0], lengths
         mixture.scores(*gaussians)
         mixture.moments(*gaussians, emissions[0])

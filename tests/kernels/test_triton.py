@@ -8,7 +8,13 @@ from pathlib import Path
 
 import pytest
 import torch
-from brute_force import random_arc_problem, random_problem, random_segment_problem
+from brute_force import (
+    random_arc_problem,
+    random_chain,
+    random_problem,
+    random_segment_problem,
+    random_templates,
+)
 from torch.testing import assert_close
 from toy_models import words
 
@@ -16,6 +22,7 @@ import hmmtorch as ht
 from hmmtorch import functional as F
 from hmmtorch.functional.graphs import arcs_of
 from hmmtorch.kernels import backends, mixture, scan
+from hmmtorch.models.template_search import TemplateSearch
 
 pytest.importorskip("triton")
 
@@ -141,6 +148,25 @@ def test_lists_of_arcs_and_their_gradients(device, shape, n_arcs, options):
     check(everything(problem, gradients=False), device, problem[0].dtype)
 
 
+@pytest.mark.parametrize(
+    ("n_junctions", "n_arcs", "beam", "dtype"),
+    [(3, 12, math.inf, torch.float64), (3, 12, 0.5, torch.float32), (67, 200, 9.0, torch.float64)],
+)
+def test_chains_of_templates(device, monkeypatch, n_junctions, n_arcs, beam, dtype):
+    monkeypatch.setattr("hmmtorch.models.template_search._BLOCK", 5)
+    arcs, weights, _ = random_chain(1, 4, n_junctions, n_arcs)
+    frames = torch.randn(9, 2)
+
+    def compute(device):
+        states = random_templates(1, [1, 2, 3, 5], dtype=dtype).to(device)
+        search = TemplateSearch(states, arcs.to(device), weights.to(device), [*range(n_junctions)])
+        found = search(frames.to(device), beam)
+        assert len(found.segments) > 1
+        return found
+
+    check(compute, device, dtype)
+
+
 @pytest.mark.parametrize("steps", ["plain", "symmetric", "limited"])
 def test_warps_and_their_gradients(device, steps):
     costs, sizes = torch.randint(4, (2, 5, 4, 67)).double(), torch.randint(1, 5, (67,))
@@ -194,6 +220,7 @@ def test_every_kernel_compiles_for_nvidia_and_amd(tmp_path):
     )
     kernels = ["gaussians.scores", "gaussians.moments", "warping.warp_templates"]
     kernels += ["arcs.sweep_forward", "arcs.sweep_backward"]
+    kernels += ["chaining.score_segments", "chaining.walk"]
     kernels += [f"{x}recursions.{y}ward" for x in ("", "segment_") for y in ("for", "back")]
     assert set(output.splitlines()) == {f"{k} {t}" for k in kernels for t in (80, 90, "gfx942")}
 

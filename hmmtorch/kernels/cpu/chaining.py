@@ -1,4 +1,4 @@
-"""Chaining templates, with eight durations in a vector. Shapes are in ``kernels.chaining``."""
+"""Chaining templates, with eight start frames in a vector. Shapes are in ``kernels.chaining``."""
 
 import math
 
@@ -11,21 +11,30 @@ from hmmtorch.kernels.cpu.simd import LANES, keep_loops_rolled, load, maximum, s
 
 
 @inline
-def _warp(densities: Array, rows: Array, size: int, start: int, longest: int, table: Array) -> None:
-    """Fill ``table[u, LANES + t]`` with the best warp of frames up to ``t`` onto rows up to ``u``.
+def _warp(
+    densities: Array, rows: Array, size: int, start: int, table: Array, totals: Array
+) -> None:
+    """Set ``totals[t]`` to the score of ``t + 1`` frames from each of eight starts.
 
-    All that no warp reaches stays ``-inf``.
+    ``table[u, 2 + t]`` is their best warp onto the rows up to ``u``. What no warp reaches stays
+    ``-inf``.
     """
-    table[0, LANES] = densities[rows[0], start]
-    never = splat(-math.inf, table)
+    longest, first = len(totals), load(densities, (rows[0], start))
+    store(table, (0, 2, 0), first)
+    store(totals, (0, 0), first)
+    for t in range(1, longest if size == 1 else 0):
+        first = first + load(densities, (rows[0], start + t))
+        store(totals, (t, 0), first)
     for u in range(1, size):
-        for t in range(0, min(2 * u + 1, longest), LANES):
-            place = LANES + t
-            onward = maximum(load(table, (u - 1, place - 1)), load(table, (u - 1, place - 2)))
-            again = never
+        for t in range((u + 1) // 2, min(2 * u + 1, longest)):
+            best = maximum(load(table, (u - 1, t + 1, 0)), load(table, (u - 1, t, 0)))
             if u > 1:
-                again = load(table, (u - 2, place - 1)) + load(densities, (rows[u - 1], start + t))
-            store(table, (u, place), maximum(onward, again) + load(densities, (rows[u], start + t)))
+                again = load(table, (u - 2, t + 1, 0)) + load(densities, (rows[u - 1], start + t))
+                best = maximum(best, again)
+            best = best + load(densities, (rows[u], start + t))
+            store(table, (u, t + 2, 0), best)
+            if u == size - 1:
+                store(totals, (t, 0), best * splat((t + 1) / size, best))
 
 
 @kernel
@@ -44,7 +53,10 @@ def _extend(
 ) -> None:
     keep_loops_rolled()
     longest = log_durations.shape[1]
-    table = np.full((rows.shape[1], longest + 2 * LANES), -math.inf, densities.dtype)
+    table = np.full((rows.shape[1], longest + 2, LANES), -math.inf, densities.dtype)
+    # A template is warped when the beam first lets it start, and that serves eight starts.
+    totals = np.empty((len(sizes), longest, LANES), densities.dtype)
+    warped = np.full(len(sizes), -LANES)
     for start in range(len(arrivals) - longest):
         least = -math.inf
         for junction in range(arrivals.shape[1]):
@@ -54,14 +66,12 @@ def _extend(
             if ready < least or ready == -math.inf:
                 continue
             k, target, size = templates[arc], targets[arc], sizes[templates[arc]]
-            _warp(densities, rows[k], size, start, longest, table)
-            ready, total, share = ready + log_weights[arc], 0.0, 1 / size
+            if start >= warped[k] + LANES:
+                _warp(densities, rows[k], size, start, table, totals[k])
+                warped[k] = start
+            ready, lane = ready + log_weights[arc], start - warped[k]
             for t in range(size // 2, longest if size == 1 else min(longest, 2 * size - 1)):
-                if size == 1:
-                    total += densities[rows[k, 0], start + t]
-                else:
-                    total = table[size - 1, LANES + t] * ((t + 1) * share)
-                offer = ready + (total + log_durations[k, t])
+                offer = ready + (totals[k, t, lane] + log_durations[k, t])
                 if offer > arrivals[start + t + 1, target]:
                     arrivals[start + t + 1, target] = offer
                     choices[start + t + 1, target] = arc * longest + t
