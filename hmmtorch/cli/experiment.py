@@ -124,6 +124,7 @@ def read_checkpoint(config: DictConfig) -> tuple[Any, list[Utterance]]:
     model = load(user_path(config.checkpoint), device=device)
     vocabulary = [str(label) for label in getattr(model, "labels", [])]
     phones = isinstance(model, SentenceDecoder) and model.scoring.costs == "levenshtein"
+    pauses = model.scoring.pauses if phones else None
     return model, find_recordings(
-        config.input, vocabulary=vocabulary, phones=phones, encoding=config.encoding
+        config.input, vocabulary=vocabulary, pauses=pauses, encoding=config.encoding
     )

@@ -1,7 +1,7 @@
 """What a user may name to be scored: a list of recordings, a folder, a glob or one file."""
 
 import glob
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from pathlib import Path
 
 from hmmtorch.data.audio import audio_files, is_audio
@@ -20,7 +20,7 @@ def find_recordings(
     source: PathLike,
     *,
     vocabulary: Collection[str] = (),
-    phones: bool = False,
+    pauses: Sequence[str] | None = None,
     encoding: str | None = None,
 ) -> list[Utterance]:
     """The recordings that ``source`` names.
@@ -28,7 +28,7 @@ def find_recordings(
     Args:
         vocabulary: A folder counts as labelled, ``source/label/*.wav``, if any of its subfolders
             is named after one of these words.
-        phones: A folder with label files counts as labelled by their phones.
+        pauses: For a model of phones. A folder with label files counts as labelled by their phones.
         encoding: A manifest's, if it is not UTF-8.
     """
     path = user_path(source)
@@ -40,8 +40,8 @@ def find_recordings(
         return [Utterance(path)]
     if (path / "wav.scp").is_file():
         return read_kaldi_folder(path, labelled=False, encoding=encoding)
-    if path.is_dir() and phones and label_files(path):
-        return labelled_recordings(path, encoding)
+    if path.is_dir() and pauses is not None and label_files(path):
+        return labelled_recordings(path, pauses, encoding)
     if path.is_dir():
         found = [Utterance(file, folder_label(file, path)) for file in audio_files(path)]
         if not any(utterance.label in vocabulary for utterance in found):

@@ -1,33 +1,39 @@
 """Corpora of recordings with label files, such as TIMIT, CMU ARCTIC and Festival's voices."""
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from hmmtorch.data.audio import audio_files
 from hmmtorch.data.locations import PathLike, user_path
-from hmmtorch.data.phone_labels import label_files, phones_of
+from hmmtorch.data.phone_labels import label_files, nearest_labels, nearness, phones_of
 from hmmtorch.data.utterance import Corpus, Language, Utterance
 from hmmtorch.errors import InputError, check_count
 
 
-def labelled_recordings(root: Path, encoding: str | None = None) -> list[Utterance]:
+def labelled_recordings(root: Path, pauses: Sequence[str], encoding: str | None) -> list[Utterance]:
     """The audio under a folder that has a label file there. Its label is its phones.
 
-    If the audio is in several folders, those are the speakers.
+    If the audio is in several folders, those are the speakers. A TextGrid's empty intervals are
+    the first of ``pauses``.
     """
     if not root.is_dir():
         raise InputError(f"There is no folder {root}.")
-    files = label_files(root)
-    paths = [path for path in audio_files(root) if path.stem.lower() in files]
-    if not paths:
+    files, claims = label_files(root), defaultdict(list)
+    for path in audio_files(root):
+        if path.stem.lower() in files:
+            claims[nearest_labels(path, files[path.stem.lower()])].append(path)
+    if not claims:
         raise InputError(f"No audio in {root} has a .lab, .phn or .TextGrid file of the same name.")
-    several, utterances = len({path.parent for path in paths}) > 1, []
-    for path in paths:
-        phones = phones_of(path, files[path.stem.lower()], encoding) or ()
+    pairs = sorted(
+        (max(own, key=lambda x: nearness(x, file)), file) for file, own in claims.items()
+    )
+    several, utterances = len({path.parent for path, _ in pairs}) > 1, []
+    for path, file in pairs:
+        phones = phones_of(path, file, blank=next(iter(pauses), None), encoding=encoding)
         speaker = path.parent.relative_to(root).as_posix() if several else None
-        utterances.append(
-            Utterance(path, " ".join(x.label for x in phones), speaker, phones=phones)
-        )
+        text = " ".join(span.label for span in phones)
+        utterances.append(Utterance(path, text, speaker, phones=phones))
     return utterances
 
 
@@ -47,9 +53,9 @@ def read_phone_corpus(
         test: A second such folder, to test on.
         n_test: With none, test on this many recordings: the last, by their paths.
     """
-    train = labelled_recordings(user_path(root), encoding)
+    train = labelled_recordings(user_path(root), pauses, encoding)
     if test is not None:
-        tested = labelled_recordings(user_path(test), encoding)
+        tested = labelled_recordings(user_path(test), pauses, encoding)
     elif (first := len(train) - check_count("n_test", n_test, minimum=0)) > 0:
         train, tested = train[:first], train[first:]
     else:

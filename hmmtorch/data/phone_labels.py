@@ -5,6 +5,7 @@ import unicodedata
 from collections import defaultdict
 from collections.abc import Callable, Iterable
 from pathlib import Path
+from typing import Any
 
 from hmmtorch.data.audio import sample_rate_of
 from hmmtorch.data.locations import PathLike, user_path
@@ -47,7 +48,7 @@ def _columns(path: Path, encoding: str | None, ticks: Callable[[list[str]], floa
         yield where, Span(fields[2], start, end)
 
 
-def _text_grid(path: Path, encoding: str | None) -> Rows:
+def _text_grid(path: Path, encoding: str | None, blank: str | None) -> Rows:
     """The tier named like "phones", or else the only tier of intervals."""
     from praatio import textgrid
     from praatio.utilities.errors import PraatioException
@@ -56,7 +57,7 @@ def _text_grid(path: Path, encoding: str | None) -> Rows:
         plain = Path(folder, "plain.TextGrid")
         plain.write_bytes(unicodedata.normalize("NFC", read_text(path, encoding)).encode())
         try:
-            grid = textgrid.openTextgrid(str(plain), False, "silence", "rename")
+            grid = textgrid.openTextgrid(str(plain), True, "silence", "rename")
         except (PraatioException, LookupError, ValueError, AttributeError) as error:
             raise InputError(f"{path} is not a readable TextGrid ({error}).") from None
     tiers = [tier for tier in grid.tiers if isinstance(tier, textgrid.IntervalTier)]
@@ -64,17 +65,23 @@ def _text_grid(path: Path, encoding: str | None) -> Rows:
     if len(named) != 1:
         raise InputError(f"{path} should have one tier named phones, not {list(grid.tierNames)}.")
     for start, end, label in named[0].entries:
-        yield str(path), Span("_".join(label.split()), start, end)
+        if name := "_".join(label.split()) or blank:
+            yield str(path), Span(name, start, end)
 
 
 def read_phones(
-    path: PathLike, *, sample_rate: int = 16_000, encoding: str | None = None
+    path: PathLike,
+    *,
+    sample_rate: int = 16_000,
+    blank: str | None = None,
+    encoding: str | None = None,
 ) -> tuple[Span, ...]:
     """One recording's phones, in seconds. The file's extension gives its format.
 
     Args:
         sample_rate: What a .phn file counts in. HTK's whole numbers count in 100 ns, and a .lab
             file with decimal points counts in seconds.
+        blank: The label of a TextGrid's empty intervals. By default they are left out.
     """
     path = user_path(path)
     suffix = path.suffix.lower()
@@ -86,8 +93,9 @@ def read_phones(
             return sample_rate
         return _HTK_TICKS if all(map(str.isdigit, numbers)) else 1.0
 
-    rows = _text_grid(path, encoding) if suffix == ".textgrid" else _columns(path, encoding, ticks)
-    return _in_order(rows, path)
+    if suffix == ".textgrid":
+        return _in_order(_text_grid(path, encoding, blank), path)
+    return _in_order(_columns(path, encoding, ticks), path)
 
 
 def read_ctm(path: Path, encoding: str | None) -> dict[str, tuple[Span, ...]]:
@@ -112,21 +120,25 @@ def label_files(folder: Path) -> dict[str, list[Path]]:
     return found
 
 
-def phones_of(audio: Path, files: list[Path], encoding: str | None) -> tuple[Span, ...] | None:
-    """From whichever of ``files``, which all have the recording's stem, is nearest to it."""
+def nearness(audio: Path, labels: Path) -> tuple[int, ...]:
+    """How likely two files of one stem are to belong together. Festival's voices keep other
+    versions of both beside ``wav/`` and ``lab/``."""
+    ours, theirs = labels.absolute().parent.parts, audio.absolute().parent.parts
+    shared = sum(a == b for a, b in zip(ours, theirs, strict=False))
+    usual = (ours[-1] == "lab") + (theirs[-1] == "wav")
+    return ours[-1] == theirs[-1], shared, usual, -SUFFIXES.index(labels.suffix.lower())
 
-    def nearness(file: Path) -> tuple[int, ...]:
-        ours, theirs = file.absolute().parent.parts, audio.absolute().parent.parts
-        shared = sum(a == b for a, b in zip(ours, theirs, strict=False))
-        return ours[-1] == theirs[-1], shared, -SUFFIXES.index(file.suffix.lower())
 
-    if not files:
-        return None
-    best, *others = sorted(files, key=nearness, reverse=True)
-    if others and nearness(others[0]) == nearness(best):
+def nearest_labels(audio: Path, files: list[Path]) -> Path:
+    best, *others = sorted(files, key=lambda file: nearness(audio, file), reverse=True)
+    if others and nearness(audio, others[0]) == nearness(audio, best):
         raise InputError(f"Either {best} or {others[0]} could hold the phones of {audio}.")
-    rate = sample_rate_of(audio) if best.suffix.lower() == ".phn" else 1
-    return read_phones(best, sample_rate=rate, encoding=encoding)
+    return best
+
+
+def phones_of(audio: Path, labels: Path, **options: Any) -> tuple[Span, ...]:
+    rate = sample_rate_of(audio) if labels.suffix.lower() == ".phn" else 1
+    return read_phones(labels, sample_rate=rate, **options)
 
 
 def with_phones(corpus: Corpus, path: PathLike, *, encoding: str | None = None) -> Corpus:
@@ -139,7 +151,10 @@ def with_phones(corpus: Corpus, path: PathLike, *, encoding: str | None = None) 
 
     def marked(utterance: Utterance, key: str) -> Utterance:
         own = files.get(key.lower()) or files.get(utterance.path.stem.lower(), [])
-        return utterance._replace(phones=table.get(key) or phones_of(utterance.path, own, encoding))
+        if not own:
+            return utterance._replace(phones=table.get(key))
+        labels = nearest_labels(utterance.path, own)
+        return utterance._replace(phones=phones_of(utterance.path, labels, encoding=encoding))
 
     train = list(map(marked, corpus.train, ids))
     if not any(utterance.phones for utterance in train):

@@ -27,7 +27,7 @@ def read_file_ids(path: PathLike, *, encoding: str | None = None) -> list[Uttera
     utterances = []
     for where, fields in read_fields(path, encoding):
         stem = path.absolute().parent.parent / "wav" / " ".join(fields)
-        if texts and stem.name not in texts:
+        if transcription.exists() and stem.name not in texts:
             raise InputError(f"{where}, lists {stem.name}, which {transcription} lacks.")
         files = [stem.with_name(stem.name + suffix) for suffix in _SUFFIXES]
         audio = next((file for file in files if file.exists()), files[0])

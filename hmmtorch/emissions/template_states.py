@@ -8,11 +8,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils.rnn import pad_sequence
 
-from hmmtorch import functional as F
 from hmmtorch.component import Component
 from hmmtorch.data.batching import as_frames
 from hmmtorch.emissions.covariances import FORMS
 from hmmtorch.errors import InputError, check_choice, check_count
+from hmmtorch.kernels import warping
 
 _CELLS = 1 << 22  # In the largest tensor of one call.
 
@@ -100,7 +100,7 @@ class TemplateStates(Component):
         """A state for each ``(frames, features)`` array, with a unit covariance of its own.
 
         Args:
-            max_duration: Of a stationary state.
+            max_duration: Of a stationary state, if no other state can last longer.
         """
         if not len(templates):
             raise InputError("templates must be a list of at least one (frames, features) array.")
@@ -127,7 +127,7 @@ class TemplateStates(Component):
             frames: One sequence, ``(T, D)``.
             segments: ``(N, 3)``: a state, a first frame and an end frame.
         """
-        segments = torch.as_tensor(segments, device=frames.device).reshape(-1, 3)
+        segments = torch.as_tensor(segments, dtype=torch.int64, device=frames.device).reshape(-1, 3)
         states, first, end = segments.T
         if (
             (states < 0)
@@ -177,9 +177,7 @@ class TemplateStates(Component):
         rows = self.rows[states[owners], places]
         costs = x.new_zeros(*real.shape, len(steps), 1)
         costs[owners, places, :, 0] = -self._local(x[frames[owners]], rows)
-        with torch.enable_grad():  # The gradient marks the warp.
-            totals = F.dtw(costs.requires_grad_(), sizes, steps="limited")
-            (uses,) = torch.autograd.grad(totals.sum(), costs)
+        _, uses = warping.warp(costs, sizes, sizes.new_full((1,), len(steps)), True, 1, True)
         return Warps(part[owners], rows, frames[owners, uses[owners, places, :, 0].argmax(1)])
 
     def _log_peaks(self) -> Tensor:

@@ -48,6 +48,7 @@ class TemplateTranscriber(SentenceDecoder):
         n_templates: The most for one diphone. Each takes at least ten tokens.
         average: A template is the mean of its warped tokens, and not just the most central one.
         correlated: A frame's deviation predicts the next one's, so the precision matrix is banded.
+            Templates are then always averaged.
         duration_density: ``"window"`` allows whatever a warp can reach. ``"gamma"`` is fitted.
         bigram: A phone's successors have their frequencies in training, and are not all alike.
         beam: A junction this far below the best at a frame leads nowhere. None is exact.
@@ -176,13 +177,23 @@ class TemplateTranscriber(SentenceDecoder):
     def _forced(
         self, words: Words, states: dict[Any, list[int]], weights: Tensor
     ) -> TemplateSearch:
-        phones = [EDGE, *self.chain(words), *[EDGE] * (self.unit == "diphone")]
-        arcs = [
-            (n, n + 1, x) for n, pair in enumerate(itertools.pairwise(phones)) for x in states[pair]
-        ]
-        arcs += [(n, n, x) for n, phone in enumerate(phones) for x in states[phone, HOLD]]
+        """Junction ``n`` follows the ``n``-th phone. Pauses at the ends need not be written."""
+        spoken, closed = self.chain(words), self.unit == "diphone"
+        phones, n = [EDGE, *spoken, EDGE], len(spoken)
+        steps, ends = list(itertools.pairwise(range(n + 1 + closed))), [n + closed]
+        pauses = [self.numbers[x] for x in self.scoring.pauses if x in self.numbers]
+        for pause in pauses if spoken else ():
+            if spoken[0] not in pauses:
+                steps += [(0, len(phones)), (len(phones), 1)]
+                phones.append(pause)
+            if spoken[-1] not in pauses:
+                steps += [(n, len(phones)), (len(phones), n + 1)][: 1 + closed]
+                ends += [len(phones)] * (not closed)
+                phones.append(pause)
+        arcs = [(a, b, x) for a, b in steps for x in states[phones[a], phones[b]]]
+        arcs += [(a, a, x) for a, phone in enumerate(phones) for x in states[phone, HOLD]]
         # With no phone there is no path, and this arc leads to no end.
-        return self._search(arcs or [(0, 2, 0)], weights, [max(1, len(phones) - 1)])
+        return self._search(arcs or [(0, 2, 0)], weights, ends)
 
     def _alignment(self, frames: Tensor, segments: Tensor) -> Alignment:
         """A phone starts at the frame that is warped onto its first template frame."""

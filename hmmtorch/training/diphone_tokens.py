@@ -52,6 +52,8 @@ def cut_tokens(
         for label, *frames in _merged(model, spans):
             phone, (start, end) = model.numbers[label], (offset + x for x in frames)
             reached = left = end if whole else (start + end) // 2
+            if label in model.scoring.pauses:
+                tokens[phone, HOLD].append(Token(*[(start + end) // 2] * 3))
             if label in model.scoring.pauses and end - start > 2 * _PAUSE_REACH:
                 reached, left = start + _PAUSE_REACH, end - _PAUSE_REACH * (not whole)
                 for first in range(reached, left, _MAX_SIZE):
@@ -62,9 +64,13 @@ def cut_tokens(
             if not whole:
                 tokens[phone, EDGE].append(Token(left, end, end))
             before, leaving = phone, left
-    return {
-        link: kept for link, own in tokens.items() if (kept := [x for x in own if x.end > x.start])
-    }
+    found = {}
+    for link, own in tokens.items():
+        kept, last = [x for x in own if x.end > x.start], max(1, own[0].end)
+        # Every phone needs its halves, and every pause its hold, even if they never get a frame.
+        if kept or min(link) <= EDGE:
+            found[link] = kept or [Token(last - 1, last - 1, last)]
+    return found
 
 
 def resample(x: Tensor, tokens: Tensor, size: int) -> Tensor:

@@ -76,8 +76,11 @@ def _row_means(states: TemplateStates, pairs: Warps, values: Tensor) -> tuple[Te
     return sums / counts.clamp(min=1), counts
 
 
-def _estimate(model: TemplateTranscriber, x: Tensor, segments: Tensor) -> None:
-    """Warp the segments of prepared frames onto their states, and refit those (eq. 5)."""
+def _estimate(model: TemplateTranscriber, x: Tensor, segments: Tensor, *, first: bool) -> None:
+    """Warp the segments of prepared frames onto their states, and refit those (eq. 5).
+
+    After the ``first`` time, what has no frames stays as it is.
+    """
     states, form, parents = model.states, model.states.form, model.states.prototypes
     pairs = states.warp(x, segments)
     means, counts = _row_means(states, pairs, x[pairs.frames])
@@ -100,9 +103,9 @@ def _estimate(model: TemplateTranscriber, x: Tensor, segments: Tensor) -> None:
     shared = (parents == torch.arange(len(parents), device=x.device)).view_as(freedom)
     estimate = prototypes.where(shared, (scatter + prior * prototypes) / (freedom + prior))
     estimate = estimate.mean(1, keepdim=True) if model.covariance == "spherical" else estimate
-    states.whitening.copy_(
-        form.parameter(form.floored(estimate, unit[..., : estimate.shape[-1]], VARIANCE_FLOOR))
-    )
+    estimate = form.floored(estimate, unit[..., : estimate.shape[-1]], VARIANCE_FLOOR)
+    seen = total.where(shared, freedom) > 0
+    states.whitening.copy_(form.parameter(estimate).where(seen | first, states.whitening))
 
 
 def _decorrelate(states: TemplateStates, x: Tensor, segments: Tensor) -> None:
@@ -116,13 +119,10 @@ def _decorrelate(states: TemplateStates, x: Tensor, segments: Tensor) -> None:
     states.location.sub_(states.location @ states.predictor)
 
 
-def _fit_durations(model: TemplateTranscriber, segments: Tensor) -> None:
+def _fit_durations(model: TemplateTranscriber, segments: Tensor, *, first: bool) -> None:
     """Gamma densities, by their moments. A state with no tokens takes its template's length."""
-    states, (own, first, end) = model.states, segments.T
-    lengths, frames = (
-        (end - first).double(),
-        1 + torch.arange(states.max_duration, device=own.device),
-    )
+    states, own, lengths = model.states, segments[:, 0], (segments[:, 2] - segments[:, 1]).double()
+    frames = 1 + torch.arange(states.max_duration, device=own.device)
     count, total, squares = (
         lengths.new_zeros(states.n_states).index_add_(0, own, lengths**power) for power in range(3)
     )
@@ -140,7 +140,8 @@ def _fit_durations(model: TemplateTranscriber, segments: Tensor) -> None:
     )
     shape = 1 / spread[:, None]
     table = ((shape - 1) * frames.log() - shape * frames / mean[:, None]).log_softmax(1)
-    states.log_durations.copy_(table.where(model.links[:, 1:2] != HOLD, 0.0))
+    fitted = (model.links[:, 1] != HOLD) & ((count > 0) | first)
+    states.log_durations.copy_(table.where(fitted[:, None], states.log_durations))
 
 
 def _count_links(model: TemplateTranscriber, batches: Batches, shares: Tensor) -> None:
@@ -164,22 +165,16 @@ def _prepared(model: TemplateTranscriber, batches: Batches) -> Tensor:
 
 def start_templates(model: TemplateTranscriber, batches: Batches, progress: bool) -> None:
     """Make the states from the phones that the data marks. Every process does all of it."""
-    for index, spans in enumerate(batches.phones):
-        model.check_transcript([span.label for span in spans], f"sequences[{index}]")
     offsets = (batches.lengths.cumsum() - batches.lengths).tolist()
     if not (tokens := cut_tokens(model, batches.phones, offsets[: len(batches.phones)])):
         raise InputError(
-            "Templates need the training recordings' phones, with their times. Use data=phones or "
-            "set data.phones, or pass phones= to fit."
+            "Templates need the training recordings' phones, with their times. Use data=phones, "
+            "or pass phones= to fit."
         )
     center, scale = units_of(_prepared(model, batches))
     model.states.center.copy_(center)
     model.states.scale.copy_(scale)
     x = _prepared(model, batches)
-    # A half that never has a frame, of a phone that is always very short, takes the other's.
-    for phone in model.numbers.values() if model.unit == "diphone" else ():
-        for a, b in itertools.permutations([(phone, EDGE), (EDGE, phone)]):
-            tokens |= {a: tokens[b]} if a not in tokens and b in tokens else {}
     common = [k for k, own in tokens.items() if min(k) <= EDGE or len(own) >= model.min_tokens]
     chosen = (
         choose_templates(model, k, tokens[k], x)
@@ -203,9 +198,9 @@ def start_templates(model: TemplateTranscriber, batches: Batches, progress: bool
         if number == 1 and model.correlated:
             _decorrelate(model.states, x, segments)
             x = _prepared(model, batches)
-        _estimate(model, x, segments)
+        _estimate(model, x, segments, first=True)
     if model.duration_density == "gamma":
-        _fit_durations(model, segments)
+        _fit_durations(model, segments, first=True)
 
 
 def resegment(
@@ -225,8 +220,8 @@ def resegment(
     offsets = (batches.lengths.cumsum() - batches.lengths).tolist()
     segments = torch.cat([path + torch.tensor([0, offsets[n], offsets[n]]) for n, _, path in rows])
     if len(segments := segments.to(model.device)):
-        _estimate(model, _prepared(model, batches), segments)
+        _estimate(model, _prepared(model, batches), segments, first=False)
         if model.duration_density == "gamma":
-            _fit_durations(model, segments)
+            _fit_durations(model, segments, first=False)
     scores = np.array([score for _, score, _ in rows])
     return float(scores[scores > -math.inf].sum()), scores > -math.inf

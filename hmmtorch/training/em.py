@@ -141,22 +141,28 @@ class EM:
             calibrate(model, batches, progress=progress)
         return history
 
+    def _has_settled(self, history: History) -> bool:
+        gain = history[-1] - history[-2] if len(history) > 1 else math.inf
+        return self.tol > 0 and gain < self.tol * history.n_frames
+
     def _train_templates(
         self, model: TemplateTranscriber, batches: Batches, progress: bool
     ) -> History:
         history = History()
+        marked = [tuple(span.label for span in spans) or None for spans in batches.phones]
+        for index, words in enumerate(marked):
+            model.check_transcript(words or (), f"sequences[{index}]")
         if not model.initialized:
             start_templates(model, batches, progress)
-        if batches.transcripts is None and any(batches.phones):
-            batches = batches.with_transcripts(
-                [tuple(x.label for x in y) or None for y in batches.phones]
-            )
-        for _ in range(self.max_iter):
+        if batches.transcripts is None and any(marked):
+            batches = batches.with_transcripts(marked)
+        while len(history) < self.max_iter and not history.converged:
             score, used = resegment(model, batches, progress)
             history.append(score)
             history.n_frames, history.n_skipped = int(batches.lengths[used].sum()), int(sum(~used))
             if not history.n_frames:
                 raise InputError("No path through its transcript explains any training sequence.")
+            history.converged = self._has_settled(history)
         _warn_of_skipped(history, batches, "too short or too long for their transcripts")
         return history
 
@@ -183,8 +189,7 @@ class EM:
             if fresh and len(history) == 1 and isinstance(model, Recognizer):
                 _check_every_word_was_seen(model, statistics)
             model.update(statistics)
-            gain = history[-1] - history[-2] if len(history) > 1 else math.inf
-            history.converged = not revived and self.tol > 0 and gain < self.tol * history.n_frames
+            history.converged = not revived and self._has_settled(history)
         for _ in range(self.unconstrained_iter):
             decode = functools.partial(model.accumulate, best_path=True)
             model.update(
@@ -263,7 +268,8 @@ def fit(
             the same model and the same data.
 
     Returns:
-        The log likelihood at the start of each iteration, which never falls.
+        The log likelihood at the start of each iteration, which never falls. The score of
+        diphone templates may, since their segments are weighted.
     """
     em = EM(
         max_iter=max_iter,

@@ -14,6 +14,7 @@ from hmmtorch.data import (
     read_an4,
     read_audio,
     read_kaldi,
+    read_phone_corpus,
     read_phones,
     split_corpus,
     with_phones,
@@ -129,6 +130,17 @@ def test_written_alignments_come_back_as_a_corpuss_phones(tmp_path, source):
     write_text_grid({"words": [], "phones": spans}, 1.0, tmp_path / "x_a.TextGrid")
     corpus = Corpus("", [Utterance(Path("x/a.wav")), Utterance(Path("y/a.wav"))], [])
     assert [u.phones for u in with_phones(corpus, tmp_path / source).train] == [spans, None]
+
+
+def test_a_festival_voice_with_other_versions_and_a_text_grid(tmp_path):
+    labels = {"lab/a.lab": "#\n1 1 x\n", "prompt-lab/a.lab": "#\n1 1 y\n"}
+    write(tmp_path, labels | dict.fromkeys(["orig/a.wav", "wav/a.wav", "wav/b.wav"], NOISE))
+    write_text_grid({"phones": PHONES[1:2]}, 1.0, tmp_path / "wav/b.TextGrid")
+    found = read_phone_corpus(tmp_path, pauses=["sil"]).train
+    assert [u[:3] for u in found] == [
+        (tmp_path / "wav/a.wav", "x", None),
+        (tmp_path / "wav/b.wav", "sil ʃ sil", None),
+    ]
 
 
 def test_ids_are_distinct_file_names():

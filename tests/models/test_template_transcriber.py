@@ -136,6 +136,35 @@ def test_discriminative_training_removes_errors(objective):
     assert not any(map(torch.equal, model.states.parameters(), start.parameters()))
 
 
+@pytest.mark.parametrize("unit", ["diphone", "phone"])
+def test_pauses_at_the_ends_need_not_be_written(unit):
+    model, bare = train(unit=unit), [text[4:-4] for text in TRUTH]
+    with torch.inference_mode():
+        assert model.align(TEST, bare) == model.align(TEST, TRUTH)
+
+
+def test_a_phone_with_no_frames_and_pauses_that_are_all_short_still_get_states():
+    starts = [own[0][2] - 5 for own in SPANS]
+    data = [x[a : own[-1][1] + 5] for x, a, own in zip(TRAIN, starts, SPANS, strict=True)]
+    spans = [
+        [(x, max(0, b - a), min(c - a, len(frames))) for x, b, c in own]
+        for frames, a, own in zip(data, starts, SPANS, strict=True)
+    ]
+    spans[0].insert(2, ("q", spans[0][2][1], spans[0][2][1]))
+    model = ht.TemplateTranscriber([*PLACES, "q"], 3, scoring=ht.Scoring(pauses=["pau"]))
+    ht.fit(model, data, phones=spans, max_iter=0)
+    assert all(model.align([data[0], *TEST], [[x[0] for x in spans[0]], *TRUTH]))
+
+
+def test_refitting_keeps_what_the_new_data_does_not_cover():
+    model = train(unit="phone", covariance_tokens=5)
+    before, end = copy.deepcopy(model.states), SPANS[0][1][2]
+    ht.fit(model, [TRAIN[0][:end]], [TEXTS[0][:5]], max_iter=1)
+    for name in ("whitening", "log_durations"):
+        changed = getattr(before, name) != getattr(model.states, name)
+        assert 0 < changed.flatten(1).any(1).sum() <= 6
+
+
 def test_mistakes_are_explained(trained):
     assert trained.predict([TEST[0][:1]]) == [None]
     assert trained.align([TEST[0][:9], TEST[0]], [TRUTH[0], ""]) == [None, None]
