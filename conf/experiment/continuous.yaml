@@ -1,15 +1,9 @@
 # @package _global_
 # Continuous speech, from any corpus whose labels are sentences.
 defaults:
+  - override /features: sentence_mfcc
   - override /model: transcriber
 
-features:
-  endpointer: null
-  pitch: null
-  analysis:
-    n_coefficients: 13
-    n_mels: 26
-    range_db: 80
 train:
   em:
     initialization:

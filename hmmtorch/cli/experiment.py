@@ -22,9 +22,10 @@ from hmmtorch.data import (
 )
 from hmmtorch.data.locations import user_path
 from hmmtorch.data.utterance import are_sentences
+from hmmtorch.decoding import LanguageModel, Lexicon
 from hmmtorch.distributed import join_team
-from hmmtorch.errors import check_count
-from hmmtorch.models import Decoder, SentenceDecoder, load
+from hmmtorch.errors import InputError, check_count
+from hmmtorch.models import Decoder, SentenceDecoder, Transcriber, load
 from hmmtorch.training import Recipe
 from hmmtorch.workflows.builders import Builder
 
@@ -80,11 +81,10 @@ def suit_to_sentences(config: DictConfig, output: Path) -> tuple[DictConfig, lis
     hydra = HydraConfig.get()
     given, choices = list(hydra.overrides.task), hydra.runtime.choices
     chosen = {x.partition("=")[0].lstrip("+") for x in given} & {"experiment", "model", "init"}
-    if (
-        chosen
-        or choices["data"] not in _MAY_BE_SENTENCES
-        or not are_sentences(_read_corpus(config).train)
-    ):
+    if chosen or choices["data"] not in _MAY_BE_SENTENCES:
+        return config, given
+    _, train, _, language = _read_corpus(config)
+    if not (language.lexicon or language.language_model or are_sentences(train)):
         return config, given
     log.info("The labels are sentences, so this is experiment=continuous.")
     given.append("experiment=continuous")
@@ -109,13 +109,24 @@ def read_model(config: DictConfig, folds: list[Fold]) -> Builder:
     return make(_build(config.features, sample_rate=rate), **parts)
 
 
+def _update_language(model: Transcriber, config: DictConfig, encoding: str | None) -> None:
+    lexicon, language_model = config.data.lexicon, config.data.language_model
+    if lexicon and Lexicon.read(lexicon, encoding=encoding).settings() != model.lexicon.settings():
+        raise InputError(f"{config.init} keeps its own lexicon, and {lexicon} differs from it.")
+    if language_model:
+        model.set_language_model(LanguageModel.read(language_model, encoding=encoding))
+
+
 def read_experiment(config: DictConfig, output: Path) -> Experiment:
     options, recipe = read_options(config, output) | {"adapt": config.adapt}, read_recipe(config)
     name, folds = read_data(config)
     if config.init is None:
         return Experiment(name, folds, read_model(config, folds), recipe, options)
     log.info("The model and its front end come from %s.", config.init)
-    return Experiment(name, folds, load(user_path(config.init)), recipe, options)
+    model = load(user_path(config.init))
+    if isinstance(model, Transcriber):
+        _update_language(model, config, folds[0].language.encoding)
+    return Experiment(name, folds, model, recipe, options)
 
 
 def read_checkpoint(config: DictConfig) -> tuple[Any, list[Utterance]]:

@@ -1,12 +1,11 @@
 """Corpora of recordings with label files, such as TIMIT, CMU ARCTIC and Festival's voices."""
 
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from hmmtorch.data.audio import audio_files
 from hmmtorch.data.locations import PathLike, user_path
-from hmmtorch.data.phone_labels import label_files, nearest_labels, nearness, phones_of
+from hmmtorch.data.phone_labels import label_files, pair_up, phones_of
 from hmmtorch.data.utterance import Corpus, Language, Utterance
 from hmmtorch.errors import InputError, check_count
 
@@ -19,15 +18,8 @@ def labelled_recordings(root: Path, pauses: Sequence[str], encoding: str | None)
     """
     if not root.is_dir():
         raise InputError(f"There is no folder {root}.")
-    files, claims = label_files(root), defaultdict(list)
-    for path in audio_files(root):
-        if path.stem.lower() in files:
-            claims[nearest_labels(path, files[path.stem.lower()])].append(path)
-    if not claims:
+    if not (pairs := sorted(pair_up(audio_files(root), label_files(root)).items())):
         raise InputError(f"No audio in {root} has a .lab, .phn or .TextGrid file of the same name.")
-    pairs = sorted(
-        (max(own, key=lambda x: nearness(x, file)), file) for file, own in claims.items()
-    )
     several, utterances = len({path.parent for path, _ in pairs}) > 1, []
     for path, file in pairs:
         phones = phones_of(path, file, blank=next(iter(pauses), None), encoding=encoding)

@@ -1,5 +1,6 @@
 """Reading phones and their times: Festival and HTK .lab, TIMIT .phn, TextGrid and CTM."""
 
+import math
 import tempfile
 import unicodedata
 from collections import defaultdict
@@ -136,6 +137,22 @@ def nearest_labels(audio: Path, files: list[Path]) -> Path:
     return best
 
 
+def pair_up(recordings: Iterable[Path], files: dict[str, list[Path]]) -> dict[Path, Path]:
+    """The label file of each recording that has one. A file goes to its nearest recording alone."""
+    claims = defaultdict(list)
+    for audio in sorted(recordings):
+        if audio.stem.lower() in files:
+            claims[nearest_labels(audio, files[audio.stem.lower()])].append(audio)
+    return {max(own, key=lambda x: nearness(x, file)): file for file, own in claims.items()}
+
+
+def _within(phones: tuple[Span, ...], excerpt: tuple[float, float] | None) -> tuple[Span, ...]:
+    """A whole file's phones, as those of a part of it."""
+    start, end = excerpt or (0.0, math.inf)
+    inside = (x for x in phones if x.end > start and x.start < end)
+    return tuple(Span(x, max(a, start) - start, min(b, end) - start) for x, a, b in inside)
+
+
 def phones_of(audio: Path, labels: Path, **options: Any) -> tuple[Span, ...]:
     rate = sample_rate_of(audio) if labels.suffix.lower() == ".phn" else 1
     return read_phones(labels, sample_rate=rate, **options)
@@ -149,12 +166,17 @@ def with_phones(corpus: Corpus, path: PathLike, *, encoding: str | None = None) 
     path, ids = user_path(path), unique_ids(corpus.train)
     files, table = (label_files(path), {}) if path.is_dir() else ({}, read_ctm(path, encoding))
 
+    owners = pair_up({utterance.path for utterance in corpus.train}, files)
+
     def marked(utterance: Utterance, key: str) -> Utterance:
-        own = files.get(key.lower()) or files.get(utterance.path.stem.lower(), [])
-        if not own:
-            return utterance._replace(phones=table.get(key))
-        labels = nearest_labels(utterance.path, own)
-        return utterance._replace(phones=phones_of(utterance.path, labels, encoding=encoding))
+        audio = utterance.path
+        if key.lower() != audio.stem.lower() and key.lower() in files:
+            phones = phones_of(audio, nearest_labels(audio, files[key.lower()]), encoding=encoding)
+        elif audio in owners:
+            phones = _within(phones_of(audio, owners[audio], encoding=encoding), utterance.within)
+        else:
+            phones = table.get(key, ())
+        return utterance._replace(phones=phones or None)
 
     train = list(map(marked, corpus.train, ids))
     if not any(utterance.phones for utterance in train):

@@ -74,9 +74,10 @@ class Corpus(NamedTuple):
 
 
 def are_sentences(utterances: Sequence[Utterance]) -> bool:
-    """Whether most of the different labels have several words, and come only once."""
+    """Whether most of the different labels have several words, and are rare or long."""
     counts = Counter(utterance.label or "" for utterance in utterances)
-    return 2 * sum(n == 1 and len(x.split()) > 1 for x, n in counts.items()) > len(counts)
+    sentences = sum(len(x.split()) > (1 if n <= 2 else 4) for x, n in counts.items())
+    return 2 * sentences > len(counts)
 
 
 def unique_ids(utterances: Sequence[Utterance]) -> list[str]:

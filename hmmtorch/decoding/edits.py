@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hmmtorch.component import Component
+from hmmtorch.decoding.language_model import words_of
 from hmmtorch.errors import InputError, check_choice
 
 Pair = tuple[str | None, str | None]
@@ -75,7 +76,9 @@ class Scoring(Component):
 
         Edit-distance libraries align under unit costs only, and know no equivalents.
         """
-        said, heard = ([x for x in y.split() if x not in self.pauses] for y in (spoken, recognised))
+        said, heard = (
+            [x for x in words_of(y) if x not in self.pauses] for y in (spoken, recognised)
+        )
         (substitution, gap), words = _COSTS[self.costs], np.array(heard, str)
         row = gaps = gap * np.arange(len(heard) + 1)
         steps = np.full((len(said) + 1, len(gaps)), _INSERT, np.int8)

@@ -5,6 +5,9 @@ from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
 from hmmtorch.decoding.language_model import END, START, LanguageModel
+from hmmtorch.errors import InputError
+
+_MOST_LINKS = 2_000_000
 
 
 class Grammar(NamedTuple):
@@ -48,7 +51,7 @@ def language(
     numbers = {word: number for number, word in enumerate(words)}
     histories = [START, *(word for word in words if word in model.followers)]
     places = {history: place for place, history in enumerate(histories)}
-    grammar = Grammar([], [], [], {})
+    grammar, n_links = Grammar([], [], [], {}), 0
     for word in words:
         onward = 0.0 if word in places else weight * model.back_offs[word]
         grammar.words.append((word, places.get(word, len(places)), onward - penalty))
@@ -61,6 +64,11 @@ def language(
             links = {x: weight * own[x] + math.log(rest) for x, rest in rests.items() if rest}
         else:  # It is the start, or backing off would beat one of its bigrams.
             links = {word: weight * model.log_next(history, word) for word in words}
+        if (n_links := n_links + len(links)) > _MOST_LINKS:
+            raise InputError(
+                f"The language model needs over {_MOST_LINKS:,} links between words. Prune it, or "
+                "use an interpolated one, in which no bigram is less likely than backing off."
+            )
         grammar.links.append({numbers[word]: value for word, value in links.items()})
         grammar.ends.append(weight * model.log_next(history, END))
     grammar.links.append({numbers[word]: weight * model.unigrams[word] for word in words})

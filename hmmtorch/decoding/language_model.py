@@ -5,6 +5,7 @@ import math
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,6 +16,11 @@ from hmmtorch.decoding.arpa import Grams, read_arpa
 from hmmtorch.errors import InputError, check_count
 
 START, END = "<s>", "</s>"
+
+
+def words_of(transcript: str) -> list[str]:
+    """Its words, without any marks of its start and end."""
+    return [word for word in transcript.split() if word not in (START, END)]
 
 
 class LanguageModel(Component):
@@ -59,7 +65,7 @@ class LanguageModel(Component):
         """
         if check_count("The language model's order", order, minimum=0) > 2:
             raise InputError(f"The language model's order must be 0, 1 or 2, not {order}.")
-        sentences = [[START, *text.split(), END] for text in transcripts]
+        sentences = [[START, *words_of(text), END] for text in transcripts]
         counts = Counter(word for sentence in sentences for word in sentence[1:])
         if order == 0:
             return cls(sorted(set(counts) - {START, END}))
@@ -89,6 +95,11 @@ class LanguageModel(Component):
         model.bigrams.copy_(model.bigrams.new_tensor([grams[pair][0] for pair in pairs]))
         return model
 
+    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        super()._load_from_state_dict(*args, **kwargs)
+        for name in ("unigrams", "back_offs", "followers"):
+            vars(self).pop(name, None)
+
     @cached_property
     def unigrams(self) -> dict[str, float]:
         return dict(zip([*self.words, END], self.table[:, 0].tolist(), strict=True))
@@ -113,7 +124,7 @@ class LanguageModel(Component):
 
     def log_prob(self, transcript: str) -> float:
         """A sentence's natural log probability, its end included."""
-        pairs = itertools.pairwise([START, *transcript.split(), END])
+        pairs = itertools.pairwise([START, *words_of(transcript), END])
         return sum(itertools.starmap(self.log_next, pairs))
 
     def extra_repr(self) -> str:

@@ -1,5 +1,6 @@
 """Words as sequences of phones."""
 
+import itertools
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -10,7 +11,8 @@ from hmmtorch.data.text import read_fields
 from hmmtorch.errors import InputError
 
 _VARIANT = re.compile(r"(?<=.)\(\d+\)$")
-_PROBABILITY = re.compile(r"[01]?\.\d+(e-\d+)?")
+_FRACTION = re.compile(r"\d*\.\d+(e-\d+)?")
+_PROBABILITY = re.compile(r"(\d*\.\d+|1|\d(?=e))(e-\d+)?")
 
 
 class Lexicon(Component):
@@ -48,7 +50,7 @@ class Lexicon(Component):
     def read(cls, path: PathLike, *, encoding: str | None = None) -> "Lexicon":
         """A file with a word and its phones on each line, as CMUdict, Sphinx and Kaldi have.
 
-        An alternative repeats the word, or marks it as ``WORD(2)``. Comments, and a column of
+        An alternative repeats the word, or marks it as ``WORD(2)``. Comments, and columns of
         probabilities, are passed over.
         """
         path, entries = user_path(path), []
@@ -56,13 +58,16 @@ class Lexicon(Component):
             if word.startswith((";;;", "##")) or word == "#":
                 continue
             phones = phones[: phones.index("#")] if "#" in phones[1:] else phones
-            phones = phones[1:] if phones and _PROBABILITY.fullmatch(phones[0]) else phones
             if not phones:
                 raise InputError(f"{where}, has the word {word!r} but no phones after it.")
-            entries.append((_VARIANT.sub("", word), " ".join(phones)))
+            entries.append((_VARIANT.sub("", word), phones))
         if not entries:
             raise InputError(f"{path} lists no words.")
-        return cls(entries)
+        # Kaldi has one or four such columns. A lone 1 is a phone unless every line has a number.
+        while all(len(x) > 1 and _PROBABILITY.fullmatch(x[0]) for _, x in entries):
+            entries = [(word, phones[1:]) for word, phones in entries]
+        entries = [(x, list(itertools.dropwhile(_FRACTION.fullmatch, y)) or y) for x, y in entries]
+        return cls((word, " ".join(phones)) for word, phones in entries)
 
     @property
     def phones(self) -> list[str]:

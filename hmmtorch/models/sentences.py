@@ -9,6 +9,7 @@ from torch import Tensor
 
 from hmmtorch.data.batching import Batch, Batches, Sequences, Words
 from hmmtorch.decoding import Scoring
+from hmmtorch.decoding.language_model import words_of
 from hmmtorch.errors import InputError, check_number
 from hmmtorch.features import FrontEnd
 from hmmtorch.models.alignment import Alignment
@@ -134,7 +135,7 @@ class SentenceDecoder(Decoder):
     def _words(self, label: Any, index: int) -> Words | None:
         if label is None:
             return None
-        words = label.split() if isinstance(label, str) else label
+        words = words_of(label) if isinstance(label, str) else label
         if not isinstance(words, list | tuple) or not all(isinstance(x, str) for x in words):
             raise InputError(f"labels[{index}] must be text or a list of words, not {label!r}.")
         self.check_transcript(words, f"sequences[{index}]")

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import warnings
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -41,6 +42,7 @@ class Transcriber(SentenceDecoder, Estimable):
         acoustic_scale: For confidences and discriminative training. By default, ``1 / lm_weight``.
         scoring: How its errors are counted.
         front_end: As for ``Recognizer``.
+        unheard: The phones that training has not met, from a checkpoint.
     """
 
     def __init__(
@@ -56,6 +58,7 @@ class Transcriber(SentenceDecoder, Estimable):
         acoustic_scale: float | None = None,
         scoring: Scoring | None = None,
         front_end: FrontEnd | None = None,
+        unheard: Sequence[str] = (),
     ) -> None:
         super().__init__()
         if not isinstance(emissions, Emission) or emissions.n_models != 1:
@@ -64,7 +67,7 @@ class Transcriber(SentenceDecoder, Estimable):
             raise InputError(f"lexicon must be a Lexicon, not {type(lexicon).__name__}.")
         self.lexicon, self.emissions = lexicon, emissions
         self.silence_prob = check_number("silence_prob", silence_prob, maximum=0.99)
-        self._networks: dict[Any, Network] = {}
+        self.unheard = list(unheard)
         self.set_language_model(language_model)
         self._set_up(lm_weight, insertion_penalty, acoustic_scale, scoring, front_end)
         if isinstance(context, Units):  # From a checkpoint, with emissions for all of them.
@@ -79,8 +82,8 @@ class Transcriber(SentenceDecoder, Estimable):
 
     def settings(self) -> dict[str, Any]:
         names = "emissions", "lexicon", "language_model", "silence_prob", "scoring", "front_end"
-        weights = "lm_weight", "insertion_penalty", "acoustic_scale"
-        return {name: getattr(self, name) for name in (*names, *weights)} | {"context": self.units}
+        others = "lm_weight", "insertion_penalty", "acoustic_scale", "unheard"
+        return {name: getattr(self, name) for name in (*names, *others)} | {"context": self.units}
 
     @property
     def device(self) -> torch.device:
@@ -98,12 +101,43 @@ class Transcriber(SentenceDecoder, Estimable):
         elif check_count("The language model's order", language_model, minimum=0) > 2:
             raise InputError(f"The language model's order must be 0, 1 or 2, not {language_model}.")
         self._modules.pop("language_model", None)
-        self.language_model, self._networks = language_model, {}
+        self.language_model = language_model
+        self._forget()
+
+    def hear(self, words: Iterable[str]) -> None:
+        """Note the words of the training data. ``fit`` calls it."""
+        ways = self.lexicon.pronunciations
+        unheard = set(self.unheard if self.initialized else self.units.phones)
+        self.unheard = sorted(unheard - {x for word in words for way in ways[word] for x in way})
+        self._forget()
+        known = getattr(self.language_model, "words", ())
+        if lost := [word for word in known if word in ways and not self._trained_ways(word)]:
+            warnings.warn(
+                f"{len(lost)} words, such as {lost[0]!r}, cannot be recognised: they have phones "
+                "that no training transcript has.",
+                stacklevel=2,
+            )
+
+    def _trained_ways(self, word: str) -> list[tuple[str, ...]]:
+        """A phone that was never trained is so broad that it would match any unfamiliar sound."""
+        return [x for x in self.lexicon.pronunciations[word] if set(x).isdisjoint(self.unheard)]
+
+    def _forget(self) -> None:
+        self._networks: dict[Any, Network] = {}
+        self._decoding: dict[bool, tuple[Any, Network]] = {}
+
+    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        super()._load_from_state_dict(*args, **kwargs)
+        self._decoding = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_networks": {}, "_decoding": {}}
 
     def set_units(self, units: Units, parents: Tensor) -> None:
         """Use other units, whose states start as copies of ``parents``."""
         moves = self.transitions().detach().exp()[parents]
-        self.units, self.emissions, self._networks = units, self.emissions.pick(parents), {}
+        self.units, self.emissions = units, self.emissions.pick(parents)
+        self._forget()
         self.transitions = Probabilities(moves).to(moves)
 
     def check_transcript(self, words: Sequence[str], where: str) -> None:
@@ -145,7 +179,9 @@ class Transcriber(SentenceDecoder, Estimable):
         def spellings(word: Any) -> list[Spelling]:
             if not isinstance(word, str):
                 return [[word]]
-            ways = map(table.in_context, self.lexicon.pronunciations[word])
+            ways = map(
+                table.in_context, self._trained_ways(word) or self.lexicon.pronunciations[word]
+            )
             return [[(unit[1], table.states(unit)) for unit in way] for way in ways]
 
         # With no word to spell, silence is all that is left.
@@ -154,11 +190,10 @@ class Transcriber(SentenceDecoder, Estimable):
 
     def _kept(self, key: Any, make: Callable[[], grammars.Grammar], weight: float) -> Network:
         key = key, weight, self.silence_prob
-        if key not in self._networks:
-            if len(self._networks) >= _NETWORKS_KEPT:
-                self._networks.clear()
-            self._networks[key] = self.spell(make(), weight)
-        return self._networks[key]
+        network = self._networks.get(key) or self.spell(make(), weight)
+        if len(self._networks) < _NETWORKS_KEPT:
+            self._networks[key] = network
+        return network
 
     def _own_networks(self, batch: Batch, weight: float) -> list[Network]:
         def network(words: Words | None) -> Network:
@@ -174,19 +209,20 @@ class Transcriber(SentenceDecoder, Estimable):
         return self.language_model
 
     def _decoding_network(self, scale: float, *, summed: bool) -> Network:
-        model, spelled = self._trained_language_model(), self.lexicon.pronunciations
         weight, penalty = scale * self.lm_weight, scale * self.insertion_penalty
-
-        def grammar() -> grammars.Grammar:
-            phones = sum(len(way) for word in model.words for way in spelled.get(word, ()))
-            if phones * self.units.n_states > _MOST_STATES:
+        key = weight, penalty, self.silence_prob
+        if self._decoding.get(summed, [None])[0] != key:
+            model, spelled = self._trained_language_model(), self.lexicon.pronunciations
+            words = {x for x in model.words if x in spelled and self._trained_ways(x)}
+            phones = sum(len(way) for word in words for way in spelled[word])
+            if (n_states := phones * self.units.n_states) > _MOST_STATES:
                 raise InputError(
-                    f"The language model's words have {phones * self.units.n_states:,} states, "
-                    f"and the limit is {_MOST_STATES:,}. Use a smaller vocabulary."
+                    f"The language model's words have {n_states:,} states, and the limit is "
+                    f"{_MOST_STATES:,}. Use a smaller vocabulary."
                 )
-            return grammars.language(model, spelled, weight, penalty, summed)
-
-        return self._kept((penalty, summed), grammar, weight)
+            grammar = grammars.language(model, words, weight, penalty, summed)
+            self._decoding[summed] = key, self.spell(grammar, weight)
+        return self._decoding[summed][1]
 
     def _trellis(
         self, scores: Tensor, networks: Networks, lengths: Tensor, scale: float = 1.0

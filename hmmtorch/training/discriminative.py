@@ -126,6 +126,14 @@ class GradientDescent:
         if closure and closure.default is closure.empty:
             raise InputError("The optimizer needs a closure, as LBFGS does. Use one that does not.")
 
+    def check(self, model: Decoder) -> None:
+        """Refuse a model that this cannot train, before any time is spent on it."""
+        self.objective.check(model)
+        if isinstance(self.optimizer, CountUpdate):
+            self.optimizer.check(getattr(model, "emissions", model))
+            if not isinstance(model, Recognizer):
+                raise InputError("Counts train isolated words only. Use an optimizer such as Adam.")
+
     def run(
         self,
         model: Decoder,
@@ -140,6 +148,7 @@ class GradientDescent:
         """``natural`` is the data without its augmented copies, if it has any."""
         if not model.initialized:
             raise InputError("Discriminative training refines a trained model. Call fit first.")
+        self.check(model)
         self.objective.to(model.device).prepare(model)
         check_count("seed", seed, minimum=0)
         if isinstance(model, Recognizer):
@@ -158,9 +167,7 @@ class GradientDescent:
 
     def _steps(self, model: Decoder, moving: dict[str, Tensor]) -> GradientSteps | CountSteps:
         if isinstance(self.optimizer, CountUpdate):
-            self.optimizer.check(getattr(model, "emissions", model))
-            if not isinstance(model, Recognizer):
-                raise InputError("Counts train isolated words only. Use an optimizer such as Adam.")
+            assert isinstance(model, Recognizer)
             groups_moving = set(map(parameter_groups.group_of, moving))
             if "network" in groups_moving or not groups_moving & {"means", "variances", "weights"}:
                 raise InputError(

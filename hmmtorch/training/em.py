@@ -176,6 +176,8 @@ class EM:
             description = f"EM iteration {len(history) + 1} of {self.max_iter}"
             return gather(batches, accumulate, description, progress)
 
+        if isinstance(model, Transcriber):
+            model.hear({word for words in batches.transcripts or () for word in words or ()})
         model.share_silence()
         if fresh := not model.initialized:
             batches = self.initialization.run(model, batches, generator, progress)

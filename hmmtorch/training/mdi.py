@@ -82,13 +82,12 @@ class MDI(Objective):
         self.min_variance = check_number("min_variance", min_variance, positive=True)
         self.n_steps = check_count("n_steps", n_steps)
 
-    def prepare(self, model: Decoder) -> None:
+    def check(self, model: Decoder) -> None:
         mixture = getattr(model, "emissions", None)
         if not isinstance(model, Recognizer):
             raise InputError("MDI is for HMMs of isolated words.")
         if type(mixture) is not GaussianMixture or mixture.covariance != "diagonal":
             raise InputError("MDI needs Gaussian mixtures with diagonal covariances.")
-        super().prepare(model)
 
     def forward(self, scores: Tensor, batch: Batch) -> Tensor:
         raise InputError("MDI is no function of the scores, so it needs a gradient optimiser.")

@@ -32,6 +32,9 @@ class Objective(nn.Module, ABC):
         self.acoustic_scale = acoustic_scale
         self.per_frame = None if per_frame is None else check_flag("per_frame", per_frame)
 
+    def check(self, model: Decoder) -> None:
+        """Refuse a model that this does not suit. It may not be trained yet."""
+
     def prepare(self, model: Decoder) -> None:
         """Called once, before training."""
         model.set_acoustic_scale(self.acoustic_scale, per_frame=self.per_frame)

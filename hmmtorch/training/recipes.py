@@ -67,6 +67,14 @@ class Trained(NamedTuple):
     check: Epochs | None = None
 
 
+def _tune(model: Any, checked: Any, held_out: Batches) -> None:
+    """Give ``model`` the weights that are best for ``checked``, which has not seen ``held_out``."""
+    choose_weights(checked, held_out, progress=True)
+    model.set_weights(checked.lm_weight, checked.insertion_penalty)
+    message = "On %d held-out recordings, lm_weight=%g and insertion_penalty=%g are best."
+    log.info(message, len(held_out.lengths), model.lm_weight, model.insertion_penalty)
+
+
 def train_recipes(
     start: Decoder,
     features: FeatureSet,
@@ -87,6 +95,9 @@ def train_recipes(
     everything = frozenset(range(len(utterances)))
     skip_em = start.initialized and any(recipe.gradient for recipe in recipes.values())
 
+    for recipe in recipes.values():
+        if recipe.gradient:
+            recipe.gradient.check(start)
     if all(recipe.augmentation and not recipe.gradient for recipe in recipes.values()):
         log.warning("Augmentation is left out: it is for a discriminative stage, as in train=mmi.")
 
@@ -115,22 +126,10 @@ def train_recipes(
             log.info("ML on %d recordings: log likelihood %.3f a frame.", len(part), per_frame)
         return Trained(model, history)
 
-    def choose(model: SentenceDecoder, held: frozenset[int]) -> tuple[float, float]:
-        choose_weights(model, batches(held), progress=True)
-        weights = model.lm_weight, model.insertion_penalty
-        message = "On %d held-out recordings, lm_weight=%g and insertion_penalty=%g are best."
-        log.info(message, len(held), *weights)
-        return weights
-
-    @functools.cache
-    def ml_weights(em: EM, held: frozenset[int]) -> tuple[float, float]:
-        model: Any = copy.deepcopy(ml(em, everything - held).model)
-        return choose(model, held)
-
     def refine(
-        name: str, recipe: Recipe, descent: GradientDescent, held: frozenset[int], first: Trained
+        name: str, recipe: Recipe, descent: GradientDescent, held: frozenset[int]
     ) -> Trained:
-        model, history, *_ = first
+        model, history, *_ = copy.deepcopy(ml(recipe.em, everything - held))
         data = batches(everything - held, recipe.augmentation), batches(held) if held else None
         epochs = descent.run(
             model,
@@ -150,27 +149,23 @@ def train_recipes(
         return Trained(model, history, epochs, epochs if held else None)
 
     def train(name: str, recipe: Recipe) -> Trained:
-        held = frozenset(hold_out(utterances, recipe.held_out_fraction, seed))
+        # No label needs to be on both sides of a split of sentences.
+        sentences = isinstance(start, SentenceDecoder)
+        plain = [u._replace(label=None) for u in utterances] if sentences else utterances
+        held = frozenset(hold_out(plain, recipe.held_out_fraction, seed))
         # A model that came trained may have seen the held-out data.
-        tuned = isinstance(start, SentenceDecoder) and not start.initialized
-        tuned = tuned and recipe.choose_weights and bool(held)
-
-        def begin(part: frozenset[int]) -> Trained:
-            trained: Any = copy.deepcopy(ml(recipe.em, part))
-            if tuned:
-                trained.model.set_weights(*ml_weights(recipe.em, held))
-            return trained
-
+        tuned = sentences and not start.initialized and recipe.choose_weights and bool(held)
         if recipe.gradient is None:
-            return begin(everything)
-        result = checked = refine(name, recipe, recipe.gradient, held, begin(everything - held))
-        if checked.check and recipe.refit:
-            descent = replace(recipe.gradient, epochs=checked.check.kept)
-            result = refine(name, recipe, descent, frozenset(), begin(everything))
-        if tuned:
-            assert isinstance(result.model, SentenceDecoder)
-            assert isinstance(checked.model, SentenceDecoder)
-            result.model.set_weights(*choose(checked.model, held))
-        return result._replace(check=checked.check)
+            result = ml(recipe.em, everything)
+            checked = ml(recipe.em, everything - held) if tuned else result
+        else:
+            result = checked = refine(name, recipe, recipe.gradient, held)
+            if checked.check and recipe.refit:
+                descent = replace(recipe.gradient, epochs=checked.check.kept)
+                result = refine(name, recipe, descent, frozenset())._replace(check=checked.check)
+        if tuned:  # Other recipes start from these models, and from the weights as they were.
+            result = copy.deepcopy(result)
+            _tune(result.model, copy.deepcopy(checked.model), batches(held))
+        return result
 
     return {name: train(name, recipe) for name, recipe in recipes.items()}

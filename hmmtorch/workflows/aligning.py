@@ -10,6 +10,7 @@ from hmmtorch.data.audio import duration_of
 from hmmtorch.data.locations import PathLike, user_path
 from hmmtorch.data.spans import Span
 from hmmtorch.data.utterance import unique_ids
+from hmmtorch.decoding.language_model import words_of
 from hmmtorch.distributed import Team
 from hmmtorch.errors import InputError
 from hmmtorch.evaluation.alignments import write_ctm, write_text_grid
@@ -43,7 +44,7 @@ def _unknown(model: Recognizer | SentenceDecoder, utterance: Utterance) -> str |
         known = str(utterance.label) in map(str, model.labels)
         return None if known else f"{utterance.source} is {utterance.label!r}, which is no word."
     try:
-        model.check_transcript((utterance.label or "").split(), str(utterance.source))
+        model.check_transcript(words_of(utterance.label or ""), str(utterance.source))
     except InputError as error:
         return str(error)
     return None

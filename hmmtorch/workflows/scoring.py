@@ -58,7 +58,7 @@ class Results(NamedTuple):
         """What metrics.json holds."""
         rate = self.error_rate
         metrics = {**(rate.as_json() if rate else {}), "statuses": self.statuses}
-        if any(row.lenient_edits for row in self.predictions):
+        if rate and any(row.lenient_edits for row in self.predictions):
             lenient = [row._replace(edits=row.lenient_edits) for row in self.predictions]
             metrics["with_equivalents"] = ErrorRate.of(lenient).as_json()
         if rate and any(row.support is not None for row in self.predictions):

@@ -7,6 +7,7 @@ from typing import Any
 from hmmtorch.component import constructor_arguments
 from hmmtorch.data import Language, Utterance
 from hmmtorch.decoding import LanguageModel, Lexicon, Scoring
+from hmmtorch.decoding.language_model import words_of
 from hmmtorch.emissions import Emission
 from hmmtorch.errors import InputError
 from hmmtorch.features import FrontEnd
@@ -66,9 +67,12 @@ class UnitModels(Builder):
         self._emissions = bound_emissions(front_end, emissions, options)
 
     def build(self, utterances: Sequence[Utterance]) -> Transcriber:
-        words = {word for utterance in utterances for word in (utterance.label or "").split()}
+        words = {word for utterance in utterances for word in words_of(utterance.label or "")}
         if isinstance(self._model, LanguageModel) and (lost := words - set(self._model.words)):
-            message = "The language model lacks %d spoken words, such as %r, so it cannot say them."
+            message = (
+                "The language model lacks %d spoken words, such as %r. They cannot be recognised, "
+                "and discriminative training passes over their sentences."
+            )
             log.warning(message, len(lost), min(lost))
         lexicon = self._lexicon or Lexicon.of_whole_words(words)
         return Transcriber(

@@ -12,6 +12,7 @@ import torch
 from hmmtorch.component import describe
 from hmmtorch.data import FeatureCache, FeatureSet, Fold, Utterance
 from hmmtorch.data.locations import PathLike, user_path
+from hmmtorch.decoding.language_model import words_of
 from hmmtorch.distributed import Team
 from hmmtorch.errors import check_flag
 from hmmtorch.evaluation import Prediction
@@ -99,7 +100,7 @@ def train_systems(
             describe(start)  # If it cannot be saved, say so before it is trained.
         if isinstance(start, SentenceDecoder):
             for utterance in utterances:
-                start.check_transcript((utterance.label or "").split(), str(utterance.source))
+                start.check_transcript(words_of(utterance.label or ""), str(utterance.source))
         if adapt:
             check_adaptable(start, [u for fold in folds for u in fold.test])
         features = store.features([utterance.source for utterance in utterances], team=team)

@@ -143,6 +143,13 @@ def test_a_festival_voice_with_other_versions_and_a_text_grid(tmp_path):
     ]
 
 
+def test_a_label_file_serves_its_own_recording_and_is_cut_to_an_excerpt(tmp_path):
+    write(tmp_path, {"lab/s1/a.lab": "0 0.25 x\n0.25 1.0 y\n"})
+    train = [Utterance(tmp_path / f"{x}/a.wav", within=(0.5, 0.75)) for x in ("s0", "s1")]
+    marked = with_phones(Corpus("", train, []), tmp_path / "lab").train
+    assert [u.phones for u in marked] == [None, (("y", 0, 0.25),)]
+
+
 def test_ids_are_distinct_file_names():
     paths = ["a/x.wav", "b/x.wav", "c/b/x.wav", "y z.wav"]
     utterances = [*(Utterance(Path(x), name=x) for x in paths), Utterance(Path("r"), name="../u.1")]

@@ -70,6 +70,9 @@ def test_lexicons_of_cmudict_and_kaldi(tmp_path):
         "007": [("B", "AA"), ("B", "AO")],
         "(2)": [("T", "UW")],
     }
+    for text in ("A 1 AH\nB 1e-05 1 IY\n", "A 1.0 0.5 1.2 1 AH\nB 0.5 0.1 1 1.0 1 IY\n"):
+        found = ht.Lexicon.read(write(tmp_path, text)).pronunciations
+        assert found == {"A": [("AH",)], "B": [("1", "IY")]}
     with pytest.raises(ht.InputError, match="line 2, has the word 'B' but no phones"):
         ht.Lexicon.read(write(tmp_path, "A AH\nB\n"))
 

@@ -133,6 +133,24 @@ def test_a_word_unseen_in_training_is_recognised_through_the_back_off():
     assert model.predict(TEST) == TRUTH
 
 
+def test_a_word_with_an_untrained_phone_is_never_recognised(tmp_path):
+    lexicon, language = ht.Lexicon(WORDS | {"zz": "z"}), ht.LanguageModel([*WORDS, "zz"])
+    model = ht.Transcriber(ht.GaussianMixture(2, 1, 3), lexicon, language)
+    with pytest.warns(UserWarning, match="such as 'zz', cannot be recognised"):
+        ht.fit(model, TRAIN, [f"<s> {text} </s>" for text in TEXTS], max_iter=1)
+    ht.save(model, tmp_path / "model")
+    noisy = next(iter(sentences(5, noise=1.5)))
+    assert "zz" not in " ".join(ht.load(tmp_path / "model").predict(noisy))
+
+
+def test_new_weights_replace_the_graphs_that_were_kept(trained):
+    model, state = copy.deepcopy(trained), copy.deepcopy(trained.state_dict())
+    assert "ab" in " ".join(model.predict(TEST))
+    state["language_model.table"][0, 0] = state["language_model.bigrams"][:] = -1e4
+    model.load_state_dict(state)
+    assert "ab" not in " ".join(model.predict(TEST))
+
+
 def test_contexts_stay_apart_only_where_they_differ():
     data = [x.clone() for x in TRAIN]
     for frames, spans in zip(data, list(sentences(60))[2], strict=True):
