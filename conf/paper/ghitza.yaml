@@ -58,6 +58,12 @@ tables:
 
   discriminative:
     title: Discriminatively refined templates
+    base:
+      - experiment=diphone_templates
+      - train.held_out_fraction=0
+      - train.gradient.epochs=1
+      - train.gradient.batch_size=8
+      - train.gradient.parameters=[means]
     rows:
-      - {name: MMI, set: [train=mmi, train.held_out_fraction=0]}
-      - {name: Corrective, set: [train=corrective, train.held_out_fraction=0]}
+      - {name: MMI, set: [train=mmi]}
+      - {name: Corrective, set: [train=corrective]}

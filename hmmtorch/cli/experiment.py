@@ -106,6 +106,8 @@ def read_model(config: DictConfig, folds: list[Fold]) -> Builder:
     make = _build(config.model, _partial_=True)
     if "language" in inspect.signature(make).parameters:
         parts["language"] = folds[0].language
+    elif config.data.lexicon or config.data.language_model:
+        raise InputError("This model uses no lexicon or language model. Try experiment=continuous.")
     return make(_build(config.features, sample_rate=rate), **parts)
 
 

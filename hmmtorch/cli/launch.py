@@ -46,6 +46,10 @@ _NEEDS = {
     "data.root": " without data=folder, or another option that has it",
     "data.train": " without data=manifest or data=kaldi",
     "data.download": " without data=fsdd",
+    **dict.fromkeys(
+        ("model.lm_", "model.context", "model.silence_prob", "model.insertion_penalty"),
+        " without experiment=continuous",
+    ),
     "train.gradient": " without train=mmi, or another option that has it",
     "durations.": " without a durations= option that has it",
     "rejection.": " without a rejection= option that has it",

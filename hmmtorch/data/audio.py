@@ -25,18 +25,22 @@ class AudioError(InputError):
         return f"Cannot use the recording {self.path}: {self.reason}"
 
 
-def audio_files(folder: Path) -> list[Path]:
-    """The audio anywhere under a folder, in order. Hidden files and folders are passed over."""
+def files_under(folder: Path) -> list[Path]:
+    """The files anywhere under a folder, in order. Hidden files and folders are passed over."""
     found = []
     for entry in sorted(folder.iterdir()):
         if entry.name.startswith("."):
             continue
         if entry.is_dir():
             # A link to a folder above would be followed for ever.
-            found += [] if folder.resolve().is_relative_to(entry.resolve()) else audio_files(entry)
-        elif is_audio(entry):
+            found += [] if folder.resolve().is_relative_to(entry.resolve()) else files_under(entry)
+        else:
             found.append(entry)
     return found
+
+
+def audio_files(folder: Path) -> list[Path]:
+    return list(filter(is_audio, files_under(folder)))
 
 
 def is_audio(path: Path) -> bool:

@@ -41,7 +41,8 @@ def find_recordings(
     if (path / "wav.scp").is_file():
         return read_kaldi_folder(path, labelled=False, encoding=encoding)
     if path.is_dir() and pauses is not None and label_files(path):
-        return labelled_recordings(path, pauses, encoding)
+        labelled = {x.path: x for x in labelled_recordings(path, pauses, encoding)}
+        return [labelled.get(file, Utterance(file)) for file in audio_files(path)]
     if path.is_dir():
         found = [Utterance(file, folder_label(file, path)) for file in audio_files(path)]
         if not any(utterance.label in vocabulary for utterance in found):

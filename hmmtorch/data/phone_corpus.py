@@ -24,6 +24,8 @@ def labelled_recordings(root: Path, pauses: Sequence[str], encoding: str | None)
     for path, file in pairs:
         phones = phones_of(path, file, blank=next(iter(pauses), None), encoding=encoding)
         speaker = path.parent.relative_to(root).as_posix() if several else None
+        # HTK writes a pause that was skipped as one of no length.
+        phones = tuple(x for x in phones if x.end > x.start or x.label not in pauses)
         text = " ".join(span.label for span in phones)
         utterances.append(Utterance(path, text, speaker, phones=phones))
     return utterances
@@ -42,12 +44,14 @@ def read_phone_corpus(
     """A corpus for recognising phones. The options that describe them are those of ``Language``.
 
     Args:
-        test: A second such folder, to test on.
+        test: A second such folder, to test on. It may lie inside ``root``.
         n_test: With none, test on this many recordings: the last, by their paths.
     """
     train = labelled_recordings(user_path(root), pauses, encoding)
     if test is not None:
         tested = labelled_recordings(user_path(test), pauses, encoding)
+        held = {utterance.path.resolve() for utterance in tested}
+        train = [utterance for utterance in train if utterance.path.resolve() not in held]
     elif (first := len(train) - check_count("n_test", n_test, minimum=0)) > 0:
         train, tested = train[:first], train[first:]
     else:

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
-from hmmtorch.data.audio import sample_rate_of
+from hmmtorch.data.audio import files_under, sample_rate_of
 from hmmtorch.data.locations import PathLike, user_path
 from hmmtorch.data.spans import Span
 from hmmtorch.data.text import read_fields, read_text, seconds
@@ -115,8 +115,8 @@ def read_ctm(path: Path, encoding: str | None) -> dict[str, tuple[Span, ...]]:
 def label_files(folder: Path) -> dict[str, list[Path]]:
     """The label files anywhere under a folder, by their stems in lower case."""
     found = defaultdict(list)
-    for file in sorted(folder.rglob("*")):
-        if file.suffix.lower() in SUFFIXES and not file.name.startswith("."):
+    for file in files_under(folder):
+        if file.suffix.lower() in SUFFIXES:
             found[file.stem.lower()].append(file)
     return found
 
@@ -139,11 +139,14 @@ def nearest_labels(audio: Path, files: list[Path]) -> Path:
 
 def pair_up(recordings: Iterable[Path], files: dict[str, list[Path]]) -> dict[Path, Path]:
     """The label file of each recording that has one. A file goes to its nearest recording alone."""
-    claims = defaultdict(list)
+    by_stem = defaultdict(list)
     for audio in sorted(recordings):
-        if audio.stem.lower() in files:
-            claims[nearest_labels(audio, files[audio.stem.lower()])].append(audio)
-    return {max(own, key=lambda x: nearness(x, file)): file for file, own in claims.items()}
+        by_stem[audio.stem.lower()].append(audio)
+    claims = defaultdict(list)
+    for stem, own in by_stem.items():
+        for file in files.get(stem, ()):
+            claims[max(own, key=lambda audio: nearness(audio, file))].append(file)
+    return {audio: nearest_labels(audio, own) for audio, own in claims.items()}
 
 
 def _within(phones: tuple[Span, ...], excerpt: tuple[float, float] | None) -> tuple[Span, ...]:

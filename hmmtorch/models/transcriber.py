@@ -143,6 +143,18 @@ class Transcriber(SentenceDecoder, Estimable):
     def check_transcript(self, words: Sequence[str], where: str) -> None:
         self.lexicon.check(words, where)
 
+    def vocabulary(self) -> set[str]:
+        """The words that can be recognised, if they are few enough to search."""
+        spelled, known = self.lexicon.pronunciations, self._trained_language_model().words
+        ways = {word: self._trained_ways(word) for word in known if word in spelled}
+        n_states = self.units.n_states * sum(len(way) for own in ways.values() for way in own)
+        if n_states > _MOST_STATES:
+            raise InputError(
+                f"The language model's words have {n_states:,} states, and the limit is "
+                f"{_MOST_STATES:,}. Use a smaller vocabulary."
+            )
+        return {word for word, own in ways.items() if own}
+
     def log_prob(self, sequences: Sequences, labels: Sequence[Any]) -> Tensor:
         """Each sequence's log likelihood given its transcript, ``(B,)``. Differentiable."""
         return self.batches(sequences, labels).map(
@@ -212,14 +224,7 @@ class Transcriber(SentenceDecoder, Estimable):
         weight, penalty = scale * self.lm_weight, scale * self.insertion_penalty
         key = weight, penalty, self.silence_prob
         if self._decoding.get(summed, [None])[0] != key:
-            model, spelled = self._trained_language_model(), self.lexicon.pronunciations
-            words = {x for x in model.words if x in spelled and self._trained_ways(x)}
-            phones = sum(len(way) for word in words for way in spelled[word])
-            if (n_states := phones * self.units.n_states) > _MOST_STATES:
-                raise InputError(
-                    f"The language model's words have {n_states:,} states, and the limit is "
-                    f"{_MOST_STATES:,}. Use a smaller vocabulary."
-                )
+            model, words = self._trained_language_model(), self.vocabulary()
             grammar = grammars.language(model, words, weight, penalty, summed)
             self._decoding[summed] = key, self.spell(grammar, weight)
         return self._decoding[summed][1]

@@ -35,11 +35,14 @@ class Token(NamedTuple):
 
 
 def _merged(model: TemplateTranscriber, spans: Sequence[Span]) -> Iterator[Span]:
-    for label, run in itertools.groupby(spans, lambda span: span.label):
+    """Pauses of one kind in a row are one, and a gap between two phones is a pause."""
+    pauses, filled = [x for x in model.scoring.pauses if x in model.numbers], list(spans[:1])
+    for before, span in itertools.pairwise(spans):
+        gap = pauses and span.start - before.end >= _PAUSE_REACH
+        filled += [Span(pauses[0], before.end, span.start), span] if gap else [span]
+    for label, run in itertools.groupby(filled, lambda span: span.label):
         own = list(run)
-        yield from (
-            [Span(label, own[0].start, own[-1].end)] if label in model.scoring.pauses else own
-        )
+        yield from [Span(label, own[0].start, own[-1].end)] if label in pauses else own
 
 
 def cut_tokens(

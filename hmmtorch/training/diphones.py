@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import warnings
 from collections import Counter
 from collections.abc import Sequence
 
@@ -24,6 +25,7 @@ _PASSES = 3  # Of warping and estimating.
 _PRIOR_FRAMES = 3  # For each feature: the prototype's weight in a state's own covariance.
 _PRIOR_TOKENS = 5  # The weight of all the states' spread of durations in each one's.
 _UNSEEN = 0.2  # The count that every link has, even one never seen.
+_MARKED = 0.9  # A smaller share of labelled frames draws a warning.
 _PAIRS = 1 << 11  # Whose outer products are held at once.
 
 
@@ -171,6 +173,13 @@ def start_templates(model: TemplateTranscriber, batches: Batches, progress: bool
             "Templates need the training recordings' phones, with their times. Use data=phones, "
             "or pass phones= to fit."
         )
+    if absent := [x for x, number in model.numbers.items() if (EDGE, number) not in tokens]:
+        warnings.warn(
+            f"No training sequence has the phones {absent}, so they get no states.", stacklevel=2
+        )
+    marked = sum(x.end - x.start for spans in batches.phones for x in spans)
+    if marked < _MARKED * sum(n for n, x in zip(batches.lengths, batches.phones, strict=True) if x):
+        warnings.warn("Many frames have no phone. If they are pauses, label them.", stacklevel=2)
     center, scale = units_of(_prepared(model, batches))
     model.states.center.copy_(center)
     model.states.scale.copy_(scale)
@@ -203,6 +212,14 @@ def start_templates(model: TemplateTranscriber, batches: Batches, progress: bool
         _fit_durations(model, segments, first=True)
 
 
+def _without_halves(model: TemplateTranscriber, segments: Tensor) -> Tensor:
+    """The halves stand for a phone in any context, so the few segments that fall back on them
+    must not replace them."""
+    firsts = model.states.rows[:, 0]
+    halves = firsts[(model.links[:, :2] == EDGE).any(1)]
+    return segments[~torch.isin(firsts[segments[:, 0]], halves)]
+
+
 def resegment(
     model: TemplateTranscriber, batches: Batches, progress: bool
 ) -> tuple[float, np.ndarray]:
@@ -219,7 +236,7 @@ def resegment(
     rows = sorted(itertools.chain.from_iterable(batches.team.rejoin([own])), key=lambda row: row[0])
     offsets = (batches.lengths.cumsum() - batches.lengths).tolist()
     segments = torch.cat([path + torch.tensor([0, offsets[n], offsets[n]]) for n, _, path in rows])
-    if len(segments := segments.to(model.device)):
+    if len(segments := _without_halves(model, segments.to(model.device))):
         _estimate(model, _prepared(model, batches), segments, first=False)
         if model.duration_density == "gamma":
             _fit_durations(model, segments, first=False)

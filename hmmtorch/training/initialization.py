@@ -150,6 +150,7 @@ class Initialization:
         if isinstance(order := model.language_model, int):
             texts = map(" ".join, known.values())
             model.set_language_model(LanguageModel.estimate(texts, order=order).to(model.device))
+        model.vocabulary()  # One that is too large is refused now, and not after training.
         self._reset(model.emissions, batches, generator)
         labelled = batches.subset(np.array(list(known)))
         _baum_welch(model, labelled, self.flat_iter, progress)
@@ -175,7 +176,10 @@ class Initialization:
 
 def _baum_welch(model: Estimable, batches: Batches, n_iter: int, progress: bool) -> None:
     for _ in range(n_iter):
-        model.update(gather(batches, model.accumulate, "Re-estimating", progress))
+        statistics = gather(batches, model.accumulate, "Re-estimating", progress)
+        if isinstance(model, Transcriber) and not statistics["n_frames"]:
+            raise InputError("Every sequence is too short for its transcript. Use fewer states.")
+        model.update(statistics)
 
 
 @dataclass

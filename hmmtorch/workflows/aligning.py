@@ -99,10 +99,13 @@ def _write(results: Sequence[Aligned], folder: Path) -> None:
     tiers = [
         x for x in Alignment._fields if x == "words" or any(getattr(y, x) for y in done.values())
     ]
+    for name in Alignment._fields:  # An older run's file must not be taken for this run's.
+        (folder / f"{name}.ctm").unlink(missing_ok=True)
     for name in tiers:
         write_ctm({key: getattr(x, name) for key, x in done.items()}, folder / f"{name}.ctm")
     for row in results:
         grid = folder / "textgrids" / f"{row.id}.TextGrid"
+        grid.unlink(missing_ok=True)
         if row.times:
             spans = {name: getattr(row.times, name) for name in tiers}
             write_text_grid(spans, duration_of(row.utterance.source), grid)

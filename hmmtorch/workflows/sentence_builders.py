@@ -62,7 +62,7 @@ class UnitModels(Builder):
             self._model = LanguageModel.read(model, encoding=encoding)
         self._options = {name: options.pop(name) for name in _OWN_OPTIONS if name in options}
         self._options["scoring"] = _scoring(language)
-        usual = _PHONE_STATES if lexicon else _WORD_STATES
+        usual = _PHONE_STATES if lexicon or language.edit_costs == "levenshtein" else _WORD_STATES
         options["n_states"] = usual if n_states is None else n_states
         self._emissions = bound_emissions(front_end, emissions, options)
 

@@ -150,6 +150,13 @@ def test_a_label_file_serves_its_own_recording_and_is_cut_to_an_excerpt(tmp_path
     assert [u.phones for u in marked] == [None, (("y", 0, 0.25),)]
 
 
+def test_speakers_who_share_stems_keep_their_own_labels(tmp_path):
+    audio = dict.fromkeys(["a/wav/x.wav", "b/wav/x.wav", "c/wav/x.wav"], NOISE)
+    write(tmp_path, audio | {f"{x}/lab/x.lab": f"0 1.0 {x}\n1.0 1.0 sp\n" for x in "bc"})
+    _, train, test, _ = read_phone_corpus(tmp_path, tmp_path / "c", pauses=["sp"])
+    assert [u.label for u in train + test] == ["b", "c"]
+
+
 def test_ids_are_distinct_file_names():
     paths = ["a/x.wav", "b/x.wav", "c/b/x.wav", "y z.wav"]
     utterances = [*(Utterance(Path(x), name=x) for x in paths), Utterance(Path("r"), name="../u.1")]

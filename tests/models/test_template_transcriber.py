@@ -115,6 +115,15 @@ def test_segmenting_anew_recovers_from_shifted_labels():
     assert history[0] < history[1] < history[2]
 
 
+def test_segmenting_anew_leaves_the_halves_that_rare_diphones_fall_back_on(trained):
+    model = copy.deepcopy(trained)
+    ht.fit(model, TEST, TRUTH, max_iter=1)
+    rare = model.links[:, :2].tolist().index([model.numbers["i"], model.numbers["a"]])
+    rows = model.states.rows[rare, : model.states.sizes[rare]]
+    assert model.states.location[rows].equal(trained.states.location[rows])
+    assert not model.states.location.equal(trained.states.location)
+
+
 def test_the_distance_between_tokens_ignores_a_linear_stretch():
     x = torch.cat(
         [torch.linspace(0, 1, 5), torch.linspace(0, 1, 9), torch.full((3,), 2.0), torch.zeros(4)]
