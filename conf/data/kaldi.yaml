@@ -2,4 +2,5 @@
 _target_: hmmtorch.data.read_kaldi
 train: ???
 test: null
+features: false  # Take feats.scp as it is, even if there is a wav.scp.
 encoding: null  # For files that are not UTF-8.

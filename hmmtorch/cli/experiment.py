@@ -20,11 +20,14 @@ from hmmtorch.data import (
     with_phones,
     with_segments,
 )
+from hmmtorch.data.arrays import decode_arrays, holds_features
+from hmmtorch.data.audio import read_bytes
 from hmmtorch.data.locations import user_path
 from hmmtorch.data.utterance import are_sentences
 from hmmtorch.decoding import LanguageModel, Lexicon
 from hmmtorch.distributed import join_team
 from hmmtorch.errors import InputError, check_count
+from hmmtorch.features import FrontEnd, ReadyFeatures
 from hmmtorch.models import Decoder, SentenceDecoder, Transcriber, load
 from hmmtorch.training import Recipe
 from hmmtorch.workflows.builders import Builder
@@ -83,8 +86,8 @@ def suit_to_sentences(config: DictConfig, output: Path) -> tuple[DictConfig, lis
     chosen = {x.partition("=")[0].lstrip("+") for x in given} & {"experiment", "model", "init"}
     if chosen or choices["data"] not in _MAY_BE_SENTENCES:
         return config, given
-    _, train, _, language = _read_corpus(config)
-    if not (language.lexicon or language.language_model or are_sentences(train)):
+    corpus = _read_corpus(config)
+    if not (any(corpus.language[:2]) or are_sentences(corpus.train)):
         return config, given
     log.info("The labels are sentences, so this is experiment=continuous.")
     given.append("experiment=continuous")
@@ -98,17 +101,26 @@ def read_recipe(config: DictConfig) -> Recipe:
     return _build(config.train)
 
 
-def read_model(config: DictConfig, folds: list[Fold]) -> Builder:
+def _read_front_end(config: DictConfig, folds: list[Fold]) -> FrontEnd:
+    if holds_features(first := folds[0].train[0].path):
+        log.info("The features are ready-made, so the settings of `features` play no part.")
+        return ReadyFeatures(decode_arrays(read_bytes(first), first).frames.shape[1])
     rate = config.features.sample_rate
     if rate == "auto":
-        rate = workflows.choose_sample_rate(list({u: 0 for fold in folds for u in fold.train}))
+        rate = workflows.choose_sample_rate(
+            list({u.path: u for x in folds for u in x.train}.values())
+        )
+    return _build(config.features, sample_rate=rate)
+
+
+def read_model(config: DictConfig, folds: list[Fold]) -> Builder:
     parts = {"durations": _build(config.durations), "rejector": _build(config.rejection)}
     make = _build(config.model, _partial_=True)
     if "language" in inspect.signature(make).parameters:
         parts["language"] = folds[0].language
     elif config.data.lexicon or config.data.language_model:
         raise InputError("This model uses no lexicon or language model. Try experiment=continuous.")
-    return make(_build(config.features, sample_rate=rate), **parts)
+    return make(_read_front_end(config, folds), **parts)
 
 
 def _update_language(model: Transcriber, config: DictConfig, encoding: str | None) -> None:
@@ -139,5 +151,9 @@ def read_checkpoint(config: DictConfig) -> tuple[Any, list[Utterance]]:
     phones = isinstance(model, SentenceDecoder) and model.scoring.costs == "levenshtein"
     pauses = model.scoring.pauses if phones else None
     return model, find_recordings(
-        config.input, vocabulary=vocabulary, pauses=pauses, encoding=config.encoding
+        config.input,
+        vocabulary=vocabulary,
+        pauses=pauses,
+        features=isinstance(getattr(model, "front_end", None), ReadyFeatures),
+        encoding=config.encoding,
     )

@@ -1,5 +1,6 @@
 """Recordings and their labels: readers, corpora, splits, batching and the feature cache."""
 
+from hmmtorch.data.arrays import read_arrays
 from hmmtorch.data.audio import read_audio
 from hmmtorch.data.augmentation import Augmentation
 from hmmtorch.data.cache import FeatureCache, FeatureSet
@@ -28,6 +29,7 @@ __all__ = [
     "Utterance",
     "find_recordings",
     "read_an4",
+    "read_arrays",
     "read_audio",
     "read_folder",
     "read_fsdd",

@@ -62,6 +62,8 @@ def as_frames(sequence: Any, index: int, n_features: int | None = None) -> Tenso
             sequence = torch.from_numpy(values)
         except (TypeError, ValueError) as error:
             raise InputError(f"sequences[{index}] is not an array of numbers.") from error
+    if sequence.is_complex():
+        raise InputError(f"sequences[{index}] is not an array of numbers that are real.")
     shape = sequence.shape
     if len(shape) == 2 and shape[0] and shape[1] == n_features:
         return sequence
@@ -229,9 +231,15 @@ class Batches:
         other._plan, other._resident, other._room = self._grouped(self.team.share(indices)), {}, 0
         return other
 
-    def with_targets(self, targets: NDArray[np.int64]) -> "Batches":
+    def with_targets(self, targets: NDArray[np.int64] | None) -> "Batches":
         other = copy.copy(self)
         other.targets, other._resident = targets, {}
+        return other
+
+    def with_sequences(self, sequences: Sequences) -> "Batches":
+        """The same, for other sequences of the same lengths."""
+        other = copy.copy(self)
+        other._sequences, other._resident = sequences, {}
         return other
 
     def with_transcripts(self, transcripts: Sequence[Words | None] | None) -> "Batches":

@@ -21,6 +21,7 @@ from torch import Tensor
 
 from hmmtorch.atomic import write_atomically
 from hmmtorch.component import describe
+from hmmtorch.data.arrays import decode_arrays, holds_features
 from hmmtorch.data.audio import AudioError, cut, decode, file_of, read_bytes
 from hmmtorch.data.augmentation import Perturbation
 from hmmtorch.data.locations import PathLike, cache_root, user_path
@@ -35,7 +36,7 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 # Raise this when the same settings start to give different features.
-_REVISION = 2
+_REVISION = 3
 _HEADER = struct.Struct("<IIII")  # Checksum of the rest, the audio's rate, frames, features.
 _PENDING_SAMPLES = 1 << 23
 _RESIDENT_BYTES = 512 << 20
@@ -62,6 +63,13 @@ class _Entry(NamedTuple):
             return None
         values = np.frombuffer(content, "<f4", offset=_HEADER.size).reshape(shape)
         return cls(torch.from_numpy(values.astype(np.float32)), sample_rate)
+
+
+def _check_finite(frames: Any, source: Path | Excerpt) -> None:
+    """Of ready-made features. Audio has been checked as a whole."""
+    for frame in np.flatnonzero(~np.isfinite(frames).all(1))[:1] if frames.ndim == 2 else ():
+        row = frame + int(source.start if isinstance(source, Excerpt) else 0)
+        raise AudioError(file_of(source), "unreadable", f"its frame {row} holds NaN or infinity.")
 
 
 class _Item(NamedTuple):
@@ -101,6 +109,11 @@ class FeatureSet(Sequence[Tensor]):
         entry = _Entry.read(item.stored)
         return entry.features if entry else self._cache.features([item.audio])[0]
 
+    @property
+    def digests(self) -> list[str]:
+        """Equal for copies of one recording."""
+        return [item.stored.name for item in self._items]
+
     def subset(self, indices: Iterable[int]) -> "FeatureSet":
         return FeatureSet(self._cache, [self._items[index] for index in indices], {})
 
@@ -139,6 +152,8 @@ class FeatureCache:
 
     def perturbing(self, perturbation: Perturbation) -> "FeatureCache":
         """A cache, inside this one, of recordings that are perturbed first."""
+        if hasattr(self.front_end, "width"):
+            raise InputError("Ready-made features cannot be augmented. Set augmentation=none.")
         other = copy.copy(self)
         other.folder = self.folder / hashlib.sha256(repr(perturbation).encode()).hexdigest()[:16]
         other._perturbation = perturbation
@@ -195,7 +210,7 @@ class FeatureCache:
             content = read_bytes(path)
             return content, hashlib.sha256(content).hexdigest()[:32]
 
-        whole = functools.lru_cache(1)(lambda path: decode(read(path)[0], path))
+        whole = functools.lru_cache(1)(lambda path: self._decode(read(path)[0], path))
         for index in track(range(len(paths)), "Reading audio", show=len(paths) > 1):
             source = paths[index]
             try:
@@ -208,18 +223,32 @@ class FeatureCache:
                     continue
                 samples, rate = whole(file_of(source))
                 samples = cut(samples, rate, source)
+                _check_finite(samples, source)
             except AudioError as error:
                 outcomes[index] = error.with_traceback(None)  # Which would keep the file's bytes.
                 continue
             if self._perturbation:
                 samples, rate = self._perturbation(samples, rate, int(key, 16))
             pending.append((index, stored, samples, rate))
-            if (n_pending := n_pending + len(samples)) > _PENDING_SAMPLES:
+            if (n_pending := n_pending + samples.size) > _PENDING_SAMPLES:
                 compute()
                 n_pending = 0
         if pending:
             compute()
         return [outcomes[index] for index in range(len(paths))]
+
+    def _decode(self, content: bytes, path: Path) -> tuple[Any, int]:
+        width = getattr(self.front_end, "width", None)
+        if holds_features(path) != bool(width):
+            wanted = "ready-made features" if width else "audio"
+            raise AudioError(path, "unreadable", f"the model takes {wanted}.")
+        if not width:
+            return decode(content, path)
+        frames = decode_arrays(content, path).frames
+        if frames.shape[1] != width:
+            reason = f"it has {frames.shape[1]} features a frame, and the model takes {width}."
+            raise AudioError(path, "unreadable", reason)
+        return frames, 1
 
     def _write(self, path: Path, entry: _Entry) -> None:
         if not self._writable:

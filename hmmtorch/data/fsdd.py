@@ -84,7 +84,7 @@ def read_fsdd(root: PathLike | None = None, *, download: bool = False) -> Corpus
             f"Found no FSDD recordings, such as recordings/0_george_0.wav, in {root}. Set "
             "data.root to the dataset's folder, or data.download=true to fetch it."
         )
-    corpus = Corpus("FSDD", [], [])
+    corpus = Corpus("FSDD", [], [], same_speakers=True)
     for path, match in found:
         part = corpus.test if int(match[3]) < _TEST_TAKES else corpus.train
         part.append(Utterance(path, label=match[1], speaker=match[2]))

@@ -4,6 +4,7 @@ import glob
 from collections.abc import Collection, Sequence
 from pathlib import Path
 
+from hmmtorch.data.arrays import holds_features, read_array_file
 from hmmtorch.data.audio import audio_files, is_audio
 from hmmtorch.data.folder import folder_label
 from hmmtorch.data.kaldi import read_kaldi_folder
@@ -21,6 +22,7 @@ def find_recordings(
     *,
     vocabulary: Collection[str] = (),
     pauses: Sequence[str] | None = None,
+    features: bool = False,
     encoding: str | None = None,
 ) -> list[Utterance]:
     """The recordings that ``source`` names.
@@ -29,6 +31,7 @@ def find_recordings(
         vocabulary: A folder counts as labelled, ``source/label/*.wav``, if any of its subfolders
             is named after one of these words.
         pauses: For a model of phones. A folder with label files counts as labelled by their phones.
+        features: Take a Kaldi folder's ready-made features, and not its audio.
         encoding: A manifest's, if it is not UTF-8.
     """
     path = user_path(source)
@@ -37,9 +40,9 @@ def find_recordings(
             return read_manifest(path, labelled=False, encoding=encoding)
         if path.suffix == ".fileids":
             return read_file_ids(path, encoding=encoding)
-        return [Utterance(path)]
-    if (path / "wav.scp").is_file():
-        return read_kaldi_folder(path, labelled=False, encoding=encoding)
+        return read_array_file(path) if holds_features(path) else [Utterance(path)]
+    if any((path / name).is_file() for name in ("wav.scp", "feats.scp")):
+        return read_kaldi_folder(path, labelled=False, features=features, encoding=encoding)
     if path.is_dir() and pauses is not None and label_files(path):
         labelled = {x.path: x for x in labelled_recordings(path, pauses, encoding)}
         return [labelled.get(file, Utterance(file)) for file in audio_files(path)]
@@ -51,7 +54,7 @@ def find_recordings(
         raise InputError(f"There is no file or folder {source}.")
     else:
         matches = map(Path, sorted(glob.glob(str(path), recursive=True)))  # noqa: PTH207
-        found = [Utterance(match) for match in matches if is_audio(match)]
+        found = [Utterance(match) for match in matches if is_audio(match) or match.suffix == ".npy"]
     if not found:
         raise InputError(
             f"Found no audio at {source}. Name a manifest, a folder, a glob or a file."

@@ -1,16 +1,21 @@
-"""Kaldi data folders: wav.scp and text, and perhaps utt2spk, spk2gender and segments."""
+"""Kaldi data folders: wav.scp or feats.scp, text, and perhaps utt2spk, spk2gender and segments."""
 
+import functools
 import io
 import math
+import os
 import re
 import unicodedata
 from pathlib import Path
 from typing import Any
 
+from hmmtorch.data.arrays import read_array_file
 from hmmtorch.data.locations import PathLike, user_path
 from hmmtorch.data.text import read_text, seconds
 from hmmtorch.data.utterance import Corpus, Utterance
 from hmmtorch.errors import InputError
+
+_IN_ARCHIVE = re.compile(r"(.+\.ark):\d+")
 
 
 def _table(path: Path, encoding: str | None) -> dict[str, str]:
@@ -25,15 +30,41 @@ def _table(path: Path, encoding: str | None) -> dict[str, str]:
     return table
 
 
-def _audio(key: str, written: str, folder: Path) -> Path:
+def _locate(written: str, folder: Path) -> Path:
     """Kaldi's paths start from the recipe's folder, which is somewhere above the data's."""
-    if not written or written.endswith("|") or written == "-" or re.search(r"\.ark:\d+$", written):
-        raise InputError(
-            f"{folder / 'wav.scp'} has {written!r} for {key}, which is not a file. No command is "
-            "ever run: name the audio file itself. WAV, FLAC and NIST SPHERE need no converting."
-        )
     places = (base / written for base in (Path(), folder, *folder.resolve().parents))
-    return next((place for place in places if place.is_file()), folder / written)
+    return next((place for place in places if os.path.isfile(place)), folder / written)  # noqa: PTH113
+
+
+def _audio(folder: Path, encoding: str | None) -> dict[str, tuple[Path, Any]]:
+    """Each utterance's file, and its part of that."""
+    paths = {}
+    for key, written in _table(folder / "wav.scp", encoding).items():
+        if written in ("", "-") or written.endswith("|") or _IN_ARCHIVE.fullmatch(written):
+            raise InputError(
+                f"{folder / 'wav.scp'} has {written!r} for {key}, which is not a file. No command "
+                "is ever run: name the audio file. WAV, FLAC and NIST SPHERE need no converting."
+            )
+        paths[key] = _locate(written, folder)
+    parts = _excerpts(folder, encoding) or {key: (key, None) for key in paths}
+    for key, (recording, _) in parts.items():
+        if recording not in paths:
+            raise InputError(f"{folder / 'wav.scp'} lacks {recording}, which {key} is part of.")
+    return {key: (paths[recording], within) for key, (recording, within) in parts.items()}
+
+
+def _features(folder: Path, encoding: str | None) -> dict[str, tuple[Path, Any]]:
+    archive = functools.cache(lambda path: {x.name: x.within for x in read_array_file(path)})
+    found = {}
+    for key, written in _table(folder / "feats.scp", encoding).items():
+        match = _IN_ARCHIVE.fullmatch(written)
+        if not match or key not in archive(path := _locate(match[1], folder)):
+            raise InputError(
+                f"{folder / 'feats.scp'} has {written!r} for {key}, which is not a place in an "
+                "archive that has that key. No command is ever run."
+            )
+        found[key] = path, archive(path)[key]
+    return found
 
 
 def _excerpts(folder: Path, encoding: str | None) -> dict[str, tuple[str, Any]]:
@@ -51,44 +82,42 @@ def _excerpts(folder: Path, encoding: str | None) -> dict[str, tuple[str, Any]]:
 
 
 def read_kaldi_folder(
-    folder: PathLike, *, labelled: bool = True, encoding: str | None = None
+    folder: PathLike, *, labelled: bool = True, features: bool = False, encoding: str | None = None
 ) -> list[Utterance]:
     """The utterances of one folder, in its order.
 
     Args:
         labelled: Refuse an utterance with no transcript.
+        features: Read feats.scp, even if there is a wav.scp.
     """
     folder = user_path(folder)
-    audio, texts, speakers, sexes = (
-        _table(folder / name, encoding) for name in ("wav.scp", "text", "utt2spk", "spk2gender")
+    features = features or not (folder / "wav.scp").exists()
+    if not (parts := (_features if features else _audio)(folder, encoding)):
+        raise InputError(f"{folder} has nothing in {'feats.scp or ' * features}wav.scp.")
+    texts, speakers, sexes = (
+        _table(folder / x, encoding) for x in ("text", "utt2spk", "spk2gender")
     )
-    if not audio:
-        raise InputError(
-            f"{folder} is not a Kaldi data folder: it has no wav.scp, or an empty one."
-        )
-    paths = {key: _audio(key, written, folder) for key, written in audio.items()}
-    parts = _excerpts(folder, encoding) or {key: (key, None) for key in paths}
     if strays := [key for key in texts if key not in parts]:
         raise InputError(f"{folder / 'text'} has {strays[0]}, which has no audio.")
     utterances = []
-    for key, (recording, within) in parts.items():
-        if recording not in paths:
-            raise InputError(f"{folder / 'wav.scp'} lacks {recording}, which {key} is part of.")
+    for key, (path, within) in parts.items():
         if labelled and key not in texts:
             raise InputError(f"{folder / 'text'} has no transcript of {key}.")
         text, speaker = texts.get(key), speakers.get(key)
         label = text and " ".join(unicodedata.normalize("NFC", text).split())
         sex = sexes.get(speaker or "")
-        utterances.append(Utterance(paths[recording], label, speaker, key, sex=sex, within=within))
+        utterances.append(Utterance(path, label, speaker, key, sex=sex, within=within))
     return utterances
 
 
 def read_kaldi(
-    train: PathLike, test: PathLike | None = None, *, encoding: str | None = None
+    train: PathLike,
+    test: PathLike | None = None,
+    *,
+    features: bool = False,
+    encoding: str | None = None,
 ) -> Corpus:
     """A corpus from a training folder and, if there is one, a test folder."""
-    return Corpus(
-        str(Path(*user_path(train).parts[-2:])),
-        read_kaldi_folder(train, encoding=encoding),
-        [] if test is None else read_kaldi_folder(test, encoding=encoding),
-    )
+    read = functools.partial(read_kaldi_folder, features=features, encoding=encoding)
+    name = str(Path(*user_path(train).parts[-2:]))
+    return Corpus(name, read(train), [] if test is None else read(test))

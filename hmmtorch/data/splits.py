@@ -122,4 +122,12 @@ def split_corpus(
         raise InputError(f"{corpus.name} has no training recordings.")
     else:
         folds = [Fold(corpus.train, corpus.test)]
+        both = {str(u.speaker) for u in corpus.train if u.speaker} & {
+            u.speaker for u in corpus.test
+        }
+        if both and not corpus.same_speakers:
+            message = (
+                "%d test speakers, such as %s, are also in training, which flatters the model."
+            )
+            log.warning(message, len(both), min(both))
     return [fold._replace(language=corpus.language) for fold in folds]

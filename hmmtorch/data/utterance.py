@@ -65,12 +65,17 @@ class Language(NamedTuple):
 
 
 class Corpus(NamedTuple):
-    """Labelled recordings, and those of them that the corpus sets aside for testing, if any."""
+    """Labelled recordings, and those of them that the corpus sets aside for testing, if any.
+
+    Attributes:
+        same_speakers: The test set is meant to have the training speakers.
+    """
 
     name: str
     train: list[Utterance]
     test: list[Utterance]
     language: Language = Language()
+    same_speakers: bool = False
 
 
 def are_sentences(utterances: Sequence[Utterance]) -> bool:

@@ -4,10 +4,10 @@ import math
 from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
+from hmmtorch import limits
 from hmmtorch.decoding.language_model import END, START, LanguageModel
-from hmmtorch.errors import InputError
 
-_MOST_LINKS = 2_000_000
+_ADVICE = "Prune the language model, or use one whose bigrams are no less likely than backing off."
 
 
 class Grammar(NamedTuple):
@@ -64,11 +64,8 @@ def language(
             links = {x: weight * own[x] + math.log(rest) for x, rest in rests.items() if rest}
         else:  # It is the start, or backing off would beat one of its bigrams.
             links = {word: weight * model.log_next(history, word) for word in words}
-        if (n_links := n_links + len(links)) > _MOST_LINKS:
-            raise InputError(
-                f"The language model needs over {_MOST_LINKS:,} links between words. Prune it, or "
-                "use an interpolated one, in which no bigram is less likely than backing off."
-            )
+        n_links += len(links)
+        limits.check_limit("The links between words", n_links, limits.WORD_LINKS, _ADVICE)
         grammar.links.append({numbers[word]: value for word, value in links.items()})
         grammar.ends.append(weight * model.log_next(history, END))
     grammar.links.append({numbers[word]: weight * model.unigrams[word] for word in words})

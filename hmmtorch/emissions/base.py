@@ -7,11 +7,14 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from hmmtorch import limits
 from hmmtorch.component import Component
 from hmmtorch.emissions.kmeans import best_partition
 from hmmtorch.emissions.stacking import combine, is_among, tensors
 from hmmtorch.emissions.statistics import Statistics
 from hmmtorch.errors import InputError, check_count
+
+_NOT_FINITE = 'it holds NaN or infinity. If NaN means missing, give the HMM missing="marginalize".'
 
 
 def find_non_finite(frames: Tensor) -> tuple[Tensor, str] | None:
@@ -19,7 +22,7 @@ def find_non_finite(frames: Tensor) -> tuple[Tensor, str] | None:
     if frames.detach().sum().isfinite():
         return None
     faulty = ~frames.isfinite().all(-1)
-    return (faulty, "it holds NaN or infinity.") if faulty.any() else None
+    return (faulty, _NOT_FINITE) if faulty.any() else None
 
 
 class Emission(Component, ABC):
@@ -47,8 +50,14 @@ class Emission(Component, ABC):
         super().__init__()
         self.n_states = check_count("n_states", n_states)
         self.n_features = None if n_features is None else check_count("n_features", n_features)
+        self.check_size(self.n_features or 1)
         self.n_models = 1
         self.initialized = False
+
+    def check_size(self, per_state: int) -> None:
+        """Before making that many parameters for each state, refuse too many."""
+        advice = "Use fewer states, components or features."
+        limits.check_limit("The parameters", self.n_states * per_state, limits.PARAMETERS, advice)
 
     def get_extra_state(self) -> Tensor:
         return torch.tensor([self.initialized])
@@ -85,8 +94,22 @@ class Emission(Component, ABC):
 
     def accumulate_own(self, frames: Tensor, occupancy: Tensor, models: Tensor) -> Statistics:
         """:meth:`accumulate`, with the ``occupancy`` ``(B, T, n_states)`` of each own model."""
+        return self.accumulate(frames, self.spread(occupancy, models))
+
+    def spread(self, occupancy: Tensor, models: Tensor) -> Tensor:
+        """The occupancy of each sequence's own one of ``models``, as that of all the states."""
         own = models[:, None] == torch.arange(self.n_models, device=models.device)
-        return self.accumulate(frames, (occupancy[:, :, None] * own[:, None, :, None]).flatten(2))
+        return (occupancy[:, :, None] * own[:, None, :, None]).flatten(2)
+
+    def score_observed(self, frames: Tensor) -> Tensor:
+        """:meth:`forward`, with features that are NaN integrated out. By default, a frame that has
+        any is integrated out whole, and scores 0."""
+        return self(frames.nan_to_num(0.0)).masked_fill(frames.isnan().any(-1, keepdim=True), 0.0)
+
+    def accumulate_observed(self, frames: Tensor, occupancy: Tensor) -> Statistics:
+        """:meth:`accumulate`, to go with :meth:`score_observed`."""
+        incomplete = frames.isnan().any(-1, keepdim=True)
+        return self.accumulate(frames.nan_to_num(0.0), occupancy.masked_fill(incomplete, 0.0))
 
     def find_faults(self, frames: Tensor) -> tuple[Tensor, str] | None:
         """Which of ``(B, T, D)`` frames cannot be scored and why, or None if all can."""
@@ -133,6 +156,7 @@ class Emission(Component, ABC):
     def stack(cls, emissions: Sequence[Self]) -> Self:
         """One module for several models. Smaller ones are padded with copies of a state."""
         n_states = max(emission.n_states for emission in emissions)
+        emissions[0].check_size(len(emissions) * emissions[0]._per_state())
         parts = [emission.select(0, n_states) for emission in emissions]
         first = tensors(parts[0])
         for part in parts[1:]:
@@ -159,6 +183,10 @@ class Emission(Component, ABC):
         picked = combine([self], lambda parts: parts[0][states], skip=skip)
         picked.n_states = len(states)
         return picked
+
+    def _per_state(self) -> int:
+        own = (x for name, x in tensors(self).items() if not is_among(name, self.shared))
+        return sum(tensor.numel() for tensor in own) // self.total_states
 
     def _per_model(self) -> tuple[str, ...]:
         """Names of the tensors with one row for each model, not for each state."""

@@ -44,6 +44,7 @@ class Categorical(Emission):
         super().__init__(n_states, n_features=1)
         self.n_symbols = check_count("n_symbols", n_symbols)
         self.probability_floor = check_number("probability_floor", probability_floor, maximum=1)
+        self.check_size(n_symbols)
         self.table = Probabilities(torch.randn(n_states, n_symbols).exp())
 
     @classmethod
@@ -82,7 +83,8 @@ class Categorical(Emission):
         faulty = ~((symbols >= 0) & (symbols < self.n_symbols) & (symbols == symbols.round()))
         if not faulty.any():
             return None
-        value = symbols[faulty][0]
+        if (value := symbols[faulty][0]).isnan():
+            return super().find_faults(frames)
         return faulty, f"{value:g} is not a symbol from 0 to {self.n_symbols - 1}."
 
     @torch.no_grad()

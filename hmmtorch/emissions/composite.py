@@ -147,6 +147,12 @@ class Streams(Composite):
             filter(None, self._each("find_faults", frames).values()), None
         )
 
+    def score_observed(self, frames: Tensor) -> Tensor:
+        return self._sum(self._each("score_observed", frames))
+
+    def accumulate_observed(self, frames: Tensor, occupancy: Tensor) -> Statistics:
+        return Statistics(self._each("accumulate_observed", frames, occupancy))
+
     def preview(self, frames: Tensor) -> None:
         self._each("preview", frames)
 

@@ -7,6 +7,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from hmmtorch.emissions import missing
 from hmmtorch.emissions.base import Emission
 from hmmtorch.emissions.covariances import FORMS, common_form
 from hmmtorch.emissions.gaussian_values import GaussianValues
@@ -64,6 +65,8 @@ class GaussianMixture(Emission):
         self.clustering = check_choice("clustering", clustering, ("standardized", "euclidean"))
         self.split_above = check_number("split_above", split_above)
         self._form = FORMS[covariance]
+        matrix = math.prod(self._form.shape(1, n_components, n_features))
+        self.check_size(n_components * n_features + matrix)
         self.location = nn.Parameter(torch.randn(n_states, n_components, n_features))
         self.whitening = nn.Parameter(torch.zeros(self._form.shape(*self.location.shape)))
         self.mixing = Probabilities(torch.ones(n_states, n_components))
@@ -145,6 +148,19 @@ class GaussianMixture(Emission):
 
     def accumulate_own(self, frames: Tensor, occupancy: Tensor, models: Tensor) -> Statistics:
         return self._moments(frames, occupancy, self._mixtures(models))
+
+    def score_observed(self, frames: Tensor) -> Tensor:
+        scores = self._observed(frames)[0].logsumexp(-1)
+        return scores.unflatten(0, frames.shape[:2]).to(self.location.dtype)
+
+    @torch.no_grad()
+    def accumulate_observed(self, frames: Tensor, occupancy: Tensor) -> Statistics:
+        components, factors, gaussians = self._observed(frames)
+        counts = (components.softmax(-1) * occupancy.flatten(0, 1)[..., None]).flatten(1)
+        masses = counts * factors
+        sums = counts.sum(0), *missing.expected_moments(*gaussians, counts, masses), masses.sum(0)
+        rows = (part.unflatten(0, (-1, self.n_components)) for part in sums)
+        return Statistics(zip(("count", "first", "second", "mass"), rows, strict=True))
 
     def accumulate_nearest(
         self, frames: Tensor, occupancy: Tensor, models: Tensor | None
@@ -235,6 +251,25 @@ class GaussianMixture(Emission):
                 emission.variance_floor *= min(1.0, shrink)
                 emissions.append(emission)
         return super().stack(emissions)
+
+    def _observed(self, frames: Tensor) -> tuple[Tensor, Tensor | float, tuple[Tensor, ...]]:
+        """The weighted components' log densities ``(N, S, M)`` of the features that are there,
+        the expected factors of their precisions, and the arguments of ``missing.marginals``."""
+        x = ((frames.double() - self.center) / self.scale).flatten(0, 1)
+        spreads = self._untied(self._form.covariance(self._by_model(self.whitening).double()))
+        gaussians = x, self.location.double().flatten(0, 1), spreads.flatten(0, 2)
+        (squares, log_peaks), seen = missing.marginals(*gaussians), (~x.isnan()).double()
+        shapes, factors = self._marginal(squares, seen.sum(1, keepdim=True))
+        log_densities = log_peaks + shapes - (seen @ self.scale.double().log())[:, None]
+        return (
+            log_densities.unflatten(1, (-1, self.n_components)) + self.mixing(),
+            factors,
+            gaussians,
+        )
+
+    def _marginal(self, squares: Tensor, n_seen: Tensor) -> tuple[Tensor, Tensor | float]:
+        """The log density less a Gaussian's log peak, and the expected factor of the precision."""
+        return -squares / 2, 1.0
 
     def _shape_noise(self, normal: Tensor, generator: torch.Generator | None) -> Tensor:
         """Turn standard normal draws ``(N, D)`` into this density's."""

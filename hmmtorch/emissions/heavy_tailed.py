@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from hmmtorch.emissions.base import Emission
 from hmmtorch.emissions.gaussian import GaussianMixture
 from hmmtorch.emissions.statistics import Statistics
 from hmmtorch.errors import InputError, check_number
@@ -97,6 +98,11 @@ class StudentMixture(_Elliptical):
     def _precision(self, squares: Tensor) -> Tensor:
         return (self.degrees_of_freedom + self.n_features) / (self.degrees_of_freedom + squares)
 
+    def _marginal(self, squares: Tensor, n_seen: Tensor) -> tuple[Tensor, Tensor | float]:
+        nu, half = self.degrees_of_freedom, n_seen / 2
+        constant = torch.lgamma(nu / 2 + half) - math.lgamma(nu / 2) - half * math.log(nu / 2)
+        return constant - (nu / 2 + half) * (squares / nu).log1p(), (nu + n_seen) / (nu + squares)
+
     def _shape_noise(self, normal: Tensor, generator: torch.Generator | None) -> Tensor:
         half = self.degrees_of_freedom / 2
         return normal * (half / self._gamma(half, normal, generator)).sqrt()
@@ -107,6 +113,9 @@ class LaplaceMixture(_Elliptical):
 
     The log density falls in proportion to the Mahalanobis distance, so it is log-concave.
     """
+
+    # Its marginals are not Laplace densities.
+    score_observed, accumulate_observed = Emission.score_observed, Emission.accumulate_observed
 
     def _log_density(self, squares: Tensor) -> Tensor:
         # The rate sqrt(D + 1) gives it a unit covariance.

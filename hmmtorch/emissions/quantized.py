@@ -52,6 +52,7 @@ class Quantized(Emission):
     ) -> None:
         super().__init__(n_states, check_count("n_features", n_features))
         self.n_codes = check_count("n_codes", n_codes)
+        self.check_size(n_codes * n_features)
         self.feature_kinds = list(feature_kinds or ["feature"] * n_features)
         if len(self.feature_kinds) != n_features:
             raise InputError(f"feature_kinds must name each of the {n_features} features.")

@@ -21,7 +21,7 @@ class Prediction(NamedTuple):
         confidence: The predicted word's posterior.
         status: ``ok``; ``rejected``; ``unknown_label``, if the label is not in the vocabulary; or
             why there is no prediction: ``too_short``, ``too_long``, ``missing``, ``empty``,
-            ``silent`` or ``unreadable``.
+            ``cut_off``, ``silent`` or ``unreadable``.
         support: What the model's rejector, if it has one, compared with its threshold. The file
             leaves it out.
         edits: For a labelled sentence, how its words compare. The file leaves them out too.

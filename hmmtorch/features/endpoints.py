@@ -7,7 +7,7 @@ from torch import Tensor
 
 from hmmtorch.component import Component
 from hmmtorch.errors import check_number
-from hmmtorch.features.framing import cut_frames, length_mask, to_samples
+from hmmtorch.features.framing import length_mask, measure_frames, to_samples
 
 _WINDOW_MS, _HOP_MS = 20, 10
 _DIGITAL_SILENCE_DB = 100  # Below the peak. Such frames say nothing about the room's noise.
@@ -19,9 +19,15 @@ _HISS_CROSSINGS_HZ = 2000  # Enough for a fricative, even if the noise crosses a
 _HISS_ABOVE_NOISE_DB, _HISS_DEPTH_DB = 10, 35
 
 
-def _level(frames: Tensor, inside: Tensor) -> Tensor:
+def _measure(frames: Tensor) -> Tensor:
+    """Each frame's power, that of its differences, and its zero crossings."""
+    crossings = (frames[..., 1:].signbit() != frames[..., :-1].signbit()).sum(-1).to(frames.dtype)
+    return torch.stack([frames.square().mean(-1), frames.diff().square().mean(-1), crossings], -1)
+
+
+def _level(power: Tensor, inside: Tensor) -> Tensor:
     """Each frame's energy, in dB from the loudest."""
-    energy = 10 * frames.square().mean(-1).clamp(min=1e-30).log10()
+    energy = 10 * power.clamp(min=1e-30).log10()
     return energy - energy.masked_fill(~inside, -math.inf).amax(1, keepdim=True)
 
 
@@ -82,9 +88,9 @@ class Endpointer(Component):
     ) -> tuple[Tensor, Tensor]:
         """The first sample of each word in ``(B, N)`` waveforms, and the one after its last."""
         window, hop = to_samples(_WINDOW_MS, sample_rate), to_samples(_HOP_MS, sample_rate)
-        frames, n_frames = cut_frames(waveforms, lengths, window, hop)
-        inside = length_mask(n_frames, frames.shape[1])
-        energy, treble = _level(frames, inside), _level(frames.diff(), inside)
+        measures, n_frames = measure_frames(waveforms, lengths, window, hop, _measure)
+        inside, (*powers, crossings) = length_mask(n_frames, measures.shape[1]), measures.unbind(2)
+        energy, treble = (_level(power, inside) for power in powers)
         live = inside & (energy > -_DIGITAL_SILENCE_DB)
         noise = _noise(energy, live)
 
@@ -92,7 +98,6 @@ class Endpointer(Component):
         speech = live & (energy >= threshold.clamp(min=-self.depth_db))
         first, last = self._grow(speech, speech & (energy > -_LOUD_DB))
 
-        crossings = (frames[..., 1:].signbit() != frames[..., :-1].signbit()).sum(-1).float()
         quiet = live & (energy <= noise + 3)
         usual = _mean(crossings, quiet)
         limit = usual + 2 * _mean((crossings - usual).square(), quiet).sqrt()

@@ -1,8 +1,12 @@
 """Cutting padded waveforms into frames."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
+
+_BLOCK_FRAMES = 4096
 
 
 def to_samples(milliseconds: float, sample_rate: int) -> int:
@@ -11,7 +15,7 @@ def to_samples(milliseconds: float, sample_rate: int) -> int:
 
 def length_mask(lengths: Tensor, size: int) -> Tensor:
     """Which of ``size`` positions lie inside each length, ``(B, size)``."""
-    return torch.arange(size, device=lengths.device) < lengths[:, None]
+    return torch.arange(size, device=lengths.device, dtype=torch.int32) < lengths[:, None].int()
 
 
 def without_offset(waveforms: Tensor, lengths: Tensor) -> Tensor:
@@ -20,26 +24,28 @@ def without_offset(waveforms: Tensor, lengths: Tensor) -> Tensor:
     return (waveforms - level) * length_mask(lengths, waveforms.shape[1])
 
 
-def cut_frames(waveforms: Tensor, lengths: Tensor, window: int, hop: int) -> tuple[Tensor, Tensor]:
-    """Frames ``(B, T, window)``, each less its mean, and how many of them each waveform fills.
+def in_blocks(frames: Tensor, measure: Callable[[Tensor], Tensor]) -> Tensor:
+    """Measure a view of overlapping frames ``(B, T, window)``, copying only some at a time."""
+    parts = [measure(part) for part in frames.split(_BLOCK_FRAMES, 1)]
+    return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
+
+
+def measure_frames(
+    waveforms: Tensor, lengths: Tensor, window: int, hop: int, measure: Callable[[Tensor], Tensor]
+) -> tuple[Tensor, Tensor]:
+    """Measure frames ``(B, T, window)``, each less its mean. Also how many each waveform fills.
 
     A waveform shorter than the window gets one frame.
     """
-    frames = pad(waveforms, (0, max(0, window - waveforms.shape[1]))).unfold(1, window, hop)
-    return frames - frames.mean(-1, keepdim=True), (lengths - window).clamp(min=0) // hop + 1
+    if waveforms.shape[1] < window:
+        waveforms = pad(waveforms, (0, window - waveforms.shape[1]))
+    frames = waveforms.unfold(1, window, hop)
+    measures = in_blocks(frames, lambda part: measure(part - part.mean(-1, keepdim=True)))
+    return measures, (lengths - window).clamp(min=0) // hop + 1
 
 
-def tapered_frames(
-    waveforms: Tensor,
-    lengths: Tensor,
-    sample_rate: int,
-    window_ms: float,
-    hop_ms: float,
-    preemphasis: float,
-) -> tuple[Tensor, Tensor]:
-    """:func:`cut_frames`, then pre-emphasis and a Hamming window."""
-    window, hop = to_samples(window_ms, sample_rate), to_samples(hop_ms, sample_rate)
-    frames, n_frames = cut_frames(waveforms, lengths, window, hop)
+def tapered(frames: Tensor, preemphasis: float) -> Tensor:
+    """Pre-emphasis, then a Hamming window."""
     frames = frames - preemphasis * torch.cat([frames[..., :1], frames[..., :-1]], -1)
-    taper = torch.hamming_window(window, False, dtype=frames.dtype, device=frames.device)
-    return frames * taper, n_frames
+    taper = torch.hamming_window(frames.shape[2], False, dtype=frames.dtype, device=frames.device)
+    return frames * taper

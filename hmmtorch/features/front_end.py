@@ -1,14 +1,17 @@
 """The whole path from waveforms to features."""
 
 import functools
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 from torch.nn.utils.rnn import pad_sequence
 
+from hmmtorch import limits
 from hmmtorch.component import Component
 from hmmtorch.data.batching import plan_batches, send
 from hmmtorch.errors import InputError, check_count
@@ -19,6 +22,7 @@ from hmmtorch.features.framing import length_mask, to_samples, without_offset
 from hmmtorch.features.pitch import Pitch
 
 _SAMPLES_PER_BATCH = {"cpu": 1 << 18}
+_SAMPLES_PER_PIECE = 1 << 18
 _SAMPLES_PER_GPU_BATCH = 1 << 24
 
 
@@ -48,7 +52,15 @@ def _resample(
         return waveforms, lengths
     resampler = _resampler(source, target, waveforms.device)
     signals = without_offset(waveforms, lengths).to(resampler.kernel.dtype)
-    resampled = resampler(signals).to(waveforms.dtype)
+    # A convolution copies its input once for each tap, so long ones go in overlapping pieces.
+    steps, outputs = (rate // math.gcd(source, target) for rate in (source, target))
+    size = steps * max(1, _SAMPLES_PER_PIECE // steps)
+    margin, pieces = steps * (1 + resampler.width // steps), []
+    for first in range(0, signals.shape[1], size):
+        before = min(first, margin)
+        piece = resampler(signals[:, first - before : first + size + margin])
+        pieces.append(piece[:, before // steps * outputs : (before + size) // steps * outputs])
+    resampled = torch.cat(pieces, 1).to(waveforms.dtype)
     return resampled, ((lengths * target + source - 1) // source).clamp(max=resampled.shape[1])
 
 
@@ -75,6 +87,7 @@ class FrontEnd(Component):
         if analysis is None:
             raise InputError("A front end needs an analysis, such as MFCC.")
         self.sample_rate = check_count("sample_rate", sample_rate, minimum=1000)
+        limits.check_limit("sample_rate", sample_rate, limits.SAMPLE_RATE, "It is in Hz.")
         self.endpointer = endpointer
         self.analysis: Any = analysis
         self.normalization = normalization
@@ -102,8 +115,8 @@ class FrontEnd(Component):
             lengths = stop - start
             # A GPU would stall to report the longest word, so there the batch keeps its width.
             width = int(lengths.max()) if lengths.device.type == "cpu" else waveforms.shape[1]
-            samples = start[:, None] + torch.arange(width, device=start.device)
-            waveforms = waveforms.gather(1, samples.clamp(max=waveforms.shape[1] - 1))
+            windows = pad(waveforms, (0, width)).unfold(1, width, 1)
+            waveforms = windows[torch.arange(len(start), device=start.device), start]
         waveforms = waveforms * length_mask(lengths, waveforms.shape[1])
         features, n_frames = self.analysis(waveforms, lengths, self.sample_rate)
         if self.normalization:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from hmmtorch.component import Component
 from hmmtorch.errors import InputError, check_choice, check_count, check_flag, check_number
-from hmmtorch.features.framing import length_mask, tapered_frames
+from hmmtorch.features.framing import length_mask, measure_frames, tapered, to_samples
 from hmmtorch.features.linear_prediction import REPRESENTATIONS, autocorrelation, levinson
 
 
@@ -67,18 +67,21 @@ class LPC(Component):
         self, waveforms: Tensor, lengths: Tensor, sample_rate: int
     ) -> tuple[Tensor, Tensor]:
         """Features ``(B, T, n_features)`` of ``(B, N)`` waveforms, and their frame counts."""
-        shape = self.window_ms, self.hop_ms, self.preemphasis
-        frames, n_frames = tapered_frames(waveforms.double(), lengths, sample_rate, *shape)
-        correlation = autocorrelation(frames, self.order)
-        power = correlation[..., 0] * length_mask(n_frames, frames.shape[1])
+        window, hop = (to_samples(x, sample_rate) for x in (self.window_ms, self.hop_ms))
+
+        def correlate(frames: Tensor) -> Tensor:
+            return autocorrelation(tapered(frames.double(), self.preemphasis), self.order).clone()
+
+        correlation, n_frames = measure_frames(waveforms, lengths, window, hop, correlate)
+        power = correlation[..., 0] * length_mask(n_frames, correlation.shape[1])
         correlation = correlation / power.amax(1).clamp(min=1e-200)[:, None, None]
         # Past the end, a frame may be far louder than the peak.
-        correlation = correlation * length_mask(n_frames, frames.shape[1])[..., None]
+        correlation = correlation * length_mask(n_frames, correlation.shape[1])[..., None]
         floored = correlation[..., :1] + 10 ** (-self.range_db / 10)
         predictor = levinson(torch.cat([floored, correlation[..., 1:]], -1))
         features = REPRESENTATIONS[self.representation](predictor, self.n_coefficients)
         if self.lifter:
-            n = torch.arange(1, 1 + self.n_coefficients, device=frames.device, dtype=frames.dtype)
+            n = torch.arange(1, 1 + self.n_coefficients, device=floored.device, dtype=floored.dtype)
             features = features * (1 + self.lifter / 2 * (math.pi * n / self.lifter).sin())
         if self.energy:
             features = torch.cat([features, 10 * floored.log10()], -1)

@@ -8,7 +8,7 @@ from torch import Tensor
 from hmmtorch.component import Component
 from hmmtorch.errors import InputError, check_count, check_number
 from hmmtorch.features._torchaudio import torchaudio
-from hmmtorch.features.framing import length_mask, tapered_frames
+from hmmtorch.features.framing import length_mask, measure_frames, tapered, to_samples
 
 # Resamplers differ in the last few percent below the Nyquist frequency.
 _TOP_OF_BAND = 0.95
@@ -82,18 +82,19 @@ class MFCC(Component):
                 f"The filter bank from low_hz={self.low_hz:g} to high_hz={high:g} must lie below "
                 f"half the sample rate of {sample_rate} Hz."
             )
-        framing = self.window_ms, self.hop_ms, self.preemphasis
-        frames, n_frames = tapered_frames(waveforms, lengths, sample_rate, *framing)
-        n_fft = 1 << (frames.shape[2] - 1).bit_length()
-        spectrum = torch.fft.rfft(frames, n_fft)
-        power = spectrum.real.square() + spectrum.imag.square()
+        window, hop = (to_samples(x, sample_rate) for x in (self.window_ms, self.hop_ms))
+        n_fft = 1 << (window - 1).bit_length()
+        bank, dct = self._matrices(n_fft, high, sample_rate, waveforms.device)
 
-        bank, dct = self._matrices(n_fft, high, sample_rate, frames.device)
-        bands = power.double() @ bank
+        def energies(frames: Tensor) -> Tensor:
+            spectrum = torch.fft.rfft(tapered(frames, self.preemphasis), n_fft)
+            return (spectrum.real.square() + spectrum.imag.square()).double() @ bank
+
+        bands, n_frames = measure_frames(waveforms, lengths, window, hop, energies)
         inside = length_mask(n_frames, bands.shape[1])
         peak = (bands.mean(-1) * inside).amax(1).clamp(min=1e-30)[:, None, None]
         cepstra = (bands / peak + 10 ** (-self.range_db / 10)).log() @ dct
-        return cepstra.to(frames.dtype), n_frames
+        return cepstra.to(waveforms.dtype), n_frames
 
     def _matrices(self, n_fft: int, high: float, rate: int, device: torch.device) -> list[Tensor]:
         shape = n_fft, self.low_hz, high, self.n_mels, self.n_coefficients

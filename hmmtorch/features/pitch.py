@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 from hmmtorch import functional as F
 from hmmtorch.component import Component
 from hmmtorch.errors import InputError, check_number
-from hmmtorch.features.framing import length_mask, to_samples, without_offset
+from hmmtorch.features.framing import in_blocks, length_mask, to_samples, without_offset
 
 _CANDIDATES_PER_OCTAVE = 24
 _BAND_HZ = 1000  # The first few harmonics show the period best.
@@ -86,9 +86,12 @@ def _correlation(frames: Tensor, candidates: Tensor, inside: Tensor, sample_rate
             .sum(-1)
         )
 
-    spectrum = power(frames * taper) * (hz > 40)
-    energy = spectrum.sum(-1, keepdim=True)
+    def correlate(part: Tensor) -> Tensor:
+        spectrum = power(part * taper) * (hz > 40)
+        return torch.cat([spectrum.sum(-1, keepdim=True), spectrum @ cosines], -1)
+
+    energy, lags = in_blocks(frames, correlate).tensor_split([1], -1)
     floor = (energy * inside[..., None]).amax(1, keepdim=True) * 10 ** (-_QUIET_DB / 10)
     own = power(taper) * torch.where(hz > 0, 2, 1)  # The taper's own decay with lag is undone.
     decay = own @ cosines / own.sum()
-    return (spectrum @ cosines / (energy + floor + 1e-300) / decay).to(frames.dtype)
+    return (lags / (energy + floor + 1e-300) / decay).to(frames.dtype)

@@ -93,6 +93,7 @@ class Estimable(SequenceModel):
     """Emissions under some graph, which EM trains by ``accumulate`` and ``update``."""
 
     emissions: Emission
+    missing: str = "error"
 
     @property
     def initialized(self) -> bool:
@@ -145,7 +146,25 @@ class Estimable(SequenceModel):
         raise NotImplementedError
 
     def _batching(self) -> tuple[int, int | None, Check]:
-        return self.emissions.total_states, self.emissions.n_features, self.emissions.find_faults
+        return self.emissions.total_states, self.emissions.n_features, self._find_faults
+
+    def _find_faults(self, frames: Tensor) -> tuple[Tensor, str] | None:
+        known = frames if self.missing == "error" else frames.where(~frames.isnan(), 0)
+        return self.emissions.find_faults(known)
+
+    def _has_gaps(self, frames: Tensor) -> bool:
+        return self.missing != "error" and bool(frames.isnan().any())
+
+    def emit(self, frames: Tensor) -> Tensor:
+        """The emissions' scores, with any missing values integrated out."""
+        gaps = self._has_gaps(frames)
+        return self.emissions.score_observed(frames) if gaps else self.emissions(frames)
+
+    def accumulate_all(self, frames: Tensor, occupancy: Tensor) -> Statistics:
+        """The emissions' statistics, to go with :meth:`emit`."""
+        if self.missing == "error":
+            return self.emissions.accumulate(frames, occupancy)
+        return self.emissions.accumulate_observed(frames, occupancy)
 
 
 class Model(Estimable):
@@ -172,12 +191,16 @@ class Model(Estimable):
 
     def state_scores(self, frames: Tensor) -> Tensor:
         """``(B, T, models, S)``."""
-        return self.emissions(frames).unflatten(-1, (self.emissions.n_models, -1))
+        return self.emit(frames).unflatten(-1, (self.emissions.n_models, -1))
 
     def _log_likelihoods(self, frames: Tensor, lengths: Tensor | None) -> Tensor:
         """Each sequence's log likelihood under each stacked model, ``(B, models)``."""
         log_trans, log_start, log_end = graph = self.transitions()
-        if isinstance(log_trans, F.Band) and fused.pays(frames, lengths):
+        if (
+            isinstance(log_trans, F.Band)
+            and fused.pays(frames, lengths)
+            and not self._has_gaps(frames)
+        ):
             mixtures = self.emissions.diagonal_mixtures(frames)
             if mixtures is not None and not mixtures[0].requires_grad:
                 inputs: Any = *mixtures, log_trans.log_trans, log_start, log_end, lengths
@@ -187,7 +210,10 @@ class Model(Estimable):
     def own_trellis(self, batch: Batch) -> tuple[Any, ...]:
         """Arguments for ``hmmtorch.functional`` that run each sequence through its own model."""
         if batch.targets is None:
-            scores = self.emissions(batch.frames)
+            scores = self.emit(batch.frames)
+        elif self._has_gaps(batch.frames):
+            rows = torch.arange(len(batch.targets), device=self.device)
+            scores = self.state_scores(batch.frames)[rows, :, batch.targets]
         else:
             scores = self.emissions.score_own(batch.frames, batch.targets)
         return scores, *self.transitions(batch.targets), batch.lengths
@@ -195,8 +221,10 @@ class Model(Estimable):
     def accumulate_emissions(self, batch: Batch, occupancy: Tensor) -> Statistics:
         """The emissions' statistics, given the occupancy of each sequence's own model."""
         if batch.targets is None:
-            return self.emissions.accumulate(batch.frames, occupancy)
-        return self.emissions.accumulate_own(batch.frames, occupancy, batch.targets)
+            return self.accumulate_all(batch.frames, occupancy)
+        if self.missing == "error":
+            return self.emissions.accumulate_own(batch.frames, occupancy, batch.targets)
+        return self.accumulate_all(batch.frames, self.emissions.spread(occupancy, batch.targets))
 
     def _expect(self, batch: Batch, best_path: bool) -> tuple[Tensor, Statistics, Statistics]:
         expected = F.expectations(*self.own_trellis(batch), best_path=best_path)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from hmmtorch import limits
 from hmmtorch.component import Component
 from hmmtorch.emissions.probabilities import Probabilities
 from hmmtorch.emissions.stacking import combine
@@ -31,6 +32,7 @@ class Durations(Component, ABC):
         self.n_states, self.censored = n_states, censored
         self.min_duration = check_count("min_duration", min_duration)
         self.max_duration = check_count("max_duration", max_duration, minimum=min_duration)
+        limits.check_limit("max_duration", max_duration, limits.DURATION, "Use less.")
         self._create(1, n_states, max_duration - min_duration + 1)
 
     @abstractmethod

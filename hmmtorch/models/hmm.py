@@ -11,7 +11,7 @@ from hmmtorch import functional as F
 from hmmtorch.data.batching import Sequences
 from hmmtorch.emissions import Emission
 from hmmtorch.emissions.probabilities import check_probabilities
-from hmmtorch.errors import InputError, check_count, check_flag
+from hmmtorch.errors import InputError, check_choice, check_count, check_flag
 from hmmtorch.models import hmmlearn_bridge
 from hmmtorch.models.base import Model
 from hmmtorch.models.transitions import Transitions, topology_weights
@@ -48,6 +48,7 @@ class HMM(Model):
         transition_probs: First transition probabilities ``(S, S)``, in place of a topology.
         start_probs: First start probabilities ``(S,)``. In both, a zero stays zero.
         transition_floor: The least probability that EM gives an allowed arc or start.
+        missing: ``"marginalize"`` integrates out features that are NaN. ``"error"`` refuses them.
     """
 
     def __init__(
@@ -61,11 +62,13 @@ class HMM(Model):
         transition_probs: Any = None,
         start_probs: Any = None,
         transition_floor: float = 1e-6,
+        missing: str = "error",
     ) -> None:
         super().__init__()
         if not isinstance(emissions, Emission) or emissions.n_models != 1:
             raise InputError("emissions must be one model's Emission, such as a GaussianMixture.")
         self.emissions = emissions
+        self.missing = check_choice("missing", missing, ("error", "marginalize"))
         if isinstance(topology, Transitions):
             self.transitions = topology
             return
@@ -98,7 +101,7 @@ class HMM(Model):
         return cls(emissions, transition_probs=model.transmat_, start_probs=model.startprob_)
 
     def settings(self) -> dict[str, Any]:
-        return {"emissions": self.emissions, "topology": self.transitions}
+        return {"emissions": self.emissions, "topology": self.transitions, "missing": self.missing}
 
     @property
     def n_states(self) -> int:

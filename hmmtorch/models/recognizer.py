@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from hmmtorch import functional as F
+from hmmtorch import limits
 from hmmtorch.data.batching import Batch, Sequences
 from hmmtorch.errors import InputError, check_choice, check_count
 from hmmtorch.features import FrontEnd
@@ -83,6 +84,11 @@ class Recognizer(Classifier, Model):
                 "Some of the HMMs are trained and some are not, and fit would start them all "
                 "afresh. Fit each new one first."
             )
+        n_states = sum(hmm.n_states for hmm in hmms) * self.models_per_word
+        limits.check_limit("All the words' states", n_states, limits.GRAPH_STATES, "Use fewer.")
+        if len({hmm.missing for hmm in hmms}) > 1:
+            raise InputError("The HMMs must treat missing values alike.")
+        self.missing = hmms[0].missing
         hmms = [hmm for hmm in hmms for _ in range(self.models_per_word)]
         self.emissions = kind.stack([hmm.emissions for hmm in hmms])
         self.transitions = Transitions.stack([hmm.transitions for hmm in hmms])
@@ -185,4 +191,4 @@ class Recognizer(Classifier, Model):
     def _select(self, model: int, n_states: int) -> HMM:
         graph = self.transitions.select(model, n_states, self.transitions.width)
         kind = HMM if graph.durations is None else SemiMarkovHMM
-        return kind(self.emissions.select(model, n_states), graph)
+        return kind(self.emissions.select(model, n_states), graph, missing=self.missing)

@@ -28,6 +28,7 @@ class SecondOrderHMM(Estimable):
         if type(hmm) is not HMM or hmm.transitions.silence:
             raise InputError("A SecondOrderHMM starts from a plain HMM, with no silence states.")
         self.hmm, first = copy.deepcopy(hmm), hmm.log_trans.detach()
+        self.missing = hmm.missing
         self.hmm.transitions.arcs.requires_grad_(False)
         self.transitions = Probabilities(first.exp().expand(len(first) + 1, -1, -1)).to(first)
 
@@ -68,7 +69,7 @@ class SecondOrderHMM(Estimable):
         n_states, (_, log_start, log_end) = self.hmm.n_states, self.hmm.transitions()
         triples = torch.arange((n_states + 1) * n_states**2, device=self.device)
         return (
-            self.emissions(batch.frames).repeat(1, 1, n_states + 1),
+            self.emit(batch.frames).repeat(1, 1, n_states + 1),
             F.Arcs(triples // n_states, triples % n_states**2, self.log_trans.flatten()),
             pad(log_start, (n_states**2, 0), value=-torch.inf),
             log_end.repeat(1, n_states + 1),
@@ -83,7 +84,7 @@ class SecondOrderHMM(Estimable):
         occupancy = self._by_state(by_node)
         starts = occupancy[:, 0].double().sum(0, keepdim=True)
         moves = Statistics(arcs=uses.view_as(self.transitions.logits), start=starts)
-        return scores, self.emissions.accumulate(batch.frames, occupancy), moves
+        return scores, self.accumulate_all(batch.frames, occupancy), moves
 
     def _update_transitions(self, statistics: Statistics) -> None:
         self.transitions.update(statistics["arcs"], self.hmm.transitions.floor)

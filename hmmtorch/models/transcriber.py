@@ -11,7 +11,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from hmmtorch import functional as F
-from hmmtorch.data.batching import Batch, Sequences, Words
+from hmmtorch import limits
+from hmmtorch.data.batching import Batch, Check, Sequences, Words
 from hmmtorch.decoding import LanguageModel, Lexicon, Scoring, grammars
 from hmmtorch.decoding.networks import Network, Networks, Node, Spelling, spell_out
 from hmmtorch.decoding.units import Units
@@ -19,6 +20,7 @@ from hmmtorch.emissions import Emission, Statistics
 from hmmtorch.emissions.probabilities import Probabilities
 from hmmtorch.errors import InputError, check_count, check_number
 from hmmtorch.features import FrontEnd
+from hmmtorch.functional.blocks import viterbi_in_blocks
 from hmmtorch.kernels.trellis import last_frame
 from hmmtorch.models.alignment import Alignment, runs
 from hmmtorch.models.base import Estimable
@@ -27,7 +29,8 @@ from hmmtorch.models.sentences import SentenceDecoder
 _FIRST_MOVES = 0.6, 0.4  # To stay, and to leave.
 _TRANSITION_FLOOR = 0.01
 _NETWORKS_KEPT = 10_000
-_MOST_STATES = 200_000  # In the decoding graph, which is searched with no beam.
+_LIKELY_WORDS = 200  # Of a language model that is still to be estimated.
+_BLOCK_CELLS = 1 << 24  # A trellis larger than this is searched a block of frames at a time.
 
 
 class Transcriber(SentenceDecoder, Estimable):
@@ -148,11 +151,8 @@ class Transcriber(SentenceDecoder, Estimable):
         spelled, known = self.lexicon.pronunciations, self._trained_language_model().words
         ways = {word: self._trained_ways(word) for word in known if word in spelled}
         n_states = self.units.n_states * sum(len(way) for own in ways.values() for way in own)
-        if n_states > _MOST_STATES:
-            raise InputError(
-                f"The language model's words have {n_states:,} states, and the limit is "
-                f"{_MOST_STATES:,}. Use a smaller vocabulary."
-            )
+        advice = "Use a smaller vocabulary."
+        limits.check_limit("The decoding graph's states", n_states, limits.GRAPH_STATES, advice)
         return {word for word, own in ways.items() if own}
 
     def log_prob(self, sequences: Sequences, labels: Sequence[Any]) -> Tensor:
@@ -232,6 +232,8 @@ class Transcriber(SentenceDecoder, Estimable):
     def _trellis(
         self, scores: Tensor, networks: Networks, lengths: Tensor, scale: float = 1.0
     ) -> tuple[Any, ...]:
+        cells, advice = scores.shape[1] * networks.states.shape[1], "Cut it into sentences."
+        limits.check_limit("A sequence's frames times states", cells, limits.TRELLIS_CELLS, advice)
         moves = pad(scale * self.transitions().flatten(), (0, 1))
         log_weights = networks.log_weights + moves[networks.moves]
         arcs = F.Arcs(networks.sources, networks.targets, log_weights, networks.n_junctions)
@@ -245,8 +247,24 @@ class Transcriber(SentenceDecoder, Estimable):
         else:
             networks = self._own_networks(batch, 1.0)
         padded = Networks.of(networks, self.device)
-        trellis = self._trellis(self.emissions(batch.frames), padded, batch.lengths)
-        return networks, padded, F.viterbi(*trellis)
+        scores, block = self.emissions(batch.frames), max(2, _BLOCK_CELLS // padded.states.shape[1])
+        if len(scores) > 1 or scores.shape[1] <= block:
+            return networks, padded, F.viterbi(*self._trellis(scores, padded, batch.lengths))
+        graph = self._trellis(scores[:, :1], padded, batch.lengths)[1:4]
+        best = viterbi_in_blocks(
+            lambda first, end: scores[:, first:end, padded.states[0]],
+            *graph,
+            scores.shape[1],
+            block,
+        )
+        return networks, padded, best
+
+    def _confidences(self, batch: Batch) -> Sequence[float | None]:
+        """They need the whole trellis, and those of a long recording would be 0 anyway."""
+        n_states = len(self._decoding_network(1.0, summed=False).states)
+        if batch.frames.shape[1] * n_states > 4 * _BLOCK_CELLS:
+            return [None] * len(batch.lengths)
+        return super()._confidences(batch)
 
     def _totals(self, batch: Batch) -> tuple[Tensor, Tensor]:
         if batch.transcripts is None or None in batch.transcripts:
@@ -286,11 +304,13 @@ class Transcriber(SentenceDecoder, Estimable):
     def _update_transitions(self, statistics: Statistics) -> None:
         self.transitions.update(statistics["moves"], _TRANSITION_FLOOR)
 
-    def _batching(self) -> tuple[int, int | None, Any]:
-        """A decoding graph may have far more states than the emissions."""
-        n_scores, *rest = super()._batching()
-        n_words = len(getattr(self.language_model, "words", ()))
-        return max(n_scores // 2, 2 * n_words), *rest  # type: ignore[return-value]
+    def _batching(self) -> tuple[int, int | None, Check]:
+        """A decoding graph has far more states than the emissions. A trellis that outgrows the
+        allocator's heap takes a third longer, in page faults."""
+        (n_scores, n_features, check), spelled = super()._batching(), self.lexicon.pronunciations
+        words = getattr(self.language_model, "words", None) or list(spelled)[:_LIKELY_WORDS]
+        n_phones = sum(len(way) for word in words for way in spelled.get(word, ()))
+        return max(n_scores, 2 * n_phones * self.units.n_states // 3), n_features, check
 
 
 def _alignment(nodes: Sequence[Node], path: list[int]) -> Alignment | None:

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from hmmtorch import functional as F
+from hmmtorch import limits
 from hmmtorch.component import Component, describe
 from hmmtorch.emissions.probabilities import Probabilities
 from hmmtorch.emissions.stacking import combine
@@ -28,9 +29,13 @@ class Graph(NamedTuple):
     log_end: Tensor
 
 
+def _checked(n_states: int) -> int:
+    return limits.check_limit("An HMM's states", n_states, limits.HMM_STATES, "Use fewer.")
+
+
 def topology_weights(topology: Any, n_states: int, max_skip: int) -> tuple[Tensor, Tensor]:
     """The first transition and start probabilities of a named topology or a mask."""
-    states = torch.arange(n_states)
+    states = torch.arange(_checked(n_states))
     jumps = states - states[:, None]
     moves, start = torch.ones(n_states, n_states), torch.ones(n_states)
     if not isinstance(topology, str):
@@ -75,7 +80,7 @@ class Transitions(Component):
     ) -> None:
         super().__init__()
         self.durations, self.silence = durations, silence
-        self.n_states, self.width = n_states, width
+        self.n_states, self.width = _checked(n_states), width
         self.floor = check_number("transition_floor", floor, maximum=1)
         self.arcs = Probabilities(torch.ones(1, n_states, width or n_states))
         self.start = Probabilities(torch.ones(1, n_states))

@@ -22,6 +22,8 @@ def gaussians_of(model: Any) -> GaussianMixture:
     )
     if type(emissions) is not GaussianMixture or emissions.covariance != "diagonal":
         raise InputError("Adapting to a speaker needs Gaussian mixtures with diagonal covariances.")
+    if model.missing != "error":
+        raise InputError("A model that takes missing values cannot be adapted to a speaker.")
     return emissions
 
 

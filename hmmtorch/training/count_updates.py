@@ -129,7 +129,9 @@ class ExtendedBaumWelch(CountUpdate):
             return values.view(*values.shape, *[1] * (like.ndim - 2))
 
         form, prior = FORMS[mixture.covariance], self.i_smoothing / own["count"].clamp(min=1.0)
-        net = {x: wanted[x] - unwanted[x] + each(prior, own[x]) * own[x] for x in own}
+        net = {
+            x: wanted[x] - unwanted[x] + each(prior, own[x]) * own[x] for x in own if x != "mass"
+        }
         spread = mixture.covariances.double() / form.outer(mixture.scale.double())
 
         def damped(weight: Tensor) -> Statistics:

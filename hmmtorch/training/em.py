@@ -31,6 +31,7 @@ from hmmtorch.training.diphones import resegment, start_templates
 from hmmtorch.training.initialization import Initialization
 from hmmtorch.training.passes import gather
 from hmmtorch.training.smoothing import DeletedInterpolation, check_table
+from hmmtorch.training.starting import without_gaps
 from hmmtorch.training.templates import choose_templates
 
 log = logging.getLogger(__name__)
@@ -180,7 +181,9 @@ class EM:
             model.hear({word for words in batches.transcripts or () for word in words or ()})
         model.share_silence()
         if fresh := not model.initialized:
-            batches = self.initialization.run(model, batches, generator, progress)
+            complete = batches if model.missing == "error" else without_gaps(batches)
+            owners = self.initialization.run(model, complete, generator, progress).targets
+            batches = batches if owners is batches.targets else batches.with_targets(owners)
         elif isinstance(model, Recognizer) and model.models_per_word > 1:
             batches = word_clusters.by_likelihood(model, batches)
         statistics = None

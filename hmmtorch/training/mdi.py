@@ -84,8 +84,8 @@ class MDI(Objective):
 
     def check(self, model: Decoder) -> None:
         mixture = getattr(model, "emissions", None)
-        if not isinstance(model, Recognizer):
-            raise InputError("MDI is for HMMs of isolated words.")
+        if not isinstance(model, Recognizer) or model.missing != "error":
+            raise InputError("MDI is for HMMs of isolated words, with no missing values.")
         if type(mixture) is not GaussianMixture or mixture.covariance != "diagonal":
             raise InputError("MDI needs Gaussian mixtures with diagonal covariances.")
 

@@ -42,6 +42,22 @@ def preview_frames(batches: Batches, n_frames: int) -> Tensor:
     return torch.cat(batches.sequences(indices)).detach()
 
 
+def without_gaps(batches: Batches) -> Batches:
+    """A copy in which a missing value repeats the last one before it, or else the first after.
+
+    That serves to start from, also for symbols. A feature that a sequence lacks takes the median.
+    """
+    sequences = [x.detach().cpu() for x in batches.sequences(np.arange(len(batches.lengths)))]
+    if not any(x.isnan().any() for x in sequences):
+        return batches
+    usual, filled = torch.cat(sequences).nanmedian(0).values.nan_to_num(0.0), []
+    for x in sequences:
+        seen, times = ~x.isnan(), torch.arange(len(x))[:, None]
+        held = x.gather(0, times.where(seen, seen.byte().argmax(0)).cummax(0).values)
+        filled.append(held.where(~held.isnan(), usual))
+    return batches.with_sequences(filled)
+
+
 def phone_frames(batches: Batches) -> dict[str, Tensor]:
     """The frames of each phone that the data marks."""
     parts = defaultdict(list)

@@ -153,7 +153,7 @@ class CountSteps:
         return sums["totals"]
 
     def _accumulate(self, batch: Batch) -> Statistics:
-        model, emissions = self._model, self._model.emissions
+        model = self._model
         scores = model.joint_scores(batch.frames, batch.lengths)
         with torch.enable_grad():
             losses = self._objective.losses(scores.requires_grad_(), batch)
@@ -168,7 +168,7 @@ class CountSteps:
 
         def counts(weights: Tensor) -> Statistics:
             own = (weights[..., None] * best).flatten(1)[:, None, :, None]
-            return emissions.accumulate(batch.frames, (expected.occupancy * own).flatten(2))
+            return model.accumulate_all(batch.frames, (expected.occupancy * own).flatten(2))
 
         assert batch.targets is not None
         return Statistics(

@@ -92,7 +92,7 @@ def train_systems(
 
     resume = None if output is None else user_path(output) / _RESUME
 
-    def fit(utterances: list[Utterance]) -> dict[str, Trained]:
+    def fit(utterances: list[Utterance], tested: Sequence[str] = ()) -> dict[str, Trained]:
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(seed % 2**63)  # A network's first weights.
             start = model.build(utterances) if isinstance(model, Builder) else copy.deepcopy(model)
@@ -104,6 +104,10 @@ def train_systems(
         if adapt:
             check_adaptable(start, [u for fold in folds for u in fold.test])
         features = store.features([utterance.source for utterance in utterances], team=team)
+        seen = dict(zip(features.digests, utterances, strict=True))
+        if copies := [seen[digest].source for digest in tested if digest in seen]:
+            message = "%d test recordings are also in training, as %s is, which flatters the model."
+            log.warning(message, len(copies), copies[0])
         return train_on(start.to(device), features, utterances, recipes, seed, resume)
 
     modes = [False, True] if check_flag("adapt", adapt) else [False]
@@ -114,7 +118,7 @@ def train_systems(
         which = f"Fold {number} of {len(folds)} ({fold.name}): " if len(folds) > 1 else ""
         log.info("%s%d recordings to train on, %d to test.", which, len(fold.train), len(fold.test))
         features = features_to_score(store, fold.test)
-        systems = fit(fold.train)
+        systems = fit(fold.train, features.digests)
         for (name, mode), rows in predictions.items():
             rows += predict(systems[name].model, features, fold.test, adapt_to_speakers=mode)
     if len(folds) > 1:

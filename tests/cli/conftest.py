@@ -24,8 +24,8 @@ class Run:
 
 @pytest.fixture(scope="session")
 def hmmtorch(tmp_path_factory):
-    def run(*arguments):
-        folder = tmp_path_factory.mktemp("run")
+    def run(*arguments, folder=None):
+        folder = folder or tmp_path_factory.mktemp("run")
         key = "hydra.sweep.dir" if "-m" in arguments else "hydra.run.dir"
         handlers = logging.root.handlers[:]
         try:

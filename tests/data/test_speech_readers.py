@@ -78,7 +78,7 @@ def test_a_bad_kaldi_folder_is_explained(tmp_path, monkeypatch, files, message):
 
 
 def test_an4(corpora):
-    _, train, test, language = read_an4(corpora / "an4")
+    _, train, test, language, _ = read_an4(corpora / "an4")
     assert (len(train), len(test), sum(len(u.label.split()) for u in test)) == (948, 130, 773)
     assert (train[3].label, train[3].speaker, train[3].sex) == ("U M N Y H SIX", "fash", "f")
     assert all(path.is_file() for path in (*language[:2], test[-1].path))
@@ -153,7 +153,7 @@ def test_a_label_file_serves_its_own_recording_and_is_cut_to_an_excerpt(tmp_path
 def test_speakers_who_share_stems_keep_their_own_labels(tmp_path):
     audio = dict.fromkeys(["a/wav/x.wav", "b/wav/x.wav", "c/wav/x.wav"], NOISE)
     write(tmp_path, audio | {f"{x}/lab/x.lab": f"0 1.0 {x}\n1.0 1.0 sp\n" for x in "bc"})
-    _, train, test, _ = read_phone_corpus(tmp_path, tmp_path / "c", pauses=["sp"])
+    _, train, test, *_ = read_phone_corpus(tmp_path, tmp_path / "c", pauses=["sp"])
     assert [u.label for u in train + test] == ["b", "c"]
 
 

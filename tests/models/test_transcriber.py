@@ -205,6 +205,16 @@ def test_held_out_data_mends_a_bad_penalty(trained):
     assert model.predict(TEST) == TRUTH
 
 
+@pytest.mark.parametrize("cells", [1, 500, 10_000])
+def test_a_long_recording_is_searched_in_blocks_to_the_same_result(trained, monkeypatch, cells):
+    long, text = [torch.cat(TEST)], [" ".join(TRUTH)]
+    expected = trained.decide(long)[0], trained.align(long, text)
+    monkeypatch.setattr("hmmtorch.models.transcriber._BLOCK_CELLS", cells)
+    found = trained.decide(long)[0]
+    assert (found.text, found.score) == pytest.approx((expected[0].text, expected[0].score))
+    assert trained.align(long, text) == expected[1]
+
+
 def test_what_does_not_fit_is_said_so(trained):
     assert trained.predict([TEST[0][:1], TEST[0][:4]]) == [None, ""]
     assert trained.decide([TEST[0][:1]])[0] == (None, 0.0, -math.inf)

@@ -1,0 +1,35 @@
+"""The front end of a model whose features come ready-made."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from hmmtorch.component import Component
+from hmmtorch.errors import InputError, check_count
+from hmmtorch.features.front_end import FrontEnd
+
+
+class ReadyFeatures(FrontEnd):
+    """Takes features from files as they are, in place of audio."""
+
+    def __init__(self, width: int) -> None:
+        Component.__init__(self)
+        self.width, self.sample_rate, self.endpointer = check_count("width", width), 1, None
+
+    @property
+    def feature_kinds(self) -> list[str]:
+        return ["feature"] * self.width
+
+    def frame_clock(self, waveform: Any, sample_rate: int) -> tuple[float, float]:
+        raise InputError("Ready-made features have no times, so this needs a model of audio.")
+
+    def extract(
+        self,
+        waveforms: Sequence[Any],
+        sample_rate: int | Sequence[int],
+        *,
+        device: str | torch.device = "cpu",
+    ) -> list[Tensor]:
+        return [torch.tensor(frames, dtype=torch.float32) for frames in waveforms]

@@ -1,0 +1,49 @@
+"""Peak memory of `hmmtorch score` on an hour of audio, and on 100,000 files. All are synthetic."""
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import soundfile
+
+_RATE = 16_000
+
+
+def _measure(title: str, checkpoint: Path, source: Path, scratch: Path) -> None:
+    settings = f"checkpoint={checkpoint}", f"input={source}", f"cache={scratch}/cache"
+    command = [sys.executable, "-m", "hmmtorch", "score", *settings, f"hydra.run.dir={scratch}/run"]
+    start = time.perf_counter()
+    process = subprocess.Popen(command, stdout=subprocess.DEVNULL)
+    _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise SystemExit(f"{title} failed.")
+    seconds, gigabytes = time.perf_counter() - start, usage.ru_maxrss / 2**20
+    print(f"{title:<24}{checkpoint!s:<50}{seconds:6.0f} s{gigabytes:6.2f} GB", flush=True)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("checkpoints", nargs="+", type=Path, help="the first scores the files too")
+    parser.add_argument("--files", type=int, nargs="*", default=[10_000, 100_000])
+    arguments, rng = parser.parse_args(), np.random.default_rng(0)
+    with tempfile.TemporaryDirectory() as name:
+        scratch = Path(name)
+        with soundfile.SoundFile(scratch / "hour.wav", "w", _RATE, 1) as file:
+            for _ in range(3600):
+                file.write(rng.normal(0, 0.1, _RATE) * np.hanning(_RATE))
+        for checkpoint in arguments.checkpoints:
+            _measure("An hour of audio", checkpoint, scratch / "hour.wav", scratch)
+        for count in arguments.files:
+            (folder := scratch / str(count)).mkdir()
+            for number in range(count):
+                soundfile.write(folder / f"{number}.wav", rng.normal(0, 0.1, 2400), 8000)
+            _measure(f"{count:,} files of 0.3 s", arguments.checkpoints[0], folder, scratch)
+
+
+if __name__ == "__main__":
+    main()

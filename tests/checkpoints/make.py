@@ -1,0 +1,111 @@
+"""Record a checkpoint of each kind of model, trained on synthetic data, with what it answers.
+
+Run `python tests/checkpoints/make.py` to add a new kind, or those of a new format. A file that is
+there is never written again: it is the record of what a release wrote.
+"""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import torch
+
+import hmmtorch as ht
+from hmmtorch import features
+from hmmtorch.models.checkpoint import FORMAT_VERSION
+
+PROBE = np.sin(np.arange(1600) ** 1.5 / 90) * np.hanning(1600)
+
+
+def answers(model):
+    """Numbers that depend on every part of the model."""
+    front_end = getattr(model, "front_end", None)
+    frames = np.round(2 + 2 * np.sin(np.arange(48).reshape(24, 2) / 5))
+    if front_end and not isinstance(front_end, features.ReadyFeatures):
+        frames = front_end.extract([PROBE], 8000)[0]
+    frames = frames[:, :1] if isinstance(getattr(model, "emissions", 0), ht.Categorical) else frames
+    with torch.no_grad():
+        if isinstance(model, ht.Transcriber | ht.TemplateTranscriber):
+            ((text, confidence, score),) = model.decide([frames])
+            return [text, confidence, score]
+        if isinstance(model, ht.HMM | ht.SecondOrderHMM):
+            return model.log_prob([frames]).tolist()
+        batch = next(iter(model.batches([frames])))
+        return [*model.contest(batch)[0].tolist(), float(model.decide([frames]).support)]
+
+
+def words(emissions, kind=ht.HMM, hmm=(), **options):
+    return ht.Recognizer(kind(emissions, "left_to_right", **dict(hmm)), ["a", "b"], **options)
+
+
+def listening(analysis, **parts):
+    front_end = features.FrontEnd(analysis, sample_rate=8000, **parts)
+    return words(ht.GaussianMixture(2, 1, front_end.n_features), front_end=front_end)
+
+
+def models():
+    def gaussians(n_states=2, **options):
+        return ht.GaussianMixture(n_states, 2, 2, **options)
+
+    scoring = ht.Scoring(pauses=["b"], equivalents={"a": ["b"]}, costs="levenshtein")
+    forms = "diagonal", "spherical", "full", "tied", "state_tied"
+    shapes = "gamma", "gaussian", "histogram", "uniform", "geometric"
+    return {
+        **{f"hmm_{x}": ht.HMM(gaussians(covariance=x), missing="marginalize") for x in forms},
+        **{
+            f"semi_markov_{x}": ht.SemiMarkovHMM(gaussians(), distribution=x, max_duration=9)
+            for x in shapes
+        },
+        "categorical": ht.HMM(ht.Categorical(2, 5)),
+        "second_order": ht.SecondOrderHMM(ht.HMM(gaussians())),
+        "silence": words(gaussians(4), hmm={"silence": True}, models_per_word=2),
+        "durations": words(gaussians(), durations=ht.DurationScore(), rejector=ht.ScoreRejector()),
+        "student": words(ht.StudentMixture(2, 1, 2), rejector=ht.MarginRejector()),
+        "laplace": words(ht.LaplaceMixture(2, 1, 2), front_end=features.ReadyFeatures(2)),
+        "quantized": words(ht.Quantized(2, 4, 2)),
+        "semi_continuous": words(ht.SemiContinuous(2, 4, 2)),
+        "phoneme_codebook": words(ht.PhonemeQuantized(2, 3, 2)),
+        "streams": words(
+            ht.Streams([ht.GaussianMixture(2), ht.Quantized(2, 3)], [[0], [1]], [1, 0.5])
+        ),
+        "pca": words(ht.Transformed(ht.PCA(2), gaussians())),
+        "neural": words(ht.Neural(ht.TDNN(2, 3), 2, 3, base=gaussians())),
+        "templates": ht.TemplateRecognizer(["a", "b"], 2, n_templates=1),
+        "transcriber": ht.Transcriber(
+            gaussians(), ht.Lexicon({"a": "x y", "b": ["y", "y x"]}), context="both"
+        ),
+        "diphones": ht.TemplateTranscriber(["a", "b"], 2, scoring=scoring, correlated=True),
+        "mfcc": listening(
+            features.MFCC(n_coefficients=3),
+            endpointer=features.Endpointer(),
+            normalization=features.MeanNormalization(),
+            pitch=features.Pitch(),
+            deltas=features.Deltas(order=1),
+        ),
+        "lpc": listening(features.LPC(order=3), averaging=features.FrameAveraging()),
+        "mel_bands": listening(features.MelBands(n_bands=3)),
+    }
+
+
+def train(model):
+    width = getattr(model, "emissions", model).n_features
+    data = (2 + torch.randn(8, 24, width) + torch.linspace(-1, 1, 24)[:, None]).clamp(0, 4)
+    data = data.round() if width == 1 else data
+    labels = None if isinstance(model, ht.HMM | ht.SecondOrderHMM) else ["a", "b"] * 4
+    labels = ["a b"] * 8 if isinstance(model, ht.TemplateTranscriber) else labels
+    ht.fit(model, data, labels, phones=[[("a", 0, 10), ("b", 10, 24)]] * 8, max_iter=2)
+    if labels:
+        ht.fit_discriminative(model, data, labels, epochs=1)
+
+
+if __name__ == "__main__":
+    torch.manual_seed(0)
+    folder = Path(__file__).parent / f"format_{FORMAT_VERSION}"
+    record = folder / "answers.json"
+    found = json.loads(record.read_text()) if record.exists() else {}
+    for name, model in models().items():
+        if name not in found:
+            train(model)
+            ht.save(model, folder / f"{name}.safetensors")
+            found[name] = answers(model)
+    record.write_text(json.dumps(found, indent=1) + "\n")

@@ -1,0 +1,140 @@
+"""Killed runs, full disks, failed jobs and sizes past the limits."""
+
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import soundfile
+
+import hmmtorch as ht
+from hmmtorch.data import synthetic_digits
+
+resource = pytest.importorskip("resource")
+
+RUN = "train", "data.train_speakers=3", "data.test_speakers=1", "experiment=small", "train=mmi"
+
+# Forks once for each file that the run writes, and kills that run in the middle of the writing.
+KILLER = """
+import os, signal, sys
+from pathlib import Path
+import torch, torchaudio
+torch.set_num_threads(1)
+import hmmtorch.cli.experiment
+from hmmtorch.cli.main import main
+
+replace = Path.replace
+def run(victim, allowed):
+    def die(self, target):
+        nonlocal allowed
+        if victim in str(target) and (allowed := allowed - 1) < 0:
+            os.truncate(self, self.stat().st_size // 2)
+            os.kill(os.getpid(), signal.SIGKILL)
+        return replace(self, target)
+    Path.replace = die
+    main(sys.argv[1:])
+
+for victim, allowed in [("features", 30), (".resume", 2), ("model.safetensors", 0)]:
+    if not os.fork():
+        run(victim, allowed)
+    assert os.waitstatus_to_exitcode(os.wait()[1]) == -signal.SIGKILL
+    assert Path("run/model.safetensors").read_bytes() == b"the last checkpoint"
+main(sys.argv[1:])
+os.rename("run/model.safetensors", "resumed")
+main([*sys.argv[1:-2], "cache=fresh", "hydra.run.dir=calm"])
+"""
+
+
+def test_a_run_that_is_killed_again_and_again_ends_in_the_same_model(tmp_path):
+    (tmp_path / "run").mkdir()
+    (tmp_path / "run/model.safetensors").write_bytes(b"the last checkpoint")
+    command = [sys.executable, "-c", KILLER, *RUN, "cache=features", "hydra.run.dir=run"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=False)
+    assert done.returncode == 0, done.stderr
+    assert "Resuming after epoch 1." in done.stderr
+    assert (tmp_path / "resumed").read_bytes() == (tmp_path / "calm/model.safetensors").read_bytes()
+
+
+def test_a_full_disk_names_the_file_and_keeps_the_last_checkpoint(hmmtorch, tmp_path, monkeypatch):
+    first = hmmtorch(*RUN[:-1]).folder
+    before, opened = (first / "model.safetensors").read_bytes(), type(first).open
+
+    def full(path, *args, **options):
+        return opened(
+            type(path)("/dev/full") if path.suffix == ".partial" else path, *args, **options
+        )
+
+    if not os.access("/dev/full", os.W_OK):
+        pytest.skip("needs /dev/full")
+    with monkeypatch.context() as patch:
+        patch.setattr(type(first), "open", full)
+        with pytest.raises(SystemExit, match=r"No space left on device: .*model\.safetensors"):
+            hmmtorch(*RUN[:-1], "seed=1", f"cache={tmp_path}", folder=first)
+    assert (first / "model.safetensors").read_bytes() == before
+    assert (
+        hmmtorch(*RUN[:-1], f"cache={tmp_path}").folder / "model.safetensors"
+    ).read_bytes() == before
+
+
+def test_a_failed_job_loses_no_other_jobs_results(hmmtorch, tmp_path):
+    with pytest.raises(SystemExit, match="n_states must be"):
+        hmmtorch("train", "-m", *RUN[1:-1], "model.n_states=2,0,3", folder=tmp_path)
+    assert [(tmp_path / f"{n}/metrics.json").exists() for n in range(3)] == [True, False, True]
+
+
+def test_a_speaker_or_a_recording_on_both_sides_draws_a_warning(hmmtorch, tmp_path):
+    utterances = synthetic_digits(train_speakers=1, test_speakers=0).train
+    (tmp_path / "copy.wav").write_bytes(utterances[0].path.read_bytes())
+    rows = "".join(f"{u.path},{u.label},ann\n" for u in utterances)
+    (tmp_path / "train.csv").write_text("path,label,speaker\n" + rows)
+    (tmp_path / "test.csv").write_text("path,label,speaker\ncopy.wav,zero,ann\n")
+    data = (f"data.{x}={tmp_path}/{x}.csv" for x in ("train", "test"))
+    log = (
+        hmmtorch("train", "data=manifest", *data, "experiment=small").folder / "train.log"
+    ).read_text()
+    assert "1 test speakers, such as ann, are also in training" in log
+    assert f"1 test recordings are also in training, as {utterances[0].path} is" in log
+
+
+REFUSALS = """
+import resource, sys, torch, hmmtorch as ht
+from hmmtorch.data import read_audio
+words = [f"w{n}" for n in range(40_000)]
+lexicon, language = ht.Lexicon(dict.fromkeys(words, "a b c")), ht.LanguageModel(words)
+small = lambda: ht.Transcriber(ht.GaussianMixture(2), ht.Lexicon({"a": "a"}))
+calls = [
+    lambda: read_audio(sys.argv[1]),
+    lambda: ht.GaussianMixture(10**9),
+    lambda: ht.GaussianMixture(10, 8, 10**5, covariance="full"),
+    lambda: ht.Categorical(10, 10**12),
+    lambda: ht.Quantized(10, 10**10),
+    lambda: ht.HMM(ht.GaussianMixture(10**6)),
+    lambda: ht.SemiMarkovHMM(ht.GaussianMixture(3), max_duration=10**10),
+    lambda: ht.Recognizer(ht.HMM(ht.GaussianMixture(10)), words),
+    lambda: ht.fit(ht.Transcriber(ht.GaussianMixture(3), lexicon, language), [[0.0] * 9], ["w0"]),
+    lambda: ht.fit(small(), [torch.zeros(10**5)], ["a " * 5000]),
+]
+pages = int(open("/proc/self/statm").read().split()[0])
+resource.setrlimit(resource.RLIMIT_AS, (pages * resource.getpagesize() + (2 << 30),) * 2)
+resource.setrlimit(resource.RLIMIT_CPU, (120, 120))
+torch.set_num_threads(1)
+for call in calls:
+    try:
+        call()
+    except ht.InputError as error:
+        print("limit" in str(error))
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+def test_sizes_past_the_limits_are_refused_under_a_cap_on_memory_and_time(tmp_path):
+    soundfile.write(tmp_path / "long.flac", np.zeros(99), 16_000)
+    content = bytearray((tmp_path / "long.flac").read_bytes())
+    content[22:26] = (16_000 * 3600 * 24).to_bytes(4, "big")  # The header's count of samples.
+    (tmp_path / "long.flac").write_bytes(content)
+    output = subprocess.check_output(
+        [sys.executable, "-c", REFUSALS, tmp_path / "long.flac"], text=True
+    )
+    assert output.split() == ["True"] * 10
+    assert ht.HMM(ht.GaussianMixture(1000), "left_to_right").log_prob([[0.0]]).isfinite()
