@@ -2,7 +2,7 @@
 
 from hmmtorch.errors import InputError
 
-AUDIO_SAMPLES = 1 << 29  # In all of a file's channels: 9 hours at 16 kHz in mono.
+AUDIO_SAMPLES = 1 << 28  # In each channel: 4.6 hours at 16 kHz, or 93 minutes at 48.
 SAMPLE_RATE = 768_000
 HMM_STATES = 5_000  # Of one HMM, whose first transitions are a matrix.
 DURATION = 100_000  # Frames in one segment of a semi-Markov model.

@@ -194,6 +194,16 @@ def test_em_recovers_a_gaussian_although_large_values_go_missing(form):
     assert_close(hmm.emissions.covariances[0, 0], expected, atol=0.03, rtol=0.08)
 
 
+def test_masks_count_as_missing_and_nothing_is_learnt_or_decided_from_nothing():
+    gaps = changed((..., 1), np.nan)
+    word = ht.HMM(ht.GaussianMixture(2, 1, 2), missing="marginalize")
+    masked = list(np.ma.array(np.nan_to_num(gaps, nan=-999), mask=np.isnan(gaps)))
+    assert_close(word.log_prob(masked), word.log_prob(gaps))
+    assert ht.Recognizer(word, ["a", "b"]).predict([gaps[0] * np.nan]) == [None]
+    with pytest.raises(ht.InputError, match="Only 0% of the frames are complete"):
+        ht.fit(ht.HMM(ht.LaplaceMixture(2, 1, 2), missing="marginalize"), gaps)
+
+
 def test_a_missing_symbol_is_summed_over():
     hmm = ht.HMM(ht.Categorical(2, 3), missing="marginalize")
     ht.fit(hmm, [[0, 1, math.nan, 2, 2, math.nan]], max_iter=2)

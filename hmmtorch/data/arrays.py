@@ -7,6 +7,7 @@ sequence in it is then an excerpt.
 import io
 import tempfile
 import tokenize
+import unicodedata
 import zipfile
 import zlib
 from pathlib import Path
@@ -52,23 +53,34 @@ def _matrix(values: Any) -> NDArray[np.float32]:
         return np.asarray(values.reshape(len(values), -1), np.float32)
 
 
+def _array(arrays: Any, name: str) -> NDArray[Any]:
+    try:
+        return arrays[name]
+    except ValueError as error:
+        advice = f"{name} holds Python objects. Save it as numbers, or as {name}.astype(str)"
+        raise ValueError(advice if "pickle" in str(error) else error) from None
+
+
 def _texts(arrays: Any, name: str, count: int) -> list[str] | None:
     if name not in arrays:
         return None
-    if arrays[name].shape != (count,):
-        raise ValueError(f"{name} has shape {arrays[name].shape}, but there are {count} sequences")
-    values = (
-        int(x) if isinstance(x, float) and x.is_integer() else x for x in arrays[name].tolist()
-    )
-    return [x.decode() if isinstance(x, bytes) else str(x) for x in values]
+    if (column := _array(arrays, name)).shape != (count,):
+        raise ValueError(f"{name} has shape {column.shape}, but there are {count} sequences")
+    if column.dtype.kind == "f" and np.isnan(column).any():
+        raise ValueError(f"{name}[{np.isnan(column).argmax()}] is NaN")
+    values = (int(x) if isinstance(x, float) and x.is_integer() else x for x in column.tolist())
+    texts = (x.decode() if isinstance(x, bytes) else str(x) for x in values)
+    return [unicodedata.normalize("NFC", text.strip()) for text in texts]
 
 
 def _numpy(content: bytes) -> Arrays:
+    if not content.startswith((b"\x93NUMPY", b"PK")):
+        raise ValueError("NumPy did not write it")
     arrays = np.load(io.BytesIO(content), allow_pickle=False)
     arrays = {"X": arrays} if isinstance(arrays, np.ndarray) else arrays
     if "X" not in arrays:
         raise ValueError(f"it has no array X, only {list(arrays)}")
-    values = arrays["X"]
+    values = _array(arrays, "X")
     whole = [values.shape[1]] * len(values) if values.ndim == 3 else values.shape[:1]
     lengths = np.asarray(arrays.get("lengths", whole))
     if lengths.ndim != 1 or lengths.dtype.kind not in "iu" or (lengths < 1).any():
@@ -96,10 +108,10 @@ def _archive(content: bytes) -> Arrays:
             _, *entries = [(key, np.array(matrix)) for key, matrix in reader]
     if len(entries) < 2 or entries.pop()[0] != _MARK:
         raise ValueError("it is cut off, or is not a Kaldi archive of matrices")
-    keys, parts = [key for key, _ in entries], [_matrix(matrix) for _, matrix in entries]
+    keys, parts = [key for key, _ in entries], [_matrix(x) for _, x in entries if x.size]
     if len(set(keys)) < len(keys):
         raise ValueError("it has a key twice")
-    return Arrays(np.concatenate(parts), list(map(len, parts)), keys=keys)
+    return Arrays(np.concatenate(parts), [len(x) for _, x in entries], keys=keys)
 
 
 def decode_arrays(content: bytes, path: Path) -> Arrays:
@@ -131,6 +143,14 @@ def read_array_file(path: PathLike) -> list[Utterance]:
         arrays.labels or nothing, arrays.speakers or nothing, names, arrays.bounds, strict=True
     )
     return [Utterance(path, *row[:3], within=row[3]) for row in rows]
+
+
+def recordings_in(path: Path) -> list[Utterance]:
+    """The same. A file that cannot be read is one recording, which will be given the reason."""
+    try:
+        return read_array_file(path)
+    except AudioError:
+        return [Utterance(path)]
 
 
 def read_arrays(train: PathLike, test: PathLike | None = None) -> Corpus:

@@ -1,7 +1,6 @@
 """Reading audio files."""
 
-import io
-import re
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +8,7 @@ import soundfile
 from numpy.typing import NDArray
 
 from hmmtorch import limits
+from hmmtorch.data.containers import UNKNOWN_SAMPLES, AudioFile, length_fault
 from hmmtorch.data.locations import PathLike, user_path
 from hmmtorch.data.utterance import Excerpt
 from hmmtorch.errors import InputError
@@ -16,10 +16,10 @@ from hmmtorch.errors import InputError
 _SUFFIXES = {".wav", ".flac", ".ogg", ".oga", ".opus", ".mp3", ".sph", ".aif", ".aiff", ".au"}
 _LOWEST_RATE = 1000
 _BLOCK_SAMPLES = 1 << 20
-_STREAMED_BYTES = 0x7FFF0000  # A length from here up is a streaming program's "unknown".
-_UNKNOWN_SAMPLES = 1 << 62
 _CANCELLED = 0.01  # Of the channels' mean power.
-_TOO_LONG = f"it has over {limits.AUDIO_SAMPLES:,} samples, which is the limit. Cut it up."
+_TOO_LONG = (
+    f"it has over {limits.AUDIO_SAMPLES:,} samples a channel, which is the limit. Cut it up."
+)
 
 
 class AudioError(InputError):
@@ -66,57 +66,29 @@ def read_bytes(path: Path) -> bytes:
         raise AudioError(path, "unreadable", f"{error}.") from None
 
 
-class _Content(io.BytesIO):
-    def seek(self, offset: int, whence: int = 0) -> int:
-        """A damaged header may point before the start, and libsndfile cannot take an exception."""
-        return super().seek(offset if whence else max(0, offset), whence)
-
-
-def _with_length(content: bytes) -> bytes:
-    """A program that streams a WAV may leave its length 0. The largest means all that follows."""
-    place = content.find(b"data\0\0\0\0", 12, 4096) if content[:4] == b"RIFF" else -1
-    declared = int.from_bytes(content[4:8], "little")
-    if place < 0 or declared + 8 == len(content):
-        return content
-    return b"RIFF\xff\xff\xff\xff" + content[8 : place + 4] + b"\xff" * 4 + content[place + 8 :]
-
-
-def _is_cut_off(file: soundfile.SoundFile, content: bytes, n_read: int) -> bool:
-    """libsndfile reads as much as there is, and only its log tells of a header's promise."""
-    if sizes := re.search(r"(?:data|SSND|Data Size) *: (\d+) \(should be (\d+)", file.extra_info):
-        return int(sizes[2]) + 1 < int(sizes[1]) < _STREAMED_BYTES
-    if file.format == "NIST" and (count := re.search(rb"sample_count -i (\d+)", content[:1024])):
-        return n_read < int(count[1]) // file.channels
-    if file.format == "OGG":  # The last page is marked, and lists its own size.
-        page = content[content.rfind(b"OggS") :].ljust(27, b"\0")
-        return not page[5] & 4 or len(page) < 27 + page[26] + sum(page[27 : 27 + page[26]])
-    # With no such tag, an MP3's length is a guess.
-    known = file.format != "MP3" or any(tag in content[: 1 << 16] for tag in (b"Xing", b"Info"))
-    return known and n_read < 0.99 * file.frames < _STREAMED_BYTES
-
-
-def _read_channel(file: soundfile.SoundFile, path: Path) -> NDArray[np.float32]:
-    """The mean of the channels or, if they cancel, the loudest."""
+def _blocks(file: AudioFile, path: Path) -> Iterator[NDArray[np.float32]]:
     if not _LOWEST_RATE <= file.samplerate <= limits.SAMPLE_RATE:
         raise AudioError(path, "unreadable", f"its header gives a rate of {file.samplerate} Hz.")
-    if limits.AUDIO_SAMPLES < file.frames * file.channels < _UNKNOWN_SAMPLES:
-        raise AudioError(path, "too_long", _TOO_LONG)
-    parts, powers, n_samples = [np.zeros(0, np.float32)], np.zeros(file.channels), 0
-    while len(block := file.read(_BLOCK_SAMPLES // file.channels, "float32", always_2d=True)):
-        if (n_samples := n_samples + block.size) > limits.AUDIO_SAMPLES:
-            raise AudioError(path, "too_long", _TOO_LONG)
+    n_samples = 0 if file.frames >= UNKNOWN_SAMPLES else file.frames
+    while n_samples <= limits.AUDIO_SAMPLES:
+        if not len(block := file.read(_BLOCK_SAMPLES // file.channels, "float32", always_2d=True)):
+            return
+        n_samples += len(block) * (file.frames >= UNKNOWN_SAMPLES)
+        yield block
+    raise AudioError(path, "too_long", _TOO_LONG)
+
+
+def _one_channel(file: AudioFile, content: bytes, path: Path) -> NDArray[np.float32]:
+    """The mean of the channels or, if they cancel, the loudest."""
+    parts, powers = [np.zeros(0, np.float32)], np.zeros(file.channels)
+    for block in _blocks(file, path):
         parts.append(block.mean(1))
         powers += block.var(0) * len(block) if file.channels > 1 else 0
     samples = np.concatenate(parts)
-    if (
-        file.channels > 1
-        and len(samples)
-        and samples.var() * len(samples) < _CANCELLED * powers.mean()
-    ):
-        file.seek(0)
-        blocks = file.blocks(_BLOCK_SAMPLES // file.channels, dtype="float32", frames=len(samples))
-        return np.concatenate([block[:, powers.argmax()].copy() for block in blocks])
-    return samples
+    if not (powers.any() and samples.var() * len(samples) < _CANCELLED * powers.mean()):
+        return samples
+    with AudioFile(content) as again:
+        return np.concatenate([block[:, powers.argmax()].copy() for block in _blocks(again, path)])
 
 
 def decode(content: bytes, path: Path) -> tuple[NDArray[np.float32], int]:
@@ -126,20 +98,20 @@ def decode(content: bytes, path: Path) -> tuple[NDArray[np.float32], int]:
     if content.startswith(b"NIST_1A") and b"shorten" in content[:1024]:
         raise AudioError(path, "unreadable", "it is compressed by shorten. Convert it by sph2pipe.")
     try:
-        with (
-            soundfile.SoundFile(_Content(_with_length(content))) as file,
-            np.errstate(all="ignore"),
-        ):
-            samples, rate = _read_channel(file, path), file.samplerate
-            cut_off = _is_cut_off(file, content, len(samples))
+        with AudioFile(content) as file, np.errstate(all="ignore"):
+            samples, rate = _one_channel(file, content, path), file.samplerate
+            fault = length_fault(file, content, len(samples))
     except AudioError:
         raise
     except (soundfile.SoundFileError, ValueError, MemoryError) as error:
         reason = getattr(error, "error_string", error)
         status = "cut_off" if "lost sync" in str(reason) else "unreadable"
         raise AudioError(path, status, f"it is damaged or is not audio ({reason})") from None
-    if cut_off:
-        raise AudioError(path, "cut_off", f"it breaks off after {len(samples) / rate:.2f} s.")
+    if fault == "cut_off":
+        raise AudioError(path, fault, f"it breaks off after {len(samples) / rate:.2f} s.")
+    if fault:
+        reason = f"only its first {len(samples) / rate:.2f} s can be decoded. Convert it to WAV."
+        raise AudioError(path, fault, reason)
     if not len(samples):
         raise AudioError(path, "empty", "it holds no samples.")
     if not np.isfinite(samples).all():
@@ -155,7 +127,7 @@ def cut(samples: NDArray[np.float32], rate: int, source: Path | Excerpt) -> NDAr
         return samples
     part = samples[round(source.start * rate) : round(min(source.end * rate, len(samples)))]
     if not len(part):
-        reason = f"it lasts {len(samples) / rate:.2f} s, so has nothing from {source.start:g} s on."
+        reason = f"it ends at {len(samples) / rate:g}, and its part from {source.start:g} is empty."
         raise AudioError(source.path, "empty", reason)
     return part.copy()
 
@@ -175,7 +147,7 @@ def duration_of(source: Path | Excerpt) -> float:
     """In seconds, from the header of a file that is known to be readable."""
     with file_of(source).open("rb") as file:
         info = soundfile.info(file)
-    streamed = not 0 < info.frames < _UNKNOWN_SAMPLES
+    streamed = not 0 < info.frames < UNKNOWN_SAMPLES
     whole = (len(read_audio(file_of(source))[0]) if streamed else info.frames) / info.samplerate
     return min(source.end, whole) - source.start if isinstance(source, Excerpt) else whole
 

@@ -56,7 +56,8 @@ class Batch(NamedTuple):
 def as_frames(sequence: Any, index: int, n_features: int | None = None) -> Tensor:
     if not isinstance(sequence, Tensor):
         try:
-            values = np.asarray(sequence)
+            masked = np.ma.is_masked(sequence)
+            values = np.asarray(sequence.astype(float).filled(np.nan) if masked else sequence)
             if not (values.flags.carray and values.dtype.isnative):
                 values = values.astype(values.dtype.newbyteorder("="), order="C")
             sequence = torch.from_numpy(values)
@@ -84,7 +85,7 @@ def as_frames(sequence: Any, index: int, n_features: int | None = None) -> Tenso
 def _pack(parts: list[Any], indices: NDArray[np.int64], width: int, filled: Any) -> Tensor:
     """Sequences end to end. If all are ``filled`` and joining them shows no fault, that saves
     checking each one."""
-    if len(parts) > 1 and filled:
+    if len(parts) > 1 and filled and not isinstance(parts[0], np.ma.MaskedArray):
         with contextlib.suppress(RuntimeError, TypeError, ValueError):
             joined = torch.cat(parts) if isinstance(parts[0], Tensor) else np.concatenate(parts)
             return as_frames(joined, 0, width)

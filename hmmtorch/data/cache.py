@@ -80,6 +80,7 @@ class _Item(NamedTuple):
     length: int
     sample_rate: int
     resident: Tensor | None
+    digest: str
 
 
 class FeatureSet(Sequence[Tensor]):
@@ -112,7 +113,7 @@ class FeatureSet(Sequence[Tensor]):
     @property
     def digests(self) -> list[str]:
         """Equal for copies of one recording."""
-        return [item.stored.name for item in self._items]
+        return [item.digest for item in self._items]
 
     def subset(self, indices: Iterable[int]) -> "FeatureSet":
         return FeatureSet(self._cache, [self._items[index] for index in indices], {})
@@ -192,7 +193,12 @@ class FeatureCache:
             room -= entry.features.nbytes
             resident = entry.features if room >= 0 or len(paths) == 1 else None
             length = len(entry.features)
-            outcomes[index] = _Item(paths[index], stored, length, entry.sample_rate, resident)
+            # An excerpt's name depends on the rest of its file.
+            part = isinstance(paths[index], Excerpt)
+            digest = hashlib.sha256(entry.pack()).hexdigest() if part else stored.name
+            outcomes[index] = _Item(
+                paths[index], stored, length, entry.sample_rate, resident, digest
+            )
 
         def compute() -> None:
             indices, places, waveforms, rates = zip(*pending, strict=True)
@@ -204,14 +210,15 @@ class FeatureCache:
                 keep(index, stored, entry)
             pending.clear()
 
-        # Excerpts of one file come together.
+        # Each file is read once, for all its excerpts.
         @functools.lru_cache(1)
         def read(path: Path) -> tuple[bytes, str]:
             content = read_bytes(path)
             return content, hashlib.sha256(content).hexdigest()[:32]
 
         whole = functools.lru_cache(1)(lambda path: self._decode(read(path)[0], path))
-        for index in track(range(len(paths)), "Reading audio", show=len(paths) > 1):
+        order = sorted(range(len(paths)), key=lambda index: str(file_of(paths[index])))
+        for index in track(order, "Reading audio", show=len(paths) > 1):
             source = paths[index]
             try:
                 key = read(file_of(source))[1]
@@ -221,7 +228,10 @@ class FeatureCache:
                 if entry := _Entry.read(stored):
                     keep(index, stored, entry)
                     continue
-                samples, rate = whole(file_of(source))
+                samples, rate, n_sequences = whole(file_of(source))
+                if n_sequences > 1 and not isinstance(source, Excerpt):
+                    reason = f"it holds {n_sequences} sequences. Name it as the data or the input."
+                    raise AudioError(source, "unreadable", reason)
                 samples = cut(samples, rate, source)
                 _check_finite(samples, source)
             except AudioError as error:
@@ -237,18 +247,19 @@ class FeatureCache:
             compute()
         return [outcomes[index] for index in range(len(paths))]
 
-    def _decode(self, content: bytes, path: Path) -> tuple[Any, int]:
+    def _decode(self, content: bytes, path: Path) -> tuple[Any, int, int]:
+        """The samples or frames, their rate, and how many sequences they are."""
         width = getattr(self.front_end, "width", None)
         if holds_features(path) != bool(width):
             wanted = "ready-made features" if width else "audio"
             raise AudioError(path, "unreadable", f"the model takes {wanted}.")
         if not width:
-            return decode(content, path)
-        frames = decode_arrays(content, path).frames
+            return *decode(content, path), 1
+        frames, lengths, *_ = decode_arrays(content, path)
         if frames.shape[1] != width:
             reason = f"it has {frames.shape[1]} features a frame, and the model takes {width}."
             raise AudioError(path, "unreadable", reason)
-        return frames, 1
+        return frames, 1, len(lengths)
 
     def _write(self, path: Path, entry: _Entry) -> None:
         if not self._writable:

@@ -4,7 +4,7 @@ import glob
 from collections.abc import Collection, Sequence
 from pathlib import Path
 
-from hmmtorch.data.arrays import holds_features, read_array_file
+from hmmtorch.data.arrays import holds_features, recordings_in
 from hmmtorch.data.audio import audio_files, is_audio
 from hmmtorch.data.folder import folder_label
 from hmmtorch.data.kaldi import read_kaldi_folder
@@ -40,7 +40,7 @@ def find_recordings(
             return read_manifest(path, labelled=False, encoding=encoding)
         if path.suffix == ".fileids":
             return read_file_ids(path, encoding=encoding)
-        return read_array_file(path) if holds_features(path) else [Utterance(path)]
+        return recordings_in(path) if holds_features(path) else [Utterance(path)]
     if any((path / name).is_file() for name in ("wav.scp", "feats.scp")):
         return read_kaldi_folder(path, labelled=False, features=features, encoding=encoding)
     if path.is_dir() and pauses is not None and label_files(path):

@@ -6,16 +6,18 @@ import math
 import os
 import re
 import unicodedata
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
-from hmmtorch.data.arrays import read_array_file
+from hmmtorch.data.arrays import recordings_in
 from hmmtorch.data.locations import PathLike, user_path
 from hmmtorch.data.text import read_text, seconds
 from hmmtorch.data.utterance import Corpus, Utterance
 from hmmtorch.errors import InputError
 
-_IN_ARCHIVE = re.compile(r"(.+\.ark):\d+")
+_IN_ARCHIVE = re.compile(r"(.+\.ark):(\d+)")
+_LONGEST_KEY = 256
 
 
 def _table(path: Path, encoding: str | None) -> dict[str, str]:
@@ -54,17 +56,36 @@ def _audio(folder: Path, encoding: str | None) -> dict[str, tuple[Path, Any]]:
 
 
 def _features(folder: Path, encoding: str | None) -> dict[str, tuple[Path, Any]]:
-    archive = functools.cache(lambda path: {x.name: x.within for x in read_array_file(path)})
+    """A place in an archive is just after its key there, which a later list may have renamed."""
+
+    @functools.cache
+    def parts(path: Path) -> dict[str | None, Any]:
+        return {utterance.name: utterance.within for utterance in recordings_in(path)}
+
     found = {}
     for key, written in _table(folder / "feats.scp", encoding).items():
-        match = _IN_ARCHIVE.fullmatch(written)
-        if not match or key not in archive(path := _locate(match[1], folder)):
-            raise InputError(
-                f"{folder / 'feats.scp'} has {written!r} for {key}, which is not a place in an "
-                "archive that has that key. No command is ever run."
-            )
-        found[key] = path, archive(path)[key]
+        fault = InputError(
+            f"{folder / 'feats.scp'} has {written!r} for {key}, which is not the place of a matrix "
+            "in an archive. No command is ever run."
+        )
+        if not (match := _IN_ARCHIVE.fullmatch(written)):
+            raise fault
+        own = parts(path := _locate(match[1], folder))
+        # Of an archive that cannot be read, each utterance gets the reason when it is used.
+        name = None if None in own else _key_before(path, int(match[2]), own)
+        if name not in own:
+            raise fault
+        found[key] = path, own[name]
     return found
+
+
+def _key_before(path: Path, offset: int, keys: Collection[str | None]) -> str | None:
+    with path.open("rb") as file:
+        file.seek(first := max(0, min(offset, path.stat().st_size) - _LONGEST_KEY))
+        text = file.read(min(offset - first, _LONGEST_KEY)).decode(errors="replace")
+    return next(
+        (text[n:-1] for n in range(len(text)) if text[n:-1] in keys and text[-1] == " "), None
+    )
 
 
 def _excerpts(folder: Path, encoding: str | None) -> dict[str, tuple[str, Any]]:

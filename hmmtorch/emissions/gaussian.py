@@ -252,7 +252,9 @@ class GaussianMixture(Emission):
                 emissions.append(emission)
         return super().stack(emissions)
 
-    def _observed(self, frames: Tensor) -> tuple[Tensor, Tensor | float, tuple[Tensor, ...]]:
+    def _observed(
+        self, frames: Tensor
+    ) -> tuple[Tensor, Tensor | float, tuple[Tensor, Tensor, Tensor]]:
         """The weighted components' log densities ``(N, S, M)`` of the features that are there,
         the expected factors of their precisions, and the arguments of ``missing.marginals``."""
         x = ((frames.double() - self.center) / self.scale).flatten(0, 1)

@@ -1,8 +1,8 @@
 """The whole path from waveforms to features."""
 
 import functools
-import math
 from collections.abc import Sequence
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,7 @@ from hmmtorch.features.framing import length_mask, to_samples, without_offset
 from hmmtorch.features.pitch import Pitch
 
 _SAMPLES_PER_BATCH = {"cpu": 1 << 18}
+_MOST_PHASES = 2000
 _SAMPLES_PER_PIECE = 1 << 18
 _SAMPLES_PER_GPU_BATCH = 1 << 24
 
@@ -48,18 +49,19 @@ def _resample(
     waveforms: Tensor, lengths: Tensor, source: int, target: int
 ) -> tuple[Tensor, Tensor]:
     """Resample waveforms that are padded with zeros."""
+    # An odd rate would need a filter for each of its samples. This is within 0.03% of it.
+    target, source = Fraction(target, source).limit_denominator(_MOST_PHASES).as_integer_ratio()
     if source == target:
         return waveforms, lengths
     resampler = _resampler(source, target, waveforms.device)
     signals = without_offset(waveforms, lengths).to(resampler.kernel.dtype)
     # A convolution copies its input once for each tap, so long ones go in overlapping pieces.
-    steps, outputs = (rate // math.gcd(source, target) for rate in (source, target))
-    size = steps * max(1, _SAMPLES_PER_PIECE // steps)
-    margin, pieces = steps * (1 + resampler.width // steps), []
+    size = source * max(1, _SAMPLES_PER_PIECE // source)
+    margin, pieces = source * (1 + resampler.width // source), []
     for first in range(0, signals.shape[1], size):
         before = min(first, margin)
         piece = resampler(signals[:, first - before : first + size + margin])
-        pieces.append(piece[:, before // steps * outputs : (before + size) // steps * outputs])
+        pieces.append(piece[:, before // source * target : (before + size) // source * target])
     resampled = torch.cat(pieces, 1).to(waveforms.dtype)
     return resampled, ((lengths * target + source - 1) // source).clamp(max=resampled.shape[1])
 

@@ -144,6 +144,8 @@ class Classifier(Decoder):
 
     def _decide(self, batch: Batch) -> Decisions:
         scores = self.word_scores(batch.frames, batch.lengths)
+        # With every value missing, only the priors and the length would choose.
+        scores = scores.masked_fill(batch.frames.isnan().flatten(1).all(1, keepdim=True), -math.inf)
         confidence, words = _posteriors(self._joint(scores, batch.lengths)).max(1)
         if self.rejector is None:
             return Decisions(words, confidence, confidence, confidence < 0)

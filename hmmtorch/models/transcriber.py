@@ -250,10 +250,10 @@ class Transcriber(SentenceDecoder, Estimable):
         scores, block = self.emissions(batch.frames), max(2, _BLOCK_CELLS // padded.states.shape[1])
         if len(scores) > 1 or scores.shape[1] <= block:
             return networks, padded, F.viterbi(*self._trellis(scores, padded, batch.lengths))
-        graph = self._trellis(scores[:, :1], padded, batch.lengths)[1:4]
+        _, arcs, start, end, _ = self._trellis(scores[:, :1], padded, batch.lengths)
         best = viterbi_in_blocks(
-            lambda first, end: scores[:, first:end, padded.states[0]],
-            *graph,
+            lambda first, stop: scores[:, first:stop, padded.states[0]],
+            *(arcs, start, end),
             scores.shape[1],
             block,
         )

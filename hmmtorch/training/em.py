@@ -181,7 +181,9 @@ class EM:
             model.hear({word for words in batches.transcripts or () for word in words or ()})
         model.share_silence()
         if fresh := not model.initialized:
-            complete = batches if model.missing == "error" else without_gaps(batches)
+            complete = (
+                batches if model.missing == "error" else without_gaps(model.emissions, batches)
+            )
             owners = self.initialization.run(model, complete, generator, progress).targets
             batches = batches if owners is batches.targets else batches.with_targets(owners)
         elif isinstance(model, Recognizer) and model.models_per_word > 1:

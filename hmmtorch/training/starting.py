@@ -1,5 +1,6 @@
 """The first sight of the data: samples of its frames, and a first occupancy of the states."""
 
+import warnings
 from collections import defaultdict
 from collections.abc import Iterable
 
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from hmmtorch import functional as F
 from hmmtorch.data.batching import Batch, Batches, send
-from hmmtorch.emissions import Statistics
+from hmmtorch.emissions import Emission, Statistics
 from hmmtorch.errors import InputError
 from hmmtorch.models import Model
 
@@ -42,7 +43,7 @@ def preview_frames(batches: Batches, n_frames: int) -> Tensor:
     return torch.cat(batches.sequences(indices)).detach()
 
 
-def without_gaps(batches: Batches) -> Batches:
+def without_gaps(emissions: Emission, batches: Batches) -> Batches:
     """A copy in which a missing value repeats the last one before it, or else the first after.
 
     That serves to start from, also for symbols. A feature that a sequence lacks takes the median.
@@ -50,6 +51,15 @@ def without_gaps(batches: Batches) -> Batches:
     sequences = [x.detach().cpu() for x in batches.sequences(np.arange(len(batches.lengths)))]
     if not any(x.isnan().any() for x in sequences):
         return batches
+    whole = sum(int((~x.isnan().any(1)).sum()) for x in sequences) / batches.lengths.sum()
+    if whole < 0.5 and type(emissions).score_observed is Emission.score_observed:
+        message = (
+            f"Only {whole:.0%} of the frames are complete, and {type(emissions).__name__} passes "
+            "over the rest. GaussianMixture and StudentMixture can use them."
+        )
+        if not whole:
+            raise InputError(message)
+        warnings.warn(message, stacklevel=2)
     usual, filled = torch.cat(sequences).nanmedian(0).values.nan_to_num(0.0), []
     for x in sequences:
         seen, times = ~x.isnan(), torch.arange(len(x))[:, None]

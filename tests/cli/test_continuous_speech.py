@@ -10,6 +10,7 @@ import pytest
 import soundfile
 from praatio import textgrid
 
+from hmmtorch import load
 from hmmtorch.data import read_audio, synthetic_digits
 
 QUICK = "model.n_components=1", "train.em.max_iter=1", "train.em.initialization.flat_iter=6"
@@ -134,3 +135,30 @@ def test_an_isolated_word_is_aligned_within_its_untrimmed_recording(hmmtorch, tm
         assert [x[4] for x in states] == [f"one_{n}" for n in range(1, 6)]
         starts.append(float(states[2][2]))
     assert starts[1] - starts[0] == pytest.approx(1.0, abs=0.05)
+
+
+def test_letters_and_their_phonemes_are_cut_from_a_corpus_laid_out_like_an4(
+    hmmtorch, corpus, tmp_path
+):
+    def spelled(text):
+        return text.replace("one", "A").replace("six", "B").replace("four", "WORD")
+
+    (tmp_path / "etc").mkdir()
+    (tmp_path / "wav").mkdir()
+    (tmp_path / "etc/an4.dic").write_text(spelled(LEXICON))
+    for part, speaker in {"train": "fa", "test": "mb"}.items():
+        (tmp_path / "wav" / speaker).symlink_to(corpus[0])
+        rows = [x.split(",") for x in (corpus[0] / f"{part}.csv").read_text().splitlines()[1:]]
+        (tmp_path / f"etc/an4_{part}.fileids").write_text(
+            "".join(f"{speaker}/{x[0][:-4]}\n" for x in rows)
+        )
+        lines = [f"<s> {spelled(text)} </s> ({name[:-4]})\n" for name, text, _ in rows]
+        (tmp_path / f"etc/an4_{part}.transcription").write_text("".join(lines))
+    options = "features.analysis.high_hz=null", "model.n_codes=10", "train.em.max_iter=2"
+    run = hmmtorch("train", "experiment=phoneme_codebook", f"data.root={tmp_path}", *options)
+    letters = [x for line in lines for x in line.split() if x in ("A", "B")]
+    assert [row["label"] for row in run.predictions()] == letters
+    assert run.metrics["error_rate"] < 0.1
+    assert load(run.folder / "model.safetensors").emissions.codebooks[0].fixed.sum() == len(
+        {"w", "ah", "n", "s", "ih", "k"}
+    )

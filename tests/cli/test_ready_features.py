@@ -72,6 +72,16 @@ def test_a_bad_npz_is_explained(tmp_path, arrays, message):
         read_arrays(tmp_path / "a.npz")
 
 
+def test_a_list_may_rename_and_reorder_an_archives_keys(tmp_path):
+    write_archive(tmp_path)
+    lines = (tmp_path / "feats.scp").read_text().splitlines()
+    (tmp_path / "feats.scp").write_text(f"u0 {lines[11].split()[1]}\nsp-{lines[1]}\nx gone.ark:3\n")
+    (tmp_path / "text").write_text("u0 a\nsp-u1 b\nx c\n")
+    sources = [u.source for u in read_kaldi(tmp_path).train]
+    found = FeatureCache(ReadyFeatures(2)).features(sources, skip_unusable=True)
+    assert (found.lengths, found.failures[2].status) == ([LENGTHS[11], LENGTHS[1]], "missing")
+
+
 def test_an_archive_that_is_cut_off_or_pickled_is_refused(tmp_path):
     write_archive(tmp_path)
     whole = (tmp_path / "raw.ark").read_bytes()
@@ -101,6 +111,6 @@ def test_the_commands_take_features_in_any_of_these_files(hmmtorch, tmp_path):
     np.save(tmp_path / "wide.npy", np.ones((9, 3)))
     np.save(tmp_path / "nan.npy", np.full((9, 2), np.nan))
     (tmp_path / "a.wav").write_bytes(b"RIFF")
-    (tmp_path / "list.csv").write_text("path\nwide.npy\nnan.npy\na.wav\ntree/NA/01.npy\n")
+    (tmp_path / "list.csv").write_text("path\nwide.npy\nnan.npy\na.wav\na.npz\ntree/NA/01.npy\n")
     rows = hmmtorch("score", checkpoint, f"input={tmp_path}/list.csv").predictions()
-    assert [row["status"] for row in rows] == ["unreadable"] * 3 + ["ok"]
+    assert [row["status"] for row in rows] == ["unreadable"] * 4 + ["ok"]

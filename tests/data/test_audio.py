@@ -45,6 +45,10 @@ FORMS = {
     },
     **{x: saved(form=x) for x in ("FLAC", "OGG", "MP3", "NIST", "AIFF", "WAVEX", "RF64")},
     **{f"streamed with the length {x:#x}": streamed(x) for x in (0, 0x7FFFF000, 0xFFFFFFFF)},
+    "streamed FLAC": (FLAC := saved(form="FLAC"))[:22] + bytes(4) + FLAC[26:],
+    "no length of data": saved()[:40] + bytes(4) + saved()[44:],
+    "the header counted as data": streamed(len(saved())),
+    "an odd rate": saved(resample_poly(WORD, 441, 80), 44_101),
     "stereo": saved(np.stack([WORD, 0.5 * WORD], 1)),
     "a dead channel": saved(np.stack([0 * WORD, WORD], 1)),
     "channels of opposite sign": saved(np.stack([WORD, -WORD], 1)),
@@ -75,9 +79,9 @@ def test_every_form_in_one_corpus_is_near_the_clean_file(tmp_path):
         assert duration_of(path) == pytest.approx(len(samples) / rate, abs=0.1)
 
 
-@pytest.mark.parametrize("form", ["WAV", "FLAC", "OGG", "MP3", "NIST", "AIFF", "AU"])
+@pytest.mark.parametrize("form", ["WAV", "FLAC", "OGG", "MP3", "NIST", "AIFF", "AU", "RF64", "W64"])
 def test_a_file_that_was_cut_off_says_so(form):
-    content = saved(np.tile(WORD, 4), form=form)
+    content = saved(np.tile(WORD[:, None], (4, 2)), form=form)
     with pytest.raises(AudioError) as caught:
         decode(content[: len(content) * 3 // 4], Path("a"))
     assert caught.value.status == "cut_off"
@@ -89,6 +93,8 @@ def test_a_file_that_was_cut_off_says_so(form):
         (saved(WORD[:0]), "empty", "no samples"),
         (saved(np.full(99, 0.25)), "silent", "silent"),
         (saved(np.append(WORD, np.nan), subtype="FLOAT"), "unreadable", "NaN"),
+        (saved(form="OGG") * 2, "unreadable", "only its first"),
+        (saved(np.tile(WORD, 4), form="MP3") * 2, "unreadable", "only its first"),
         (saved(rate=8), "unreadable", "a rate of 8 Hz"),
         (
             saved(form="NIST").replace(b"-s3 pcm", b"-s26 pcm,embedded-shorten-v2.00"),
@@ -96,7 +102,7 @@ def test_a_file_that_was_cut_off_says_so(form):
             "sph2pipe",
         ),
     ],
-    ids=range(5),
+    ids=range(7),
 )
 def test_other_faults_are_named(content, status, message):
     with pytest.raises(AudioError, match=message) as caught:

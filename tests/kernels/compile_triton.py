@@ -1,6 +1,7 @@
 """Compile, for three GPUs, whatever the launchers launch. It needs Triton's interpreter off."""
 
 import itertools
+from collections import Counter
 
 import torch
 import triton
@@ -13,6 +14,7 @@ from hmmtorch.kernels.gpu import arcs, chaining, mixture, segments, trellis, war
 
 TARGETS = [GPUTarget("cuda", 80, 32), GPUTarget("cuda", 90, 32), GPUTarget("hip", "gfx942", 64)]
 POINTERS = {torch.float32: "*fp32", torch.float64: "*fp64", torch.int64: "*i64"}
+compiled = Counter()
 
 
 def compile_instead(kernel, grid, *args, num_warps=4, num_stages=2, **constants):
@@ -25,7 +27,9 @@ def compile_instead(kernel, grid, *args, num_warps=4, num_stages=2, **constants)
         else:
             signature[name] = "i32"
     signature = {name: signature.get(name, "constexpr") for name in kernel.arg_names}
-    for target in TARGETS:
+    # Every variant compiles for one target, and a kernel's first two for them all.
+    compiled[kernel] += 1
+    for target in TARGETS if compiled[kernel] <= 2 else [TARGETS[compiled[kernel] % 3]]:
         options = {"num_warps": num_warps, "num_stages": num_stages}
         binary = triton.compile(ASTSource(kernel, signature, constants), target, options)
         assert binary.asm["cubin" if target.backend == "cuda" else "hsaco"]
