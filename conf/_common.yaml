@@ -1,8 +1,13 @@
 device: auto  # auto, cpu, cuda or cuda:N
 seed: 0
+threads: null  # By default, all the cores, or a job's share of them in a parallel sweep.
+plugins: []  # Python files, or modules, that define your own classes.
 cache: null  # The feature cache's folder. By default, under $HMMTORCH_CACHE or ~/.cache/hmmtorch.
 
 hydra:
+  callbacks:
+    preflight:
+      _target_: hmmtorch.cli.sweeps.Preflight
   job:
     chdir: false
   run:
@@ -28,7 +33,8 @@ hydra:
 
       ${hydra.help.header}
       Groups:
-      $APP_CONFIG_GROUPS
+      ${groups:${hydra.job.name}}
+
       Settings:
       $CONFIG
       -m sweeps over comma-separated values. hydra.run.dir=DIR chooses where results go.

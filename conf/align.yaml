@@ -16,6 +16,9 @@ hydra:
       Write when each word, phone and state was spoken, as CTM and as Praat TextGrids.
       A recording with no label is aligned with what the model recognises.
 
+        hmmtorch align checkpoint=RUN/model.safetensors input=test.csv
+        hmmtorch align checkpoint=RUN/model.safetensors input=new.wav
+
       Settings:
       $CONFIG
       hydra.run.dir=DIR chooses where results go.

@@ -21,6 +21,9 @@ hydra:
 
       Recognise recordings with a saved model.
 
+        hmmtorch score checkpoint=RUN/model.safetensors input=test.csv
+        hmmtorch score checkpoint=RUN/model.safetensors input='new/**/*.flac'
+
       Settings:
       $CONFIG
       -m sweeps over comma-separated values. hydra.run.dir=DIR chooses where results go.

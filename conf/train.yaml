@@ -13,6 +13,7 @@ defaults:
   - experiment: null
 
 adapt: false  # Also score each speaker's recordings after adapting to all of them.
+tensorboard: false  # Write the learning curves to tensorboard/ in the run's folder, as they grow.
 init: null  # A checkpoint to start from. It replaces features, model, durations and rejection.
 
 hydra:

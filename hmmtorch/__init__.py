@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from hmmtorch import functional
     from hmmtorch.component import Component
-    from hmmtorch.decoding import LanguageModel, Lexicon, Scoring
+    from hmmtorch.curves import log_to_tensorboard
+    from hmmtorch.decoding import EditRules, LanguageModel, Lexicon
     from hmmtorch.emissions import (
         PCA,
         TDNN,
@@ -15,8 +16,10 @@ if TYPE_CHECKING:
         Emission,
         GaussianMixture,
         LaplaceMixture,
+        Multinomial,
         Neural,
         PhonemeQuantized,
+        Poisson,
         Quantized,
         SemiContinuous,
         Statistics,
@@ -55,6 +58,7 @@ if TYPE_CHECKING:
         ExtendedBaumWelch,
         Initialization,
         Objective,
+        Prior,
         adapt,
         fit,
         fit_discriminative,
@@ -77,6 +81,7 @@ __all__ = [
     "CorrectiveCounts",
     "DeletedInterpolation",
     "DurationScore",
+    "EditRules",
     "Emission",
     "ExtendedBaumWelch",
     "GaussianMixture",
@@ -86,14 +91,16 @@ __all__ = [
     "LaplaceMixture",
     "Lexicon",
     "MarginRejector",
+    "Multinomial",
     "Neural",
     "Objective",
     "PhonemeQuantized",
+    "Poisson",
+    "Prior",
     "Quantized",
     "Recognizer",
     "Rejector",
     "ScoreRejector",
-    "Scoring",
     "SecondOrderHMM",
     "SemiContinuous",
     "SemiMarkovHMM",
@@ -112,12 +119,29 @@ __all__ = [
     "functional",
     "hmm_distance",
     "load",
+    "log_to_tensorboard",
     "save",
     "use_backend",
 ]
 
-_HOMES = ("errors", "component", "kernels.backends", "decoding", "emissions", "models", "training")
-_SUBMODULES = ("data", "decoding", "evaluation", "features", "functional", "training", "workflows")
+_HOMES = (
+    "errors",
+    "component",
+    "curves",
+    "kernels.backends",
+    "decoding",
+    "emissions",
+    "models",
+    "training",
+)
+_SUBMODULES = (
+    "data",
+    "features",
+    "functional",
+    "plots",
+    "sklearn",
+    "workflows",
+)
 
 
 def __getattr__(name: str) -> Any:

@@ -1,8 +1,10 @@
 """Writing a file so that a reader sees the old one or the new one, and never a part."""
 
+import json
 import os
 import uuid
 from pathlib import Path
+from typing import Any
 
 
 def write_atomically(path: Path, content: bytes, *, durable: bool = True) -> None:
@@ -24,3 +26,7 @@ def write_atomically(path: Path, content: bytes, *, durable: bool = True) -> Non
         raise OSError(error.errno, error.strerror, str(path)) from error
     finally:
         partial.unlink(missing_ok=True)
+
+
+def write_json(content: Any, path: Path) -> None:
+    write_atomically(path, (json.dumps(content, indent=2, default=str) + "\n").encode())

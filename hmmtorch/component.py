@@ -1,12 +1,14 @@
 """Modules that can describe themselves in JSON, for checkpoints and cache keys."""
 
 import inspect
+import textwrap
 from typing import Any
 
 from torch import nn
 
 from hmmtorch.errors import InputError
 
+_LINE_LENGTH, _ITEMS_SHOWN = 72, 6
 _TYPES: dict[str, type["Component"]] = {}
 
 
@@ -21,9 +23,34 @@ class Component(nn.Module):
         """The constructor's arguments. By default, the attributes of the same names."""
         return {name: getattr(self, name) for name in constructor_arguments(type(self))}
 
-    def extra_repr(self) -> str:
-        plain = (item for item in self.settings().items() if not isinstance(item[1], nn.Module))
-        return ", ".join(f"{name}={value!r}" for name, value in plain)
+    def _shown(self) -> dict[str, Any]:
+        """What ``repr`` says: the settings that are not at their defaults."""
+        defaults: dict[str, Any] = {}
+        for cls in reversed(type(self).__mro__[: type(self).__mro__.index(Component)]):
+            defaults |= {x.name: x.default for x in inspect.signature(cls).parameters.values()}
+        return {
+            name: value
+            for name, value in self.settings().items()
+            if name.startswith("n_") or _brief(value) != _brief(defaults.get(name, ...))
+        }
+
+    def __repr__(self) -> str:
+        try:
+            parts = [f"{name}={_brief(value)}" for name, value in self._shown().items()]
+        except AttributeError:  # A subclass need not keep its settings unless it is saved.
+            return super().__repr__()
+        line = ", ".join(parts)
+        if len(line) > _LINE_LENGTH or "\n" in line:
+            line = "\n" + textwrap.indent(",\n".join(parts), "    ") + ",\n"
+        return f"{type(self).__name__}({line})"
+
+
+def _brief(value: Any) -> str:
+    if not isinstance(value, list | tuple | nn.ModuleList):
+        return repr(value)
+    shown = [_brief(part) for part in list(value)[:_ITEMS_SHOWN]]
+    rest = [f"... {len(value) - len(shown)} more"] * (len(value) > len(shown))
+    return f"[{', '.join(shown + rest)}]"
 
 
 def constructor_arguments(cls: type) -> list[str]:
@@ -66,7 +93,7 @@ def rebuild(description: Any) -> Any:
     if description["type"] not in _TYPES:
         raise InputError(
             f"it uses the class {description['type']!r}, which is not defined. Import the "
-            "module that defines it before loading."
+            "module that defines it first or, in a command, add plugins=FILE.py."
         )
     settings = {name: rebuild(part) for name, part in description["settings"].items()}
     return _TYPES[description["type"]](**settings)

@@ -1,8 +1,11 @@
 """The error that a user's mistake raises, and the checks that many boundaries share."""
 
+import difflib
+import importlib
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from numbers import Integral, Real
+from typing import Any
 
 
 class InputError(ValueError):
@@ -42,8 +45,27 @@ def check_flag(name: str, value: object) -> bool:
     return value
 
 
+def nearest(name: object, valid: Iterable[str]) -> str:
+    """A sentence to add to a message, if a valid name is much like ``name``."""
+    close = difflib.get_close_matches(str(name).lower(), list(valid), n=1)
+    return f" Did you mean {close[0]}?" if close else ""
+
+
+def import_extra(module: str, extra: str) -> Any:
+    """Import a module that only one of hmmtorch's extras installs."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(missing_extra(extra)) from error
+
+
+def missing_extra(extra: str) -> str:
+    return f"This needs hmmtorch's extra {extra}. In its clone, run: pip install '.[{extra}]'"
+
+
 def check_choice(name: str, value: object, choices: Collection[str]) -> str:
     """Return ``value`` if it is one of ``choices``."""
     if not isinstance(value, str) or value not in choices:
-        raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}.")
+        listed, hint = ", ".join(choices), nearest(value, choices)
+        raise InputError(f"{name} must be one of {listed}, not {value!r}.{hint}")
     return value

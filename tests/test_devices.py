@@ -20,6 +20,7 @@ from hmmtorch.features import (
     FrontEnd,
     MeanNormalization,
     Pitch,
+    mel_bands,
 )
 from hmmtorch.features import mfcc as mfcc_module
 from hmmtorch.kernels import mixture, segments, trellis, warping
@@ -39,7 +40,8 @@ def fake_cuda():
     anything that would make the host wait for a value."""
     with FakeTensorMode(allow_non_fake_inputs=True) as mode:
         yield mode
-    mfcc_module._matrices.cache_clear()
+    for value in (*vars(mfcc_module).values(), *vars(mel_bands).values()):
+        getattr(value, "cache_clear", int)()  # They would keep fake tensors.
 
 
 def test_fake_cuda_catches_both_faults(fake_cuda):

@@ -117,7 +117,7 @@ def test_templates_and_durations_and_sentences(case):
         ht.Recognizer(word, ["a", "b"], rejector=ht.MarginRejector(threshold=0.0)),
         ht.Transcriber(gaussians, ht.Lexicon({"a": "a", "b": "b"}), context="both"),
         ht.TemplateTranscriber(
-            ["a", "b"], data.shape[2], unit="phone", scoring=ht.Scoring(pauses=["a"])
+            ["a", "b"], data.shape[2], unit="phone", edit_rules=ht.EditRules(pauses=["a"])
         ),
     ):
         ht.fit(model, data, labels, phones=phones, max_iter=0 if hasattr(model, "links") else 2)

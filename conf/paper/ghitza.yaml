@@ -61,9 +61,9 @@ tables:
     base:
       - experiment=diphone_templates
       - train.held_out_fraction=0
-      - train.gradient.epochs=1
-      - train.gradient.batch_size=8
-      - train.gradient.parameters=[means]
+      - train.discriminative.epochs=1
+      - train.discriminative.batch_size=8
+      - train.discriminative.parameters=[means]
     rows:
       - {name: MMI, set: [train=mmi]}
       - {name: Corrective, set: [train=corrective]}

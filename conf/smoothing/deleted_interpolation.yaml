@@ -1,3 +1,3 @@
 # @package train.em.smoothing
-_target_: hmmtorch.training.DeletedInterpolation
+_target_: hmmtorch.DeletedInterpolation
 n_blocks: 4

@@ -5,7 +5,7 @@ defaults:
   - _self_
 
 name: boosted_mmi
-gradient:
+discriminative:
   objective:
     _target_: hmmtorch.BoostedMMI
     boost: 2.0

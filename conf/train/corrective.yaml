@@ -5,11 +5,11 @@ defaults:
   - _self_
 
 name: corrective
-gradient:
+discriminative:
   objective:
     _target_: hmmtorch.Corrective
     margin: 2.0
     acoustic_scale: null  # By default, 0.3 for isolated words.
     per_frame: null  # By default, true for isolated words.
   lr: 0.01
-  smoothing: 1.0
+  anchoring: 1.0

@@ -5,7 +5,7 @@ defaults:
   - _self_
 
 name: corrective_counts
-gradient:
+discriminative:
   objective:
     _target_: hmmtorch.Corrective
     margin: 0.1

@@ -5,11 +5,11 @@ defaults:
   - _self_
 
 name: mce
-gradient:
+discriminative:
   objective:
     _target_: hmmtorch.MCE
     sharpness: 2.0
     margin: 0.0
     acoustic_scale: null  # By default, 0.3 for isolated words.
     per_frame: null  # By default, true for isolated words.
-  smoothing: 0.5
+  anchoring: 0.5

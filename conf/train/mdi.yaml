@@ -5,7 +5,7 @@ defaults:
   - _self_
 
 name: mdi
-gradient:
+discriminative:
   objective:
     _target_: hmmtorch.MDI
     reach: 1

@@ -1,15 +1,17 @@
-_target_: hmmtorch.training.Recipe
+_target_: hmmtorch.workflows.Recipe
 name: ml
 held_out_fraction: 0.2  # Of the training speakers, to pick the best epoch and the weights below.
 choose_weights: true  # For continuous speech: model.lm_weight and model.insertion_penalty.
 em:
-  _target_: hmmtorch.training.EM
+  _target_: hmmtorch.workflows.EM
   method: baum_welch  # Or viterbi.
   max_iter: 4
   tol: 1e-3
+  n_init: 1  # Starts, of which the most likely is kept.
+  parameters: null  # Those that move, such as [means, variances]. By default, all.
   unconstrained_iter: 0  # For continuous speech: re-training on a free decoding into units.
   initialization:
-    _target_: hmmtorch.training.Initialization
+    _target_: hmmtorch.Initialization
     mixtures: kmeans  # Or baum_welch.
     growth_iter: 2
     segmental_iter: 3

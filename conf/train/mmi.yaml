@@ -5,7 +5,7 @@ defaults:
   - _self_
 
 name: mmi
-gradient:
+discriminative:
   objective:
     _target_: hmmtorch.MMI
     acoustic_scale: null  # By default, 0.3 for isolated words.

@@ -3,6 +3,6 @@ defaults:
   - mmi
   - _self_
 
-gradient:
+discriminative:
   epochs: 2
-  smoothing: 0.5
+  anchoring: 0.5

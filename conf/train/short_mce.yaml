@@ -4,5 +4,5 @@ defaults:
   - _self_
 
 held_out_fraction: 0
-gradient:
+discriminative:
   epochs: 2

@@ -41,20 +41,22 @@ def _configs(config: DictConfig, given: list[str]) -> list[DictConfig]:
     return configs
 
 
-def run(config: DictConfig, output: Path) -> None:
+def run(config: DictConfig, output: Path) -> float | None:
     # Imported here, so that --help does not wait for torch.
-    from hmmtorch.cli.experiment import read_experiment, read_recipe, suit_to_sentences
+    from hmmtorch.cli.experiment import read_experiment, read_recipe, suit_to_sentences, watching
     from hmmtorch.workflows import compare
 
-    config, given = suit_to_sentences(config, output)
+    given = suit_to_sentences(config, output)
     configs = [config] if config.systems is None else _configs(config, given)
-    corpus_name, folds, model, recipe, options = read_experiment(configs[0], output)
     recipes = [read_recipe(part) for part in configs]
+    corpus_name, folds, model, recipe, options = read_experiment(configs[0], output)
     if config.systems is None:
-        recipes.insert(0, replace(recipe, name="ml", gradient=None))
-    systems, tests = compare(folds, model, recipes, corpus_name=corpus_name, **options)
+        recipes.insert(0, replace(recipe, name="ml", discriminative=None))
+    with watching(config, output):
+        systems, tests = compare(folds, model, recipes, corpus_name=corpus_name, **options)
     print(f"\nResults on {corpus_name}:")
     show_results({name.upper(): system.results for name, system in systems.items()})
     for name, test in tests.items():
         print(f"Against {recipes[0].name.upper()}, {name.upper()} {test}")
     show_file("Report", output / "report.html")
+    return systems[recipes[-1].name].results.validation_error

@@ -1,5 +1,7 @@
 """From the configuration that the training commands share to the library's arguments."""
 
+import contextlib
+import importlib.util
 import inspect
 import logging
 from pathlib import Path
@@ -8,33 +10,45 @@ from typing import Any, NamedTuple
 from hydra import compose
 from hydra.core.hydra_config import HydraConfig
 from hydra.utils import instantiate
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig, OmegaConf, open_dict
 
-from hmmtorch import workflows
+from hmmtorch.cli.sweeps import is_optimizing
+from hmmtorch.curves import log_to_tensorboard
 from hmmtorch.data import (
     Corpus,
     Fold,
+    Language,
     Utterance,
     find_recordings,
     split_corpus,
+    validation_fold,
     with_phones,
     with_segments,
 )
 from hmmtorch.data.arrays import decode_arrays, holds_features
 from hmmtorch.data.audio import read_bytes
 from hmmtorch.data.locations import user_path
+from hmmtorch.data.splits import check_split
 from hmmtorch.data.utterance import are_sentences
 from hmmtorch.decoding import LanguageModel, Lexicon
 from hmmtorch.distributed import join_team
-from hmmtorch.errors import InputError, check_count
+from hmmtorch.errors import InputError, check_count, check_flag, check_number, missing_extra
 from hmmtorch.features import FrontEnd, ReadyFeatures
 from hmmtorch.models import Decoder, SentenceDecoder, Transcriber, load
 from hmmtorch.training import Recipe
 from hmmtorch.workflows.builders import Builder
+from hmmtorch.workflows.setup import (
+    HIGHEST_RATE,
+    check_device_name,
+    choose_device,
+    choose_sample_rate,
+)
 
 log = logging.getLogger(__name__)
 
 _SPLIT = "split", "test_fraction", "n_folds"
+_NOT_FOR_READERS = *_SPLIT, "split_seed", "validation", "validation_fraction"
+_WIDE = 2048
 _MAY_BE_SENTENCES = "manifest", "kaldi", "an4", "phones", "festvox_ru"
 
 
@@ -53,15 +67,15 @@ def _build(config: Any, **arguments: Any) -> Any:
 def read_options(config: DictConfig, output: Path) -> dict[str, Any]:
     return {
         "output": output,
-        "device": join_team(workflows.choose_device(config.device)),
-        "seed": check_count("seed", config.seed, minimum=0),
+        "device": join_team(choose_device(config.device)),
+        "seed": config.seed,
         "cache": config.cache,
     }
 
 
 def _read_corpus(config: DictConfig) -> Corpus:
     data: Any = OmegaConf.to_container(config.data, resolve=True)
-    data = {name: value for name, value in data.items() if name not in (*_SPLIT, "split_seed")}
+    data = {name: value for name, value in data.items() if name not in _NOT_FOR_READERS}
     names = "segments", "phones", "lexicon", "language_model"
     files = {name: user_path(x) for name in names if (x := data.pop(name)) is not None}
     corpus, encoding = _build(data), data.get("encoding")
@@ -75,26 +89,33 @@ def read_data(config: DictConfig) -> tuple[str, list[Fold]]:
     """The corpus's name, and its folds."""
     seed = check_count("split_seed", config.data.split_seed, minimum=0)
     corpus, split = _read_corpus(config), {name: config.data[name] for name in _SPLIT}
-    return corpus.name, split_corpus(corpus, seed=seed, **split)
+    folds, wanted = split_corpus(corpus, seed=seed, **split), config.data.validation
+    if is_optimizing(HydraConfig.get()) or (wanted != "auto" and check_flag("validation", wanted)):
+        fold = validation_fold(folds, config.data.validation_fraction, seed=seed)
+        return f"{corpus.name} (validation)", [fold]
+    return corpus.name, folds
 
 
-def suit_to_sentences(config: DictConfig, output: Path) -> tuple[DictConfig, list[str]]:
-    """The configuration and its overrides. If the labels are sentences and no model was chosen,
-    they are those of ``experiment=continuous``."""
+def suit_to_sentences(config: DictConfig, output: Path) -> list[str]:
+    """The overrides. If the labels are sentences and no model was chosen, they and ``config``
+    become those of ``experiment=continuous``."""
     hydra = HydraConfig.get()
     given, choices = list(hydra.overrides.task), hydra.runtime.choices
     chosen = {x.partition("=")[0].lstrip("+") for x in given} & {"experiment", "model", "init"}
     if chosen or choices["data"] not in _MAY_BE_SENTENCES:
-        return config, given
+        return given
     corpus = _read_corpus(config)
     if not (any(corpus.language[:2]) or are_sentences(corpus.train)):
-        return config, given
+        return given
     log.info("The labels are sentences, so this is experiment=continuous.")
     given.append("experiment=continuous")
-    config = compose(hydra.job.config_name, given)
+    composed = compose(hydra.job.config_name, given)
+    with open_dict(config):  # In place, so that the run's record has it.
+        for key in composed:
+            config[key] = composed[key]
     if hydra.output_subdir:
         OmegaConf.save(config, output / hydra.output_subdir / "config.yaml")
-    return config, given
+    return given
 
 
 def read_recipe(config: DictConfig) -> Recipe:
@@ -107,20 +128,56 @@ def _read_front_end(config: DictConfig, folds: list[Fold]) -> FrontEnd:
         return ReadyFeatures(decode_arrays(read_bytes(first), first).frames.shape[1])
     rate = config.features.sample_rate
     if rate == "auto":
-        rate = workflows.choose_sample_rate(
-            list({u.path: u for x in folds for u in x.train}.values())
-        )
+        rate = choose_sample_rate(list({u.path: u for x in folds for u in x.train}.values()))
     return _build(config.features, sample_rate=rate)
 
 
-def read_model(config: DictConfig, folds: list[Fold]) -> Builder:
+def _read_builder(config: DictConfig, front_end: FrontEnd, language: Language) -> Builder:
     parts = {"durations": _build(config.durations), "rejector": _build(config.rejection)}
     make = _build(config.model, _partial_=True)
     if "language" in inspect.signature(make).parameters:
-        parts["language"] = folds[0].language
+        parts["language"] = language
     elif config.data.lexicon or config.data.language_model:
         raise InputError("This model uses no lexicon or language model. Try experiment=continuous.")
-    return make(_read_front_end(config, folds), **parts)
+    return make(front_end, **parts)
+
+
+def read_model(config: DictConfig, folds: list[Fold]) -> Builder:
+    return _read_builder(config, _read_front_end(config, folds), folds[0].language)
+
+
+def check_experiment(config: DictConfig) -> None:
+    """Build all that needs no data, which checks its values. The device need not be here."""
+    check_device_name(config.device)
+    check_flag("adapt", config.adapt)
+    if check_flag("tensorboard", config.tensorboard) and not importlib.util.find_spec(
+        "tensorboard"
+    ):
+        raise InputError(missing_extra("tensorboard"))
+    check_split(*(config.data[name] for name in _SPLIT))
+    check_number("validation_fraction", config.data.validation_fraction, positive=True, maximum=0.5)
+    if config.get("systems") is None:  # Otherwise each has settings that the others lack.
+        read_recipe(config)
+    if config.init is not None:
+        return
+    rate = config.features.sample_rate
+    front_end = _build(config.features, sample_rate=HIGHEST_RATE if rate == "auto" else rate)
+    # A lexicon may yet turn the model into one of sentences.
+    plain = OmegaConf.merge(config, {"data": {"lexicon": None, "language_model": None}})
+    assert isinstance(plain, DictConfig)
+    try:
+        _read_builder(plain, front_end, Language())
+    except InputError as error:
+        try:  # The data may turn out to be ready-made features, and wider.
+            _read_builder(plain, ReadyFeatures(_WIDE), Language())
+        except InputError:
+            raise error from None
+
+
+def watching(config: DictConfig, output: Path) -> contextlib.AbstractContextManager[None]:
+    if config.tensorboard:
+        return log_to_tensorboard(output / "tensorboard")
+    return contextlib.nullcontext()
 
 
 def _update_language(model: Transcriber, config: DictConfig, encoding: str | None) -> None:
@@ -145,11 +202,11 @@ def read_experiment(config: DictConfig, output: Path) -> Experiment:
 
 def read_checkpoint(config: DictConfig) -> tuple[Any, list[Utterance]]:
     """The model and the recordings that ``score`` and ``align`` are given."""
-    device = join_team(workflows.choose_device(config.device))
+    device = join_team(choose_device(config.device))
     model = load(user_path(config.checkpoint), device=device)
     vocabulary = [str(label) for label in getattr(model, "labels", [])]
-    phones = isinstance(model, SentenceDecoder) and model.scoring.costs == "levenshtein"
-    pauses = model.scoring.pauses if phones else None
+    phones = isinstance(model, SentenceDecoder) and model.edit_rules.of_phones
+    pauses = model.edit_rules.pauses if phones else None
     return model, find_recordings(
         config.input,
         vocabulary=vocabulary,

@@ -1,7 +1,8 @@
-"""Handing a command to Hydra, and reading the errors that come back."""
+"""Handing a command to Hydra."""
 
 import contextlib
 import functools
+import importlib
 import io
 import logging
 import os
@@ -9,23 +10,25 @@ import re
 import sys
 import tempfile
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.errors import HydraException, InstantiationException
+from hydra.errors import HydraException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
-from omegaconf.errors import OmegaConfBaseException
 
+from hmmtorch.cli.mistakes import PastHydra, explain
+from hmmtorch.cli.options import describe_groups
+from hmmtorch.cli.record import Record
+from hmmtorch.cli.sweeps import check_job, own_threads
 from hmmtorch.errors import InputError
 
 log = logging.getLogger(__name__)
 
-Command = Callable[[DictConfig, Path], None]
 
 _PATH_KEYS = {
     "checkpoint",
@@ -40,19 +43,6 @@ _PATH_KEYS = {
     "data.lexicon",
     "data.language_model",
     "language_model",
-}
-
-_NEEDS = {
-    "data.root": " without data=folder, or another option that has it",
-    "data.train": " without data=manifest or data=kaldi",
-    "data.download": " without data=fsdd",
-    **dict.fromkeys(
-        ("model.lm_", "model.context", "model.silence_prob", "model.insertion_penalty"),
-        " without experiment=continuous",
-    ),
-    "train.gradient": " without train=mmi, or another option that has it",
-    "durations.": " without a durations= option that has it",
-    "rejection.": " without a rejection= option that has it",
 }
 
 
@@ -76,10 +66,20 @@ def _quoted(argument: str) -> str:
     return f"{key}=" + ",".join(f"'{part}'" for part in escaped)
 
 
-def _job(command: Command, config: DictConfig) -> None:
-    """One run, or one job of a sweep, which may be in a process of its own."""
-    if missing := sorted(OmegaConf.missing_keys(config)):
-        raise InputError(f"Add {' and '.join(f'{key}=...' for key in missing)} to the command.")
+def _run(name: str, config: DictConfig, output: Path) -> float | None:
+    command = importlib.import_module(f"hmmtorch.cli.{name}")
+    if name == "doctor":  # It has no folder, and must run on a broken installation.
+        return command.run(config, output)
+    with Record(name, config, output) as record:
+        check_job(name, config)
+        with own_threads(config):
+            record.begin()
+            return command.run(config, output)
+
+
+def _job(name: str, config: DictConfig) -> float | None:
+    """One run, or one job of a sweep, which may be in a process of its own. It gives a sweeper its
+    validation error, if it has one."""
 
     def show(message: Any, *_: Any, **__: Any) -> None:
         log.warning("%s", message)
@@ -87,14 +87,17 @@ def _job(command: Command, config: DictConfig) -> None:
     with warnings.catch_warnings():
         warnings.showwarning = show
         try:
-            command(config, Path(HydraConfig.get().runtime.output_dir))
+            return _run(name, config, Path(HydraConfig.get().runtime.output_dir))
         except Exception as error:
-            # Hydra finishes a sweep and then raises only its first failure.
-            if HydraConfig.get().mode == RunMode.MULTIRUN:
-                log.error(
-                    "This job failed: %s", explain(error, HydraConfig.get().job.name) or repr(error)
-                )
-            raise
+            if HydraConfig.get().mode != RunMode.MULTIRUN:
+                raise PastHydra(error) from None
+            # Hydra finishes a sweep and then raises only its first failure. A mistake goes as
+            # plain text, since it may have to cross from another process.
+            message = explain(error, name)
+            log.error("This job failed: %s", message or repr(error))
+            if message is None:
+                raise
+            raise InputError(message) from error
 
 
 @contextlib.contextmanager
@@ -112,33 +115,21 @@ def _silent_unless_first() -> Iterator[None]:
         yield
 
 
-def launch(name: str, command: Command, overrides: list[str]) -> None:
-    """Run ``command`` under the configuration ``conf/NAME.yaml``."""
+def launch(name: str, overrides: list[str]) -> None:
+    """Run the command ``name`` under the configuration ``conf/NAME.yaml``."""
     arguments, environment = sys.argv, os.environ.get("HYDRA_FULL_ERROR")
     sys.argv = [f"hmmtorch {name}", *overrides]
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises, and does not print a traceback.
+    OmegaConf.register_new_resolver("groups", describe_groups, replace=True)
     try:
         sys.argv[1:] = map(_quoted, overrides)
-        job = functools.update_wrapper(functools.partial(_job, command), command)
+        job = functools.update_wrapper(functools.partial(_job, name), _job)
         with _silent_unless_first():
             hydra.main("pkg://hmmtorch.conf", name, version_base="1.3")(job)()
+    except PastHydra as passed:
+        raise passed.error from passed.error.__cause__
     finally:
         sys.argv = arguments
         del os.environ["HYDRA_FULL_ERROR"]
         if environment is not None:
             os.environ["HYDRA_FULL_ERROR"] = environment
-
-
-def explain(error: BaseException, command: str) -> str | None:
-    """The message for a user's mistake, or None if this is a fault in hmmtorch."""
-    if isinstance(error, InstantiationException) and error.__cause__:
-        return explain(error.__cause__, command) or str(error)
-    if isinstance(error, InputError | OSError):
-        return str(error)
-    if not isinstance(error, HydraException | OmegaConfBaseException):
-        return None
-    text = str(error).split("Config search path")[0].strip()
-    if unknown := re.match(r"Could not override '(.+?)'\.\s+To append", text):
-        hint = next((hint for key, hint in _NEEDS.items() if unknown[1].startswith(key)), "")
-        return f"there is no setting {unknown[1]}{hint}. `hmmtorch {command} --help` lists them."
-    return text or str(error.__cause__)

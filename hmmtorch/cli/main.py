@@ -1,18 +1,19 @@
 """``hmmtorch COMMAND``: picks the command, and turns a user's mistake into one message."""
 
-import importlib
 import io
 import os
 import sys
 from collections.abc import Sequence
 
 from hmmtorch import __version__
+from hmmtorch.errors import nearest
 
 _COMMANDS = {
     "train": "Train a recognizer from recordings, test it and save it.",
     "score": "Recognise recordings with a saved model.",
     "align": "Write when each word, phone and state was spoken.",
     "compare": "Train by maximum likelihood and by MMI, and test the difference.",
+    "report": "Gather a sweep into a table and a page.",
     "reproduce": "Re-run a classic paper's comparisons on a corpus.",
     "doctor": "Show the versions, the device and its back end, and check that it works.",
 }
@@ -25,7 +26,8 @@ usage: hmmtorch COMMAND [KEY=VALUE ...]
 Examples:
   hmmtorch compare
   hmmtorch train data=folder data.root=recordings train=mmi
-  hmmtorch train -m model.n_states=5,10 train=ml,mmi
+  hmmtorch train -m model.n_states=5,10 train=ml,mmi hydra.sweep.dir=sweep
+  hmmtorch report input=sweep
   hmmtorch score checkpoint=RUN/model.safetensors input=test.csv
 
 `hmmtorch COMMAND --help` lists a command's settings.\
@@ -42,22 +44,24 @@ def main(arguments: Sequence[str] | None = None) -> None:
     elif command == "--version":
         print(f"hmmtorch {__version__}")
     elif command not in _COMMANDS:
-        sys.exit(f"error: there is no command {command!r}. Use one of {', '.join(_COMMANDS)}.")
+        hint = nearest(command, _COMMANDS) or f" Use one of {', '.join(_COMMANDS)}."
+        sys.exit(f"error: there is no command {command!r}.{hint}")
     else:
         _run(command, overrides)
 
 
 def _run(command: str, overrides: list[str]) -> None:
-    from hmmtorch.cli.launch import explain, launch
+    from hmmtorch.cli.launch import launch
+    from hmmtorch.cli.mistakes import explain
 
     traceback_wanted = os.environ.get("HYDRA_FULL_ERROR") == "1"
     try:
-        launch(command, importlib.import_module(f"hmmtorch.cli.{command}").run, overrides)
+        launch(command, overrides)
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)
         sys.exit(130)
     except Exception as error:
-        message = explain(error, command)
+        message = explain(error, command, overrides)
         if message is None or traceback_wanted:
             raise
         sys.exit(f"error: {message}")

@@ -8,7 +8,7 @@ from hydra import compose
 from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 
-from hmmtorch.cli.launch import explain
+from hmmtorch.cli.mistakes import explain
 from hmmtorch.cli.summary import show_file, show_section
 from hmmtorch.errors import InputError
 

@@ -6,12 +6,14 @@ from typing import TYPE_CHECKING
 
 from rich import box
 from rich.console import Console
-from rich.table import Table
+from rich.table import Column, Table
 from rich.text import Text
 
 if TYPE_CHECKING:
-    from hmmtorch.evaluation.report import Section
-    from hmmtorch.workflows import Results
+    from hmmtorch.evaluation.pages import Section
+    from hmmtorch.workflows.scoring import Results
+
+_PIPE_WIDTH = 200
 
 
 def show_results(systems: Mapping[str, "Results"]) -> None:
@@ -42,12 +44,13 @@ def show_results(systems: Mapping[str, "Results"]) -> None:
 
 
 def show_section(section: "Section") -> None:
-    table = Table(
-        *section.columns, title=Text(section.title), title_justify="left", box=box.SIMPLE_HEAD
-    )
+    """A narrow terminal folds a cell, and cuts nothing off. A pipe gets whole lines."""
+    columns = (Column(Text(name), overflow="fold") for name in section.columns)
+    table = Table(*columns, title=Text(section.title), title_justify="left", box=box.SIMPLE_HEAD)
     for row in section.rows:
         table.add_row(*map(Text, row))
-    Console().print(table)
+    console = Console()
+    (console if console.is_terminal else Console(width=_PIPE_WIDTH)).print(table)
 
 
 def show_file(what: str, path: Path) -> None:

@@ -10,11 +10,11 @@ from hmmtorch.data.inputs import find_recordings
 from hmmtorch.data.kaldi import read_kaldi
 from hmmtorch.data.manifest import read_manifest, read_manifests
 from hmmtorch.data.phone_corpus import read_phone_corpus
-from hmmtorch.data.phone_labels import read_phones, with_phones
-from hmmtorch.data.segments import read_segments, with_segments
+from hmmtorch.data.phone_labels import with_phones
+from hmmtorch.data.segments import with_segments
 from hmmtorch.data.spans import Span
 from hmmtorch.data.sphinx import read_an4
-from hmmtorch.data.splits import Fold, split_corpus
+from hmmtorch.data.splits import Fold, split_corpus, validation_fold
 from hmmtorch.data.synthetic import synthetic_digits
 from hmmtorch.data.utterance import Corpus, Language, Utterance
 
@@ -37,10 +37,9 @@ __all__ = [
     "read_manifest",
     "read_manifests",
     "read_phone_corpus",
-    "read_phones",
-    "read_segments",
     "split_corpus",
     "synthetic_digits",
+    "validation_fold",
     "with_phones",
     "with_segments",
 ]

@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 from hmmtorch.data.audio import AudioError, read_bytes
 from hmmtorch.data.locations import PathLike, user_path
 from hmmtorch.data.utterance import Corpus, Utterance
-from hmmtorch.errors import InputError
+from hmmtorch.errors import InputError, missing_extra
 
 _MARK = "hmmtorch-end-of-archive"
 _FAULTS = ValueError, EOFError, OSError, RuntimeError, MemoryError, OverflowError
@@ -100,7 +100,7 @@ def _archive(content: bytes) -> Arrays:
     try:
         from kaldi_native_io import SequentialFloatMatrixReader
     except ImportError:
-        raise InputError("Kaldi archives need a reader: pip install 'hmmtorch[kaldi]'.") from None
+        raise InputError(f"Kaldi archives need a reader. {missing_extra('kaldi')}") from None
     with tempfile.TemporaryDirectory() as folder:
         mark = f"{_MARK} [ 0 ]\n".encode()
         Path(folder, "copy.ark").write_bytes(mark + content + mark)

@@ -1,6 +1,5 @@
 """Sorting sequences into padded batches under a frame budget."""
 
-import contextlib
 import copy
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -11,12 +10,10 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from hmmtorch.data.sequences import Sequences, as_frames, checked_weights, lengths_of, pack
 from hmmtorch.data.spans import frame_spans
 from hmmtorch.distributed import ALONE, Team
 from hmmtorch.errors import InputError
-
-Sequences = Sequence[Any] | NDArray[Any] | Tensor
-"""A list of ``(T, D)`` or ``(T,)`` arrays or tensors, or one ``(B, T, D)`` array or tensor."""
 
 Check = Callable[[Tensor], tuple[Tensor, str] | None]
 """Given frames ``(B, T, D)``: None, or which ``(B, T)`` are unusable and why."""
@@ -37,6 +34,7 @@ class Batch(NamedTuple):
         targets: The index of each sequence's label, ``(B,)``, if known.
         indices: Each sequence's position in the data, ``(B,)``.
         transcripts: For continuous speech, each sequence's words if they are known.
+        weights: How many times each sequence counts in training, ``(B,)``. None means once.
     """
 
     frames: Tensor
@@ -44,78 +42,24 @@ class Batch(NamedTuple):
     targets: Tensor | None
     indices: NDArray[np.int64]
     transcripts: list[Words | None] | None = None
+    weights: Tensor | None = None
 
     @property
     def mask(self) -> Tensor:
         """Which frames are real, ``(B, T)``."""
-        return (
-            torch.arange(self.frames.shape[1], device=self.lengths.device) < self.lengths[:, None]
-        )
+        return length_mask(self.lengths, self.frames.shape[1])
+
+    def weighted(self, rows: Tensor) -> Tensor:
+        """``(B, ...)`` values, each times its sequence's weight."""
+        if self.weights is None:
+            return rows
+        weights = self.weights.to(rows.dtype) if rows.is_floating_point() else self.weights
+        return rows * weights.view(-1, *[1] * (rows.ndim - 1))
 
 
-def as_frames(sequence: Any, index: int, n_features: int | None = None) -> Tensor:
-    if not isinstance(sequence, Tensor):
-        try:
-            masked = np.ma.is_masked(sequence)
-            values = np.asarray(sequence.astype(float).filled(np.nan) if masked else sequence)
-            if not (values.flags.carray and values.dtype.isnative):
-                values = values.astype(values.dtype.newbyteorder("="), order="C")
-            sequence = torch.from_numpy(values)
-        except (TypeError, ValueError) as error:
-            raise InputError(f"sequences[{index}] is not an array of numbers.") from error
-    if sequence.is_complex():
-        raise InputError(f"sequences[{index}] is not an array of numbers that are real.")
-    shape = sequence.shape
-    if len(shape) == 2 and shape[0] and shape[1] == n_features:
-        return sequence
-    if len(shape) not in (1, 2) or 0 in shape:
-        raise InputError(
-            f"sequences[{index}] has shape {tuple(shape)}, but a sequence must be "
-            "(frames, features) with at least one of each. For one sequence, pass [sequence]."
-        )
-    sequence = sequence.reshape(shape[0], -1)
-    if n_features not in (None, sequence.shape[1]):
-        raise InputError(
-            f"sequences[{index}] has {sequence.shape[1]} features a frame, but {n_features} are "
-            "expected. A sequence is (frames, features)."
-        )
-    return sequence
-
-
-def _pack(parts: list[Any], indices: NDArray[np.int64], width: int, filled: Any) -> Tensor:
-    """Sequences end to end. If all are ``filled`` and joining them shows no fault, that saves
-    checking each one."""
-    if len(parts) > 1 and filled and not isinstance(parts[0], np.ma.MaskedArray):
-        with contextlib.suppress(RuntimeError, TypeError, ValueError):
-            joined = torch.cat(parts) if isinstance(parts[0], Tensor) else np.concatenate(parts)
-            return as_frames(joined, 0, width)
-    checked = [as_frames(part, i, width) for part, i in zip(parts, indices.tolist(), strict=True)]
-    return checked[0] if len(checked) == 1 else torch.cat(checked)
-
-
-def _lengths(sequences: Sequences) -> NDArray[np.int64]:
-    """Stored features know their lengths, so they need not be read to be sorted."""
-    if (
-        isinstance(sequences, Tensor | np.ndarray)
-        and sequences.ndim != 3
-        and sequences.dtype != object
-    ):
-        raise InputError(
-            f"sequences is one array of shape {tuple(sequences.shape)}. Pass [array] if it is one "
-            "sequence, or list(array) if each row is a sequence."
-        )
-    if not hasattr(sequences, "__len__") or not len(sequences):
-        raise InputError("sequences must be a list of at least one (frames, features) array.")
-    if hasattr(sequences, "lengths"):
-        return np.asarray(sequences.lengths, np.int64)
-    try:
-        # A tensor's len() is written in Python, and takes five times as long.
-        sizes = [x.shape[0] if isinstance(x, Tensor) else len(x) for x in sequences]
-        return np.array(sizes, np.int64)
-    except (IndexError, TypeError) as error:
-        raise InputError(
-            "sequences holds single numbers. For one sequence, pass [sequence]."
-        ) from error
+def length_mask(lengths: Tensor, size: int) -> Tensor:
+    """Which of ``size`` positions lie inside each length, ``(B, size)``."""
+    return torch.arange(size, device=lengths.device, dtype=torch.int32) < lengths[:, None].int()
 
 
 def send(tensor: Tensor, device: torch.device) -> Tensor:
@@ -156,6 +100,7 @@ class Batches:
         boundaries: For each sequence, None or the frame at which each state after the first starts.
         transcripts: For each sequence, None or its words.
         phones: For each sequence, None or its phones, each a label, a first frame and an end.
+        weights: How many times each sequence counts in training.
     """
 
     def __init__(
@@ -172,14 +117,17 @@ class Batches:
         boundaries: Sequence[Sequence[int] | None] | None = None,
         transcripts: Sequence[Words | None] | None = None,
         phones: Sequence[Sequence[Any] | None] | None = None,
+        weights: Any = None,
     ) -> None:
-        self.lengths = _lengths(sequences)
+        self.lengths = lengths_of(sequences)
         self.targets = None if targets is None else np.asarray(targets, np.int64)
+        self.weights = None if weights is None else checked_weights(weights)
         for name, values in {
             "labels": targets,
             "speakers": speakers,
             "boundaries": boundaries,
             "phones": phones,
+            "sequence_weights": self.weights,
         }.items():
             if values is not None and len(values) != len(self.lengths):
                 raise InputError(
@@ -209,6 +157,10 @@ class Batches:
     def owners(self) -> NDArray[np.int64]:
         """The targets, or zeros if there are none."""
         return np.zeros_like(self.lengths) if self.targets is None else self.targets
+
+    @property
+    def total_weight(self) -> float:
+        return len(self.lengths) if self.weights is None else float(self.weights.sum())
 
     def __iter__(self) -> Iterator[Batch]:
         for number, indices in enumerate(self._plan):
@@ -285,9 +237,7 @@ class Batches:
     def _collate(self, indices: NDArray[np.int64]) -> Batch:
         self._n_features = width = self._n_features or as_frames(self._sequences[0], 0).shape[1]
         lengths = self.lengths[indices]
-        packed = _pack(
-            [self._sequences[i] for i in indices.tolist()], indices, width, lengths.all()
-        )
+        packed = pack([self._sequences[i] for i in indices.tolist()], indices, width, lengths.all())
         if len(indices) == 1:
             frames = packed[None]
         else:
@@ -298,11 +248,15 @@ class Batches:
         if self._check and frames.device.type == "cpu" and (fault := self._check(frames)):
             row, frame = fault[0].nonzero()[0].tolist()
             raise InputError(f"sequences[{indices[row]}], frame {frame}: {fault[1]}")
-        targets = None if self.targets is None else torch.from_numpy(self.targets[indices])
+        targets, weights = (
+            None if x is None else self._send(torch.from_numpy(x[indices]))
+            for x in (self.targets, self.weights)
+        )
         return Batch(
             self._send(frames),
             self._send(torch.from_numpy(lengths)),
-            None if targets is None else self._send(targets),
+            targets,
             indices,
             None if self.transcripts is None else [self.transcripts[index] for index in indices],
+            weights,
         )

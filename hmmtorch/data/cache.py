@@ -153,7 +153,7 @@ class FeatureCache:
 
     def perturbing(self, perturbation: Perturbation) -> "FeatureCache":
         """A cache, inside this one, of recordings that are perturbed first."""
-        if hasattr(self.front_end, "width"):
+        if not self.front_end.takes_audio:
             raise InputError("Ready-made features cannot be augmented. Set augmentation=none.")
         other = copy.copy(self)
         other.folder = self.folder / hashlib.sha256(repr(perturbation).encode()).hexdigest()[:16]
@@ -249,11 +249,11 @@ class FeatureCache:
 
     def _decode(self, content: bytes, path: Path) -> tuple[Any, int, int]:
         """The samples or frames, their rate, and how many sequences they are."""
-        width = getattr(self.front_end, "width", None)
-        if holds_features(path) != bool(width):
-            wanted = "ready-made features" if width else "audio"
+        audio, width = self.front_end.takes_audio, self.front_end.n_features
+        if holds_features(path) == audio:
+            wanted = "audio" if audio else "ready-made features"
             raise AudioError(path, "unreadable", f"the model takes {wanted}.")
-        if not width:
+        if audio:
             return *decode(content, path), 1
         frames, lengths, *_ = decode_arrays(content, path)
         if frames.shape[1] != width:

@@ -56,5 +56,5 @@ def read_phone_corpus(
         train, tested = train[:first], train[first:]
     else:
         raise InputError(f"n_test is {n_test}, but {root} has {len(train)} labelled recordings.")
-    language = Language(None, None, encoding, pauses, vowels, equivalents, "levenshtein")
+    language = Language(None, None, encoding, pauses, vowels, equivalents, of_phones=True)
     return Corpus(user_path(root).resolve().name, train, tested, language)

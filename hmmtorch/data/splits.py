@@ -19,6 +19,7 @@ class Fold(NamedTuple):
     Attributes:
         name: Tells a fold from the others, if there are several.
         positions: Where in the corpus each test recording was, to pool results in its order.
+        validation: ``test`` was held out of the training data, and is not the corpus's test set.
     """
 
     train: list[Utterance]
@@ -26,6 +27,7 @@ class Fold(NamedTuple):
     name: str = ""
     positions: Sequence[int] = ()
     language: Language = Language()
+    validation: bool = False
 
 
 def _kinds(utterances: Sequence[Utterance]) -> list[str | None]:
@@ -78,7 +80,7 @@ def _speaker_folds(utterances: list[Utterance], n_folds: int | None) -> list[Fol
             "Add a speaker column to the manifest, or set data.speaker_pattern for a folder."
         )
     speakers = sorted({str(u.speaker) for u in utterances})
-    n_folds = len(speakers) if n_folds is None else check_count("n_folds", n_folds, minimum=2)
+    n_folds = n_folds or len(speakers)
     if len(speakers) < max(2, n_folds):
         raise InputError(
             f"This split needs {max(2, n_folds)} speakers, but there are {len(speakers)}."
@@ -89,6 +91,28 @@ def _speaker_folds(utterances: list[Utterance], n_folds: int | None) -> list[Fol
         _partition(utterances, test, ", ".join(group))
         for group, test in zip(groups, tests, strict=True)
     ]
+
+
+def validation_fold(folds: Sequence[Fold], fraction: float = 0.25, *, seed: int = 0) -> Fold:
+    """A fold for choosing settings. It tests on held-out training speakers, and has none of the
+    test recordings."""
+    if len(folds) > 1:
+        raise InputError(
+            "Validation needs a test set that stays untouched, and a split by speaker tests on "
+            "everything. Use data.split=given or data.split=random."
+        )
+    check_number("validation_fraction", fraction, positive=True, maximum=0.5)
+    if not (held := hold_out(folds[0].train, fraction, seed)):
+        raise InputError("There are too few training recordings to hold any out for validation.")
+    log.info("Validating on %d training recordings. The test set is not scored.", len(held))
+    return _partition(folds[0].train, held)._replace(language=folds[0].language, validation=True)
+
+
+def check_split(split: str, test_fraction: float, n_folds: int | None) -> None:
+    check_choice("split", split, ("auto", "given", "random", "speaker"))
+    check_number("test_fraction", test_fraction, positive=True, maximum=1)
+    if n_folds is not None:
+        check_count("n_folds", n_folds, minimum=2)
 
 
 def split_corpus(
@@ -109,8 +133,7 @@ def split_corpus(
         n_folds: How many groups of speakers take turns as the test set. By default, one speaker
             is left out at a time.
     """
-    check_choice("split", split, ("auto", "given", "random", "speaker"))
-    check_number("test_fraction", test_fraction, positive=True, maximum=1)
+    check_split(split, test_fraction, n_folds)
     pooled = corpus.train + corpus.test
     if split == "speaker":
         folds = _speaker_folds(pooled, n_folds)

@@ -52,7 +52,7 @@ class Language(NamedTuple):
         lexicon, language_model: Files, in ``encoding``.
         pauses: Labels that error rates leave out.
         equivalents: What may stand for each phone, in a second and more lenient score.
-        edit_costs: How recognised words are set against spoken ones, as for ``Scoring``.
+        of_phones: The labels are sequences of phones, and not of words.
     """
 
     lexicon: Path | None = None
@@ -61,7 +61,7 @@ class Language(NamedTuple):
     pauses: Sequence[str] = ()
     vowels: Sequence[str] = ()
     equivalents: Mapping[str, Sequence[str]] | None = None
-    edit_costs: str = "sclite"
+    of_phones: bool = False
 
 
 class Corpus(NamedTuple):

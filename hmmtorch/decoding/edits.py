@@ -7,11 +7,11 @@ import numpy as np
 
 from hmmtorch.component import Component
 from hmmtorch.decoding.language_model import words_of
-from hmmtorch.errors import InputError, check_choice
+from hmmtorch.errors import InputError, check_flag
 
 Pair = tuple[str | None, str | None]
 
-_COSTS = {"sclite": (4, 3), "levenshtein": (1, 1)}  # Of a substitution, and of a gap.
+_WORD_COSTS, _PHONE_COSTS = (4, 3), (1, 1)  # Of a substitution, and of a gap.
 _MATCH, _INSERT, _DELETE = range(3)
 
 
@@ -43,14 +43,14 @@ def check_words(name: str, words: Any) -> list[str]:
     return list(words)
 
 
-class Scoring(Component):
+class EditRules(Component):
     """How the errors in a transcript are counted.
 
     Args:
         pauses: Words that are left out of both transcripts.
         equivalents: What may stand for each spoken word, in a lenient count.
-        costs: ``"sclite"`` aligns the two exactly as NIST's program does. ``"levenshtein"`` gives
-            every edit the same cost.
+        of_phones: The words are phones, and are aligned with the same cost for every edit.
+            Otherwise they are aligned exactly as NIST's sclite does.
     """
 
     def __init__(
@@ -58,7 +58,7 @@ class Scoring(Component):
         *,
         pauses: Sequence[str] = (),
         equivalents: Mapping[str, Sequence[str]] | Sequence[Any] | None = None,
-        costs: str = "sclite",
+        of_phones: bool = False,
     ) -> None:
         super().__init__()
         self.pauses = check_words("pauses", pauses)
@@ -66,10 +66,13 @@ class Scoring(Component):
             str(word): check_words(f"equivalents[{word!r}]", others)
             for word, others in dict(equivalents or ()).items()
         }
-        self.costs = check_choice("costs", costs, _COSTS)
+        self.of_phones = check_flag("of_phones", of_phones)
 
     def settings(self) -> dict[str, Any]:
         return super().settings() | {"equivalents": list(self.equivalents.items())}
+
+    def _shown(self) -> dict[str, Any]:
+        return {name: value for name, value in self.settings().items() if value}
 
     def pairs(self, spoken: str, recognised: str, *, lenient: bool = False) -> list[Pair]:
         """The cheapest alignment of two transcripts. None is a gap.
@@ -79,7 +82,8 @@ class Scoring(Component):
         said, heard = (
             [x for x in words_of(y) if x not in self.pauses] for y in (spoken, recognised)
         )
-        (substitution, gap), words = _COSTS[self.costs], np.array(heard, str)
+        substitution, gap = _PHONE_COSTS if self.of_phones else _WORD_COSTS
+        words = np.array(heard, str)
         row = gaps = gap * np.arange(len(heard) + 1)
         steps = np.full((len(said) + 1, len(gaps)), _INSERT, np.int8)
         for i, word in enumerate(said, 1):

@@ -127,5 +127,5 @@ class LanguageModel(Component):
         pairs = itertools.pairwise([START, *words_of(transcript), END])
         return sum(itertools.starmap(self.log_next, pairs))
 
-    def extra_repr(self) -> str:
-        return f"{len(self.words)} words, {self.n_bigrams} bigrams"
+    def _shown(self) -> dict[str, Any]:
+        return {"n_words": len(self.words), "n_bigrams": self.n_bigrams}

@@ -88,5 +88,5 @@ class Lexicon(Component):
     def settings(self) -> dict[str, Any]:
         return {"entries": [[x, list(map(" ".join, y))] for x, y in self.pronunciations.items()]}
 
-    def extra_repr(self) -> str:
-        return f"{len(self.pronunciations)} words, {len(self.phones)} phones"
+    def _shown(self) -> dict[str, Any]:
+        return {"n_words": len(self.pronunciations), "n_phones": len(self.phones)}

@@ -81,5 +81,5 @@ class Units(Component):
         tying = [[*unit, frames, list(states)] for unit, frames, states in rows]
         return Units(self.phones, self.n_states, self.context, tying)
 
-    def extra_repr(self) -> str:
-        return f"{len(self.phones)} phones, context={self.context!r}, {self.total_states} states"
+    def _shown(self) -> dict[str, Any]:
+        return {"n_phones": len(self.phones), "context": self.context, "states": self.total_states}

@@ -4,6 +4,7 @@ from hmmtorch.emissions.base import Emission
 from hmmtorch.emissions.categorical import Categorical
 from hmmtorch.emissions.codebook import Codebook
 from hmmtorch.emissions.composite import Streams, Transformed
+from hmmtorch.emissions.counts import Multinomial, Poisson
 from hmmtorch.emissions.gaussian import GaussianMixture
 from hmmtorch.emissions.heavy_tailed import LaplaceMixture, StudentMixture
 from hmmtorch.emissions.networks import PCA, TDNN
@@ -22,8 +23,10 @@ __all__ = [
     "Emission",
     "GaussianMixture",
     "LaplaceMixture",
+    "Multinomial",
     "Neural",
     "PhonemeQuantized",
+    "Poisson",
     "Quantized",
     "SemiContinuous",
     "Statistics",

@@ -7,18 +7,16 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from hmmtorch.emissions import missing
+from hmmtorch.emissions import missing, splitting
 from hmmtorch.emissions.base import Emission
-from hmmtorch.emissions.covariances import FORMS, common_form
-from hmmtorch.emissions.gaussian_values import GaussianValues
+from hmmtorch.emissions.covariances import FORMS
+from hmmtorch.emissions.gaussian_values import GaussianValues, made_alike
 from hmmtorch.emissions.probabilities import Probabilities
 from hmmtorch.emissions.statistics import Statistics
 from hmmtorch.emissions.units import deviations
 from hmmtorch.errors import InputError, check_choice, check_count, check_number
 from hmmtorch.kernels import mixture
 
-_SPLIT_DISTANCE = 0.2  # In standard deviations, along each axis.
-_DEAD_OCCUPANCY = 0.5  # In frames.
 _NEAREST_INVERSE_STD = 1e3  # So narrow that the nearest component takes the whole frame.
 
 
@@ -89,7 +87,7 @@ class GaussianMixture(Emission):
         emission = cls(*GaussianValues.shape_of(means), **options).double()
         values = GaussianValues.checked(means, covariances, weights, emission._form)
         emission._set_units(*values.spread())
-        emission._assign(values)
+        values.assign_to(emission)
         emission.initialized = True
         return emission
 
@@ -150,17 +148,10 @@ class GaussianMixture(Emission):
         return self._moments(frames, occupancy, self._mixtures(models))
 
     def score_observed(self, frames: Tensor) -> Tensor:
-        scores = self._observed(frames)[0].logsumexp(-1)
-        return scores.unflatten(0, frames.shape[:2]).to(self.location.dtype)
+        return missing.scores(self, frames)
 
-    @torch.no_grad()
     def accumulate_observed(self, frames: Tensor, occupancy: Tensor) -> Statistics:
-        components, factors, gaussians = self._observed(frames)
-        counts = (components.softmax(-1) * occupancy.flatten(0, 1)[..., None]).flatten(1)
-        masses = counts * factors
-        sums = counts.sum(0), *missing.expected_moments(*gaussians, counts, masses), masses.sum(0)
-        rows = (part.unflatten(0, (-1, self.n_components)) for part in sums)
-        return Statistics(zip(("count", "first", "second", "mass"), rows, strict=True))
+        return missing.statistics(self, frames, occupancy)
 
     def accumulate_nearest(
         self, frames: Tensor, occupancy: Tensor, models: Tensor | None
@@ -176,6 +167,7 @@ class GaussianMixture(Emission):
         count = statistics["count"]
         mass = statistics.get("mass", count)  # The weight behind the moments, if it is not that.
         shift = statistics["first"] / mass.clamp(min=1e-10)[..., None]
+        shift = shift * self.location.requires_grad  # The spread is then about the frozen means.
         scatter = statistics["second"] - form.outer(shift * mass.sqrt()[..., None])
         estimate, frames = form.pool(
             self._by_model(scatter), self._by_model(count), whitening.shape
@@ -183,7 +175,7 @@ class GaussianMixture(Emission):
         # Too few frames would collapse a component onto them, so it keeps its covariance.
         self._set_covariances(estimate, frames > form.min_frames(self.n_features) - 0.5)
         self.location.add_(shift.to(self.location.dtype))
-        self.mixing.update(count, self.weight_floor)
+        self.mixing.update(statistics.get("shares", count), self.weight_floor)
 
     @torch.no_grad()
     def sample(self, states: Tensor, generator: torch.Generator | None = None) -> Tensor:
@@ -204,21 +196,10 @@ class GaussianMixture(Emission):
         self.mixing.assign(first_only)
 
     def grow(self, generator: torch.Generator) -> bool:
-        """Double each state's components, up to ``n_components``, by splitting the heaviest."""
-        active = self.mixing.allowed
-        slots = ~active & ((~active).cumsum(1) <= active.sum(1, keepdim=True))
-        if self.split_above:
-            variances = self.covariances / self._form.outer(self.scale)
-            variances = variances.diagonal(0, -2, -1) if variances.ndim == 4 else variances
-            slots &= (self.weights * variances.mean(-1)).sum(1, keepdim=True) > self.split_above
-        return self._split_into(slots, generator)
+        return splitting.grow(self, generator)
 
     def revive(self, statistics: Statistics, generator: torch.Generator) -> bool:
-        """Replace each dead component with half of its state's heaviest, if that has frames to
-        spare."""
-        count = statistics["count"]
-        rich = count.amax(1, keepdim=True) > 4 * self._form.min_frames(self.n_features)
-        return self._split_into(self.mixing.allowed & (count < _DEAD_OCCUPANCY) & rich, generator)
+        return splitting.revive(self, statistics["count"], generator)
 
     @torch.no_grad()
     def constrain(self) -> None:
@@ -230,44 +211,9 @@ class GaussianMixture(Emission):
     @torch.no_grad()
     def stack(cls, emissions: Sequence[Self]) -> Self:
         """The mixtures may also differ in their components, covariance forms and units."""
-        first = emissions[0]
         if len(widths := {emission.n_features for emission in emissions}) > 1:
             raise InputError(f"The HMMs differ in n_features: {sorted(widths)}.")
-        if any(not first._is_like(other) for other in emissions):
-            settings: dict[str, Any] = {
-                "n_components": max(emission.n_components for emission in emissions),
-                "covariance": common_form({emission.covariance for emission in emissions}),
-            }
-            values = [emission._values().widened(**settings) for emission in emissions]
-            spread = GaussianValues(*map(torch.cat, zip(*values, strict=True))).spread()
-            originals, emissions = emissions, []
-            for original, value in zip(originals, values, strict=True):
-                emission = cls(**original.settings() | settings).to(first.location)
-                emission._set_units(*spread)
-                emission._assign(value)
-                emission.initialized = original.initialized
-                # The floor is relative to the units, and must not rise with them.
-                shrink = min(float((x.scale / emission.scale).min()) for x in originals) ** 2
-                emission.variance_floor *= min(1.0, shrink)
-                emissions.append(emission)
-        return super().stack(emissions)
-
-    def _observed(
-        self, frames: Tensor
-    ) -> tuple[Tensor, Tensor | float, tuple[Tensor, Tensor, Tensor]]:
-        """The weighted components' log densities ``(N, S, M)`` of the features that are there,
-        the expected factors of their precisions, and the arguments of ``missing.marginals``."""
-        x = ((frames.double() - self.center) / self.scale).flatten(0, 1)
-        spreads = self._untied(self._form.covariance(self._by_model(self.whitening).double()))
-        gaussians = x, self.location.double().flatten(0, 1), spreads.flatten(0, 2)
-        (squares, log_peaks), seen = missing.marginals(*gaussians), (~x.isnan()).double()
-        shapes, factors = self._marginal(squares, seen.sum(1, keepdim=True))
-        log_densities = log_peaks + shapes - (seen @ self.scale.double().log())[:, None]
-        return (
-            log_densities.unflatten(1, (-1, self.n_components)) + self.mixing(),
-            factors,
-            gaussians,
-        )
+        return super().stack(made_alike(emissions))
 
     def _marginal(self, squares: Tensor, n_seen: Tensor) -> tuple[Tensor, Tensor | float]:
         """The log density less a Gaussian's log peak, and the expected factor of the precision."""
@@ -282,10 +228,6 @@ class GaussianMixture(Emission):
         previous = form.covariance(whitening.double())
         estimate = estimate if where is None else torch.where(where, estimate, previous)
         whitening.copy_(form.parameter(form.floored(estimate, previous, self.variance_floor)))
-
-    def _is_like(self, other: Self) -> bool:
-        shapes = (self.n_components, self.covariance) == (other.n_components, other.covariance)
-        return shapes and self.center.equal(other.center) and self.scale.equal(other.scale)
 
     def _per_model(self) -> tuple[str, ...]:
         return ("whitening",) if self.covariance == "tied" else ()
@@ -326,42 +268,9 @@ class GaussianMixture(Emission):
         count, first, second = (part.flatten(0, 1) for part in sums)
         return Statistics(count=count, first=first, second=second)
 
-    @torch.no_grad()
-    def _split_into(self, slots: Tensor, generator: torch.Generator) -> bool:
-        """Fill each of ``slots`` ``(S, M)`` by splitting its state's heaviest other component."""
-        if not slots.any():
-            return False
-        weights = self.weights.masked_fill(slots, 0.0)
-        for slot in range(self.n_components):
-            states = slots[:, slot].nonzero()[:, 0]
-            source = weights[states].argmax(1)
-            signs = torch.randn(len(states), self.n_features, generator=generator).sign()
-            factor = self._mixtures(None)[1][0, states, source]
-            step = _SPLIT_DISTANCE * self._form.colour(factor, signs.to(factor))
-            self.location[states, slot] = self.location[states, source] + step
-            self.location[states, source] -= step
-            if self.whitening.shape[1] > 1:
-                self.whitening[states, slot] = self.whitening[states, source]
-            weights[states, slot] = weights[states, source] = weights[states, source] / 2
-        self.mixing.assign(weights)
-        return True
-
     def _set_units(self, mean: Tensor, variance: Tensor) -> None:
         if self.covariance == "spherical":
             variance = variance.mean().expand_as(variance)
         # Rounding makes `.float()` lose nothing.
         self.scale.copy_(deviations(mean, variance).float())
         self.center.copy_(mean.float())
-
-    def _values(self) -> GaussianValues:
-        exact = self.select(0, self.n_states).double()
-        return GaussianValues(exact.means, exact.covariances, exact.weights)
-
-    @torch.no_grad()
-    def _assign(self, values: GaussianValues) -> None:
-        scale = self.scale.double()
-        standard = values.covariances / self._form.outer(scale)
-        tied = standard[tuple(slice(size) for size in self.whitening.shape)]
-        self.whitening.copy_(self._form.parameter(tied))
-        self.location.copy_((values.means - self.center) / scale)
-        self.mixing.assign(values.weights)

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.nn.utils.rnn import pad_sequence
 
 from hmmtorch.component import Component
-from hmmtorch.data.batching import as_frames
+from hmmtorch.data.sequences import as_frames
 from hmmtorch.emissions.covariances import FORMS
 from hmmtorch.errors import InputError, check_choice, check_count
 from hmmtorch.kernels import warping

@@ -26,6 +26,7 @@ class Prediction(NamedTuple):
             leaves it out.
         edits: For a labelled sentence, how its words compare. The file leaves them out too.
         lenient_edits: The same, if equivalent words count as correct.
+        speaker: For the report.
     """
 
     path: str
@@ -36,6 +37,7 @@ class Prediction(NamedTuple):
     support: float | None = None
     edits: Edits | None = None
     lenient_edits: Edits | None = None
+    speaker: str | None = None
 
     @property
     def errors(self) -> int:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from hmmtorch.evaluation.plots import Chart
+from hmmtorch.evaluation.charts import Picture, line_chart
 from hmmtorch.evaluation.predictions import Prediction
 from hmmtorch.evaluation.significance import ErrorRate
 
@@ -41,7 +41,7 @@ def rejection_metrics(predictions: Sequence[Prediction]) -> dict[str, Any]:
 
 def rejection_chart(
     systems: Mapping[str, Sequence[Prediction]], *, by_confidence: bool = False
-) -> Chart:
+) -> Picture:
     lines = {
         name: [
             100 * after_rejecting(rows, percent / 100, by_confidence=by_confidence).rate
@@ -50,4 +50,4 @@ def rejection_chart(
         for name, rows in systems.items()
     }
     title = "Rejecting by confidence" if by_confidence else "Rejecting by the rejector's support"
-    return Chart(title, "Rejected (%)", "Error rate of the rest (%)", lines, _PLOTTED_PERCENTS)
+    return line_chart(title, "Rejected (%)", "Error rate of the rest (%)", lines, _PLOTTED_PERCENTS)

@@ -1,111 +1,144 @@
-"""report.html: one page that needs no other file."""
+"""The page of a comparison: where each system's errors are."""
 
-import html
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jinja2
-
-from hmmtorch import __version__
-from hmmtorch.atomic import write_atomically
-from hmmtorch.decoding.edits import Pair, Scoring
-from hmmtorch.evaluation.plots import Chart
+from hmmtorch.decoding.edits import EditRules, Pair
+from hmmtorch.evaluation.pages import Section, write_page
 from hmmtorch.evaluation.predictions import Prediction
 from hmmtorch.evaluation.rejection import rejection_chart
 from hmmtorch.evaluation.significance import ErrorRate, McNemar
 
-_MISTAKES_SHOWN = 15
+Systems = Mapping[str, Sequence[Prediction]]
+
+_PAIRS_SHOWN, _CHANGES_SHOWN, _LABELS_SHOWN = 15, 300, 30
+_NOTHING = "(nothing)"
 
 
 class _Confusions(NamedTuple):
-    """Counts by spoken and predicted label. The column None holds what got no prediction."""
+    """Counts by spoken and predicted label. The column None holds every other outcome."""
 
     spoken: dict[str, int]
     predicted: list[str | None]
     counts: Counter[tuple[str | None, str | None]]
 
     @classmethod
-    def of(cls, predictions: Sequence[Prediction]) -> "_Confusions":
-        totals = Counter(row.label for row in predictions if row.label is not None)
-        said = {row.predicted for row in predictions}
-        spoken = dict(sorted(totals.items()))
-        others = sorted(label for label in said if label is not None and label not in spoken)
-        columns = [*spoken, *others, *[None] * (None in said)]
-        return cls(spoken, columns, Counter((row.label, row.predicted) for row in predictions))
+    def of(cls, predictions: Sequence[Prediction], shown: Sequence[str]) -> "_Confusions":
+        rows = [row for row in predictions if row.label in shown]
+        counts = Counter((x.label, x.predicted if x.predicted in shown else None) for x in rows)
+        totals = Counter(str(row.label) for row in rows)
+        columns = [*shown, *[None] * any(said is None for _, said in counts)]
+        return cls({label: totals[label] for label in shown if totals[label]}, columns, counts)
 
 
-def _mistakes(predictions: Sequence[Prediction], scoring: Scoring) -> list[tuple[Pair, int]]:
-    """The commonest pairs of a spoken word and another that was recognised in its place."""
-    texts = ((x.label, x.predicted or "") for x in predictions if x.label is not None and x.errors)
-    pairs = (pair for a, b in texts for pair in scoring.pairs(a, b))
-    return Counter(pair for pair in pairs if pair[0] != pair[1]).most_common(_MISTAKES_SHOWN)
+def _errors(rate: ErrorRate) -> str:
+    return f"{rate.rate:.1%} ({rate.errors} of {rate.total})" if rate.total else ""
 
 
-class Section(NamedTuple):
-    """A titled table of text, and perhaps a chart."""
-
-    title: str
-    columns: list[str]
-    rows: list[list[str]]
-    chart: Chart | None = None
+def _verdict(test: McNemar | None) -> str:
+    return "" if test is None else f"It {test}"
 
 
-def _write_page(path: Path, template: str, **values: Any) -> None:
-    pages = jinja2.Environment(
-        loader=jinja2.PackageLoader("hmmtorch.evaluation", ""),
-        autoescape=True,
-        trim_blocks=True,
-        lstrip_blocks=True,
+def _totals(systems: Systems, tests: Mapping[str, McNemar]) -> Section:
+    rows, first = [], next(iter(systems))
+    for name, predictions in systems.items():
+        rate = ErrorRate.of(predictions)
+        cells = f"{rate.rate:.2%}", "{:.2%} to {:.2%}".format(*rate.interval)
+        kinds = map(str, rate.edits[1:] if rate.edits else ())
+        rows.append(
+            [name, *cells, f"{rate.errors} of {rate.total}", *kinds, _verdict(tests.get(name))]
+        )
+    edits = ["Substitutions", "Deletions", "Insertions"] if rate.edits else []
+    note = (
+        "The intervals and the test treat recordings as independent. Errors cluster by speaker, so "
+        "new speakers may differ by more."
     )
-    page = pages.get_template(template).render(version=__version__, **values)
-    write_atomically(path, page.encode(errors="backslashreplace"))
+    columns = ["System", "Error rate", "95% interval", "Errors", *edits, f"Against {first}"]
+    return Section("", columns, rows, note=note)
+
+
+def _by_speaker(systems: Systems) -> Section:
+    """The first system's worst speaker comes first."""
+    groups: dict[str, dict[str, list[Prediction]]] = {}
+    for name, predictions in systems.items():
+        for row in predictions:
+            if row.speaker is not None and row.label is not None:
+                groups.setdefault(row.speaker, {}).setdefault(name, []).append(row)
+    rates = {speaker: list(map(ErrorRate.of, own.values())) for speaker, own in groups.items()}
+    order = sorted(rates, key=lambda x: -rates[x][0].errors / max(1, rates[x][0].total))
+    rows = [[speaker, *map(_errors, rates[speaker])] for speaker in order]
+    note = "" if rows else "The data names no speakers."
+    return Section("Errors by speaker", ["Speaker", *systems], rows, note=note)
+
+
+def _mistakes(predictions: Sequence[Prediction], rules: EditRules | None) -> Counter[Pair]:
+    """Pairs of a spoken word and another that was recognised in its place."""
+    wrong = [(x.label, x.predicted) for x in predictions if x.label is not None and x.errors]
+    if rules is None:
+        return Counter(wrong)
+    return Counter(x for a, b in wrong for x in rules.pairs(a, b or "") if x[0] != x[1])
+
+
+def _confused(mistakes: Mapping[str, Counter[Pair]]) -> Section:
+    commonest = sum(mistakes.values(), Counter[Pair]()).most_common(_PAIRS_SHOWN)
+    rows = [
+        [*(word or _NOTHING for word in pair), *(str(own[pair]) for own in mistakes.values())]
+        for pair, _ in commonest
+    ]
+    columns = ["Spoken", "Recognised", *mistakes]
+    return Section("The most confused pairs", columns, rows, note="" if rows else "None.")
+
+
+def _changes(systems: Systems, name: str, *, fixed: bool) -> Section:
+    first = next(iter(systems))
+    rows = [
+        [old.path, old.label or "", old.predicted or _NOTHING, new.predicted or _NOTHING]
+        for old, new in zip(systems[first], systems[name], strict=True)
+        if (new.errors < old.errors if fixed else new.errors > old.errors)
+    ]
+    title = f"What {name} {'fixed' if fixed else 'broke'}: {len(rows)}"
+    note = f"The first {_CHANGES_SHOWN} are shown." * (len(rows) > _CHANGES_SHOWN)
+    return Section(title, ["Recording", "Spoken", first, name], rows[:_CHANGES_SHOWN], note=note)
+
+
+def _rejection(systems: Systems) -> Section:
+    charts = [rejection_chart(systems, by_confidence=True)]
+    if any(row.support is not None for row in next(iter(systems.values()))):
+        charts.insert(0, rejection_chart(systems))
+    return Section("Error against rejection", pictures=charts)
 
 
 def write_report(
     path: Path,
     *,
     title: str,
-    facts: Mapping[str, str],
-    systems: Mapping[str, Sequence[Prediction]],
+    systems: Systems,
     tests: Mapping[str, McNemar],
-    charts: Sequence[Chart],
-    scoring: Scoring | None = None,
+    about: Sequence[Section],
+    edit_rules: EditRules | None = None,
 ) -> None:
     """Write the comparison of ``systems``. ``tests`` set the others against the first.
 
-    ``scoring`` is for sentences.
+    Args:
+        about: What there is to say of the models and their training.
+        edit_rules: For sentences.
     """
-    rows = {name.upper(): predictions for name, predictions in systems.items()}
-    rejection = [rejection_chart(rows, by_confidence=True)]
-    if any(row.support is not None for row in next(iter(rows.values()))):
-        rejection.insert(0, rejection_chart(rows))
-    rates = {name: ErrorRate.of(rows) for name, rows in systems.items()}
-    _write_page(
-        path,
-        "report.html.jinja",
-        title=title,
-        facts=facts,
-        rates=rates,
-        tests=tests,
-        charts={"Learning curves": charts, "Error against rejection": rejection * (not scoring)},
-        confusions={} if scoring else {x: _Confusions.of(rows) for x, rows in systems.items()},
-        mistakes={x: _mistakes(rows, scoring) for x, rows in systems.items()} if scoring else {},
-    )
-
-
-def write_tables(
-    folder: Path, *, title: str, sections: Sequence[Section], notes: Sequence[str]
-) -> None:
-    """Write report.html, and the same tables as tables.md."""
-    _write_page(
-        folder / "report.html", "tables.html.jinja", title=title, sections=sections, notes=notes
-    )
-    parts = [f"# {html.escape(title, quote=False)}", *notes]
-    for section in sections:
-        lines = [section.columns, ["---"] * len(section.columns), *section.rows]
-        parts += [f"## {section.title}", "\n".join(f"| {' | '.join(cells)} |" for cells in lines)]
-    write_atomically(
-        folder / "tables.md", ("\n\n".join(parts) + "\n").encode(errors="backslashreplace")
-    )
+    systems = {name.upper(): predictions for name, predictions in systems.items()}
+    mistakes = {name: _mistakes(rows, edit_rules) for name, rows in systems.items()}
+    sections = [
+        _totals(systems, {name.upper(): test for name, test in tests.items()}),
+        _by_speaker(systems),
+        _confused(mistakes),
+        *(_changes(systems, x, fixed=y) for x in list(systems)[1:] for y in (True, False)),
+        *([] if edit_rules else [_rejection(systems)]),
+        *about,
+    ]
+    involved = Counter(x for own in mistakes.values() for pair in own.elements() for x in pair)
+    words = {x for rows in systems.values() for row in rows for x in (row.label, row.predicted)}
+    labels = sorted((x for x in words if x is not None), key=lambda x: (-involved[x], x))
+    shown = sorted(labels[:_LABELS_SHOWN])
+    confusions = {} if edit_rules else {x: _Confusions.of(y, shown) for x, y in systems.items()}
+    matrices = {"confusions": confusions, "n_shown": len(shown), "n_labels": len(labels)}
+    write_page(path, "report.html.jinja", title=title, sections=sections, **matrices)

@@ -4,8 +4,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from hmmtorch.component import Component
+from hmmtorch.data.batching import length_mask
 from hmmtorch.errors import check_count
-from hmmtorch.features.framing import length_mask
 
 
 class FrameAveraging(Component):

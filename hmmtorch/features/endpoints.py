@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from hmmtorch.component import Component
+from hmmtorch.data.batching import length_mask
 from hmmtorch.errors import check_number
-from hmmtorch.features.framing import length_mask, measure_frames, to_samples
+from hmmtorch.features.framing import measure_frames, to_samples
 
 _WINDOW_MS, _HOP_MS = 20, 10
 _DIGITAL_SILENCE_DB = 100  # Below the peak. Such frames say nothing about the room's noise.

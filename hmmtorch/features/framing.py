@@ -6,16 +6,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from hmmtorch.data.batching import length_mask
+
 _BLOCK_FRAMES = 4096
 
 
 def to_samples(milliseconds: float, sample_rate: int) -> int:
     return max(1, round(milliseconds * sample_rate / 1000))
-
-
-def length_mask(lengths: Tensor, size: int) -> Tensor:
-    """Which of ``size`` positions lie inside each length, ``(B, size)``."""
-    return torch.arange(size, device=lengths.device, dtype=torch.int32) < lengths[:, None].int()
 
 
 def without_offset(waveforms: Tensor, lengths: Tensor) -> Tensor:

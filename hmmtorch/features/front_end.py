@@ -13,12 +13,12 @@ from torch.nn.utils.rnn import pad_sequence
 
 from hmmtorch import limits
 from hmmtorch.component import Component
-from hmmtorch.data.batching import plan_batches, send
+from hmmtorch.data.batching import length_mask, plan_batches, send
 from hmmtorch.errors import InputError, check_count
 from hmmtorch.features._torchaudio import torchaudio
 from hmmtorch.features.averaging import FrameAveraging
 from hmmtorch.features.deltas import Deltas
-from hmmtorch.features.framing import length_mask, to_samples, without_offset
+from hmmtorch.features.framing import to_samples, without_offset
 from hmmtorch.features.pitch import Pitch
 
 _SAMPLES_PER_BATCH = {"cpu": 1 << 18}
@@ -73,6 +73,8 @@ class FrontEnd(Component):
         analysis: Turns waveforms into frames, such as ``MFCC()`` or ``LPC()``.
         sample_rate: The rate at which all audio is analysed.
     """
+
+    takes_audio = True
 
     def __init__(
         self,

@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from hmmtorch.component import Component
+from hmmtorch.data.batching import length_mask
 from hmmtorch.errors import InputError, check_choice, check_count, check_flag, check_number
-from hmmtorch.features.framing import length_mask, measure_frames, tapered, to_samples
+from hmmtorch.features.framing import measure_frames, tapered, to_samples
 from hmmtorch.features.linear_prediction import REPRESENTATIONS, autocorrelation, levinson
 
 

@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 
 from hmmtorch.component import Component
+from hmmtorch.data.batching import length_mask
 from hmmtorch.errors import InputError, check_count, check_number
 from hmmtorch.features._torchaudio import torchaudio
-from hmmtorch.features.framing import length_mask, measure_frames, tapered, to_samples
+from hmmtorch.features.framing import measure_frames, tapered, to_samples
 
 # Resamplers differ in the last few percent below the Nyquist frequency.
 _TOP_OF_BAND = 0.95

@@ -3,8 +3,8 @@
 from torch import Tensor
 
 from hmmtorch.component import Component
+from hmmtorch.data.batching import length_mask
 from hmmtorch.errors import check_flag, check_number
-from hmmtorch.features.framing import length_mask
 
 
 class MeanNormalization(Component):

@@ -8,8 +8,9 @@ from torch.nn.functional import pad
 
 from hmmtorch import functional as F
 from hmmtorch.component import Component
+from hmmtorch.data.batching import length_mask
 from hmmtorch.errors import InputError, check_number
-from hmmtorch.features.framing import in_blocks, length_mask, to_samples, without_offset
+from hmmtorch.features.framing import in_blocks, to_samples, without_offset
 
 _CANDIDATES_PER_OCTAVE = 24
 _BAND_HZ = 1000  # The first few harmonics show the period best.

@@ -14,13 +14,16 @@ from hmmtorch.features.front_end import FrontEnd
 class ReadyFeatures(FrontEnd):
     """Takes features from files as they are, in place of audio."""
 
-    def __init__(self, width: int) -> None:
+    takes_audio = False
+
+    def __init__(self, n_features: int) -> None:
         Component.__init__(self)
-        self.width, self.sample_rate, self.endpointer = check_count("width", width), 1, None
+        self._kinds = ["feature"] * check_count("n_features", n_features)
+        self.sample_rate, self.endpointer = 1, None
 
     @property
     def feature_kinds(self) -> list[str]:
-        return ["feature"] * self.width
+        return self._kinds
 
     def frame_clock(self, waveform: Any, sample_rate: int) -> tuple[float, float]:
         raise InputError("Ready-made features have no times, so this needs a model of audio.")

@@ -1,7 +1,7 @@
 """Differentiable operations over the trellis, and time warping.
 
-Every function but :func:`dtw` takes the same arguments. They are natural logarithms, which need
-not be normalised:
+Every function but :func:`dtw` takes these arguments, though :func:`filtered` has no end. They are
+natural logarithms, which need not be normalised:
 
 - ``log_emissions``: ``(B, T, S)``, or ``(B, T, G, S)`` to run each sequence through ``G`` graphs;
 - ``log_trans``: ``(S, S)`` with ``[i, j]`` the arc from ``i`` to ``j``, a :class:`Band`,
@@ -14,6 +14,7 @@ or ``(B, G)``. ``-inf`` forbids an arc or a state. A sequence that no path expla
 ``-inf``, and has zero posteriors and zero gradient.
 """
 
+from hmmtorch.functional.filtering import Filtered, filtered
 from hmmtorch.functional.graphs import Arcs, Band, SemiMarkov
 from hmmtorch.functional.paths import (
     BestPaths,
@@ -31,9 +32,11 @@ __all__ = [
     "Band",
     "BestPaths",
     "Expectations",
+    "Filtered",
     "SemiMarkov",
     "dtw",
     "expectations",
+    "filtered",
     "log_likelihood",
     "pair_posteriors",
     "posteriors",

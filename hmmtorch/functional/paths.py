@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from hmmtorch.errors import InputError
 from hmmtorch.functional.graphs import (
     Arcs,
     Band,
@@ -55,11 +56,17 @@ def _like(log_emissions: Tensor, result: Tensor, graph_axis: int) -> Tensor:
     return result if log_emissions.ndim == 4 else result.squeeze(graph_axis)
 
 
-def _smooth(problem: Trellis, *, count: bool) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+def _by_row(rows: Tensor, weights: Tensor | None) -> Tensor:
+    return rows if weights is None else rows * weights.to(rows).view(-1, *[1] * (rows.ndim - 1))
+
+
+def _smooth(
+    problem: Trellis, *, count: bool, weights: Tensor | None = None
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Forward, then backward: scores, log alphas, posteriors and arc counts."""
     log_emissions, log_trans, _, log_end, lengths, banded = problem
     scores, log_alpha = trellis.forward(*problem, True)
-    weights = torch.where(scores.isnan(), scores, 1.0).to(log_emissions.dtype)
+    weights = _by_row(torch.where(scores.isnan(), scores, 1.0), weights).to(log_emissions.dtype)
     occupancy, counts = trellis.backward(
         log_emissions, log_alpha, log_trans, log_end, lengths, weights, banded, count
     )
@@ -78,11 +85,14 @@ def _segment(
     return scores, tables, flows, occupancy.to(problem.log_emissions.dtype)
 
 
-def _traverse(inputs: tuple[Any, ...], *, best: bool) -> tuple[Tensor, Tensor, Tensor]:
+def _traverse(
+    inputs: tuple[Any, ...], *, best: bool, weights: Tensor | None = None
+) -> tuple[Tensor, Tensor, Tensor]:
     """Forward, then backward, over a list of arcs: scores, posteriors and each arc's uses."""
     scores, rows = arcs.forward(*inputs, best, True)
     with torch.no_grad():
-        return scores, *arcs.backward(*inputs, best, rows, scores.where(scores.isnan(), 1.0))
+        weights = _by_row(scores.where(scores.isnan(), 1.0), weights)
+        return scores, *arcs.backward(*inputs, best, rows, weights)
 
 
 def _states(occupancy: Tensor) -> Tensor:
@@ -193,30 +203,35 @@ def expectations(
     lengths: Lengths = None,
     *,
     best_path: bool = False,
+    weights: Tensor | None = None,
 ) -> Expectations:
     """Scores, state posteriors and expected arc counts in one pass. Not differentiable.
 
     Args:
         best_path: Put all the probability on the Viterbi path, as Viterbi training does.
+        weights: ``(B,)``, to multiply each sequence's posteriors and counts, but not its score.
     """
+    if weights is not None and getattr(weights, "shape", None) != (len(log_emissions),):
+        raise InputError(f"weights must be a tensor of shape ({len(log_emissions)},).")
     if isinstance(log_trans, Arcs):
         inputs = lay_out_arcs(log_emissions, log_trans, log_start, log_end, lengths)
-        scores, occupancy, uses = _traverse(inputs, best=best_path)
+        scores, occupancy, uses = _traverse(inputs, best=best_path, weights=weights)
         return Expectations(scores, occupancy, uses.sum_to_size(log_trans.log_weights.shape))
     problem = lay_out(log_emissions, log_trans, log_start, log_end, lengths)
     durations = None
     if isinstance(log_trans, SemiMarkov):
         scores, _, flows, occupancy = _segment(problem, log_trans, log_emissions, best=best_path)
-        counts, shape = flows.arcs, log_trans.log_durations.shape
-        both = flows.durations[:, 0], flows.last
+        rows = occupancy, flows.arcs, flows.durations[:, 0], flows.last
+        occupancy, counts, *both = (_by_row(x, weights) for x in rows)
+        shape = log_trans.log_durations.shape
         durations = torch.stack([_like(log_emissions, x, 1).sum_to_size(shape) for x in both])
     elif best_path:
         scores, paths = trellis.viterbi(*problem)
-        weights = torch.ones_like(scores, dtype=problem.log_emissions.dtype)
+        weights = _by_row(torch.ones_like(scores, dtype=problem.log_emissions.dtype), weights)
         shape = problem.log_trans.shape
         occupancy, counts = trellis.path_counts(paths, weights, shape, problem.banded)
     else:
-        scores, _, occupancy, counts = _smooth(problem, count=True)
+        scores, _, occupancy, counts = _smooth(problem, count=True, weights=weights)
     return Expectations(
         _like(log_emissions, scores, 1),
         _like(log_emissions, occupancy, 2),

@@ -1,7 +1,7 @@
 """HMMs, recognisers of words, and their checkpoints."""
 
 from hmmtorch.models.alignment import Alignment
-from hmmtorch.models.base import Decoder, Estimable, Model, SequenceModel
+from hmmtorch.models.base import Decoder, Estimable, HMMStack, SequenceModel
 from hmmtorch.models.checkpoint import load, save
 from hmmtorch.models.classifier import Classifier, Decisions
 from hmmtorch.models.distance import hmm_distance
@@ -25,8 +25,8 @@ __all__ = [
     "Decoder",
     "DurationScore",
     "Estimable",
+    "HMMStack",
     "MarginRejector",
-    "Model",
     "Recognizer",
     "Rejector",
     "ScoreRejector",

@@ -9,12 +9,12 @@ from torch import Tensor
 
 from hmmtorch import functional as F
 from hmmtorch.component import Component
-from hmmtorch.data.batching import Batch, Batches, Check, Sequences
+from hmmtorch.data.batching import Batch, Batches, Check, length_mask
+from hmmtorch.data.sequences import Lengths, Sequences, split
 from hmmtorch.emissions import Emission, Statistics
 from hmmtorch.emissions.tying import pool_statistics, tie_parameters
 from hmmtorch.errors import InputError
 from hmmtorch.features import FrontEnd
-from hmmtorch.features.framing import length_mask
 from hmmtorch.kernels import fused
 from hmmtorch.models.transitions import Transitions
 
@@ -36,16 +36,21 @@ class SequenceModel(Component):
         raise NotImplementedError
 
     def batches(
-        self, sequences: Sequences, labels: Sequence[Any] | None = None, **options: Any
+        self,
+        sequences: Sequences,
+        labels: Sequence[Any] | None = None,
+        *,
+        lengths: Lengths = None,
+        **options: Any,
     ) -> Batches:
         """The data as checked batches on this model's device, sized for this model.
 
-        ``options`` are the ``team``, ``speakers``, ``boundaries`` and ``phones`` of ``Batches``.
+        ``options`` are those of ``Batches``, from ``team`` on.
         """
         budget = _SCORES_PER_BATCH.get(self.device.type, _SCORES_PER_GPU_BATCH)
         n_scores, n_features, check = self._batching()
         return Batches(
-            sequences,
+            split(sequences, lengths),
             self._targets(labels),
             device=self.device,
             max_frames=max(1, budget // max(64, n_scores)),
@@ -63,7 +68,10 @@ class SequenceModel(Component):
 
     def _targets(self, labels: Sequence[Any] | None) -> list[int] | None:
         if labels is not None:
-            raise InputError("An HMM takes no labels. For a model of each label, use Recognizer.")
+            raise InputError(
+                "An HMM takes no labels. For a model of each label, use Recognizer. If these are "
+                "the sequences' lengths, pass them as lengths=."
+            )
         return None
 
 
@@ -126,8 +134,8 @@ class Estimable(SequenceModel):
         return Statistics(
             emissions=emissions,
             transitions=transitions,
-            log_likelihood=scores.masked_fill(~used, 0.0).sum(),
-            n_frames=(batch.lengths * used).sum().double(),
+            log_likelihood=batch.weighted(scores.masked_fill(~used, 0.0)).sum(),
+            n_frames=batch.weighted(batch.lengths * used).sum().double(),
             n_skipped=(~used).sum().double(),
         )
 
@@ -167,7 +175,7 @@ class Estimable(SequenceModel):
         return self.emissions.accumulate_observed(frames, occupancy)
 
 
-class Model(Estimable):
+class HMMStack(Estimable):
     """Emissions and transitions for one or more stacked HMMs.
 
     To the methods here, a batch's ``targets`` are the stacked models that own its sequences.
@@ -227,7 +235,9 @@ class Model(Estimable):
         return self.accumulate_all(batch.frames, self.emissions.spread(occupancy, batch.targets))
 
     def _expect(self, batch: Batch, best_path: bool) -> tuple[Tensor, Statistics, Statistics]:
-        expected = F.expectations(*self.own_trellis(batch), best_path=best_path)
+        expected = F.expectations(
+            *self.own_trellis(batch), best_path=best_path, weights=batch.weights
+        )
         emissions = self.accumulate_emissions(batch, expected.occupancy)
         return expected.scores, emissions, self.transitions.accumulate(expected, batch.targets)
 

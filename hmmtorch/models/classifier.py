@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from hmmtorch.data.batching import Batch, Sequences
+from hmmtorch.data.batching import Batch
+from hmmtorch.data.sequences import Lengths, Sequences
 from hmmtorch.errors import InputError, check_flag, check_number
 from hmmtorch.features import FrontEnd
 from hmmtorch.models.base import Decoder
@@ -121,20 +122,22 @@ class Classifier(Decoder):
         return self.joint_scores(batch.frames, batch.lengths)
 
     @torch.no_grad()
-    def predict_proba(self, sequences: Sequences) -> Tensor:
+    def predict_proba(self, sequences: Sequences, lengths: Lengths = None) -> Tensor:
         """Each word's posterior, ``(B, words)``. It is all zero where no word is possible."""
-        return _posteriors(self.batches(sequences).map(lambda x: self.joint_scores(*x[:2])))
+        return _posteriors(
+            self.batches(sequences, lengths=lengths).map(lambda x: self.joint_scores(*x[:2]))
+        )
 
     @torch.no_grad()
-    def decide(self, sequences: Sequences) -> Decisions:
+    def decide(self, sequences: Sequences, lengths: Lengths = None) -> Decisions:
         """Each sequence's best word, and how well it is supported."""
-        batches = self.batches(sequences)
+        batches = self.batches(sequences, lengths=lengths)
         columns = zip(*map(self._decide, batches), strict=True)
         return Decisions(*(batches.in_order(list(column)) for column in columns))
 
-    def predict(self, sequences: Sequences) -> list[Label | None]:
+    def predict(self, sequences: Sequences, lengths: Lengths = None) -> list[Label | None]:
         """Each sequence's most probable label, or None if it is rejected or fits no word."""
-        words, confidence, _, rejected = self.decide(sequences)
+        words, confidence, _, rejected = self.decide(sequences, lengths)
         choices = words.where((confidence > 0) & ~rejected, -1).tolist()
         return [self.labels[index] if index >= 0 else None for index in choices]
 

@@ -9,11 +9,11 @@ from torch import Tensor
 from hmmtorch import functional as F
 from hmmtorch.data.batching import Batch
 from hmmtorch.errors import InputError, check_count
-from hmmtorch.models.base import Model
+from hmmtorch.models.base import HMMStack
 from hmmtorch.models.hmm import HMM
 
 
-def _log_density(model: Model, batch: Batch) -> Tensor:
+def _log_density(model: HMMStack, batch: Batch) -> Tensor:
     """Given each sequence's length, which with a forced end is not certain to be reached."""
     assert batch.targets is not None
     given = model.transitions.log_reach(batch.targets, batch.lengths)
@@ -22,11 +22,15 @@ def _log_density(model: Model, batch: Batch) -> Tensor:
 
 @torch.no_grad()
 def stacked_distance(
-    first: Model, second: Model, models: Tensor, lengths: Tensor, generator: torch.Generator | None
+    first: HMMStack,
+    second: HMMStack,
+    models: Tensor,
+    lengths: Tensor,
+    generator: torch.Generator | None,
 ) -> float:
     """:func:`hmm_distance`, pooled over draws of ``lengths`` from the stacked ``models``."""
 
-    def divergence(source: Model, other: Model) -> float:
+    def divergence(source: HMMStack, other: HMMStack) -> float:
         batch, _ = source.draw(models, lengths, generator)
         return float(
             (_log_density(source, batch) - _log_density(other, batch)).sum() / lengths.sum()

@@ -1,5 +1,6 @@
 """A single hidden Markov model."""
 
+import math
 from collections.abc import Callable, Sequence
 from numbers import Integral
 from typing import Any, NamedTuple
@@ -8,12 +9,15 @@ import torch
 from torch import Tensor
 
 from hmmtorch import functional as F
-from hmmtorch.data.batching import Sequences
+from hmmtorch.data.batching import Batches
+from hmmtorch.data.sequences import Lengths, Sequences
 from hmmtorch.emissions import Emission
 from hmmtorch.emissions.probabilities import check_probabilities
 from hmmtorch.errors import InputError, check_choice, check_count, check_flag
 from hmmtorch.models import hmmlearn_bridge
-from hmmtorch.models.base import Model
+from hmmtorch.models.base import HMMStack
+from hmmtorch.models.counting import count_parameters
+from hmmtorch.models.online import OnlineFilter
 from hmmtorch.models.transitions import Transitions, topology_weights
 
 
@@ -34,7 +38,7 @@ class Sample(NamedTuple):
     states: Any
 
 
-class HMM(Model):
+class HMM(HMMStack):
     """A hidden Markov model.
 
     Args:
@@ -96,12 +100,36 @@ class HMM(Model):
 
     @classmethod
     def from_hmmlearn(cls, model: Any) -> "HMM":
-        """A float64 copy of a fitted ``GaussianHMM``, ``GMMHMM`` or ``CategoricalHMM``."""
+        """A float64 copy of a fitted hmmlearn model, other than a variational one."""
         emissions = hmmlearn_bridge.emissions_of(model)
         return cls(emissions, transition_probs=model.transmat_, start_probs=model.startprob_)
 
+    def to_hmmlearn(self) -> Any:
+        """A copy as one of hmmlearn's models, which gives the same likelihoods."""
+        if self.transitions.durations or not self.transitions.final.all():
+            raise InputError("hmmlearn has no explicit durations, and no forced end.")
+        return hmmlearn_bridge.model_of(self.emissions, self.transition_probs, self.start_probs)
+
     def settings(self) -> dict[str, Any]:
         return {"emissions": self.emissions, "topology": self.transitions, "missing": self.missing}
+
+    def _shown(self) -> dict[str, Any]:
+        graph = self.transitions
+        stays = torch.eye(self.n_states, dtype=torch.bool, device=self.device)
+        dense = "ergodic" if (self.log_trans.isfinite() | stays).all() else "mask"
+        options = {
+            "max_skip": max(0, (graph.width or 0) - 2),
+            "force_end": not graph.final.all(),
+            "silence": graph.silence,
+            "durations": graph.durations,
+            "missing": self.missing != "error" and self.missing,
+        }
+        return {
+            "emissions": self.emissions,
+            "topology": "left_to_right" if graph.width else dense,
+            **{name: value for name, value in options.items() if value},
+            "initialized": self.initialized,
+        }
 
     @property
     def n_states(self) -> int:
@@ -117,32 +145,51 @@ class HMM(Model):
         """Log start probabilities, ``(S,)``."""
         return self.transitions.start()[0]
 
+    @property
+    def transition_probs(self) -> Tensor:
+        """``(S, S)``, with ``[i, j]`` from state ``i`` to ``j``."""
+        return self.log_trans.exp()
+
+    @property
+    def start_probs(self) -> Tensor:
+        """``(S,)``."""
+        return self.log_start.exp()
+
+    @property
+    def n_parameters(self) -> int:
+        """The free parameters, frozen or not. A forbidden arc is none."""
+        return count_parameters(self)
+
     def forward(self, frames: Tensor, lengths: Tensor | None = None) -> Tensor:
         """:meth:`log_prob` of a padded batch ``(B, T, D)``, whose padding must be finite."""
         return self._log_likelihoods(frames, lengths)[:, 0]
 
-    def log_prob(self, sequences: Sequences) -> Tensor:
+    def log_prob(self, sequences: Sequences, lengths: Lengths = None) -> Tensor:
         """Each sequence's log likelihood, ``(B,)``. Differentiable."""
-        return self.batches(sequences).map(lambda batch: self(batch.frames, batch.lengths))
+        return self.batches(sequences, lengths=lengths).map(
+            lambda batch: self(batch.frames, batch.lengths)
+        )
 
     @torch.no_grad()
-    def viterbi(self, sequences: Sequences) -> Decoded:
+    def viterbi(self, sequences: Sequences, lengths: Lengths = None) -> Decoded:
         """Each sequence's most probable path."""
-        batches = self.batches(sequences)
+        batches = self.batches(sequences, lengths=lengths)
         scores, paths = zip(
             *(F.viterbi(*self.own_trellis(batch)) for batch in batches), strict=True
         )
         return Decoded(batches.in_order(list(scores)), batches.unpadded(list(paths)))
 
-    def posteriors(self, sequences: Sequences) -> list[Tensor]:
+    def posteriors(self, sequences: Sequences, lengths: Lengths = None) -> list[Tensor]:
         """Each state's probability at each frame: ``(T, S)`` for each sequence."""
-        return self._per_frame(sequences, F.posteriors)
+        return self._per_frame(sequences, lengths, F.posteriors)
 
-    def pair_posteriors(self, sequences: Sequences) -> list[Tensor]:
+    def pair_posteriors(self, sequences: Sequences, lengths: Lengths = None) -> list[Tensor]:
         """The probability of each state and its successor: ``(T - 1, S, S)`` for each sequence."""
-        return self._per_frame(sequences, F.pair_posteriors, shorter_by=1)
+        return self._per_frame(sequences, lengths, F.pair_posteriors, shorter_by=1)
 
-    def posterior_decode(self, sequences: Sequences, *, pairs: bool = False) -> list[Tensor]:
+    def posterior_decode(
+        self, sequences: Sequences, lengths: Lengths = None, *, pairs: bool = False
+    ) -> list[Tensor]:
         """The most probable state at each frame, ``(T,)`` (Juang and Rabiner, eq. 11).
 
         Unlike Viterbi's, this path may take a forbidden arc. It is -1 for an impossible sequence.
@@ -159,7 +206,37 @@ class HMM(Model):
                 best = torch.stack([best // self.n_states, best % self.n_states], -1)
             return best.masked_fill(peak == 0, -1)
 
-        return self._per_frame(sequences, decode, shorter_by=int(pairs))
+        return self._per_frame(sequences, lengths, decode, shorter_by=int(pairs))
+
+    def filter(self, sequences: Sequences, lengths: Lengths = None) -> list[Tensor]:
+        """:meth:`posteriors`, given only the frames up to each. A forced end plays no part."""
+
+        def run(scores: Tensor, log_trans: Any, log_start: Tensor, _: Tensor, n: Tensor) -> Tensor:
+            return F.filtered(scores, log_trans, log_start, lengths=n)[1].exp().to(scores.dtype)
+
+        return self._per_frame(sequences, lengths, run)
+
+    def online_filter(self) -> OnlineFilter:
+        """:meth:`filter`, for one sequence that comes a chunk at a time."""
+        return OnlineFilter(self)
+
+    @torch.no_grad()
+    def stationary_distribution(self) -> Tensor:
+        """Each state's share ``(S,)`` of an endless sequence. If the start matters, it is used."""
+        return self.transitions.long_run()[0].to(self.log_start.dtype)
+
+    def aic(self, sequences: Sequences, lengths: Lengths = None) -> float:
+        """Akaike's information criterion. Lower is better."""
+        return self._deviance(self.batches(sequences, lengths=lengths)) + 2 * self.n_parameters
+
+    def bic(self, sequences: Sequences, lengths: Lengths = None) -> float:
+        """The Bayesian information criterion, with a frame as an observation. Lower is better."""
+        batches = self.batches(sequences, lengths=lengths)
+        return self._deviance(batches) + self.n_parameters * math.log(batches.lengths.sum())
+
+    @torch.no_grad()
+    def _deviance(self, batches: Batches) -> float:
+        return -2 * float(batches.map(lambda x: self(x.frames, x.lengths)).double().sum())
 
     @torch.no_grad()
     def sample(
@@ -180,8 +257,13 @@ class HMM(Model):
 
     @torch.no_grad()
     def _per_frame(
-        self, sequences: Sequences, operation: Callable[..., Tensor], *, shorter_by: int = 0
+        self,
+        sequences: Sequences,
+        lengths: Lengths,
+        operation: Callable[..., Tensor],
+        *,
+        shorter_by: int = 0,
     ) -> list[Tensor]:
-        batches = self.batches(sequences)
+        batches = self.batches(sequences, lengths=lengths)
         results = [operation(*self.own_trellis(batch)) for batch in batches]
         return batches.unpadded(results, shorter_by=shorter_by)

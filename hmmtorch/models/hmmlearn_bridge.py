@@ -1,9 +1,14 @@
-"""Reading hmmlearn's models, by their attributes, so that hmmlearn need not be installed."""
+"""To and from hmmlearn's models. Reading one goes by its attributes, and imports nothing."""
 
+import copy
 from typing import Any
 
-from hmmtorch.emissions import Categorical, Emission, GaussianMixture
-from hmmtorch.errors import InputError
+import numpy as np
+from numpy.typing import NDArray
+from torch import Tensor
+
+from hmmtorch.emissions import Categorical, Emission, GaussianMixture, Multinomial, Poisson
+from hmmtorch.errors import InputError, import_extra
 
 
 def _gaussian(model: Any) -> Emission:
@@ -21,11 +26,18 @@ def _mixture(model: Any) -> Emission:
     )
 
 
-def _categorical(model: Any) -> Emission:
-    return Categorical.from_parameters(model.emissionprob_)
+def _multinomial(model: Any) -> Emission:
+    n_trials = np.max(1 if model.n_trials is None else model.n_trials)
+    return Multinomial.from_parameters(model.emissionprob_, n_trials=max(1, int(n_trials)))
 
 
-_READERS = {"GaussianHMM": _gaussian, "GMMHMM": _mixture, "CategoricalHMM": _categorical}
+_READERS = {
+    "GaussianHMM": _gaussian,
+    "GMMHMM": _mixture,
+    "CategoricalHMM": lambda model: Categorical.from_parameters(model.emissionprob_),
+    "MultinomialHMM": _multinomial,
+    "PoissonHMM": lambda model: Poisson.from_parameters(model.lambdas_),
+}
 
 
 def emissions_of(model: Any) -> Emission:
@@ -38,3 +50,53 @@ def emissions_of(model: Any) -> Emission:
         return _READERS[name](model)
     except AttributeError as error:
         raise InputError(f"The {name} is not fitted: {error}.") from error
+
+
+def _array(tensor: Tensor) -> NDArray[np.float64]:
+    return tensor.double().numpy(force=True).copy()
+
+
+def _rows(probabilities: Tensor) -> NDArray[np.float64]:
+    """hmmlearn would refuse float32's rounding."""
+    return _array(probabilities.double() / probabilities.double().sum(-1, keepdim=True))
+
+
+def _of_gaussians(mixture: GaussianMixture) -> tuple[str, dict[str, Any], dict[str, Any]]:
+    form, means, covariances = (
+        mixture.covariance,
+        *map(_array, (mixture.means, mixture.covariances)),
+    )
+    covariances = covariances[..., 0] if form == "spherical" else covariances
+    if mixture.n_components == 1:
+        form = {"diagonal": "diag", "state_tied": "full"}.get(form, form)
+        own = covariances[0, 0] if form == "tied" else covariances[:, 0]
+        return "GaussianHMM", {"covariance_type": form}, {"means_": means[:, 0], "covars_": own}
+    form = {"diagonal": "diag", "state_tied": "tied"}.get(form, form)
+    own = covariances[:, 0] if form == "tied" else covariances
+    values = {"means_": means, "covars_": own, "weights_": _rows(mixture.weights)}
+    return "GMMHMM", {"covariance_type": form, "n_mix": mixture.n_components}, values
+
+
+def _described(emissions: Any) -> tuple[str, dict[str, Any], dict[str, Any]]:
+    """hmmlearn's class, its arguments and its attributes."""
+    if type(emissions) is GaussianMixture:
+        return _of_gaussians(emissions)
+    if type(emissions) is Poisson:
+        return "PoissonHMM", {}, {"lambdas_": _array(emissions.rates)}
+    if type(emissions) in (Categorical, Multinomial):
+        table = _rows(emissions.probabilities)
+        values = {"n_features": table.shape[1], "emissionprob_": table}
+        trials = {"n_trials": emissions.n_trials} if type(emissions) is Multinomial else {}
+        return f"{type(emissions).__name__}HMM", trials, values
+    raise InputError(f"hmmlearn has nothing like {type(emissions).__name__} emissions.")
+
+
+def model_of(emissions: Emission, transition_probs: Tensor, start_probs: Tensor) -> Any:
+    """An hmmlearn model, whose ``fit`` would go on from these values."""
+    name, options, values = _described(copy.deepcopy(emissions).double())
+    kind = getattr(import_extra("hmmlearn.hmm", "hmmlearn"), name)
+    model = kind(emissions.n_states, init_params="", **options)
+    graph = {"transmat_": _rows(transition_probs), "startprob_": _rows(start_probs)}
+    for attribute, value in ({"n_features": emissions.n_features} | values | graph).items():
+        setattr(model, attribute, value)
+    return model

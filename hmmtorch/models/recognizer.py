@@ -10,11 +10,12 @@ from torch import Tensor
 
 from hmmtorch import functional as F
 from hmmtorch import limits
-from hmmtorch.data.batching import Batch, Sequences
+from hmmtorch.data.batching import Batch
+from hmmtorch.data.sequences import Lengths, Sequences
 from hmmtorch.errors import InputError, check_choice, check_count
 from hmmtorch.features import FrontEnd
 from hmmtorch.models.alignment import Alignment, runs
-from hmmtorch.models.base import Model
+from hmmtorch.models.base import HMMStack
 from hmmtorch.models.classifier import Classifier, Label, vocabulary
 from hmmtorch.models.duration_scores import DurationScore
 from hmmtorch.models.hmm import HMM
@@ -23,7 +24,7 @@ from hmmtorch.models.semi_markov import SemiMarkovHMM
 from hmmtorch.models.transitions import Transitions
 
 
-class Recognizer(Classifier, Model):
+class Recognizer(Classifier, HMMStack):
     """An HMM for each label, with their parameters stacked so that one call scores them all.
 
     Args:
@@ -142,9 +143,11 @@ class Recognizer(Classifier, Model):
         scores = best.scores if self.scoring == "viterbi" else F.log_likelihood(*problem)
         return self._by_word(scores + terms)
 
-    def log_prob(self, sequences: Sequences) -> Tensor:
+    def log_prob(self, sequences: Sequences, lengths: Lengths = None) -> Tensor:
         """Each sequence's log likelihood under each word, ``(B, words)``. Differentiable."""
-        return self.batches(sequences).map(lambda batch: self(batch.frames, batch.lengths))
+        return self.batches(sequences, lengths=lengths).map(
+            lambda batch: self(batch.frames, batch.lengths)
+        )
 
     @torch.no_grad()
     def best_models(self, batch: Batch) -> Tensor:

@@ -8,7 +8,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from hmmtorch import functional as F
-from hmmtorch.data.batching import Batch, Check, Sequences
+from hmmtorch.data.batching import Batch, Check
+from hmmtorch.data.sequences import Lengths, Sequences
 from hmmtorch.emissions import Emission, Statistics
 from hmmtorch.emissions.probabilities import Probabilities
 from hmmtorch.errors import InputError
@@ -46,22 +47,24 @@ class SecondOrderHMM(Estimable):
         stands for the start, so the shape is ``(S + 1, S, S)``."""
         return self.transitions()
 
-    def log_prob(self, sequences: Sequences) -> Tensor:
+    def log_prob(self, sequences: Sequences, lengths: Lengths = None) -> Tensor:
         """Each sequence's log likelihood, ``(B,)``. Differentiable."""
-        return self.batches(sequences).map(lambda batch: F.log_likelihood(*self._trellis(batch)))
+        return self.batches(sequences, lengths=lengths).map(
+            lambda batch: F.log_likelihood(*self._trellis(batch))
+        )
 
     @torch.no_grad()
-    def viterbi(self, sequences: Sequences) -> Decoded:
+    def viterbi(self, sequences: Sequences, lengths: Lengths = None) -> Decoded:
         """Each sequence's most probable path."""
-        batches = self.batches(sequences)
+        batches = self.batches(sequences, lengths=lengths)
         scores, paths = zip(*(F.viterbi(*self._trellis(batch)) for batch in batches), strict=True)
         states = [path.fmod(self.hmm.n_states).where(path >= 0, -1) for path in paths]
         return Decoded(batches.in_order(list(scores)), batches.unpadded(states))
 
     @torch.no_grad()
-    def posteriors(self, sequences: Sequences) -> list[Tensor]:
+    def posteriors(self, sequences: Sequences, lengths: Lengths = None) -> list[Tensor]:
         """Each state's probability at each frame: ``(T, S)`` for each sequence."""
-        batches = self.batches(sequences)
+        batches = self.batches(sequences, lengths=lengths)
         return batches.unpadded([self._by_state(F.posteriors(*self._trellis(x))) for x in batches])
 
     def _trellis(self, batch: Batch) -> tuple[Any, ...]:
@@ -80,7 +83,9 @@ class SecondOrderHMM(Estimable):
         return occupancy.unflatten(2, (-1, self.hmm.n_states)).sum(2)
 
     def _expect(self, batch: Batch, best_path: bool) -> tuple[Tensor, Statistics, Statistics]:
-        scores, by_node, uses, _ = F.expectations(*self._trellis(batch), best_path=best_path)
+        scores, by_node, uses, _ = F.expectations(
+            *self._trellis(batch), best_path=best_path, weights=batch.weights
+        )
         occupancy = self._by_state(by_node)
         starts = occupancy[:, 0].double().sum(0, keepdim=True)
         moves = Statistics(arcs=uses.view_as(self.transitions.logits), start=starts)

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from hmmtorch.data.batching import Batch, Batches, Sequences, Words
-from hmmtorch.decoding import Scoring
+from hmmtorch.data.batching import Batch, Batches, Words
+from hmmtorch.data.sequences import Sequences
+from hmmtorch.decoding import EditRules
 from hmmtorch.decoding.language_model import words_of
 from hmmtorch.errors import InputError, check_number
 from hmmtorch.features import FrontEnd
@@ -44,10 +45,10 @@ class SentenceDecoder(Decoder):
         lm_weight: float,
         insertion_penalty: float,
         scale: float | None,
-        scoring: Scoring | None,
+        edit_rules: EditRules | None,
         front_end: FrontEnd | None,
     ) -> None:
-        self.front_end, self.scoring = front_end, scoring or Scoring()
+        self.front_end, self.edit_rules = front_end, edit_rules or EditRules()
         self.acoustic_scale: float | None = None
         self.set_weights(lm_weight, insertion_penalty)
         self.set_acoustic_scale(scale)

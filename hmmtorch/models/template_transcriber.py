@@ -11,7 +11,7 @@ from torch import Tensor
 
 from hmmtorch.data.batching import Batch, Check, Words
 from hmmtorch.data.spans import Span
-from hmmtorch.decoding import Scoring
+from hmmtorch.decoding import EditRules
 from hmmtorch.decoding.edits import check_words
 from hmmtorch.emissions.base import find_non_finite
 from hmmtorch.emissions.template_states import TemplateStates
@@ -54,7 +54,7 @@ class TemplateTranscriber(SentenceDecoder):
         beam: A junction this far below the best at a frame leads nowhere. None is exact.
         acoustic_scale: For discriminative training, which sets the transcript's best path against
             the best of all.
-        scoring: Its pauses may last any time.
+        edit_rules: Its pauses may last any time.
         states: The trained ones, from a checkpoint.
 
     Attributes:
@@ -84,7 +84,7 @@ class TemplateTranscriber(SentenceDecoder):
         lm_weight: float = 6.0,
         insertion_penalty: float = 0.0,
         acoustic_scale: float | None = 0.01,
-        scoring: Scoring | None = None,
+        edit_rules: EditRules | None = None,
         front_end: FrontEnd | None = None,
         states: TemplateStates | None = None,
     ) -> None:
@@ -107,7 +107,7 @@ class TemplateTranscriber(SentenceDecoder):
         )
         self.bigram = check_flag("bigram", bigram)
         self.beam = None if beam is None else check_number("beam", beam)
-        self._set_up(lm_weight, insertion_penalty, acoustic_scale, scoring, front_end)
+        self._set_up(lm_weight, insertion_penalty, acoustic_scale, edit_rules, front_end)
         self.states = states or TemplateStates(n_features, covariance=covariance)
         self.register_buffer("links", self.states.rows.new_zeros(self.states.n_states, 3))
         self.register_buffer("log_probs", self.states.center.new_zeros(self.states.n_states))
@@ -135,7 +135,9 @@ class TemplateTranscriber(SentenceDecoder):
 
     def chain(self, words: Sequence[str]) -> list[int]:
         """A transcript's phones as numbers. Pauses of one kind in a row are one."""
-        runs = ([x] if x in self.scoring.pauses else list(y) for x, y in itertools.groupby(words))
+        runs = (
+            [x] if x in self.edit_rules.pauses else list(y) for x, y in itertools.groupby(words)
+        )
         return [self.numbers[phone] for run in runs for phone in run]
 
     def best_paths(self, batch: Batch) -> list[Path]:
@@ -181,7 +183,7 @@ class TemplateTranscriber(SentenceDecoder):
         spoken, closed = self.chain(words), self.unit == "diphone"
         phones, n = [EDGE, *spoken, EDGE], len(spoken)
         steps, ends = list(itertools.pairwise(range(n + 1 + closed))), [n + closed]
-        pauses = [self.numbers[x] for x in self.scoring.pauses if x in self.numbers]
+        pauses = [self.numbers[x] for x in self.edit_rules.pauses if x in self.numbers]
         for pause in pauses if spoken else ():
             if spoken[0] not in pauses:
                 steps += [(0, len(phones)), (len(phones), 1)]

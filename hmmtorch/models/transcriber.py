@@ -1,7 +1,6 @@
 """Continuous speech, from HMMs of phones or of whole words (Juang and Rabiner, 3.3 and 4.1)."""
 
 import functools
-import math
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
@@ -12,9 +11,10 @@ from torch.nn.functional import pad
 
 from hmmtorch import functional as F
 from hmmtorch import limits
-from hmmtorch.data.batching import Batch, Check, Sequences, Words
-from hmmtorch.decoding import LanguageModel, Lexicon, Scoring, grammars
-from hmmtorch.decoding.networks import Network, Networks, Node, Spelling, spell_out
+from hmmtorch.data.batching import Batch, Check, Words
+from hmmtorch.data.sequences import Sequences
+from hmmtorch.decoding import EditRules, LanguageModel, Lexicon, grammars
+from hmmtorch.decoding.networks import Network, Networks, Spelling, spell_out
 from hmmtorch.decoding.units import Units
 from hmmtorch.emissions import Emission, Statistics
 from hmmtorch.emissions.probabilities import Probabilities
@@ -22,7 +22,7 @@ from hmmtorch.errors import InputError, check_count, check_number
 from hmmtorch.features import FrontEnd
 from hmmtorch.functional.blocks import viterbi_in_blocks
 from hmmtorch.kernels.trellis import last_frame
-from hmmtorch.models.alignment import Alignment, runs
+from hmmtorch.models.alignment import Alignment, along_path
 from hmmtorch.models.base import Estimable
 from hmmtorch.models.sentences import SentenceDecoder
 
@@ -43,7 +43,7 @@ class Transcriber(SentenceDecoder, Estimable):
             phones of its word, as far as the data bears that out.
         silence_prob: Of a silence before each word, and at the end. With 0 there is none.
         acoustic_scale: For confidences and discriminative training. By default, ``1 / lm_weight``.
-        scoring: How its errors are counted.
+        edit_rules: How its errors are counted.
         front_end: As for ``Recognizer``.
         unheard: The phones that training has not met, from a checkpoint.
     """
@@ -59,7 +59,7 @@ class Transcriber(SentenceDecoder, Estimable):
         lm_weight: float = 12.0,
         insertion_penalty: float = 0.0,
         acoustic_scale: float | None = None,
-        scoring: Scoring | None = None,
+        edit_rules: EditRules | None = None,
         front_end: FrontEnd | None = None,
         unheard: Sequence[str] = (),
     ) -> None:
@@ -72,7 +72,7 @@ class Transcriber(SentenceDecoder, Estimable):
         self.silence_prob = check_number("silence_prob", silence_prob, maximum=0.99)
         self.unheard = list(unheard)
         self.set_language_model(language_model)
-        self._set_up(lm_weight, insertion_penalty, acoustic_scale, scoring, front_end)
+        self._set_up(lm_weight, insertion_penalty, acoustic_scale, edit_rules, front_end)
         if isinstance(context, Units):  # From a checkpoint, with emissions for all of them.
             self.units = context
         else:
@@ -84,9 +84,12 @@ class Transcriber(SentenceDecoder, Estimable):
         self.transitions = Probabilities(moves).to(like)
 
     def settings(self) -> dict[str, Any]:
-        names = "emissions", "lexicon", "language_model", "silence_prob", "scoring", "front_end"
+        names = "emissions", "lexicon", "language_model", "silence_prob", "edit_rules", "front_end"
         others = "lm_weight", "insertion_penalty", "acoustic_scale", "unheard"
         return {name: getattr(self, name) for name in (*names, *others)} | {"context": self.units}
+
+    def _shown(self) -> dict[str, Any]:
+        return super()._shown() | {"context": self.units.context}
 
     @property
     def device(self) -> torch.device:
@@ -171,7 +174,7 @@ class Transcriber(SentenceDecoder, Estimable):
         networks, _, best = self._best_paths(batch)
         rows = zip(best.paths.tolist(), best.scores.tolist(), strict=True)
         for row, (path, score) in enumerate(rows):
-            yield _alignment(networks[row % len(networks)].nodes, path), score
+            yield along_path(networks[row % len(networks)].nodes, path), score
 
     @torch.no_grad()
     def best_states(self, batch: Batch) -> Tensor:
@@ -292,7 +295,9 @@ class Transcriber(SentenceDecoder, Estimable):
 
     def _expect(self, batch: Batch, best_path: bool) -> tuple[Tensor, Statistics, Statistics]:
         trellis, networks = self.own_trellis(batch)
-        scores, by_node, uses, _ = F.expectations(*trellis, best_path=best_path)
+        scores, by_node, uses, _ = F.expectations(
+            *trellis, best_path=best_path, weights=batch.weights
+        )
         occupancy = by_node.new_zeros(*by_node.shape[:2], self.emissions.n_states)
         occupancy.scatter_add_(2, networks.states[:, None].expand_as(by_node), by_node)
         moves = uses.new_zeros(2 * self.emissions.n_states + 1)
@@ -311,17 +316,3 @@ class Transcriber(SentenceDecoder, Estimable):
         words = getattr(self.language_model, "words", None) or list(spelled)[:_LIKELY_WORDS]
         n_phones = sum(len(way) for word in words for way in spelled.get(word, ()))
         return max(n_scores, 2 * n_phones * self.units.n_states // 3), n_features, check
-
-
-def _alignment(nodes: Sequence[Node], path: list[int]) -> Alignment | None:
-    if path[0] < 0:
-        return None
-    visited = [nodes[index] for index in path if index >= 0]
-    moved = [a != b for a, b in zip(path, [math.nan, *path], strict=False)]
-    steps = list(zip(visited, moved, strict=False))
-    words = [node.word if isinstance(node.word, str) else node.phone for node in visited]
-    return Alignment(
-        runs(words, [new and node.starts_word for node, new in steps]),
-        runs([node.phone for node in visited], [new and not node.position for node, new in steps]),
-        runs([node.phone and f"{node.phone}_{node.position + 1}" for node in visited]),
-    )

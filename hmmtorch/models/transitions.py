@@ -19,6 +19,7 @@ from hmmtorch.kernels.sampling import sample_paths, sample_segments
 from hmmtorch.models.durations import Durations
 
 _STAY = 0.6
+_SQUARINGS = 48
 
 
 class Graph(NamedTuple):
@@ -177,6 +178,21 @@ class Transitions(Component):
         """The log probability that each of ``models`` can end after its one of ``lengths``."""
         silent = self.start.logits.new_zeros(len(models), int(lengths.max()), self.n_states)
         return F.log_likelihood(silent, *self(models), lengths)
+
+    @torch.no_grad()
+    def long_run(self) -> Tensor:
+        """Each state's share ``(models, S)`` of the frames of a path that never ends."""
+        steps = self.log_matrix().double().exp()
+        # Staying half the time changes no share, and leaves no cycle and no dead end.
+        steps = steps + torch.eye(self.n_states, device=steps.device)
+        for _ in range(_SQUARINGS):
+            steps = steps / steps.sum(-1, keepdim=True)
+            steps = steps @ steps
+        shares = (self.start().double().exp()[:, None] @ steps)[:, 0]
+        if self.durations:
+            probs = self.durations()[0].double().exp()
+            shares = shares * (probs * torch.ones_like(probs).cumsum(-1)).sum(-1)
+        return shares / shares.sum(-1, keepdim=True)
 
     @torch.no_grad()
     def sample(self, models: Tensor, lengths: Tensor, generator: torch.Generator | None) -> Tensor:

@@ -2,11 +2,14 @@
 
 from hmmtorch.training.adaptation import adapt
 from hmmtorch.training.count_updates import CorrectiveCounts, ExtendedBaumWelch
-from hmmtorch.training.discriminative import Epoch, Epochs, GradientDescent, fit_discriminative
-from hmmtorch.training.em import EM, History, fit
+from hmmtorch.training.discriminative import Discriminative
+from hmmtorch.training.em import EM
+from hmmtorch.training.fitting import fit, fit_discriminative
+from hmmtorch.training.history import Epoch, Epochs, History
 from hmmtorch.training.initialization import Initialization
 from hmmtorch.training.mdi import MDI
 from hmmtorch.training.objectives import MCE, MMI, BoostedMMI, Corrective, Objective
+from hmmtorch.training.priors import Prior
 from hmmtorch.training.recipes import Recipe, Trained, train_recipes
 from hmmtorch.training.smoothing import DeletedInterpolation
 
@@ -19,13 +22,14 @@ __all__ = [
     "Corrective",
     "CorrectiveCounts",
     "DeletedInterpolation",
+    "Discriminative",
     "Epoch",
     "Epochs",
     "ExtendedBaumWelch",
-    "GradientDescent",
     "History",
     "Initialization",
     "Objective",
+    "Prior",
     "Recipe",
     "Trained",
     "adapt",

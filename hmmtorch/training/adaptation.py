@@ -6,7 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hmmtorch.data.batching import Batch, Sequences
+from hmmtorch.data.batching import Batch
+from hmmtorch.data.sequences import Sequences
 from hmmtorch.emissions import GaussianMixture, Neural, Statistics
 from hmmtorch.errors import InputError, check_count, check_number
 from hmmtorch.models import Recognizer, Transcriber
@@ -67,7 +68,7 @@ def _maximize(sums: Statistics, transform: Tensor, prior_frames: float) -> Tenso
 
 @torch.no_grad()
 def adapt(
-    recognizer: Recognizer | Transcriber,
+    model: Recognizer | Transcriber,
     sequences: Sequences,
     labels: Sequence[Any] | None = None,
     *,
@@ -82,11 +83,9 @@ def adapt(
         labels: By default, each iteration takes the recognizer's own decisions.
         prior_frames: How many frames it takes to move the transform half way from none.
     """
-    mixture, batches = gaussians_of(recognizer), recognizer.batches(sequences, labels)
+    mixture, batches = gaussians_of(model), model.batches(sequences, labels)
     check_number("prior_frames", prior_frames, positive=True)
-    transform = torch.eye(
-        mixture.n_features, mixture.n_features + 1, device=recognizer.device
-    ).double()
+    transform = torch.eye(mixture.n_features, mixture.n_features + 1, device=model.device).double()
 
     def apply(frames: Tensor) -> Tensor:
         standard = (frames.double() - mixture.center) / mixture.scale
@@ -94,7 +93,7 @@ def adapt(
         return (mixture.center + mixture.scale * moved).to(mixture.location.dtype)
 
     def accumulate(batch: Batch) -> Statistics:
-        return _accumulate(recognizer, batch, apply(batch.frames))
+        return _accumulate(model, batch, apply(batch.frames))
 
     for _ in range(check_count("n_iter", n_iter)):
         transform = _maximize(Statistics.total(map(accumulate, batches)), transform, prior_frames)

@@ -18,7 +18,7 @@ def _errors(model: SentenceDecoder, batches: Batches) -> float:
         found = model.search(batch._replace(transcripts=None))
         said = (" ".join(word.label for word in x.words) if x else "" for x, _ in found)
         pairs = zip(batch.transcripts or (), said, strict=True)
-        return torch.tensor([model.scoring.edits(" ".join(a or ()), b).errors for a, b in pairs])
+        return torch.tensor([model.edit_rules.edits(" ".join(a or ()), b).errors for a, b in pairs])
 
     return float(gather_rows(batches, count).sum())
 

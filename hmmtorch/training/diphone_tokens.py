@@ -36,7 +36,7 @@ class Token(NamedTuple):
 
 def _merged(model: TemplateTranscriber, spans: Sequence[Span]) -> Iterator[Span]:
     """Pauses of one kind in a row are one, and a gap between two phones is a pause."""
-    pauses, filled = [x for x in model.scoring.pauses if x in model.numbers], list(spans[:1])
+    pauses, filled = [x for x in model.edit_rules.pauses if x in model.numbers], list(spans[:1])
     for before, span in itertools.pairwise(spans):
         gap = pauses and span.start - before.end >= _PAUSE_REACH
         filled += [Span(pauses[0], before.end, span.start), span] if gap else [span]
@@ -55,9 +55,9 @@ def cut_tokens(
         for label, *frames in _merged(model, spans):
             phone, (start, end) = model.numbers[label], (offset + x for x in frames)
             reached = left = end if whole else (start + end) // 2
-            if label in model.scoring.pauses:
+            if label in model.edit_rules.pauses:
                 tokens[phone, HOLD].append(Token(*[(start + end) // 2] * 3))
-            if label in model.scoring.pauses and end - start > 2 * _PAUSE_REACH:
+            if label in model.edit_rules.pauses and end - start > 2 * _PAUSE_REACH:
                 reached, left = start + _PAUSE_REACH, end - _PAUSE_REACH * (not whole)
                 for first in range(reached, left, _MAX_SIZE):
                     tokens[phone, HOLD].append(Token(first, first, min(first + _MAX_SIZE, left)))

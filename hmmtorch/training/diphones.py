@@ -56,7 +56,7 @@ def _lay_out(model: TemplateTranscriber, templates: Sequence[Template]) -> None:
     known = {template.link: own for template, own in zip(templates, rows, strict=True)}
     for a, b in itertools.product(model.numbers.values(), repeat=2):
         halves = known.get((a, EDGE), rows[0][:0]), known.get((EDGE, b))
-        repeated = a == b and model.phones[a - 1] in model.scoring.pauses
+        repeated = a == b and model.phones[a - 1] in model.edit_rules.pauses
         if (a, b) not in known and halves[1] is not None and not repeated:
             rows.append(torch.cat([halves[0], halves[1]]))
             links.append((a, b, len(halves[0])))

@@ -8,49 +8,25 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from hmmtorch.data.batching import Batches, Sequences
-from hmmtorch.data.locations import PathLike, user_path
-from hmmtorch.distributed import ALONE, Team
+from hmmtorch.data.batching import Batches
 from hmmtorch.errors import InputError, check_choice, check_count, check_number
 from hmmtorch.models import Classifier, Decoder, Recognizer
 from hmmtorch.training import parameter_groups
 from hmmtorch.training.calibration import calibrate
 from hmmtorch.training.count_updates import CountUpdate
+from hmmtorch.training.history import Epoch, Epochs
 from hmmtorch.training.objectives import MMI, Objective
 from hmmtorch.training.resuming import Bookmark
 from hmmtorch.training.steps import CountSteps, GradientSteps, totals
 
 log = logging.getLogger(__name__)
-
-
-class Epoch(NamedTuple):
-    """Mean losses and error rates. Training figures are averages over the epoch's steps.
-
-    Epoch 0 is the model before training.
-    """
-
-    epoch: int
-    loss: float
-    error_rate: float
-    held_out_loss: float | None = None
-    held_out_error_rate: float | None = None
-
-
-class Epochs(list[Epoch]):
-    """Every epoch of a run, from 0.
-
-    Attributes:
-        kept: The epoch whose parameters the model was left with.
-    """
-
-    kept: int = 0
 
 
 @torch.no_grad()
@@ -60,7 +36,7 @@ def _evaluate(model: Decoder, objective: Objective, batches: Batches) -> list[fl
     sums = (totals(*objective.measure(model, batch), batch) for batch in batches)
     total = sum(sums, torch.zeros(2, dtype=torch.float64, device=model.device))
     batches.team.add([total])
-    return (total / len(batches.lengths)).tolist()
+    return (total / batches.total_weight).tolist()
 
 
 def _is_setting(name: str, value: Any) -> bool:
@@ -71,7 +47,7 @@ def _is_setting(name: str, value: Any) -> bool:
 @contextmanager
 def _borrowed(model: Decoder, scoring: str | None) -> Iterator[None]:
     """Put the model's scoring, and torch's generators, back afterwards."""
-    usual = getattr(model, "scoring", None)
+    usual = model.scoring if isinstance(model, Recognizer) else None
     try:
         if scoring and isinstance(model, Recognizer):
             model.scoring = scoring
@@ -83,7 +59,7 @@ def _borrowed(model: Decoder, scoring: str | None) -> Iterator[None]:
 
 
 @dataclass(frozen=True, kw_only=True)
-class GradientDescent:
+class Discriminative:
     """The settings of :func:`fit_discriminative`, as an object that a recipe can hold."""
 
     objective: Objective = field(default_factory=MMI)
@@ -91,7 +67,7 @@ class GradientDescent:
     lr: float = 0.02
     network_lr: float = 0.002
     batch_size: int = 32
-    smoothing: float = 0.1
+    anchoring: float = 0.1
     patience: int = 2
     optimizer: Callable[..., Optimizer] | CountUpdate = torch.optim.Adam
     parameters: Sequence[str] | None = None
@@ -104,17 +80,12 @@ class GradientDescent:
             )
         check_count("epochs", self.epochs, minimum=0)
         rates = (check_number(x, getattr(self, x), positive=True) for x in ("lr", "network_lr"))
-        check_number("smoothing", self.smoothing, maximum=1 / max(rates))
+        check_number("anchoring", self.anchoring, maximum=1 / max(rates))
         check_count("batch_size", self.batch_size)
         check_count("patience", self.patience)
         if self.scoring is not None:
             check_choice("scoring", self.scoring, ("forward", "viterbi"))
-        if self.parameters is not None:
-            names = (
-                self.parameters if isinstance(self.parameters, list | tuple) else [self.parameters]
-            )
-            groups = (check_choice("parameters", x, parameter_groups.GROUPS) for x in names or [()])
-            object.__setattr__(self, "parameters", tuple(groups))
+        object.__setattr__(self, "parameters", parameter_groups.checked(self.parameters))
         counts = isinstance(self.optimizer, type) and issubclass(self.optimizer, CountUpdate)
         if counts or not (callable(self.optimizer) or isinstance(self.optimizer, CountUpdate)):
             raise InputError(
@@ -153,10 +124,8 @@ class GradientDescent:
         check_count("seed", seed, minimum=0)
         if isinstance(model, Recognizer):
             model.share_silence()
-        with (
-            _borrowed(model, self.scoring),
-            parameter_groups.only(model, self.parameters) as moving,
-        ):
+        moving = parameter_groups.movable(model, self.parameters)
+        with _borrowed(model, self.scoring), parameter_groups.only(model, moving):
             bookmark = self._bookmark(resume, model, batches, held_out, seed) if resume else None
             steps = self._steps(model, moving)
             history = self._loop(model, steps, batches, held_out, seed, progress, bookmark)
@@ -179,7 +148,7 @@ class GradientDescent:
             lr = self.network_lr if parameter_groups.group_of(name) == "network" else self.lr
             groups.setdefault(lr, []).append(parameter)
         return GradientSteps(
-            model, self.objective, groups, self.optimizer, self.batch_size, self.smoothing
+            model, self.objective, groups, self.optimizer, self.batch_size, self.anchoring
         )
 
     def _bookmark(
@@ -194,6 +163,7 @@ class GradientDescent:
             *model.state_dict().values(),
             *self.objective.state_dict().values(),
             *(torch.tensor(x) for part in parts for x in (part.targets, part.lengths)),
+            *(torch.tensor(part.weights) for part in parts if part.weights is not None),
             *(batch.frames.sum((1, 2)) for part in parts for batch in part),
         ]
         return Bookmark(folder, repr((self, plain, moving, seed, words)), tensors, batches.team)
@@ -221,15 +191,14 @@ class GradientDescent:
                 torch.manual_seed(rng.integers(1 << 62) + batches.team.rank)  # For dropout.
                 model.train()
                 total = steps.epoch(batches, rng, f"Epoch {epoch} of {self.epochs}", progress)
-                figures = (total / len(batches.lengths)).tolist()
+                figures = (total / batches.total_weight).tolist()
             else:
                 figures = _evaluate(model, self.objective, batches)
             figures += _evaluate(model, self.objective, held_out) if held_out is not None else []
             if not all(map(math.isfinite, figures)):
                 model.load_state_dict(best)
                 raise InputError(f"The loss is not finite in epoch {epoch}. Try a lower lr.")
-            history.append(Epoch(epoch, *figures))
-            log.debug("%s", history[-1])
+            history.record(Epoch(epoch, *figures))
             loss, least = history[-1].held_out_loss, history[history.kept].held_out_loss
             if loss is None or least is None or loss < least:
                 history.kept, best = epoch, copy.deepcopy(model.state_dict())
@@ -238,74 +207,3 @@ class GradientDescent:
                 bookmark.write(rows | {"model": model.state_dict(), "steps": steps.state()})
         model.load_state_dict(best)
         return history
-
-
-def fit_discriminative(
-    recognizer: Decoder,
-    sequences: Sequences,
-    labels: Sequence[Any],
-    *,
-    objective: Objective | None = None,
-    held_out: tuple[Sequences, Sequence[Any]] | None = None,
-    epochs: int = GradientDescent.epochs,
-    lr: float = GradientDescent.lr,
-    network_lr: float = GradientDescent.network_lr,
-    batch_size: int = GradientDescent.batch_size,
-    smoothing: float = GradientDescent.smoothing,
-    patience: int = GradientDescent.patience,
-    optimizer: Callable[..., Optimizer] | CountUpdate = torch.optim.Adam,
-    parameters: Sequence[str] | None = None,
-    scoring: str | None = None,
-    resume: PathLike | None = None,
-    seed: int = 0,
-    progress: bool = True,
-    distributed: bool = False,
-) -> Epochs:
-    """Refine a trained recognizer, in place, so that it tells its words apart better.
-
-    An epoch's model is the mean over its steps. The model is left in evaluation mode.
-
-    Args:
-        objective: The loss. By default, ``MMI()``.
-        held_out: Sequences and their labels. If given, the epoch with the lowest loss on them is
-            kept, which may be the model as it came.
-        network_lr: The learning rate of a neural emission's network, in place of ``lr``.
-        batch_size: Sequences in each step.
-        smoothing: After each step, the parameters move ``lr * smoothing`` of the way back to
-            where they started. Under Adam, none strays further than about ``1 / smoothing``.
-        patience: Stop after this many epochs with no new best on ``held_out``.
-        optimizer: Called with the parameters and ``lr=``. Its step must need no closure. Or
-            ``ExtendedBaumWelch()`` or ``CorrectiveCounts()``, which take one step an epoch and
-            use no learning rate, ``batch_size`` or ``smoothing``.
-        parameters: Which move, among ``means``, ``variances``, ``weights``, ``transitions``,
-            ``durations``, ``network`` and ``other``. By default, all that require a gradient.
-        scoring: ``"forward"`` or ``"viterbi"`` while training. By default, the recognizer's.
-        resume: A folder that keeps the state after each epoch. The same call on the same starting
-            model then goes on from there, to exactly the same result.
-        progress: Show progress bars on a terminal.
-        distributed: Share the work among the processes of torch's default group. Each must pass
-            the same model and the same data.
-    """
-    if not isinstance(recognizer, Decoder) or labels is None:
-        raise InputError("Discriminative training needs a recognizer, and each sequence's label.")
-    if held_out is not None and (
-        not isinstance(held_out, tuple | list) or len(held_out) != 2 or held_out[1] is None
-    ):
-        raise InputError("held_out must be a pair: sequences, and their labels.")
-    descent = GradientDescent(
-        objective=objective or MMI(),
-        epochs=epochs,
-        lr=lr,
-        batch_size=batch_size,
-        smoothing=smoothing,
-        patience=patience,
-        optimizer=optimizer,
-        network_lr=network_lr,
-        parameters=parameters,
-        scoring=scoring,
-    )
-    team = Team.current() if distributed else ALONE
-    checks = recognizer.batches(*held_out, team=team) if held_out else None
-    batches = recognizer.batches(sequences, labels, team=team)
-    folder = None if resume is None else user_path(resume)
-    return descent.run(recognizer, batches, checks, seed=seed, progress=progress, resume=folder)

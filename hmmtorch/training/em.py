@@ -2,55 +2,39 @@
 
 import copy
 import functools
-import logging
 import math
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 
-from hmmtorch.data.batching import Batches, Sequences
-from hmmtorch.distributed import ALONE, Team
+from hmmtorch import curves
+from hmmtorch.data.batching import Batches
 from hmmtorch.emissions import Statistics
 from hmmtorch.errors import InputError, check_choice, check_count, check_number
 from hmmtorch.models import (
     Classifier,
     Estimable,
-    Model,
+    HMMStack,
     Recognizer,
     SequenceModel,
     TemplateRecognizer,
     TemplateTranscriber,
     Transcriber,
 )
-from hmmtorch.training import word_clusters
+from hmmtorch.training import parameter_groups, word_clusters
 from hmmtorch.training.calibration import calibrate
 from hmmtorch.training.diphones import resegment, start_templates
+from hmmtorch.training.history import History
 from hmmtorch.training.initialization import Initialization
+from hmmtorch.training.parameter_groups import holding_frozen, movable, only
 from hmmtorch.training.passes import gather
+from hmmtorch.training.priors import Prior
 from hmmtorch.training.smoothing import DeletedInterpolation, check_table
-from hmmtorch.training.starting import without_gaps
 from hmmtorch.training.templates import choose_templates
 
-log = logging.getLogger(__name__)
-
 _REVIVAL_TRIAL = 3  # Iterations in which revived components must pay for themselves.
-
-
-class History(list[float]):
-    """The data's total log likelihood at the start of each iteration of EM.
-
-    Attributes:
-        converged: Whether EM stopped before ``max_iter``.
-        n_frames: The frames in the total.
-        n_skipped: The sequences left out of it, because no path of their model explains them.
-    """
-
-    converged: bool = False
-    n_frames: int = 0
-    n_skipped: int = 0
 
 
 def _check_labels(model: SequenceModel, batches: Batches) -> None:
@@ -58,15 +42,18 @@ def _check_labels(model: SequenceModel, batches: Batches) -> None:
         return
     if batches.targets is None:
         raise InputError("Training a Recognizer needs labels, one for each sequence.")
-    missing = set(range(len(model.labels))) - set(batches.targets.tolist())
-    if missing and not (model.initialized and isinstance(model, Model)):
+    counted = batches.targets if batches.weights is None else batches.targets[batches.weights > 0]
+    missing = set(range(len(model.labels))) - set(counted.tolist())
+    if missing and not (model.initialized and isinstance(model, HMMStack)):
         raise InputError(f"The label {model.labels[min(missing)]!r} has no training sequence.")
 
 
-def _misfit(model: Estimable) -> str:
+def _misfit(model: SequenceModel) -> str:
+    if isinstance(model, TemplateTranscriber):
+        return "too short or too long for their transcripts"
     if isinstance(model, Transcriber):
         return "too short for their transcripts"
-    if isinstance(model, Model) and model.transitions.durations:
+    if isinstance(model, HMMStack) and model.transitions.durations:
         return "too short or too long for the model. Check min_duration and max_duration"
     return "too short for the model. Use fewer states or allow skips"
 
@@ -80,29 +67,6 @@ def _check_every_word_was_seen(model: Recognizer, statistics: Statistics) -> Non
         )
 
 
-def _revive(
-    model: Estimable,
-    before: Statistics,
-    expect: Callable[[], Statistics],
-    generator: torch.Generator,
-) -> Statistics | None:
-    """Revive dead components, and return the new statistics if the likelihood has not fallen.
-
-    Otherwise put the model back, so that EM's guarantee holds.
-    """
-    saved = copy.deepcopy(model.state_dict())
-    if not model.emissions.revive(model.pooled(before["emissions"]), generator):
-        return None
-    model.share_silence()
-    for _ in range(_REVIVAL_TRIAL):
-        after = expect()
-        if after["log_likelihood"] >= before["log_likelihood"]:
-            return after
-        model.update(after)
-    model.load_state_dict(saved)
-    return None
-
-
 @dataclass(frozen=True, kw_only=True)
 class EM:
     """The settings of :func:`fit`, as an object that a recipe can hold."""
@@ -113,38 +77,68 @@ class EM:
     initialization: Initialization = Initialization()  # noqa: RUF009 (it is frozen)
     smoothing: DeletedInterpolation | None = None
     unconstrained_iter: int = 0
+    n_init: int = 1
+    parameters: Sequence[str] | None = None
+    prior: Prior | None = None
 
     def __post_init__(self) -> None:
         check_count("max_iter", self.max_iter, minimum=0)
         check_count("unconstrained_iter", self.unconstrained_iter, minimum=0)
+        check_count("n_init", self.n_init)
         check_number("tol", self.tol)
+        object.__setattr__(self, "parameters", parameter_groups.checked(self.parameters))
+        if not isinstance(self.prior, Prior | None):
+            raise InputError(f"prior must be a Prior, not {self.prior!r}.")
         check_choice("method", self.method, ("baum_welch", "viterbi"))
         if not isinstance(self.smoothing, DeletedInterpolation | None):
             raise InputError(f"smoothing must be a DeletedInterpolation, not {self.smoothing!r}.")
 
-    @torch.no_grad()
-    def run(self, model: SequenceModel, batches: Batches, *, seed: int, progress: bool) -> History:
-        _check_labels(model, batches)
-        model.eval()  # Dropout would break EM's guarantee.
+    def check(self, model: SequenceModel) -> None:
+        """Refuse a model that these settings do not suit, before any time is spent on it."""
         if self.smoothing:
-            check_table(model.emissions if isinstance(model, Model) else model, "smoothing")
-        generator = torch.Generator().manual_seed(check_count("seed", seed, minimum=0) % 2**63)
-        history = History()
+            check_table(model.emissions if isinstance(model, HMMStack) else model, "smoothing")
+        if self.prior:
+            self.prior.check(model)
         if self.unconstrained_iter and not isinstance(model, Transcriber):
             raise InputError("unconstrained_iter is for continuous speech.")
-        if isinstance(model, Estimable):
-            history = self._train(model, batches, generator, progress)
+        if self.parameters and not isinstance(model, Estimable):
+            raise InputError("Templates are made whole, so parameters must be left unset.")
+        if self.n_init > 1 and (isinstance(model, Transcriber) or not isinstance(model, Estimable)):
+            raise InputError(f"A {type(model).__name__} has just one start, so n_init must be 1.")
+        if self.n_init > 1 and model.initialized:
+            raise InputError("n_init is for an untrained model. Set model.initialized = False.")
+
+    @torch.no_grad()
+    def run(self, model: SequenceModel, batches: Batches, *, seed: int, progress: bool) -> History:
+        self.check(model)
+        _check_labels(model, batches)
+        if batches.weights is not None and not isinstance(model, Estimable):
+            raise InputError("Templates take no sequence_weights.")
+        model.eval()  # Dropout would break EM's guarantee.
+        generator = torch.Generator().manual_seed(check_count("seed", seed, minimum=0) % 2**63)
+        history = History()
+        if isinstance(model, Estimable) and self.n_init > 1:
+            history = self._best_of_starts(model, batches, generator, progress)
+        elif isinstance(model, Estimable):
+            history, _ = self._train(model, batches, generator, progress)
         elif isinstance(model, TemplateTranscriber):
             history = self._train_templates(model, batches, progress)
         elif isinstance(model, TemplateRecognizer) and (self.max_iter or not model.initialized):
             choose_templates(model, batches, generator, progress)
+        if history.n_skipped:
+            warnings.warn(
+                f"{history.n_skipped} of {len(batches.lengths)} sequences were left out of "
+                f"training: no path explains them, so they are probably {_misfit(model)}.",
+                stacklevel=4,
+            )
         if isinstance(model, Classifier):
             calibrate(model, batches, progress=progress)
         return history
 
     def _has_settled(self, history: History) -> bool:
         gain = history[-1] - history[-2] if len(history) > 1 else math.inf
-        return self.tol > 0 and gain < self.tol * history.n_frames
+        # Under a prior, the likelihood alone may fall.
+        return self.tol > 0 and (abs(gain) if self.prior else gain) < self.tol * history.n_frames
 
     def _train_templates(
         self, model: TemplateTranscriber, batches: Batches, progress: bool
@@ -159,134 +153,115 @@ class EM:
             batches = batches.with_transcripts(marked)
         while len(history) < self.max_iter and not history.converged:
             score, used = resegment(model, batches, progress)
-            history.append(score)
-            history.n_frames, history.n_skipped = int(batches.lengths[used].sum()), int(sum(~used))
-            if not history.n_frames:
+            if not used.any():
                 raise InputError("No path through its transcript explains any training sequence.")
+            history.record(score, batches.lengths[used].sum(), sum(~used))
             history.converged = self._has_settled(history)
-        _warn_of_skipped(history, batches, "too short or too long for their transcripts")
+        return history
+
+    def _best_of_starts(
+        self, model: Estimable, batches: Batches, generator: torch.Generator, progress: bool
+    ) -> History:
+        """The first start is the one that a single run makes."""
+
+        def attempt(number: int) -> tuple[float, History, Estimable]:
+            trial = copy.deepcopy(model)
+            with curves.stage(f"start {number + 1}"):
+                history, own = self._train(trial, batches, generator, progress, rough=number > 0)
+            sums = gather(own, trial.accumulate, "Comparing the starts", progress)
+            return float(sums["log_likelihood"]), history, trial
+
+        _, history, best = max(map(attempt, range(self.n_init)), key=lambda result: result[0])
+        model.load_state_dict(best.state_dict())
         return history
 
     def _train(
-        self, model: Estimable, batches: Batches, generator: torch.Generator, progress: bool
+        self,
+        model: Estimable,
+        batches: Batches,
+        generator: torch.Generator,
+        progress: bool,
+        *,
+        rough: bool = False,
+    ) -> tuple[History, Batches]:
+        """Also gives the batches, with the model that owns each sequence as its target."""
+        moving = movable(model, self.parameters)
+        if isinstance(model, Transcriber):
+            model.hear({word for words in batches.transcripts or () for word in words or ()})
+        model.share_silence()
+        if fresh := not model.initialized:
+            # Emissions have no values to keep yet.
+            unset = [name for name, _ in model.named_parameters() if "emissions." in name]
+            with only(model, {*moving, *unset}), holding_frozen(model):
+                batches = self.initialization.run(model, batches, generator, progress, rough=rough)
+        elif isinstance(model, Recognizer) and model.models_per_word > 1:
+            batches = word_clusters.by_likelihood(model, batches)
+        with only(model, moving):
+            history = self._iterate(model, batches, generator, progress, fresh)
+            for _ in range(self.unconstrained_iter):
+                decode = functools.partial(model.accumulate, best_path=True)
+                free = batches.with_transcripts(None)
+                self._maximize(model, gather(free, decode, "Decoding freely", progress))
+            if self.smoothing and isinstance(model, HMMStack):
+                with holding_frozen(model):
+                    self.smoothing.run(model, batches, progress)
+        return history, batches
+
+    def _iterate(
+        self,
+        model: Estimable,
+        batches: Batches,
+        generator: torch.Generator,
+        progress: bool,
+        fresh: bool,
     ) -> History:
-        history = History()
+        history, statistics = History(), None
+        may_split = not self.prior and all(x.requires_grad for x in model.emissions.parameters())
 
         def expect() -> Statistics:
             accumulate = functools.partial(model.accumulate, best_path=self.method == "viterbi")
             description = f"EM iteration {len(history) + 1} of {self.max_iter}"
             return gather(batches, accumulate, description, progress)
 
-        if isinstance(model, Transcriber):
-            model.hear({word for words in batches.transcripts or () for word in words or ()})
-        model.share_silence()
-        if fresh := not model.initialized:
-            complete = (
-                batches if model.missing == "error" else without_gaps(model.emissions, batches)
-            )
-            owners = self.initialization.run(model, complete, generator, progress).targets
-            batches = batches if owners is batches.targets else batches.with_targets(owners)
-        elif isinstance(model, Recognizer) and model.models_per_word > 1:
-            batches = word_clusters.by_likelihood(model, batches)
-        statistics = None
         while len(history) < self.max_iter and not history.converged:
-            revived = statistics and _revive(model, statistics, expect, generator)
+            revived = (
+                statistics and may_split and self._revive(model, statistics, expect, generator)
+            )
             statistics = revived or expect()
-            _record(model, history, statistics)
+            history.record(*(statistics[x] for x in ("log_likelihood", "n_frames", "n_skipped")))
+            if not history.n_frames:
+                raise InputError(
+                    f"No path explains any training sequence. They may all be {_misfit(model)}."
+                )
             if fresh and len(history) == 1 and isinstance(model, Recognizer):
                 _check_every_word_was_seen(model, statistics)
-            model.update(statistics)
+            self._maximize(model, statistics)
             history.converged = not revived and self._has_settled(history)
-        for _ in range(self.unconstrained_iter):
-            decode = functools.partial(model.accumulate, best_path=True)
-            model.update(
-                gather(batches.with_transcripts(None), decode, "Decoding freely", progress)
-            )
-        if self.smoothing and isinstance(model, Model):
-            self.smoothing.run(model, batches, progress)
-        _warn_of_skipped(history, batches, _misfit(model))
         return history
 
+    def _maximize(self, model: Estimable, statistics: Statistics) -> None:
+        with holding_frozen(model):
+            model.update(self.prior.added_to(statistics, model) if self.prior else statistics)
 
-def _warn_of_skipped(history: History, batches: Batches, misfit: str) -> None:
-    if history.n_skipped:
-        warnings.warn(
-            f"{history.n_skipped} of {len(batches.lengths)} sequences were left out of "
-            f"training: no path explains them, so they are probably {misfit}.",
-            stacklevel=6,
-        )
+    def _revive(
+        self,
+        model: Estimable,
+        before: Statistics,
+        expect: Callable[[], Statistics],
+        generator: torch.Generator,
+    ) -> Statistics | None:
+        """Revive dead components, and return the new statistics if the likelihood has not fallen.
 
-
-def _record(model: Estimable, history: History, statistics: Statistics) -> None:
-    history.append(float(statistics["log_likelihood"]))
-    history.n_frames = int(statistics["n_frames"])
-    history.n_skipped = int(statistics["n_skipped"])
-    if math.isnan(history[-1]):
-        raise InputError("The log likelihood is NaN: the data or the model holds NaN or infinity.")
-    if not history.n_frames:
-        raise InputError(
-            f"No path explains any training sequence. They may all be {_misfit(model)}."
-        )
-    log.debug("EM iteration %d: %.4f a frame", len(history), history[-1] / history.n_frames)
-
-
-def fit(
-    model: SequenceModel,
-    sequences: Sequences,
-    labels: Sequence[Any] | None = None,
-    *,
-    max_iter: int = EM.max_iter,
-    tol: float = EM.tol,
-    method: str = EM.method,
-    initialization: Initialization = EM.initialization,
-    smoothing: DeletedInterpolation | None = None,
-    speakers: Sequence[Any] | None = None,
-    boundaries: Sequence[Sequence[int] | None] | None = None,
-    phones: Sequence[Sequence[Any] | None] | None = None,
-    unconstrained_iter: int = 0,
-    seed: int = 0,
-    progress: bool = True,
-    distributed: bool = False,
-) -> History:
-    """Train an HMM, a Transcriber, or all the words of a Recognizer at once, by maximum likelihood.
-
-    A recognizer's duration terms and rejector are then fitted, even with ``max_iter=0``. A
-    ``TemplateRecognizer`` gets its templates, and the history is empty.
-
-    Args:
-        sequences: A list of ``(T, D)`` arrays or tensors, of any lengths.
-        labels: For a Recognizer, each sequence's label. For a Transcriber, its transcript, or None
-            to let it pass through any sequence of units.
-        max_iter: The most iterations of EM.
-        tol: Stop when the log likelihood gains less than this for each frame. 0 never stops.
-        method: ``"baum_welch"``, or ``"viterbi"`` to count along the best paths only.
-        initialization: How to start, if the model is not yet ``initialized``.
-        smoothing: For tables of symbols or codes.
-        speakers: Each sequence's. Smoothing deletes whole speakers, and a codebook may start from
-            the first one.
-        boundaries: For each sequence, None or the frame at which each state after the first
-            starts. A left-to-right model that has any starts from those, not from equal segments.
-        phones: For a phoneme codebook or diphone templates: for each sequence, None or a list of
-            ``(phone, first frame, end frame)``.
-        unconstrained_iter: A Transcriber then re-trains this often on its own decoding into any
-            sequence of units, with no regard to the transcripts (Juang and Rabiner, section 4.1).
-        progress: Show progress bars on a terminal.
-        distributed: Share the work among the processes of torch's default group. Each must pass
-            the same model and the same data.
-
-    Returns:
-        The log likelihood at the start of each iteration, which never falls. The score of
-        diphone templates may, since their segments are weighted.
-    """
-    em = EM(
-        max_iter=max_iter,
-        tol=tol,
-        method=method,
-        initialization=initialization,
-        smoothing=smoothing,
-        unconstrained_iter=unconstrained_iter,
-    )
-    team = Team.current() if distributed else ALONE
-    marks = {"speakers": speakers, "boundaries": boundaries, "phones": phones}
-    batches = model.batches(sequences, labels, team=team, **marks)
-    return em.run(model, batches, seed=seed, progress=progress)
+        Otherwise put the model back, so that EM's guarantee holds.
+        """
+        saved = copy.deepcopy(model.state_dict())
+        if not model.emissions.revive(model.pooled(before["emissions"]), generator):
+            return None
+        model.share_silence()
+        for _ in range(_REVIVAL_TRIAL):
+            after = expect()
+            if after["log_likelihood"] >= before["log_likelihood"]:
+                return after
+            self._maximize(model, after)
+        model.load_state_dict(saved)
+        return None

@@ -16,7 +16,7 @@ from hmmtorch.decoding import LanguageModel
 from hmmtorch.emissions import Emission, GaussianMixture, PhonemeQuantized, Statistics
 from hmmtorch.emissions.histogram_fit import HistogramFit
 from hmmtorch.errors import InputError, check_choice, check_count, check_flag, check_number
-from hmmtorch.models import Estimable, Model, Recognizer, SecondOrderHMM, Transcriber
+from hmmtorch.models import Estimable, HMMStack, Recognizer, SecondOrderHMM, Transcriber
 from hmmtorch.models.distance import stacked_distance
 from hmmtorch.training import word_clusters
 from hmmtorch.training.contexts import tie_contexts
@@ -28,11 +28,13 @@ from hmmtorch.training.starting import (
     phone_frames,
     preview_frames,
     sample_frames,
+    without_gaps,
 )
 
 log = logging.getLogger(__name__)
 
 _DISTANCE_DRAWS = 16  # Sequences from each model.
+_ROUGH_FRAMES = 12  # For each state.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -98,16 +100,38 @@ class Initialization:
 
     @torch.no_grad()
     def run(
-        self, model: Estimable, batches: Batches, generator: torch.Generator, progress: bool
+        self,
+        model: Estimable,
+        batches: Batches,
+        generator: torch.Generator,
+        progress: bool,
+        *,
+        rough: bool = False,
     ) -> Batches:
         """Set the model's parameters. Returns the batches, with the model that owns each sequence
-        as its target."""
+        as its target.
+
+        Args:
+            rough: Cluster only a few frames, so that each start is a different one.
+        """
+        complete = batches if model.missing == "error" else without_gaps(model.emissions, batches)
+        owners = self._start(model, complete, generator, progress, rough).targets
+        return batches if owners is batches.targets else batches.with_targets(owners)
+
+    def _start(
+        self,
+        model: Estimable,
+        batches: Batches,
+        generator: torch.Generator,
+        progress: bool,
+        rough: bool,
+    ) -> Batches:
         if isinstance(model, Transcriber):
             self._embed(model, batches, generator, progress)
             return batches
         model = model.hmm if isinstance(model, SecondOrderHMM) else model
-        assert isinstance(model, Model)
-        emissions, steps = model.emissions, _Steps(self, model, generator, progress)
+        assert isinstance(model, HMMStack)
+        emissions, steps = model.emissions, _Steps(self, model, generator, progress, rough)
         if self.histogram_bins and type(emissions) is not GaussianMixture:
             raise InputError(f"histogram_bins is for Gaussians, not {type(emissions).__name__}.")
         if self.min_distance and type(emissions).sample is Emission.sample:
@@ -187,15 +211,18 @@ class _Steps:
     """The passes over the data that an initialisation is made of."""
 
     options: Initialization
-    model: Model
+    model: HMMStack
     generator: torch.Generator
     progress: bool
+    rough: bool
 
     def start(self, batches: Batches) -> None:
         """Set each state's one component, whatever it was."""
         model, options = self.model, self.options
         if model.transitions.width is None:
-            parts = partition(model, batches, options.n_sampled_frames, self.generator)
+            few = _ROUGH_FRAMES * (1 + model.emissions.n_states)
+            n_frames = few if self.rough else options.n_sampled_frames
+            parts = partition(model, batches, n_frames, self.generator)
             model.emissions.update(Statistics.total(parts))
             return
         self._cluster(batches, FirstSegments(model, batches), options.acceptance_factor)
@@ -226,11 +253,13 @@ class _Steps:
         def accumulate(batch: Batch) -> Statistics:
             occupancy, models = segments(batch), batch.targets
             sums = Statistics(
-                emissions=emissions.accumulate_nearest(batch.frames, occupancy, models)
+                emissions=emissions.accumulate_nearest(
+                    batch.frames, batch.weighted(occupancy), models
+                )
             )
             if self.options.count_transitions:
                 only_path = occupancy.log(), *transitions(models), batch.lengths
-                counts = F.expectations(*only_path, best_path=True)
+                counts = F.expectations(*only_path, best_path=True, weights=batch.weights)
                 sums["transitions"] = transitions.accumulate(counts, models)
             return sums
 
@@ -245,12 +274,14 @@ class _Steps:
         histograms = HistogramFit(mixture, self.options.histogram_bins)
 
         def accumulate(batch: Batch) -> Statistics:
-            return histograms.accumulate(batch.frames, self._best_segments(batch), batch.targets)
+            return histograms.accumulate(
+                batch.frames, batch.weighted(self._best_segments(batch)), batch.targets
+            )
 
         histograms.update(gather(batches, accumulate, "Fitting histograms", self.progress))
         self.model.share_silence(mean=True)
 
-    def _distance(self, before: Model, batches: Batches) -> float:
+    def _distance(self, before: HMMStack, batches: Batches) -> float:
         """From sequences as long as some of each model's own."""
         owners = batches.owners
         chosen = [np.flatnonzero(owners == owner)[:_DISTANCE_DRAWS] for owner in np.unique(owners)]

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from hmmtorch import curves
 from hmmtorch.data import Augmentation, FeatureSet, Utterance
 from hmmtorch.data.augmentation import Joined
 from hmmtorch.data.batching import Batches
@@ -17,8 +18,9 @@ from hmmtorch.distributed import ALONE, Team
 from hmmtorch.errors import InputError, check_flag, check_number
 from hmmtorch.models import Decoder, SentenceDecoder
 from hmmtorch.training.decoding_weights import choose_weights
-from hmmtorch.training.discriminative import Epochs, GradientDescent
-from hmmtorch.training.em import EM, History
+from hmmtorch.training.discriminative import Discriminative
+from hmmtorch.training.em import EM
+from hmmtorch.training.history import Epochs, History
 
 log = logging.getLogger(__name__)
 
@@ -29,7 +31,7 @@ class Recipe:
 
     Attributes:
         name: What results call it.
-        gradient: The discriminative stage, if there is one.
+        discriminative: The discriminative stage, if there is one.
         held_out_fraction: The share of the training data, as whole speakers if it can be, that
             picks the discriminative stage's best epoch. EM does not see it either, or the check
             would flatter the starting point.
@@ -42,7 +44,7 @@ class Recipe:
 
     name: str = "ml"
     em: EM = field(default_factory=EM)
-    gradient: GradientDescent | None = None
+    discriminative: Discriminative | None = None
     held_out_fraction: float = 0.2
     refit: bool = True
     augmentation: Augmentation | None = None
@@ -52,10 +54,15 @@ class Recipe:
         check_number("held_out_fraction", self.held_out_fraction, maximum=0.5)
         check_flag("refit", self.refit)
         check_flag("choose_weights", self.choose_weights)
-        if not isinstance(self.gradient, GradientDescent | None):
-            raise InputError(
-                f"The settings {self.gradient} need a discriminative recipe, such as train=mmi."
-            )
+        if not isinstance(self.discriminative, Discriminative | None):
+            raise InputError(f"The settings {self.discriminative} need a recipe such as train=mmi.")
+
+    def check(self, model: Decoder) -> None:
+        """Refuse a model that this cannot train, before any time is spent on it."""
+        if self.discriminative:
+            self.discriminative.check(model)
+        if not (self.discriminative and model.initialized):
+            self.em.check(model)
 
 
 class Trained(NamedTuple):
@@ -93,12 +100,9 @@ def train_recipes(
     ``boundaries`` and ``phones`` are as for ``fit``, and ``resume`` as for ``fit_discriminative``.
     """
     everything = frozenset(range(len(utterances)))
-    skip_em = start.initialized and any(recipe.gradient for recipe in recipes.values())
+    skip_em = start.initialized and any(recipe.discriminative for recipe in recipes.values())
 
-    for recipe in recipes.values():
-        if recipe.gradient:
-            recipe.gradient.check(start)
-    if all(recipe.augmentation and not recipe.gradient for recipe in recipes.values()):
+    if all(recipe.augmentation and not recipe.discriminative for recipe in recipes.values()):
         log.warning("Augmentation is left out: it is for a discriminative stage, as in train=mmi.")
 
     def batches(part: frozenset[int], augmentation: Augmentation | None = None) -> Batches:
@@ -120,25 +124,21 @@ def train_recipes(
         model = copy.deepcopy(start)
         if skip_em:
             return Trained(model, History())
-        history = em.run(model, batches(part), seed=seed, progress=True)
+        with curves.stage("em" if part == everything else "em check"):
+            history = em.run(model, batches(part), seed=seed, progress=True)
         if history:
             per_frame = history[-1] / history.n_frames
             log.info("ML on %d recordings: log likelihood %.3f a frame.", len(part), per_frame)
         return Trained(model, history)
 
-    def refine(
-        name: str, recipe: Recipe, descent: GradientDescent, held: frozenset[int]
-    ) -> Trained:
+    def refine(name: str, recipe: Recipe, stage: Discriminative, held: frozenset[int]) -> Trained:
         model, history, *_ = copy.deepcopy(ml(recipe.em, everything - held))
         data = batches(everything - held, recipe.augmentation), batches(held) if held else None
-        epochs = descent.run(
-            model,
-            *data,
-            seed=seed,
-            progress=True,
-            resume=resume,
-            natural=batches(everything - held),
-        )
+        natural = batches(everything - held)
+        with curves.stage(f"{name} check" if held else name):
+            epochs = stage.run(
+                model, *data, seed=seed, progress=True, resume=resume, natural=natural
+            )
         before, kept = epochs[0], epochs[epochs.kept]
         if held:
             message = "%s: epoch %d is best on %d held-out recordings: error %.2f%%, from %.2f%%."
@@ -155,14 +155,14 @@ def train_recipes(
         held = frozenset(hold_out(plain, recipe.held_out_fraction, seed))
         # A model that came trained may have seen the held-out data.
         tuned = sentences and not start.initialized and recipe.choose_weights and bool(held)
-        if recipe.gradient is None:
+        if recipe.discriminative is None:
             result = ml(recipe.em, everything)
             checked = ml(recipe.em, everything - held) if tuned else result
         else:
-            result = checked = refine(name, recipe, recipe.gradient, held)
+            result = checked = refine(name, recipe, recipe.discriminative, held)
             if checked.check and recipe.refit:
-                descent = replace(recipe.gradient, epochs=checked.check.kept)
-                result = refine(name, recipe, descent, frozenset())._replace(check=checked.check)
+                stage = replace(recipe.discriminative, epochs=checked.check.kept)
+                result = refine(name, recipe, stage, frozenset())._replace(check=checked.check)
         if tuned:  # Other recipes start from these models, and from the weights as they were.
             result = copy.deepcopy(result)
             _tune(result.model, copy.deepcopy(checked.model), batches(held))

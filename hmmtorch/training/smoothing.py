@@ -9,7 +9,7 @@ from torch import Tensor
 from hmmtorch.data.batching import Batches
 from hmmtorch.emissions import Categorical, Quantized, SemiContinuous, Statistics
 from hmmtorch.errors import InputError, check_count
-from hmmtorch.models import Model
+from hmmtorch.models import HMMStack
 from hmmtorch.training.passes import gather
 
 _ITERATIONS = 50
@@ -70,7 +70,7 @@ class DeletedInterpolation:
         check_count("n_blocks", self.n_blocks, minimum=2)
 
     @torch.no_grad()
-    def run(self, model: Model, batches: Batches, progress: bool) -> None:
+    def run(self, model: HMMStack, batches: Batches, progress: bool) -> None:
         def accumulate(block: int) -> Statistics:
             part = batches.subset(np.flatnonzero(numbers % self.n_blocks == block))
             return gather(part, model.accumulate, "Smoothing", progress)["emissions"]

@@ -12,7 +12,7 @@ from hmmtorch import functional as F
 from hmmtorch.data.batching import Batch, Batches, send
 from hmmtorch.emissions import Emission, Statistics
 from hmmtorch.errors import InputError
-from hmmtorch.models import Model
+from hmmtorch.models import HMMStack
 
 _SAMPLE_SEQUENCES = 5_000
 _PREVIEW_SHARE = 20
@@ -22,13 +22,17 @@ def sample_frames(
     batches: Batches, indices: np.ndarray, n_frames: int, generator: torch.Generator
 ) -> Tensor:
     """About ``n_frames`` frames of the sequences at ``indices``. It reads only some of a large
-    corpus, and every process draws the same."""
+    corpus, and every process draws the same. A weightier sequence gives more."""
+    weights = batches.weights
+    if weights is None or not weights[indices].any():
+        weights = np.ones(len(batches.lengths))
+    indices = indices[weights[indices] > 0]
     indices = indices[torch.randperm(len(indices), generator=generator)[:_SAMPLE_SEQUENCES].numpy()]
-    share = n_frames / batches.lengths[indices].sum()
+    share = n_frames * weights / (weights * batches.lengths)[indices].sum()
     parts = []
     for batch in batches.of(indices):
         inside = np.arange(batch.frames.shape[1]) < batches.lengths[batch.indices, None]
-        drawn = torch.rand(inside.shape, generator=generator).numpy() < share
+        drawn = torch.rand(inside.shape, generator=generator).numpy() < share[batch.indices, None]
         rows = send(torch.from_numpy(np.flatnonzero(inside & drawn)), batch.frames.device)
         parts.append(batch.frames.detach().flatten(0, 1)[rows])
     return torch.cat(parts)
@@ -85,7 +89,7 @@ class FirstSegments:
     other gives each state an equal stretch of each sequence that is long enough.
     """
 
-    def __init__(self, model: Model, batches: Batches) -> None:
+    def __init__(self, model: HMMStack, batches: Batches) -> None:
         self._model, owners = model, batches.owners
         sizes = model.transitions.sizes.cpu().numpy()[owners]
         later = np.arange(1, model.emissions.n_states)
@@ -123,7 +127,7 @@ class FirstSegments:
 
 
 def partition(
-    model: Model, batches: Batches, n_frames: int, generator: torch.Generator
+    model: HMMStack, batches: Batches, n_frames: int, generator: torch.Generator
 ) -> Iterable[Statistics]:
     """Each model's statistics, from a clustering of its frames that ignores their order."""
     owners = batches.owners

@@ -18,6 +18,7 @@ from hmmtorch.models import Decoder, Recognizer
 from hmmtorch.progress import track
 from hmmtorch.training.count_updates import CountUpdate
 from hmmtorch.training.objectives import Objective, spoken
+from hmmtorch.training.parameter_groups import holding_frozen
 from hmmtorch.training.passes import gather
 
 _STEPS_SORTED_TOGETHER = 4
@@ -28,7 +29,7 @@ def totals(losses: Tensor, scores: Tensor, batch: Batch) -> Tensor:
     wrong = (scores.argmax(1) != batch.targets) | (
         spoken(scores.detach(), batch)[:, 0] == -math.inf
     )
-    return torch.stack([losses.detach().sum(dtype=torch.float64), wrong.sum(dtype=torch.float64)])
+    return batch.weighted(torch.stack([losses.detach().double(), wrong.double()], 1)).sum(0)
 
 
 def shuffled_steps(lengths: NDArray[np.int64], size: int, rng: np.random.Generator) -> list[Any]:
@@ -70,10 +71,10 @@ class GradientSteps:
         groups: dict[float, list[Tensor]],
         make: Callable[..., Optimizer],
         batch_size: int,
-        smoothing: float,
+        anchoring: float,
     ) -> None:
         self._model, self._objective, self._groups = model, objective, groups
-        self._batch_size, self._smoothing = batch_size, smoothing
+        self._batch_size, self._anchoring = batch_size, anchoring
         self._parameters = [p for group in groups.values() for p in group]
         self._anchors = {lr: [p.detach().clone() for p in group] for lr, group in groups.items()}
         self._latest = [p.detach().clone() for p in self._parameters]
@@ -117,12 +118,12 @@ class GradientSteps:
                 self._model, batch._replace(frames=batch.frames.detach())
             )
             if losses.requires_grad:
-                losses.backward(torch.full_like(losses, 1 / self._batch_size))
+                losses.backward(batch.weighted(torch.full_like(losses, 1 / self._batch_size)))
             sums.append(totals(losses, scores, batch))
         _add_gradients(self._parameters, team)
         self._optimizer.step()
         for lr, group in self._groups.items():
-            _move(group, self._anchors[lr], lr * self._smoothing)
+            _move(group, self._anchors[lr], lr * self._anchoring)
         self._model.constrain()
         return sums
 
@@ -144,12 +145,10 @@ class CountSteps:
         self, batches: Batches, rng: np.random.Generator, title: str, progress: bool
     ) -> Tensor:
         self._model.eval()
-        frozen = {p: p.clone() for p in self._model.parameters() if not p.requires_grad}
         sums = gather(batches, self._accumulate, title, progress)
-        self._rule.update(self._model.emissions, sums["wanted"], sums["unwanted"], sums["own"])
-        self._model.share_silence(mean=True)
-        for parameter, value in frozen.items():
-            parameter.copy_(value)
+        with holding_frozen(self._model):
+            self._rule.update(self._model.emissions, sums["wanted"], sums["unwanted"], sums["own"])
+            self._model.share_silence(mean=True)
         return sums["totals"]
 
     def _accumulate(self, batch: Batch) -> Statistics:
@@ -159,7 +158,9 @@ class CountSteps:
             losses = self._objective.losses(scores.requires_grad_(), batch)
             (slopes,) = torch.autograd.grad(losses.sum(), scores)
         problem = model.state_scores(batch.frames), *model.transitions(), batch.lengths
-        expected = F.expectations(*problem, best_path=model.scoring == "viterbi")
+        expected = F.expectations(
+            *problem, best_path=model.scoring == "viterbi", weights=batch.weights
+        )
         # A word's weight goes to the best of its models.
         by_word = expected.scores.unflatten(1, (len(model.labels), -1))
         best = torch.zeros_like(by_word, dtype=scores.dtype).scatter_(

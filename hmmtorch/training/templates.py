@@ -7,7 +7,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from hmmtorch import functional as F
 from hmmtorch.data.batching import Batches
-from hmmtorch.emissions.units import deviations
+from hmmtorch.emissions.units import units_of
 from hmmtorch.models import TemplateRecognizer
 from hmmtorch.models.warping import frame_costs
 from hmmtorch.progress import track
@@ -35,9 +35,9 @@ def choose_templates(
 ) -> None:
     """Cluster each word's sequences, and give it a template for each cluster."""
     sample = sample_frames(batches, np.arange(len(batches.lengths)), _SAMPLE_FRAMES, generator)
-    variance, mean = torch.var_mean(sample.double(), 0, correction=0)
-    model.center.copy_(mean)
-    model.scale.copy_(deviations(mean, variance))
+    center, scale = units_of(sample)
+    model.center.copy_(center)
+    model.scale.copy_(scale)
 
     def of_word(word: int) -> list[Tensor]:
         own = batches.sequences(np.flatnonzero(batches.targets == word))

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from hmmtorch import functional as F
 from hmmtorch.data.batching import Batches, send
-from hmmtorch.emissions.units import deviations
+from hmmtorch.emissions.units import units_of
 from hmmtorch.errors import InputError
 from hmmtorch.models import Recognizer
 from hmmtorch.training.medoids import cluster_sequences
@@ -41,8 +41,7 @@ def by_warping(model: Recognizer, together: Batches) -> Batches:
     owners = np.array(together.targets)
     for members in _members(model, together):
         sequences = [x.double() for x in together.sequences(members)]
-        variance, mean = torch.var_mean(torch.cat(sequences), 0, correction=0)
-        scale = deviations(mean, variance)
+        _, scale = units_of(torch.cat(sequences))
         centres, clusters = cluster_sequences([x / scale for x in sequences], model.models_per_word)
         if len(centres) < model.models_per_word:  # The sequences are copies of fewer than that.
             clusters = np.arange(len(members)) % model.models_per_word

@@ -50,7 +50,7 @@ def _unknown(model: Recognizer | SentenceDecoder, utterance: Utterance) -> str |
     return None
 
 
-def _in_seconds(model: Decoder, utterance: Utterance, found: Alignment) -> Alignment:
+def in_seconds(model: Decoder, utterance: Utterance, found: Alignment) -> Alignment:
     """A frame lasts from half a step before its centre to half a step after."""
     first, step = clock_of(front_end_of(model), utterance)
     duration = duration_of(utterance.source)
@@ -88,7 +88,7 @@ def align_features(
     found = model.align(features.subset(rows[index] for index in own), said) if own else []
     times = {}
     for index, frames in zip(wanted, team.rejoin(found), strict=True):
-        times[index] = frames and _in_seconds(model, utterances[index], frames)
+        times[index] = frames and in_seconds(model, utterances[index], frames)
         statuses[index] = statuses.get(index, "ok") if frames else "no_path"
     named = enumerate(zip(utterances, unique_ids(utterances), strict=True))
     return [Aligned(u, key, statuses[index], times.get(index)) for index, (u, key) in named]

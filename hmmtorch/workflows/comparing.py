@@ -6,17 +6,19 @@ from typing import Any, NamedTuple
 
 import torch
 
+from hmmtorch.atomic import write_json
 from hmmtorch.data import Fold
 from hmmtorch.data.locations import PathLike, user_path
 from hmmtorch.distributed import Team
 from hmmtorch.errors import InputError
 from hmmtorch.evaluation import McNemar, mcnemar
-from hmmtorch.evaluation.plots import Chart
+from hmmtorch.evaluation.charts import Picture, line_chart
+from hmmtorch.evaluation.pages import Section
 from hmmtorch.evaluation.report import write_report
 from hmmtorch.models import Classifier, Decoder, Recognizer, SentenceDecoder, Transcriber
 from hmmtorch.training import Recipe
 from hmmtorch.workflows.builders import Builder
-from hmmtorch.workflows.scoring import write_json
+from hmmtorch.workflows.example import example_alignment
 from hmmtorch.workflows.training import System, forget_resumption, train_systems
 
 
@@ -36,11 +38,11 @@ class Comparison(NamedTuple):
         }
 
 
-def _charts(systems: dict[str, System]) -> Iterator[Chart]:
+def _charts(systems: dict[str, System]) -> Iterator[Picture]:
     history = next(iter(systems.values())).trained.em
     if history:
         per_frame = [total / history.n_frames for total in history]
-        yield Chart("EM", "Iteration", "Log likelihood a frame", {"training": per_frame})
+        yield line_chart("EM", "Iteration", "Log likelihood a frame", {"training": per_frame})
     for name, (trained, _) in systems.items():
         if not trained.epochs:
             continue
@@ -49,21 +51,18 @@ def _charts(systems: dict[str, System]) -> Iterator[Chart]:
         if trained.check:
             losses["held out"] = [epoch.held_out_loss or 0 for epoch in trained.check]
             errors["held out"] = [100 * (epoch.held_out_error_rate or 0) for epoch in trained.check]
-        yield Chart(name.upper(), "Epoch", "Loss", losses)
+        yield line_chart(name.upper(), "Epoch", "Loss", losses)
         what = "Error rate" if isinstance(trained.model, Classifier) else "Sentences in doubt"
-        yield Chart(name.upper(), "Epoch", f"{what} (%)", errors)
+        yield line_chart(name.upper(), "Epoch", f"{what} (%)", errors)
 
 
 def _parts(model: Decoder) -> dict[str, str]:
     parts: dict[str, Any] = {"Model": model}
     if isinstance(model, Recognizer):
-        parts = {
-            "Emissions": model.emissions,
-            "Durations": model.transitions.durations or model.durations,
-        }
+        durations = model.transitions.durations or model.durations
+        parts = {"Emissions": model.emissions, "Durations": durations, "Rejector": model.rejector}
     if isinstance(model, Transcriber):
         parts |= {"Emissions": model.emissions, "Units": model.units}
-    parts["Rejector"] = getattr(model, "rejector", None)
 
     def text(part: Any) -> str:
         plain = (x for x in part.settings().items() if isinstance(x[1], str | int | float))
@@ -80,21 +79,27 @@ def _write(
     for name, system in systems.items():
         system.write(folder / name)
     write_json(comparison.metrics, folder / "metrics.json")
-    model = next(iter(systems.values())).trained.model
-    data = f"{len(folds[0].train)} recordings to train on, {len(folds[0].test)} to test"
+    name, (trained, results) = list(systems.items())[-1]
+    model, fold = trained.model, folds[0]
+    tested = "held out of those for validation" if results.validation else "to test"
+    data = f"{len(fold.train)} recordings to train on, {len(fold.test)} {tested}"
+    facts = [
+        ("Data", data if len(folds) == 1 else f"{len(folds)} folds, pooled"),
+        *_parts(model).items(),
+        ("Device", str(model.device)),
+        ("Seed", str(seed)),
+    ]
     write_report(
         folder / "report.html",
         title=f"{' against '.join(map(str.upper, systems))} on {corpus}",
-        facts={
-            "Data": data if len(folds) == 1 else f"{len(folds)} folds, pooled",
-            **_parts(model),
-            "Device": str(model.device),
-            "Seed": str(seed),
-        },
         systems={name: system.results.predictions for name, system in systems.items()},
         tests=comparison.tests,
-        charts=list(_charts(systems)),
-        scoring=model.scoring if isinstance(model, SentenceDecoder) else None,
+        about=[
+            *example_alignment(name.upper(), model, fold.test),
+            Section("Learning curves", pictures=list(_charts(systems))),
+            Section("The run", rows=facts),
+        ],
+        edit_rules=model.edit_rules if isinstance(model, SentenceDecoder) else None,
     )
 
 

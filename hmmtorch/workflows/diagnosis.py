@@ -1,22 +1,19 @@
 """What is installed, and whether the chosen back end agrees with the reference."""
 
-import platform
 import warnings
-from importlib import metadata
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from hmmtorch import __version__
 from hmmtorch.emissions import GaussianMixture
 from hmmtorch.errors import InputError
 from hmmtorch.features import MFCC, FrontEnd
 from hmmtorch.kernels import backends
 from hmmtorch.models import HMM
+from hmmtorch.versions import versions
 from hmmtorch.workflows.setup import choose_device
 
-_PACKAGES = ("torch", "torchaudio", "triton", "numba", "numpy", "soundfile", "hydra-core")
 _TOLERANCE = 1e-3
 
 
@@ -25,13 +22,6 @@ class Diagnosis(NamedTuple):
 
     facts: dict[str, str]
     problems: list[str]
-
-
-def _version(package: str) -> str:
-    try:
-        return metadata.version(package)
-    except metadata.PackageNotFoundError:
-        return "not installed"
 
 
 def _answers(topology: str, device: torch.device) -> list[Tensor]:
@@ -57,8 +47,7 @@ def _largest_difference(topology: str, device: torch.device) -> float:
 def doctor(device: str | torch.device = "auto") -> Diagnosis:
     """Report the versions, the device and its back end, and check that back end."""
     device = choose_device(device)
-    facts = {"hmmtorch": __version__, "python": platform.python_version()}
-    facts |= {package: _version(package) for package in _PACKAGES}
+    facts = versions()
     on_gpu = device.type == "cuda"
     hardware = (
         torch.cuda.get_device_name(device) if on_gpu else f"{torch.get_num_threads()} threads"

@@ -7,20 +7,25 @@ from typing import Any, NamedTuple
 
 import torch
 
+from hmmtorch.atomic import write_json
 from hmmtorch.data import Fold
 from hmmtorch.data.locations import PathLike, user_path
 from hmmtorch.data.segments import write_segments
 from hmmtorch.distributed import Team
 from hmmtorch.errors import InputError
 from hmmtorch.evaluation import ErrorRate, Prediction, mcnemar
+from hmmtorch.evaluation.pages import Section, write_markdown, write_page
 from hmmtorch.evaluation.rejection import SHARES, after_rejecting, rejection_chart
-from hmmtorch.evaluation.report import Section, write_tables
-from hmmtorch.workflows.scoring import Results, write_json
+from hmmtorch.workflows.scoring import Results
 from hmmtorch.workflows.setup import choose_device
 from hmmtorch.workflows.trials import Setup, Trials
 
 log = logging.getLogger(__name__)
 
+_CAUTION = (
+    "The paper's figures are from its own corpus, so compare the rows, not the columns. The "
+    "intervals (Wilson's) and the tests treat recordings as independent."
+)
 _SEGMENTS = "model_labelled_segments.csv"
 
 
@@ -122,8 +127,8 @@ def _section(table: Table, found: Mapping[str, Outcome]) -> Section:
         lines.append(cells)
     columns = [name for name in lines[0] if any(line[name] for line in lines)]
     systems = {name: outcome.predictions for name, outcome in found.items()}
-    chart = rejection_chart(systems) if table.rejection else None
-    return Section(table.title, columns, [[line[x] for x in columns] for line in lines], chart)
+    charts = [rejection_chart(systems)] if table.rejection else []
+    return Section(table.title, columns, [[line[x] for x in columns] for line in lines], charts)
 
 
 def _notes(tables: Sequence[Table], labelled: int) -> list[str]:
@@ -172,7 +177,9 @@ def reproduce(
     if output is not None and Team.current().leads:
         folder: Path = user_path(output)
         write_json(result.metrics, folder / "metrics.json")
-        write_tables(folder, title=title, sections=result.sections, notes=result.notes)
+        page: Any = {"title": title, "sections": result.sections}
+        write_page(folder / "report.html", notes=[_CAUTION, *result.notes], **page)
+        write_markdown(folder / "tables.md", notes=result.notes, **page)
         if labelled:
             write_segments(labelled, folder / _SEGMENTS)
     return result

@@ -1,6 +1,5 @@
 """Recognising recordings with a trained model."""
 
-import json
 import logging
 from collections import Counter, defaultdict
 from collections.abc import Sequence
@@ -8,11 +7,11 @@ from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from hmmtorch.atomic import write_atomically
+from hmmtorch.atomic import write_json
 from hmmtorch.data import FeatureCache, FeatureSet, Utterance
-from hmmtorch.data.batching import Sequences
 from hmmtorch.data.locations import PathLike, user_path
-from hmmtorch.decoding import Scoring
+from hmmtorch.data.sequences import Sequences
+from hmmtorch.decoding import EditRules
 from hmmtorch.distributed import Team
 from hmmtorch.errors import InputError, check_flag
 from hmmtorch.evaluation import ErrorRate, Prediction, write_predictions
@@ -28,26 +27,29 @@ log = logging.getLogger(__name__)
 _FAILURES_SHOWN = 5
 
 
-def write_json(content: Any, path: Path) -> None:
-    write_atomically(path, (json.dumps(content, indent=2) + "\n").encode())
-
-
 class Results(NamedTuple):
     """A prediction for each recording, in the order given.
 
     Attributes:
         adapted: The results after adapting to each speaker, if that was asked for. They use
             several recordings of a speaker, so they are kept apart.
+        validation: The recordings were held out of the training data, and are not the test set.
     """
 
     predictions: list[Prediction]
     adapted: "Results | None" = None
+    validation: bool = False
 
     @property
     def error_rate(self) -> ErrorRate | None:
         """None if no recording has a label."""
         rate = ErrorRate.of(self.predictions)
         return rate if rate.total else None
+
+    @property
+    def validation_error(self) -> float | None:
+        """What settings may be chosen by. It is None for a test set."""
+        return self.error_rate.rate if self.validation and self.error_rate else None
 
     @property
     def statuses(self) -> dict[str, int]:
@@ -63,6 +65,8 @@ class Results(NamedTuple):
             metrics["with_equivalents"] = ErrorRate.of(lenient).as_json()
         if rate and any(row.support is not None for row in self.predictions):
             metrics["rejection"] = rejection_metrics(self.predictions)
+        if self.validation:
+            metrics["validation"] = True
         return metrics | ({"adapted": self.adapted.metrics} if self.adapted else {})
 
     def write(self, folder: Path) -> None:
@@ -100,20 +104,20 @@ def features_to_score(cache: FeatureCache, utterances: Sequence[Utterance]) -> F
     return features
 
 
-def _rows(recognizer: Any, sequences: Sequences) -> list[tuple[Any, ...]]:
-    if isinstance(recognizer, SentenceDecoder):
-        return list(recognizer.decide(sequences))
-    return list(zip(*(part.tolist() for part in recognizer.decide(sequences)), strict=True))
+def _rows(model: Any, sequences: Sequences) -> list[tuple[Any, ...]]:
+    if isinstance(model, SentenceDecoder):
+        return list(model.decide(sequences))
+    return list(zip(*(part.tolist() for part in model.decide(sequences)), strict=True))
 
 
-def _decide(recognizer: Decoder, features: FeatureSet) -> list[tuple[Any, ...]]:
+def _decide(model: Decoder, features: FeatureSet) -> list[tuple[Any, ...]]:
     team = Team.current()
     own = team.share(features)
-    return team.rejoin(_rows(recognizer, own) if own else [])
+    return team.rejoin(_rows(model, own) if own else [])
 
 
-def check_adaptable(recognizer: Decoder, utterances: Sequence[Utterance]) -> None:
-    gaussians_of(recognizer)
+def check_adaptable(model: Decoder, utterances: Sequence[Utterance]) -> None:
+    gaussians_of(model)
     if unnamed := [u for u in utterances if u.speaker is None]:
         raise InputError(
             f"adapt needs every recording's speaker, and {unnamed[0].path} has none. Use a "
@@ -122,43 +126,41 @@ def check_adaptable(recognizer: Decoder, utterances: Sequence[Utterance]) -> Non
 
 
 def _decide_adapted(
-    recognizer: Any, features: FeatureSet, utterances: Sequence[Utterance]
+    model: Any, features: FeatureSet, utterances: Sequence[Utterance]
 ) -> list[tuple[Any, ...]]:
     """The recordings' labels play no part."""
-    check_adaptable(recognizer, utterances)
+    check_adaptable(model, utterances)
     speakers, team = defaultdict(list), Team.current()
     for index, utterance in enumerate(utterances):
         speakers[utterance.speaker].append(index)
     groups = list(speakers.values())
     own = track(team.share(groups), "Adapting to speakers", show=True)
-    found = team.rejoin(
-        [_rows(recognizer, adapted_features(recognizer, features.subset(x))) for x in own]
-    )
+    found = team.rejoin([_rows(model, adapted_features(model, features.subset(x))) for x in own])
     rows = dict(zip(chain(*groups), chain(*found), strict=True))
     return [rows[index] for index in range(len(rows))]
 
 
-def _word(recognizer: Classifier, blank: Prediction, length: int, decision: Any) -> Prediction:
+def _word(model: Classifier, blank: Prediction, length: int, decision: Any) -> Prediction:
     word, confidence, support, rejected = decision
     if not confidence > 0:
-        return blank._replace(status="too_long" if length > recognizer.max_frames else "too_short")
-    known = blank.label is None or blank.label in map(str, recognizer.labels)
+        return blank._replace(status="too_long" if length > model.max_frames else "too_short")
+    known = blank.label is None or blank.label in map(str, model.labels)
     return blank._replace(
-        predicted=str(recognizer.labels[word]),
+        predicted=str(model.labels[word]),
         confidence=confidence,
         status="rejected" if rejected else "ok" if known else "unknown_label",
-        support=support if recognizer.rejector else None,
+        support=support if model.rejector else None,
     )
 
 
-def _with_edits(row: Prediction, scoring: Scoring) -> Prediction:
+def _with_edits(row: Prediction, edit_rules: EditRules) -> Prediction:
     texts = row.label or "", row.predicted or ""
-    lenient = scoring.edits(*texts, lenient=True) if scoring.equivalents else None
-    return row._replace(edits=scoring.edits(*texts), lenient_edits=lenient)
+    lenient = edit_rules.edits(*texts, lenient=True) if edit_rules.equivalents else None
+    return row._replace(edits=edit_rules.edits(*texts), lenient_edits=lenient)
 
 
 def predict(
-    recognizer: Decoder,
+    model: Decoder,
     features: FeatureSet,
     utterances: Sequence[Utterance],
     *,
@@ -167,31 +169,30 @@ def predict(
     """A row for each of ``utterances``, given their :func:`features_to_score`."""
     usable = [u for index, u in enumerate(utterances) if index not in features.failures]
     found = (
-        _decide_adapted(recognizer, features, usable)
-        if adapt_to_speakers
-        else _decide(recognizer, features)
+        _decide_adapted(model, features, usable) if adapt_to_speakers else _decide(model, features)
     )
     scored = zip(features.lengths, found, strict=True)
 
     def row(index: int, utterance: Utterance) -> Prediction:
-        blank = Prediction(utterance.name or str(utterance.path), None, None, "ok", utterance.label)
+        name = utterance.name or str(utterance.path)
+        blank = Prediction(name, None, None, "ok", utterance.label, speaker=utterance.speaker)
         if failure := features.failures.get(index):
             return blank._replace(status=failure.status)
-        if isinstance(recognizer, Classifier):
-            return _word(recognizer, blank, *next(scored))
+        if isinstance(model, Classifier):
+            return _word(model, blank, *next(scored))
         text, confidence, _ = next(scored)[1]
         if text is None:
             return blank._replace(status="too_short")
         return blank._replace(predicted=text, confidence=confidence)
 
     rows = [row(index, utterance) for index, utterance in enumerate(utterances)]
-    if not isinstance(recognizer, SentenceDecoder):
+    if not isinstance(model, SentenceDecoder):
         return rows
-    return [x if x.label is None else _with_edits(x, recognizer.scoring) for x in rows]
+    return [x if x.label is None else _with_edits(x, model.edit_rules) for x in rows]
 
 
 def score(
-    recognizer: Decoder,
+    model: Decoder,
     utterances: Sequence[Utterance],
     *,
     output: PathLike | None = None,
@@ -209,8 +210,8 @@ def score(
         raise InputError(
             f"{output} holds a training run, whose results would be lost. Use another."
         )
-    store = FeatureCache(front_end_of(recognizer), cache, device=recognizer.device)
-    data = recognizer, features_to_score(store, utterances), utterances
+    store = FeatureCache(front_end_of(model), cache, device=model.device)
+    data = model, features_to_score(store, utterances), utterances
     adapted = (
         Results(predict(*data, adapt_to_speakers=True)) if check_flag("adapt", adapt) else None
     )

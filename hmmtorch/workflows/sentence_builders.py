@@ -6,7 +6,7 @@ from typing import Any
 
 from hmmtorch.component import constructor_arguments
 from hmmtorch.data import Language, Utterance
-from hmmtorch.decoding import LanguageModel, Lexicon, Scoring
+from hmmtorch.decoding import EditRules, LanguageModel, Lexicon
 from hmmtorch.decoding.language_model import words_of
 from hmmtorch.emissions import Emission
 from hmmtorch.errors import InputError
@@ -25,9 +25,9 @@ def _refuse_word_options(durations: Any, rejector: Any) -> None:
         raise InputError("durations and rejection are for isolated words. Set them to none.")
 
 
-def _scoring(language: Language) -> Scoring:
-    return Scoring(
-        pauses=language.pauses, equivalents=language.equivalents, costs=language.edit_costs
+def _edit_rules(language: Language) -> EditRules:
+    return EditRules(
+        pauses=language.pauses, equivalents=language.equivalents, of_phones=language.of_phones
     )
 
 
@@ -61,8 +61,8 @@ class UnitModels(Builder):
         if model and lm_order is None:
             self._model = LanguageModel.read(model, encoding=encoding)
         self._options = {name: options.pop(name) for name in _OWN_OPTIONS if name in options}
-        self._options["scoring"] = _scoring(language)
-        usual = _PHONE_STATES if lexicon or language.edit_costs == "levenshtein" else _WORD_STATES
+        self._options["edit_rules"] = _edit_rules(language)
+        usual = _PHONE_STATES if lexicon or language.of_phones else _WORD_STATES
         options["n_states"] = usual if n_states is None else n_states
         self._emissions = bound_emissions(front_end, emissions, options)
 
@@ -96,7 +96,7 @@ class DiphoneTemplates(Builder):
         if unknown := set(options) - set(constructor_arguments(TemplateTranscriber)):
             raise InputError(f"Diphone templates have no setting {min(unknown)}.")
         self.front_end = front_end
-        self._options = {"vowels": language.vowels, "scoring": _scoring(language), **options}
+        self._options = {"vowels": language.vowels, "edit_rules": _edit_rules(language), **options}
         self._make(["any"])  # Mistakes show before any audio is read.
 
     def _make(self, phones: list[str]) -> TemplateTranscriber:

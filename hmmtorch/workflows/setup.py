@@ -9,15 +9,19 @@ from hmmtorch.data import Utterance
 from hmmtorch.data.audio import sample_rate_of
 from hmmtorch.errors import InputError
 
-_HIGHEST_RATE = 16_000
+HIGHEST_RATE = 16_000
+
+
+def check_device_name(name: str | torch.device) -> None:
+    if not re.fullmatch(r"auto|cpu|cuda(:(0|[1-9]\d?))?", str(name)):
+        raise InputError(f"device must be auto, cpu, cuda or cuda:N, not {name!r}.")
 
 
 def choose_device(name: str | torch.device) -> torch.device:
     """The device for ``auto``, ``cpu``, ``cuda`` or ``cuda:N``."""
     if name == "auto":
         return torch.device("cuda" if torch.cuda.is_available() else "cpu")
-    if not re.fullmatch(r"cpu|cuda(:(0|[1-9]\d?))?", str(name)):
-        raise InputError(f"device must be auto, cpu, cuda or cuda:N, not {name!r}.")
+    check_device_name(name)
     device = torch.device(name)
     if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
         raise InputError(
@@ -29,4 +33,4 @@ def choose_device(name: str | torch.device) -> torch.device:
 
 def choose_sample_rate(utterances: Sequence[Utterance]) -> int:
     """The highest rate that every recording can fill, up to 16 kHz."""
-    return min(_HIGHEST_RATE, *(sample_rate_of(utterance.path) for utterance in utterances))
+    return min(HIGHEST_RATE, *(sample_rate_of(utterance.path) for utterance in utterances))

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import torch
 
+from hmmtorch import curves
 from hmmtorch.component import describe
 from hmmtorch.data import FeatureCache, FeatureSet, Fold, Utterance
 from hmmtorch.data.locations import PathLike, user_path
@@ -92,7 +93,8 @@ def train_systems(
 
     resume = None if output is None else user_path(output) / _RESUME
 
-    def fit(utterances: list[Utterance], tested: Sequence[str] = ()) -> dict[str, Trained]:
+    def build(utterances: list[Utterance]) -> Decoder:
+        """The model to start from, once all that can be checked without audio has been."""
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(seed % 2**63)  # A network's first weights.
             start = model.build(utterances) if isinstance(model, Builder) else copy.deepcopy(model)
@@ -103,6 +105,13 @@ def train_systems(
                 start.check_transcript(words_of(utterance.label or ""), str(utterance.source))
         if adapt:
             check_adaptable(start, [u for fold in folds for u in fold.test])
+        for recipe in recipes.values():
+            recipe.check(start)
+        return start
+
+    def fit(
+        start: Decoder, utterances: list[Utterance], tested: Sequence[str] = ()
+    ) -> dict[str, Trained]:
         features = store.features([utterance.source for utterance in utterances], team=team)
         seen = dict(zip(features.digests, utterances, strict=True))
         if copies := [seen[digest].source for digest in tested if digest in seen]:
@@ -117,18 +126,23 @@ def train_systems(
     for number, fold in enumerate(folds, 1):
         which = f"Fold {number} of {len(folds)} ({fold.name}): " if len(folds) > 1 else ""
         log.info("%s%d recordings to train on, %d to test.", which, len(fold.train), len(fold.test))
-        features = features_to_score(store, fold.test)
-        systems = fit(fold.train, features.digests)
+        start, features = build(fold.train), features_to_score(store, fold.test)
+        with curves.stage(f"fold {number}" if which else ""):
+            systems = fit(start, fold.train, features.digests)
         for (name, mode), rows in predictions.items():
             rows += predict(systems[name].model, features, fold.test, adapt_to_speakers=mode)
     if len(folds) > 1:
         log.info("Training the model to be saved, on every fold's recordings.")
-        systems = fit(folds[0].train + folds[0].test)
+        everything = folds[0].train + folds[0].test
+        systems = fit(build(everything), everything)
         positions = [position for fold in folds for position in fold.positions]
         for rows in predictions.values() if positions else ():
             rows[:] = [row for _, row in sorted(zip(positions, rows, strict=True))]
     adapted = {name: Results(predictions[name, True]) for name in recipes if adapt}
-    return {x: System(systems[x], Results(predictions[x, False], adapted.get(x))) for x in recipes}
+    results = {
+        x: Results(predictions[x, False], adapted.get(x), folds[0].validation) for x in recipes
+    }
+    return {name: System(systems[name], results[name]) for name in recipes}
 
 
 def train(

@@ -90,7 +90,7 @@ class Trials:
         features = self._features(setup.model.front_end)[0].subset(part)
         wanted = setup.model.build(utterances).to(self._device)
         plain = copy.deepcopy(wanted)
-        if isinstance(plain, Recognizer) and not setup.recipe.gradient:
+        if isinstance(plain, Recognizer) and not setup.recipe.discriminative:
             plain.scoring = "forward"
             plain.set_durations(None)
             plain.set_rejector(None)

@@ -13,7 +13,7 @@ from scoring import scoring
 from training import em, mmi
 from warping import warping
 
-from hmmtorch.workflows import choose_device
+from hmmtorch.workflows.setup import choose_device
 
 _PACKAGES = ("torch", "numba", "hmmlearn", "pomegranate", "dynamax", "jax", "dtaidistance")
 _TASKS = {

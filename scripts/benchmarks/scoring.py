@@ -1,4 +1,4 @@
-"""Scoring every utterance against every word."""
+"""EditRules every utterance against every word."""
 
 from collections.abc import Callable
 from typing import Any
@@ -115,7 +115,9 @@ def scoring(digits: Digits, device: torch.device, repeats: int) -> None:
     ours = Contestant(
         "hmmtorch", torch.no_grad()(lambda: digits.recognizer.log_prob(digits.sequences))
     )
-    title = f"Scoring {len(digits.sequences)} utterances, {sum(map(len, digits.sequences))} frames"
+    title = (
+        f"EditRules {len(digits.sequences)} utterances, {sum(map(len, digits.sequences))} frames"
+    )
     contestants = [
         ours,
         *_matrix_products(digits, device),

@@ -71,7 +71,7 @@ def _plain_loss(model: Any, sequences: list[Tensor], targets: Tensor) -> Tensor:
 def mmi(digits: Digits, device: torch.device, repeats: int) -> None:
     """Both draw their steps alike, with a learning rate so small that their losses must agree.
 
-    Ours is all of ``fit_discriminative``, with its first evaluation, averaging and smoothing.
+    Ours is all of ``fit_discriminative``, with its first evaluation, averaging and anchoring.
     """
     targets = torch.tensor([digits.recognizer.labels.index(label) for label in digits.labels])
     lengths = np.array([len(x) for x in digits.sequences])

@@ -47,7 +47,7 @@ def models():
     def gaussians(n_states=2, **options):
         return ht.GaussianMixture(n_states, 2, 2, **options)
 
-    scoring = ht.Scoring(pauses=["b"], equivalents={"a": ["b"]}, costs="levenshtein")
+    edit_rules = ht.EditRules(pauses=["b"], equivalents={"a": ["b"]}, of_phones=True)
     forms = "diagonal", "spherical", "full", "tied", "state_tied"
     shapes = "gamma", "gaussian", "histogram", "uniform", "geometric"
     return {
@@ -57,6 +57,8 @@ def models():
             for x in shapes
         },
         "categorical": ht.HMM(ht.Categorical(2, 5)),
+        "poisson": ht.HMM(ht.Poisson(2, 2)),
+        "multinomial": ht.HMM(ht.Multinomial(2, 2)),
         "second_order": ht.SecondOrderHMM(ht.HMM(gaussians())),
         "silence": words(gaussians(4), hmm={"silence": True}, models_per_word=2),
         "durations": words(gaussians(), durations=ht.DurationScore(), rejector=ht.ScoreRejector()),
@@ -74,7 +76,7 @@ def models():
         "transcriber": ht.Transcriber(
             gaussians(), ht.Lexicon({"a": "x y", "b": ["y", "y x"]}), context="both"
         ),
-        "diphones": ht.TemplateTranscriber(["a", "b"], 2, scoring=scoring, correlated=True),
+        "diphones": ht.TemplateTranscriber(["a", "b"], 2, edit_rules=edit_rules, correlated=True),
         "mfcc": listening(
             features.MFCC(n_coefficients=3),
             endpointer=features.Endpointer(),
@@ -90,7 +92,8 @@ def models():
 def train(model):
     width = getattr(model, "emissions", model).n_features
     data = (2 + torch.randn(8, 24, width) + torch.linspace(-1, 1, 24)[:, None]).clamp(0, 4)
-    data = data.round() if width == 1 else data
+    counted = isinstance(getattr(model, "emissions", None), ht.Poisson | ht.Multinomial)
+    data = data.round() if width == 1 or counted else data
     labels = None if isinstance(model, ht.HMM | ht.SecondOrderHMM) else ["a", "b"] * 4
     labels = ["a b"] * 8 if isinstance(model, ht.TemplateTranscriber) else labels
     ht.fit(model, data, labels, phones=[[("a", 0, 10), ("b", 10, 24)]] * 8, max_iter=2)

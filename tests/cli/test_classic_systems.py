@@ -4,7 +4,8 @@ import pytest
 import soundfile
 
 import hmmtorch as ht
-from hmmtorch.data import read_segments, synthetic_digits
+from hmmtorch.data import synthetic_digits
+from hmmtorch.data.segments import read_segments
 
 SIZE = {"train_speakers": 4, "test_speakers": 2, "takes": 2}
 DATA = [f"data.{key}={value}" for key, value in SIZE.items()]
@@ -46,7 +47,7 @@ def test_a_systems_checkpoint_scores_as_it_did_with_no_settings(hmmtorch, manife
 
 
 def test_rejection_is_a_status_a_metric_and_a_chart(hmmtorch, manifest):
-    settings = "experiment=discrete_hmm", "rejection.threshold=-1", "train.gradient.epochs=1"
+    settings = "experiment=discrete_hmm", "rejection.threshold=-1", "train.discriminative.epochs=1"
     run = hmmtorch("compare", *DATA, *QUICK, *settings, "train.held_out_fraction=0")
     rows, metrics = run.predictions("mmi"), run.metrics["systems"]["mmi"]["rejection"]
     accepted = [row for row in rows if row["status"] == "ok"]

@@ -1,4 +1,3 @@
-import json
 import shutil
 import subprocess
 import sys
@@ -44,7 +43,10 @@ def test_compare_writes_both_systems_their_test_and_a_report(compared):
     assert test["fixed"] - test["broken"] == systems["ml"]["errors"] - systems["mmi"]["errors"]
     page = (compared.folder / "report.html").read_text()
     assert "synthetic digits" in page
-    assert page.count('src="data:image') == page.count("src=") == 4
+    assert page.count('src="data:image') == page.count("src=") == 5
+    assert f"What MMI fixed: {test['fixed']}" in page
+    assert f"What MMI broke: {test['broken']}" in page
+    assert "The states over a spectrogram" in page
 
 
 def test_train_gives_the_models_that_compare_does(hmmtorch, compared):
@@ -56,7 +58,11 @@ def test_train_gives_the_models_that_compare_does(hmmtorch, compared):
 def test_init_starts_mmi_from_a_checkpoint(hmmtorch, compared):
     start = compared.folder / "ml" / "model.safetensors"
     for epochs in (0, 1):
-        options = f"init={start}", "train.held_out_fraction=0", f"train.gradient.epochs={epochs}"
+        options = (
+            f"init={start}",
+            "train.held_out_fraction=0",
+            f"train.discriminative.epochs={epochs}",
+        )
         run = hmmtorch("train", *SMALL[1:], "train=mmi", *options)
         means = [ht.load(p).emissions.means for p in (start, run.folder / "model.safetensors")]
         assert_close(*means, atol=1.0, rtol=0)
@@ -134,32 +140,39 @@ def test_a_folder_trains_at_its_own_sample_rate(hmmtorch, corpus, tmp_path):
     assert ht.load(run.folder / "model.safetensors").front_end.sample_rate == 16_000
 
 
-def test_a_sweep_runs_each_setting(hmmtorch):
-    run = hmmtorch("train", "-m", *SMALL, "model.n_states=3,4", "model.covariance=spherical")
-    for job, n_states in enumerate([3, 4]):
-        assert ht.load(run.folder / str(job) / "model.safetensors").emissions.n_states == n_states
-        assert json.loads((run.folder / str(job) / "metrics.json").read_text())["total"] == 60
-
-
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        (["fly"], "no command 'fly'"),
-        (["train", "model.states=3"], "no setting model.states"),
+        (["trian"], "no command 'trian'. Did you mean train?"),
+        (["train", "model.n_state=3"], "no setting model.n_state. Did you mean model.n_states?"),
+        (["train", "n_states=3"], "Did you mean model.n_states?"),
+        (["train", "modle=gmm"], "Did you mean model?"),
+        (["train", "train=mmi", "train.lr=1"], "Did you mean train.discriminative.lr?"),
+        (
+            ["train", "train=mce", "train.discriminative.epoch=1"],
+            "mean train.discriminative.epochs?",
+        ),
+        (["train", "model=discret"], "no model=discret. Did you mean discrete?"),
+        (["train", "model.covariance=ful"], "not 'ful'. Did you mean full?"),
+        (["train", "-m", "seed=0,1", "model.nstates=3,4"], "Did you mean model.n_states?"),
+        (["score", "chekpoint=x"], "Did you mean checkpoint?"),
         (["train", "data.root=words"], "data=folder"),
-        (["train", "train.gradient.lr=1"], "train=mmi"),
+        (["train", "train.discriminative.lr=1"], "train=mmi"),
         (["train", *SMALL, "features.analysis=null"], "needs an analysis"),
-        (["train", "data=timit"], "Available options"),
+        (["train", "data=timit"], "The options are an4"),
         (["train", "data=folder"], "Add data.root=..."),
         (["train", "data=folder", "data.root=nowhere"], "no folder nowhere"),
         (["train", *SMALL, "model.n_states=0"], "n_states must be a whole number"),
         (["train", *SMALL, "model.n_states=400"], "too short"),
         (["train", *SMALL, "+model.colour=red"], "colour"),
-        (["train", "train=mmi", "train.gradient.lr=fast"], "lr must be a number"),
+        (["train", "train=mmi", "train.discriminative.lr=fast"], "lr must be a number"),
         (["train", "device=cuda:63"], "device=cuda:63"),
         (["train", "stray"], "stray"),
         (["compare", *SMALL, "train=ml"], "train=mmi"),
-        (["compare", *SMALL, "systems=[ml,mce]", "+train.gradient.objective.boost=1"], "None of"),
+        (
+            ["compare", *SMALL, "systems=[ml,mce]", "+train.discriminative.objective.boost=1"],
+            "None of",
+        ),
         (["score", "input=x"], "Add checkpoint=..."),
         (["score", "checkpoint=007", "input=x"], "no checkpoint file 007"),
     ],
@@ -170,7 +183,7 @@ def test_a_mistake_ends_in_one_message(hmmtorch, arguments, message):
     assert message in stop.value.code
 
 
-@pytest.mark.parametrize("command", ["train", "score", "compare", "reproduce"])
+@pytest.mark.parametrize("command", ["train", "score", "report"])
 def test_the_scripts_give_help_without_importing_torch(command, tmp_path):
     script = Path(__file__).parents[2] / "scripts" / f"{command}.py"
     arguments = [sys.executable, "-X", "importtime", script, "--help"]
@@ -183,8 +196,12 @@ def test_several_systems_start_from_one_ml_model_and_share_the_settings_they_hav
     hmmtorch, compared
 ):
     names = ["ml", "mmi", "corrective", "mce", "ebw"]
-    margin = "+train.gradient.objective.margin=1.5"
-    settings = "train.held_out_fraction=0", "train.gradient.epochs=1", "train.gradient.lr=0.01"
+    margin = "+train.discriminative.objective.margin=1.5"
+    settings = (
+        "train.held_out_fraction=0",
+        "train.discriminative.epochs=1",
+        "train.discriminative.lr=0.01",
+    )
     run = hmmtorch("compare", *SMALL, f"systems=[{','.join(names)}]", *settings, margin)
     assert list(run.metrics["systems"]) == names
     assert {x["against"] for x in run.metrics["significance"].values()} == {"ml"}
@@ -207,8 +224,8 @@ def test_a_users_objective_trains_a_neural_model_on_augmented_data(
     monkeypatch.setitem(sys.modules, "mine", type(sys)("mine"))
     sys.modules["mine"].Squared = Squared
     settings = "model=neural model.silence=true train=mmi augmentation=full"
-    settings += " train.gradient.epochs=1 train.held_out_fraction=0"
-    objective = "train.gradient.objective._target_=mine.Squared"
+    settings += " train.discriminative.epochs=1 train.held_out_fraction=0"
+    objective = "train.discriminative.objective._target_=mine.Squared"
     runs = [hmmtorch("train", *SMALL, *settings.split(), objective) for _ in range(2)]
     first, second = (run.folder / "model.safetensors" for run in runs)
     assert first.read_bytes() == second.read_bytes()

@@ -46,7 +46,9 @@ def data(folder):
 @pytest.fixture(scope="module")
 def compared(hmmtorch, corpus):
     lexicon = f"data.lexicon={corpus[0]}/lexicon.txt"
-    return hmmtorch("compare", *data(corpus[0]), lexicon, *QUICK[:2], "train.gradient.epochs=1")
+    return hmmtorch(
+        "compare", *data(corpus[0]), lexicon, *QUICK[:2], "train.discriminative.epochs=1"
+    )
 
 
 def test_sentences_are_noticed_and_compared_by_word_errors(compared):

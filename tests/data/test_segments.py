@@ -3,7 +3,8 @@ import pytest
 import soundfile
 
 import hmmtorch as ht
-from hmmtorch.data import Corpus, Utterance, read_segments, with_segments
+from hmmtorch.data import Corpus, Utterance, with_segments
+from hmmtorch.data.segments import read_segments
 from hmmtorch.features import LPC, FrontEnd
 from hmmtorch.workflows import WordModels
 from hmmtorch.workflows.segmenting import state_boundaries

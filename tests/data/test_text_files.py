@@ -7,9 +7,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import hmmtorch as ht
-from hmmtorch.data import read_folder, read_manifest, read_phones, read_segments
+from hmmtorch.data import read_folder, read_manifest
 from hmmtorch.data.kaldi import read_kaldi_folder
-from hmmtorch.data.phone_labels import read_ctm
+from hmmtorch.data.phone_labels import read_ctm, read_phones
+from hmmtorch.data.segments import read_segments
 
 LABELS = ["007", "NA", "no", "null", "1e3", "café"]
 

@@ -6,7 +6,7 @@ import subprocess
 import pytest
 from rapidfuzz.distance import Levenshtein
 
-from hmmtorch.decoding import Edits, Scoring
+from hmmtorch.decoding import EditRules, Edits
 from hmmtorch.evaluation import ErrorRate, Prediction, mcnemar
 
 
@@ -20,22 +20,22 @@ from hmmtorch.evaluation import ErrorRate, Prediction, mcnemar
     ],
 )
 def test_cases_worked_by_hand(spoken, recognised, expected):
-    assert Scoring().edits(spoken, recognised) == expected
+    assert EditRules().edits(spoken, recognised) == expected
 
 
 def test_an_equivalent_counts_in_one_direction():
-    scoring = Scoring(pauses=["pau"], equivalents={"b": ["x"]})
-    assert scoring.edits("a pau b", "pau a x", lenient=True) == (2, 0, 0, 0)
-    assert scoring.edits("a b", "a x").errors == 1
-    assert scoring.edits("a x", "a b", lenient=True).errors == 1
-    assert scoring.pairs("a b c", "a c") == [("a", "a"), ("b", None), ("c", "c")]
+    edit_rules = EditRules(pauses=["pau"], equivalents={"b": ["x"]})
+    assert edit_rules.edits("a pau b", "pau a x", lenient=True) == (2, 0, 0, 0)
+    assert edit_rules.edits("a b", "a x").errors == 1
+    assert edit_rules.edits("a x", "a b", lenient=True).errors == 1
+    assert edit_rules.pairs("a b c", "a c") == [("a", "a"), ("b", None), ("c", "c")]
 
 
 def test_unit_costs_give_the_levenshtein_distance():
-    rng, scoring = random.Random(0), Scoring(costs="levenshtein")
+    rng, edit_rules = random.Random(0), EditRules(of_phones=True)
     for _ in range(300):
         pair = [rng.choices("abcde", k=rng.randint(0, 14)) for _ in "rh"]
-        assert scoring.edits(*map(" ".join, pair)).errors == Levenshtein.distance(*pair)
+        assert edit_rules.edits(*map(" ".join, pair)).errors == Levenshtein.distance(*pair)
 
 
 @pytest.mark.skipif(not shutil.which("sctk"), reason="needs NIST's sclite: apt-get install sctk")
@@ -48,7 +48,7 @@ def test_every_count_equals_sclites(tmp_path):
     command = ["sctk", "sclite", "-r", "r", "-h", "h", "-i", "rm", "-o", "pra", "stdout"]
     output = subprocess.check_output(command, cwd=tmp_path, text=True)
     counts = [tuple(map(int, x.split())) for x in re.findall(r"#C #S #D #I\) (.*)", output)]
-    assert counts == [Scoring().edits(*map(" ".join, pair)) for pair in pairs]
+    assert counts == [EditRules().edits(*map(" ".join, pair)) for pair in pairs]
 
 
 def rows(*edits):

@@ -4,6 +4,7 @@ import pytest
 from scipy.stats import binomtest
 
 from hmmtorch.evaluation import ErrorRate, Prediction, mcnemar, write_predictions
+from hmmtorch.evaluation.pages import Section
 from hmmtorch.evaluation.rejection import after_rejecting
 from hmmtorch.evaluation.report import write_report
 
@@ -27,16 +28,16 @@ def test_mcnemar_counts_only_disagreements():
 
 def test_no_prediction_is_an_error_and_no_label_is_not_counted():
     extra = [Prediction("p", None, None, "silent", "a"), Prediction("p", "a", 0.5, "ok")]
-    assert ErrorRate.of(rows([1, 0]) + extra) == (2, 3)
+    assert ErrorRate.of(rows([1, 0]) + extra)[:2] == (2, 3)
 
 
 def test_rejection_takes_what_has_no_prediction_and_then_the_least_supported():
     outcomes = zip("abaab", [0.9, 0.8, 0.2, 0.7, 0.1], [1, -3, 0, 2, 5], strict=True)
     known = [Prediction("p", said, posterior, "ok", "a", z) for said, posterior, z in outcomes]
     known.append(Prediction("p", None, None, "silent", "a"))
-    left = [after_rejecting(known, n / 6) for n in range(4)]
+    left = [after_rejecting(known, n / 6)[:2] for n in range(4)]
     assert left == [(3, 6), (2, 5), (1, 4), (1, 3)]
-    assert after_rejecting(known, 0.7, by_confidence=True) == (1, 2)
+    assert after_rejecting(known, 0.7, by_confidence=True)[:2] == (1, 2)
 
 
 def test_a_spreadsheet_gets_no_formula(tmp_path):
@@ -52,9 +53,8 @@ def test_labels_stay_text_in_the_report(tmp_path):
         Prediction("p", None, None, "empty", label),
     ]
     page = tmp_path / "r.html"
-    write_report(
-        page, title=label, facts={"a": label}, systems={"ml": predictions}, tests={}, charts=[]
-    )
+    about = [Section(label, [label], [[label]], note=label)]
+    write_report(page, title=label, systems={"ml": predictions}, tests={}, about=about)
     text = page.read_text(encoding="utf-8")
     assert "<script>" not in text
     assert "&lt;script&gt;北京" in text

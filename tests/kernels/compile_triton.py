@@ -57,7 +57,8 @@ for (dtype, size), banded in itertools.product([(torch.float32, 10), (torch.floa
     warping.warp(emissions, lengths, lengths, bool(banded), 2 - banded, best, ends, emissions)
     graph = Incoming(lengths[None], lengths[None], tables[0, 0, 0], lengths[None])
     arcs.forward(emissions[0], graph, lengths, best, tables[0, 0])
-    arcs.backward(tables[0, 0], graph, ends[0], lengths, lengths, best, emissions[0], tables[0])
+    outputs = emissions[0], tables[0]
+    arcs.backward(tables[0, 0], graph, tables[0, 0, 0], lengths, tables[0, 0, 0, 0], best, *outputs)
     if banded:
         whole, arrivals = lengths.expand(size, -1), torch.zeros(2 * size, size, dtype=torch.float64)
         chain = Chain(whole, lengths, ends[0], lengths, lengths, lengths, arrivals[0])

@@ -39,14 +39,16 @@ TEST, TRUTH, TIMES = speech(5, seed=1, never=())
 
 
 def train(data=(TRAIN, TEXTS, SPANS), max_iter=0, **options):
-    scoring = ht.Scoring(pauses=["pau"])
-    model = ht.TemplateTranscriber(list(PLACES), 3, vowels=[*"ai"], scoring=scoring, **options)
+    edit_rules = ht.EditRules(pauses=["pau"])
+    model = ht.TemplateTranscriber(
+        list(PLACES), 3, vowels=[*"ai"], edit_rules=edit_rules, **options
+    )
     model.history = ht.fit(model, *data[:2], phones=data[2], max_iter=max_iter)
     return model
 
 
 def errors(model, sequences, texts):
-    return Edits.sum(map(model.scoring.edits, texts, model.predict(sequences))).errors
+    return Edits.sum(map(model.edit_rules.edits, texts, model.predict(sequences))).errors
 
 
 @pytest.fixture(scope="module")
@@ -160,7 +162,7 @@ def test_a_phone_with_no_frames_and_pauses_that_are_all_short_still_get_states()
         for frames, a, own in zip(data, starts, SPANS, strict=True)
     ]
     spans[0].insert(2, ("q", spans[0][2][1], spans[0][2][1]))
-    model = ht.TemplateTranscriber([*PLACES, "q"], 3, scoring=ht.Scoring(pauses=["pau"]))
+    model = ht.TemplateTranscriber([*PLACES, "q"], 3, edit_rules=ht.EditRules(pauses=["pau"]))
     ht.fit(model, data, phones=spans, max_iter=0)
     assert all(model.align([data[0], *TEST], [[x[0] for x in spans[0]], *TRUTH]))
 

@@ -65,12 +65,12 @@ def test_a_held_out_check_that_only_worsens_keeps_the_starting_model(mismatched)
     assert_close(dict(recognizer.named_parameters()), before, rtol=0, atol=0)
 
 
-def test_smoothing_holds_the_model_near_its_start(mismatched):
+def test_anchoring_holds_the_model_near_its_start(mismatched):
     start, data = mismatched
     distances = []
-    for smoothing in (0.0, 50.0):
+    for anchoring in (0.0, 50.0):
         model = copy.deepcopy(start)
-        ht.fit_discriminative(model, *data, smoothing=smoothing)
+        ht.fit_discriminative(model, *data, anchoring=anchoring)
         distances.append((model.emissions.whitening - start.emissions.whitening).abs().max())
     assert distances[1] < 1 / 50 < distances[0] / 5
 

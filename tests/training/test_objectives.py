@@ -112,7 +112,7 @@ def test_corrective_training_changes_nothing_with_no_near_miss(form, optimizer):
     clear = [i for i, x in enumerate(labels) if "abc"[scores[i].argmax()] == x and lead[i] > 1]
     data, before = ([x[i] for i in clear] for x in (sequences, labels)), copy.deepcopy(model)
     data, options = list(data), {"acoustic_scale": 1, "per_frame": False}
-    for margin in (1, float(lead[clear].min()) + 0.1):
+    for margin in (1, lead[clear].min().item() + 0.1):
         objective = ht.Corrective(margin=margin, **options)
         ht.fit_discriminative(model, *data, objective=objective, optimizer=optimizer, batch_size=4)
         pairs = zip(model.parameters(), before.parameters(), strict=True)
@@ -171,6 +171,6 @@ def test_with_a_wrong_prior_conditional_ml_decides_rightly_and_ml_does_not():
     data = [[symbol] for symbol in symbols], labels
     ht.fit(model, *data)
     assert model.predict([[0], [1]]) == ["b", "b"]
-    options = {"objective": ht.MMI(acoustic_scale=1), "smoothing": 0, "batch_size": 120, "lr": 0.1}
+    options = {"objective": ht.MMI(acoustic_scale=1), "anchoring": 0, "batch_size": 120, "lr": 0.1}
     ht.fit_discriminative(model, *data, epochs=60, **options)
     assert model.predict([[0], [1]]) == ["a", "b"]

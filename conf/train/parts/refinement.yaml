@@ -1,6 +1,6 @@
 refit: true  # After the held-out check, train again on everything for the best number of epochs.
-gradient:
-  _target_: hmmtorch.training.GradientDescent
+discriminative:
+  _target_: hmmtorch.workflows.Discriminative
   epochs: 4
   patience: 2
   parameters: null  # Those that move, such as [means, variances]. By default, all.

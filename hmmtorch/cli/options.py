@@ -1,0 +1,49 @@
+"""The groups and the keys that a command has."""
+
+import contextlib
+import textwrap
+from collections.abc import Iterator, Sequence
+from importlib import resources
+from typing import Any
+
+from hydra import compose, initialize_config_module
+from hydra.core.global_hydra import GlobalHydra
+from hydra.errors import HydraException
+from omegaconf import OmegaConf
+
+
+def groups_of(command: str) -> dict[str, list[str]]:
+    """Each group in the command's defaults, and its built-in options."""
+    root = resources.files("hmmtorch.conf")
+    own: Any = OmegaConf.to_container(OmegaConf.create((root / f"{command}.yaml").read_text()))
+    names = [name for entry in own["defaults"] if isinstance(entry, dict) for name in entry]
+    files = {name: (x.name for x in (root / name).iterdir()) for name in names if "/" not in name}
+    return {name: sorted(x[:-5] for x in own if x.endswith(".yaml")) for name, own in files.items()}
+
+
+def describe_groups(command: str) -> str:
+    """For --help."""
+    lines = (f"  {name + '=':<15}{', '.join(own)}" for name, own in groups_of(command).items())
+    return "\n".join(textwrap.fill(line, 100, subsequent_indent=" " * 17) for line in lines)
+
+
+def _paths(node: Any, prefix: str = "") -> Iterator[str]:
+    for key, value in node.items() if isinstance(node, dict) else ():
+        if not str(key).startswith("_"):
+            yield f"{prefix}{key}"
+            yield from _paths(value, f"{prefix}{key}.")
+
+
+def keys_of(command: str, overrides: Sequence[str]) -> list[str]:
+    """What can be set, given the groups that ``overrides`` choose. A swept one takes its first."""
+    groups = groups_of(command)
+    chosen = [x.split(",")[0] for x in overrides if x.partition("=")[0] in groups]
+    with contextlib.ExitStack() as stack:
+        if not GlobalHydra.instance().is_initialized():
+            stack.enter_context(initialize_config_module("hmmtorch.conf", version_base="1.3"))
+        try:
+            config = compose(command, chosen)
+        except HydraException:  # The option may be in a folder of the user's.
+            config = compose(command)
+    own = _paths(OmegaConf.to_container(config))
+    return [*dict.fromkeys([*groups, *own]), "hydra.run.dir", "hydra.sweep.dir", "hydra/launcher"]

@@ -1,0 +1,48 @@
+"""Learning curves, sent to TensorBoard as they are made."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+from hmmtorch.distributed import Team
+from hmmtorch.errors import import_extra
+
+_writer: ContextVar[Any] = ContextVar("writer", default=None)
+_stages: ContextVar[tuple[str, ...]] = ContextVar("stages", default=())
+
+
+@contextmanager
+def _set(variable: ContextVar[Any], value: Any) -> Iterator[None]:
+    token = variable.set(value)
+    try:
+        yield
+    finally:
+        variable.reset(token)
+
+
+@contextmanager
+def log_to_tensorboard(folder: str | os.PathLike[str]) -> Iterator[None]:
+    """Within the block, every iteration of EM and every epoch is written to ``folder``."""
+    import_extra("tensorboard", "tensorboard")
+    from torch.utils.tensorboard import SummaryWriter
+
+    if not Team.current().leads:
+        yield
+        return
+    with SummaryWriter(os.fspath(folder), max_queue=1) as writer, _set(_writer, writer):
+        yield
+
+
+@contextmanager
+def stage(name: str) -> Iterator[None]:
+    """Within the block, curves have ``name`` before their own, unless it is empty."""
+    with _set(_stages, (*_stages.get(), *filter(None, [name]))):
+        yield
+
+
+def record(step: int, **values: float | None) -> None:
+    for name, value in values.items() if (writer := _writer.get()) else ():
+        if value is not None:
+            writer.add_scalar("/".join([*_stages.get(), name]), value, step)

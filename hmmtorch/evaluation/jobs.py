@@ -1,0 +1,90 @@
+"""Reading what the jobs of a sweep left in their folders."""
+
+import json
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from hmmtorch.errors import InputError
+
+RECORD = "run.json"
+_SCORED = "train", "compare", "score"
+
+
+class Job(NamedTuple):
+    """One run.
+
+    Attributes:
+        folder: Relative to the sweep's.
+        settings: What was given on its command line, but for the seed and the choice of system.
+        systems: Each one's part of metrics.json.
+        failure: Why it has no results.
+    """
+
+    folder: str
+    settings: dict[str, str]
+    seed: str
+    systems: dict[str, dict[str, Any]]
+    failure: str | None = None
+
+
+def _settings(overrides: list[str]) -> dict[str, str]:
+    pairs = (override.partition("=") for override in overrides)
+    return {
+        key.lstrip("+~"): "removed" if key.startswith("~") else value.strip("'\"")
+        for key, _, value in pairs
+    }
+
+
+def _systems(folder: Path, single: str) -> dict[str, dict[str, Any]]:
+    metrics = json.loads((folder / "metrics.json").read_text(encoding="utf-8"))
+    systems = metrics.get("systems", {single: metrics})
+    for own in systems.values():
+        own["error_rate"], (_, _) = float(own["error_rate"]), map(float, own["interval_95"])
+    return systems
+
+
+def _read(folder: Path, name: str) -> Job | None:
+    job = Job(name, {}, "", {})
+    if not (folder / RECORD).exists():
+        return job._replace(failure="It stopped before it had begun.")
+    try:
+        record = json.loads((folder / RECORD).read_text(encoding="utf-8"))
+        if record["command"] not in _SCORED:
+            return None
+        settings, single = _settings(record["overrides"]), "model"
+        settings.pop("seed", None)
+        if record["command"] == "train":
+            # The option's name tells apart two recipes that call themselves the same.
+            recipe = record["config"].get("train") or {}
+            single = settings.pop("train", recipe.get("name", single))
+        job = Job(name, settings, str(record["seed"]), {single: {}} if single != "model" else {})
+        if record["status"] != "finished":
+            unfinished = "It has not finished: it was stopped, or is still running."
+            return job._replace(failure=record.get("error", unfinished))
+        if not (folder / "metrics.json").exists():
+            return job._replace(failure="It had no labelled recordings to score.")
+        return job._replace(systems=_systems(folder, single))
+    except (AttributeError, LookupError, OSError, TypeError, ValueError) as error:
+        return job._replace(failure=f"Its {RECORD} or metrics.json is damaged ({error!r}).")
+
+
+def _folders(root: Path) -> Iterator[Path]:
+    for name in (RECORD, ".hydra"):
+        yield from (path.parent for path in root.rglob(name))
+
+
+def read_jobs(root: Path) -> list[Job]:
+    """Every run of ``train``, ``compare`` or ``score`` in or under a folder, in their order."""
+
+    def numbered(folder: Path) -> list[Any]:
+        return [int(x) if i % 2 else x for i, x in enumerate(re.split(r"([0-9]+)", str(folder)))]
+
+    if not root.is_dir():
+        raise InputError(f"There is no folder {root}.")
+    folders = sorted(set(_folders(root)), key=numbered)
+    jobs = [job for x in folders if (job := _read(x, x.relative_to(root).as_posix()))]
+    if not jobs:
+        raise InputError(f"There are no runs in {root}. Name the folder of `hmmtorch train -m`.")
+    return jobs

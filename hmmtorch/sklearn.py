@@ -1,0 +1,185 @@
+"""scikit-learn estimators whose samples are sequences. They need the extra ``sklearn``."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, Self
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from hmmtorch.data.sequences import as_frames, checked_weights, lengths_of
+from hmmtorch.emissions import Emission, GaussianMixture
+from hmmtorch.errors import InputError, check_choice, missing_extra
+from hmmtorch.models import HMM, Recognizer
+from hmmtorch.training import MCE, MMI, BoostedMMI, Corrective, Objective, fit, fit_discriminative
+from hmmtorch.workflows.setup import choose_device
+
+try:
+    from sklearn.base import BaseEstimator, ClassifierMixin, TransformerMixin, clone
+    from sklearn.utils import check_random_state
+    from sklearn.utils.multiclass import check_classification_targets
+    from sklearn.utils.validation import check_is_fitted, column_or_1d
+except ImportError as error:
+    raise ImportError(missing_extra("sklearn")) from error
+
+__all__ = ["FrameTransformer", "HMMClassifier"]
+
+_OBJECTIVES: dict[str, Any] = {
+    "ml": None,
+    "mmi": MMI,
+    "boosted_mmi": BoostedMMI,
+    "mce": MCE,
+    "corrective": Corrective,
+}
+
+
+def _sequences(X: Any, n_features: int | None = None) -> list[torch.Tensor]:
+    """A row of a table is a sequence of one feature."""
+    rows = list(X.to_numpy() if hasattr(X, "to_numpy") else X)
+    lengths_of(rows)
+    width = n_features or as_frames(rows[0], 0).shape[1]
+    return [as_frames(row, index, width) for index, row in enumerate(rows)]
+
+
+class _OfSequences(BaseEstimator):
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.three_d_array = True
+        return tags
+
+
+class HMMClassifier(ClassifierMixin, _OfSequences):
+    """An HMM for each class. ``X`` is a list of ``(frames, features)`` arrays of any lengths.
+
+    Args:
+        n_components, covariance, variance_floor: As for ``GaussianMixture``.
+        emissions: In place of that, something to call with ``n_states=`` and ``n_features=``, such
+            as ``Poisson``.
+        topology, max_skip, force_end, missing: As for ``HMM``.
+        objective: ``"ml"`` stops after EM. ``"mmi"``, ``"boosted_mmi"``, ``"mce"``,
+            ``"corrective"`` or an ``Objective`` then trains discriminatively.
+        priors: The classes' ``"empirical"`` frequencies, or ``"uniform"``.
+        max_iter, tol, n_init: As for ``fit``.
+        epochs, lr: As for ``fit_discriminative``.
+
+    Attributes:
+        recognizer_: The trained ``Recognizer``. Its labels are positions in ``classes_``.
+    """
+
+    def __init__(
+        self,
+        n_states: int = 5,
+        *,
+        n_components: int = 1,
+        covariance: str = "diagonal",
+        variance_floor: float = 0.01,
+        emissions: Callable[..., Emission] | None = None,
+        topology: Any = "left_to_right",
+        max_skip: int = 0,
+        force_end: bool = False,
+        missing: str = "error",
+        objective: str | Objective = "ml",
+        priors: str = "empirical",
+        max_iter: int = 20,
+        tol: float = 1e-4,
+        n_init: int = 1,
+        epochs: int = 10,
+        lr: float = 0.02,
+        device: str = "auto",
+        random_state: Any = 0,
+    ) -> None:
+        self.n_states, self.n_components, self.covariance = n_states, n_components, covariance
+        self.variance_floor, self.emissions, self.missing = variance_floor, emissions, missing
+        self.topology, self.max_skip, self.force_end = topology, max_skip, force_end
+        self.objective, self.priors, self.epochs, self.lr = objective, priors, epochs, lr
+        self.max_iter, self.tol, self.n_init = max_iter, tol, n_init
+        self.device, self.random_state = device, random_state
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        sequences, y = _sequences(X), column_or_1d(y, warn=True)
+        check_classification_targets(y)
+        objective = self.objective
+        if not isinstance(objective, Objective):
+            kind = _OBJECTIVES[check_choice("objective", objective, _OBJECTIVES)]
+            objective = kind and kind()
+        weights = np.ones(len(y)) if sample_weight is None else checked_weights(sample_weight)
+        if not len(sequences) == len(y) == len(weights):
+            sizes = f"{len(y)} labels and {len(weights)} weights"
+            raise InputError(f"There are {len(sequences)} sequences, but {sizes}.")
+        kept = np.flatnonzero(weights)
+        classes, targets = np.unique(y[kept], return_inverse=True)
+        seed = int(check_random_state(self.random_state).randint(2**31 - 1))
+        model = self._recognizer(sequences[0].shape[1], np.bincount(targets, weights[kept]), seed)
+        data: Any = model, [sequences[index] for index in kept], targets.tolist()
+        common: Any = {"seed": seed, "progress": False}
+        common["sequence_weights"] = None if sample_weight is None else weights[kept]
+        history = fit(*data, max_iter=self.max_iter, tol=self.tol, n_init=self.n_init, **common)
+        if isinstance(objective, Objective):
+            fit_discriminative(*data, objective=objective, epochs=self.epochs, lr=self.lr, **common)
+        self.recognizer_, self.classes_, self.n_iter_ = model, classes, len(history)
+        self.n_features_in_ = sequences[0].shape[1]
+        return self
+
+    def predict(self, X: Any) -> NDArray[Any]:
+        best = self.predict_log_proba(X).argmax(1)
+        return self.classes_[best]
+
+    def predict_proba(self, X: Any) -> NDArray[np.float64]:
+        return np.exp(self.predict_log_proba(X))
+
+    @torch.no_grad()
+    def predict_log_proba(self, X: Any) -> NDArray[np.float64]:
+        """``(sequences, classes)``. After ``"ml"`` they are Bayes' posteriors, which are too sure
+        of themselves. After another objective they are scaled as it scaled them."""
+        check_is_fitted(self)
+        batches = self.recognizer_.batches(_sequences(X, self.n_features_in_))
+        scores = batches.map(self.recognizer_.contest).double()
+        for index in (scores == -torch.inf).all(1).nonzero()[:1, 0].tolist():
+            raise InputError(
+                f"No class's model explains X[{index}], of {batches.lengths[index]} frames. If it "
+                "is too short, use fewer states, max_skip=1 or force_end=False."
+            )
+        return scores.log_softmax(1).cpu().numpy()
+
+    def _recognizer(self, n_features: int, counts: NDArray[Any], seed: int) -> Recognizer:
+        make = self.emissions or functools.partial(
+            GaussianMixture,
+            n_components=self.n_components,
+            covariance=self.covariance,
+            variance_floor=self.variance_floor,
+        )
+        names = "max_skip", "force_end", "missing"
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(seed)
+            emissions = make(n_states=self.n_states, n_features=n_features)
+            hmm = HMM(emissions, self.topology, **{name: getattr(self, name) for name in names})
+        uniform = check_choice("priors", self.priors, ("empirical", "uniform")) == "uniform"
+        priors = None if uniform else dict(enumerate(counts.tolist()))
+        return Recognizer(hmm, range(len(counts)), priors=priors).to(choose_device(self.device))
+
+
+class FrameTransformer(TransformerMixin, _OfSequences):
+    """Applies a transformer, such as ``StandardScaler()`` or ``PCA(5)``, to every frame."""
+
+    def __init__(self, transformer: Any) -> None:
+        self.transformer = transformer
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Each frame gets its sequence's label, for a transformer that uses one."""
+        frames, lengths = self._joined(X, None)
+        labels = None if y is None else np.repeat(np.asarray(y), lengths, axis=0)
+        self.transformer_ = clone(self.transformer).fit(frames, labels)
+        self.n_features_in_ = frames.shape[1]
+        return self
+
+    def transform(self, X: Any) -> list[NDArray[Any]]:
+        check_is_fitted(self)
+        frames, lengths = self._joined(X, self.n_features_in_)
+        result = self.transformer_.transform(frames)
+        dense = result.toarray() if hasattr(result, "toarray") else np.asarray(result)
+        return np.split(dense, np.cumsum(lengths)[:-1])
+
+    def _joined(self, X: Any, n_features: int | None) -> tuple[NDArray[Any], list[int]]:
+        sequences = _sequences(X, n_features)
+        return torch.cat(sequences).numpy(force=True), [len(x) for x in sequences]

@@ -1,0 +1,63 @@
+"""What the trainers give back: their learning curves."""
+
+import logging
+import math
+from typing import NamedTuple, SupportsFloat
+
+from hmmtorch import curves
+from hmmtorch.errors import InputError
+
+log = logging.getLogger(__name__)
+
+
+class History(list[float]):
+    """The data's total log likelihood at the start of each iteration of EM.
+
+    Attributes:
+        converged: Whether EM stopped before ``max_iter``.
+        n_frames: The frames in the total.
+        n_skipped: The sequences left out of it, because no path of their model explains them.
+    """
+
+    converged: bool = False
+    n_frames: int = 0
+    n_skipped: int = 0
+
+    def record(self, total: SupportsFloat, frames: SupportsFloat, skipped: SupportsFloat) -> None:
+        self.append(float(total))
+        self.n_frames, self.n_skipped = round(float(frames)), round(float(skipped))
+        if math.isnan(self[-1]):
+            raise InputError(
+                "The log likelihood is NaN: the data or the model holds NaN or infinity."
+            )
+        per_frame = self[-1] / max(1, self.n_frames)
+        log.debug("EM iteration %d: %.4f a frame", len(self), per_frame)
+        curves.record(len(self) - 1, log_likelihood_per_frame=per_frame)
+
+
+class Epoch(NamedTuple):
+    """Mean losses and error rates. Training figures are averages over the epoch's steps.
+
+    Epoch 0 is the model before training.
+    """
+
+    epoch: int
+    loss: float
+    error_rate: float
+    held_out_loss: float | None = None
+    held_out_error_rate: float | None = None
+
+
+class Epochs(list[Epoch]):
+    """Every epoch of a run, from 0.
+
+    Attributes:
+        kept: The epoch whose parameters the model was left with.
+    """
+
+    kept: int = 0
+
+    def record(self, epoch: Epoch) -> None:
+        self.append(epoch)
+        log.debug("%s", epoch)
+        curves.record(epoch.epoch, **dict(zip(Epoch._fields[1:], epoch[1:], strict=True)))

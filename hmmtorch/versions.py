@@ -1,0 +1,20 @@
+"""The versions that a result may depend on."""
+
+import platform
+from importlib import metadata
+
+from hmmtorch import __version__
+
+_PACKAGES = "torch", "torchaudio", "triton", "numba", "numpy", "scipy", "soundfile", "hydra-core"
+
+
+def _version(package: str) -> str:
+    try:
+        return metadata.version(package)
+    except metadata.PackageNotFoundError:
+        return "not installed"
+
+
+def versions() -> dict[str, str]:
+    own = {"hmmtorch": __version__, "python": platform.python_version()}
+    return own | {package: _version(package) for package in _PACKAGES}

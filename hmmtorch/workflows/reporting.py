@@ -1,0 +1,28 @@
+"""Gathering a sweep."""
+
+from hmmtorch.data.locations import PathLike, user_path
+from hmmtorch.errors import InputError
+from hmmtorch.evaluation.jobs import read_jobs
+from hmmtorch.evaluation.pages import write_page
+from hmmtorch.evaluation.predictions import write_rows
+from hmmtorch.evaluation.sweep import Sweep
+
+
+def report(folder: PathLike, *, output: PathLike | None = None) -> Sweep:
+    """Read every run under ``folder``.
+
+    Args:
+        output: A folder for summary.csv, jobs.csv and report.html.
+    """
+    sweep = Sweep(read_jobs(user_path(folder)))
+    if output is None:
+        return sweep
+    output = user_path(output)
+    if (output / "metrics.json").exists():
+        raise InputError(f"{output} holds a run, whose own report would be lost. Use another.")
+    write_rows(sweep.summary_rows(), output / "summary.csv")
+    write_rows(sweep.job_rows(), output / "jobs.csv")
+    notes = [f"{len(sweep.jobs) - len(sweep.failed)} of {len(sweep.jobs)} jobs have results."]
+    title = f"The sweep in {folder}"
+    write_page(output / "report.html", title=title, notes=notes, sections=sweep.sections())
+    return sweep

@@ -1,0 +1,70 @@
+import pickle
+
+import numpy as np
+import pytest
+from sklearn.base import clone, is_classifier
+from sklearn.decomposition import PCA
+from sklearn.exceptions import NotFittedError
+from sklearn.metrics import log_loss
+from sklearn.model_selection import GridSearchCV, cross_val_score
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+import hmmtorch as ht
+from hmmtorch.sklearn import FrameTransformer, HMMClassifier
+
+
+def ramps(n=36, noise=0.5):
+    """Only the order of the frames tells the classes apart."""
+    rng, y = np.random.default_rng(0), np.array(["up", "down"] * (n // 2))
+    lines = [np.linspace(-1, 1, rng.integers(12, 30))[:: 1 if x == "up" else -1] for x in y]
+    return [x[:, None] + noise * rng.normal(size=(len(x), 3)) for x in lines], y
+
+
+@pytest.mark.parametrize("objective", ["ml", "mmi"])
+def test_it_works_in_a_pipeline_under_cross_validation(objective):
+    steps = FrameTransformer(StandardScaler()), FrameTransformer(PCA(2))
+    pipeline = make_pipeline(*steps, HMMClassifier(3, objective=objective, epochs=2))
+    assert cross_val_score(pipeline, *ramps(), cv=3, scoring="roc_auc").min() > 0.95
+
+
+def test_a_grid_search_finds_that_order_needs_states():
+    X, y = ramps()
+    search = GridSearchCV(HMMClassifier(), {"n_states": [1, 3]}, cv=3, error_score="raise")
+    assert search.fit(X, y).best_params_ == {"n_states": 3}
+    assert pickle.loads(pickle.dumps(search)).predict(X).tolist() == y.tolist()
+
+
+def test_mmi_lowers_its_own_loss_and_a_seed_repeats():
+    X, y = ramps(noise=3)
+    start, trained = (HMMClassifier(2, objective="mmi", epochs=n).fit(X, y) for n in (0, 5))
+    assert log_loss(y, trained.predict_proba(X)) < log_loss(y, start.predict_proba(X))
+    assert (clone(trained).fit(X, y).predict_proba(X) == trained.predict_proba(X)).all()
+
+
+def test_it_keeps_an_estimators_conventions():
+    X, y = ramps()
+    model = HMMClassifier(2)
+    assert is_classifier(model)
+    with pytest.raises(NotFittedError):
+        model.predict(X)
+    padded = np.stack([x[:12] for x in X])
+    for inputs, labels in [(X, y == "up"), (padded, (y == "up") * 2.0), (padded[..., 0], y)]:
+        assert model.fit(inputs, labels).predict(inputs).dtype == labels.dtype
+        np.testing.assert_allclose(model.predict_proba(inputs).sum(1), 1)
+    model.fit(X, y, sample_weight=np.where(y == "up", 3, 1))
+    assert model.recognizer_.log_prior.exp().tolist() == pytest.approx([0.25, 0.75])
+
+
+def test_other_emissions_can_stand_in():
+    rng = np.random.default_rng(0)
+    X, y = [rng.poisson(rate, (20, 2)) for rate in (2, 6) * 5], [0, 1] * 5
+    assert HMMClassifier(2, emissions=ht.Poisson, objective="mce").fit(X, y).score(X, y) == 1
+
+
+def test_a_sequence_that_no_class_explains_gets_no_label():
+    model = HMMClassifier(4, force_end=True).fit(*ramps())
+    with pytest.raises(ht.InputError, match=r"X\[1\], of 2 frames"):
+        model.predict([np.zeros((9, 3)), np.zeros((2, 3))])
+    with pytest.raises(ht.InputError, match="Did you mean mmi"):
+        HMMClassifier(objective="MMI").fit(*ramps())
