@@ -1,23 +1,88 @@
+import importlib
 import re
+import shlex
+import shutil
+import sys
 from pathlib import Path
 
 import pytest
+from hydra import compose, initialize_config_module
+
+import hmmtorch as ht
+from hmmtorch.cli.main import main
+from hmmtorch.cli.sweeps import _check_values, _choices
+from hmmtorch.data import synthetic_digits
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-def examples(page):
-    return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
 
 
-@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
+def commands(page):
+    """The arguments of each `hmmtorch` line, with the page's shell variables filled in."""
+    text = "".join(blocks(page, "bash")).replace("\\\n", " ")
+    for name, value in re.findall(r'^(\w+)="(.*)"$', text, re.MULTILINE):
+        text = text.replace(f"${name}", value)
+    lines = re.findall(r"(?:^|-m )hmmtorch (.*)", text, re.MULTILINE)
+    return [shlex.split(line, comments=True) for line in lines]
+
+
+@pytest.mark.parametrize("page", [x for x in PAGES if blocks(x, "python")], ids=lambda x: x.name)
 def test_a_pages_examples_run_in_order(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    exec("\n".join(examples(page)), {"__name__": "example"})
+    exec("\n".join(blocks(page, "python")), {"__name__": "example"})
+
+
+@pytest.mark.parametrize(
+    "page", [x for x in PAGES if commands(x) and x.stem != "extending"], ids=lambda x: x.name
+)
+def test_a_pages_commands_have_valid_settings(page):
+    """Most of them name a user's data. Those of sweeps.md are run in test_sweeps.py."""
+    with initialize_config_module("hmmtorch.conf", version_base="1.3"):
+        for command, *arguments in commands(page):
+            compose(command, [x for x in arguments if x.startswith("hydra")])
+            own = [x for x in arguments if x != "-m" and not x.startswith("hydra")]
+            _check_values(command, _choices(own), strict=True)
+
+
+def test_the_extensions_work_as_commands_from_one_file(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("logging.root.handlers", [])
+    page, size = (
+        ROOT / "docs" / "extending.md",
+        {"train_speakers": 4, "test_speakers": 2, "takes": 1},
+    )
+    Path("mine.py").write_text(blocks(page, "python")[0])
+    shutil.copy(synthetic_digits(**size).train[0].path, "new.wav")
+    train, score = commands(page)
+    with pytest.raises(SystemExit, match=r"plugins=FILE\.py"):
+        main([x for x in train if not x.startswith("plugins")])
+    try:
+        main([*train, *(f"data.{key}={value}" for key, value in size.items())])
+        main(score)
+    finally:
+        sys.modules.pop("mine", None)
+    assert "FOCAL: training loss" in Path("run/train.log").read_text()
+    (predictions,) = tmp_path.glob("outputs/*/*/predictions.csv")
+    assert "new.wav,zero" in predictions.read_text()
+
+
+def test_the_reference_lists_the_public_names_and_no_others():
+    text = (ROOT / "docs" / "reference.md").read_text().partition("| `hmmtorch` |")[2]
+    listed = set(re.findall(r"`(\w+)`", text.partition("## Extras")[0])) - {"ValueError"}
+    modules = [importlib.import_module(f"hmmtorch.{name}") for name in ht._SUBMODULES]
+    assert listed == {*ht._SUBMODULES, *(name for x in (ht, *modules) for name in x.__all__)}
 
 
 def test_links_between_pages_lead_somewhere():
     for page in PAGES:
-        for target in re.findall(r"\]\(([\w./]+\.md)", page.read_text(encoding="utf-8")):
-            assert (page.parent / target).is_file(), f"{page.name} links to {target}"
+        links = re.findall(r"\]\((?!http)([\w./]*)#?([\w-]*)\)", page.read_text(encoding="utf-8"))
+        for name, anchor in links:
+            target = page.parent / name if name else page
+            assert target.is_file(), f"{page.name} links to {name}"
+            if anchor:
+                titles = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
+                assert anchor in [x.lower().replace(" ", "-") for x in titles], (page.name, anchor)
