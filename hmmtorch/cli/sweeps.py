@@ -82,7 +82,7 @@ def _bad_values(command: str, choices: list[list[str]]) -> Iterator[tuple[list[s
                     sound.update(job)
                     break
             else:
-                yield values, value, reason
+                yield values, value, str(reason)
 
 
 def _check_values(command: str, choices: list[list[str]], *, strict: bool) -> None:

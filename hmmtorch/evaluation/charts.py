@@ -44,7 +44,7 @@ def _finished(axes: Any, title: str, x_label: str, y_label: str, names: Sequence
     axes.set_ylabel(y_label)
     axes.spines[["top", "right"]].set_visible(False)
     axes.grid(alpha=0.25)
-    for text in axes.legend(frameon=False, fontsize="small").get_texts() if names[1:] else ():
+    for text in axes.legend(fontsize="small", framealpha=0.6).get_texts() if names[1:] else ():
         text.set_parse_math(False)
     return Picture.of(axes, f"{title or x_label}: {y_label}")
 
@@ -97,5 +97,5 @@ def interval_chart(
         axes.set_xticks([places[value] for value in values], texts, parse_math=False, **slant)
         axes.minorticks_off()
     axes.margins(x=0.05 if numbers else 0.25)
-    axes.set_ylim(bottom=0)
+    axes.set_ylim(0, 1.25 * axes.get_ylim()[1])  # With room for the legend.
     return _finished(axes, "", setting, y_label, list(series))

@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 
 from hmmtorch import curves
@@ -56,6 +57,23 @@ def _misfit(model: SequenceModel) -> str:
     if isinstance(model, HMMStack) and model.transitions.durations:
         return "too short or too long for the model. Check min_duration and max_duration"
     return "too short for the model. Use fewer states or allow skips"
+
+
+def _nothing_fits(model: SequenceModel) -> InputError:
+    return InputError(f"No path explains any training sequence. They may all be {_misfit(model)}.")
+
+
+def _check_lengths(model: HMMStack, batches: Batches) -> None:
+    """Before a model that is far too large has spent minutes on its start."""
+    for batch in batches.of(np.arange(len(batches.lengths))):
+        owners = torch.zeros_like(batch.lengths) if batch.targets is None else batch.targets
+        if (
+            model.transitions.log_reach(owners * model.models_per_word, batch.lengths)
+            .isfinite()
+            .any()
+        ):
+            return
+    raise _nothing_fits(model)
 
 
 def _check_every_word_was_seen(model: Recognizer, statistics: Statistics) -> None:
@@ -190,6 +208,8 @@ class EM:
             model.hear({word for words in batches.transcripts or () for word in words or ()})
         model.share_silence()
         if fresh := not model.initialized:
+            if isinstance(model, HMMStack) and not model.transitions.final.all():
+                _check_lengths(model, batches)
             # Emissions have no values to keep yet.
             unset = [name for name, _ in model.named_parameters() if "emissions." in name]
             with only(model, {*moving, *unset}), holding_frozen(model):
@@ -230,9 +250,7 @@ class EM:
             statistics = revived or expect()
             history.record(*(statistics[x] for x in ("log_likelihood", "n_frames", "n_skipped")))
             if not history.n_frames:
-                raise InputError(
-                    f"No path explains any training sequence. They may all be {_misfit(model)}."
-                )
+                raise _nothing_fits(model)
             if fresh and len(history) == 1 and isinstance(model, Recognizer):
                 _check_every_word_was_seen(model, statistics)
             self._maximize(model, statistics)
