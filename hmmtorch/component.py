@@ -53,11 +53,11 @@ def _brief(value: Any) -> str:
     return f"[{', '.join(shown + rest)}]"
 
 
-def constructor_arguments(cls: type) -> list[str]:
+def constructor_arguments(cls: Any) -> list[str]:
     """The names that a class takes, with those that its ``*args`` pass on to its parent."""
     parameters = inspect.signature(cls).parameters.values()
     own = [p.name for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
-    parent = cls.__mro__[1]
+    parent = cls.__mro__[1] if isinstance(cls, type) else object
     if issubclass(parent, Component) and any(p.kind is p.VAR_POSITIONAL for p in parameters):
         return [*constructor_arguments(parent), *own]
     return own

@@ -40,9 +40,9 @@ def check_number(
 
 def check_flag(name: str, value: object) -> bool:
     """Return ``value`` if it is a boolean. The text "no" would otherwise count as true."""
-    if not isinstance(value, bool):
+    if not isinstance(value, bool) and getattr(getattr(value, "dtype", None), "kind", "") != "b":
         raise InputError(f"{name} must be true or false, not {value!r}.")
-    return value
+    return bool(value)
 
 
 def nearest(name: object, valid: Iterable[str]) -> str:

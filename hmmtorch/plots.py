@@ -82,20 +82,24 @@ def _xy(point: complex) -> tuple[float, float]:
 
 
 def transition_graph(
-    hmm: HMM, *, labels: Sequence[Any] | None = None, min_prob: float = 0.01, ax: Axes | None = None
+    hmm: HMM,
+    *,
+    state_names: Sequence[Any] | None = None,
+    min_prob: float = 0.01,
+    ax: Axes | None = None,
 ) -> Axes:
     """The states, in a row if no arc goes backwards and else in a ring, and their arcs.
 
     Args:
-        labels: The states' names. By default, their numbers.
+        state_names: By default, their numbers.
         min_prob: Less probable arcs are left out.
     """
     if not isinstance(hmm, HMM):
         raise InputError("transition_graph takes an HMM. For a word's, use recognizer.hmm(label).")
     probs, n = _array(hmm.transition_probs), hmm.n_states
-    names = list(map(str, range(n) if labels is None else labels))
+    names = list(map(str, range(n) if state_names is None else state_names))
     if len(names) != n:
-        raise InputError(f"labels must name each of the {n} states, but has {len(names)} names.")
+        raise InputError(f"There are {n} states, but {len(names)} state_names.")
     row = hmm.transitions.width is not None
     outward = np.full(n, 1j) if row else -np.exp(-2j * np.pi * np.arange(n) / n)
     places = np.arange(n) + 0j if row else outward * max(0.7, n / 4.5)

@@ -1,6 +1,5 @@
 """scikit-learn estimators whose samples are sequences. They need the extra ``sklearn``."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -8,6 +7,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from hmmtorch.component import constructor_arguments
 from hmmtorch.data.sequences import as_frames, checked_weights, lengths_of
 from hmmtorch.emissions import Emission, GaussianMixture
 from hmmtorch.errors import InputError, check_choice, missing_extra
@@ -34,10 +34,13 @@ _OBJECTIVES: dict[str, Any] = {
 }
 
 
+def _rows(X: Any) -> list[Any]:
+    return list(X.to_numpy() if hasattr(X, "to_numpy") else X)
+
+
 def _sequences(X: Any, n_features: int | None = None) -> list[torch.Tensor]:
     """A row of a table is a sequence of one feature."""
-    rows = list(X.to_numpy() if hasattr(X, "to_numpy") else X)
-    lengths_of(rows)
+    lengths_of(rows := _rows(X))
     width = n_features or as_frames(rows[0], 0).shape[1]
     return [as_frames(row, index, width) for index, row in enumerate(rows)]
 
@@ -54,12 +57,12 @@ class HMMClassifier(ClassifierMixin, _OfSequences):
 
     Args:
         n_components, covariance, variance_floor: As for ``GaussianMixture``.
-        emissions: In place of that, something to call with ``n_states=`` and ``n_features=``, such
-            as ``Poisson``.
+        emissions: A class, such as ``Poisson`` or ``Categorical``, or something to call like one.
+            It gets the three settings above if it takes them.
         topology, max_skip, force_end, missing: As for ``HMM``.
         objective: ``"ml"`` stops after EM. ``"mmi"``, ``"boosted_mmi"``, ``"mce"``,
             ``"corrective"`` or an ``Objective`` then trains discriminatively.
-        priors: The classes' ``"empirical"`` frequencies, or ``"uniform"``.
+        class_priors: The classes' ``"empirical"`` frequencies, or ``"uniform"``.
         max_iter, tol, n_init: As for ``fit``.
         epochs, lr: As for ``fit_discriminative``.
 
@@ -74,13 +77,13 @@ class HMMClassifier(ClassifierMixin, _OfSequences):
         n_components: int = 1,
         covariance: str = "diagonal",
         variance_floor: float = 0.01,
-        emissions: Callable[..., Emission] | None = None,
+        emissions: Callable[..., Emission] = GaussianMixture,
         topology: Any = "left_to_right",
         max_skip: int = 0,
         force_end: bool = False,
         missing: str = "error",
         objective: str | Objective = "ml",
-        priors: str = "empirical",
+        class_priors: str = "empirical",
         max_iter: int = 20,
         tol: float = 1e-4,
         n_init: int = 1,
@@ -92,7 +95,12 @@ class HMMClassifier(ClassifierMixin, _OfSequences):
         self.n_states, self.n_components, self.covariance = n_states, n_components, covariance
         self.variance_floor, self.emissions, self.missing = variance_floor, emissions, missing
         self.topology, self.max_skip, self.force_end = topology, max_skip, force_end
-        self.objective, self.priors, self.epochs, self.lr = objective, priors, epochs, lr
+        self.objective, self.class_priors, self.epochs, self.lr = (
+            objective,
+            class_priors,
+            epochs,
+            lr,
+        )
         self.max_iter, self.tol, self.n_init = max_iter, tol, n_init
         self.device, self.random_state = device, random_state
 
@@ -103,14 +111,18 @@ class HMMClassifier(ClassifierMixin, _OfSequences):
         if not isinstance(objective, Objective):
             kind = _OBJECTIVES[check_choice("objective", objective, _OBJECTIVES)]
             objective = kind and kind()
-        weights = np.ones(len(y)) if sample_weight is None else checked_weights(sample_weight)
+        weights = (
+            np.ones(len(y))
+            if sample_weight is None
+            else checked_weights(sample_weight, "sample_weight")
+        )
         if not len(sequences) == len(y) == len(weights):
             sizes = f"{len(y)} labels and {len(weights)} weights"
             raise InputError(f"There are {len(sequences)} sequences, but {sizes}.")
         kept = np.flatnonzero(weights)
         classes, targets = np.unique(y[kept], return_inverse=True)
         seed = int(check_random_state(self.random_state).randint(2**31 - 1))
-        model = self._recognizer(sequences[0].shape[1], np.bincount(targets, weights[kept]), seed)
+        model = self._recognizer(sequences, np.bincount(targets, weights[kept]), seed)
         data: Any = model, [sequences[index] for index in kept], targets.tolist()
         common: Any = {"seed": seed, "progress": False}
         common["sequence_weights"] = None if sample_weight is None else weights[kept]
@@ -142,21 +154,39 @@ class HMMClassifier(ClassifierMixin, _OfSequences):
             )
         return scores.log_softmax(1).cpu().numpy()
 
-    def _recognizer(self, n_features: int, counts: NDArray[Any], seed: int) -> Recognizer:
-        make = self.emissions or functools.partial(
-            GaussianMixture,
-            n_components=self.n_components,
-            covariance=self.covariance,
-            variance_floor=self.variance_floor,
-        )
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = self.missing == "marginalize"
+        return tags
+
+    def _emissions(self, sequences: list[torch.Tensor]) -> Emission:
+        make: Any = self.emissions
+        if not callable(make) or isinstance(make, Emission):
+            raise InputError(f"emissions must be a class, such as hmmtorch.Poisson, not {make!r}.")
+        names = "n_states", "n_components", "covariance", "variance_floor"
+        options = {name: getattr(self, name) for name in names}
+        options["n_features"] = sequences[0].shape[1]
+        taken = set(constructor_arguments(getattr(make, "func", make)))
+        if "n_symbols" in taken:
+            options["n_symbols"] = 1 + max(int(x.nan_to_num(0).max()) for x in sequences)
+        taken -= set(getattr(make, "keywords", ()))
+        return make(**{name: value for name, value in options.items() if name in taken})
+
+    def _recognizer(
+        self, sequences: list[torch.Tensor], counts: NDArray[Any], seed: int
+    ) -> Recognizer:
         names = "max_skip", "force_end", "missing"
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(seed)
-            emissions = make(n_states=self.n_states, n_features=n_features)
+            emissions = self._emissions(sequences)
             hmm = HMM(emissions, self.topology, **{name: getattr(self, name) for name in names})
-        uniform = check_choice("priors", self.priors, ("empirical", "uniform")) == "uniform"
-        priors = None if uniform else dict(enumerate(counts.tolist()))
-        return Recognizer(hmm, range(len(counts)), priors=priors).to(choose_device(self.device))
+        uniform = (
+            check_choice("class_priors", self.class_priors, ("empirical", "uniform")) == "uniform"
+        )
+        class_priors = None if uniform else dict(enumerate(counts.tolist()))
+        return Recognizer(hmm, range(len(counts)), class_priors=class_priors).to(
+            choose_device(self.device)
+        )
 
 
 class FrameTransformer(TransformerMixin, _OfSequences):
@@ -181,5 +211,10 @@ class FrameTransformer(TransformerMixin, _OfSequences):
         return np.split(dense, np.cumsum(lengths)[:-1])
 
     def _joined(self, X: Any, n_features: int | None) -> tuple[NDArray[Any], list[int]]:
-        sequences = _sequences(X, n_features)
-        return torch.cat(sequences).numpy(force=True), [len(x) for x in sequences]
+        """The frames need not be numbers, since the transformer may encode them."""
+        lengths = lengths_of(rows := _rows(X)).tolist()
+        parts = [np.asarray(x) if np.ndim(x) > 1 else np.asarray(x)[:, None] for x in rows]
+        for index, part in enumerate(parts):
+            if part.shape[1:] != (width := n_features or parts[0].shape[1],):
+                raise InputError(f"X[{index}] has shape {part.shape}, not (frames, {width}).")
+        return np.concatenate(parts), lengths

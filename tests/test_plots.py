@@ -22,7 +22,7 @@ def texts(ax):
 def test_a_graph_shows_each_likely_arc_with_its_probability(ax):
     matrix = [[0.9, 0.095, 0.005], [0.0, 0.25, 0.75], [1.0, 0.0, 0.0]]
     hmm = ht.HMM(ht.GaussianMixture(3), transition_probs=matrix)
-    ht.plots.transition_graph(hmm, labels=["a", "$\\b$", "c"], min_prob=0.1, ax=ax)
+    ht.plots.transition_graph(hmm, state_names=["a", "$\\b$", "c"], min_prob=0.1, ax=ax)
     assert texts(ax) == ["a", "$\\b$", "c", "0.90", "0.25", "0.75", "1.00"]
     assert sum(isinstance(patch, FancyArrowPatch) for patch in ax.patches) == 2
 

@@ -8,7 +8,7 @@ from sklearn.exceptions import NotFittedError
 from sklearn.metrics import log_loss
 from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
+from sklearn.preprocessing import OrdinalEncoder, StandardScaler
 
 import hmmtorch as ht
 from hmmtorch.sklearn import FrameTransformer, HMMClassifier
@@ -60,6 +60,11 @@ def test_other_emissions_can_stand_in():
     rng = np.random.default_rng(0)
     X, y = [rng.poisson(rate, (20, 2)) for rate in (2, 6) * 5], [0, 1] * 5
     assert HMMClassifier(2, emissions=ht.Poisson, objective="mce").fit(X, y).score(X, y) == 1
+    model = HMMClassifier(2, emissions=ht.StudentMixture, n_components=2, force_end=np.True_)
+    assert model.fit(X, y).recognizer_.emissions.n_components == 2
+    letters = [list("AACG" * 3), list("TTTGT")] * 5
+    steps = FrameTransformer(OrdinalEncoder()), HMMClassifier(2, emissions=ht.Categorical)
+    assert make_pipeline(*steps).fit(letters, y).predict([list("TGT")]) == [1]
 
 
 def test_a_sequence_that_no_class_explains_gets_no_label():

@@ -4,4 +4,4 @@ n_neighbors: 2
 steps: symmetric  # Or limited, plain.
 squared: true
 averaging_iter: 2  # 0 keeps each cluster's most central recording as it is.
-priors: uniform
+class_priors: uniform

@@ -8,7 +8,7 @@ em:
   max_iter: 4
   tol: 1e-3
   n_init: 1  # Starts, of which the most likely is kept.
-  parameters: null  # Those that move, such as [means, variances]. By default, all.
+  parameters: null  # Those that move, such as [means, covariances]. By default, all.
   unconstrained_iter: 0  # For continuous speech: re-training on a free decoding into units.
   initialization:
     _target_: hmmtorch.Initialization

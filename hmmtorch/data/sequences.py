@@ -106,12 +106,12 @@ def split(joined: Any, lengths: Lengths) -> Sequences:
     return np.split(whole, sizes.cumsum()[:-1].astype(np.int64))
 
 
-def checked_weights(weights: Any) -> NDArray[np.float64]:
+def checked_weights(weights: Any, name: str = "sequence_weights") -> NDArray[np.float64]:
     """A weight counts repeats, and EM's guards count frames, so small weights are scaled up."""
     try:
         values = np.array(weights.tolist() if isinstance(weights, Tensor) else weights, np.float64)
     except (TypeError, ValueError):
         values = np.zeros(1)
     if values.ndim != 1 or not (np.isfinite(values).all() and values.any() and values.min() >= 0):
-        raise InputError("sequence_weights must be a list of numbers from 0 up, and not all 0.")
+        raise InputError(f"{name} must be a list of numbers from 0 up, and not all 0.")
     return values / min(1.0, values[values > 0].mean())

@@ -32,6 +32,17 @@ def count_symbols(
     return counts.unflatten(0, (n_tables, -1)).mT
 
 
+def with_table(kind: Any, probabilities: Any, options: dict[str, Any]) -> Any:
+    """float64 emissions of a ``kind`` that is made from its table's shape."""
+    shape = tuple(torch.as_tensor(probabilities).shape)
+    if len(shape) != 2:
+        raise InputError(f"probabilities must have a row for each state, not the shape {shape}.")
+    emission = kind(*shape, **options).double()
+    emission.table.assign(check_probabilities("probabilities", probabilities, shape))
+    emission.initialized = True
+    return emission
+
+
 class Categorical(Emission):
     """A table of symbol probabilities for each state. A frame is one symbol, from 0.
 
@@ -50,13 +61,7 @@ class Categorical(Emission):
     @classmethod
     def from_parameters(cls, probabilities: Any, **options: Any) -> Self:
         """A float64 module with the given table, ``(n_states, n_symbols)``."""
-        shape = torch.as_tensor(probabilities).shape
-        if len(shape) != 2:
-            raise InputError(f"probabilities must be (n_states, n_symbols), not {tuple(shape)}.")
-        emission = cls(*shape, **options).double()
-        emission.table.assign(check_probabilities("probabilities", probabilities, tuple(shape)))
-        emission.initialized = True
-        return emission
+        return with_table(cls, probabilities, options)
 
     @property
     def probabilities(self) -> Tensor:

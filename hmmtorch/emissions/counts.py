@@ -7,19 +7,13 @@ import torch
 from torch import Tensor, nn
 
 from hmmtorch.emissions.base import Emission
+from hmmtorch.emissions.categorical import with_table
 from hmmtorch.emissions.kmeans import best_partition
-from hmmtorch.emissions.probabilities import Probabilities, check_probabilities
+from hmmtorch.emissions.probabilities import Probabilities
 from hmmtorch.emissions.statistics import Statistics
 from hmmtorch.errors import InputError, check_count, check_number
 
 _LEAST_LOG = -1e200  # Stands for the log of 0, so that a count of 0 times it is 0.
-
-
-def _table(name: str, values: Any) -> Tensor:
-    table = torch.as_tensor(values, dtype=torch.float64).detach()
-    if table.ndim != 2:
-        raise InputError(f"{name} must be (n_states, n_features), not {tuple(table.shape)}.")
-    return table
 
 
 class _Counts(Emission):
@@ -57,7 +51,9 @@ class Poisson(_Counts):
     @torch.no_grad()
     def from_parameters(cls, rates: Any, **options: Any) -> Self:
         """A float64 module with the given rates, ``(n_states, n_features)``."""
-        table = _table("rates", rates)
+        table = torch.as_tensor(rates, dtype=torch.float64)
+        if table.ndim != 2:
+            raise InputError(f"rates must be (n_states, n_features), not {tuple(table.shape)}.")
         if not (table.isfinite() & (table >= 0)).all():
             raise InputError("rates must be finite, and not negative.")
         emission = cls(*table.shape, **options).double()
@@ -113,26 +109,34 @@ class Multinomial(_Counts):
     """A frame counts how often each of ``n_features`` outcomes came up, in any number of trials.
 
     Args:
-        n_trials: How many a sampled frame has. Scoring takes each frame's own.
+        n_trials: How many a sampled frame has. By default, as many as a typical training frame.
+            Scoring takes each frame's own.
         probability_floor: The least probability that EM gives an outcome.
     """
 
     def __init__(
-        self, n_states: int, n_features: int, *, n_trials: int = 1, probability_floor: float = 1e-6
+        self,
+        n_states: int,
+        n_features: int,
+        *,
+        n_trials: int | None = None,
+        probability_floor: float = 1e-6,
     ) -> None:
         super().__init__(n_states, n_features)
-        self.n_trials = check_count("n_trials", n_trials)
+        self.n_trials = None if n_trials is None else check_count("n_trials", n_trials)
         self.probability_floor = check_number("probability_floor", probability_floor, maximum=1)
         self.table = Probabilities(torch.randn(n_states, n_features).exp())
 
     @classmethod
     def from_parameters(cls, probabilities: Any, **options: Any) -> Self:
         """A float64 module with the given table, ``(n_states, n_features)``."""
-        table = _table("probabilities", probabilities)
-        emission = cls(*table.shape, **options).double()
-        emission.table.assign(check_probabilities("probabilities", table, tuple(table.shape)))
-        emission.initialized = True
-        return emission
+        return with_table(cls, probabilities, options)
+
+    def get_extra_state(self) -> Tensor:
+        return torch.tensor([self.initialized, self.n_trials or 0])
+
+    def set_extra_state(self, state: Tensor) -> None:
+        self.initialized, self.n_trials = bool(state[0]), int(state[1]) or None
 
     @property
     def probabilities(self) -> Tensor:
@@ -140,10 +144,11 @@ class Multinomial(_Counts):
         return self.table().exp()
 
     def forward(self, frames: Tensor) -> Tensor:
-        counts, logs = frames.double(), self.table()
+        # Normalised in float64, since every trial would repeat float32's rounding.
+        counts, logs = frames.double(), self.table(torch.float64)
         orders = torch.lgamma(counts.sum(-1) + 1) - torch.lgamma(counts + 1).sum(-1)
-        scores = counts @ logs.double().clamp(min=_LEAST_LOG).T + orders[..., None]
-        return scores.where(scores > _LEAST_LOG / 2, -math.inf).to(logs.dtype)
+        scores = counts @ logs.clamp(min=_LEAST_LOG).T + orders[..., None]
+        return scores.where(scores > _LEAST_LOG / 2, -math.inf).to(self.table.logits.dtype)
 
     def update(self, statistics: Statistics) -> None:
         self.table.update(statistics["counts"], self.probability_floor)
@@ -153,13 +158,14 @@ class Multinomial(_Counts):
         """Each outcome in turn takes a binomial share of the trials that are left."""
         probs = self.probabilities[states].double()
         shares = (probs / probs.flip(1).cumsum(1).flip(1)).nan_to_num(0.0).clamp(max=1)
-        left, columns = torch.full_like(probs[:, 0], self.n_trials), []
+        left, columns = torch.full_like(probs[:, 0], self.n_trials or 1), []
         for share in shares.T:
             columns.append(torch.binomial(left, share.contiguous(), generator))
             left = left - columns[-1]
         return torch.stack(columns, 1).long()
 
     def reset(self, frames: Tensor) -> None:
+        self.n_trials = self.n_trials or max(1, int(frames.double().sum(1).median()))
         self.table.assign((frames.double().sum(0) + 1).expand_as(self.table.logits))
 
     def partition(self, frames: Tensor, generator: torch.Generator) -> Tensor:

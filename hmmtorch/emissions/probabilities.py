@@ -41,11 +41,11 @@ class Probabilities(nn.Module):
         self.register_buffer("allowed", torch.ones(weights.shape, dtype=torch.bool))
         self.assign(weights)
 
-    def forward(self) -> Tensor:
-        """Log probabilities."""
+    def forward(self, dtype: torch.dtype | None = None) -> Tensor:
+        """Log probabilities, by default in the logits' dtype."""
         # A finite fill keeps a row with nothing allowed from becoming NaN.
         logits = self.logits.where(self.allowed, torch.finfo(self.logits.dtype).min)
-        return logits.log_softmax(-1).where(self.allowed, -math.inf)
+        return logits.log_softmax(-1, dtype=dtype).where(self.allowed, -math.inf)
 
     @torch.no_grad()
     def assign(self, weights: Tensor) -> None:

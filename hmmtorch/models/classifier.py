@@ -62,7 +62,7 @@ class Classifier(Decoder):
     def _set_up(
         self,
         like: Tensor,
-        priors: Mapping[Any, float] | None,
+        class_priors: Mapping[Any, float] | None,
         rejector: Rejector | None,
         front_end: FrontEnd | None,
     ) -> None:
@@ -70,7 +70,9 @@ class Classifier(Decoder):
         self.register_buffer("log_prior", like.new_zeros(len(self.labels)))
         self.register_buffer("acoustic_scale", like.new_ones(()))
         self.register_buffer("per_frame", like.new_zeros((), dtype=torch.bool))
-        self.set_priors(dict.fromkeys(self.labels, 1.0) if priors is None else priors)
+        self.set_class_priors(
+            dict.fromkeys(self.labels, 1.0) if class_priors is None else class_priors
+        )
         self.set_rejector(rejector)
 
     @property
@@ -78,13 +80,18 @@ class Classifier(Decoder):
         """No longer sequence can be recognised."""
         return math.inf
 
-    def set_priors(self, priors: Mapping[Any, float]) -> None:
+    def set_class_priors(self, class_priors: Mapping[Any, float]) -> None:
         """Set every label's prior probability. Counts will do."""
-        if not isinstance(priors, Mapping):
-            raise InputError(f"priors must be a dict from each label to a number, not {priors!r}.")
-        if missing := [label for label in self.labels if label not in priors]:
-            raise InputError(f"priors has no value for the label {missing[0]!r}.")
-        values = [check_number(f"priors[{w!r}]", priors[w], positive=True) for w in self.labels]
+        if not isinstance(class_priors, Mapping):
+            raise InputError(
+                f"class_priors must be a dict from each label to a number, not {class_priors!r}."
+            )
+        if missing := [label for label in self.labels if label not in class_priors]:
+            raise InputError(f"class_priors has no value for the label {missing[0]!r}.")
+        values = [
+            check_number(f"class_priors[{w!r}]", class_priors[w], positive=True)
+            for w in self.labels
+        ]
         self.log_prior.copy_(torch.tensor(values, dtype=torch.float64).log().log_softmax(0))
 
     def set_acoustic_scale(

@@ -118,7 +118,6 @@ class HMM(HMMStack):
         stays = torch.eye(self.n_states, dtype=torch.bool, device=self.device)
         dense = "ergodic" if (self.log_trans.isfinite() | stays).all() else "mask"
         options = {
-            "max_skip": max(0, (graph.width or 0) - 2),
             "force_end": not graph.final.all(),
             "silence": graph.silence,
             "durations": graph.durations,
@@ -127,6 +126,7 @@ class HMM(HMMStack):
         return {
             "emissions": self.emissions,
             "topology": "left_to_right" if graph.width else dense,
+            **({"max_skip": max(0, graph.width - 2)} if graph.width else {}),
             **{name: value for name, value in options.items() if value},
             "initialized": self.initialized,
         }

@@ -86,7 +86,7 @@ def _described(emissions: Any) -> tuple[str, dict[str, Any], dict[str, Any]]:
     if type(emissions) in (Categorical, Multinomial):
         table = _rows(emissions.probabilities)
         values = {"n_features": table.shape[1], "emissionprob_": table}
-        trials = {"n_trials": emissions.n_trials} if type(emissions) is Multinomial else {}
+        trials = {"n_trials": emissions.n_trials or 1} if type(emissions) is Multinomial else {}
         return f"{type(emissions).__name__}HMM", trials, values
     raise InputError(f"hmmlearn has nothing like {type(emissions).__name__} emissions.")
 

@@ -2,10 +2,12 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from hmmtorch import functional as F
+from hmmtorch.errors import InputError
 from hmmtorch.models.base import HMMStack
 
 
@@ -30,9 +32,14 @@ class OnlineFilter:
 
     @torch.no_grad()
     def update(self, frames: Any) -> Tensor:
-        """Take ``(T, D)`` frames, and give each state's probability at each, ``(T, S)``."""
+        """Take ``(T, D)`` frames, and give each state's probability at each, ``(T, S)``.
+
+        One frame is ``(1, D)``, and is refused as ``(D,)``, which could be ``D`` frames.
+        """
         if hasattr(frames, "__len__") and not len(frames):
             return self.next_state_probs.expand(0, -1)
+        if np.ndim(frames) < 1 + ((self._hmm.emissions.n_features or 1) > 1):
+            raise InputError("frames must be (frames, features). For one frame, pass [frame].")
         (batch,) = self._hmm.batches([frames])
         scores, log_trans, *_ = self._hmm.own_trellis(batch)
         total, log_posteriors = F.filtered(scores, log_trans, self._log_next)

@@ -32,7 +32,7 @@ class Recognizer(Classifier, HMMStack):
         labels: The vocabulary.
         models_per_word: With several, training divides a word's sequences among them, and the
             word scores as the best of them does.
-        priors: Each label's prior probability, up to a factor. By default they are equal.
+        class_priors: Each label's prior probability, up to a factor. By default they are equal.
         scoring: ``"forward"`` sums over paths, and ``"viterbi"`` takes the best one.
         durations: Terms for the durations of states and words, which count in decisions.
         rejector: Declines decisions that are poorly supported.
@@ -46,7 +46,7 @@ class Recognizer(Classifier, HMMStack):
         labels: Sequence[Label],
         *,
         models_per_word: int = 1,
-        priors: Mapping[Any, float] | None = None,
+        class_priors: Mapping[Any, float] | None = None,
         scoring: str = "forward",
         durations: DurationScore | None = None,
         rejector: Rejector | None = None,
@@ -57,7 +57,7 @@ class Recognizer(Classifier, HMMStack):
         self.models_per_word = check_count("models_per_word", models_per_word)
         self.scoring = check_choice("scoring", scoring, ("forward", "viterbi"))
         self._stack([hmm] * len(self.labels))
-        self._set_up(self.transitions.start.logits, priors, rejector, front_end)
+        self._set_up(self.transitions.start.logits, class_priors, rejector, front_end)
         self.set_durations(durations)
 
     @classmethod
@@ -171,9 +171,11 @@ class Recognizer(Classifier, HMMStack):
         paths = F.viterbi(*self.own_trellis(batch._replace(targets=models))).paths
         return (paths + self.emissions.n_states * models[:, None]).where(paths >= 0, -1)
 
-    def align(self, sequences: Sequences, labels: Sequence[Any]) -> list[Alignment | None]:
+    def align(
+        self, sequences: Sequences, labels: Sequence[Any], *, lengths: Lengths = None
+    ) -> list[Alignment | None]:
         """Where each sequence's word and its states lie, or None if no path explains it."""
-        batches = self.batches(sequences, labels)
+        batches = self.batches(sequences, labels, lengths=lengths)
         return batches.each(lambda batch: map(self._alignment, self.best_states(batch).tolist()))
 
     def _alignment(self, states: list[int]) -> Alignment | None:

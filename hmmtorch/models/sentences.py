@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from hmmtorch.data.batching import Batch, Batches, Words
-from hmmtorch.data.sequences import Sequences
+from hmmtorch.data.sequences import Lengths, Sequences
 from hmmtorch.decoding import EditRules
 from hmmtorch.decoding.language_model import words_of
 from hmmtorch.errors import InputError, check_number
@@ -91,19 +91,23 @@ class SentenceDecoder(Decoder):
         raise NotImplementedError
 
     @torch.no_grad()
-    def predict(self, sequences: Sequences) -> list[str | None]:
+    def predict(self, sequences: Sequences, lengths: Lengths = None) -> list[str | None]:
         """Each sequence's most probable words, or None if it is too short for any."""
-        return self.batches(sequences).each(lambda x: (_text(y) for y, _ in self.search(x)))
+        return self.batches(sequences, lengths=lengths).each(
+            lambda x: (_text(y) for y, _ in self.search(x))
+        )
 
     @torch.no_grad()
-    def decide(self, sequences: Sequences) -> list[Transcript]:
+    def decide(self, sequences: Sequences, lengths: Lengths = None) -> list[Transcript]:
         """:meth:`predict`, with confidences. Those take several times as long."""
-        return self.batches(sequences).each(self._decide)
+        return self.batches(sequences, lengths=lengths).each(self._decide)
 
     @torch.no_grad()
-    def align(self, sequences: Sequences, labels: Sequence[Any]) -> list[Alignment | None]:
+    def align(
+        self, sequences: Sequences, labels: Sequence[Any], *, lengths: Lengths = None
+    ) -> list[Alignment | None]:
         """Where each transcript's words, phones and states lie, or None if they do not fit."""
-        batches = self.batches(sequences, labels)
+        batches = self.batches(sequences, labels, lengths=lengths)
         return batches.each(lambda batch: (found for found, _ in self.search(batch)))
 
     def search(self, batch: Batch) -> Iterable[tuple[Alignment | None, float]]:

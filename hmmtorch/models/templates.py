@@ -32,7 +32,7 @@ class TemplateRecognizer(Classifier):
         averaging_iter: Rounds of moving a template to the mean of the frames that its cluster
             warps onto it. With 0 it is the cluster's medoid.
         sizes: Each word's templates' lengths. ``fit`` sets them.
-        priors, rejector, front_end: As for ``Recognizer``.
+        class_priors, rejector, front_end: As for ``Recognizer``.
     """
 
     center: Tensor
@@ -49,7 +49,7 @@ class TemplateRecognizer(Classifier):
         squared: bool = True,
         averaging_iter: int = 2,
         sizes: Sequence[Sequence[int]] = (),
-        priors: Mapping[Any, float] | None = None,
+        class_priors: Mapping[Any, float] | None = None,
         rejector: Rejector | None = None,
         front_end: FrontEnd | None = None,
     ) -> None:
@@ -64,10 +64,12 @@ class TemplateRecognizer(Classifier):
         self.register_buffer("center", torch.zeros(n_features))
         self.register_buffer("scale", torch.ones(n_features))
         self.set_templates([[torch.zeros(size, n_features) for size in word] for word in sizes])
-        self._set_up(self.center, priors, rejector, front_end)
+        self._set_up(self.center, class_priors, rejector, front_end)
 
     def settings(self) -> dict[str, Any]:
-        return {x: getattr(self, x) for x in constructor_arguments(type(self)) if x != "priors"}
+        return {
+            x: getattr(self, x) for x in constructor_arguments(type(self)) if x != "class_priors"
+        }
 
     @property
     def device(self) -> torch.device:

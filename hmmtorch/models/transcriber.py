@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 from hmmtorch import functional as F
 from hmmtorch import limits
 from hmmtorch.data.batching import Batch, Check, Words
-from hmmtorch.data.sequences import Sequences
+from hmmtorch.data.sequences import Lengths, Sequences
 from hmmtorch.decoding import EditRules, LanguageModel, Lexicon, grammars
 from hmmtorch.decoding.networks import Network, Networks, Spelling, spell_out
 from hmmtorch.decoding.units import Units
@@ -158,9 +158,11 @@ class Transcriber(SentenceDecoder, Estimable):
         limits.check_limit("The decoding graph's states", n_states, limits.GRAPH_STATES, advice)
         return {word for word, own in ways.items() if own}
 
-    def log_prob(self, sequences: Sequences, labels: Sequence[Any]) -> Tensor:
+    def log_prob(
+        self, sequences: Sequences, labels: Sequence[Any], *, lengths: Lengths = None
+    ) -> Tensor:
         """Each sequence's log likelihood given its transcript, ``(B,)``. Differentiable."""
-        return self.batches(sequences, labels).map(
+        return self.batches(sequences, labels, lengths=lengths).map(
             lambda x: F.log_likelihood(*self.own_trellis(x)[0])
         )
 

@@ -138,9 +138,13 @@ class Discriminative:
         if isinstance(self.optimizer, CountUpdate):
             assert isinstance(model, Recognizer)
             groups_moving = set(map(parameter_groups.group_of, moving))
-            if "network" in groups_moving or not groups_moving & {"means", "variances", "weights"}:
+            if "network" in groups_moving or not groups_moving & {
+                "means",
+                "covariances",
+                "weights",
+            }:
                 raise InputError(
-                    "Counts move only means, variances and weights. Set parameters to those."
+                    "Counts move only means, covariances and weights. Set parameters to those."
                 )
             return CountSteps(model, self.objective, self.optimizer)
         groups: dict[float, list[Tensor]] = {}

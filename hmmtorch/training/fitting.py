@@ -61,7 +61,7 @@ def fit(
         method: ``"baum_welch"``, or ``"viterbi"`` to count along the best paths only.
         initialization: How to start, if the model is not yet ``initialized``.
         n_init: Train from this many starts, and keep the most likely model.
-        parameters: Which move, among ``start``, ``transitions``, ``means``, ``variances``,
+        parameters: Which move, among ``start``, ``transitions``, ``means``, ``covariances``,
             ``weights``, ``durations`` and ``other``. By default, all that require a gradient.
             Emissions that are not yet ``initialized`` still get their first values.
         prior: Counts to add to the data's.

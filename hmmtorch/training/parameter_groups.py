@@ -16,7 +16,7 @@ _MARKS = {
     "start": ("start",),
     "transitions": ("transitions",),
     "means": ("location", "log_rates"),
-    "variances": ("whitening",),
+    "covariances": ("whitening",),
     "weights": ("mixing", "table"),
 }
 GROUPS = (*_MARKS, "other")

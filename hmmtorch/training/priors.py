@@ -28,9 +28,9 @@ class Prior:
         means: ``(S, D)`` or ``(S, M, D)``. A Gaussian's default is the whole data's mean. For
             ``Poisson`` they are rates.
         mean_frames: How many frames ``means`` is worth, in each Gaussian or state.
-        covariances: Shaped like ``means`` or, for a matrix, with a last axis more. A number is then
-            a multiple of the identity. The default is the whole data's variances.
-        covariance_frames: How many frames ``covariances`` is worth, in each Gaussian.
+        covariances: Shaped like ``means`` or, for a matrix, with a last axis more. A number or a
+            vector is then its diagonal. The default is the whole data's variances.
+        covariance_frames: How many frames ``covariances`` is worth, in each covariance.
     """
 
     start: Any = 0.0
@@ -95,19 +95,32 @@ class Prior:
         full, live = sums["second"].ndim == 4, mixture.mixing.allowed.double()
         spread = torch.ones_like(scale).diag() if full else torch.ones_like(scale)
         if self.covariances is not None:
-            given = self._by_state("covariances", sums["second"], n_states)
-            given = given if self._given("covariances").ndim else given * spread
-            if (torch.linalg.eigvalsh(given) if full else given).min() < 0:
-                raise InputError("The prior's covariances must be positive definite.")
+            given = self._covariances(sums["second"], n_states)
             spread = given / form.outer(scale)
-        second = self.mean_frames * form.outer(offset) + self.covariance_frames * spread
+        # Gaussians that are tied to one covariance share its frames.
+        by_model = live.unflatten(0, (mixture.n_models, -1))
+        sharing = by_model.sum_to_size(mixture._by_model(mixture.whitening).shape[:3])
+        frames = self.covariance_frames * (by_model / sharing.clamp(min=1)).flatten(0, 1)
+        each = *live.shape, *[1] * (1 + full)
+        second = (
+            self.mean_frames * live.view(each) * form.outer(offset) + frames.view(each) * spread
+        )
         return Statistics(
-            count=sums["count"] + self.covariance_frames * live,
+            count=sums["count"] + frames,
             mass=sums.get("mass", sums["count"]) + self.mean_frames * live,
             shares=sums["count"] + self._by_state("weights", live, n_states),
             first=sums["first"] + self.mean_frames * live[..., None] * offset,
-            second=sums["second"] + live.view(*live.shape, *[1] * (1 + full)) * second,
+            second=sums["second"] + second,
         )
+
+    def _covariances(self, like: Tensor, n_states: int) -> Tensor:
+        given, full = self._by_state("covariances", like, n_states), like.ndim == 4
+        if full and self._given("covariances").ndim < 2:
+            given = given.diagonal(0, -2, -1).diag_embed()
+        symmetric = not full or torch.allclose(given, given.mT)
+        if not symmetric or (torch.linalg.eigvalsh(given) if full else given).min() < 0:
+            raise InputError("The prior's covariances must be symmetric and positive definite.")
+        return given
 
     def _given(self, name: str) -> Tensor:
         try:

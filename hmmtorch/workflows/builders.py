@@ -49,10 +49,12 @@ def bound_emissions(
 
 
 class _WordBuilder(Builder):
-    def __init__(self, front_end: FrontEnd, priors: Priors, rejector: Rejector | None) -> None:
-        if not isinstance(priors, Mapping):
-            check_choice("priors", priors, ("uniform", "empirical"))
-        self.front_end, self._priors = front_end, priors
+    def __init__(
+        self, front_end: FrontEnd, class_priors: Priors, rejector: Rejector | None
+    ) -> None:
+        if not isinstance(class_priors, Mapping):
+            check_choice("class_priors", class_priors, ("uniform", "empirical"))
+        self.front_end, self._priors = front_end, class_priors
         self._common: dict[str, Any] = {"front_end": front_end, "rejector": rejector}
 
     @abstractmethod
@@ -62,9 +64,11 @@ class _WordBuilder(Builder):
         counts = Counter(str(utterance.label) for utterance in utterances)
         classifier = self._classifier(sorted(counts), utterances)
         if isinstance(self._priors, Mapping):
-            classifier.set_priors({str(label): prior for label, prior in self._priors.items()})
+            classifier.set_class_priors(
+                {str(label): prior for label, prior in self._priors.items()}
+            )
         elif self._priors == "empirical":
-            classifier.set_priors(counts)
+            classifier.set_class_priors(counts)
         # Otherwise nearly every confidence would be 1, right or wrong.
         classifier.set_acoustic_scale(1.0, per_frame=True)
         return classifier
@@ -96,7 +100,7 @@ class WordModels(_WordBuilder):
         durations: A ``DurationScore``, or what to call in place of ``HMM``, such as
             ``SemiMarkovHMM``.
         models_per_word, scoring, rejector: As for ``Recognizer``.
-        priors: ``"uniform"``, ``"empirical"`` for the training data's, or each label's.
+        class_priors: ``"uniform"``, ``"empirical"`` for the training data's, or each label's.
     """
 
     def __init__(
@@ -112,10 +116,10 @@ class WordModels(_WordBuilder):
         models_per_word: int = 1,
         scoring: str = "forward",
         rejector: Rejector | None = None,
-        priors: Priors = "uniform",
+        class_priors: Priors = "uniform",
         **emission_options: Any,
     ) -> None:
-        super().__init__(front_end, priors, rejector)
+        super().__init__(front_end, class_priors, rejector)
         self._emissions = bound_emissions(front_end, emissions, emission_options)
         scored = durations is None or isinstance(durations, DurationScore)
         make: Any = HMM if scored else durations
@@ -156,10 +160,10 @@ class WordTemplates(_WordBuilder):
         *,
         durations: None = None,
         rejector: Rejector | None = None,
-        priors: Priors = "uniform",
+        class_priors: Priors = "uniform",
         **options: Any,
     ) -> None:
-        super().__init__(front_end, priors, rejector)
+        super().__init__(front_end, class_priors, rejector)
         if durations is not None:
             raise InputError("Templates have no states to give durations to. Use durations=none.")
         if unknown := set(options) - set(constructor_arguments(TemplateRecognizer)):

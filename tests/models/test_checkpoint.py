@@ -14,7 +14,7 @@ import hmmtorch as ht
 def test_models_come_back_exactly(tmp_path, form, dtype):
     hmm = random_hmm(form, topology="left_to_right", force_end=True).to(dtype)
     other = random_hmm(form, n_states=2).to(dtype)
-    recognizer = ht.Recognizer.from_hmms({"北京": hmm, 7: other}, priors={"北京": 1, 7: 9})
+    recognizer = ht.Recognizer.from_hmms({"北京": hmm, 7: other}, class_priors={"北京": 1, 7: 9})
     recognizer.set_acoustic_scale(0.3, per_frame=True)
     sequences = draw(hmm, 3)
     for model in (hmm, recognizer):

@@ -93,11 +93,11 @@ def test_counts_are_recovered_from_their_own_samples(emissions):
         hmm.log_prob([torch.full((3, emissions.n_features), 0.5)])
 
 
-@pytest.mark.parametrize("form", ["diag", "full"])
+@pytest.mark.parametrize("form", ["diag", "full", "tied"])
 def test_a_step_under_priors_equals_hmmlearns(form):
     model, X = theirs("GaussianHMM", form)
     ours, sticky, means = ht.HMM.from_hmmlearn(model), 9 * np.eye(3), np.arange(6.0).reshape(3, 2)
-    spread = np.array([[2.0, 0.5], [0.5, 1.0]]) if form == "full" else np.array([2.0, 1.0])
+    spread = np.array([[2.0, 0.5], [0.5, 1.0]]) if form != "diag" else np.array([2.0, 1.0])
     prior = ht.Prior(
         start=[1, 2, 3],
         transitions=sticky,
@@ -109,8 +109,24 @@ def test_a_step_under_priors_equals_hmmlearns(form):
     ht.fit(ours, X, lengths=LENGTHS, max_iter=1, prior=prior)
     model.startprob_prior, model.transmat_prior = np.array([2, 3, 4]), sticky + 1
     model.means_prior, model.means_weight = means, 4
-    model.covars_prior, model.covars_weight = 6 * spread, 6 + (2 if form == "full" else 1)
+    model.covars_prior, model.covars_weight = 6 * spread, 6 + (1 if form == "diag" else 2)
     same_scores(ours, model.fit(X, LENGTHS), X)
+
+
+def test_a_vector_is_the_diagonal_of_a_prior_matrix():
+    hmm, X = ht.HMM(ht.GaussianMixture(1, 1, 2, covariance="full")), [torch.randn(50, 2)]
+    ht.fit(hmm, X, prior=ht.Prior(covariances=[3, 2], covariance_frames=1e8))
+    assert_close(hmm.emissions.covariances[0, 0], torch.tensor([3.0, 2.0]).diag())
+    with pytest.raises(ht.InputError, match="symmetric"):
+        ht.fit(hmm, X, prior=ht.Prior(covariances=[[3, 1], [0, 2]], covariance_frames=1))
+
+
+def test_a_float32_multinomial_is_exact_for_many_trials_and_remembers_their_number():
+    X = np.random.default_rng(0).multinomial(10**8, [0.2, 0.3, 0.5], sum(LENGTHS))
+    hmm = ht.HMM(ht.Multinomial(2, 3))
+    ht.fit(hmm, X, lengths=LENGTHS, max_iter=2, n_init=2)
+    same_scores(hmm, hmm.to_hmmlearn(), X, rel=1e-5)
+    assert hmm.sample(2).frames.sum(1).tolist() == [10**8] * 2
 
 
 def test_priors_on_tables_and_rates_are_added_counts():
@@ -129,7 +145,7 @@ def test_priors_on_tables_and_rates_are_added_counts():
 @pytest.mark.parametrize("letters", ["s", "t", "m", "mc"])
 def test_a_step_with_frozen_parameters_equals_hmmlearns(letters):
     model, X = theirs("GaussianHMM", "full")
-    names = {"s": "start", "t": "transitions", "m": "means", "c": "variances"}
+    names = {"s": "start", "t": "transitions", "m": "means", "c": "covariances"}
     ours = ht.HMM.from_hmmlearn(model)
     ht.fit(ours, X, lengths=LENGTHS, max_iter=1, parameters=[names[x] for x in letters])
     model.params = letters
@@ -139,7 +155,7 @@ def test_a_step_with_frozen_parameters_equals_hmmlearns(letters):
 
 def test_a_variance_is_taken_about_a_frozen_mean():
     hmm = ht.HMM(ht.GaussianMixture.from_parameters([[1.0]], [[1.0]]))
-    ht.fit(hmm, [[2.0, 4.0, 6.0]], parameters=["variances"], max_iter=1)
+    ht.fit(hmm, [[2.0, 4.0, 6.0]], parameters=["covariances"], max_iter=1)
     assert hmm.emissions.covariances.item() == pytest.approx((1 + 9 + 25) / 3)
 
 

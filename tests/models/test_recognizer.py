@@ -42,7 +42,7 @@ def test_the_true_sources_recognise_their_own_samples():
 
 def test_posteriors_follow_bayes_rule():
     hmms = {"yes": random_hmm(spread=0.1), "no": random_hmm(spread=0.1)}
-    recognizer = ht.Recognizer.from_hmms(hmms, priors={"yes": 1, "no": 3})
+    recognizer = ht.Recognizer.from_hmms(hmms, class_priors={"yes": 1, "no": 3})
     sequences = draw(hmms["yes"], 4, 2, 5)
     joint = recognizer.log_prob(sequences).exp() * torch.tensor([0.25, 0.75])
     assert_close(recognizer.predict_proba(sequences), joint / joint.sum(1, keepdim=True))

@@ -19,7 +19,7 @@ def unit_gaussian(mean):
 def test_the_mmi_loss_of_a_case_worked_by_hand(per_frame, factor):
     # Two frames at 0 favour N(0, 1) over N(2, 1) by 4 nats, and the priors take back log 3.
     hmms = {"near": unit_gaussian(0.0), "far": unit_gaussian(2.0)}
-    recognizer = ht.Recognizer.from_hmms(hmms, priors={"near": 0.25, "far": 0.75})
+    recognizer = ht.Recognizer.from_hmms(hmms, class_priors={"near": 0.25, "far": 0.75})
     objective = ht.MMI(acoustic_scale=0.5, per_frame=per_frame)
     history = ht.fit_discriminative(
         recognizer, [[0.0, 0.0]], ["near"], objective=objective, epochs=0
@@ -101,7 +101,7 @@ def test_an_untrained_model_is_refused():
 
 def test_the_acoustic_scale_changes_no_decision_under_unequal_priors():
     hmms = {"rare": unit_gaussian(0.0), "common": unit_gaussian(1.0)}
-    recognizer = ht.Recognizer.from_hmms(hmms, priors={"rare": 1, "common": 20})
+    recognizer = ht.Recognizer.from_hmms(hmms, class_priors={"rare": 1, "common": 20})
     sequences = [torch.zeros(20), torch.zeros(2)]  # 10 nats and 1 nat, against log 20.
     ht.fit_discriminative(recognizer, sequences, ["rare"] * 2, epochs=0)
     assert recognizer.predict(sequences) == ["rare", "common"]
@@ -122,7 +122,7 @@ def test_stacking_distant_words_does_not_raise_their_variance_floors():
 def test_only_the_chosen_parameters_move(optimizer):
     sequences, labels, sources = words(6, spread=0.3)
     before, model = (ht.Recognizer.from_hmms(sources) for _ in "12")
-    ht.fit_discriminative(model, sequences, labels, parameters=["variances"], optimizer=optimizer)
+    ht.fit_discriminative(model, sequences, labels, parameters=["covariances"], optimizer=optimizer)
     moved = [x for x, p in model.named_parameters() if not p.equal(before.get_parameter(x))]
     assert moved == ["emissions.whitening"]
     assert all(parameter.requires_grad for parameter in model.parameters())
@@ -154,7 +154,7 @@ def test_an_interrupted_run_resumes_to_exactly_the_same_model(optimizer, tmp_pat
         model, held_out = copy.deepcopy(start), (sequences[::2], labels[::2])
         options |= {"optimizer": optimizer, "held_out": held_out, "batch_size": 8}
         if optimizer is not torch.optim.Adam:
-            options["parameters"] = ["means", "variances"]
+            options["parameters"] = ["means", "covariances"]
         return ht.fit_discriminative(model, sequences, labels, **options), model.state_dict()
 
     with pytest.raises(KeyboardInterrupt):

@@ -167,7 +167,7 @@ def test_with_a_wrong_prior_conditional_ml_decides_rightly_and_ml_does_not():
     """The review's example: eq. 31 against eq. 34."""
     counts = {("a", 0): 60, ("a", 1): 20, ("b", 0): 10, ("b", 1): 30}
     labels, symbols = zip(*(pair for pair, n in counts.items() for _ in range(n)), strict=True)
-    model = ht.Recognizer(ht.HMM(ht.Categorical(1, 2)), ["a", "b"], priors={"a": 1, "b": 4})
+    model = ht.Recognizer(ht.HMM(ht.Categorical(1, 2)), ["a", "b"], class_priors={"a": 1, "b": 4})
     data = [[symbol] for symbol in symbols], labels
     ht.fit(model, *data)
     assert model.predict([[0], [1]]) == ["b", "b"]
