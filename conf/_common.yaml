@@ -7,11 +7,14 @@ cache: null  # The feature cache's folder. By default, under $HMMTORCH_CACHE or 
 hydra:
   callbacks:
     preflight:
-      _target_: hmmtorch.cli.sweeps.Preflight
+      _target_: hmmtorch.cli.preflight.Preflight
   job:
     chdir: false
   run:
-    dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S}-${hydra.job.name}
+    # With microseconds, so that runs which start together get a folder each.
+    dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S.%f}-${hydra.job.name}
+  sweep:
+    dir: multirun/${now:%Y-%m-%d}/${now:%H-%M-%S.%f}
   job_logging:
     formatters:
       plain:

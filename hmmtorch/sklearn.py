@@ -123,6 +123,8 @@ class HMMClassifier(ClassifierMixin, _OfSequences):
         classes, targets = np.unique(y[kept], return_inverse=True)
         seed = int(check_random_state(self.random_state).randint(2**31 - 1))
         model = self._recognizer(sequences, np.bincount(targets, weights[kept]), seed)
+        for _ in model.batches(sequences) if len(kept) < len(y) else ():
+            pass  # So that a fault is named by its place in X.
         data: Any = model, [sequences[index] for index in kept], targets.tolist()
         common: Any = {"seed": seed, "progress": False}
         common["sequence_weights"] = None if sample_weight is None else weights[kept]
@@ -167,6 +169,8 @@ class HMMClassifier(ClassifierMixin, _OfSequences):
         options = {name: getattr(self, name) for name in names}
         options["n_features"] = sequences[0].shape[1]
         taken = set(constructor_arguments(getattr(make, "func", make)))
+        if not taken & {"n_states", "n_features"}:  # It takes any keywords.
+            taken |= {"n_states", "n_features"}
         if "n_symbols" in taken:
             options["n_symbols"] = 1 + max(int(x.nan_to_num(0).max()) for x in sequences)
         taken -= set(getattr(make, "keywords", ()))

@@ -10,7 +10,7 @@ from hydra import compose, initialize_config_module
 
 import hmmtorch as ht
 from hmmtorch.cli.main import main
-from hmmtorch.cli.sweeps import _check_values, _choices
+from hmmtorch.cli.preflight import check_values, choices_of
 from hmmtorch.data import synthetic_digits
 
 ROOT = Path(__file__).parents[1]
@@ -45,7 +45,7 @@ def test_a_pages_commands_have_valid_settings(page):
         for command, *arguments in commands(page):
             compose(command, [x for x in arguments if x.startswith("hydra")])
             own = [x for x in arguments if x != "-m" and not x.startswith("hydra")]
-            _check_values(command, _choices(own), strict=True)
+            check_values(command, command, choices_of(own), strict=True)
 
 
 def test_the_extensions_work_as_commands_from_one_file(tmp_path, monkeypatch):

@@ -1,9 +1,11 @@
 """``hmmtorch compare``."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
 from hydra import compose
+from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, ListConfig, OmegaConf
 
 from hmmtorch.cli.summary import show_file, show_results
@@ -20,22 +22,24 @@ def _applies(override: str, config: DictConfig) -> bool:
     return isinstance(node, DictConfig) and leaf in node
 
 
-def _configs(config: DictConfig, given: list[str]) -> list[DictConfig]:
+def system_configs(config: DictConfig, config_name: str, given: Sequence[str]) -> list[DictConfig]:
     """The command's configuration under each of ``systems``, as its ``train`` option.
 
     A setting of ``train`` applies to every system that has it.
     """
+    if config.get("systems") is None:
+        return [config]
     if not isinstance(config.systems, ListConfig) or not config.systems:
         raise InputError(f"systems must be a list, such as [ml,mmi,mce], not {config.systems!r}.")
     settings = [x for x in given if _key(x).startswith("train.")]
     common = [x for x in given if x not in settings and _key(x) != "train"]
     configs, used = [], set()
     for name in config.systems:
-        plain = compose("compare", [*common, f"train={name}"])
+        plain = compose(config_name, [*common, f"train={name}"])
         own = [x for x in settings if _applies(x, plain)]
         used.update(own)
         forced = [x if x.startswith("~") else f"++{x.lstrip('+')}" for x in own]
-        configs.append(compose("compare", [*common, f"train={name}", *forced]))
+        configs.append(compose(config_name, [*common, f"train={name}", *forced]))
     if unused := [x for x in settings if x not in used]:
         raise InputError(f"None of the systems has the setting {_key(unused[0])}.")
     return configs
@@ -47,7 +51,7 @@ def run(config: DictConfig, output: Path) -> float | None:
     from hmmtorch.workflows import compare
 
     given = suit_to_sentences(config, output)
-    configs = [config] if config.systems is None else _configs(config, given)
+    configs = system_configs(config, str(HydraConfig.get().job.config_name), given)
     recipes = [read_recipe(part) for part in configs]
     corpus_name, folds, model, recipe, options = read_experiment(configs[0], output)
     if config.systems is None:

@@ -1,6 +1,7 @@
 """From the configuration that the training commands share to the library's arguments."""
 
 import contextlib
+import copy
 import importlib.util
 import inspect
 import logging
@@ -156,15 +157,19 @@ def check_experiment(config: DictConfig) -> None:
         raise InputError(missing_extra("tensorboard"))
     check_split(*(config.data[name] for name in _SPLIT))
     check_number("validation_fraction", config.data.validation_fraction, positive=True, maximum=0.5)
-    if config.get("systems") is None:  # Otherwise each has settings that the others lack.
-        read_recipe(config)
+    check_count("split_seed", config.data.split_seed, minimum=0)
+    if config.data.validation != "auto":
+        check_flag("validation", config.data.validation)
+    read_recipe(config)
     if config.init is not None:
         return
     rate = config.features.sample_rate
     front_end = _build(config.features, sample_rate=HIGHEST_RATE if rate == "auto" else rate)
-    # A lexicon may yet turn the model into one of sentences.
-    plain = OmegaConf.merge(config, {"data": {"lexicon": None, "language_model": None}})
-    assert isinstance(plain, DictConfig)
+    # The data may yet turn the model into one of sentences, which takes these.
+    plain = copy.deepcopy(config)
+    plain.data.lexicon = plain.data.language_model = None
+    if plain.model.get("n_states", 0) is None:
+        plain.model.n_states = 3
     try:
         _read_builder(plain, front_end, Language())
     except InputError as error:
@@ -195,6 +200,12 @@ def read_experiment(config: DictConfig, output: Path) -> Experiment:
         return Experiment(name, folds, read_model(config, folds), recipe, options)
     log.info("The model and its front end come from %s.", config.init)
     model = load(user_path(config.init))
+    if folds[0].validation:
+        log.warning(
+            "The validation error means nothing if %s has seen these speakers. Train it with "
+            "data.validation=true and the same data.split_seed.",
+            config.init,
+        )
     if isinstance(model, Transcriber):
         _update_language(model, config, folds[0].language.encoding)
     return Experiment(name, folds, model, recipe, options)

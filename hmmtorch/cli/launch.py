@@ -23,8 +23,9 @@ from omegaconf import DictConfig, OmegaConf
 
 from hmmtorch.cli.mistakes import PastHydra, explain
 from hmmtorch.cli.options import describe_groups
+from hmmtorch.cli.preflight import check_job
 from hmmtorch.cli.record import Record
-from hmmtorch.cli.sweeps import check_job, own_threads
+from hmmtorch.cli.sweeps import own_threads
 from hmmtorch.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -71,7 +72,8 @@ def _run(name: str, config: DictConfig, output: Path) -> float | None:
     if name == "doctor":  # It has no folder, and must run on a broken installation.
         return command.run(config, output)
     with Record(name, config, output) as record:
-        check_job(name, config)
+        hydra = HydraConfig.get()
+        check_job(name, config, str(hydra.job.config_name), hydra.overrides.task)
         with own_threads(config):
             record.begin()
             return command.run(config, output)
@@ -115,6 +117,16 @@ def _silent_unless_first() -> Iterator[None]:
         yield
 
 
+def _understood(overrides: list[str]) -> list[str]:
+    """The arguments as Hydra needs them. A sweep goes where a run would have."""
+    keys = [argument.partition("=")[0] for argument in overrides]
+    for key in {"hydra.launcher", "hydra.sweeper"}.intersection(keys):
+        raise InputError(f"there is no setting {key}. Did you mean {key.replace('.', '/')}?")
+    if {"-m", "--multirun"}.intersection(keys) and "hydra.sweep.dir" not in keys:
+        overrides = [re.sub(r"^hydra\.run\.dir=", "hydra.sweep.dir=", x) for x in overrides]
+    return list(map(_quoted, overrides))
+
+
 def launch(name: str, overrides: list[str]) -> None:
     """Run the command ``name`` under the configuration ``conf/NAME.yaml``."""
     arguments, environment = sys.argv, os.environ.get("HYDRA_FULL_ERROR")
@@ -122,7 +134,7 @@ def launch(name: str, overrides: list[str]) -> None:
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises, and does not print a traceback.
     OmegaConf.register_new_resolver("groups", describe_groups, replace=True)
     try:
-        sys.argv[1:] = map(_quoted, overrides)
+        sys.argv[1:] = _understood(overrides)
         job = functools.update_wrapper(functools.partial(_job, name), _job)
         with _silent_unless_first():
             hydra.main("pkg://hmmtorch.conf", name, version_base="1.3")(job)()

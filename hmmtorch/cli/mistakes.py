@@ -52,6 +52,10 @@ def _unknown_key(key: str, command: str, overrides: Sequence[str]) -> str:
         section = key.startswith(f"{name}.") and not any(x.startswith(f"{name}.") for x in valid)
         if (key == name or section) and command in ("train", "compare", "reproduce"):
             return f"there is no setting {key} without {option}."
+    if key in valid:
+        return f"there is no setting {key} in one of the chosen options."
+    if key.startswith(("hydra.launcher.", "hydra.sweeper.")):
+        return f"there is no setting {key}. Add `--cfg hydra` to the command to list Hydra's."
     hint = _nearest_key(key, valid)
     return f"there is no setting {key}.{hint} `hmmtorch {command} --help` lists them."
 
@@ -79,4 +83,7 @@ def explain(error: BaseException, command: str, overrides: Sequence[str] = ()) -
         return _unknown_key(unknown[1], command, overrides)
     if unknown := re.search(r"Could not find '(.+)/(.+?)'", text):
         return _unknown_option(unknown[1], unknown[2], text)
+    if "missing EQUAL" in text and (word := getattr(error, "override", None)):
+        key = "input" if command in ("report", "score", "align") else "KEY"
+        return f"{word} is not a setting. Write it as {key}={word}."
     return text or str(error.__cause__)

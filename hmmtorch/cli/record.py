@@ -49,7 +49,7 @@ class Record:
         elif self._threads or not self._path.exists():
             message = explain(error, self._command) or repr(error)
             with contextlib.suppress(OSError):  # The first error is the one to report.
-                self._write({"status": "failed", "error": message} | seconds)
+                self._write({"status": "failed", "failure": message} | seconds)
 
     def _write(self, outcome: dict[str, Any]) -> None:
         try:

@@ -189,6 +189,16 @@ class Batches:
         other.targets, other._resident = targets, {}
         return other
 
+    def weighed_by_label(self) -> "Batches":
+        """With small weights scaled up within each label, whose model sees no others."""
+        if self.weights is None:
+            return self
+        other = copy.copy(self)
+        totals, counts = (np.bincount(self.owners, x) for x in (self.weights, self.weights > 0))
+        means = np.where(totals > 0, totals / counts.clip(min=1), 1.0)
+        other.weights, other._resident = self.weights / means.clip(max=1)[self.owners], {}
+        return other
+
     def with_sequences(self, sequences: Sequences) -> "Batches":
         """The same, for other sequences of the same lengths."""
         other = copy.copy(self)

@@ -23,6 +23,7 @@ def as_frames(sequence: Any, index: int, n_features: int | None = None) -> Tenso
         try:
             masked = np.ma.is_masked(sequence)
             values = np.asarray(sequence.astype(float).filled(np.nan) if masked else sequence)
+            values = values.astype(float) if values.dtype == object else values
             if not (values.flags.carray and values.dtype.isnative):
                 values = values.astype(values.dtype.newbyteorder("="), order="C")
             sequence = torch.from_numpy(values)
@@ -84,7 +85,9 @@ def lengths_of(sequences: Sequences) -> NDArray[np.int64]:
 
 
 def split(joined: Any, lengths: Lengths) -> Sequences:
-    """Views of the sequences in one array. With no ``lengths``, it is returned as it is."""
+    """Views of the sequences in one array. With no ``lengths``, they are as given."""
+    if hasattr(joined, "iloc"):  # pandas would look rows up by their labels.
+        joined = joined.to_numpy()
     if lengths is None:
         return joined
     sizes = np.asarray(lengths.cpu() if isinstance(lengths, Tensor) else lengths)

@@ -109,8 +109,8 @@ class Multinomial(_Counts):
     """A frame counts how often each of ``n_features`` outcomes came up, in any number of trials.
 
     Args:
-        n_trials: How many a sampled frame has. By default, as many as a typical training frame.
-            Scoring takes each frame's own.
+        n_trials: How many a sampled frame has. By default, as many as a typical frame of the
+            data that it is first trained on. Scoring takes each frame's own.
         probability_floor: The least probability that EM gives an outcome.
     """
 

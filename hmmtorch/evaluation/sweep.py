@@ -11,7 +11,7 @@ from hmmtorch.evaluation.charts import Picture, interval_chart
 from hmmtorch.evaluation.jobs import Job
 from hmmtorch.evaluation.pages import Section
 
-_UNSET, _SCORED_ON = "(default)", "scored on"
+_UNSET = "(default)"
 
 
 class Estimate(NamedTuple):
@@ -26,7 +26,7 @@ class Estimate(NamedTuple):
         """Student's interval. One rate says nothing of the spread, so it has no width."""
         mean, n = statistics.fmean(rates), len(rates)
         radius = float(stdtrit(n - 1, 0.975)) * statistics.stdev(rates) / n**0.5 if n > 1 else 0.0
-        return cls(mean, max(0.0, mean - radius), mean + radius)
+        return cls(mean, max(0.0, mean - radius), min(mean + radius, max(1.0, *rates)))
 
     def __str__(self) -> str:
         return f"{self.mean:.2%} ({self.low:.2%} to {self.high:.2%})"
@@ -36,22 +36,22 @@ class Outcome(NamedTuple):
     """One system under one combination of the swept settings.
 
     Attributes:
-        error_rate: With one seed, its interval is that of the recordings.
+        interval: What its interval is over: the ``"seeds"`` or, if they all gave the same rate, the
+            ``"recordings"``.
         by_seed: Each seed's error rate.
     """
 
     values: tuple[str, ...]
     system: str
     error_rate: Estimate
+    interval: str
+    scored_on: str
     by_seed: dict[str, float]
     folders: list[str]
 
 
-def _described(job: Job) -> dict[str, str]:
-    if job.failure:
-        return job.settings
-    validation = any(metrics.get("validation") for metrics in job.systems.values())
-    return job.settings | {_SCORED_ON: "validation" if validation else "test"}
+def _scored_on(job: Job) -> str:
+    return "validation" if any(x.get("validation") for x in job.systems.values()) else "test"
 
 
 class Sweep:
@@ -67,33 +67,38 @@ class Sweep:
         known = [job.settings for job in jobs if job.seed]
         names = dict.fromkeys(key for settings in known for key in settings)
         self.keys = [key for key in names if len({x.get(key) for x in known}) > 1]
-        self.scored_on = sorted({_described(job)[_SCORED_ON] for job in finished})
-        self.keys += [_SCORED_ON] * (len(self.scored_on) > 1)
+        self.scored_on = sorted({_scored_on(job) for job in finished})
         groups = defaultdict(list)
         for job in finished:
             for system in job.systems:
-                groups[self.values(job), system].append(job)
+                groups[self.values(job), system, _scored_on(job)].append(job)
         self._in_order = [self._outcome(*key, own) for key, own in groups.items()]
         self.outcomes = sorted(self._in_order, key=lambda outcome: outcome.error_rate.mean)
-        self.systems = sorted(dict.fromkeys(system for _, system in groups), key="ml".__ne__)
+        self.systems = sorted(dict.fromkeys(system for _, system, _ in groups), key="ml".__ne__)
 
     def values(self, job: Job) -> tuple[str, ...]:
-        return tuple(_described(job).get(key, _UNSET if job.seed else "") for key in self.keys)
+        return tuple(job.settings.get(key, _UNSET if job.seed else "") for key in self.keys)
 
     @staticmethod
-    def _outcome(values: tuple[str, ...], system: str, jobs: Sequence[Job]) -> Outcome:
+    def _outcome(values: tuple[str, ...], system: str, scored: str, jobs: Sequence[Job]) -> Outcome:
         """A seed that was run twice counts once."""
         metrics = {job.seed: job.systems[system] for job in jobs}
         by_seed = {seed: own["error_rate"] for seed, own in metrics.items()}
-        estimate = Estimate.over_seeds(list(by_seed.values()))
-        if len(metrics) == 1:
-            estimate = Estimate(estimate.mean, *metrics[jobs[0].seed]["interval_95"])
-        return Outcome(values, system, estimate, by_seed, [job.folder for job in jobs])
+        estimate, over = Estimate.over_seeds(list(by_seed.values())), "seeds"
+        if len(set(by_seed.values())) == 1:
+            own = metrics[jobs[0].seed]
+            estimate, over = Estimate(own["error_rate"], *own["interval_95"]), "recordings"
+        return Outcome(values, system, estimate, over, scored, by_seed, [x.folder for x in jobs])
 
     def summary_rows(self) -> Iterator[Sequence[str]]:
-        yield *self.keys, "system", "error_rate", "low_95", "high_95", "n_seeds", "jobs"
-        for values, system, estimate, by_seed, folders in self.outcomes:
-            yield *values, system, *map(repr, estimate), str(len(by_seed)), " ".join(folders)
+        figures = "error_rate", "low_95", "high_95", "interval_over"
+        yield *self.keys, "system", "scored_on", *figures, "n_seeds", "jobs"
+        for x in self.outcomes:
+            cells = *map(repr, x.error_rate), x.interval, str(len(x.by_seed)), "; ".join(x.folders)
+            yield *x.values, x.system, x.scored_on, *cells
+
+    def _name(self, system: str, scored_on: str) -> str:
+        return system.upper() + f" ({scored_on})" * (len(self.scored_on) > 1)
 
     def job_rows(self) -> Iterator[Sequence[str]]:
         figures = "error_rate", "errors", "total"
@@ -105,27 +110,20 @@ class Sweep:
                 yield job.folder, *self.values(job), job.seed, system, *cells, job.failure or ""
 
     def ranking(self) -> Section:
-        rows = [
-            [
-                *x.values,
-                x.system,
-                f"{mean:.2%}",
-                f"{low:.2%} to {high:.2%}",
-                str(len(x.by_seed)),
-                " ".join(x.folders),
-            ]
-            for x in self.outcomes
-            for mean, low, high in [x.error_rate]
-        ]
+        def row(x: Outcome) -> list[str]:
+            mean, low, high = x.error_rate
+            figures = f"{mean:.2%}", f"{low:.2%} to {high:.2%}", x.interval, str(len(x.by_seed))
+            return [*x.values, self._name(x.system, x.scored_on), *figures, "; ".join(x.folders)]
+
         title = f"{' and '.join(self.scored_on).capitalize()} error, lowest first"
         note = (
-            "With several seeds, the interval is Student's for their mean, and says nothing of "
-            "other recordings. With one, it is that of the recordings."
+            "An interval over seeds is Student's, and says nothing of other recordings. Where the "
+            "seeds agree, or there is one, it is over the recordings."
         )
         if self.scored_on == ["test"] and self.keys:
             note += " To choose a setting, sweep with data.validation=true."
-        columns = [*self.keys, "System", "Error", "95% interval", "Seeds", "Jobs"]
-        return Section(title, columns, rows, note=note)
+        columns = [*self.keys, "System", "Error", "95% interval", "Over", "Seeds", "Jobs"]
+        return Section(title, columns, list(map(row, self.outcomes)), note=note)
 
     def failures(self) -> Section:
         rows = [
@@ -138,32 +136,36 @@ class Sweep:
 
     def side_by_side(self) -> Section:
         """Each later system, and the share of the first one's errors that it removes."""
-        table: dict[tuple[str, ...], dict[str, Estimate]] = defaultdict(dict)
+        table: dict[tuple[tuple[str, ...], str], dict[str, Estimate]] = defaultdict(dict)
         for outcome in self.outcomes:
-            table[outcome.values][outcome.system] = outcome.error_rate
+            table[outcome.values, outcome.scored_on][outcome.system] = outcome.error_rate
         (first, *others), rows = self.systems, []
-        for values, own in table.items():
-            rows.append([*values, str(own.get(first, ""))])
+        for (values, scored_on), own in table.items():
+            # ML has no discriminative settings, so its run serves for any of them.
+            pairs = zip(self.keys, values, strict=True)
+            plain = tuple(_UNSET if x.startswith("train.discriminative") else y for x, y in pairs)
+            base = own.get(first) or table.get((plain, scored_on), {}).get(first)
+            rows.append([*values, str(base or "")])
             for name in others:
-                known = name in own and first in own and own[first].mean > 0
-                removed = f"{1 - own[name].mean / own[first].mean:.0%}" if known else ""
+                known = base and base.mean > 0 and name in own
+                removed = f"{1 - own[name].mean / base.mean:.0%}" if base and known else ""
                 rows[-1] += [str(own.get(name, "")), removed]
         columns = [x for name in others for x in (name.upper(), "Errors removed")]
-        title = f"{first.upper()} beside {', '.join(others).upper()}"
+        title = f"{first.upper()} beside {' and '.join(map(str.upper, others))}"
         return Section(title, [*self.keys, first.upper(), *columns], rows)
 
     def _chart(self, index: int) -> Picture:
         rates: Any = defaultdict(lambda: defaultdict(lambda: defaultdict(list)))
-        for outcome in self._in_order:
-            for seed, rate in outcome.by_seed.items():
-                rates[outcome.system][outcome.values[index]][seed].append(100 * rate)
-        series = {
-            system.upper(): {
-                value: Estimate.over_seeds([statistics.fmean(x) for x in by_seed.values()])
-                for value, by_seed in rates[system].items()
-            }
-            for system in self.systems
-        }
+        for x in sorted(self._in_order, key=lambda x: self.systems.index(x.system)):
+            for seed, rate in x.by_seed.items():
+                rates[self._name(x.system, x.scored_on)][x.values[index]][seed].append(rate)
+
+        def percent(by_seed: dict[str, list[float]]) -> Any:
+            return [
+                100 * x for x in Estimate.over_seeds([*map(statistics.fmean, by_seed.values())])
+            ]
+
+        series = {name: {x: percent(y) for x, y in own.items()} for name, own in rates.items()}
         return interval_chart(self.keys[index], "Error rate (%)", series)
 
     def sections(self) -> list[Section]:

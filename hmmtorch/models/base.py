@@ -131,12 +131,13 @@ class Estimable(SequenceModel):
         """The E-step on one batch. Sequences that no path explains are counted and left out."""
         scores, emissions, transitions = self._expect(batch, best_path)
         used = scores != -torch.inf
+        skipped = batch.weighted(~used).bool()
         return Statistics(
             emissions=emissions,
             transitions=transitions,
             log_likelihood=batch.weighted(scores.masked_fill(~used, 0.0)).sum(),
             n_frames=batch.weighted(batch.lengths * used).sum().double(),
-            n_skipped=(~used).sum().double(),
+            n_skipped=skipped.sum().double(),
         )
 
     @torch.no_grad()

@@ -92,7 +92,8 @@ def _described(emissions: Any) -> tuple[str, dict[str, Any], dict[str, Any]]:
 
 
 def model_of(emissions: Emission, transition_probs: Tensor, start_probs: Tensor) -> Any:
-    """An hmmlearn model, whose ``fit`` would go on from these values."""
+    """An hmmlearn model, whose ``fit`` would go on from these values. To fit a
+    ``MultinomialHMM`` to other numbers of trials, first set its ``n_trials`` to None."""
     name, options, values = _described(copy.deepcopy(emissions).double())
     kind = getattr(import_extra("hmmlearn.hmm", "hmmlearn"), name)
     model = kind(emissions.n_states, init_params="", **options)

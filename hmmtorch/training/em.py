@@ -15,6 +15,7 @@ from hmmtorch.data.batching import Batches
 from hmmtorch.emissions import Statistics
 from hmmtorch.errors import InputError, check_choice, check_count, check_number
 from hmmtorch.models import (
+    HMM,
     Classifier,
     Estimable,
     HMMStack,
@@ -56,6 +57,8 @@ def _misfit(model: SequenceModel) -> str:
         return "too short for their transcripts"
     if isinstance(model, HMMStack) and model.transitions.durations:
         return "too short or too long for the model. Check min_duration and max_duration"
+    if isinstance(model, HMMStack) and model.transitions.final.all():
+        return "impossible for the emissions, as a symbol of probability 0 is"
     return "too short for the model. Use fewer states or allow skips"
 
 
@@ -132,6 +135,9 @@ class EM:
         _check_labels(model, batches)
         if batches.weights is not None and not isinstance(model, Estimable):
             raise InputError("Templates take no sequence_weights.")
+        if isinstance(model, HMM) and len(batches.lengths) > 1 == batches.lengths.max():
+            warnings.warn("Every sequence has one frame. For one sequence, pass [X].", stacklevel=4)
+        batches = batches.weighed_by_label()
         model.eval()  # Dropout would break EM's guarantee.
         generator = torch.Generator().manual_seed(check_count("seed", seed, minimum=0) % 2**63)
         history = History()
@@ -214,6 +220,8 @@ class EM:
             unset = [name for name, _ in model.named_parameters() if "emissions." in name]
             with only(model, {*moving, *unset}), holding_frozen(model):
                 batches = self.initialization.run(model, batches, generator, progress, rough=rough)
+            if self.prior:
+                self.prior.place(model)
         elif isinstance(model, Recognizer) and model.models_per_word > 1:
             batches = word_clusters.by_likelihood(model, batches)
         with only(model, moving):

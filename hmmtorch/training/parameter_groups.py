@@ -31,8 +31,8 @@ def checked(groups: Any) -> tuple[str, ...] | None:
     """A user's ``parameters``: None, a group, or a list of at least one."""
     if groups is None:
         return None
-    names = groups if isinstance(groups, list | tuple) else [groups]
-    return tuple(check_choice("parameters", name, GROUPS) for name in names or [()])
+    names = groups if isinstance(groups, list | tuple | set) else [groups]
+    return tuple(sorted(check_choice("parameters", name, GROUPS) for name in names or [()]))
 
 
 def movable(model: nn.Module, groups: Sequence[str] | None) -> dict[str, Tensor]:

@@ -28,8 +28,8 @@ class Prior:
         means: ``(S, D)`` or ``(S, M, D)``. A Gaussian's default is the whole data's mean. For
             ``Poisson`` they are rates.
         mean_frames: How many frames ``means`` is worth, in each Gaussian or state.
-        covariances: Shaped like ``means`` or, for a matrix, with a last axis more. A number or a
-            vector is then its diagonal. The default is the whole data's variances.
+        covariances: Shaped like ``means``; ``(S,)`` if spherical; and for a matrix, with a last
+            axis more, or else just its diagonal. The default is the whole data's variances.
         covariance_frames: How many frames ``covariances`` is worth, in each covariance.
     """
 
@@ -68,6 +68,22 @@ class Prior:
         if isinstance(emissions, Poisson) and self.mean_frames and not has_rates:
             raise InputError("A prior for Poisson needs means, which are rates from 0 up.")
 
+    def place(self, model: Estimable) -> None:
+        """Clustering numbers the states arbitrarily. Move each to its own mean, if they differ."""
+        emissions: Any = model.emissions
+        if self.means is None or not isinstance(model, HMMStack) or model.transitions.width:
+            return
+        present = emissions.rates if isinstance(emissions, Poisson) else emissions.means
+        means = self._by_state("means", present, emissions.n_states)
+        if (means == means[0]).all():
+            return
+        if isinstance(emissions, Poisson):
+            emissions.log_rates.copy_(means.clamp(min=emissions.rate_floor).log())
+            return
+        if (means == means[:, :1]).all():  # The components keep their places within the state.
+            means = means + present - (emissions.weights[..., None] * present).sum(1, keepdim=True)
+        emissions.location.copy_((means - emissions.center) / emissions.scale)
+
     def added_to(self, statistics: Statistics, model: Estimable) -> Statistics:
         """The E-step's ``statistics``, with the imagined data's."""
         assert isinstance(model, HMMStack)
@@ -95,7 +111,8 @@ class Prior:
         full, live = sums["second"].ndim == 4, mixture.mixing.allowed.double()
         spread = torch.ones_like(scale).diag() if full else torch.ones_like(scale)
         if self.covariances is not None:
-            given = self._covariances(sums["second"], n_states)
+            like = sums["second"][..., :1] if mixture.covariance == "spherical" else sums["second"]
+            given = self._covariances(like, n_states)
             spread = given / form.outer(scale)
         # Gaussians that are tied to one covariance share its frames.
         by_model = live.unflatten(0, (mixture.n_models, -1))
@@ -133,6 +150,8 @@ class Prior:
 
     def _shaped(self, name: str, like: Tensor, shape: tuple[int, ...]) -> Tensor:
         values = self._given(name).to(like.device)
+        if values.shape == shape[:1] and len(shape) > 1 and shape[-1] == 1:  # One for each state.
+            values = values.view(-1, *[1] * (len(shape) - 1))
         if values.ndim == len(shape) - 1 >= 2:  # It has no axis of components.
             values = values[:, None]
         try:

@@ -53,7 +53,7 @@ def test_a_run_records_its_config_seed_and_versions(sweep):
     assert found["config"]["train"]["name"] == "mmi"
     assert found["versions"]["torch"] == torch.__version__.split("+")[0]
     assert ht.load(sweep / "11" / "model.safetensors").emissions.n_states == 3
-    assert "n_states must be" in record(sweep / "4")["error"]
+    assert "n_states must be" in record(sweep / "4")["failure"]
 
 
 def test_the_report_averages_over_seeds_and_lists_the_failures(hmmtorch, sweep, capsys):
@@ -62,7 +62,7 @@ def test_the_report_averages_over_seeds_and_lists_the_failures(hmmtorch, sweep, 
     assert len(summary) == 4
     assert summary == sorted(summary, key=lambda row: float(row["error_rate"]))
     for row in summary:
-        jobs = [sweep / job for job in row["jobs"].split()]
+        jobs = [sweep / job for job in row["jobs"].split("; ")]
         assert {
             (str(x["model"]["n_states"]), x["train"]["name"])
             for x in (record(job)["config"] for job in jobs)
@@ -70,7 +70,9 @@ def test_the_report_averages_over_seeds_and_lists_the_failures(hmmtorch, sweep, 
         rates = [json.loads((job / "metrics.json").read_text())["error_rate"] for job in jobs]
         assert float(row["error_rate"]) == pytest.approx(statistics.mean(rates))
         radius = stats.t.ppf(0.975, 1) * stats.sem(rates)
-        assert float(row["high_95"]) == pytest.approx(statistics.mean(rates) + radius)
+        assert row["interval_over"] == ("seeds" if radius else "recordings")
+        if radius:
+            assert float(row["high_95"]) == pytest.approx(min(1, statistics.mean(rates) + radius))
     assert [x["job"] for x in rows(folder / "jobs.csv") if x["failure"]] == ["4", "5", "6", "7"]
     page, shown = (folder / "report.html").read_text(), capsys.readouterr().out
     assert "ML beside MMI" in page
@@ -106,6 +108,31 @@ def test_the_report_takes_comparisons_and_jobs_that_were_killed_or_damaged(hmmto
     )
     likelihoods = [x.value for x in events.Scalars("em/log_likelihood_per_frame")]
     assert likelihoods == sorted(likelihoods)
+
+
+def test_another_sweeps_folder_is_refused(hmmtorch, sweep):
+    with pytest.raises(SystemExit, match="holds another sweep"):
+        hmmtorch("train", "-m", *QUICK, "model.n_states=6", folder=sweep)
+
+
+def test_runs_differ_by_their_config_and_ml_stands_beside_any_discriminative_setting(
+    sweep, tmp_path
+):
+    def copy(job, name, rate, change):
+        found = record(sweep / job)
+        change(found)
+        (tmp_path / name).mkdir()
+        (tmp_path / name / "run.json").write_text(json.dumps(found))
+        metrics = {"error_rate": rate, "interval_95": [0, 1]}
+        (tmp_path / name / "metrics.json").write_text(json.dumps(metrics))
+
+    copy("0", "a", 0.4, dict)
+    copy("0", "b", 0.5, lambda x: x["config"]["model"].update(max_skip=1))
+    copy("2", "c", 0.1, lambda x: x["overrides"].append("train.discriminative.lr=1"))
+    found = ht.workflows.report(tmp_path)
+    assert found.keys == ["model.max_skip", "train.discriminative.lr"]
+    assert [x.folders for x in found.outcomes] == [["c"], ["a"], ["b"]]
+    assert found.side_by_side().rows[0][-1] == "75%"
 
 
 def test_a_bad_value_is_found_before_any_work(hmmtorch, tmp_path, capsys):

@@ -129,6 +129,39 @@ def test_a_float32_multinomial_is_exact_for_many_trials_and_remembers_their_numb
     assert hmm.sample(2).frames.sum(1).tolist() == [10**8] * 2
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_each_state_starts_at_its_own_prior_mean(seed):
+    means = torch.tensor([5.0, 0.0, 10.0])
+    hmm = ht.HMM(ht.GaussianMixture(3, covariance="spherical"))
+    prior = ht.Prior(means=means, mean_frames=20, covariances=[1, 2, 3], covariance_frames=1e6)
+    ht.fit(hmm, [means.repeat(4).repeat_interleave(25) + torch.randn(300)], prior=prior, seed=seed)
+    assert_close(hmm.emissions.means.flatten(), means, atol=0.4, rtol=0)
+    assert hmm.emissions.covariances.flatten().tolist() == pytest.approx([1, 2, 3], rel=1e-2)
+
+
+def test_a_light_labels_model_is_that_of_no_weights():
+    sequences, labels = [torch.randn(20) + 5 * (n % 2) for n in range(8)], ["a", "b"] * 4
+    models = [ht.Recognizer(ht.HMM(ht.GaussianMixture(1)), ["a", "b"]) for _ in range(2)]
+    ht.fit(models[0], sequences, labels)
+    ht.fit(models[1], sequences, labels, sequence_weights=[1, 0.001] * 4)
+    assert_close(*(model.emissions.covariances for model in models))
+
+
+def test_a_labelled_column_is_read_by_position():
+    class Series(dict):
+        """As pandas' is, after a shuffle."""
+
+        iloc = None
+
+        def to_numpy(self):
+            return np.fromiter(self.values(), object)
+
+    hmm, (a, b) = ht.HMM(ht.GaussianMixture(2)), (np.zeros(4), np.ones(4))
+    assert_close(hmm.log_prob(Series({1: a, 0: b})), hmm.log_prob([a, b]))
+    with pytest.warns(UserWarning, match="Every sequence has one frame"):
+        ht.fit(hmm, [[0.0], [1.0], [2.0]])
+
+
 def test_priors_on_tables_and_rates_are_added_counts():
     hmm = ht.HMM(ht.Categorical(1, 3))
     ht.fit(hmm, [[0, 0, 0, 1]], prior=ht.Prior(weights=[0, 1, 3]))
