@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from hmmtorch.kernels.backends import backend_name, call
+
 _CHUNK_ELEMENTS = 1 << 22
 
 
@@ -20,17 +22,26 @@ def sample_paths(
     lengths: Tensor,
     generator: torch.Generator | None,
 ) -> Tensor:
-    """Paths ``(B, T)`` drawn backwards from log alphas ``(B, T, S)`` and arcs ``(B, S, S)``.
-
-    Each frame draws a predecessor for every state. Composing those maps by doubling takes a
-    logarithmic number of steps, where following one path would take a step a frame.
-    """
-    n_batch, n_frames, n_states = log_alpha.shape
-    device = log_alpha.device
+    """Paths ``(B, T)`` drawn backwards from log alphas ``(B, T, S)`` and arcs ``(B, S, S)``."""
+    (n_batch, n_frames, _), device = log_alpha.shape, log_alpha.device
     uniform = torch.rand(n_batch, n_frames, generator=generator, device=device).double()
     rows = torch.arange(n_batch, device=device)
     state = _draw(log_alpha[rows, lengths - 1] + log_end, uniform[:, -1])
     paths = state[:, None].repeat(1, n_frames)
+    if backend_name(device) == "numba":
+        call("sampling", "walk_back", log_alpha, log_trans, uniform, lengths, paths)
+    else:
+        _walk_by_doubling(log_alpha, log_trans, uniform, lengths, paths)
+    return paths
+
+
+def _walk_by_doubling(
+    log_alpha: Tensor, log_trans: Tensor, uniform: Tensor, lengths: Tensor, paths: Tensor
+) -> None:
+    """Each frame draws a predecessor for every state, which is ``S`` times the arithmetic. But
+    composing those maps takes a logarithmic number of steps, and not a step a frame."""
+    (n_batch, n_frames, n_states), device = log_alpha.shape, log_alpha.device
+    rows = torch.arange(n_batch, device=device)
     size = max(1, _CHUNK_ELEMENTS // (n_batch * n_states**2))
     for stop in range(n_frames - 1, 0, -size):
         start = max(0, stop - size)
@@ -43,7 +54,6 @@ def sample_paths(
             maps[:, :-span] = maps[:, :-span].gather(-1, maps[:, span:])
             span *= 2
         paths[:, start:stop] = maps[rows, :, paths[:, stop].clone()]
-    return paths
 
 
 def sample_segments(

@@ -70,6 +70,15 @@ def test_sampled_paths_have_their_enumerated_probabilities(options):
         assert not pairs[expected.pairs == 0].any()
 
 
+@pytest.mark.parametrize("topology", ["ergodic", "left_to_right"])
+def test_both_back_ends_draw_the_same_paths(topology):
+    hmm, drawn = ht.HMM(ht.Categorical(5, 3), topology, force_end=True), []
+    for name in ("reference", "numba"):
+        with ht.use_backend(name):
+            drawn.append(hmm.sample([5, 70, 12], generator=torch.Generator().manual_seed(0))[1])
+    assert_close(*drawn)
+
+
 def test_a_long_sample_takes_only_allowed_arcs_and_follows_its_generator():
     hmm = random_hmm(topology=RING)
     first, second = (hmm.sample(600_000, generator=torch.Generator().manual_seed(1)) for _ in "12")
