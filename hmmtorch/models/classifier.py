@@ -2,6 +2,7 @@
 
 import copy
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -131,15 +132,16 @@ class Classifier(Decoder):
     @torch.no_grad()
     def predict_proba(self, sequences: Sequences, lengths: Lengths = None) -> Tensor:
         """Each word's posterior, ``(B, words)``. It is all zero where no word is possible."""
-        return _posteriors(
-            self.batches(sequences, lengths=lengths).map(lambda x: self.joint_scores(*x[:2]))
-        )
+        joint = self.batches(sequences, lengths=lengths).map(self.contest)
+        self._warn_if_untrained()
+        return _posteriors(joint)
 
     @torch.no_grad()
     def decide(self, sequences: Sequences, lengths: Lengths = None) -> Decisions:
         """Each sequence's best word, and how well it is supported."""
         batches = self.batches(sequences, lengths=lengths)
         columns = zip(*map(self._decide, batches), strict=True)
+        self._warn_if_untrained()
         return Decisions(*(batches.in_order(list(column)) for column in columns))
 
     def predict(self, sequences: Sequences, lengths: Lengths = None) -> list[Label | None]:
@@ -147,6 +149,14 @@ class Classifier(Decoder):
         words, confidence, _, rejected = self.decide(sequences, lengths)
         choices = words.where((confidence > 0) & ~rejected, -1).tolist()
         return [self.labels[index] if index >= 0 else None for index in choices]
+
+    def _warn_if_untrained(self) -> None:
+        if not self.initialized:
+            warnings.warn(
+                "This recognizer is untrained, so its decisions mean nothing. Call fit first or, "
+                "if you trained it yourself, set its `initialized` to True.",
+                stacklevel=4,
+            )
 
     def _joint(self, scores: Tensor, lengths: Tensor) -> Tensor:
         divisor = torch.where(self.per_frame, lengths, 1)[:, None]

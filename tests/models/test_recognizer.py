@@ -53,6 +53,17 @@ def test_a_sequence_too_short_for_every_word_gets_no_label():
     assert recognizer.predict([torch.zeros(1, 2)]) == [None]
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("method", ["predict", "predict_proba", "decide"])
+def test_deciding_before_training_draws_a_warning(method):
+    recognizer = ht.Recognizer(ht.HMM(ht.GaussianMixture(2, 1, 2)), ["a", "b"])
+    sequences = torch.randn(4, 9, 2)
+    with pytest.warns(UserWarning, match="untrained"):
+        getattr(recognizer, method)(sequences)
+    ht.fit(recognizer, sequences, [*"aabb"], max_iter=1)
+    getattr(recognizer, method)(sequences)
+
+
 def test_every_parameter_gets_a_finite_gradient_and_the_sources_get_none():
     sequences, _, sources = words(2, spread=0.5)
     recognizer = ht.Recognizer.from_hmms(sources)
