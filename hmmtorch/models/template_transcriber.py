@@ -210,8 +210,13 @@ class TemplateTranscriber(SentenceDecoder):
         begun = [(names[b], start) for (_, b), start in zip(links, starts, strict=True) if b > EDGE]
         ends = [start for _, start in begun[1:]] + [int(segments[-1, 2])]
         phones = [Span(*first, end) for first, end in zip(begun, ends, strict=True)]
-        labels = (names[a] if b == HOLD else f"{names[a]}-{names[b]}" for a, b in links)
-        spans = [Span(x, *y[1:]) for x, y in zip(labels, segments.tolist(), strict=True)]
+        spans: list[Span] = []
+        for (a, b), (_, start, end) in zip(links, segments.tolist(), strict=True):
+            label = names[a] if b == HOLD else f"{names[a]}-{names[b]}"
+            # Only rounding decides where a held pause is cut into segments, so they are joined.
+            if b == HOLD and spans and spans[-1].label == label:
+                start = spans.pop().start
+            spans.append(Span(label, start, end))
         return Alignment(phones, phones, spans)
 
     def _totals(self, batch: Batch) -> tuple[Tensor, Tensor]:
