@@ -83,6 +83,35 @@ def test_an_hmm_and_a_recognizer_with_a_class_of_one(kind, case):
     assert None not in recognizer.predict(data)
 
 
+COUNTS = RNG.poisson(np.repeat([1, 6, 1], 10)[:, None], (4, 30, 2))
+HARD_COUNTS = {
+    "only zeros": 0 * COUNTS,
+    "one point": 0 * COUNTS + 3,
+    "a count that is always zero": COUNTS * [1, 0],
+    "two identical counts": COUNTS[..., [0, 0]],
+    "more features than frames": RNG.poisson(2, (4, 3, 20)),
+    "booleans": COUNTS > 2,
+    "long runs": COUNTS[:, ::8].repeat(25, 1),
+    "near a million": COUNTS + 10**6,
+    "large and small in one vector": COUNTS + np.array([10**6, 0]),
+    "a huge outlier": np.where(np.arange(240).reshape(4, 30, 2) == 71, 10**12, COUNTS),
+    "a point only on the last frame": np.where(np.arange(30)[:, None] == 29, 40, COUNTS),
+}
+
+
+@pytest.mark.parametrize("make", [ht.Poisson, ht.Multinomial])
+@pytest.mark.parametrize("case", HARD_COUNTS)
+def test_hard_counts_train_and_leave_unseen_ones_possible(make, case):
+    data, labels = HARD_COUNTS[case], ["a", "a", "a", "b"]
+    unseen = [np.full((3, data.shape[2]), 7)]
+    hmm = ht.HMM(make(5, data.shape[2]))
+    assert_usable(hmm, [*data, *unseen], ht.fit(hmm, data, **QUICK))
+    recognizer = ht.Recognizer(ht.HMM(make(3, data.shape[2]), "left_to_right"), ["a", "b"])
+    assert_usable(recognizer, data, ht.fit(recognizer, data, labels, **QUICK))
+    ht.fit_discriminative(recognizer, data, labels, epochs=1)
+    assert None not in recognizer.predict([*data, *unseen])
+
+
 @emissions
 def test_a_state_that_is_never_visited_and_a_start_far_from_the_data(kind):
     reach = torch.ones(3, 3, dtype=torch.bool).tril()

@@ -61,16 +61,17 @@ def test_a_full_disk_names_the_file_and_keeps_the_last_checkpoint(hmmtorch, tmp_
     before, opened = (first / "model.safetensors").read_bytes(), type(first).open
 
     def full(path, *args, **options):
-        return opened(
-            type(path)("/dev/full") if path.suffix == ".partial" else path, *args, **options
-        )
+        fails = path.suffix == ".partial" and next(room, None) is None
+        return opened(type(path)("/dev/full") if fails else path, *args, **options)
 
     if not os.access("/dev/full", os.W_OK):
         pytest.skip("needs /dev/full")
     with monkeypatch.context() as patch:
         patch.setattr(type(first), "open", full)
-        with pytest.raises(SystemExit, match=r"No space left on device: .*model\.safetensors"):
-            hmmtorch(*RUN[:-1], "seed=1", f"cache={tmp_path}", folder=first)
+        for n_files, named in enumerate(["run.json", "model.safetensors"]):
+            room = iter(range(n_files))  # The disk is full from the start, or fills later.
+            with pytest.raises(SystemExit, match=f"No space left on device: .*{named}"):
+                hmmtorch(*RUN[:-1], "seed=1", f"cache={tmp_path}", folder=first)
     assert (first / "model.safetensors").read_bytes() == before
     assert (
         hmmtorch(*RUN[:-1], f"cache={tmp_path}").folder / "model.safetensors"

@@ -15,10 +15,10 @@ from hmmtorch.data import (
     read_audio,
     read_kaldi,
     read_phone_corpus,
-    read_phones,
     split_corpus,
     with_phones,
 )
+from hmmtorch.data.phone_labels import read_phones
 from hmmtorch.data.splits import hold_out
 from hmmtorch.data.utterance import unique_ids
 from hmmtorch.evaluation.alignments import write_ctm, write_text_grid

@@ -61,5 +61,5 @@ def test_an_em_step_equals_hmmlearns(kind, form):
 def test_what_cannot_be_converted_is_explained():
     with pytest.raises(ht.InputError, match="not fitted"):
         ht.HMM.from_hmmlearn(hmmlearn.GaussianHMM(2))
-    with pytest.raises(ht.InputError, match="not PoissonHMM"):
-        ht.HMM.from_hmmlearn(hmmlearn.PoissonHMM(2))
+    with pytest.raises(ht.InputError, match="not VariationalGaussianHMM"):
+        ht.HMM.from_hmmlearn(pytest.importorskip("hmmlearn.vhmm").VariationalGaussianHMM(2))

@@ -169,7 +169,7 @@ def test_an_interrupted_run_resumes_to_exactly_the_same_model(optimizer, tmp_pat
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"parameters": ["mean"]}, "means, variances"),
+        ({"parameters": ["mean"]}, "means, covariances"),
         ({"parameters": ["network"]}, "No parameter can move"),
         ({"optimizer": "adam"}, "not 'adam'"),
         ({"optimizer": ht.ExtendedBaumWelch}, "an object such as"),
