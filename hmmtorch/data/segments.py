@@ -20,10 +20,8 @@ def read_segments(path: PathLike, *, encoding: str | None = None) -> dict[Path, 
     path, columns = user_path(path), ("path", "start")
     starts: dict[Path, list[float]] = defaultdict(list)
     for where, row in read_table(path, columns, columns, encoding):
-        own, start = (
-            starts[locate(row["path"], path.parent).resolve()],
-            seconds(row["start"], where),
-        )
+        own = starts[locate(row["path"], path.parent).resolve()]
+        start = seconds(row["start"], where)
         if start in own:
             raise InputError(f"{where}, starts a second segment of {row['path']} at {start:g} s.")
         own.append(start)
@@ -38,7 +36,8 @@ def with_segments(corpus: Corpus, path: PathLike, *, encoding: str | None = None
     if strays := set(starts) - {u.path.resolve() for u in corpus.train + corpus.test}:
         raise InputError(f"{path} lists {min(strays)}, which is not a recording of {corpus.name}.")
     train, test = (
-        [u._replace(segments=starts.get(u.path.resolve())) for u in x] for x in corpus[1:3]
+        [u._replace(segments=starts.get(u.path.resolve())) for u in part]
+        for part in (corpus.train, corpus.test)
     )
     return corpus._replace(train=train, test=test)
 

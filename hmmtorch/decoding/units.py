@@ -71,9 +71,8 @@ class Units(Component):
 
         def state(position: int) -> int:
             sides = (0, 2) if 2 * position < self.n_states else (2, 0)
-            return seen[max(seen, key=lambda x: [x[side] == unit[side] for side in sides])][
-                position
-            ]
+            nearest = max(seen, key=lambda x: [x[side] == unit[side] for side in sides])
+            return seen[nearest][position]
 
         return tuple(map(state, range(self.n_states)))
 

@@ -80,12 +80,8 @@ def _correlation(frames: Tensor, candidates: Tensor, inside: Tensor, sample_rate
     cosines = torch.cos(2 * math.pi * hz[:, None] / candidates)
 
     def power(signal: Tensor) -> Tensor:
-        return (
-            torch.view_as_real(torch.fft.rfft(signal, n_fft)[..., :n_bins])
-            .double()
-            .square()
-            .sum(-1)
-        )
+        spectrum = torch.fft.rfft(signal, n_fft)[..., :n_bins]
+        return torch.view_as_real(spectrum).double().square().sum(-1)
 
     def correlate(part: Tensor) -> Tensor:
         spectrum = power(part * taper) * (hz > 40)

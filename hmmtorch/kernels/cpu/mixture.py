@@ -55,9 +55,8 @@ def scores(
     if inverse_std.ndim > means.ndim:
         run(statewise.scores, n_parts, x, chosen, *_by_state(means, inverse_std, log_peak), out)
     else:
-        run(
-            diagonal.scores, n_parts, x, *diagonal_layout(means, inverse_std, log_peak), chosen, out
-        )
+        layout = diagonal_layout(means, inverse_std, log_peak)
+        run(diagonal.scores, n_parts, x, *layout, chosen, out)
     return torch.from_numpy(out.reshape(*frames.shape[:2], means.shape[1]))
 
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from hmmtorch.kernels import band
-from hmmtorch.kernels.reference.trellis import Arcs
+from hmmtorch.kernels.reference.trellis import Predecessors
 from hmmtorch.kernels.segments import shares
 
 
@@ -37,7 +37,7 @@ def forward(
     best: bool,
     tables: Tensor,
 ) -> None:
-    arcs, (enter, leave) = Arcs(log_trans, banded), tables
+    arcs, (enter, leave) = Predecessors(log_trans, banded), tables
     for t in range(log_emissions.shape[1]):
         past, last = (lengths <= t)[:, None, None], (lengths == t + 1)[:, None, None, None]
         arrivals = arcs.arrivals(leave[:, t - 1]) if t else log_start[..., None]
@@ -62,7 +62,7 @@ def backward(
     duration_counts: Tensor,
     last_counts: Tensor,
 ) -> None:
-    arcs, (enter, leave), (entered, left) = Arcs(log_trans, banded), tables, events
+    arcs, (enter, leave), (entered, left) = Predecessors(log_trans, banded), tables, events
     by_target = torch.zeros_like(arc_counts)
     for t in reversed(range(log_emissions.shape[1])):
         last = (lengths == t + 1)[:, None, None, None]

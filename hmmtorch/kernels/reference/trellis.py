@@ -9,7 +9,7 @@ from torch import Tensor
 from hmmtorch.kernels import band
 
 
-class Arcs:
+class Predecessors:
     """The arcs into each state: their ``sources`` ``(S, K)`` and ``weights`` ``(.., G, S, K)``.
 
     Sources run from the highest down, which is the order that breaks ties.
@@ -31,7 +31,7 @@ class Arcs:
 
 def _sweep(
     log_emissions: Tensor,
-    arcs: Arcs,
+    arcs: Predecessors,
     log_start: Tensor,
     lengths: Tensor,
     add: Callable[[Tensor, int], Tensor],
@@ -64,7 +64,7 @@ def forward(
     With ``best`` they are Viterbi's.
     """
     add: Callable[[Tensor, int], Tensor] = torch.amax if best else torch.logsumexp
-    return _sweep(log_emissions, Arcs(log_trans, banded), log_start, lengths, add, keep)
+    return _sweep(log_emissions, Predecessors(log_trans, banded), log_start, lengths, add, keep)
 
 
 def backward(
@@ -77,7 +77,7 @@ def backward(
     count: bool,
 ) -> tuple[Tensor, Tensor]:
     """Weighted posteriors and arc counts, from the posterior ``final`` of the last frame."""
-    arcs = Arcs(log_trans, banded)
+    arcs = Predecessors(log_trans, banded)
     occupancy = weights.new_empty(log_alpha.shape)
     counts = log_alpha.new_zeros(log_trans.shape)
     seed = final * weights[..., None]
@@ -102,7 +102,7 @@ def viterbi(
     banded: bool,
 ) -> tuple[Tensor, Tensor]:
     """The best path's score and states."""
-    arcs = Arcs(log_trans, banded)
+    arcs = Predecessors(log_trans, banded)
     last, rows = _sweep(log_emissions, arcs, log_start, lengths, torch.amax, keep=True)
     scores, state = (last + log_end).max(-1)
     paths = state.new_empty(log_emissions.shape[:3])
