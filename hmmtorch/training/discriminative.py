@@ -203,8 +203,7 @@ class Discriminative:
                 model.load_state_dict(best)
                 raise InputError(f"The loss is not finite in epoch {epoch}. Try a lower lr.")
             history.record(Epoch(epoch, *figures))
-            loss, least = history[-1].held_out_loss, history[history.kept].held_out_loss
-            if loss is None or least is None or loss < least:
+            if held_out is None or history.last_is_best(held_out.total_weight):
                 history.kept, best = epoch, copy.deepcopy(model.state_dict())
             if bookmark:
                 rows = {"history": list(map(tuple, history)), "kept": history.kept, "best": best}

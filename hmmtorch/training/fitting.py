@@ -134,7 +134,7 @@ def fit_discriminative(
         lengths, sequence_weights: As for ``fit``.
         objective: The loss. By default, ``MMI()``.
         held_out: Sequences and their labels. If given, the epoch with the lowest loss on them is
-            kept, which may be the model as it came.
+            kept, unless it makes clearly more errors than the model as it came, which may win.
         network_lr: The learning rate of a neural emission's network, in place of ``lr``.
         batch_size: Sequences in each step.
         anchoring: After each step, the parameters move ``lr * anchoring`` of the way back to

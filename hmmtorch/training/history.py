@@ -61,3 +61,16 @@ class Epochs(list[Epoch]):
         self.append(epoch)
         log.debug("%s", epoch)
         curves.record(epoch.epoch, **dict(zip(Epoch._fields[1:], epoch[1:], strict=True)))
+
+    def last_is_best(self, n_held_out: float) -> bool:
+        """Whether it has the lowest held-out loss, and errors that are not clearly worse.
+
+        The loss is the steadier measure, but can fall just because the posteriors sharpen. So the
+        error rate may exceed epoch 0's by no more than its standard error and one sequence.
+        """
+        first, kept, last = self[0], self[self.kept], self[-1]
+        assert last.held_out_loss is not None
+        assert kept.held_out_loss is not None
+        rate = first.held_out_error_rate or 0.0
+        most = rate + math.sqrt(rate * (1 - rate) / n_held_out) + 1 / n_held_out
+        return last.held_out_loss < kept.held_out_loss and (last.held_out_error_rate or 0) <= most

@@ -65,6 +65,21 @@ def test_a_held_out_check_that_only_worsens_keeps_the_starting_model(mismatched)
     assert_close(dict(recognizer.named_parameters()), before, rtol=0, atol=0)
 
 
+def test_an_epoch_that_lowers_the_held_out_loss_but_makes_more_errors_is_not_kept():
+    # The model is right and the data thin, so MMI can only sharpen the posteriors and overfit.
+    means = 0.5 * torch.randn(100, 3, 4).repeat_interleave(5, 1)
+    data, held_out = (
+        (means.repeat(n, 1, 1) + torch.randn(100 * n, 15, 4), [*range(100)] * n) for n in (5, 5)
+    )
+    word = ht.HMM(ht.GaussianMixture(3, 1, 4), "left_to_right", max_skip=0, force_end=True)
+    recognizer = ht.Recognizer(word, range(100))
+    ht.fit(recognizer, *data, max_iter=3)
+    history = ht.fit_discriminative(recognizer, *data, held_out=held_out, patience=4)
+    assert history[-1].held_out_loss < history[history.kept].held_out_loss
+    assert history[-1].held_out_error_rate > history[0].held_out_error_rate + 0.05
+    assert error_rate(recognizer, *held_out) < history[0].held_out_error_rate + 0.025
+
+
 def test_anchoring_holds_the_model_near_its_start(mismatched):
     start, data = mismatched
     distances = []
