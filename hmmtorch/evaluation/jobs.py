@@ -1,12 +1,14 @@
 """Reading what the jobs of a sweep left in their folders."""
 
 import json
+import math
 import re
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from hmmtorch.data.text import read_text
 from hmmtorch.errors import InputError
 
 RECORD = "run.json"
@@ -66,13 +68,16 @@ def _told_apart(jobs: list[Job]) -> list[Job]:
 
 
 def _systems(folder: Path, single: str) -> dict[str, dict[str, Any]]:
-    metrics = json.loads((folder / "metrics.json").read_text(encoding="utf-8"))
+    metrics = json.loads(read_text(folder / "metrics.json"))
     systems = metrics.get("systems", {single: metrics})
     for name, own in list(systems.items()):
         if "adapted" in own:
             systems[f"{name}, adapted"] = own["adapted"] | {"validation": own.get("validation")}
     for own in systems.values():
-        own["error_rate"], (_, _) = float(own["error_rate"]), map(float, own["interval_95"])
+        rate, low, high = map(float, (own["error_rate"], *own["interval_95"]))
+        if not math.isfinite(rate + low + high):
+            raise ValueError(f"the error rate is {rate}, from {low} to {high}")
+        own |= {"error_rate": rate, "interval_95": [low, high]}
     return systems
 
 
@@ -81,7 +86,7 @@ def _read(folder: Path, name: str) -> Job | None:
     if not (folder / RECORD).exists():
         return job._replace(failure="It stopped before it had begun.")
     try:
-        record = json.loads((folder / RECORD).read_text(encoding="utf-8"))
+        record = json.loads(read_text(folder / RECORD))
         if record["command"] not in _SCORED:
             return None
         settings, single = _settings(record["overrides"]), "model"

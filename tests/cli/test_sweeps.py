@@ -84,16 +84,18 @@ def test_the_report_takes_comparisons_and_jobs_that_were_killed_or_damaged(hmmto
     compared = hmmtorch("compare", *QUICK, "tensorboard=true", folder=tmp_path / "0")
     text = (tmp_path / "0" / "run.json").read_text()
     killed = text.replace('"finished"', '"running"').replace("=small", "=<b>")
-    for name, content in {"1": killed, "2": text[:99], "10": text}.items():
+    for name, content in {"1": killed, "2": text[:99], "10": text, "11": text}.items():
         (tmp_path / name).mkdir()
-        (tmp_path / name / "run.json").write_text(content)
+        (tmp_path / name / "run.json").write_text(content, encoding="utf-8-sig")
+    (tmp_path / "11" / "metrics.json").write_text('{"error_rate": NaN, "interval_95": [0, 1]}')
     (tmp_path / "10" / "metrics.json").write_text("[]")
     for _ in range(2):  # The first report's own record is no job.
         folder = hmmtorch("report", f"input={tmp_path}", folder=tmp_path / "report").folder
     found = {x["system"]: float(x["error_rate"]) for x in rows(folder / "summary.csv")}
     assert found == {name: x["error_rate"] for name, x in compared.metrics["systems"].items()}
     failures = [(x["job"], x["failure"]) for x in rows(folder / "jobs.csv") if x["failure"]]
-    assert [job for job, _ in failures] == ["1", "2", "10"]
+    assert [job for job, _ in failures] == ["1", "2", "10", "11"]
+    assert "is nan" in failures[3][1]
     assert "stopped" in failures[0][1]
     assert "<b>" not in (folder / "report.html").read_text()
     with pytest.raises(SystemExit, match="own report would be lost"):
