@@ -228,6 +228,7 @@ def test_masks_count_as_missing_and_nothing_is_learnt_or_decided_from_nothing():
     word = ht.HMM(ht.GaussianMixture(2, 1, 2), missing="marginalize")
     masked = list(np.ma.array(np.nan_to_num(gaps, nan=-999), mask=np.isnan(gaps)))
     assert_close(word.log_prob(masked), word.log_prob(gaps))
+    assert_close(word.log_prob([gaps[0], *masked[1:]]), word.log_prob(gaps))
     assert ht.Recognizer(word, ["a", "b"]).predict([gaps[0] * np.nan]) == [None]
     with pytest.raises(ht.InputError, match="Only 0% of the frames are complete"):
         ht.fit(ht.HMM(ht.LaplaceMixture(2, 1, 2), missing="marginalize"), gaps)

@@ -51,7 +51,8 @@ def as_frames(sequence: Any, index: int, n_features: int | None = None) -> Tenso
 def pack(parts: list[Any], indices: NDArray[np.int64], width: int, filled: Any) -> Tensor:
     """Sequences end to end. If all are ``filled`` and joining them shows no fault, that saves
     checking each one."""
-    if len(parts) > 1 and filled and not isinstance(parts[0], np.ma.MaskedArray):
+    masked = any(issubclass(kind, np.ma.MaskedArray) for kind in set(map(type, parts)))
+    if len(parts) > 1 and filled and not masked:
         with contextlib.suppress(RuntimeError, TypeError, ValueError):
             joined = torch.cat(parts) if isinstance(parts[0], Tensor) else np.concatenate(parts)
             return as_frames(joined, 0, width)
