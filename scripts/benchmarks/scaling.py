@@ -38,7 +38,7 @@ def scaling(digits: Digits, device: torch.device, repeats: int) -> None:
     def em(n: int) -> None:
         ht.fit(copy.deepcopy(digits.recognizer), *sizes[n], max_iter=1, progress=False)
 
-    for title, task in [("EditRules", score), ("One EM iteration", em)]:
+    for title, task in [("Scoring", score), ("One EM iteration", em)]:
         runs = [Contestant(f"{len(sizes[n][0])} utterances", partial(task, n)) for n in sizes]
         race(f"{title}, by the size of the data", runs, repeats)
         if Path("/proc/self/clear_refs").exists():

@@ -1,4 +1,4 @@
-"""EditRules every utterance against every word."""
+"""Scoring every utterance against every word."""
 
 from collections.abc import Callable
 from typing import Any
@@ -22,9 +22,8 @@ def _pomegranate(digits: Digits, device: torch.device, size: int) -> Callable[[]
         for frames, lengths, positions in batches:
             for word, model in enumerate(models):
                 alpha = model.forward(frames.to(device))
-                scores[positions, word] = alpha[torch.arange(len(lengths)), lengths - 1].logsumexp(
-                    1
-                )
+                last = alpha[torch.arange(len(lengths)), lengths - 1]
+                scores[positions, word] = last.logsumexp(1)
         return scores
 
     return run
@@ -115,9 +114,7 @@ def scoring(digits: Digits, device: torch.device, repeats: int) -> None:
     ours = Contestant(
         "hmmtorch", torch.no_grad()(lambda: digits.recognizer.log_prob(digits.sequences))
     )
-    title = (
-        f"EditRules {len(digits.sequences)} utterances, {sum(map(len, digits.sequences))} frames"
-    )
+    title = f"Scoring {len(digits.sequences)} utterances, {sum(map(len, digits.sequences))} frames"
     contestants = [
         ours,
         *_matrix_products(digits, device),
