@@ -226,6 +226,7 @@ def test_em_recovers_a_gaussian_although_large_values_go_missing(form):
 def test_masks_count_as_missing_and_nothing_is_learnt_or_decided_from_nothing():
     gaps = changed((..., 1), np.nan)
     word = ht.HMM(ht.GaussianMixture(2, 1, 2), missing="marginalize")
+    word.initialized = True
     masked = list(np.ma.array(np.nan_to_num(gaps, nan=-999), mask=np.isnan(gaps)))
     assert_close(word.log_prob(masked), word.log_prob(gaps))
     assert_close(word.log_prob([gaps[0], *masked[1:]]), word.log_prob(gaps))

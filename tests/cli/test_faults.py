@@ -57,7 +57,8 @@ def test_a_run_that_is_killed_again_and_again_ends_in_the_same_model(tmp_path):
 
 
 def test_a_full_disk_names_the_file_and_keeps_the_last_checkpoint(hmmtorch, tmp_path, monkeypatch):
-    first = hmmtorch(*RUN[:-1]).folder
+    # Features that other tests computed in other batches could differ in their last bit.
+    first = hmmtorch(*RUN[:-1], f"cache={tmp_path / 'first'}").folder
     before, opened = (first / "model.safetensors").read_bytes(), type(first).open
 
     def full(path, *args, **options):
@@ -73,9 +74,8 @@ def test_a_full_disk_names_the_file_and_keeps_the_last_checkpoint(hmmtorch, tmp_
             with pytest.raises(SystemExit, match=f"No space left on device: .*{named}"):
                 hmmtorch(*RUN[:-1], "seed=1", f"cache={tmp_path}", folder=first)
     assert (first / "model.safetensors").read_bytes() == before
-    assert (
-        hmmtorch(*RUN[:-1], f"cache={tmp_path}").folder / "model.safetensors"
-    ).read_bytes() == before
+    again = hmmtorch(*RUN[:-1], f"cache={tmp_path}").folder
+    assert (again / "model.safetensors").read_bytes() == before
 
 
 def test_a_failed_job_loses_no_other_jobs_results(hmmtorch, tmp_path):
