@@ -70,13 +70,17 @@ def test_sampled_paths_have_their_enumerated_probabilities(options):
         assert not pairs[expected.pairs == 0].any()
 
 
+@pytest.mark.filterwarnings("ignore::RuntimeWarning:triton")
 @pytest.mark.parametrize("topology", ["ergodic", "left_to_right"])
-def test_both_back_ends_draw_the_same_paths(topology):
+@pytest.mark.parametrize("chunk", [1 << 22, 1000], ids=["whole", "in chunks"])
+def test_the_back_ends_draw_the_same_paths(topology, chunk, monkeypatch):
+    monkeypatch.setattr("hmmtorch.kernels.reference.sampling._CHUNK_ELEMENTS", chunk)
     hmm, drawn = ht.HMM(ht.Categorical(5, 3), topology, force_end=True), []
-    for name in ("reference", "numba"):
+    for name in ("reference", "numba", "triton"):
         with ht.use_backend(name):
             drawn.append(hmm.sample([5, 70, 12], generator=torch.Generator().manual_seed(0))[1])
-    assert_close(*drawn)
+    assert_close(drawn[1], drawn[0])
+    assert_close(drawn[2], drawn[0])
 
 
 def test_a_long_sample_takes_only_allowed_arcs_and_follows_its_generator():
