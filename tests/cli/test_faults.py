@@ -69,7 +69,7 @@ def test_a_full_disk_names_the_file_and_keeps_the_last_checkpoint(hmmtorch, tmp_
         pytest.skip("needs /dev/full")
     with monkeypatch.context() as patch:
         patch.setattr(type(first), "open", full)
-        for n_files, named in enumerate(["run.json", "model.safetensors"]):
+        for n_files, named in enumerate([r"run\.json", r"model\.safetensors"]):
             room = iter(range(n_files))  # The disk is full from the start, or fills later.
             with pytest.raises(SystemExit, match=f"No space left on device: .*{named}"):
                 hmmtorch(*RUN[:-1], "seed=1", f"cache={tmp_path}", folder=first)

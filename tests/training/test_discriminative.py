@@ -69,7 +69,7 @@ def test_an_epoch_that_lowers_the_held_out_loss_but_makes_more_errors_is_not_kep
     # The model is right and the data thin, so MMI can only sharpen the posteriors and overfit.
     means = 0.5 * torch.randn(100, 3, 4).repeat_interleave(5, 1)
     data, held_out = (
-        (means.repeat(n, 1, 1) + torch.randn(100 * n, 15, 4), [*range(100)] * n) for n in (5, 5)
+        (means.repeat(5, 1, 1) + torch.randn(500, 15, 4), [*range(100)] * 5) for _ in range(2)
     )
     word = ht.HMM(ht.GaussianMixture(3, 1, 4), "left_to_right", max_skip=0, force_end=True)
     recognizer = ht.Recognizer(word, range(100))
