@@ -10,8 +10,16 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from hmmtorch.data.sequences import Sequences, as_frames, checked_weights, lengths_of, pack
+from hmmtorch.data.sequences import (
+    Packed,
+    Sequences,
+    as_frames,
+    checked_weights,
+    lengths_of,
+    pack,
+)
 from hmmtorch.data.spans import frame_spans
+from hmmtorch.devices import room_for_data, send
 from hmmtorch.distributed import ALONE, Team
 from hmmtorch.errors import InputError
 
@@ -21,7 +29,7 @@ Check = Callable[[Tensor], tuple[Tensor, str] | None]
 Words = tuple[str, ...]
 T = TypeVar("T")
 
-_RESIDENT_BYTES = 256 << 20
+_UPLOAD_BYTES = 256 << 20
 _PADDING = 1.1
 
 
@@ -62,13 +70,6 @@ def length_mask(lengths: Tensor, size: int) -> Tensor:
     return torch.arange(size, device=lengths.device, dtype=torch.int32) < lengths[:, None].int()
 
 
-def send(tensor: Tensor, device: torch.device) -> Tensor:
-    """Copy to a device. From pinned memory, the host need not wait for a GPU to be ready."""
-    if device.type == "cuda" and tensor.device.type == "cpu":
-        return tensor.pin_memory().to(device, non_blocking=True)
-    return tensor.to(device)
-
-
 def plan_batches(lengths: NDArray[np.int64], max_frames: int) -> list[NDArray[np.int64]]:
     """Group positions, longest first. A batch ends at the budget, or once it is fairly large and
     a tenth of it would be padding. A sequence over the budget goes alone."""
@@ -87,8 +88,8 @@ def plan_batches(lengths: NDArray[np.int64], max_frames: int) -> list[NDArray[np
 class Batches:
     """Sequences as batches that can be iterated many times.
 
-    A batch is made afresh on each pass, so memory does not grow with the data. On a GPU, up to
-    256 MB of them stay, to save the transfer.
+    A batch is made afresh on each pass. On a CPU, memory therefore does not grow with the data.
+    On a GPU, data that fits is uploaded once and batched there.
 
     Args:
         targets: The index of each sequence's label.
@@ -139,16 +140,15 @@ class Batches:
             frame_spans(f"phones[{index}]", own, self.lengths[index])
             for index, own in enumerate(() if phones is None else phones)
         ]
-        # Numbered in order of appearance.
-        numbers: dict[str, int] = {}
-        named = [""] * len(self.lengths) if speakers is None else map(str, speakers)
-        self.speakers = np.array([numbers.setdefault(name, len(numbers)) for name in named])
+        numbers: dict[str, int] = {}  # In order of appearance.
+        self.speakers = np.zeros_like(self.lengths)
+        if speakers is not None:
+            self.speakers[:] = [numbers.setdefault(str(name), len(numbers)) for name in speakers]
         self._sequences, self._device, self._max_frames = sequences, device, max_frames
         self._n_features, self._check = n_features, check
         self.team = team
         self._plan = self._grouped(team.share(np.arange(len(self.lengths))))
-        self._resident: dict[int, Batch] = {}
-        self._room = 0 if device.type == "cpu" else _RESIDENT_BYTES
+        self._whole: list[Packed | None] = []  # Found on first use, and shared with copies.
 
     def __len__(self) -> int:
         return len(self._plan)
@@ -163,30 +163,34 @@ class Batches:
         return len(self.lengths) if self.weights is None else float(self.weights.sum())
 
     def __iter__(self) -> Iterator[Batch]:
-        for number, indices in enumerate(self._plan):
-            batch = self._resident.get(number)
-            if batch is None:
-                batch = self._collate(indices)
-                if batch.frames.nbytes <= self._room:
-                    self._resident[number] = batch
-                    self._room -= batch.frames.nbytes
-            yield batch
+        return self._collate(self._plan)
 
     def of(self, indices: NDArray[np.int64]) -> Iterator[Batch]:
         """Batches that hold just the sequences at ``indices``: one, if they fit the budget."""
-        if 0 < len(indices) * self.lengths[indices].max(initial=0) <= self._max_frames:
-            return map(self._collate, [indices])
-        return map(self._collate, self._grouped(indices))
+        return self._collate(self._fewest(indices))
+
+    def in_steps(self, steps: list[NDArray[np.int64]]) -> Iterator[list[Batch]]:
+        """:meth:`of` this process's share of each step. On a GPU they are padded to one of a few
+        lengths, so that what is compiled or captured for one step serves others."""
+        plans = [self._fewest(self.team.share(indices)) for indices in steps]
+        batches = self._collate([*itertools.chain(*plans)], rounded=self._device.type != "cpu")
+        return ([*itertools.islice(batches, len(plan))] for plan in plans)
+
+    def packed(self) -> Packed:
+        """All the sequences, checked, on the device."""
+        n_parts = min(len(self.lengths), 1 + self._n_bytes() // _UPLOAD_BYTES)
+        parts = [self._pack(x) for x in np.array_split(np.arange(len(self.lengths)), n_parts)]
+        return Packed(parts[0] if n_parts == 1 else torch.cat(parts), self.lengths)
 
     def subset(self, indices: NDArray[np.int64]) -> "Batches":
         """The same data, of which iterating gives only this process's share of ``indices``."""
         other = copy.copy(self)
-        other._plan, other._resident, other._room = self._grouped(self.team.share(indices)), {}, 0
+        other._plan = self._grouped(self.team.share(indices))
         return other
 
     def with_targets(self, targets: NDArray[np.int64] | None) -> "Batches":
         other = copy.copy(self)
-        other.targets, other._resident = targets, {}
+        other.targets = targets
         return other
 
     def weighed_by_label(self) -> "Batches":
@@ -196,18 +200,18 @@ class Batches:
         other = copy.copy(self)
         totals, counts = (np.bincount(self.owners, x) for x in (self.weights, self.weights > 0))
         means = np.where(totals > 0, totals / counts.clip(min=1), 1.0)
-        other.weights, other._resident = self.weights / means.clip(max=1)[self.owners], {}
+        other.weights = self.weights / means.clip(max=1)[self.owners]
         return other
 
     def with_sequences(self, sequences: Sequences) -> "Batches":
         """The same, for other sequences of the same lengths."""
         other = copy.copy(self)
-        other._sequences, other._resident = sequences, {}
+        other._sequences, other._whole = sequences, []
         return other
 
     def with_transcripts(self, transcripts: Sequence[Words | None] | None) -> "Batches":
         other = copy.copy(self)
-        other.transcripts, other._resident = transcripts, {}
+        other.transcripts = transcripts
         return other
 
     def each(self, function: Callable[[Batch], Iterable[T]]) -> list[T]:
@@ -217,17 +221,16 @@ class Batches:
 
     def sequences(self, indices: NDArray[np.int64]) -> list[Tensor]:
         """The checked sequences ``(T, D)`` at ``indices``, on the device."""
-        return [self._collate(index).frames[0] for index in indices[:, None]]
+        whole = self._on_device()
+        return [whole[x[0]] if whole else self._pack(x) for x in indices[:, None]]
 
     def map(self, function: Callable[[Batch], Tensor]) -> Tensor:
         """Apply a function with one row for each sequence, and put the rows in the data's order."""
-        return self.in_order([function(self._collate(indices)) for indices in self._plan])
+        return self.in_order([*map(function, self)])
 
     def in_order(self, results: list[Tensor]) -> Tensor:
         """Join each batch's ``(B, ...)`` result, in the data's order."""
-        return torch.cat(results)[
-            self._send(torch.from_numpy(np.concatenate(self._plan).argsort()))
-        ]
+        return torch.cat(results)[self._send(np.concatenate(self._plan).argsort())]
 
     def unpadded(self, results: list[Tensor], *, shorter_by: int = 0) -> list[Tensor]:
         """Split each batch's ``(B, T, ...)`` result into sequences, in the data's order."""
@@ -238,35 +241,78 @@ class Batches:
         }
         return [rows[index] for index in range(len(rows))]
 
-    def _send(self, tensor: Tensor) -> Tensor:
-        return send(tensor, self._device)
+    def _send(self, values: NDArray[Any]) -> Tensor:
+        return send(torch.from_numpy(values), self._device)
 
     def _grouped(self, indices: NDArray[np.int64]) -> list[NDArray[np.int64]]:
         return [indices[group] for group in plan_batches(self.lengths[indices], self._max_frames)]
 
-    def _collate(self, indices: NDArray[np.int64]) -> Batch:
+    def _fewest(self, indices: NDArray[np.int64]) -> list[NDArray[np.int64]]:
+        fits = 0 < len(indices) * self.lengths[indices].max(initial=0) <= self._max_frames
+        return [indices] if fits else self._grouped(indices)
+
+    def _n_bytes(self) -> int:
+        first = as_frames(self._sequences[0], 0, self._n_features)
+        return int(self.lengths.sum()) * first.shape[1] * first.itemsize
+
+    def _on_device(self) -> Packed | None:
+        """All the data, if it was given so or is worth keeping there."""
+        if not self._whole:
+            given = self._sequences
+            if isinstance(given, Packed) and given.frames.device == self._device:
+                as_frames(given[0], 0, self._n_features)
+                self._refuse_faults(given.frames, np.arange(len(given)))
+                self._whole.append(given)
+            else:
+                kept = self._device.type != "cpu" and self._n_bytes() <= room_for_data(self._device)
+                self._whole.append(self.packed() if kept else None)
+        return self._whole[0]
+
+    def _pack(self, indices: NDArray[np.int64]) -> Tensor:
+        """Checked sequences end to end, on the device."""
         self._n_features = width = self._n_features or as_frames(self._sequences[0], 0).shape[1]
-        lengths = self.lengths[indices]
-        packed = pack([self._sequences[i] for i in indices.tolist()], indices, width, lengths.all())
-        if len(indices) == 1:
-            frames = packed[None]
-        else:
-            ends = lengths.cumsum()[:, None]
-            rows = np.minimum(ends - lengths[:, None] + np.arange(lengths.max()), ends - 1)
-            frames = packed.index_select(0, send(torch.from_numpy(rows.ravel()), packed.device))
-            frames = frames.unflatten(0, rows.shape)
-        if self._check and frames.device.type == "cpu" and (fault := self._check(frames)):
-            row, frame = fault[0].nonzero()[0].tolist()
+        parts = [self._sequences[index] for index in indices.tolist()]
+        frames = pack(parts, indices, width, self.lengths[indices].all())
+        self._refuse_faults(frames, indices)
+        return send(frames, self._device)
+
+    def _refuse_faults(self, frames: Tensor, indices: NDArray[np.int64]) -> None:
+        if self._check and frames.device.type == "cpu" and (fault := self._check(frames[None])):
+            place, lengths = int(fault[0].nonzero()[0, 1]), self.lengths[indices]
+            row = lengths.cumsum().searchsorted(place, "right")
+            frame = place - lengths[:row].sum()
             raise InputError(f"sequences[{indices[row]}], frame {frame}: {fault[1]}")
-        targets, weights = (
-            None if x is None else self._send(torch.from_numpy(x[indices]))
-            for x in (self.targets, self.weights)
+
+    def _collate(self, plan: list[NDArray[np.int64]], *, rounded: bool = False) -> Iterator[Batch]:
+        """One upload says where the sequences of all the batches lie."""
+        if not plan:
+            return
+        whole, order, sizes = self._on_device(), np.concatenate(plan), [*map(len, plan)]
+        lengths, first = self.lengths[order], 0
+        ends = whole.ends[order] if whole else np.hstack([self.lengths[x].cumsum() for x in plan])
+        targets = lengths if self.targets is None else self.targets[order]
+        table = self._send(np.stack([ends - lengths, ends - 1, lengths, targets]))
+        weights = None if self.weights is None else self._send(self.weights[order])
+        times = torch.arange(
+            2 * lengths.max() if rounded or max(sizes) > 1 else 0, device=self._device
         )
-        return Batch(
-            self._send(frames),
-            self._send(torch.from_numpy(lengths)),
-            targets,
-            indices,
-            None if self.transcripts is None else [self.transcripts[index] for index in indices],
-            weights,
-        )
+        for indices, columns in zip(plan, table.split(sizes, 1), strict=True):
+            (starts, lasts, *own), stop = columns.unbind(), first + len(indices)
+            longest = int(lengths[first:stop].max())
+            if rounded:  # To one of four lengths in each octave.
+                longest += -longest % (1 << max(0, longest.bit_length() - 3))
+            if len(indices) == 1 and not rounded:
+                frames = self.sequences(indices)[0][None]
+            else:
+                rows = torch.minimum(starts[:, None] + times[:longest], lasts[:, None])
+                packed = whole.frames if whole else self._pack(indices)
+                frames = packed.index_select(0, rows.flatten()).unflatten(0, rows.shape)
+            yield Batch(
+                frames,
+                own[0],
+                None if self.targets is None else own[1],
+                indices,
+                None if self.transcripts is None else [self.transcripts[i] for i in indices],
+                None if weights is None else weights[first:stop],
+            )
+            first = stop

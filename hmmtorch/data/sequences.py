@@ -18,6 +18,21 @@ With ``lengths``, the sequences end to end as ``(frames, D)``, or padded as ``(B
 Lengths = Sequence[int] | NDArray[Any] | Tensor | None
 
 
+class Packed(Sequence[Tensor]):
+    """Sequences that lie end to end in one tensor of ``frames``. An item is a view of it."""
+
+    def __init__(self, frames: Tensor, lengths: NDArray[np.int64]) -> None:
+        self.frames, self.lengths, self.ends = frames, lengths, lengths.cumsum()
+
+    def __len__(self) -> int:
+        return len(self.lengths)
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, slice):
+            return [self[own] for own in range(len(self))[index]]
+        return self.frames[self.ends[index] - self.lengths[index] : self.ends[index]]
+
+
 def as_frames(sequence: Any, index: int, n_features: int | None = None) -> Tensor:
     if not isinstance(sequence, Tensor):
         try:

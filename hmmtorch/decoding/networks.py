@@ -10,8 +10,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from hmmtorch.data.batching import send
 from hmmtorch.decoding.grammars import Grammar
+from hmmtorch.devices import send
 
 Spelling = Sequence[tuple[str, Sequence[int]]]
 """One pronunciation: each phone, with its emission states."""

@@ -13,7 +13,8 @@ from torch.nn.utils.rnn import pad_sequence
 
 from hmmtorch import limits
 from hmmtorch.component import Component
-from hmmtorch.data.batching import length_mask, plan_batches, send
+from hmmtorch.data.batching import length_mask, plan_batches
+from hmmtorch.devices import send
 from hmmtorch.errors import InputError, check_count
 from hmmtorch.features._torchaudio import torchaudio
 from hmmtorch.features.averaging import FrameAveraging

@@ -50,7 +50,7 @@ class Incoming(NamedTuple):
     firsts: Tensor
 
 
-def _incoming(
+def incoming(
     sources: Tensor, targets: Tensor, log_weights: Tensor, n_states: int, n_nodes: int
 ) -> tuple[Incoming, Tensor]:
     """The sorted arcs, and their order. A GPU would stall to refuse a bad arc, so forbids it."""
@@ -76,7 +76,7 @@ def _forward(log_emissions: Tensor, *inputs: Any) -> tuple[Tensor, Tensor]:
     lengths = checked_lengths(lengths, n_frames)
     rows = _forward_shapes(log_emissions, *inputs)[1].fill_(-math.inf)
     rows[:, 0, :n_states] = log_start.double() + log_emissions[:, 0]
-    arcs, _ = _incoming(sources, targets, log_weights, n_states, rows.shape[2])
+    arcs, _ = incoming(sources, targets, log_weights, n_states, rows.shape[2])
     call("arcs", "forward", log_emissions.contiguous(), arcs, lengths, best, rows)
     last = last_frame(rows, (lengths - 1) % rows.shape[1] + 1)[:, :n_states] + log_end
     return last.amax(-1) if best else last.logsumexp(-1), rows
@@ -86,11 +86,11 @@ def _backward(log_emissions: Tensor, *inputs: Any) -> tuple[Tensor, Tensor]:
     log_weights, _, log_end, sources, targets, lengths, _, best, rows, weights = inputs
     _, n_frames, n_states = log_emissions.shape
     lengths = checked_lengths(lengths, n_frames)
-    arcs, order = _incoming(sources, targets, log_weights, n_states, rows.shape[2])
+    arcs, order = incoming(sources, targets, log_weights, n_states, rows.shape[2])
     final = shares(last_frame(rows, lengths)[:, :n_states] + log_end, best)
     occupancy, uses = _backward_shapes(log_emissions, *inputs)
     given = rows.contiguous(), arcs, final, lengths, weights.double().contiguous(), best
-    call("arcs", "backward", *given, occupancy, uses)
+    call("arcs", "backward", log_emissions.contiguous(), *given, occupancy, uses)
     return occupancy, torch.empty_like(uses).scatter_(1, order.expand_as(uses), uses)
 
 

@@ -18,7 +18,7 @@ _DEFAULTS = {"cpu": "numba", "cuda": "triton"}
 _forced: list[str] = []
 
 failures: dict[str, str] = {}
-"""Why a back end has been given up, by its name."""
+"""Why Triton has been given up, by family of kernels, or under "triton" for them all."""
 
 
 @contextmanager
@@ -40,31 +40,30 @@ def _serves(name: str, device: torch.device) -> bool:
     return name in ("reference", _DEFAULTS.get(device.type)) or interpreted
 
 
-def backend_name(device: torch.device) -> str:
-    """The back end that tensors on ``device`` use now."""
+def backend_name(device: torch.device, family: str = "") -> str:
+    """The back end that tensors on ``device`` use now, for one family of kernels or for most."""
     name = _forced[-1] if _forced else os.environ.get("HMMTORCH_BACKEND")
     if not name or not _serves(check_choice("HMMTORCH_BACKEND", name, _PACKAGES), device):
         name = _DEFAULTS.get(device.type, "reference")
-    return "reference" if name in failures else name
+    return "reference" if name in failures or (name == "triton" and family in failures) else name
 
 
 def call(family: str, function: str, *args: Any) -> Any:
     """Run a function of one family of kernels, on the back end for the first argument's device.
 
-    Triton is optional, and needs a C compiler and a supported card at run time. If it fails in
-    any way, the reference takes over for the rest of the process.
+    Triton is optional, and needs a C compiler and a supported card at run time. If a family
+    fails in any way, the reference takes that family over for the rest of the process.
     """
-    name = backend_name(args[0].device)
+    name = backend_name(args[0].device, family)
     try:
         kernels = importlib.import_module(f"hmmtorch.kernels.{_PACKAGES[name]}.{family}")
         return getattr(kernels, function)(*args)
     except Exception as error:
         if name != "triton" or isinstance(error, torch.OutOfMemoryError):
             raise
-        failures[name] = f"{type(error).__name__}: {error}"
-    warnings.warn(
-        f"Triton is missing or failed, so the slower torch reference will run. {failures[name]}",
-        RuntimeWarning,
-        stacklevel=2,
-    )
+        missing = isinstance(error, ImportError) and (error.name or "").split(".")[0] == "triton"
+        failures[name if missing else family] = reason = f"{type(error).__name__}: {error}"
+    what = "is missing" if missing else f"failed in the {family} kernels"
+    message = f"Triton {what}, so the slower torch reference will run instead. {reason}"
+    warnings.warn(message, RuntimeWarning, stacklevel=2)
     return call(family, function, *args)

@@ -46,8 +46,10 @@ class Scan:
         self.first = log_emissions[:, 0].double()
         self.emissions = self._cut(log_emissions)
         self.emissions[:, 0] = 0  # The chunk before has counted this frame.
-        each = log_trans[:, :, None].expand(n_batch, -1, self.n_chunks, -1, -1)
-        self.trans = each.flatten(0, 2)[:, None]
+        self.trans = log_trans  # Chunks that share one matrix step by one matrix product.
+        if len(log_trans) * n_graphs > 1:
+            each = log_trans[:, :, None].expand(n_batch, -1, self.n_chunks, -1, -1)
+            self.trans = each.flatten(0, 2)[:, None]
 
         self.identity = torch.eye(n_states, dtype=torch.float64, device=lengths.device).log()
         inputs = (
@@ -70,19 +72,16 @@ class Scan:
     def backward(
         self, log_alpha: Tensor, log_end: Tensor, weights: Tensor, count: bool
     ) -> tuple[Tensor, Tensor]:
-        """Posteriors, and each sequence's counts ``(B, G, S, K)``."""
+        """Posteriors, and counts that sum to the shape of the transitions."""
         betas = [log_end.double().expand_as(self.first)]
         for transfer in self.transfers[:0:-1]:
             betas.append((transfer + betas[-1][..., None, :]).logsumexp(-1))
-        alpha = self._cut(log_alpha)
-        chunks = torch.arange(len(alpha), device=alpha.device)
-        ends = alpha[chunks, self.lengths - 1]
-        final = (ends + self._by_chunk(betas[::-1])).softmax(-1).nan_to_num(0.0)
         scale = weights[..., None].expand(-1, -1, self.n_chunks).reshape(-1, 1)
+        graph = self.trans, self._by_chunk(betas[::-1]), self.lengths, scale, self.banded
         occupancy, counts = call(
-            "trellis", "backward", alpha, self.trans, final, self.lengths, scale, self.banded, count
+            "trellis", "backward", self.emissions, self._cut(log_alpha), *graph, count
         )
-        if count:
+        if count and len(self.trans) > 1:
             counts = counts.reshape(*weights.shape, self.n_chunks, *counts.shape[2:]).sum(2)
         return self._join(occupancy, 0.0), counts
 

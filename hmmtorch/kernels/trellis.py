@@ -52,6 +52,11 @@ def last_frame(values: Tensor, lengths: Tensor) -> Tensor:
     return values[torch.arange(len(lengths), device=lengths.device), lengths - 1]
 
 
+def final_posteriors(log_alpha: Tensor, log_end: Tensor, lengths: Tensor) -> Tensor:
+    """Those of each sequence's last frame. An impossible sequence has none."""
+    return (last_frame(log_alpha, lengths) + log_end).softmax(-1).nan_to_num(0.0)
+
+
 def path_counts(
     paths: Tensor, weights: Tensor, trans_shape: torch.Size, banded: bool
 ) -> tuple[Tensor, Tensor]:
@@ -119,10 +124,8 @@ def _backward(
         chunked = scan.Scan(log_emissions, log_trans, lengths, banded, best=False)
         occupancy, counts = chunked.backward(log_alpha, log_end, weights, count)
     else:
-        # An impossible sequence has no posterior: softmax gives NaN, and it is given none.
-        final = (last_frame(log_alpha, lengths) + log_end).softmax(-1).nan_to_num(0.0)
-        graph = log_trans, final, lengths, weights, banded
-        occupancy, counts = call("trellis", "backward", log_alpha, *graph, count)
+        graph = log_trans, log_end, lengths, weights, banded
+        occupancy, counts = call("trellis", "backward", log_emissions, log_alpha, *graph, count)
     if not count:
         return occupancy, log_alpha.new_empty(0)
     return occupancy, counts.sum_to_size(log_trans.shape).contiguous()

@@ -59,6 +59,17 @@ class SequenceModel(Component):
             **options,
         )
 
+    def prepare(self, sequences: Sequences, lengths: Lengths = None) -> Sequence[Tensor]:
+        """Check sequences and keep them on this model's device, to score or train on many times.
+
+        The result goes wherever a list of sequences does, and a GPU batches it with no upload.
+
+        Args:
+            sequences: ``(T, D)`` arrays or tensors.
+            lengths: Those of the sequences, if they are given as one array.
+        """
+        return self.batches(sequences, lengths=lengths).packed()
+
     def constrain(self) -> None:
         """Restore floors after a gradient step."""
 

@@ -9,7 +9,8 @@ from torch import Tensor, nn
 from torch.nn.utils.rnn import pad_sequence
 
 from hmmtorch.component import constructor_arguments
-from hmmtorch.data.batching import Batch, Check, send
+from hmmtorch.data.batching import Batch, Check
+from hmmtorch.devices import send
 from hmmtorch.emissions.base import find_non_finite
 from hmmtorch.errors import InputError, check_choice, check_count, check_flag
 from hmmtorch.features import FrontEnd

@@ -16,6 +16,7 @@ from hmmtorch.data.sequences import Lengths, Sequences
 from hmmtorch.decoding import EditRules, LanguageModel, Lexicon, grammars
 from hmmtorch.decoding.networks import Network, Networks, Spelling, spell_out
 from hmmtorch.decoding.units import Units
+from hmmtorch.devices import send
 from hmmtorch.emissions import Emission, Statistics
 from hmmtorch.emissions.probabilities import Probabilities
 from hmmtorch.errors import InputError, check_count, check_number
@@ -293,7 +294,7 @@ class Transcriber(SentenceDecoder, Estimable):
             - self.insertion_penalty * len(x or ())
             for x in batch.transcripts
         ]
-        return own + scale * own.new_tensor(priors), everything
+        return own + scale * send(torch.tensor(priors, dtype=own.dtype), own.device), everything
 
     def _expect(self, batch: Batch, best_path: bool) -> tuple[Tensor, Statistics, Statistics]:
         trellis, networks = self.own_trellis(batch)

@@ -8,8 +8,9 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from hmmtorch import functional as F
-from hmmtorch.data.batching import Batch, Batches, send
+from hmmtorch.data.batching import Batch, Batches
 from hmmtorch.data.sequences import Sequences, as_frames
+from hmmtorch.devices import send
 from hmmtorch.emissions.base import find_non_finite
 from hmmtorch.errors import InputError
 

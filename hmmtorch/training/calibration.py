@@ -3,7 +3,8 @@
 import torch
 
 from hmmtorch import functional as F
-from hmmtorch.data.batching import Batch, Batches, send
+from hmmtorch.data.batching import Batch, Batches
+from hmmtorch.devices import send
 from hmmtorch.emissions import Statistics
 from hmmtorch.models import Classifier, DurationScore, Recognizer, Rejector
 from hmmtorch.training.passes import gather

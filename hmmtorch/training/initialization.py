@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 
 from hmmtorch import functional as F
-from hmmtorch.data.batching import Batch, Batches, send
+from hmmtorch.data.batching import Batch, Batches
 from hmmtorch.decoding import LanguageModel
+from hmmtorch.devices import send
 from hmmtorch.emissions import Emission, GaussianMixture, PhonemeQuantized, Statistics
 from hmmtorch.emissions.histogram_fit import HistogramFit
 from hmmtorch.errors import InputError, check_choice, check_count, check_flag, check_number

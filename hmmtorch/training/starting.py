@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from hmmtorch import functional as F
-from hmmtorch.data.batching import Batch, Batches, send
+from hmmtorch.data.batching import Batch, Batches
+from hmmtorch.devices import send
 from hmmtorch.emissions import Emission, Statistics
 from hmmtorch.errors import InputError
 from hmmtorch.models import HMMStack

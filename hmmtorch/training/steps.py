@@ -99,8 +99,9 @@ class GradientSteps:
         means = [torch.zeros_like(parameter) for parameter in self._parameters]
         sums = [torch.zeros(2, dtype=torch.float64, device=self._model.device)]
         steps = shuffled_steps(batches.lengths, self._batch_size, rng)
-        for number, indices in enumerate(track(steps, title, show=progress), 1):
-            sums += self._step(batches.of(batches.team.share(indices)), batches.team)
+        shown = zip(track(steps, title, show=progress), batches.in_steps(steps), strict=True)
+        for number, (_, step) in enumerate(shown, 1):
+            sums += self._step(step, batches.team)
             _move(means, self._parameters, 1 / number)
         _move(self._latest, self._parameters)
         _move(self._parameters, means)

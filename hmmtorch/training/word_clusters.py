@@ -11,7 +11,8 @@ import torch
 from numpy.typing import NDArray
 
 from hmmtorch import functional as F
-from hmmtorch.data.batching import Batches, send
+from hmmtorch.data.batching import Batches
+from hmmtorch.devices import send
 from hmmtorch.emissions.units import units_of
 from hmmtorch.errors import InputError
 from hmmtorch.models import Recognizer

@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
+import torch
 
 from hmmtorch.data import FeatureSet, Span, Utterance, read_audio
 from hmmtorch.data.audio import duration_of
@@ -70,7 +71,7 @@ def phone_spans(
 
 
 def label_segments(
-    front_end: FrontEnd, features: FeatureSet, utterances: Sequence[Utterance]
+    front_end: FrontEnd, features: FeatureSet, utterances: Sequence[Utterance], device: torch.device
 ) -> list[Utterance]:
     """Give a few recordings of each word model-labelled segments, about as long as phones.
 
@@ -87,11 +88,11 @@ def label_segments(
         seconds = np.mean(features.subset(indices).lengths) * clocks[0][1]
         n_states = min(max(2, round(seconds / _PHONE_SECONDS)), *features.subset(own).lengths)
         emissions = GaussianMixture(n_states, 1, front_end.n_features, variance_floor=0.01)
-        hmm = HMM(emissions, "left_to_right", max_skip=0, force_end=True)
+        hmm = HMM(emissions, "left_to_right", max_skip=0, force_end=True).to(device)
         fit(hmm, features.subset(indices), max_iter=4, progress=False)
         paths = hmm.viterbi(features.subset(own)).paths
         for index, (first, step), path in zip(own, clocks, paths, strict=True):
-            frames = np.unique(path.numpy(), return_index=True)[1]
+            frames = np.unique(path.numpy(force=True), return_index=True)[1]
             starts = tuple(np.maximum(0.0, first + (frames - 0.5) * step).tolist())
             labelled[index] = utterances[index]._replace(segments=starts)
     return labelled

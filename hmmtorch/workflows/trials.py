@@ -77,7 +77,9 @@ class Trials:
         if self._segmented is None:
             free = sorted(set(range(len(train))) - set(self._held))
             features = self._features(front_end)[0].subset(free)
-            labelled = label_segments(front_end, features, [train[index] for index in free])
+            labelled = label_segments(
+                front_end, features, [train[index] for index in free], self._device
+            )
             found = dict(zip(free, labelled, strict=True))
             self._segmented = [found.get(index, utterance) for index, utterance in enumerate(train)]
             self.model_labelled = [u for u in self._segmented if u.segments]

@@ -8,6 +8,7 @@ from hmmtorch.kernels.cpu import banded as banded_kernels
 from hmmtorch.kernels.cpu import dense as dense_kernels
 from hmmtorch.kernels.cpu.runtime import Array, array, kernel, negligible, padded
 from hmmtorch.kernels.cpu.threads import count_parts, run
+from hmmtorch.kernels.trellis import final_posteriors
 
 
 def _doubles(tensor: Tensor) -> Array:
@@ -103,15 +104,17 @@ def forward(
 
 
 def backward(
+    log_emissions: Tensor,
     log_alpha: Tensor,
     log_trans: Tensor,
-    final: Tensor,
+    log_end: Tensor,
     lengths: Tensor,
     weights: Tensor,
     banded: bool,
     count: bool,
 ) -> tuple[Tensor, Tensor]:
     alpha, scale = array(log_alpha), array(weights)
+    final = final_posteriors(log_alpha, log_end, lengths)
     n_batch, n_frames, n_graphs, n_states = alpha.shape
     n_parts = _n_parts(alpha.shape, log_trans, banded, sums=True)
     # Threads that share a graph each count into a slot of their own.

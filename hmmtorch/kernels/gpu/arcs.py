@@ -1,134 +1,62 @@
-"""The recursions over lists of arcs in Triton: a program for each sequence, with the time loop
-inside. Shapes are in ``kernels.arcs``.
+"""Launch the Triton recursions over lists of arcs. Shapes are in ``kernels.arcs``."""
 
-A tile is ``BLOCK_N`` nodes by ``BLOCK_K`` of the arcs into each. Rows pass between threads through
-memory, across a barrier.
-"""
-
-# mypy: allow-untyped-defs
-
-from typing import Any
+import math
 
 import torch
-import triton
 import triton.language as tl
 from torch import Tensor
 
-from hmmtorch.kernels.arcs import Incoming
-from hmmtorch.kernels.gpu.launch import launch
+from hmmtorch.kernels.arcs import Incoming, incoming
+from hmmtorch.kernels.gpu import arc_recursions
+from hmmtorch.kernels.gpu.launch import SERIAL, cdiv, launch
+from hmmtorch.kernels.gpu.trellis import normalize
+from hmmtorch.kernels.trellis import last_frame
 
-NEVER = tl.constexpr(float("-inf"))
-_TILE = {"BLOCK_N": 128, "BLOCK_K": 4}
-
-
-@triton.jit
-def _arrivals(row, sources, weights, first, stop, k, BLOCK_K: tl.constexpr):
-    """Each node's arcs from its ``k``-th on: their places, existence, sources and arrivals."""
-    arcs = first[:, None] + k + tl.arange(0, BLOCK_K)[None, :]
-    exists = arcs < stop[:, None]
-    source = tl.load(sources + arcs, exists, 0)
-    value = tl.load(row + source, exists, NEVER) + tl.load(weights + arcs, exists, NEVER)
-    return arcs, exists, source, value
+_MOST_ARCS = 4, 128  # Of a node in the first group, and in the second.
+_TILE = 512
+_ARCS_PER_LAUNCH = 1 << 14  # One program takes about as long over these as two launches do.
+_PROGRAMS = 256  # They fill a card.
 
 
-@triton.jit
-def _reduce(row, sources, weights, first, stop, BEST: tl.constexpr, BLOCK_K: tl.constexpr):
-    """Each node's best arrival or 0, all its arrivals relative to that, and its best arc."""
-    top = tl.full(first.shape, NEVER, tl.float64)
-    total = tl.zeros(first.shape, tl.float64)
-    choice = first
-    degree = tl.max(stop - first, 0)
-    for k in range(0, degree, BLOCK_K):
-        value = _arrivals(row, sources, weights, first, stop, k, BLOCK_K)[3]
-        total += tl.sum(tl.where(value != value, value, 0.0), 1)
-        value = tl.where(value != value, NEVER, value)
-        peak = tl.max(value, 1)
-        choice = tl.where(peak > top, first + k + tl.argmax(value, 1), choice)
-        top = tl.maximum(top, peak)
-    level = tl.where(top == NEVER, 0.0, top)
-    if BEST:
-        total += tl.where(top == NEVER, 0.0, 1.0)
-    else:
-        for k in range(0, degree, BLOCK_K):
-            value = _arrivals(row, sources, weights, first, stop, k, BLOCK_K)[3]
-            total += tl.sum(tl.exp(value - level[:, None]), 1)
-    return level, total, choice
+def _sweep(
+    log_emissions: Tensor, arcs: Incoming, lengths: Tensor, best: bool, rows: Tensor, reverse: bool
+) -> None:
+    (n_batch, n_frames, n_states), (_, n_rows, n_nodes) = log_emissions.shape, rows.shape
+    (n_graphs, n_arcs), degrees = arcs.sources.shape, arcs.firsts.diff()
+    groups = (degrees > _MOST_ARCS[0]).int() + (degrees > _MOST_ARCS[1])
+    groups[:, n_states:] += 3
+    groups, order = groups.sort(stable=True)
+    starts = torch.arange(7, dtype=groups.dtype, device=groups.device).repeat(n_graphs, 1)
+    graph = arcs.sources.int(), arcs.log_weights.to(log_emissions.dtype), arcs.firsts.int()
+    graph += order.int(), torch.searchsorted(groups, starts, out_int32=True)
 
-
-@triton.jit
-def sweep_forward(
-    emissions, sources, weights, firsts, lengths, rows, n_graphs, A, N, S, T, R,
-    BEST: tl.constexpr, BLOCK_N: tl.constexpr, BLOCK_K: tl.constexpr,
-):  # fmt: skip
-    b = tl.program_id(0).to(tl.int64)
-    g = b % n_graphs
-    sources, weights, firsts = sources + g * A, weights + g * A, firsts + g * (N + 1)
-    # Even steps fill a frame's states from the row before, and odd ones its junctions.
-    for step in range(1, 2 * tl.load(lengths + b)):
-        t, crossing = step // 2, step % 2
-        row, before = rows + (b * R + t % R) * N, rows + (b * R + (t + crossing - 1) % R) * N
-        end = S + crossing * (N - S)
-        for low in range(crossing * S, end, BLOCK_N):
-            nodes = low + tl.arange(0, BLOCK_N)
-            first = tl.load(firsts + nodes, nodes < end, 0)
-            stop = tl.load(firsts + nodes + 1, nodes < end, 0)
-            level, total, _choice = _reduce(before, sources, weights, first, stop, BEST, BLOCK_K)
-            emitted = tl.load(emissions + (b * T + t) * S + nodes, nodes < S, 0.0).to(tl.float64)
-            tl.store(row + nodes, level + tl.log(total) + emitted, nodes < end)
-        tl.debug_barrier()
-
-
-@triton.jit
-def sweep_backward(
-    rows, sources, weights, firsts, lengths,
-    masses,  # Like rows: zeros, but for the posteriors of each last frame.
-    uses, n_graphs, A, N, S, T,
-    BEST: tl.constexpr, BLOCK_N: tl.constexpr, BLOCK_K: tl.constexpr,
-):  # fmt: skip
-    b = tl.program_id(0).to(tl.int64)
-    g = b % n_graphs
-    sources, weights, firsts = sources + g * A, weights + g * A, firsts + g * (N + 1)
-    length = tl.load(lengths + b)
-    # Even steps share out a frame's states in the row before, and odd ones that row's junctions.
-    for step in range(2, 2 * length):
-        t, crossing = length - step // 2, step % 2
-        here, before = masses + (b * T + t - crossing) * N, masses + (b * T + t - 1) * N
-        row, end = rows + (b * T + t - 1) * N, S + crossing * (N - S)
-        for low in range(crossing * S, end, BLOCK_N):
-            nodes = low + tl.arange(0, BLOCK_N)
-            # Atomics wrote these, past the cache that a plain load may read.
-            mass = tl.load(here + nodes, nodes < end, 0.0, volatile=True)
-            first = tl.load(firsts + nodes, mass != 0, 0)
-            stop = tl.load(firsts + nodes + 1, mass != 0, 0)
-            level, total, choice = _reduce(row, sources, weights, first, stop, BEST, BLOCK_K)
-            for k in range(0, tl.max(stop - first, 0), BLOCK_K):
-                arcs, exists, source, value = _arrivals(
-                    row, sources, weights, first, stop, k, BLOCK_K
-                )
-                if BEST:
-                    flow = tl.where(arcs == choice[:, None], mass[:, None], 0.0)
-                else:
-                    flow = tl.exp(value - level[:, None]) * (mass / tl.maximum(total, 1.0))[:, None]
-                tl.atomic_add(before + source, flow, exists)
-                tl.atomic_add(uses + b * A + arcs, flow, exists)
-        tl.debug_barrier()
-
-
-def _launch(kernel: Any, data: Tensor, arcs: Incoming, best: bool, *rest: Any) -> None:
-    graph = (part.contiguous() for part in (arcs.sources, arcs.log_weights, arcs.firsts))
-    # Software pipelining would fetch the next row before the barrier that makes it valid.
-    launch(kernel, (len(data),), data, *graph, *rest, BEST=best, num_stages=1, **_TILE)
+    spread = n_arcs > _ARCS_PER_LAUNCH and 4 * n_batch <= _PROGRAMS
+    n_programs = min(cdiv(n_arcs, 2 * _TILE), _PROGRAMS // n_batch) if spread else 1
+    n_phases, stride = (1, 2 - (n_nodes > n_states)) if spread else (2 * n_frames, 2 * n_frames)
+    tensors = *(part.contiguous() for part in graph), lengths
+    ring = log_emissions.new_empty(n_batch, 2, 2, n_nodes)
+    for first in range(0, 2 * n_frames, stride):
+        launch(
+            arc_recursions.sweep,
+            (n_batch, n_programs),
+            *(log_emissions, *tensors, ring, rows, first, first + n_phases),
+            *(n_graphs, n_arcs, n_nodes, n_states, n_frames, n_rows),
+            BEST=best,
+            REVERSE=reverse,
+            TILE=_TILE,
+            num_warps=8,
+            **SERIAL,
+        )
 
 
 def forward(
     log_emissions: Tensor, arcs: Incoming, lengths: Tensor, best: bool, rows: Tensor
 ) -> None:
-    (_, n_frames, n_states), (_, n_rows, n_nodes) = log_emissions.shape, rows.shape
-    sizes = *arcs.sources.shape, n_nodes, n_states, n_frames, n_rows
-    _launch(sweep_forward, log_emissions, arcs, best, lengths, rows, *sizes)
+    _sweep(log_emissions, arcs, lengths, best, rows, False)
 
 
 def backward(
+    log_emissions: Tensor,
     rows: Tensor,
     arcs: Incoming,
     final: Tensor,
@@ -139,8 +67,33 @@ def backward(
     uses: Tensor,
 ) -> None:
     (n_batch, n_frames, n_nodes), n_states = rows.shape, final.shape[1]
-    masses, each = torch.zeros_like(rows), torch.arange(n_batch, device=rows.device)
-    masses[each, lengths - 1, :n_states] = final * weights[:, None]
-    sizes = *arcs.sources.shape, n_nodes, n_states, n_frames
-    _launch(sweep_backward, rows, arcs, best, lengths, masses, uses, *sizes)
-    occupancy.copy_(masses[..., :n_states])
+    sources, targets, log_weights, firsts = (part.contiguous() for part in arcs)
+    log_weights, sizes = log_weights.to(log_emissions.dtype), (*sources.shape, n_nodes)
+    if best:
+        peak, finals = final.max(1)
+        launch(
+            arc_recursions.backtrace,
+            (n_batch,),
+            *(rows, sources.int(), log_weights, firsts.int(), lengths, weights),
+            *(finals.where(peak > 0, -1), occupancy, uses, *sizes, n_states, n_frames),
+            WIDTH=64,
+            num_warps=1,
+        )
+        return
+    # The reverse sweep starts from what turns the last forward row into its posteriors.
+    seed = (
+        final.log() - last_frame(rows, lengths)[:, :n_states] + last_frame(log_emissions, lengths)
+    )
+    reverse, each = torch.empty_like(rows), torch.arange(n_batch, device=rows.device)
+    reverse[each, lengths - 1, :n_states] = seed.where(final > 0, -math.inf)
+    outgoing, _ = incoming(targets, sources, arcs.log_weights, n_states, n_nodes)
+    _sweep(log_emissions, outgoing, lengths, False, reverse, True)
+    normalize(rows, reverse, log_emissions, lengths, weights, occupancy)
+    launch(
+        arc_recursions.count_uses,
+        (n_batch * cdiv(sources.shape[1], 64),),
+        *(rows, reverse, sources, targets, log_weights, lengths, weights, uses, *sizes, n_frames),
+        DTYPE=tl.float32 if log_emissions.dtype == torch.float32 else tl.float64,
+        BLOCK_T=16,
+        BLOCK_A=64,
+    )

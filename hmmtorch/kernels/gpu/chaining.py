@@ -6,18 +6,18 @@ One program then walks the frames.
 
 # mypy: allow-untyped-defs
 
-import math
-
 import torch
 import triton
 import triton.language as tl
 from torch import Tensor
 
 from hmmtorch.kernels.chaining import Chain
-from hmmtorch.kernels.gpu.launch import block, launch
+from hmmtorch.kernels.gpu import pairs
+from hmmtorch.kernels.gpu.launch import SERIAL, block, cdiv, launch
+from hmmtorch.kernels.gpu.pairs import NEVER
 
-NEVER = tl.constexpr(float("-inf"))
-_STARTS = 32
+_TILE = 512
+_ROW = tl.constexpr(64)
 
 
 @triton.jit
@@ -27,7 +27,7 @@ def _later(values, frames, steps):
     return tl.where(frames >= steps, tl.gather(values, places, 1), NEVER)
 
 
-@triton.jit
+@triton.jit(do_not_specialize=["n", "K", "width"])
 def score_segments(
     densities, rows, sizes, log_durations,
     scores,  # out: (n, K, D)
@@ -51,39 +51,48 @@ def score_segments(
     tl.store(scores + (starts.to(tl.int64) * K + k) * D + frames, total, inside)
 
 
-@triton.jit
+@triton.jit(do_not_specialize=["n", "K", "J"])
 def walk(
     scores, sources, templates, log_weights, firsts,
     beam,  # A tensor, since a number would be narrowed.
+    ready,  # (2, J): a start frame's arrivals within the beam, as ``kernels.gpu.pairs``
     arrivals, choices, n, K, D, J,
     BLOCK_J: tl.constexpr, BLOCK_D: tl.constexpr,
 ):  # fmt: skip
-    frames = tl.arange(0, BLOCK_D)[None, :]
+    DTYPE: tl.constexpr = scores.dtype.element_ty
     for start in range(0, n):
         here, least = arrivals + start * J, tl.full((), NEVER, tl.float64)
-        for low in range(0, J, BLOCK_J):
-            junctions = low + tl.arange(0, BLOCK_J)
-            least = tl.maximum(least, tl.max(tl.load(here + junctions, junctions < J, NEVER), 0))
+        for lowest in range(0, J, _ROW):
+            own = lowest + tl.arange(0, _ROW)
+            least = tl.maximum(least, tl.max(tl.load(here + own, own < J, NEVER), 0))
         least -= tl.load(beam)
-        for low in range(0, J, BLOCK_J):
-            junctions = (low + tl.arange(0, BLOCK_J))[:, None]
+        for lowest in range(0, J, _ROW):
+            own = lowest + tl.arange(0, _ROW)
+            arrived = tl.load(here + own, own < J, NEVER)
+            offset, rest = pairs.split(tl.where(arrived < least, NEVER, arrived), DTYPE)
+            tl.store(ready + own, offset, own < J)
+            tl.store(ready + J + own, rest, own < J)
+        tl.debug_barrier()
+        for tile in range(0, tl.cdiv(J, BLOCK_J) * tl.cdiv(D, BLOCK_D)):
+            junctions = (tile // tl.cdiv(D, BLOCK_D) * BLOCK_J + tl.arange(0, BLOCK_J))[:, None]
+            frames = (tile % tl.cdiv(D, BLOCK_D) * BLOCK_D + tl.arange(0, BLOCK_D))[None, :]
             first = tl.load(firsts + junctions, junctions < J, 0)
             stop = tl.load(firsts + junctions + 1, junctions < J, 0)
-            cells, inside = (start + 1 + frames) * J + junctions, (junctions < J) & (frames < D)
-            best, choice = tl.load(arrivals + cells, inside, 0), tl.load(choices + cells, inside, 0)
+            sums = pairs.empty_sum(tl.full((BLOCK_J, BLOCK_D), 0, DTYPE))
             for step in range(0, tl.max(stop - first)):
                 arc, exists = first + step, first + step < stop
-                ready = tl.load(here + tl.load(sources + arc, exists, 0), exists, NEVER)
-                ready = tl.where(ready < least, NEVER, ready) + tl.load(
-                    log_weights + arc, exists, 0
-                )
-                own = scores + (start * K + tl.load(templates + arc, exists, 0)) * D + frames
-                offer = ready + tl.load(own, exists & inside, NEVER).to(tl.float64)
-                choice = tl.where(offer > best, arc * D + frames, choice)
-                best = tl.where(offer > best, offer, best)
+                source = ready + tl.load(sources + arc, exists, 0)
+                high, low = tl.load(source, exists, NEVER), tl.load(source + J, exists, 0.0)
+                high, low = pairs.add(high, low, tl.load(log_weights + arc, exists, 0.0))
+                segment = scores + (start * K + tl.load(templates + arc, exists, 0)) * D + frames
+                score = tl.load(segment, exists & (frames < D), NEVER)
+                sums = pairs.add_term(sums, high, low, score, arc, True)
+            offer = sums[0].to(tl.float64) + sums[1].to(tl.float64)
+            cells, inside = (start + 1 + frames) * J + junctions, (junctions < J) & (frames < D)
+            better = inside & (offer > tl.load(arrivals + cells, inside, 0))
             tl.debug_barrier()  # A cell's other readers have its old value.
-            tl.store(arrivals + cells, best, inside)
-            tl.store(choices + cells, choice, inside)
+            tl.store(arrivals + cells, offer, better)
+            tl.store(choices + cells, sums[3].to(tl.int64) * D + frames, better)
         tl.debug_barrier()
 
 
@@ -91,24 +100,32 @@ def extend(densities: Tensor, chain: Chain, beam: float, arrivals: Tensor, choic
     rows, sizes, log_durations, sources, targets, *arcs = (part.contiguous() for part in chain)
     (n_templates, longest), n_junctions = log_durations.shape, arrivals.shape[1]
     n_starts, durations = len(arrivals) - longest, block(longest, 1 << 20)
-    scores = densities.new_empty(n_starts, n_templates, longest)
+    scores, starts = densities.new_empty(n_starts, n_templates, longest), max(1, _TILE // durations)
     launch(
         score_segments,
-        (n_templates, math.ceil(n_starts / _STARTS)),
+        (n_templates, cdiv(n_starts, starts)),
         *(densities, rows, sizes, log_durations, scores),
         *(n_starts, *rows.shape, longest, densities.shape[1]),
-        BLOCK_S=_STARTS,
+        BLOCK_S=starts,
         BLOCK_D=durations,
     )
-    firsts = torch.searchsorted(targets, torch.arange(n_junctions + 1, device=targets.device))
+    junctions = torch.arange(n_junctions + 1, device=targets.device)
+    firsts, durations = torch.searchsorted(targets, junctions, out_int32=True), block(longest, 32)
     launch(
         walk,
         (1,),
-        *(scores, sources, *arcs, firsts, arrivals.new_full((1,), beam), arrivals, choices),
+        *(
+            scores,
+            sources,
+            arcs[0],
+            arcs[1].to(scores.dtype),
+            firsts,
+            arrivals.new_full((1,), beam),
+        ),
+        *(scores.new_empty(2, n_junctions), arrivals, choices),
         *(n_starts, n_templates, longest, n_junctions),
-        BLOCK_J=block(n_junctions, 64),
+        BLOCK_J=block(n_junctions, 2 * _TILE // durations),
         BLOCK_D=durations,
-        # Software pipelining would fetch the next row before the barrier that makes it valid.
-        num_stages=1,
         num_warps=8,
+        **SERIAL,
     )

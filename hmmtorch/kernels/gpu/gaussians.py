@@ -1,21 +1,18 @@
-"""Diagonal Gaussian mixtures in Triton, from differences. Nothing cancels, and there is no matrix
-product for TF32 to coarsen. Frames are ``(B, T, D)``, and ``models`` names each row's model."""
+"""Diagonal Gaussian mixtures in Triton. Frames are ``(B, T, D)``, and ``models`` names each row's.
+
+Densities come from differences, so nothing cancels. ``lines`` is ``(G, M, D, 2, S)``: the means and
+the inverse deviations, with the states last so that a tile's loads are adjacent.
+"""
 
 # mypy: allow-untyped-defs
-# Triton reads a kernel's annotations as types of its own, so pointers and sizes carry none.
 
 import triton
 import triton.language as tl
 
-NEVER = tl.constexpr(float("-inf"))
+from hmmtorch.kernels.gpu.pairs import NEVER
 
-
-@triton.jit
-def _add_density(top, total, density):
-    """One step of a running log-sum-exp, held as ``top + log(total)``."""
-    higher = tl.maximum(top, density)
-    level = tl.where(higher == NEVER, 0.0, higher)
-    return higher, total * tl.exp(top - level) + tl.exp(density - level)
+_NARROW = tl.constexpr(16.0)
+"""Moments about the origin would cancel for a mean that is this many deviations from it."""
 
 
 @triton.jit
@@ -28,71 +25,93 @@ def _frames_of(T, BLOCK_T: tl.constexpr):
 
 
 @triton.jit
+def _density(x, inside, line, peak, real, S, D):
+    """One component's weighted log densities. The pointers to frames and to states broadcast."""
+    distance = tl.full((inside & real).shape, 0, x.dtype.element_ty)
+    for d in range(0, D):
+        z = tl.load(x + d, inside, 0.0) - tl.load(line + 2 * d * S, real, 0.0)
+        z *= tl.load(line + (2 * d + 1) * S, real, 0.0)
+        distance += z * z
+    return tl.load(peak, real, 0.0) - 0.5 * distance
+
+
+@triton.jit
+def _mixture(x, inside, line, peak, real, S, M, D):
+    """The best component's log density or 0, and the sum of all relative to that."""
+    top = tl.full((inside & real).shape, NEVER, x.dtype.element_ty)
+    total = tl.full(top.shape, 0, top.dtype)
+    for m in range(0, M):
+        density = _density(x, inside, line + m * D * 2 * S, peak + m, real, S, D)
+        lead = tl.where(density == NEVER, NEVER, density - top)
+        ratio = tl.exp(-tl.abs(lead))
+        total = tl.where(lead > 0, total * ratio + 1.0, total + ratio)
+        top = tl.maximum(top, density)
+    return tl.where(top == NEVER, 0.0, top), total
+
+
+@triton.jit(do_not_specialize=["T"])
 def scores(
-    frames, models,
-    means, inverse_std,  # (G, M, D, S): states last, so that a tile's loads are adjacent
-    log_peak,  # (G, M, S)
+    frames, models, lines,
+    log_peak,  # (G, S, M)
     out,  # (B, T, S)
     T, S, M, D,
-    BLOCK_T: tl.constexpr, BLOCK_S: tl.constexpr,
+    OWN: tl.constexpr, BLOCK_T: tl.constexpr, BLOCK_S: tl.constexpr,
 ):  # fmt: skip
     b, rows, inside = _frames_of(T, BLOCK_T)
-    g = tl.load(models + b)
-    states = tl.program_id(1) * BLOCK_S + tl.arange(0, BLOCK_S)
-    top = tl.full((BLOCK_T, BLOCK_S), NEVER, out.dtype.element_ty)
-    total = tl.zeros((BLOCK_T, BLOCK_S), out.dtype.element_ty)
-    for m in range(0, M):
-        distance = tl.zeros((BLOCK_T, BLOCK_S), out.dtype.element_ty)
-        for d in range(0, D):
-            at = ((g * M + m) * D + d) * S + states
-            x = tl.load(frames + rows * D + d, inside, 0.0)[:, None]
-            z = x - tl.load(means + at, states < S, 0.0)[None, :]
-            z *= tl.load(inverse_std + at, states < S, 0.0)[None, :]
-            distance += z * z
-        peak = tl.load(log_peak + (g * M + m) * S + states, states < S, 0.0)[None, :]
-        top, total = _add_density(top, total, peak - 0.5 * distance)
-    wanted = inside[:, None] & (states < S)[None, :]
-    tl.store(out + rows[:, None] * S + states[None, :], top + tl.log(total), wanted)
+    g = tl.load(models + b) if OWN else 0
+    rows, inside = rows[:, None], inside[:, None]
+    states = tl.program_id(1) * BLOCK_S + tl.arange(0, BLOCK_S)[None, :]
+    line, peak = lines + g * M * D * 2 * S + states, log_peak + (g * S + states) * M
+    level, total = _mixture(frames + rows * D, inside, line, peak, states < S, S, M, D)
+    tl.store(out + rows * S + states, level + tl.log(total), inside & (states < S))
 
 
-@triton.jit
-def _density(x, means, inverse_std, log_peak, gaussian, features, D):
-    at = gaussian * D + features
-    deviation = x - tl.load(means + at, features < D, 0.0)[None, :]
-    z = deviation * tl.load(inverse_std + at, features < D, 0.0)[None, :]
-    return tl.load(log_peak + gaussian) - 0.5 * tl.sum(z * z, 1), deviation
-
-
-@triton.jit
+@triton.jit(do_not_specialize=["T"])
 def moments(
-    frames, models,
-    means, inverse_std,  # (G, S, M, D)
-    log_peak,  # (G, S, M)
+    frames, models, lines, log_peak,
     occupancy,  # (B, T, S)
     counts, first, second,  # out, zeroed: (G, S, M), (G, S, M, D), (G, S, M, D)
     T, S, M, D,
-    BLOCK_T: tl.constexpr, BLOCK_D: tl.constexpr,
+    OWN: tl.constexpr, PRECISION: tl.constexpr,
+    BLOCK_T: tl.constexpr, BLOCK_S: tl.constexpr, BLOCK_D: tl.constexpr,
 ):  # fmt: skip
+    """The sums over a tile's frames are matrix products, which are then centred on the means."""
     b, rows, inside = _frames_of(T, BLOCK_T)
-    state = tl.program_id(1)
-    mass = tl.load(occupancy + rows * S + state, inside, 0.0)
-    if tl.sum((mass != 0).to(tl.int32), 0) > 0:
-        base = (tl.load(models + b) * S + state) * M
-        features = tl.arange(0, BLOCK_D)
-        wanted = inside[:, None] & (features < D)[None, :]
-        x = tl.load(frames + rows[:, None] * D + features[None, :], wanted, 0.0)
-        top = tl.full((BLOCK_T,), NEVER, frames.dtype.element_ty)
-        total = tl.zeros((BLOCK_T,), frames.dtype.element_ty)
+    g = tl.load(models + b) if OWN else 0
+    states = tl.program_id(1) * BLOCK_S + tl.arange(0, BLOCK_S)[:, None]
+    x, seen, real = frames + rows[None, :] * D, inside[None, :], states < S
+    DTYPE: tl.constexpr = frames.dtype.element_ty
+    mass = tl.load(occupancy + rows[None, :] * S + states, seen & real, 0.0).to(DTYPE)
+    if tl.max((mass != 0).to(tl.int32)) > 0:
+        line, gaussians = lines + g * M * D * 2 * S + states, (g * S + states) * M
+        level, total = _mixture(x, seen, line, log_peak + gaussians, real, S, M, D)
+        mass /= tl.maximum(total, 1.0)
         for m in range(0, M):
-            density, _deviation = _density(x, means, inverse_std, log_peak, base + m, features, D)
-            top, total = _add_density(top, total, density)
-        level = tl.where(top == NEVER, 0.0, top)
-        for m in range(0, M):
-            density, deviation = _density(x, means, inverse_std, log_peak, base + m, features, D)
-            share = tl.exp(density - level) * mass / tl.maximum(total, 1.0)
-            weighted = share[:, None] * deviation
-            linear, square = tl.sum(weighted, 0), tl.sum(weighted * deviation, 0)
-            at = (base + m) * D + features
-            tl.atomic_add(counts + base + m, tl.sum(share, 0).to(tl.float64), sem="relaxed")
-            tl.atomic_add(first + at, linear.to(tl.float64), features < D, sem="relaxed")
-            tl.atomic_add(second + at, square.to(tl.float64), features < D, sem="relaxed")
+            density = _density(x, seen, line, log_peak + gaussians + m, real, S, D)
+            shares = mass * tl.exp(density - level)
+            count = tl.sum(shares, 1, keep_dims=True)
+            tl.atomic_add(counts + gaussians + m, count.to(tl.float64), real, sem="relaxed")
+            sums = (gaussians + m) * D
+            for lowest in range(0, D, BLOCK_D):
+                features = lowest + tl.arange(0, BLOCK_D)[None, :]
+                wanted = real & (features < D)
+                means = tl.load(line + 2 * features * S, wanted, 0.0)
+                reach = tl.abs(means * tl.load(line + (2 * features + 1) * S, wanted, 0.0))
+                if tl.max(reach) < _NARROW:
+                    at = frames + rows[:, None] * D + features
+                    tile = tl.load(at, inside[:, None] & (features < D), 0.0)
+                    raw = tl.dot(shares, tile, input_precision=PRECISION, out_dtype=DTYPE)
+                    square = tl.dot(shares, tile * tile, input_precision=PRECISION, out_dtype=DTYPE)
+                    linear = raw - count * means
+                    square -= means * (raw + linear)
+                else:
+                    linear, square = tl.full(means.shape, 0, DTYPE), tl.full(means.shape, 0, DTYPE)
+                    for d in range(lowest, tl.minimum(lowest + BLOCK_D, D)):
+                        z = tl.load(x + d, seen, 0.0) - tl.load(line + 2 * d * S, real, 0.0)
+                        linear = tl.where(features == d, tl.sum(shares * z, 1)[:, None], linear)
+                        square = tl.where(features == d, tl.sum(shares * z * z, 1)[:, None], square)
+                tl.atomic_add(first + sums + features, linear.to(tl.float64), wanted, sem="relaxed")
+                tl.atomic_add(
+                    second + sums + features, square.to(tl.float64), wanted, sem="relaxed"
+                )
+            line += D * 2 * S

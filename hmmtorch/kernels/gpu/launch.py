@@ -6,6 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+SERIAL = {"num_stages": 1}
+"""For a recursion. Software pipelining would fetch a row before the barrier that makes it valid."""
+
 
 def launch(kernel: Any, grid: tuple[int, ...], *args: Any, **constants: Any) -> None:
     """Run on the first argument's device. Triton would use the current one, whichever that is."""
@@ -14,9 +17,18 @@ def launch(kernel: Any, grid: tuple[int, ...], *args: Any, **constants: Any) -> 
         kernel[grid](*args, **constants)
 
 
-def block(size: int, limit: int) -> int:
-    """A tile's side: the power of two that covers ``size``, from 2 up to ``limit``."""
-    return min(limit, max(2, 1 << (size - 1).bit_length()))
+def block(size: int, limit: int, least: int = 2) -> int:
+    """A tile's side: the power of two that covers ``size``, from ``least`` up to ``limit``."""
+    return min(limit, max(least, 1 << max(0, size - 1).bit_length()))
+
+
+def cdiv(size: int, step: int) -> int:
+    return -(-size // step)
+
+
+def precision(operand: Tensor) -> str:
+    """Of ``tl.dot``. Three TF32 products are as exact as one in float32, but AMD lacks them."""
+    return "tf32x3" if operand.dtype == torch.float32 and not torch.version.hip else "ieee"
 
 
 def strided(tensor: Tensor, n_leading: int) -> tuple[Any, ...]:
@@ -24,6 +36,6 @@ def strided(tensor: Tensor, n_leading: int) -> tuple[Any, ...]:
 
     An axis of size 1 gets stride 0, so that it broadcasts, and an expanded one is not copied.
     """
-    if not tensor[(0,) * n_leading].is_contiguous():
+    if not (tensor.is_contiguous() or tensor[(0,) * n_leading].is_contiguous()):
         tensor = tensor.contiguous()
     return tensor, *(tensor.stride(axis) * (tensor.shape[axis] > 1) for axis in range(n_leading))

@@ -1,210 +1,182 @@
-"""The recursions in Triton: one program for each sequence and graph, with the time loop inside.
+"""The recursion over a band or a matrix in Triton, forwards or backwards and in either semiring.
 
-A step works on tiles of ``BLOCK_S`` states by ``BLOCK_K`` arcs, so a graph can have any size.
-The threads of a program pass each row to one another through memory, across a barrier.
+A program takes ``ROWS`` sequences or graphs. If it also takes all their states, the time loop is
+inside it. A graph too large for that is shared among programs, with a launch for each frame.
+Threads pass each row of ``kernels.gpu.pairs`` to one another through memory, across a barrier.
 
 ``trans`` is ``(S, K)``: a band by source or, with ``K = S``, a dense matrix.
 """
 
 # mypy: allow-untyped-defs
-# Triton reads a kernel's annotations as types of its own, so pointers and sizes carry none.
 
 import triton
 import triton.language as tl
 
-NEVER = tl.constexpr(float("-inf"))
+from hmmtorch.kernels.gpu import pairs
+from hmmtorch.kernels.gpu.pairs import NEVER
+
+TRUSTED = tl.constexpr(1e-18)
+"""A sum of scaled probabilities above this cannot have missed those that underflowed."""
 
 
 @triton.jit
-def incoming(target, k, S, K, BANDED: tl.constexpr):
-    """The source and column of a state's ``k``-th arc in, and whether it exists.
+def incoming(target, k, S, K, BANDED: tl.constexpr, REVERSE: tl.constexpr):
+    """The source of a state's ``k``-th arc in, its place in ``trans``, and whether it exists.
 
-    Sources run from the highest down, which is the order that breaks ties.
+    Sources run from the highest down, which is the order that breaks ties. ``REVERSE`` turns a
+    band's arcs round. A matrix is transposed beforehand.
     """
-    if BANDED:
-        source, column = target - k, k + 0 * target
+    if not BANDED:
+        source = S - 1 - k + 0 * target
+        place = source * K + target
+    elif REVERSE:
+        source, place = target + k, target * K + k
     else:
-        source, column = S - 1 - k + 0 * target, target + 0 * k
-    return source, column, (source >= 0) & (target < S) & (k < K)
+        source, place = target - k, (target - k) * K + k
+    return source, place, (source >= 0) & (source < S) & (target < S) & (k < K)
 
 
 @triton.jit
-def arrivals_at(row, trans, target, k, S, K, BANDED: tl.constexpr):
-    source, column, exists = incoming(target, k, S, K, BANDED)
-    weight = tl.load(trans + source * K + column, exists, NEVER).to(tl.float64)
-    return tl.load(row + source, exists, NEVER) + weight
-
-
-@triton.jit
-def reduce_arrivals(
-    row,
-    trans,
-    targets,
-    S,
-    K,
-    NARROW: tl.constexpr,
-    BANDED: tl.constexpr,
-    BEST: tl.constexpr,
-    BLOCK_K: tl.constexpr,
-):
-    """Each target's best arrival, or 0 if it has none, and all its arrivals relative to that.
-
-    The best arrival alone counts if ``BEST``. Either way a NaN reaches the total.
-    """
-    ks = tl.arange(0, BLOCK_K)[None, :]
-    top = tl.full(targets.shape, NEVER, tl.float64)
-    faults = tl.zeros(targets.shape, tl.float64)
+def sum_arrivals(
+    row, plane, trans, targets, wanted, S, K,
+    BANDED: tl.constexpr, REVERSE: tl.constexpr, BEST: tl.constexpr, BLOCK_K: tl.constexpr,
+):  # fmt: skip
+    """What reaches each of ``targets`` from ``row``, in logarithms, ``BLOCK_K`` arcs at a time."""
+    ks = 0
+    if BLOCK_K > 1:
+        row, trans = tl.expand_dims(row, -1), tl.expand_dims(trans, -1)
+        targets, wanted = tl.expand_dims(targets, -1), tl.expand_dims(wanted, -1)
+        ks = tl.arange(0, BLOCK_K)
+    sums = pairs.empty_sum(tl.full((wanted + ks).shape, 0, row.dtype.element_ty))
     for first in range(0, K, BLOCK_K):
-        arrivals = arrivals_at(row, trans, targets[:, None], first + ks, S, K, BANDED)
-        top = tl.maximum(top, tl.max(arrivals, 1))
-        if BEST:
-            faults += tl.sum(tl.where(arrivals != arrivals, arrivals, 0.0), 1)
-    level = tl.where(top == NEVER, 0.0, top)
-    if BEST:
-        total = tl.where(top == NEVER, 0.0, 1.0) + faults
-    else:
-        total = faults
-        for first in range(0, K, BLOCK_K):
-            arrivals = arrivals_at(row, trans, targets[:, None], first + ks, S, K, BANDED)
-            total += tl.sum(tl.exp((arrivals - level[:, None]).to(NARROW)).to(tl.float64), 1)
-    return level, total
+        source, place, exists = incoming(targets, first + ks, S, K, BANDED, REVERSE)
+        exists &= wanted
+        high, low = tl.load(row + source, exists, NEVER), tl.load(row + plane + source, exists, 0.0)
+        sums = pairs.add_term(
+            sums, high, low, tl.load(trans + place, exists, 0.0), first + ks, BEST
+        )
+    if BLOCK_K > 1:
+        sums = pairs.fold(sums, BEST)
+    return sums
 
 
 @triton.jit
-def _backtrace(
-    rows, row_step, trans, end, paths, path_step, length, S, K,
-    BANDED: tl.constexpr, BLOCK_S: tl.constexpr, BLOCK_K: tl.constexpr,
-):  # fmt: skip
-    """Write the best path, by finding each choice again. The paths start as -1."""
-    score = tl.full((), NEVER, tl.float64)
-    state = tl.zeros((), tl.int32)
+def _multiply_arrivals(row, plane, scaled, targets, live, S, PRECISION: tl.constexpr):
+    """The same as a matrix product of probabilities, relative to each row's highest."""
+    ROWS: tl.constexpr = live.shape[0]
+    BLOCK_S: tl.constexpr = targets.shape[1]
+    top = tl.full((ROWS, 1), NEVER, row.dtype.element_ty)
+    total = tl.full((ROWS, BLOCK_S), 0, top.dtype)
     for first in range(0, S, BLOCK_S):
-        states = first + tl.arange(0, BLOCK_S)
-        finals = tl.load(rows + (length - 1) * row_step + states, states < S, NEVER)
-        finals += tl.load(end + states, states < S, NEVER).to(tl.float64)
-        top = tl.max(finals, 0)
-        state = tl.where(top > score, first + tl.argmax(finals, 0), state).to(tl.int32)
-        score = tl.maximum(score, top)
-    if score > NEVER:
-        tl.store(paths + (length - 1) * path_step, state.to(tl.int64))
-        for step in range(1, length):
-            t = length - 1 - step
-            best = tl.full((), NEVER, tl.float64)
-            choice = tl.zeros((), tl.int32)
-            for first in range(0, K, BLOCK_K):
-                ks = first + tl.arange(0, BLOCK_K)
-                arrivals = arrivals_at(rows + t * row_step, trans, state, ks, S, K, BANDED)
-                peak = tl.max(arrivals, 0)
-                choice = tl.where(peak > best, first + tl.argmax(arrivals, 0), choice).to(tl.int32)
-                best = tl.maximum(best, peak)
-            source, _column, _exists = incoming(state, choice, S, K, BANDED)
-            state = source.to(tl.int32)
-            tl.store(paths + t * path_step, state.to(tl.int64))
+        sources = first + tl.arange(0, BLOCK_S)
+        high = tl.load(row + sources[None, :], live & (sources[None, :] < S), NEVER)
+        low = tl.load(row + plane + sources[None, :], live & (sources[None, :] < S), 0.0)
+        higher = tl.maximum(top, tl.max(high, 1, keep_dims=True))
+        level = tl.where(higher == NEVER, 0.0, higher)
+        shares, total, top = tl.exp((high - level) + low), total * tl.exp(top - level), higher
+        exists = (sources[:, None] < S) & (targets < S)
+        arcs = tl.load(scaled + sources[:, None] * S + targets, exists, 0.0)
+        if ROWS > 1:
+            total = tl.dot(shares, arcs, total, input_precision=PRECISION, out_dtype=top.dtype)
+        else:
+            total += tl.sum(tl.trans(shares) * arcs, 0, keep_dims=True)
+    return top, total
 
 
-@triton.jit
-def forward(
+@triton.jit(do_not_specialize=["first", "stop", "B", "T"])
+def sweep(
     emissions, emissions_b, emissions_t, emissions_g,
-    trans, trans_b, trans_g,
     start, start_b, start_g,
-    end, end_b, end_g,
+    trans, matrix_b, matrix_g,  # The strides count whole matrices.
+    scaled, shifts,  # If PRODUCT: exp(trans - shifts), with each column's maximum as its shift
     lengths,
-    rows,  # out: (B, R, G, S). R is T, or 2 if only the last row is wanted.
-    last,  # out: (B, G, S)
-    paths,  # out, if TRACE: (B, R, G)
-    R, G, S, K,
-    BANDED: tl.constexpr, BEST: tl.constexpr, TRACE: tl.constexpr,
-    BLOCK_S: tl.constexpr, BLOCK_K: tl.constexpr,
+    ring,  # (2, 2, B, G, S): the pairs of the even steps, and of the odd
+    table,  # out, if KEEP: (B, T, G, S). float64 rows or, if BEST, each state's best arc.
+    last,  # out: (B, G, S), float64
+    first, stop, B, T, G, S, K,
+    BANDED: tl.constexpr, REVERSE: tl.constexpr, BEST: tl.constexpr, KEEP: tl.constexpr,
+    PRODUCT: tl.constexpr, PRECISION: tl.constexpr, ALONG_G: tl.constexpr,
+    ROWS: tl.constexpr, BLOCK_S: tl.constexpr, BLOCK_K: tl.constexpr,
 ):  # fmt: skip
-    program = tl.program_id(0).to(tl.int64)
-    b, g = program // G, program % G
+    """Take the steps from ``first`` to ``stop``. If ``PRODUCT``, the rows share one matrix."""
+    program, rows = tl.program_id(0).to(tl.int64), tl.arange(0, ROWS)[:, None]
+    if ALONG_G:
+        b, g = program // tl.cdiv(G, ROWS), program % tl.cdiv(G, ROWS) * ROWS
+        matrix, b, g = b * matrix_b + g * matrix_g, b + 0 * rows, g + rows
+    else:
+        b, g = program // G * ROWS, program % G
+        matrix, b, g = b * matrix_b + g * matrix_g, b + rows, g + 0 * rows
+    length = tl.load(lengths + b, (b < B) & (g < G), 0).to(tl.int32)
     emissions += b * emissions_b + g * emissions_g
-    trans += b * trans_b + g * trans_g
     start += b * start_b + g * start_g
-    rows += (b * R * G + g) * S
-    row_step = (0 * b + G) * S
-    length = tl.load(lengths + b)
-    NARROW: tl.constexpr = emissions.dtype.element_ty
+    trans += (b * matrix_b + g * matrix_g) * S * K
+    ring += (b * G + g) * S
+    plane = (0 * program + B) * G * S
+    own_first, own_step = tl.program_id(1) * BLOCK_S, tl.num_programs(1) * BLOCK_S
 
-    for first in range(0, S, BLOCK_S):
-        states = first + tl.arange(0, BLOCK_S)
-        value = tl.load(start + states, states < S).to(tl.float64)
-        value += tl.load(emissions + states, states < S).to(tl.float64)
-        tl.store(rows + states, value, states < S)
-    tl.debug_barrier()
-    for t in range(1, length):
-        before, now = rows + (t - 1) % R * row_step, rows + t % R * row_step
-        for first in range(0, S, BLOCK_S):
-            states = first + tl.arange(0, BLOCK_S)
-            emission = tl.load(emissions + (0 * b + t) * emissions_t + states, states < S)
-            level, total = reduce_arrivals(
-                before, trans, states, S, K, NARROW, BANDED, BEST, BLOCK_K
+    for step in range(first, tl.minimum(stop, tl.max(length))):
+        t = (length - 1 - step if REVERSE else step + 0 * length).to(tl.int64)
+        before, now = ring + (1 - step % 2) * 2 * plane, ring + step % 2 * 2 * plane
+        for lowest in range(own_first, S, own_step):
+            states = lowest + tl.arange(0, BLOCK_S)[None, :]
+            wanted = (step < length) & (states < S)
+            cells = ((b * T + t) * G + g) * S + states
+            if step == 0:
+                high, low = pairs.split(tl.load(start + states, wanted, 0.0), ring.dtype.element_ty)
+            else:
+                if PRODUCT:
+                    top, total = _multiply_arrivals(
+                        before, plane, scaled + matrix * S * S, states, step < length, S, PRECISION
+                    )
+                    shift = tl.load(shifts + matrix * S + states, states < S, 0.0)
+                    high, low = pairs.add(top, 0.0, shift + tl.log(total))
+                    trusted = (total > TRUSTED) & (total < 1 / TRUSTED) | (top == NEVER)
+                    exact = tl.max((wanted & ~trusted).to(tl.int32)) > 0
+                    if exact:
+                        sums = sum_arrivals(
+                            before, plane, trans, states, wanted, S, K, False, False, False, BLOCK_K
+                        )
+                        high, low = pairs.value_of(sums, False)
+                else:
+                    sums = sum_arrivals(
+                        before, plane, trans, states, wanted, S, K, BANDED, REVERSE, BEST, BLOCK_K
+                    )
+                    high, low = pairs.value_of(sums, BEST)
+                    if KEEP and BEST:
+                        tl.store(table + cells, sums[3], wanted)
+            high, low = pairs.add(
+                high, low, tl.load(emissions + t * emissions_t + states, wanted, 0.0)
             )
-            value = level + tl.log(total.to(NARROW)).to(tl.float64) + emission.to(tl.float64)
-            tl.store(now + states, value, states < S)
+            tl.store(now + states, high, wanted)
+            tl.store(now + plane + states, low, wanted)
+            if KEEP and not BEST:
+                tl.store(table + cells, high.to(tl.float64) + low.to(tl.float64), wanted)
         tl.debug_barrier()
-    for first in range(0, S, BLOCK_S):
-        states = first + tl.arange(0, BLOCK_S)
-        value = tl.load(rows + (length - 1) % R * row_step + states, states < S)
-        tl.store(last + program * S + states, value, states < S)
-    if TRACE:
-        end += b * end_b + g * end_g
-        paths += b * R * G + g
-        _backtrace(rows, row_step, trans, end, paths, G, length, S, K, BANDED, BLOCK_S, BLOCK_K)
+
+    for lowest in range(own_first, S, own_step):
+        states = lowest + tl.arange(0, BLOCK_S)[None, :]
+        ended = (first < length) & (length <= stop) & (states < S)
+        final = ring + (length - 1) % 2 * 2 * plane + states
+        value = tl.load(final, ended).to(tl.float64) + tl.load(final + plane, ended).to(tl.float64)
+        tl.store(last + (b * G + g) * S + states, value, ended)
 
 
-@triton.jit
-def backward(
-    alpha,  # (B, T, G, S)
-    trans, trans_b, trans_g,
+@triton.jit(do_not_specialize=["B", "T"])
+def backtrace(
+    choices,  # (B, T, G, S)
+    finals,  # (B, G): each path's last state, or -1
     lengths,
-    scratch,  # (B, G, 3, S). Its first row starts as the weighted posterior of the last frame.
-    occupancy,  # out: (B, T, G, S), zeroed
-    counts,  # out, if COUNT: (B, G, S, K), zeroed
-    T, G, S, K,
-    BANDED: tl.constexpr, COUNT: tl.constexpr, BLOCK_S: tl.constexpr, BLOCK_K: tl.constexpr,
+    paths,  # out: (B, T, G)
+    B, T, G, S,
+    BANDED: tl.constexpr, ROWS: tl.constexpr,
 ):  # fmt: skip
-    program = tl.program_id(0).to(tl.int64)
-    b, g = program // G, program % G
-    trans += b * trans_b + g * trans_g
-    counts += program * S * K
-    posterior = scratch + program * 3 * S
-    levels, ratios = posterior + S, posterior + 2 * S
-    length = tl.load(lengths + b)
-    NARROW: tl.constexpr = occupancy.dtype.element_ty
-
-    for step in range(0, length):
-        t = length - 1 - step
-        here = ((b * T + t) * G + g) * S
-        before = alpha + here - G * S
-        for first in range(0, S, BLOCK_S):
-            states = first + tl.arange(0, BLOCK_S)
-            mass = tl.load(posterior + states, states < S)
-            tl.store(occupancy + here + states, mass.to(NARROW), states < S)
-            if t > 0:
-                level, total = reduce_arrivals(
-                    before, trans, states, S, K, NARROW, BANDED, False, BLOCK_K
-                )
-                tl.store(levels + states, level, states < S)
-                tl.store(ratios + states, mass / tl.maximum(total, 1.0), states < S)
-        tl.debug_barrier()
-        if t > 0:
-            for first in range(0, S, BLOCK_S):
-                sources = first + tl.arange(0, BLOCK_S)
-                own = tl.load(before + sources, sources < S, NEVER)[:, None]
-                received = tl.zeros((BLOCK_S,), tl.float64)
-                for first_k in range(0, K, BLOCK_K):
-                    ks = first_k + tl.arange(0, BLOCK_K)[None, :]
-                    targets = ks + sources[:, None] * BANDED
-                    exists = (sources[:, None] < S) & (targets < S) & (ks < K)
-                    arcs = sources[:, None] * K + ks
-                    arrivals = own + tl.load(trans + arcs, exists, NEVER).to(tl.float64)
-                    gaps = arrivals - tl.load(levels + targets, exists, 0.0)
-                    flow = tl.exp(gaps.to(NARROW)).to(tl.float64)
-                    flow *= tl.load(ratios + targets, exists, 0.0)
-                    received += tl.sum(flow, 1)
-                    if COUNT:
-                        # Atomic, since threads that hold copies of a small tile would race.
-                        tl.atomic_add(counts + arcs, flow, exists, sem="relaxed")
-                tl.store(posterior + sources, received, sources < S)
-        tl.debug_barrier()
+    """A thread follows each path."""
+    rows = tl.program_id(0).to(tl.int64) * ROWS + tl.arange(0, ROWS)
+    b, g = rows // G, rows % G
+    length, state = tl.load(lengths + b, b < B, 0), tl.load(finals + rows, b < B, -1)
+    for step in range(0, T):
+        t = T - 1 - step
+        inside, frame = (t < length) & (state >= 0), (b * T + t) * G + g
+        tl.store(paths + frame, tl.where(inside, state, -1), b < B)
+        k = tl.load(choices + frame * S + state, inside & (t > 0), 0)
+        state = tl.where(inside, incoming(state, k, S, S, BANDED, False)[0], state)

@@ -1,6 +1,7 @@
-"""The semi-Markov recursions in Triton, laid out as those of ``kernels.gpu.recursions`` are.
+"""The semi-Markov recursions in Triton: a program for each sequence and graph.
 
-A step works on tiles of ``BLOCK_S`` states by ``BLOCK_D`` durations, or by ``BLOCK_K`` arcs.
+A step works on tiles of ``BLOCK_S`` states by ``BLOCK_D`` durations, or by ``BLOCK_K`` arcs. The
+tables ``enter`` and ``leave`` are ``kernels.gpu.pairs``.
 """
 
 # mypy: allow-untyped-defs
@@ -8,57 +9,75 @@ A step works on tiles of ``BLOCK_S`` states by ``BLOCK_D`` durations, or by ``BL
 import triton
 import triton.language as tl
 
-from hmmtorch.kernels.gpu.recursions import NEVER, arrivals_at, incoming, reduce_arrivals
+from hmmtorch.kernels.gpu import pairs
+from hmmtorch.kernels.gpu.pairs import NEVER
+from hmmtorch.kernels.gpu.recursions import incoming, sum_arrivals
+
+_GRID = tl.constexpr(16.0)
 
 
 @triton.jit
-def _segments(emissions, enter, weights, states, ds, carried, step, S, D, n):
-    """The log weights of segments of ``ds + 1`` frames that end at the rows pointed to, and the
-    emissions' sum so far. ``carried`` is that sum over the shorter ones."""
-    exists = (states[:, None] < S) & (ds < n)
-    back = states[:, None] - ds * step
-    own = tl.load(emissions + back, exists, 0.0).to(tl.float64)
-    total = tl.cumsum(own, 1) + carried[:, None] + tl.load(enter + back, exists, 0.0)
-    total += tl.load(weights + states[:, None] * D + ds, exists, 0.0)
-    return tl.where(exists, total, NEVER), carried + tl.sum(own, 1)
+def _segments(emissions, enter, plane, weights, states, ds, carried, step, S, D, n):
+    """Segments of ``ds + 1`` frames that end at the rows pointed to: a pair for entering and
+    emitting, and the duration's weight. ``carried`` is the emissions' sum over the shorter ones.
+
+    Rounded to a coarse grid the emissions add up exactly, and what is left of them is small.
+    """
+    exists, back = (states < S) & (ds < n), states - ds * step
+    own = tl.load(emissions + back, exists, 0.0)
+    coarse = tl.floor(own * _GRID) / _GRID
+    fine = tl.where(-tl.abs(coarse) > NEVER, own - coarse, 0.0)
+    high, low = tl.load(enter + back, exists, 0.0), tl.load(enter + plane + back, exists, 0.0)
+    high, low = pairs.add(high, low, tl.cumsum(coarse, 1) + carried[0])
+    high, low = pairs.add(high, low, tl.cumsum(fine, 1) + carried[1])
+    carried = (
+        carried[0] + tl.sum(coarse, 1, keep_dims=True),
+        carried[1] + tl.sum(fine, 1, keep_dims=True),
+    )
+    weight = tl.load(weights + states * D + ds, exists, 0.0)
+    return tl.where(exists, high, NEVER), low, weight, carried
 
 
 @triton.jit
-def _reduce_segments(
-    emissions, enter, weights, states, step, S, D, n, BEST: tl.constexpr, BLOCK_D: tl.constexpr
-):
-    """Each state's sum over durations, and the first of its best durations."""
-    NARROW: tl.constexpr = emissions.dtype.element_ty
-    top = tl.full(states.shape, NEVER, tl.float64)
-    total, carried = tl.zeros(states.shape, tl.float64), tl.zeros(states.shape, tl.float64)
-    choice = tl.zeros(states.shape, tl.int32)
+def _sum_segments(
+    emissions, enter, plane, weights, states, step, S, D, n,
+    BEST: tl.constexpr, BLOCK_D: tl.constexpr,
+):  # fmt: skip
+    """Each state's sum over durations."""
+    zeros = tl.full(states.shape, 0, emissions.dtype.element_ty)
+    sums, carried = pairs.empty_sum(tl.broadcast_to(zeros, zeros.shape[0], BLOCK_D)), (zeros, zeros)
     for first in range(0, n, BLOCK_D):
         ds = first + tl.arange(0, BLOCK_D)[None, :]
-        segments, carried = _segments(emissions, enter, weights, states, ds, carried, step, S, D, n)
-        numbers = tl.where(segments == segments, segments, NEVER)  # A NaN goes by the total.
-        peak = tl.max(numbers, 1)
-        choice = tl.where(peak > top, first + tl.argmax(numbers, 1), choice).to(tl.int32)
-        higher = tl.maximum(top, peak)
-        if BEST:
-            total += tl.sum(tl.where(segments != segments, segments, 0.0), 1)
-        else:
-            level = tl.where(higher == NEVER, 0.0, higher)
-            shares = tl.exp((segments - level[:, None]).to(NARROW)).to(tl.float64)
-            total = total * tl.exp(top - level) + tl.sum(shares, 1)
-        top = higher
-    if not BEST:
-        total = tl.log(total)
-    return top + total, choice
+        high, low, weight, carried = _segments(
+            emissions, enter, plane, weights, states, ds, carried, step, S, D, n
+        )
+        sums = pairs.add_term(sums, high, low, weight, ds, BEST)
+    return pairs.fold(sums, BEST)
 
 
 @triton.jit
+def _store(cells, plane, sums, wanted, BEST: tl.constexpr):
+    high, low = pairs.value_of(sums, BEST)
+    tl.store(cells, high, wanted)
+    tl.store(cells + plane, low, wanted)
+
+
+@triton.jit
+def _share(high, low, weight, whole, plane, wanted):
+    """A term's share of the pair that ``whole`` points to."""
+    high, low = pairs.add(high, low, weight)
+    gap = (high - tl.load(whole, wanted, 0.0)) + (low - tl.load(whole + plane, wanted, 0.0))
+    return tl.where(high > NEVER, tl.exp(tl.minimum(gap, 0.0)), 0.0)
+
+
+@triton.jit(do_not_specialize=["T"])
 def forward(
     emissions,  # (B, T, G, S)
     trans, trans_b, trans_g,
     durations, durations_b, durations_t, durations_g,
     last, last_b, last_g,
     lengths,
-    enter,  # (B, T, G, S): its first frame is given, and the rest is out
+    enter,  # (2, B, T, G, S): its first frame is given, and the rest is out
     leave,  # out
     T, G, S, K, D,
     BANDED: tl.constexpr, BEST: tl.constexpr,
@@ -67,54 +86,42 @@ def forward(
     program = tl.program_id(0).to(tl.int64)
     b, g = program // G, program % G
     trans += b * trans_b + g * trans_g
-    step = (0 * b + G) * S
+    step, plane = (0 * b + G) * S, (0 * b + tl.num_programs(0)) * T * S
     length = tl.load(lengths + b)
-    NARROW: tl.constexpr = emissions.dtype.element_ty
     for t in range(0, length):
         here = ((b * T + t) * G + g) * S
         if t > 0:
             for first in range(0, S, BLOCK_S):
-                states = first + tl.arange(0, BLOCK_S)
-                level, total = reduce_arrivals(
-                    leave + here - step, trans, states, S, K, NARROW, BANDED, BEST, BLOCK_K
+                states, row = first + tl.arange(0, BLOCK_S), leave + here - step
+                sums = sum_arrivals(
+                    row, plane, trans, states, states < S, S, K, BANDED, False, BEST, BLOCK_K
                 )
-                tl.store(enter + here + states, level + tl.log(total), states < S)
+                _store(enter + here + states, plane, sums, states < S, BEST)
         tl.debug_barrier()
         weights = durations + b * durations_b + (0 * b + t) * durations_t + g * durations_g
         if t == length - 1:
             weights = last + b * last_b + g * last_g
-        n = tl.minimum(t + 1, D)
+        n = tl.minimum(t + 1, D).to(tl.int32)
         for first in range(0, S, BLOCK_S):
             states = first + tl.arange(0, BLOCK_S)
-            value, _choice = _reduce_segments(
-                emissions + here, enter + here, weights, states, step, S, D, n, BEST, BLOCK_D
-            )
-            tl.store(leave + here + states, value, states < S)
+            sums = _sum_segments(
+                emissions + here, enter + here, plane, weights, states[:, None], step, S, D, n,
+                BEST, BLOCK_D,
+            )  # fmt: skip
+            _store(leave + here + states, plane, sums, states < S, BEST)
         tl.debug_barrier()
 
 
-@triton.jit
-def _first_best_arc(row, trans, states, S, K, BANDED: tl.constexpr, BLOCK_K: tl.constexpr):
-    top, choice = tl.full(states.shape, NEVER, tl.float64), tl.zeros(states.shape, tl.int32)
-    for first in range(0, K, BLOCK_K):
-        ks = first + tl.arange(0, BLOCK_K)[None, :]
-        arrivals = arrivals_at(row, trans, states[:, None], ks, S, K, BANDED)
-        arrivals = tl.where(arrivals == arrivals, arrivals, NEVER)
-        peak = tl.max(arrivals, 1)
-        choice = tl.where(peak > top, first + tl.argmax(arrivals, 1), choice).to(tl.int32)
-        top = tl.maximum(top, peak)
-    return choice
-
-
-@triton.jit
+@triton.jit(do_not_specialize=["R", "T"])
 def backward(
     emissions,
     trans, trans_b, trans_g,
     durations, durations_b, durations_t, durations_g,
     last, last_b, last_g,
     lengths, enter, leave,
-    entered,  # out: (B, T, G, S)
-    left,  # Each sequence's last frame is given, and the rest is out.
+    due,  # (B, T, G, S): the posterior of leaving. Each sequence's last frame is given.
+    entered,  # out
+    left,  # out: exactly what was handed to `entered`, so that the two cancel in the occupancy
     arc_counts,  # out: (B, G, S, K)
     duration_counts,  # out: (B, R, G, S, D), where R is 1 or T
     last_counts,  # out: (B, G, S, D)
@@ -122,13 +129,14 @@ def backward(
     BANDED: tl.constexpr, BEST: tl.constexpr,
     BLOCK_S: tl.constexpr, BLOCK_K: tl.constexpr, BLOCK_D: tl.constexpr,
 ):  # fmt: skip
-    """Sums are made by atomic additions, and read past the cache that those bypass."""
+    """The sums are float64. Atomic additions make them, past the cache that a plain load reads."""
     program = tl.program_id(0).to(tl.int64)
     b, g = program // G, program % G
     trans += b * trans_b + g * trans_g
     arc_counts += program * S * K
-    step = (0 * b + G) * S
+    step, plane = (0 * b + G) * S, (0 * b + tl.num_programs(0)) * T * S
     length = tl.load(lengths + b)
+    DTYPE: tl.constexpr = emissions.dtype.element_ty
     for index in range(0, length):
         t = length - 1 - index
         here = ((b * T + t) * G + g) * S
@@ -136,46 +144,56 @@ def backward(
         counts = duration_counts + ((b * R + t % R) * G + g) * S * D
         if index == 0:
             weights, counts = last + b * last_b + g * last_g, last_counts + program * S * D
-        n = tl.minimum(t + 1, D)
+        n = tl.minimum(t + 1, D).to(tl.int32)
         for first in range(0, S, BLOCK_S):
-            states = first + tl.arange(0, BLOCK_S)
-            mass = tl.load(left + here + states, states < S, 0.0, volatile=True)[:, None]
-            level = tl.load(leave + here + states, states < S, 0.0)[:, None]
-            carried = tl.zeros(states.shape, tl.float64)
+            states = first + tl.arange(0, BLOCK_S)[:, None]
+            mass = tl.load(due + here + states, states < S, 0.0, volatile=True).to(DTYPE)
+            handed = tl.full(states.shape, 0, tl.float64)
+            carried = tl.full(states.shape, 0, DTYPE), tl.full(states.shape, 0, DTYPE)
             if BEST:
-                _top, choice = _reduce_segments(
-                    emissions + here, enter + here, weights, states, step, S, D, n, True, BLOCK_D
-                )
+                choice = _sum_segments(
+                    emissions + here, enter + here, plane, weights, states, step, S, D, n,
+                    True, BLOCK_D,
+                )[3][:, None]  # fmt: skip
             for first_d in range(0, n, BLOCK_D):
                 ds = first_d + tl.arange(0, BLOCK_D)[None, :]
                 if BEST:
-                    flow = tl.where(ds == choice[:, None], mass, 0.0)
+                    flow = tl.where(ds == choice, mass, 0.0)
                 else:
-                    segments, carried = _segments(
-                        emissions + here, enter + here, weights, states, ds, carried, step, S, D, n
-                    )
-                    flow = mass * tl.exp(segments - level)
-                starts = entered + here + states[:, None] - ds * step
-                tl.atomic_add(starts, flow, flow > 0, sem="relaxed")
-                tl.atomic_add(counts + states[:, None] * D + ds, flow, flow > 0, sem="relaxed")
+                    high, low, weight, carried = _segments(
+                        emissions + here, enter + here, plane, weights, states, ds, carried, step,
+                        S, D, n,
+                    )  # fmt: skip
+                    flow = mass * _share(high, low, weight, leave + here + states, plane, mass > 0)
+                moved, wide = flow > 0, flow.to(tl.float64)
+                tl.atomic_add(entered + here + states - ds * step, wide, moved, sem="relaxed")
+                tl.atomic_add(counts + states * D + ds, wide, moved, sem="relaxed")
+                handed += tl.sum(wide, 1, keep_dims=True)
+            tl.store(left + here + states, handed, states < S)
         tl.debug_barrier()
         if t > 0:
             row = leave + here - step
             for first in range(0, S, BLOCK_S):
-                targets = first + tl.arange(0, BLOCK_S)
-                inflow = tl.load(entered + here + targets, targets < S, 0.0, volatile=True)[:, None]
-                height = tl.load(enter + here + targets, targets < S, 0.0)[:, None]
+                own = first + tl.arange(0, BLOCK_S)
                 if BEST:
-                    arc = _first_best_arc(row, trans, targets, S, K, BANDED, BLOCK_K)
+                    arc = sum_arrivals(
+                        row, plane, trans, own, own < S, S, K, BANDED, False, True, BLOCK_K
+                    )[3][:, None]
+                targets = own[:, None]
+                inflow = tl.load(entered + here + targets, targets < S, 0.0, volatile=True)
                 for first_k in range(0, K, BLOCK_K):
                     ks = first_k + tl.arange(0, BLOCK_K)[None, :]
-                    source, column, exists = incoming(targets[:, None], ks, S, K, BANDED)
+                    source, place, exists = incoming(targets, ks, S, K, BANDED, False)
                     if BEST:
-                        share = tl.where(ks == arc[:, None], inflow, 0.0)
+                        share = tl.where(ks == arc, inflow, 0.0)
                     else:
-                        arrivals = arrivals_at(row, trans, targets[:, None], ks, S, K, BANDED)
-                        share = inflow * tl.exp(arrivals - height)
-                    moved = exists & (share > 0)
-                    tl.atomic_add(left + here - step + source, share, moved, sem="relaxed")
-                    tl.atomic_add(arc_counts + source * K + column, share, moved, sem="relaxed")
+                        share = inflow * _share(
+                            tl.load(row + source, exists, NEVER),
+                            tl.load(row + plane + source, exists, 0.0),
+                            tl.load(trans + place, exists, 0.0),
+                            enter + here + targets, plane, targets < S,
+                        )  # fmt: skip
+                    used = exists & (share > 0)
+                    tl.atomic_add(due + here - step + source, share, used, sem="relaxed")
+                    tl.atomic_add(arc_counts + place, share, used, sem="relaxed")
         tl.debug_barrier()

@@ -2,11 +2,12 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from hmmtorch.kernels.gpu import segment_recursions
-from hmmtorch.kernels.gpu.launch import block, launch, strided
-from hmmtorch.kernels.gpu.trellis import tiling
+from hmmtorch.kernels.gpu.launch import SERIAL, block, launch, strided
+from hmmtorch.kernels.gpu.pairs import planes_of
 
 
 def _launch(
@@ -20,30 +21,38 @@ def _launch(
     best: bool,
     *rest: Any,
 ) -> None:
-    n_batch, n_frames, n_graphs, n_states = log_emissions.shape
-    options = tiling(log_trans, banded)
-    options["BLOCK_S"] = min(options["BLOCK_S"], 32)
+    (n_batch, n_frames, n_graphs, n_states), dtype = log_emissions.shape, log_emissions.dtype
+    width, longest = log_trans.shape[-1], log_last.shape[-1]
+    states, durations = block(n_states, 128 // dtype.itemsize), block(longest, 32)
     launch(
         kernel,
         (n_batch * n_graphs,),
         log_emissions.contiguous(),
-        *strided(log_trans, 2),
-        *strided(log_durations.double(), 3),
-        *strided(log_last.double(), 2),
-        *(lengths, *rest, n_frames, n_graphs, n_states, log_trans.shape[-1], log_last.shape[-1]),
+        *strided(log_trans.to(dtype), 2),
+        *strided(log_durations.to(dtype), 3),
+        *strided(log_last.to(dtype), 2),
+        *(lengths, *rest, n_frames, n_graphs, n_states, width, longest),
+        BANDED=banded,
         BEST=best,
-        BLOCK_D=block(log_last.shape[-1], 32),
-        **options,
+        BLOCK_S=states,
+        BLOCK_K=block(width, durations),
+        BLOCK_D=durations,
+        num_warps=block(states * durations // 64, 8, 1),
+        **SERIAL,
     )
 
 
 def forward(log_emissions: Tensor, log_trans: Tensor, log_start: Tensor, *inputs: Any) -> None:
     *graph, tables = inputs
     tables[0, :, 0] = log_start
-    _launch(segment_recursions.forward, log_emissions, log_trans, *graph, *tables)
+    planes = [planes_of(table, log_emissions.dtype) for table in tables]
+    _launch(segment_recursions.forward, log_emissions, log_trans, *graph, *planes)
+    for table, (high, low) in zip(tables, planes, strict=True):
+        torch.add(high.double(), low, out=table)
 
 
 def backward(*inputs: Any) -> None:
     *problem, tables, events, arcs, durations, last = inputs
-    outputs = *events, arcs, durations, last, durations.shape[1]
-    _launch(segment_recursions.backward, *problem, *tables, *outputs)
+    planes = [planes_of(table, problem[0].dtype) for table in tables]
+    outputs = events[1].clone(), *events, arcs, durations, last, durations.shape[1]
+    _launch(segment_recursions.backward, *problem, *planes, *outputs)

@@ -3,21 +3,20 @@ each template. Shapes are in ``kernels.warping``."""
 
 # mypy: allow-untyped-defs
 
-import math
-
 import triton
 import triton.language as tl
 from torch import Tensor
 
-from hmmtorch.kernels.gpu.launch import launch
+from hmmtorch.kernels.gpu.launch import SERIAL, cdiv, launch
 
 FAR = tl.constexpr(float("inf"))
 _TEMPLATES = 64
 
 
 @triton.jit
-def _ways(costs, table, t, u, valid, R, U, K, LIMITED: tl.constexpr, DIAGONAL: tl.constexpr):
-    """The totals of the three steps into a cell. ``table`` keeps ``R`` rows, in turn."""
+def _ways(costs, table, left, t, u, valid, R, U, K, LIMITED: tl.constexpr, DIAGONAL: tl.constexpr):
+    """The totals of the three steps into a cell, given the one to its ``left``. ``table`` keeps
+    ``R`` rows, in turn."""
     here = tl.load(costs + (t * U + u) * K, valid, 0.0)
     above = table + ((t + R - 1) % R * U + u) * K
     across = tl.load(above - K, valid & (t > 0) & (u > 0), FAR)
@@ -28,8 +27,7 @@ def _ways(costs, table, t, u, valid, R, U, K, LIMITED: tl.constexpr, DIAGONAL: t
         down += tl.load(costs + ((t - 1) * U + u) * K, valid & (t > 0), 0.0)
         along = tl.load(above - 2 * K, valid & (t > 0) & (u > 1), FAR)
     else:
-        down = tl.load(above, valid & (t > 0), FAR)
-        along = tl.load(table + (t % R * U + u - 1) * K, valid & (u > 0), FAR)
+        down, along = tl.load(above, valid & (t > 0), FAR), left
     return across, down + here, along + here
 
 
@@ -50,16 +48,19 @@ def warp_templates(
     length, size = tl.load(lengths + b), tl.load(sizes + ks, valid, 1)
     longest = tl.max(size, 0)
     for t in range(0, length):
+        best = tl.full((BLOCK,), FAR, costs.dtype.element_ty)
         for u in range(0, longest):
-            across, down, along = _ways(costs, table, t, u, valid, R, U, K, LIMITED, DIAGONAL)
+            across, down, along = _ways(costs, table, best, t, u, valid, R, U, K, LIMITED, DIAGONAL)
             best = tl.minimum(across, tl.minimum(down, along))
             tl.store(table + (t % R * U + u) * K, best, valid)
+        tl.debug_barrier()  # The thread that loads a template's cell need not have stored it.
     total = tl.load(table + ((length - 1) % R * U + size - 1) * K, valid, FAR)
     tl.store(totals + b * K + ks, total, valid)
     if TRACE:
         row, column, going = length - 1 + 0 * size, size - 1, valid & (tl.abs(total) < FAR)
         for _ in range(0, length + longest):
-            a, d, e = _ways(costs, table, row, column, going, R, U, K, LIMITED, DIAGONAL)
+            left = tl.load(table + (row * U + column - 1) * K, going & (column > 0), FAR)
+            a, d, e = _ways(costs, table, left, row, column, going, R, U, K, LIMITED, DIAGONAL)
             diagonal = a <= tl.minimum(d, e)
             downward = (d <= e) & ~diagonal
             sideways = ~(diagonal | downward)
@@ -87,14 +88,13 @@ def warp(
     table = costs.new_empty(n_batch, n_frames if trace else 3, n_rows, n_templates)
     launch(
         warp_templates,
-        (n_batch, math.ceil(n_templates / _TEMPLATES)),
+        (n_batch, cdiv(n_templates, _TEMPLATES)),
         *(costs, lengths, sizes, table, totals, uses if trace else totals),
         *(table.shape[1], n_frames, n_rows, n_templates),
         LIMITED=limited,
         DIAGONAL=diagonal,
         TRACE=trace,
         BLOCK=_TEMPLATES,
-        # One warp, so that no two threads hold one template. No pipelining past a store.
         num_warps=1,
-        num_stages=1,
+        **SERIAL,
     )

@@ -39,6 +39,7 @@ def forward(
 
 
 def backward(
+    log_emissions: Tensor,
     rows: Tensor,
     arcs: Incoming,
     final: Tensor,

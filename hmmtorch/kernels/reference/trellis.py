@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from hmmtorch.kernels import band
+from hmmtorch.kernels.trellis import final_posteriors
 
 
 class Predecessors:
@@ -68,19 +69,20 @@ def forward(
 
 
 def backward(
+    log_emissions: Tensor,
     log_alpha: Tensor,
     log_trans: Tensor,
-    final: Tensor,
+    log_end: Tensor,
     lengths: Tensor,
     weights: Tensor,
     banded: bool,
     count: bool,
 ) -> tuple[Tensor, Tensor]:
-    """Weighted posteriors and arc counts, from the posterior ``final`` of the last frame."""
+    """Weighted posteriors and arc counts."""
     arcs = Predecessors(log_trans, banded)
     occupancy = weights.new_empty(log_alpha.shape)
     counts = log_alpha.new_zeros(log_trans.shape)
-    seed = final * weights[..., None]
+    seed = final_posteriors(log_alpha, log_end, lengths) * weights[..., None]
     row = torch.zeros_like(seed)
     for t in reversed(range(log_alpha.shape[1])):
         row = torch.where((lengths - 1 == t)[:, None, None], seed, row)
