@@ -1,7 +1,11 @@
 """What differs between devices: their widest float, their room, and how data reaches them."""
 
+from typing import TypeVar
+
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+
+M = TypeVar("M", bound=nn.Module)
 
 _WITHOUT_FLOAT64 = {"mps"}
 _ROOM = 256 << 20  # Bytes, where the device's memory is not known.
@@ -17,10 +21,24 @@ def wide(tensor: Tensor) -> Tensor:
     return tensor.to(widest(tensor.device))
 
 
+def above_zero(values: Tensor) -> Tensor:
+    """Raised to nearly the least float of their dtype, so that they can divide."""
+    return values.clamp(min=1e-300 if values.dtype == torch.float64 else 1e-37)
+
+
+def narrowed(tensor: Tensor, device: torch.device) -> Tensor:
+    """In a dtype that ``device`` has."""
+    return tensor.to(widest(device)) if tensor.dtype == torch.float64 else tensor
+
+
+def moved(module: M, device: torch.device) -> M:
+    """``module.to(device)``, in dtypes that it has."""
+    return (module if widest(device) == torch.float64 else module.float()).to(device)
+
+
 def send(tensor: Tensor, device: torch.device) -> Tensor:
     """Copy to a device. From pinned memory, the host need not wait for a GPU to be ready."""
-    if tensor.dtype == torch.float64:
-        tensor = tensor.to(widest(device))
+    tensor = narrowed(tensor, device)
     if device.type == "cuda" and tensor.device.type == "cpu":
         return tensor.pin_memory().to(device, non_blocking=True)
     return tensor.to(device)

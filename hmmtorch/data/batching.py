@@ -19,7 +19,7 @@ from hmmtorch.data.sequences import (
     pack,
 )
 from hmmtorch.data.spans import frame_spans
-from hmmtorch.devices import room_for_data, send
+from hmmtorch.devices import narrowed, room_for_data, send
 from hmmtorch.distributed import ALONE, Team
 from hmmtorch.errors import InputError
 
@@ -273,7 +273,7 @@ class Batches:
         self._n_features = width = self._n_features or as_frames(self._sequences[0], 0).shape[1]
         parts = [self._sequences[index] for index in indices.tolist()]
         frames = pack(parts, indices, width, self.lengths[indices].all())
-        self._refuse_faults(frames, indices)
+        self._refuse_faults(frames := narrowed(frames, self._device), indices)
         return send(frames, self._device)
 
     def _refuse_faults(self, frames: Tensor, indices: NDArray[np.int64]) -> None:

@@ -13,6 +13,7 @@ from torch import Tensor
 from hmmtorch.component import Component
 from hmmtorch.data.locations import PathLike, user_path
 from hmmtorch.decoding.arpa import Grams, read_arpa
+from hmmtorch.devices import widest
 from hmmtorch.errors import InputError, check_count
 
 START, END = "<s>", "</s>"
@@ -42,7 +43,8 @@ class LanguageModel(Component):
         self.n_bigrams = check_count("n_bigrams", n_bigrams, minimum=0)
         if isinstance(words, str) or not words or len({*words, START, END}) < len(words) + 2:
             raise InputError(f"words must list each word once, without {START} or {END}.")
-        uniform = torch.tensor([-math.log(len(words) + 1), 0.0], dtype=torch.float64)
+        dtype = widest(torch.get_default_device())
+        uniform = torch.tensor([-math.log(len(words) + 1), 0.0], dtype=dtype)
         self.register_buffer("table", uniform.repeat(len(words) + 1, 1))
         self.register_buffer("pairs", torch.zeros(n_bigrams, 2, dtype=torch.int64))
         self.register_buffer("bigrams", uniform.new_zeros(n_bigrams))

@@ -6,6 +6,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from hmmtorch.devices import wide
 from hmmtorch.emissions.base import Emission
 from hmmtorch.emissions.probabilities import Probabilities, check_probabilities
 from hmmtorch.emissions.statistics import Statistics
@@ -26,7 +27,7 @@ def count_symbols(
     shape: Sequence[int], symbols: Tensor, occupancy: Tensor, models: Tensor | None
 ) -> Tensor:
     """Sum ``occupancy`` ``(B, T, S)`` by symbol, into tables of ``shape`` like those above."""
-    (n_tables, n_states, n_symbols), mass = shape, occupancy.flatten(0, 1).double()
+    (n_tables, n_states, n_symbols), mass = shape, wide(occupancy.flatten(0, 1))
     counts = mass.new_zeros(n_tables * n_symbols, n_states)
     counts.index_add_(0, _rows(symbols, n_symbols, models).flatten(), mass)
     return counts.unflatten(0, (n_tables, -1)).mT
@@ -84,7 +85,7 @@ class Categorical(Emission):
         self.table.update(statistics["counts"], self.probability_floor)
 
     def find_faults(self, frames: Tensor) -> tuple[Tensor, str] | None:
-        symbols = frames[..., 0].double()
+        symbols = wide(frames[..., 0])
         faulty = ~((symbols >= 0) & (symbols < self.n_symbols) & (symbols == symbols.round()))
         if not faulty.any():
             return None

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from hmmtorch.component import Component
+from hmmtorch.devices import send, wide
 from hmmtorch.emissions.kmeans import lloyd, squared_distances
 from hmmtorch.emissions.units import deviations
 from hmmtorch.errors import InputError, check_choice, check_count, check_number
@@ -58,7 +59,7 @@ class Codebook(Component):
 
     def distances(self, frames: Tensor) -> Tensor:
         """float64 distances ``(..., n_codes)`` of frames ``(..., n_features)``. Differentiable."""
-        return squared_distances(self._weighted(frames), self.location.double())
+        return squared_distances(self._weighted(frames), wide(self.location))
 
     @torch.no_grad()
     def forward(self, frames: Tensor) -> Tensor:
@@ -116,7 +117,7 @@ class Codebook(Component):
         return centres
 
     def _checked(self, name: str, values: Tensor) -> Tensor:
-        frames = torch.as_tensor(values).to(self.location.device, torch.float64)
+        frames = wide(send(torch.as_tensor(values), self.location.device))
         if frames.shape[1:] != (self.n_features,) or not len(frames) or not frames.isfinite().all():
             raise InputError(
                 f"{name} must be finite and (frames, {self.n_features}); the shape is "
@@ -125,4 +126,4 @@ class Codebook(Component):
         return frames
 
     def _weighted(self, frames: Tensor) -> Tensor:
-        return (frames.double() - self.center) / self.scale
+        return (wide(frames) - self.center) / self.scale

@@ -6,6 +6,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from hmmtorch.devices import wide, widest
 from hmmtorch.emissions.base import Emission
 from hmmtorch.emissions.categorical import with_table
 from hmmtorch.emissions.kmeans import best_partition
@@ -13,7 +14,7 @@ from hmmtorch.emissions.probabilities import Probabilities
 from hmmtorch.emissions.statistics import Statistics
 from hmmtorch.errors import InputError, check_count, check_number
 
-_LEAST_LOG = -1e200  # Stands for the log of 0, so that a count of 0 times it is 0.
+_LEAST_LOG = -1e30  # Stands for the log of 0, so that a count of 0 times it is 0.
 
 
 class _Counts(Emission):
@@ -25,12 +26,12 @@ class _Counts(Emission):
         super().__init__(n_states, check_count("n_features", n_features))
 
     def accumulate(self, frames: Tensor, occupancy: Tensor) -> Statistics:
-        return Statistics(counts=occupancy.flatten(0, 1).double().T @ frames.flatten(0, 1).double())
+        return Statistics(counts=wide(occupancy.flatten(0, 1)).T @ wide(frames.flatten(0, 1)))
 
     def find_faults(self, frames: Tensor) -> tuple[Tensor, str] | None:
         if fault := super().find_faults(frames):
             return fault
-        values = frames.double()
+        values = wide(frames)
         wrong = (values < 0) | (values != values.round())
         return (wrong.any(-1), f"{values[wrong][0]:g} is not a count.") if wrong.any() else None
 
@@ -67,15 +68,15 @@ class Poisson(_Counts):
         return self.log_rates.exp()
 
     def forward(self, frames: Tensor) -> Tensor:
-        return self._scores(frames.double(), self.log_rates.double().exp().sum(1))
+        return self._scores(wide(frames), wide(self.log_rates).exp().sum(1))
 
     def score_observed(self, frames: Tensor) -> Tensor:
-        expected = (~frames.isnan()).double() @ self.log_rates.double().exp().T
-        return self._scores(frames.double().nan_to_num(0.0), expected)
+        expected = wide(~frames.isnan()) @ wide(self.log_rates).exp().T
+        return self._scores(wide(frames).nan_to_num(0.0), expected)
 
     def accumulate(self, frames: Tensor, occupancy: Tensor) -> Statistics:
         """``frames`` is how many frames each count was taken over."""
-        mass = occupancy.flatten(0, 1).double().T @ (~frames.isnan()).flatten(0, 1).double()
+        mass = wide(occupancy.flatten(0, 1)).T @ wide((~frames.isnan()).flatten(0, 1))
         return Statistics(super().accumulate(frames.nan_to_num(0), occupancy), frames=mass)
 
     accumulate_observed = accumulate
@@ -93,15 +94,15 @@ class Poisson(_Counts):
 
     @torch.no_grad()
     def reset(self, frames: Tensor) -> None:
-        self.log_rates.copy_(frames.double().mean(0).clamp(min=self.rate_floor).log())
+        self.log_rates.copy_(wide(frames).mean(0).clamp(min=self.rate_floor).log())
 
     def partition(self, frames: Tensor, generator: torch.Generator) -> Tensor:
         """A count's square root has about the same spread at any rate."""
-        return _softened(best_partition(frames.double().sqrt(), self.n_states, generator))
+        return _softened(best_partition(wide(frames).sqrt(), self.n_states, generator))
 
     def _scores(self, counts: Tensor, expected: Tensor) -> Tensor:
         factorials = torch.lgamma(counts + 1).sum(-1, keepdim=True)
-        scores = counts @ self.log_rates.double().T - expected - factorials
+        scores = counts @ wide(self.log_rates).T - expected - factorials
         return scores.to(self.log_rates.dtype)
 
 
@@ -145,7 +146,7 @@ class Multinomial(_Counts):
 
     def forward(self, frames: Tensor) -> Tensor:
         # Normalised in float64, since every trial would repeat float32's rounding.
-        counts, logs = frames.double(), self.table(torch.float64)
+        counts, logs = wide(frames), self.table(widest(frames.device))
         orders = torch.lgamma(counts.sum(-1) + 1) - torch.lgamma(counts + 1).sum(-1)
         scores = counts @ logs.clamp(min=_LEAST_LOG).T + orders[..., None]
         return scores.where(scores > _LEAST_LOG / 2, -math.inf).to(self.table.logits.dtype)
@@ -156,7 +157,7 @@ class Multinomial(_Counts):
     @torch.no_grad()
     def sample(self, states: Tensor, generator: torch.Generator | None = None) -> Tensor:
         """Each outcome in turn takes a binomial share of the trials that are left."""
-        probs = self.probabilities[states].double()
+        probs = wide(self.probabilities[states])
         shares = (probs / probs.flip(1).cumsum(1).flip(1)).nan_to_num(0.0).clamp(max=1)
         left, columns = torch.full_like(probs[:, 0], self.n_trials or 1), []
         for share in shares.T:
@@ -165,11 +166,11 @@ class Multinomial(_Counts):
         return torch.stack(columns, 1).long()
 
     def reset(self, frames: Tensor) -> None:
-        self.n_trials = self.n_trials or max(1, int(frames.double().sum(1).median()))
-        self.table.assign((frames.double().sum(0) + 1).expand_as(self.table.logits))
+        self.n_trials = self.n_trials or max(1, int(wide(frames).sum(1).median()))
+        self.table.assign((wide(frames).sum(0) + 1).expand_as(self.table.logits))
 
     def partition(self, frames: Tensor, generator: torch.Generator) -> Tensor:
-        shares = frames.double() / frames.double().sum(1, keepdim=True).clamp(min=1)
+        shares = wide(frames) / wide(frames).sum(1, keepdim=True).clamp(min=1)
         return _softened(best_partition(shares.sqrt(), self.n_states, generator))
 
 

@@ -7,6 +7,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from hmmtorch.devices import wide
 from hmmtorch.emissions import missing, splitting
 from hmmtorch.emissions.base import Emission
 from hmmtorch.emissions.covariances import FORMS
@@ -123,8 +124,8 @@ class GaussianMixture(Emission):
         Tied components get their mean covariance.
         """
         form, whitening = self._form, self._by_model(self.whitening)
-        standard = self._by_model(covariances / form.outer(self.scale.double()))
-        shares = self._by_model(self.weights.double().clamp(min=1e-30))
+        standard = self._by_model(covariances / form.outer(wide(self.scale)))
+        shares = self._by_model(wide(self.weights).clamp(min=1e-30))
         scatter = standard * shares.view(*shares.shape, *[1] * (standard.ndim - 3))
         self._set_covariances(form.pool(scatter, shares, whitening.shape)[0])
         self.location.copy_((means - self.center) / self.scale)
@@ -187,7 +188,7 @@ class GaussianMixture(Emission):
 
     @torch.no_grad()
     def reset(self, frames: Tensor) -> None:
-        variance, mean = torch.var_mean(frames.double(), 0, correction=0)
+        variance, mean = torch.var_mean(wide(frames), 0, correction=0)
         self._set_units(mean, variance)
         self.location.zero_()
         self.whitening.zero_()
@@ -225,7 +226,7 @@ class GaussianMixture(Emission):
 
     def _set_covariances(self, estimate: Tensor, where: Tensor | None = None) -> None:
         form, whitening = self._form, self._by_model(self.whitening)
-        previous = form.covariance(whitening.double())
+        previous = form.covariance(wide(whitening))
         estimate = estimate if where is None else torch.where(where, estimate, previous)
         whitening.copy_(form.parameter(form.floored(estimate, previous, self.variance_floor)))
 
@@ -242,7 +243,7 @@ class GaussianMixture(Emission):
 
     def _standardize(self, frames: Tensor) -> Tensor:
         # float64 frames are centred before they are narrowed.
-        frames = frames if frames.is_floating_point() else frames.double()
+        frames = frames if frames.is_floating_point() else wide(frames)
         return (frames - self.center).div_(self.scale).to(self.location.dtype)
 
     def _log_unit(self) -> Tensor:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
+from hmmtorch.devices import wide
 from hmmtorch.emissions.covariances import FORMS, Diagonal, Full, common_form
 from hmmtorch.emissions.probabilities import check_probabilities
 from hmmtorch.errors import InputError
@@ -66,7 +67,7 @@ class GaussianValues(NamedTuple):
     @torch.no_grad()
     def assign_to(self, mixture: "GaussianMixture") -> None:
         """Set a mixture's parameters, in the units that it has."""
-        scale = mixture.scale.double()
+        scale = wide(mixture.scale)
         standard = self.covariances / mixture._form.outer(scale)
         tied = standard[tuple(slice(size) for size in mixture.whitening.shape)]
         mixture.whitening.copy_(mixture._form.parameter(tied))

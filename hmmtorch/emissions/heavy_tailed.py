@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from hmmtorch.devices import widest
 from hmmtorch.emissions.base import Emission
 from hmmtorch.emissions.gaussian import GaussianMixture
 from hmmtorch.emissions.statistics import Statistics
@@ -58,7 +59,7 @@ class _Elliptical(GaussianMixture):
         shares = components.softmax(-1) * occupancy[..., None]
         sums = self._moments(frames, (shares * self._precision(squares)).flatten(2), apart)
         mass, first, second = (x[:, 0].unflatten(0, (-1, self.n_components)) for x in sums.values())
-        count = shares.sum(1, dtype=torch.float64)
+        count = shares.sum(1, dtype=widest(shares.device))
         if models is not None:
             count = count.new_zeros(self.n_models, *count.shape[1:]).index_add_(0, models, count)
         count = count.sum(0) if models is None else count.flatten(0, 1)

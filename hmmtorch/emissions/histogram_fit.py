@@ -7,6 +7,7 @@ from its mean. Every histogram then has the same bins, so one table of candidate
 import torch
 from torch import Tensor
 
+from hmmtorch.devices import wide
 from hmmtorch.emissions.gaussian import GaussianMixture
 from hmmtorch.emissions.statistics import Statistics
 
@@ -40,7 +41,7 @@ class HistogramFit:
 
     def __init__(self, mixture: GaussianMixture, n_bins: int) -> None:
         self._mixture, self._n_bins = mixture, n_bins
-        self._means, spread = mixture.means.double(), mixture.covariances.double()
+        self._means, spread = wide(mixture.means), wide(mixture.covariances)
         self._full = spread.ndim == 4
         variances, axes = torch.linalg.eigh(spread) if self._full else (spread, spread)
         self._stds: Tensor = variances.sqrt()
@@ -64,7 +65,7 @@ class HistogramFit:
             z = offset / self._stds[state, nearest]
             bins = ((z / _REACH + 1) * self._n_bins / 2).long().clamp(0, self._n_bins - 1)
             rows = (state * mixture.n_components + nearest)[:, None] * len(features) + features
-            inside = (weight[:, None] * (z.abs() < _REACH)).double()
+            inside = wide(weight[:, None] * (z.abs() < _REACH))
             counts.index_put_((rows, bins), inside, accumulate=True)
         return Statistics(counts=counts.view(*self._means.shape, -1))
 

@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
+from hmmtorch.devices import above_zero, wide
+
 _RESTARTS = 4
 _ITERATIONS = 15
 _TOLERANCE = 1e-3  # The relative fall in distortion that counts as none.
@@ -71,15 +73,15 @@ def best_partition(frames: Tensor, n_clusters: int, generator: torch.Generator) 
     Raw distances follow whichever feature has the largest units, and standardised ones give noise
     as much say as signal. The runs alternate between the two.
     """
-    raw = frames.double() - frames.double().mean(0)
-    standard = raw / raw.square().mean(0).sqrt().clamp(min=1e-150)
+    raw = wide(frames) - wide(frames).mean(0)
+    standard = raw / above_zero(raw.square().mean(0)).sqrt()
     partitions, fits = [], []
     for run in range(_RESTARTS):
         partitions.append(kmeans(raw if run % 2 else standard, n_clusters, generator))
-        members = one_hot(partitions[-1], n_clusters).double()
+        members = wide(one_hot(partitions[-1], n_clusters))
         sizes = members.sum(0).clamp(min=1)[:, None]
         variances = members.T @ standard.square() / sizes - (members.T @ standard / sizes).square()
         log_volume = variances.clamp(min=1e-4).log().sum(1, keepdim=True) / 2
         fits.append((sizes * (sizes.log() - log_volume)).sum())
     best = torch.stack(partitions)[torch.stack(fits).argmax(0, keepdim=True)]
-    return one_hot(best[0], n_clusters).double()
+    return wide(one_hot(best[0], n_clusters))

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from hmmtorch.devices import wide
 from hmmtorch.emissions.statistics import Statistics
 
 if TYPE_CHECKING:
@@ -41,13 +42,13 @@ def _components(
 ) -> tuple[Tensor, Tensor | float, tuple[Tensor, Tensor, Tensor]]:
     """The weighted components' log densities ``(N, S, M)`` of the features that are there, the
     expected factors of their precisions, and the arguments of :func:`marginals`."""
-    x = ((frames.double() - mixture.center) / mixture.scale).flatten(0, 1)
-    whitening = mixture._by_model(mixture.whitening).double()
+    x = ((wide(frames) - mixture.center) / mixture.scale).flatten(0, 1)
+    whitening = wide(mixture._by_model(mixture.whitening))
     spreads = mixture._untied(mixture._form.covariance(whitening))
-    gaussians = x, mixture.location.double().flatten(0, 1), spreads.flatten(0, 2)
-    (squares, log_peaks), seen = marginals(*gaussians), (~x.isnan()).double()
+    gaussians = x, wide(mixture.location).flatten(0, 1), spreads.flatten(0, 2)
+    (squares, log_peaks), seen = marginals(*gaussians), wide(~x.isnan())
     shapes, factors = mixture._marginal(squares, seen.sum(1, keepdim=True))
-    log_densities = log_peaks + shapes - (seen @ mixture.scale.double().log())[:, None]
+    log_densities = log_peaks + shapes - (seen @ wide(mixture.scale).log())[:, None]
     weighted = log_densities.unflatten(1, (-1, mixture.n_components)) + mixture.mixing()
     return weighted, factors, gaussians
 
@@ -64,7 +65,7 @@ def _patterns(x: Tensor, n_components: int) -> Iterator[tuple[Tensor, Tensor]]:
 def marginals(x: Tensor, means: Tensor, covariances: Tensor) -> tuple[Tensor, Tensor]:
     """Of the features that are there: the squared Mahalanobis distances, and the log of each
     Gaussian's peak, both ``(N, K)``."""
-    seen = (~x.isnan()).double()
+    seen = wide(~x.isnan())
     constant = seen.sum(1, keepdim=True) * math.log(2 * math.pi)
     if covariances.ndim == 2:
         y, precisions = x.nan_to_num(0.0), 1 / covariances
@@ -91,7 +92,7 @@ def expected_moments(
         masses: The same, times any hidden factor of its precision.
     """
     if covariances.ndim == 2:
-        y, seen = x.nan_to_num(0.0), (~x.isnan()).double()
+        y, seen = x.nan_to_num(0.0), wide(~x.isnan())
         total, sums = masses.T @ seen, masses.T @ y
         second = masses.T @ y.square() - 2 * means * sums + total * means.square()
         return sums - total * means, second.relu() + counts.T @ (1 - seen) * covariances

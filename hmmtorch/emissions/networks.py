@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from hmmtorch.component import Component
+from hmmtorch.devices import wide
 from hmmtorch.emissions.units import units_of
 from hmmtorch.errors import InputError, check_count, check_number
 
@@ -46,16 +47,14 @@ class PCA(_Standardizing):
     @torch.no_grad()
     def fit(self, frames: Tensor) -> None:
         super().fit(frames)
-        standard = (frames.double() - self.center) / self.scale
+        standard = (wide(frames) - self.center) / self.scale
         self.axes.copy_(
             torch.linalg.eigh(standard.T @ standard).eigenvectors.flip(1)[:, : self.n_outputs]
         )
 
     def forward(self, frames: Tensor) -> Tensor:
         # In float64, which TF32 and autocast leave alone.
-        return (((frames - self.center) / self.scale).double() @ self.axes.double()).to(
-            self.axes.dtype
-        )
+        return (wide((frames - self.center) / self.scale) @ wide(self.axes)).to(self.axes.dtype)
 
 
 class TDNN(_Standardizing):

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torch.nn.functional import one_hot
 
 from hmmtorch.component import Component
+from hmmtorch.devices import wide
 from hmmtorch.emissions.gaussian import GaussianMixture
 from hmmtorch.emissions.kmeans import kmeans
 from hmmtorch.emissions.probabilities import Probabilities
@@ -72,7 +73,7 @@ class GaussianCodebook(Component):
         return [self._reestimate(frames) for _ in range(n_iter)]
 
     def _cluster(self, frames: Tensor, codes: Tensor, generator: torch.Generator) -> None:
-        cells = codes[kmeans(frames.double() / self.gaussians.scale, len(codes), generator)]
+        cells = codes[kmeans(wide(frames) / self.gaussians.scale, len(codes), generator)]
         members = one_hot(cells, len(self.fixed)).to(self.mixing.logits.dtype)
         self._update(frames, members)
         self.mixing.assign(members.sum(0))
@@ -80,8 +81,8 @@ class GaussianCodebook(Component):
     def _reestimate(self, frames: Tensor) -> float:
         joint = self.log_joint(frames[None])[0]
         self._update(frames, shares := joint.softmax(1))
-        self.mixing.update(shares.double().sum(0), self.gaussians.weight_floor)
-        return float(joint.logsumexp(1).double().sum())
+        self.mixing.update(wide(shares).sum(0), self.gaussians.weight_floor)
+        return float(wide(joint.logsumexp(1)).sum())
 
     def _update(self, frames: Tensor, shares: Tensor) -> None:
         held = {part: part[self.fixed] for part in self.gaussians.parameters()}

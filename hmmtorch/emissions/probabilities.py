@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from hmmtorch.devices import above_zero, wide
 from hmmtorch.errors import InputError
 
 
@@ -44,21 +45,22 @@ class Probabilities(nn.Module):
     def forward(self, dtype: torch.dtype | None = None) -> Tensor:
         """Log probabilities, by default in the logits' dtype."""
         # A finite fill keeps a row with nothing allowed from becoming NaN.
-        logits = self.logits.where(self.allowed, torch.finfo(self.logits.dtype).min)
-        return logits.log_softmax(-1, dtype=dtype).where(self.allowed, -math.inf)
+        forbidden = ~self.allowed
+        logits = self.logits.masked_fill(forbidden, torch.finfo(self.logits.dtype).min)
+        return logits.log_softmax(-1, dtype=dtype).masked_fill(forbidden, -math.inf)
 
     @torch.no_grad()
     def assign(self, weights: Tensor) -> None:
         """Set the probabilities. Zeros become forbidden."""
         self.allowed.copy_(weights > 0)
-        self.logits.copy_(torch.where(weights > 0, weights.double().log(), 0.0))
+        self.logits.copy_(torch.where(weights > 0, wide(weights).log(), 0.0))
 
     @torch.no_grad()
     def update(self, counts: Tensor, floor: float) -> None:
         """The most likely probabilities that respect ``floor``. A row with no counts is kept."""
-        current = self().double().exp()
+        current = wide(self()).exp()
         # A floor above the present value could lower the likelihood.
-        floors = current.clamp(min=1e-300, max=min(floor, 0.5 / counts.shape[-1])) * self.allowed
+        floors = above_zero(current).clamp(max=min(floor, 0.5 / counts.shape[-1])) * self.allowed
         counts = counts * self.allowed
         seen = counts.sum(-1, keepdim=True) > 0
         estimate = counts / counts.sum(-1, keepdim=True)
@@ -67,7 +69,7 @@ class Probabilities(nn.Module):
             low = estimate <= floors
             free = counts * ~low
             spare = 1 - (floors * low).sum(-1, keepdim=True)
-            scaled = free * spare / free.sum(-1, keepdim=True).clamp(min=1e-300)
+            scaled = free * spare / above_zero(free.sum(-1, keepdim=True))
             estimate = torch.where(low, floors, scaled)
-        logits = torch.maximum(estimate, floors).clamp(min=1e-300).log()
+        logits = above_zero(torch.maximum(estimate, floors)).log()
         self.logits.copy_(torch.where(seen & self.allowed, logits, self.logits))

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from hmmtorch.devices import wide, widest
 from hmmtorch.emissions.base import Emission
 from hmmtorch.emissions.categorical import count_symbols, look_up
 from hmmtorch.emissions.codebook import Codebook
@@ -163,6 +164,7 @@ def _mix(evidence: Tensor, table: Tensor, models: Tensor | None) -> tuple[Tensor
         relative total for each state.
     """
     level = evidence.detach().amax(-1, keepdim=True)
-    shares = (evidence - level).double().clamp(min=-300).exp()
-    weights = (table[0] if models is None else table[models]).double().exp()
+    lowest = -300 if widest(level.device) == torch.float64 else -60
+    shares = wide(evidence - level).clamp(min=lowest).exp()
+    weights = wide(table[0] if models is None else table[models]).exp()
     return level, shares, weights, shares @ weights.mT

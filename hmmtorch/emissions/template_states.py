@@ -10,6 +10,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from hmmtorch.component import Component
 from hmmtorch.data.sequences import as_frames
+from hmmtorch.devices import wide, widest
 from hmmtorch.emissions.covariances import FORMS
 from hmmtorch.errors import InputError, check_choice, check_count
 from hmmtorch.kernels import warping
@@ -116,8 +117,8 @@ class TemplateStates(Component):
 
     def prepare(self, frames: Tensor) -> Tensor:
         """One sequence ``(T, D)``, standardised, less what each frame's predecessor predicts."""
-        x = (frames.double() - self.center) / self.scale
-        return (x - torch.cat([x[:1], x[:-1]]) @ self.predictor.double()).to(self.location.dtype)
+        x = (wide(frames) - self.center) / self.scale
+        return (x - torch.cat([x[:1], x[:-1]]) @ wide(self.predictor)).to(self.location.dtype)
 
     def forward(self, frames: Tensor, segments: Any) -> Tensor:
         """Log scores ``(N,)``, differentiable along the best warps. They are ``-inf`` where no
@@ -142,7 +143,7 @@ class TemplateStates(Component):
             )
         x, lengths = self.prepare(frames), end - first
         pairs = self.warp(x, segments)
-        local = self._local(x[pairs.frames, None], pairs.rows)[:, 0].double()
+        local = wide(self._local(x[pairs.frames, None], pairs.rows)[:, 0])
         totals, counts = (
             local.new_zeros(len(states)).index_add(0, pairs.segments, y)
             for y in (local, torch.ones_like(local))
@@ -197,10 +198,10 @@ class TemplateStates(Component):
     def densities(self, rows: Tensor) -> "Densities":
         """What scores frames under some template frames, all at once."""
         used, groups = self.groups[rows].unique(return_inverse=True)
-        factor = self.form.factor(self.whitening[used].double())
+        factor = self.form.factor(wide(self.whitening[used]))
         if factor.ndim == 2:
             factor = factor.expand(-1, self.n_features).diag_embed()
-        precisions, means = factor @ factor.mT, self.location[rows].double()
+        precisions, means = factor @ factor.mT, wide(self.location[rows])
         pulls = torch.cat(
             [
                 (precisions[g] @ m[..., None])[..., 0]
@@ -212,7 +213,7 @@ class TemplateStates(Component):
         pairs = pairs if self.covariance == "full" else pairs[:, pairs[0] == pairs[1]]
         quadratic = -precisions[:, pairs[0], pairs[1]] / (1 + (pairs[0] == pairs[1]))
         # A GPU's float32 product may be TF32.
-        dtype = self.location.dtype if rows.is_cpu else torch.float64
+        dtype = self.location.dtype if rows.is_cpu else widest(rows.device)
         linear = torch.cat([pulls, constant[:, None]], 1)
         return Densities(linear.to(dtype), quadratic.to(dtype), groups, pairs)
 

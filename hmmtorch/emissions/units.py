@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from hmmtorch.devices import wide
+
 
 def deviations(mean: Tensor, variance: Tensor) -> Tensor:
     """What to divide each feature by. A constant one has no scale of its own, and gets 1."""
@@ -12,5 +14,5 @@ def deviations(mean: Tensor, variance: Tensor) -> Tensor:
 
 def units_of(frames: Tensor) -> tuple[Tensor, Tensor]:
     """The float64 centre and scale of frames ``(N, D)``."""
-    variance, mean = torch.var_mean(frames.double(), 0, correction=0)
+    variance, mean = torch.var_mean(wide(frames), 0, correction=0)
     return mean, deviations(mean, variance)

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from hmmtorch.component import Component
+from hmmtorch.devices import wide
 from hmmtorch.errors import check_count
 from hmmtorch.features._torchaudio import torchaudio
 
@@ -26,7 +27,7 @@ class Deltas(Component):
         # Each sequence's last frame stands for all that follow it, as it would alone.
         held = torch.minimum(times, lengths[:, None] - 1)[..., None].expand_as(features)
         compute_deltas = torchaudio().functional.compute_deltas
-        parts = [features.double()]  # TF32 and autocast would coarsen a float32 convolution.
+        parts = [wide(features)]  # TF32 and autocast would coarsen a float32 convolution.
         for _ in range(self.order):
             parts.append(compute_deltas(parts[-1].gather(1, held).mT, 2 * self.reach + 1).mT)
         return torch.cat(parts, -1).to(features.dtype)

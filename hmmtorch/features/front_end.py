@@ -14,7 +14,7 @@ from torch.nn.utils.rnn import pad_sequence
 from hmmtorch import limits
 from hmmtorch.component import Component
 from hmmtorch.data.batching import length_mask, plan_batches
-from hmmtorch.devices import send
+from hmmtorch.devices import send, widest
 from hmmtorch.errors import InputError, check_count
 from hmmtorch.features._torchaudio import torchaudio
 from hmmtorch.features.averaging import FrameAveraging
@@ -43,7 +43,7 @@ def _resampler(source: int, target: int, device: torch.device) -> Any:
     # The default filter is so short that it dulls the top fifth of the band.
     module = torchaudio().transforms.Resample(source, target, lowpass_filter_width=48, rolloff=0.98)
     # A GPU's float32 convolution may be TF32.
-    return module.to(device, torch.float32 if device.type == "cpu" else torch.float64)
+    return module.to(device, torch.float32 if device.type == "cpu" else widest(device))
 
 
 def _resample(

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from hmmtorch.component import Component
 from hmmtorch.data.batching import length_mask
+from hmmtorch.devices import above_zero, wide
 from hmmtorch.errors import InputError, check_choice, check_count, check_flag, check_number
 from hmmtorch.features.framing import measure_frames, tapered, to_samples
 from hmmtorch.features.linear_prediction import REPRESENTATIONS, autocorrelation, levinson
@@ -71,11 +72,11 @@ class LPC(Component):
         window, hop = (to_samples(x, sample_rate) for x in (self.window_ms, self.hop_ms))
 
         def correlate(frames: Tensor) -> Tensor:
-            return autocorrelation(tapered(frames.double(), self.preemphasis), self.order).clone()
+            return autocorrelation(tapered(wide(frames), self.preemphasis), self.order).clone()
 
         correlation, n_frames = measure_frames(waveforms, lengths, window, hop, correlate)
         power = correlation[..., 0] * length_mask(n_frames, correlation.shape[1])
-        correlation = correlation / power.amax(1).clamp(min=1e-200)[:, None, None]
+        correlation = correlation / above_zero(power.amax(1))[:, None, None]
         # Past the end, a frame may be far louder than the peak.
         correlation = correlation * length_mask(n_frames, correlation.shape[1])[..., None]
         floored = correlation[..., :1] + 10 ** (-self.range_db / 10)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from hmmtorch.component import Component
 from hmmtorch.data.batching import length_mask
+from hmmtorch.devices import wide, widest
 from hmmtorch.errors import InputError, check_count, check_number
 from hmmtorch.features._torchaudio import torchaudio
 from hmmtorch.features.framing import measure_frames, tapered, to_samples
@@ -29,7 +30,7 @@ def _bank_and_dct(
     functional = torchaudio().functional
     bank = functional.melscale_fbanks(n_fft // 2 + 1, low, high, n_mels, sample_rate)
     dct = functional.create_dct(n_coefficients, n_mels, "ortho")
-    return bank.to(device, torch.float64), dct.to(device, torch.float64)
+    return bank.to(device, widest(device)), dct.to(device, widest(device))
 
 
 class MFCC(Component):
@@ -89,7 +90,7 @@ class MFCC(Component):
 
         def energies(frames: Tensor) -> Tensor:
             spectrum = torch.fft.rfft(tapered(frames, self.preemphasis), n_fft)
-            return (spectrum.real.square() + spectrum.imag.square()).double() @ bank
+            return wide(spectrum.real.square() + spectrum.imag.square()) @ bank
 
         bands, n_frames = measure_frames(waveforms, lengths, window, hop, energies)
         inside = length_mask(n_frames, bands.shape[1])

@@ -9,6 +9,7 @@ from torch.nn.functional import pad
 from hmmtorch import functional as F
 from hmmtorch.component import Component
 from hmmtorch.data.batching import length_mask
+from hmmtorch.devices import above_zero, wide, widest
 from hmmtorch.errors import InputError, check_number
 from hmmtorch.features.framing import in_blocks, to_samples, without_offset
 
@@ -75,13 +76,17 @@ def _correlation(frames: Tensor, candidates: Tensor, inside: Tensor, sample_rate
     n_fft = 1 << math.ceil(math.log2(1.4 * window))
     n_bins = min(n_fft // 2, n_fft * _BAND_HZ // sample_rate)
     taper = torch.hann_window(window, False, dtype=frames.dtype, device=frames.device)
-    hz = torch.arange(n_bins, device=frames.device, dtype=torch.float64) * sample_rate / n_fft
+    hz = (
+        torch.arange(n_bins, device=frames.device, dtype=widest(frames.device))
+        * sample_rate
+        / n_fft
+    )
     # A cosine sum gives the autocorrelation at lags that are not whole samples.
     cosines = torch.cos(2 * math.pi * hz[:, None] / candidates)
 
     def power(signal: Tensor) -> Tensor:
         spectrum = torch.fft.rfft(signal, n_fft)[..., :n_bins]
-        return torch.view_as_real(spectrum).double().square().sum(-1)
+        return wide(torch.view_as_real(spectrum)).square().sum(-1)
 
     def correlate(part: Tensor) -> Tensor:
         spectrum = power(part * taper) * (hz > 40)
@@ -91,4 +96,4 @@ def _correlation(frames: Tensor, candidates: Tensor, inside: Tensor, sample_rate
     floor = (energy * inside[..., None]).amax(1, keepdim=True) * 10 ** (-_QUIET_DB / 10)
     own = power(taper) * torch.where(hz > 0, 2, 1)  # The taper's own decay with lag is undone.
     decay = own @ cosines / own.sum()
-    return (lags / (energy + floor + 1e-300) / decay).to(frames.dtype)
+    return (lags / above_zero(energy + floor) / decay).to(frames.dtype)

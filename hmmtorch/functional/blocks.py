@@ -32,10 +32,12 @@ def viterbi_in_blocks(
         return pad(log_emissions(first, min(first + block, n_frames)), (0, 0, int(first > 0), 0))
 
     firsts, starts = range(0, n_frames, block), [log_start]
+    earlier: Tensor | float = 0.0  # A block starts relative to the best score before it.
     for first in firsts[:-1]:
         inputs = lay_out_arcs(emitted(first), graph, starts[-1], None, None)
-        rows = arcs.forward(*inputs, True, False)[1]
-        starts.append(rows[:, (inputs[0].shape[1] - 1) % 2, : log_start.shape[-1]].clone())
+        best, rows = arcs.forward(*inputs, True, False)
+        row, earlier = rows[:, (inputs[0].shape[1] - 1) % 2, : log_start.shape[-1]], earlier + best
+        starts.append(row - row.amax().nan_to_num(neginf=0.0))
     scores, parts = [], []
     for first in reversed(firsts):
         score, path = viterbi(emitted(first), graph, starts.pop(), log_end)
@@ -43,4 +45,4 @@ def viterbi_in_blocks(
         parts.append(path[:, int(first > 0) :])
         states = torch.arange(log_start.shape[-1], device=path.device)
         log_end = torch.where(states == path[:, :1], 0.0, -math.inf)
-    return BestPaths(scores[0], torch.cat(parts[::-1], 1))
+    return BestPaths((scores[0] + earlier).to(scores[0].dtype), torch.cat(parts[::-1], 1))

@@ -17,10 +17,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from hmmtorch.devices import wide, widest
 from hmmtorch.errors import InputError
 from hmmtorch.kernels.backends import call
 from hmmtorch.kernels.segments import shares
-from hmmtorch.kernels.trellis import checked_lengths, last_frame, no_second_derivative
+from hmmtorch.kernels.trellis import checked_lengths, last_frame, levelled, no_second_derivative
 
 _INPUTS = (
     "Tensor log_emissions, Tensor log_weights, Tensor log_start, Tensor log_end, Tensor sources,"
@@ -61,7 +62,7 @@ def incoming(
             f"An arc goes from {int(sources[bad][0])} to {int(targets[bad][0])}, but it must join "
             f"two of the {n_nodes} nodes, of which at least one is among the {n_states} states."
         )
-    weights = log_weights.double().masked_fill(bad, -math.inf)
+    weights = wide(log_weights).masked_fill(bad, -math.inf)
     # Forbidden arcs, such as padding, go past the last node, where no kernel looks.
     targets, order = targets.where(weights != -math.inf, n_nodes).sort(stable=True)
     nodes = torch.arange(n_nodes + 1, device=targets.device).repeat(len(targets), 1)
@@ -74,12 +75,13 @@ def _forward(log_emissions: Tensor, *inputs: Any) -> tuple[Tensor, Tensor]:
     log_weights, log_start, log_end, sources, targets, lengths, _, best, _ = inputs
     _, n_frames, n_states = log_emissions.shape
     lengths = checked_lengths(lengths, n_frames)
+    log_emissions, level = levelled(log_emissions, lengths)
     rows = _forward_shapes(log_emissions, *inputs)[1].fill_(-math.inf)
-    rows[:, 0, :n_states] = log_start.double() + log_emissions[:, 0]
+    rows[:, 0, :n_states] = wide(log_start) + log_emissions[:, 0]
     arcs, _ = incoming(sources, targets, log_weights, n_states, rows.shape[2])
     call("arcs", "forward", log_emissions.contiguous(), arcs, lengths, best, rows)
     last = last_frame(rows, (lengths - 1) % rows.shape[1] + 1)[:, :n_states] + log_end
-    return last.amax(-1) if best else last.logsumexp(-1), rows
+    return level + (last.amax(-1) if best else last.logsumexp(-1)), rows
 
 
 def _backward(log_emissions: Tensor, *inputs: Any) -> tuple[Tensor, Tensor]:
@@ -89,7 +91,7 @@ def _backward(log_emissions: Tensor, *inputs: Any) -> tuple[Tensor, Tensor]:
     arcs, order = incoming(sources, targets, log_weights, n_states, rows.shape[2])
     final = shares(last_frame(rows, lengths)[:, :n_states] + log_end, best)
     occupancy, uses = _backward_shapes(log_emissions, *inputs)
-    given = rows.contiguous(), arcs, final, lengths, weights.double().contiguous(), best
+    given = rows.contiguous(), arcs, final, lengths, wide(weights).contiguous(), best
     call("arcs", "backward", log_emissions.contiguous(), *given, occupancy, uses)
     return occupancy, torch.empty_like(uses).scatter_(1, order.expand_as(uses), uses)
 
@@ -97,13 +99,15 @@ def _backward(log_emissions: Tensor, *inputs: Any) -> tuple[Tensor, Tensor]:
 @torch.library.register_fake("hmmtorch::arc_forward")
 def _forward_shapes(log_emissions: Tensor, *inputs: Any) -> tuple[Tensor, Tensor]:
     (n_batch, n_frames, n_states), (n_junctions, _, keep) = log_emissions.shape, inputs[-3:]
-    scores = log_emissions.new_empty(n_batch, dtype=torch.float64)
+    scores = log_emissions.new_empty(n_batch, dtype=widest(log_emissions.device))
     return scores, scores.new_empty(n_batch, n_frames if keep else 2, n_states + n_junctions)
 
 
 @torch.library.register_fake("hmmtorch::arc_backward")
 def _backward_shapes(log_emissions: Tensor, *inputs: Any) -> tuple[Tensor, Tensor]:
-    uses = log_emissions.new_zeros(len(log_emissions), inputs[0].shape[1], dtype=torch.float64)
+    uses = log_emissions.new_zeros(
+        len(log_emissions), inputs[0].shape[1], dtype=widest(log_emissions.device)
+    )
     return log_emissions.new_zeros(log_emissions.shape), uses
 
 

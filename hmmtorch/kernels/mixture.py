@@ -17,6 +17,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from hmmtorch.devices import wide, widest
 from hmmtorch.kernels.backends import call
 
 _MIXTURE = "Tensor frames, Tensor means, Tensor inverse_std, Tensor log_peak, Tensor? models"
@@ -64,7 +65,7 @@ def _scores_shape(frames: Tensor, means: Tensor, *inputs: Any) -> Tensor:
 @torch.library.register_fake("hmmtorch::mixture_moments")
 def _moments_shapes(frames: Tensor, means: Tensor, factor: Tensor, *_: Any) -> tuple[Tensor, ...]:
     shapes = means.shape[:3], means.shape, factor.shape
-    return tuple(means.new_empty(shape, dtype=torch.float64) for shape in shapes)
+    return tuple(means.new_empty(shape, dtype=widest(means.device)) for shape in shapes)
 
 
 def _save(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
@@ -78,7 +79,7 @@ def gradients(sums: tuple[Tensor, ...], inverse_std: Tensor) -> tuple[Tensor, ..
     if inverse_std.ndim == first.ndim:
         count, first, second = (part.to(inverse_std.dtype) for part in sums)
         return first * inverse_std * inverse_std, -second * inverse_std, count
-    factor = inverse_std.double()
+    factor = wide(inverse_std)
     grads = (factor @ (factor.mT @ first[..., None]))[..., 0], -second @ factor, count
     return tuple(part.to(inverse_std.dtype) for part in grads)
 

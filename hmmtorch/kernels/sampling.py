@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from hmmtorch.devices import wide
 from hmmtorch.kernels.backends import call
 
 
@@ -22,7 +23,7 @@ def sample_paths(
 ) -> Tensor:
     """Paths ``(B, T)`` drawn backwards from log alphas ``(B, T, S)`` and arcs ``(B, S, S)``."""
     (n_batch, n_frames, _), device = log_alpha.shape, log_alpha.device
-    uniform = torch.rand(n_batch, n_frames, generator=generator, device=device).double()
+    uniform = wide(torch.rand(n_batch, n_frames, generator=generator, device=device))
     rows = torch.arange(n_batch, device=device)
     state = draw(log_alpha[rows, lengths - 1] + log_end, uniform[:, -1])
     paths = state[:, None].repeat(1, n_frames)
@@ -46,7 +47,7 @@ def sample_segments(
     paths, end = lengths.new_zeros(enter.shape[:2]), lengths - 1
     onward, weights = torch.zeros_like(enter[:, 0]), log_last
     while (end >= 0).any():
-        uniform = torch.rand(2, len(rows), generator=generator, device=device).double()
+        uniform = wide(torch.rand(2, len(rows), generator=generator, device=device))
         state = draw(leave[rows, end.clamp(min=0)] + onward, uniform[0])
         starts = end[:, None] - back
         ways = enter[rows[:, None], starts.clamp(min=0), state[:, None]] + weights[rows, state]

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from hmmtorch.devices import widest
 from hmmtorch.kernels.backends import call
 
 _MIN_FRAMES = 4096
@@ -24,7 +25,8 @@ def pays(log_emissions: Tensor) -> bool:
     """Whether a GPU would otherwise have too few programs, each with too many steps."""
     n_batch, n_frames, n_graphs, n_states = log_emissions.shape
     few = n_batch * n_graphs <= _MAX_SEQUENCES and n_states <= _MAX_STATES
-    return few and n_frames >= _MIN_FRAMES and log_emissions.device.type != "cpu"
+    able = log_emissions.device.type != "cpu" and widest(log_emissions.device) == torch.float64
+    return few and n_frames >= _MIN_FRAMES and able
 
 
 class Scan:

@@ -18,10 +18,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from hmmtorch.devices import widest
 from hmmtorch.kernels.backends import call
-from hmmtorch.kernels.trellis import checked_lengths, last_frame, no_second_derivative
+from hmmtorch.kernels.trellis import checked_lengths, last_frame, levelled, no_second_derivative
 
-_ROUNDING = 1e-12
+_ROUNDING = {torch.float64: 1e-12, torch.float32: 1e-6}
 
 _INPUTS = (
     "Tensor log_emissions, Tensor log_trans, Tensor log_start, Tensor log_durations,"
@@ -51,16 +52,19 @@ class Flows(NamedTuple):
         """A path is in a state if it has entered it more often than it has left it."""
         entered, left = self.events
         inside = (entered - pad(left, (0, 0, 0, 0, 1, -1))).cumsum(1)
-        return inside.where(inside > _ROUNDING, 0.0)
+        return inside.where(inside > _ROUNDING[inside.dtype], 0.0)
 
 
 def _forward(log_emissions: Tensor, *inputs: Any) -> tuple[Tensor, Tensor]:
     *graph, lengths, banded, best = inputs
     lengths = checked_lengths(lengths, log_emissions.shape[1])
-    tables = log_emissions.new_full((2, *log_emissions.shape), -math.inf, dtype=torch.float64)
+    log_emissions, level = levelled(log_emissions, lengths)
+    tables = log_emissions.new_full(
+        (2, *log_emissions.shape), -math.inf, dtype=widest(log_emissions.device)
+    )
     call("segments", "forward", log_emissions, *graph, lengths, banded, best, tables)
     last = last_frame(tables[1], lengths)
-    return last.amax(-1) if best else last.logsumexp(-1), tables
+    return level + (last.amax(-1) if best else last.logsumexp(-1)), tables
 
 
 def _empty_flows(log_emissions: Tensor, *inputs: Any) -> tuple[Tensor, ...]:
@@ -72,6 +76,7 @@ def _empty_flows(log_emissions: Tensor, *inputs: Any) -> tuple[Tensor, ...]:
 def _backward(log_emissions: Tensor, *inputs: Any) -> tuple[Tensor, ...]:
     log_trans, _, log_durations, log_last, lengths, banded, best, tables = inputs
     lengths = checked_lengths(lengths, log_emissions.shape[1])
+    log_emissions, _ = levelled(log_emissions, lengths)
     flows = _empty_flows(log_emissions, *inputs)
     rows = torch.arange(len(lengths), device=lengths.device)
     flows[0][1, rows, lengths - 1] = shares(last_frame(tables[1], lengths), best)
@@ -95,7 +100,7 @@ torch.library.register_fake("hmmtorch::segment_backward", _empty_flows)
 
 @torch.library.register_fake("hmmtorch::segment_forward")
 def _forward_shapes(log_emissions: Tensor, *_: Any) -> tuple[Tensor, Tensor]:
-    tables = log_emissions.new_empty(2, *log_emissions.shape, dtype=torch.float64)
+    tables = log_emissions.new_empty(2, *log_emissions.shape, dtype=widest(log_emissions.device))
     return tables.new_empty(len(log_emissions), log_emissions.shape[2]), tables
 
 

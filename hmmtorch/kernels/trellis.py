@@ -20,6 +20,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from hmmtorch.devices import wide, widest
 from hmmtorch.errors import InputError
 from hmmtorch.kernels import scan
 from hmmtorch.kernels.backends import call
@@ -52,6 +53,16 @@ def last_frame(values: Tensor, lengths: Tensor) -> Tensor:
     return values[torch.arange(len(lengths), device=lengths.device), lengths - 1]
 
 
+def levelled(log_emissions: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor | float]:
+    """Without float64, take each frame's best score out, so that a recursion's values stay small.
+    The second result is what that takes from each sequence's total."""
+    if widest(log_emissions.device) == torch.float64:
+        return log_emissions, 0.0
+    levels = log_emissions.amax(-1).nan_to_num(0.0, 0.0, 0.0)
+    totals = last_frame(levels.cumsum(1), lengths)
+    return log_emissions - levels[..., None], totals
+
+
 def final_posteriors(log_alpha: Tensor, log_end: Tensor, lengths: Tensor) -> Tensor:
     """Those of each sequence's last frame. An impossible sequence has none."""
     return (last_frame(log_alpha, lengths) + log_end).softmax(-1).nan_to_num(0.0)
@@ -71,8 +82,8 @@ def path_counts(
     columns = (targets - sources).clamp(0, width - 1) if banded else targets
     graphs = torch.arange(n_sets * n_graphs, device=paths.device).view(n_sets, 1, n_graphs)
     arcs = (graphs * n_states + sources) * width + columns
-    counts = mass.new_zeros(trans_shape.numel(), dtype=torch.float64)
-    counts.index_add_(0, arcs.flatten(), mass[:, 1:].flatten().double())
+    counts = mass.new_zeros(trans_shape.numel(), dtype=widest(mass.device))
+    counts.index_add_(0, arcs.flatten(), wide(mass[:, 1:].flatten()))
     return occupancy, counts.view(trans_shape)
 
 
@@ -154,7 +165,7 @@ torch.library.impl("hmmtorch::viterbi", "default", _viterbi)
 @torch.library.register_fake("hmmtorch::forward")
 def _forward_shapes(log_emissions: Tensor, *inputs: Any) -> tuple[Tensor, Tensor]:
     n_batch, n_frames, n_graphs, n_states = log_emissions.shape
-    scores = log_emissions.new_empty(n_batch, n_graphs, dtype=torch.float64)
+    scores = log_emissions.new_empty(n_batch, n_graphs, dtype=widest(log_emissions.device))
     return scores, scores.new_empty(n_batch, n_frames if inputs[-1] else 0, n_graphs, n_states)
 
 
@@ -168,7 +179,7 @@ def _backward_shapes(*inputs: Any) -> tuple[Tensor, Tensor]:
 def _viterbi_shapes(log_emissions: Tensor, *inputs: Any) -> tuple[Tensor, Tensor]:
     n_batch, n_frames, n_graphs, _ = log_emissions.shape
     return (
-        log_emissions.new_empty(n_batch, n_graphs, dtype=torch.float64),
+        log_emissions.new_empty(n_batch, n_graphs, dtype=widest(log_emissions.device)),
         log_emissions.new_empty(n_batch, n_frames, n_graphs, dtype=torch.int64),
     )
 
@@ -193,14 +204,12 @@ def _gradients(ctx: Any, grad: Tensor | None, *, best: bool) -> tuple[Tensor | N
         occupancy, counts = backward(
             log_emissions, trace, log_trans, log_end, lengths, weights, ctx.banded, count
         )
-    return (
-        occupancy,
-        counts.to(log_trans.dtype) if count else None,
-        occupancy[:, 0].sum_to_size(log_start.shape).to(log_start.dtype, copy=True),
-        last_frame(occupancy, lengths).sum_to_size(log_end.shape).to(log_end.dtype),
-        None,
-        None,
-    )
+    grads = [occupancy, counts.to(log_trans.dtype) if count else None, None, None, None, None]
+    if ctx.needs_input_grad[2]:
+        grads[2] = occupancy[:, 0].sum_to_size(log_start.shape).to(log_start.dtype, copy=True)
+    if ctx.needs_input_grad[3]:
+        grads[3] = last_frame(occupancy, lengths).sum_to_size(log_end.shape).to(log_end.dtype)
+    return tuple(grads)
 
 
 def no_second_derivative(ctx: Any, *grads: Tensor) -> None:

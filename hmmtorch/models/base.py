@@ -11,6 +11,7 @@ from hmmtorch import functional as F
 from hmmtorch.component import Component
 from hmmtorch.data.batching import Batch, Batches, Check, length_mask
 from hmmtorch.data.sequences import Lengths, Sequences, split
+from hmmtorch.devices import wide
 from hmmtorch.emissions import Emission, Statistics
 from hmmtorch.emissions.tying import pool_statistics, tie_parameters
 from hmmtorch.errors import InputError
@@ -147,8 +148,8 @@ class Estimable(SequenceModel):
             emissions=emissions,
             transitions=transitions,
             log_likelihood=batch.weighted(scores.masked_fill(~used, 0.0)).sum(),
-            n_frames=batch.weighted(batch.lengths * used).sum().double(),
-            n_skipped=skipped.sum().double(),
+            n_frames=wide(batch.weighted(batch.lengths * used).sum()),
+            n_skipped=wide(skipped.sum()),
         )
 
     @torch.no_grad()

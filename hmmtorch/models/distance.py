@@ -8,6 +8,7 @@ from torch import Tensor
 
 from hmmtorch import functional as F
 from hmmtorch.data.batching import Batch
+from hmmtorch.devices import wide
 from hmmtorch.errors import InputError, check_count
 from hmmtorch.models.base import HMMStack
 from hmmtorch.models.hmm import HMM
@@ -17,7 +18,7 @@ def _log_density(model: HMMStack, batch: Batch) -> Tensor:
     """Given each sequence's length, which with a forced end is not certain to be reached."""
     assert batch.targets is not None
     given = model.transitions.log_reach(batch.targets, batch.lengths)
-    return F.log_likelihood(*model.own_trellis(batch)).double() - given.nan_to_num(neginf=0.0)
+    return wide(F.log_likelihood(*model.own_trellis(batch))) - given.nan_to_num(neginf=0.0)
 
 
 @torch.no_grad()

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from hmmtorch import functional as F
 from hmmtorch.component import Component
+from hmmtorch.devices import wide, widest
 from hmmtorch.emissions import Statistics
 from hmmtorch.errors import InputError, check_choice, check_count, check_flag, check_number
 from hmmtorch.models.rejection import replaces
@@ -35,7 +36,7 @@ def _estimates(sums: Tensor, known: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _powers(x: Tensor) -> Tensor:
-    return torch.stack([torch.ones_like(x), x, x.square()], -1).double()
+    return wide(torch.stack([torch.ones_like(x), x, x.square()], -1))
 
 
 class DurationScore(Component):
@@ -118,7 +119,7 @@ class DurationScore(Component):
 
     def set_word_lengths(self, lengths: Tensor, words: Tensor, models_per_word: int) -> None:
         """Fit each word's length. Call it before :meth:`accumulate`."""
-        sums = lengths.new_zeros(len(self.real) // models_per_word, 3, dtype=torch.float64)
+        sums = lengths.new_zeros(len(self.real) // models_per_word, 3, dtype=widest(lengths.device))
         sums = sums.index_add_(0, words, _powers(lengths)).repeat_interleave(models_per_word, 0)
         sums, taken = _estimates(sums, self.real[:, :1])
         self.word_moments.copy_(_mean_and_variance(sums).where(taken, self.word_moments))
@@ -152,10 +153,8 @@ class DurationScore(Component):
 
     def _values(self, frames: Tensor, lengths: Tensor, mean_length: Tensor) -> Tensor:
         if self.states == "histogram":
-            return frames.double()
-        return (
-            frames.double() * (self.n_bins if self.states == "fraction" else mean_length) / lengths
-        )
+            return wide(frames)
+        return wide(frames) * (self.n_bins if self.states == "fraction" else mean_length) / lengths
 
     def _bins(self, values: Tensor) -> Tensor:
         return (

@@ -10,6 +10,7 @@ from torch.nn.functional import pad
 
 from hmmtorch import limits
 from hmmtorch.component import Component
+from hmmtorch.devices import above_zero, wide, widest
 from hmmtorch.emissions.probabilities import Probabilities
 from hmmtorch.emissions.stacking import combine
 from hmmtorch.errors import check_count
@@ -63,7 +64,7 @@ class Durations(Component, ABC):
         """The expected counts of whole durations, from ``min_duration`` on."""
         if self.censored:
             # A segment that was cut short is shared among the durations that it might have had.
-            log_probs, log_survival = (part.double() for part in self())
+            log_probs, log_survival = (wide(part) for part in self())
             last = (log_probs + (last.log() - log_survival).logcumsumexp(-1)).exp()
         return (whole + last)[..., self.min_duration - 1 :]
 
@@ -76,7 +77,7 @@ class Durations(Component, ABC):
 
     def _times(self, like: Tensor) -> Tensor:
         first, last = self.min_duration, self.max_duration
-        return torch.arange(first, last + 1, device=like.device, dtype=torch.float64)
+        return torch.arange(first, last + 1, device=like.device, dtype=widest(like.device))
 
 
 class HistogramDurations(Durations):
@@ -109,7 +110,7 @@ class _LogLinear(Durations):
 
     def _log_probs(self) -> Tensor:
         theta = self.coefficients
-        return (theta.double() @ self._basis(theta)).log_softmax(-1).to(theta.dtype)
+        return (wide(theta) @ self._basis(theta)).log_softmax(-1).to(theta.dtype)
 
     @torch.no_grad()
     def update(self, whole: Tensor, last: Tensor) -> None:
@@ -117,9 +118,9 @@ class _LogLinear(Durations):
             return (weights * (theta @ basis).log_softmax(-1)).sum(-1, keepdim=True)
 
         counts = self._completed(whole, last)
-        basis, before = self._basis(counts), self.coefficients.double()
+        basis, before = self._basis(counts), wide(self.coefficients)
         # The floor keeps the maximum finite when every segment is equally long.
-        shares = counts / counts.sum(-1, keepdim=True).clamp(min=1e-300)
+        shares = counts / above_zero(counts.sum(-1, keepdim=True))
         shares = (1 - _FLOOR) * shares + _FLOOR / counts.shape[-1]
         sizes = 0.5 ** torch.arange(12, device=counts.device, dtype=counts.dtype).view(-1, 1, 1, 1)
         ridge = 1e-14 * torch.eye(len(basis), device=counts.device, dtype=counts.dtype)
@@ -174,7 +175,7 @@ class UniformDurations(Durations):
     def update(self, whole: Tensor, last: Tensor) -> None:
         """Every range is tried on the counts as they are. Completed ones would keep it wide."""
         size = self.max_duration - self.min_duration + 1
-        ranges = torch.triu_indices(size, size, device=whole.device).T.double() + self.min_duration
+        ranges = wide(torch.triu_indices(size, size, device=whole.device).T) + self.min_duration
         tables = torch.cat(self._tables(self._within(ranges)), -1).nan_to_num(neginf=0.0)
         counts = torch.cat([whole, last], -1)
         best = ranges[(counts @ tables.T).argmax(-1)]

@@ -11,6 +11,7 @@ from torch import Tensor
 from hmmtorch import functional as F
 from hmmtorch.data.batching import Batches
 from hmmtorch.data.sequences import Lengths, Sequences
+from hmmtorch.devices import wide
 from hmmtorch.emissions import Emission
 from hmmtorch.emissions.probabilities import check_probabilities
 from hmmtorch.errors import InputError, check_choice, check_count, check_flag
@@ -236,7 +237,7 @@ class HMM(HMMStack):
 
     @torch.no_grad()
     def _deviance(self, batches: Batches) -> float:
-        return -2 * float(batches.map(lambda x: self(x.frames, x.lengths)).double().sum())
+        return -2 * float(wide(batches.map(lambda x: self(x.frames, x.lengths))).sum())
 
     @torch.no_grad()
     def sample(

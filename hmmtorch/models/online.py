@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from hmmtorch import functional as F
+from hmmtorch.devices import wide
 from hmmtorch.errors import InputError
 from hmmtorch.models.base import HMMStack
 
@@ -23,7 +24,7 @@ class OnlineFilter:
 
     def __init__(self, hmm: HMMStack) -> None:
         self._hmm, self.log_prob = hmm, 0.0
-        self._log_next = hmm.transitions.start()[0].detach().double()
+        self._log_next = wide(hmm.transitions.start()[0].detach())
 
     @property
     def next_state_probs(self) -> Tensor:

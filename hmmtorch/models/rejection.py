@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from hmmtorch.component import Component
+from hmmtorch.devices import wide
 from hmmtorch.emissions import Statistics
 from hmmtorch.errors import InputError, check_flag
 
@@ -72,9 +73,9 @@ class MarginRejector(Rejector):
         )
 
     def accumulate(self, scores: Tensor, lengths: Tensor, words: Tensor) -> Statistics:
-        leads = _lead(scores.double(), lengths, scores.argmax(1))
+        leads = _lead(wide(scores), lengths, scores.argmax(1))
         known = leads.isfinite() & _own(scores, words).isfinite()
-        return Statistics(count=known.sum().double(), total=leads.where(known, 0.0).sum())
+        return Statistics(count=wide(known.sum()), total=leads.where(known, 0.0).sum())
 
     def update(self, statistics: Statistics) -> None:
         mean, count = statistics["total"] / statistics["count"], statistics["count"]
@@ -116,7 +117,7 @@ class ScoreRejector(Rejector):
         self.register_buffer("stds", torch.ones(n_words))
 
     def accumulate(self, scores: Tensor, lengths: Tensor, words: Tensor) -> Statistics:
-        x = self._normalized(_own(scores, words).double(), lengths)[:, None]
+        x = self._normalized(wide(_own(scores, words)), lengths)[:, None]
         rows = torch.cat([torch.ones_like(x), x, x.square()], 1).where(x.isfinite(), 0.0)
         return Statistics(sums=rows.new_zeros(len(self.means), 3).index_add_(0, words, rows))
 

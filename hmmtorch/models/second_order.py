@@ -10,6 +10,7 @@ from torch.nn.functional import pad
 from hmmtorch import functional as F
 from hmmtorch.data.batching import Batch, Check
 from hmmtorch.data.sequences import Lengths, Sequences
+from hmmtorch.devices import wide
 from hmmtorch.emissions import Emission, Statistics
 from hmmtorch.emissions.probabilities import Probabilities
 from hmmtorch.errors import InputError
@@ -87,7 +88,7 @@ class SecondOrderHMM(Estimable):
             *self._trellis(batch), best_path=best_path, weights=batch.weights
         )
         occupancy = self._by_state(by_node)
-        starts = occupancy[:, 0].double().sum(0, keepdim=True)
+        starts = wide(occupancy[:, 0]).sum(0, keepdim=True)
         moves = Statistics(arcs=uses.view_as(self.transitions.logits), start=starts)
         return scores, self.accumulate_all(batch.frames, occupancy), moves
 

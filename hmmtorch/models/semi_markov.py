@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from hmmtorch.devices import send, wide
 from hmmtorch.emissions import Emission
 from hmmtorch.emissions.probabilities import check_probabilities
 from hmmtorch.errors import InputError, check_choice
@@ -47,12 +48,12 @@ class SemiMarkovHMM(HMM):
         durations = kind(self.n_states, min_duration, max_duration, censored).to(like)
         if duration_probs is not None:
             shape = self.n_states, max_duration
-            counts = check_probabilities("duration_probs", duration_probs, shape).to(like.device)
+            counts = send(check_probabilities("duration_probs", duration_probs, shape), like.device)
             if counts[:, : min_duration - 1].any():
                 raise InputError(f"duration_probs allows fewer than {min_duration=} frames.")
             durations.update(counts[None], torch.zeros_like(counts[None]))
-        matrix = self.log_trans.detach().double().exp().fill_diagonal_(0.0)
-        start = like.detach().double().exp()
+        matrix = wide(self.log_trans.detach()).exp().fill_diagonal_(0.0)
+        start = wide(like.detach()).exp()
         self.transitions = Transitions.of(matrix, start, graph.final[0], graph.floor).to(like)
         self.transitions.durations, self.transitions.silence = durations, graph.silence
 

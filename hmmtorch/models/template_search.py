@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from hmmtorch.devices import wide, widest
 from hmmtorch.emissions.template_states import TemplateStates
 from hmmtorch.kernels import chaining
 
@@ -38,15 +39,15 @@ class TemplateSearch:
         needed, rows = states.rows[used].unique(return_inverse=True)
         self._states, self._densities, self._ends = states, states.densities(needed), ends
         tables = rows, states.sizes[used], states.log_durations[used]
-        self._chain = chaining.Chain(
-            *tables, sources, targets, templates, log_weights[order].double()
-        )
+        self._chain = chaining.Chain(*tables, sources, targets, templates, wide(log_weights[order]))
         self._arcs, self._n_junctions = arcs[order].tolist(), 1 + max(int(arcs[:, :2].max()), *ends)
 
     @torch.no_grad()
     def __call__(self, frames: Tensor, beam: float = math.inf) -> Path:
         x, longest = self._states.prepare(frames), self._states.max_duration
-        arrivals = x.new_full((len(x) + longest, self._n_junctions), -math.inf, dtype=torch.float64)
+        arrivals = x.new_full(
+            (len(x) + longest, self._n_junctions), -math.inf, dtype=widest(x.device)
+        )
         choices = torch.zeros_like(arrivals, dtype=torch.int64)
         arrivals[0, 0] = 0.0
         for first in range(0, len(x), _BLOCK):

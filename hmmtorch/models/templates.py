@@ -10,7 +10,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from hmmtorch.component import constructor_arguments
 from hmmtorch.data.batching import Batch, Check
-from hmmtorch.devices import send
+from hmmtorch.devices import send, wide
 from hmmtorch.emissions.base import find_non_finite
 from hmmtorch.errors import InputError, check_choice, check_count, check_flag
 from hmmtorch.features import FrontEnd
@@ -95,12 +95,12 @@ class TemplateRecognizer(Classifier):
         if templates and (len(templates) != len(self.labels) or not all(map(len, templates))):
             raise InputError(f"Each of the {len(self.labels)} labels needs at least one template.")
         self.sizes = [[len(template) for template in word] for word in templates]
-        rows = [self.standardize(x.detach().to(self.device)) for word in templates for x in word]
+        rows = [self.standardize(send(x.detach(), self.device)) for word in templates for x in word]
         padded = pad_sequence(rows, batch_first=True) if rows else self.center.new_empty(0)
         self.location = nn.Parameter(padded.to(self.center.dtype))
 
     def standardize(self, frames: Tensor) -> Tensor:
-        return (frames.double() - self.center) / self.scale
+        return (wide(frames) - self.center) / self.scale
 
     def forward(self, frames: Tensor, lengths: Tensor) -> Tensor:
         """Each word's score ``(B, words)`` for a padded batch ``(B, T, D)``. Differentiable."""

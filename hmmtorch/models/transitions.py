@@ -10,6 +10,7 @@ from torch.nn.functional import pad
 from hmmtorch import functional as F
 from hmmtorch import limits
 from hmmtorch.component import Component, describe
+from hmmtorch.devices import moved, wide
 from hmmtorch.emissions.probabilities import Probabilities
 from hmmtorch.emissions.stacking import combine
 from hmmtorch.emissions.statistics import Statistics
@@ -93,7 +94,7 @@ class Transitions(Component):
         """One model's graph, as a band if no arc goes backwards."""
         jumps = matrix.nonzero().diff().flatten().tolist() or [0]
         graph = cls(len(matrix), max(jumps) + 1 if min(jumps) >= 0 else None, floor).double()
-        return graph.to(matrix.device)._fill(matrix, start, final)
+        return moved(graph, matrix.device)._fill(matrix, start, final)
 
     @classmethod
     @torch.no_grad()
@@ -122,8 +123,8 @@ class Transitions(Component):
         )
         graph.sizes.copy_(self.sizes[model])
         return graph._fill(
-            pad(self.log_matrix()[model].double().exp(), (0, extra, 0, extra)),
-            pad(self.start()[model].double().exp(), (0, extra)),
+            pad(wide(self.log_matrix()[model]).exp(), (0, extra, 0, extra)),
+            pad(wide(self.start()[model]).exp(), (0, extra)),
             pad(self.final[model], (0, extra)),
         )
 
@@ -156,7 +157,7 @@ class Transitions(Component):
 
     def accumulate(self, expected: F.Expectations, models: Tensor | None) -> Statistics:
         """Counts of arcs, starts and durations, from sequences that each ran through one model."""
-        counts = {"arcs": expected.transitions, "start": expected.occupancy[:, 0].double()}
+        counts = {"arcs": expected.transitions, "start": wide(expected.occupancy[:, 0])}
         if expected.durations is not None:
             counts["durations"], counts["last"] = expected.durations
 
@@ -182,15 +183,15 @@ class Transitions(Component):
     @torch.no_grad()
     def long_run(self) -> Tensor:
         """Each state's share ``(models, S)`` of the frames of a path that never ends."""
-        steps = self.log_matrix().double().exp()
+        steps = wide(self.log_matrix()).exp()
         # Staying half the time changes no share, and leaves no cycle and no dead end.
         steps = steps + torch.eye(self.n_states, device=steps.device)
         for _ in range(_SQUARINGS):
             steps = steps / steps.sum(-1, keepdim=True)
             steps = steps @ steps
-        shares = (self.start().double().exp()[:, None] @ steps)[:, 0]
+        shares = (wide(self.start()).exp()[:, None] @ steps)[:, 0]
         if self.durations:
-            probs = self.durations()[0].double().exp()
+            probs = wide(self.durations()[0]).exp()
             shares = shares * (probs * torch.ones_like(probs).cumsum(-1)).sum(-1)
         return shares / shares.sum(-1, keepdim=True)
 

@@ -10,7 +10,7 @@ from torch.nn.utils.rnn import pad_sequence
 from hmmtorch import functional as F
 from hmmtorch.data.batching import Batch, Batches
 from hmmtorch.data.sequences import Sequences, as_frames
-from hmmtorch.devices import send
+from hmmtorch.devices import send, wide
 from hmmtorch.emissions.base import find_non_finite
 from hmmtorch.errors import InputError
 
@@ -24,7 +24,7 @@ def frame_costs(frames: Tensor, templates: Tensor, *, squared: bool) -> Tensor:
 
     They come from one matrix product, in float64 so that TF32 and autocast leave it alone.
     """
-    x, y = frames.double(), templates.double().transpose(0, 1).flatten(0, 1)
+    x, y = wide(frames), wide(templates).transpose(0, 1).flatten(0, 1)
     x = torch.cat([x, x.square().sum(-1, keepdim=True), torch.ones_like(x[..., :1])], -1)
     y = torch.cat([-2 * y, torch.ones_like(y[:, :1]), y.square().sum(-1, keepdim=True)], -1)
     costs = (x @ y.T).unflatten(-1, (-1, len(templates)))
@@ -76,7 +76,7 @@ def dtw_distances(
         raise InputError("templates must be a list of at least one (frames, features) array.")
     width = as_frames(templates[0], 0).shape[1]
     parts = [as_frames(template, index, width) for index, template in enumerate(templates)]
-    padded, sizes = pad_sequence(parts, batch_first=True).double(), [len(part) for part in parts]
+    padded, sizes = wide(pad_sequence(parts, batch_first=True)), [len(part) for part in parts]
     if fault := find_non_finite(padded):
         raise InputError(f"templates[{int(fault[0].nonzero()[0, 0])}]: {fault[1]}")
     # The product would cancel far from the origin.

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from hmmtorch.data.batching import Batch
 from hmmtorch.data.sequences import Sequences
+from hmmtorch.devices import wide
 from hmmtorch.emissions import GaussianMixture, Neural, Statistics
 from hmmtorch.errors import InputError, check_count, check_number
 from hmmtorch.models import Recognizer, Transcriber
@@ -33,16 +34,16 @@ def _accumulate(model: Recognizer | Transcriber, batch: Batch, frames: Tensor) -
     mixture, states = gaussians_of(model), model.best_states(batch._replace(frames=frames))
     states, inside = states.clamp(min=0).flatten(), (states >= 0).flatten()
     x, y = (
-        ((part.double() - mixture.center) / mixture.scale).flatten(0, 1)
+        ((wide(part) - mixture.center) / mixture.scale).flatten(0, 1)
         for part in (batch.frames, frames)
     )
-    means, precisions = mixture.location[states].double(), (2 * mixture.whitening).exp()[states]
+    means, precisions = wide(mixture.location[states]), (2 * mixture.whitening).exp()[states]
     peaks = (mixture.mixing() + mixture.whitening.sum(-1))[states]
     components = peaks - ((y[:, None] - means).square() * precisions).sum(-1) / 2
     shares = (components.softmax(-1) * inside[:, None])[..., None] * precisions
     extended = torch.nn.functional.pad(x, (0, 1), value=1.0)
     return Statistics(
-        count=inside.sum().double(),
+        count=wide(inside.sum()),
         linear=(shares * means).sum(1).T @ extended,
         quadratic=torch.stack([(extended.T * row) @ extended for row in shares.sum(1).T]),
     )
@@ -85,10 +86,10 @@ def adapt(
     """
     mixture, batches = gaussians_of(model), model.batches(sequences, labels)
     check_number("prior_frames", prior_frames, positive=True)
-    transform = torch.eye(mixture.n_features, mixture.n_features + 1, device=model.device).double()
+    transform = wide(torch.eye(mixture.n_features, mixture.n_features + 1, device=model.device))
 
     def apply(frames: Tensor) -> Tensor:
-        standard = (frames.double() - mixture.center) / mixture.scale
+        standard = (wide(frames) - mixture.center) / mixture.scale
         moved = standard @ transform[:, :-1].T + transform[:, -1]
         return (mixture.center + mixture.scale * moved).to(mixture.location.dtype)
 

@@ -13,6 +13,7 @@ from hmmtorch.data.batching import Batch, Batches
 from hmmtorch.decoding import grammars
 from hmmtorch.decoding.networks import Networks
 from hmmtorch.decoding.units import Unit, Units
+from hmmtorch.devices import wide
 from hmmtorch.emissions import Statistics
 from hmmtorch.models import Transcriber
 from hmmtorch.training.passes import gather
@@ -61,14 +62,14 @@ def merge(
 
 def _sums(model: Transcriber, fine: Units, batches: Batches, progress: bool) -> NDArray[np.float64]:
     """The moments of each of ``fine``'s states, under the model's own alignment."""
-    origin = batches.sequences(np.zeros(1, np.int64))[0].double().mean(0)
+    origin = wide(batches.sequences(np.zeros(1, np.int64))[0]).mean(0)
 
     def accumulate(batch: Batch) -> Statistics:
-        occupancy = F.posteriors(*model.own_trellis(batch)[0]).double()
+        occupancy = wide(F.posteriors(*model.own_trellis(batch)[0]))
         spelled = [
             model.spell(grammars.sentence(x or ()), 1.0, fine) for x in batch.transcripts or ()
         ]
-        states, x = Networks.of(spelled, model.device).states, batch.frames.double() - origin
+        states, x = Networks.of(spelled, model.device).states, wide(batch.frames) - origin
         sums = occupancy.mT @ torch.cat([torch.ones_like(x[..., :1]), x, x.square()], -1)
         total = sums.new_zeros(fine.total_states, sums.shape[2])
         return Statistics(sums=total.index_add_(0, states.flatten(), sums.flatten(0, 1)))

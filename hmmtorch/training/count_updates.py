@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from hmmtorch.devices import above_zero, wide
 from hmmtorch.emissions import Categorical, Emission, GaussianMixture, Quantized, Statistics
 from hmmtorch.emissions.composite import Composite
 from hmmtorch.emissions.covariances import FORMS
@@ -21,7 +22,7 @@ _DOUBLINGS = 24
 
 
 def _normalized(counts: Tensor) -> Tensor:
-    return counts / counts.sum(-1, keepdim=True).clamp(min=1e-300)
+    return counts / above_zero(counts.sum(-1, keepdim=True))
 
 
 class CountUpdate(ABC):
@@ -60,7 +61,7 @@ class CorrectiveCounts(CountUpdate):
     def update(
         self, emissions: Any, wanted: Statistics, unwanted: Statistics, own: Statistics
     ) -> None:
-        counts = emissions.probabilities.double() * own["counts"].sum(-1, keepdim=True)
+        counts = wide(emissions.probabilities) * own["counts"].sum(-1, keepdim=True)
         change = self.gamma * (wanted["counts"] - unwanted["counts"])
         moved = change.any(-1, keepdim=True) & counts.any(-1, keepdim=True)
         emissions.table.update(
@@ -114,11 +115,11 @@ class ExtendedBaumWelch(CountUpdate):
 
     def _table(self, present: Tensor, wanted: Tensor, unwanted: Tensor, own: Tensor) -> Tensor:
         """The damping is each entry's own, so that one rare entry does not hold back its row."""
-        present = present.double()
+        present = wide(present)
         prior = self.i_smoothing * (own.sum(-1, keepdim=True) > 0)
         inertia = self.damping * unwanted + present * 1e-3
         gain = wanted + prior * _normalized(own) + inertia
-        return present * gain / (unwanted + prior * present + inertia).clamp(min=1e-300)
+        return present * gain / above_zero(unwanted + prior * present + inertia)
 
     def _gaussians(
         self, mixture: GaussianMixture, wanted: Statistics, unwanted: Statistics, own: Statistics
@@ -132,7 +133,7 @@ class ExtendedBaumWelch(CountUpdate):
         net = {
             x: wanted[x] - unwanted[x] + each(prior, own[x]) * own[x] for x in own if x != "mass"
         }
-        spread = mixture.covariances.double() / form.outer(mixture.scale.double())
+        spread = wide(mixture.covariances) / form.outer(wide(mixture.scale))
 
         def damped(weight: Tensor) -> Statistics:
             second = net["second"] + each(weight, spread) * spread

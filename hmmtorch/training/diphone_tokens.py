@@ -1,6 +1,7 @@
 """From labelled phones to tokens and templates (Ghitza and Sondhi, sections 2.1 and 2.2)."""
 
 import itertools
+import statistics
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -11,6 +12,7 @@ from torch import Tensor
 
 from hmmtorch import functional as F
 from hmmtorch.data.spans import Span
+from hmmtorch.devices import wide, widest
 from hmmtorch.models import TemplateTranscriber
 from hmmtorch.models.template_transcriber import EDGE, HOLD
 from hmmtorch.training.medoids import k_medoids
@@ -79,7 +81,7 @@ def cut_tokens(
 def resample(x: Tensor, tokens: Tensor, size: int) -> Tensor:
     """``size`` evenly spaced frames of each token ``(N, 3)``, by linear interpolation."""
     first, last = tokens[:, :1], tokens[:, 2:] - 1
-    steps = torch.linspace(0, 1, size, dtype=torch.float64, device=x.device)
+    steps = torch.linspace(0, 1, size, dtype=widest(x.device), device=x.device)
     times = first + (last - first) * steps
     below = times.floor().long()
     return x[below].lerp(x[(below + 1).minimum(last)], (times - below)[..., None].to(x.dtype))
@@ -114,7 +116,7 @@ def choose_templates(
         return [Template(link, resample(x, tokens, _MAX_SIZE).mean((0, 1))[None], 0, tokens)]
 
     def median(values: Tensor, least: int, most: int) -> int:
-        return min(max(round(float(values.double().quantile(0.5))), least), most)
+        return min(max(round(statistics.median(values.tolist())), least), most)
 
     def size_of(part: Tensor) -> int:
         return median(part[:, 2] - part[:, 0], 2, _MAX_SIZE // (1 + (EDGE in link)))
@@ -122,7 +124,7 @@ def choose_templates(
     size, candidates = _UPSAMPLING * size_of(tokens), _spread(tokens, _CANDIDATES)
     count = 1 if EDGE in link else min(model.n_templates, max(1, len(own) // _TOKENS_PER_TEMPLATE))
     distances = token_distances(x, _spread(tokens, _VOTERS), candidates, size)
-    medoids = candidates[k_medoids(distances.T.double().cpu().numpy(), count).centres]
+    medoids = candidates[k_medoids(wide(distances.T).cpu().numpy(), count).centres]
     parts = [tokens]
     if len(medoids) > 1:
         nearest = token_distances(x, tokens, medoids, size).argmin(0)

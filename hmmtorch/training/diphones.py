@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from hmmtorch.data.batching import Batches
+from hmmtorch.devices import wide, widest
 from hmmtorch.emissions.template_states import TemplateStates, Warps
 from hmmtorch.emissions.units import units_of
 from hmmtorch.errors import InputError
@@ -73,8 +74,8 @@ def _lay_out(model: TemplateTranscriber, templates: Sequence[Template]) -> None:
 def _row_means(states: TemplateStates, pairs: Warps, values: Tensor) -> tuple[Tensor, Tensor]:
     """The mean of the ``values`` that are warped onto each template frame, and their number."""
     counts = pairs.rows.bincount(minlength=states.n_rows)[:, None]
-    sums = values.new_zeros(states.location.shape, dtype=torch.float64)
-    sums.index_add_(0, pairs.rows, values.double())
+    sums = values.new_zeros(states.location.shape, dtype=widest(values.device))
+    sums.index_add_(0, pairs.rows, wide(values))
     return sums / counts.clamp(min=1), counts
 
 
@@ -90,11 +91,11 @@ def _estimate(model: TemplateTranscriber, x: Tensor, segments: Tensor, *, first:
     states.location.copy_(means.where(averaged, states.location))
     scatter = means.new_zeros(states.n_groups, *form.outer(means[0]).shape)
     for rows, frames in zip(pairs.rows.split(_PAIRS), pairs.frames.split(_PAIRS), strict=True):
-        deviations = (x[frames] - states.location[rows]).double()
+        deviations = wide(x[frames] - states.location[rows])
         scatter.index_add_(0, states.groups[rows], form.outer(deviations))
     # A template frame is, or is fitted to, one of its own frames.
     freedom = means.new_zeros(states.n_groups).index_add_(
-        0, states.groups, (counts[:, 0] - 1).relu().double()
+        0, states.groups, wide((counts[:, 0] - 1).relu())
     )
     freedom = freedom.view(-1, *[1] * (scatter.ndim - 1))
     prior = _PRIOR_FRAMES * states.n_features
@@ -113,7 +114,7 @@ def _estimate(model: TemplateTranscriber, x: Tensor, segments: Tensor, *, first:
 def _decorrelate(states: TemplateStates, x: Tensor, segments: Tensor) -> None:
     """Regress each deviation on that of the frame before, and take the prediction out."""
     pairs = states.warp(x, segments)
-    now, before = x[pairs.frames].double(), x[(pairs.frames - 1).relu()].double()
+    now, before = wide(x[pairs.frames]), wide(x[(pairs.frames - 1).relu()])
     means = [_row_means(states, pairs, values)[0] for values in (now, before)]
     now, before = now - means[0][pairs.rows], before - means[1][pairs.rows]
     ridge = torch.eye(states.n_features, device=x.device)
@@ -123,12 +124,12 @@ def _decorrelate(states: TemplateStates, x: Tensor, segments: Tensor) -> None:
 
 def _fit_durations(model: TemplateTranscriber, segments: Tensor, *, first: bool) -> None:
     """Gamma densities, by their moments. A state with no tokens takes its template's length."""
-    states, own, lengths = model.states, segments[:, 0], (segments[:, 2] - segments[:, 1]).double()
+    states, own, lengths = model.states, segments[:, 0], wide(segments[:, 2] - segments[:, 1])
     frames = 1 + torch.arange(states.max_duration, device=own.device)
     count, total, squares = (
         lengths.new_zeros(states.n_states).index_add_(0, own, lengths**power) for power in range(3)
     )
-    usual = states.sizes.double()
+    usual = wide(states.sizes)
     if model.unit == "phone":  # The length of the phone after anything.
         sums = (
             usual.new_zeros(len(model.phones) + 2).index_add_(0, model.links[:, 1] + 1, y)

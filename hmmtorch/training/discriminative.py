@@ -16,6 +16,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from hmmtorch.data.batching import Batches
+from hmmtorch.devices import widest
 from hmmtorch.errors import InputError, check_choice, check_count, check_number
 from hmmtorch.models import Classifier, Decoder, Recognizer
 from hmmtorch.training import parameter_groups
@@ -24,7 +25,7 @@ from hmmtorch.training.count_updates import CountUpdate
 from hmmtorch.training.history import Epoch, Epochs
 from hmmtorch.training.objectives import MMI, Objective
 from hmmtorch.training.resuming import Bookmark
-from hmmtorch.training.steps import CountSteps, GradientSteps, totals
+from hmmtorch.training.steps import CountSteps, GradientSteps, steps_to_merge, totals
 
 log = logging.getLogger(__name__)
 
@@ -34,7 +35,7 @@ def _evaluate(model: Decoder, objective: Objective, batches: Batches) -> list[fl
     """The mean loss and the error rate."""
     model.eval()
     sums = (totals(*objective.measure(model, batch), batch) for batch in batches)
-    total = sum(sums, torch.zeros(2, dtype=torch.float64, device=model.device))
+    total = sum(sums, torch.zeros(2, dtype=widest(model.device), device=model.device))
     batches.team.add([total])
     return (total / batches.total_weight).tolist()
 
@@ -66,7 +67,7 @@ class Discriminative:
     epochs: int = 4
     lr: float = 0.02
     network_lr: float = 0.002
-    batch_size: int = 32
+    batch_size: int | None = None
     anchoring: float = 0.1
     patience: int = 2
     optimizer: Callable[..., Optimizer] | CountUpdate = torch.optim.Adam
@@ -81,7 +82,8 @@ class Discriminative:
         check_count("epochs", self.epochs, minimum=0)
         rates = (check_number(x, getattr(self, x), positive=True) for x in ("lr", "network_lr"))
         check_number("anchoring", self.anchoring, maximum=1 / max(rates))
-        check_count("batch_size", self.batch_size)
+        if self.batch_size is not None:
+            check_count("batch_size", self.batch_size)
         check_count("patience", self.patience)
         if self.scoring is not None:
             check_choice("scoring", self.scoring, ("forward", "viterbi"))
@@ -127,17 +129,19 @@ class Discriminative:
         moving = parameter_groups.movable(model, self.parameters)
         with _borrowed(model, self.scoring), parameter_groups.only(model, moving):
             bookmark = self._bookmark(resume, model, batches, held_out, seed) if resume else None
-            steps = self._steps(model, moving)
+            steps = self._steps(model, moving, len(batches.lengths))
             history = self._loop(model, steps, batches, held_out, seed, progress, bookmark)
         model.eval()
         if isinstance(model, Classifier):
             calibrate(model, batches if natural is None else natural, progress=progress)
         return history
 
-    def _steps(self, model: Decoder, moving: dict[str, Tensor]) -> GradientSteps | CountSteps:
+    def _steps(
+        self, model: Decoder, moving: dict[str, Tensor], n_sequences: int
+    ) -> GradientSteps | CountSteps:
+        groups_moving = set(map(parameter_groups.group_of, moving))
         if isinstance(self.optimizer, CountUpdate):
             assert isinstance(model, Recognizer)
-            groups_moving = set(map(parameter_groups.group_of, moving))
             if "network" in groups_moving or not groups_moving & {
                 "means",
                 "covariances",
@@ -151,8 +155,11 @@ class Discriminative:
         for name, parameter in moving.items():
             lr = self.network_lr if parameter_groups.group_of(name) == "network" else self.lr
             groups.setdefault(lr, []).append(parameter)
+        # Larger steps have been shown to keep the accuracy of word models with no network.
+        words = isinstance(model, Recognizer) and "network" not in groups_moving
+        merged = steps_to_merge(model.device, n_sequences) if words and not self.batch_size else 1
         return GradientSteps(
-            model, self.objective, groups, self.optimizer, self.batch_size, self.anchoring
+            model, self.objective, groups, self.optimizer, self.batch_size, self.anchoring, merged
         )
 
     def _bookmark(

@@ -115,7 +115,7 @@ def fit_discriminative(
     epochs: int = Discriminative.epochs,
     lr: float = Discriminative.lr,
     network_lr: float = Discriminative.network_lr,
-    batch_size: int = Discriminative.batch_size,
+    batch_size: int | None = Discriminative.batch_size,
     anchoring: float = Discriminative.anchoring,
     patience: int = Discriminative.patience,
     optimizer: Callable[..., Optimizer] | CountUpdate = torch.optim.Adam,
@@ -136,7 +136,8 @@ def fit_discriminative(
         held_out: Sequences and their labels. If given, the epoch with the lowest loss on them is
             kept, unless it makes clearly more errors than the model as it came, which may win.
         network_lr: The learning rate of a neural emission's network, in place of ``lr``.
-        batch_size: Sequences in each step.
+        batch_size: Sequences in each step. By default 32. On a GPU, Adam then trains word HMMs in
+            steps up to four times as large, with its settings scaled to match.
         anchoring: After each step, the parameters move ``lr * anchoring`` of the way back to
             where they started. Under Adam, none strays further than about ``1 / anchoring``.
         patience: Stop after this many epochs with no new best on ``held_out``.

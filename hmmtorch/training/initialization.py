@@ -13,7 +13,7 @@ from torch import Tensor
 from hmmtorch import functional as F
 from hmmtorch.data.batching import Batch, Batches
 from hmmtorch.decoding import LanguageModel
-from hmmtorch.devices import send
+from hmmtorch.devices import moved, send
 from hmmtorch.emissions import Emission, GaussianMixture, PhonemeQuantized, Statistics
 from hmmtorch.emissions.histogram_fit import HistogramFit
 from hmmtorch.errors import InputError, check_choice, check_count, check_flag, check_number
@@ -174,7 +174,9 @@ class Initialization:
             raise InputError("An untrained Transcriber needs labels: each sequence's transcript.")
         if isinstance(order := model.language_model, int):
             texts = map(" ".join, known.values())
-            model.set_language_model(LanguageModel.estimate(texts, order=order).to(model.device))
+            model.set_language_model(
+                moved(LanguageModel.estimate(texts, order=order), model.device)
+            )
         model.vocabulary()  # One that is too large is refused now, and not after training.
         self._reset(model.emissions, batches, generator)
         labelled = batches.subset(np.array(list(known)))

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from hmmtorch.devices import send, wide
 from hmmtorch.emissions import GaussianMixture, Poisson, Statistics
 from hmmtorch.emissions.covariances import FORMS
 from hmmtorch.errors import InputError, check_number
@@ -104,11 +105,11 @@ class Prior:
 
     def _of_gaussians(self, mixture: GaussianMixture, sums: Statistics) -> Statistics:
         """The moments are of standardised frames, about the present means."""
-        form, n_states, scale = FORMS[mixture.covariance], mixture.n_states, mixture.scale.double()
-        offset = -mixture.location.double()
+        form, n_states, scale = FORMS[mixture.covariance], mixture.n_states, wide(mixture.scale)
+        offset = -wide(mixture.location)
         if self.means is not None:
             offset += (self._by_state("means", offset, n_states) - mixture.center) / scale
-        full, live = sums["second"].ndim == 4, mixture.mixing.allowed.double()
+        full, live = sums["second"].ndim == 4, wide(mixture.mixing.allowed)
         spread = torch.ones_like(scale).diag() if full else torch.ones_like(scale)
         if self.covariances is not None:
             like = sums["second"][..., :1] if mixture.covariance == "spherical" else sums["second"]
@@ -149,7 +150,7 @@ class Prior:
         return values
 
     def _shaped(self, name: str, like: Tensor, shape: tuple[int, ...]) -> Tensor:
-        values = self._given(name).to(like.device)
+        values = send(self._given(name), like.device)
         if values.shape == shape[:1] and len(shape) > 1 and shape[-1] == 1:  # One for each state.
             values = values.view(-1, *[1] * (len(shape) - 1))
         if values.ndim == len(shape) - 1 >= 2:  # It has no axis of components.

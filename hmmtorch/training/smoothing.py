@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from hmmtorch.data.batching import Batches
+from hmmtorch.devices import above_zero
 from hmmtorch.emissions import Categorical, Quantized, SemiContinuous, Statistics
 from hmmtorch.errors import InputError, check_count
 from hmmtorch.models import HMMStack
@@ -40,7 +41,7 @@ def _estimates(counts: Tensor, n_models: int) -> Tensor:
     by_model = counts.unflatten(1, (n_models, -1))
     pooled = by_model.sum(2, keepdim=True).expand_as(by_model).flatten(1, 2)
     weights = torch.stack([counts, pooled, torch.ones_like(counts)])
-    return weights / weights.sum(-1, keepdim=True).clamp(min=1e-300)
+    return weights / above_zero(weights.sum(-1, keepdim=True))
 
 
 def interpolation_weights(blocks: Tensor, n_models: int) -> Tensor:

@@ -12,6 +12,7 @@ from torch.optim import Optimizer
 
 from hmmtorch import functional as F
 from hmmtorch.data.batching import Batch, Batches
+from hmmtorch.devices import wide, widest
 from hmmtorch.distributed import Team
 from hmmtorch.emissions import Statistics
 from hmmtorch.models import Decoder, Recognizer
@@ -22,6 +23,9 @@ from hmmtorch.training.parameter_groups import holding_frozen
 from hmmtorch.training.passes import gather
 
 _STEPS_SORTED_TOGETHER = 4
+_USUAL_BATCH_SIZE = 32
+_MOST_MERGED = 4
+_FEWEST_STEPS = 15  # In an epoch.
 
 
 def totals(losses: Tensor, scores: Tensor, batch: Batch) -> Tensor:
@@ -29,7 +33,7 @@ def totals(losses: Tensor, scores: Tensor, batch: Batch) -> Tensor:
     wrong = (scores.argmax(1) != batch.targets) | (
         spoken(scores.detach(), batch)[:, 0] == -math.inf
     )
-    return batch.weighted(torch.stack([losses.detach().double(), wrong.double()], 1)).sum(0)
+    return batch.weighted(torch.stack([wide(losses.detach()), wrong], 1)).sum(0)
 
 
 def shuffled_steps(lengths: NDArray[np.int64], size: int, rng: np.random.Generator) -> list[Any]:
@@ -57,11 +61,20 @@ def _add_gradients(parameters: Sequence[Tensor], team: Team) -> None:
         team.add(parameter.grad for parameter in parameters if parameter.grad is not None)
 
 
+def steps_to_merge(device: torch.device, n_sequences: int) -> int:
+    """How many usual steps a device takes as one. A GPU waits for the host in a small step."""
+    most = 1 if device.type == "cpu" else _MOST_MERGED
+    return max(1, min(most, n_sequences // (_USUAL_BATCH_SIZE * _FEWEST_STEPS)))
+
+
 class GradientSteps:
     """Small steps of a torch optimiser.
 
     Args:
         groups: The parameters that move, by their learning rate.
+        batch_size: None for the usual one.
+        merged: Under plain Adam, take this many steps as one. Its rate, its moments' decay and
+            the anchoring are scaled so that an epoch goes about as far.
     """
 
     def __init__(
@@ -70,18 +83,22 @@ class GradientSteps:
         objective: Objective,
         groups: dict[float, list[Tensor]],
         make: Callable[..., Optimizer],
-        batch_size: int,
+        batch_size: int | None,
         anchoring: float,
+        merged: int,
     ) -> None:
         self._model, self._objective, self._groups = model, objective, groups
-        self._batch_size, self._anchoring = batch_size, anchoring
         self._parameters = [p for group in groups.values() for p in group]
         self._anchors = {lr: [p.detach().clone() for p in group] for lr, group in groups.items()}
         self._latest = [p.detach().clone() for p in self._parameters]
-        # Adam's many small operations would take a tenth of a step.
         adam = getattr(make, "func", make) is torch.optim.Adam and not getattr(make, "keywords", ())
-        options = {"fused": True} if adam and model.device.type in ("cpu", "cuda") else {}
-        rates = [{"params": group, "lr": lr} for lr, group in groups.items()]
+        # Adam's many small operations would take a tenth of a step.
+        options: Any = {"fused": True} if adam and model.device.type in ("cpu", "cuda") else {}
+        if (merged := merged if adam else 1) > 1:
+            options["betas"] = 0.9**merged, 0.999**merged
+        self._batch_size = (batch_size or _USUAL_BATCH_SIZE) * merged
+        self._pulls = {lr: min(1.0, lr * anchoring * merged) for lr in groups}
+        rates = [{"params": group, "lr": lr * merged**0.5} for lr, group in groups.items()]
         self._optimizer = make(rates, lr=next(iter(groups)), **options)
 
     def state(self) -> dict[str, Any]:
@@ -97,7 +114,7 @@ class GradientSteps:
         """Leave the model at its mean over the epoch, which is free of the steps' noise."""
         _move(self._parameters, self._latest)
         means = [torch.zeros_like(parameter) for parameter in self._parameters]
-        sums = [torch.zeros(2, dtype=torch.float64, device=self._model.device)]
+        sums = [torch.zeros(2, dtype=widest(self._model.device), device=self._model.device)]
         steps = shuffled_steps(batches.lengths, self._batch_size, rng)
         shown = zip(track(steps, title, show=progress), batches.in_steps(steps), strict=True)
         for number, (_, step) in enumerate(shown, 1):
@@ -124,7 +141,7 @@ class GradientSteps:
         _add_gradients(self._parameters, team)
         self._optimizer.step()
         for lr, group in self._groups.items():
-            _move(group, self._anchors[lr], lr * self._anchoring)
+            _move(group, self._anchors[lr], self._pulls[lr])
         self._model.constrain()
         return sums
 

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from hmmtorch import functional as F
 from hmmtorch.data.batching import Batches
-from hmmtorch.devices import send
+from hmmtorch.devices import send, wide
 from hmmtorch.emissions.units import units_of
 from hmmtorch.errors import InputError
 from hmmtorch.models import Recognizer
@@ -41,7 +41,7 @@ def by_warping(model: Recognizer, together: Batches) -> Batches:
     """By the clusters that would give the word its templates (Rabiner et al., section 3.3)."""
     owners = np.array(together.targets)
     for members in _members(model, together):
-        sequences = [x.double() for x in together.sequences(members)]
+        sequences = [wide(x) for x in together.sequences(members)]
         _, scale = units_of(torch.cat(sequences))
         centres, clusters = cluster_sequences([x / scale for x in sequences], model.models_per_word)
         if len(centres) < model.models_per_word:  # The sequences are copies of fewer than that.

@@ -4,5 +4,5 @@ discriminative:
     _partial_: true
   lr: 0.02
   network_lr: 0.002
-  batch_size: 32
+  batch_size: null  # By default 32, or up to 128 for word HMMs on a GPU.
   anchoring: 0.1

@@ -1,11 +1,16 @@
 """Gaussian mixtures as one matrix product. Shapes are in ``kernels.mixture``.
 
 A Gaussian's log density is linear in ``[1, x, x²]``. That product cancels badly for narrow
-components, so it is taken in float64, which TF32 and autocast also leave alone.
+components, so it is taken in float64, which TF32 and autocast also leave alone. A device
+with no float64 takes each frame's difference from each mean instead.
 """
+
+from typing import Any
 
 import torch
 from torch import Tensor
+
+from hmmtorch.devices import wide, widest
 
 _CHUNK_ELEMENTS = 1 << 22
 
@@ -16,7 +21,7 @@ class _Product:
     def __init__(
         self, means: Tensor, inverse_std: Tensor, log_peak: Tensor, models: Tensor | None
     ) -> None:
-        self.means, factor = means.double(), inverse_std.double()
+        self.means, factor = wide(means), wide(inverse_std)
         self.full = factor.ndim > means.ndim
         n_features = means.shape[-1]
         if self.full:
@@ -40,7 +45,7 @@ class _Product:
         return max(1, _CHUNK_ELEMENTS // (len(frames) * max(self.weights.shape[-2:])))
 
     def expand(self, frames: Tensor) -> Tensor:
-        x = frames.double()
+        x = wide(frames)
         if self.full:
             squares = torch.cat([x[..., d : d + 1] * x[..., d:] for d in range(x.shape[-1])], -1)
         else:
@@ -50,6 +55,12 @@ class _Product:
     def components(self, expanded: Tensor) -> Tensor:
         """The log of each weighted density, ``(B, T, S, M)``."""
         return (expanded @ self.weights).unflatten(-1, self.means.shape[1:3]) + self.log_peak
+
+    def sums(self, expanded: Tensor, shares: Tensor) -> Tensor:
+        """Over the frames, ``(1 or B, S, M, terms)``."""
+        if self.weights.ndim == 2:
+            expanded, shares = expanded.flatten(0, 1)[None], shares.flatten(0, 1)[None]
+        return (shares.flatten(2).mT @ expanded).unflatten(1, shares.shape[2:])
 
     def centre(self, sums: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Turn sums of ``[1, x, x²]`` into moments about the means."""
@@ -65,13 +76,48 @@ class _Product:
         return count[..., 0].clone(), first, second - cross
 
 
+class _Differences:
+    """The same steps, on differences ``(B, T, S, M, D)`` that leave nothing to cancel."""
+
+    def __init__(
+        self, means: Tensor, inverse_std: Tensor, log_peak: Tensor, models: Tensor | None
+    ) -> None:
+        self.full = inverse_std.ndim > means.ndim
+        self.means, self.factor, self.log_peak = (
+            (x if models is None else x[models])[:, None] for x in (means, inverse_std, log_peak)
+        )
+
+    def chunk_length(self, frames: Tensor) -> int:
+        return max(1, _CHUNK_ELEMENTS // (len(frames) * self.factor[0].numel()))
+
+    def expand(self, frames: Tensor) -> Tensor:
+        return frames[:, :, None, None] - self.means
+
+    def components(self, gaps: Tensor) -> Tensor:
+        white = (gaps[..., None] * self.factor).sum(-2) if self.full else gaps * self.factor
+        return self.log_peak - 0.5 * white.square().sum(-1)
+
+    def sums(self, gaps: Tensor, shares: Tensor) -> Tensor:
+        first = gaps * shares[..., None]
+        second = (first[..., None] * gaps[..., None, :]).flatten(-2) if self.full else first * gaps
+        return torch.cat([shares[..., None], first, second], -1).sum(1)
+
+    def centre(self, sums: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        count, first, second = sums.tensor_split([1, 1 + self.means.shape[-1]], -1)
+        return count[..., 0].clone(), first, second.reshape(-1, *self.factor.shape[2:])
+
+
+def _method(means: Tensor, *rest: Any) -> _Product | _Differences:
+    return (_Product if widest(means.device) == torch.float64 else _Differences)(means, *rest)
+
+
 def scores(
     frames: Tensor, means: Tensor, inverse_std: Tensor, log_peak: Tensor, models: Tensor | None
 ) -> Tensor:
-    product = _Product(means, inverse_std, log_peak, models)
+    method = _method(means, inverse_std, log_peak, models)
     parts = [
-        product.components(product.expand(chunk)).logsumexp(-1).to(frames.dtype)
-        for chunk in frames.split(product.chunk_length(frames), 1)
+        method.components(method.expand(chunk)).logsumexp(-1).to(frames.dtype)
+        for chunk in frames.split(method.chunk_length(frames), 1)
     ]
     return torch.cat(parts, 1)
 
@@ -84,15 +130,12 @@ def moments(
     models: Tensor | None,
     occupancy: Tensor,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    product = _Product(means, inverse_std, log_peak, models)
-    n_terms, n_gaussians = product.weights.shape[-2:]
-    sums = product.weights.new_zeros(len(means), n_gaussians, n_terms)
-    length = product.chunk_length(frames)
+    method = _method(means, inverse_std, log_peak, models)
+    length, sums = method.chunk_length(frames), frames.new_zeros(())
     for chunk, mass in zip(frames.split(length, 1), occupancy.split(length, 1), strict=True):
-        expanded = product.expand(chunk)
-        shares = (product.components(expanded).softmax(-1) * mass[..., None]).flatten(2)
-        if models is None:
-            sums += shares.flatten(0, 1).T @ expanded.flatten(0, 1)
-        else:
-            sums.index_add_(0, models, shares.mT @ expanded)
-    return product.centre(sums.unflatten(1, means.shape[1:3]))
+        expanded = method.expand(chunk)
+        shares = method.components(expanded).softmax(-1) * mass[..., None]
+        sums = sums + method.sums(expanded, shares)
+    if models is None:
+        return method.centre(sums.sum(0, keepdim=True))
+    return method.centre(sums.new_zeros(len(means), *sums.shape[1:]).index_add_(0, models, sums))

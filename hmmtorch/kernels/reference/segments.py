@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from hmmtorch.devices import wide
 from hmmtorch.kernels import band
 from hmmtorch.kernels.reference.trellis import Predecessors
 from hmmtorch.kernels.segments import shares
@@ -21,7 +22,7 @@ def _ending_at(
     """The log weight of each segment that ends at frame ``t``, ``(B, G, S, durations)``."""
     n = min(log_last.shape[-1], t + 1)
     frames = slice(t + 1 - n, t + 1)
-    inside = log_emissions[:, frames].flip(1).double().cumsum(1) + enter[:, frames].flip(1)
+    inside = wide(log_emissions[:, frames].flip(1)).cumsum(1) + enter[:, frames].flip(1)
     weights = torch.where(last, log_last, log_durations[:, t % log_durations.shape[1]])
     return inside.movedim(1, -1) + weights[..., :n]
 

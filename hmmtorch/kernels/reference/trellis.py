@@ -6,6 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from hmmtorch.devices import wide
 from hmmtorch.kernels import band
 from hmmtorch.kernels.trellis import final_posteriors
 
@@ -21,10 +22,10 @@ class Predecessors:
         device = log_trans.device
         if banded:
             self.sources = band.neighbours(n_states, width, device, sign=-1).clamp(min=0)
-            self.weights = band.by_target(log_trans).double()
+            self.weights = wide(band.by_target(log_trans))
         else:
             self.sources = torch.arange(n_states, device=device).flip(0).expand(n_states, n_states)
-            self.weights = log_trans.mT.flip(-1).double()
+            self.weights = wide(log_trans.mT.flip(-1))
 
     def arrivals(self, log_alpha: Tensor) -> Tensor:
         return log_alpha[..., self.sources] + self.weights
@@ -37,18 +38,23 @@ def _sweep(
     lengths: Tensor,
     add: Callable[[Tensor, int], Tensor],
     keep: bool,
-) -> tuple[Tensor, Tensor]:
-    """The forward recursion, in the semiring whose sum is ``add``."""
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The forward recursion, in the semiring whose sum is ``add``: the last row, what to add to
+    it, and all the rows. Without float64, each row is relative to its own highest."""
     n_batch, n_frames, n_graphs, n_states = log_emissions.shape
-    row = log_start.double() + log_emissions[:, 0]
+    row = wide(log_start) + log_emissions[:, 0]
     rows = row.new_empty(n_batch, n_frames if keep else 0, n_graphs, n_states)
+    levels = row.new_zeros(n_batch, n_graphs, n_frames if row.dtype == torch.float32 else 0)
     for t in range(n_frames):
         inside = (t < lengths)[:, None, None]
         if t > 0:
             row = torch.where(inside, add(arcs.arrivals(row), -1) + log_emissions[:, t], row)
+        if row.dtype == torch.float32:
+            levels[..., t] = row.amax(-1).nan_to_num(0.0, 0.0, 0.0)
+            row = row - levels[..., t, None]
         if keep:
             rows[:, t] = row.masked_fill(~inside, -math.inf)
-    return row.contiguous(), rows
+    return row.contiguous(), levels.sum(-1, keepdim=True), rows
 
 
 def forward(
@@ -65,7 +71,9 @@ def forward(
     With ``best`` they are Viterbi's.
     """
     add: Callable[[Tensor, int], Tensor] = torch.amax if best else torch.logsumexp
-    return _sweep(log_emissions, Predecessors(log_trans, banded), log_start, lengths, add, keep)
+    arcs = Predecessors(log_trans, banded)
+    last, level, rows = _sweep(log_emissions, arcs, log_start, lengths, add, keep)
+    return last + level, rows
 
 
 def backward(
@@ -105,7 +113,7 @@ def viterbi(
 ) -> tuple[Tensor, Tensor]:
     """The best path's score and states."""
     arcs = Predecessors(log_trans, banded)
-    last, rows = _sweep(log_emissions, arcs, log_start, lengths, torch.amax, keep=True)
+    last, level, rows = _sweep(log_emissions, arcs, log_start, lengths, torch.amax, keep=True)
     scores, state = (last + log_end).max(-1)
     paths = state.new_empty(log_emissions.shape[:3])
     for t in reversed(range(log_emissions.shape[1])):
@@ -114,4 +122,4 @@ def viterbi(
         if t > 0:
             choice = arcs.arrivals(rows[:, t - 1]).argmax(-1).gather(-1, state[..., None])
             state = torch.where(inside, arcs.sources[state, choice[..., 0]], state)
-    return scores, paths
+    return scores + level[..., 0], paths
