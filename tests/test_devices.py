@@ -2,6 +2,7 @@
 
 import copy
 
+import numpy as np
 import pytest
 import torch
 import torchaudio  # noqa: F401 (it must be imported with real tensors)
@@ -24,7 +25,7 @@ from hmmtorch.features import (
 )
 from hmmtorch.features import mfcc as mfcc_module
 from hmmtorch.kernels import mixture, segments, trellis, warping
-from hmmtorch.training.steps import totals
+from hmmtorch.training.steps import steps_to_merge, totals
 
 CUDA = torch.device("cuda", 0)
 
@@ -156,3 +157,63 @@ def test_autocast_and_reduced_matrix_precision_change_nothing(backend, form):
             assert_close(results(), expected)
     finally:
         torch.set_float32_matmul_precision("highest")
+
+
+def test_prepared_data_scores_and_trains_as_a_list_does(monkeypatch):
+    monkeypatch.setattr("hmmtorch.data.batching._UPLOAD_BYTES", 500)
+    sequences, labels, sources = words(5, spread=0.5)
+    start = ht.Recognizer.from_hmms(sources)
+    prepared = start.prepare(sequences)
+    assert_close(
+        [*prepared, prepared[-1], *prepared[2:4]], [*sequences, sequences[-1], *sequences[2:4]]
+    )
+
+    def results(data):
+        model = copy.deepcopy(start)
+        ht.fit(model, data, labels, max_iter=2)
+        ht.fit_discriminative(model, data, labels, epochs=1, batch_size=4)
+        return model.log_prob(data), model.hmm("a").viterbi(data)
+
+    assert_close(results(prepared), results(sequences), rtol=0, atol=0)
+    with pytest.raises(ht.InputError, match="2 features a frame, but 3"):
+        untrained(n_features=3).log_prob(prepared)
+    sequences[7][3, 1] = torch.nan
+    with pytest.raises(ht.InputError, match=r"sequences\[7\], frame 3"):
+        start.prepare(sequences)
+
+
+def test_steps_on_a_device_have_few_shapes_and_one_upload_of_frames(monkeypatch):
+    uploads = []
+    monkeypatch.setattr("hmmtorch.data.batching.send", lambda x, to: uploads.append(x) or x.to(to))
+    sequences = [torch.randn(n, 2) for n in range(33, 65)]
+    batches = untrained().to("meta").batches(sequences)
+    for _ in range(2):
+        steps = batches.in_steps(list(np.arange(32).reshape(16, 2)))
+        assert {batch.frames.shape[1] for (batch,) in steps} == {40, 48, 56, 64}
+    assert [x.is_floating_point() for x in uploads] == [True, False, False]
+
+
+def test_an_mmi_step_compiles_to_one_graph():
+    sequences, labels, sources = words(2, spread=0.5)
+    model, objective = ht.Recognizer.from_hmms(sources), ht.MMI()
+    (batch,) = model.batches(sequences, labels)
+
+    def gradients(measure):
+        return torch.autograd.grad(measure(model, batch)[0].sum(), list(model.parameters()))
+
+    compiled = torch.compile(objective.measure, fullgraph=True, backend="aot_eager")
+    assert_close(gradients(compiled), gradients(objective.measure))
+
+
+def test_a_gpus_larger_steps_go_about_as_far_as_the_usual_ones(monkeypatch):
+    assert [steps_to_merge(CUDA, n) for n in (100, 1000, 3000, 10**6)] == [1, 2, 4, 4]
+    sequences, labels, sources = words(640, spread=0.3)
+    start = ht.Recognizer.from_hmms(sources)
+
+    def gain(**options):
+        epochs = ht.fit_discriminative(copy.deepcopy(start), sequences, labels, lr=0.002, **options)
+        return epochs[0].loss - epochs[-1].loss
+
+    usual, unscaled = gain(epochs=2), gain(epochs=2, batch_size=128)
+    monkeypatch.setattr("hmmtorch.training.discriminative.steps_to_merge", lambda *_: 4)
+    assert abs(gain(epochs=2) - usual) < 0.7 * abs(unscaled - usual)

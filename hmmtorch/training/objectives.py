@@ -51,8 +51,8 @@ class Objective(nn.Module, ABC):
 
     def losses(self, scores: Tensor, batch: Batch) -> Tensor:
         """:meth:`forward`, but 0 for a sequence that its own word cannot explain."""
-        usable = spoken(scores, batch) != -math.inf
-        return self(scores.masked_fill(~usable, 0.0), batch) * usable[:, 0]
+        impossible = spoken(scores, batch) == -math.inf
+        return self(scores.masked_fill(impossible, 0.0), batch).masked_fill(impossible[:, 0], 0.0)
 
     def measure(self, model: Decoder, batch: Batch) -> tuple[Tensor, Tensor]:
         """The losses and the scores. Override it for a loss that needs more than the scores."""

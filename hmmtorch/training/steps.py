@@ -36,12 +36,15 @@ def totals(losses: Tensor, scores: Tensor, batch: Batch) -> Tensor:
     return batch.weighted(torch.stack([wide(losses.detach()), wrong], 1)).sum(0)
 
 
-def shuffled_steps(lengths: NDArray[np.int64], size: int, rng: np.random.Generator) -> list[Any]:
-    """A shuffled epoch. A few steps' sequences are sorted by length together, to save padding."""
-    order = rng.permutation(len(lengths))
+def shuffled_steps(
+    lengths: NDArray[np.int64], size: int, rng: np.random.Generator, merged: int = 1
+) -> list[Any]:
+    """A shuffled epoch. A few steps' sequences are sorted by length together, to save padding.
+    That biases each step, so a ``merged`` one is sorted among no more than its parts would be."""
+    order, pooled = rng.permutation(len(lengths)), size * max(1, _STEPS_SORTED_TOGETHER // merged)
     steps = []
-    for first in range(0, len(order), size * _STEPS_SORTED_TOGETHER):
-        pool = order[first : first + size * _STEPS_SORTED_TOGETHER]
+    for first in range(0, len(order), pooled):
+        pool = order[first : first + pooled]
         pool = pool[lengths[pool].argsort(kind="stable")]
         steps += [pool[start : start + size] for start in range(0, len(pool), size)]
     return [steps[index] for index in rng.permutation(len(steps))]
@@ -96,7 +99,7 @@ class GradientSteps:
         options: Any = {"fused": True} if adam and model.device.type in ("cpu", "cuda") else {}
         if (merged := merged if adam else 1) > 1:
             options["betas"] = 0.9**merged, 0.999**merged
-        self._batch_size = (batch_size or _USUAL_BATCH_SIZE) * merged
+        self._batch_size, self._merged = (batch_size or _USUAL_BATCH_SIZE) * merged, merged
         self._pulls = {lr: min(1.0, lr * anchoring * merged) for lr in groups}
         rates = [{"params": group, "lr": lr * merged**0.5} for lr, group in groups.items()]
         self._optimizer = make(rates, lr=next(iter(groups)), **options)
@@ -115,7 +118,7 @@ class GradientSteps:
         _move(self._parameters, self._latest)
         means = [torch.zeros_like(parameter) for parameter in self._parameters]
         sums = [torch.zeros(2, dtype=widest(self._model.device), device=self._model.device)]
-        steps = shuffled_steps(batches.lengths, self._batch_size, rng)
+        steps = shuffled_steps(batches.lengths, self._batch_size, rng, self._merged)
         shown = zip(track(steps, title, show=progress), batches.in_steps(steps), strict=True)
         for number, (_, step) in enumerate(shown, 1):
             sums += self._step(step, batches.team)

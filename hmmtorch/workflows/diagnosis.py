@@ -1,20 +1,23 @@
-"""What is installed, and whether the chosen back end agrees with the reference."""
+"""What is installed, and whether each kernel of the chosen back end is right, and how fast."""
 
+import time
 import warnings
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from hmmtorch.emissions import GaussianMixture
 from hmmtorch.errors import InputError
 from hmmtorch.features import MFCC, FrontEnd
 from hmmtorch.kernels import backends
-from hmmtorch.models import HMM
+from hmmtorch.progress import track
 from hmmtorch.versions import versions
+from hmmtorch.workflows.kernel_checks import CHECKS
 from hmmtorch.workflows.setup import choose_device
 
 _TOLERANCE = 1e-3
+_SIZE = 32
+_INTERPRETED_SIZE = 2
 
 
 class Diagnosis(NamedTuple):
@@ -24,46 +27,58 @@ class Diagnosis(NamedTuple):
     problems: list[str]
 
 
-def _answers(topology: str, device: torch.device) -> list[Tensor]:
-    """Scores, gradients and best paths, which between them run every kernel."""
+def _solve(name: str, device: torch.device, size: int) -> tuple[list[Tensor], float]:
+    """A check's results, and the milliseconds that it takes once it is compiled."""
     with torch.random.fork_rng(devices=[]), torch.enable_grad():
         torch.default_generator.manual_seed(0)
-        hmm = HMM(GaussianMixture(5, 2, 3), topology).to(device)
-        sequences = [torch.randn(n_frames, 3) for n_frames in (23, 7, 16)]
-        scores = hmm.log_prob(sequences)
-        gradients = torch.autograd.grad(scores.sum(), list(hmm.parameters()))
-    best = hmm.viterbi(sequences)
-    return [scores.detach(), *gradients, best.scores, *best.paths]
+        solve = CHECKS[name](device, size)
+        results = [part.detach().cpu() for part in solve()]  # The copy waits for a card.
+        start = time.perf_counter()
+        solve()
+        if device.type == "cuda":
+            torch.cuda.synchronize(device)
+    return results, 1000 * (time.perf_counter() - start)
 
 
-def _largest_difference(topology: str, device: torch.device) -> float:
-    actual = _answers(topology, device)
-    with backends.use_backend("reference"):
-        expected = _answers(topology, torch.device("cpu"))
+def _largest_difference(actual: list[Tensor], expected: list[Tensor]) -> float:
     pairs = zip(actual, expected, strict=True)
-    return float(torch.stack([((a.cpu() - e).abs() / (1 + e.abs())).max() for a, e in pairs]).max())
+    gaps = [((a - e).abs() / (1 + e.abs())).where(a != e, 0.0).max() for a, e in pairs]
+    return float(torch.stack(gaps).max())
 
 
 def doctor(device: str | torch.device = "auto") -> Diagnosis:
-    """Report the versions, the device and its back end, and check that back end."""
-    device = choose_device(device)
-    facts = versions()
-    on_gpu = device.type == "cuda"
-    hardware = (
-        torch.cuda.get_device_name(device) if on_gpu else f"{torch.get_num_threads()} threads"
-    )
-    with warnings.catch_warnings(action="ignore"):  # A failure of Triton is reported below.
-        differences = {
-            name: _largest_difference(topology, device)
-            for name, topology in [("banded", "left_to_right"), ("dense", "ergodic")]
-        }
-    facts |= {"device": f"{device} ({hardware})", "back end": backends.backend_name(device)}
+    """Report the versions, the device and its back end, and check and time every kernel.
 
-    problems = [f"{name} cannot run. {reason}" for name, reason in backends.failures.items()]
-    for name, difference in differences.items():
-        facts[f"{name} kernels"] = f"differ from the reference by {difference:.1e}"
+    A card is compared with the CPU, and the CPU's kernels with plain torch.
+
+    Args:
+        device: ``auto``, ``cpu``, ``cuda`` or ``cuda:N``.
+    """
+    device, cpu = choose_device(device), torch.device("cpu")
+    on_gpu, chosen = device.type == "cuda", backends.backend_name(device)
+    peer = "numba" if on_gpu else "reference"
+    size = _INTERPRETED_SIZE if chosen == "triton" and not on_gpu else _SIZE
+    threads = f"{torch.get_num_threads()} threads"
+    rows = {"check": f"{'difference':>10}{f'{device} ms':>12}{f'cpu {peer} ms':>20}"}
+    problems = []
+    for name in track(CHECKS, "Compiling and checking kernels"):
+        try:
+            with warnings.catch_warnings(action="ignore"):  # A failure of Triton is reported below.
+                actual, ours = _solve(name, device, size)
+            with backends.use_backend(peer):
+                expected, theirs = _solve(name, cpu, size)
+        except RuntimeError as error:  # The other rows are still wanted.
+            rows[name] = f"{'failed':>10}"
+            problems.append(f"The check {name!r} failed: {error}")
+            continue
+        difference = _largest_difference(actual, expected)
+        rows[name] = f"{difference:>10.1e}{ours:>12.2f}{theirs:>20.2f}"
         if not difference < _TOLERANCE:
-            problems.append(f"The {name} kernels are wrong. Set HMMTORCH_BACKEND=reference.")
+            problems.append(f"Wrong results in {name!r}. Set HMMTORCH_BACKEND=reference.")
+    problems += [f"Triton cannot run ({x}). {why}" for x, why in backends.failures.items()]
+    hardware = f"{torch.cuda.get_device_name(device)}, {threads}" if on_gpu else threads
+    facts = versions() | {"device": f"{device} ({hardware})"}
+    facts |= {"back end": backends.backend_name(device), **rows}
     try:
         FrontEnd(MFCC(), sample_rate=8000).extract([torch.arange(800.0).sin()], 8000, device=device)
     except InputError as error:

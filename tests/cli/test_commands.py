@@ -90,7 +90,7 @@ def test_doctor_checks_the_back_end(capsys, monkeypatch):
     monkeypatch.setattr(
         "hmmtorch.kernels.cpu.fused.band_counts", lambda _, shape: np.ones((1, *shape[1:]))
     )
-    with pytest.raises(SystemExit, match="The banded kernels are wrong"):
+    with pytest.raises(SystemExit, match="Wrong results in 'whole model'"):
         main(["doctor", "device=cpu"])
 
 

@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -21,8 +22,10 @@ from toy_models import words
 import hmmtorch as ht
 from hmmtorch import functional as F
 from hmmtorch.functional.graphs import arcs_of
-from hmmtorch.kernels import backends, mixture, scan
+from hmmtorch.kernels import backends, gpu, mixture, scan
 from hmmtorch.models.template_search import TemplateSearch
+from hmmtorch.workflows import doctor
+from hmmtorch.workflows.kernel_checks import CHECKS
 
 pytest.importorskip("triton")
 
@@ -97,6 +100,37 @@ def test_graphs_larger_than_a_tile(device, n_states, width):
     check(everything(random_problem(2, (1, 3, n_states), width=width)), device)
 
 
+@pytest.mark.parametrize("n_sequences", [1, 9], ids=["alone", "by tl.dot"])
+def test_a_path_that_scaled_probabilities_would_lose_is_exact(device, n_sequences):
+    """Two states never meet. One falls 3,000 behind, and is the only one that may end."""
+    log_emissions = torch.randn(n_sequences, 4, 2)
+    log_emissions[:, 0, 1] -= 3000
+    log_trans, log_end = torch.eye(2).log(), torch.tensor([-math.inf, 0.0])
+    problem = log_emissions, log_trans, torch.zeros(2), log_end, torch.full((n_sequences,), 4)
+    with ht.use_backend("triton"):
+        scores, occupancy, counts, _ = F.expectations(*(part.to(device) for part in problem))
+    assert_close(scores.cpu(), log_emissions[..., 1].double().sum(1), rtol=0, atol=1e-5)
+    assert_close(occupancy.cpu(), torch.tensor([0.0, 1.0]).expand(n_sequences, 4, 2))
+    assert_close(counts.cpu().float(), torch.tensor([[0.0, 0.0], [0.0, 3.0 * n_sequences]]))
+
+
+@widths
+def test_float32_posteriors_hold_under_huge_totals(device, width):
+    log_emissions, *graph = random_problem(6, (9, 5, 3), width=width, dtype=torch.float32)
+    check(everything((log_emissions - 1e5, *graph)), device, torch.float32)
+
+
+@pytest.mark.parametrize("family", ["trellis", "arcs"])
+def test_graphs_shared_among_programs(device, monkeypatch, family):
+    monkeypatch.setattr(f"hmmtorch.kernels.gpu.{family}._ARCS_PER_LAUNCH", 1)
+    if family == "arcs":
+        monkeypatch.setattr("hmmtorch.kernels.gpu.arcs._TILE", 256)
+        problem = random_arc_problem(2, (1, 3, 5), 900, n_junctions=1)
+    else:
+        problem = random_problem(2, (2, 3, 70))
+    check(everything(problem), device)
+
+
 @widths
 def test_nan_and_impossible_sequences(device, width):
     problem = random_problem(3, (3, 4, 3), width=width)
@@ -116,7 +150,7 @@ def test_the_scan_over_time(device, width, monkeypatch):
     [
         ((2, 5, 3), 3, {"forbid": 0.2, "leading": (2,)}),
         ((1, 4, 2, 3), 2, {"width": 2, "leading": (2,), "dtype": torch.float32}),
-        ((1, 2, 67), 1, {}),
+        ((1, 2, 19), 1, {}),
     ],
 )
 def test_segments_and_their_gradients(device, shape, longest, options):
@@ -198,6 +232,15 @@ def test_mixtures_and_their_gradients(device, dtype, shape):
     check(compute, device, dtype)
 
 
+def test_the_moments_of_a_narrow_gaussian_do_not_cancel(device):
+    frames, means = 5 + 1e-3 * torch.randn(1, 20, 2), torch.full((1, 1, 1, 2), 5.0)
+    inputs = frames, means, torch.full_like(means, 1e3), torch.zeros(1, 1, 1), torch.ones(1, 20, 1)
+    *gaussians, occupancy = (part.to(device) for part in inputs)
+    with ht.use_backend("triton"):
+        second = mixture.moments(*gaussians, None, occupancy)[2]
+    assert_close(second.cpu()[0, 0], (frames.double() - 5).square().sum(1), rtol=1e-5, atol=0)
+
+
 @pytest.mark.parametrize("form", ["diagonal", "full"])
 def test_em_and_mmi_train_the_same_model(device, form):
     sequences, labels, sources = words(1, form, spread=0.5)
@@ -212,32 +255,51 @@ def test_em_and_mmi_train_the_same_model(device, form):
     check(compute, device, torch.float32)
 
 
-def test_every_kernel_compiles_for_nvidia_and_amd(tmp_path):
+def kernels_in_the_source():
+    """The Triton functions that no other calls. A kernel is only ever passed to ``launch``."""
+    sources = {x.stem: x.read_text() for x in Path(gpu.__file__).parent.glob("*.py")}
+    return {
+        f"{module}.{name}"
+        for module, source in sources.items()
+        for name in re.findall(r"^@triton.jit.*\ndef (\w+)", source, re.MULTILINE)
+        if source.count(f"{name}(") == 1 and f"{module}.{name}(" not in "".join(sources.values())
+    }
+
+
+def test_doctor_launches_every_kernel_and_each_compiles_with_no_stack(tmp_path):
     environment = {k: v for k, v in os.environ.items() if k != "TRITON_INTERPRET"}
     script = Path(__file__).with_name("compile_triton.py")
     output = subprocess.check_output(
         [sys.executable, script], env=environment | {"TRITON_CACHE_DIR": str(tmp_path)}, text=True
     )
-    kernels = ["gaussians.scores", "gaussians.moments", "warping.warp_templates"]
-    kernels += ["arcs.sweep_forward", "arcs.sweep_backward"]
-    kernels += ["chaining.score_segments", "chaining.walk"]
-    kernels += [f"{x}recursions.{y}ward" for x in ("", "segment_") for y in ("for", "back")]
-    assert set(output.splitlines()) == {f"{k} {t}" for k in kernels for t in (80, 90, "gfx942")}
+    kernels = kernels_in_the_source()
+    assert len(kernels) >= 14
+    assert set(output.splitlines()) == {f"{k} {t} 0" for k in kernels for t in (80, 90, "gfx942")}
 
 
-@pytest.mark.parametrize("fault", ["missing", "compiler"])
-def test_the_reference_takes_over_with_one_warning(monkeypatch, fault):
+def test_doctor_names_a_wrong_kernel(device, monkeypatch):
+    checks = {name: CHECKS[name] for name in ("mixture scores", "time warping")}
+    monkeypatch.setattr("hmmtorch.workflows.diagnosis.CHECKS", checks)
+    monkeypatch.setattr("hmmtorch.kernels.gpu.warping.warp", lambda *x: x[-2].zero_())
+    with ht.use_backend("triton"):
+        facts, problems = doctor(device)
+    assert [problem.split("'")[1] for problem in problems] == ["time warping"]
+    difference, *times = map(float, facts["mixture scores"].split())
+    assert difference < 1e-5 < min(times)
+
+
+@pytest.mark.parametrize(("fault", "others"), [("missing", "reference"), ("compiler", "triton")])
+def test_the_reference_takes_over_a_failed_family_with_one_warning(monkeypatch, fault, others):
     def refuse(*_, **__):
-        raise RuntimeError("no compiler")
+        raise ModuleNotFoundError(name="triton") if fault == "missing" else OSError("no compiler")
 
     monkeypatch.setattr(backends, "failures", {})
     monkeypatch.setenv("TRITON_INTERPRET", "1")
-    if fault == "missing":
-        monkeypatch.setitem(sys.modules, "hmmtorch.kernels.gpu.trellis", None)
-    else:
-        monkeypatch.setattr("hmmtorch.kernels.gpu.trellis.launch", refuse)
+    monkeypatch.setattr("hmmtorch.kernels.gpu.trellis.launch", refuse)
     compute, cpu = everything(random_problem(5, (2, 4, 3))), torch.device("cpu")
-    with ht.use_backend("triton"), pytest.warns(RuntimeWarning, match="Triton") as caught:
-        actual = compute(cpu)
+    with ht.use_backend("triton"):
+        with pytest.warns(RuntimeWarning, match="Triton") as caught:
+            actual = compute(cpu)
+        assert backends.backend_name(cpu, "mixture") == others
     assert len(caught) == 1
     assert_close(actual, compute(cpu))

@@ -86,7 +86,8 @@ def backward(
     )
     reverse, each = torch.empty_like(rows), torch.arange(n_batch, device=rows.device)
     reverse[each, lengths - 1, :n_states] = seed.where(final > 0, -math.inf)
-    outgoing, _ = incoming(targets, sources, arcs.log_weights, n_states, n_nodes)
+    # A forbidden arc's target lies past the last node.
+    outgoing, _ = incoming(targets % n_nodes, sources, arcs.log_weights, n_states, n_nodes)
     _sweep(log_emissions, outgoing, lengths, False, reverse, True)
     normalize(rows, reverse, log_emissions, lengths, weights, occupancy)
     launch(

@@ -13,6 +13,8 @@ SERIAL = {"num_stages": 1}
 def launch(kernel: Any, grid: tuple[int, ...], *args: Any, **constants: Any) -> None:
     """Run on the first argument's device. Triton would use the current one, whichever that is."""
     device = args[0].device
+    if not torch.version.hip:  # With no stated limit, ptxas spills to get more warps resident.
+        constants["maxnreg"] = 255
     with torch.cuda.device(device) if device.type == "cuda" else nullcontext():
         kernel[grid](*args, **constants)
 

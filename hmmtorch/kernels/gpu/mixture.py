@@ -44,7 +44,7 @@ def scores(
     if inverse_std.ndim > means.ndim:
         return reference.scores(*problem)
     out = frames.new_empty(*frames.shape[:2], means.shape[1])
-    tile = {"BLOCK_T": 256 // frames.itemsize, "BLOCK_S": block(means.shape[1], 64)}
+    tile = {"BLOCK_T": 256 // frames.itemsize, "BLOCK_S": block(means.shape[1], 32)}
     _launch(gaussians.scores, *problem, out, **tile)
     return out
 
@@ -66,8 +66,9 @@ def moments(
         *(*problem, occupancy.contiguous(), *sums),
         PRECISION=precision(frames),
         BLOCK_T=128 // frames.itemsize,
-        BLOCK_S=block(means.shape[1], 64, 16),
+        BLOCK_S=block(means.shape[1], 32, 16),
         BLOCK_D=16,
+        num_warps=8,
         num_stages=1,
     )
     return tuple(sums)

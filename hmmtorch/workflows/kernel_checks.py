@@ -1,0 +1,109 @@
+"""Random problems that between them run every kernel.
+
+Each takes a device and a size, and gives a function that solves it there. Values are drawn on the
+CPU, so that one seed gives every device the same problem.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from hmmtorch import functional as F
+from hmmtorch.emissions import GaussianMixture
+from hmmtorch.kernels import chaining, mixture
+from hmmtorch.models import HMM
+
+Solve = Callable[[], Sequence[Tensor]]
+
+_LONG = 4  # Times the size squared. At full size a GPU then scans over time.
+
+
+def _drawn(device: torch.device, *shape: int) -> Tensor:
+    return torch.randn(shape).to(device).requires_grad_()
+
+
+def _lengths(device: torch.device, size: int) -> Tensor:
+    """Of ``size`` sequences in ``2 * size`` frames."""
+    return torch.randint(size + 1, 2 * size + 1, (size,)).to(device)
+
+
+def _with_gradients(results: Sequence[Tensor], inputs: Sequence[Tensor]) -> list[Tensor]:
+    return [*results, *torch.autograd.grad(results[0].sum(), inputs)]
+
+
+def _mixtures(device: torch.device, size: int, *, moments: bool) -> Solve:
+    frames, means = torch.randn(size, 2 * size, 13), torch.randn(1, size, 2, 13)
+    parts = [frames, means, 0.5 + torch.rand_like(means), torch.randn(1, size, 2)]
+    *inputs, occupancy = (x.to(device) for x in [*parts, torch.rand(size, 2 * size, size)])
+    problem: Any = *inputs, None
+    return lambda: mixture.moments(*problem, occupancy) if moments else [mixture.scores(*problem)]
+
+
+def _paths(device: torch.device, size: int, *, kind: str, best: bool = False) -> Solve:
+    n_states, lengths = 1 + size, _lengths(device, size)
+    shape = (1, _LONG * size**2) if kind == "long" else (size, 2 * size)
+    weights = _drawn(device, n_states, 3 if kind in ("banded", "arcs") else n_states)
+    inputs = [_drawn(device, *shape, n_states), weights, _drawn(device, n_states)]
+    graph: Any = F.Band(weights) if kind == "banded" else weights
+    if kind == "arcs":  # Each state leads to itself and the junction, which leads to each.
+        states, junction = torch.arange(n_states), torch.full((n_states,), n_states)
+        ends = torch.stack([states, states, junction, states], 1).to(device)
+        graph = F.Arcs(ends[:, :3].flatten(), ends[:, 1:].flatten(), weights.flatten(), 1)
+    elif kind == "segments":
+        inputs.append(_drawn(device, n_states, 4))
+        graph = F.SemiMarkov(weights, inputs[-1])
+    problem = inputs[0], graph, inputs[2], None, None if kind == "long" else lengths
+    if best:
+        return lambda: F.viterbi(*problem)
+    return lambda: _with_gradients([F.log_likelihood(*problem)], inputs)
+
+
+def _warps(device: torch.device, size: int) -> Solve:
+    costs, lengths = _drawn(device, size, 2 * size, 4, 2 * size), _lengths(device, size)
+    return lambda: _with_gradients([F.dtw(costs, lengths)], [costs])
+
+
+def _chains(device: torch.device, size: int) -> Solve:
+    n_frames, longest, n_arcs = 2 * size, 4, 4 * size
+    templates = torch.randint(size, (size, 3)), torch.randint(1, 4, (size,))
+    arcs = torch.randint(size, (3, n_arcs))
+    arcs[1] = arcs[1].sort().values
+    parts = *templates, torch.randn(size, longest), *arcs, torch.randn(n_arcs).double()
+    chain = chaining.Chain(*(part.to(device) for part in parts))
+    densities = torch.randn(size, n_frames + longest + chaining.PADDING).to(device)
+
+    def solve() -> list[Tensor]:
+        arrivals = chain.log_weights.new_full((n_frames + longest, size), -math.inf)
+        arrivals[0] = 0.0
+        choices = torch.zeros_like(arrivals, dtype=torch.int64)
+        chaining.extend(densities, chain, math.inf, arrivals, choices)
+        return [arrivals, choices]
+
+    return solve
+
+
+def _model(device: torch.device, size: int) -> Solve:
+    hmm = HMM(GaussianMixture(5, 2, 3), "left_to_right").to(device)
+    sequences = hmm.prepare(torch.randn(size, 2 * size, 3))
+    return lambda: _with_gradients([hmm.log_prob(sequences)], list(hmm.parameters()))
+
+
+CHECKS: dict[str, Callable[[torch.device, int], Solve]] = {
+    "mixture scores": partial(_mixtures, moments=False),
+    "mixture moments": partial(_mixtures, moments=True),
+    "banded kernels": partial(_paths, kind="banded"),
+    "banded Viterbi": partial(_paths, kind="banded", best=True),
+    "dense kernels": partial(_paths, kind="dense"),
+    "dense Viterbi": partial(_paths, kind="dense", best=True),
+    "long sequence": partial(_paths, kind="long"),
+    "arc kernels": partial(_paths, kind="arcs"),
+    "arc Viterbi": partial(_paths, kind="arcs", best=True),
+    "semi-Markov": partial(_paths, kind="segments"),
+    "time warping": _warps,
+    "chaining": _chains,
+    "whole model": _model,
+}
