@@ -6,12 +6,12 @@ Each of ``B`` sequences runs through ``G`` graphs of ``S`` states:
 - ``log_trans`` is ``(1 or B, G, S, S)``, or ``(1 or B, G, S, width)`` if ``banded``;
 - ``log_start`` and ``log_end`` are ``(1 or B, G, S)``, and ``lengths`` is ``(B,)``.
 
-The forward variable is float64 whatever the input, since in float32 it loses a digit each time
-the sequence grows tenfold. Only differences between its entries are narrowed and exponentiated.
+The forward variable is stored in float64 whatever the input, since in float32 it loses a digit each
+time the sequence grows tenfold. A device with no float64 stores each row relative to its highest.
 
-The backward pass is the adjoint of the forward pass. It hands each state's posterior back to the
-state's predecessors, in proportion to what they gave it. That equals the alpha-beta product, but
-every quantity is a probability, and only the scan over time needs the emissions again.
+On a CPU the backward pass is the adjoint of the forward pass. It hands each state's posterior back
+to the state's predecessors, in proportion to what they gave it, so every quantity is a probability.
+A GPU sweeps in reverse instead, which needs the emissions again but leaves the rest parallel.
 """
 
 import math

@@ -28,12 +28,12 @@ def _sweep(
     groups, order = groups.sort(stable=True)
     starts = torch.arange(7, dtype=groups.dtype, device=groups.device).repeat(n_graphs, 1)
     graph = arcs.sources.int(), arcs.log_weights.to(log_emissions.dtype), arcs.firsts.int()
-    graph += order.int(), torch.searchsorted(groups, starts, out_int32=True)
+    schedule = order.int(), torch.searchsorted(groups, starts, out_int32=True)
 
     spread = n_arcs > _ARCS_PER_LAUNCH and 4 * n_batch <= _PROGRAMS
     n_programs = min(cdiv(n_arcs, 2 * _TILE), _PROGRAMS // n_batch) if spread else 1
     n_phases, stride = (1, 2 - (n_nodes > n_states)) if spread else (2 * n_frames, 2 * n_frames)
-    tensors = *(part.contiguous() for part in graph), lengths
+    tensors = *(part.contiguous() for part in graph + schedule), lengths
     ring = log_emissions.new_empty(n_batch, 2, 2, n_nodes)
     for first in range(0, 2 * n_frames, stride):
         launch(

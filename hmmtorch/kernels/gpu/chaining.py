@@ -114,15 +114,8 @@ def extend(densities: Tensor, chain: Chain, beam: float, arrivals: Tensor, choic
     launch(
         walk,
         (1,),
-        *(
-            scores,
-            sources,
-            arcs[0],
-            arcs[1].to(scores.dtype),
-            firsts,
-            arrivals.new_full((1,), beam),
-        ),
-        *(scores.new_empty(2, n_junctions), arrivals, choices),
+        *(scores, sources, arcs[0], arcs[1].to(scores.dtype), firsts),
+        *(arrivals.new_full((1,), beam), scores.new_empty(2, n_junctions), arrivals, choices),
         *(n_starts, n_templates, longest, n_junctions),
         BLOCK_J=block(n_junctions, 2 * _TILE // durations),
         BLOCK_D=durations,

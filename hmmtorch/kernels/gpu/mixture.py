@@ -40,7 +40,7 @@ def _launch(
 def scores(
     frames: Tensor, means: Tensor, inverse_std: Tensor, log_peak: Tensor, models: Tensor | None
 ) -> Tensor:
-    problem = frames, means, inverse_std, log_peak, models
+    problem: Any = frames, means, inverse_std, log_peak, models
     if inverse_std.ndim > means.ndim:
         return reference.scores(*problem)
     out = frames.new_empty(*frames.shape[:2], means.shape[1])
@@ -57,7 +57,7 @@ def moments(
     models: Tensor | None,
     occupancy: Tensor,
 ) -> tuple[Tensor, ...]:
-    problem = frames, means, inverse_std, log_peak, models
+    problem: Any = frames, means, inverse_std, log_peak, models
     if inverse_std.ndim > means.ndim:
         return reference.moments(*problem, occupancy)
     sums = [means.new_zeros(like.shape, dtype=torch.float64) for like in (log_peak, means, means)]

@@ -61,14 +61,16 @@ def sum_arrivals(
 
 
 @triton.jit
-def _multiply_arrivals(row, plane, scaled, targets, live, S, PRECISION: tl.constexpr):
+def _multiply_arrivals(
+    row, plane, scaled, targets, live, S, PRECISION: tl.constexpr, DEPTH: tl.constexpr
+):
     """The same as a matrix product of probabilities, relative to each row's highest."""
     ROWS: tl.constexpr = live.shape[0]
     BLOCK_S: tl.constexpr = targets.shape[1]
     top = tl.full((ROWS, 1), NEVER, row.dtype.element_ty)
     total = tl.full((ROWS, BLOCK_S), 0, top.dtype)
-    for first in range(0, S, BLOCK_S):
-        sources = first + tl.arange(0, BLOCK_S)
+    for first in range(0, S, DEPTH):
+        sources = first + tl.arange(0, DEPTH)
         high = tl.load(row + sources[None, :], live & (sources[None, :] < S), NEVER)
         low = tl.load(row + plane + sources[None, :], live & (sources[None, :] < S), 0.0)
         higher = tl.maximum(top, tl.max(high, 1, keep_dims=True))
@@ -95,7 +97,7 @@ def sweep(
     last,  # out: (B, G, S), float64
     first, stop, B, T, G, S, K,
     BANDED: tl.constexpr, REVERSE: tl.constexpr, BEST: tl.constexpr, KEEP: tl.constexpr,
-    PRODUCT: tl.constexpr, PRECISION: tl.constexpr, ALONG_G: tl.constexpr,
+    PRODUCT: tl.constexpr, PRECISION: tl.constexpr, DEPTH: tl.constexpr, ALONG_G: tl.constexpr,
     ROWS: tl.constexpr, BLOCK_S: tl.constexpr, BLOCK_K: tl.constexpr,
 ):  # fmt: skip
     """Take the steps from ``first`` to ``stop``. If ``PRODUCT``, the rows share one matrix."""
@@ -125,8 +127,9 @@ def sweep(
                 high, low = pairs.split(tl.load(start + states, wanted, 0.0), ring.dtype.element_ty)
             else:
                 if PRODUCT:
+                    arcs = scaled + matrix * S * S
                     top, total = _multiply_arrivals(
-                        before, plane, scaled + matrix * S * S, states, step < length, S, PRECISION
+                        before, plane, arcs, states, step < length, S, PRECISION, DEPTH
                     )
                     shift = tl.load(shifts + matrix * S + states, states < S, 0.0)
                     high, low = pairs.add(top, 0.0, shift + tl.log(total))

@@ -77,6 +77,7 @@ def _sweep(
             KEEP=table is not None,
             PRODUCT=product,
             PRECISION=precision(ring),
+            DEPTH=min(tiling["BLOCK_S"], 32 if n_states > 64 else 64),  # More would spill.
             ALONG_G=along_graphs,
             **tiling,
             **SERIAL,
