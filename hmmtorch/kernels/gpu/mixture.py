@@ -40,11 +40,11 @@ def _launch(
 def scores(
     frames: Tensor, means: Tensor, inverse_std: Tensor, log_peak: Tensor, models: Tensor | None
 ) -> Tensor:
-    problem: Any = frames, means, inverse_std, log_peak, models
+    problem = frames, means, inverse_std, log_peak, models
     if inverse_std.ndim > means.ndim:
         return reference.scores(*problem)
     out = frames.new_empty(*frames.shape[:2], means.shape[1])
-    tile = {"BLOCK_T": 256 // frames.itemsize, "BLOCK_S": block(means.shape[1], 32)}
+    tile: dict[str, Any] = {"BLOCK_T": 256 // frames.itemsize, "BLOCK_S": block(means.shape[1], 32)}
     _launch(gaussians.scores, *problem, out, **tile)
     return out
 
@@ -57,13 +57,14 @@ def moments(
     models: Tensor | None,
     occupancy: Tensor,
 ) -> tuple[Tensor, ...]:
-    problem: Any = frames, means, inverse_std, log_peak, models
+    problem = frames, means, inverse_std, log_peak, models
     if inverse_std.ndim > means.ndim:
         return reference.moments(*problem, occupancy)
     sums = [means.new_zeros(like.shape, dtype=torch.float64) for like in (log_peak, means, means)]
     _launch(
         gaussians.moments,
-        *(*problem, occupancy.contiguous(), *sums),
+        *problem,
+        *(occupancy.contiguous(), *sums),
         PRECISION=precision(frames),
         BLOCK_T=128 // frames.itemsize,
         BLOCK_S=block(means.shape[1], 32, 16),
