@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from hmmtorch.batching.sequences import as_frames, checked_weights, lengths_of
 from hmmtorch.component import constructor_arguments
-from hmmtorch.data.sequences import as_frames, checked_weights, lengths_of
 from hmmtorch.emissions import Emission, GaussianMixture
 from hmmtorch.errors import InputError, check_choice, missing_extra
 from hmmtorch.models import HMM, Recognizer

@@ -11,7 +11,7 @@ from torch.testing import assert_close
 from toy_models import untrained, words
 
 import hmmtorch as ht
-from hmmtorch.data.batching import Batch
+from hmmtorch.batching.batches import Batch
 from hmmtorch.features import (
     LPC,
     MFCC,
@@ -25,7 +25,7 @@ from hmmtorch.features import (
 )
 from hmmtorch.features import mfcc as mfcc_module
 from hmmtorch.kernels import mixture, segments, trellis, warping
-from hmmtorch.training.steps import steps_to_merge, totals
+from hmmtorch.training.discriminative.steps import steps_to_merge, totals
 
 CUDA = torch.device("cuda", 0)
 
@@ -160,7 +160,7 @@ def test_autocast_and_reduced_matrix_precision_change_nothing(backend, form):
 
 
 def test_prepared_data_scores_and_trains_as_a_list_does(monkeypatch):
-    monkeypatch.setattr("hmmtorch.data.batching._UPLOAD_BYTES", 500)
+    monkeypatch.setattr("hmmtorch.batching.batches._UPLOAD_BYTES", 500)
     sequences, labels, sources = words(5, spread=0.5)
     start = ht.Recognizer.from_hmms(sources)
     prepared = start.prepare(sequences)
@@ -184,7 +184,9 @@ def test_prepared_data_scores_and_trains_as_a_list_does(monkeypatch):
 
 def test_steps_on_a_device_have_few_shapes_and_one_upload_of_frames(monkeypatch):
     uploads = []
-    monkeypatch.setattr("hmmtorch.data.batching.send", lambda x, to: uploads.append(x) or x.to(to))
+    monkeypatch.setattr(
+        "hmmtorch.batching.batches.send", lambda x, to: uploads.append(x) or x.to(to)
+    )
     sequences = [torch.randn(n, 2) for n in range(33, 65)]
     batches = untrained().to("meta").batches(sequences)
     for _ in range(2):
@@ -215,5 +217,5 @@ def test_a_gpus_larger_steps_go_about_as_far_as_the_usual_ones(monkeypatch):
         return epochs[0].loss - epochs[-1].loss
 
     usual, unscaled = gain(epochs=2), gain(epochs=2, batch_size=128)
-    monkeypatch.setattr("hmmtorch.training.discriminative.steps_to_merge", lambda *_: 4)
+    monkeypatch.setattr("hmmtorch.training.discriminative.loop.steps_to_merge", lambda *_: 4)
     assert abs(gain(epochs=2) - usual) < 0.7 * abs(unscaled - usual)

@@ -26,8 +26,8 @@ from hmmtorch.data import (
     with_phones,
     with_segments,
 )
-from hmmtorch.data.arrays import decode_arrays, holds_features
-from hmmtorch.data.audio import read_bytes
+from hmmtorch.data.formats.arrays import decode_arrays, holds_features
+from hmmtorch.data.formats.audio import read_bytes
 from hmmtorch.data.locations import user_path
 from hmmtorch.data.splits import check_split
 from hmmtorch.data.utterance import are_sentences
@@ -37,7 +37,7 @@ from hmmtorch.errors import InputError, check_count, check_flag, check_number, m
 from hmmtorch.features import FrontEnd, ReadyFeatures
 from hmmtorch.models import Decoder, SentenceDecoder, Transcriber, load
 from hmmtorch.training import Recipe
-from hmmtorch.workflows.builders import Builder
+from hmmtorch.workflows.builders.words import Builder
 from hmmtorch.workflows.setup import (
     HIGHEST_RATE,
     check_device_name,

@@ -68,7 +68,7 @@ def _quoted(argument: str) -> str:
 
 
 def _run(name: str, config: DictConfig, output: Path) -> float | None:
-    command = importlib.import_module(f"hmmtorch.cli.{name}")
+    command = importlib.import_module(f"hmmtorch.cli.commands.{name}")
     if name == "doctor":  # It has no folder, and must run on a broken installation.
         return command.run(config, output)
     with Record(name, config, output) as record:

@@ -38,7 +38,7 @@ def check_job(command: str, config: DictConfig, name: str, overrides: Sequence[s
     if config.threads is not None:
         check_count("threads", config.threads)
     # Imported here, so that --help does not wait for torch.
-    from hmmtorch.cli.compare import system_configs
+    from hmmtorch.cli.commands.compare import system_configs
     from hmmtorch.cli.experiment import check_experiment
     from hmmtorch.cli.plugins import import_plugins
 

@@ -21,9 +21,9 @@ from torch import Tensor
 
 from hmmtorch.atomic import write_atomically
 from hmmtorch.component import describe
-from hmmtorch.data.arrays import decode_arrays, holds_features
-from hmmtorch.data.audio import AudioError, cut, decode, file_of, read_bytes
 from hmmtorch.data.augmentation import Perturbation
+from hmmtorch.data.formats.arrays import decode_arrays, holds_features
+from hmmtorch.data.formats.audio import AudioError, cut, decode, file_of, read_bytes
 from hmmtorch.data.locations import PathLike, cache_root, user_path
 from hmmtorch.data.utterance import Excerpt
 from hmmtorch.distributed import ALONE, Team

@@ -4,15 +4,15 @@ import glob
 from collections.abc import Collection, Sequence
 from pathlib import Path
 
-from hmmtorch.data.arrays import holds_features, recordings_in
-from hmmtorch.data.audio import audio_files, is_audio
-from hmmtorch.data.folder import folder_label
-from hmmtorch.data.kaldi import read_kaldi_folder
+from hmmtorch.data.corpora.folder import folder_label
+from hmmtorch.data.corpora.phone_corpus import labelled_recordings
+from hmmtorch.data.corpora.sphinx import read_file_ids
+from hmmtorch.data.formats.arrays import holds_features, recordings_in
+from hmmtorch.data.formats.audio import audio_files, is_audio
+from hmmtorch.data.formats.kaldi import read_kaldi_folder
+from hmmtorch.data.formats.manifest import read_manifest
+from hmmtorch.data.formats.phone_labels import label_files
 from hmmtorch.data.locations import PathLike, user_path
-from hmmtorch.data.manifest import read_manifest
-from hmmtorch.data.phone_corpus import labelled_recordings
-from hmmtorch.data.phone_labels import label_files
-from hmmtorch.data.sphinx import read_file_ids
 from hmmtorch.data.utterance import Utterance
 from hmmtorch.errors import InputError
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from hmmtorch.data.spans import Span
+from hmmtorch.batching.spans import Span
 
 
 class Excerpt(NamedTuple):

@@ -4,7 +4,7 @@ import math
 import re
 from pathlib import Path
 
-from hmmtorch.data.text import read_fields
+from hmmtorch.data.formats.text import read_fields
 from hmmtorch.errors import InputError
 
 Grams = dict[tuple[str, ...], tuple[float, float]]

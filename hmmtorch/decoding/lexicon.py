@@ -6,8 +6,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from hmmtorch.component import Component
+from hmmtorch.data.formats.text import read_fields
 from hmmtorch.data.locations import PathLike, user_path
-from hmmtorch.data.text import read_fields
 from hmmtorch.errors import InputError
 
 _VARIANT = re.compile(r"(?<=.)\(\d+\)$")

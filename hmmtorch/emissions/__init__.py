@@ -1,17 +1,17 @@
 """Emission modules: each maps frames to a log score for every state."""
 
 from hmmtorch.emissions.base import Emission
-from hmmtorch.emissions.categorical import Categorical
-from hmmtorch.emissions.codebook import Codebook
 from hmmtorch.emissions.composite import Streams, Transformed
-from hmmtorch.emissions.counts import Multinomial, Poisson
-from hmmtorch.emissions.gaussian import GaussianMixture
-from hmmtorch.emissions.heavy_tailed import LaplaceMixture, StudentMixture
+from hmmtorch.emissions.discrete.categorical import Categorical
+from hmmtorch.emissions.discrete.codebook import Codebook
+from hmmtorch.emissions.discrete.counts import Multinomial, Poisson
+from hmmtorch.emissions.discrete.phoneme_codebook import PhonemeQuantized
+from hmmtorch.emissions.discrete.quantized import Quantized
+from hmmtorch.emissions.discrete.semi_continuous import SemiContinuous
+from hmmtorch.emissions.gaussian.heavy_tailed import LaplaceMixture, StudentMixture
+from hmmtorch.emissions.gaussian.mixture import GaussianMixture
 from hmmtorch.emissions.networks import PCA, TDNN
 from hmmtorch.emissions.neural import Neural
-from hmmtorch.emissions.phoneme_codebook import PhonemeQuantized
-from hmmtorch.emissions.quantized import Quantized
-from hmmtorch.emissions.semi_continuous import SemiContinuous
 from hmmtorch.emissions.statistics import Statistics
 from hmmtorch.emissions.template_states import TemplateStates
 

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from hmmtorch.component import Component
 from hmmtorch.devices import wide
-from hmmtorch.emissions.units import units_of
+from hmmtorch.emissions.standardization import units_of
 from hmmtorch.errors import InputError, check_count, check_number
 
 

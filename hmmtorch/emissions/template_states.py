@@ -8,10 +8,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils.rnn import pad_sequence
 
+from hmmtorch.batching.sequences import as_frames
 from hmmtorch.component import Component
-from hmmtorch.data.sequences import as_frames
 from hmmtorch.devices import wide, widest
-from hmmtorch.emissions.covariances import FORMS
+from hmmtorch.emissions.gaussian.covariances import FORMS
 from hmmtorch.errors import InputError, check_choice, check_count
 from hmmtorch.kernels import warping
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from hmmtorch.atomic import write_atomically
-from hmmtorch.data.spans import Span
+from hmmtorch.batching.spans import Span
 
 
 def write_ctm(recordings: Mapping[str, Sequence[Span]], path: Path) -> None:

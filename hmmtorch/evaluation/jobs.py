@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from hmmtorch.data.text import read_text
+from hmmtorch.data.formats.text import read_text
 from hmmtorch.errors import InputError
 
 RECORD = "run.json"

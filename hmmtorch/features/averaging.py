@@ -3,8 +3,8 @@
 from torch import Tensor
 from torch.nn.functional import pad
 
+from hmmtorch.batching.batches import length_mask
 from hmmtorch.component import Component
-from hmmtorch.data.batching import length_mask
 from hmmtorch.errors import check_count
 
 

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from hmmtorch.batching.batches import length_mask
 from hmmtorch.component import Component
-from hmmtorch.data.batching import length_mask
 from hmmtorch.errors import check_number
 from hmmtorch.features.framing import measure_frames, to_samples
 

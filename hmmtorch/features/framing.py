@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from hmmtorch.data.batching import length_mask
+from hmmtorch.batching.batches import length_mask
 
 _BLOCK_FRAMES = 4096
 

@@ -12,8 +12,8 @@ from torch.nn.functional import pad
 from torch.nn.utils.rnn import pad_sequence
 
 from hmmtorch import limits
+from hmmtorch.batching.batches import length_mask, plan_batches
 from hmmtorch.component import Component
-from hmmtorch.data.batching import length_mask, plan_batches
 from hmmtorch.devices import send, widest
 from hmmtorch.errors import InputError, check_count
 from hmmtorch.features._torchaudio import torchaudio

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from hmmtorch.batching.batches import length_mask
 from hmmtorch.component import Component
-from hmmtorch.data.batching import length_mask
 from hmmtorch.devices import above_zero, wide
 from hmmtorch.errors import InputError, check_choice, check_count, check_flag, check_number
 from hmmtorch.features.framing import measure_frames, tapered, to_samples

@@ -5,8 +5,8 @@ import functools
 import torch
 from torch import Tensor
 
+from hmmtorch.batching.batches import length_mask
 from hmmtorch.component import Component
-from hmmtorch.data.batching import length_mask
 from hmmtorch.devices import wide, widest
 from hmmtorch.errors import InputError, check_count, check_number
 from hmmtorch.features._torchaudio import torchaudio

@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
+from hmmtorch.batching.batches import length_mask
 from hmmtorch.component import Component
-from hmmtorch.data.batching import length_mask
 from hmmtorch.errors import check_flag, check_number
 
 

@@ -7,8 +7,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from hmmtorch import functional as F
+from hmmtorch.batching.batches import length_mask
 from hmmtorch.component import Component
-from hmmtorch.data.batching import length_mask
 from hmmtorch.devices import above_zero, wide, widest
 from hmmtorch.errors import InputError, check_number
 from hmmtorch.features.framing import in_blocks, to_samples, without_offset

@@ -3,19 +3,19 @@
 from hmmtorch.models.alignment import Alignment
 from hmmtorch.models.base import Decoder, Estimable, HMMStack, SequenceModel
 from hmmtorch.models.checkpoint import load, save
-from hmmtorch.models.classifier import Classifier, Decisions
+from hmmtorch.models.continuous.decoder import SentenceDecoder, Transcript
+from hmmtorch.models.continuous.transcriber import Transcriber
 from hmmtorch.models.distance import hmm_distance
-from hmmtorch.models.duration_scores import DurationScore
 from hmmtorch.models.hmm import HMM
-from hmmtorch.models.recognizer import Recognizer
-from hmmtorch.models.rejection import MarginRejector, Rejector, ScoreRejector
 from hmmtorch.models.second_order import SecondOrderHMM
 from hmmtorch.models.semi_markov import SemiMarkovHMM
-from hmmtorch.models.sentences import SentenceDecoder, Transcript
-from hmmtorch.models.template_transcriber import TemplateTranscriber
-from hmmtorch.models.templates import TemplateRecognizer
-from hmmtorch.models.transcriber import Transcriber
-from hmmtorch.models.warping import dtw_distances
+from hmmtorch.models.templates.recognizer import TemplateRecognizer
+from hmmtorch.models.templates.transcriber import TemplateTranscriber
+from hmmtorch.models.templates.warping import dtw_distances
+from hmmtorch.models.words.classifier import Classifier, Decisions
+from hmmtorch.models.words.duration_scores import DurationScore
+from hmmtorch.models.words.recognizer import Recognizer
+from hmmtorch.models.words.rejection import MarginRejector, Rejector, ScoreRejector
 
 __all__ = [
     "HMM",

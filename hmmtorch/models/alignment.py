@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from hmmtorch.data.spans import Span
+from hmmtorch.batching.spans import Span
 from hmmtorch.decoding.networks import Node
 
 

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from hmmtorch import functional as F
+from hmmtorch.batching.batches import Batch, Batches, Check, length_mask
+from hmmtorch.batching.sequences import Lengths, Sequences, split
 from hmmtorch.component import Component
-from hmmtorch.data.batching import Batch, Batches, Check, length_mask
-from hmmtorch.data.sequences import Lengths, Sequences, split
 from hmmtorch.devices import wide
 from hmmtorch.emissions import Emission, Statistics
 from hmmtorch.emissions.tying import pool_statistics, tie_parameters

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from hmmtorch import functional as F
-from hmmtorch.data.batching import Batch
+from hmmtorch.batching.batches import Batch
 from hmmtorch.devices import wide
 from hmmtorch.errors import InputError, check_count
 from hmmtorch.models.base import HMMStack

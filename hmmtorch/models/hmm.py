@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from hmmtorch import functional as F
-from hmmtorch.data.batching import Batches
-from hmmtorch.data.sequences import Lengths, Sequences
+from hmmtorch.batching.batches import Batches
+from hmmtorch.batching.sequences import Lengths, Sequences
 from hmmtorch.devices import wide
 from hmmtorch.emissions import Emission
 from hmmtorch.emissions.probabilities import check_probabilities

@@ -8,8 +8,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from hmmtorch import functional as F
-from hmmtorch.data.batching import Batch, Check
-from hmmtorch.data.sequences import Lengths, Sequences
+from hmmtorch.batching.batches import Batch, Check
+from hmmtorch.batching.sequences import Lengths, Sequences
 from hmmtorch.devices import wide
 from hmmtorch.emissions import Emission, Statistics
 from hmmtorch.emissions.probabilities import Probabilities

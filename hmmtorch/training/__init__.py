@@ -1,17 +1,17 @@
 """Initialisation, EM, discriminative objectives and the gradient loop."""
 
 from hmmtorch.training.adaptation import adapt
-from hmmtorch.training.count_updates import CorrectiveCounts, ExtendedBaumWelch
-from hmmtorch.training.discriminative import Discriminative
-from hmmtorch.training.em import EM
+from hmmtorch.training.discriminative.count_updates import CorrectiveCounts, ExtendedBaumWelch
+from hmmtorch.training.discriminative.loop import Discriminative
+from hmmtorch.training.discriminative.mdi import MDI
+from hmmtorch.training.discriminative.objectives import MCE, MMI, BoostedMMI, Corrective, Objective
 from hmmtorch.training.fitting import fit, fit_discriminative
 from hmmtorch.training.history import Epoch, Epochs, History
-from hmmtorch.training.initialization import Initialization
-from hmmtorch.training.mdi import MDI
-from hmmtorch.training.objectives import MCE, MMI, BoostedMMI, Corrective, Objective
-from hmmtorch.training.priors import Prior
+from hmmtorch.training.ml.em import EM
+from hmmtorch.training.ml.initialization import Initialization
+from hmmtorch.training.ml.priors import Prior
+from hmmtorch.training.ml.smoothing import DeletedInterpolation
 from hmmtorch.training.recipes import Recipe, Trained, train_recipes
-from hmmtorch.training.smoothing import DeletedInterpolation
 
 __all__ = [
     "EM",

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hmmtorch.data.batching import Batch
-from hmmtorch.data.sequences import Sequences
+from hmmtorch.batching.batches import Batch
+from hmmtorch.batching.sequences import Sequences
 from hmmtorch.devices import wide
 from hmmtorch.emissions import GaussianMixture, Neural, Statistics
 from hmmtorch.errors import InputError, check_count, check_number

@@ -6,19 +6,19 @@ from typing import Any
 import torch
 from torch.optim import Optimizer
 
+from hmmtorch.batching.sequences import Lengths, Sequences
 from hmmtorch.data.locations import PathLike, user_path
-from hmmtorch.data.sequences import Lengths, Sequences
 from hmmtorch.distributed import ALONE, Team
 from hmmtorch.errors import InputError
 from hmmtorch.models import Decoder, SequenceModel
-from hmmtorch.training.count_updates import CountUpdate
-from hmmtorch.training.discriminative import Discriminative
-from hmmtorch.training.em import EM
+from hmmtorch.training.discriminative.count_updates import CountUpdate
+from hmmtorch.training.discriminative.loop import Discriminative
+from hmmtorch.training.discriminative.objectives import MMI, Objective
 from hmmtorch.training.history import Epochs, History
-from hmmtorch.training.initialization import Initialization
-from hmmtorch.training.objectives import MMI, Objective
-from hmmtorch.training.priors import Prior
-from hmmtorch.training.smoothing import DeletedInterpolation
+from hmmtorch.training.ml.em import EM
+from hmmtorch.training.ml.initialization import Initialization
+from hmmtorch.training.ml.priors import Prior
+from hmmtorch.training.ml.smoothing import DeletedInterpolation
 
 
 def fit(

@@ -7,7 +7,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from hmmtorch.models.warping import dtw_distances, per_step
+from hmmtorch.models.templates.warping import dtw_distances, per_step
 
 _CANDIDATES = 256  # Every sequence is warped onto at most this many.
 _ITERATIONS = 20

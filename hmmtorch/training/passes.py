@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
-from hmmtorch.data.batching import Batch, Batches
+from hmmtorch.batching.batches import Batch, Batches
 from hmmtorch.emissions import Statistics
 from hmmtorch.progress import track
 

@@ -9,18 +9,18 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from hmmtorch import curves
+from hmmtorch.batching.batches import Batches
+from hmmtorch.batching.spans import Span
 from hmmtorch.data import Augmentation, FeatureSet, Utterance
 from hmmtorch.data.augmentation import Joined
-from hmmtorch.data.batching import Batches
-from hmmtorch.data.spans import Span
 from hmmtorch.data.splits import hold_out
 from hmmtorch.distributed import ALONE, Team
 from hmmtorch.errors import InputError, check_flag, check_number
 from hmmtorch.models import Decoder, SentenceDecoder
-from hmmtorch.training.decoding_weights import choose_weights
-from hmmtorch.training.discriminative import Discriminative
-from hmmtorch.training.em import EM
+from hmmtorch.training.continuous.decoding_weights import choose_weights
+from hmmtorch.training.discriminative.loop import Discriminative
 from hmmtorch.training.history import Epochs, History
+from hmmtorch.training.ml.em import EM
 
 log = logging.getLogger(__name__)
 

@@ -5,14 +5,14 @@ If torch's default process group exists, its processes share the work, and the f
 
 from hmmtorch.training import EM, Discriminative, Recipe
 from hmmtorch.workflows.aligning import align
-from hmmtorch.workflows.builders import WordModels, WordTemplates
+from hmmtorch.workflows.builders.sentences import DiphoneTemplates, UnitModels
+from hmmtorch.workflows.builders.words import WordModels, WordTemplates
 from hmmtorch.workflows.comparing import compare
 from hmmtorch.workflows.diagnosis import doctor
 from hmmtorch.workflows.letters import an4_letters
 from hmmtorch.workflows.reporting import report
 from hmmtorch.workflows.reproducing import Row, Table, reproduce
 from hmmtorch.workflows.scoring import score
-from hmmtorch.workflows.sentence_builders import DiphoneTemplates, UnitModels
 from hmmtorch.workflows.training import train
 from hmmtorch.workflows.trials import Setup
 

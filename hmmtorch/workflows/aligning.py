@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from hmmtorch.batching.spans import Span
 from hmmtorch.data import FeatureCache, FeatureSet, Utterance
-from hmmtorch.data.audio import duration_of
+from hmmtorch.data.formats.audio import duration_of
 from hmmtorch.data.locations import PathLike, user_path
-from hmmtorch.data.spans import Span
 from hmmtorch.data.utterance import unique_ids
 from hmmtorch.decoding.language_model import words_of
 from hmmtorch.distributed import Team

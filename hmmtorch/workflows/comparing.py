@@ -17,7 +17,7 @@ from hmmtorch.evaluation.pages import Section
 from hmmtorch.evaluation.report import write_report
 from hmmtorch.models import Classifier, Decoder, Recognizer, SentenceDecoder, Transcriber
 from hmmtorch.training import Recipe
-from hmmtorch.workflows.builders import Builder
+from hmmtorch.workflows.builders.words import Builder
 from hmmtorch.workflows.example import example_alignment
 from hmmtorch.workflows.training import System, forget_resumption, train_systems
 

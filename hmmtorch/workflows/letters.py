@@ -3,9 +3,9 @@
 import logging
 from collections.abc import Iterator
 
+from hmmtorch.batching.spans import Span
 from hmmtorch.data import Corpus, FeatureCache, Utterance, read_an4
 from hmmtorch.data.locations import PathLike
-from hmmtorch.data.spans import Span
 from hmmtorch.decoding import Lexicon
 from hmmtorch.emissions import GaussianMixture
 from hmmtorch.features import MFCC, Deltas, FrontEnd, MeanNormalization

@@ -10,7 +10,7 @@ import torch
 from torch import nn
 
 from hmmtorch.emissions import PCA, GaussianMixture, Neural, Streams, Transformed
-from hmmtorch.emissions.streams import Columns, stream_columns
+from hmmtorch.emissions.discrete.streams import Columns, stream_columns
 
 
 def with_network(n_features: int, network: Callable[..., nn.Module], **options: Any) -> Neural:

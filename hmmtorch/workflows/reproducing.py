@@ -9,8 +9,8 @@ import torch
 
 from hmmtorch.atomic import write_json
 from hmmtorch.data import Fold
+from hmmtorch.data.formats.segments import write_segments
 from hmmtorch.data.locations import PathLike, user_path
-from hmmtorch.data.segments import write_segments
 from hmmtorch.distributed import Team
 from hmmtorch.errors import InputError
 from hmmtorch.evaluation import ErrorRate, Prediction, mcnemar

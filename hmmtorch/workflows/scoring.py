@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from hmmtorch.atomic import write_json
+from hmmtorch.batching.sequences import Sequences
 from hmmtorch.data import FeatureCache, FeatureSet, Utterance
 from hmmtorch.data.locations import PathLike, user_path
-from hmmtorch.data.sequences import Sequences
 from hmmtorch.decoding import EditRules
 from hmmtorch.distributed import Team
 from hmmtorch.errors import InputError, check_flag

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from hmmtorch.data import FeatureSet, Span, Utterance, read_audio
-from hmmtorch.data.audio import duration_of
+from hmmtorch.data.formats.audio import duration_of
 from hmmtorch.emissions import GaussianMixture
 from hmmtorch.errors import InputError
 from hmmtorch.features import FrontEnd

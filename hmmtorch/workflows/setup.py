@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 
 from hmmtorch.data import Utterance
-from hmmtorch.data.audio import sample_rate_of
+from hmmtorch.data.formats.audio import sample_rate_of
 from hmmtorch.errors import InputError
 
 HIGHEST_RATE = 16_000

@@ -19,7 +19,7 @@ from hmmtorch.errors import check_flag
 from hmmtorch.evaluation import Prediction
 from hmmtorch.models import Classifier, Decoder, SentenceDecoder, save
 from hmmtorch.training import Recipe, Trained, train_recipes
-from hmmtorch.workflows.builders import Builder
+from hmmtorch.workflows.builders.words import Builder
 from hmmtorch.workflows.scoring import (
     Results,
     check_adaptable,

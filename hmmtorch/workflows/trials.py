@@ -16,8 +16,8 @@ from hmmtorch.evaluation import ErrorRate, Prediction
 from hmmtorch.features import FrontEnd
 from hmmtorch.models import Classifier, Decoder, Recognizer
 from hmmtorch.training import Recipe
-from hmmtorch.training.calibration import calibrate
-from hmmtorch.workflows.builders import Builder
+from hmmtorch.training.words.calibration import calibrate
+from hmmtorch.workflows.builders.words import Builder
 from hmmtorch.workflows.scoring import features_to_score, predict
 from hmmtorch.workflows.segmenting import label_segments
 from hmmtorch.workflows.training import train_on

@@ -12,7 +12,7 @@ from torch.nn.functional import cross_entropy, pad
 from torch.nn.utils.rnn import pad_sequence
 
 import hmmtorch as ht
-from hmmtorch.training.steps import shuffled_steps
+from hmmtorch.training.discriminative.steps import shuffled_steps
 
 _STEP = 32
 _EPOCHS = 4

@@ -5,7 +5,7 @@ import soundfile
 
 import hmmtorch as ht
 from hmmtorch.data import synthetic_digits
-from hmmtorch.data.segments import read_segments
+from hmmtorch.data.formats.segments import read_segments
 
 SIZE = {"train_speakers": 4, "test_speakers": 2, "takes": 2}
 DATA = [f"data.{key}={value}" for key, value in SIZE.items()]
@@ -109,7 +109,8 @@ def test_every_row_of_a_paper_can_be_built(hmmtorch, paper, monkeypatch):
 
     monkeypatch.setattr("hmmtorch.workflows.reproduce", check)
     monkeypatch.setattr(
-        "hmmtorch.cli.reproduce._grid", lambda tune: {"": [f"{k}={v[0]}" for k, v in tune.items()]}
+        "hmmtorch.cli.commands.reproduce._grid",
+        lambda tune: {"": [f"{k}={v[0]}" for k, v in tune.items()]},
     )
     with pytest.raises(SystemExit, match="8 tables" if paper == "rabiner" else "4 tables"):
         hmmtorch("reproduce", f"paper={paper}", *DATA)

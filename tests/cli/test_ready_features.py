@@ -6,7 +6,7 @@ import pytest
 
 import hmmtorch as ht
 from hmmtorch.data import FeatureCache, read_arrays, read_kaldi
-from hmmtorch.data.arrays import read_array_file
+from hmmtorch.data.formats.arrays import read_array_file
 from hmmtorch.features import ReadyFeatures
 
 RNG = np.random.default_rng(0)

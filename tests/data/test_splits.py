@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hmmtorch import InputError
+from hmmtorch.batching.batches import plan_batches
 from hmmtorch.data import Corpus, Utterance, split_corpus
-from hmmtorch.data.batching import plan_batches
 from hmmtorch.data.splits import hold_out
 
 ALL = [

@@ -9,7 +9,7 @@ import torch
 from torch.testing import assert_close
 
 import hmmtorch as ht
-from hmmtorch.data.formants import Voice, synthesize
+from hmmtorch.data.corpora.formants import Voice, synthesize
 from hmmtorch.features import MFCC, Deltas, Endpointer, FrontEnd, MeanNormalization, Pitch
 
 RATE = 8000

@@ -9,8 +9,8 @@ from torch.distributions import MultivariateNormal
 from torch.testing import assert_close
 
 import hmmtorch as ht
-from hmmtorch.models import template_search
-from hmmtorch.models.template_search import TemplateSearch
+from hmmtorch.models.templates import search as template_search
+from hmmtorch.models.templates.search import TemplateSearch
 
 forms = pytest.mark.parametrize("covariance", ["spherical", "diagonal", "full"])
 

@@ -23,7 +23,7 @@ import hmmtorch as ht
 from hmmtorch import functional as F
 from hmmtorch.functional.graphs import arcs_of
 from hmmtorch.kernels import backends, gpu, mixture, scan
-from hmmtorch.models.template_search import TemplateSearch
+from hmmtorch.models.templates.search import TemplateSearch
 from hmmtorch.workflows import doctor
 from hmmtorch.workflows.kernel_checks import CHECKS
 
@@ -187,7 +187,7 @@ def test_lists_of_arcs_and_their_gradients(device, shape, n_arcs, options):
     [(3, 12, math.inf, torch.float64), (3, 12, 0.5, torch.float32), (67, 200, 9.0, torch.float64)],
 )
 def test_chains_of_templates(device, monkeypatch, n_junctions, n_arcs, beam, dtype):
-    monkeypatch.setattr("hmmtorch.models.template_search._BLOCK", 5)
+    monkeypatch.setattr("hmmtorch.models.templates.search._BLOCK", 5)
     arcs, weights, _ = random_chain(1, 4, n_junctions, n_arcs)
     frames = torch.randn(9, 2)
 

@@ -6,10 +6,10 @@ import numpy as np
 from torch import Tensor
 
 from hmmtorch.kernels.arcs import Incoming
-from hmmtorch.kernels.cpu import vmath
-from hmmtorch.kernels.cpu.runtime import Array, array, helper, inline, kernel
-from hmmtorch.kernels.cpu.simd import LANES, load, splat, store
-from hmmtorch.kernels.cpu.threads import count_parts, run
+from hmmtorch.kernels.cpu.support import vmath
+from hmmtorch.kernels.cpu.support.runtime import Array, array, helper, inline, kernel
+from hmmtorch.kernels.cpu.support.simd import LANES, load, splat, store
+from hmmtorch.kernels.cpu.support.threads import count_parts, run
 
 _ONE, _TWO = np.uint64(1), np.uint64(2)
 _OUT_OF_SIGHT = 40.0  # An arrival this far below the best is lost in float64's rounding.

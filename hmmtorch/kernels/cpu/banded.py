@@ -7,8 +7,8 @@ Rows of alphas start with ``width`` spare entries, so that ``p - k`` is always i
 
 import numpy as np
 
-from hmmtorch.kernels.cpu.runtime import Array, inline, kernel
-from hmmtorch.kernels.cpu.simd import (
+from hmmtorch.kernels.cpu.support.runtime import Array, inline, kernel
+from hmmtorch.kernels.cpu.support.simd import (
     LANES,
     any_nonzero,
     cast,
@@ -22,7 +22,7 @@ from hmmtorch.kernels.cpu.simd import (
     store,
     store_first,
 )
-from hmmtorch.kernels.cpu.vmath import exp, log
+from hmmtorch.kernels.cpu.support.vmath import exp, log
 
 
 @inline

@@ -6,8 +6,8 @@ import numpy as np
 from torch import Tensor
 
 from hmmtorch.kernels.chaining import Chain
-from hmmtorch.kernels.cpu.runtime import Array, array, inline, kernel
-from hmmtorch.kernels.cpu.simd import LANES, keep_loops_rolled, load, maximum, splat, store
+from hmmtorch.kernels.cpu.support.runtime import Array, array, inline, kernel
+from hmmtorch.kernels.cpu.support.simd import LANES, keep_loops_rolled, load, maximum, splat, store
 
 
 @inline

@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from hmmtorch.kernels.cpu.runtime import Array, inline, kernel
-from hmmtorch.kernels.cpu.simd import (
+from hmmtorch.kernels.cpu.support.runtime import Array, inline, kernel
+from hmmtorch.kernels.cpu.support.simd import (
     LANES,
     any_below,
     any_nonzero,
@@ -31,7 +31,7 @@ from hmmtorch.kernels.cpu.simd import (
     store,
     store_first,
 )
-from hmmtorch.kernels.cpu.vmath import exp, log
+from hmmtorch.kernels.cpu.support.vmath import exp, log
 
 
 @inline

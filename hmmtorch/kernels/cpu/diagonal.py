@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from hmmtorch.kernels.cpu.runtime import Array, inline, kernel
-from hmmtorch.kernels.cpu.simd import (
+from hmmtorch.kernels.cpu.support.runtime import Array, inline, kernel
+from hmmtorch.kernels.cpu.support.simd import (
     LANES,
     fma,
     keep_loops_rolled,
@@ -21,7 +21,7 @@ from hmmtorch.kernels.cpu.simd import (
     store,
     store_first,
 )
-from hmmtorch.kernels.cpu.vmath import exp, log
+from hmmtorch.kernels.cpu.support.vmath import exp, log
 
 BLOCK = 64
 

@@ -13,9 +13,9 @@ from torch import Tensor
 from hmmtorch.kernels.cpu import banded, mixture
 from hmmtorch.kernels.cpu.banded import finish, step, workspace
 from hmmtorch.kernels.cpu.diagonal import BLOCK, components, mixture_sum, read_frame
-from hmmtorch.kernels.cpu.runtime import Array, array, helper, kernel, negligible, padded
-from hmmtorch.kernels.cpu.simd import LANES, keep_loops_rolled, store
-from hmmtorch.kernels.cpu.threads import count_parts, run
+from hmmtorch.kernels.cpu.support.runtime import Array, array, helper, kernel, negligible, padded
+from hmmtorch.kernels.cpu.support.simd import LANES, keep_loops_rolled, store
+from hmmtorch.kernels.cpu.support.threads import count_parts, run
 from hmmtorch.kernels.cpu.trellis import band_arcs, band_counts
 
 

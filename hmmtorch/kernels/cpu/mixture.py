@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from hmmtorch.kernels.cpu import diagonal, statewise
-from hmmtorch.kernels.cpu.runtime import Array, array, padded
-from hmmtorch.kernels.cpu.simd import LANES
-from hmmtorch.kernels.cpu.threads import count_parts, run
+from hmmtorch.kernels.cpu.support.runtime import Array, array, padded
+from hmmtorch.kernels.cpu.support.simd import LANES
+from hmmtorch.kernels.cpu.support.threads import count_parts, run
 
 
 def _sequences(frames: Tensor, models: Tensor | None, n_models: int) -> tuple[Array, Array]:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from torch import Tensor
 
-from hmmtorch.kernels.cpu.runtime import Array, array, kernel
+from hmmtorch.kernels.cpu.support.runtime import Array, array, kernel
 
 
 @kernel

@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hmmtorch.kernels.cpu.runtime import Array, array, helper, inline, kernel, padded
-from hmmtorch.kernels.cpu.simd import (
+from hmmtorch.kernels.cpu.support.runtime import Array, array, helper, inline, kernel, padded
+from hmmtorch.kernels.cpu.support.simd import (
     LANES,
     any_nonzero,
     cast,
@@ -24,8 +24,8 @@ from hmmtorch.kernels.cpu.simd import (
     store,
     store_first,
 )
-from hmmtorch.kernels.cpu.threads import count_parts, run
-from hmmtorch.kernels.cpu.vmath import exp, log
+from hmmtorch.kernels.cpu.support.threads import count_parts, run
+from hmmtorch.kernels.cpu.support.vmath import exp, log
 
 
 @inline

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from hmmtorch.kernels.cpu.runtime import Array, helper, inline, kernel
-from hmmtorch.kernels.cpu.simd import (
+from hmmtorch.kernels.cpu.support.runtime import Array, helper, inline, kernel
+from hmmtorch.kernels.cpu.support.simd import (
     LANES,
     any_nonzero,
     cast,
@@ -28,7 +28,7 @@ from hmmtorch.kernels.cpu.simd import (
     store,
     sum_each,
 )
-from hmmtorch.kernels.cpu.vmath import exp, log
+from hmmtorch.kernels.cpu.support.vmath import exp, log
 
 _BLOCK = 256
 _SPAN = 1024  # Of frames for the moments, of which each state visits only some.

@@ -6,8 +6,8 @@ from torch import Tensor
 
 from hmmtorch.kernels.cpu import banded as banded_kernels
 from hmmtorch.kernels.cpu import dense as dense_kernels
-from hmmtorch.kernels.cpu.runtime import Array, array, kernel, negligible, padded
-from hmmtorch.kernels.cpu.threads import count_parts, run
+from hmmtorch.kernels.cpu.support.runtime import Array, array, kernel, negligible, padded
+from hmmtorch.kernels.cpu.support.threads import count_parts, run
 from hmmtorch.kernels.trellis import final_posteriors
 
 

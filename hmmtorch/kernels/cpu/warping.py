@@ -3,8 +3,8 @@
 import numpy as np
 from torch import Tensor
 
-from hmmtorch.kernels.cpu.runtime import Array, array, helper, kernel
-from hmmtorch.kernels.cpu.simd import (
+from hmmtorch.kernels.cpu.support.runtime import Array, array, helper, kernel
+from hmmtorch.kernels.cpu.support.simd import (
     LANES,
     fma,
     keep_loops_rolled,
@@ -14,7 +14,7 @@ from hmmtorch.kernels.cpu.simd import (
     splat,
     store,
 )
-from hmmtorch.kernels.cpu.threads import count_parts, run
+from hmmtorch.kernels.cpu.support.threads import count_parts, run
 
 
 @helper

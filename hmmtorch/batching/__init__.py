@@ -1,0 +1,1 @@
+"""Checking sequences, and padding them into typed batches. It knows no file."""

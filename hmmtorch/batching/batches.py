@@ -1,0 +1,318 @@
+"""Sorting sequences into padded batches under a frame budget."""
+
+import copy
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from hmmtorch.batching.sequences import (
+    Packed,
+    Sequences,
+    as_frames,
+    checked_weights,
+    lengths_of,
+    pack,
+)
+from hmmtorch.batching.spans import frame_spans
+from hmmtorch.devices import narrowed, room_for_data, send
+from hmmtorch.distributed import ALONE, Team
+from hmmtorch.errors import InputError
+
+Check = Callable[[Tensor], tuple[Tensor, str] | None]
+"""Given frames ``(B, T, D)``: None, or which ``(B, T)`` are unusable and why."""
+
+Words = tuple[str, ...]
+T = TypeVar("T")
+
+_UPLOAD_BYTES = 256 << 20
+_PADDING = 1.1
+
+
+class Batch(NamedTuple):
+    """Sequences padded to one length, by repeating their last frames.
+
+    Attributes:
+        frames: ``(B, T, D)``.
+        lengths: ``(B,)``.
+        targets: The index of each sequence's label, ``(B,)``, if known.
+        indices: Each sequence's position in the data, ``(B,)``.
+        transcripts: For continuous speech, each sequence's words if they are known.
+        weights: How many times each sequence counts in training, ``(B,)``. None means once.
+    """
+
+    frames: Tensor
+    lengths: Tensor
+    targets: Tensor | None
+    indices: NDArray[np.int64]
+    transcripts: list[Words | None] | None = None
+    weights: Tensor | None = None
+
+    @property
+    def mask(self) -> Tensor:
+        """Which frames are real, ``(B, T)``."""
+        return length_mask(self.lengths, self.frames.shape[1])
+
+    def weighted(self, rows: Tensor) -> Tensor:
+        """``(B, ...)`` values, each times its sequence's weight."""
+        if self.weights is None:
+            return rows
+        weights = self.weights.to(rows.dtype) if rows.is_floating_point() else self.weights
+        return rows * weights.view(-1, *[1] * (rows.ndim - 1))
+
+
+def length_mask(lengths: Tensor, size: int) -> Tensor:
+    """Which of ``size`` positions lie inside each length, ``(B, size)``."""
+    return torch.arange(size, device=lengths.device, dtype=torch.int32) < lengths[:, None].int()
+
+
+def plan_batches(lengths: NDArray[np.int64], max_frames: int) -> list[NDArray[np.int64]]:
+    """Group positions, longest first. A batch ends at the budget, or once it is fairly large and
+    a tenth of it would be padding. A sequence over the budget goes alone."""
+    order = np.argsort(-lengths, kind="stable")
+    groups, first = [], 0
+    while first < len(order):
+        longest = max(1, lengths[order[first]])
+        candidates = order[first : first + max(1, max_frames // longest)]
+        padded = longest * np.arange(1, len(candidates) + 1)
+        fits = (padded <= _PADDING * lengths[candidates].cumsum()) | (padded <= max_frames // 8)
+        groups.append(candidates[: max(1, int(fits.sum()))])
+        first += len(groups[-1])
+    return groups
+
+
+class Batches:
+    """Sequences as batches that can be iterated many times.
+
+    A batch is made afresh on each pass. On a CPU, memory therefore does not grow with the data.
+    On a GPU, data that fits is uploaded once and batched there.
+
+    Args:
+        targets: The index of each sequence's label.
+        max_frames: The budget of a batch, padding included.
+        n_features: The width that every sequence must have.
+        check: Finds unusable frames. Data that is already on a GPU is not checked.
+        team: The processes that share the data. Iterating gives this one's share.
+        speakers: Who spoke each sequence, or None for one where it is not known.
+        boundaries: For each sequence, None or the frame at which each state after the first starts.
+        transcripts: For each sequence, None or its words.
+        phones: For each sequence, None or its phones, each a label, a first frame and an end.
+        weights: How many times each sequence counts in training.
+    """
+
+    def __init__(
+        self,
+        sequences: Sequences,
+        targets: Sequence[int] | None = None,
+        *,
+        device: torch.device,
+        max_frames: int,
+        n_features: int | None = None,
+        check: Check | None = None,
+        team: Team = ALONE,
+        speakers: Sequence[Any] | None = None,
+        boundaries: Sequence[Sequence[int] | None] | None = None,
+        transcripts: Sequence[Words | None] | None = None,
+        phones: Sequence[Sequence[Any] | None] | None = None,
+        weights: Any = None,
+    ) -> None:
+        self.lengths = lengths_of(sequences)
+        self.targets = None if targets is None else np.asarray(targets, np.int64)
+        self.weights = None if weights is None else checked_weights(weights)
+        for name, values in {
+            "labels": targets,
+            "speakers": speakers,
+            "boundaries": boundaries,
+            "phones": phones,
+            "sequence_weights": self.weights,
+        }.items():
+            if values is not None and len(values) != len(self.lengths):
+                raise InputError(
+                    f"There are {len(self.lengths)} sequences but {len(values)} {name}."
+                )
+        self.boundaries = None if boundaries is None else list(boundaries)
+        self.transcripts = transcripts
+        self.phones = [
+            frame_spans(f"phones[{index}]", own, self.lengths[index])
+            for index, own in enumerate(() if phones is None else phones)
+        ]
+        numbers: dict[str, int] = {}  # In order of appearance.
+        self.speakers = np.zeros_like(self.lengths)
+        if speakers is not None:
+            self.speakers[:] = [numbers.setdefault(str(name), len(numbers)) for name in speakers]
+        self._sequences, self._device, self._max_frames = sequences, device, max_frames
+        self._n_features, self._check = n_features, check
+        self.team = team
+        self._plan = self._grouped(team.share(np.arange(len(self.lengths))))
+        self._whole: list[Packed | None] = []  # Found on first use, and shared with copies.
+
+    def __len__(self) -> int:
+        return len(self._plan)
+
+    @property
+    def owners(self) -> NDArray[np.int64]:
+        """The targets, or zeros if there are none."""
+        return np.zeros_like(self.lengths) if self.targets is None else self.targets
+
+    @property
+    def total_weight(self) -> float:
+        return len(self.lengths) if self.weights is None else float(self.weights.sum())
+
+    def __iter__(self) -> Iterator[Batch]:
+        return self._collate(self._plan)
+
+    def of(self, indices: NDArray[np.int64]) -> Iterator[Batch]:
+        """Batches that hold just the sequences at ``indices``: one, if they fit the budget."""
+        return self._collate(self._fewest(indices))
+
+    def in_steps(self, steps: list[NDArray[np.int64]]) -> Iterator[list[Batch]]:
+        """:meth:`of` this process's share of each step. On a GPU they are padded to one of a few
+        lengths, so that what is compiled or captured for one step serves others."""
+        plans = [self._fewest(self.team.share(indices)) for indices in steps]
+        batches = self._collate([*itertools.chain(*plans)], rounded=self._device.type != "cpu")
+        return ([*itertools.islice(batches, len(plan))] for plan in plans)
+
+    def packed(self) -> Packed:
+        """All the sequences, checked, on the device."""
+        n_parts = min(len(self.lengths), 1 + self._n_bytes() // _UPLOAD_BYTES)
+        parts = [self._pack(x) for x in np.array_split(np.arange(len(self.lengths)), n_parts)]
+        return Packed(parts[0] if n_parts == 1 else torch.cat(parts), self.lengths)
+
+    def subset(self, indices: NDArray[np.int64]) -> "Batches":
+        """The same data, of which iterating gives only this process's share of ``indices``."""
+        other = copy.copy(self)
+        other._plan = self._grouped(self.team.share(indices))
+        return other
+
+    def with_targets(self, targets: NDArray[np.int64] | None) -> "Batches":
+        other = copy.copy(self)
+        other.targets = targets
+        return other
+
+    def weighed_by_label(self) -> "Batches":
+        """With small weights scaled up within each label, whose model sees no others."""
+        if self.weights is None:
+            return self
+        other = copy.copy(self)
+        totals, counts = (np.bincount(self.owners, x) for x in (self.weights, self.weights > 0))
+        means = np.where(totals > 0, totals / counts.clip(min=1), 1.0)
+        other.weights = self.weights / means.clip(max=1)[self.owners]
+        return other
+
+    def with_sequences(self, sequences: Sequences) -> "Batches":
+        """The same, for other sequences of the same lengths."""
+        other = copy.copy(self)
+        other._sequences, other._whole = sequences, []
+        return other
+
+    def with_transcripts(self, transcripts: Sequence[Words | None] | None) -> "Batches":
+        other = copy.copy(self)
+        other.transcripts = transcripts
+        return other
+
+    def each(self, function: Callable[[Batch], Iterable[T]]) -> list[T]:
+        """Apply a function with one result for each sequence, and put those in the data's order."""
+        pairs = (zip(batch.indices.tolist(), function(batch), strict=True) for batch in self)
+        return [result for _, result in sorted(itertools.chain.from_iterable(pairs))]
+
+    def sequences(self, indices: NDArray[np.int64]) -> list[Tensor]:
+        """The checked sequences ``(T, D)`` at ``indices``, on the device."""
+        whole = self._on_device()
+        return [whole[x[0]] if whole else self._pack(x) for x in indices[:, None]]
+
+    def map(self, function: Callable[[Batch], Tensor]) -> Tensor:
+        """Apply a function with one row for each sequence, and put the rows in the data's order."""
+        return self.in_order([*map(function, self)])
+
+    def in_order(self, results: list[Tensor]) -> Tensor:
+        """Join each batch's ``(B, ...)`` result, in the data's order."""
+        return torch.cat(results)[self._send(np.concatenate(self._plan).argsort())]
+
+    def unpadded(self, results: list[Tensor], *, shorter_by: int = 0) -> list[Tensor]:
+        """Split each batch's ``(B, T, ...)`` result into sequences, in the data's order."""
+        rows = {
+            index: row[: self.lengths[index] - shorter_by]
+            for indices, result in zip(self._plan, results, strict=True)
+            for index, row in zip(indices.tolist(), result, strict=True)
+        }
+        return [rows[index] for index in range(len(rows))]
+
+    def _send(self, values: NDArray[Any]) -> Tensor:
+        return send(torch.from_numpy(values), self._device)
+
+    def _grouped(self, indices: NDArray[np.int64]) -> list[NDArray[np.int64]]:
+        return [indices[group] for group in plan_batches(self.lengths[indices], self._max_frames)]
+
+    def _fewest(self, indices: NDArray[np.int64]) -> list[NDArray[np.int64]]:
+        fits = 0 < len(indices) * self.lengths[indices].max(initial=0) <= self._max_frames
+        return [indices] if fits else self._grouped(indices)
+
+    def _n_bytes(self) -> int:
+        first = as_frames(self._sequences[0], 0, self._n_features)
+        return int(self.lengths.sum()) * first.shape[1] * first.itemsize
+
+    def _on_device(self) -> Packed | None:
+        """All the data, if it was given so or is worth keeping there."""
+        if not self._whole:
+            given = self._sequences
+            if isinstance(given, Packed) and given.frames.device == self._device:
+                as_frames(given[0], 0, self._n_features)
+                self._refuse_faults(given.frames, np.arange(len(given)))
+                self._whole.append(given)
+            else:
+                kept = self._device.type != "cpu" and self._n_bytes() <= room_for_data(self._device)
+                self._whole.append(self.packed() if kept else None)
+        return self._whole[0]
+
+    def _pack(self, indices: NDArray[np.int64]) -> Tensor:
+        """Checked sequences end to end, on the device."""
+        self._n_features = width = self._n_features or as_frames(self._sequences[0], 0).shape[1]
+        parts = [self._sequences[index] for index in indices.tolist()]
+        frames = pack(parts, indices, width, self.lengths[indices].all())
+        self._refuse_faults(frames := narrowed(frames, self._device), indices)
+        return send(frames, self._device)
+
+    def _refuse_faults(self, frames: Tensor, indices: NDArray[np.int64]) -> None:
+        if self._check and frames.device.type == "cpu" and (fault := self._check(frames[None])):
+            place, lengths = int(fault[0].nonzero()[0, 1]), self.lengths[indices]
+            row = lengths.cumsum().searchsorted(place, "right")
+            frame = place - lengths[:row].sum()
+            raise InputError(f"sequences[{indices[row]}], frame {frame}: {fault[1]}")
+
+    def _collate(self, plan: list[NDArray[np.int64]], *, rounded: bool = False) -> Iterator[Batch]:
+        """One upload says where the sequences of all the batches lie."""
+        if not plan:
+            return
+        whole, order, sizes = self._on_device(), np.concatenate(plan), [*map(len, plan)]
+        lengths, first = self.lengths[order], 0
+        ends = whole.ends[order] if whole else np.hstack([self.lengths[x].cumsum() for x in plan])
+        targets = lengths if self.targets is None else self.targets[order]
+        table = self._send(np.stack([ends - lengths, ends - 1, lengths, targets]))
+        weights = None if self.weights is None else self._send(self.weights[order])
+        times = torch.arange(
+            2 * lengths.max() if rounded or max(sizes) > 1 else 0, device=self._device
+        )
+        for indices, columns in zip(plan, table.split(sizes, 1), strict=True):
+            (starts, lasts, *own), stop = columns.unbind(), first + len(indices)
+            longest = int(lengths[first:stop].max())
+            if rounded:  # To one of four lengths in each octave.
+                longest += -longest % (1 << max(0, longest.bit_length() - 3))
+            if len(indices) == 1 and not rounded:
+                frames = self.sequences(indices)[0][None]
+            else:
+                rows = torch.minimum(starts[:, None] + times[:longest], lasts[:, None])
+                packed = whole.frames if whole else self._pack(indices)
+                frames = packed.index_select(0, rows.flatten()).unflatten(0, rows.shape)
+            yield Batch(
+                frames,
+                own[0],
+                None if self.targets is None else own[1],
+                indices,
+                None if self.transcripts is None else [self.transcripts[i] for i in indices],
+                None if weights is None else weights[first:stop],
+            )
+            first = stop

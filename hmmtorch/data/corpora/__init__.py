@@ -1,0 +1,1 @@
+"""Readers of whole corpora and folder layouts, and a synthetic corpus."""

@@ -1,0 +1,1 @@
+"""Readers of file formats: audio, arrays, manifests, Kaldi folders and label files."""

@@ -1,0 +1,44 @@
+"""Manifests: CSV with the columns ``path``, ``label`` and, optionally, ``speaker`` and ``sex``."""
+
+import unicodedata
+from pathlib import Path
+
+from hmmtorch.data.formats.table import locate, read_table
+from hmmtorch.data.locations import PathLike, user_path
+from hmmtorch.data.utterance import Corpus, Utterance
+from hmmtorch.errors import InputError
+
+_COLUMNS = ("path", "label", "speaker", "sex")
+
+
+def read_manifest(
+    path: PathLike, *, labelled: bool = True, encoding: str | None = None
+) -> list[Utterance]:
+    """The rows of a manifest. Its paths are relative to it, and its labels stay as typed.
+
+    Args:
+        labelled: Refuse a row with no label.
+        encoding: For a file that is not UTF-8 and has no byte-order mark.
+    """
+    path = user_path(path)
+    utterances = []
+    for _, row in read_table(path, _COLUMNS, _COLUMNS[: 1 + labelled], encoding):
+        label, speaker, sex = (
+            unicodedata.normalize("NFC", row.get(n, "")) or None for n in _COLUMNS[1:]
+        )
+        audio = locate(row["path"], path.parent)
+        utterances.append(Utterance(audio, label, speaker, row["path"], sex=sex))
+    if not utterances:
+        raise InputError(f"{path} lists no recordings.")
+    return utterances
+
+
+def read_manifests(
+    train: PathLike, test: PathLike | None = None, *, encoding: str | None = None
+) -> Corpus:
+    """A corpus from a training manifest and, if there is one, a test manifest."""
+    return Corpus(
+        str(Path(*user_path(train).parts[-2:])),
+        read_manifest(train, encoding=encoding),
+        [] if test is None else read_manifest(test, encoding=encoding),
+    )

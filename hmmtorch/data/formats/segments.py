@@ -1,0 +1,54 @@
+"""Segment files: CSV with a row for each segment, and the columns ``path`` and ``start``."""
+
+import csv
+import io
+import os
+from collections import defaultdict
+from collections.abc import Iterable
+from pathlib import Path
+
+from hmmtorch.atomic import write_atomically
+from hmmtorch.data.formats.table import locate, read_table
+from hmmtorch.data.formats.text import seconds
+from hmmtorch.data.locations import PathLike, user_path
+from hmmtorch.data.utterance import Corpus, Utterance
+from hmmtorch.errors import InputError
+
+
+def read_segments(path: PathLike, *, encoding: str | None = None) -> dict[Path, tuple[float, ...]]:
+    """The times, in order, at which each recording's segments start. Its path is resolved."""
+    path, columns = user_path(path), ("path", "start")
+    starts: dict[Path, list[float]] = defaultdict(list)
+    for where, row in read_table(path, columns, columns, encoding):
+        own = starts[locate(row["path"], path.parent).resolve()]
+        start = seconds(row["start"], where)
+        if start in own:
+            raise InputError(f"{where}, starts a second segment of {row['path']} at {start:g} s.")
+        own.append(start)
+    if not starts:
+        raise InputError(f"{path} lists no segments.")
+    return {recording: tuple(sorted(times)) for recording, times in starts.items()}
+
+
+def with_segments(corpus: Corpus, path: PathLike, *, encoding: str | None = None) -> Corpus:
+    """The corpus, with the segments of the recordings that a segment file lists."""
+    starts = read_segments(path, encoding=encoding)
+    if strays := set(starts) - {u.path.resolve() for u in corpus.train + corpus.test}:
+        raise InputError(f"{path} lists {min(strays)}, which is not a recording of {corpus.name}.")
+    train, test = (
+        [u._replace(segments=starts.get(u.path.resolve())) for u in part]
+        for part in (corpus.train, corpus.test)
+    )
+    return corpus._replace(train=train, test=test)
+
+
+def write_segments(utterances: Iterable[Utterance], path: Path) -> None:
+    """Write the file that :func:`read_segments` reads."""
+    text = io.StringIO()
+    writer = csv.writer(text)
+    writer.writerow(["path", "start"])
+    for utterance in utterances:
+        # With "./" before it, no name looks like a formula to a spreadsheet.
+        written = f"./{os.path.relpath(utterance.path.resolve(), path.resolve().parent)}"
+        writer.writerows([written, f"{start:.4f}"] for start in utterance.segments or ())
+    write_atomically(path, text.getvalue().encode(errors="backslashreplace"))

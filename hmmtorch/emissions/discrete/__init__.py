@@ -1,0 +1,1 @@
+"""Emissions over symbols, counts and codebooks."""

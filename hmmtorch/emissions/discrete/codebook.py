@@ -1,0 +1,129 @@
+"""Vector quantisation."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from hmmtorch.component import Component
+from hmmtorch.devices import send, wide
+from hmmtorch.emissions.kmeans import lloyd, squared_distances
+from hmmtorch.emissions.standardization import deviations
+from hmmtorch.errors import InputError, check_choice, check_count, check_number
+
+_SPLIT_DISTANCE = 0.01  # In weighted units.
+_ITERATIONS = 50
+
+
+class Codebook(Component):
+    """Maps each frame to its nearest centroid (Peinado et al., section 2).
+
+    The distance is squared Euclidean, with each feature divided by a variance from the data.
+
+    Args:
+        groups: A name for each feature. Those of one name share their mean variance, and so keep
+            their relative weights (eq. 1). By default each has its own. One name for all gives
+            the plain Euclidean distance.
+        initialization: ``"splitting"`` doubles the centroids from one. ``"kmeans"`` starts from
+            evenly spaced frames of a small part of the data.
+    """
+
+    center: Tensor
+    scale: Tensor
+
+    def __init__(
+        self,
+        n_codes: int,
+        n_features: int,
+        *,
+        groups: Sequence[str | int] | None = None,
+        initialization: str = "splitting",
+    ) -> None:
+        super().__init__()
+        self.n_codes = check_count("n_codes", n_codes)
+        self.n_features = check_count("n_features", n_features)
+        self.groups = list(range(n_features) if groups is None else groups)
+        if len(self.groups) != n_features:
+            raise InputError(f"groups must name each of {n_features} features, not {groups!r}.")
+        self.initialization = check_choice(
+            "initialization", initialization, ("splitting", "kmeans")
+        )
+        self.location = nn.Parameter(torch.randn(n_codes, n_features))
+        self.register_buffer("center", torch.zeros(n_features))
+        self.register_buffer("scale", torch.ones(n_features))
+
+    @property
+    def centroids(self) -> Tensor:
+        """``(n_codes, n_features)``, in the data's units."""
+        return self.center + self.scale * self.location
+
+    def distances(self, frames: Tensor) -> Tensor:
+        """float64 distances ``(..., n_codes)`` of frames ``(..., n_features)``. Differentiable."""
+        return squared_distances(self._weighted(frames), wide(self.location))
+
+    @torch.no_grad()
+    def forward(self, frames: Tensor) -> Tensor:
+        """The index of each frame's nearest centroid, ``(...)``."""
+        return self.distances(frames).argmin(-1)
+
+    def soft(self, frames: Tensor, temperature: float = 1.0) -> Tensor:
+        """Shares ``(..., n_codes)``, which are ``softmax(-distances / temperature)``."""
+        temperature = check_number("temperature", temperature, positive=True)
+        return (-self.distances(frames) / temperature).softmax(-1).to(self.location.dtype)
+
+    @torch.no_grad()
+    def fit(self, frames: Tensor, first: Tensor | None = None) -> list[float]:
+        """Set the weights and the centroids by k-means on frames ``(N, n_features)``.
+
+        No cell is left empty, unless there are fewer different frames than codes.
+
+        Args:
+            first: The part of the data that ``"kmeans"`` starts on, such as one speaker's. By
+                default, a twentieth of the frames.
+
+        Returns:
+            The mean distance at each iteration with all the centroids and all the frames.
+        """
+        frames = self._checked("frames", frames)
+        variance, mean = torch.var_mean(frames, 0, correction=0)
+        same = variance.new_tensor([[a == b for b in self.groups] for a in self.groups])
+        self.center.copy_(mean)
+        self.scale.copy_(deviations(mean, same @ variance / same.sum(1)))
+        points = self._weighted(frames)
+        if self.initialization == "kmeans":
+            part = points[::20] if first is None else self._weighted(self._checked("first", first))
+            spaced = (torch.arange(1, self.n_codes + 1) * len(part) // self.n_codes - 1).clamp(
+                min=0
+            )
+            centres = lloyd(part, part[spaced.to(part.device)], _ITERATIONS).centres
+        else:
+            centres = self._split(points)
+        centres, _, distortions = lloyd(points, centres, _ITERATIONS)
+        self.location.copy_(centres)
+        return distortions
+
+    def _split(self, points: Tensor) -> Tensor:
+        """Where ``n_codes`` is no power of two, the last round splits the costliest cells."""
+        centres = points.mean(0, keepdim=True)
+        step = _SPLIT_DISTANCE * torch.eye(self.n_features).to(points)[0]
+        while len(centres) < self.n_codes:
+            centres, cells, _ = lloyd(points, centres, _ITERATIONS)
+            costs = (points - centres[cells]).square().sum(1)
+            order = (
+                costs.new_zeros(len(centres)).index_add_(0, cells, costs).argsort(descending=True)
+            )
+            split, kept = centres[order].tensor_split([self.n_codes - len(centres)])
+            centres = torch.cat([split - step, split + step, kept])
+        return centres
+
+    def _checked(self, name: str, values: Tensor) -> Tensor:
+        frames = wide(send(torch.as_tensor(values), self.location.device))
+        if frames.shape[1:] != (self.n_features,) or not len(frames) or not frames.isfinite().all():
+            raise InputError(
+                f"{name} must be finite and (frames, {self.n_features}); the shape is "
+                f"{tuple(frames.shape)}."
+            )
+        return frames
+
+    def _weighted(self, frames: Tensor) -> Tensor:
+        return (wide(frames) - self.center) / self.scale

@@ -1,0 +1,179 @@
+"""Emissions whose frames are vectors of counts."""
+
+import math
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from hmmtorch.devices import wide, widest
+from hmmtorch.emissions.base import Emission
+from hmmtorch.emissions.discrete.categorical import with_table
+from hmmtorch.emissions.kmeans import best_partition
+from hmmtorch.emissions.probabilities import Probabilities
+from hmmtorch.emissions.statistics import Statistics
+from hmmtorch.errors import InputError, check_count, check_number
+
+_LEAST_LOG = -1e30  # Stands for the log of 0, so that a count of 0 times it is 0.
+
+
+class _Counts(Emission):
+    """Large counts cancel against their factorials, so the scores are worked out in float64."""
+
+    n_features: int
+
+    def __init__(self, n_states: int, n_features: int) -> None:
+        super().__init__(n_states, check_count("n_features", n_features))
+
+    def accumulate(self, frames: Tensor, occupancy: Tensor) -> Statistics:
+        return Statistics(counts=wide(occupancy.flatten(0, 1)).T @ wide(frames.flatten(0, 1)))
+
+    def find_faults(self, frames: Tensor) -> tuple[Tensor, str] | None:
+        if fault := super().find_faults(frames):
+            return fault
+        values = wide(frames)
+        wrong = (values < 0) | (values != values.round())
+        return (wrong.any(-1), f"{values[wrong][0]:g} is not a count.") if wrong.any() else None
+
+
+class Poisson(_Counts):
+    """Independent Poisson counts, with a rate for each state and feature.
+
+    Args:
+        rate_floor: The least rate that EM gives.
+    """
+
+    def __init__(self, n_states: int, n_features: int = 1, *, rate_floor: float = 1e-6) -> None:
+        super().__init__(n_states, n_features)
+        self.rate_floor = check_number("rate_floor", rate_floor, positive=True)
+        self.log_rates = nn.Parameter(torch.randn(n_states, n_features))
+
+    @classmethod
+    @torch.no_grad()
+    def from_parameters(cls, rates: Any, **options: Any) -> Self:
+        """A float64 module with the given rates, ``(n_states, n_features)``."""
+        table = torch.as_tensor(rates, dtype=torch.float64)
+        if table.ndim != 2:
+            raise InputError(f"rates must be (n_states, n_features), not {tuple(table.shape)}.")
+        if not (table.isfinite() & (table >= 0)).all():
+            raise InputError("rates must be finite, and not negative.")
+        emission = cls(*table.shape, **options).double()
+        emission.log_rates.copy_(table.clamp(min=1e-300).log())
+        emission.initialized = True
+        return emission
+
+    @property
+    def rates(self) -> Tensor:
+        """``(total_states, n_features)``."""
+        return self.log_rates.exp()
+
+    def forward(self, frames: Tensor) -> Tensor:
+        return self._scores(wide(frames), wide(self.log_rates).exp().sum(1))
+
+    def score_observed(self, frames: Tensor) -> Tensor:
+        expected = wide(~frames.isnan()) @ wide(self.log_rates).exp().T
+        return self._scores(wide(frames).nan_to_num(0.0), expected)
+
+    def accumulate(self, frames: Tensor, occupancy: Tensor) -> Statistics:
+        """``frames`` is how many frames each count was taken over."""
+        mass = wide(occupancy.flatten(0, 1)).T @ wide((~frames.isnan()).flatten(0, 1))
+        return Statistics(super().accumulate(frames.nan_to_num(0), occupancy), frames=mass)
+
+    accumulate_observed = accumulate
+
+    @torch.no_grad()
+    def update(self, statistics: Statistics) -> None:
+        # A floor above the present value could lower the likelihood.
+        floor = self.log_rates.clamp(max=math.log(self.rate_floor))
+        estimate = (statistics["counts"] / statistics["frames"]).log().maximum(floor)
+        self.log_rates.copy_(estimate.where(statistics["frames"] > 0, self.log_rates))
+
+    @torch.no_grad()
+    def sample(self, states: Tensor, generator: torch.Generator | None = None) -> Tensor:
+        return torch.poisson(self.rates[states], generator).long()
+
+    @torch.no_grad()
+    def reset(self, frames: Tensor) -> None:
+        self.log_rates.copy_(wide(frames).mean(0).clamp(min=self.rate_floor).log())
+
+    def partition(self, frames: Tensor, generator: torch.Generator) -> Tensor:
+        """A count's square root has about the same spread at any rate."""
+        return _softened(best_partition(wide(frames).sqrt(), self.n_states, generator))
+
+    def _scores(self, counts: Tensor, expected: Tensor) -> Tensor:
+        factorials = torch.lgamma(counts + 1).sum(-1, keepdim=True)
+        scores = counts @ wide(self.log_rates).T - expected - factorials
+        return scores.to(self.log_rates.dtype)
+
+
+class Multinomial(_Counts):
+    """A frame counts how often each of ``n_features`` outcomes came up, in any number of trials.
+
+    Args:
+        n_trials: How many a sampled frame has. By default, as many as a typical frame of the
+            data that it is first trained on. Scoring takes each frame's own.
+        probability_floor: The least probability that EM gives an outcome.
+    """
+
+    def __init__(
+        self,
+        n_states: int,
+        n_features: int,
+        *,
+        n_trials: int | None = None,
+        probability_floor: float = 1e-6,
+    ) -> None:
+        super().__init__(n_states, n_features)
+        self.n_trials = None if n_trials is None else check_count("n_trials", n_trials)
+        self.probability_floor = check_number("probability_floor", probability_floor, maximum=1)
+        self.table = Probabilities(torch.randn(n_states, n_features).exp())
+
+    @classmethod
+    def from_parameters(cls, probabilities: Any, **options: Any) -> Self:
+        """A float64 module with the given table, ``(n_states, n_features)``."""
+        return with_table(cls, probabilities, options)
+
+    def get_extra_state(self) -> Tensor:
+        return torch.tensor([self.initialized, self.n_trials or 0])
+
+    def set_extra_state(self, state: Tensor) -> None:
+        self.initialized, self.n_trials = bool(state[0]), int(state[1]) or None
+
+    @property
+    def probabilities(self) -> Tensor:
+        """``(total_states, n_features)``."""
+        return self.table().exp()
+
+    def forward(self, frames: Tensor) -> Tensor:
+        # Normalised in float64, since every trial would repeat float32's rounding.
+        counts, logs = wide(frames), self.table(widest(frames.device))
+        orders = torch.lgamma(counts.sum(-1) + 1) - torch.lgamma(counts + 1).sum(-1)
+        scores = counts @ logs.clamp(min=_LEAST_LOG).T + orders[..., None]
+        return scores.where(scores > _LEAST_LOG / 2, -math.inf).to(self.table.logits.dtype)
+
+    def update(self, statistics: Statistics) -> None:
+        self.table.update(statistics["counts"], self.probability_floor)
+
+    @torch.no_grad()
+    def sample(self, states: Tensor, generator: torch.Generator | None = None) -> Tensor:
+        """Each outcome in turn takes a binomial share of the trials that are left."""
+        probs = wide(self.probabilities[states])
+        shares = (probs / probs.flip(1).cumsum(1).flip(1)).nan_to_num(0.0).clamp(max=1)
+        left, columns = torch.full_like(probs[:, 0], self.n_trials or 1), []
+        for share in shares.T:
+            columns.append(torch.binomial(left, share.contiguous(), generator))
+            left = left - columns[-1]
+        return torch.stack(columns, 1).long()
+
+    def reset(self, frames: Tensor) -> None:
+        self.n_trials = self.n_trials or max(1, int(wide(frames).sum(1).median()))
+        self.table.assign((wide(frames).sum(0) + 1).expand_as(self.table.logits))
+
+    def partition(self, frames: Tensor, generator: torch.Generator) -> Tensor:
+        shares = wide(frames) / wide(frames).sum(1, keepdim=True).clamp(min=1)
+        return _softened(best_partition(shares.sqrt(), self.n_states, generator))
+
+
+def _softened(members: Tensor) -> Tensor:
+    """A cluster of zeros would start at the floor, from which EM climbs very slowly."""
+    return 0.9 * members + 0.1 / members.shape[1]

@@ -1,0 +1,93 @@
+"""Tied mixtures."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import one_hot
+
+from hmmtorch.emissions.base import Emission
+from hmmtorch.emissions.discrete.quantized import Quantized
+from hmmtorch.emissions.discrete.streams import Columns
+from hmmtorch.emissions.gaussian.mixture import GaussianMixture
+from hmmtorch.emissions.statistics import Statistics
+
+
+class SemiContinuous(Quantized):
+    """Every state mixes the same Gaussians, with weights of its own (Juang and Rabiner, 3.3).
+
+    Each Gaussian starts as a cell of a codebook. EM and MMI then move the Gaussians too.
+
+    Args:
+        covariance, variance_floor: As for ``GaussianMixture``. The rest are those of ``Quantized``.
+
+    Attributes:
+        gaussians: For each stream, a ``GaussianMixture`` with one Gaussian for each code.
+    """
+
+    shared = ("codebooks", "gaussians")
+
+    def __init__(
+        self,
+        n_states: int,
+        n_codes: int = 64,
+        n_features: int = 1,
+        *,
+        streams: Columns | None = None,
+        feature_kinds: Sequence[str] | None = None,
+        distance: str = "by_kind",
+        initialization: str = "splitting",
+        covariance: str = "diagonal",
+        variance_floor: float = 1e-6,
+        probability_floor: float = 1e-4,
+    ) -> None:
+        super().__init__(
+            n_states,
+            n_codes,
+            n_features,
+            streams=streams,
+            feature_kinds=feature_kinds,
+            distance=distance,
+            initialization=initialization,
+            probability_floor=probability_floor,
+        )
+        self.covariance, self.variance_floor = covariance, variance_floor
+        self.gaussians: Any = nn.ModuleList(
+            GaussianMixture(
+                n_codes, 1, len(x), covariance=covariance, variance_floor=variance_floor
+            )
+            for x in self.streams
+        )
+
+    def update(self, statistics: Statistics) -> None:
+        super().update(statistics)
+        for name, gaussians in self.inner_emissions().items():
+            gaussians.update(statistics[name])
+
+    def inner_emissions(self) -> dict[str, Emission]:
+        return {f"stream {stream}": gaussians for stream, gaussians in enumerate(self.gaussians)}
+
+    @torch.no_grad()
+    def reset(self, frames: Tensor) -> None:
+        super().reset(frames)
+        for codebook, gaussians, x in zip(
+            self.codebooks, self.gaussians, self.streams, strict=True
+        ):
+            cells = one_hot(codebook(frames[:, x]), self.n_codes).to(self.table.logits.dtype)
+            gaussians.reset(frames[:, x])
+            gaussians.update(gaussians.accumulate(frames[None, :, x], cells[None]))
+
+    def constrain(self) -> None:
+        for gaussians in self.gaussians:
+            gaussians.constrain()
+
+    def _decode(self, stream: int, codes: Tensor, generator: torch.Generator | None) -> Tensor:
+        return self.gaussians[stream].sample(codes, generator)
+
+    def _evidence(self, stream: int, frames: Tensor) -> Tensor:
+        return self.gaussians[stream](frames)
+
+    def _accumulate_codes(self, stream: int, frames: Tensor, occupancy: Tensor) -> Statistics:
+        mass = occupancy.to(self.table.logits.dtype)
+        return Statistics({f"stream {stream}": self.gaussians[stream].accumulate(frames, mass)})

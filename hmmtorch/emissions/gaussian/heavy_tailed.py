@@ -1,0 +1,133 @@
+"""Mixtures of elliptical densities with heavier tails than a Gaussian's (Juang and Rabiner, 3.2).
+
+Each is a Gaussian whose precision is multiplied by a hidden random factor. So EM is a Gaussian's,
+with every frame also weighted by that factor's expected value (Liporace's re-estimation).
+"""
+
+import math
+from abc import abstractmethod
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from hmmtorch.devices import widest
+from hmmtorch.emissions.base import Emission
+from hmmtorch.emissions.gaussian.mixture import GaussianMixture
+from hmmtorch.emissions.statistics import Statistics
+from hmmtorch.errors import InputError, check_number
+from hmmtorch.kernels import mixture
+
+
+class _Elliptical(GaussianMixture):
+    """A density that depends only on the squared Mahalanobis distance."""
+
+    @abstractmethod
+    def _log_density(self, squares: Tensor) -> Tensor:
+        """For a unit covariance."""
+
+    @abstractmethod
+    def _precision(self, squares: Tensor) -> Tensor:
+        """The hidden factor's expected value."""
+
+    def forward(self, frames: Tensor) -> Tensor:
+        return self._components(frames, None)[0].logsumexp(-1)
+
+    def score_own(self, frames: Tensor, models: Tensor) -> Tensor:
+        return self._components(frames, models)[0].logsumexp(-1)
+
+    def accumulate(self, frames: Tensor, occupancy: Tensor) -> Statistics:
+        return self._reweighted(frames, occupancy, None)
+
+    def accumulate_own(self, frames: Tensor, occupancy: Tensor, models: Tensor) -> Statistics:
+        return self._reweighted(frames, occupancy, models)
+
+    def _components(self, frames: Tensor, models: Tensor | None) -> tuple[Tensor, Tensor, Any]:
+        """Weighted log densities and squared distances, ``(B, T, S, M)``, and the kernels'
+        arguments that make each component a state."""
+        means, factor, log_peak, _ = self._mixtures(models)
+        apart = [x.flatten(1, 2).unsqueeze(2) for x in (means, factor, torch.zeros_like(log_peak))]
+        halves = mixture.scores(self._standardize(frames), apart[0], apart[1], apart[2], models)
+        squares = (-2 * halves).clamp(min=1e-12).unflatten(-1, (-1, self.n_components))
+        log_peak = log_peak + self.n_features / 2 * math.log(2 * math.pi)
+        own = log_peak if models is None else log_peak[models]
+        return own[:, None] + self._log_density(squares), squares, (*apart, models)
+
+    @torch.no_grad()
+    def _reweighted(self, frames: Tensor, occupancy: Tensor, models: Tensor | None) -> Statistics:
+        components, squares, apart = self._components(frames, models)
+        shares = components.softmax(-1) * occupancy[..., None]
+        sums = self._moments(frames, (shares * self._precision(squares)).flatten(2), apart)
+        mass, first, second = (x[:, 0].unflatten(0, (-1, self.n_components)) for x in sums.values())
+        count = shares.sum(1, dtype=widest(shares.device))
+        if models is not None:
+            count = count.new_zeros(self.n_models, *count.shape[1:]).index_add_(0, models, count)
+        count = count.sum(0) if models is None else count.flatten(0, 1)
+        return Statistics(count=count, first=first, second=second, mass=mass)
+
+    def _gamma(self, shape: float, like: Tensor, generator: torch.Generator | None) -> Tensor:
+        # torch.distributions takes no generator.
+        return torch._standard_gamma(torch.full_like(like[:, :1], shape), generator)
+
+
+class StudentMixture(_Elliptical):
+    """A mixture of Student's t densities for each state. Outliers hardly move it.
+
+    It takes the arguments of ``GaussianMixture``. ``covariances`` are the scale matrices.
+
+    Args:
+        degrees_of_freedom: Fixed. The higher, the more like a Gaussian.
+    """
+
+    def __init__(self, *args: Any, degrees_of_freedom: float = 5.0, **options: Any) -> None:
+        super().__init__(*args, **options)
+        self.degrees_of_freedom = check_number(
+            "degrees_of_freedom", degrees_of_freedom, positive=True
+        )
+
+    @classmethod
+    def stack(cls, emissions: Any) -> Any:
+        if len(values := {emission.degrees_of_freedom for emission in emissions}) > 1:
+            raise InputError(f"The HMMs differ in degrees_of_freedom: {sorted(values)}.")
+        return super().stack(emissions)
+
+    def _log_density(self, squares: Tensor) -> Tensor:
+        nu, half = self.degrees_of_freedom, self.n_features / 2
+        constant = math.lgamma(nu / 2 + half) - math.lgamma(nu / 2) - half * math.log(nu * math.pi)
+        return constant - (nu / 2 + half) * (squares / nu).log1p()
+
+    def _precision(self, squares: Tensor) -> Tensor:
+        return (self.degrees_of_freedom + self.n_features) / (self.degrees_of_freedom + squares)
+
+    def _marginal(self, squares: Tensor, n_seen: Tensor) -> tuple[Tensor, Tensor | float]:
+        nu, half = self.degrees_of_freedom, n_seen / 2
+        constant = torch.lgamma(nu / 2 + half) - math.lgamma(nu / 2) - half * math.log(nu / 2)
+        return constant - (nu / 2 + half) * (squares / nu).log1p(), (nu + n_seen) / (nu + squares)
+
+    def _shape_noise(self, normal: Tensor, generator: torch.Generator | None) -> Tensor:
+        half = self.degrees_of_freedom / 2
+        return normal * (half / self._gamma(half, normal, generator)).sqrt()
+
+
+class LaplaceMixture(_Elliptical):
+    """A mixture of Laplace densities for each state. It takes the arguments of ``GaussianMixture``.
+
+    The log density falls in proportion to the Mahalanobis distance, so it is log-concave.
+    """
+
+    # Its marginals are not Laplace densities.
+    score_observed, accumulate_observed = Emission.score_observed, Emission.accumulate_observed
+
+    def _log_density(self, squares: Tensor) -> Tensor:
+        # The rate sqrt(D + 1) gives it a unit covariance.
+        n = self.n_features
+        constant = n / 2 * math.log((n + 1) / math.pi) + math.lgamma(n / 2) - math.lgamma(n)
+        return constant - math.log(2) - ((n + 1) * squares).sqrt()
+
+    def _precision(self, squares: Tensor) -> Tensor:
+        # Bounded, or a frame at the very mean would hold it there.
+        return ((self.n_features + 1) / squares.clamp(min=1e-8)).sqrt()
+
+    def _shape_noise(self, normal: Tensor, generator: torch.Generator | None) -> Tensor:
+        radius = self._gamma(self.n_features, normal, generator) / math.sqrt(self.n_features + 1)
+        return radius * normal / normal.norm(dim=1, keepdim=True)

@@ -1,0 +1,118 @@
+"""A Gaussian mixture's values in the data's units: checked on the way in, and converted."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+
+from hmmtorch.devices import wide
+from hmmtorch.emissions.gaussian.covariances import FORMS, Diagonal, Full, common_form
+from hmmtorch.emissions.probabilities import check_probabilities
+from hmmtorch.errors import InputError
+
+if TYPE_CHECKING:
+    from hmmtorch.emissions.gaussian.mixture import GaussianMixture
+
+M = TypeVar("M", bound="GaussianMixture")
+
+
+class GaussianValues(NamedTuple):
+    """float64 ``(S, M, D)`` means, ``(S, M, D)`` or ``(S, M, D, D)`` covariances, and weights."""
+
+    means: Tensor
+    covariances: Tensor
+    weights: Tensor
+
+    @staticmethod
+    def shape_of(means: Any) -> tuple[int, int, int]:
+        shape = torch.as_tensor(means).shape
+        if len(shape) not in (2, 3):
+            raise InputError(
+                "means must be (n_states, n_components, n_features) or (n_states, n_features), "
+                f"not {tuple(shape)}."
+            )
+        return shape[0], shape[1] if len(shape) == 3 else 1, shape[-1]
+
+    @classmethod
+    def checked(
+        cls, means: Any, covariances: Any, weights: Any, form: Diagonal | Full
+    ) -> "GaussianValues":
+        shape = cls.shape_of(means)
+        means = torch.as_tensor(means, dtype=torch.float64).detach().reshape(shape)
+        if not means.isfinite().all():
+            raise InputError("means holds NaN or infinity.")
+        spread = torch.as_tensor(covariances, dtype=torch.float64).detach()
+        tied = form.shape(*shape)
+        if [n for n in spread.shape if n != 1] != [n for n in tied if n != 1]:
+            raise InputError(f"covariances must have shape {tied}, not {tuple(spread.shape)}.")
+        spread = spread.reshape(tied)
+        if isinstance(form, Full):
+            symmetric = torch.allclose(spread, spread.mT, atol=1e-6 * float(spread.abs().max()))
+            valid = symmetric and not torch.linalg.cholesky_ex(spread).info.any()
+        else:
+            valid = bool((spread > 0).all())
+        if not (valid and spread.isfinite().all()):
+            raise InputError("covariances must be finite, symmetric and positive definite.")
+        if weights is None:
+            weights = torch.full(shape[:2], 1 / shape[1], dtype=torch.float64)
+        weights = check_probabilities("weights", weights, shape[:2])
+        return cls(means, spread.expand(*shape, *spread.shape[3:]), weights)
+
+    @classmethod
+    def of(cls, mixture: "GaussianMixture") -> "GaussianValues":
+        exact = mixture.select(0, mixture.n_states).double()
+        return cls(exact.means, exact.covariances, exact.weights)
+
+    @torch.no_grad()
+    def assign_to(self, mixture: "GaussianMixture") -> None:
+        """Set a mixture's parameters, in the units that it has."""
+        scale = wide(mixture.scale)
+        standard = self.covariances / mixture._form.outer(scale)
+        tied = standard[tuple(slice(size) for size in mixture.whitening.shape)]
+        mixture.whitening.copy_(mixture._form.parameter(tied))
+        mixture.location.copy_((self.means - mixture.center) / scale)
+        mixture.mixing.assign(self.weights)
+
+    def spread(self) -> tuple[Tensor, Tensor]:
+        """The mean and variance of each feature, if all the states were equally likely."""
+        variances = self.covariances
+        if variances.ndim == 4:
+            variances = variances.diagonal(dim1=-2, dim2=-1)
+        shares = self.weights[..., None] / len(self.weights)
+        mean = (shares * self.means).sum((0, 1))
+        return mean, (shares * (variances + (self.means - mean).square())).sum((0, 1))
+
+    def widened(self, n_components: int, covariance: str) -> "GaussianValues":
+        """The same densities, in a more general form and with added components of no weight."""
+        slots = torch.arange(n_components, device=self.means.device)
+        present = self.weights.shape[1]
+        means, covariances, weights = (part[:, slots.clamp(max=present - 1)] for part in self)
+        if isinstance(FORMS[covariance], Full) and covariances.ndim == 3:
+            covariances = covariances.diag_embed()
+        return GaussianValues(means, covariances, weights * (slots < present))
+
+
+def made_alike(mixtures: Sequence[M]) -> Sequence[M]:
+    """The same densities, with one number of components, one covariance form and one unit."""
+    first = mixtures[0]
+    shapes = {(x.n_components, x.covariance) for x in mixtures}
+    same_units = (x.center.equal(first.center) and x.scale.equal(first.scale) for x in mixtures)
+    if len(shapes) == 1 and all(same_units):
+        return mixtures
+    settings: dict[str, Any] = {
+        "n_components": max(shapes)[0],
+        "covariance": common_form({form for _, form in shapes}),
+    }
+    values, alike = [GaussianValues.of(x).widened(**settings) for x in mixtures], []
+    spread = GaussianValues(*map(torch.cat, zip(*values, strict=True))).spread()
+    for original, own in zip(mixtures, values, strict=True):
+        mixture = type(original)(**original.settings() | settings).to(first.location)
+        mixture._set_units(*spread)
+        own.assign_to(mixture)
+        mixture.initialized = original.initialized
+        # The floor is relative to the units, and must not rise with them.
+        shrink = min(float((x.scale / mixture.scale).min()) for x in mixtures) ** 2
+        mixture.variance_floor *= min(1.0, shrink)
+        alike.append(mixture)
+    return alike

@@ -1,0 +1,51 @@
+"""Compiling numba kernels, and laying out their arrays."""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+from torch import Tensor
+
+from hmmtorch.kernels.cpu.support.simd import LANES
+
+Array = NDArray[Any]
+
+_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile on first use, and keep the result on disk if there is anywhere to write.
+
+    No ``fastmath``: it assumes that there are no infinities, and forbidden arcs are ``-inf``.
+    """
+    compiled = numba.njit(nogil=True, **_OPTIONS)(function)
+    with contextlib.suppress(RuntimeError):  # Neither the install nor the home is writable.
+        compiled.enable_caching()
+    return compiled
+
+
+# For functions that only kernels call. Entry points for Python would double their compile time.
+helper = numba.njit(no_cpython_wrapper=True, **_OPTIONS)
+inline = numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
+
+
+def array(tensor: Tensor) -> Array:
+    """A tensor's values as a C-contiguous array, without a copy where it can be."""
+    return np.ascontiguousarray(tensor.numpy(force=True))
+
+
+def padded(values: Array, fill: float, *, axis: int = -1) -> Array:
+    """A C-contiguous copy whose ``axis`` holds a whole number of vectors."""
+    shape = list(values.shape)
+    shape[axis] += -shape[axis] % LANES
+    result = np.full(shape, fill, values.dtype)
+    result[tuple(slice(size) for size in values.shape)] = values
+    return result
+
+
+def negligible(values: Array) -> float:
+    """A posterior that counts as zero, high enough that its products are not denormal."""
+    return 1e-30 if values.dtype == np.float32 else 1e-250

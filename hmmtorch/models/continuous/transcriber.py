@@ -1,0 +1,321 @@
+"""Continuous speech, from HMMs of phones or of whole words (Juang and Rabiner, 3.3 and 4.1)."""
+
+import functools
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from hmmtorch import functional as F
+from hmmtorch import limits
+from hmmtorch.batching.batches import Batch, Check, Words
+from hmmtorch.batching.sequences import Lengths, Sequences
+from hmmtorch.decoding import EditRules, LanguageModel, Lexicon, grammars
+from hmmtorch.decoding.networks import Network, Networks, Spelling, spell_out
+from hmmtorch.decoding.units import Units
+from hmmtorch.devices import send
+from hmmtorch.emissions import Emission, Statistics
+from hmmtorch.emissions.probabilities import Probabilities
+from hmmtorch.errors import InputError, check_count, check_number
+from hmmtorch.features import FrontEnd
+from hmmtorch.functional.blocks import viterbi_in_blocks
+from hmmtorch.kernels.trellis import last_frame
+from hmmtorch.models.alignment import Alignment, along_path
+from hmmtorch.models.base import Estimable
+from hmmtorch.models.continuous.decoder import SentenceDecoder
+
+_FIRST_MOVES = 0.6, 0.4  # To stay, and to leave.
+_TRANSITION_FLOOR = 0.01
+_NETWORKS_KEPT = 10_000
+_LIKELY_WORDS = 200  # Of a language model that is still to be estimated.
+_BLOCK_CELLS = 1 << 24  # A trellis larger than this is searched a block of frames at a time.
+
+
+class Transcriber(SentenceDecoder, Estimable):
+    """Recognises and aligns sentences. ``fit`` trains it from transcripts, with no time marks.
+
+    Args:
+        emissions: One unit's states, such as ``GaussianMixture(3, 8, 39)``. Each phone gets a copy.
+        language_model: Or the order, 0 to 2, of one that ``fit`` estimates from the transcripts.
+        context: ``"left"``, ``"right"`` or ``"both"`` gives a phone other states beside other
+            phones of its word, as far as the data bears that out.
+        silence_prob: Of a silence before each word, and at the end. With 0 there is none.
+        acoustic_scale: For confidences and discriminative training. By default, ``1 / lm_weight``.
+        edit_rules: How its errors are counted.
+        front_end: As for ``Recognizer``.
+        unheard: The phones that training has not met, from a checkpoint.
+    """
+
+    def __init__(
+        self,
+        emissions: Emission,
+        lexicon: Lexicon,
+        language_model: LanguageModel | int = 2,
+        *,
+        context: str | Units = "none",
+        silence_prob: float = 0.5,
+        lm_weight: float = 12.0,
+        insertion_penalty: float = 0.0,
+        acoustic_scale: float | None = None,
+        edit_rules: EditRules | None = None,
+        front_end: FrontEnd | None = None,
+        unheard: Sequence[str] = (),
+    ) -> None:
+        super().__init__()
+        if not isinstance(emissions, Emission) or emissions.n_models != 1:
+            raise InputError("emissions must be one unit's Emission, such as a GaussianMixture.")
+        if not isinstance(lexicon, Lexicon):
+            raise InputError(f"lexicon must be a Lexicon, not {type(lexicon).__name__}.")
+        self.lexicon, self.emissions = lexicon, emissions
+        self.silence_prob = check_number("silence_prob", silence_prob, maximum=0.99)
+        self.unheard = list(unheard)
+        self.set_language_model(language_model)
+        self._set_up(lm_weight, insertion_penalty, acoustic_scale, edit_rules, front_end)
+        if isinstance(context, Units):  # From a checkpoint, with emissions for all of them.
+            self.units = context
+        else:
+            self.units = Units(lexicon.phones, emissions.n_states, context)
+            self.emissions = emissions.select(0, self.units.total_states)
+            self.initialized = False
+        like = next(emissions.parameters(), torch.empty(0))
+        moves = torch.tensor(_FIRST_MOVES).repeat(self.units.total_states, 1)
+        self.transitions = Probabilities(moves).to(like)
+
+    def settings(self) -> dict[str, Any]:
+        names = "emissions", "lexicon", "language_model", "silence_prob", "edit_rules", "front_end"
+        others = "lm_weight", "insertion_penalty", "acoustic_scale", "unheard"
+        return {name: getattr(self, name) for name in (*names, *others)} | {"context": self.units}
+
+    def _shown(self) -> dict[str, Any]:
+        return super()._shown() | {"context": self.units.context}
+
+    @property
+    def device(self) -> torch.device:
+        return self.transitions.logits.device
+
+    def set_language_model(self, language_model: LanguageModel | int) -> None:
+        """Recognise those of its words that the lexicon has. It takes no training."""
+        if isinstance(language_model, LanguageModel):
+            spelled = self.lexicon.pronunciations
+            if not any(word in spelled for word in language_model.words):
+                raise InputError(
+                    f"The lexicon has none of the language model's words, such as "
+                    f"{language_model.words[-1]!r}. Case matters."
+                )
+        elif check_count("The language model's order", language_model, minimum=0) > 2:
+            raise InputError(f"The language model's order must be 0, 1 or 2, not {language_model}.")
+        self._modules.pop("language_model", None)
+        self.language_model = language_model
+        self._forget()
+
+    def hear(self, words: Iterable[str]) -> None:
+        """Note the words of the training data. ``fit`` calls it."""
+        ways = self.lexicon.pronunciations
+        unheard = set(self.unheard if self.initialized else self.units.phones)
+        self.unheard = sorted(unheard - {x for word in words for way in ways[word] for x in way})
+        self._forget()
+        known = getattr(self.language_model, "words", ())
+        if lost := [word for word in known if word in ways and not self._trained_ways(word)]:
+            warnings.warn(
+                f"{len(lost)} words, such as {lost[0]!r}, cannot be recognised: they have phones "
+                "that no training transcript has.",
+                stacklevel=2,
+            )
+
+    def _trained_ways(self, word: str) -> list[tuple[str, ...]]:
+        """A phone that was never trained is so broad that it would match any unfamiliar sound."""
+        return [x for x in self.lexicon.pronunciations[word] if set(x).isdisjoint(self.unheard)]
+
+    def _forget(self) -> None:
+        self._networks: dict[Any, Network] = {}
+        self._decoding: dict[bool, tuple[Any, Network]] = {}
+
+    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        super()._load_from_state_dict(*args, **kwargs)
+        self._decoding = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_networks": {}, "_decoding": {}}
+
+    def set_units(self, units: Units, parents: Tensor) -> None:
+        """Use other units, whose states start as copies of ``parents``."""
+        moves = self.transitions().detach().exp()[parents]
+        self.units, self.emissions = units, self.emissions.pick(parents)
+        self._forget()
+        self.transitions = Probabilities(moves).to(moves)
+
+    def check_transcript(self, words: Sequence[str], where: str) -> None:
+        self.lexicon.check(words, where)
+
+    def vocabulary(self) -> set[str]:
+        """The words that can be recognised, if they are few enough to search."""
+        spelled, known = self.lexicon.pronunciations, self._trained_language_model().words
+        ways = {word: self._trained_ways(word) for word in known if word in spelled}
+        n_states = self.units.n_states * sum(len(way) for own in ways.values() for way in own)
+        advice = "Use a smaller vocabulary."
+        limits.check_limit("The decoding graph's states", n_states, limits.GRAPH_STATES, advice)
+        return {word for word, own in ways.items() if own}
+
+    def log_prob(
+        self, sequences: Sequences, labels: Sequence[Any], *, lengths: Lengths = None
+    ) -> Tensor:
+        """Each sequence's log likelihood given its transcript, ``(B,)``. Differentiable."""
+        return self.batches(sequences, labels, lengths=lengths).map(
+            lambda x: F.log_likelihood(*self.own_trellis(x)[0])
+        )
+
+    def own_trellis(self, batch: Batch) -> tuple[tuple[Any, ...], Networks]:
+        """Arguments for ``hmmtorch.functional`` that run each sequence through its transcript, or
+        with none through any sequence of units. And the networks that they are made of."""
+        networks = Networks.of(self._own_networks(batch, 1.0), self.device)
+        return self._trellis(self.emissions(batch.frames), networks, batch.lengths), networks
+
+    def search(self, batch: Batch) -> Iterable[tuple[Alignment | None, float]]:
+        networks, _, best = self._best_paths(batch)
+        rows = zip(best.paths.tolist(), best.scores.tolist(), strict=True)
+        for row, (path, score) in enumerate(rows):
+            yield along_path(networks[row % len(networks)].nodes, path), score
+
+    @torch.no_grad()
+    def best_states(self, batch: Batch) -> Tensor:
+        """The emission states ``(B, T)`` of :meth:`search`, which are -1 where there is none."""
+        _, padded, (_, paths) = self._best_paths(batch)
+        return (
+            padded.states.expand(len(paths), -1).gather(1, paths.clamp(min=0)).where(paths >= 0, -1)
+        )
+
+    def spell(
+        self, grammar: grammars.Grammar, weight: float, units: Units | None = None
+    ) -> Network:
+        """The network of a grammar, whose words may also be single units."""
+        table = units or self.units
+
+        @functools.cache
+        def spellings(word: Any) -> list[Spelling]:
+            if not isinstance(word, str):
+                return [[word]]
+            ways = map(
+                table.in_context, self._trained_ways(word) or self.lexicon.pronunciations[word]
+            )
+            return [[(unit[1], table.states(unit)) for unit in way] for way in ways]
+
+        # With no word to spell, silence is all that is left.
+        silence_prob = self.silence_prob or float(not grammar.words)
+        return spell_out(grammar, spellings, table.silence, silence_prob, weight)
+
+    def _kept(self, key: Any, make: Callable[[], grammars.Grammar], weight: float) -> Network:
+        key = key, weight, self.silence_prob
+        network = self._networks.get(key) or self.spell(make(), weight)
+        if len(self._networks) < _NETWORKS_KEPT:
+            self._networks[key] = network
+        return network
+
+    def _own_networks(self, batch: Batch, weight: float) -> list[Network]:
+        def network(words: Words | None) -> Network:
+            if words is None:
+                return self._kept(None, lambda: grammars.loop(self.units.distinct), weight)
+            return self._kept(words, lambda: grammars.sentence(words), weight)
+
+        return list(map(network, batch.transcripts or [None]))
+
+    def _trained_language_model(self) -> LanguageModel:
+        if not isinstance(self.language_model, LanguageModel):
+            raise InputError("The transcriber has no language model yet. Call fit first.")
+        return self.language_model
+
+    def _decoding_network(self, scale: float, *, summed: bool) -> Network:
+        weight, penalty = scale * self.lm_weight, scale * self.insertion_penalty
+        key = weight, penalty, self.silence_prob
+        if self._decoding.get(summed, [None])[0] != key:
+            model, words = self._trained_language_model(), self.vocabulary()
+            grammar = grammars.language(model, words, weight, penalty, summed)
+            self._decoding[summed] = key, self.spell(grammar, weight)
+        return self._decoding[summed][1]
+
+    def _trellis(
+        self, scores: Tensor, networks: Networks, lengths: Tensor, scale: float = 1.0
+    ) -> tuple[Any, ...]:
+        cells, advice = scores.shape[1] * networks.states.shape[1], "Cut it into sentences."
+        limits.check_limit("A sequence's frames times states", cells, limits.TRELLIS_CELLS, advice)
+        moves = pad(scale * self.transitions().flatten(), (0, 1))
+        log_weights = networks.log_weights + moves[networks.moves]
+        arcs = F.Arcs(networks.sources, networks.targets, log_weights, networks.n_junctions)
+        emitted = scores.gather(2, networks.states[:, None].expand(*scores.shape[:2], -1))
+        log_end = networks.log_end + moves[2 * networks.states + 1]
+        return emitted, arcs, networks.log_start, log_end, lengths
+
+    def _best_paths(self, batch: Batch) -> tuple[list[Network], Networks, F.BestPaths]:
+        if batch.transcripts is None:
+            networks = [self._decoding_network(1.0, summed=False)]
+        else:
+            networks = self._own_networks(batch, 1.0)
+        padded = Networks.of(networks, self.device)
+        scores, block = self.emissions(batch.frames), max(2, _BLOCK_CELLS // padded.states.shape[1])
+        if len(scores) > 1 or scores.shape[1] <= block:
+            return networks, padded, F.viterbi(*self._trellis(scores, padded, batch.lengths))
+        _, arcs, start, end, _ = self._trellis(scores[:, :1], padded, batch.lengths)
+        best = viterbi_in_blocks(
+            lambda first, stop: scores[:, first:stop, padded.states[0]],
+            *(arcs, start, end),
+            scores.shape[1],
+            block,
+        )
+        return networks, padded, best
+
+    def _confidences(self, batch: Batch) -> Sequence[float | None]:
+        """They need the whole trellis, and those of a long recording would be 0 anyway."""
+        n_states = len(self._decoding_network(1.0, summed=False).states)
+        if batch.frames.shape[1] * n_states > 4 * _BLOCK_CELLS:
+            return [None] * len(batch.lengths)
+        return super()._confidences(batch)
+
+    def _totals(self, batch: Batch) -> tuple[Tensor, Tensor]:
+        if batch.transcripts is None or None in batch.transcripts:
+            raise InputError("Discriminative training needs every sequence's transcript.")
+        scale, model = self._scale, self._trained_language_model()
+        scores = self.emissions(batch.frames)
+        # Both totals are then small, so that their difference keeps its precision.
+        scores = scale * (scores - scores.detach().amax(2, keepdim=True).nan_to_num(neginf=0.0))
+        graphs = (
+            self._own_networks(batch, scale * self.lm_weight),
+            [self._decoding_network(scale, summed=True)],
+        )
+        own, everything = (
+            F.log_likelihood(
+                *self._trellis(scores, Networks.of(x, self.device), batch.lengths, scale)
+            )
+            for x in graphs
+        )
+        priors = [
+            self.lm_weight * model.log_prob(" ".join(x or ()))
+            - self.insertion_penalty * len(x or ())
+            for x in batch.transcripts
+        ]
+        return own + scale * send(torch.tensor(priors, dtype=own.dtype), own.device), everything
+
+    def _expect(self, batch: Batch, best_path: bool) -> tuple[Tensor, Statistics, Statistics]:
+        trellis, networks = self.own_trellis(batch)
+        scores, by_node, uses, _ = F.expectations(
+            *trellis, best_path=best_path, weights=batch.weights
+        )
+        occupancy = by_node.new_zeros(*by_node.shape[:2], self.emissions.n_states)
+        occupancy.scatter_add_(2, networks.states[:, None].expand_as(by_node), by_node)
+        moves = uses.new_zeros(2 * self.emissions.n_states + 1)
+        moves.index_put_((networks.moves,), uses, accumulate=True)
+        moves[1::2] += last_frame(occupancy, batch.lengths).sum(0)
+        emissions = self.emissions.accumulate(batch.frames, occupancy)
+        return scores, emissions, Statistics(moves=moves[:-1].view(-1, 2))
+
+    def _update_transitions(self, statistics: Statistics) -> None:
+        self.transitions.update(statistics["moves"], _TRANSITION_FLOOR)
+
+    def _batching(self) -> tuple[int, int | None, Check]:
+        """A decoding graph has far more states than the emissions. A trellis that outgrows the
+        allocator's heap takes a third longer, in page faults."""
+        (n_scores, n_features, check), spelled = super()._batching(), self.lexicon.pronunciations
+        words = getattr(self.language_model, "words", None) or list(spelled)[:_LIKELY_WORDS]
+        n_phones = sum(len(way) for word in words for way in spelled.get(word, ()))
+        return max(n_scores, 2 * n_phones * self.units.n_states // 3), n_features, check

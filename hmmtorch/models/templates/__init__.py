@@ -1,0 +1,1 @@
+"""Recognition by warping frames onto templates."""

@@ -1,0 +1,190 @@
+"""What every recogniser of whole words does with its scores: priors, posteriors and rejection."""
+
+import copy
+import math
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from hmmtorch.batching.batches import Batch
+from hmmtorch.batching.sequences import Lengths, Sequences
+from hmmtorch.errors import InputError, check_flag, check_number
+from hmmtorch.features import FrontEnd
+from hmmtorch.models.base import Decoder
+from hmmtorch.models.words.rejection import Rejector
+
+Label = str | int
+
+
+def plain_labels(labels: Any) -> list[Label]:
+    """Labels as Python's own strings and integers, wherever they came from."""
+    values = [label.item() if hasattr(label, "item") else label for label in labels]
+    for value in values:
+        if not isinstance(value, str | int):
+            raise InputError(f"A label must be text or a whole number, not {value!r}.")
+    return values
+
+
+def vocabulary(labels: Sequence[Label]) -> list[Label]:
+    """Checked labels, if they list each word once."""
+    words = plain_labels(labels)
+    if isinstance(labels, str) or not words or len(set(words)) < len(words):
+        raise InputError("labels must list each word of the vocabulary once.")
+    return words
+
+
+class Decisions(NamedTuple):
+    """What a classifier makes of each sequence. Every field is ``(B,)``.
+
+    Attributes:
+        words: The index of the most probable label.
+        confidence: Its posterior, or 0 if no word is possible.
+        support: What the rejector compares with its threshold. With none, the confidence.
+        rejected: Whether the support is too low.
+    """
+
+    words: Tensor
+    confidence: Tensor
+    support: Tensor
+    rejected: Tensor
+
+
+class Classifier(Decoder):
+    """Chooses a label for each sequence. A subclass's ``forward`` scores every word."""
+
+    labels: list[Label]
+    log_prior: Tensor
+    acoustic_scale: Tensor
+    per_frame: Tensor
+
+    def _set_up(
+        self,
+        like: Tensor,
+        class_priors: Mapping[Any, float] | None,
+        rejector: Rejector | None,
+        front_end: FrontEnd | None,
+    ) -> None:
+        self.front_end = front_end
+        self.register_buffer("log_prior", like.new_zeros(len(self.labels)))
+        self.register_buffer("acoustic_scale", like.new_ones(()))
+        self.register_buffer("per_frame", like.new_zeros((), dtype=torch.bool))
+        self.set_class_priors(
+            dict.fromkeys(self.labels, 1.0) if class_priors is None else class_priors
+        )
+        self.set_rejector(rejector)
+
+    @property
+    def max_frames(self) -> float:
+        """No longer sequence can be recognised."""
+        return math.inf
+
+    def set_class_priors(self, class_priors: Mapping[Any, float]) -> None:
+        """Set every label's prior probability. Counts will do."""
+        if not isinstance(class_priors, Mapping):
+            raise InputError(
+                f"class_priors must be a dict from each label to a number, not {class_priors!r}."
+            )
+        if missing := [label for label in self.labels if label not in class_priors]:
+            raise InputError(f"class_priors has no value for the label {missing[0]!r}.")
+        values = [
+            check_number(f"class_priors[{w!r}]", class_priors[w], positive=True)
+            for w in self.labels
+        ]
+        self.log_prior.copy_(torch.tensor(values, dtype=torch.float64).log().log_softmax(0))
+
+    def set_acoustic_scale(
+        self, scale: float | None = None, *, per_frame: bool | None = None
+    ) -> None:
+        """By default 0.3, for each frame. Whole likelihood ratios saturate any smooth loss."""
+        scale, per_frame = 0.3 if scale is None else scale, True if per_frame is None else per_frame
+        self.acoustic_scale.fill_(check_number("acoustic_scale", scale, positive=True))
+        self.per_frame.fill_(check_flag("per_frame", per_frame))
+
+    def set_rejector(self, rejector: Rejector | None) -> None:
+        """Use a copy of ``rejector``. It learns its words' scores at the end of any training."""
+        if not isinstance(rejector, Rejector | None):
+            raise InputError(
+                f"rejector must be a Rejector, such as ScoreRejector(), not {rejector!r}."
+            )
+        self.rejector = copy.deepcopy(rejector)
+        if self.rejector:
+            self.rejector.resize(len(self.labels))
+            self.rejector.to(self.log_prior)
+
+    def word_scores(self, frames: Tensor, lengths: Tensor) -> Tensor:
+        """Each word's whole score ``(B, words)``, before the priors."""
+        return self(frames, lengths)
+
+    def training_scores(self, batch: Batch) -> Tensor:
+        """:meth:`word_scores` of training sequences, as near to those of new ones as can be."""
+        return self.word_scores(batch.frames, batch.lengths)
+
+    def joint_scores(self, frames: Tensor, lengths: Tensor) -> Tensor:
+        """What the decision maximises, ``(B, words)``: the joint log probability, scaled."""
+        return self._joint(self.word_scores(frames, lengths), lengths)
+
+    def contest(self, batch: Batch) -> Tensor:
+        return self.joint_scores(batch.frames, batch.lengths)
+
+    @torch.no_grad()
+    def predict_proba(self, sequences: Sequences, lengths: Lengths = None) -> Tensor:
+        """Each word's posterior, ``(B, words)``. It is all zero where no word is possible."""
+        joint = self.batches(sequences, lengths=lengths).map(self.contest)
+        self._warn_if_untrained()
+        return _posteriors(joint)
+
+    @torch.no_grad()
+    def decide(self, sequences: Sequences, lengths: Lengths = None) -> Decisions:
+        """Each sequence's best word, and how well it is supported."""
+        batches = self.batches(sequences, lengths=lengths)
+        columns = zip(*map(self._decide, batches), strict=True)
+        self._warn_if_untrained()
+        return Decisions(*(batches.in_order(list(column)) for column in columns))
+
+    def predict(self, sequences: Sequences, lengths: Lengths = None) -> list[Label | None]:
+        """Each sequence's most probable label, or None if it is rejected or fits no word."""
+        words, confidence, _, rejected = self.decide(sequences, lengths)
+        choices = words.where((confidence > 0) & ~rejected, -1).tolist()
+        return [self.labels[index] if index >= 0 else None for index in choices]
+
+    def _warn_if_untrained(self) -> None:
+        if not self.initialized:
+            warnings.warn(
+                "This recognizer is untrained, so its decisions mean nothing. Call fit first or, "
+                "if you trained it yourself, set its `initialized` to True.",
+                stacklevel=4,
+            )
+
+    def _joint(self, scores: Tensor, lengths: Tensor) -> Tensor:
+        divisor = torch.where(self.per_frame, lengths, 1)[:, None]
+        return (scores + self.log_prior) * (self.acoustic_scale / divisor)
+
+    def _decide(self, batch: Batch) -> Decisions:
+        scores = self.word_scores(batch.frames, batch.lengths)
+        # With every value missing, only the priors and the length would choose.
+        scores = scores.masked_fill(batch.frames.isnan().flatten(1).all(1, keepdim=True), -math.inf)
+        confidence, words = _posteriors(self._joint(scores, batch.lengths)).max(1)
+        if self.rejector is None:
+            return Decisions(words, confidence, confidence, confidence < 0)
+        support = self.rejector(scores, batch.lengths, words).where(confidence > 0, -math.inf)
+        return Decisions(words, confidence, support, support < self.rejector.threshold)
+
+    def _indices(self, labels: Sequence[Any]) -> list[int]:
+        known = {label: index for index, label in enumerate(self.labels)}
+        try:
+            return [known[label] for label in plain_labels(labels)]
+        except KeyError as error:
+            raise InputError(
+                f"The label {error.args[0]!r} is not among the recognizer's {len(known)} labels, "
+                f"which start {self.labels[:5]}."
+            ) from None
+
+    def _targets(self, labels: Sequence[Any] | None) -> list[int] | None:
+        return None if labels is None else self._indices(labels)
+
+
+def _posteriors(joint: Tensor) -> Tensor:
+    return joint.softmax(1).masked_fill((joint == -math.inf).all(1, keepdim=True), 0.0)

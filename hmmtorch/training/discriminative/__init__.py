@@ -1,0 +1,1 @@
+"""Discriminative training: the loop, its objectives and its optimisers."""

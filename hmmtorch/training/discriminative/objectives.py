@@ -1,0 +1,150 @@
+"""Discriminative objectives (Juang and Rabiner, section 4.1)."""
+
+import math
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import cross_entropy
+
+from hmmtorch.batching.batches import Batch
+from hmmtorch.errors import check_flag, check_number
+from hmmtorch.models import Decoder
+
+
+class Objective(nn.Module, ABC):
+    """A loss for the training loop to minimise.
+
+    Args:
+        acoustic_scale: Multiplies the joint log probabilities. The trained model keeps it. By
+            default, 0.3 for isolated words, and a transcriber's own.
+        per_frame: Also divide them by the sequence's length, as is the default for isolated
+            words. Raw likelihood ratios saturate any smooth loss, which leaves a well-trained
+            model with no gradient.
+    """
+
+    def __init__(
+        self, *, acoustic_scale: float | None = None, per_frame: bool | None = None
+    ) -> None:
+        super().__init__()
+        if acoustic_scale is not None:
+            check_number("acoustic_scale", acoustic_scale, positive=True)
+        self.acoustic_scale = acoustic_scale
+        self.per_frame = None if per_frame is None else check_flag("per_frame", per_frame)
+
+    def check(self, model: Decoder) -> None:
+        """Refuse a model that this does not suit. It may not be trained yet."""
+
+    def prepare(self, model: Decoder) -> None:
+        """Called once, before training."""
+        model.set_acoustic_scale(self.acoustic_scale, per_frame=self.per_frame)
+
+    @abstractmethod
+    def forward(self, scores: Tensor, batch: Batch) -> Tensor:
+        """Each sequence's loss, ``(B,)``.
+
+        Args:
+            scores: The model's ``joint_scores``, ``(B, words)``. A rival's may be ``-inf``. For
+                sentences there are two columns: the transcript, and all its rivals together.
+            batch: The sequences, with the index of each spoken word in ``targets``.
+        """
+
+    def losses(self, scores: Tensor, batch: Batch) -> Tensor:
+        """:meth:`forward`, but 0 for a sequence that its own word cannot explain."""
+        impossible = spoken(scores, batch) == -math.inf
+        return self(scores.masked_fill(impossible, 0.0), batch).masked_fill(impossible[:, 0], 0.0)
+
+    def measure(self, model: Decoder, batch: Batch) -> tuple[Tensor, Tensor]:
+        """The losses and the scores. Override it for a loss that needs more than the scores."""
+        scores = model.contest(batch)
+        return self.losses(scores, batch), scores
+
+
+def spoken(scores: Tensor, batch: Batch) -> Tensor:
+    """The spoken word's column of ``scores``, ``(B, 1)``."""
+    assert batch.targets is not None
+    return scores.gather(1, batch.targets[:, None])
+
+
+def _leads(scores: Tensor, batch: Batch) -> Tensor:
+    """Each rival's score less the spoken word's, and ``-inf`` for that word itself."""
+    assert batch.targets is not None
+    return (scores - spoken(scores, batch)).scatter(1, batch.targets[:, None], -math.inf)
+
+
+class MMI(Objective):
+    """Maximum mutual information: the spoken word's negative log posterior.
+
+    The class priors are the recognizer's and stay fixed, so this is also conditional maximum
+    likelihood (eqs. 25 and 26).
+    """
+
+    def forward(self, scores: Tensor, batch: Batch) -> Tensor:
+        assert batch.targets is not None
+        return cross_entropy(scores, batch.targets, reduction="none")
+
+
+class BoostedMMI(Objective):
+    """MMI with ``boost`` added to every rival's scaled score, so that it asks for a margin."""
+
+    def __init__(
+        self,
+        *,
+        boost: float = 2.0,
+        acoustic_scale: float | None = None,
+        per_frame: bool | None = None,
+    ) -> None:
+        super().__init__(acoustic_scale=acoustic_scale, per_frame=per_frame)
+        self.boost = check_number("boost", boost)
+
+    def forward(self, scores: Tensor, batch: Batch) -> Tensor:
+        assert batch.targets is not None
+        boosted = (scores + self.boost).scatter(1, batch.targets[:, None], spoken(scores, batch))
+        return cross_entropy(boosted, batch.targets, reduction="none")
+
+
+class Corrective(Objective):
+    """Corrective training: the sum of how far each rival reaches within ``margin`` of the spoken
+    word's scaled score. Only errors and near misses have a gradient."""
+
+    def __init__(
+        self,
+        *,
+        margin: float = 2.0,
+        acoustic_scale: float | None = None,
+        per_frame: bool | None = None,
+    ) -> None:
+        super().__init__(acoustic_scale=acoustic_scale, per_frame=per_frame)
+        self.margin = check_number("margin", margin)
+
+    def forward(self, scores: Tensor, batch: Batch) -> Tensor:
+        return (_leads(scores, batch) + self.margin).relu().sum(1)
+
+
+class MCE(Objective):
+    """Minimum classification error: a sigmoid of the rivals' lead, which counts errors smoothly.
+
+    A hopeless or mislabelled sequence costs 1, and has no gradient.
+
+    Args:
+        sharpness: The rivals' lead is a soft maximum. The higher this is, the more the best counts.
+        margin: Added to that lead.
+    """
+
+    def __init__(
+        self,
+        *,
+        sharpness: float = 2.0,
+        margin: float = 0.0,
+        acoustic_scale: float | None = None,
+        per_frame: bool | None = None,
+    ) -> None:
+        super().__init__(acoustic_scale=acoustic_scale, per_frame=per_frame)
+        self.sharpness = check_number("sharpness", sharpness, positive=True)
+        self.margin = check_number("margin", margin)
+
+    def forward(self, scores: Tensor, batch: Batch) -> Tensor:
+        # Finite, since with no rival the sum would have a NaN gradient.
+        leads = (self.sharpness * _leads(scores, batch)).clamp(min=-1e30)
+        mean = leads.logsumexp(1) - math.log(max(1, scores.shape[1] - 1))
+        return torch.sigmoid(mean / self.sharpness + self.margin)

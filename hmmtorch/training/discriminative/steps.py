@@ -1,0 +1,201 @@
+"""The two ways to take an epoch of discriminative training: by gradient steps, or by counts."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+from torch.optim import Optimizer
+
+from hmmtorch import functional as F
+from hmmtorch.batching.batches import Batch, Batches
+from hmmtorch.devices import wide, widest
+from hmmtorch.distributed import Team
+from hmmtorch.emissions import Statistics
+from hmmtorch.models import Decoder, Recognizer
+from hmmtorch.progress import track
+from hmmtorch.training.discriminative.count_updates import CountUpdate
+from hmmtorch.training.discriminative.objectives import Objective, spoken
+from hmmtorch.training.parameter_groups import holding_frozen
+from hmmtorch.training.passes import gather
+
+_STEPS_SORTED_TOGETHER = 4
+_USUAL_BATCH_SIZE = 32
+_MOST_MERGED = 4
+_FEWEST_STEPS = 15  # In an epoch.
+
+
+def totals(losses: Tensor, scores: Tensor, batch: Batch) -> Tensor:
+    """A batch's summed loss and its errors. A sequence that its own word cannot explain is one."""
+    wrong = (scores.argmax(1) != batch.targets) | (
+        spoken(scores.detach(), batch)[:, 0] == -math.inf
+    )
+    return batch.weighted(torch.stack([wide(losses.detach()), wrong], 1)).sum(0)
+
+
+def shuffled_steps(
+    lengths: NDArray[np.int64], size: int, rng: np.random.Generator, merged: int = 1
+) -> list[Any]:
+    """A shuffled epoch. A few steps' sequences are sorted by length together, to save padding.
+    That biases each step, so a ``merged`` one is sorted among no more than its parts would be."""
+    order, pooled = rng.permutation(len(lengths)), size * max(1, _STEPS_SORTED_TOGETHER // merged)
+    steps = []
+    for first in range(0, len(order), pooled):
+        pool = order[first : first + pooled]
+        pool = pool[lengths[pool].argsort(kind="stable")]
+        steps += [pool[start : start + size] for start in range(0, len(pool), size)]
+    return [steps[index] for index in rng.permutation(len(steps))]
+
+
+@torch.no_grad()
+def _move(tensors: Sequence[Tensor], goals: Sequence[Tensor], fraction: float = 1.0) -> None:
+    torch._foreach_lerp_(list(tensors), list(goals), fraction)
+
+
+def _add_gradients(parameters: Sequence[Tensor], team: Team) -> None:
+    """Every process divides its loss by the step's size, so uneven shares add up right."""
+    if team.size > 1:
+        for parameter in parameters:
+            if parameter.grad is None:
+                parameter.grad = torch.zeros_like(parameter)
+        team.add(parameter.grad for parameter in parameters if parameter.grad is not None)
+
+
+def steps_to_merge(device: torch.device, n_sequences: int) -> int:
+    """How many usual steps a device takes as one. A GPU waits for the host in a small step."""
+    most = 1 if device.type == "cpu" else _MOST_MERGED
+    return max(1, min(most, n_sequences // (_USUAL_BATCH_SIZE * _FEWEST_STEPS)))
+
+
+class GradientSteps:
+    """Small steps of a torch optimiser.
+
+    Args:
+        groups: The parameters that move, by their learning rate.
+        batch_size: None for the usual one.
+        merged: Under plain Adam, take this many steps as one. Its rate, its moments' decay and
+            the anchoring are scaled so that an epoch goes about as far.
+    """
+
+    def __init__(
+        self,
+        model: Decoder,
+        objective: Objective,
+        groups: dict[float, list[Tensor]],
+        make: Callable[..., Optimizer],
+        batch_size: int | None,
+        anchoring: float,
+        merged: int,
+    ) -> None:
+        self._model, self._objective, self._groups = model, objective, groups
+        self._parameters = [p for group in groups.values() for p in group]
+        self._anchors = {lr: [p.detach().clone() for p in group] for lr, group in groups.items()}
+        self._latest = [p.detach().clone() for p in self._parameters]
+        adam = getattr(make, "func", make) is torch.optim.Adam and not getattr(make, "keywords", ())
+        # Adam's many small operations would take a tenth of a step.
+        options: Any = {"fused": True} if adam and model.device.type in ("cpu", "cuda") else {}
+        if (merged := merged if adam else 1) > 1:
+            options["betas"] = 0.9**merged, 0.999**merged
+        self._batch_size, self._merged = (batch_size or _USUAL_BATCH_SIZE) * merged, merged
+        self._pulls = {lr: min(1.0, lr * anchoring * merged) for lr in groups}
+        rates = [{"params": group, "lr": lr * merged**0.5} for lr, group in groups.items()]
+        self._optimizer = make(rates, lr=next(iter(groups)), **options)
+
+    def state(self) -> dict[str, Any]:
+        return {"latest": self._latest, "optimizer": self._optimizer.state_dict()}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self._latest = [part.to(self._model.device) for part in state["latest"]]
+        self._optimizer.load_state_dict(state["optimizer"])
+
+    def epoch(
+        self, batches: Batches, rng: np.random.Generator, title: str, progress: bool
+    ) -> Tensor:
+        """Leave the model at its mean over the epoch, which is free of the steps' noise."""
+        _move(self._parameters, self._latest)
+        means = [torch.zeros_like(parameter) for parameter in self._parameters]
+        sums = [torch.zeros(2, dtype=widest(self._model.device), device=self._model.device)]
+        steps = shuffled_steps(batches.lengths, self._batch_size, rng, self._merged)
+        shown = zip(track(steps, title, show=progress), batches.in_steps(steps), strict=True)
+        for number, (_, step) in enumerate(shown, 1):
+            sums += self._step(step, batches.team)
+            _move(means, self._parameters, 1 / number)
+        _move(self._latest, self._parameters)
+        _move(self._parameters, means)
+        total = torch.stack(sums).sum(0)
+        batches.team.add([total])
+        return total
+
+    @torch.enable_grad()
+    def _step(self, batches: Iterable[Batch], team: Team) -> list[Tensor]:
+        sums = []
+        for parameter in self._parameters:
+            parameter.grad = None
+        for batch in batches:
+            losses, scores = self._objective.measure(
+                self._model, batch._replace(frames=batch.frames.detach())
+            )
+            if losses.requires_grad:
+                losses.backward(batch.weighted(torch.full_like(losses, 1 / self._batch_size)))
+            sums.append(totals(losses, scores, batch))
+        _add_gradients(self._parameters, team)
+        self._optimizer.step()
+        for lr, group in self._groups.items():
+            _move(group, self._anchors[lr], self._pulls[lr])
+        self._model.constrain()
+        return sums
+
+
+class CountSteps:
+    """One update for each pass over the data. It carries nothing from one to the next."""
+
+    def __init__(self, model: Recognizer, objective: Objective, rule: CountUpdate) -> None:
+        self._model, self._objective, self._rule = model, objective, rule
+
+    def state(self) -> dict[str, Any]:
+        return {}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        pass
+
+    @torch.no_grad()
+    def epoch(
+        self, batches: Batches, rng: np.random.Generator, title: str, progress: bool
+    ) -> Tensor:
+        self._model.eval()
+        sums = gather(batches, self._accumulate, title, progress)
+        with holding_frozen(self._model):
+            self._rule.update(self._model.emissions, sums["wanted"], sums["unwanted"], sums["own"])
+            self._model.share_silence(mean=True)
+        return sums["totals"]
+
+    def _accumulate(self, batch: Batch) -> Statistics:
+        model = self._model
+        scores = model.joint_scores(batch.frames, batch.lengths)
+        with torch.enable_grad():
+            losses = self._objective.losses(scores.requires_grad_(), batch)
+            (slopes,) = torch.autograd.grad(losses.sum(), scores)
+        problem = model.state_scores(batch.frames), *model.transitions(), batch.lengths
+        expected = F.expectations(
+            *problem, best_path=model.scoring == "viterbi", weights=batch.weights
+        )
+        # A word's weight goes to the best of its models.
+        by_word = expected.scores.unflatten(1, (len(model.labels), -1))
+        best = torch.zeros_like(by_word, dtype=scores.dtype).scatter_(
+            2, by_word.argmax(2, True), 1.0
+        )
+
+        def counts(weights: Tensor) -> Statistics:
+            own = (weights[..., None] * best).flatten(1)[:, None, :, None]
+            return model.accumulate_all(batch.frames, (expected.occupancy * own).flatten(2))
+
+        assert batch.targets is not None
+        return Statistics(
+            wanted=counts((-slopes).relu()),
+            unwanted=counts(slopes.relu()),
+            own=counts(torch.zeros_like(slopes).scatter_(1, batch.targets[:, None], 1.0)),
+            totals=totals(losses, scores, batch),
+        )

@@ -1,0 +1,1 @@
+"""Maximum likelihood: the EM loop, initialisation, priors and smoothing."""

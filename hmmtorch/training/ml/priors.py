@@ -1,0 +1,167 @@
+"""Conjugate priors, as counts that are added to the E-step's."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from hmmtorch.devices import send, wide
+from hmmtorch.emissions import GaussianMixture, Poisson, Statistics
+from hmmtorch.emissions.gaussian.covariances import FORMS
+from hmmtorch.errors import InputError, check_number
+from hmmtorch.kernels import band
+from hmmtorch.models import Estimable, HMMStack
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Prior:
+    """Imagined data, with which ``fit`` finds the posterior's mode and not the likelihood's.
+
+    A value is a number, or an array that broadcasts to the shape given. Every word of a recognizer
+    gets the same. A forbidden arc stays forbidden.
+
+    Attributes:
+        start: Counts ``(S,)`` of first states. Like the next two, they are a Dirichlet's
+            concentrations less 1.
+        transitions: Counts ``(S, S)`` of arcs. A multiple of the identity makes states last longer.
+        weights: Counts ``(S, n)`` of each mixture component, symbol or outcome.
+        means: ``(S, D)`` or ``(S, M, D)``. A Gaussian's default is the whole data's mean. For
+            ``Poisson`` they are rates.
+        mean_frames: How many frames ``means`` is worth, in each Gaussian or state.
+        covariances: Shaped like ``means``; ``(S,)`` if spherical; and for a matrix, with a last
+            axis more, or else just its diagonal. The default is the whole data's variances.
+        covariance_frames: How many frames ``covariances`` is worth, in each covariance.
+    """
+
+    start: Any = 0.0
+    transitions: Any = 0.0
+    weights: Any = 0.0
+    means: Any = None
+    mean_frames: float = 0.0
+    covariances: Any = None
+    covariance_frames: float = 0.0
+
+    def __post_init__(self) -> None:
+        for name in ("start", "transitions", "weights"):
+            if not (self._given(name) >= 0).all():
+                raise InputError(f"The prior's {name} are counts, and cannot be negative.")
+        for name in ("mean", "covariance"):
+            frames = check_number(f"{name}_frames", getattr(self, f"{name}_frames"))
+            if getattr(self, f"{name}s") is not None and not frames:
+                raise InputError(f"The prior's {name}s need {name}_frames, to say their weight.")
+
+    def check(self, model: object) -> None:
+        """Refuse a model that some part of the prior does not suit."""
+        if not isinstance(model, HMMStack):
+            raise InputError(f"A prior is for HMMs and recognizers, not {type(model).__name__}.")
+        emissions = model.emissions
+        gaussian = isinstance(emissions, GaussianMixture)
+        suits = {
+            "weights": gaussian or hasattr(emissions, "table"),
+            "mean_frames": gaussian or isinstance(emissions, Poisson),
+            "covariance_frames": gaussian,
+        }
+        for name, suited in suits.items():
+            if self._given(name).any() and not suited:
+                raise InputError(f"{type(emissions).__name__} takes no prior with {name}.")
+        has_rates = self.means is not None and (self._given("means") >= 0).all()
+        if isinstance(emissions, Poisson) and self.mean_frames and not has_rates:
+            raise InputError("A prior for Poisson needs means, which are rates from 0 up.")
+
+    def place(self, model: Estimable) -> None:
+        """Clustering numbers the states arbitrarily. Move each to its own mean, if they differ."""
+        emissions: Any = model.emissions
+        if self.means is None or not isinstance(model, HMMStack) or model.transitions.width:
+            return
+        present = emissions.rates if isinstance(emissions, Poisson) else emissions.means
+        means = self._by_state("means", present, emissions.n_states)
+        if (means == means[0]).all():
+            return
+        if isinstance(emissions, Poisson):
+            emissions.log_rates.copy_(means.clamp(min=emissions.rate_floor).log())
+            return
+        if (means == means[:, :1]).all():  # The components keep their places within the state.
+            means = means + present - (emissions.weights[..., None] * present).sum(1, keepdim=True)
+        emissions.location.copy_((means - emissions.center) / emissions.scale)
+
+    def added_to(self, statistics: Statistics, model: Estimable) -> Statistics:
+        """The E-step's ``statistics``, with the imagined data's."""
+        assert isinstance(model, HMMStack)
+        moves, n_states = Statistics(statistics["transitions"]), model.emissions.n_states
+        arcs = self._shaped("transitions", moves["arcs"], (n_states, n_states))
+        width = model.transitions.width
+        moves["arcs"] = moves["arcs"] + (band.from_dense(arcs, width, 0.0) if width else arcs)
+        moves["start"] = moves["start"] + self._shaped("start", moves["start"], (n_states,))
+        emissions, sums = model.emissions, Statistics(statistics["emissions"])
+        if isinstance(emissions, GaussianMixture):
+            sums = self._of_gaussians(emissions, sums)
+        elif isinstance(emissions, Poisson) and self.mean_frames:
+            rates = self._by_state("means", sums["counts"], n_states)
+            sums += Statistics(counts=rates, frames=1.0) * self.mean_frames
+        elif hasattr(emissions, "table"):
+            sums["counts"] = sums["counts"] + self._by_state("weights", sums["counts"], n_states)
+        return Statistics(statistics, emissions=sums, transitions=moves)
+
+    def _of_gaussians(self, mixture: GaussianMixture, sums: Statistics) -> Statistics:
+        """The moments are of standardised frames, about the present means."""
+        form, n_states, scale = FORMS[mixture.covariance], mixture.n_states, wide(mixture.scale)
+        offset = -wide(mixture.location)
+        if self.means is not None:
+            offset += (self._by_state("means", offset, n_states) - mixture.center) / scale
+        full, live = sums["second"].ndim == 4, wide(mixture.mixing.allowed)
+        spread = torch.ones_like(scale).diag() if full else torch.ones_like(scale)
+        if self.covariances is not None:
+            like = sums["second"][..., :1] if mixture.covariance == "spherical" else sums["second"]
+            given = self._covariances(like, n_states)
+            spread = given / form.outer(scale)
+        # Gaussians that are tied to one covariance share its frames.
+        by_model = live.unflatten(0, (mixture.n_models, -1))
+        sharing = by_model.sum_to_size(mixture._by_model(mixture.whitening).shape[:3])
+        frames = self.covariance_frames * (by_model / sharing.clamp(min=1)).flatten(0, 1)
+        each = *live.shape, *[1] * (1 + full)
+        second = (
+            self.mean_frames * live.view(each) * form.outer(offset) + frames.view(each) * spread
+        )
+        return Statistics(
+            count=sums["count"] + frames,
+            mass=sums.get("mass", sums["count"]) + self.mean_frames * live,
+            shares=sums["count"] + self._by_state("weights", live, n_states),
+            first=sums["first"] + self.mean_frames * live[..., None] * offset,
+            second=sums["second"] + second,
+        )
+
+    def _covariances(self, like: Tensor, n_states: int) -> Tensor:
+        given, full = self._by_state("covariances", like, n_states), like.ndim == 4
+        if full and self._given("covariances").ndim < 2:
+            given = given.diagonal(0, -2, -1).diag_embed()
+        symmetric = not full or torch.allclose(given, given.mT)
+        if not symmetric or (torch.linalg.eigvalsh(given) if full else given).min() < 0:
+            raise InputError("The prior's covariances must be symmetric and positive definite.")
+        return given
+
+    def _given(self, name: str) -> Tensor:
+        try:
+            values = torch.as_tensor(getattr(self, name), dtype=torch.float64).detach()
+        except (TypeError, ValueError) as error:
+            raise InputError(f"The prior's {name} must be numbers.") from error
+        if not values.isfinite().all():
+            raise InputError(f"The prior's {name} hold NaN or infinity.")
+        return values
+
+    def _shaped(self, name: str, like: Tensor, shape: tuple[int, ...]) -> Tensor:
+        values = send(self._given(name), like.device)
+        if values.shape == shape[:1] and len(shape) > 1 and shape[-1] == 1:  # One for each state.
+            values = values.view(-1, *[1] * (len(shape) - 1))
+        if values.ndim == len(shape) - 1 >= 2:  # It has no axis of components.
+            values = values[:, None]
+        try:
+            return values.broadcast_to(shape)
+        except RuntimeError:
+            given = tuple(self._given(name).shape)
+            raise InputError(f"The prior's {name} have shape {given}, not {shape}.") from None
+
+    def _by_state(self, name: str, like: Tensor, n_states: int) -> Tensor:
+        """One model's values, repeated for every stacked model."""
+        own = self._shaped(name, like, (n_states, *like.shape[1:]))
+        return own.repeat(len(like) // n_states, *[1] * (like.ndim - 1))

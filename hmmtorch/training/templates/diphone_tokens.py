@@ -1,0 +1,141 @@
+"""From labelled phones to tokens and templates (Ghitza and Sondhi, sections 2.1 and 2.2)."""
+
+import itertools
+import statistics
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hmmtorch import functional as F
+from hmmtorch.batching.spans import Span
+from hmmtorch.devices import wide, widest
+from hmmtorch.models import TemplateTranscriber
+from hmmtorch.models.templates.transcriber import EDGE, HOLD
+from hmmtorch.training.medoids import k_medoids
+
+_PAUSE_REACH = 6  # The most frames of a pause that belong to a neighbouring state.
+_MAX_SIZE = 20  # Frames in a template.
+_CANDIDATES, _VOTERS = 24, 96  # The most tokens that may be a medoid, and that choose it.
+_TOKENS_PER_TEMPLATE = 10
+_UPSAMPLING = 2
+
+Link = tuple[int, int]
+"""Two phones. With ``EDGE`` for one of them, the other's nearer half or, for whole phones, the
+phone after anything."""
+
+
+class Token(NamedTuple):
+    """Frames of the whole corpus, and where the second phone starts among them."""
+
+    start: int
+    boundary: int
+    end: int
+
+
+def _merged(model: TemplateTranscriber, spans: Sequence[Span]) -> Iterator[Span]:
+    """Pauses of one kind in a row are one, and a gap between two phones is a pause."""
+    pauses, filled = [x for x in model.edit_rules.pauses if x in model.numbers], list(spans[:1])
+    for before, span in itertools.pairwise(spans):
+        gap = pauses and span.start - before.end >= _PAUSE_REACH
+        filled += [Span(pauses[0], before.end, span.start), span] if gap else [span]
+    for label, run in itertools.groupby(filled, lambda span: span.label):
+        own = list(run)
+        yield from [Span(label, own[0].start, own[-1].end)] if label in pauses else own
+
+
+def cut_tokens(
+    model: TemplateTranscriber, phones: Sequence[Sequence[Span]], offsets: Sequence[int]
+) -> dict[Link, list[Token]]:
+    """The tokens of each link, in sequences that start at ``offsets``."""
+    tokens, whole = defaultdict(list), model.unit == "phone"
+    for spans, offset in zip(phones, offsets, strict=True):
+        before, leaving = EDGE, 0
+        for label, *frames in _merged(model, spans):
+            phone, (start, end) = model.numbers[label], (offset + x for x in frames)
+            reached = left = end if whole else (start + end) // 2
+            if label in model.edit_rules.pauses:
+                tokens[phone, HOLD].append(Token(*[(start + end) // 2] * 3))
+            if label in model.edit_rules.pauses and end - start > 2 * _PAUSE_REACH:
+                reached, left = start + _PAUSE_REACH, end - _PAUSE_REACH * (not whole)
+                for first in range(reached, left, _MAX_SIZE):
+                    tokens[phone, HOLD].append(Token(first, first, min(first + _MAX_SIZE, left)))
+            tokens[EDGE, phone].append(Token(start, start, reached))
+            if before != EDGE:
+                tokens[before, phone].append(Token(start if whole else leaving, start, reached))
+            if not whole:
+                tokens[phone, EDGE].append(Token(left, end, end))
+            before, leaving = phone, left
+    found = {}
+    for link, own in tokens.items():
+        kept, last = [x for x in own if x.end > x.start], max(1, own[0].end)
+        # Every phone needs its halves, and every pause its hold, even if they never get a frame.
+        if kept or min(link) <= EDGE:
+            found[link] = kept or [Token(last - 1, last - 1, last)]
+    return found
+
+
+def resample(x: Tensor, tokens: Tensor, size: int) -> Tensor:
+    """``size`` evenly spaced frames of each token ``(N, 3)``, by linear interpolation."""
+    first, last = tokens[:, :1], tokens[:, 2:] - 1
+    steps = torch.linspace(0, 1, size, dtype=widest(x.device), device=x.device)
+    times = first + (last - first) * steps
+    below = times.floor().long()
+    return x[below].lerp(x[(below + 1).minimum(last)], (times - below)[..., None].to(x.dtype))
+
+
+def token_distances(x: Tensor, tokens: Tensor, candidates: Tensor, size: int) -> Tensor:
+    """Eq. 4, from each candidate to each token, after both are stretched to ``size`` frames."""
+    a, b = resample(x, candidates, size), resample(x, tokens, size).transpose(0, 1)
+    costs = torch.cdist(a.flatten(0, 1), b.flatten(0, 1)).square_()
+    return F.dtw(costs.view(len(a), size, size, len(tokens)), steps="limited") / size
+
+
+class Template(NamedTuple):
+    """A medoid's frames, how many of them are in the first phone, and the tokens nearest to it."""
+
+    link: Link
+    frames: Tensor
+    split: int
+    tokens: Tensor
+
+
+def _spread(tokens: Tensor, most: int) -> Tensor:
+    return tokens[np.unique(np.linspace(0, len(tokens) - 1, most).astype(int))]
+
+
+def choose_templates(
+    model: TemplateTranscriber, link: Link, own: Sequence[Token], x: Tensor
+) -> list[Template]:
+    """Each is resampled to its tokens' median length, so that most of them can be warped to it."""
+    tokens = torch.tensor(own, device=x.device)
+    if model.unit == "phone" or link[1] == HOLD:
+        return [Template(link, resample(x, tokens, _MAX_SIZE).mean((0, 1))[None], 0, tokens)]
+
+    def median(values: Tensor, least: int, most: int) -> int:
+        return min(max(round(statistics.median(values.tolist())), least), most)
+
+    def size_of(part: Tensor) -> int:
+        return median(part[:, 2] - part[:, 0], 2, _MAX_SIZE // (1 + (EDGE in link)))
+
+    size, candidates = _UPSAMPLING * size_of(tokens), _spread(tokens, _CANDIDATES)
+    count = 1 if EDGE in link else min(model.n_templates, max(1, len(own) // _TOKENS_PER_TEMPLATE))
+    distances = token_distances(x, _spread(tokens, _VOTERS), candidates, size)
+    medoids = candidates[k_medoids(wide(distances.T).cpu().numpy(), count).centres]
+    parts = [tokens]
+    if len(medoids) > 1:
+        nearest = token_distances(x, tokens, medoids, size).argmin(0)
+        parts = [tokens[nearest == index] for index in range(len(medoids))]
+    templates = []
+    for medoid, part in ((x, y) for x, y in zip(medoids, parts, strict=True) if len(y)):
+        size, (start, boundary, end) = size_of(part), part.T
+        split = median(
+            (boundary - start) * size / (end - start),
+            int(link[0] != EDGE),
+            size - (link[1] != EDGE),
+        )
+        templates.append(Template(link, resample(x, medoid[None], size)[0], split, part))
+    return templates

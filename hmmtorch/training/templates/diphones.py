@@ -1,0 +1,245 @@
+"""Training a ``TemplateTranscriber`` (Ghitza and Sondhi, sections 2.2 to 2.4 and 4)."""
+
+import itertools
+import math
+import warnings
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hmmtorch.batching.batches import Batches
+from hmmtorch.devices import wide, widest
+from hmmtorch.emissions.standardization import units_of
+from hmmtorch.emissions.template_states import TemplateStates, Warps
+from hmmtorch.errors import InputError
+from hmmtorch.models import TemplateTranscriber
+from hmmtorch.models.templates.transcriber import EDGE, HOLD, VARIANCE_FLOOR
+from hmmtorch.progress import track
+from hmmtorch.training.templates.diphone_tokens import Link, Template, choose_templates, cut_tokens
+
+_MAX_DURATION = 39
+_HOLDS = 8  # The prototype of pauses. Those before it are two for each class of diphone.
+_PASSES = 3  # Of warping and estimating.
+_PRIOR_FRAMES = 3  # For each feature: the prototype's weight in a state's own covariance.
+_PRIOR_TOKENS = 5  # The weight of all the states' spread of durations in each one's.
+_UNSEEN = 0.2  # The count that every link has, even one never seen.
+_MARKED = 0.9  # A smaller share of labelled frames draws a warning.
+_PAIRS = 1 << 11  # Whose outer products are held at once.
+
+
+def _prototypes(model: TemplateTranscriber, link: Link) -> tuple[int, int]:
+    """The covariance that each half of a state shares with those of its class."""
+    if model.covariance == "spherical":
+        return 0, 0
+    if link[1] == HOLD:
+        return _HOLDS, _HOLDS
+    first, second = (model.phones[(a or b) - 1] in model.vowels for a, b in (link, link[::-1]))
+    return 4 * first + 2 * second, 4 * first + 2 * second + 1
+
+
+def _lay_out(model: TemplateTranscriber, templates: Sequence[Template]) -> None:
+    """Give the model these states, and then one for each link that has none."""
+    parents, rows, links = list(range(_HOLDS + 1)), [], []
+    groups: list[int] = []
+    least = math.inf if model.covariance == "spherical" else model.covariance_tokens or math.inf
+    for link, frames, split, tokens in templates:
+        rows.append(torch.arange(len(groups), len(groups) + len(frames)))
+        links.append((*link, split))
+        for prototype, count in zip(
+            _prototypes(model, link), (split, len(frames) - split), strict=True
+        ):
+            own = count and len(tokens) >= least
+            groups += [len(parents) if own else prototype] * count
+            parents += [prototype] * bool(own)
+    known = {template.link: own for template, own in zip(templates, rows, strict=True)}
+    for a, b in itertools.product(model.numbers.values(), repeat=2):
+        halves = known.get((a, EDGE), rows[0][:0]), known.get((EDGE, b))
+        repeated = a == b and model.phones[a - 1] in model.edit_rules.pauses
+        if (a, b) not in known and halves[1] is not None and not repeated:
+            rows.append(torch.cat([halves[0], halves[1]]))
+            links.append((a, b, len(halves[0])))
+    location, old = torch.cat([template.frames for template in templates]), model.states
+    model.states = TemplateStates.from_rows(
+        location, torch.tensor(groups), rows, _MAX_DURATION, model.covariance
+    )
+    model.states.center.copy_(old.center)
+    model.states.scale.copy_(old.scale)
+    model.links = model.links.new_tensor(links)
+    model.states.prototypes.copy_(torch.tensor(parents[: model.states.n_groups]))
+
+
+def _row_means(states: TemplateStates, pairs: Warps, values: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean of the ``values`` that are warped onto each template frame, and their number."""
+    counts = pairs.rows.bincount(minlength=states.n_rows)[:, None]
+    sums = values.new_zeros(states.location.shape, dtype=widest(values.device))
+    sums.index_add_(0, pairs.rows, wide(values))
+    return sums / counts.clamp(min=1), counts
+
+
+def _estimate(model: TemplateTranscriber, x: Tensor, segments: Tensor, *, first: bool) -> None:
+    """Warp the segments of prepared frames onto their states, and refit those (eq. 5).
+
+    After the ``first`` time, what has no frames stays as it is.
+    """
+    states, form, parents = model.states, model.states.form, model.states.prototypes
+    pairs = states.warp(x, segments)
+    means, counts = _row_means(states, pairs, x[pairs.frames])
+    averaged = (counts > 0) & (model.average or model.correlated)
+    states.location.copy_(means.where(averaged, states.location))
+    scatter = means.new_zeros(states.n_groups, *form.outer(means[0]).shape)
+    for rows, frames in zip(pairs.rows.split(_PAIRS), pairs.frames.split(_PAIRS), strict=True):
+        deviations = wide(x[frames] - states.location[rows])
+        scatter.index_add_(0, states.groups[rows], form.outer(deviations))
+    # A template frame is, or is fitted to, one of its own frames.
+    freedom = means.new_zeros(states.n_groups).index_add_(
+        0, states.groups, wide((counts[:, 0] - 1).relu())
+    )
+    freedom = freedom.view(-1, *[1] * (scatter.ndim - 1))
+    prior = _PRIOR_FRAMES * states.n_features
+    unit = form.covariance(torch.zeros_like(scatter[:1]))
+    overall = (scatter.sum(0) + unit) / (freedom.sum() + 1)
+    pooled, total = (torch.zeros_like(y).index_add_(0, parents, y) for y in (scatter, freedom))
+    prototypes = ((pooled + prior * overall) / (total + prior))[parents]
+    shared = (parents == torch.arange(len(parents), device=x.device)).view_as(freedom)
+    estimate = prototypes.where(shared, (scatter + prior * prototypes) / (freedom + prior))
+    estimate = estimate.mean(1, keepdim=True) if model.covariance == "spherical" else estimate
+    estimate = form.floored(estimate, unit[..., : estimate.shape[-1]], VARIANCE_FLOOR)
+    seen = total.where(shared, freedom) > 0
+    states.whitening.copy_(form.parameter(estimate).where(seen | first, states.whitening))
+
+
+def _decorrelate(states: TemplateStates, x: Tensor, segments: Tensor) -> None:
+    """Regress each deviation on that of the frame before, and take the prediction out."""
+    pairs = states.warp(x, segments)
+    now, before = wide(x[pairs.frames]), wide(x[(pairs.frames - 1).relu()])
+    means = [_row_means(states, pairs, values)[0] for values in (now, before)]
+    now, before = now - means[0][pairs.rows], before - means[1][pairs.rows]
+    ridge = torch.eye(states.n_features, device=x.device)
+    states.predictor.copy_(torch.linalg.solve(before.T @ before + ridge, before.T @ now))
+    states.location.sub_(states.location @ states.predictor)
+
+
+def _fit_durations(model: TemplateTranscriber, segments: Tensor, *, first: bool) -> None:
+    """Gamma densities, by their moments. A state with no tokens takes its template's length."""
+    states, own, lengths = model.states, segments[:, 0], wide(segments[:, 2] - segments[:, 1])
+    frames = 1 + torch.arange(states.max_duration, device=own.device)
+    count, total, squares = (
+        lengths.new_zeros(states.n_states).index_add_(0, own, lengths**power) for power in range(3)
+    )
+    usual = wide(states.sizes)
+    if model.unit == "phone":  # The length of the phone after anything.
+        sums = (
+            usual.new_zeros(len(model.phones) + 2).index_add_(0, model.links[:, 1] + 1, y)
+            for y in (total, count)
+        )
+        usual = torch.div(*sums).nan_to_num(1.0)[model.links[:, 1] + 1]
+    mean = (total + usual) / (count + 1)
+    relative = (squares - 2 * mean * total + count * mean**2) / mean**2
+    spread = (relative + _PRIOR_TOKENS * (relative.sum() / count.sum()).clamp(min=0.02)) / (
+        count + _PRIOR_TOKENS
+    )
+    shape = 1 / spread[:, None]
+    table = ((shape - 1) * frames.log() - shape * frames / mean[:, None]).log_softmax(1)
+    fitted = (model.links[:, 1] != HOLD) & ((count > 0) | first)
+    states.log_durations.copy_(table.where(fitted[:, None], states.log_durations))
+
+
+def _count_links(model: TemplateTranscriber, batches: Batches, shares: Tensor) -> None:
+    """``shares`` are each state's part of its link's tokens."""
+    chains = [
+        [EDGE, *model.chain([x.label for x in spans]), EDGE] for spans in batches.phones if spans
+    ]
+    seen = Counter(pair for chain in chains for pair in itertools.pairwise(chain))
+    links = model.links[:, :2].tolist()
+    counts = shares * shares.new_tensor([_UNSEEN + seen[a, b] * model.bigram for a, b in links])
+    moves, sources = model.links[:, 1] != HOLD, model.links[:, 0]
+    totals = counts.new_zeros(len(model.phones) + 1).index_add_(0, sources, counts * moves)
+    model.log_probs = (counts / totals[sources]).log().where(moves, 0.0)
+
+
+def _prepared(model: TemplateTranscriber, batches: Batches) -> Tensor:
+    """Every sequence, end to end."""
+    sequences = batches.sequences(np.arange(len(batches.lengths)))
+    return torch.cat([model.states.prepare(frames.detach()) for frames in sequences])
+
+
+def start_templates(model: TemplateTranscriber, batches: Batches, progress: bool) -> None:
+    """Make the states from the phones that the data marks. Every process does all of it."""
+    offsets = (batches.lengths.cumsum() - batches.lengths).tolist()
+    if not (tokens := cut_tokens(model, batches.phones, offsets[: len(batches.phones)])):
+        raise InputError(
+            "Templates need the training recordings' phones, with their times. Use data=phones, "
+            "or pass phones= to fit."
+        )
+    if absent := [x for x, number in model.numbers.items() if (EDGE, number) not in tokens]:
+        warnings.warn(
+            f"No training sequence has the phones {absent}, so they get no states.", stacklevel=2
+        )
+    marked = sum(x.end - x.start for spans in batches.phones for x in spans)
+    if marked < _MARKED * sum(n for n, x in zip(batches.lengths, batches.phones, strict=True) if x):
+        warnings.warn("Many frames have no phone. If they are pauses, label them.", stacklevel=2)
+    center, scale = units_of(_prepared(model, batches))
+    model.states.center.copy_(center)
+    model.states.scale.copy_(scale)
+    x = _prepared(model, batches)
+    common = [k for k, own in tokens.items() if min(k) <= EDGE or len(own) >= model.min_tokens]
+    chosen = (
+        choose_templates(model, k, tokens[k], x)
+        for k in track(sorted(common), "Choosing templates", show=progress)
+    )
+    templates = list(itertools.chain.from_iterable(chosen))
+    _lay_out(model, templates)
+    shares = x.new_ones(model.states.n_states)
+    shares[: len(templates)] = x.new_tensor(
+        [len(y.tokens) / len(tokens[y.link]) for y in templates]
+    )
+    _count_links(model, batches, shares)
+
+    segments = torch.cat(
+        [
+            torch.stack([torch.full_like(y.tokens[:, 0], n), *y.tokens.T[::2]], 1)
+            for n, y in enumerate(templates)
+        ]
+    )
+    for number in track(range(_PASSES), "Warping tokens", show=progress):
+        if number == 1 and model.correlated:
+            _decorrelate(model.states, x, segments)
+            x = _prepared(model, batches)
+        _estimate(model, x, segments, first=True)
+    if model.duration_density == "gamma":
+        _fit_durations(model, segments, first=True)
+
+
+def _without_halves(model: TemplateTranscriber, segments: Tensor) -> Tensor:
+    """The halves stand for a phone in any context, so the few segments that fall back on them
+    must not replace them."""
+    firsts = model.states.rows[:, 0]
+    halves = firsts[(model.links[:, :2] == EDGE).any(1)]
+    return segments[~torch.isin(firsts[segments[:, 0]], halves)]
+
+
+def resegment(
+    model: TemplateTranscriber, batches: Batches, progress: bool
+) -> tuple[float, np.ndarray]:
+    """Refit the states to their best paths through the transcripts.
+
+    Returns:
+        Those paths' total score, and which sequences have one.
+    """
+    own = [
+        (index, path.score, path.segments.cpu())
+        for batch in track(batches, "Segmenting anew", show=progress)
+        for index, path in zip(batch.indices.tolist(), model.best_paths(batch), strict=True)
+    ]
+    rows = sorted(itertools.chain.from_iterable(batches.team.rejoin([own])), key=lambda row: row[0])
+    offsets = (batches.lengths.cumsum() - batches.lengths).tolist()
+    segments = torch.cat([path + torch.tensor([0, offsets[n], offsets[n]]) for n, _, path in rows])
+    if len(segments := _without_halves(model, segments.to(model.device))):
+        _estimate(model, _prepared(model, batches), segments, first=False)
+        if model.duration_density == "gamma":
+            _fit_durations(model, segments, first=False)
+    scores = np.array([score for _, score, _ in rows])
+    return float(scores[scores > -math.inf].sum()), scores > -math.inf

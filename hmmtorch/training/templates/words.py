@@ -1,0 +1,57 @@
+"""Choosing each word's templates."""
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
+
+from hmmtorch import functional as F
+from hmmtorch.batching.batches import Batches
+from hmmtorch.emissions.standardization import units_of
+from hmmtorch.models import TemplateRecognizer
+from hmmtorch.models.templates.warping import frame_costs
+from hmmtorch.progress import track
+from hmmtorch.training.medoids import cluster_sequences
+from hmmtorch.training.ml.first_estimates import sample_frames
+
+_SAMPLE_FRAMES = 20_000
+_AVERAGED = 256  # Of a cluster's sequences.
+
+
+def warped_mean(template: Tensor, members: list[Tensor], steps: str, squared: bool) -> Tensor:
+    """Each of a template's frames, replaced by the mean of the frames that warp onto it."""
+    frames = pad_sequence(members, batch_first=True)
+    with torch.enable_grad():
+        costs = frame_costs(frames, template[None], squared=squared).requires_grad_()
+        totals = F.dtw(costs, [len(member) for member in members], steps=steps)
+        uses = torch.autograd.grad(totals.sum(), costs)[0].flatten(0, 1)[..., 0]
+    counts = uses.sum(0)[:, None]
+    return torch.where(counts > 0, uses.T @ frames.flatten(0, 1) / counts, template)
+
+
+@torch.no_grad()
+def choose_templates(
+    model: TemplateRecognizer, batches: Batches, generator: torch.Generator, progress: bool
+) -> None:
+    """Cluster each word's sequences, and give it a template for each cluster."""
+    sample = sample_frames(batches, np.arange(len(batches.lengths)), _SAMPLE_FRAMES, generator)
+    center, scale = units_of(sample)
+    model.center.copy_(center)
+    model.scale.copy_(scale)
+
+    def of_word(word: int) -> list[Tensor]:
+        own = batches.sequences(np.flatnonzero(batches.targets == word))
+        sequences = [model.standardize(sequence) for sequence in own]
+        centres, clusters = cluster_sequences(
+            sequences, model.n_templates, steps=model.steps, squared=model.squared
+        )
+        templates = [sequences[centre] for centre in centres]
+        for cluster in list(range(len(templates))) * model.averaging_iter:
+            members = [sequences[i] for i in np.flatnonzero(clusters == cluster)[:_AVERAGED]]
+            templates[cluster] = warped_mean(
+                templates[cluster], members, model.steps, model.squared
+            )
+        return [(model.center + model.scale * template).cpu() for template in templates]
+
+    words = track(batches.team.share(range(len(model.labels))), "Clustering", show=progress)
+    model.set_templates(batches.team.rejoin([of_word(word) for word in words]))

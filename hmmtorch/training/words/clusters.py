@@ -1,0 +1,70 @@
+"""Dividing each word's sequences among its several models.
+
+Each function returns the batches with a stacked model as every sequence's target. In
+``together``, that is the first model of the sequence's word.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from hmmtorch import functional as F
+from hmmtorch.batching.batches import Batches
+from hmmtorch.devices import send, wide
+from hmmtorch.emissions.standardization import units_of
+from hmmtorch.errors import InputError
+from hmmtorch.models import Recognizer
+from hmmtorch.training.medoids import cluster_sequences
+from hmmtorch.training.passes import gather_rows
+
+
+def _members(model: Recognizer, together: Batches) -> Iterator[NDArray[np.int64]]:
+    """Each word's sequences, but for those that no path explains."""
+    owners, size = together.targets, model.models_per_word
+    assert owners is not None
+    first = np.unique(np.stack([owners, together.lengths]), axis=1, return_inverse=True)
+    reach = model.transitions.log_reach(*send(torch.from_numpy(first[0]), model.device))
+    possible = reach.isfinite().cpu().numpy()[first[1].ravel()]
+    for word, label in enumerate(model.labels):
+        members = np.flatnonzero((owners == word * size) & possible)
+        if len(members) < size:
+            raise InputError(
+                f"models_per_word is {size}, but the label {label!r} has {len(members)} sequences "
+                "of a length that its model allows."
+            )
+        yield members
+
+
+def by_warping(model: Recognizer, together: Batches) -> Batches:
+    """By the clusters that would give the word its templates (Rabiner et al., section 3.3)."""
+    owners = np.array(together.targets)
+    for members in _members(model, together):
+        sequences = [wide(x) for x in together.sequences(members)]
+        _, scale = units_of(torch.cat(sequences))
+        centres, clusters = cluster_sequences([x / scale for x in sequences], model.models_per_word)
+        if len(centres) < model.models_per_word:  # The sequences are copies of fewer than that.
+            clusters = np.arange(len(members)) % model.models_per_word
+        owners[members] += clusters
+    return together.with_targets(owners)
+
+
+def by_fit(model: Recognizer, together: Batches) -> Batches:
+    """Into equal parts, from those that the word's first model fits best to those it fits worst."""
+    scores = gather_rows(together, lambda x: F.log_likelihood(*model.own_trellis(x)) / x.lengths)
+    owners = np.array(together.targets)
+    for members in _members(model, together):
+        ranked = members[np.argsort(-scores[members], kind="stable")]
+        owners[ranked] += np.arange(len(members)) * model.models_per_word // len(members)
+    return together.with_targets(owners)
+
+
+def by_likelihood(model: Recognizer, words: Batches, *, fallback: Batches | None = None) -> Batches:
+    """Each to the model that fits it best. A word that would leave one idle keeps ``fallback``."""
+    owners = gather_rows(words, model.best_models).astype(np.int64)
+    if fallback is not None:
+        idle = np.setdiff1d(np.arange(model.emissions.n_models), owners) // model.models_per_word
+        keep = np.isin(owners // model.models_per_word, idle)
+        owners = np.where(keep, np.array(fallback.targets), owners)
+    return words.with_targets(owners)

@@ -1,0 +1,1 @@
+"""Untrained models, built once a corpus has given its labels."""

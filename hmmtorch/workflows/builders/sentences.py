@@ -1,0 +1,109 @@
+"""Untrained recognisers of continuous speech."""
+
+import logging
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from hmmtorch.component import constructor_arguments
+from hmmtorch.data import Language, Utterance
+from hmmtorch.decoding import EditRules, LanguageModel, Lexicon
+from hmmtorch.decoding.language_model import words_of
+from hmmtorch.emissions import Emission
+from hmmtorch.errors import InputError
+from hmmtorch.features import FrontEnd
+from hmmtorch.models import TemplateTranscriber, Transcriber
+from hmmtorch.workflows.builders.words import Builder, bound_emissions
+
+log = logging.getLogger(__name__)
+
+_PHONE_STATES, _WORD_STATES = 3, 8
+_OWN_OPTIONS = "context", "silence_prob", "lm_weight", "insertion_penalty", "acoustic_scale"
+
+
+def _refuse_word_options(durations: Any, rejector: Any) -> None:
+    if durations is not None or rejector is not None:
+        raise InputError("durations and rejection are for isolated words. Set them to none.")
+
+
+def _edit_rules(language: Language) -> EditRules:
+    return EditRules(
+        pauses=language.pauses, equivalents=language.equivalents, of_phones=language.of_phones
+    )
+
+
+class UnitModels(Builder):
+    """Builds a ``Transcriber``. With no lexicon, each word of the transcripts is a unit.
+
+    Args:
+        emissions: As for ``WordModels``.
+        n_states: Of a unit. By default, 3 for a phone and 8 for a word.
+        lm_order: Estimate a language model of this order, in place of the language's own. With
+            neither, a bigram is estimated.
+        options: Those of ``Transcriber``, and those of the emissions.
+    """
+
+    def __init__(
+        self,
+        front_end: FrontEnd,
+        emissions: Callable[..., Emission],
+        *,
+        language: Language = Language(),  # noqa: B008 (it is immutable)
+        n_states: int | None = None,
+        lm_order: int | None = None,
+        durations: None = None,
+        rejector: None = None,
+        **options: Any,
+    ) -> None:
+        _refuse_word_options(durations, rejector)
+        self.front_end, (lexicon, model, encoding) = front_end, language[:3]
+        self._lexicon = Lexicon.read(lexicon, encoding=encoding) if lexicon else None
+        self._model: LanguageModel | int = 2 if lm_order is None else lm_order
+        if model and lm_order is None:
+            self._model = LanguageModel.read(model, encoding=encoding)
+        self._options = {name: options.pop(name) for name in _OWN_OPTIONS if name in options}
+        self._options["edit_rules"] = _edit_rules(language)
+        usual = _PHONE_STATES if lexicon or language.of_phones else _WORD_STATES
+        options["n_states"] = usual if n_states is None else n_states
+        self._emissions = bound_emissions(front_end, emissions, options)
+
+    def build(self, utterances: Sequence[Utterance]) -> Transcriber:
+        words = {word for utterance in utterances for word in words_of(utterance.label or "")}
+        if isinstance(self._model, LanguageModel) and (lost := words - set(self._model.words)):
+            message = (
+                "The language model lacks %d spoken words, such as %r. They cannot be recognised, "
+                "and discriminative training passes over their sentences."
+            )
+            log.warning(message, len(lost), min(lost))
+        lexicon = self._lexicon or Lexicon.of_whole_words(words)
+        return Transcriber(
+            self._emissions(), lexicon, self._model, front_end=self.front_end, **self._options
+        )
+
+
+class DiphoneTemplates(Builder):
+    """Builds a ``TemplateTranscriber``, which takes ``options``, of the recordings' phones."""
+
+    def __init__(
+        self,
+        front_end: FrontEnd,
+        *,
+        language: Language = Language(),  # noqa: B008 (it is immutable)
+        rejector: None = None,
+        durations: None = None,
+        **options: Any,
+    ) -> None:
+        _refuse_word_options(durations, rejector)
+        if unknown := set(options) - set(constructor_arguments(TemplateTranscriber)):
+            raise InputError(f"Diphone templates have no setting {min(unknown)}.")
+        self.front_end = front_end
+        self._options = {"vowels": language.vowels, "edit_rules": _edit_rules(language), **options}
+        self._make(["any"])  # Mistakes show before any audio is read.
+
+    def _make(self, phones: list[str]) -> TemplateTranscriber:
+        n_features = self.front_end.n_features
+        return TemplateTranscriber(phones, n_features, front_end=self.front_end, **self._options)
+
+    def build(self, utterances: Sequence[Utterance]) -> TemplateTranscriber:
+        if not (phones := {span.label for u in utterances for span in u.phones or ()}):
+            raise InputError("Diphone templates need phones with times, as data=phones reads them.")
+        return self._make(sorted(phones))

@@ -1,0 +1,148 @@
+import functools
+import hashlib
+import http.server
+import threading
+import zipfile
+
+import pytest
+
+from hmmtorch import InputError
+from hmmtorch.data import find_recordings, read_folder, read_manifest, synthetic_digits
+from hmmtorch.data.corpora import fsdd
+
+TEXT = "path,label,speaker\na/1.wav,007,José\nb 2.wav,NA,\n"
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        TEXT.encode(),
+        TEXT.encode("utf-8-sig"),
+        TEXT.encode("utf-16"),
+        TEXT.replace("\n", "\r\n").encode(),
+        TEXT.replace("\n", "\r").encode(),
+        TEXT.replace(",", ";").encode(),
+        TEXT.replace(",", "\t").encode(),
+        TEXT.replace(",", " , ").replace("path", "Path").encode(),
+        ("My words, 2024\n\n" + TEXT.replace("\n", ",x\n,,\n")).encode(),
+        TEXT.replace("/", "\\").encode(),
+    ],
+)
+def test_manifests_read_alike_however_they_were_saved(tmp_path, content):
+    (tmp_path / "m.csv").write_bytes(content)
+    assert [u[:3] for u in read_manifest(tmp_path / "m.csv")] == [
+        (tmp_path / "a" / "1.wav", "007", "José"),
+        (tmp_path / "b 2.wav", "NA", None),
+    ]
+
+
+def test_a_code_page_is_named_and_never_guessed(tmp_path):
+    (tmp_path / "m.csv").write_bytes(TEXT.encode("cp1252"))
+    with pytest.raises(InputError, match=r"m\.csv, line 2, is not utf-8"):
+        read_manifest(tmp_path / "m.csv")
+    assert read_manifest(tmp_path / "m.csv", encoding="cp1252")[0].speaker == "José"
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("a.wav,yes\n", "no header"),
+        ("path\na.wav\n", "no column named 'label'"),
+        ("path,label\n", "lists no recordings"),
+        ("path,label\na.wav,yes\nb.wav,\n", "line 3, has no label"),
+        ("path,label\na.wav,yes,please\n", "line 2, has more cells"),
+        ('path,label\na.wav,"yes\nb.wav,no\n', "quote left open"),
+        ("path,label,Label\n", "two columns"),
+    ],
+)
+def test_a_bad_manifest_is_explained(tmp_path, text, message):
+    (tmp_path / "m.csv").write_text(text)
+    with pytest.raises(InputError, match=message):
+        read_manifest(tmp_path / "m.csv")
+
+
+@pytest.fixture
+def tree(tmp_path):
+    for name in [
+        "yes/ann_1.WAV",
+        "yes/._ann_1.WAV",
+        "yes/.DS_Store",
+        "不 是/x/bo_1.flac",
+        "notes.md",
+    ]:
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).touch()
+    return tmp_path
+
+
+def test_folders_give_labels_and_a_pattern_gives_speakers(tree):
+    corpus = read_folder(tree, speaker_pattern=r"(\w+)_\d")
+    assert [(u.label, u.speaker) for u in corpus.train] == [("yes", "ann"), ("不 是", "bo")]
+    (tree / "loose.wav").touch()
+    with pytest.raises(InputError, match=r"loose\.wav has no label"):
+        read_folder(tree)
+
+
+def test_inputs_to_score_are_labelled_only_by_the_models_words(tree):
+    assert [u.label for u in find_recordings(tree, vocabulary=["yes"])] == ["yes", "不 是"]
+    assert [u.label for u in find_recordings(tree, vocabulary=["up"])] == [None, None]
+    assert [u.path.name for u in find_recordings(tree / "**" / "*.flac")] == ["bo_1.flac"]
+    with pytest.raises(InputError, match="Found no audio"):
+        find_recordings(tree / "*.ogg")
+
+
+def test_synthetic_audio_follows_its_seed_and_tests_on_new_speakers(tmp_path):
+    def make(folder, seed):
+        return synthetic_digits(
+            tmp_path / folder, train_speakers=1, test_speakers=1, takes=1, voice_seed=seed
+        )
+
+    first, again, other = (
+        c.test[0].path.read_bytes() for c in (make("a", 0), make("b", 0), make("a", 1))
+    )
+    assert first == again != other
+    corpus = make("a", 0)
+    assert {u.speaker for u in corpus.train}.isdisjoint(u.speaker for u in corpus.test)
+
+
+@pytest.fixture
+def fsdd_server(tmp_path, monkeypatch):
+    files = {"3_ann_4.wav": b"test", "3_ann_5.wav": b"train"}
+    with zipfile.ZipFile(tmp_path / "fsdd.zip", "w") as archive:
+        archive.writestr("repo/README.md", "other")
+        for name, content in files.items():
+            archive.writestr(f"repo/recordings/{name}", content)
+    listing = b"".join(name.encode() + hashlib.sha256(x).digest() for name, x in files.items())
+    handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=tmp_path)
+    with http.server.HTTPServer(("127.0.0.1", 0), handler) as server:
+        threading.Thread(target=server.serve_forever, args=(0.01,)).start()
+        monkeypatch.setenv("no_proxy", "127.0.0.1")
+        monkeypatch.setattr(fsdd, "_URL", f"http://127.0.0.1:{server.server_port}/fsdd.zip")
+        monkeypatch.setattr(fsdd, "_SHA256", hashlib.sha256(listing).hexdigest())
+        yield tmp_path / "root"
+        server.shutdown()
+
+
+def test_fsdd_is_downloaded_only_when_asked(fsdd_server):
+    with pytest.raises(InputError, match=r"data\.download=true"):
+        fsdd.read_fsdd(fsdd_server)
+    corpus = fsdd.read_fsdd(fsdd_server, download=True)
+    assert [(u.path.read_bytes(), u.label, u.speaker) for u in corpus.test] == [
+        (b"test", "3", "ann")
+    ]
+    assert len(corpus.train) == 1
+
+
+@pytest.mark.parametrize(("name", "message"), [("_SHA256", "checksum"), ("_URL", "404")])
+def test_a_failed_download_keeps_nothing(fsdd_server, monkeypatch, name, message):
+    monkeypatch.setattr(fsdd, name, getattr(fsdd, name) + "0")
+    with pytest.raises(InputError, match=message):
+        fsdd.read_fsdd(fsdd_server, download=True)
+    assert not fsdd_server.exists()
+
+
+def test_the_pinned_checksum_is_that_of_the_real_recordings(corpora):
+    corpus = fsdd.read_fsdd(corpora / "fsdd")
+    assert (len(corpus.train), len(corpus.test)) == (2700, 300)
+    contents = {u.path.name: u.path.read_bytes() for u in corpus.train + corpus.test}
+    assert fsdd._digest(contents) == fsdd._SHA256
