@@ -2,7 +2,7 @@
 
 import inspect
 import textwrap
-from typing import Any
+from typing import Any, ClassVar
 
 from torch import nn
 
@@ -13,7 +13,14 @@ _TYPES: dict[str, type["Component"]] = {}
 
 
 class Component(nn.Module):
-    """A module that its class and :meth:`settings` are enough to build again."""
+    """A module that its class and :meth:`settings` are enough to build again.
+
+    Attributes:
+        parameter_groups: The group, for ``fit(parameters=...)``, of each parameter or submodule
+            that it names. Any other submodule declares its own, and the rest are ``"other"``.
+    """
+
+    parameter_groups: ClassVar[dict[str, str]] = {}
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
-from hmmtorch.distributed import Team
+from hmmtorch.distributed import ProcessGroup
 from hmmtorch.errors import import_extra
 
 _writer: ContextVar[Any] = ContextVar("writer", default=None)
@@ -28,7 +28,7 @@ def log_to_tensorboard(folder: str | os.PathLike[str]) -> Iterator[None]:
     import_extra("tensorboard", "tensorboard")
     from torch.utils.tensorboard import SummaryWriter
 
-    if not Team.current().leads:
+    if not ProcessGroup.current().is_main:
         yield
         return
     with SummaryWriter(os.fspath(folder), max_queue=1) as writer, _set(_writer, writer):

@@ -16,21 +16,21 @@ from torch import Tensor
 T = TypeVar("T")
 
 
-class Team(NamedTuple):
+class ProcessGroup(NamedTuple):
     """This process's place among the others. The default is to work alone."""
 
     rank: int = 0
     size: int = 1
 
     @classmethod
-    def current(cls) -> "Team":
+    def current(cls) -> "ProcessGroup":
         """torch's default process group, if there is one."""
         if dist.is_available() and dist.is_initialized():
             return cls(dist.get_rank(), dist.get_world_size())
         return cls()
 
     @property
-    def leads(self) -> bool:
+    def is_main(self) -> bool:
         """Whether this is the process that writes files."""
         return self.rank == 0
 
@@ -38,7 +38,7 @@ class Team(NamedTuple):
         """This process's part of a sequence. It may be empty."""
         return items if self.size == 1 else items[self.rank :: self.size]
 
-    def rejoin(self, own: Sequence[T]) -> list[T]:
+    def all_gather(self, own: Sequence[T]) -> list[T]:
         """Undo :meth:`share`: every process's results, in the order of the whole."""
         if self.size == 1:
             return list(own)
@@ -49,7 +49,7 @@ class Team(NamedTuple):
             whole[rank :: self.size] = share
         return whole
 
-    def add(self, tensors: Iterable[Tensor]) -> None:
+    def all_reduce(self, tensors: Iterable[Tensor]) -> None:
         """Replace each tensor with its sum over the processes, in one message."""
         if self.size == 1:
             return
@@ -60,10 +60,10 @@ class Team(NamedTuple):
             part.copy_(total.view(part.shape))
 
 
-ALONE = Team()
+SINGLE_PROCESS = ProcessGroup()
 
 
-def join_team(device: torch.device) -> torch.device:
+def init_process_group(device: torch.device) -> torch.device:
     """Under ``torchrun``, join the process group. Returns the device for this process."""
     if int(os.environ.get("WORLD_SIZE", "1")) == 1 or "LOCAL_RANK" not in os.environ:
         return device

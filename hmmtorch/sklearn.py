@@ -148,7 +148,7 @@ class HMMClassifier(ClassifierMixin, _OfSequences):
         of themselves. After another objective they are scaled as it scaled them."""
         check_is_fitted(self)
         batches = self.recognizer_.batches(_sequences(X, self.n_features_in_))
-        scores = batches.map(self.recognizer_.contest).double()
+        scores = batches.map(self.recognizer_.hypothesis_scores).double()
         for index in (scores == -torch.inf).all(1).nonzero()[:1, 0].tolist():
             raise InputError(
                 f"No class's model explains X[{index}], of {batches.lengths[index]} frames. If it "

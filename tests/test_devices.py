@@ -95,7 +95,7 @@ def moved(recognizer, device):
             setattr(module, name, torch.nn.Parameter(new) if old.requires_grad else new)
     frames = torch.empty(4, 9, recognizer.emissions.n_features, device=device)
     lengths, targets = torch.empty(2, 4, dtype=torch.long, device=device)
-    return Batch(frames, lengths, targets, None)
+    return Batch(frames, lengths, targets, None, models=targets)
 
 
 def test_scoring_and_an_em_step_stay_on_the_device(recognizer, fake_cuda):

@@ -7,10 +7,10 @@ from torch.testing import assert_close
 from toy_models import untrained, words
 
 import hmmtorch as ht
-from hmmtorch.distributed import Team, join_team
+from hmmtorch.distributed import ProcessGroup, init_process_group
 
-join_team(torch.device("cpu"))
-assert Team.current().size == 2
+init_process_group(torch.device("cpu"))
+assert ProcessGroup.current().size == 2
 torch.manual_seed(0)
 sequences, labels, _ = words(5, spread=0.7)  # 15 sequences, so the shares are uneven.
 start = ht.Recognizer(untrained(topology="left_to_right"), ["a", "b", "c"]).double()

@@ -17,10 +17,11 @@ from hmmtorch.batching.sequences import (
     checked_weights,
     lengths_of,
     pack,
+    per_frame,
 )
 from hmmtorch.batching.spans import frame_spans
 from hmmtorch.devices import narrowed, room_for_data, send
-from hmmtorch.distributed import ALONE, Team
+from hmmtorch.distributed import SINGLE_PROCESS, ProcessGroup
 from hmmtorch.errors import InputError
 
 Check = Callable[[Tensor], tuple[Tensor, str] | None]
@@ -39,10 +40,14 @@ class Batch(NamedTuple):
     Attributes:
         frames: ``(B, T, D)``.
         lengths: ``(B,)``.
-        targets: The index of each sequence's label, ``(B,)``, if known.
+        targets: If labels are known, the column of each sequence's true hypothesis in its
+            model's ``hypothesis_scores``, ``(B,)``. For isolated words it is the label's index.
         indices: Each sequence's position in the data, ``(B,)``.
         transcripts: For continuous speech, each sequence's words if they are known.
         weights: How many times each sequence counts in training, ``(B,)``. None means once.
+        models: Among stacked HMMs, the one that each sequence trains or is aligned to, ``(B,)``.
+        states: Each frame's state, ``(B, T)``, with -1 where it is not known.
+        inputs: The covariates at each frame, ``(B, T, n_inputs)``.
     """
 
     frames: Tensor
@@ -51,6 +56,9 @@ class Batch(NamedTuple):
     indices: NDArray[np.int64]
     transcripts: list[Words | None] | None = None
     weights: Tensor | None = None
+    models: Tensor | None = None
+    states: Tensor | None = None
+    inputs: Tensor | None = None
 
     @property
     def mask(self) -> Tensor:
@@ -102,6 +110,11 @@ class Batches:
         transcripts: For each sequence, None or its words.
         phones: For each sequence, None or its phones, each a label, a first frame and an end.
         weights: How many times each sequence counts in training.
+        states: For each sequence, its frames' states ``(T,)``, with -1 where one is not known.
+        inputs: For each sequence, its frames' covariates ``(T, n_inputs)``.
+
+    Attributes:
+        models: As in ``Batch``, for every sequence.
     """
 
     def __init__(
@@ -113,12 +126,14 @@ class Batches:
         max_frames: int,
         n_features: int | None = None,
         check: Check | None = None,
-        team: Team = ALONE,
+        team: ProcessGroup = SINGLE_PROCESS,
         speakers: Sequence[Any] | None = None,
         boundaries: Sequence[Sequence[int] | None] | None = None,
         transcripts: Sequence[Words | None] | None = None,
         phones: Sequence[Sequence[Any] | None] | None = None,
         weights: Any = None,
+        states: Sequences | None = None,
+        inputs: Sequences | None = None,
     ) -> None:
         self.lengths = lengths_of(sequences)
         self.targets = None if targets is None else np.asarray(targets, np.int64)
@@ -129,11 +144,19 @@ class Batches:
             "boundaries": boundaries,
             "phones": phones,
             "sequence_weights": self.weights,
+            "states": states,
+            "inputs": inputs,
         }.items():
             if values is not None and len(values) != len(self.lengths):
                 raise InputError(
                     f"There are {len(self.lengths)} sequences but {len(values)} {name}."
                 )
+        self.models: NDArray[np.int64] | None = None
+        self._per_frame = {
+            name: per_frame(name, values, self.lengths)
+            for name, values in {"states": states, "inputs": inputs}.items()
+            if values is not None
+        }
         self.boundaries = None if boundaries is None else list(boundaries)
         self.transcripts = transcripts
         self.phones = [
@@ -155,8 +178,8 @@ class Batches:
 
     @property
     def owners(self) -> NDArray[np.int64]:
-        """The targets, or zeros if there are none."""
-        return np.zeros_like(self.lengths) if self.targets is None else self.targets
+        """The ``models``, or zeros if there is just one."""
+        return np.zeros_like(self.lengths) if self.models is None else self.models
 
     @property
     def total_weight(self) -> float:
@@ -188,9 +211,9 @@ class Batches:
         other._plan = self._grouped(self.team.share(indices))
         return other
 
-    def with_targets(self, targets: NDArray[np.int64] | None) -> "Batches":
+    def with_models(self, models: NDArray[np.int64] | None) -> "Batches":
         other = copy.copy(self)
-        other.targets = targets
+        other.models = models
         return other
 
     def weighed_by_label(self) -> "Batches":
@@ -290,8 +313,8 @@ class Batches:
         whole, order, sizes = self._on_device(), np.concatenate(plan), [*map(len, plan)]
         lengths, first = self.lengths[order], 0
         ends = whole.ends[order] if whole else np.hstack([self.lengths[x].cumsum() for x in plan])
-        targets = lengths if self.targets is None else self.targets[order]
-        table = self._send(np.stack([ends - lengths, ends - 1, lengths, targets]))
+        numbers = (lengths if x is None else x[order] for x in (self.targets, self.models))
+        table = self._send(np.stack([ends - lengths, ends - 1, lengths, *numbers]))
         weights = None if self.weights is None else self._send(self.weights[order])
         times = torch.arange(
             2 * lengths.max() if rounded or max(sizes) > 1 else 0, device=self._device
@@ -314,5 +337,10 @@ class Batches:
                 indices,
                 None if self.transcripts is None else [self.transcripts[i] for i in indices],
                 None if weights is None else weights[first:stop],
+                None if self.models is None else own[2],
+                **{
+                    name: send(values.padded(indices, longest), self._device)
+                    for name, values in self._per_frame.items()
+                },
             )
             first = stop

@@ -32,6 +32,21 @@ class Packed(Sequence[Tensor]):
             return [self[own] for own in range(len(self))[index]]
         return self.frames[self.ends[index] - self.lengths[index] : self.ends[index]]
 
+    def padded(self, indices: NDArray[np.int64], length: int) -> Tensor:
+        """Some of the sequences as ``(B, length, ...)``, padded with their last frames."""
+        ends = self.ends[indices, None]
+        rows = np.minimum(ends - self.lengths[indices, None] + np.arange(length), ends - 1)
+        return self.frames[torch.from_numpy(rows)]
+
+
+def per_frame(name: str, values: Sequences, lengths: NDArray[np.int64]) -> Packed:
+    """Arrays that go with the sequences, if each has a row for each of its sequence's frames."""
+    parts = [torch.as_tensor(part) for part in values]
+    for index, (part, length) in enumerate(zip(parts, lengths.tolist(), strict=True)):
+        if part.shape != (shape := (length, *parts[0].shape[1:])):
+            raise InputError(f"{name}[{index}] has shape {tuple(part.shape)}, but needs {shape}.")
+    return Packed(torch.cat(parts), lengths)
+
 
 def as_frames(sequence: Any, index: int, n_features: int | None = None) -> Tensor:
     if not isinstance(sequence, Tensor):

@@ -32,10 +32,10 @@ from hmmtorch.data.locations import user_path
 from hmmtorch.data.splits import check_split
 from hmmtorch.data.utterance import are_sentences
 from hmmtorch.decoding import LanguageModel, Lexicon
-from hmmtorch.distributed import join_team
+from hmmtorch.distributed import init_process_group
 from hmmtorch.errors import InputError, check_count, check_flag, check_number, missing_extra
 from hmmtorch.features import FrontEnd, ReadyFeatures
-from hmmtorch.models import Decoder, SentenceDecoder, Transcriber, load
+from hmmtorch.models import Decoder, Transcriber, load
 from hmmtorch.training import Recipe
 from hmmtorch.workflows.builders.words import Builder
 from hmmtorch.workflows.setup import (
@@ -68,7 +68,7 @@ def _build(config: Any, **arguments: Any) -> Any:
 def read_options(config: DictConfig, output: Path) -> dict[str, Any]:
     return {
         "output": output,
-        "device": join_team(choose_device(config.device)),
+        "device": init_process_group(choose_device(config.device)),
         "seed": config.seed,
         "cache": config.cache,
     }
@@ -213,10 +213,10 @@ def read_experiment(config: DictConfig, output: Path) -> Experiment:
 
 def read_checkpoint(config: DictConfig) -> tuple[Any, list[Utterance]]:
     """The model and the recordings that ``score`` and ``align`` are given."""
-    device = join_team(choose_device(config.device))
+    device = init_process_group(choose_device(config.device))
     model = load(user_path(config.checkpoint), device=device)
     vocabulary = [str(label) for label in getattr(model, "labels", [])]
-    phones = isinstance(model, SentenceDecoder) and model.edit_rules.of_phones
+    phones = getattr(model, "continuous", False) and model.edit_rules.of_phones
     pauses = model.edit_rules.pauses if phones else None
     return model, find_recordings(
         config.input,

@@ -26,7 +26,7 @@ from hmmtorch.data.formats.arrays import decode_arrays, holds_features
 from hmmtorch.data.formats.audio import AudioError, cut, decode, file_of, read_bytes
 from hmmtorch.data.locations import PathLike, cache_root, user_path
 from hmmtorch.data.utterance import Excerpt
-from hmmtorch.distributed import ALONE, Team
+from hmmtorch.distributed import SINGLE_PROCESS, ProcessGroup
 from hmmtorch.errors import InputError
 from hmmtorch.progress import track
 
@@ -118,7 +118,9 @@ class FeatureSet(Sequence[Tensor]):
     def subset(self, indices: Iterable[int]) -> "FeatureSet":
         return FeatureSet(self._cache, [self._items[index] for index in indices], {})
 
-    def perturbed(self, perturbation: Perturbation, team: Team = ALONE) -> "FeatureSet":
+    def perturbed(
+        self, perturbation: Perturbation, team: ProcessGroup = SINGLE_PROCESS
+    ) -> "FeatureSet":
         """The features of perturbed copies of the same recordings."""
         if perturbation not in self._perturbed:
             cache = self._cache.perturbing(perturbation)
@@ -161,7 +163,11 @@ class FeatureCache:
         return other
 
     def features(
-        self, paths: Sequence[Path | Excerpt], *, skip_unusable: bool = False, team: Team = ALONE
+        self,
+        paths: Sequence[Path | Excerpt],
+        *,
+        skip_unusable: bool = False,
+        team: ProcessGroup = SINGLE_PROCESS,
     ) -> FeatureSet:
         """Each file's features.
 
@@ -170,7 +176,7 @@ class FeatureCache:
             team: Processes that each compute a share, and find the rest in the cache.
         """
         own = self._prepare(team.share(paths))
-        outcomes = team.rejoin(
+        outcomes = team.all_gather(
             [x._replace(resident=None) if isinstance(x, _Item) else x for x in own]
         )
         outcomes[team.rank :: team.size] = own

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Self
+from typing import ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -40,11 +40,24 @@ class Emission(Component, ABC):
         n_models: How many models are stacked here.
         n_features: The width of a frame, or None for any.
         initialized: Whether the parameters have been set, so that ``fit`` starts from them.
+        left_context: How many earlier frames a frame's score depends on, or None if not known.
+        right_context: The same for later frames.
         shared: Names of the tensors and submodules that have no axis of states, and are common to
             all models.
     """
 
+    parameter_groups: ClassVar = {
+        "location": "means",
+        "log_rates": "means",
+        "whitening": "covariances",
+        "mixing": "weights",
+        "table": "weights",
+        "network": "network",
+        "head": "network",
+    }
     shared: tuple[str, ...] = ()
+    left_context: int | None = 0
+    right_context: int | None = 0
 
     def __init__(self, n_states: int, n_features: int | None = None) -> None:
         super().__init__()

@@ -2,7 +2,7 @@
 
 import copy
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import torch
@@ -25,6 +25,13 @@ class Composite(Emission):
         self.parts: Any = nn.ModuleList(parts)
         self.weights = [1.0] * len(parts)
         self.initialized = bool(parts) and all(part.initialized for part in parts)
+        self._set_context(max, parts)
+
+    def _set_context(self, join: Callable[[list[Any]], int], modules: Sequence[Any]) -> None:
+        """A network that does not declare its context makes this one's unknown."""
+        for side in ("left_context", "right_context"):
+            own = [getattr(module, side, None) for module in modules]
+            setattr(self, side, None if None in own else join([0, *own]))
 
     @abstractmethod
     def views(self, frames: Tensor) -> list[Tensor]:
@@ -175,6 +182,7 @@ class Transformed(Composite):
     def __init__(self, network: nn.Module, emissions: Emission) -> None:
         super().__init__([emissions], emissions.n_states, getattr(network, "n_features", None))
         self.network: Any = network
+        self._set_context(sum, [network, emissions])
 
     def settings(self) -> dict[str, Any]:
         return {"network": self.network, "emissions": self.parts[0]}

@@ -37,6 +37,7 @@ class PCA(_Standardizing):
     """
 
     axes: Tensor
+    left_context = right_context = 0
 
     def __init__(self, n_features: int, n_outputs: int | None = None) -> None:
         super().__init__(n_features, n_features if n_outputs is None else n_outputs)
@@ -75,12 +76,13 @@ class TDNN(_Standardizing):
         if not isinstance(dilations, list | tuple) or not dilations:
             raise InputError(f"dilations must be a list of whole numbers, not {dilations!r}.")
         self.dilations = [check_count("A dilation", dilation) for dilation in dilations]
+        self.left_context = self.right_context = sum(self.dilations)
         self.dropout = check_number("dropout", dropout, maximum=0.99)
         widths = [n_features] + [n_outputs] * (len(dilations) - 1)
         self.layers = nn.ModuleList(nn.Linear(3 * width, n_outputs) for width in widths)
 
     def forward(self, frames: Tensor) -> Tensor:
-        reach = sum(self.dilations)
+        reach = self.left_context
         times = torch.arange(-reach, frames.shape[1] + reach, device=frames.device)
         x = ((frames - self.center) / self.scale)[:, times.clamp(0, frames.shape[1] - 1)]
         for layer, d in zip(self.layers, self.dilations, strict=True):

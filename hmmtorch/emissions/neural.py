@@ -35,6 +35,7 @@ class Neural(Composite):
         width = base.n_features if base else getattr(network, "n_features", None)
         super().__init__([base] if base else [], n_states, width)
         self.network: Any = network
+        self._set_context(max, [network, *self.parts])
         self.n_outputs = n_outputs and check_count("n_outputs", n_outputs)
         self.head = nn.Parameter(torch.zeros(n_states, n_outputs + 1)) if n_outputs else None
         self.initialized = self.initialized or not (base or hasattr(network, "fit"))

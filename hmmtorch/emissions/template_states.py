@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -41,6 +41,7 @@ class TemplateStates(Component):
         predictor: What a frame's deviation is expected to be, given the last one's.
     """
 
+    parameter_groups: ClassVar = {"location": "means", "whitening": "covariances"}
     center: Tensor
     scale: Tensor
     predictor: Tensor

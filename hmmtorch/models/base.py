@@ -1,7 +1,7 @@
 """What the models have in common, which is all that a trainer needs."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import torch
@@ -11,12 +11,15 @@ from hmmtorch import functional as F
 from hmmtorch.batching.batches import Batch, Batches, Check, length_mask
 from hmmtorch.batching.sequences import Lengths, Sequences, split
 from hmmtorch.component import Component
+from hmmtorch.decoding import EditRules
 from hmmtorch.devices import wide
 from hmmtorch.emissions import Emission, Statistics
+from hmmtorch.emissions.base import find_non_finite
 from hmmtorch.emissions.tying import pool_statistics, tie_parameters
 from hmmtorch.errors import InputError
 from hmmtorch.features import FrontEnd
 from hmmtorch.kernels import fused
+from hmmtorch.models.alignment import Alignment
 from hmmtorch.models.transitions import Transitions
 
 # State scores in a batch. On a CPU they should stay in cache; a GPU needs more to be busy.
@@ -25,11 +28,16 @@ _SCORES_PER_GPU_BATCH = 1 << 25
 
 
 class SequenceModel(Component):
-    """Anything that scores sequences, and can be trained and saved."""
+    """The base of every model. With a ``Trainer``, a subclass can be trained like the rest.
+
+    It must define ``initialized``, and :meth:`encode_labels` if it takes labels. Its methods get
+    their data from :meth:`batches`.
+    """
 
     @property
     def device(self) -> torch.device:
-        raise NotImplementedError
+        """Where its parameters are."""
+        return next(self.parameters()).device
 
     @property
     def initialized(self) -> bool:
@@ -52,7 +60,7 @@ class SequenceModel(Component):
         n_scores, n_features, check = self._batching()
         return Batches(
             split(sequences, lengths),
-            self._targets(labels),
+            self.encode_labels(labels),
             device=self.device,
             max_frames=max(1, budget // max(64, n_scores)),
             n_features=n_features,
@@ -74,24 +82,6 @@ class SequenceModel(Component):
     def constrain(self) -> None:
         """Restore floors after a gradient step."""
 
-    def _batching(self) -> tuple[int, int | None, Check]:
-        """The scores that a frame gets, its width, and the check that it must pass."""
-        raise NotImplementedError
-
-    def _targets(self, labels: Sequence[Any] | None) -> list[int] | None:
-        if labels is not None:
-            raise InputError(
-                "An HMM takes no labels. For a model of each label, use Recognizer. If these are "
-                "the sequences' lengths, pass them as lengths=."
-            )
-        return None
-
-
-class Decoder(SequenceModel):
-    """Finds what was said, be it a word or a sentence. Discriminative training needs no more."""
-
-    front_end: FrontEnd | None
-
     def set_acoustic_scale(
         self, scale: float | None = None, *, per_frame: bool | None = None
     ) -> None:
@@ -100,12 +90,71 @@ class Decoder(SequenceModel):
         It changes no decision. Objectives call it.
 
         Args:
+            scale: Multiplies the hypotheses' log scores.
             per_frame: Also divide each score by its sequence's length.
         """
+        if scale is not None or per_frame is not None:
+            name = type(self).__name__
+            raise InputError(f"{name} has no acoustic scale. Leave it, and per_frame, unset.")
+
+    def _batching(self) -> tuple[int, int | None, Check]:
+        """The scores that a frame gets, its width, and the check that it must pass."""
+        return 1, getattr(self, "n_features", None), find_non_finite
+
+    def encode_labels(self, labels: Sequence[Any] | None) -> list[int] | None:
+        """The column of each label in the model's hypothesis scores, or None for no labels.
+
+        Args:
+            labels: One for each sequence, or None.
+        """
+        if labels is not None:
+            raise InputError(
+                "An HMM takes no labels. For a model of each label, use Recognizer. If these are "
+                "the sequences' lengths, pass them as lengths=."
+            )
+        return None
+
+
+class Recognition(NamedTuple):
+    """What was recognised in a sequence, as in a row of predictions.csv."""
+
+    predicted: str | None
+    confidence: float | None
+    status: str = "ok"
+    support: float | None = None
+
+
+class Decoder(SequenceModel):
+    """Finds what was said, be it a word or a sentence. The commands need no more than this.
+
+    Attributes:
+        continuous: Whether a label is a transcript, and not one word of a vocabulary.
+        edit_rules: For transcripts, how their errors are counted.
+    """
+
+    continuous: ClassVar[bool]
+    front_end: FrontEnd | None
+    edit_rules: EditRules | None
+
+    def hypothesis_scores(self, batch: Batch) -> Tensor:
+        """Scaled joint log probabilities ``(B, hypotheses)``. ``targets`` name the true ones."""
         raise NotImplementedError
 
     def contest(self, batch: Batch) -> Tensor:
-        """Scaled joint log probabilities ``(B, hypotheses)``. ``targets`` name the true ones."""
+        """Another name for :meth:`hypothesis_scores`."""
+        return self.hypothesis_scores(batch)
+
+    def align(
+        self, sequences: Sequences, labels: Sequence[Any], *, lengths: Lengths = None
+    ) -> list[Alignment | None]:
+        """Where each sequence's words, phones and states lie, or None if no path explains it."""
+        raise InputError(f"A {type(self).__name__} has no states to align. Use an HMM recognizer.")
+
+    def _recognize(self, sequences: Sequences) -> list[Recognition]:
+        raise NotImplementedError
+
+    def _check_label(self, label: str, where: str) -> None:
+        """Refuse the text of a label that the model could never produce."""
         raise NotImplementedError
 
 
@@ -189,10 +238,7 @@ class Estimable(SequenceModel):
 
 
 class HMMStack(Estimable):
-    """Emissions and transitions for one or more stacked HMMs.
-
-    To the methods here, a batch's ``targets`` are the stacked models that own its sequences.
-    """
+    """Emissions and transitions for one or more stacked HMMs."""
 
     transitions: Transitions
     models_per_word: int = 1
@@ -230,29 +276,29 @@ class HMMStack(Estimable):
 
     def own_trellis(self, batch: Batch) -> tuple[Any, ...]:
         """Arguments for ``hmmtorch.functional`` that run each sequence through its own model."""
-        if batch.targets is None:
+        if batch.models is None:
             scores = self.emit(batch.frames)
         elif self._has_gaps(batch.frames):
-            rows = torch.arange(len(batch.targets), device=self.device)
-            scores = self.state_scores(batch.frames)[rows, :, batch.targets]
+            rows = torch.arange(len(batch.models), device=self.device)
+            scores = self.state_scores(batch.frames)[rows, :, batch.models]
         else:
-            scores = self.emissions.score_own(batch.frames, batch.targets)
-        return scores, *self.transitions(batch.targets), batch.lengths
+            scores = self.emissions.score_own(batch.frames, batch.models)
+        return scores, *self.transitions(batch.models), batch.lengths
 
     def accumulate_emissions(self, batch: Batch, occupancy: Tensor) -> Statistics:
         """The emissions' statistics, given the occupancy of each sequence's own model."""
-        if batch.targets is None:
+        if batch.models is None:
             return self.accumulate_all(batch.frames, occupancy)
         if self.missing == "error":
-            return self.emissions.accumulate_own(batch.frames, occupancy, batch.targets)
-        return self.accumulate_all(batch.frames, self.emissions.spread(occupancy, batch.targets))
+            return self.emissions.accumulate_own(batch.frames, occupancy, batch.models)
+        return self.accumulate_all(batch.frames, self.emissions.spread(occupancy, batch.models))
 
     def _expect(self, batch: Batch, best_path: bool) -> tuple[Tensor, Statistics, Statistics]:
         expected = F.expectations(
             *self.own_trellis(batch), best_path=best_path, weights=batch.weights
         )
         emissions = self.accumulate_emissions(batch, expected.occupancy)
-        return expected.scores, emissions, self.transitions.accumulate(expected, batch.targets)
+        return expected.scores, emissions, self.transitions.accumulate(expected, batch.models)
 
     def _update_transitions(self, statistics: Statistics) -> None:
         self.transitions.update(statistics)
@@ -268,4 +314,4 @@ class HMMStack(Estimable):
             (paths + self.emissions.n_states * models[:, None])[inside], generator
         )
         frames = drawn[inside.flatten().cumsum(0) - 1].unflatten(0, paths.shape)
-        return Batch(frames, lengths, models, np.arange(len(models))), paths
+        return Batch(frames, lengths, None, np.arange(len(models)), models=models), paths

@@ -16,8 +16,8 @@ from hmmtorch.models.hmm import HMM
 
 def _log_density(model: HMMStack, batch: Batch) -> Tensor:
     """Given each sequence's length, which with a forced end is not certain to be reached."""
-    assert batch.targets is not None
-    given = model.transitions.log_reach(batch.targets, batch.lengths)
+    assert batch.models is not None
+    given = model.transitions.log_reach(batch.models, batch.lengths)
     return wide(F.log_likelihood(*model.own_trellis(batch))) - given.nan_to_num(neginf=0.0)
 
 

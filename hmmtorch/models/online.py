@@ -1,5 +1,6 @@
 """Filtering a sequence as it arrives."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -15,8 +16,8 @@ from hmmtorch.models.base import HMMStack
 class OnlineFilter:
     """Follows one sequence, a chunk at a time, in constant memory. ``HMM.online_filter`` makes it.
 
-    The results are those of the whole sequence at once, unless the emissions look at neighbouring
-    frames, as a network may.
+    The results are those of the whole sequence at once: it keeps the emissions' ``left_context`` of
+    earlier frames. It warns of emissions that need later frames, or do not say what they need.
 
     Attributes:
         log_prob: The log likelihood of all the frames so far.
@@ -25,6 +26,15 @@ class OnlineFilter:
     def __init__(self, hmm: HMMStack) -> None:
         self._hmm, self.log_prob = hmm, 0.0
         self._log_next = wide(hmm.transitions.start()[0].detach())
+        self._earlier: Tensor | None = None
+        left, right = hmm.emissions.left_context, hmm.emissions.right_context
+        if left is None or right != 0:
+            warnings.warn(
+                f"The emissions have left_context={left} and right_context={right}, so results "
+                "near the ends of a chunk may differ from filter(). For exact ones, use a causal "
+                "network, and set left_context and right_context=0 on it.",
+                stacklevel=3,
+            )
 
     @property
     def next_state_probs(self) -> Tensor:
@@ -42,7 +52,12 @@ class OnlineFilter:
         if np.ndim(frames) < 1 + ((self._hmm.emissions.n_features or 1) > 1):
             raise InputError("frames must be (frames, features). For one frame, pass [frame].")
         (batch,) = self._hmm.batches([frames])
-        scores, log_trans, *_ = self._hmm.own_trellis(batch)
+        new = batch.frames
+        seen = new if self._earlier is None else torch.cat([self._earlier, new], 1)
+        kept = min(seen.shape[1], self._hmm.emissions.left_context or 0)
+        self._earlier = seen[:, seen.shape[1] - kept :].clone() if kept else None
+        scores = self._hmm.emit(seen)[:, -new.shape[1] :]
+        log_trans: Any = self._hmm.transitions().log_trans
         total, log_posteriors = F.filtered(scores, log_trans, self._log_next)
         # In logarithms, so that a state too improbable for a float can still come back.
         arcs = self._hmm.transitions.log_matrix()[0]

@@ -1,7 +1,7 @@
 """An HMM whose next state depends on the last two (Juang and Rabiner, section 4.6)."""
 
 import copy
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -24,6 +24,8 @@ class SecondOrderHMM(Estimable):
     Args:
         hmm: Gives the emissions, the start, the end and the first transitions. It is copied.
     """
+
+    parameter_groups: ClassVar = {"transitions": "transitions"}
 
     def __init__(self, hmm: HMM) -> None:
         super().__init__()

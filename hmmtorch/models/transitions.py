@@ -1,7 +1,7 @@
 """The graph over states: arcs, start and end, for one model or a stack of them."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -69,6 +69,7 @@ class Transitions(Component):
         sizes: Each model's own number of states. The rest are padding, which nothing reaches.
     """
 
+    parameter_groups: ClassVar = {"arcs": "transitions", "start": "start", "durations": "durations"}
     final: Tensor
     sizes: Tensor
 

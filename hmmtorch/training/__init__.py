@@ -1,6 +1,7 @@
-"""Initialisation, EM, discriminative objectives and the gradient loop."""
+"""The two training loops, and each family's trainer, which importing it registers."""
 
 from hmmtorch.training.adaptation import adapt
+from hmmtorch.training.continuous.trainer import TranscriberTrainer
 from hmmtorch.training.discriminative.count_updates import CorrectiveCounts, ExtendedBaumWelch
 from hmmtorch.training.discriminative.loop import Discriminative
 from hmmtorch.training.discriminative.mdi import MDI
@@ -12,6 +13,10 @@ from hmmtorch.training.ml.initialization import Initialization
 from hmmtorch.training.ml.priors import Prior
 from hmmtorch.training.ml.smoothing import DeletedInterpolation
 from hmmtorch.training.recipes import Recipe, Trained, train_recipes
+from hmmtorch.training.templates.diphones import DiphoneTrainer
+from hmmtorch.training.templates.words import WordTemplateTrainer
+from hmmtorch.training.trainer import Trainer
+from hmmtorch.training.words.trainer import WordTrainer
 
 __all__ = [
     "EM",
@@ -22,6 +27,7 @@ __all__ = [
     "Corrective",
     "CorrectiveCounts",
     "DeletedInterpolation",
+    "DiphoneTrainer",
     "Discriminative",
     "Epoch",
     "Epochs",
@@ -32,6 +38,10 @@ __all__ = [
     "Prior",
     "Recipe",
     "Trained",
+    "Trainer",
+    "TranscriberTrainer",
+    "WordTemplateTrainer",
+    "WordTrainer",
     "adapt",
     "fit",
     "fit_discriminative",

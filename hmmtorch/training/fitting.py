@@ -8,9 +8,9 @@ from torch.optim import Optimizer
 
 from hmmtorch.batching.sequences import Lengths, Sequences
 from hmmtorch.data.locations import PathLike, user_path
-from hmmtorch.distributed import ALONE, Team
+from hmmtorch.distributed import SINGLE_PROCESS, ProcessGroup
 from hmmtorch.errors import InputError
-from hmmtorch.models import Decoder, SequenceModel
+from hmmtorch.models import SequenceModel
 from hmmtorch.training.discriminative.count_updates import CountUpdate
 from hmmtorch.training.discriminative.loop import Discriminative
 from hmmtorch.training.discriminative.objectives import MMI, Objective
@@ -19,6 +19,7 @@ from hmmtorch.training.ml.em import EM
 from hmmtorch.training.ml.initialization import Initialization
 from hmmtorch.training.ml.priors import Prior
 from hmmtorch.training.ml.smoothing import DeletedInterpolation
+from hmmtorch.training.trainer import trainer_for
 
 
 def fit(
@@ -82,8 +83,6 @@ def fit(
         The log likelihood at the start of each iteration, which never falls. Under a prior it
         may, and so may the score of diphone templates, since their segments are weighted.
     """
-    if not isinstance(model, SequenceModel):
-        raise InputError(f"fit takes a model first, such as an HMM, not {type(model).__name__}.")
     em = EM(
         max_iter=max_iter,
         tol=tol,
@@ -95,7 +94,8 @@ def fit(
         smoothing=smoothing,
         unconstrained_iter=unconstrained_iter,
     )
-    team = Team.current() if distributed else ALONE
+    em.check(model)
+    team = ProcessGroup.current() if distributed else SINGLE_PROCESS
     marks = {"speakers": speakers, "boundaries": boundaries, "phones": phones}
     batches = model.batches(
         sequences, labels, lengths=lengths, weights=sequence_weights, team=team, **marks
@@ -104,7 +104,7 @@ def fit(
 
 
 def fit_discriminative(
-    model: Decoder,
+    model: SequenceModel,
     sequences: Sequences,
     labels: Sequence[Any],
     *,
@@ -152,8 +152,9 @@ def fit_discriminative(
         distributed: Share the work among the processes of torch's default group. Each must pass
             the same model and the same data.
     """
-    if not isinstance(model, Decoder) or labels is None:
-        raise InputError("Discriminative training needs a recognizer, and each sequence's label.")
+    trainer_for(model).require("discriminative", "Discriminative training")
+    if labels is None:
+        raise InputError("Discriminative training needs labels, one for each sequence.")
     if held_out is not None and (
         not isinstance(held_out, tuple | list) or len(held_out) != 2 or held_out[1] is None
     ):
@@ -170,7 +171,7 @@ def fit_discriminative(
         parameters=parameters,
         scoring=scoring,
     )
-    team = Team.current() if distributed else ALONE
+    team = ProcessGroup.current() if distributed else SINGLE_PROCESS
     checks = model.batches(*held_out, team=team) if held_out else None
     batches = model.batches(sequences, labels, lengths=lengths, weights=sequence_weights, team=team)
     folder = None if resume is None else user_path(resume)

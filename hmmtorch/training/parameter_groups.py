@@ -1,6 +1,6 @@
 """Naming the kinds of a model's parameters, so that some can be held still."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -9,22 +9,17 @@ from torch import Tensor, nn
 
 from hmmtorch.errors import InputError, check_choice
 
-# The first whose mark is in a parameter's name claims it.
-_MARKS = {
-    "network": ("network", "head"),
-    "durations": ("durations",),
-    "start": ("start",),
-    "transitions": ("transitions",),
-    "means": ("location", "log_rates"),
-    "covariances": ("whitening",),
-    "weights": ("mixing", "table"),
-}
-GROUPS = (*_MARKS, "other")
+GROUPS = "network", "durations", "start", "transitions", "means", "covariances", "weights", "other"
 
 
-def group_of(name: str) -> str:
-    parts = set(name.split("."))
-    return next((group for group, marks in _MARKS.items() if parts & set(marks)), "other")
+def declared(module: nn.Module, group: str | None = None) -> dict[str, str]:
+    """Each parameter's group, by its name. A module's ``parameter_groups`` maps the names of its
+    parameters and submodules to groups, and the outermost such declaration holds."""
+    own = getattr(module, "parameter_groups", {})
+    groups = {x: group or own.get(x, "other") for x, _ in module.named_parameters(recurse=False)}
+    for name, child in module.named_children():
+        groups |= {f"{name}.{x}": y for x, y in declared(child, group or own.get(name)).items()}
+    return groups
 
 
 def checked(groups: Any) -> tuple[str, ...] | None:
@@ -35,14 +30,16 @@ def checked(groups: Any) -> tuple[str, ...] | None:
     return tuple(sorted(check_choice("parameters", name, GROUPS) for name in names or [()]))
 
 
-def movable(model: nn.Module, groups: Sequence[str] | None) -> dict[str, Tensor]:
+def movable(
+    model: nn.Module, group_of: Mapping[str, str], groups: Sequence[str] | None
+) -> dict[str, Tensor]:
     """The parameters that require a gradient and are in ``groups``, by name."""
     named = {name: p for name, p in model.named_parameters() if p.requires_grad}
     moving: dict[str, Tensor] = {
-        x: p for x, p in named.items() if not groups or group_of(x) in groups
+        x: p for x, p in named.items() if not groups or group_of[x] in groups
     }
     if not moving:
-        present = ", ".join(dict.fromkeys(map(group_of, named))) or "none"
+        present = ", ".join(dict.fromkeys(map(group_of.__getitem__, named))) or "none"
         raise InputError(
             f"No parameter can move. The kinds that require a gradient are: {present}."
         )

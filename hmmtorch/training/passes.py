@@ -20,7 +20,7 @@ def gather(
         total = Statistics.total(map(accumulate, shown))
     else:  # A process with no share must still send zeros of the right shapes.
         total = accumulate(next(batches.of(batches.lengths.argmin(0, keepdims=True)))) * 0.0
-    batches.team.add(total.tensors())
+    batches.team.all_reduce(total.tensors())
     return total
 
 
@@ -28,7 +28,7 @@ def gather_rows(batches: Batches, measure: Callable[[Batch], Tensor]) -> NDArray
     """One number for each sequence, from whichever process has it."""
     own = [(batch.indices, measure(batch).tolist()) for batch in batches]
     rows = np.empty(len(batches.lengths))
-    for share in batches.team.rejoin([own]):
+    for share in batches.team.all_gather([own]):
         for indices, values in share:
             rows[indices] = values
     return rows

@@ -14,9 +14,9 @@ from hmmtorch.batching.spans import Span
 from hmmtorch.data import Augmentation, FeatureSet, Utterance
 from hmmtorch.data.augmentation import Joined
 from hmmtorch.data.splits import hold_out
-from hmmtorch.distributed import ALONE, Team
+from hmmtorch.distributed import SINGLE_PROCESS, ProcessGroup
 from hmmtorch.errors import InputError, check_flag, check_number
-from hmmtorch.models import Decoder, SentenceDecoder
+from hmmtorch.models import Decoder
 from hmmtorch.training.continuous.decoding_weights import choose_weights
 from hmmtorch.training.discriminative.loop import Discriminative
 from hmmtorch.training.history import Epochs, History
@@ -91,7 +91,7 @@ def train_recipes(
     boundaries: Sequence[Sequence[int] | None] | None = None,
     phones: Sequence[Sequence[Span] | None] | None = None,
     seed: int = 0,
-    team: Team = ALONE,
+    team: ProcessGroup = SINGLE_PROCESS,
     resume: Path | None = None,
 ) -> dict[str, Trained]:
     """Train a copy of ``start`` by each recipe. Recipes with the same EM share one ML model.
@@ -150,7 +150,7 @@ def train_recipes(
 
     def train(name: str, recipe: Recipe) -> Trained:
         # No label needs to be on both sides of a split of sentences.
-        sentences = isinstance(start, SentenceDecoder)
+        sentences = start.continuous
         plain = [u._replace(label=None) for u in utterances] if sentences else utterances
         held = frozenset(hold_out(plain, recipe.held_out_fraction, seed))
         # A model that came trained may have seen the held-out data.

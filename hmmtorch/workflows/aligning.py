@@ -10,12 +10,11 @@ from hmmtorch.data import FeatureCache, FeatureSet, Utterance
 from hmmtorch.data.formats.audio import duration_of
 from hmmtorch.data.locations import PathLike, user_path
 from hmmtorch.data.utterance import unique_ids
-from hmmtorch.decoding.language_model import words_of
-from hmmtorch.distributed import Team
+from hmmtorch.distributed import ProcessGroup
 from hmmtorch.errors import InputError
 from hmmtorch.evaluation.alignments import write_ctm, write_text_grid
 from hmmtorch.evaluation.predictions import write_rows
-from hmmtorch.models import Alignment, Decoder, Recognizer, SentenceDecoder
+from hmmtorch.models import Alignment, Decoder
 from hmmtorch.workflows.scoring import features_to_score, front_end_of, predict
 from hmmtorch.workflows.segmenting import clock_of
 
@@ -38,18 +37,6 @@ class Aligned(NamedTuple):
     times: Alignment | None
 
 
-def _unknown(model: Recognizer | SentenceDecoder, utterance: Utterance) -> str | None:
-    """Why the model cannot spell the label, if it cannot."""
-    if isinstance(model, Recognizer):
-        known = str(utterance.label) in map(str, model.labels)
-        return None if known else f"{utterance.source} is {utterance.label!r}, which is no word."
-    try:
-        model.check_transcript(words_of(utterance.label or ""), str(utterance.source))
-    except InputError as error:
-        return str(error)
-    return None
-
-
 def in_seconds(model: Decoder, utterance: Utterance, found: Alignment) -> Alignment:
     """A frame lasts from half a step before its centre to half a step after."""
     first, step = clock_of(front_end_of(model), utterance)
@@ -62,7 +49,7 @@ def in_seconds(model: Decoder, utterance: Utterance, found: Alignment) -> Alignm
 
 
 def align_features(
-    model: Recognizer | SentenceDecoder, features: FeatureSet, utterances: Sequence[Utterance]
+    model: Decoder, features: FeatureSet, utterances: Sequence[Utterance]
 ) -> list[Aligned]:
     """A row for each of ``utterances``, given their ``features_to_score``."""
     statuses = {index: failure.status for index, failure in features.failures.items()}
@@ -77,17 +64,19 @@ def align_features(
             labels[index] = guess.predicted
             statuses[index] = guess.status if guess.predicted is None else "recognised"
     for index in set(rows) - set(unlabelled):
-        if reason := _unknown(model, utterances[index]):
-            log.warning("%s", reason)
+        try:
+            model._check_label(str(labels[index]), str(utterances[index].source))
+        except InputError as error:
+            log.warning("%s", error)
             labels[index], statuses[index] = None, "unknown_label"
 
-    team, wanted = Team.current(), [index for index in rows if labels[index] is not None]
+    team, wanted = ProcessGroup.current(), [index for index in rows if labels[index] is not None]
     words: dict[Any, Any] = {str(label): label for label in getattr(model, "labels", ())}
     own = team.share(wanted)
     said = [words.get(labels[index], labels[index]) for index in own]
     found = model.align(features.subset(rows[index] for index in own), said) if own else []
     times = {}
-    for index, frames in zip(wanted, team.rejoin(found), strict=True):
+    for index, frames in zip(wanted, team.all_gather(found), strict=True):
         times[index] = frames and in_seconds(model, utterances[index], frames)
         statuses[index] = statuses.get(index, "ok") if frames else "no_path"
     named = enumerate(zip(utterances, unique_ids(utterances), strict=True))
@@ -114,7 +103,7 @@ def _write(results: Sequence[Aligned], folder: Path) -> None:
 
 
 def align(
-    model: Recognizer | SentenceDecoder,
+    model: Decoder,
     utterances: Sequence[Utterance],
     *,
     output: PathLike | None = None,
@@ -127,9 +116,7 @@ def align(
         cache: The feature cache's folder.
     """
     store = FeatureCache(front_end_of(model), cache, device=model.device)
-    if not isinstance(model, Recognizer | SentenceDecoder):
-        raise InputError(f"A {type(model).__name__} has no states to align.")
     results = align_features(model, features_to_score(store, utterances), utterances)
-    if output is not None and Team.current().leads:
+    if output is not None and ProcessGroup.current().is_main:
         _write(results, user_path(output))
     return results

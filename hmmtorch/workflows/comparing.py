@@ -9,13 +9,13 @@ import torch
 from hmmtorch.atomic import write_json
 from hmmtorch.data import Fold
 from hmmtorch.data.locations import PathLike, user_path
-from hmmtorch.distributed import Team
+from hmmtorch.distributed import ProcessGroup
 from hmmtorch.errors import InputError
 from hmmtorch.evaluation import McNemar, mcnemar
 from hmmtorch.evaluation.charts import Picture, line_chart
 from hmmtorch.evaluation.pages import Section
 from hmmtorch.evaluation.report import write_report
-from hmmtorch.models import Classifier, Decoder, Recognizer, SentenceDecoder, Transcriber
+from hmmtorch.models import Decoder
 from hmmtorch.training import Recipe
 from hmmtorch.workflows.builders.words import Builder
 from hmmtorch.workflows.example import example_alignment
@@ -52,23 +52,20 @@ def _charts(systems: dict[str, System]) -> Iterator[Picture]:
             losses["held out"] = [epoch.held_out_loss or 0 for epoch in trained.check]
             errors["held out"] = [100 * (epoch.held_out_error_rate or 0) for epoch in trained.check]
         yield line_chart(name.upper(), "Epoch", "Loss", losses)
-        what = "Error rate" if isinstance(trained.model, Classifier) else "Sentences in doubt"
+        what = "Sentences in doubt" if trained.model.continuous else "Error rate"
         yield line_chart(name.upper(), "Epoch", f"{what} (%)", errors)
 
 
 def _parts(model: Decoder) -> dict[str, str]:
-    parts: dict[str, Any] = {"Model": model}
-    if isinstance(model, Recognizer):
-        durations = model.transitions.durations or model.durations
-        parts = {"Emissions": model.emissions, "Durations": durations, "Rejector": model.rejector}
-    if isinstance(model, Transcriber):
-        parts |= {"Emissions": model.emissions, "Units": model.units}
+    modules = {x.removeprefix("transitions.").title(): y for x, y in model.named_modules()}
+    kinds = "Emissions", "Units", "Durations", "Rejector"
+    parts = {"Model": model} | {kind: modules[kind] for kind in kinds if kind in modules}
 
     def text(part: Any) -> str:
         plain = (x for x in part.settings().items() if isinstance(x[1], str | int | float))
         return f"{type(part).__name__}({', '.join(f'{name}={value}' for name, value in plain)})"
 
-    size = {"Words": str(len(model.labels))} if isinstance(model, Classifier) else {}
+    size = {"Words": str(len(labels))} if (labels := getattr(model, "labels", ())) else {}
     return size | {name: text(part) for name, part in parts.items() if part}
 
 
@@ -99,7 +96,7 @@ def _write(
             Section("Learning curves", pictures=list(_charts(systems))),
             Section("The run", rows=facts),
         ],
-        edit_rules=model.edit_rules if isinstance(model, SentenceDecoder) else None,
+        edit_rules=model.edit_rules,
     )
 
 
@@ -138,7 +135,7 @@ def compare(
     baseline, *others = (system.results.predictions for system in systems.values())
     tests = dict(zip(list(systems)[1:], (mcnemar(baseline, rows) for rows in others), strict=True))
     comparison = Comparison(systems, tests)
-    if output is not None and Team.current().leads:
+    if output is not None and ProcessGroup.current().is_main:
         _write(comparison, folds, corpus_name, seed, user_path(output))
         forget_resumption(user_path(output))
     return comparison

@@ -10,7 +10,7 @@ from hmmtorch.data import Span, Utterance, read_audio
 from hmmtorch.errors import InputError
 from hmmtorch.evaluation.charts import Picture, new_axes
 from hmmtorch.evaluation.pages import Section
-from hmmtorch.models import Decoder, Recognizer, SentenceDecoder
+from hmmtorch.models import Decoder
 from hmmtorch.workflows.aligning import in_seconds
 from hmmtorch.workflows.scoring import front_end_of
 
@@ -43,18 +43,17 @@ def example_alignment(
 ) -> Iterator[Section]:
     """The first recording that fits its label, if the model has states and listens to audio."""
     front_end = front_end_of(model)
-    if not (isinstance(model, Recognizer | SentenceDecoder) and front_end.takes_audio):
+    if not front_end.takes_audio:
         return
     for utterance in utterances[:_TRIES]:
         try:
             samples, rate = read_audio(utterance.source)
             (found,) = model.align(front_end.extract([samples], rate), [utterance.label])
-        except InputError:  # The predictions have already reported a bad file or label.
+        except InputError:  # No states, or a bad file or label that was reported with the rest.
             continue
         if found and found.states:
             states = in_seconds(model, utterance, found).states
-            if isinstance(model, Recognizer):
-                states = [x._replace(label=x.label.rpartition("_")[2]) for x in states]
+            states = [x._replace(label=x.label.removeprefix(f"{utterance.label}_")) for x in states]
             picture = _picture(samples, rate, front_end.sample_rate / 2, states)
             note = f"{name}'s states for {utterance.name or utterance.path}: {utterance.label}"
             yield Section("An alignment", pictures=[picture], note=note)

@@ -11,7 +11,7 @@ from hmmtorch.atomic import write_json
 from hmmtorch.data import Fold
 from hmmtorch.data.formats.segments import write_segments
 from hmmtorch.data.locations import PathLike, user_path
-from hmmtorch.distributed import Team
+from hmmtorch.distributed import ProcessGroup
 from hmmtorch.errors import InputError
 from hmmtorch.evaluation import ErrorRate, Prediction, mcnemar
 from hmmtorch.evaluation.pages import Section, write_markdown, write_page
@@ -174,7 +174,7 @@ def reproduce(
                 )
         labelled = trials.model_labelled
     result = Reproduction(list(zip(tables, found, strict=True)), _notes(tables, len(labelled)))
-    if output is not None and Team.current().leads:
+    if output is not None and ProcessGroup.current().is_main:
         folder: Path = user_path(output)
         write_json(result.metrics, folder / "metrics.json")
         page: Any = {"title": title, "sections": result.sections}

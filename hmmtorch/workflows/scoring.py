@@ -8,16 +8,16 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from hmmtorch.atomic import write_json
-from hmmtorch.batching.sequences import Sequences
 from hmmtorch.data import FeatureCache, FeatureSet, Utterance
 from hmmtorch.data.locations import PathLike, user_path
 from hmmtorch.decoding import EditRules
-from hmmtorch.distributed import Team
+from hmmtorch.distributed import ProcessGroup
 from hmmtorch.errors import InputError, check_flag
 from hmmtorch.evaluation import ErrorRate, Prediction, write_predictions
 from hmmtorch.evaluation.rejection import rejection_metrics
 from hmmtorch.features import FrontEnd
-from hmmtorch.models import Classifier, Decoder, SentenceDecoder
+from hmmtorch.models import Decoder
+from hmmtorch.models.base import Recognition
 from hmmtorch.progress import track
 from hmmtorch.training.adaptation import adapt as adapted_features
 from hmmtorch.training.adaptation import gaussians_of
@@ -98,22 +98,16 @@ def front_end_of(model: Any) -> FrontEnd:
 def features_to_score(cache: FeatureCache, utterances: Sequence[Utterance]) -> FeatureSet:
     """Features to be scored. A bad file is reported and passed over."""
     paths = [utterance.source for utterance in utterances]
-    features = cache.features(paths, skip_unusable=True, team=Team.current())
+    features = cache.features(paths, skip_unusable=True, team=ProcessGroup.current())
     for failure in list(features.failures.values())[:_FAILURES_SHOWN]:
         log.warning("%s", failure)
     return features
 
 
-def _rows(model: Any, sequences: Sequences) -> list[tuple[Any, ...]]:
-    if isinstance(model, SentenceDecoder):
-        return list(model.decide(sequences))
-    return list(zip(*(part.tolist() for part in model.decide(sequences)), strict=True))
-
-
-def _decide(model: Decoder, features: FeatureSet) -> list[tuple[Any, ...]]:
-    team = Team.current()
+def _decide(model: Decoder, features: FeatureSet) -> list[Recognition]:
+    team = ProcessGroup.current()
     own = team.share(features)
-    return team.rejoin(_rows(model, own) if own else [])
+    return team.all_gather(model._recognize(own) if own else [])
 
 
 def check_adaptable(model: Decoder, utterances: Sequence[Utterance]) -> None:
@@ -127,30 +121,19 @@ def check_adaptable(model: Decoder, utterances: Sequence[Utterance]) -> None:
 
 def _decide_adapted(
     model: Any, features: FeatureSet, utterances: Sequence[Utterance]
-) -> list[tuple[Any, ...]]:
+) -> list[Recognition]:
     """The recordings' labels play no part."""
     check_adaptable(model, utterances)
-    speakers, team = defaultdict(list), Team.current()
+    speakers, team = defaultdict(list), ProcessGroup.current()
     for index, utterance in enumerate(utterances):
         speakers[utterance.speaker].append(index)
     groups = list(speakers.values())
     own = track(team.share(groups), "Adapting to speakers", show=True)
-    found = team.rejoin([_rows(model, adapted_features(model, features.subset(x))) for x in own])
+    found = team.all_gather(
+        [model._recognize(adapted_features(model, features.subset(x))) for x in own]
+    )
     rows = dict(zip(chain(*groups), chain(*found), strict=True))
     return [rows[index] for index in range(len(rows))]
-
-
-def _word(model: Classifier, blank: Prediction, length: int, decision: Any) -> Prediction:
-    word, confidence, support, rejected = decision
-    if not confidence > 0:
-        return blank._replace(status="too_long" if length > model.max_frames else "too_short")
-    known = blank.label is None or blank.label in map(str, model.labels)
-    return blank._replace(
-        predicted=str(model.labels[word]),
-        confidence=confidence,
-        status="rejected" if rejected else "ok" if known else "unknown_label",
-        support=support if model.rejector else None,
-    )
 
 
 def _with_edits(row: Prediction, edit_rules: EditRules) -> Prediction:
@@ -171,22 +154,21 @@ def predict(
     found = (
         _decide_adapted(model, features, usable) if adapt_to_speakers else _decide(model, features)
     )
-    scored = zip(features.lengths, found, strict=True)
+    scored, vocabulary = iter(found), {*map(str, getattr(model, "labels", ()))}
 
     def row(index: int, utterance: Utterance) -> Prediction:
         name = utterance.name or str(utterance.path)
         blank = Prediction(name, None, None, "ok", utterance.label, speaker=utterance.speaker)
         if failure := features.failures.get(index):
             return blank._replace(status=failure.status)
-        if isinstance(model, Classifier):
-            return _word(model, blank, *next(scored))
-        text, confidence, _ = next(scored)[1]
-        if text is None:
-            return blank._replace(status="too_short")
-        return blank._replace(predicted=text, confidence=confidence)
+        result = blank._replace(**next(scored)._asdict())
+        unknown = vocabulary and result.label is not None and result.label not in vocabulary
+        return (
+            result._replace(status="unknown_label") if unknown and result.status == "ok" else result
+        )
 
     rows = [row(index, utterance) for index, utterance in enumerate(utterances)]
-    if not isinstance(model, SentenceDecoder):
+    if model.edit_rules is None:
         return rows
     return [x if x.label is None else _with_edits(x, model.edit_rules) for x in rows]
 
@@ -216,6 +198,6 @@ def score(
         Results(predict(*data, adapt_to_speakers=True)) if check_flag("adapt", adapt) else None
     )
     results = Results(predict(*data), adapted)
-    if output is not None and Team.current().leads:
+    if output is not None and ProcessGroup.current().is_main:
         results.write(user_path(output))
     return results

@@ -13,11 +13,10 @@ from hmmtorch import curves
 from hmmtorch.component import describe
 from hmmtorch.data import FeatureCache, FeatureSet, Fold, Utterance
 from hmmtorch.data.locations import PathLike, user_path
-from hmmtorch.decoding.language_model import words_of
-from hmmtorch.distributed import Team
+from hmmtorch.distributed import ProcessGroup
 from hmmtorch.errors import check_flag
 from hmmtorch.evaluation import Prediction
-from hmmtorch.models import Classifier, Decoder, SentenceDecoder, save
+from hmmtorch.models import Decoder, save
 from hmmtorch.training import Recipe, Trained, train_recipes
 from hmmtorch.workflows.builders.words import Builder
 from hmmtorch.workflows.scoring import (
@@ -56,12 +55,12 @@ def train_on(
 ) -> dict[str, Trained]:
     """``train_recipes``, starting from any segments and phones that the recordings have."""
     front_end, pairs = front_end_of(start), list(zip(utterances, features.lengths, strict=True))
-    by_sex = isinstance(start, Classifier)
+    by_sex = not start.continuous
     options: Any = {
         "boundaries": [state_boundaries(front_end, *pair) for pair in pairs],
         "phones": [phone_spans(front_end, *pair, by_sex=by_sex) for pair in pairs],
         "seed": seed,
-        "team": Team.current(),
+        "team": ProcessGroup.current(),
     }
     return train_recipes(start, features, utterances, recipes, resume=resume, **options)
 
@@ -87,7 +86,7 @@ def train_systems(
 ) -> dict[str, System]:
     """Train and test each recipe. Several folds' results are pooled, and the model that goes with
     them is trained on all their data. ``output`` keeps what it would take to resume."""
-    device, team = choose_device(device), Team.current()
+    device, team = choose_device(device), ProcessGroup.current()
     front_end = model.front_end if isinstance(model, Builder) else front_end_of(model)
     store = FeatureCache(front_end, cache, device=device)
 
@@ -100,9 +99,8 @@ def train_systems(
             start = model.build(utterances) if isinstance(model, Builder) else copy.deepcopy(model)
         if output is not None:
             describe(start)  # If it cannot be saved, say so before it is trained.
-        if isinstance(start, SentenceDecoder):
-            for utterance in utterances:
-                start.check_transcript(words_of(utterance.label or ""), str(utterance.source))
+        for utterance in utterances if start.continuous else ():
+            start._check_label(utterance.label or "", str(utterance.source))
         if adapt:
             check_adaptable(start, [u for fold in folds for u in fold.test])
         for recipe in recipes.values():
@@ -175,7 +173,7 @@ def train(
         output=output,
         adapt=adapt,
     )
-    if output is not None and Team.current().leads:
+    if output is not None and ProcessGroup.current().is_main:
         systems[recipe.name].write(user_path(output))
         forget_resumption(user_path(output))
     return systems[recipe.name]

@@ -11,12 +11,12 @@ from hmmtorch.component import describe
 from hmmtorch.data import FeatureCache, FeatureSet, Fold, Utterance
 from hmmtorch.data.locations import PathLike
 from hmmtorch.data.splits import hold_out
-from hmmtorch.distributed import Team
+from hmmtorch.distributed import ProcessGroup
 from hmmtorch.evaluation import ErrorRate, Prediction
 from hmmtorch.features import FrontEnd
-from hmmtorch.models import Classifier, Decoder, Recognizer
+from hmmtorch.models import Decoder, Recognizer
 from hmmtorch.training import Recipe
-from hmmtorch.training.words.calibration import calibrate
+from hmmtorch.training.trainer import trainer_for
 from hmmtorch.workflows.builders.words import Builder
 from hmmtorch.workflows.scoring import features_to_score, predict
 from hmmtorch.workflows.segmenting import label_segments
@@ -66,7 +66,9 @@ class Trials:
     def _features(self, front_end: FrontEnd) -> tuple[FeatureSet, FeatureSet]:
         store = FeatureCache(front_end, self._cache, device=self._device)
         if store.folder.name not in self._sets:
-            train = store.features([u.source for u in self._fold.train], team=Team.current())
+            train = store.features(
+                [u.source for u in self._fold.train], team=ProcessGroup.current()
+            )
             self._sets[store.folder.name] = train, features_to_score(store, self._fold.test)
         return self._sets[store.folder.name]
 
@@ -90,29 +92,24 @@ class Trials:
         everything = self._utterances(setup)
         utterances = [everything[index] for index in part]
         features = self._features(setup.model.front_end)[0].subset(part)
-        wanted = setup.model.build(utterances).to(self._device)
+        wanted: Any = setup.model.build(utterances).to(self._device)
         plain = copy.deepcopy(wanted)
-        if isinstance(plain, Recognizer) and not setup.recipe.discriminative:
+        if shares := isinstance(plain, Recognizer) and not setup.recipe.discriminative:
             plain.scoring = "forward"
             plain.set_durations(None)
             plain.set_rejector(None)
-        fixed = [
-            plain.log_prior.tolist() if isinstance(plain, Classifier) else None,
-            *(x.tolist() for x in plain.buffers() if x.dtype == torch.bool),
-        ]
+        buffers = plain.named_buffers()
+        fixed = [x.tolist() for name, x in buffers if x.dtype == torch.bool or name == "log_prior"]
         key = json.dumps([describe(plain), fixed]), setup.recipe, setup.segmented, len(part)
         if key not in self._models:
             trained = train_on(plain, features, utterances, {"": setup.recipe}, self._seed)
             self._models[key] = trained[""].model
-        model = copy.deepcopy(self._models[key])
-        if (
-            isinstance(model, Recognizer)
-            and isinstance(wanted, Recognizer)
-            and describe(model) != describe(wanted)
-        ):
+        model: Any = copy.deepcopy(self._models[key])
+        if shares and describe(model) != describe(wanted):
             model.scoring = wanted.scoring
             model.set_durations(wanted.durations)
             model.set_rejector(wanted.rejector)
             labels = [utterance.label for utterance in utterances]
-            calibrate(model, model.batches(features, labels, team=Team.current()), progress=True)
+            batches = model.batches(features, labels, team=ProcessGroup.current())
+            trainer_for(model, progress=True).finish(batches)
         return model

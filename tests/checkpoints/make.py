@@ -31,7 +31,7 @@ def answers(model):
         if isinstance(model, ht.HMM | ht.SecondOrderHMM):
             return model.log_prob([frames]).tolist()
         batch = next(iter(model.batches([frames])))
-        return [*model.contest(batch)[0].tolist(), float(model.decide([frames]).support)]
+        return [*model.hypothesis_scores(batch)[0].tolist(), float(model.decide([frames]).support)]
 
 
 def words(emissions, kind=ht.HMM, hmm=(), **options):

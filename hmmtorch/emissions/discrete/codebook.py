@@ -1,6 +1,7 @@
 """Vector quantisation."""
 
 from collections.abc import Sequence
+from typing import ClassVar
 
 import torch
 from torch import Tensor, nn
@@ -28,6 +29,7 @@ class Codebook(Component):
             evenly spaced frames of a small part of the data.
     """
 
+    parameter_groups: ClassVar = {"location": "means"}
     center: Tensor
     scale: Tensor
 

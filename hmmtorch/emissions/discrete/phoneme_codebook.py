@@ -1,7 +1,7 @@
 """A codebook of Gaussians, of which some stand for phonemes (Zhang et al.)."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
@@ -28,6 +28,8 @@ class GaussianCodebook(Component):
     """
 
     fixed: Tensor
+
+    parameter_groups: ClassVar = {"mixing": "weights"}
 
     def __init__(self, gaussians: GaussianMixture) -> None:
         super().__init__()

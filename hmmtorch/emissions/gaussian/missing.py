@@ -1,4 +1,4 @@
-"""Gaussian mixtures of frames in which some features are missing, and are NaN.
+"""Gaussians of frames in which some features are missing, and are NaN.
 
 ``x`` is standardised frames ``(N, D)``. The means are ``(K, D)``, for all the components, and the
 covariances are ``(K, D)`` or ``(K, D, D)``. All are float64.
@@ -6,51 +6,13 @@ covariances are ``(K, D)`` or ``(K, D, D)``. All are float64.
 
 import math
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from hmmtorch.devices import wide
-from hmmtorch.emissions.statistics import Statistics
-
-if TYPE_CHECKING:
-    from hmmtorch.emissions.gaussian.mixture import GaussianMixture
 
 _CELLS = 1 << 22
-
-
-def scores(mixture: "GaussianMixture", frames: Tensor) -> Tensor:
-    """``Emission.score_observed``."""
-    total = _components(mixture, frames)[0].logsumexp(-1)
-    return total.unflatten(0, frames.shape[:2]).to(mixture.location.dtype)
-
-
-@torch.no_grad()
-def statistics(mixture: "GaussianMixture", frames: Tensor, occupancy: Tensor) -> Statistics:
-    """``Emission.accumulate_observed``."""
-    components, factors, gaussians = _components(mixture, frames)
-    counts = (components.softmax(-1) * occupancy.flatten(0, 1)[..., None]).flatten(1)
-    masses = counts * factors
-    sums = counts.sum(0), *expected_moments(*gaussians, counts, masses), masses.sum(0)
-    rows = (part.unflatten(0, (-1, mixture.n_components)) for part in sums)
-    return Statistics(zip(("count", "first", "second", "mass"), rows, strict=True))
-
-
-def _components(
-    mixture: "GaussianMixture", frames: Tensor
-) -> tuple[Tensor, Tensor | float, tuple[Tensor, Tensor, Tensor]]:
-    """The weighted components' log densities ``(N, S, M)`` of the features that are there, the
-    expected factors of their precisions, and the arguments of :func:`marginals`."""
-    x = ((wide(frames) - mixture.center) / mixture.scale).flatten(0, 1)
-    whitening = wide(mixture._by_model(mixture.whitening))
-    spreads = mixture._untied(mixture._form.covariance(whitening))
-    gaussians = x, wide(mixture.location).flatten(0, 1), spreads.flatten(0, 2)
-    (squares, log_peaks), seen = marginals(*gaussians), wide(~x.isnan())
-    shapes, factors = mixture._marginal(squares, seen.sum(1, keepdim=True))
-    log_densities = log_peaks + shapes - (seen @ wide(mixture.scale).log())[:, None]
-    weighted = log_densities.unflatten(1, (-1, mixture.n_components)) + mixture.mixing()
-    return weighted, factors, gaussians
 
 
 def _patterns(x: Tensor, n_components: int) -> Iterator[tuple[Tensor, Tensor]]:

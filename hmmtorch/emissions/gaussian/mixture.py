@@ -2,22 +2,24 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import torch
 from torch import Tensor, nn
 
-from hmmtorch.devices import wide
+from hmmtorch.devices import wide, widest
 from hmmtorch.emissions.base import Emission
-from hmmtorch.emissions.gaussian import missing, splitting
-from hmmtorch.emissions.gaussian.covariances import FORMS
-from hmmtorch.emissions.gaussian.values import GaussianValues, made_alike
+from hmmtorch.emissions.gaussian import missing
+from hmmtorch.emissions.gaussian.covariances import FORMS, common_form
+from hmmtorch.emissions.gaussian.splitting import split_into
+from hmmtorch.emissions.gaussian.values import GaussianValues
 from hmmtorch.emissions.probabilities import Probabilities
 from hmmtorch.emissions.standardization import deviations
 from hmmtorch.emissions.statistics import Statistics
 from hmmtorch.errors import InputError, check_choice, check_count, check_number
 from hmmtorch.kernels import mixture
 
+_DEAD_OCCUPANCY = 0.5  # In frames.
 _NEAREST_INVERSE_STD = 1e3  # So narrow that the nearest component takes the whole frame.
 
 
@@ -87,8 +89,7 @@ class GaussianMixture(Emission):
         """
         emission = cls(*GaussianValues.shape_of(means), **options).double()
         values = GaussianValues.checked(means, covariances, weights, emission._form)
-        emission._set_units(*values.spread())
-        values.assign_to(emission)
+        emission._assign(values, values.spread())
         emission.initialized = True
         return emission
 
@@ -149,10 +150,17 @@ class GaussianMixture(Emission):
         return self._moments(frames, occupancy, self._mixtures(models))
 
     def score_observed(self, frames: Tensor) -> Tensor:
-        return missing.scores(self, frames)
+        total = self._observed_components(frames)[0].logsumexp(-1)
+        return total.unflatten(0, frames.shape[:2]).to(self.location.dtype)
 
+    @torch.no_grad()
     def accumulate_observed(self, frames: Tensor, occupancy: Tensor) -> Statistics:
-        return missing.statistics(self, frames, occupancy)
+        components, factors, gaussians = self._observed_components(frames)
+        counts = (components.softmax(-1) * occupancy.flatten(0, 1)[..., None]).flatten(1)
+        masses = counts * factors
+        sums = counts.sum(0), *missing.expected_moments(*gaussians, counts, masses), masses.sum(0)
+        rows = (part.unflatten(0, (-1, self.n_components)) for part in sums)
+        return Statistics(zip(("count", "first", "second", "mass"), rows, strict=True))
 
     def accumulate_nearest(
         self, frames: Tensor, occupancy: Tensor, models: Tensor | None
@@ -182,8 +190,8 @@ class GaussianMixture(Emission):
     def sample(self, states: Tensor, generator: torch.Generator | None = None) -> Tensor:
         components = torch.multinomial(self.weights[states], 1, generator=generator)[:, 0]
         noise = torch.randn(len(states), self.n_features, generator=generator, device=states.device)
-        factor = self._mixtures(None)[1][0, states, components]
-        spread = self._form.colour(factor, self._shape_noise(noise.to(factor.dtype), generator))
+        noise = self._shape_noise(noise.to(self.location.dtype), generator)
+        spread = self._spread(states, components, noise)
         return self.center + self.scale * (self.location[states, components] + spread)
 
     @torch.no_grad()
@@ -197,10 +205,20 @@ class GaussianMixture(Emission):
         self.mixing.assign(first_only)
 
     def grow(self, generator: torch.Generator) -> bool:
-        return splitting.grow(self, generator)
+        """Double each state's components, up to ``n_components``, by splitting the heaviest."""
+        active = self.mixing.allowed
+        slots = ~active & ((~active).cumsum(1) <= active.sum(1, keepdim=True))
+        if self.split_above:
+            variances = self.covariances / self._form.outer(self.scale)
+            variances = variances.diagonal(0, -2, -1) if variances.ndim == 4 else variances
+            slots &= (self.weights * variances.mean(-1)).sum(1, keepdim=True) > self.split_above
+        return self._split_into(slots, generator)
 
     def revive(self, statistics: Statistics, generator: torch.Generator) -> bool:
-        return splitting.revive(self, statistics["count"], generator)
+        """Replace each dead component with half of its state's heaviest, if that can spare it."""
+        count = statistics["count"]
+        rich = count.amax(1, keepdim=True) > 4 * self._form.min_frames(self.n_features)
+        return self._split_into(self.mixing.allowed & (count < _DEAD_OCCUPANCY) & rich, generator)
 
     @torch.no_grad()
     def constrain(self) -> None:
@@ -214,7 +232,44 @@ class GaussianMixture(Emission):
         """The mixtures may also differ in their components, covariance forms and units."""
         if len(widths := {emission.n_features for emission in emissions}) > 1:
             raise InputError(f"The HMMs differ in n_features: {sorted(widths)}.")
-        return super().stack(made_alike(emissions))
+        return super().stack(_made_alike(emissions))
+
+    def _observed_components(
+        self, frames: Tensor
+    ) -> tuple[Tensor, Tensor | float, tuple[Tensor, Tensor, Tensor]]:
+        """The weighted components' log densities ``(N, S, M)`` of the features that are not NaN,
+        the expected factors of their precisions, and the arguments of ``missing.marginals``."""
+        x = ((wide(frames) - self.center) / self.scale).flatten(0, 1)
+        spreads = self._untied(self._form.covariance(wide(self._by_model(self.whitening))))
+        gaussians = x, wide(self.location).flatten(0, 1), spreads.flatten(0, 2)
+        (squares, log_peaks), seen = missing.marginals(*gaussians), wide(~x.isnan())
+        shapes, factors = self._marginal(squares, seen.sum(1, keepdim=True))
+        log_densities = log_peaks + shapes - (seen @ wide(self.scale).log())[:, None]
+        weighted = log_densities.unflatten(1, (-1, self.n_components)) + self.mixing()
+        return weighted, factors, gaussians
+
+    @torch.no_grad()
+    def _split_into(self, slots: Tensor, generator: torch.Generator) -> bool:
+        if filled := bool(slots.any()):
+            parameters = self.location, self.whitening, self.weights
+            self.mixing.assign(split_into(slots, *parameters, self._spread, generator))
+        return filled
+
+    def _spread(self, states: Tensor, components: Tensor, noise: Tensor) -> Tensor:
+        """Give white ``noise`` ``(N, D)`` the covariances of some components."""
+        factor = self._mixtures(None)[1][0, states, components]
+        return self._form.colour(factor, noise.to(factor))
+
+    @torch.no_grad()
+    def _assign(self, values: GaussianValues, units: tuple[Tensor, Tensor]) -> None:
+        """Take a mean and variance of the data as the units, and then ``values`` in those."""
+        self._set_units(*units)
+        scale = wide(self.scale)
+        standard = values.covariances / self._form.outer(scale)
+        tied = standard[tuple(slice(size) for size in self.whitening.shape)]
+        self.whitening.copy_(self._form.parameter(tied))
+        self.location.copy_((values.means - self.center) / scale)
+        self.mixing.assign(values.weights)
 
     def _marginal(self, squares: Tensor, n_seen: Tensor) -> tuple[Tensor, Tensor | float]:
         """The log density less a Gaussian's log peak, and the expected factor of the precision."""
@@ -275,3 +330,31 @@ class GaussianMixture(Emission):
         # Rounding makes `.float()` lose nothing.
         self.scale.copy_(deviations(mean, variance).float())
         self.center.copy_(mean.float())
+
+
+M = TypeVar("M", bound=GaussianMixture)
+
+
+def _made_alike(mixtures: Sequence[M]) -> Sequence[M]:
+    """The same densities, with one number of components, one covariance form and one unit."""
+    first = mixtures[0]
+    shapes = {(x.n_components, x.covariance) for x in mixtures}
+    same_units = (x.center.equal(first.center) and x.scale.equal(first.scale) for x in mixtures)
+    if len(shapes) == 1 and all(same_units):
+        return mixtures
+    settings: dict[str, Any] = {
+        "n_components": max(shapes)[0],
+        "covariance": common_form({form for _, form in shapes}),
+    }
+    exact, alike = (x.select(0, x.n_states).to(widest(x.center.device)) for x in mixtures), []
+    values = [GaussianValues(x.means, x.covariances, x.weights).widened(**settings) for x in exact]
+    spread = GaussianValues(*map(torch.cat, zip(*values, strict=True))).spread()
+    for original, own in zip(mixtures, values, strict=True):
+        mixture = type(original)(**original.settings() | settings).to(first.location)
+        mixture._assign(own, spread)
+        mixture.initialized = original.initialized
+        # The floor is relative to the units, and must not rise with them.
+        shrink = min(float((x.scale / mixture.scale).min()) for x in mixtures) ** 2
+        mixture.variance_floor *= min(1.0, shrink)
+        alike.append(mixture)
+    return alike

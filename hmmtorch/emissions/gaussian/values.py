@@ -1,20 +1,13 @@
 """A Gaussian mixture's values in the data's units: checked on the way in, and converted."""
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from hmmtorch.devices import wide
-from hmmtorch.emissions.gaussian.covariances import FORMS, Diagonal, Full, common_form
+from hmmtorch.emissions.gaussian.covariances import FORMS, Diagonal, Full
 from hmmtorch.emissions.probabilities import check_probabilities
 from hmmtorch.errors import InputError
-
-if TYPE_CHECKING:
-    from hmmtorch.emissions.gaussian.mixture import GaussianMixture
-
-M = TypeVar("M", bound="GaussianMixture")
 
 
 class GaussianValues(NamedTuple):
@@ -59,21 +52,6 @@ class GaussianValues(NamedTuple):
         weights = check_probabilities("weights", weights, shape[:2])
         return cls(means, spread.expand(*shape, *spread.shape[3:]), weights)
 
-    @classmethod
-    def of(cls, mixture: "GaussianMixture") -> "GaussianValues":
-        exact = mixture.select(0, mixture.n_states).double()
-        return cls(exact.means, exact.covariances, exact.weights)
-
-    @torch.no_grad()
-    def assign_to(self, mixture: "GaussianMixture") -> None:
-        """Set a mixture's parameters, in the units that it has."""
-        scale = wide(mixture.scale)
-        standard = self.covariances / mixture._form.outer(scale)
-        tied = standard[tuple(slice(size) for size in mixture.whitening.shape)]
-        mixture.whitening.copy_(mixture._form.parameter(tied))
-        mixture.location.copy_((self.means - mixture.center) / scale)
-        mixture.mixing.assign(self.weights)
-
     def spread(self) -> tuple[Tensor, Tensor]:
         """The mean and variance of each feature, if all the states were equally likely."""
         variances = self.covariances
@@ -91,28 +69,3 @@ class GaussianValues(NamedTuple):
         if isinstance(FORMS[covariance], Full) and covariances.ndim == 3:
             covariances = covariances.diag_embed()
         return GaussianValues(means, covariances, weights * (slots < present))
-
-
-def made_alike(mixtures: Sequence[M]) -> Sequence[M]:
-    """The same densities, with one number of components, one covariance form and one unit."""
-    first = mixtures[0]
-    shapes = {(x.n_components, x.covariance) for x in mixtures}
-    same_units = (x.center.equal(first.center) and x.scale.equal(first.scale) for x in mixtures)
-    if len(shapes) == 1 and all(same_units):
-        return mixtures
-    settings: dict[str, Any] = {
-        "n_components": max(shapes)[0],
-        "covariance": common_form({form for _, form in shapes}),
-    }
-    values, alike = [GaussianValues.of(x).widened(**settings) for x in mixtures], []
-    spread = GaussianValues(*map(torch.cat, zip(*values, strict=True))).spread()
-    for original, own in zip(mixtures, values, strict=True):
-        mixture = type(original)(**original.settings() | settings).to(first.location)
-        mixture._set_units(*spread)
-        own.assign_to(mixture)
-        mixture.initialized = original.initialized
-        # The floor is relative to the units, and must not rise with them.
-        shrink = min(float((x.scale / mixture.scale).min()) for x in mixtures) ** 2
-        mixture.variance_floor *= min(1.0, shrink)
-        alike.append(mixture)
-    return alike

@@ -14,7 +14,7 @@ from hmmtorch.decoding.language_model import words_of
 from hmmtorch.errors import InputError, check_number
 from hmmtorch.features import FrontEnd
 from hmmtorch.models.alignment import Alignment
-from hmmtorch.models.base import Decoder
+from hmmtorch.models.base import Decoder, Recognition
 
 _LEAST_DOUBT = 1e-6  # Below this, the rivals' share is rounding error.
 
@@ -39,6 +39,9 @@ class SentenceDecoder(Decoder):
     A path scores its log likelihood, plus ``lm_weight`` times its words' log probability, less
     ``insertion_penalty`` for each word.
     """
+
+    continuous = True
+    edit_rules: EditRules
 
     def _set_up(
         self,
@@ -114,7 +117,7 @@ class SentenceDecoder(Decoder):
         """Each sequence's best path and its score, through its transcript if the batch has any."""
         raise NotImplementedError
 
-    def contest(self, batch: Batch) -> Tensor:
+    def hypothesis_scores(self, batch: Batch) -> Tensor:
         """Two hypotheses: the transcript, and everything else that could have been said."""
         own, everything = self._totals(batch)
         possible = own != -math.inf
@@ -122,12 +125,21 @@ class SentenceDecoder(Decoder):
         # Only their difference matters, and in this form it keeps its precision.
         return torch.stack([-doubt.where(possible, math.inf), (-(-doubt).expm1()).log()], 1)
 
+    def _recognize(self, sequences: Sequences) -> list[Recognition]:
+        return [
+            Recognition(None, None, "too_short") if text is None else Recognition(text, confidence)
+            for text, confidence, _ in self.decide(sequences)
+        ]
+
+    def _check_label(self, label: str, where: str) -> None:
+        self.check_transcript(words_of(label), where)
+
     def _totals(self, batch: Batch) -> tuple[Tensor, Tensor]:
         """The scaled log probabilities of each transcript's paths, and of all paths."""
         raise NotImplementedError
 
     def _confidences(self, batch: Batch) -> Sequence[float | None]:
-        return self.contest(batch)[:, 0].exp().tolist()
+        return self.hypothesis_scores(batch)[:, 0].exp().tolist()
 
     def _decide(self, batch: Batch) -> Iterable[Transcript]:
         found, scores = zip(*self.search(batch), strict=True)
@@ -146,7 +158,7 @@ class SentenceDecoder(Decoder):
         self.check_transcript(words, f"sequences[{index}]")
         return tuple(words)
 
-    def _targets(self, labels: Sequence[Any] | None) -> list[int] | None:
+    def encode_labels(self, labels: Sequence[Any] | None) -> list[int] | None:
         return None if labels is None else [0] * len(labels)
 
 

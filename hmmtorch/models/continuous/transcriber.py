@@ -3,7 +3,7 @@
 import functools
 import warnings
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -48,6 +48,8 @@ class Transcriber(SentenceDecoder, Estimable):
         front_end: As for ``Recognizer``.
         unheard: The phones that training has not met, from a checkpoint.
     """
+
+    parameter_groups: ClassVar = {"transitions": "transitions"}
 
     def __init__(
         self,
@@ -111,7 +113,7 @@ class Transcriber(SentenceDecoder, Estimable):
         self.language_model = language_model
         self._forget()
 
-    def hear(self, words: Iterable[str]) -> None:
+    def mark_seen_phones(self, words: Iterable[str]) -> None:
         """Note the words of the training data. ``fit`` calls it."""
         ways = self.lexicon.pronunciations
         unheard = set(self.unheard if self.initialized else self.units.phones)
@@ -124,6 +126,8 @@ class Transcriber(SentenceDecoder, Estimable):
                 "that no training transcript has.",
                 stacklevel=2,
             )
+
+    hear = mark_seen_phones  # Its name in earlier releases.
 
     def _trained_ways(self, word: str) -> list[tuple[str, ...]]:
         """A phone that was never trained is so broad that it would match any unfamiliar sound."""

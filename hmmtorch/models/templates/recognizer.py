@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
@@ -36,6 +36,7 @@ class TemplateRecognizer(Classifier):
         class_priors, rejector, front_end: As for ``Recognizer``.
     """
 
+    parameter_groups: ClassVar = {"location": "means"}
     center: Tensor
     scale: Tensor
 

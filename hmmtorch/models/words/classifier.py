@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from hmmtorch.batching.batches import Batch
-from hmmtorch.batching.sequences import Lengths, Sequences
+from hmmtorch.batching.sequences import Lengths, Sequences, lengths_of
 from hmmtorch.errors import InputError, check_flag, check_number
 from hmmtorch.features import FrontEnd
-from hmmtorch.models.base import Decoder
+from hmmtorch.models.base import Decoder, Recognition
 from hmmtorch.models.words.rejection import Rejector
 
 Label = str | int
@@ -55,6 +55,7 @@ class Decisions(NamedTuple):
 class Classifier(Decoder):
     """Chooses a label for each sequence. A subclass's ``forward`` scores every word."""
 
+    continuous, edit_rules = False, None
     labels: list[Label]
     log_prior: Tensor
     acoustic_scale: Tensor
@@ -126,13 +127,13 @@ class Classifier(Decoder):
         """What the decision maximises, ``(B, words)``: the joint log probability, scaled."""
         return self._joint(self.word_scores(frames, lengths), lengths)
 
-    def contest(self, batch: Batch) -> Tensor:
+    def hypothesis_scores(self, batch: Batch) -> Tensor:
         return self.joint_scores(batch.frames, batch.lengths)
 
     @torch.no_grad()
     def predict_proba(self, sequences: Sequences, lengths: Lengths = None) -> Tensor:
         """Each word's posterior, ``(B, words)``. It is all zero where no word is possible."""
-        joint = self.batches(sequences, lengths=lengths).map(self.contest)
+        joint = self.batches(sequences, lengths=lengths).map(self.hypothesis_scores)
         self._warn_if_untrained()
         return _posteriors(joint)
 
@@ -149,6 +150,20 @@ class Classifier(Decoder):
         words, confidence, _, rejected = self.decide(sequences, lengths)
         choices = words.where((confidence > 0) & ~rejected, -1).tolist()
         return [self.labels[index] if index >= 0 else None for index in choices]
+
+    def _recognize(self, sequences: Sequences) -> list[Recognition]:
+        def row(length: int, word: int, confidence: float, support: float, rejected: bool) -> Any:
+            if not confidence > 0:
+                return None, None, "too_long" if length > self.max_frames else "too_short"
+            status = "rejected" if rejected else "ok"
+            return str(self.labels[word]), confidence, status, support if self.rejector else None
+
+        columns = (part.tolist() for part in self.decide(sequences))
+        return [Recognition(*x) for x in map(row, lengths_of(sequences), *columns)]
+
+    def _check_label(self, label: str, where: str) -> None:
+        if label not in map(str, self.labels):
+            raise InputError(f"{where} has the label {label!r}, which is not in the vocabulary.")
 
     def _warn_if_untrained(self) -> None:
         if not self.initialized:
@@ -182,7 +197,7 @@ class Classifier(Decoder):
                 f"which start {self.labels[:5]}."
             ) from None
 
-    def _targets(self, labels: Sequence[Any] | None) -> list[int] | None:
+    def encode_labels(self, labels: Sequence[Any] | None) -> list[int] | None:
         return None if labels is None else self._indices(labels)
 
 

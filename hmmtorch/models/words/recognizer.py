@@ -3,14 +3,14 @@
 import copy
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
 from hmmtorch import functional as F
 from hmmtorch import limits
-from hmmtorch.batching.batches import Batch
+from hmmtorch.batching.batches import Batch, Batches
 from hmmtorch.batching.sequences import Lengths, Sequences
 from hmmtorch.errors import InputError, check_choice, check_count
 from hmmtorch.features import FrontEnd
@@ -39,6 +39,8 @@ class Recognizer(Classifier, HMMStack):
         front_end: What made the features. It is saved with the model, so that a checkpoint can
             score audio. The methods here take features.
     """
+
+    parameter_groups: ClassVar = {"durations": "durations"}
 
     def __init__(
         self,
@@ -106,6 +108,18 @@ class Recognizer(Classifier, HMMStack):
         bounded = durations is not None and self.transitions.width
         return durations.max_duration * durations.n_states if durations and bounded else math.inf
 
+    def batches(
+        self,
+        sequences: Sequences,
+        labels: Sequence[Any] | None = None,
+        *,
+        lengths: Lengths = None,
+        **options: Any,
+    ) -> Batches:
+        batches = super().batches(sequences, labels, lengths=lengths, **options)
+        words = batches.targets
+        return batches if words is None else batches.with_models(words * self.models_per_word)
+
     def hmm(self, label: Label, index: int = 0) -> HMM:
         """A copy of one label's HMM, or of one of its ``models_per_word``."""
         if check_count("index", index, minimum=0) >= self.models_per_word:
@@ -156,7 +170,7 @@ class Recognizer(Classifier, HMMStack):
         first = batch.targets * self.models_per_word
         if self.models_per_word == 1:
             return first
-        choices = (batch._replace(targets=first + index) for index in range(self.models_per_word))
+        choices = (batch._replace(models=first + index) for index in range(self.models_per_word))
         return first + torch.stack(
             [F.log_likelihood(*self.own_trellis(x)) for x in choices]
         ).argmax(0)
@@ -166,9 +180,9 @@ class Recognizer(Classifier, HMMStack):
         """The emission states ``(B, T)`` of the best path through each sequence's own word or,
         with no targets, its most probable one. They are -1 where there is none."""
         if batch.targets is None:
-            batch = batch._replace(targets=self.contest(batch).argmax(1))
+            batch = batch._replace(targets=self.hypothesis_scores(batch).argmax(1))
         models = self.best_models(batch)
-        paths = F.viterbi(*self.own_trellis(batch._replace(targets=models))).paths
+        paths = F.viterbi(*self.own_trellis(batch._replace(models=models))).paths
         return (paths + self.emissions.n_states * models[:, None]).where(paths >= 0, -1)
 
     def align(

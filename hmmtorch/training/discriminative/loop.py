@@ -4,8 +4,7 @@ import copy
 import inspect
 import logging
 import math
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -18,45 +17,31 @@ from torch.optim import Optimizer
 from hmmtorch.batching.batches import Batches
 from hmmtorch.devices import widest
 from hmmtorch.errors import InputError, check_choice, check_count, check_number
-from hmmtorch.models import Classifier, Decoder, Recognizer
+from hmmtorch.models import SequenceModel
 from hmmtorch.training import parameter_groups
 from hmmtorch.training.discriminative.count_updates import CountUpdate
 from hmmtorch.training.discriminative.objectives import MMI, Objective
-from hmmtorch.training.discriminative.resuming import Bookmark
+from hmmtorch.training.discriminative.resuming import ResumeState
 from hmmtorch.training.discriminative.steps import CountSteps, GradientSteps, steps_to_merge, totals
 from hmmtorch.training.history import Epoch, Epochs
-from hmmtorch.training.words.calibration import calibrate
+from hmmtorch.training.trainer import Trainer, trainer_for
 
 log = logging.getLogger(__name__)
 
 
 @torch.no_grad()
-def _evaluate(model: Decoder, objective: Objective, batches: Batches) -> list[float]:
+def _evaluate(model: SequenceModel, objective: Objective, batches: Batches) -> list[float]:
     """The mean loss and the error rate."""
     model.eval()
     sums = (totals(*objective.measure(model, batch), batch) for batch in batches)
     total = sum(sums, torch.zeros(2, dtype=widest(model.device), device=model.device))
-    batches.team.add([total])
+    batches.team.all_reduce([total])
     return (total / batches.total_weight).tolist()
 
 
 def _is_setting(name: str, value: Any) -> bool:
     plain = isinstance(value, str | int | float | list | tuple)
     return plain and name != "training" and not name.startswith("_")
-
-
-@contextmanager
-def _borrowed(model: Decoder, scoring: str | None) -> Iterator[None]:
-    """Put the model's scoring, and torch's generators, back afterwards."""
-    usual = model.scoring if isinstance(model, Recognizer) else None
-    try:
-        if scoring and isinstance(model, Recognizer):
-            model.scoring = scoring
-        with torch.random.fork_rng([model.device] if model.device.type == "cuda" else []):
-            yield
-    finally:
-        if isinstance(model, Recognizer) and usual:
-            model.scoring = usual
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -99,17 +84,18 @@ class Discriminative:
         if closure and closure.default is closure.empty:
             raise InputError("The optimizer needs a closure, as LBFGS does. Use one that does not.")
 
-    def check(self, model: Decoder) -> None:
+    def check(self, model: SequenceModel) -> None:
         """Refuse a model that this cannot train, before any time is spent on it."""
+        trainer = trainer_for(model)
+        trainer.require("discriminative", "Discriminative training")
         self.objective.check(model)
         if isinstance(self.optimizer, CountUpdate):
-            self.optimizer.check(getattr(model, "emissions", model))
-            if not isinstance(model, Recognizer):
-                raise InputError("Counts train isolated words only. Use an optimizer such as Adam.")
+            trainer.require("count_updates", type(self.optimizer).__name__)
+            self.optimizer.check(model.emissions)
 
     def run(
         self,
-        model: Decoder,
+        model: SequenceModel,
         batches: Batches,
         held_out: Batches | None,
         *,
@@ -124,47 +110,52 @@ class Discriminative:
         self.check(model)
         self.objective.to(model.device).prepare(model)
         check_count("seed", seed, minimum=0)
-        if isinstance(model, Recognizer):
-            model.share_silence()
-        moving = parameter_groups.movable(model, self.parameters)
-        with _borrowed(model, self.scoring), parameter_groups.only(model, moving):
-            bookmark = self._bookmark(resume, model, batches, held_out, seed) if resume else None
-            steps = self._steps(model, moving, len(batches.lengths))
-            history = self._loop(model, steps, batches, held_out, seed, progress, bookmark)
+        trainer = trainer_for(model, progress=progress)
+        moving = parameter_groups.movable(model, trainer.parameter_groups(), self.parameters)
+        with (
+            torch.random.fork_rng([model.device] if model.device.type == "cuda" else []),
+            trainer.discriminating(self.scoring),
+            parameter_groups.only(model, moving),
+        ):
+            resume_state = (
+                self._resume_state(resume, model, batches, held_out, seed) if resume else None
+            )
+            steps = self._steps(trainer, moving, len(batches.lengths))
+            history = self._loop(model, steps, batches, held_out, seed, progress, resume_state)
         model.eval()
-        if isinstance(model, Classifier):
-            calibrate(model, batches if natural is None else natural, progress=progress)
+        trainer.finish(batches if natural is None else natural)
         return history
 
     def _steps(
-        self, model: Decoder, moving: dict[str, Tensor], n_sequences: int
+        self, trainer: Trainer[Any], moving: dict[str, Tensor], n_sequences: int
     ) -> GradientSteps | CountSteps:
-        groups_moving = set(map(parameter_groups.group_of, moving))
+        model, group_of = trainer.model, trainer.parameter_groups()
+        groups = {group_of[name] for name in moving}
         if isinstance(self.optimizer, CountUpdate):
-            assert isinstance(model, Recognizer)
-            if "network" in groups_moving or not groups_moving & {
-                "means",
-                "covariances",
-                "weights",
-            }:
+            if "network" in groups or groups.isdisjoint({"means", "covariances", "weights"}):
                 raise InputError(
-                    "Counts move only means, covariances and weights. Set parameters to those."
+                    f"{type(self.optimizer).__name__} updates only means, covariances and "
+                    "weights. Set parameters to those."
                 )
             return CountSteps(model, self.objective, self.optimizer)
-        groups: dict[float, list[Tensor]] = {}
+        by_rate: dict[float, list[Tensor]] = {}
         for name, parameter in moving.items():
-            lr = self.network_lr if parameter_groups.group_of(name) == "network" else self.lr
-            groups.setdefault(lr, []).append(parameter)
-        # Larger steps have been shown to keep the accuracy of word models with no network.
-        words = isinstance(model, Recognizer) and "network" not in groups_moving
-        merged = steps_to_merge(model.device, n_sequences) if words and not self.batch_size else 1
+            lr = self.network_lr if group_of[name] == "network" else self.lr
+            by_rate.setdefault(lr, []).append(parameter)
+        merges = trainer.merges_steps and "network" not in groups and not self.batch_size
+        merged = steps_to_merge(model.device, n_sequences) if merges else 1
         return GradientSteps(
-            model, self.objective, groups, self.optimizer, self.batch_size, self.anchoring, merged
+            model, self.objective, by_rate, self.optimizer, self.batch_size, self.anchoring, merged
         )
 
-    def _bookmark(
-        self, folder: Path, model: Decoder, batches: Batches, held_out: Batches | None, seed: int
-    ) -> Bookmark:
+    def _resume_state(
+        self,
+        folder: Path,
+        model: SequenceModel,
+        batches: Batches,
+        held_out: Batches | None,
+        seed: int,
+    ) -> ResumeState:
         parts = [batches] if held_out is None else [batches, held_out]
         modules = *model.modules(), *self.objective.modules()
         plain = [{x: y for x, y in vars(module).items() if _is_setting(x, y)} for module in modules]
@@ -177,20 +168,20 @@ class Discriminative:
             *(torch.tensor(part.weights) for part in parts if part.weights is not None),
             *(batch.frames.sum((1, 2)) for part in parts for batch in part),
         ]
-        return Bookmark(folder, repr((self, plain, moving, seed, words)), tensors, batches.team)
+        return ResumeState(folder, repr((self, plain, moving, seed, words)), tensors, batches.team)
 
     def _loop(
         self,
-        model: Decoder,
+        model: SequenceModel,
         steps: GradientSteps | CountSteps,
         batches: Batches,
         held_out: Batches | None,
         seed: int,
         progress: bool,
-        bookmark: Bookmark | None,
+        resume_state: ResumeState | None,
     ) -> Epochs:
         history, best = Epochs(), copy.deepcopy(model.state_dict())
-        if state := bookmark and bookmark.read():
+        if state := resume_state and resume_state.read():
             history.extend(Epoch(*row) for row in state["history"])
             history.kept, best = state["kept"], state["best"]
             model.load_state_dict(state["model"])
@@ -212,8 +203,8 @@ class Discriminative:
             history.record(Epoch(epoch, *figures))
             if held_out is None or history.last_is_best(held_out.total_weight):
                 history.kept, best = epoch, copy.deepcopy(model.state_dict())
-            if bookmark:
+            if resume_state:
                 rows = {"history": list(map(tuple, history)), "kept": history.kept, "best": best}
-                bookmark.write(rows | {"model": model.state_dict(), "steps": steps.state()})
+                resume_state.write(rows | {"model": model.state_dict(), "steps": steps.state()})
         model.load_state_dict(best)
         return history

@@ -16,8 +16,9 @@ from hmmtorch import functional as F
 from hmmtorch.batching.batches import Batch
 from hmmtorch.emissions import GaussianMixture
 from hmmtorch.errors import InputError, check_count, check_number
-from hmmtorch.models import Decoder, Recognizer
+from hmmtorch.models import Recognizer, SequenceModel
 from hmmtorch.training.discriminative.objectives import Objective, spoken
+from hmmtorch.training.trainer import trainer_for
 
 
 class _Tilted:
@@ -82,10 +83,11 @@ class MDI(Objective):
         self.min_variance = check_number("min_variance", min_variance, positive=True)
         self.n_steps = check_count("n_steps", n_steps)
 
-    def check(self, model: Decoder) -> None:
-        mixture = getattr(model, "emissions", None)
-        if not isinstance(model, Recognizer) or model.missing != "error":
-            raise InputError("MDI is for HMMs of isolated words, with no missing values.")
+    def check(self, model: SequenceModel) -> None:
+        trainer_for(model).require("MDI")
+        mixture = model.emissions
+        if model.missing != "error":
+            raise InputError('MDI cannot handle missing values. Use MMI, or missing="error".')
         if type(mixture) is not GaussianMixture or mixture.covariance != "diagonal":
             raise InputError("MDI needs Gaussian mixtures with diagonal covariances.")
 

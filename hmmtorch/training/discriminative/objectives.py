@@ -9,7 +9,8 @@ from torch.nn.functional import cross_entropy
 
 from hmmtorch.batching.batches import Batch
 from hmmtorch.errors import check_flag, check_number
-from hmmtorch.models import Decoder
+from hmmtorch.models import SequenceModel
+from hmmtorch.training.trainer import trainer_for
 
 
 class Objective(nn.Module, ABC):
@@ -32,10 +33,10 @@ class Objective(nn.Module, ABC):
         self.acoustic_scale = acoustic_scale
         self.per_frame = None if per_frame is None else check_flag("per_frame", per_frame)
 
-    def check(self, model: Decoder) -> None:
+    def check(self, model: SequenceModel) -> None:
         """Refuse a model that this does not suit. It may not be trained yet."""
 
-    def prepare(self, model: Decoder) -> None:
+    def prepare(self, model: SequenceModel) -> None:
         """Called once, before training."""
         model.set_acoustic_scale(self.acoustic_scale, per_frame=self.per_frame)
 
@@ -54,9 +55,9 @@ class Objective(nn.Module, ABC):
         impossible = spoken(scores, batch) == -math.inf
         return self(scores.masked_fill(impossible, 0.0), batch).masked_fill(impossible[:, 0], 0.0)
 
-    def measure(self, model: Decoder, batch: Batch) -> tuple[Tensor, Tensor]:
+    def measure(self, model: SequenceModel, batch: Batch) -> tuple[Tensor, Tensor]:
         """The losses and the scores. Override it for a loss that needs more than the scores."""
-        scores = model.contest(batch)
+        scores = trainer_for(model).hypothesis_scores(batch)
         return self.losses(scores, batch), scores
 
 

@@ -12,15 +12,17 @@ import torch
 from torch import Tensor
 
 from hmmtorch.atomic import write_atomically
-from hmmtorch.distributed import Team
+from hmmtorch.distributed import ProcessGroup
 
 log = logging.getLogger(__name__)
 
 
-class Bookmark:
+class ResumeState:
     """A file in ``folder``, named by all that decides a run, so that no other run takes it up."""
 
-    def __init__(self, folder: Path, settings: str, tensors: Iterable[Tensor], team: Team) -> None:
+    def __init__(
+        self, folder: Path, settings: str, tensors: Iterable[Tensor], team: ProcessGroup
+    ) -> None:
         digest = hashlib.sha256(settings.encode())
         for tensor in tensors:
             digest.update(
@@ -31,14 +33,14 @@ class Bookmark:
     def read(self) -> dict[str, Any] | None:
         """The first process's state. Nothing but tensors and plain values is loaded."""
         state = None
-        if self._team.leads and self._path.exists():
+        if self._team.is_main and self._path.exists():
             try:
                 state = torch.load(self._path, map_location="cpu", weights_only=True)
             except (EOFError, OSError, RuntimeError, pickle.UnpicklingError):
                 log.warning("%s is damaged, so training starts again.", self._path)
-        return self._team.rejoin([state])[0]
+        return self._team.all_gather([state])[0]
 
     def write(self, state: dict[str, Any]) -> None:
-        if self._team.leads:
+        if self._team.is_main:
             torch.save(state, content := io.BytesIO())
             write_atomically(self._path, content.getvalue())

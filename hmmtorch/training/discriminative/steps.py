@@ -13,9 +13,9 @@ from torch.optim import Optimizer
 from hmmtorch import functional as F
 from hmmtorch.batching.batches import Batch, Batches
 from hmmtorch.devices import wide, widest
-from hmmtorch.distributed import Team
+from hmmtorch.distributed import ProcessGroup
 from hmmtorch.emissions import Statistics
-from hmmtorch.models import Decoder, Recognizer
+from hmmtorch.models import Recognizer, SequenceModel
 from hmmtorch.progress import track
 from hmmtorch.training.discriminative.count_updates import CountUpdate
 from hmmtorch.training.discriminative.objectives import Objective, spoken
@@ -55,13 +55,13 @@ def _move(tensors: Sequence[Tensor], goals: Sequence[Tensor], fraction: float = 
     torch._foreach_lerp_(list(tensors), list(goals), fraction)
 
 
-def _add_gradients(parameters: Sequence[Tensor], team: Team) -> None:
+def _add_gradients(parameters: Sequence[Tensor], team: ProcessGroup) -> None:
     """Every process divides its loss by the step's size, so uneven shares add up right."""
     if team.size > 1:
         for parameter in parameters:
             if parameter.grad is None:
                 parameter.grad = torch.zeros_like(parameter)
-        team.add(parameter.grad for parameter in parameters if parameter.grad is not None)
+        team.all_reduce(parameter.grad for parameter in parameters if parameter.grad is not None)
 
 
 def steps_to_merge(device: torch.device, n_sequences: int) -> int:
@@ -82,7 +82,7 @@ class GradientSteps:
 
     def __init__(
         self,
-        model: Decoder,
+        model: SequenceModel,
         objective: Objective,
         groups: dict[float, list[Tensor]],
         make: Callable[..., Optimizer],
@@ -126,11 +126,11 @@ class GradientSteps:
         _move(self._latest, self._parameters)
         _move(self._parameters, means)
         total = torch.stack(sums).sum(0)
-        batches.team.add([total])
+        batches.team.all_reduce([total])
         return total
 
     @torch.enable_grad()
-    def _step(self, batches: Iterable[Batch], team: Team) -> list[Tensor]:
+    def _step(self, batches: Iterable[Batch], team: ProcessGroup) -> list[Tensor]:
         sums = []
         for parameter in self._parameters:
             parameter.grad = None

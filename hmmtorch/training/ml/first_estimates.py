@@ -118,7 +118,7 @@ class FirstSegments:
             send(torch.from_numpy(x[batch.indices]), model.device)
             for x in (self._starts, self._used)
         )
-        graph = model.transitions(batch.targets)
+        graph = model.transitions(batch.models)
         occupancy = graph.log_start.new_zeros(n_batch, n_frames, model.emissions.n_states)
         used = used & F.log_likelihood(occupancy, *graph, batch.lengths).isfinite()
         times = torch.arange(n_frames, device=model.device).repeat(n_batch, 1)

@@ -11,7 +11,8 @@ from hmmtorch.emissions import GaussianMixture, Poisson, Statistics
 from hmmtorch.emissions.gaussian.covariances import FORMS
 from hmmtorch.errors import InputError, check_number
 from hmmtorch.kernels import band
-from hmmtorch.models import Estimable, HMMStack
+from hmmtorch.models import HMMStack
+from hmmtorch.training.trainer import trainer_for
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -51,10 +52,9 @@ class Prior:
             if getattr(self, f"{name}s") is not None and not frames:
                 raise InputError(f"The prior's {name}s need {name}_frames, to say their weight.")
 
-    def check(self, model: object) -> None:
+    def check(self, model: Any) -> None:
         """Refuse a model that some part of the prior does not suit."""
-        if not isinstance(model, HMMStack):
-            raise InputError(f"A prior is for HMMs and recognizers, not {type(model).__name__}.")
+        trainer_for(model).require("prior")
         emissions = model.emissions
         gaussian = isinstance(emissions, GaussianMixture)
         suits = {
@@ -69,10 +69,10 @@ class Prior:
         if isinstance(emissions, Poisson) and self.mean_frames and not has_rates:
             raise InputError("A prior for Poisson needs means, which are rates from 0 up.")
 
-    def place(self, model: Estimable) -> None:
+    def place(self, model: HMMStack) -> None:
         """Clustering numbers the states arbitrarily. Move each to its own mean, if they differ."""
         emissions: Any = model.emissions
-        if self.means is None or not isinstance(model, HMMStack) or model.transitions.width:
+        if self.means is None or model.transitions.width:
             return
         present = emissions.rates if isinstance(emissions, Poisson) else emissions.means
         means = self._by_state("means", present, emissions.n_states)
@@ -85,9 +85,8 @@ class Prior:
             means = means + present - (emissions.weights[..., None] * present).sum(1, keepdim=True)
         emissions.location.copy_((means - emissions.center) / emissions.scale)
 
-    def added_to(self, statistics: Statistics, model: Estimable) -> Statistics:
+    def added_to(self, statistics: Statistics, model: HMMStack) -> Statistics:
         """The E-step's ``statistics``, with the imagined data's."""
-        assert isinstance(model, HMMStack)
         moves, n_states = Statistics(statistics["transitions"]), model.emissions.n_states
         arcs = self._shaped("transitions", moves["arcs"], (n_states, n_states))
         width = model.transitions.width

@@ -78,7 +78,7 @@ class DeletedInterpolation:
 
         numbers = batches.speakers
         if numbers.max() + 1 < self.n_blocks:  # Then deal out each model's sequences in turn.
-            owners = numbers if batches.targets is None else batches.targets
+            owners = numbers if batches.models is None else batches.models
             numbers = owners.argsort(kind="stable").argsort()
         parts = [accumulate(block) for block in range(self.n_blocks)]
         blocks, n_models = torch.stack([part["counts"] for part in parts]), model.emissions.n_models

@@ -5,13 +5,15 @@ import math
 import warnings
 from collections import Counter
 from collections.abc import Sequence
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from hmmtorch.batching.batches import Batches
+from hmmtorch.batching.batches import Batch, Batches
 from hmmtorch.devices import wide, widest
+from hmmtorch.emissions import Statistics
 from hmmtorch.emissions.standardization import units_of
 from hmmtorch.emissions.template_states import TemplateStates, Warps
 from hmmtorch.errors import InputError
@@ -19,6 +21,7 @@ from hmmtorch.models import TemplateTranscriber
 from hmmtorch.models.templates.transcriber import EDGE, HOLD, VARIANCE_FLOOR
 from hmmtorch.progress import track
 from hmmtorch.training.templates.diphone_tokens import Link, Template, choose_templates, cut_tokens
+from hmmtorch.training.trainer import Trainer
 
 _MAX_DURATION = 39
 _HOLDS = 8  # The prototype of pauses. Those before it are two for each class of diphone.
@@ -166,7 +169,7 @@ def _prepared(model: TemplateTranscriber, batches: Batches) -> Tensor:
     return torch.cat([model.states.prepare(frames.detach()) for frames in sequences])
 
 
-def start_templates(model: TemplateTranscriber, batches: Batches, progress: bool) -> None:
+def _start_templates(model: TemplateTranscriber, batches: Batches, progress: bool) -> None:
     """Make the states from the phones that the data marks. Every process does all of it."""
     offsets = (batches.lengths.cumsum() - batches.lengths).tolist()
     if not (tokens := cut_tokens(model, batches.phones, offsets[: len(batches.phones)])):
@@ -221,25 +224,54 @@ def _without_halves(model: TemplateTranscriber, segments: Tensor) -> Tensor:
     return segments[~torch.isin(firsts[segments[:, 0]], halves)]
 
 
-def resegment(
-    model: TemplateTranscriber, batches: Batches, progress: bool
-) -> tuple[float, np.ndarray]:
-    """Refit the states to their best paths through the transcripts.
+class DiphoneTrainer(Trainer[TemplateTranscriber], model=TemplateTranscriber):
+    """Viterbi training: the states are refitted to their best paths through the transcripts.
 
-    Returns:
-        Those paths' total score, and which sequences have one.
+    Warping onto a template needs the segments themselves, so those are the statistics.
     """
-    own = [
-        (index, path.score, path.segments.cpu())
-        for batch in track(batches, "Segmenting anew", show=progress)
-        for index, path in zip(batch.indices.tolist(), model.best_paths(batch), strict=True)
-    ]
-    rows = sorted(itertools.chain.from_iterable(batches.team.rejoin([own])), key=lambda row: row[0])
-    offsets = (batches.lengths.cumsum() - batches.lengths).tolist()
-    segments = torch.cat([path + torch.tensor([0, offsets[n], offsets[n]]) for n, _, path in rows])
-    if len(segments := _without_halves(model, segments.to(model.device))):
-        _estimate(model, _prepared(model, batches), segments, first=False)
-        if model.duration_density == "gamma":
-            _fit_durations(model, segments, first=False)
-    scores = np.array([score for _, score, _ in rows])
-    return float(scores[scores > -math.inf].sum()), scores > -math.inf
+
+    supports: ClassVar = {"discriminative"}
+
+    def skip_reason(self) -> str:
+        return "too short or too long for their transcripts"
+
+    def prepare(self, batches: Batches) -> Batches:
+        marked = [tuple(span.label for span in spans) or None for spans in batches.phones]
+        for index, words in enumerate(marked):
+            self.model.check_transcript(words or (), f"sequences[{index}]")
+        unlabelled = batches.transcripts is None and any(marked)
+        return batches.with_transcripts(marked) if unlabelled else batches
+
+    def initialize(self, batches: Batches, options: Any, generator: torch.Generator) -> Batches:
+        _start_templates(self.model, batches, self.progress)
+        return batches
+
+    def expect(self, batches: Batches, best_path: bool, description: str) -> Statistics:
+        own = [
+            (index, path.score, path.segments.cpu())
+            for batch in track(batches, description, show=self.progress)
+            for index, path in zip(
+                batch.indices.tolist(), self.model.best_paths(batch), strict=True
+            )
+        ]
+        rows = sorted(itertools.chain(*batches.team.all_gather([own])), key=lambda row: row[0])
+        offsets = (batches.lengths.cumsum() - batches.lengths).tolist()
+        paths = [path + torch.tensor([0, offsets[n], offsets[n]]) for n, _, path in rows]
+        scores = np.array([score for _, score, _ in rows])
+        used = np.isfinite(scores)
+        return Statistics(
+            log_likelihood=scores[used].sum(),
+            n_frames=batches.lengths[used].sum(),
+            n_skipped=sum(~used),
+            segments=_without_halves(self.model, torch.cat(paths).to(self.model.device)),
+            frames=_prepared(self.model, batches),
+        )
+
+    def update(self, statistics: Statistics) -> None:
+        if len(segments := statistics["segments"]):
+            _estimate(self.model, statistics["frames"], segments, first=False)
+            if self.model.duration_density == "gamma":
+                _fit_durations(self.model, segments, first=False)
+
+    def hypothesis_scores(self, batch: Batch) -> Tensor:
+        return self.model.hypothesis_scores(batch)

@@ -1,5 +1,7 @@
 """Choosing each word's templates."""
 
+from typing import Any, ClassVar
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -13,6 +15,7 @@ from hmmtorch.models.templates.warping import frame_costs
 from hmmtorch.progress import track
 from hmmtorch.training.medoids import cluster_sequences
 from hmmtorch.training.ml.first_estimates import sample_frames
+from hmmtorch.training.words.trainer import ClassifierTrainer
 
 _SAMPLE_FRAMES = 20_000
 _AVERAGED = 256  # Of a cluster's sequences.
@@ -29,11 +32,24 @@ def warped_mean(template: Tensor, members: list[Tensor], steps: str, squared: bo
     return torch.where(counts > 0, uses.T @ frames.flatten(0, 1) / counts, template)
 
 
-@torch.no_grad()
-def choose_templates(
+class WordTemplateTrainer(ClassifierTrainer[TemplateRecognizer], model=TemplateRecognizer):
+    """Clusters each word's sequences, and gives it a template for each cluster."""
+
+    supports: ClassVar = {"discriminative"}
+    iterative = False
+
+    def prepare(self, batches: Batches) -> Batches:
+        self._check_labels(batches, every_word=True)
+        return batches
+
+    def initialize(self, batches: Batches, options: Any, generator: torch.Generator) -> Batches:
+        _choose_templates(self.model, batches, generator, self.progress)
+        return batches
+
+
+def _choose_templates(
     model: TemplateRecognizer, batches: Batches, generator: torch.Generator, progress: bool
 ) -> None:
-    """Cluster each word's sequences, and give it a template for each cluster."""
     sample = sample_frames(batches, np.arange(len(batches.lengths)), _SAMPLE_FRAMES, generator)
     center, scale = units_of(sample)
     model.center.copy_(center)
@@ -54,4 +70,4 @@ def choose_templates(
         return [(model.center + model.scale * template).cpu() for template in templates]
 
     words = track(batches.team.share(range(len(model.labels))), "Clustering", show=progress)
-    model.set_templates(batches.team.rejoin([of_word(word) for word in words]))
+    model.set_templates(batches.team.all_gather([of_word(word) for word in words]))

@@ -1,6 +1,6 @@
 """Dividing each word's sequences among its several models.
 
-Each function returns the batches with a stacked model as every sequence's target. In
+Each function returns the batches with a stacked model assigned to every sequence. In
 ``together``, that is the first model of the sequence's word.
 """
 
@@ -22,7 +22,7 @@ from hmmtorch.training.passes import gather_rows
 
 def _members(model: Recognizer, together: Batches) -> Iterator[NDArray[np.int64]]:
     """Each word's sequences, but for those that no path explains."""
-    owners, size = together.targets, model.models_per_word
+    owners, size = together.models, model.models_per_word
     assert owners is not None
     first = np.unique(np.stack([owners, together.lengths]), axis=1, return_inverse=True)
     reach = model.transitions.log_reach(*send(torch.from_numpy(first[0]), model.device))
@@ -39,7 +39,7 @@ def _members(model: Recognizer, together: Batches) -> Iterator[NDArray[np.int64]
 
 def by_warping(model: Recognizer, together: Batches) -> Batches:
     """By the clusters that would give the word its templates (Rabiner et al., section 3.3)."""
-    owners = np.array(together.targets)
+    owners = np.array(together.models)
     for members in _members(model, together):
         sequences = [wide(x) for x in together.sequences(members)]
         _, scale = units_of(torch.cat(sequences))
@@ -47,17 +47,17 @@ def by_warping(model: Recognizer, together: Batches) -> Batches:
         if len(centres) < model.models_per_word:  # The sequences are copies of fewer than that.
             clusters = np.arange(len(members)) % model.models_per_word
         owners[members] += clusters
-    return together.with_targets(owners)
+    return together.with_models(owners)
 
 
 def by_fit(model: Recognizer, together: Batches) -> Batches:
     """Into equal parts, from those that the word's first model fits best to those it fits worst."""
     scores = gather_rows(together, lambda x: F.log_likelihood(*model.own_trellis(x)) / x.lengths)
-    owners = np.array(together.targets)
+    owners = np.array(together.models)
     for members in _members(model, together):
         ranked = members[np.argsort(-scores[members], kind="stable")]
         owners[ranked] += np.arange(len(members)) * model.models_per_word // len(members)
-    return together.with_targets(owners)
+    return together.with_models(owners)
 
 
 def by_likelihood(model: Recognizer, words: Batches, *, fallback: Batches | None = None) -> Batches:
@@ -66,5 +66,5 @@ def by_likelihood(model: Recognizer, words: Batches, *, fallback: Batches | None
     if fallback is not None:
         idle = np.setdiff1d(np.arange(model.emissions.n_models), owners) // model.models_per_word
         keep = np.isin(owners // model.models_per_word, idle)
-        owners = np.where(keep, np.array(fallback.targets), owners)
-    return words.with_targets(owners)
+        owners = np.where(keep, np.array(fallback.models), owners)
+    return words.with_models(owners)

@@ -8,7 +8,7 @@ from toy_models import untrained, words
 
 import hmmtorch as ht
 from hmmtorch.models import base
-from hmmtorch.training.discriminative.resuming import Bookmark
+from hmmtorch.training.discriminative.resuming import ResumeState
 
 
 def unit_gaussian(mean):
@@ -157,15 +157,15 @@ def test_an_interrupted_run_resumes_to_exactly_the_same_model(optimizer, tmp_pat
     emissions = ht.Neural(ht.TDNN(2, 8), 3, 8, base=ht.GaussianMixture(3, 1, 2))
     start = ht.Recognizer(ht.HMM(emissions, "left_to_right"), list("abc"))
     ht.fit(start, sequences, labels, max_iter=2)
-    write, written = Bookmark.write, []
+    write, written = ResumeState.write, []
 
     def run(stop=None, **options):
-        def write_or_stop(bookmark, state):
+        def write_or_stop(resume_state, state):
             if len(state["history"]) == stop:
                 raise KeyboardInterrupt
-            written.append(write(bookmark, state))
+            written.append(write(resume_state, state))
 
-        monkeypatch.setattr(Bookmark, "write", write_or_stop)
+        monkeypatch.setattr(ResumeState, "write", write_or_stop)
         model, held_out = copy.deepcopy(start), (sequences[::2], labels[::2])
         options |= {"optimizer": optimizer, "held_out": held_out, "batch_size": 8}
         if optimizer is not torch.optim.Adam:
@@ -188,7 +188,7 @@ def test_an_interrupted_run_resumes_to_exactly_the_same_model(optimizer, tmp_pat
         ({"parameters": ["network"]}, "No parameter can move"),
         ({"optimizer": "adam"}, "not 'adam'"),
         ({"optimizer": ht.ExtendedBaumWelch}, "an object such as"),
-        ({"optimizer": ht.ExtendedBaumWelch(), "parameters": ["transitions"]}, "Counts move only"),
+        ({"optimizer": ht.ExtendedBaumWelch(), "parameters": ["transitions"]}, "updates only means"),
         ({"held_out": ()}, "must be a pair"),
         ({"optimizer": torch.optim.LBFGS}, "closure"),
         ({"optimizer": ht.CorrectiveCounts()}, "tables of codes"),

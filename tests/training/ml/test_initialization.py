@@ -41,7 +41,7 @@ def test_the_distance_allows_for_a_forced_end():
 
 def test_segmental_kmeans_stops_once_the_models_stop_moving(caplog):
     sequences, labels, _ = words(10)
-    caplog.set_level(logging.DEBUG, "hmmtorch.training.ml.initialization")
+    caplog.set_level(logging.DEBUG, "hmmtorch.training.ml.segmental")
     model = ht.Recognizer(untrained(n_components=1, topology="left_to_right"), list("abc"))
     start(model, sequences, labels, segmental_iter=50, min_distance=1e-3)
     *earlier, last = (record.args[0] for record in caplog.records)

@@ -1,0 +1,123 @@
+"""Initialising HMMs by segmental k-means (Rabiner et al., section 2.1)."""
+
+import copy
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hmmtorch import functional as F
+from hmmtorch.batching.batches import Batch, Batches
+from hmmtorch.devices import send
+from hmmtorch.emissions import Statistics
+from hmmtorch.emissions.gaussian.histogram_fit import HistogramFit
+from hmmtorch.models import HMMStack
+from hmmtorch.models.distance import stacked_distance
+from hmmtorch.training.ml.first_estimates import FirstSegments, partition
+from hmmtorch.training.ml.initialization import Initialization
+from hmmtorch.training.ml.smoothing import accept_unseen
+from hmmtorch.training.passes import gather
+
+log = logging.getLogger(__name__)
+
+_DISTANCE_DRAWS = 16  # Sequences from each model.
+_ROUGH_FRAMES = 12  # For each state.
+
+
+@dataclass
+class Steps:
+    """The passes over the data that an initialisation is made of."""
+
+    options: Initialization
+    model: HMMStack
+    generator: torch.Generator
+    progress: bool
+    rough: bool
+
+    def start(self, batches: Batches) -> None:
+        """Set each state's one component, whatever it was."""
+        model, options = self.model, self.options
+        if model.transitions.width is None:
+            few = _ROUGH_FRAMES * (1 + model.emissions.n_states)
+            n_frames = few if self.rough else options.n_sampled_frames
+            parts = partition(model, batches, n_frames, self.generator)
+            model.emissions.update(Statistics.total(parts))
+            return
+        self._cluster(batches, FirstSegments(model, batches), options.acceptance_factor)
+        self.segmental_kmeans(batches, options.segmental_iter)
+
+    def baum_welch(self, batches: Batches, n_iter: int) -> None:
+        for _ in range(n_iter):
+            statistics = gather(batches, self.model.accumulate, "Re-estimating", self.progress)
+            self.model.update(statistics)
+
+    def segmental_kmeans(self, batches: Batches, n_loops: int) -> None:
+        for loop in range(n_loops):
+            watched = self.options.min_distance and loop < n_loops - 1
+            before = copy.deepcopy(self.model) if watched else None
+            self._cluster(batches, self._best_segments)
+            if self.options.histogram_bins:
+                self._fit_histograms(batches)
+            self.baum_welch(batches, self.options.reestimate_iter)
+            if before and self._distance(before, batches) < self.options.min_distance:
+                break
+
+    def _best_segments(self, batch: Batch) -> Tensor:
+        return F.expectations(*self.model.own_trellis(batch), best_path=True).occupancy
+
+    def _cluster(
+        self, batches: Batches, segments: Callable[[Batch], Tensor], factor: float | None = None
+    ) -> None:
+        emissions, transitions = self.model.emissions, self.model.transitions
+
+        def accumulate(batch: Batch) -> Statistics:
+            occupancy, models = segments(batch), batch.models
+            sums = Statistics(
+                emissions=emissions.accumulate_nearest(
+                    batch.frames, batch.weighted(occupancy), models
+                )
+            )
+            if self.options.count_transitions:
+                only_path = occupancy.log(), *transitions(models), batch.lengths
+                counts = F.expectations(*only_path, best_path=True, weights=batch.weights)
+                sums["transitions"] = transitions.accumulate(counts, models)
+            return sums
+
+        sums = gather(batches, accumulate, "Segmental k-means", self.progress)
+        counts = sums["emissions"]
+        self.model.update_emissions(accept_unseen(counts, factor) if factor else counts)
+        if self.options.count_transitions:
+            transitions.update(sums["transitions"])
+
+    def _fit_histograms(self, batches: Batches) -> None:
+        mixture: Any = self.model.emissions
+        histograms = HistogramFit(mixture, self.options.histogram_bins)
+
+        def accumulate(batch: Batch) -> Statistics:
+            return histograms.accumulate(
+                batch.frames, batch.weighted(self._best_segments(batch)), batch.models
+            )
+
+        histograms.update(gather(batches, accumulate, "Fitting histograms", self.progress))
+        self.model.share_silence(mean=True)
+
+    def _distance(self, before: HMMStack, batches: Batches) -> float:
+        """From sequences as long as some of each model's own."""
+        owners = batches.owners
+        chosen = [np.flatnonzero(owners == owner)[:_DISTANCE_DRAWS] for owner in np.unique(owners)]
+        rows, device = np.concatenate(chosen), self.model.device
+        models, lengths = (
+            send(torch.from_numpy(x[rows]), device) for x in (owners, batches.lengths)
+        )
+        fits = self.model.transitions.log_reach(models, lengths).isfinite()
+        if not fits.any():
+            return 0.0
+        seed = int(torch.randint(1 << 62, (), generator=self.generator))
+        draws = torch.Generator(device).manual_seed(seed)
+        distance = stacked_distance(before, self.model, models[fits], lengths[fits], draws)
+        log.debug("Segmental k-means moved the models by %.4f.", distance)
+        return distance

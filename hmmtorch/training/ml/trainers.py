@@ -1,0 +1,149 @@
+"""The trainers of emissions under any graph, and of single HMMs."""
+
+import warnings
+from typing import ClassVar, TypeVar
+
+import numpy as np
+import torch
+
+from hmmtorch.batching.batches import Batch, Batches
+from hmmtorch.emissions import Emission, GaussianMixture, PhonemeQuantized, Statistics
+from hmmtorch.errors import InputError
+from hmmtorch.models import Estimable, HMMStack, SecondOrderHMM
+from hmmtorch.training.ml import first_estimates
+from hmmtorch.training.ml.initialization import Initialization
+from hmmtorch.training.ml.segmental import Steps
+from hmmtorch.training.ml.smoothing import check_table
+from hmmtorch.training.parameter_groups import holding_frozen, only
+from hmmtorch.training.trainer import Trainer
+
+E = TypeVar("E", bound=Estimable)
+S = TypeVar("S", bound=HMMStack)
+
+
+def nothing_fits(reason: str) -> InputError:
+    return InputError(f"No path explains any training sequence. They may all be {reason}.")
+
+
+class EmissionTrainer(Trainer[E]):
+    """For a model whose E-step and M-step are its own ``accumulate`` and ``update``."""
+
+    def prepare(self, batches: Batches) -> Batches:
+        self.model.share_silence()
+        return batches
+
+    def initialize(
+        self, batches: Batches, options: Initialization, generator: torch.Generator
+    ) -> Batches:
+        model, complete = self.model, batches
+        if model.missing != "error":
+            complete = first_estimates.without_gaps(model.emissions, batches)
+        # Frozen emissions have no values to keep yet, so they are set too.
+        unset = {*model.emissions.parameters()}
+        free = {name for name, x in model.named_parameters() if x.requires_grad or x in unset}
+        with only(model, free), holding_frozen(model):
+            return batches.with_models(self._start(complete, options, generator).models)
+
+    def accumulate(self, batch: Batch, best_path: bool) -> Statistics:
+        return self.model.accumulate(batch, best_path=best_path)
+
+    def update(self, statistics: Statistics) -> None:
+        self.model.update(statistics)
+
+    def revive(self, statistics: Statistics, generator: torch.Generator) -> bool:
+        emissions = self.model.emissions
+        free = all(parameter.requires_grad for parameter in emissions.parameters())
+        if revived := free and emissions.revive(
+            self.model.pooled(statistics["emissions"]), generator
+        ):
+            self.model.share_silence()
+        return revived
+
+    def _start(
+        self, batches: Batches, options: Initialization, generator: torch.Generator
+    ) -> Batches:
+        """:meth:`initialize`, given data with no missing values."""
+        raise NotImplementedError
+
+    def _reset(self, batches: Batches, n_frames: int, generator: torch.Generator) -> None:
+        """Make every state describe all the data."""
+        emissions, everything = self.model.emissions, np.arange(len(batches.lengths))
+        if isinstance(emissions, PhonemeQuantized):
+            emissions.preview_phones(first_estimates.phone_frames(batches))
+        elif type(emissions).preview is not Emission.preview:
+            emissions.preview(first_estimates.preview_frames(batches, n_frames))
+        emissions.reset(first_estimates.sample_frames(batches, everything, n_frames, generator))
+
+
+class HMMTrainer(EmissionTrainer[S], model=HMMStack):
+    """For one HMM, or several that are stacked."""
+
+    supports: ClassVar = {"n_init", "parameters", "prior", "sequence_weights", "smoothing"}
+
+    def skip_reason(self) -> str:
+        if self.model.transitions.durations:
+            return "too short or too long for the model. Check min_duration and max_duration"
+        if self.model.transitions.final.all():
+            return "impossible for the emissions, as a symbol of probability 0 is"
+        return super().skip_reason()
+
+    def prepare(self, batches: Batches) -> Batches:
+        if batches.targets is None and len(batches.lengths) > 1 == batches.lengths.max():
+            warnings.warn("Every sequence has one frame. For one sequence, pass [X].", stacklevel=6)
+        return super().prepare(batches)
+
+    def _start(
+        self, batches: Batches, options: Initialization, generator: torch.Generator
+    ) -> Batches:
+        model, emissions = self.model, self.model.emissions
+        self._check_start(batches, options)
+        self._reset(batches, options.n_sampled_frames, generator)
+        model.share_silence()
+        steps = Steps(options, model, generator, self.progress, self.restart)
+        batches = self._assign_models(batches, steps)
+        # The segments settle first. A second component would adopt a neighbour's stray frames.
+        steps.start(batches)
+        while emissions.grow(generator):
+            model.share_silence()
+            grow = steps.segmental_kmeans if options.mixtures == "kmeans" else steps.baum_welch
+            grow(batches, options.growth_iter)
+        model.initialized = True
+        return batches
+
+    def _assign_models(self, batches: Batches, steps: Steps) -> Batches:
+        """Choose the stacked model that each sequence trains."""
+        return batches
+
+    def _check_start(self, batches: Batches, options: Initialization) -> None:
+        """Refuse what would otherwise fail minutes into the initialisation."""
+        emissions, transitions = self.model.emissions, self.model.transitions
+
+        def possible(batch: Batch) -> bool:
+            models = torch.zeros_like(batch.lengths) if batch.models is None else batch.models
+            return bool(transitions.log_reach(models, batch.lengths).isfinite().any())
+
+        everything = np.arange(len(batches.lengths))
+        if not (transitions.final.all() or any(map(possible, batches.of(everything)))):
+            raise nothing_fits(self.skip_reason())
+        if options.histogram_bins and type(emissions) is not GaussianMixture:
+            raise InputError(f"histogram_bins is for Gaussians, not {type(emissions).__name__}.")
+        if options.min_distance and type(emissions).sample is Emission.sample:
+            raise InputError(
+                f"{type(emissions).__name__} cannot be sampled, so min_distance must be 0."
+            )
+        if options.acceptance_factor:
+            check_table(emissions, "acceptance_factor", hard=True)
+        if transitions.width is None and any(x is not None for x in batches.boundaries or ()):
+            raise InputError("boundaries are for left-to-right models.")
+
+
+class SecondOrderTrainer(EmissionTrainer[SecondOrderHMM], model=SecondOrderHMM):
+    """It starts as its first-order HMM does."""
+
+    supports: ClassVar = {"n_init", "parameters", "sequence_weights"}
+
+    def _start(
+        self, batches: Batches, options: Initialization, generator: torch.Generator
+    ) -> Batches:
+        first_order = HMMTrainer(self.model.hmm, progress=self.progress, restart=self.restart)
+        return first_order._start(batches, options, generator)

@@ -1,0 +1,177 @@
+"""The protocol through which ``fit`` and ``fit_discriminative`` train any family of models."""
+
+import functools
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, ClassVar, Generic, TypeVar
+
+import torch
+from torch import Tensor
+
+from hmmtorch.batching.batches import Batch, Batches
+from hmmtorch.emissions import Statistics
+from hmmtorch.errors import InputError
+from hmmtorch.models import SequenceModel
+from hmmtorch.training import parameter_groups
+from hmmtorch.training.passes import gather
+
+M = TypeVar("M", bound=SequenceModel)
+
+_TRAINERS: dict[type, type["Trainer[Any]"]] = {}
+
+# What a family may support: the models that do, and what the others can use instead.
+_ABILITIES = {
+    "discriminative": ("a model that compares hypotheses, such as a Recognizer", "Use fit"),
+    "count_updates": ("an isolated-word Recognizer", "Use a gradient optimizer, such as Adam,"),
+    "MDI": ("an isolated-word Recognizer", "Use MMI"),
+    "n_init": ("a model with a random initialisation, such as an HMM", "Use n_init=1"),
+    "parameters": ("a model that EM updates in parts, such as an HMM", "Use parameters=None"),
+    "prior": ("an HMM or a Recognizer", "Use prior=None"),
+    "sequence_weights": ("an HMM, a Recognizer or a Transcriber", "Repeat the sequences"),
+    "smoothing": ("a discrete or semi-continuous HMM or Recognizer", "Use smoothing=None"),
+    "unconstrained_iter": ("a Transcriber of continuous speech", "Use max_iter"),
+}
+
+
+class Trainer(Generic[M]):
+    """The steps of training one family of models. ``fit`` and ``fit_discriminative`` run the loops.
+
+    ``class MyTrainer(Trainer, model=MyModel)`` registers it for that class and its subclasses. It
+    defines :meth:`initialize`, :meth:`accumulate` and :meth:`update` for ``fit``, and
+    :meth:`hypothesis_scores` for ``fit_discriminative``. The other methods have defaults.
+
+    Args:
+        model: The model to train, in place.
+        progress: Show progress bars on a terminal.
+        restart: This is one of ``n_init`` starts after the first, and should differ from them.
+
+    Attributes:
+        supports: The optional abilities that the family has, among ``"discriminative"``,
+            ``"n_init"``, ``"parameters"`` and ``"sequence_weights"``, and some that only built-in
+            families can have. Any other is refused, with advice.
+        iterative: If False, :meth:`initialize` is the whole of ``fit``.
+        merges_steps: A GPU may take larger gradient steps, with no loss of accuracy.
+    """
+
+    supports: ClassVar[set[str]] = {"discriminative", "n_init", "parameters"}
+    iterative: ClassVar[bool] = True
+    merges_steps: ClassVar[bool] = False
+
+    def __init_subclass__(cls, model: type[SequenceModel] | None = None) -> None:
+        super().__init_subclass__()
+        if model is not None:
+            _TRAINERS[model] = cls
+
+    def __init__(self, model: M, *, progress: bool = False, restart: bool = False) -> None:
+        self.model, self.progress, self.restart = model, progress, restart
+
+    def require(self, ability: str, name: str | None = None) -> None:
+        """Raise ``InputError`` unless the family supports something.
+
+        Args:
+            ability: An entry of ``supports``.
+            name: What the message calls it. By default, ``ability``.
+        """
+        if ability not in self.supports:
+            needed, advice = _ABILITIES[ability]
+            got = type(self.model).__name__
+            raise InputError(f"{name or ability} needs {needed}, but got {got}. {advice} instead.")
+
+    def parameter_groups(self) -> dict[str, str]:
+        """The group of each parameter, by its name. By default, as the model's modules declare."""
+        return parameter_groups.declared(self.model)
+
+    def skip_reason(self) -> str:
+        """Completes "No path explains these sequences, so they are probably ..."."""
+        return "too short for the model. Use fewer states or allow skips"
+
+    def prepare(self, batches: Batches) -> Batches:
+        """Check the data before ``fit`` starts, and return the batches to train on.
+
+        Args:
+            batches: All the training data.
+        """
+        return batches
+
+    def initialize(self, batches: Batches, options: Any, generator: torch.Generator) -> Batches:
+        """Give an untrained model its first parameters, and return the batches to train on.
+
+        Args:
+            batches: All the training data.
+            options: The ``Initialization`` that ``fit`` was given.
+            generator: The seeded CPU generator for any random choice.
+        """
+        raise NotImplementedError
+
+    def accumulate(self, batch: Batch, best_path: bool) -> Statistics:
+        """The E-step on one batch: sums for :meth:`update`, with the batch's ``log_likelihood``,
+        the ``n_frames`` in that, and the ``n_skipped`` sequences that no path explains.
+
+        Args:
+            batch: Padded sequences.
+            best_path: Count along the Viterbi path only.
+        """
+        raise NotImplementedError
+
+    def expect(self, batches: Batches, best_path: bool, description: str) -> Statistics:
+        """The whole E-step. By default, the sum of :meth:`accumulate` over all processes.
+
+        Args:
+            batches: All the training data.
+            best_path: Count along the Viterbi path only.
+            description: The progress bar's title.
+        """
+        accumulate = functools.partial(self.accumulate, best_path=best_path)
+        return gather(batches, accumulate, description, self.progress)
+
+    def update(self, statistics: Statistics) -> None:
+        """The M-step: set the parameters in place.
+
+        Args:
+            statistics: The result of :meth:`expect`.
+        """
+        raise NotImplementedError
+
+    def revive(self, statistics: Statistics, generator: torch.Generator) -> bool:
+        """Move any unused mixture components, and say whether there were any.
+
+        Args:
+            statistics: The last E-step's.
+            generator: The seeded CPU generator for any random choice.
+        """
+        return False
+
+    def hypothesis_scores(self, batch: Batch) -> Tensor:
+        """Differentiable log scores ``(B, hypotheses)`` for a discriminative objective.
+
+        Args:
+            batch: Padded sequences. Its ``targets`` are the columns of the true hypotheses.
+        """
+        raise NotImplementedError
+
+    @contextmanager
+    def discriminating(self, scoring: str | None) -> Iterator[None]:
+        """Surrounds the epochs of ``fit_discriminative``.
+
+        Args:
+            scoring: ``"forward"`` or ``"viterbi"``, to be used until they end, or None.
+        """
+        yield
+
+    def finish(self, batches: Batches) -> None:
+        """Fit whatever follows from the trained parameters. Both loops end with this.
+
+        Args:
+            batches: The training data, without any augmented copies.
+        """
+
+
+def trainer_for(model: Any, **options: bool) -> Trainer[Any]:
+    """The trainer of the model's nearest registered class. ``options`` are its constructor's."""
+    for cls in type(model).__mro__:
+        if cls in _TRAINERS:
+            return _TRAINERS[cls](model, **options)
+    raise InputError(
+        f"Training takes a model first, such as an HMM, not {type(model).__name__}. A new family "
+        "of models needs a subclass of hmmtorch.Trainer."
+    )
