@@ -1,4 +1,4 @@
-"""Modules that can describe themselves in JSON, for checkpoints and cache keys."""
+"""Modules that serialise their configuration as JSON, for checkpoints and cache keys."""
 
 import inspect
 import textwrap
@@ -13,11 +13,11 @@ _TYPES: dict[str, type["Component"]] = {}
 
 
 class Component(nn.Module):
-    """A module that its class and :meth:`settings` are enough to build again.
+    """A module that can be rebuilt from its class and :meth:`settings`.
 
     Attributes:
-        parameter_groups: The group, for ``fit(parameters=...)``, of each parameter or submodule
-            that it names. Any other submodule declares its own, and the rest are ``"other"``.
+        parameter_groups: Maps a parameter or submodule name to its ``fit(parameters=...)`` group.
+            Unlisted submodules declare their own groups; any other parameter is in ``"other"``.
     """
 
     parameter_groups: ClassVar[dict[str, str]] = {}
@@ -31,7 +31,7 @@ class Component(nn.Module):
         return {name: getattr(self, name) for name in constructor_arguments(type(self))}
 
     def _shown(self) -> dict[str, Any]:
-        """What ``repr`` says: the settings that are not at their defaults."""
+        """The settings that ``repr`` shows: the ``n_*`` sizes, and any not at their defaults."""
         defaults: dict[str, Any] = {}
         for cls in reversed(type(self).__mro__[: type(self).__mro__.index(Component)]):
             defaults |= {x.name: x.default for x in inspect.signature(cls).parameters.values()}
@@ -61,7 +61,7 @@ def _brief(value: Any) -> str:
 
 
 def constructor_arguments(cls: Any) -> list[str]:
-    """The names that a class takes, with those that its ``*args`` pass on to its parent."""
+    """A class's constructor argument names, including those that ``*args`` pass to its parent."""
     parameters = inspect.signature(cls).parameters.values()
     own = [p.name for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
     parent = cls.__mro__[1] if isinstance(cls, type) else object
@@ -71,13 +71,13 @@ def constructor_arguments(cls: Any) -> list[str]:
 
 
 def _type_name(cls: type) -> str:
-    """A class's name in files. It has no module path, so a class can move."""
+    """A class's name in checkpoints. It omits the module path, so that a class can move."""
     built_in = cls.__module__.startswith("hmmtorch.")
     return cls.__name__ if built_in else f"user.{cls.__name__}"
 
 
 def describe(value: Any) -> Any:
-    """A component, and the components in its settings, as plain JSON values."""
+    """Serialise a component, and the components in its settings, to plain JSON values."""
     if isinstance(value, Component):
         settings = {name: describe(part) for name, part in value.settings().items()}
         return {"type": _type_name(type(value)), "settings": settings}
@@ -86,13 +86,13 @@ def describe(value: Any) -> Any:
     if value is None or isinstance(value, str | int | float):
         return value
     raise InputError(
-        f"A setting of type {type(value).__name__} cannot be saved. Use numbers, text, lists "
+        f"A setting of type {type(value).__name__} cannot be saved. Use numbers, strings, lists "
         "or modules that subclass hmmtorch.Component."
     )
 
 
 def rebuild(description: Any) -> Any:
-    """Undo :func:`describe`. Only classes that are already defined can be named."""
+    """Invert :func:`describe`. It imports nothing, so every class must already be defined."""
     if isinstance(description, list):
         return [rebuild(part) for part in description]
     if not isinstance(description, dict):
@@ -100,7 +100,7 @@ def rebuild(description: Any) -> Any:
     if description["type"] not in _TYPES:
         raise InputError(
             f"it uses the class {description['type']!r}, which is not defined. Import the "
-            "module that defines it first or, in a command, add plugins=FILE.py."
+            "module that defines it first or, on the command line, add plugins=FILE.py."
         )
     settings = {name: rebuild(part) for name, part in description["settings"].items()}
     return _TYPES[description["type"]](**settings)

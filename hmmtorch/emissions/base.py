@@ -1,4 +1,4 @@
-"""What every emission module provides."""
+"""The base class of emission modules."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -18,7 +18,7 @@ _NOT_FINITE = 'it holds NaN or infinity. If NaN means missing, give the HMM miss
 
 
 def find_non_finite(frames: Tensor) -> tuple[Tensor, str] | None:
-    """Which of ``(B, T, D)`` frames hold NaN or infinity, or None if none does."""
+    """A ``(B, T)`` mask of the frames with NaN or infinity and a message, or None if none has."""
     if frames.detach().sum().isfinite():
         return None
     faulty = ~frames.isfinite().all(-1)
@@ -26,24 +26,24 @@ def find_non_finite(frames: Tensor) -> tuple[Tensor, str] | None:
 
 
 class Emission(Component, ABC):
-    """Maps frames to a log score for each state. It knows nothing about time.
+    """Maps frames to a log score per state, independently of the transitions.
 
     A subclass defines :meth:`forward`, :meth:`accumulate` and :meth:`update`. The other methods
-    have defaults that work for any emission.
+    have defaults. In shapes, ``B`` is sequences, ``T`` or ``N`` frames, and ``D`` features.
 
-    A vocabulary is one module: :meth:`stack` joins the words' parameters and buffers along their
-    leading axis, which must therefore be the states. So take the number of states from a tensor's
-    shape or from ``total_states``.
+    One module can hold every word of a vocabulary: :meth:`stack` concatenates the models'
+    parameters and buffers along their leading axis, which must therefore index the states. So read
+    the number of states from a tensor's shape or from ``total_states``.
 
     Attributes:
-        n_states: The states of one model.
-        n_models: How many models are stacked here.
-        n_features: The width of a frame, or None for any.
+        n_states: The number of states per model.
+        n_models: The number of stacked models.
+        n_features: The number of features per frame, or None to accept any.
         initialized: Whether the parameters have been set, so that ``fit`` starts from them.
         left_context: How many earlier frames a frame's score depends on, or None if not known.
         right_context: The same for later frames.
-        shared: Names of the tensors and submodules that have no axis of states, and are common to
-            all models.
+        shared: Names of the tensors and submodules that have no state axis, and are common to all
+            stacked models.
     """
 
     parameter_groups: ClassVar = {
@@ -68,106 +68,120 @@ class Emission(Component, ABC):
         self.initialized = False
 
     def check_size(self, per_state: int) -> None:
-        """Before making that many parameters for each state, refuse too many."""
+        """Raise ``InputError`` if ``per_state`` parameters per state would exceed the limit."""
         advice = "Use fewer states, components or features."
-        limits.check_limit("The parameters", self.n_states * per_state, limits.PARAMETERS, advice)
+        size = self.n_states * per_state
+        limits.check_limit("The number of parameters", size, limits.PARAMETERS, advice)
 
     def get_extra_state(self) -> Tensor:
         return torch.tensor([self.initialized])
 
     def set_extra_state(self, state: Tensor) -> None:
+        """Restore the ``state`` that :meth:`get_extra_state` saved, such as ``initialized``."""
         self.initialized = bool(state)
 
     @property
     def total_states(self) -> int:
-        """The states of all the stacked models."""
+        """The number of states in all the stacked models."""
         return self.n_models * self.n_states
 
     @abstractmethod
     def forward(self, frames: Tensor) -> Tensor:
-        """Log scores ``(B, T, total_states)`` of frames ``(B, T, D)`` of any dtype."""
+        """Log scores ``(B, T, total_states)`` of ``frames`` ``(B, T, D)`` of any dtype."""
 
     @abstractmethod
     def accumulate(self, frames: Tensor, occupancy: Tensor) -> Statistics:
-        """Sums over the frames, each weighted by its ``occupancy`` ``(B, T, total_states)``."""
+        """The E-step: sufficient statistics of ``frames`` ``(B, T, D)``, weighted by the state
+        posteriors ``occupancy`` ``(B, T, total_states)``."""
 
     @abstractmethod
     def update(self, statistics: Statistics) -> None:
-        """The M-step: set the parameters in place. A state with no occupancy keeps its own."""
+        """The M-step, in place, from ``statistics``. States with no occupancy are unchanged."""
 
     def diagonal_mixtures(self, frames: Tensor) -> tuple[Tensor, ...] | None:
-        """If :meth:`forward` is exactly the diagonal Gaussian kernel, that kernel's frames, means,
-        inverse deviations and log peaks. A model can then fuse it with the recursion."""
+        """The fused kernel's inputs, if :meth:`forward` is exactly a diagonal Gaussian mixture:
+        standardised ``frames``, means, inverse standard deviations and log normalising constants
+        (with the mixture weights). Otherwise None."""
         return None
 
     def score_own(self, frames: Tensor, models: Tensor) -> Tensor:
-        """Scores ``(B, T, n_states)`` of each sequence under just its own one of ``models``."""
+        """Log scores ``(B, T, n_states)`` of ``frames`` ``(B, T, D)``, each sequence under only
+        the stacked model that ``models`` ``(B,)`` indexes."""
         scores = self(frames).unflatten(-1, (self.n_models, self.n_states))
         return scores[torch.arange(len(models), device=models.device), :, models]
 
     def accumulate_own(self, frames: Tensor, occupancy: Tensor, models: Tensor) -> Statistics:
-        """:meth:`accumulate`, with the ``occupancy`` ``(B, T, n_states)`` of each own model."""
+        """Like :meth:`accumulate`, but each sequence of ``frames`` has ``occupancy``
+        ``(B, T, n_states)`` in only the stacked model that ``models`` ``(B,)`` indexes."""
         return self.accumulate(frames, self.spread(occupancy, models))
 
     def spread(self, occupancy: Tensor, models: Tensor) -> Tensor:
-        """The occupancy of each sequence's own one of ``models``, as that of all the states."""
-        own = models[:, None] == torch.arange(self.n_models, device=models.device)
-        return (occupancy[:, :, None] * own[:, None, :, None]).flatten(2)
+        """Zero-fill ``occupancy`` ``(B, T, n_states)`` of ``models`` ``(B,)`` to all the states."""
+        selected = models[:, None] == torch.arange(self.n_models, device=models.device)
+        return (occupancy[:, :, None] * selected[:, None, :, None]).flatten(2)
 
     def score_observed(self, frames: Tensor) -> Tensor:
-        """:meth:`forward`, with features that are NaN integrated out. By default, a frame that has
-        any is integrated out whole, and scores 0."""
+        """Like :meth:`forward`, but marginalises the missing (NaN) features of ``frames``.
+        By default, a frame with any missing feature is marginalised entirely, and scores 0."""
         return self(frames.nan_to_num(0.0)).masked_fill(frames.isnan().any(-1, keepdim=True), 0.0)
 
     def accumulate_observed(self, frames: Tensor, occupancy: Tensor) -> Statistics:
-        """:meth:`accumulate`, to go with :meth:`score_observed`."""
+        """Like :meth:`accumulate`, for ``frames`` with missing (NaN) features. By default, the
+        ``occupancy`` of incomplete frames is ignored."""
         incomplete = frames.isnan().any(-1, keepdim=True)
         return self.accumulate(frames.nan_to_num(0.0), occupancy.masked_fill(incomplete, 0.0))
 
     def find_faults(self, frames: Tensor) -> tuple[Tensor, str] | None:
-        """Which of ``(B, T, D)`` frames cannot be scored and why, or None if all can."""
+        """Validate ``frames`` ``(B, T, D)``. Returns a ``(B, T)`` mask of the invalid ones and the
+        reason, or None if all can be scored."""
         return find_non_finite(frames)
 
     def sample(self, states: Tensor, generator: torch.Generator | None = None) -> Tensor:
-        """One frame ``(N, D)`` from each of ``states`` ``(N,)``."""
+        """Draw one frame ``(N, D)`` from each of ``states`` ``(N,)``, using ``generator``."""
         raise NotImplementedError(f"{type(self).__name__} does not define sample().")
 
     def preview(self, frames: Tensor) -> None:
-        """Before :meth:`reset`, see one speaker's frames ``(N, D)``, or some whole sequences'."""
+        """Called before :meth:`reset` with ``frames`` ``(N, D)`` from one speaker or a few whole
+        sequences, for emissions that initialise from such a subset."""
 
     def reset(self, frames: Tensor) -> None:
-        """Make every state describe a sample ``(N, D)`` of all the data. Training starts here."""
+        """Flat start: initialise every state alike from ``frames`` ``(N, D)``, a data sample."""
 
     def partition(self, frames: Tensor, generator: torch.Generator) -> Tensor:
-        """A first occupancy ``(N, n_states)`` of frames ``(N, D)``, where time gives no hint."""
+        """An initial occupancy ``(N, n_states)`` of ``frames`` ``(N, D)``, for models that cannot
+        start from a uniform segmentation. By default, k-means seeded by ``generator``."""
         return best_partition(frames, self.n_states, generator)
 
     def grow(self, generator: torch.Generator) -> bool:
-        """Take one step from the simple model of :meth:`reset` to the full one, if any is left."""
+        """Take one step from the model of :meth:`reset` to its full size, such as a mixture split
+        randomised by ``generator``. Returns False if no step was left."""
         return False
 
     def accumulate_nearest(
         self, frames: Tensor, occupancy: Tensor, models: Tensor | None
     ) -> Statistics:
-        """Statistics for k-means: each frame goes wholly to a state's nearest component."""
+        """Segmental k-means statistics: each of ``frames`` goes to a state's nearest component.
+        ``occupancy`` and ``models`` are as for :meth:`accumulate_own`, or for :meth:`accumulate`
+        if ``models`` is None."""
         if models is None:
             return self.accumulate(frames, occupancy)
         return self.accumulate_own(frames, occupancy, models)
 
     def revive(self, statistics: Statistics, generator: torch.Generator) -> bool:
-        """Move components that ``statistics`` show to be unused, and say if there were any."""
+        """Reinitialise the components that ``statistics`` show to be unused, randomised by
+        ``generator``. Returns whether there were any."""
         return False
 
     def inner_emissions(self) -> dict[str, "Emission"]:
-        """The emissions inside this one, by the names of their statistics."""
+        """The nested emissions, keyed by the names of their statistics."""
         return {}
 
     def constrain(self) -> None:
-        """Restore floors after a gradient step."""
+        """Enforce parameter floors after a gradient step."""
 
     @classmethod
     def stack(cls, emissions: Sequence[Self]) -> Self:
-        """One module for several models. Smaller ones are padded with copies of a state."""
+        """Stack ``emissions`` into one module, padding smaller ones by repeating the last state."""
         n_states = max(emission.n_states for emission in emissions)
         emissions[0].check_size(len(emissions) * emissions[0]._per_state())
         parts = [emission.select(0, n_states) for emission in emissions]
@@ -184,22 +198,22 @@ class Emission(Component, ABC):
         return stacked
 
     def select(self, model: int, n_states: int) -> Self:
-        """A copy of one stacked model, cut or padded to ``n_states``."""
+        """A copy of the stacked model with index ``model``, truncated or padded to ``n_states``."""
         skip = self.shared
         one = combine([self], lambda parts: parts[0].chunk(self.n_models)[model], skip=skip)
         one.n_models = 1
         return Emission.pick(one, torch.arange(n_states).clamp(max=self.n_states - 1))
 
     def pick(self, states: Tensor) -> Self:
-        """A copy of an unstacked model, whose states are copies of ``states``."""
+        """A copy of an unstacked model, with one state for each index in ``states``."""
         skip = *self.shared, *self._per_model()
         picked = combine([self], lambda parts: parts[0][states], skip=skip)
         picked.n_states = len(states)
         return picked
 
     def _per_state(self) -> int:
-        own = (x for name, x in tensors(self).items() if not is_among(name, self.shared))
-        return sum(tensor.numel() for tensor in own) // self.total_states
+        unshared = (x for name, x in tensors(self).items() if not is_among(name, self.shared))
+        return sum(tensor.numel() for tensor in unshared) // self.total_states
 
     def _per_model(self) -> tuple[str, ...]:
         """Names of the tensors with one row for each model, not for each state."""

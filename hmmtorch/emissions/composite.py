@@ -1,4 +1,4 @@
-"""Emissions made of other emissions, each of which sees its own view of the frames."""
+"""Emissions that combine other emissions, each with its own view of the frames."""
 
 import copy
 from abc import abstractmethod
@@ -20,22 +20,25 @@ class Composite(Emission):
 
     def __init__(self, parts: Sequence[Emission], n_states: int, n_features: int | None) -> None:
         super().__init__(n_states, n_features)
-        if not all(isinstance(part, Emission) and part.total_states == n_states for part in parts):
-            raise InputError(f"Each part must be an Emission with {n_states} states.")
+        for part in parts:
+            if not (isinstance(part, Emission) and part.total_states == n_states):
+                raise InputError(
+                    f"Each part must be an Emission with {n_states} states, not {part!r}."
+                )
         self.parts: Any = nn.ModuleList(parts)
         self.weights = [1.0] * len(parts)
         self.initialized = bool(parts) and all(part.initialized for part in parts)
         self._set_context(max, parts)
 
     def _set_context(self, join: Callable[[list[Any]], int], modules: Sequence[Any]) -> None:
-        """A network that does not declare its context makes this one's unknown."""
+        """Combine the modules' contexts with ``join``. If any is unknown, so is the result."""
         for side in ("left_context", "right_context"):
-            own = [getattr(module, side, None) for module in modules]
-            setattr(self, side, None if None in own else join([0, *own]))
+            widths = [getattr(module, side, None) for module in modules]
+            setattr(self, side, None if None in widths else join([0, *widths]))
 
     @abstractmethod
     def views(self, frames: Tensor) -> list[Tensor]:
-        """What each part sees of frames ``(B, T, D)``."""
+        """Each part's input, computed from ``frames`` ``(B, T, D)``."""
 
     def inner_emissions(self) -> dict[str, Emission]:
         return {f"part {index}": part for index, part in enumerate(self.parts)}
@@ -83,13 +86,13 @@ class Composite(Emission):
         if any(layout != layouts[0] for layout in layouts):
             raise InputError("The HMMs cannot be stacked: their parts, columns or weights differ.")
         shells = [copy.deepcopy(emission) for emission in emissions]
-        columns = list(zip(*(shell.parts for shell in shells), strict=True))
+        part_groups = list(zip(*(shell.parts for shell in shells), strict=True))
         for shell in shells:
             for part in shell.parts:
                 part.initialized = shell.initialized
             shell.parts = nn.ModuleList()
         stacked = super().stack(shells)
-        stacked.parts = nn.ModuleList(type(column[0]).stack(column) for column in columns)
+        stacked.parts = nn.ModuleList(type(group[0]).stack(group) for group in part_groups)
         return stacked
 
     def select(self, model: int, n_states: int) -> Self:
@@ -112,12 +115,20 @@ class Composite(Emission):
 
 
 class Streams(Composite):
-    """Independent streams of features, such as the spectrum and the pitch (Juang and Rabiner, 4.2).
+    """Independent feature streams, such as spectrum and pitch (Juang and Rabiner, section 4.2).
 
     Args:
-        parts: Each stream's emissions.
-        columns: The positions of each stream's features.
-        weights: Each stream's exponent. By default, 1.
+        parts: Each stream's emissions, all with the same number of states.
+        columns: The feature indices of each stream.
+        weights: Each stream's exponent, which multiplies its log scores. By default, 1.
+        n_features: The number of features per frame. By default, the largest column plus 1.
+
+    Example:
+        >>> import torch, hmmtorch as ht
+        >>> parts = [ht.GaussianMixture(3, n_features=2), ht.Categorical(3, n_symbols=4)]
+        >>> emissions = ht.Streams(parts, columns=[[0, 1], [2]], weights=[1.0, 0.5])
+        >>> emissions(torch.tensor([[[0.3, -1.2, 2.0], [0.1, 0.4, 0.0]]])).shape
+        torch.Size([1, 2, 3])
     """
 
     def __init__(
@@ -134,20 +145,24 @@ class Streams(Composite):
             and isinstance(weights, list | tuple)
             and len(parts) == len(columns) == len(weights)
         ):
-            raise InputError(f"Each of the {len(parts)} streams needs its columns and one weight.")
-        self.columns = [[check_count("A column", x, minimum=0) for x in own] for own in columns]
-        least = 1 + max(x for own in self.columns for x in own)
-        super().__init__(
-            parts, parts[0].n_states, check_count("n_features", n_features or least, minimum=least)
-        )
-        if any(
-            part.n_features not in (None, len(x)) for part, x in zip(parts, columns, strict=True)
-        ):
-            raise InputError("Each stream's n_features must be the number of its columns.")
+            raise InputError(
+                "parts, columns and weights must be non-empty lists of the same length, but got "
+                f"{len(parts)} parts, columns={columns!r} and weights={weights!r}."
+            )
+        self.columns = [[check_count("A column", i, minimum=0) for i in x] for x in columns]
+        needed = 1 + max(i for x in self.columns for i in x)
+        n_features = check_count("n_features", n_features or needed, minimum=needed)
+        super().__init__(parts, parts[0].n_states, n_features)
+        for index, (part, x) in enumerate(zip(parts, columns, strict=True)):
+            if part.n_features not in (None, len(x)):
+                raise InputError(
+                    f"parts[{index}] has n_features={part.n_features}, but columns[{index}] "
+                    f"lists {len(x)} features. They must match."
+                )
         self.weights = [check_number("A stream's weight", x, positive=True) for x in weights]
 
     def views(self, frames: Tensor) -> list[Tensor]:
-        return [take_columns(frames, own) for own in self.columns]
+        return [take_columns(frames, columns) for columns in self.columns]
 
     def find_faults(self, frames: Tensor) -> tuple[Tensor, str] | None:
         return super().find_faults(frames) or next(
@@ -165,16 +180,23 @@ class Streams(Composite):
 
 
 def take_columns(frames: Tensor, columns: Sequence[int]) -> Tensor:
-    """By slices, since a list of positions would have to be sent to a GPU."""
+    """``frames[..., columns]`` by slicing, which avoids copying an index list to the GPU."""
     return torch.cat([frames[..., index : index + 1] for index in columns], -1)
 
 
 class Transformed(Composite):
-    """Emissions over features that a module computes. The two train together discriminatively.
+    """Emissions over features that a network computes. Discriminative training updates both.
 
     Args:
-        network: Any module from ``(B, T, D)`` to ``(B, T, emissions.n_features)``. EM leaves it
-            as it is, but first calls its ``fit(frames)`` if it has one, as ``PCA`` does.
+        network: Any module from ``(B, T, D)`` to ``(B, T, emissions.n_features)``. EM does not
+            train it, but first calls its ``fit(frames)`` if it has one, as ``PCA`` does.
+        emissions: The emissions that score the network's output.
+
+    Example:
+        >>> import torch, hmmtorch as ht
+        >>> emissions = ht.Transformed(ht.PCA(10, 4), ht.GaussianMixture(3, n_features=4))
+        >>> emissions(torch.randn(2, 50, 10)).shape
+        torch.Size([2, 50, 3])
     """
 
     shared = ("parts", "network")

@@ -1,4 +1,4 @@
-"""k-means, for codebooks and for a first partition of frames among states."""
+"""k-means, for codebooks and for the initial assignment of frames to states."""
 
 from typing import NamedTuple
 
@@ -10,7 +10,7 @@ from hmmtorch.devices import above_zero, wide
 
 _RESTARTS = 4
 _ITERATIONS = 15
-_TOLERANCE = 1e-3  # The relative fall in distortion that counts as none.
+_TOLERANCE = 1e-3  # Stop when the distortion falls by less than this fraction.
 
 
 class Clusters(NamedTuple):
@@ -25,7 +25,7 @@ def squared_distances(points: Tensor, centres: Tensor) -> Tensor:
 
 
 def _assign(points: Tensor, centres: Tensor) -> tuple[Tensor, Tensor]:
-    """Each point's distance and cell. An empty cell's centre moves onto the worst-served point."""
+    """Each point's squared distance and cell. Empty cells' centres move to the farthest points."""
     while True:
         distances, cells = squared_distances(points, centres).min(1)
         empty = (cells.bincount(minlength=len(centres)) == 0).nonzero()[:, 0].tolist()
@@ -68,10 +68,10 @@ def kmeans(points: Tensor, n_clusters: int, generator: torch.Generator) -> Tenso
 
 
 def best_partition(frames: Tensor, n_clusters: int, generator: torch.Generator) -> Tensor:
-    """The membership ``(N, n_clusters)`` that diagonal Gaussians fit best, of several k-means runs.
+    """One-hot assignments ``(N, n_clusters)`` of the k-means run that diagonal Gaussians fit best.
 
-    Raw distances follow whichever feature has the largest units, and standardised ones give noise
-    as much say as signal. The runs alternate between the two.
+    Raw distances are dominated by the largest-scale feature, and standardised ones weight noise as
+    much as signal, so the runs alternate between the two.
     """
     raw = wide(frames) - wide(frames).mean(0)
     standard = raw / above_zero(raw.square().mean(0)).sqrt()

@@ -1,4 +1,4 @@
-"""Modules from frames ``(B, T, D)`` to other frames, for ``Neural`` and ``Transformed``."""
+"""Feature networks over frames ``(B, T, D)``, for ``Neural`` and ``Transformed``."""
 
 from collections.abc import Sequence
 
@@ -24,16 +24,20 @@ class _Standardizing(Component):
 
     @torch.no_grad()
     def fit(self, frames: Tensor) -> None:
-        """Take the units from frames ``(N, D)``."""
+        """Estimate the standardisation (and any projection) from ``frames`` ``(N, D)``."""
         center, scale = units_of(frames)
         self.center.copy_(center)
         self.scale.copy_(scale)
 
 
 class PCA(_Standardizing):
-    """The first ``n_outputs`` principal components of the standardised features.
+    """Projection onto the principal components of the standardised features.
 
-    They are uncorrelated over the data, which suits diagonal covariances (Juang and Rabiner, 4.2).
+    The outputs are uncorrelated, which suits diagonal covariances (Juang and Rabiner, section 4.2).
+
+    Args:
+        n_features: The number of input features.
+        n_outputs: The number of leading components to keep. By default, all.
     """
 
     axes: Tensor
@@ -42,7 +46,7 @@ class PCA(_Standardizing):
     def __init__(self, n_features: int, n_outputs: int | None = None) -> None:
         super().__init__(n_features, n_features if n_outputs is None else n_outputs)
         if self.n_outputs > n_features:
-            raise InputError(f"{n_features} features do not have {n_outputs} principal components.")
+            raise InputError(f"n_outputs must be at most n_features={n_features}, not {n_outputs}.")
         self.register_buffer("axes", torch.eye(n_features, self.n_outputs))
 
     @torch.no_grad()
@@ -55,13 +59,20 @@ class PCA(_Standardizing):
 
     def forward(self, frames: Tensor) -> Tensor:
         # In float64, which TF32 and autocast leave alone.
+        """Project ``frames`` ``(B, T, n_features)`` to ``(B, T, n_outputs)``."""
         return (wide((frames - self.center) / self.scale) @ wide(self.axes)).to(self.axes.dtype)
 
 
 class TDNN(_Standardizing):
-    """A time-delay network. Each layer joins three frames, ``dilation`` apart.
+    """A time-delay neural network. Each layer splices three frames.
 
-    A sequence's first and last frames stand for those beyond them, so padding changes nothing.
+    The first and last frames are replicated at the edges, so batch padding changes nothing.
+
+    Args:
+        n_features: The number of input features.
+        n_outputs: The width of every layer, and so of the output.
+        dilations: For each layer, the spacing of its three inputs, in frames.
+        dropout: The dropout probability after each layer.
     """
 
     def __init__(
@@ -74,7 +85,7 @@ class TDNN(_Standardizing):
     ) -> None:
         super().__init__(n_features, n_outputs)
         if not isinstance(dilations, list | tuple) or not dilations:
-            raise InputError(f"dilations must be a list of whole numbers, not {dilations!r}.")
+            raise InputError(f"dilations must be a non-empty list of integers, not {dilations!r}.")
         self.dilations = [check_count("A dilation", dilation) for dilation in dilations]
         self.left_context = self.right_context = sum(self.dilations)
         self.dropout = check_number("dropout", dropout, maximum=0.99)
@@ -82,13 +93,14 @@ class TDNN(_Standardizing):
         self.layers = nn.ModuleList(nn.Linear(3 * width, n_outputs) for width in widths)
 
     def forward(self, frames: Tensor) -> Tensor:
-        reach = self.left_context
-        times = torch.arange(-reach, frames.shape[1] + reach, device=frames.device)
+        """Map ``frames`` ``(B, T, n_features)`` to ``(B, T, n_outputs)``."""
+        context = self.left_context
+        times = torch.arange(-context, frames.shape[1] + context, device=frames.device)
         x = ((frames - self.center) / self.scale)[:, times.clamp(0, frames.shape[1] - 1)]
         for layer, d in zip(self.layers, self.dilations, strict=True):
             x = layer(torch.cat([x[:, : -2 * d], x[:, d:-d], x[:, 2 * d :]], -1)).relu()
             x = nn.functional.layer_norm(x, x.shape[-1:])
             if self.training and self.dropout:
-                # One mask for a whole sequence. A mask for each frame would average away.
+                # One mask per sequence, because per-frame masks would average out.
                 x = x * nn.functional.dropout(torch.ones_like(x[:, :1]), self.dropout)
         return x

@@ -11,15 +11,22 @@ from hmmtorch.errors import InputError, check_count
 
 
 class Neural(Composite):
-    """Log scores that any module computes. Discriminative training trains it, and EM does not.
+    """Log scores from any network. Discriminative training updates the network; EM does not.
 
     Args:
-        network: From frames ``(B, T, D)`` to ``(B, T, n_outputs)``. If it has a
-            ``fit(frames)``, ``hmmtorch.fit`` must first call that. Past a sequence's end, its
-            last frame is repeated.
-        n_outputs: Each state then scores by a linear function of those, which starts at 0. By
-            default, the outputs are the scores themselves: each word's states in turn.
-        base: Emissions that EM trains, and to whose scores the network's are added.
+        network: A module from ``(B, T, D)`` to ``(B, T, n_outputs)``. If it has a ``fit(frames)``
+            method, run ``hmmtorch.fit`` first, which calls it. Padding repeats the last frame.
+        n_states: The number of states.
+        n_outputs: If given, a zero-initialised linear layer maps that many outputs to the states.
+            By default, the outputs are the state scores themselves, ordered by word.
+        base: Emissions that EM trains. The network's scores are added to theirs.
+
+    Example:
+        >>> import torch, hmmtorch as ht
+        >>> base = ht.GaussianMixture(5, n_features=13)
+        >>> emissions = ht.Neural(ht.TDNN(13, 32), n_states=5, n_outputs=32, base=base)
+        >>> emissions(torch.randn(2, 50, 13)).shape
+        torch.Size([2, 50, 5])
     """
 
     shared = ("parts", "network")
@@ -41,8 +48,8 @@ class Neural(Composite):
         self.initialized = self.initialized or not (base or hasattr(network, "fit"))
 
     def settings(self) -> dict[str, Any]:
-        own = {"network": self.network, "n_states": self.n_states, "n_outputs": self.n_outputs}
-        return own | {"base": self.parts[0] if self.parts else None}
+        settings = {"network": self.network, "n_states": self.n_states, "n_outputs": self.n_outputs}
+        return settings | {"base": self.parts[0] if self.parts else None}
 
     def views(self, frames: Tensor) -> list[Tensor]:
         return [frames] * len(self.parts)
@@ -52,7 +59,7 @@ class Neural(Composite):
 
     def score_own(self, frames: Tensor, models: Tensor) -> Tensor:
         base = super().score_own(frames, models)
-        # While EM trains the base, the network has nothing to add. A GPU would stall to say so.
+        # Skip the network while the head is zero, as in EM. On a GPU the check would force a sync.
         if self.parts and self.head is not None and self.head.is_cpu and not self.head.any():
             return base
         scores = self._scores(frames).unflatten(-1, (self.n_models, self.n_states))
@@ -70,7 +77,7 @@ class Neural(Composite):
         outputs = self.network(frames.to(next(self.parameters(), frames).dtype))
         expected = *frames.shape[:2], self.n_outputs or self.total_states
         if outputs.shape != expected:
-            raise InputError(f"The network gave the shape {tuple(outputs.shape)}, not {expected}.")
+            raise InputError(f"network must return shape {expected}, not {tuple(outputs.shape)}.")
         if self.head is None:
             return outputs
         return nn.functional.linear(outputs, self.head[:, 1:], self.head[:, 0])

@@ -11,7 +11,7 @@ from hmmtorch.errors import InputError
 
 
 def check_probabilities(name: str, values: Any, shape: tuple[int, ...]) -> Tensor:
-    """A user's probabilities as a float64 tensor, if they have ``shape`` and rows that sum to 1."""
+    """Validate that ``values`` have ``shape`` and rows that sum to 1. Returns them in float64."""
     rows = torch.as_tensor(values, dtype=torch.float64).detach()
     if rows.shape != shape:
         raise InputError(f"{name} must have shape {tuple(shape)}, not {tuple(rows.shape)}.")
@@ -28,10 +28,10 @@ class Probabilities(nn.Module):
     """Distributions over the last axis, as free logits and a mask.
 
     A zero probability lives in the mask, not in a logit of ``-inf``. So it stays zero whatever
-    happens to the logits, and weight decay and the like meet only finite numbers.
+    happens to the logits, and weight decay and optimisers see only finite numbers.
 
     Args:
-        weights: The first values, up to a factor for each row.
+        weights: The initial probabilities, which need not be normalised.
     """
 
     allowed: Tensor
@@ -57,7 +57,7 @@ class Probabilities(nn.Module):
 
     @torch.no_grad()
     def update(self, counts: Tensor, floor: float) -> None:
-        """The most likely probabilities that respect ``floor``. A row with no counts is kept."""
+        """Maximum-likelihood update, subject to ``floor``. Rows with no counts are unchanged."""
         current = wide(self()).exp()
         # A floor above the present value could lower the likelihood.
         floors = above_zero(current).clamp(max=min(floor, 0.5 / counts.shape[-1])) * self.allowed

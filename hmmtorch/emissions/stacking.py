@@ -15,14 +15,14 @@ def tensors(module: nn.Module) -> dict[str, Tensor]:
 
 
 def is_among(name: str, names: Collection[str]) -> bool:
-    """Whether a tensor, or the submodule that holds it, is named."""
+    """Whether the tensor ``name``, or its top-level submodule, is in ``names``."""
     return name in names or name.partition(".")[0] in names
 
 
 def combine(
     modules: Sequence[M], join: Callable[[list[Tensor]], Tensor], *, skip: Collection[str] = ()
 ) -> M:
-    """A copy of the first module, each of whose tensors is ``join`` of that tensor in them all."""
+    """A copy of the first module, with each tensor not in ``skip`` joined across ``modules``."""
     result = copy.deepcopy(modules[0])
     states = [tensors(module) for module in modules]
     for name, tensor in tensors(result).items():

@@ -1,4 +1,4 @@
-"""The units in which a module holds its parameters."""
+"""The centre and scale with which modules standardise their features."""
 
 import torch
 from torch import Tensor
@@ -7,7 +7,7 @@ from hmmtorch.devices import wide
 
 
 def deviations(mean: Tensor, variance: Tensor) -> Tensor:
-    """What to divide each feature by. A constant one has no scale of its own, and gets 1."""
+    """Each feature's standard deviation, or 1 if the feature is constant."""
     std = variance.sqrt()
     return torch.where(std > (1e-12 * mean.abs()).clamp(min=1e-30), std, 1.0)
 

@@ -7,10 +7,10 @@ from torch import Tensor
 
 
 class Statistics(dict[str, Any]):
-    """Named float64 sums over frames. A value is a tensor, or the statistics of a part.
+    """Named float64 sums over frames. A value is a tensor, or a nested ``Statistics``.
 
-    Statistics of different data, gathered under the same parameters, add. So a corpus can be
-    streamed or sharded, and a weighted criterion is a weighted sum.
+    Statistics of different data, accumulated under the same parameters, can be added and scaled. So
+    a corpus can be streamed or sharded, and a weighted criterion is a weighted sum.
     """
 
     def __add__(self, other: "Statistics") -> "Statistics":
@@ -21,7 +21,7 @@ class Statistics(dict[str, Any]):
 
     @staticmethod
     def total(parts: Iterable["Statistics"]) -> "Statistics":
-        """The sum of one or more, holding only two at a time."""
+        """The sum of one or more ``parts``, consumed one at a time to save memory."""
         remaining = iter(parts)
         return sum(remaining, next(remaining))
 

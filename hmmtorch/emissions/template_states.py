@@ -1,4 +1,4 @@
-"""States that are templates, and score whole segments (Ghitza and Sondhi, sections 2.2 and 2.3)."""
+"""Template states, which score whole segments (Ghitza and Sondhi, sections 2.2 and 2.3)."""
 
 import math
 from collections.abc import Sequence
@@ -15,11 +15,11 @@ from hmmtorch.emissions.gaussian.covariances import FORMS
 from hmmtorch.errors import InputError, check_choice, check_count
 from hmmtorch.kernels import warping
 
-_CELLS = 1 << 22  # In the largest tensor of one call.
+_MAX_ELEMENTS = 1 << 22  # Bounds the largest temporary tensor.
 
 
 class Warps(NamedTuple):
-    """Pairs of a template frame and the frame that is warped onto it, each ``(pairs,)``."""
+    """Aligned pairs: indices of the segment, template frame and input frame, each ``(pairs,)``."""
 
     segments: Tensor
     rows: Tensor
@@ -27,18 +27,25 @@ class Warps(NamedTuple):
 
 
 class TemplateStates(Component):
-    """Each state is a sequence of means. A segment is warped onto it, with slopes from 1/2 to 2,
-    and its deviations are Gaussian. A state of one frame is stationary.
+    """Non-stationary states, each a template: a sequence of mean vectors.
 
-    Training makes these, and :meth:`from_templates` does. The arguments are the tensors' sizes.
+    A segment is time-warped onto the template, with slopes from 1/2 to 2, and its residuals are
+    Gaussian. A one-frame template is a stationary state. Training or :meth:`from_templates` builds
+    this module; the constructor only allocates its tensors.
+
+    Args:
+        n_features, n_states: The number of features per frame (``D``), and of states.
+        n_rows, n_groups: The total number of template frames, and of covariances.
+        max_size, max_duration: The longest template and the longest segment, in frames.
+        covariance: ``"spherical"``, ``"diagonal"`` or ``"full"``.
 
     Attributes:
-        location: The template frames ``(n_rows, D)``, in the units of :meth:`prepare`.
-        rows, sizes: Each state's frames among them, ``(n_states, max_size)``, and their number.
-        groups: Which of the ``n_groups`` covariances each template frame has.
-        prototypes: The covariance that each one is smoothed toward in training.
-        log_durations: ``(n_states, max_duration)``, of 1 frame and more.
-        predictor: What a frame's deviation is expected to be, given the last one's.
+        location: The template frames ``(n_rows, D)``, transformed as by :meth:`prepare`.
+        rows, sizes: Each state's indices into ``location``, ``(n_states, max_size)``, and how many.
+        groups: Each template frame's covariance index, ``(n_rows,)``.
+        prototypes: For each covariance, the index of the one that training smooths it towards.
+        log_durations: Log duration weights ``(n_states, max_duration)``, starting at 1 frame.
+        predictor: ``(D, D)``, the linear prediction of a frame's residual from the previous one.
     """
 
     parameter_groups: ClassVar = {"location": "means", "whitening": "covariances"}
@@ -84,7 +91,14 @@ class TemplateStates(Component):
     def from_rows(
         cls, location: Tensor, groups: Tensor, rows: Sequence[Tensor], max_duration: int, form: str
     ) -> "TemplateStates":
-        """States that may share frames. Their covariances start as the identity."""
+        """Build states that may share template frames, with identity covariances.
+
+        Args:
+            location, groups: As the attributes of the same names.
+            rows: For each state, its indices into ``location``.
+            max_duration: As for :meth:`from_templates`.
+            form: The constructor's ``covariance``.
+        """
         table = pad_sequence(list(rows), batch_first=True)
         sizes = len(table), len(location), int(groups.max()) + 1, table.shape[1]
         longest = max(max_duration, 2 * table.shape[1] - 1)
@@ -92,17 +106,20 @@ class TemplateStates(Component):
         states.location.copy_(location)
         states.groups.copy_(groups)
         states.rows.copy_(table)
-        states.sizes.copy_(torch.tensor([len(own) for own in rows]))
+        states.sizes.copy_(torch.tensor([len(indices) for indices in rows]))
         return states
 
     @classmethod
     def from_templates(
         cls, templates: Sequence[Any], *, covariance: str = "full", max_duration: int = 40
     ) -> "TemplateStates":
-        """A state for each ``(frames, features)`` array, with a unit covariance of its own.
+        """Build one state per template, each with a separate identity covariance.
 
         Args:
-            max_duration: Of a stationary state, if no other state can last longer.
+            templates: Arrays of shape ``(frames, features)``.
+            covariance: ``"spherical"``, ``"diagonal"`` or ``"full"``.
+            max_duration: The longest segment, in frames. It is raised if necessary to
+                ``2 * max_size - 1``, the longest that can be warped onto a template.
         """
         if not len(templates):
             raise InputError("templates must be a list of at least one (frames, features) array.")
@@ -117,34 +134,30 @@ class TemplateStates(Component):
         )
 
     def prepare(self, frames: Tensor) -> Tensor:
-        """One sequence ``(T, D)``, standardised, less what each frame's predecessor predicts."""
+        """Standardise ``frames`` ``(T, D)``, and remove what each one's predecessor predicts."""
         x = (wide(frames) - self.center) / self.scale
         return (x - torch.cat([x[:1], x[:-1]]) @ wide(self.predictor)).to(self.location.dtype)
 
     def forward(self, frames: Tensor, segments: Any) -> Tensor:
-        """Log scores ``(N,)``, differentiable along the best warps. They are ``-inf`` where no
-        warp fits.
+        """Log scores ``(N,)`` of segments, differentiable along the best warping paths.
+        A segment that cannot be warped onto its template scores ``-inf``.
 
         Args:
             frames: One sequence, ``(T, D)``.
-            segments: ``(N, 3)``: a state, a first frame and an end frame.
+            segments: ``(N, 3)``: the state, the start frame and the end frame (exclusive).
         """
         segments = torch.as_tensor(segments, dtype=torch.int64, device=frames.device).reshape(-1, 3)
         states, first, end = segments.T
-        if (
-            (states < 0)
-            | (states >= self.n_states)
-            | (first < 0)
-            | (first >= end)
-            | (end > len(frames))
-        ).any():
+        invalid = (states < 0) | (states >= self.n_states)
+        invalid |= (first < 0) | (first >= end) | (end > len(frames))
+        if invalid.any():
             raise InputError(
-                f"Each segment must be one of {self.n_states} states, and frames from 0 to "
-                f"{len(frames)}."
+                f"segments must be (state, start, end) with 0 <= state < {self.n_states} and "
+                f"0 <= start < end <= {len(frames)}, not {segments[invalid][0].tolist()}."
             )
         x, lengths = self.prepare(frames), end - first
         pairs = self.warp(x, segments)
-        local = wide(self._local(x[pairs.frames, None], pairs.rows)[:, 0])
+        local = wide(self._log_densities(x[pairs.frames, None], pairs.rows)[:, 0])
         totals, counts = (
             local.new_zeros(len(states)).index_add(0, pairs.segments, y)
             for y in (local, torch.ones_like(local))
@@ -154,73 +167,75 @@ class TemplateStates(Component):
 
     @torch.no_grad()
     def warp(self, x: Tensor, segments: Tensor) -> Warps:
-        """The best warps of prepared frames. A segment that none fits has no pairs."""
+        """Align ``segments`` ``(N, 3)`` of prepared frames ``x`` ``(T, D)`` to their templates.
+        A segment that cannot be warped contributes no pairs."""
         found = [Warps(*segments.new_zeros(3, 0))]
         lengths, sizes = segments[:, 2] - segments[:, 1], self.sizes[segments[:, 0]]
         fits = (sizes == 1) | ((lengths > sizes // 2) & (lengths < 2 * sizes))
         fits &= lengths <= self.max_duration
         for length in lengths[fits].unique().tolist():
             steps = torch.arange(length, device=x.device)
-            alike = (fits & (lengths == length)).nonzero()[:, 0]
-            still, moving = alike[sizes[alike] == 1], alike[sizes[alike] > 1]
-            rows = self.rows[segments[still, 0], 0].repeat_interleave(length)
-            frames = (segments[still, 1, None] + steps).flatten()
-            found.append(Warps(still.repeat_interleave(length), rows, frames))
-            each = self.max_size * self.n_features * max(length, self.n_features)
-            for part in moving.split(max(1, _CELLS // each)) if len(moving) else ():
-                found.append(self._warp_alike(x, segments, part, steps))
+            group = (fits & (lengths == length)).nonzero()[:, 0]
+            stationary, warped = group[sizes[group] == 1], group[sizes[group] > 1]
+            rows = self.rows[segments[stationary, 0], 0].repeat_interleave(length)
+            frames = (segments[stationary, 1, None] + steps).flatten()
+            found.append(Warps(stationary.repeat_interleave(length), rows, frames))
+            per_segment = self.max_size * self.n_features * max(length, self.n_features)
+            for part in warped.split(max(1, _MAX_ELEMENTS // per_segment)) if len(warped) else ():
+                found.append(self._warp_group(x, segments, part, steps))
         return Warps(*map(torch.cat, zip(*found, strict=True)))
 
-    def _warp_alike(self, x: Tensor, segments: Tensor, part: Tensor, steps: Tensor) -> Warps:
+    def _warp_group(self, x: Tensor, segments: Tensor, part: Tensor, steps: Tensor) -> Warps:
+        """Warp the segments with indices ``part``, which all have ``len(steps)`` frames."""
         states, frames = segments[part, 0], segments[part, 1, None] + steps
         sizes = self.sizes[states]
-        real = torch.arange(int(sizes.max()), device=x.device) < sizes[:, None]
-        owners, places = real.nonzero().T
-        rows = self.rows[states[owners], places]
-        costs = x.new_zeros(*real.shape, len(steps), 1)
-        costs[owners, places, :, 0] = -self._local(x[frames[owners]], rows)
-        _, uses = warping.warp(costs, sizes, sizes.new_full((1,), len(steps)), True, 1, True)
-        return Warps(part[owners], rows, frames[owners, uses[owners, places, :, 0].argmax(1)])
+        valid = torch.arange(int(sizes.max()), device=x.device) < sizes[:, None]
+        members, positions = valid.nonzero().T
+        rows = self.rows[states[members], positions]
+        costs = x.new_zeros(*valid.shape, len(steps), 1)
+        costs[members, positions, :, 0] = -self._log_densities(x[frames[members]], rows)
+        _, path = warping.warp(costs, sizes, sizes.new_full((1,), len(steps)), True, 1, True)
+        return Warps(part[members], rows, frames[members, path[members, positions, :, 0].argmax(1)])
 
     def _log_peaks(self) -> Tensor:
         log_det = self.form.log_diagonal(self.whitening).expand(-1, self.n_features).sum(1)
         return log_det - self.scale.log().sum() - self.n_features * math.log(2 * math.pi) / 2
 
-    def _local(self, x: Tensor, rows: Tensor) -> Tensor:
+    def _log_densities(self, x: Tensor, rows: Tensor) -> Tensor:
         """The log densities ``(N, n)`` of ``(N, n, D)`` frames under each of ``rows`` ``(N,)``."""
         groups, deviations = self.groups[rows], x - self.location[rows, None]
-        used, places = groups.unique(return_inverse=True)
-        factor = self.form.factor(self.whitening[used])[places]
+        used, inverse = groups.unique(return_inverse=True)
+        factor = self.form.factor(self.whitening[used])[inverse]
         with torch.autocast(x.device.type, enabled=False):
             white = deviations @ factor if factor.ndim == 3 else deviations * factor[:, None]
         return self._log_peaks()[groups, None] - white.square().sum(-1) / 2
 
     @torch.no_grad()
     def densities(self, rows: Tensor) -> "Densities":
-        """What scores frames under some template frames, all at once."""
+        """A callable that scores prepared frames under the template frames indexed by ``rows``."""
         used, groups = self.groups[rows].unique(return_inverse=True)
         factor = self.form.factor(wide(self.whitening[used]))
         if factor.ndim == 2:
             factor = factor.expand(-1, self.n_features).diag_embed()
         precisions, means = factor @ factor.mT, wide(self.location[rows])
-        pulls = torch.cat(
+        slopes = torch.cat(
             [
                 (precisions[g] @ m[..., None])[..., 0]
                 for g, m in zip(groups.split(2048), means.split(2048), strict=True)
             ]
         )
-        constant = self._log_peaks()[used][groups] - (pulls * means).sum(1) / 2
+        constant = self._log_peaks()[used][groups] - (slopes * means).sum(1) / 2
         pairs = torch.triu_indices(self.n_features, self.n_features, device=rows.device)
         pairs = pairs if self.covariance == "full" else pairs[:, pairs[0] == pairs[1]]
         quadratic = -precisions[:, pairs[0], pairs[1]] / (1 + (pairs[0] == pairs[1]))
         # A GPU's float32 product may be TF32.
         dtype = self.location.dtype if rows.is_cpu else widest(rows.device)
-        linear = torch.cat([pulls, constant[:, None]], 1)
+        linear = torch.cat([slopes, constant[:, None]], 1)
         return Densities(linear.to(dtype), quadratic.to(dtype), groups, pairs)
 
 
 class Densities(NamedTuple):
-    """Two matrix products: a term for each covariance, and a term for each template frame."""
+    """Gaussian log densities as a quadratic term per covariance plus a linear term per mean."""
 
     linear: Tensor
     quadratic: Tensor
@@ -231,5 +246,5 @@ class Densities(NamedTuple):
         """Log densities ``(rows, T)`` of prepared frames ``(T, D)``."""
         y = nn.functional.pad(x.to(self.linear.dtype), (0, 1), value=1.0).T
         with torch.autocast(x.device.type, enabled=False):
-            spreads = self.quadratic @ (y[self.pairs[0]] * y[self.pairs[1]])
-            return spreads.index_select(0, self.groups).addmm_(self.linear, y).to(x.dtype)
+            terms = self.quadratic @ (y[self.pairs[0]] * y[self.pairs[1]])
+            return terms.index_select(0, self.groups).addmm_(self.linear, y).to(x.dtype)

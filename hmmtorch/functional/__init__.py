@@ -1,17 +1,8 @@
-"""Differentiable operations over the trellis, and time warping.
+"""Differentiable HMM inference on plain tensors, and dynamic time warping.
 
-Every function but :func:`dtw` takes these arguments, though :func:`filtered` has no end. They are
-natural logarithms, which need not be normalised:
-
-- ``log_emissions``: ``(B, T, S)``, or ``(B, T, G, S)`` to run each sequence through ``G`` graphs;
-- ``log_trans``: ``(S, S)`` with ``[i, j]`` the arc from ``i`` to ``j``, a :class:`Band`,
-  either inside a :class:`SemiMarkov`, or a list of :class:`Arcs`;
-- ``log_start``, ``log_end``: ``(S,)``. With no ``log_end``, a path may end anywhere;
-- ``lengths``: ``(B,)``. Frames past a sequence's length are ignored, whatever they hold.
-
-``log_trans``, ``log_start`` and ``log_end`` may have leading axes that broadcast against ``(B,)``
-or ``(B, G)``. ``-inf`` forbids an arc or a state. A sequence that no path explains scores
-``-inf``, and has zero posteriors and zero gradient.
+Every function but :func:`dtw` takes the arguments of :func:`log_likelihood`, which describes them
+(:func:`filtered` has no ``log_end``). In shapes, ``B`` is sequences, ``T`` frames, ``S`` states and
+``G`` graphs.
 """
 
 from hmmtorch.functional.filtering import Filtered, filtered

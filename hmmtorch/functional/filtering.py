@@ -1,4 +1,4 @@
-"""The states' probabilities given the frames so far, and none that come later."""
+"""Filtering: state posteriors given only the past and current frames."""
 
 import math
 from typing import NamedTuple
@@ -15,9 +15,9 @@ class Filtered(NamedTuple):
     """The result of :func:`filtered`, in float64.
 
     Attributes:
-        scores: The log likelihood if a path may end anywhere, ``(B,)`` or ``(B, G)``.
+        scores: The log likelihood with no constraint on the final state, ``(B,)`` or ``(B, G)``.
         log_posteriors: Shaped like ``log_emissions``. They are ``-inf`` past a sequence's end, and
-            from the first frame that no path explains.
+            from the first frame that no path can reach.
     """
 
     scores: Tensor
@@ -28,9 +28,16 @@ class Filtered(NamedTuple):
 def filtered(
     log_emissions: Tensor, log_trans: Tensor | Band, log_start: Tensor, *, lengths: Lengths = None
 ) -> Filtered:
-    """Each state's log probability at each frame, given the frames up to it. Not differentiable."""
+    """Each state's log probability at each frame, given the frames up to it. Not differentiable.
+
+    Args:
+        log_emissions, log_start, lengths: As for :func:`log_likelihood`.
+        log_trans: Log transition weights, as a matrix ``(S, S)`` or a :class:`Band`.
+    """
     if isinstance(log_trans, SemiMarkov):
-        raise InputError("Filtering needs a plain HMM, not a semi-Markov one.")
+        raise InputError(
+            "Filtering needs log_trans to be a matrix or a Band, not a semi-Markov graph."
+        )
     problem = lay_out(log_emissions, log_trans, log_start, None, lengths)
     scores, log_alpha = trellis.forward(*problem, True)
     totals = log_alpha.logsumexp(-1, keepdim=True)

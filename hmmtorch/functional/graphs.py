@@ -1,4 +1,4 @@
-"""The kinds of graph, and the checks that lay one out for the kernels."""
+"""Transition graph types, and their validation and reshaping for the kernels."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -13,7 +13,7 @@ Lengths = Tensor | Sequence[int] | None
 
 
 class Band(NamedTuple):
-    """Left-to-right transitions, whose recursions take ``S * width`` steps a frame, not ``S * S``.
+    """Banded left-to-right transitions, which cost ``S * width`` per frame instead of ``S * S``.
 
     Attributes:
         log_trans: ``(..., S, width)``, with ``[i, k]`` the arc from state ``i`` to ``i + k``.
@@ -22,20 +22,20 @@ class Band(NamedTuple):
     log_trans: Tensor
 
     def to_dense(self) -> Tensor:
-        """The same arcs as a matrix, ``(..., S, S)``."""
+        """The equivalent dense log transition matrix, ``(..., S, S)``."""
         return band.to_dense(self.log_trans, -torch.inf)
 
 
 class SemiMarkov(NamedTuple):
-    """Transitions between segments, each of which stays in one state for 1 to ``D`` frames.
+    """Explicit-duration transitions: each segment stays in one state for 1 to ``D`` frames.
 
-    (Juang and Rabiner, eq. 37.) An arc from a state to itself starts a new segment.
+    A self-loop starts a new segment. See Juang and Rabiner, eq. 37.
 
     Attributes:
-        log_trans: The arcs, as a matrix or a :class:`Band`.
-        log_durations: ``(..., S, D)``, with ``[s, d]`` the weight of ``d + 1`` frames in ``s``.
-        log_last: Takes its place for a sequence's last segment, which the end of the recording
-            may have cut short. ``log_end`` is added to either.
+        log_trans: Log transition weights between segments, as a matrix or a :class:`Band`.
+        log_durations: ``(..., S, D)``, with ``[s, d]`` the log weight of ``d + 1`` frames in ``s``.
+        log_last: Replaces ``log_durations`` for a sequence's last segment, which may be truncated
+            (right-censored). ``log_end`` is added in either case.
     """
 
     log_trans: Tensor | Band
@@ -44,17 +44,20 @@ class SemiMarkov(NamedTuple):
 
     @property
     def last(self) -> Tensor:
-        """The durations of the last segment."""
+        """The log duration weights of the last segment."""
         return self.log_durations if self.log_last is None else self.log_last
 
 
 class Arcs(NamedTuple):
-    """A sparse graph, whose recursions take a step for each arc. Its tensors are ``(A,)``, or
-    ``(B, A)`` to give each sequence its own graph. Pad those with weights of ``-inf``.
+    """A sparse graph as a list of ``A`` arcs, whose cost per frame is proportional to ``A``.
+
+    Its tensors are ``(A,)``, or ``(B, A)`` for a graph per sequence, padded with ``-inf`` weights.
 
     Attributes:
-        n_junctions: Nodes that are numbered after the states, and emit nothing. A path may cross
-            one between two frames, so ``n`` states can lead to ``m`` by ``n + m`` arcs.
+        sources, targets: The integer indices of the nodes that each arc leaves and enters.
+        log_weights: Each arc's log weight.
+        n_junctions: The number of non-emitting nodes, indexed after the states. A path may cross
+            one between two frames, so ``n + m`` arcs can connect ``n`` states to ``m`` others.
     """
 
     sources: Tensor
@@ -67,20 +70,20 @@ LogTrans = Tensor | Band | SemiMarkov | Arcs
 
 
 def arcs_of(log_trans: LogTrans) -> Tensor:
-    """The tensor of arcs inside any kind of graph."""
+    """The tensor of log transition weights inside any type of graph."""
     if isinstance(log_trans, Arcs):
         return log_trans.log_weights
     return arcs_of(log_trans.log_trans) if isinstance(log_trans, Band | SemiMarkov) else log_trans
 
 
 def checked_lengths(name: str, lengths: Lengths, count: int, full: int, like: Tensor) -> Tensor:
-    """``count`` lengths, on the device of ``like``. By default they are ``full``."""
+    """Validate ``count`` lengths (by default all ``full``), and put them on ``like``'s device."""
     if lengths is None:
         return torch.full((count,), full, device=like.device)
     lengths = torch.as_tensor(lengths, device=like.device)
     if lengths.shape != (count,) or lengths.is_floating_point():
         raise InputError(
-            f"{name} must be {count} whole numbers, one for each sequence, not "
+            f"{name} must be {count} integers, one per sequence, not "
             f"{lengths.dtype} of shape {tuple(lengths.shape)}."
         )
     return lengths.long()
@@ -97,25 +100,29 @@ class Trellis(NamedTuple):
     banded: bool
 
 
-def _graph_part(name: str, part: Tensor, core: tuple[int, ...], log_emissions: Tensor) -> Tensor:
+def _graph_part(
+    name: str, part: Tensor, trailing: tuple[int, ...], log_emissions: Tensor
+) -> Tensor:
     """Check one part of the graph, and give it the leading axes ``(1 or B, G)``."""
     leading = (len(log_emissions), *log_emissions.shape[2:-1])
-    own = tuple(part.shape[: -len(core)])
-    own = (1,) * (len(leading) - len(own)) + own
-    fits = len(own) == len(leading) and all(a in (1, b) for a, b in zip(own, leading, strict=True))
-    if tuple(part.shape[-len(core) :]) != core or not fits:
+    given = tuple(part.shape[: -len(trailing)])
+    given = (1,) * (len(leading) - len(given)) + given
+    fits = len(given) == len(leading) and all(
+        a in (1, b) for a, b in zip(given, leading, strict=True)
+    )
+    if tuple(part.shape[-len(trailing) :]) != trailing or not fits:
         raise InputError(
             f"{name} has shape {tuple(part.shape)}, but log_emissions of shape "
-            f"{tuple(log_emissions.shape)} needs {core} or {(*leading, *core)}."
+            f"{tuple(log_emissions.shape)} needs {trailing} or {(*leading, *trailing)}."
         )
     if part.device != log_emissions.device:
         raise InputError(f"{name} is on {part.device}, log_emissions on {log_emissions.device}.")
     if name not in ("sources", "targets"):
         part = part.to(torch.promote_types(part.dtype, torch.float32))
-    part = part.reshape(*own, *core)
+    part = part.reshape(*given, *trailing)
     if len(leading) == 1:
         return part.unsqueeze(1)
-    return part.expand(own[0], leading[1], *core)
+    return part.expand(given[0], leading[1], *trailing)
 
 
 def _check_tensors(log_emissions: Tensor, **others: Any) -> None:
@@ -136,8 +143,9 @@ def lay_out(
     log_end: Tensor | None,
     lengths: Lengths,
 ) -> Trellis:
+    """Validate a dense or banded problem, and reshape it for ``kernels.trellis``."""
     if any(isinstance(x, Arcs) for x in (log_trans, getattr(log_trans, "log_trans", None))):
-        raise InputError("This needs a matrix or a Band of transitions, not Arcs.")
+        raise InputError("log_trans must be a matrix or a Band for this operation, not Arcs.")
     arcs = arcs_of(log_trans)
     banded = isinstance(log_trans[0] if isinstance(log_trans, SemiMarkov) else log_trans, Band)
     _check_tensors(log_emissions, log_trans=arcs, log_start=log_start, log_end=log_end)
@@ -157,13 +165,16 @@ def lay_out(
 
 
 def lay_out_segments(problem: Trellis, graph: SemiMarkov, log_emissions: Tensor) -> tuple[Any, ...]:
-    """The arguments of ``kernels.segments``, but for ``best``."""
+    """The arguments of ``kernels.segments``, except ``best``."""
     durations = graph.log_durations
     if not isinstance(durations, Tensor) or not durations.ndim or not durations.shape[-1]:
-        raise InputError("log_durations must be a tensor of shape (states, longest duration).")
-    core = log_emissions.shape[-1], durations.shape[-1]
-    durations = _graph_part("log_durations", durations, core, log_emissions)
-    last = _graph_part("log_last", graph.last, core, log_emissions)
+        given = (
+            tuple(durations.shape) if isinstance(durations, Tensor) else type(durations).__name__
+        )
+        raise InputError(f"log_durations must be a (states, max_duration) tensor, not {given}.")
+    trailing = log_emissions.shape[-1], durations.shape[-1]
+    durations = _graph_part("log_durations", durations, trailing, log_emissions)
+    last = _graph_part("log_last", graph.last, trailing, log_emissions)
     return *problem[:3], durations[:, None], last + problem.log_end[..., None], *problem[4:]
 
 
@@ -174,9 +185,15 @@ def lay_out_arcs(
     named: dict[str, Any] = dict(zip(Arcs._fields[:3], graph, strict=False))
     _check_tensors(log_emissions, **named, log_start=log_start, log_end=log_end)
     if log_emissions.ndim != 3:
-        raise InputError("With Arcs, log_emissions must be (batch, frames, states).")
+        raise InputError(
+            "With Arcs, log_emissions must be (batch, frames, states), "
+            f"not {tuple(log_emissions.shape)}."
+        )
     if graph.sources.is_floating_point() or graph.targets.is_floating_point():
-        raise InputError("The sources and targets of Arcs must be whole numbers.")
+        raise InputError(
+            "The sources and targets of Arcs must be integer tensors, not "
+            f"{graph.sources.dtype} and {graph.targets.dtype}."
+        )
     n_batch, n_frames, n_states = log_emissions.shape
     n_arcs = graph.log_weights.shape[-1] if graph.log_weights.ndim else 1
     *nodes, log_weights = torch.broadcast_tensors(

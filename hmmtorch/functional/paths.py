@@ -1,4 +1,4 @@
-"""Sums and maxima over the paths of a trellis. The package's docstring gives the arguments."""
+"""The forward, forward-backward and Viterbi algorithms, for every type of graph."""
 
 from typing import Any, NamedTuple
 
@@ -40,8 +40,8 @@ class Expectations(NamedTuple):
     Attributes:
         scores: float64 log likelihoods, ``(B,)`` or ``(B, G)``.
         occupancy: State posteriors, shaped like ``log_emissions``.
-        transitions: float64 expected uses of each arc, shaped like ``log_trans``.
-        durations: For a :class:`SemiMarkov` graph, those of ``log_durations`` and of
+        transitions: float64 expected transition counts, shaped like ``log_trans``.
+        durations: For a :class:`SemiMarkov` graph, the expected counts for ``log_durations`` and
             ``log_last``, stacked along a new first axis.
     """
 
@@ -51,32 +51,32 @@ class Expectations(NamedTuple):
     durations: Tensor | None = None
 
 
-def _like(log_emissions: Tensor, result: Tensor, graph_axis: int) -> Tensor:
-    """Drop the axis of graphs if the caller had none."""
+def _drop_graphs(log_emissions: Tensor, result: Tensor, graph_axis: int) -> Tensor:
+    """Drop the graph axis if ``log_emissions`` had none."""
     return result if log_emissions.ndim == 4 else result.squeeze(graph_axis)
 
 
-def _by_row(rows: Tensor, weights: Tensor | None) -> Tensor:
+def _weighted(rows: Tensor, weights: Tensor | None) -> Tensor:
     return rows if weights is None else rows * weights.to(rows).view(-1, *[1] * (rows.ndim - 1))
 
 
-def _smooth(
+def _dense_pass(
     problem: Trellis, *, count: bool, weights: Tensor | None = None
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Forward, then backward: scores, log alphas, posteriors and arc counts."""
+    """Forward-backward over a matrix or band: scores, log alphas, posteriors and arc counts."""
     log_emissions, log_trans, _, log_end, lengths, banded = problem
     scores, log_alpha = trellis.forward(*problem, True)
-    weights = _by_row(torch.where(scores.isnan(), scores, 1.0), weights).to(log_emissions.dtype)
+    weights = _weighted(torch.where(scores.isnan(), scores, 1.0), weights).to(log_emissions.dtype)
     occupancy, counts = trellis.backward(
         log_emissions, log_alpha, log_trans, log_end, lengths, weights, banded, count
     )
     return scores, log_alpha, occupancy, counts
 
 
-def _segment(
+def _segment_pass(
     problem: Trellis, graph: SemiMarkov, log_emissions: Tensor, *, best: bool
 ) -> tuple[Tensor, Tensor, segments.Flows, Tensor]:
-    """Forward, then backward, over segments: scores, tables, flows and posteriors."""
+    """Semi-Markov forward-backward: scores, forward tables, expected counts and posteriors."""
     inputs = *lay_out_segments(problem, graph, log_emissions), best
     scores, tables = segments.forward(*inputs)
     with torch.no_grad():
@@ -85,18 +85,18 @@ def _segment(
     return scores, tables, flows, occupancy.to(problem.log_emissions.dtype)
 
 
-def _traverse(
+def _sparse_pass(
     inputs: tuple[Any, ...], *, best: bool, weights: Tensor | None = None
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Forward, then backward, over a list of arcs: scores, posteriors and each arc's uses."""
+    """Forward-backward over a list of arcs: scores, posteriors and arc counts."""
     scores, rows = arcs.forward(*inputs, best, True)
     with torch.no_grad():
-        weights = _by_row(scores.where(scores.isnan(), 1.0), weights)
+        weights = _weighted(scores.where(scores.isnan(), 1.0), weights)
         return scores, *arcs.backward(*inputs, best, rows, weights)
 
 
-def _states(occupancy: Tensor) -> Tensor:
-    """The path that has all the occupancy."""
+def _path(occupancy: Tensor) -> Tensor:
+    """The state sequence of a one-hot occupancy, with -1 where it is all zero."""
     peak, paths = occupancy.max(-1)
     return paths.where(peak > 0, -1)
 
@@ -108,7 +108,29 @@ def log_likelihood(
     log_end: Tensor | None = None,
     lengths: Lengths = None,
 ) -> Tensor:
-    """The log of the summed probability of all paths, ``(B,)`` or ``(B, G)``. Differentiable."""
+    """The forward algorithm: log likelihoods ``(B,)`` or ``(B, G)``. Differentiable.
+
+    Weights are natural logarithms and need not be normalised; ``-inf`` forbids an arc or a state.
+    ``log_trans``, ``log_start`` and ``log_end`` may have leading axes that broadcast against
+    ``(B,)`` or ``(B, G)``. A sequence with no valid path scores ``-inf``, and has zero posteriors
+    and zero gradient.
+
+    Args:
+        log_emissions: ``(B, T, S)`` for ``B`` sequences, ``T`` frames and ``S`` states, or
+            ``(B, T, G, S)`` to run each sequence through ``G`` graphs.
+        log_trans: ``(S, S)`` with ``[i, j]`` the transition from ``i`` to ``j``, a :class:`Band`,
+            a :class:`SemiMarkov` holding either of those, or :class:`Arcs`.
+        log_start: Initial state weights, ``(S,)``.
+        log_end: Final state weights, ``(S,)``. By default, a path may end in any state.
+        lengths: Frames per sequence, ``(B,)``, by default ``T``. Padding may hold any values.
+
+    Example:
+        >>> import torch, hmmtorch.functional as F
+        >>> emissions = torch.tensor([[[0.9, 0.1], [0.2, 0.8]]])
+        >>> trans, start = torch.tensor([[0.5, 0.5], [0.0, 1.0]]), torch.tensor([1.0, 0.0])
+        >>> F.log_likelihood(emissions.log(), trans.log(), start.log()).exp()
+        tensor([0.4500])
+    """
     if isinstance(log_trans, Arcs):
         inputs = lay_out_arcs(log_emissions, log_trans, log_start, log_end, lengths)
         keep = torch.is_grad_enabled() and any(part.requires_grad for part in inputs[:4])
@@ -119,7 +141,7 @@ def log_likelihood(
     else:
         keep = torch.is_grad_enabled() and any(part.requires_grad for part in problem[:4])
         scores, _ = trellis.forward(*problem, keep)
-    return _like(log_emissions, scores, 1).to(problem.log_emissions.dtype)
+    return _drop_graphs(log_emissions, scores, 1).to(problem.log_emissions.dtype)
 
 
 def viterbi(
@@ -129,19 +151,30 @@ def viterbi(
     log_end: Tensor | None = None,
     lengths: Lengths = None,
 ) -> BestPaths:
-    """The most probable path of each sequence, and its score."""
+    """The most probable path of each sequence, and its score.
+
+    Args:
+        log_emissions, log_trans, log_start, log_end, lengths: As for :func:`log_likelihood`.
+
+    Example:
+        >>> import torch, hmmtorch.functional as F
+        >>> emissions = torch.tensor([[[0.9, 0.1], [0.7, 0.3], [0.2, 0.8]]])
+        >>> trans, start = torch.tensor([[0.6, 0.4], [0.0, 1.0]]), torch.tensor([1.0, 0.0])
+        >>> F.viterbi(emissions.log(), trans.log(), start.log()).paths
+        tensor([[0, 0, 1]])
+    """
     if isinstance(log_trans, Arcs):
         inputs = lay_out_arcs(log_emissions, log_trans, log_start, log_end, lengths)
-        scores, occupancy, _ = _traverse(inputs, best=True)
-        return BestPaths(scores.to(occupancy.dtype), _states(occupancy))
+        scores, occupancy, _ = _sparse_pass(inputs, best=True)
+        return BestPaths(scores.to(occupancy.dtype), _path(occupancy))
     problem = lay_out(log_emissions, log_trans, log_start, log_end, lengths)
     if isinstance(log_trans, SemiMarkov):
-        scores, _, _, occupancy = _segment(problem, log_trans, log_emissions, best=True)
-        paths = _states(occupancy)
+        scores, _, _, occupancy = _segment_pass(problem, log_trans, log_emissions, best=True)
+        paths = _path(occupancy)
     else:
         scores, paths = trellis.viterbi(*problem)
     scores = scores.to(problem.log_emissions.dtype)
-    return BestPaths(_like(log_emissions, scores, 1), _like(log_emissions, paths, 2))
+    return BestPaths(_drop_graphs(log_emissions, scores, 1), _drop_graphs(log_emissions, paths, 2))
 
 
 @torch.no_grad()
@@ -152,16 +185,28 @@ def posteriors(
     log_end: Tensor | None = None,
     lengths: Lengths = None,
 ) -> Tensor:
-    """Each state's probability at each frame, shaped like ``log_emissions``. Not differentiable.
+    """Each state's probability at each frame (Juang and Rabiner, eq. 10). Not differentiable.
 
-    It is 0 past a sequence's end. (Juang and Rabiner, eq. 10.)
+    The result is shaped like ``log_emissions``, and is 0 past a sequence's end.
+
+    Args:
+        log_emissions, log_trans, log_start, log_end, lengths: As for :func:`log_likelihood`.
+
+    Example:
+        >>> import torch, hmmtorch.functional as F
+        >>> emissions = torch.tensor([[[0.9, 0.1], [0.2, 0.8]]])
+        >>> trans, start = torch.tensor([[0.5, 0.5], [0.0, 1.0]]), torch.tensor([1.0, 0.0])
+        >>> F.posteriors(emissions.log(), trans.log(), start.log())[0, 1]
+        tensor([0.2000, 0.8000])
     """
     if isinstance(log_trans, Arcs):
         return expectations(log_emissions, log_trans, log_start, log_end, lengths).occupancy
     problem = lay_out(log_emissions, log_trans, log_start, log_end, lengths)
     if isinstance(log_trans, SemiMarkov):
-        return _like(log_emissions, _segment(problem, log_trans, log_emissions, best=False)[3], 2)
-    return _like(log_emissions, _smooth(problem, count=False)[2], 2)
+        return _drop_graphs(
+            log_emissions, _segment_pass(problem, log_trans, log_emissions, best=False)[3], 2
+        )
+    return _drop_graphs(log_emissions, _dense_pass(problem, count=False)[2], 2)
 
 
 @torch.no_grad()
@@ -176,22 +221,26 @@ def pair_posteriors(
 
     The shape is ``(B, T - 1, S, S)`` or ``(B, T - 1, G, S, S)``. Not differentiable. (Juang and
     Rabiner, eq. 12.)
+
+    Args:
+        log_emissions, log_start, log_end, lengths: As for :func:`log_likelihood`.
+        log_trans: Likewise, but :class:`Arcs` are not supported.
     """
     problem = lay_out(log_emissions, log_trans, log_start, log_end, lengths)
     if isinstance(log_trans, SemiMarkov):
-        _, (_, log_alpha), flows, occupancy = _segment(
+        _, (_, log_alpha), flows, occupancy = _segment_pass(
             problem, log_trans, log_emissions, best=False
         )
         arriving = flows.events[0].to(occupancy.dtype)
     else:
-        _, log_alpha, occupancy, _ = _smooth(problem, count=False)
+        _, log_alpha, occupancy, _ = _dense_pass(problem, count=False)
         arriving = occupancy
     dense = Band(problem.log_trans).to_dense() if problem.banded else problem.log_trans
     source_given_target = (log_alpha[:, :-1, ..., None] + dense[:, None]).softmax(-2).nan_to_num()
     pairs = source_given_target.to(occupancy.dtype) * arriving[:, 1:, :, None]
-    if isinstance(log_trans, SemiMarkov):  # The rest of a state's probability was there before.
+    if isinstance(log_trans, SemiMarkov):  # The remaining occupancy continues a segment.
         pairs += (occupancy - arriving)[:, 1:].clamp(min=0).diag_embed()
-    return _like(log_emissions, pairs, 2)
+    return _drop_graphs(log_emissions, pairs, 2)
 
 
 @torch.no_grad()
@@ -205,36 +254,49 @@ def expectations(
     best_path: bool = False,
     weights: Tensor | None = None,
 ) -> Expectations:
-    """Scores, state posteriors and expected arc counts in one pass. Not differentiable.
+    """Scores, state posteriors and expected transition counts in one pass. Not differentiable.
 
     Args:
+        log_emissions, log_trans, log_start, log_end, lengths: As for :func:`log_likelihood`.
         best_path: Put all the probability on the Viterbi path, as Viterbi training does.
         weights: ``(B,)``, to multiply each sequence's posteriors and counts, but not its score.
+
+    Example:
+        >>> import torch, hmmtorch.functional as F
+        >>> emissions = torch.tensor([[[0.9, 0.1], [0.2, 0.8]]])
+        >>> trans, start = torch.tensor([[0.5, 0.5], [0.0, 1.0]]), torch.tensor([1.0, 0.0])
+        >>> F.expectations(emissions.log(), trans.log(), start.log()).transitions[0].float()
+        tensor([0.2000, 0.8000])
     """
     if weights is not None and getattr(weights, "shape", None) != (len(log_emissions),):
-        raise InputError(f"weights must be a tensor of shape ({len(log_emissions)},).")
+        given = tuple(weights.shape) if isinstance(weights, Tensor) else type(weights).__name__
+        raise InputError(f"weights must be a tensor of shape ({len(log_emissions)},), not {given}.")
     if isinstance(log_trans, Arcs):
         inputs = lay_out_arcs(log_emissions, log_trans, log_start, log_end, lengths)
-        scores, occupancy, uses = _traverse(inputs, best=best_path, weights=weights)
-        return Expectations(scores, occupancy, uses.sum_to_size(log_trans.log_weights.shape))
+        scores, occupancy, counts = _sparse_pass(inputs, best=best_path, weights=weights)
+        return Expectations(scores, occupancy, counts.sum_to_size(log_trans.log_weights.shape))
     problem = lay_out(log_emissions, log_trans, log_start, log_end, lengths)
     durations = None
     if isinstance(log_trans, SemiMarkov):
-        scores, _, flows, occupancy = _segment(problem, log_trans, log_emissions, best=best_path)
+        scores, _, flows, occupancy = _segment_pass(
+            problem, log_trans, log_emissions, best=best_path
+        )
         rows = occupancy, flows.arcs, flows.durations[:, 0], flows.last
-        occupancy, counts, *both = (_by_row(x, weights) for x in rows)
+        occupancy, counts, *both = (_weighted(x, weights) for x in rows)
         shape = log_trans.log_durations.shape
-        durations = torch.stack([_like(log_emissions, x, 1).sum_to_size(shape) for x in both])
+        durations = torch.stack(
+            [_drop_graphs(log_emissions, x, 1).sum_to_size(shape) for x in both]
+        )
     elif best_path:
         scores, paths = trellis.viterbi(*problem)
-        weights = _by_row(torch.ones_like(scores, dtype=problem.log_emissions.dtype), weights)
+        weights = _weighted(torch.ones_like(scores, dtype=problem.log_emissions.dtype), weights)
         shape = problem.log_trans.shape
         occupancy, counts = trellis.path_counts(paths, weights, shape, problem.banded)
     else:
-        scores, _, occupancy, counts = _smooth(problem, count=True, weights=weights)
+        scores, _, occupancy, counts = _dense_pass(problem, count=True, weights=weights)
     return Expectations(
-        _like(log_emissions, scores, 1),
-        _like(log_emissions, occupancy, 2),
-        _like(log_emissions, counts, 1).sum_to_size(arcs_of(log_trans).shape),
+        _drop_graphs(log_emissions, scores, 1),
+        _drop_graphs(log_emissions, occupancy, 2),
+        _drop_graphs(log_emissions, counts, 1).sum_to_size(arcs_of(log_trans).shape),
         durations,
     )

@@ -27,20 +27,33 @@ def dtw(
     *,
     steps: str = "symmetric",
 ) -> Tensor:
-    """The least total cost of warping each sequence onto each template, ``(B, K)``.
+    """The minimum total cost of warping each sequence onto each template, ``(B, K)``.
 
-    It is differentiable: the gradient is how often the best warp counts each cost.
+    It is differentiable: the gradient is how often the best warping path counts each cost.
 
     Args:
         costs: ``(B, T, U, K)``, for frame ``t`` of sequence ``b`` against frame ``u`` of template
             ``k``. Infinity forbids a match. There must be no NaN within the lengths.
-        steps: With ``"plain"``, a warp moves one frame in the sequence, the template or both.
-            ``"symmetric"`` counts the last kind twice, so every warp has ``T + U`` terms.
-            ``"limited"`` keeps the slope between 1/2 and 2, and has ``T`` terms; a pair too unlike
-            in length then costs infinity.
+        lengths: Frames per sequence, ``(B,)``, by default ``T``.
+        template_lengths: Frames per template, ``(K,)``, by default ``U``.
+        steps: The step pattern. ``"plain"`` advances one frame in the sequence, the template or
+            both. ``"symmetric"`` counts diagonal steps twice, so every path has ``T + U`` terms.
+            ``"limited"`` keeps the slope between 1/2 and 2, and has ``T`` terms; a pair whose
+            lengths differ too much then costs infinity.
+
+    Example:
+        >>> import torch, hmmtorch.functional as F
+        >>> sequence, template = torch.tensor([0.0, 0.0, 1.0, 3.0]), torch.tensor([0.0, 1.0, 2.0])
+        >>> costs = (sequence[:, None] - template).abs()
+        >>> F.dtw(costs[None, :, :, None], steps="plain")
+        tensor([[1.]])
     """
     if not isinstance(costs, Tensor) or costs.ndim != 4 or 0 in costs.shape:
-        raise InputError("costs must be a tensor of (batch, frames, template frames, templates).")
+        given = tuple(costs.shape) if isinstance(costs, Tensor) else type(costs).__name__
+        raise InputError(
+            "costs must be a non-empty tensor of shape (batch, frames, template frames, "
+            f"templates), not {given}."
+        )
     n_batch, n_frames, n_rows, n_templates = costs.shape
     return warping.warp(
         costs.to(torch.promote_types(costs.dtype, torch.float32)),

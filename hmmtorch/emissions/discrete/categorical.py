@@ -26,7 +26,7 @@ def look_up(tables: Tensor, symbols: Tensor, models: Tensor | None) -> Tensor:
 def count_symbols(
     shape: Sequence[int], symbols: Tensor, occupancy: Tensor, models: Tensor | None
 ) -> Tensor:
-    """Sum ``occupancy`` ``(B, T, S)`` by symbol, into tables of ``shape`` like those above."""
+    """Sum ``occupancy`` ``(B, T, S)`` by symbol, into ``shape`` ``(models or 1, S, symbols)``."""
     (n_tables, n_states, n_symbols), mass = shape, wide(occupancy.flatten(0, 1))
     counts = mass.new_zeros(n_tables * n_symbols, n_states)
     counts.index_add_(0, _rows(symbols, n_symbols, models).flatten(), mass)
@@ -34,10 +34,10 @@ def count_symbols(
 
 
 def with_table(kind: Any, probabilities: Any, options: dict[str, Any]) -> Any:
-    """float64 emissions of a ``kind`` that is made from its table's shape."""
+    """Build float64 emissions of the class ``kind`` from a table of probabilities."""
     shape = tuple(torch.as_tensor(probabilities).shape)
     if len(shape) != 2:
-        raise InputError(f"probabilities must have a row for each state, not the shape {shape}.")
+        raise InputError(f"probabilities must be 2-D with one row per state, not shape {shape}.")
     emission = kind(*shape, **options).double()
     emission.table.assign(check_probabilities("probabilities", probabilities, shape))
     emission.initialized = True
@@ -45,11 +45,19 @@ def with_table(kind: Any, probabilities: Any, options: dict[str, Any]) -> Any:
 
 
 class Categorical(Emission):
-    """A table of symbol probabilities for each state. A frame is one symbol, from 0.
+    """A table of symbol probabilities per state. A frame is one integer symbol.
 
     Args:
-        probability_floor: The least probability that EM gives a symbol, so that one unseen in
+        n_states: The number of states.
+        n_symbols: The alphabet size. Symbols run from 0 to ``n_symbols - 1``.
+        probability_floor: The minimum probability of a symbol in EM, so that one unseen in
             training does not make a sequence impossible.
+
+    Example:
+        >>> import torch, hmmtorch as ht
+        >>> emissions = ht.Categorical.from_parameters([[0.7, 0.2, 0.1], [0.1, 0.1, 0.8]])
+        >>> emissions(torch.tensor([[[0], [2], [1]]])).argmax(-1)
+        tensor([[0, 1, 0]])
     """
 
     def __init__(self, n_states: int, n_symbols: int, *, probability_floor: float = 1e-6) -> None:
@@ -61,12 +69,13 @@ class Categorical(Emission):
 
     @classmethod
     def from_parameters(cls, probabilities: Any, **options: Any) -> Self:
-        """A float64 module with the given table, ``(n_states, n_symbols)``."""
+        """A float64 module from ``probabilities`` ``(n_states, n_symbols)`` and constructor
+        ``options``."""
         return with_table(cls, probabilities, options)
 
     @property
     def probabilities(self) -> Tensor:
-        """``(total_states, n_symbols)``."""
+        """The symbol probabilities, ``(total_states, n_symbols)``."""
         return self.table().exp()
 
     def forward(self, frames: Tensor) -> Tensor:
@@ -103,7 +112,7 @@ class Categorical(Emission):
         self.table.assign((counts + 1).expand_as(self.table.logits))
 
     def partition(self, frames: Tensor, generator: torch.Generator) -> Tensor:
-        """Symbols have no distances, so each is shared out among the states at random."""
+        # Symbols have no distances to cluster by, so each gets a random soft assignment to states.
         shares = torch.randn(self.n_symbols, self.n_states, generator=generator).softmax(1)
         return shares.to(frames.device)[frames[:, 0].long()]
 

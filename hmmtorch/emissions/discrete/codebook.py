@@ -12,21 +12,29 @@ from hmmtorch.emissions.kmeans import lloyd, squared_distances
 from hmmtorch.emissions.standardization import deviations
 from hmmtorch.errors import InputError, check_choice, check_count, check_number
 
-_SPLIT_DISTANCE = 0.01  # In weighted units.
+_SPLIT_DISTANCE = 0.01  # In standardised units.
 _ITERATIONS = 50
 
 
 class Codebook(Component):
-    """Maps each frame to its nearest centroid (Peinado et al., section 2).
+    """A vector quantiser: maps each frame to its nearest centroid (Peinado et al., section 2).
 
-    The distance is squared Euclidean, with each feature divided by a variance from the data.
+    The distance is squared Euclidean, with each feature's term divided by a variance from the data.
 
     Args:
-        groups: A name for each feature. Those of one name share their mean variance, and so keep
-            their relative weights (eq. 1). By default each has its own. One name for all gives
-            the plain Euclidean distance.
-        initialization: ``"splitting"`` doubles the centroids from one. ``"kmeans"`` starts from
-            evenly spaced frames of a small part of the data.
+        n_codes, n_features: The number of centroids, and of features per frame.
+        groups: A group label per feature. A group shares its mean variance, which preserves its
+            features' relative weights (eq. 1). By default each feature is its own group. A single
+            group gives the plain Euclidean distance.
+        initialization: ``"splitting"`` repeatedly doubles the centroids, starting from one (LBG).
+            ``"kmeans"`` starts from evenly spaced frames of a small subset of the data.
+
+    Example:
+        >>> import torch, hmmtorch as ht
+        >>> codebook = ht.Codebook(n_codes=2, n_features=1)
+        >>> distortions = codebook.fit(torch.tensor([[0.0], [0.2], [5.0], [5.2]]))
+        >>> codebook(torch.tensor([[0.3], [4.0]]))
+        tensor([0, 1])
     """
 
     parameter_groups: ClassVar = {"location": "means"}
@@ -46,7 +54,9 @@ class Codebook(Component):
         self.n_features = check_count("n_features", n_features)
         self.groups = list(range(n_features) if groups is None else groups)
         if len(self.groups) != n_features:
-            raise InputError(f"groups must name each of {n_features} features, not {groups!r}.")
+            raise InputError(
+                f"groups must have {n_features} labels, one per feature, not {groups!r}."
+            )
         self.initialization = check_choice(
             "initialization", initialization, ("splitting", "kmeans")
         )
@@ -56,35 +66,38 @@ class Codebook(Component):
 
     @property
     def centroids(self) -> Tensor:
-        """``(n_codes, n_features)``, in the data's units."""
+        """The centroids ``(n_codes, n_features)``, in the data's units."""
         return self.center + self.scale * self.location
 
     def distances(self, frames: Tensor) -> Tensor:
-        """float64 distances ``(..., n_codes)`` of frames ``(..., n_features)``. Differentiable."""
+        """Squared distances ``(..., n_codes)`` of ``frames`` ``(..., D)``, in float64.
+        Differentiable."""
         return squared_distances(self._weighted(frames), wide(self.location))
 
     @torch.no_grad()
     def forward(self, frames: Tensor) -> Tensor:
-        """The index of each frame's nearest centroid, ``(...)``."""
+        """The nearest centroid's index ``(...)`` for ``frames`` ``(..., D)``."""
         return self.distances(frames).argmin(-1)
 
     def soft(self, frames: Tensor, temperature: float = 1.0) -> Tensor:
-        """Shares ``(..., n_codes)``, which are ``softmax(-distances / temperature)``."""
+        """Soft assignments ``(..., n_codes)`` of ``frames`` ``(..., D)``: the softmax of the
+        negated distances divided by ``temperature``."""
         temperature = check_number("temperature", temperature, positive=True)
         return (-self.distances(frames) / temperature).softmax(-1).to(self.location.dtype)
 
     @torch.no_grad()
     def fit(self, frames: Tensor, first: Tensor | None = None) -> list[float]:
-        """Set the weights and the centroids by k-means on frames ``(N, n_features)``.
+        """Estimate the feature scales, and then the centroids by k-means.
 
-        No cell is left empty, unless there are fewer different frames than codes.
+        No cell is left empty, unless there are fewer distinct frames than codes.
 
         Args:
-            first: The part of the data that ``"kmeans"`` starts on, such as one speaker's. By
-                default, a twentieth of the frames.
+            frames: The training data, ``(N, n_features)``.
+            first: The subset that ``"kmeans"`` initialisation starts on, such as one speaker's
+                frames. By default, every twentieth frame.
 
         Returns:
-            The mean distance at each iteration with all the centroids and all the frames.
+            The mean distortion at each iteration of the final k-means run, on all the frames.
         """
         frames = self._checked("frames", frames)
         variance, mean = torch.var_mean(frames, 0, correction=0)
@@ -94,10 +107,8 @@ class Codebook(Component):
         points = self._weighted(frames)
         if self.initialization == "kmeans":
             part = points[::20] if first is None else self._weighted(self._checked("first", first))
-            spaced = (torch.arange(1, self.n_codes + 1) * len(part) // self.n_codes - 1).clamp(
-                min=0
-            )
-            centres = lloyd(part, part[spaced.to(part.device)], _ITERATIONS).centres
+            spaced = torch.arange(1, self.n_codes + 1) * len(part) // self.n_codes - 1
+            centres = lloyd(part, part[spaced.clamp(min=0).to(part.device)], _ITERATIONS).centres
         else:
             centres = self._split(points)
         centres, _, distortions = lloyd(points, centres, _ITERATIONS)
@@ -105,7 +116,7 @@ class Codebook(Component):
         return distortions
 
     def _split(self, points: Tensor) -> Tensor:
-        """Where ``n_codes`` is no power of two, the last round splits the costliest cells."""
+        """Binary splitting. A partial last round splits the cells with the most distortion."""
         centres = points.mean(0, keepdim=True)
         step = _SPLIT_DISTANCE * torch.eye(self.n_features).to(points)[0]
         while len(centres) < self.n_codes:
@@ -122,8 +133,8 @@ class Codebook(Component):
         frames = wide(send(torch.as_tensor(values), self.location.device))
         if frames.shape[1:] != (self.n_features,) or not len(frames) or not frames.isfinite().all():
             raise InputError(
-                f"{name} must be finite and (frames, {self.n_features}); the shape is "
-                f"{tuple(frames.shape)}."
+                f"{name} must be a non-empty (frames, {self.n_features}) array with no NaN or "
+                f"infinity; got shape {tuple(frames.shape)}."
             )
         return frames
 

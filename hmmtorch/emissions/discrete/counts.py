@@ -14,11 +14,11 @@ from hmmtorch.emissions.probabilities import Probabilities
 from hmmtorch.emissions.statistics import Statistics
 from hmmtorch.errors import InputError, check_count, check_number
 
-_LEAST_LOG = -1e30  # Stands for the log of 0, so that a count of 0 times it is 0.
+_LOG_ZERO = -1e30  # Finite, so that 0 * log(0) is 0 and not NaN.
 
 
 class _Counts(Emission):
-    """Large counts cancel against their factorials, so the scores are worked out in float64."""
+    """Scores are computed in float64, because large counts cancel against their log factorials."""
 
     n_features: int
 
@@ -33,14 +33,23 @@ class _Counts(Emission):
             return fault
         values = wide(frames)
         wrong = (values < 0) | (values != values.round())
-        return (wrong.any(-1), f"{values[wrong][0]:g} is not a count.") if wrong.any() else None
+        if not wrong.any():
+            return None
+        return wrong.any(-1), f"{values[wrong][0]:g} is not a count (a non-negative integer)."
 
 
 class Poisson(_Counts):
-    """Independent Poisson counts, with a rate for each state and feature.
+    """Independent Poisson counts, with a rate per state and feature.
 
     Args:
-        rate_floor: The least rate that EM gives.
+        n_states, n_features: The number of states, and of counts per frame.
+        rate_floor: The minimum rate in EM.
+
+    Example:
+        >>> import torch, hmmtorch as ht
+        >>> emissions = ht.Poisson.from_parameters([[1.0], [10.0]])
+        >>> emissions(torch.tensor([[[0], [2], [12]]])).argmax(-1)
+        tensor([[0, 0, 1]])
     """
 
     def __init__(self, n_states: int, n_features: int = 1, *, rate_floor: float = 1e-6) -> None:
@@ -51,12 +60,13 @@ class Poisson(_Counts):
     @classmethod
     @torch.no_grad()
     def from_parameters(cls, rates: Any, **options: Any) -> Self:
-        """A float64 module with the given rates, ``(n_states, n_features)``."""
+        """A float64 module from ``rates`` ``(n_states, n_features)`` and constructor
+        ``options``."""
         table = torch.as_tensor(rates, dtype=torch.float64)
         if table.ndim != 2:
             raise InputError(f"rates must be (n_states, n_features), not {tuple(table.shape)}.")
-        if not (table.isfinite() & (table >= 0)).all():
-            raise InputError("rates must be finite, and not negative.")
+        if not (valid := table.isfinite() & (table >= 0)).all():
+            raise InputError(f"rates must be finite and non-negative, not {table[~valid][0]:g}.")
         emission = cls(*table.shape, **options).double()
         emission.log_rates.copy_(table.clamp(min=1e-300).log())
         emission.initialized = True
@@ -64,7 +74,7 @@ class Poisson(_Counts):
 
     @property
     def rates(self) -> Tensor:
-        """``(total_states, n_features)``."""
+        """The mean counts per frame, ``(total_states, n_features)``."""
         return self.log_rates.exp()
 
     def forward(self, frames: Tensor) -> Tensor:
@@ -75,7 +85,7 @@ class Poisson(_Counts):
         return self._scores(wide(frames).nan_to_num(0.0), expected)
 
     def accumulate(self, frames: Tensor, occupancy: Tensor) -> Statistics:
-        """``frames`` is how many frames each count was taken over."""
+        # The "frames" statistic is each state's total occupancy where a feature is observed.
         mass = wide(occupancy.flatten(0, 1)).T @ wide((~frames.isnan()).flatten(0, 1))
         return Statistics(super().accumulate(frames.nan_to_num(0), occupancy), frames=mass)
 
@@ -97,7 +107,7 @@ class Poisson(_Counts):
         self.log_rates.copy_(wide(frames).mean(0).clamp(min=self.rate_floor).log())
 
     def partition(self, frames: Tensor, generator: torch.Generator) -> Tensor:
-        """A count's square root has about the same spread at any rate."""
+        # The square root stabilises a Poisson count's variance.
         return _softened(best_partition(wide(frames).sqrt(), self.n_states, generator))
 
     def _scores(self, counts: Tensor, expected: Tensor) -> Tensor:
@@ -107,12 +117,13 @@ class Poisson(_Counts):
 
 
 class Multinomial(_Counts):
-    """A frame counts how often each of ``n_features`` outcomes came up, in any number of trials.
+    """Multinomial counts: a frame holds how often each outcome occurred, in any number of trials.
 
     Args:
-        n_trials: How many a sampled frame has. By default, as many as a typical frame of the
-            data that it is first trained on. Scoring takes each frame's own.
-        probability_floor: The least probability that EM gives an outcome.
+        n_states, n_features: The number of states, and of outcomes.
+        n_trials: The trials per sampled frame. By default, the median of the first training data.
+            Scoring uses each frame's actual total.
+        probability_floor: The minimum probability of an outcome in EM.
     """
 
     def __init__(
@@ -130,7 +141,8 @@ class Multinomial(_Counts):
 
     @classmethod
     def from_parameters(cls, probabilities: Any, **options: Any) -> Self:
-        """A float64 module with the given table, ``(n_states, n_features)``."""
+        """A float64 module from ``probabilities`` ``(n_states, n_features)`` and constructor
+        ``options``."""
         return with_table(cls, probabilities, options)
 
     def get_extra_state(self) -> Tensor:
@@ -141,22 +153,22 @@ class Multinomial(_Counts):
 
     @property
     def probabilities(self) -> Tensor:
-        """``(total_states, n_features)``."""
+        """The outcome probabilities, ``(total_states, n_features)``."""
         return self.table().exp()
 
     def forward(self, frames: Tensor) -> Tensor:
         # Normalised in float64, since every trial would repeat float32's rounding.
         counts, logs = wide(frames), self.table(widest(frames.device))
-        orders = torch.lgamma(counts.sum(-1) + 1) - torch.lgamma(counts + 1).sum(-1)
-        scores = counts @ logs.clamp(min=_LEAST_LOG).T + orders[..., None]
-        return scores.where(scores > _LEAST_LOG / 2, -math.inf).to(self.table.logits.dtype)
+        log_coefficient = torch.lgamma(counts.sum(-1) + 1) - torch.lgamma(counts + 1).sum(-1)
+        scores = counts @ logs.clamp(min=_LOG_ZERO).T + log_coefficient[..., None]
+        return scores.where(scores > _LOG_ZERO / 2, -math.inf).to(self.table.logits.dtype)
 
     def update(self, statistics: Statistics) -> None:
         self.table.update(statistics["counts"], self.probability_floor)
 
     @torch.no_grad()
     def sample(self, states: Tensor, generator: torch.Generator | None = None) -> Tensor:
-        """Each outcome in turn takes a binomial share of the trials that are left."""
+        # Draw each outcome in turn from a binomial over the remaining trials.
         probs = wide(self.probabilities[states])
         shares = (probs / probs.flip(1).cumsum(1).flip(1)).nan_to_num(0.0).clamp(max=1)
         left, columns = torch.full_like(probs[:, 0], self.n_trials or 1), []
@@ -175,5 +187,5 @@ class Multinomial(_Counts):
 
 
 def _softened(members: Tensor) -> Tensor:
-    """A cluster of zeros would start at the floor, from which EM climbs very slowly."""
+    """Smooth one-hot assignments, or an all-zero cluster starts at the floor, where EM is slow."""
     return 0.9 * members + 0.1 / members.shape[1]

@@ -17,14 +17,14 @@ from hmmtorch.errors import InputError, check_count
 
 _DIPHTHONGS = "AW", "AY", "EY", "OW", "OY"
 _DIPHTHONG_ITERATIONS = 10
-_WORST_SHARE = 4  # The free Gaussians start on the worst-explained quarter of the frames.
+_WORST_DIVISOR = 4  # The free Gaussians start on the least likely quarter of the frames.
 
 
 class GaussianCodebook(Component):
     """Maps each frame to the most probable Gaussian of a mixture.
 
     Attributes:
-        fixed: Which Gaussians stand for phonemes, and keep their means and covariances.
+        fixed: A mask of the phoneme Gaussians, whose means and covariances EM does not update.
     """
 
     fixed: Tensor
@@ -42,7 +42,7 @@ class GaussianCodebook(Component):
         return self.gaussians.means[:, 0]
 
     def log_joint(self, frames: Tensor) -> Tensor:
-        """``(B, T, n_codes)``."""
+        """The log joint probability of each frame and code, ``(B, T, n_codes)``."""
         return self.gaussians(frames) + self.mixing()
 
     @torch.no_grad()
@@ -51,27 +51,30 @@ class GaussianCodebook(Component):
 
     @torch.no_grad()
     def start(self, frames: Tensor, phonemes: Sequence[tuple[Tensor, int]]) -> None:
-        """Fit 1 or 2 Gaussians to each phoneme's frames, and start the rest on ``frames``."""
+        """Fit 1 or 2 Gaussians to each phoneme's frames, and initialise the rest on ``frames``."""
         n_codes, generator = len(self.fixed), torch.Generator().manual_seed(0)
         if (n_fixed := sum(count for _, count in phonemes)) > n_codes:
-            raise InputError(f"The phonemes take {n_fixed} Gaussians, but n_codes is {n_codes}.")
+            raise InputError(
+                f"The phonemes take {n_fixed} Gaussians, but n_codes is {n_codes}. "
+                f"Set n_codes to at least {n_fixed}."
+            )
         self.gaussians.reset(frames)
         self.fixed.zero_()
-        for own, count in phonemes:
+        for phoneme_frames, count in phonemes:
             codes = int(self.fixed.sum()) + torch.arange(count, device=frames.device)
-            self._cluster(own, codes, generator)
+            self._cluster(phoneme_frames, codes, generator)
             for _ in range(_DIPHTHONG_ITERATIONS * (count > 1)):
-                self._reestimate(own)
+                self._reestimate(phoneme_frames)
             self.fixed[codes] = True
         if n_fixed < n_codes:
             fit = self.gaussians(frames[None])[0, :, :n_fixed].logsumexp(1)
-            worst = frames[fit.argsort()[: max(n_codes, len(frames) // _WORST_SHARE)]]
+            worst = frames[fit.argsort()[: max(n_codes, len(frames) // _WORST_DIVISOR)]]
             self._cluster(worst, (~self.fixed).nonzero()[:, 0], generator)
         self.mixing.assign(torch.ones_like(self.mixing.logits))
 
     @torch.no_grad()
     def refine(self, frames: Tensor, n_iter: int) -> list[float]:
-        """EM for every weight and the free Gaussians. Gives the log likelihood before each step."""
+        """EM on all weights and the free Gaussians. Returns the log likelihood before each step."""
         return [self._reestimate(frames) for _ in range(n_iter)]
 
     def _cluster(self, frames: Tensor, codes: Tensor, generator: torch.Generator) -> None:
@@ -94,15 +97,16 @@ class GaussianCodebook(Component):
 
 
 class PhonemeQuantized(Quantized):
-    """A discrete HMM's emissions, over a codebook that has a Gaussian for each phoneme.
+    """Discrete HMM emissions over a codebook that has one Gaussian per phoneme.
 
-    ``fit`` needs ``phones``. A label such as ``"AA f"`` gives each sex its own. A phoneme with no
-    more frames than features gets none.
+    ``fit`` needs ``phones``. Labels such as ``"AA f"`` give each sex a separate Gaussian. A phoneme
+    needs more than ``n_features`` frames to get one.
 
     Args:
-        n_codes: All the Gaussians. Those left over from the phonemes are free.
-        diphthongs: The phonemes that get two, in any case. By default, ARPAbet's.
-        codebook_iter: Iterations of the codebook's own EM.
+        n_states, n_features, probability_floor: As for ``Quantized``.
+        n_codes: The total number of Gaussians. Those not assigned to phonemes are trained freely.
+        diphthongs: The phonemes that get two Gaussians (case-insensitive). By default, ARPAbet's.
+        codebook_iter: The number of EM iterations for the codebook.
         covariance, variance_floor: As for ``GaussianMixture``.
     """
 
@@ -130,16 +134,16 @@ class PhonemeQuantized(Quantized):
         self._phonemes: Mapping[str, Tensor] = {}
 
     def preview_phones(self, frames: Mapping[str, Tensor]) -> None:
-        """Before :meth:`reset`, see each phoneme's frames ``(N, D)``."""
+        """Called before :meth:`reset` with ``frames``, which maps phone labels to ``(N, D)``."""
         self._phonemes = frames
 
     @torch.no_grad()
     def reset(self, frames: Tensor) -> None:
-        seen, self._phonemes = self._phonemes, {}
+        by_label, self._phonemes = self._phonemes, {}
         phonemes = [
-            (own, 1 + (label.partition(" ")[0].rstrip("012").upper() in self.diphthongs))
-            for label, own in seen.items()
-            if len(own) > self.n_features
+            (x, 1 + (label.partition(" ")[0].rstrip("012").upper() in self.diphthongs))
+            for label, x in by_label.items()
+            if len(x) > self.n_features
         ]
         if not phonemes:
             raise InputError(

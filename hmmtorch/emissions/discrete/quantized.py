@@ -1,4 +1,4 @@
-"""Emissions that read frames through codebooks which all the states share."""
+"""Emissions over vector-quantised frames, with codebooks that all states share."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -18,21 +18,29 @@ from hmmtorch.errors import InputError, check_count, check_number
 
 
 class Quantized(Emission):
-    """A discrete HMM's emissions: codebooks, and each state's probability of each code.
+    """Discrete HMM emissions: vector quantisation, then a table of code probabilities per state.
 
-    Training starts by fitting the codebooks, and EM then leaves them as they are.
+    Training first fits the codebooks, and EM then keeps them fixed.
 
     Args:
-        streams: The features that each codebook sees, as positions or ``feature_kinds``. The
-            streams' log scores add. By default, one codebook sees them all.
-        feature_kinds: What each feature is, as ``FrontEnd.feature_kinds`` gives it.
-        distance: ``"standardized"`` divides each feature by its variance. ``"by_kind"`` has one
-            variance for the spectrum and one for each of its derivatives, ``"multi_feature"`` one
-            for all of those (Peinado's eq. 1), and ``"euclidean"`` one for everything.
+        n_states, n_codes, n_features: The number of states, of codes per codebook and of features.
+        streams: The features of each codebook, as lists of indices or ``feature_kinds``. The
+            streams' log scores are summed. By default, one codebook covers all features.
+        feature_kinds: A label per feature, as in ``FrontEnd.feature_kinds``.
+        distance: Which features share a variance in the distance. ``"standardized"``: none.
+            ``"by_kind"``: the spectrum, and each of its derivatives. ``"multi_feature"``: all of
+            those together (Peinado et al., eq. 1). ``"euclidean"``: all features.
         initialization: As for ``Codebook``.
-        temperature: Above 0, a frame is shared among the codes by ``Codebook.soft``. The centroids
-            then have a gradient.
-        probability_floor: The least probability that EM gives a code.
+        temperature: If above 0, frames are softly assigned to codes as by ``Codebook.soft``, which
+            gives the centroids a gradient.
+        probability_floor: The minimum probability of a code in EM.
+
+    Example:
+        >>> import torch, hmmtorch as ht
+        >>> hmm = ht.HMM(ht.Quantized(3, n_codes=8, n_features=4, streams=[[0, 1], [2, 3]]))
+        >>> history = ht.fit(hmm, [torch.randn(200, 4)], max_iter=2, progress=False)
+        >>> hmm.emissions.probabilities.shape
+        torch.Size([3, 2, 8])
     """
 
     shared: tuple[str, ...] = ("codebooks",)
@@ -56,7 +64,10 @@ class Quantized(Emission):
         self.check_size(n_codes * n_features)
         self.feature_kinds = list(feature_kinds or ["feature"] * n_features)
         if len(self.feature_kinds) != n_features:
-            raise InputError(f"feature_kinds must name each of the {n_features} features.")
+            raise InputError(
+                f"feature_kinds must have {n_features} labels, one per feature, "
+                f"not {len(self.feature_kinds)}."
+            )
         self.streams = stream_columns(streams, self.feature_kinds)
         self.distance, self.initialization = distance, initialization
         self.temperature = check_number("temperature", temperature)
@@ -67,11 +78,11 @@ class Quantized(Emission):
             for x in self.streams
         )
         self.table = Probabilities(torch.randn(n_states, len(self.streams), n_codes).exp())
-        self._first: Tensor | None = None
+        self._preview: Tensor | None = None
 
     @property
     def probabilities(self) -> Tensor:
-        """``(total_states, streams, n_codes)``."""
+        """The code probabilities, ``(total_states, streams, n_codes)``."""
         return self.table().exp()
 
     def forward(self, frames: Tensor) -> Tensor:
@@ -91,7 +102,7 @@ class Quantized(Emission):
 
     @torch.no_grad()
     def sample(self, states: Tensor, generator: torch.Generator | None = None) -> Tensor:
-        """A drawn code stands for its centroid. A feature in no stream is 0."""
+        # Each sampled code is decoded to a feature vector. Features in no stream are 0.
         frames = self.table.logits.new_zeros(len(states), self.n_features)
         for stream, table in enumerate(self.probabilities.unbind(1)):
             codes = torch.multinomial(table[states], 1, generator=generator)[:, 0]
@@ -99,11 +110,11 @@ class Quantized(Emission):
         return frames
 
     def preview(self, frames: Tensor) -> None:
-        self._first = frames
+        self._preview = frames
 
     @torch.no_grad()
     def reset(self, frames: Tensor) -> None:
-        first, self._first = self._first, None
+        first, self._preview = self._preview, None
         for codebook, columns in zip(self.codebooks, self.streams, strict=True):
             codebook.fit(frames[:, columns], None if first is None else first[:, columns])
         self.table.assign(torch.ones_like(self.table.logits))
@@ -111,8 +122,8 @@ class Quantized(Emission):
     def _decode(self, stream: int, codes: Tensor, generator: torch.Generator | None) -> Tensor:
         return self.codebooks[stream].centroids[codes]
 
-    def _evidence(self, stream: int, frames: Tensor) -> Tensor | None:
-        """Each code's log weight ``(B, T, n_codes)``, or None if the nearest takes it all."""
+    def _code_scores(self, stream: int, frames: Tensor) -> Tensor | None:
+        """Each code's log weight ``(B, T, n_codes)``, or None for hard quantisation."""
         if not self.temperature:
             return None
         return (self.codebooks[stream].distances(frames) / -self.temperature).log_softmax(-1)
@@ -126,28 +137,32 @@ class Quantized(Emission):
     def _score(self, frames: Tensor, models: Tensor | None) -> Tensor:
         scores = []
         for stream, (part, table) in enumerate(self._parts(frames, models)):
-            evidence = self._evidence(stream, part)
-            if evidence is None:
+            code_scores = self._code_scores(stream, part)
+            if code_scores is None:
                 scores.append(look_up(table, self.codebooks[stream](part), models))
             else:
-                level, _, _, total = _mix(evidence, table, models)
-                scores.append((level + total.log()).to(table.dtype))
+                peak, _, _, total = _mix(code_scores, table, models)
+                scores.append((peak + total.log()).to(table.dtype))
         return sum(scores[1:], scores[0])
 
     @torch.no_grad()
     def _accumulate(self, frames: Tensor, occupancy: Tensor, models: Tensor | None) -> Statistics:
         statistics, counts = Statistics(), []
         for stream, (part, table) in enumerate(self._parts(frames, models)):
-            evidence = self._evidence(stream, part)
-            if evidence is None:
+            code_scores = self._code_scores(stream, part)
+            if code_scores is None:
                 codes = self.codebooks[stream](part)
                 counts.append(count_symbols(table.shape, codes, occupancy, models))
                 continue
-            _, shares, weights, total = _mix(evidence, table, models)
+            _, shares, weights, total = _mix(code_scores, table, models)
             ratios = occupancy / total
-            own = (ratios.mT @ shares) * weights
-            rows = own.new_zeros(len(own), dtype=torch.long) if models is None else models
-            counts.append(own.new_zeros(table.shape).index_add_(0, rows, own))
+            per_sequence = (ratios.mT @ shares) * weights
+            rows = (
+                per_sequence.new_zeros(len(per_sequence), dtype=torch.long)
+                if models is None
+                else models
+            )
+            counts.append(per_sequence.new_zeros(table.shape).index_add_(0, rows, per_sequence))
             statistics.update(self._accumulate_codes(stream, part, shares * (ratios @ weights)))
         return Statistics(statistics, counts=torch.stack(counts, 2).flatten(0, 1))
 
@@ -156,15 +171,15 @@ class Quantized(Emission):
         return Statistics()
 
 
-def _mix(evidence: Tensor, table: Tensor, models: Tensor | None) -> tuple[Tensor, ...]:
+def _mix(code_scores: Tensor, table: Tensor, models: Tensor | None) -> tuple[Tensor, ...]:
     """A sum over codes as a matrix product, in float64 so that TF32 and autocast leave it alone.
 
     Returns:
-        Each frame's largest log evidence, its evidence relative to that, the weights, and the
-        relative total for each state.
+        Each frame's largest log code score, the code likelihoods relative to that, the mixture
+        weights, and each state's relative likelihood.
     """
-    level = evidence.detach().amax(-1, keepdim=True)
-    lowest = -300 if widest(level.device) == torch.float64 else -60
-    shares = wide(evidence - level).clamp(min=lowest).exp()
+    peak = code_scores.detach().amax(-1, keepdim=True)
+    lowest = -300 if widest(peak.device) == torch.float64 else -60
+    shares = wide(code_scores - peak).clamp(min=lowest).exp()
     weights = wide(table[0] if models is None else table[models]).exp()
-    return level, shares, weights, shares @ weights.mT
+    return peak, shares, weights, shares @ weights.mT

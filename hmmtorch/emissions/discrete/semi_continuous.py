@@ -15,15 +15,24 @@ from hmmtorch.emissions.statistics import Statistics
 
 
 class SemiContinuous(Quantized):
-    """Every state mixes the same Gaussians, with weights of its own (Juang and Rabiner, 3.3).
+    """Tied mixtures: states share Gaussians but not weights (Juang and Rabiner, section 3.3).
 
-    Each Gaussian starts as a cell of a codebook. EM and MMI then move the Gaussians too.
+    Each Gaussian is initialised from a codebook cell. EM and MMI then update the Gaussians too.
 
     Args:
-        covariance, variance_floor: As for ``GaussianMixture``. The rest are those of ``Quantized``.
+        n_states, n_codes, n_features, streams, feature_kinds: As for ``Quantized``.
+        distance, initialization, probability_floor: Likewise.
+        covariance, variance_floor: As for ``GaussianMixture``.
 
     Attributes:
-        gaussians: For each stream, a ``GaussianMixture`` with one Gaussian for each code.
+        gaussians: For each stream, a ``GaussianMixture`` with one Gaussian per code.
+
+    Example:
+        >>> import torch, hmmtorch as ht
+        >>> hmm = ht.HMM(ht.SemiContinuous(n_states=3, n_codes=8, n_features=2))
+        >>> history = ht.fit(hmm, [torch.randn(200, 2)], max_iter=2, progress=False)
+        >>> hmm.emissions.gaussians[0].means.shape
+        torch.Size([8, 1, 2])
     """
 
     shared = ("codebooks", "gaussians")
@@ -85,7 +94,7 @@ class SemiContinuous(Quantized):
     def _decode(self, stream: int, codes: Tensor, generator: torch.Generator | None) -> Tensor:
         return self.gaussians[stream].sample(codes, generator)
 
-    def _evidence(self, stream: int, frames: Tensor) -> Tensor:
+    def _code_scores(self, stream: int, frames: Tensor) -> Tensor:
         return self.gaussians[stream](frames)
 
     def _accumulate_codes(self, stream: int, frames: Tensor, occupancy: Tensor) -> Statistics:

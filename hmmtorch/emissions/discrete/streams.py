@@ -1,4 +1,4 @@
-"""Dividing a frame's features among codebooks, by the names that a front end gives them."""
+"""Assigning features to codebook streams, by index or by the front end's feature kinds."""
 
 from collections.abc import Sequence
 
@@ -8,7 +8,7 @@ Columns = Sequence[Sequence[str | int]]
 
 
 def stream_columns(streams: Columns | None, kinds: Sequence[str]) -> list[list[int]]:
-    """The features of each stream, which lists positions or kinds. By default, one has them all."""
+    """Resolve each stream's indices or kinds to indices. By default, one stream has them all."""
     if streams is None:
         return [list(range(len(kinds)))]
     nested = isinstance(streams, list | tuple) and all(isinstance(x, list | tuple) for x in streams)
@@ -19,8 +19,8 @@ def stream_columns(streams: Columns | None, kinds: Sequence[str]) -> list[list[i
         if found := [index for index, kind in enumerate(kinds) if name in (index, kind)]:
             return found
         raise InputError(
-            f"streams names {name!r}, but the features are 0 to {len(kinds) - 1}, of the kinds "
-            f"{', '.join(dict.fromkeys(kinds))}."
+            f"streams contains {name!r}, but each entry must be a feature index from 0 to "
+            f"{len(kinds) - 1} or one of the kinds {', '.join(dict.fromkeys(kinds))}."
         )
 
     return [[index for name in stream for index in columns(name)] for stream in streams]

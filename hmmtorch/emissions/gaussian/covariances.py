@@ -1,4 +1,4 @@
-"""The forms that a Gaussian mixture's covariances can take.
+"""The covariance types, or forms, of a Gaussian mixture.
 
 A form turns an unconstrained parameter into a whitening factor ``L``, with precision ``L @ L.T``.
 A parameter of zeros is the identity. Axes that a form ties have size 1, and broadcast. Every
@@ -40,15 +40,15 @@ class Diagonal:
         return noise / factor
 
     def min_frames(self, n_features: int) -> int:
-        """The fewest frames that say anything about the spread."""
+        """The fewest frames from which a covariance can be estimated."""
         return 2
 
     def floored(self, covariance: Tensor, previous: Tensor, floor: float) -> Tensor:
-        """The most likely covariance above ``floor``, or above ``previous`` if that is lower."""
+        """Apply the variance ``floor``, lowered to ``previous`` wherever that is below it."""
         return torch.maximum(covariance, previous.clamp(max=floor))
 
     def pool(self, scatter: Tensor, count: Tensor, shape: torch.Size) -> tuple[Tensor, Tensor]:
-        """Covariances of ``shape`` from sums of squares, and the frames behind each."""
+        """Covariances of ``shape`` from sums of squares, and the frame count of each."""
         count = count[..., None]
         return scatter.sum_to_size(shape) / count.expand_as(scatter).sum_to_size(shape), count
 
@@ -109,7 +109,7 @@ FORMS: dict[str, Diagonal | Full] = {
 
 
 def common_form(names: set[str]) -> str:
-    """The simplest form that can stand for every one of ``names``."""
+    """The simplest form that can represent every form in ``names``."""
     if len(names) == 1:
         return next(iter(names))
     return "diagonal" if names <= {"spherical", "diagonal"} else "full"

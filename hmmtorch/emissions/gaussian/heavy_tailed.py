@@ -1,7 +1,7 @@
 """Mixtures of elliptical densities with heavier tails than a Gaussian's (Juang and Rabiner, 3.2).
 
-Each is a Gaussian whose precision is multiplied by a hidden random factor. So EM is a Gaussian's,
-with every frame also weighted by that factor's expected value (Liporace's re-estimation).
+Each is a Gaussian scale mixture: its precision has a latent random multiplier. EM is as for a
+Gaussian, with every frame also weighted by the expected multiplier (Liporace's re-estimation).
 """
 
 import math
@@ -24,11 +24,11 @@ class _Elliptical(GaussianMixture):
 
     @abstractmethod
     def _log_density(self, squares: Tensor) -> Tensor:
-        """For a unit covariance."""
+        """The log density at squared distances ``squares``, for an identity covariance."""
 
     @abstractmethod
     def _precision(self, squares: Tensor) -> Tensor:
-        """The hidden factor's expected value."""
+        """The expected precision multiplier at squared distances ``squares``."""
 
     def forward(self, frames: Tensor) -> Tensor:
         return self._components(frames, None)[0].logsumexp(-1)
@@ -46,18 +46,18 @@ class _Elliptical(GaussianMixture):
         """Weighted log densities and squared distances, ``(B, T, S, M)``, and the kernels'
         arguments that make each component a state."""
         means, factor, log_peak, _ = self._mixtures(models)
-        apart = [x.flatten(1, 2).unsqueeze(2) for x in (means, factor, torch.zeros_like(log_peak))]
-        halves = mixture.scores(self._standardize(frames), apart[0], apart[1], apart[2], models)
+        flat = [x.flatten(1, 2).unsqueeze(2) for x in (means, factor, torch.zeros_like(log_peak))]
+        halves = mixture.scores(self._standardize(frames), flat[0], flat[1], flat[2], models)
         squares = (-2 * halves).clamp(min=1e-12).unflatten(-1, (-1, self.n_components))
         log_peak = log_peak + self.n_features / 2 * math.log(2 * math.pi)
-        own = log_peak if models is None else log_peak[models]
-        return own[:, None] + self._log_density(squares), squares, (*apart, models)
+        selected = log_peak if models is None else log_peak[models]
+        return selected[:, None] + self._log_density(squares), squares, (*flat, models)
 
     @torch.no_grad()
     def _reweighted(self, frames: Tensor, occupancy: Tensor, models: Tensor | None) -> Statistics:
-        components, squares, apart = self._components(frames, models)
+        components, squares, flat = self._components(frames, models)
         shares = components.softmax(-1) * occupancy[..., None]
-        sums = self._moments(frames, (shares * self._precision(squares)).flatten(2), apart)
+        sums = self._moments(frames, (shares * self._precision(squares)).flatten(2), flat)
         mass, first, second = (x[:, 0].unflatten(0, (-1, self.n_components)) for x in sums.values())
         count = shares.sum(1, dtype=widest(shares.device))
         if models is not None:
@@ -71,12 +71,21 @@ class _Elliptical(GaussianMixture):
 
 
 class StudentMixture(_Elliptical):
-    """A mixture of Student's t densities for each state. Outliers hardly move it.
+    """A mixture of Student's t densities per state, which is robust to outliers.
 
-    It takes the arguments of ``GaussianMixture``. ``covariances`` are the scale matrices.
+    Its ``covariances`` are the scale matrices.
 
     Args:
-        degrees_of_freedom: Fixed. The higher, the more like a Gaussian.
+        args, options: The positional and keyword arguments of ``GaussianMixture``.
+        degrees_of_freedom: Fixed, not trained. Higher values are closer to a Gaussian.
+
+    Example:
+        >>> import torch, hmmtorch as ht
+        >>> student = ht.StudentMixture.from_parameters([[0.0]], [[1.0]], degrees_of_freedom=3)
+        >>> gaussian = ht.GaussianMixture.from_parameters([[0.0]], [[1.0]])
+        >>> outlier = torch.tensor([[[10.0]]])
+        >>> round(student(outlier).item()), round(gaussian(outlier).item())
+        (-8, -51)
     """
 
     def __init__(self, *args: Any, degrees_of_freedom: float = 5.0, **options: Any) -> None:
@@ -99,23 +108,28 @@ class StudentMixture(_Elliptical):
     def _precision(self, squares: Tensor) -> Tensor:
         return (self.degrees_of_freedom + self.n_features) / (self.degrees_of_freedom + squares)
 
-    def _marginal(self, squares: Tensor, n_seen: Tensor) -> tuple[Tensor, Tensor | float]:
-        nu, half = self.degrees_of_freedom, n_seen / 2
+    def _marginal(self, squares: Tensor, n_observed: Tensor) -> tuple[Tensor, Tensor | float]:
+        nu, half = self.degrees_of_freedom, n_observed / 2
         constant = torch.lgamma(nu / 2 + half) - math.lgamma(nu / 2) - half * math.log(nu / 2)
-        return constant - (nu / 2 + half) * (squares / nu).log1p(), (nu + n_seen) / (nu + squares)
+        multiplier = (nu + n_observed) / (nu + squares)
+        return constant - (nu / 2 + half) * (squares / nu).log1p(), multiplier
 
-    def _shape_noise(self, normal: Tensor, generator: torch.Generator | None) -> Tensor:
+    def _from_normal(self, normal: Tensor, generator: torch.Generator | None) -> Tensor:
         half = self.degrees_of_freedom / 2
         return normal * (half / self._gamma(half, normal, generator)).sqrt()
 
 
 class LaplaceMixture(_Elliptical):
-    """A mixture of Laplace densities for each state. It takes the arguments of ``GaussianMixture``.
+    """A mixture of Laplace densities per state.
 
-    The log density falls in proportion to the Mahalanobis distance, so it is log-concave.
+    Each log density falls in proportion to the Mahalanobis distance, so it is log-concave.
+
+    Args:
+        n_states, n_components, n_features, covariance: As for ``GaussianMixture``.
+        variance_floor, weight_floor, clustering, split_above: Likewise.
     """
 
-    # Its marginals are not Laplace densities.
+    # Its marginals are not Laplace densities, so incomplete frames are ignored entirely.
     score_observed, accumulate_observed = Emission.score_observed, Emission.accumulate_observed
 
     def _log_density(self, squares: Tensor) -> Tensor:
@@ -125,9 +139,9 @@ class LaplaceMixture(_Elliptical):
         return constant - math.log(2) - ((n + 1) * squares).sqrt()
 
     def _precision(self, squares: Tensor) -> Tensor:
-        # Bounded, or a frame at the very mean would hold it there.
+        # Clamped, or a frame exactly at the mean would get infinite weight and pin the mean.
         return ((self.n_features + 1) / squares.clamp(min=1e-8)).sqrt()
 
-    def _shape_noise(self, normal: Tensor, generator: torch.Generator | None) -> Tensor:
+    def _from_normal(self, normal: Tensor, generator: torch.Generator | None) -> Tensor:
         radius = self._gamma(self.n_features, normal, generator) / math.sqrt(self.n_features + 1)
         return radius * normal / normal.norm(dim=1, keepdim=True)

@@ -11,20 +11,20 @@ from hmmtorch.devices import wide
 from hmmtorch.emissions.gaussian.mixture import GaussianMixture
 from hmmtorch.emissions.statistics import Statistics
 
-_REACH = 3.0  # Standard deviations on each side. Frames beyond are left out.
+_RANGE = 3.0  # Standard deviations on each side. Frames beyond are left out.
 _FRAMES_PER_BIN = 4  # With fewer, a cluster keeps its sample estimates.
 _CHUNK = 2048
 
 
 def fit_histograms(counts: Tensor) -> tuple[Tensor, Tensor]:
-    """The mean and deviation that minimise ``sum((expected - observed)**2 / observed)`` over the
-    bins that are not empty. ``counts`` is ``(..., bins)``, from ``-_REACH`` to ``_REACH``."""
+    """The mean and standard deviation that minimise ``sum((expected - observed)**2 / observed)``
+    over the non-empty bins. ``counts`` is ``(..., bins)``, from ``-_RANGE`` to ``_RANGE``."""
 
     def span(low: float, high: float, size: int) -> Tensor:
         return torch.linspace(low, high, size, dtype=counts.dtype, device=counts.device)
 
     means, stds = torch.cartesian_prod(span(-0.6, 0.6, 41), span(-0.8, 0.4, 41).exp()).T
-    edges = span(-_REACH, _REACH, counts.shape[-1] + 1)[:, None]
+    edges = span(-_RANGE, _RANGE, counts.shape[-1] + 1)[:, None]
     expected = torch.special.ndtr((edges - means) / stds).diff(dim=0)
     expected = expected / expected.sum(0)
     observed = counts.flatten(0, -2) / counts.sum(-1).reshape(-1, 1).clamp(min=1e-30)
@@ -37,13 +37,13 @@ def fit_histograms(counts: Tensor) -> tuple[Tensor, Tensor]:
 
 
 class HistogramFit:
-    """``accumulate`` and ``update`` for one round of fitting ``mixture``'s present clusters."""
+    """``accumulate`` and ``update`` for one round of fitting ``mixture``'s current clusters."""
 
     def __init__(self, mixture: GaussianMixture, n_bins: int) -> None:
         self._mixture, self._n_bins = mixture, n_bins
-        self._means, spread = wide(mixture.means), wide(mixture.covariances)
-        self._full = spread.ndim == 4
-        variances, axes = torch.linalg.eigh(spread) if self._full else (spread, spread)
+        self._means, covariances = wide(mixture.means), wide(mixture.covariances)
+        self._full = covariances.ndim == 4
+        variances, axes = torch.linalg.eigh(covariances) if self._full else (covariances,) * 2
         self._stds: Tensor = variances.sqrt()
         self._axes: Tensor = axes
 
@@ -63,9 +63,9 @@ class HistogramFit:
             if self._full:
                 offset = (offset[:, None] @ self._axes[state, nearest])[:, 0]
             z = offset / self._stds[state, nearest]
-            bins = ((z / _REACH + 1) * self._n_bins / 2).long().clamp(0, self._n_bins - 1)
+            bins = ((z / _RANGE + 1) * self._n_bins / 2).long().clamp(0, self._n_bins - 1)
             rows = (state * mixture.n_components + nearest)[:, None] * len(features) + features
-            inside = wide(weight[:, None] * (z.abs() < _REACH))
+            inside = wide(weight[:, None] * (z.abs() < _RANGE))
             counts.index_put_((rows, bins), inside, accumulate=True)
         return Statistics(counts=counts.view(*self._means.shape, -1))
 
@@ -74,8 +74,8 @@ class HistogramFit:
         shift, ratio = fit_histograms(counts)
         enough = counts.sum(-1) >= _FRAMES_PER_BIN * self._n_bins
         shift = self._stds * shift * enough
-        spread = (self._stds * ratio.where(enough, 1.0)).square()
+        covariances = (self._stds * ratio.where(enough, 1.0)).square()
         if self._full:
             shift = (self._axes @ shift[..., None])[..., 0]
-            spread = (self._axes * spread[..., None, :]) @ self._axes.mT
-        self._mixture.set_components(self._means + shift, spread)
+            covariances = (self._axes * covariances[..., None, :]) @ self._axes.mT
+        self._mixture.set_components(self._means + shift, covariances)

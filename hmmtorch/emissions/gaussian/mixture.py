@@ -19,25 +19,35 @@ from hmmtorch.emissions.statistics import Statistics
 from hmmtorch.errors import InputError, check_choice, check_count, check_number
 from hmmtorch.kernels import mixture
 
-_DEAD_OCCUPANCY = 0.5  # In frames.
+_DEAD_OCCUPANCY = 0.5  # A component with fewer expected frames counts as unused.
 _NEAREST_INVERSE_STD = 1e3  # So narrow that the nearest component takes the whole frame.
 
 
 class GaussianMixture(Emission):
-    """A mixture of Gaussians for each state (Rabiner et al., eq. 1).
+    """A Gaussian mixture per state (Rabiner et al., eq. 1).
 
     The parameters describe standardised frames, ``(x - center) / scale``, so that floors and
-    learning rates mean the same whatever the data's units. ``means``, ``covariances`` and
-    ``weights`` give them in the data's own units.
+    learning rates do not depend on the data's units. ``means``, ``covariances`` and ``weights``
+    give them in the original units.
 
     Args:
-        covariance: ``"diagonal"`` (or ``"diag"``), ``"spherical"``, ``"full"``, ``"tied"`` for
-            one matrix for the whole HMM, or ``"state_tied"`` for one for each state.
-        variance_floor: The least variance, as a fraction of the whole data's.
-        weight_floor: The least weight that EM gives a component.
-        clustering: The distance of segmental k-means, ``"standardized"`` or ``"euclidean"``.
-        split_above: A state stops gaining components once their mean variance is this fraction
-            of the data's, or less. So states end with different numbers of them.
+        n_states, n_components, n_features: The number of states (``S``), of Gaussians per state
+            (``M``) and of features per frame (``D``).
+        covariance: ``"diagonal"`` (or ``"diag"``), ``"spherical"``, ``"full"``, ``"tied"`` (one
+            matrix per HMM) or ``"state_tied"`` (one matrix per state).
+        variance_floor: The minimum variance, as a fraction of the data's global variance.
+        weight_floor: The minimum mixture weight in EM.
+        clustering: The distance for segmental k-means, ``"standardized"`` or ``"euclidean"``.
+        split_above: A state's components are split only while their mean variance exceeds this
+            fraction of the global variance, so states may end with different numbers of them.
+
+    Example:
+        >>> import torch, hmmtorch as ht
+        >>> hmm = ht.HMM(ht.GaussianMixture(n_states=2, n_components=1, n_features=1))
+        >>> synthetic = torch.cat([torch.linspace(-1, 1, 50), torch.linspace(9, 11, 50)])[:, None]
+        >>> history = ht.fit(hmm, [synthetic], progress=False)
+        >>> sorted(round(mean) for mean in hmm.emissions.means.flatten().tolist())
+        [0, 10]
     """
 
     shared = ("center", "scale")
@@ -81,21 +91,22 @@ class GaussianMixture(Emission):
         """A float64 module with the given values, in the data's units.
 
         Args:
-            means: ``(S, M, D)``, or ``(S, D)`` for one Gaussian in each state.
-            covariances: By the option ``covariance``: diagonal ``(S, M, D)``, spherical
+            means: ``(S, M, D)``, or ``(S, D)`` for one Gaussian per state.
+            covariances: Depends on ``covariance``: diagonal ``(S, M, D)``, spherical
                 ``(S, M)``, full ``(S, M, D, D)``, state_tied ``(S, D, D)``, tied ``(D, D)``.
                 ``M`` is left out if ``means`` leaves it out.
             weights: ``(S, M)``. By default they are equal.
+            options: Keyword arguments for the constructor, such as ``covariance``.
         """
         emission = cls(*GaussianValues.shape_of(means), **options).double()
         values = GaussianValues.checked(means, covariances, weights, emission._form)
-        emission._assign(values, values.spread())
+        emission._assign(values, values.global_moments())
         emission.initialized = True
         return emission
 
     @property
     def means(self) -> Tensor:
-        """``(total_states, n_components, n_features)``."""
+        """The component means, ``(total_states, n_components, n_features)``."""
         return self.center + self.scale * self.location
 
     @property
@@ -106,7 +117,7 @@ class GaussianMixture(Emission):
 
     @property
     def weights(self) -> Tensor:
-        """``(total_states, n_components)``."""
+        """The mixture weights, ``(total_states, n_components)``."""
         return self.mixing().exp()
 
     @property
@@ -120,9 +131,9 @@ class GaussianMixture(Emission):
 
     @torch.no_grad()
     def set_components(self, means: Tensor, covariances: Tensor) -> None:
-        """Set values shaped like ``means`` and ``covariances``, keeping to the variance floor.
+        """Set ``means`` and ``covariances``, shaped like the properties of the same names.
 
-        Tied components get their mean covariance.
+        The variance floor applies, and tied components get their weighted mean covariance.
         """
         form, whitening = self._form, self._by_model(self.whitening)
         standard = self._by_model(covariances / form.outer(wide(self.scale)))
@@ -174,15 +185,15 @@ class GaussianMixture(Emission):
     def update(self, statistics: Statistics) -> None:
         form, whitening = self._form, self._by_model(self.whitening)
         count = statistics["count"]
-        mass = statistics.get("mass", count)  # The weight behind the moments, if it is not that.
+        mass = statistics.get("mass", count)  # Heavy-tailed mixtures reweight the moments.
         shift = statistics["first"] / mass.clamp(min=1e-10)[..., None]
-        shift = shift * self.location.requires_grad  # The spread is then about the frozen means.
+        shift = shift * self.location.requires_grad  # Frozen means stay the centre of the scatter.
         scatter = statistics["second"] - form.outer(shift * mass.sqrt()[..., None])
-        estimate, frames = form.pool(
+        estimate, pooled_count = form.pool(
             self._by_model(scatter), self._by_model(count), whitening.shape
         )
         # Too few frames would collapse a component onto them, so it keeps its covariance.
-        self._set_covariances(estimate, frames > form.min_frames(self.n_features) - 0.5)
+        self._set_covariances(estimate, pooled_count > form.min_frames(self.n_features) - 0.5)
         self.location.add_(shift.to(self.location.dtype))
         self.mixing.update(statistics.get("shares", count), self.weight_floor)
 
@@ -190,14 +201,14 @@ class GaussianMixture(Emission):
     def sample(self, states: Tensor, generator: torch.Generator | None = None) -> Tensor:
         components = torch.multinomial(self.weights[states], 1, generator=generator)[:, 0]
         noise = torch.randn(len(states), self.n_features, generator=generator, device=states.device)
-        noise = self._shape_noise(noise.to(self.location.dtype), generator)
-        spread = self._spread(states, components, noise)
-        return self.center + self.scale * (self.location[states, components] + spread)
+        noise = self._from_normal(noise.to(self.location.dtype), generator)
+        noise = self._colour(states, components, noise)
+        return self.center + self.scale * (self.location[states, components] + noise)
 
     @torch.no_grad()
     def reset(self, frames: Tensor) -> None:
         variance, mean = torch.var_mean(wide(frames), 0, correction=0)
-        self._set_units(mean, variance)
+        self._set_standardization(mean, variance)
         self.location.zero_()
         self.whitening.zero_()
         first_only = torch.zeros_like(self.mixing.logits)
@@ -205,7 +216,7 @@ class GaussianMixture(Emission):
         self.mixing.assign(first_only)
 
     def grow(self, generator: torch.Generator) -> bool:
-        """Double each state's components, up to ``n_components``, by splitting the heaviest."""
+        # Double each state's components, up to n_components, by splitting the heaviest.
         active = self.mixing.allowed
         slots = ~active & ((~active).cumsum(1) <= active.sum(1, keepdim=True))
         if self.split_above:
@@ -215,10 +226,11 @@ class GaussianMixture(Emission):
         return self._split_into(slots, generator)
 
     def revive(self, statistics: Statistics, generator: torch.Generator) -> bool:
-        """Replace each dead component with half of its state's heaviest, if that can spare it."""
+        # Replace each unused component by splitting its state's heaviest, if that has enough data.
         count = statistics["count"]
-        rich = count.amax(1, keepdim=True) > 4 * self._form.min_frames(self.n_features)
-        return self._split_into(self.mixing.allowed & (count < _DEAD_OCCUPANCY) & rich, generator)
+        enough = count.amax(1, keepdim=True) > 4 * self._form.min_frames(self.n_features)
+        unused = self.mixing.allowed & (count < _DEAD_OCCUPANCY)
+        return self._split_into(unused & enough, generator)
 
     @torch.no_grad()
     def constrain(self) -> None:
@@ -229,22 +241,22 @@ class GaussianMixture(Emission):
     @classmethod
     @torch.no_grad()
     def stack(cls, emissions: Sequence[Self]) -> Self:
-        """The mixtures may also differ in their components, covariance forms and units."""
+        # The mixtures may also differ in n_components, covariance type and standardisation.
         if len(widths := {emission.n_features for emission in emissions}) > 1:
             raise InputError(f"The HMMs differ in n_features: {sorted(widths)}.")
-        return super().stack(_made_alike(emissions))
+        return super().stack(_to_common_form(emissions))
 
     def _observed_components(
         self, frames: Tensor
     ) -> tuple[Tensor, Tensor | float, tuple[Tensor, Tensor, Tensor]]:
-        """The weighted components' log densities ``(N, S, M)`` of the features that are not NaN,
-        the expected factors of their precisions, and the arguments of ``missing.marginals``."""
+        """Weighted component log densities ``(N, S, M)`` of the observed (non-NaN) features, the
+        expected precision multipliers, and the arguments of ``missing.marginals``."""
         x = ((wide(frames) - self.center) / self.scale).flatten(0, 1)
-        spreads = self._untied(self._form.covariance(wide(self._by_model(self.whitening))))
-        gaussians = x, wide(self.location).flatten(0, 1), spreads.flatten(0, 2)
-        (squares, log_peaks), seen = missing.marginals(*gaussians), wide(~x.isnan())
-        shapes, factors = self._marginal(squares, seen.sum(1, keepdim=True))
-        log_densities = log_peaks + shapes - (seen @ wide(self.scale).log())[:, None]
+        covariances = self._untied(self._form.covariance(wide(self._by_model(self.whitening))))
+        gaussians = x, wide(self.location).flatten(0, 1), covariances.flatten(0, 2)
+        (squares, log_peaks), observed = missing.marginals(*gaussians), wide(~x.isnan())
+        log_kernels, factors = self._marginal(squares, observed.sum(1, keepdim=True))
+        log_densities = log_peaks + log_kernels - (observed @ wide(self.scale).log())[:, None]
         weighted = log_densities.unflatten(1, (-1, self.n_components)) + self.mixing()
         return weighted, factors, gaussians
 
@@ -252,18 +264,18 @@ class GaussianMixture(Emission):
     def _split_into(self, slots: Tensor, generator: torch.Generator) -> bool:
         if filled := bool(slots.any()):
             parameters = self.location, self.whitening, self.weights
-            self.mixing.assign(split_into(slots, *parameters, self._spread, generator))
+            self.mixing.assign(split_into(slots, *parameters, self._colour, generator))
         return filled
 
-    def _spread(self, states: Tensor, components: Tensor, noise: Tensor) -> Tensor:
-        """Give white ``noise`` ``(N, D)`` the covariances of some components."""
+    def _colour(self, states: Tensor, components: Tensor, noise: Tensor) -> Tensor:
+        """Give white ``noise`` ``(N, D)`` the covariances of the indexed components."""
         factor = self._mixtures(None)[1][0, states, components]
         return self._form.colour(factor, noise.to(factor))
 
     @torch.no_grad()
-    def _assign(self, values: GaussianValues, units: tuple[Tensor, Tensor]) -> None:
-        """Take a mean and variance of the data as the units, and then ``values`` in those."""
-        self._set_units(*units)
+    def _assign(self, values: GaussianValues, moments: tuple[Tensor, Tensor]) -> None:
+        """Standardise by ``moments``, the global mean and variance, and then set ``values``."""
+        self._set_standardization(*moments)
         scale = wide(self.scale)
         standard = values.covariances / self._form.outer(scale)
         tied = standard[tuple(slice(size) for size in self.whitening.shape)]
@@ -271,11 +283,12 @@ class GaussianMixture(Emission):
         self.location.copy_((values.means - self.center) / scale)
         self.mixing.assign(values.weights)
 
-    def _marginal(self, squares: Tensor, n_seen: Tensor) -> tuple[Tensor, Tensor | float]:
-        """The log density less a Gaussian's log peak, and the expected factor of the precision."""
+    def _marginal(self, squares: Tensor, n_observed: Tensor) -> tuple[Tensor, Tensor | float]:
+        """From squared Mahalanobis distances over ``n_observed`` features: the log density minus
+        the Gaussian log normalising constant, and the expected precision multiplier."""
         return -squares / 2, 1.0
 
-    def _shape_noise(self, normal: Tensor, generator: torch.Generator | None) -> Tensor:
+    def _from_normal(self, normal: Tensor, generator: torch.Generator | None) -> Tensor:
         """Turn standard normal draws ``(N, D)`` into this density's."""
         return normal
 
@@ -292,42 +305,42 @@ class GaussianMixture(Emission):
         return tensor.unflatten(0, (self.n_models, -1))
 
     def _untied(self, tensor: Tensor) -> Tensor:
-        """Expand a tensor shaped like the whitening by model to every component."""
+        """Broadcast a tied ``(models, states, components, ...)`` tensor to every component."""
         features = (self.n_features,) * (tensor.ndim - 3)
         return tensor.expand(self.n_models, self.n_states, self.n_components, *features)
 
     def _standardize(self, frames: Tensor) -> Tensor:
-        # float64 frames are centred before they are narrowed.
+        # float64 frames are centred before the cast to lower precision.
         frames = frames if frames.is_floating_point() else wide(frames)
         return (frames - self.center).div_(self.scale).to(self.location.dtype)
 
-    def _log_unit(self) -> Tensor:
+    def _log_normalizer(self) -> Tensor:
         return self.scale.log().sum() + 0.5 * self.n_features * math.log(2 * math.pi)
 
     def _mixtures(self, models: Tensor | None) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
         """The kernels' arguments. Without ``models``, all the states count as one model."""
-        if models is None and self.covariance == "diagonal":  # The same, in half the operations.
-            log_peak = self.mixing() + self.whitening.sum(-1) - self._log_unit()
+        if models is None and self.covariance == "diagonal":  # Fast path: half the operations.
+            log_peak = self.mixing() + self.whitening.sum(-1) - self._log_normalizer()
             return self.location[None], self.whitening.exp()[None], log_peak[None], None
         whitening = self._by_model(self.whitening)
         log_det = self._untied(self._form.log_diagonal(whitening)).sum(-1)
         means, factor = self._by_model(self.location), self._untied(self._form.factor(whitening))
-        log_peak = self._by_model(self.mixing()) + log_det - self._log_unit()
+        log_peak = self._by_model(self.mixing()) + log_det - self._log_normalizer()
         if models is None:
             means, factor, log_peak = (x.flatten(0, 1)[None] for x in (means, factor, log_peak))
         return means, factor, log_peak, models
 
     @torch.no_grad()
     def _moments(self, frames: Tensor, occupancy: Tensor, mixtures: tuple[Any, ...]) -> Statistics:
-        """The moments are about the present means, where they cannot cancel."""
+        """Moments centred on the current means, which avoids catastrophic cancellation."""
         sums = mixture.moments(self._standardize(frames), *mixtures, occupancy)
         count, first, second = (part.flatten(0, 1) for part in sums)
         return Statistics(count=count, first=first, second=second)
 
-    def _set_units(self, mean: Tensor, variance: Tensor) -> None:
+    def _set_standardization(self, mean: Tensor, variance: Tensor) -> None:
         if self.covariance == "spherical":
             variance = variance.mean().expand_as(variance)
-        # Rounding makes `.float()` lose nothing.
+        # Round to float32 now, so that casting the module later loses nothing.
         self.scale.copy_(deviations(mean, variance).float())
         self.center.copy_(mean.float())
 
@@ -335,8 +348,8 @@ class GaussianMixture(Emission):
 M = TypeVar("M", bound=GaussianMixture)
 
 
-def _made_alike(mixtures: Sequence[M]) -> Sequence[M]:
-    """The same densities, with one number of components, one covariance form and one unit."""
+def _to_common_form(mixtures: Sequence[M]) -> Sequence[M]:
+    """Equivalent mixtures with the same ``n_components``, covariance type and standardisation."""
     first = mixtures[0]
     shapes = {(x.n_components, x.covariance) for x in mixtures}
     same_units = (x.center.equal(first.center) and x.scale.equal(first.scale) for x in mixtures)
@@ -346,15 +359,15 @@ def _made_alike(mixtures: Sequence[M]) -> Sequence[M]:
         "n_components": max(shapes)[0],
         "covariance": common_form({form for _, form in shapes}),
     }
-    exact, alike = (x.select(0, x.n_states).to(widest(x.center.device)) for x in mixtures), []
-    values = [GaussianValues(x.means, x.covariances, x.weights).widened(**settings) for x in exact]
-    spread = GaussianValues(*map(torch.cat, zip(*values, strict=True))).spread()
-    for original, own in zip(mixtures, values, strict=True):
+    exact, converted = (x.select(0, x.n_states).to(widest(x.center.device)) for x in mixtures), []
+    values = [GaussianValues(x.means, x.covariances, x.weights).promoted(**settings) for x in exact]
+    moments = GaussianValues(*map(torch.cat, zip(*values, strict=True))).global_moments()
+    for original, value in zip(mixtures, values, strict=True):
         mixture = type(original)(**original.settings() | settings).to(first.location)
-        mixture._assign(own, spread)
+        mixture._assign(value, moments)
         mixture.initialized = original.initialized
-        # The floor is relative to the units, and must not rise with them.
+        # The floor is relative to the scale, and must not rise in absolute terms.
         shrink = min(float((x.scale / mixture.scale).min()) for x in mixtures) ** 2
         mixture.variance_floor *= min(1.0, shrink)
-        alike.append(mixture)
-    return alike
+        converted.append(mixture)
+    return converted

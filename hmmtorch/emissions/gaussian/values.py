@@ -1,4 +1,4 @@
-"""A Gaussian mixture's values in the data's units: checked on the way in, and converted."""
+"""Validation and conversion of Gaussian mixture parameters, in the data's units."""
 
 from typing import Any, NamedTuple
 
@@ -35,24 +35,24 @@ class GaussianValues(NamedTuple):
         means = torch.as_tensor(means, dtype=torch.float64).detach().reshape(shape)
         if not means.isfinite().all():
             raise InputError("means holds NaN or infinity.")
-        spread = torch.as_tensor(covariances, dtype=torch.float64).detach()
+        given = torch.as_tensor(covariances, dtype=torch.float64).detach()
         tied = form.shape(*shape)
-        if [n for n in spread.shape if n != 1] != [n for n in tied if n != 1]:
-            raise InputError(f"covariances must have shape {tied}, not {tuple(spread.shape)}.")
-        spread = spread.reshape(tied)
+        if [n for n in given.shape if n != 1] != [n for n in tied if n != 1]:
+            raise InputError(f"covariances must have shape {tied}, not {tuple(given.shape)}.")
+        given = given.reshape(tied)
         if isinstance(form, Full):
-            symmetric = torch.allclose(spread, spread.mT, atol=1e-6 * float(spread.abs().max()))
-            valid = symmetric and not torch.linalg.cholesky_ex(spread).info.any()
+            symmetric = torch.allclose(given, given.mT, atol=1e-6 * float(given.abs().max()))
+            valid = symmetric and not torch.linalg.cholesky_ex(given).info.any()
         else:
-            valid = bool((spread > 0).all())
-        if not (valid and spread.isfinite().all()):
+            valid = bool((given > 0).all())
+        if not (valid and given.isfinite().all()):
             raise InputError("covariances must be finite, symmetric and positive definite.")
         if weights is None:
             weights = torch.full(shape[:2], 1 / shape[1], dtype=torch.float64)
         weights = check_probabilities("weights", weights, shape[:2])
-        return cls(means, spread.expand(*shape, *spread.shape[3:]), weights)
+        return cls(means, given.expand(*shape, *given.shape[3:]), weights)
 
-    def spread(self) -> tuple[Tensor, Tensor]:
+    def global_moments(self) -> tuple[Tensor, Tensor]:
         """The mean and variance of each feature, if all the states were equally likely."""
         variances = self.covariances
         if variances.ndim == 4:
@@ -61,8 +61,8 @@ class GaussianValues(NamedTuple):
         mean = (shares * self.means).sum((0, 1))
         return mean, (shares * (variances + (self.means - mean).square())).sum((0, 1))
 
-    def widened(self, n_components: int, covariance: str) -> "GaussianValues":
-        """The same densities, in a more general form and with added components of no weight."""
+    def promoted(self, n_components: int, covariance: str) -> "GaussianValues":
+        """The same densities in a more general form, padded with zero-weight components."""
         slots = torch.arange(n_components, device=self.means.device)
         present = self.weights.shape[1]
         means, covariances, weights = (part[:, slots.clamp(max=present - 1)] for part in self)
