@@ -1,4 +1,4 @@
-"""Perturbed copies of training recordings, which stand for other voices, microphones and rooms."""
+"""Data augmentation: speed perturbation, random channel filtering and additive noise."""
 
 import bisect
 import itertools
@@ -11,23 +11,25 @@ from numpy.typing import NDArray
 
 from hmmtorch.errors import InputError, check_number
 
-_RIPPLES = 4  # Cosines in a random frequency response.
+_N_COSINES = 4  # Cosines in a random frequency response.
 _SNR_SPREAD_DB = 30
 _PEAK_SAMPLES = 256
 
 
-def _coloured(samples: NDArray[Any], deviation_db: float, rng: np.random.Generator) -> NDArray[Any]:
-    """Through a smooth random filter, with more detail at low frequencies, as hearing has."""
+def _random_filter(
+    samples: NDArray[Any], deviation_db: float, rng: np.random.Generator
+) -> NDArray[Any]:
+    """Apply a smooth random filter, with finer detail at low frequencies, like the mel scale."""
     size = 1 << (len(samples) + 256).bit_length()
     spectrum = np.fft.rfft(samples, size)
     angles = np.pi * np.sqrt(np.linspace(0, 1, len(spectrum)))
-    weights = rng.normal(0, deviation_db * np.sqrt(2 / _RIPPLES), _RIPPLES)
+    weights = rng.normal(0, deviation_db * np.sqrt(2 / _N_COSINES), _N_COSINES)
     gain_db = np.polynomial.chebyshev.chebval(np.cos(angles), [0, *weights])
     return np.fft.irfft(spectrum * 10 ** (gain_db / 20), size)[: len(samples)]
 
 
 class Perturbation(NamedTuple):
-    """How one copy is made. A recording's random filter and noise depend on its bytes alone."""
+    """The settings of one augmented copy. Its filter and noise are seeded by the file's hash."""
 
     number: int
     speed: float
@@ -35,16 +37,16 @@ class Perturbation(NamedTuple):
     min_snr_db: float | None
 
     def __call__(self, samples: NDArray[Any], rate: int, key: int) -> tuple[NDArray[Any], int]:
-        """New samples, and the rate to play them at. A round one keeps resampling cheap."""
+        """Perturbed samples and their playback rate, rounded to 100 Hz for cheap resampling."""
         rng = np.random.default_rng([key, self.number])
         if self.channel_db:
-            samples = _coloured(samples, self.channel_db, rng)
+            samples = _random_filter(samples, self.channel_db, rng)
         if self.min_snr_db is not None:
             starts = np.arange(0, len(samples), _PEAK_SAMPLES)
             peak = (
                 np.add.reduceat(np.square(samples - samples.mean()), starts).max() / _PEAK_SAMPLES
             )
-            noise = _coloured(rng.normal(size=len(samples)), 8.0, rng)
+            noise = _random_filter(rng.normal(size=len(samples)), 8.0, rng)
             snr_db = self.min_snr_db + _SNR_SPREAD_DB * rng.random()
             samples = samples + noise * np.sqrt(peak / np.square(noise).mean()) * 10 ** (
                 -snr_db / 20
@@ -55,12 +57,13 @@ class Perturbation(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Augmentation:
-    """A copy of every training recording for each of ``speeds``.
+    """Adds a perturbed copy of every training recording for each of ``speeds``.
 
     Attributes:
-        speeds: Playing faster also raises the pitch and the formants, like a smaller speaker.
-        channel_db: The deviation of each copy's random frequency response.
-        min_snr_db: Each copy gets coloured noise, from this far below its peak to 30 dB further.
+        speeds: Speed factors, from 0.5 to 2. Faster playback also raises the pitch and formants.
+        channel_db: Standard deviation, in dB, of each copy's random frequency response.
+        min_snr_db: Each copy gets coloured noise at a peak signal-to-noise ratio drawn from this
+            value to 30 dB above it. None adds no noise.
     """
 
     speeds: Sequence[float] = (0.9, 1.1)
@@ -83,7 +86,7 @@ class Augmentation:
 
 
 class Joined(Sequence[Any]):
-    """Several feature sets, end to end."""
+    """The concatenation of several feature sets."""
 
     def __init__(self, parts: Sequence[Any]) -> None:
         self._parts, self._firsts = parts, [0, *itertools.accumulate(map(len, parts))]

@@ -1,7 +1,7 @@
 """Features of recordings, computed once and kept on disk.
 
-An entry's name is a hash of the audio file's bytes and the front end's settings, and an entry is
-renamed into place whole. So jobs can share the cache with no lock, even over a network.
+An entry's name is a hash of the audio file's bytes and the front end's settings. Entries are
+written atomically, so jobs can share the cache without locks, even on a network file system.
 """
 
 import copy
@@ -35,9 +35,9 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-# Raise this when the same settings start to give different features.
+# Increment this when the same settings start to give different features.
 _REVISION = 3
-_HEADER = struct.Struct("<IIII")  # Checksum of the rest, the audio's rate, frames, features.
+_HEADER = struct.Struct("<IIII")  # Checksum of the rest, sample rate, n_frames, n_features.
 _PENDING_SAMPLES = 1 << 23
 _RESIDENT_BYTES = 512 << 20
 
@@ -66,7 +66,7 @@ class _Entry(NamedTuple):
 
 
 def _check_finite(frames: Any, source: Path | Excerpt) -> None:
-    """Of ready-made features. Audio has been checked as a whole."""
+    """Check precomputed features. Audio is checked when it is decoded."""
     for frame in np.flatnonzero(~np.isfinite(frames).all(1))[:1] if frames.ndim == 2 else ():
         row = frame + int(source.start if isinstance(source, Excerpt) else 0)
         raise AudioError(file_of(source), "unreadable", f"its frame {row} holds NaN or infinity.")
@@ -84,11 +84,17 @@ class _Item(NamedTuple):
 
 
 class FeatureSet(Sequence[Tensor]):
-    """The features of recordings, as a list. Those that did not fit in memory are read on demand.
+    """A list of ``(T, D)`` feature tensors, as returned by ``FeatureCache.features``.
+
+    Those that did not fit in memory are read from disk on demand.
+
+    Args:
+        cache: The cache that computed them.
+        items: The cache's record of each usable recording.
+        failures: The error of each skipped recording, by its index in the requested paths.
 
     Attributes:
-        lengths: Each one's frame count.
-        failures: Why a recording was left out, by its position among the paths asked for.
+        lengths: The number of frames in each recording.
     """
 
     def __init__(
@@ -112,16 +118,17 @@ class FeatureSet(Sequence[Tensor]):
 
     @property
     def digests(self) -> list[str]:
-        """Equal for copies of one recording."""
+        """A content hash per recording, for finding duplicates."""
         return [item.digest for item in self._items]
 
     def subset(self, indices: Iterable[int]) -> "FeatureSet":
+        """The recordings at ``indices``, in that order."""
         return FeatureSet(self._cache, [self._items[index] for index in indices], {})
 
     def perturbed(
         self, perturbation: Perturbation, team: ProcessGroup = SINGLE_PROCESS
     ) -> "FeatureSet":
-        """The features of perturbed copies of the same recordings."""
+        """The features after ``perturbation`` of the audio, computed by ``team``'s processes."""
         if perturbation not in self._perturbed:
             cache = self._cache.perturbing(perturbation)
             paths = [item.audio for item in self._items]
@@ -130,11 +137,12 @@ class FeatureSet(Sequence[Tensor]):
 
 
 class FeatureCache:
-    """Runs a front end over audio files, and remembers the results.
+    """Runs a front end over audio files, and caches the features on disk.
 
     Args:
-        folder: Where to keep them. By default, ``features`` in hmmtorch's cache.
-        device: Where the front end computes.
+        front_end: The feature extractor.
+        folder: The cache folder. By default, ``features`` in hmmtorch's cache.
+        device: The device that features are computed on.
     """
 
     def __init__(
@@ -154,9 +162,9 @@ class FeatureCache:
         self._perturbation: Perturbation | None = None
 
     def perturbing(self, perturbation: Perturbation) -> "FeatureCache":
-        """A cache, inside this one, of recordings that are perturbed first."""
+        """A cache in a subfolder that applies ``perturbation`` to the audio first."""
         if not self.front_end.takes_audio:
-            raise InputError("Ready-made features cannot be augmented. Set augmentation=none.")
+            raise InputError("Precomputed features cannot be augmented. Set augmentation=none.")
         other = copy.copy(self)
         other.folder = self.folder / hashlib.sha256(repr(perturbation).encode()).hexdigest()[:16]
         other._perturbation = perturbation
@@ -169,17 +177,18 @@ class FeatureCache:
         skip_unusable: bool = False,
         team: ProcessGroup = SINGLE_PROCESS,
     ) -> FeatureSet:
-        """Each file's features.
+        """Load each recording's features, computing any that are not cached.
 
         Args:
-            skip_unusable: Leave out a bad file and record why, instead of raising.
-            team: Processes that each compute a share, and find the rest in the cache.
+            paths: Files, or parts of files, as given by ``Utterance.source``.
+            skip_unusable: Skip a bad file and record it in ``failures``, instead of raising.
+            team: Processes that each compute a shard, and read the rest from the cache.
         """
-        own = self._prepare(team.share(paths))
+        local = self._prepare(team.share(paths))
         outcomes = team.all_gather(
-            [x._replace(resident=None) if isinstance(x, _Item) else x for x in own]
+            [x._replace(resident=None) if isinstance(x, _Item) else x for x in local]
         )
-        outcomes[team.rank :: team.size] = own
+        outcomes[team.rank :: team.size] = local
         failures = {i: x for i, x in enumerate(outcomes) if isinstance(x, AudioError)}
         if failures and not skip_unusable:
             first, *others = failures.values()
@@ -192,26 +201,26 @@ class FeatureCache:
     def _prepare(self, paths: Sequence[Path | Excerpt]) -> list[_Item | AudioError]:
         outcomes: dict[int, _Item | AudioError] = {}
         pending: list[tuple[int, Path, Any, int]] = []
-        room, n_pending = _RESIDENT_BYTES, 0
+        free_bytes, n_pending = _RESIDENT_BYTES, 0
 
         def keep(index: int, stored: Path, entry: _Entry) -> None:
-            nonlocal room
-            room -= entry.features.nbytes
-            resident = entry.features if room >= 0 or len(paths) == 1 else None
+            nonlocal free_bytes
+            free_bytes -= entry.features.nbytes
+            resident = entry.features if free_bytes >= 0 or len(paths) == 1 else None
             length = len(entry.features)
-            # An excerpt's name depends on the rest of its file.
-            part = isinstance(paths[index], Excerpt)
-            digest = hashlib.sha256(entry.pack()).hexdigest() if part else stored.name
+            # An excerpt's cache key depends on the rest of its file, so hash its features.
+            is_excerpt = isinstance(paths[index], Excerpt)
+            digest = hashlib.sha256(entry.pack()).hexdigest() if is_excerpt else stored.name
             outcomes[index] = _Item(
                 paths[index], stored, length, entry.sample_rate, resident, digest
             )
 
         def compute() -> None:
-            indices, places, waveforms, rates = zip(*pending, strict=True)
+            indices, cache_paths, waveforms, rates = zip(*pending, strict=True)
             entries = map(
                 _Entry, self.front_end.extract(waveforms, rates, device=self.device), rates
             )
-            for index, stored, entry in zip(indices, places, entries, strict=True):
+            for index, stored, entry in zip(indices, cache_paths, entries, strict=True):
                 self._write(stored, entry)
                 keep(index, stored, entry)
             pending.clear()
@@ -222,7 +231,7 @@ class FeatureCache:
             content = read_bytes(path)
             return content, hashlib.sha256(content).hexdigest()[:32]
 
-        whole = functools.lru_cache(1)(lambda path: self._decode(read(path)[0], path))
+        decode_file = functools.lru_cache(1)(lambda path: self._decode(read(path)[0], path))
         order = sorted(range(len(paths)), key=lambda index: str(file_of(paths[index])))
         for index in track(order, "Reading audio", show=len(paths) > 1):
             source = paths[index]
@@ -234,14 +243,17 @@ class FeatureCache:
                 if entry := _Entry.read(stored):
                     keep(index, stored, entry)
                     continue
-                samples, rate, n_sequences = whole(file_of(source))
+                samples, rate, n_sequences = decode_file(file_of(source))
                 if n_sequences > 1 and not isinstance(source, Excerpt):
-                    reason = f"it holds {n_sequences} sequences. Name it as the data or the input."
+                    reason = (
+                        f"it holds {n_sequences} sequences, but one was expected. Pass the file "
+                        "itself, with data=arrays or as input=."
+                    )
                     raise AudioError(source, "unreadable", reason)
                 samples = cut(samples, rate, source)
                 _check_finite(samples, source)
             except AudioError as error:
-                outcomes[index] = error.with_traceback(None)  # Which would keep the file's bytes.
+                outcomes[index] = error.with_traceback(None)  # A traceback would pin the bytes.
                 continue
             if self._perturbation:
                 samples, rate = self._perturbation(samples, rate, int(key, 16))
@@ -254,16 +266,16 @@ class FeatureCache:
         return [outcomes[index] for index in range(len(paths))]
 
     def _decode(self, content: bytes, path: Path) -> tuple[Any, int, int]:
-        """The samples or frames, their rate, and how many sequences they are."""
+        """The samples or frames, their rate, and the number of sequences in the file."""
         audio, width = self.front_end.takes_audio, self.front_end.n_features
         if holds_features(path) == audio:
-            wanted = "audio" if audio else "ready-made features"
+            wanted = "audio, not features" if audio else "precomputed features, not audio"
             raise AudioError(path, "unreadable", f"the model takes {wanted}.")
         if audio:
             return *decode(content, path), 1
         frames, lengths, *_ = decode_arrays(content, path)
         if frames.shape[1] != width:
-            reason = f"it has {frames.shape[1]} features a frame, and the model takes {width}."
+            reason = f"it has {frames.shape[1]} features per frame, but the model takes {width}."
             raise AudioError(path, "unreadable", reason)
         return frames, 1, len(lengths)
 
@@ -281,6 +293,7 @@ class FeatureCache:
         if low := [item for item in items if item.sample_rate < rate]:
             log.warning(
                 "%d recordings, such as %s at %d Hz, are sampled below the model's %d Hz. They "
-                "lack its upper band, so expect errors; or train with features.sample_rate=%d.",
+                "lack the high frequencies that it uses, so expect more errors. To avoid this, "
+                "train with features.sample_rate=%d.",
                 *(len(low), low[0].audio, low[0].sample_rate, rate, low[0].sample_rate),
             )

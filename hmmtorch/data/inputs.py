@@ -1,4 +1,4 @@
-"""What a user may name to be scored: a list of recordings, a folder, a glob or one file."""
+"""Finding the recordings to score from a manifest, a folder, a glob or one file."""
 
 import glob
 from collections.abc import Collection, Sequence
@@ -25,14 +25,17 @@ def find_recordings(
     features: bool = False,
     encoding: str | None = None,
 ) -> list[Utterance]:
-    """The recordings that ``source`` names.
+    """List the recordings in ``source``, with their labels where these are available.
 
     Args:
+        source: A manifest, a Sphinx .fileids list, a Kaldi data folder, any other folder, a glob,
+            or one audio or feature file.
         vocabulary: A folder counts as labelled, ``source/label/*.wav``, if any of its subfolders
             is named after one of these words.
-        pauses: For a model of phones. A folder with label files counts as labelled by their phones.
-        features: Take a Kaldi folder's ready-made features, and not its audio.
-        encoding: A manifest's, if it is not UTF-8.
+        pauses: A phone recogniser's silence labels. If not None, a folder's phone label files
+            give the labels.
+        features: Read a Kaldi folder's precomputed features instead of its audio.
+        encoding: The encoding of the text files, if not UTF-8.
     """
     path = user_path(source)
     if path.is_file():
@@ -57,6 +60,6 @@ def find_recordings(
         found = [Utterance(match) for match in matches if is_audio(match) or match.suffix == ".npy"]
     if not found:
         raise InputError(
-            f"Found no audio at {source}. Name a manifest, a folder, a glob or a file."
+            f"Found no audio at {source}. Give a manifest, a folder, a glob or a file."
         )
     return found

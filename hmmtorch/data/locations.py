@@ -1,4 +1,4 @@
-"""Where files are: the user's paths, and hmmtorch's own cache."""
+"""User-supplied paths, and the location of hmmtorch's cache."""
 
 import os
 from pathlib import Path
@@ -7,7 +7,7 @@ PathLike = str | os.PathLike[str]
 
 
 def user_path(path: PathLike) -> Path:
-    """A path as a user gave it. On a command line, a folder named 2024 arrives as a number."""
+    """Convert to a Path and expand ``~``. On a command line, a folder named 2024 is an int."""
     return Path(str(path)).expanduser()
 
 

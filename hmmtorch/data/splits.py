@@ -17,9 +17,11 @@ class Fold(NamedTuple):
     """Training and test data.
 
     Attributes:
-        name: Tells a fold from the others, if there are several.
-        positions: Where in the corpus each test recording was, to pool results in its order.
-        validation: ``test`` was held out of the training data, and is not the corpus's test set.
+        train, test: The utterances of each set.
+        name: Identifies the fold, if there are several.
+        positions: The corpus index of each test utterance, to pool results in corpus order.
+        language: The corpus's lexicon, language model and phone set.
+        validation: Whether ``test`` is held-out training data rather than the real test set.
     """
 
     train: list[Utterance]
@@ -30,16 +32,16 @@ class Fold(NamedTuple):
     validation: bool = False
 
 
-def _kinds(utterances: Sequence[Utterance]) -> list[str | None]:
-    """What a split keeps some of on each side: the labels, unless they are sentences."""
+def _strata(utterances: Sequence[Utterance]) -> list[str | None]:
+    """The class to stratify each utterance by: its label, or one class for all sentences."""
     return [None] * len(utterances) if are_sentences(utterances) else [u.label for u in utterances]
 
 
-def _by_label(utterances: Sequence[Utterance], fraction: float, seed: int) -> set[int]:
-    """A share of each label's utterances. Every label keeps at least one."""
+def _stratified_sample(utterances: Sequence[Utterance], fraction: float, seed: int) -> set[int]:
+    """Indices of a stratified sample. At least one utterance of each label is left out of it."""
     rng = np.random.default_rng(seed)
     groups = defaultdict(list)
-    for index, label in enumerate(_kinds(utterances)):
+    for index, label in enumerate(_strata(utterances)):
         groups[label].append(index)
     chosen: set[int] = set()
     for indices in groups.values():
@@ -49,10 +51,10 @@ def _by_label(utterances: Sequence[Utterance], fraction: float, seed: int) -> se
 
 
 def hold_out(utterances: Sequence[Utterance], fraction: float, seed: int) -> set[int]:
-    """The positions of about ``fraction`` of the utterances, to check a model on.
+    """The indices of about ``fraction`` of the utterances, for validation.
 
-    They are whole speakers if there are at least three and every label keeps most of its data.
-    Otherwise they are a share of each label.
+    Whole speakers are held out if there are at least three and every label keeps most of its data.
+    Otherwise the sample is stratified by label.
     """
     if not fraction:
         return set()
@@ -61,11 +63,11 @@ def hold_out(utterances: Sequence[Utterance], fraction: float, seed: int) -> set
         count = min(len(speakers) - 1, max(1, round(fraction * len(speakers))))
         held = set(np.random.default_rng(seed).permutation(speakers)[:count].tolist())
         chosen = {index for index, u in enumerate(utterances) if u.speaker in held}
-        kinds = _kinds(utterances)
-        totals, lost = Counter(kinds), Counter(kinds[index] for index in chosen)
-        if all(lost[label] <= (1 + fraction) / 2 * total for label, total in totals.items()):
+        strata = _strata(utterances)
+        totals, held_counts = Counter(strata), Counter(strata[index] for index in chosen)
+        if all(held_counts[label] <= (1 + fraction) / 2 * total for label, total in totals.items()):
             return chosen
-    return _by_label(utterances, fraction, seed)
+    return _stratified_sample(utterances, fraction, seed)
 
 
 def _partition(utterances: list[Utterance], test: set[int], name: str = "") -> Fold:
@@ -83,7 +85,8 @@ def _speaker_folds(utterances: list[Utterance], n_folds: int | None) -> list[Fol
     n_folds = n_folds or len(speakers)
     if len(speakers) < max(2, n_folds):
         raise InputError(
-            f"This split needs {max(2, n_folds)} speakers, but there are {len(speakers)}."
+            f"A split by speaker needs at least {max(2, n_folds)} speakers, but the corpus has "
+            f"{len(speakers)}. Lower n_folds, or use data.split=random."
         )
     groups = [speakers[first::n_folds] for first in range(n_folds)]
     tests = [{i for i, u in enumerate(utterances) if u.speaker in group} for group in groups]
@@ -94,8 +97,13 @@ def _speaker_folds(utterances: list[Utterance], n_folds: int | None) -> list[Fol
 
 
 def validation_fold(folds: Sequence[Fold], fraction: float = 0.25, *, seed: int = 0) -> Fold:
-    """A fold for choosing settings. It tests on held-out training speakers, and has none of the
-    test recordings."""
+    """Split a validation fold off the training data, for tuning. The test set is not used.
+
+    Args:
+        folds: The result of ``split_corpus``, which must be a single fold.
+        fraction: The fraction to hold out, at most 0.5, as whole speakers if possible.
+        seed: Seeds the choice of held-out data.
+    """
     if len(folds) > 1:
         raise InputError(
             "Validation needs a test set that stays untouched, and a split by speaker tests on "
@@ -123,34 +131,42 @@ def split_corpus(
     n_folds: int | None = None,
     seed: int = 0,
 ) -> list[Fold]:
-    """The folds to train and test on.
+    """Split a corpus into training and test data: one fold, or several for cross-validation.
 
     Args:
-        split: ``"given"`` is the corpus's own, with no test set if it has none. ``"random"`` and
-            ``"speaker"`` pool all the recordings first. ``"auto"`` is the given split if there
-            is a test set, and a random one if not.
-        test_fraction: The share of each label that a random split tests on.
-        n_folds: How many groups of speakers take turns as the test set. By default, one speaker
-            is left out at a time.
+        corpus: From a reader such as ``read_folder``.
+        split: ``"given"`` is the corpus's predefined split, even if it has no test set.
+            ``"random"`` (stratified by label) and ``"speaker"`` (cross-validation) pool all the
+            recordings first. ``"auto"`` is ``"given"`` if there is a test set, else ``"random"``.
+        test_fraction: The fraction of each label that a random split tests on.
+        n_folds: The number of folds in a split by speaker. By default, one per speaker.
+        seed: Seeds the random split.
+
+    Example:
+        >>> import hmmtorch as ht
+        >>> corpus = ht.data.synthetic_digits("digits", train_speakers=2, test_speakers=1, takes=1)
+        >>> folds = ht.data.split_corpus(corpus, "speaker")
+        >>> [(fold.name, len(fold.train), len(fold.test)) for fold in folds]
+        [('speaker00', 20, 10), ('speaker01', 20, 10), ('speaker02', 20, 10)]
     """
     check_split(split, test_fraction, n_folds)
     pooled = corpus.train + corpus.test
     if split == "speaker":
         folds = _speaker_folds(pooled, n_folds)
     elif split == "random" or (split == "auto" and not corpus.test):
-        test = _by_label(pooled, test_fraction, seed)
-        log.info("Testing on %d recordings, drawn at random from each label's.", len(test))
+        test = _stratified_sample(pooled, test_fraction, seed)
+        log.info("Testing on %d recordings, drawn at random and stratified by label.", len(test))
         folds = [_partition(pooled, test)]
     elif not corpus.train:
         raise InputError(f"{corpus.name} has no training recordings.")
     else:
         folds = [Fold(corpus.train, corpus.test)]
-        both = {str(u.speaker) for u in corpus.train if u.speaker} & {
+        shared = {str(u.speaker) for u in corpus.train if u.speaker} & {
             u.speaker for u in corpus.test
         }
-        if both and not corpus.same_speakers:
+        if shared and not corpus.same_speakers:
             message = (
-                "%d test speakers, such as %s, are also in training, which flatters the model."
+                "%d test speakers, such as %s, are also in training, so results are optimistic."
             )
-            log.warning(message, len(both), min(both))
+            log.warning(message, len(shared), min(shared))
     return [fold._replace(language=corpus.language) for fold in folds]

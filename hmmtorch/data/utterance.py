@@ -1,4 +1,4 @@
-"""What a corpus is made of."""
+"""Utterances, corpora and their language resources."""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -23,12 +23,13 @@ class Utterance(NamedTuple):
     """One recording. Its times are in seconds from its own start.
 
     Attributes:
-        path: Where the audio is.
+        path: The audio or feature file.
         label: The word, or the transcript.
-        name: What results call it, if not ``path``: the path as the user wrote it, or an id.
-        segments: When each of the word's segments starts, if someone has marked them.
-        phones: Its phones, if they are marked.
-        within: Its start and end, if it is only part of the file.
+        speaker, sex: The speaker's id and sex, if known.
+        name: Its name in results, if not ``path``: the path as the user wrote it, or an id.
+        segments: The start time of each segment (one per HMM state) of the word, if annotated.
+        phones: Its phones and their times, if annotated.
+        within: Its start and end in the file, if it is only part of it. In frames for features.
     """
 
     path: Path
@@ -46,13 +47,15 @@ class Utterance(NamedTuple):
 
 
 class Language(NamedTuple):
-    """What a corpus says of its words and its phones.
+    """A corpus's lexicon, language model and phone set.
 
     Attributes:
-        lexicon, language_model: Files, in ``encoding``.
-        pauses: Labels that error rates leave out.
-        equivalents: What may stand for each phone, in a second and more lenient score.
-        of_phones: The labels are sequences of phones, and not of words.
+        lexicon, language_model: The pronunciation lexicon and ARPA files.
+        encoding: Their text encoding, if not UTF-8.
+        pauses: Silence labels, which error rates ignore.
+        vowels: The phones that are vowels. Diphone templates pool covariances by this class.
+        equivalents: The substitutes accepted for each phone in a second, more lenient score.
+        of_phones: Whether the labels are sequences of phones rather than words.
     """
 
     lexicon: Path | None = None
@@ -65,10 +68,13 @@ class Language(NamedTuple):
 
 
 class Corpus(NamedTuple):
-    """Labelled recordings, and those of them that the corpus sets aside for testing, if any.
+    """Labelled recordings for training and testing.
 
     Attributes:
-        same_speakers: The test set is meant to have the training speakers.
+        name: Its name in reports and messages.
+        train, test: The utterances of the predefined split. ``test`` may be empty.
+        language: The lexicon, language model and phone set.
+        same_speakers: The test set shares speakers with training by design, so do not warn.
     """
 
     name: str
@@ -79,14 +85,14 @@ class Corpus(NamedTuple):
 
 
 def are_sentences(utterances: Sequence[Utterance]) -> bool:
-    """Whether most of the different labels have several words, and are rare or long."""
+    """Whether most distinct labels have several words, and are rare or long."""
     counts = Counter(utterance.label or "" for utterance in utterances)
     sentences = sum(len(x.split()) > (1 if n <= 2 else 4) for x, n in counts.items())
     return 2 * sentences > len(counts)
 
 
 def unique_ids(utterances: Sequence[Utterance]) -> list[str]:
-    """A different word for each recording that can name a file: its id, or its file's stem."""
+    """A unique id per utterance that is safe as a file name: its name, or its file's stem."""
     ids, taken = [], set()
     stems = Counter(utterance.path.stem for utterance in utterances)
     for utterance in utterances:

@@ -16,10 +16,10 @@ class FrameAveraging(Component):
         self.n_frames = check_count("n_frames", n_frames)
 
     def forward(self, features: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
-        """Fewer frames of ``(B, T, D)`` features, and their counts."""
+        """Downsample ``features`` ``(B, T, D)``, and return them with their new ``lengths``."""
         features = pad(features, (0, 0, 0, -features.shape[1] % self.n_frames))
-        inside = length_mask(lengths, features.shape[1])[..., None]
+        mask = length_mask(lengths, features.shape[1])[..., None]
         total, count = (
-            part.unflatten(1, (-1, self.n_frames)).sum(2) for part in (features * inside, inside)
+            part.unflatten(1, (-1, self.n_frames)).sum(2) for part in (features * mask, mask)
         )
         return total / count.clamp(min=1), (lengths - 1) // self.n_frames + 1

@@ -1,4 +1,4 @@
-"""Finding where a word starts and ends."""
+"""Endpoint detection: finding where a word starts and ends."""
 
 import math
 
@@ -11,30 +11,30 @@ from hmmtorch.errors import check_number
 from hmmtorch.features.framing import measure_frames, to_samples
 
 _WINDOW_MS, _HOP_MS = 20, 10
-_DIGITAL_SILENCE_DB = 100  # Below the peak. Such frames say nothing about the room's noise.
+_DIGITAL_SILENCE_DB = 100  # Below the peak. Such frames say nothing about the noise level.
 _NOISE_QUANTILE = 0.1
-_LEAST_DEPTH_DB = 20  # In a trimmed recording, the quietest frames are speech too.
+_MIN_DEPTH_DB = 20  # In a trimmed recording, the quietest frames are speech too.
 _LOUD_DB = 12  # Frames this near the peak are surely the word.
 _MIN_CROSSING_FRAMES = 3
-_HISS_CROSSINGS_HZ = 2000  # Enough for a fricative, even if the noise crosses as often.
-_HISS_ABOVE_NOISE_DB, _HISS_DEPTH_DB = 10, 35
+_FRICATIVE_CROSSINGS_HZ = 2000  # Enough for a fricative, even if the noise crosses as often.
+_FRICATIVE_ABOVE_NOISE_DB, _FRICATIVE_DEPTH_DB = 10, 35
 
 
 def _measure(frames: Tensor) -> Tensor:
-    """Each frame's power, that of its differences, and its zero crossings."""
+    """Each frame's power, the power of its first difference, and its zero-crossing count."""
     crossings = (frames[..., 1:].signbit() != frames[..., :-1].signbit()).sum(-1).to(frames.dtype)
     return torch.stack([frames.square().mean(-1), frames.diff().square().mean(-1), crossings], -1)
 
 
-def _level(power: Tensor, inside: Tensor) -> Tensor:
-    """Each frame's energy, in dB from the loudest."""
+def _level(power: Tensor, mask: Tensor) -> Tensor:
+    """Each frame's energy, in dB relative to the loudest frame."""
     energy = 10 * power.clamp(min=1e-30).log10()
-    return energy - energy.masked_fill(~inside, -math.inf).amax(1, keepdim=True)
+    return energy - energy.masked_fill(~mask, -math.inf).amax(1, keepdim=True)
 
 
-def _noise(level: Tensor, live: Tensor) -> Tensor:
-    rank = (_NOISE_QUANTILE * live.sum(1, keepdim=True)).long()
-    return level.masked_fill(~live, math.inf).sort(1).values.gather(1, rank)
+def _noise_level(level: Tensor, nonzero: Tensor) -> Tensor:
+    rank = (_NOISE_QUANTILE * nonzero.sum(1, keepdim=True)).long()
+    return level.masked_fill(~nonzero, math.inf).sort(1).values.gather(1, rank)
 
 
 def _span(flags: Tensor) -> tuple[Tensor, Tensor]:
@@ -54,13 +54,13 @@ class Endpointer(Component):
     """Trims the silence around a word, by energy and then by zero crossings.
 
     The word grows outward from its loudest frames, across short pauses, while the energy stays
-    above a threshold. It then takes in nearby frames that cross zero often and stand above the
-    noise at high frequencies, which are weak fricatives.
+    above a threshold. It then takes in nearby frames with a high zero-crossing rate and
+    high-frequency energy above the noise, which are weak fricatives.
 
     Args:
         depth_db: Frames further than this below the peak are not speech.
-        above_noise_db: Nor are frames closer than this to the noise level.
-        max_pause_ms: The longest quiet stretch inside a word's quieter edges.
+        above_noise_db: Frames less than this above the noise level are not speech.
+        max_pause_ms: The longest pause to bridge while growing the word outward.
         fricative_ms: How far beyond each end to look at zero crossings.
         margin_ms: Audio kept on each side.
         min_ms: A shorter word gets wider margins, so that every state can have a frame.
@@ -87,30 +87,33 @@ class Endpointer(Component):
     def forward(
         self, waveforms: Tensor, lengths: Tensor, sample_rate: int
     ) -> tuple[Tensor, Tensor]:
-        """The first sample of each word in ``(B, N)`` waveforms, and the one after its last."""
+        """The start and stop (exclusive) sample index of each word, both ``(B,)``.
+
+        ``waveforms`` ``(B, N)`` are padded, with ``lengths`` samples at ``sample_rate`` Hz.
+        """
         window, hop = to_samples(_WINDOW_MS, sample_rate), to_samples(_HOP_MS, sample_rate)
         measures, n_frames = measure_frames(waveforms, lengths, window, hop, _measure)
-        inside, (*powers, crossings) = length_mask(n_frames, measures.shape[1]), measures.unbind(2)
-        energy, treble = (_level(power, inside) for power in powers)
-        live = inside & (energy > -_DIGITAL_SILENCE_DB)
-        noise = _noise(energy, live)
+        mask, (*powers, crossings) = length_mask(n_frames, measures.shape[1]), measures.unbind(2)
+        energy, treble = (_level(power, mask) for power in powers)
+        nonzero = mask & (energy > -_DIGITAL_SILENCE_DB)
+        noise = _noise_level(energy, nonzero)
 
-        threshold = (noise + self.above_noise_db).clamp(max=-_LEAST_DEPTH_DB)
-        speech = live & (energy >= threshold.clamp(min=-self.depth_db))
+        threshold = (noise + self.above_noise_db).clamp(max=-_MIN_DEPTH_DB)
+        speech = nonzero & (energy >= threshold.clamp(min=-self.depth_db))
         first, last = self._grow(speech, speech & (energy > -_LOUD_DB))
 
-        quiet = live & (energy <= noise + 3)
-        usual = _mean(crossings, quiet)
-        limit = usual + 2 * _mean((crossings - usual).square(), quiet).sqrt()
-        limit = limit.clamp(max=_HISS_CROSSINGS_HZ * window / sample_rate)
-        audible = (_noise(treble, live) + _HISS_ABOVE_NOISE_DB).clamp(
-            -_HISS_DEPTH_DB, -_LEAST_DEPTH_DB
+        quiet = nonzero & (energy <= noise + 3)
+        noise_crossings = _mean(crossings, quiet)
+        limit = noise_crossings + 2 * _mean((crossings - noise_crossings).square(), quiet).sqrt()
+        limit = limit.clamp(max=_FRICATIVE_CROSSINGS_HZ * window / sample_rate)
+        audible = (_noise_level(treble, nonzero) + _FRICATIVE_ABOVE_NOISE_DB).clamp(
+            -_FRICATIVE_DEPTH_DB, -_MIN_DEPTH_DB
         )
-        first, last = self._extend(first, last, live & (treble > audible) & (crossings > limit))
+        first, last = self._extend(first, last, nonzero & (treble > audible) & (crossings > limit))
 
         missing = to_samples(self.min_ms, sample_rate) - (last - first) * hop - window
         margin = (missing // 2).clamp(min=round(self.margin_ms * sample_rate / 1000))
-        earliest, latest = _span(live)
+        earliest, latest = _span(nonzero)
         start = torch.maximum(first * hop - margin, earliest * hop)
         stop = torch.minimum(last * hop + margin, latest * hop + hop) + window
         return start[:, 0], torch.minimum(stop[:, 0], lengths)
@@ -123,11 +126,11 @@ class Endpointer(Component):
         first, last = (stretch.gather(1, end) for end in _span(loud))
         return _span(speech & (stretch >= first) & (stretch <= last))
 
-    def _extend(self, first: Tensor, last: Tensor, hissing: Tensor) -> tuple[Tensor, Tensor]:
-        times = torch.arange(hissing.shape[1], device=hissing.device)
+    def _extend(self, first: Tensor, last: Tensor, fricative: Tensor) -> tuple[Tensor, Tensor]:
+        times = torch.arange(fricative.shape[1], device=fricative.device)
         reach = self.fricative_ms / _HOP_MS
-        before = hissing & (times < first) & (times >= first - reach)
-        after = hissing & (times > last) & (times <= last + reach)
+        before = fricative & (times < first) & (times >= first - reach)
+        after = fricative & (times > last) & (times <= last + reach)
         enough = [side.sum(1, keepdim=True) >= _MIN_CROSSING_FRAMES for side in (before, after)]
         return (
             torch.where(enough[0], _span(before)[0], first),

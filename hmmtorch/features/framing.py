@@ -15,14 +15,14 @@ def to_samples(milliseconds: float, sample_rate: int) -> int:
     return max(1, round(milliseconds * sample_rate / 1000))
 
 
-def without_offset(waveforms: Tensor, lengths: Tensor) -> Tensor:
-    """Zero-padded waveforms less their means. An offset would step where the padding starts."""
+def remove_dc_offset(waveforms: Tensor, lengths: Tensor) -> Tensor:
+    """Subtract each zero-padded waveform's mean, which would make a step at the padding."""
     level = waveforms.sum(1, keepdim=True) / lengths[:, None]
     return (waveforms - level) * length_mask(lengths, waveforms.shape[1])
 
 
 def in_blocks(frames: Tensor, measure: Callable[[Tensor], Tensor]) -> Tensor:
-    """Measure a view of overlapping frames ``(B, T, window)``, copying only some at a time."""
+    """Apply ``measure`` to overlapping frames ``(B, T, window)`` in blocks, to limit memory."""
     parts = [measure(part) for part in frames.split(_BLOCK_FRAMES, 1)]
     return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
 
@@ -30,7 +30,7 @@ def in_blocks(frames: Tensor, measure: Callable[[Tensor], Tensor]) -> Tensor:
 def measure_frames(
     waveforms: Tensor, lengths: Tensor, window: int, hop: int, measure: Callable[[Tensor], Tensor]
 ) -> tuple[Tensor, Tensor]:
-    """Measure frames ``(B, T, window)``, each less its mean. Also how many each waveform fills.
+    """Apply ``measure`` to zero-mean frames ``(B, T, window)``. Also return the frame counts.
 
     A waveform shorter than the window gets one frame.
     """

@@ -1,4 +1,4 @@
-"""The whole path from waveforms to features."""
+"""The feature extraction pipeline, from waveforms to features."""
 
 import functools
 from collections.abc import Sequence
@@ -19,11 +19,11 @@ from hmmtorch.errors import InputError, check_count
 from hmmtorch.features._torchaudio import torchaudio
 from hmmtorch.features.averaging import FrameAveraging
 from hmmtorch.features.deltas import Deltas
-from hmmtorch.features.framing import to_samples, without_offset
+from hmmtorch.features.framing import remove_dc_offset, to_samples
 from hmmtorch.features.pitch import Pitch
 
 _SAMPLES_PER_BATCH = {"cpu": 1 << 18}
-_MOST_PHASES = 2000
+_MAX_PHASES = 2000
 _SAMPLES_PER_PIECE = 1 << 18
 _SAMPLES_PER_GPU_BATCH = 1 << 24
 
@@ -32,7 +32,7 @@ def _as_signal(waveform: Any, index: int) -> Tensor:
     signal = torch.as_tensor(waveform).float()
     if signal.ndim != 1 or not len(signal) or not signal.sum().isfinite():
         raise InputError(
-            f"waveforms[{index}] must be one channel of finite samples, (N,); it has shape "
+            f"waveforms[{index}] must be a non-empty 1-D array of finite samples. It has shape "
             f"{tuple(signal.shape)}."
         )
     return signal
@@ -50,13 +50,13 @@ def _resample(
     waveforms: Tensor, lengths: Tensor, source: int, target: int
 ) -> tuple[Tensor, Tensor]:
     """Resample waveforms that are padded with zeros."""
-    # An odd rate would need a filter for each of its samples. This is within 0.03% of it.
-    target, source = Fraction(target, source).limit_denominator(_MOST_PHASES).as_integer_ratio()
+    # Coprime rates would need a huge polyphase filter, so approximate the ratio to within 0.03%.
+    target, source = Fraction(target, source).limit_denominator(_MAX_PHASES).as_integer_ratio()
     if source == target:
         return waveforms, lengths
     resampler = _resampler(source, target, waveforms.device)
-    signals = without_offset(waveforms, lengths).to(resampler.kernel.dtype)
-    # A convolution copies its input once for each tap, so long ones go in overlapping pieces.
+    signals = remove_dc_offset(waveforms, lengths).to(resampler.kernel.dtype)
+    # A convolution copies its input once for each tap, so long audio goes in overlapping chunks.
     size = source * max(1, _SAMPLES_PER_PIECE // source)
     margin, pieces = source * (1 + resampler.width // source), []
     for first in range(0, signals.shape[1], size):
@@ -72,7 +72,20 @@ class FrontEnd(Component):
 
     Args:
         analysis: Turns waveforms into frames, such as ``MFCC()`` or ``LPC()``.
-        sample_rate: The rate at which all audio is analysed.
+        sample_rate: The rate in Hz that all audio is resampled to.
+        endpointer: Trims leading and trailing silence, such as ``Endpointer()``.
+        normalization: Normalises the analysis features, such as ``MeanNormalization()``.
+        pitch: Appends voicing and pitch.
+        deltas: Appends time derivatives.
+        averaging: Lowers the frame rate.
+
+    Example:
+        >>> import torch
+        >>> from hmmtorch.features import MFCC, Deltas, FrontEnd
+        >>> front_end = FrontEnd(MFCC(n_coefficients=13), sample_rate=8000, deltas=Deltas())
+        >>> (features,) = front_end.extract([torch.randn(16_000)], sample_rate=16_000)
+        >>> features.shape
+        torch.Size([98, 39])
     """
 
     takes_audio = True
@@ -90,7 +103,7 @@ class FrontEnd(Component):
     ) -> None:
         super().__init__()
         if analysis is None:
-            raise InputError("A front end needs an analysis, such as MFCC.")
+            raise InputError("A front end needs an analysis, such as MFCC(), but got None.")
         self.sample_rate = check_count("sample_rate", sample_rate, minimum=1000)
         limits.check_limit("sample_rate", sample_rate, limits.SAMPLE_RATE, "It is in Hz.")
         self.endpointer = endpointer
@@ -114,11 +127,14 @@ class FrontEnd(Component):
         return ["delta_" * order + kind for order in orders for kind in static]
 
     def forward(self, waveforms: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
-        """Features ``(B, T, D)`` and frame counts of ``(B, N)`` waveforms at ``sample_rate``."""
+        """Features ``(B, T, D)`` and frame counts ``(B,)``.
+
+        ``waveforms`` ``(B, N)`` are padded, with ``lengths`` samples at the front end's rate.
+        """
         if self.endpointer:
             start, stop = self.endpointer(waveforms, lengths, self.sample_rate)
             lengths = stop - start
-            # A GPU would stall to report the longest word, so there the batch keeps its width.
+            # On a GPU, reading the longest length would synchronise, so the width is kept.
             width = int(lengths.max()) if lengths.device.type == "cpu" else waveforms.shape[1]
             windows = pad(waveforms, (0, width)).unfold(1, width, 1)
             waveforms = windows[torch.arange(len(start), device=start.device), start]
@@ -145,8 +161,10 @@ class FrontEnd(Component):
 
     @torch.no_grad()
     def frame_clock(self, waveform: Any, sample_rate: int) -> tuple[float, float]:
-        """The centre of a waveform's first frame, in seconds from the start of the untrimmed
-        recording, and the time from each frame to the next."""
+        """The time of the first frame's centre, and the frame shift, both in seconds.
+
+        Times count from the start of the untrimmed ``waveform`` ``(N,)``, at ``sample_rate`` Hz.
+        """
         signal, rate = _as_signal(waveform, 0), self.sample_rate
         batch = _resample(signal[None], torch.tensor([len(signal)]), sample_rate, rate)
         start = int(self.endpointer(*batch, rate)[0]) if self.endpointer else 0
@@ -165,8 +183,9 @@ class FrontEnd(Component):
         """Features ``(T, D)``, on the CPU, of mono waveforms of any lengths.
 
         Args:
-            sample_rate: The waveforms' own rate, or each one's.
-            device: Where to compute.
+            waveforms: Arrays or tensors, each ``(N,)``.
+            sample_rate: Their rate in Hz, or one rate per waveform.
+            device: The device to compute on.
         """
         device = torch.device(device)
         rates = np.broadcast_to(sample_rate, len(waveforms))

@@ -12,12 +12,12 @@ from torch.nn.functional import pad
 
 
 class Predictor(NamedTuple):
-    """The best predictor of a frame.
+    """The least-squares linear predictor of a frame.
 
     Attributes:
         correlation: The frame's autocorrelation, ``(..., p + 1)``.
         filter: ``a``, ``(..., p + 1)``, which starts with 1.
-        reflection: The last coefficient of each order's filter, ``(..., p)``.
+        reflection: The reflection (PARCOR) coefficients, ``(..., p)``.
         residual: The energy of the prediction error, ``(..., 1)``.
     """
 
@@ -35,7 +35,7 @@ def autocorrelation(frames: Tensor, order: int) -> Tensor:
 
 
 def levinson(correlation: Tensor) -> Predictor:
-    """Solve the normal equations by Durbin's recursion."""
+    """Solve the normal equations by the Levinson-Durbin recursion."""
     residual, reflections = correlation[..., :1], []
     a = torch.ones_like(residual)
     for order in range(1, correlation.shape[-1]):

@@ -14,16 +14,20 @@ from hmmtorch.features.linear_prediction import REPRESENTATIONS, autocorrelation
 
 
 class LPC(Component):
-    """A vector derived from each frame's predictor, then the frame's energy in dB below the peak.
+    """Linear predictive coding (LPC) features, such as LPC cepstra, followed by the log energy.
 
     The defaults are those of Rabiner et al., sections 2.2 and 3.1.
 
     Args:
-        representation: ``"cepstrum"``, ``"log_area_ratios"``, ``"autocorrelation"`` (over the
-            energy), ``"residual_autocorrelation"`` (over the prediction error), or
+        order: The order of the predictor.
+        representation: ``"cepstrum"``, ``"log_area_ratios"``, ``"autocorrelation"`` (divided by
+            the energy), ``"residual_autocorrelation"`` (divided by the prediction error), or
             ``"filter_autocorrelation"`` (of the predictor's coefficients).
-        n_coefficients: How many cepstra. By default, ``order``.
+        n_coefficients: The number of cepstra. By default, ``order``.
         lifter: If not 0, cepstrum ``n`` is weighted by ``1 + lifter / 2 * sin(pi * n / lifter)``.
+        energy: Append the frame's energy, in dB relative to the loudest frame.
+        window_ms, hop_ms: The frame length and the frame shift, in milliseconds.
+        preemphasis: The pre-emphasis coefficient, from 0 (none) to 1.
         range_db: White noise this far below the utterance's peak is added to every frame. It
             keeps every filter stable, and digital silence finite.
     """
@@ -48,9 +52,11 @@ class LPC(Component):
         self.n_coefficients = check_count("n_coefficients", size)
         self.lifter = check_count("lifter", lifter, minimum=0)
         if representation != "cepstrum" and (lifter or size != order):
-            raise InputError(f"lifter and n_coefficients are for cepstra, not {representation}.")
+            raise InputError(
+                f"lifter and n_coefficients need representation='cepstrum', not {representation!r}."
+            )
         if 0 < lifter < size:
-            raise InputError(f"lifter must be 0 or at least the {size} cepstra, not {lifter}.")
+            raise InputError(f"lifter must be 0 or at least n_coefficients={size}, not {lifter}.")
         self.energy = check_flag("energy", energy)
         self.window_ms = check_number("window_ms", window_ms, positive=True)
         self.hop_ms = check_number("hop_ms", hop_ms, positive=True)
@@ -68,7 +74,10 @@ class LPC(Component):
     def forward(
         self, waveforms: Tensor, lengths: Tensor, sample_rate: int
     ) -> tuple[Tensor, Tensor]:
-        """Features ``(B, T, n_features)`` of ``(B, N)`` waveforms, and their frame counts."""
+        """Features ``(B, T, n_features)`` and frame counts ``(B,)``.
+
+        ``waveforms`` ``(B, N)`` are padded, with ``lengths`` samples at ``sample_rate`` Hz.
+        """
         window, hop = (to_samples(x, sample_rate) for x in (self.window_ms, self.hop_ms))
 
         def correlate(frames: Tensor) -> Tensor:
@@ -77,7 +86,7 @@ class LPC(Component):
         correlation, n_frames = measure_frames(waveforms, lengths, window, hop, correlate)
         power = correlation[..., 0] * length_mask(n_frames, correlation.shape[1])
         correlation = correlation / above_zero(power.amax(1))[:, None, None]
-        # Past the end, a frame may be far louder than the peak.
+        # A frame that overlaps the padding may be far louder than the peak.
         correlation = correlation * length_mask(n_frames, correlation.shape[1])[..., None]
         floored = correlation[..., :1] + 10 ** (-self.range_db / 10)
         predictor = levinson(torch.cat([floored, correlation[..., 1:]], -1))

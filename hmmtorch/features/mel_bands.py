@@ -32,10 +32,12 @@ def _bands(
 
 
 class MelBands(MFCC):
-    """Flat bands of equal mel width, with no cosine transform. The other arguments are ``MFCC``'s.
+    """Log energies in rectangular bands of equal mel width, with no cosine transform.
 
     Args:
-        overlap: The share of a band that the next one also covers.
+        n_bands: The number of bands, and so of features.
+        overlap: The fraction of a band that the next one also covers, at most 0.9.
+        window_ms, hop_ms, preemphasis, low_hz, high_hz, range_db: As for ``MFCC``.
     """
 
     def __init__(

@@ -34,14 +34,17 @@ def _bank_and_dct(
 
 
 class MFCC(Component):
-    """Cepstra of a mel filter bank, relative to the loudest frame, so gain makes no difference.
+    """Mel-frequency cepstral coefficients, normalised by the loudest frame to be gain-invariant.
 
     Args:
-        n_coefficients: How many cepstra, counting the zeroth, which stands for energy.
-        low_hz: The bottom of the filter bank.
-        high_hz: Its top. By default, 95% of the Nyquist frequency.
-        range_db: Energy this far below the utterance's peak is added to every band. It hides
-            how quiet a room was, and keeps digital silence finite.
+        n_coefficients: The number of cepstra, including c0, which represents energy.
+        n_mels: The number of mel filters, at least ``n_coefficients``.
+        window_ms, hop_ms: The frame length and the frame shift, in milliseconds.
+        preemphasis: The pre-emphasis coefficient, from 0 (none) to 1.
+        low_hz: The lower edge of the filter bank.
+        high_hz: Its upper edge. By default, 95% of the Nyquist frequency.
+        range_db: An energy floor this far below the utterance's peak is added to every band. It
+            masks differences in quiet background noise, and keeps digital silence finite.
     """
 
     def __init__(
@@ -77,11 +80,14 @@ class MFCC(Component):
     def forward(
         self, waveforms: Tensor, lengths: Tensor, sample_rate: int
     ) -> tuple[Tensor, Tensor]:
-        """Cepstra ``(B, T, n_coefficients)`` of ``(B, N)`` waveforms, and their frame counts."""
+        """Features ``(B, T, n_features)`` and frame counts ``(B,)``.
+
+        ``waveforms`` ``(B, N)`` are padded, with ``lengths`` samples at ``sample_rate`` Hz.
+        """
         high = _TOP_OF_BAND * sample_rate / 2 if self.high_hz is None else self.high_hz
         if not self.low_hz < high <= sample_rate / 2:
             raise InputError(
-                f"The filter bank from low_hz={self.low_hz:g} to high_hz={high:g} must lie below "
+                f"low_hz={self.low_hz:g} must be below high_hz={high:g}, which must be at most "
                 f"half the sample rate of {sample_rate} Hz."
             )
         window, hop = (to_samples(x, sample_rate) for x in (self.window_ms, self.hop_ms))
@@ -93,8 +99,8 @@ class MFCC(Component):
             return wide(spectrum.real.square() + spectrum.imag.square()) @ bank
 
         bands, n_frames = measure_frames(waveforms, lengths, window, hop, energies)
-        inside = length_mask(n_frames, bands.shape[1])
-        peak = (bands.mean(-1) * inside).amax(1).clamp(min=1e-30)[:, None, None]
+        mask = length_mask(n_frames, bands.shape[1])
+        peak = (bands.mean(-1) * mask).amax(1).clamp(min=1e-30)[:, None, None]
         cepstra = (bands / peak + 10 ** (-self.range_db / 10)).log() @ dct
         return cepstra.to(waveforms.dtype), n_frames
 

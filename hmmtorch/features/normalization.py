@@ -1,4 +1,4 @@
-"""Removing the channel from an utterance's features."""
+"""Cepstral mean normalisation, which removes the channel's effect from the features."""
 
 from torch import Tensor
 
@@ -8,13 +8,14 @@ from hmmtorch.errors import check_flag, check_number
 
 
 class MeanNormalization(Component):
-    """Subtracts some of each utterance's mean.
+    """Cepstral mean normalisation per utterance, with the mean shrunk towards zero.
 
-    The mean of one short word holds the word as well as the microphone. So a share
-    ``T / (T + prior_frames)`` of it is removed, which grows with the utterance's ``T`` frames.
+    The mean of one short word depends on the word as well as the channel. So only a fraction
+    ``T / (T + prior_frames)`` of it is subtracted from an utterance of ``T`` frames.
 
     Args:
-        energy: If False, a front end leaves the energy as it is, relative to its peak.
+        prior_frames: The strength of the shrinkage, in frames. 0 subtracts the whole mean.
+        energy: If False, ``FrontEnd`` does not normalise the energy feature.
     """
 
     def __init__(self, *, prior_frames: float = 60.0, energy: bool = True) -> None:
@@ -23,5 +24,6 @@ class MeanNormalization(Component):
         self.energy = check_flag("energy", energy)
 
     def forward(self, features: Tensor, lengths: Tensor) -> Tensor:
+        """Normalise padded ``features`` ``(B, T, D)`` that have ``lengths`` frames."""
         total = (features * length_mask(lengths, features.shape[1])[..., None]).sum(1, keepdim=True)
         return features - total / (lengths + self.prior_frames)[:, None, None]

@@ -1,4 +1,4 @@
-"""The front end of a model whose features come ready-made."""
+"""The front end of a model whose features are precomputed."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -12,7 +12,7 @@ from hmmtorch.features.front_end import FrontEnd
 
 
 class ReadyFeatures(FrontEnd):
-    """Takes features from files as they are, in place of audio."""
+    """Passes precomputed features, ``n_features`` per frame, through unchanged."""
 
     takes_audio = False
 
@@ -26,7 +26,7 @@ class ReadyFeatures(FrontEnd):
         return self._kinds
 
     def frame_clock(self, waveform: Any, sample_rate: int) -> tuple[float, float]:
-        raise InputError("Ready-made features have no times, so this needs a model of audio.")
+        raise InputError("Precomputed features have no frame times. Use a model trained on audio.")
 
     def extract(
         self,

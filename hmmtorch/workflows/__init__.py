@@ -1,6 +1,6 @@
-"""The commands' work, as functions with plain arguments that a notebook can call.
+"""The command-line tools as Python functions, for notebooks and scripts.
 
-If torch's default process group exists, its processes share the work, and the first one writes.
+If torch's default process group exists, its processes share the work, and rank 0 writes files.
 """
 
 from hmmtorch.training import EM, Discriminative, Recipe

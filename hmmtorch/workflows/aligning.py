@@ -1,4 +1,4 @@
-"""Finding when each word, phone and state was spoken."""
+"""Forced alignment: finding when each word, phone and state was spoken."""
 
 import logging
 from collections.abc import Sequence
@@ -16,7 +16,7 @@ from hmmtorch.evaluation.alignments import write_ctm, write_text_grid
 from hmmtorch.evaluation.predictions import write_rows
 from hmmtorch.models import Alignment, Decoder
 from hmmtorch.workflows.scoring import features_to_score, front_end_of, predict
-from hmmtorch.workflows.segmenting import clock_of
+from hmmtorch.workflows.segmenting import frame_clock_of
 
 log = logging.getLogger(__name__)
 
@@ -25,9 +25,9 @@ class Aligned(NamedTuple):
     """One recording's result.
 
     Attributes:
-        id: Names it in the CTM files, and names its TextGrid.
-        status: ``ok``; ``recognised``, if it had no label and the model's own was aligned; or why
-            it has no alignment.
+        id: Its key in the CTM files, and the name of its TextGrid.
+        status: ``ok``; ``recognised``, if it had no label and the model's hypothesis was aligned;
+            or the reason that it has no alignment.
         times: Spans in seconds from the start of the recording.
     """
 
@@ -38,8 +38,8 @@ class Aligned(NamedTuple):
 
 
 def in_seconds(model: Decoder, utterance: Utterance, found: Alignment) -> Alignment:
-    """A frame lasts from half a step before its centre to half a step after."""
-    first, step = clock_of(front_end_of(model), utterance)
+    """Convert frames to seconds. A frame spans half a frame shift on each side of its centre."""
+    first, step = frame_clock_of(front_end_of(model), utterance)
     duration = duration_of(utterance.source)
 
     def time(frame: int) -> float:
@@ -58,11 +58,11 @@ def align_features(
     }
     labels = {index: utterances[index].label for index in rows}
     if unlabelled := [index for index in rows if labels[index] is None]:
-        some = features.subset(map(rows.__getitem__, unlabelled))
-        guesses = predict(model, some, [utterances[index] for index in unlabelled])
-        for index, guess in zip(unlabelled, guesses, strict=True):
-            labels[index] = guess.predicted
-            statuses[index] = guess.status if guess.predicted is None else "recognised"
+        subset = features.subset(map(rows.__getitem__, unlabelled))
+        predictions = predict(model, subset, [utterances[index] for index in unlabelled])
+        for index, prediction in zip(unlabelled, predictions, strict=True):
+            labels[index] = prediction.predicted
+            statuses[index] = prediction.status if prediction.predicted is None else "recognised"
     for index in set(rows) - set(unlabelled):
         try:
             model._check_label(str(labels[index]), str(utterances[index].source))
@@ -72,9 +72,11 @@ def align_features(
 
     team, wanted = ProcessGroup.current(), [index for index in rows if labels[index] is not None]
     words: dict[Any, Any] = {str(label): label for label in getattr(model, "labels", ())}
-    own = team.share(wanted)
-    said = [words.get(labels[index], labels[index]) for index in own]
-    found = model.align(features.subset(rows[index] for index in own), said) if own else []
+    shard = team.share(wanted)
+    transcripts = [words.get(labels[index], labels[index]) for index in shard]
+    found = (
+        model.align(features.subset(rows[index] for index in shard), transcripts) if shard else []
+    )
     times = {}
     for index, frames in zip(wanted, team.all_gather(found), strict=True):
         times[index] = frames and in_seconds(model, utterances[index], frames)
@@ -88,7 +90,7 @@ def _write(results: Sequence[Aligned], folder: Path) -> None:
     tiers = [
         x for x in Alignment._fields if x == "words" or any(getattr(y, x) for y in done.values())
     ]
-    for name in Alignment._fields:  # An older run's file must not be taken for this run's.
+    for name in Alignment._fields:  # Remove stale files from an earlier run.
         (folder / f"{name}.ctm").unlink(missing_ok=True)
     for name in tiers:
         write_ctm({key: getattr(x, name) for key, x in done.items()}, folder / f"{name}.ctm")
@@ -112,6 +114,8 @@ def align(
     """Align each recording with its label or, if it has none, with what the model recognises.
 
     Args:
+        model: A trained model with a front end.
+        utterances: The recordings, such as those from ``find_recordings``.
         output: A folder for words.ctm, phones.ctm, states.ctm, textgrids/ and alignments.csv.
         cache: The feature cache's folder.
     """

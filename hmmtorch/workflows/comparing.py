@@ -1,4 +1,4 @@
-"""Setting training recipes against each other."""
+"""Comparing training recipes."""
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -19,18 +19,18 @@ from hmmtorch.models import Decoder
 from hmmtorch.training import Recipe
 from hmmtorch.workflows.builders.words import Builder
 from hmmtorch.workflows.example import example_alignment
-from hmmtorch.workflows.training import System, forget_resumption, train_systems
+from hmmtorch.workflows.training import System, remove_resume_files, train_systems
 
 
 class Comparison(NamedTuple):
-    """Systems by name, and each later one's test against the first."""
+    """The systems by name, and McNemar's test of each of the others against the first."""
 
     systems: dict[str, System]
     tests: dict[str, McNemar]
 
     @property
     def metrics(self) -> dict[str, Any]:
-        """What metrics.json holds."""
+        """The contents of metrics.json."""
         common = {"test": "mcnemar", "against": next(iter(self.systems))}
         return {
             "systems": {name: system.results.metrics for name, system in self.systems.items()},
@@ -42,7 +42,7 @@ def _charts(systems: dict[str, System]) -> Iterator[Picture]:
     history = next(iter(systems.values())).trained.em
     if history:
         per_frame = [total / history.n_frames for total in history]
-        yield line_chart("EM", "Iteration", "Log likelihood a frame", {"training": per_frame})
+        yield line_chart("EM", "Iteration", "Log likelihood per frame", {"training": per_frame})
     for name, (trained, _) in systems.items():
         if not trained.epochs:
             continue
@@ -52,11 +52,11 @@ def _charts(systems: dict[str, System]) -> Iterator[Picture]:
             losses["held out"] = [epoch.held_out_loss or 0 for epoch in trained.check]
             errors["held out"] = [100 * (epoch.held_out_error_rate or 0) for epoch in trained.check]
         yield line_chart(name.upper(), "Epoch", "Loss", losses)
-        what = "Sentences in doubt" if trained.model.continuous else "Error rate"
+        what = "Transcripts with posterior < 0.5" if trained.model.continuous else "Error rate"
         yield line_chart(name.upper(), "Epoch", f"{what} (%)", errors)
 
 
-def _parts(model: Decoder) -> dict[str, str]:
+def _model_summary(model: Decoder) -> dict[str, str]:
     modules = {x.removeprefix("transitions.").title(): y for x, y in model.named_modules()}
     kinds = "Emissions", "Units", "Durations", "Rejector"
     parts = {"Model": model} | {kind: modules[kind] for kind in kinds if kind in modules}
@@ -78,11 +78,11 @@ def _write(
     write_json(comparison.metrics, folder / "metrics.json")
     name, (trained, results) = list(systems.items())[-1]
     model, fold = trained.model, folds[0]
-    tested = "held out of those for validation" if results.validation else "to test"
+    tested = "held out for validation" if results.validation else "to test"
     data = f"{len(fold.train)} recordings to train on, {len(fold.test)} {tested}"
     facts = [
         ("Data", data if len(folds) == 1 else f"{len(folds)} folds, pooled"),
-        *_parts(model).items(),
+        *_model_summary(model).items(),
         ("Device", str(model.device)),
         ("Seed", str(seed)),
     ]
@@ -112,11 +112,23 @@ def compare(
     cache: PathLike | None = None,
     adapt: bool = False,
 ) -> Comparison:
-    """Train by each recipe and test each against the first. The arguments are those of ``train``.
+    """Train with each recipe, and compare each system with the first by McNemar's test.
 
     Args:
-        corpus_name: For the report's title.
-        output: A folder for metrics.json, report.html and a folder for each system.
+        folds, model, device, seed, cache, adapt: As for ``train``.
+        recipes: Two or more, with different names. The first is the baseline.
+        corpus_name: The corpus's name in the report's title.
+        output: A folder for metrics.json, report.html and a subfolder per system.
+
+    Example:
+        >>> import hmmtorch as ht, hmmtorch.features as ft, hmmtorch.workflows as wf
+        >>> corpus = ht.data.synthetic_digits("data", train_speakers=2, test_speakers=1, takes=1)
+        >>> front_end = ft.FrontEnd(ft.MFCC(), sample_rate=8000)
+        >>> words = wf.WordModels(front_end, ht.GaussianMixture, n_states=3)
+        >>> recipes = [wf.Recipe(name=f"em{n}", em=wf.EM(max_iter=n)) for n in (1, 3)]
+        >>> result = wf.compare(ht.data.split_corpus(corpus), words, recipes, cache="cache")
+        >>> list(result.systems), 0 <= result.tests["em3"].p_value <= 1
+        (['em1', 'em3'], True)
     """
     named = {recipe.name: recipe for recipe in recipes}
     if not 2 <= len(named) == len(recipes):
@@ -127,7 +139,7 @@ def compare(
     if not any(fold.test for fold in folds):
         raise InputError(
             "A comparison needs test data. Set data.test, or use data.split=random with at least "
-            "two recordings of a label."
+            "two recordings per label."
         )
     systems = train_systems(
         folds, model, named, device=device, seed=seed, cache=cache, output=output, adapt=adapt
@@ -137,5 +149,5 @@ def compare(
     comparison = Comparison(systems, tests)
     if output is not None and ProcessGroup.current().is_main:
         _write(comparison, folds, corpus_name, seed, user_path(output))
-        forget_resumption(user_path(output))
+        remove_resume_files(user_path(output))
     return comparison

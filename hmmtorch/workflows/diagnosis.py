@@ -1,4 +1,4 @@
-"""What is installed, and whether each kernel of the chosen back end is right, and how fast."""
+"""Diagnosing an installation: versions, and the correctness and speed of each kernel."""
 
 import time
 import warnings
@@ -32,7 +32,7 @@ def _solve(name: str, device: torch.device, size: int) -> tuple[list[Tensor], fl
     with torch.random.fork_rng(devices=[]), torch.enable_grad():
         torch.default_generator.manual_seed(0)
         solve = CHECKS[name](device, size)
-        results = [part.detach().cpu() for part in solve()]  # The copy waits for a card.
+        results = [part.detach().cpu() for part in solve()]  # The copy waits for the GPU.
         start = time.perf_counter()
         solve()
         if device.type == "cuda":
@@ -49,30 +49,30 @@ def _largest_difference(actual: list[Tensor], expected: list[Tensor]) -> float:
 def doctor(device: str | torch.device = "auto") -> Diagnosis:
     """Report the versions, the device and its back end, and check and time every kernel.
 
-    A card is compared with the CPU, and the CPU's kernels with plain torch.
+    A GPU is compared with the CPU, and the CPU's kernels with plain torch.
 
     Args:
         device: ``auto``, ``cpu``, ``cuda`` or ``cuda:N``.
     """
     device, cpu = choose_device(device), torch.device("cpu")
     on_gpu, chosen = device.type == "cuda", backends.backend_name(device)
-    peer = "numba" if on_gpu else "reference"
+    baseline = "numba" if on_gpu else "reference"
     size = _INTERPRETED_SIZE if chosen == "triton" and not on_gpu else _SIZE
     threads = f"{torch.get_num_threads()} threads"
-    rows = {"check": f"{'difference':>10}{f'{device} ms':>12}{f'cpu {peer} ms':>20}"}
+    rows = {"check": f"{'difference':>10}{f'{device} ms':>12}{f'cpu {baseline} ms':>20}"}
     problems = []
     for name in track(CHECKS, "Compiling and checking kernels"):
         try:
             with warnings.catch_warnings(action="ignore"):  # A failure of Triton is reported below.
-                actual, ours = _solve(name, device, size)
-            with backends.use_backend(peer):
-                expected, theirs = _solve(name, cpu, size)
-        except RuntimeError as error:  # The other rows are still wanted.
+                actual, actual_ms = _solve(name, device, size)
+            with backends.use_backend(baseline):
+                expected, expected_ms = _solve(name, cpu, size)
+        except RuntimeError as error:  # Carry on with the other checks.
             rows[name] = f"{'failed':>10}"
             problems.append(f"The check {name!r} failed: {error}")
             continue
         difference = _largest_difference(actual, expected)
-        rows[name] = f"{difference:>10.1e}{ours:>12.2f}{theirs:>20.2f}"
+        rows[name] = f"{difference:>10.1e}{actual_ms:>12.2f}{expected_ms:>20.2f}"
         if not difference < _TOLERANCE:
             problems.append(f"Wrong results in {name!r}. Set HMMTORCH_BACKEND=reference.")
     problems += [f"Triton cannot run ({x}). {why}" for x, why in backends.failures.items()]

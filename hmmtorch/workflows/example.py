@@ -41,7 +41,7 @@ def _picture(samples: Any, rate: int, highest: float, states: Sequence[Span]) ->
 def example_alignment(
     name: str, model: Decoder, utterances: Sequence[Utterance]
 ) -> Iterator[Section]:
-    """The first recording that fits its label, if the model has states and listens to audio."""
+    """Plot the first recording that can be aligned, if the model has states and takes audio."""
     front_end = front_end_of(model)
     if not front_end.takes_audio:
         return
@@ -49,7 +49,7 @@ def example_alignment(
         try:
             samples, rate = read_audio(utterance.source)
             (found,) = model.align(front_end.extract([samples], rate), [utterance.label])
-        except InputError:  # No states, or a bad file or label that was reported with the rest.
+        except InputError:  # No states, or a bad file or label that scoring has already reported.
             continue
         if found and found.states:
             states = in_seconds(model, utterance, found).states

@@ -1,4 +1,4 @@
-"""Random problems that between them run every kernel.
+"""Random problems that together exercise every kernel.
 
 Each takes a device and a size, and gives a function that solves it there. Values are drawn on the
 CPU, so that one seed gives every device the same problem.
@@ -22,12 +22,12 @@ Solve = Callable[[], Sequence[Tensor]]
 _LONG = 4  # Times the size squared. At full size a GPU then scans over time.
 
 
-def _drawn(device: torch.device, *shape: int) -> Tensor:
+def _random_leaf(device: torch.device, *shape: int) -> Tensor:
     return torch.randn(shape).to(device).requires_grad_()
 
 
 def _lengths(device: torch.device, size: int) -> Tensor:
-    """Of ``size`` sequences in ``2 * size`` frames."""
+    """Random lengths of ``size`` sequences that are padded to ``2 * size`` frames."""
     return torch.randint(size + 1, 2 * size + 1, (size,)).to(device)
 
 
@@ -46,15 +46,15 @@ def _mixtures(device: torch.device, size: int, *, moments: bool) -> Solve:
 def _paths(device: torch.device, size: int, *, kind: str, best: bool = False) -> Solve:
     n_states, lengths = 1 + size, _lengths(device, size)
     shape = (1, _LONG * size**2) if kind == "long" else (size, 2 * size)
-    weights = _drawn(device, n_states, 3 if kind in ("banded", "arcs") else n_states)
-    inputs = [_drawn(device, *shape, n_states), weights, _drawn(device, n_states)]
+    weights = _random_leaf(device, n_states, 3 if kind in ("banded", "arcs") else n_states)
+    inputs = [_random_leaf(device, *shape, n_states), weights, _random_leaf(device, n_states)]
     graph: Any = F.Band(weights) if kind == "banded" else weights
     if kind == "arcs":  # Each state leads to itself and the junction, which leads to each.
         states, junction = torch.arange(n_states), torch.full((n_states,), n_states)
         ends = torch.stack([states, states, junction, states], 1).to(device)
         graph = F.Arcs(ends[:, :3].flatten(), ends[:, 1:].flatten(), weights.flatten(), 1)
     elif kind == "segments":
-        inputs.append(_drawn(device, n_states, 4))
+        inputs.append(_random_leaf(device, n_states, 4))
         graph = F.SemiMarkov(weights, inputs[-1])
     problem = inputs[0], graph, inputs[2], None, None if kind == "long" else lengths
     if best:
@@ -63,7 +63,7 @@ def _paths(device: torch.device, size: int, *, kind: str, best: bool = False) ->
 
 
 def _warps(device: torch.device, size: int) -> Solve:
-    costs, lengths = _drawn(device, size, 2 * size, 4, 2 * size), _lengths(device, size)
+    costs, lengths = _random_leaf(device, size, 2 * size, 4, 2 * size), _lengths(device, size)
     return lambda: _with_gradients([F.dtw(costs, lengths)], [costs])
 
 

@@ -16,7 +16,7 @@ from hmmtorch.workflows.scoring import features_to_score
 
 log = logging.getLogger(__name__)
 
-_MARGIN = 0.0075  # Seconds. With it, 25 ms windows every 10 ms give a letter its own frames again.
+_MARGIN = 0.0075  # Seconds, so that 25 ms windows every 10 ms reproduce the aligned frames.
 
 
 def _letters(row: Aligned) -> Iterator[Utterance]:
@@ -25,16 +25,23 @@ def _letters(row: Aligned) -> Iterator[Utterance]:
     for number, (word, start, end) in enumerate(row.times.words, 1):
         if len(word) == 1 and word.isalpha():
             first = max(0.0, start - _MARGIN)
-            own = (x for x in row.times.phones if start <= x.start < end)
-            phones = tuple(Span(x.label, x.start - first, x.end - first) for x in own)
+            inside = (x for x in row.times.phones if start <= x.start < end)
+            phones = tuple(Span(x.label, x.start - first, x.end - first) for x in inside)
             yield row.utterance._replace(
                 label=word, name=f"{row.id}_{number}", phones=phones, within=(first, end + _MARGIN)
             )
 
 
 def an4_letters(root: PathLike, *, cache: PathLike | None = None) -> Corpus:
-    """The spelled letters of AN4. Their times, and their phonemes', are model-labelled: they are
-    the alignment of a phone recogniser that is trained on the training speakers alone."""
+    """A corpus of the isolated letters (A to Z) that are spoken in AN4.
+
+    The times of the letters and their phonemes are model-labelled: they come from forced alignment
+    with a phone recogniser that is trained on the training speakers only.
+
+    Args:
+        root: AN4's folder.
+        cache: The feature cache's folder.
+    """
     corpus = read_an4(root)
     assert corpus.language.lexicon
     front_end = FrontEnd(

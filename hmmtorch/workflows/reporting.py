@@ -1,4 +1,4 @@
-"""Gathering a sweep."""
+"""Summarising a sweep."""
 
 from hmmtorch.data.locations import PathLike, user_path
 from hmmtorch.errors import InputError
@@ -9,7 +9,7 @@ from hmmtorch.evaluation.sweep import Sweep
 
 
 def report(folder: PathLike, *, output: PathLike | None = None) -> Sweep:
-    """Read every run under ``folder``.
+    """Collect and summarise the results of every run under ``folder``.
 
     Args:
         output: A folder for summary.csv, jobs.csv and report.html.
@@ -19,7 +19,9 @@ def report(folder: PathLike, *, output: PathLike | None = None) -> Sweep:
         return sweep
     output = user_path(output)
     if (output / "metrics.json").exists():
-        raise InputError(f"{output} holds a run, whose own report would be lost. Use another.")
+        raise InputError(
+            f"{output} holds a run, whose own report would be lost. Set another output."
+        )
     write_rows(sweep.summary_rows(), output / "summary.csv")
     write_rows(sweep.job_rows(), output / "jobs.csv")
     notes = [f"{len(sweep.jobs) - len(sweep.failed)} of {len(sweep.jobs)} jobs have results."]

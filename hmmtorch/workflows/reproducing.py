@@ -33,9 +33,10 @@ class Row(NamedTuple):
     """One line of a table.
 
     Attributes:
-        setups: By name. Of several, the best on held-out training speakers is tested.
+        name: The system's name in the table.
+        setups: Candidate setups by name. The best on held-out training speakers is tested.
         published: The paper's error rate in percent, or its figures as text.
-        against: The earlier row that McNemar's test sets this one against.
+        against: The name of an earlier row to compare with by McNemar's test.
     """
 
     name: str
@@ -45,7 +46,10 @@ class Row(NamedTuple):
 
 
 class Table(NamedTuple):
-    """Rows to compare. With ``rejection``, also as more and more recordings are rejected."""
+    """A table of ``rows`` to compare, under a ``title``.
+
+    With ``rejection``, it also shows the error rates at increasing rejection rates.
+    """
 
     title: str
     rows: Sequence[Row]
@@ -67,7 +71,7 @@ class Reproduction(NamedTuple):
 
     @property
     def metrics(self) -> dict[str, Any]:
-        """What metrics.json holds."""
+        """The contents of metrics.json."""
         tables = {
             t.title: {row.name: _metrics(row, found) for row in t.rows} for t, found in self.tables
         }
@@ -153,13 +157,16 @@ def reproduce(
     seed: int = 0,
     cache: PathLike | None = None,
 ) -> Reproduction:
-    """Train and test every row of every table. The other arguments are those of ``train``.
+    """Train and test every row of every table.
 
     Args:
+        folds, device, seed, cache: As for ``train``.
+        tables: The comparisons to run.
+        title: The report's title.
         output: A folder for metrics.json, tables.md and report.html.
     """
     if not all(fold.test for fold in folds):
-        raise InputError("This needs test data. Set data.test, or use data.split=speaker.")
+        raise InputError("reproduce needs test data. Set data.test, or use data.split=speaker.")
     found = [{row.name: Outcome([], []) for row in table.rows} for table in tables]
     labelled = []
     for fold in folds:

@@ -48,7 +48,7 @@ class Results(NamedTuple):
 
     @property
     def validation_error(self) -> float | None:
-        """What settings may be chosen by. It is None for a test set."""
+        """The error rate to tune settings on. It is None for a test set."""
         return self.error_rate.rate if self.validation and self.error_rate else None
 
     @property
@@ -57,7 +57,7 @@ class Results(NamedTuple):
 
     @property
     def metrics(self) -> dict[str, Any]:
-        """What metrics.json holds."""
+        """The contents of metrics.json."""
         rate = self.error_rate
         metrics = {**(rate.as_json() if rate else {}), "statuses": self.statuses}
         if rate and any(row.lenient_edits for row in self.predictions):
@@ -70,8 +70,7 @@ class Results(NamedTuple):
         return metrics | ({"adapted": self.adapted.metrics} if self.adapted else {})
 
     def write(self, folder: Path) -> None:
-        """Write predictions.csv and metrics.json. If there is nothing for one, an older run's is
-        removed, so that it cannot be taken for this run's."""
+        """Write predictions.csv and metrics.json, and remove stale ones from an earlier run."""
         if self.predictions:
             write_predictions(self.predictions, folder / "predictions.csv")
         else:
@@ -96,7 +95,7 @@ def front_end_of(model: Any) -> FrontEnd:
 
 
 def features_to_score(cache: FeatureCache, utterances: Sequence[Utterance]) -> FeatureSet:
-    """Features to be scored. A bad file is reported and passed over."""
+    """Features to be scored. A bad file is logged and skipped."""
     paths = [utterance.source for utterance in utterances]
     features = cache.features(paths, skip_unusable=True, team=ProcessGroup.current())
     for failure in list(features.failures.values())[:_FAILURES_SHOWN]:
@@ -104,10 +103,10 @@ def features_to_score(cache: FeatureCache, utterances: Sequence[Utterance]) -> F
     return features
 
 
-def _decide(model: Decoder, features: FeatureSet) -> list[Recognition]:
+def _recognize_all(model: Decoder, features: FeatureSet) -> list[Recognition]:
     team = ProcessGroup.current()
-    own = team.share(features)
-    return team.all_gather(model._recognize(own) if own else [])
+    shard = team.share(features)
+    return team.all_gather(model._recognize(shard) if shard else [])
 
 
 def check_adaptable(model: Decoder, utterances: Sequence[Utterance]) -> None:
@@ -119,18 +118,18 @@ def check_adaptable(model: Decoder, utterances: Sequence[Utterance]) -> None:
         )
 
 
-def _decide_adapted(
+def _recognize_adapted(
     model: Any, features: FeatureSet, utterances: Sequence[Utterance]
 ) -> list[Recognition]:
-    """The recordings' labels play no part."""
+    """Recognise after unsupervised adaptation to each speaker."""
     check_adaptable(model, utterances)
     speakers, team = defaultdict(list), ProcessGroup.current()
     for index, utterance in enumerate(utterances):
         speakers[utterance.speaker].append(index)
     groups = list(speakers.values())
-    own = track(team.share(groups), "Adapting to speakers", show=True)
+    shard = track(team.share(groups), "Adapting to speakers", show=True)
     found = team.all_gather(
-        [model._recognize(adapted_features(model, features.subset(x))) for x in own]
+        [model._recognize(adapted_features(model, features.subset(x))) for x in shard]
     )
     rows = dict(zip(chain(*groups), chain(*found), strict=True))
     return [rows[index] for index in range(len(rows))]
@@ -152,7 +151,9 @@ def predict(
     """A row for each of ``utterances``, given their :func:`features_to_score`."""
     usable = [u for index, u in enumerate(utterances) if index not in features.failures]
     found = (
-        _decide_adapted(model, features, usable) if adapt_to_speakers else _decide(model, features)
+        _recognize_adapted(model, features, usable)
+        if adapt_to_speakers
+        else _recognize_all(model, features)
     )
     scored, vocabulary = iter(found), {*map(str, getattr(model, "labels", ()))}
 
@@ -181,16 +182,28 @@ def score(
     cache: PathLike | None = None,
     adapt: bool = False,
 ) -> Results:
-    """Recognise recordings, on the recognizer's device.
+    """Recognise recordings, on the model's device. An unusable file gets an error status.
 
     Args:
+        model: A trained model with a front end, from ``train`` or ``load``.
+        utterances: The recordings, such as those from ``find_recordings``. Labels are optional.
         output: A folder for predictions.csv and, if there are labels, metrics.json.
         cache: The feature cache's folder.
-        adapt: Also recognise each speaker's recordings after adapting to all of them.
+        adapt: Also recognise each speaker's recordings after unsupervised adaptation to them.
+
+    Example:
+        >>> import hmmtorch as ht, hmmtorch.features as ft, hmmtorch.workflows as wf
+        >>> corpus = ht.data.synthetic_digits("data", train_speakers=2, test_speakers=1, takes=1)
+        >>> front_end = ft.FrontEnd(ft.MFCC(), sample_rate=8000)
+        >>> words = wf.WordModels(front_end, ht.GaussianMixture, n_states=3)
+        >>> system = wf.train(ht.data.split_corpus(corpus), words, wf.Recipe(), cache="cache")
+        >>> results = wf.score(system.trained.model, corpus.test, cache="cache")
+        >>> results.predictions[0].label, results.statuses
+        ('zero', {'ok': 10})
     """
     if output is not None and (user_path(output) / "model.safetensors").exists():
         raise InputError(
-            f"{output} holds a training run, whose results would be lost. Use another."
+            f"{output} holds a training run, whose results would be lost. Set another output."
         )
     store = FeatureCache(front_end_of(model), cache, device=model.device)
     data = model, features_to_score(store, utterances), utterances

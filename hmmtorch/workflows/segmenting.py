@@ -1,4 +1,4 @@
-"""Between a recording's segments and phones, in seconds, and the same in frames."""
+"""Converting segment and phone times to frames, and labelling segments automatically."""
 
 import logging
 import math
@@ -19,19 +19,19 @@ from hmmtorch.training import fit
 log = logging.getLogger(__name__)
 
 _PHONE_SECONDS = 0.1
-_OVERRUN = 0.5  # Seconds. Labels that go further past the audio are in other units.
-_TAKES = 4  # Of each word, by different speakers if they are known.
+_OVERRUN = 0.5  # Seconds. Labels that start later than this after the audio have the wrong unit.
+_TAKES = 4  # Recordings to label per word, by different speakers if they are known.
 
 
-def clock_of(front_end: FrontEnd, utterance: Utterance) -> tuple[float, float]:
+def frame_clock_of(front_end: FrontEnd, utterance: Utterance) -> tuple[float, float]:
     """``FrontEnd.frame_clock``. Only an endpointer makes it depend on the audio."""
     audio = read_audio(utterance.source) if front_end.endpointer else ([0.0], front_end.sample_rate)
     return front_end.frame_clock(*audio)
 
 
 def _frames(front_end: FrontEnd, utterance: Utterance, times: Sequence[float]) -> list[int]:
-    """The first frame at or after each time. A frame belongs where its centre is."""
-    first, step = clock_of(front_end, utterance)
+    """The first frame at or after each time. A frame's time is its centre."""
+    first, step = frame_clock_of(front_end, utterance)
     return [math.ceil((time - first) / step) for time in times]
 
 
@@ -83,15 +83,15 @@ def label_segments(
         words[utterance.label].append(index)
     for indices in words.values():
         by_speaker = {utterances[index].speaker or index: index for index in reversed(indices)}
-        own = sorted(by_speaker.values())[:_TAKES]
-        clocks = [clock_of(front_end, utterances[index]) for index in own]
+        chosen = sorted(by_speaker.values())[:_TAKES]
+        clocks = [frame_clock_of(front_end, utterances[index]) for index in chosen]
         seconds = np.mean(features.subset(indices).lengths) * clocks[0][1]
-        n_states = min(max(2, round(seconds / _PHONE_SECONDS)), *features.subset(own).lengths)
+        n_states = min(max(2, round(seconds / _PHONE_SECONDS)), *features.subset(chosen).lengths)
         emissions = GaussianMixture(n_states, 1, front_end.n_features, variance_floor=0.01)
         hmm = HMM(emissions, "left_to_right", max_skip=0, force_end=True).to(device)
         fit(hmm, features.subset(indices), max_iter=4, progress=False)
-        paths = hmm.viterbi(features.subset(own)).paths
-        for index, (first, step), path in zip(own, clocks, paths, strict=True):
+        paths = hmm.viterbi(features.subset(chosen)).paths
+        for index, (first, step), path in zip(chosen, clocks, paths, strict=True):
             frames = np.unique(path.numpy(force=True), return_index=True)[1]
             starts = tuple(np.maximum(0.0, first + (frames - 0.5) * step).tolist())
             labelled[index] = utterances[index]._replace(segments=starts)

@@ -32,5 +32,5 @@ def choose_device(name: str | torch.device) -> torch.device:
 
 
 def choose_sample_rate(utterances: Sequence[Utterance]) -> int:
-    """The highest rate that every recording can fill, up to 16 kHz."""
+    """The lowest sample rate among the recordings, capped at 16 kHz."""
     return min(HIGHEST_RATE, *(sample_rate_of(utterance.path) for utterance in utterances))

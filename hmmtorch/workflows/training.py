@@ -1,4 +1,4 @@
-"""Training recognizers on a corpus's folds, and testing them."""
+"""Training recognisers on a corpus's folds, and testing them."""
 
 import contextlib
 import copy
@@ -65,11 +65,11 @@ def train_on(
     return train_recipes(start, features, utterances, recipes, resume=resume, **options)
 
 
-def forget_resumption(output: Path) -> None:
-    """Once a run's results are written, nothing in its folder is left to resume."""
+def remove_resume_files(output: Path) -> None:
+    """Delete a run's resume files, once its results are written."""
     for file in (output / _RESUME).glob("*.resume"):
         file.unlink()
-    with contextlib.suppress(OSError):  # It is not there, or also holds something of the user's.
+    with contextlib.suppress(OSError):  # It is missing, or holds other files.
         (output / _RESUME).rmdir()
 
 
@@ -84,8 +84,10 @@ def train_systems(
     output: PathLike | None,
     adapt: bool,
 ) -> dict[str, System]:
-    """Train and test each recipe. Several folds' results are pooled, and the model that goes with
-    them is trained on all their data. ``output`` keeps what it would take to resume."""
+    """Train and test each recipe, keeping resume files in ``output``.
+
+    With several folds, the results are pooled and the returned model is trained on all the data.
+    """
     device, team = choose_device(device), ProcessGroup.current()
     front_end = model.front_end if isinstance(model, Builder) else front_end_of(model)
     store = FeatureCache(front_end, cache, device=device)
@@ -93,9 +95,9 @@ def train_systems(
     resume = None if output is None else user_path(output) / _RESUME
 
     def build(utterances: list[Utterance]) -> Decoder:
-        """The model to start from, once all that can be checked without audio has been."""
+        """Build the initial model, and run every check that needs no audio."""
         with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(seed % 2**63)  # A network's first weights.
+            torch.default_generator.manual_seed(seed % 2**63)  # For a network's initial weights.
             start = model.build(utterances) if isinstance(model, Builder) else copy.deepcopy(model)
         if output is not None:
             describe(start)  # If it cannot be saved, say so before it is trained.
@@ -108,13 +110,15 @@ def train_systems(
         return start
 
     def fit(
-        start: Decoder, utterances: list[Utterance], tested: Sequence[str] = ()
+        start: Decoder, utterances: list[Utterance], test_digests: Sequence[str] = ()
     ) -> dict[str, Trained]:
         features = store.features([utterance.source for utterance in utterances], team=team)
         seen = dict(zip(features.digests, utterances, strict=True))
-        if copies := [seen[digest].source for digest in tested if digest in seen]:
-            message = "%d test recordings are also in training, as %s is, which flatters the model."
-            log.warning(message, len(copies), copies[0])
+        if duplicates := [seen[digest].source for digest in test_digests if digest in seen]:
+            message = (
+                "%d test recordings are also in training, as %s is, so results are optimistic."
+            )
+            log.warning(message, len(duplicates), duplicates[0])
         return train_on(start.to(device), features, utterances, recipes, seed, resume)
 
     modes = [False, True] if check_flag("adapt", adapt) else [False]
@@ -154,14 +158,26 @@ def train(
     cache: PathLike | None = None,
     adapt: bool = False,
 ) -> System:
-    """Train a recognizer from audio, and test it.
+    """Train a recogniser from audio, and test it.
 
     Args:
         folds: From ``split_corpus``.
-        model: What to build, or a trained recognizer to start from, which is not changed.
+        model: A builder such as ``WordModels``, or a trained model to start from, which is copied.
+        recipe: The training stages and their settings.
         output: A folder for model.safetensors, predictions.csv and metrics.json.
-        cache: The feature cache's folder.
-        adapt: As for ``score``.
+        device: ``auto``, ``cpu``, ``cuda`` or ``cuda:N``.
+        seed: Seeds initialisation and training.
+        cache: The feature cache's folder. By default, in hmmtorch's cache.
+        adapt: Also test with speaker adaptation, as for ``score``.
+
+    Example:
+        >>> import hmmtorch as ht, hmmtorch.features as ft, hmmtorch.workflows as wf
+        >>> corpus = ht.data.synthetic_digits("data", train_speakers=2, test_speakers=1, takes=1)
+        >>> front_end = ft.FrontEnd(ft.MFCC(), sample_rate=8000)
+        >>> words = wf.WordModels(front_end, ht.GaussianMixture, n_states=3)
+        >>> system = wf.train(ht.data.split_corpus(corpus), words, wf.Recipe(), cache="cache")
+        >>> len(system.trained.model.labels), system.results.error_rate.total
+        (10, 10)
     """
     systems = train_systems(
         folds,
@@ -175,5 +191,5 @@ def train(
     )
     if output is not None and ProcessGroup.current().is_main:
         systems[recipe.name].write(user_path(output))
-        forget_resumption(user_path(output))
+        remove_resume_files(user_path(output))
     return systems[recipe.name]

@@ -26,7 +26,14 @@ _HELD_OUT = 0.25
 
 
 class Setup(NamedTuple):
-    """One system. It starts from the recordings' segments only if ``segmented``."""
+    """One system to train and test.
+
+    Attributes:
+        model: Builds the untrained model.
+        recipe: The training stages and their settings.
+        segmented: Initialise the states from the recordings' segments. If the corpus has none,
+            model-labelled segments are made.
+    """
 
     model: Builder
     recipe: Recipe
@@ -77,12 +84,12 @@ class Trials:
         if not setup.segmented:
             return [utterance._replace(segments=None) for utterance in train]
         if self._segmented is None:
-            free = sorted(set(range(len(train))) - set(self._held))
-            features = self._features(front_end)[0].subset(free)
+            not_held = sorted(set(range(len(train))) - set(self._held))
+            features = self._features(front_end)[0].subset(not_held)
             labelled = label_segments(
-                front_end, features, [train[index] for index in free], self._device
+                front_end, features, [train[index] for index in not_held], self._device
             )
-            found = dict(zip(free, labelled, strict=True))
+            found = dict(zip(not_held, labelled, strict=True))
             self._segmented = [found.get(index, utterance) for index, utterance in enumerate(train)]
             self.model_labelled = [u for u in self._segmented if u.segments]
         return self._segmented
@@ -92,23 +99,23 @@ class Trials:
         everything = self._utterances(setup)
         utterances = [everything[index] for index in part]
         features = self._features(setup.model.front_end)[0].subset(part)
-        wanted: Any = setup.model.build(utterances).to(self._device)
-        plain = copy.deepcopy(wanted)
-        if shares := isinstance(plain, Recognizer) and not setup.recipe.discriminative:
-            plain.scoring = "forward"
-            plain.set_durations(None)
-            plain.set_rejector(None)
-        buffers = plain.named_buffers()
+        requested: Any = setup.model.build(utterances).to(self._device)
+        base = copy.deepcopy(requested)
+        if shareable := isinstance(base, Recognizer) and not setup.recipe.discriminative:
+            base.scoring = "forward"
+            base.set_durations(None)
+            base.set_rejector(None)
+        buffers = base.named_buffers()
         fixed = [x.tolist() for name, x in buffers if x.dtype == torch.bool or name == "log_prior"]
-        key = json.dumps([describe(plain), fixed]), setup.recipe, setup.segmented, len(part)
+        key = json.dumps([describe(base), fixed]), setup.recipe, setup.segmented, len(part)
         if key not in self._models:
-            trained = train_on(plain, features, utterances, {"": setup.recipe}, self._seed)
+            trained = train_on(base, features, utterances, {"": setup.recipe}, self._seed)
             self._models[key] = trained[""].model
         model: Any = copy.deepcopy(self._models[key])
-        if shares and describe(model) != describe(wanted):
-            model.scoring = wanted.scoring
-            model.set_durations(wanted.durations)
-            model.set_rejector(wanted.rejector)
+        if shareable and describe(model) != describe(requested):
+            model.scoring = requested.scoring
+            model.set_durations(requested.durations)
+            model.set_rejector(requested.rejector)
             labels = [utterance.label for utterance in utterances]
             batches = model.batches(features, labels, team=ProcessGroup.current())
             trainer_for(model, progress=True).finish(batches)

@@ -24,10 +24,12 @@ def _speaker(path: Path, root: Path, pattern: str | None) -> str | None:
         match = re.search(pattern, path.relative_to(root).as_posix())
     except re.error as error:
         raise InputError(
-            f"speaker_pattern {pattern!r} is not a regular expression: {error}."
+            f"speaker_pattern {pattern!r} is not a valid regular expression: {error}."
         ) from None
     if not match or not match.groups():
-        raise InputError(f"speaker_pattern {pattern!r} captures no (group) in {path}.")
+        raise InputError(
+            f"speaker_pattern {pattern!r} must match {path} and capture the speaker in a (group)."
+        )
     return match[1]
 
 
@@ -45,12 +47,21 @@ def _utterances(root: Path, pattern: str | None) -> list[Utterance]:
 def read_folder(
     root: PathLike, test: PathLike | None = None, *, speaker_pattern: str | None = None
 ) -> Corpus:
-    """A corpus with one folder of recordings for each label.
+    """Read a corpus that has one folder of recordings per label.
 
     Args:
-        test: A second such tree, to test on.
-        speaker_pattern: A regular expression whose first group finds the speaker in a path,
-            relative to the root.
+        root: The training data, as ``root/LABEL/*.wav``. Files may be nested more deeply.
+        test: A second folder with the same layout, to test on.
+        speaker_pattern: A regular expression, searched for in each path relative to its root,
+            whose first group captures the speaker.
+
+    Example:
+        >>> import hmmtorch as ht
+        >>> synthetic = ht.data.synthetic_digits("data", train_speakers=1, test_speakers=0, takes=1)
+        >>> root = synthetic.train[0].path.parents[1]  # Holds eight/speaker00_0.wav, and so on.
+        >>> corpus = ht.data.read_folder(root, speaker_pattern="/(.+)_")
+        >>> len(corpus.train), corpus.train[0].label, corpus.train[0].speaker
+        (10, 'eight', 'speaker00')
     """
     return Corpus(
         user_path(root).resolve().name,

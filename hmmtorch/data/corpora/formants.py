@@ -12,7 +12,7 @@ _BANDWIDTHS = np.array([90.0, 120.0, 170.0])
 
 
 class Phone(NamedTuple):
-    """Targets for a tract of average length. Frequencies are in Hz, and the length in ms."""
+    """Targets for an average vocal tract. Frequencies are in Hz, and the length in ms."""
 
     f1: float
     f2: float
@@ -46,13 +46,13 @@ PHONES = {
 
 
 class Voice(NamedTuple):
-    """What sets one speaker apart.
+    """The parameters of one synthetic speaker.
 
     Attributes:
-        tract: Multiplies the formants. A shorter tract raises them.
-        rate: Divides the phones' lengths.
-        snr_db: How far the room's noise lies below the speech.
-        tilt: The exponent of the voice's and the microphone's slope.
+        tract: Formant scale factor. A shorter vocal tract gives a larger one.
+        rate: Speaking rate, which divides the phones' durations.
+        snr_db: The ratio of speech to background noise.
+        tilt: The exponent of the spectral tilt, of voice and microphone together.
     """
 
     pitch_hz: float
@@ -63,7 +63,7 @@ class Voice(NamedTuple):
 
 
 def _tracks(phones: Sequence[str], voice: Voice, rng: np.random.Generator) -> NDArray[np.float64]:
-    """Every target at every frame, ``(T, 6)``. Each is held mid-phone and glides between."""
+    """Parameter tracks ``(T, 6)``: each target is held mid-phone and interpolated in between."""
     targets = np.array([PHONES[name] for name in phones])
     targets[:, :3] *= voice.tract * rng.lognormal(0, 0.11, (len(phones), 3))
     targets[:, 3:5] *= rng.lognormal(0, 0.4, (len(phones), 2))
@@ -75,8 +75,8 @@ def _tracks(phones: Sequence[str], voice: Voice, rng: np.random.Generator) -> ND
     return tracks
 
 
-def _shape(source: NDArray[np.float64], gains: NDArray[np.float64]) -> NDArray[np.float64]:
-    """Filter a signal with a gain for each frame and frequency, by overlap and add."""
+def _filter(source: NDArray[np.float64], gains: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Filter a signal with a gain for each frame and frequency, by overlap-add."""
     frames = np.lib.stride_tricks.sliding_window_view(source, _WINDOW)[::_HOP]
     taper = np.hanning(_WINDOW)
     shaped = np.fft.irfft(np.fft.rfft(frames * taper) * gains) * taper
@@ -87,7 +87,7 @@ def _shape(source: NDArray[np.float64], gains: NDArray[np.float64]) -> NDArray[n
 def synthesize(
     phones: Sequence[str], voice: Voice, rng: np.random.Generator
 ) -> NDArray[np.float64]:
-    """One synthetic utterance at ``SAMPLE_RATE``, with the room's noise before and after it."""
+    """One synthetic utterance at ``SAMPLE_RATE``, with background noise before and after it."""
     tracks = _tracks(phones, voice, rng)
     n_samples = (len(tracks) - 1) * _HOP + _WINDOW
     hz = np.fft.rfftfreq(_WINDOW, 1 / SAMPLE_RATE)
@@ -101,10 +101,10 @@ def synthesize(
     pulses = np.diff(np.floor(pitch.cumsum() / SAMPLE_RATE), prepend=0) * np.sqrt(
         SAMPLE_RATE / pitch
     )
-    speech = _shape(pulses - pulses.mean(), resonance * tracks[:, 3:4])
+    speech = _filter(pulses - pulses.mean(), resonance * tracks[:, 3:4])
 
     hiss = 2 * np.exp(-0.5 * ((hz - tracks[:, 5:6] * voice.tract) / 700) ** 2)
-    speech += _shape(rng.standard_normal(n_samples), hiss * tracks[:, 4:5])
+    speech += _filter(rng.standard_normal(n_samples), hiss * tracks[:, 4:5])
 
     signal = np.pad(speech, rng.integers(SAMPLE_RATE // 10, SAMPLE_RATE // 3, 2))
     signal += rng.standard_normal(len(signal)) * speech.std() * 10 ** (-voice.snr_db / 20)

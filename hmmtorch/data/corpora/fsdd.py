@@ -34,7 +34,7 @@ def _digest(recordings: dict[str, bytes]) -> str:
 
 
 def _download(folder: Path) -> None:
-    """Fetch and check the recordings, then put the whole folder in place at once."""
+    """Fetch and check the recordings, then move the folder into place atomically."""
     log.info("Downloading FSDD from %s", _URL)
     try:
         with urllib.request.urlopen(_URL, timeout=60) as response:
@@ -67,7 +67,7 @@ def _recordings(folder: Path) -> list[tuple[Path, re.Match[str]]]:
 
 
 def read_fsdd(root: PathLike | None = None, *, download: bool = False) -> Corpus:
-    """FSDD with its official split, in which takes 0 to 4 are the test set.
+    """Read the Free Spoken Digit Dataset. In its official split, takes 0 to 4 are the test set.
 
     Args:
         root: The folder that holds ``recordings``, or that folder. By default, in the cache.

@@ -11,10 +11,10 @@ from hmmtorch.errors import InputError, check_count
 
 
 def labelled_recordings(root: Path, pauses: Sequence[str], encoding: str | None) -> list[Utterance]:
-    """The audio under a folder that has a label file there. Its label is its phones.
+    """The recordings under ``root`` that have a label file, labelled with their phone sequences.
 
-    If the audio is in several folders, those are the speakers. A TextGrid's empty intervals are
-    the first of ``pauses``.
+    If the audio is in several folders, each is a speaker. A TextGrid's empty intervals are
+    labelled ``pauses[0]``.
     """
     if not root.is_dir():
         raise InputError(f"There is no folder {root}.")
@@ -24,7 +24,7 @@ def labelled_recordings(root: Path, pauses: Sequence[str], encoding: str | None)
     for path, file in pairs:
         phones = phones_of(path, file, blank=next(iter(pauses), None), encoding=encoding)
         speaker = path.parent.relative_to(root).as_posix() if several else None
-        # HTK writes a pause that was skipped as one of no length.
+        # HTK writes a skipped pause with zero duration.
         phones = tuple(x for x in phones if x.end > x.start or x.label not in pauses)
         text = " ".join(span.label for span in phones)
         utterances.append(Utterance(path, text, speaker, phones=phones))
@@ -41,11 +41,14 @@ def read_phone_corpus(
     equivalents: Mapping[str, Sequence[str]] | None = None,
     encoding: str | None = None,
 ) -> Corpus:
-    """A corpus for recognising phones. The options that describe them are those of ``Language``.
+    """Read a corpus for phone recognition, such as TIMIT.
 
     Args:
+        root: A folder of audio files, with .lab, .phn or .TextGrid files of the same names.
         test: A second such folder, to test on. It may lie inside ``root``.
-        n_test: With none, test on this many recordings: the last, by their paths.
+        n_test: If ``test`` is None, test on the last ``n_test`` recordings, in order of path.
+        pauses, vowels, equivalents: As for ``Language``.
+        encoding: The encoding of the label files, if not UTF-8.
     """
     train = labelled_recordings(user_path(root), pauses, encoding)
     if test is not None:
@@ -55,6 +58,9 @@ def read_phone_corpus(
     elif (first := len(train) - check_count("n_test", n_test, minimum=0)) > 0:
         train, tested = train[:first], train[first:]
     else:
-        raise InputError(f"n_test is {n_test}, but {root} has {len(train)} labelled recordings.")
+        raise InputError(
+            f"n_test must be less than the {len(train)} labelled recordings in {root}, "
+            f"not {n_test}."
+        )
     language = Language(None, None, encoding, pauses, vowels, equivalents, of_phones=True)
     return Corpus(user_path(root).resolve().name, train, tested, language)

@@ -8,7 +8,7 @@ from hmmtorch.data.utterance import Corpus, Language, Utterance
 from hmmtorch.errors import InputError
 
 _SUFFIXES = ".wav", ".flac", ".sph", ".WAV"
-_MARKS = {"<s>", "</s>", "<sil>"}
+_NON_WORDS = {"<s>", "</s>", "<sil>"}
 
 
 def read_file_ids(path: PathLike, *, encoding: str | None = None) -> list[Utterance]:
@@ -22,13 +22,13 @@ def read_file_ids(path: PathLike, *, encoding: str | None = None) -> list[Uttera
         read_fields(transcription, encoding) if transcription.exists() else ()
     ):
         if key[0] + key[-1] != "()":
-            raise InputError(f"{where}, should end with its recording's id in brackets.")
-        texts[Path(key[1:-1]).name] = " ".join(word for word in words if word not in _MARKS)
+            raise InputError(f"{where}, should end with its recording's id in parentheses.")
+        texts[Path(key[1:-1]).name] = " ".join(word for word in words if word not in _NON_WORDS)
     utterances = []
     for where, fields in read_fields(path, encoding):
         stem = path.absolute().parent.parent / "wav" / " ".join(fields)
         if transcription.exists() and stem.name not in texts:
-            raise InputError(f"{where}, lists {stem.name}, which {transcription} lacks.")
+            raise InputError(f"{where}, lists {stem.name}, which is not in {transcription}.")
         files = [stem.with_name(stem.name + suffix) for suffix in _SUFFIXES]
         audio = next((file for file in files if file.exists()), files[0])
         speaker = Path(" ".join(fields)).parent.name or None
@@ -39,11 +39,11 @@ def read_file_ids(path: PathLike, *, encoding: str | None = None) -> list[Uttera
 
 
 def read_an4(root: PathLike) -> Corpus:
-    """CMU's AN4, with its lexicon and its language model. A speaker's id starts with their sex."""
+    """Read CMU's AN4, with its lexicon and language model, from the folder ``root``."""
     etc = user_path(root) / "etc"
     if not (etc / "an4_train.transcription").is_file():
         raise InputError(f"{root} is not AN4: it has no etc/an4_train.transcription.")
-    train, test = (
+    train, test = (  # A speaker's id starts with their sex.
         [u._replace(sex=(u.speaker or "")[:1] or None) for u in read_file_ids(etc / name)]
         for name in ("an4_train.fileids", "an4_test.fileids")
     )

@@ -1,4 +1,4 @@
-"""Synthetic spoken digits, written as audio files so that they take the real path."""
+"""Synthetic spoken digits, written as audio files so that they are read like real recordings."""
 
 import io
 import itertools
@@ -13,7 +13,7 @@ from hmmtorch.data.utterance import Corpus, Utterance
 from hmmtorch.errors import check_count
 from hmmtorch.progress import track
 
-# Raise this when the same seed starts to give different audio.
+# Increment this when the same seed starts to give different audio.
 _REVISION = 1
 _DIGITS = {
     "zero": "z ih r ao uw",
@@ -49,11 +49,13 @@ def synthetic_digits(
     takes: int = 4,
     voice_seed: int = 0,
 ) -> Corpus:
-    """Ten English digits from a formant synthesiser. The test speakers are not in training.
+    """Generate a synthetic corpus of the ten English digits with a formant synthesiser.
 
     Args:
-        write_to: Where to write the audio. By default, in the cache.
-        takes: How often each speaker says each digit.
+        write_to: The folder for the audio. By default, ``synthetic`` in hmmtorch's cache.
+        train_speakers, test_speakers: The number of speakers in each set. They do not overlap.
+        takes: The number of recordings per speaker and digit.
+        voice_seed: Seeds the voices and the recordings.
     """
     n_speakers = check_count("train_speakers", train_speakers)
     n_speakers += check_count("test_speakers", test_speakers, minimum=0)

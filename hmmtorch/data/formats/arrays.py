@@ -1,6 +1,6 @@
-"""Ready-made features: .npy, .npz and Kaldi archives.
+"""Precomputed features: .npy, .npz and Kaldi archives.
 
-Such a file is read as one matrix of frames, as if it were audio with one sample a second. A
+Such a file is read as one matrix of frames, as if it were audio sampled at 1 Hz. A
 sequence in it is then an excerpt.
 """
 
@@ -21,12 +21,12 @@ from hmmtorch.data.locations import PathLike, user_path
 from hmmtorch.data.utterance import Corpus, Utterance
 from hmmtorch.errors import InputError, missing_extra
 
-_MARK = "hmmtorch-end-of-archive"
-_FAULTS = ValueError, EOFError, OSError, RuntimeError, MemoryError, OverflowError
+_SENTINEL = "hmmtorch-end-of-archive"
+_READ_ERRORS = ValueError, EOFError, OSError, RuntimeError, MemoryError, OverflowError
 
 
 class Arrays(NamedTuple):
-    """A file's sequences, end to end, with what it says of each."""
+    """A file's concatenated sequences, and their metadata."""
 
     frames: NDArray[np.float32]
     lengths: list[int]
@@ -75,16 +75,16 @@ def _texts(arrays: Any, name: str, count: int) -> list[str] | None:
 
 def _numpy(content: bytes) -> Arrays:
     if not content.startswith((b"\x93NUMPY", b"PK")):
-        raise ValueError("NumPy did not write it")
+        raise ValueError("it is not a .npy or .npz file")
     arrays = np.load(io.BytesIO(content), allow_pickle=False)
     arrays = {"X": arrays} if isinstance(arrays, np.ndarray) else arrays
     if "X" not in arrays:
         raise ValueError(f"it has no array X, only {list(arrays)}")
     values = _array(arrays, "X")
-    whole = [values.shape[1]] * len(values) if values.ndim == 3 else values.shape[:1]
-    lengths = np.asarray(arrays.get("lengths", whole))
+    default_lengths = [values.shape[1]] * len(values) if values.ndim == 3 else values.shape[:1]
+    lengths = np.asarray(arrays.get("lengths", default_lengths))
     if lengths.ndim != 1 or lengths.dtype.kind not in "iu" or (lengths < 1).any():
-        raise ValueError("lengths must list whole numbers above 0")
+        raise ValueError("lengths must be a 1-D array of positive integers")
     if values.ndim == 3 and len(lengths) == len(values) and lengths.max() <= values.shape[1]:
         values = values[np.arange(values.shape[1]) < lengths[:, None]]  # The rest is padding.
     frames = _matrix(values)
@@ -95,22 +95,24 @@ def _numpy(content: bytes) -> Arrays:
 
 
 def _archive(content: bytes) -> Arrays:
-    """Kaldi's reader stops quietly at damage, so it reads a copy with a mark at each end. That
-    also keeps it from the user's own path, which it might take for a command."""
+    """Read a Kaldi archive from a copy with a sentinel entry at each end.
+
+    Kaldi's reader stops silently at corrupt data, and could run the user's path as a command.
+    """
     try:
         from kaldi_native_io import SequentialFloatMatrixReader
     except ImportError:
-        raise InputError(f"Kaldi archives need a reader. {missing_extra('kaldi')}") from None
+        raise InputError(f"Cannot read Kaldi archives. {missing_extra('kaldi')}") from None
     with tempfile.TemporaryDirectory() as folder:
-        mark = f"{_MARK} [ 0 ]\n".encode()
-        Path(folder, "copy.ark").write_bytes(mark + content + mark)
+        sentinel = f"{_SENTINEL} [ 0 ]\n".encode()
+        Path(folder, "copy.ark").write_bytes(sentinel + content + sentinel)
         with SequentialFloatMatrixReader(f"ark:{folder}/copy.ark") as reader:
             _, *entries = [(key, np.array(matrix)) for key, matrix in reader]
-    if len(entries) < 2 or entries.pop()[0] != _MARK:
+    if len(entries) < 2 or entries.pop()[0] != _SENTINEL:
         raise ValueError("it is cut off, or is not a Kaldi archive of matrices")
     keys, parts = [key for key, _ in entries], [_matrix(x) for _, x in entries if x.size]
     if len(set(keys)) < len(keys):
-        raise ValueError("it has a key twice")
+        raise ValueError("it has a duplicate key")
     return Arrays(np.concatenate(parts), [len(x) for _, x in entries], keys=keys)
 
 
@@ -122,7 +124,7 @@ def decode_arrays(content: bytes, path: Path) -> Arrays:
     except InputError:
         raise
     except (
-        *_FAULTS,
+        *_READ_ERRORS,
         tokenize.TokenError,
         SyntaxError,
         TypeError,
@@ -146,7 +148,7 @@ def read_array_file(path: PathLike) -> list[Utterance]:
 
 
 def recordings_in(path: Path) -> list[Utterance]:
-    """The same. A file that cannot be read is one recording, which will be given the reason."""
+    """Like ``read_array_file``, but an unreadable file is one utterance that fails on use."""
     try:
         return read_array_file(path)
     except AudioError:
@@ -154,10 +156,12 @@ def recordings_in(path: Path) -> list[Utterance]:
 
 
 def read_arrays(train: PathLike, test: PathLike | None = None) -> Corpus:
-    """A corpus from .npz files that hold ``X``, ``y`` and perhaps ``lengths`` and ``speakers``.
+    """Read a corpus of precomputed features from .npz files.
 
-    ``X`` is the sequences end to end ``(frames, features)``, or padded ``(sequences, frames,
-    features)``.
+    Args:
+        train, test: Files with the arrays ``X``, ``y`` (a label per sequence) and, optionally,
+            ``lengths`` and ``speakers``. ``X`` is concatenated, ``(frames, features)``, or padded,
+            ``(sequences, frames, features)``. ``test`` is optional.
     """
     parts = [[] if path is None else read_array_file(path) for path in (train, test)]
     for path, part in zip((train, test), parts, strict=True):

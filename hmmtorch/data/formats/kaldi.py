@@ -1,4 +1,4 @@
-"""Kaldi data folders: wav.scp or feats.scp, text, and perhaps utt2spk, spk2gender and segments."""
+"""Kaldi data folders: wav.scp or feats.scp, text, and optional utt2spk, spk2gender and segments."""
 
 import functools
 import io
@@ -21,7 +21,7 @@ _LONGEST_KEY = 256
 
 
 def _table(path: Path, encoding: str | None) -> dict[str, str]:
-    """The rest of each line, by its first word. It is empty if there is no such file."""
+    """Map each line's first field to the rest of the line. A missing file gives an empty table."""
     table: dict[str, str] = {}
     text = read_text(path, encoding).replace("\ufeff", "") if path.exists() else ""
     for number, line in enumerate(io.StringIO(text, newline=None), 1):
@@ -33,49 +33,52 @@ def _table(path: Path, encoding: str | None) -> dict[str, str]:
 
 
 def _locate(written: str, folder: Path) -> Path:
-    """Kaldi's paths start from the recipe's folder, which is somewhere above the data's."""
-    places = (base / written for base in (Path(), folder, *folder.resolve().parents))
-    return next((place for place in places if os.path.isfile(place)), folder / written)  # noqa: PTH113
+    """Kaldi's paths are relative to the recipe's folder, which is somewhere above the data's."""
+    candidates = (base / written for base in (Path(), folder, *folder.resolve().parents))
+    return next((path for path in candidates if os.path.isfile(path)), folder / written)  # noqa: PTH113
 
 
 def _audio(folder: Path, encoding: str | None) -> dict[str, tuple[Path, Any]]:
-    """Each utterance's file, and its part of that."""
+    """Each utterance's file, and its start and end there if it is a segment."""
     paths = {}
     for key, written in _table(folder / "wav.scp", encoding).items():
         if written in ("", "-") or written.endswith("|") or _IN_ARCHIVE.fullmatch(written):
             raise InputError(
                 f"{folder / 'wav.scp'} has {written!r} for {key}, which is not a file. No command "
-                "is ever run: name the audio file. WAV, FLAC and NIST SPHERE need no converting."
+                "is ever run: give the audio's path. WAV, FLAC and NIST SPHERE need no converting."
             )
         paths[key] = _locate(written, folder)
     parts = _excerpts(folder, encoding) or {key: (key, None) for key in paths}
     for key, (recording, _) in parts.items():
         if recording not in paths:
-            raise InputError(f"{folder / 'wav.scp'} lacks {recording}, which {key} is part of.")
+            raise InputError(f"{folder / 'wav.scp'} lacks recording {recording} of segment {key}.")
     return {key: (paths[recording], within) for key, (recording, within) in parts.items()}
 
 
 def _features(folder: Path, encoding: str | None) -> dict[str, tuple[Path, Any]]:
-    """A place in an archive is just after its key there, which a later list may have renamed."""
+    """Each utterance's archive and frame range.
+
+    feats.scp may have renamed a key, so the archive's key is read from just before the offset.
+    """
 
     @functools.cache
-    def parts(path: Path) -> dict[str | None, Any]:
+    def frame_ranges(path: Path) -> dict[str | None, Any]:
         return {utterance.name: utterance.within for utterance in recordings_in(path)}
 
     found = {}
     for key, written in _table(folder / "feats.scp", encoding).items():
-        fault = InputError(
-            f"{folder / 'feats.scp'} has {written!r} for {key}, which is not the place of a matrix "
-            "in an archive. No command is ever run."
+        error = InputError(
+            f"{folder / 'feats.scp'} has {written!r} for {key}, which is not the "
+            "FILE.ark:OFFSET of a matrix. No command is ever run."
         )
         if not (match := _IN_ARCHIVE.fullmatch(written)):
-            raise fault
-        own = parts(path := _locate(match[1], folder))
-        # Of an archive that cannot be read, each utterance gets the reason when it is used.
-        name = None if None in own else _key_before(path, int(match[2]), own)
-        if name not in own:
-            raise fault
-        found[key] = path, own[name]
+            raise error
+        ranges = frame_ranges(path := _locate(match[1], folder))
+        # If the archive is unreadable, each utterance reports the error when it is used.
+        name = None if None in ranges else _key_before(path, int(match[2]), ranges)
+        if name not in ranges:
+            raise error
+        found[key] = path, ranges[name]
     return found
 
 
@@ -108,18 +111,18 @@ def read_kaldi_folder(
     """The utterances of one folder, in its order.
 
     Args:
-        labelled: Refuse an utterance with no transcript.
+        labelled: Raise an error for an utterance with no transcript.
         features: Read feats.scp, even if there is a wav.scp.
     """
     folder = user_path(folder)
     features = features or not (folder / "wav.scp").exists()
     if not (parts := (_features if features else _audio)(folder, encoding)):
-        raise InputError(f"{folder} has nothing in {'feats.scp or ' * features}wav.scp.")
+        raise InputError(f"{folder} has no entries in {'feats.scp or ' * features}wav.scp.")
     texts, speakers, sexes = (
         _table(folder / x, encoding) for x in ("text", "utt2spk", "spk2gender")
     )
-    if strays := [key for key in texts if key not in parts]:
-        raise InputError(f"{folder / 'text'} has {strays[0]}, which has no audio.")
+    if unmatched := [key for key in texts if key not in parts]:
+        raise InputError(f"{folder / 'text'} has {unmatched[0]}, which has no audio.")
     utterances = []
     for key, (path, within) in parts.items():
         if labelled and key not in texts:
@@ -138,7 +141,13 @@ def read_kaldi(
     features: bool = False,
     encoding: str | None = None,
 ) -> Corpus:
-    """A corpus from a training folder and, if there is one, a test folder."""
+    """Read a corpus from Kaldi data folders.
+
+    Args:
+        train, test: Folders with ``text`` and ``wav.scp`` or ``feats.scp``. ``test`` is optional.
+        features: Read ``feats.scp``, even if there is a ``wav.scp``.
+        encoding: The encoding of the text files, if not UTF-8.
+    """
     read = functools.partial(read_kaldi_folder, features=features, encoding=encoding)
     name = str(Path(*user_path(train).parts[-2:]))
     return Corpus(name, read(train), [] if test is None else read(test))

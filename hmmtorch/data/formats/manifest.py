@@ -14,11 +14,13 @@ _COLUMNS = ("path", "label", "speaker", "sex")
 def read_manifest(
     path: PathLike, *, labelled: bool = True, encoding: str | None = None
 ) -> list[Utterance]:
-    """The rows of a manifest. Its paths are relative to it, and its labels stay as typed.
+    """Read the utterances of a manifest. Labels stay as typed.
 
     Args:
-        labelled: Refuse a row with no label.
-        encoding: For a file that is not UTF-8 and has no byte-order mark.
+        path: A CSV file with the columns ``path`` (relative to the file), ``label`` and,
+            optionally, ``speaker`` and ``sex``.
+        labelled: Raise an error for a row with no label.
+        encoding: The file's encoding, if it is not UTF-8 and has no byte-order mark.
     """
     path = user_path(path)
     utterances = []
@@ -36,7 +38,10 @@ def read_manifest(
 def read_manifests(
     train: PathLike, test: PathLike | None = None, *, encoding: str | None = None
 ) -> Corpus:
-    """A corpus from a training manifest and, if there is one, a test manifest."""
+    """Read a corpus from a ``train`` manifest and an optional ``test`` manifest.
+
+    See ``read_manifest`` for the format and ``encoding``.
+    """
     return Corpus(
         str(Path(*user_path(train).parts[-2:])),
         read_manifest(train, encoding=encoding),

@@ -17,8 +17,8 @@ from hmmtorch.errors import InputError
 
 SUFFIXES = ".phn", ".textgrid", ".lab"
 
-_HTK_TICKS = 1e7  # In a second.
-_ROUNDING = 0.0015  # Seconds by which written times may overlap.
+_HTK_TICKS = 1e7  # Per second.
+_OVERLAP_TOLERANCE = 0.0015  # Seconds by which written times may overlap.
 
 Rows = Iterable[tuple[str, Span]]
 
@@ -27,7 +27,7 @@ def _in_order(rows: Rows, path: Path) -> tuple[Span, ...]:
     spans: list[Span] = []
     for where, (label, start, end) in rows:
         before = spans[-1].end if spans else 0.0
-        if end < start or start < before - _ROUNDING:
+        if end < start or start < before - _OVERLAP_TOLERANCE:
             raise InputError(f"{where}, has {label!r} out of order, from {start:g} to {end:g} s.")
         spans.append(Span(label, max(start, before), max(end, before)))
     if not spans:
@@ -36,8 +36,8 @@ def _in_order(rows: Rows, path: Path) -> tuple[Span, ...]:
 
 
 def _columns(path: Path, encoding: str | None, ticks: Callable[[list[str]], float]) -> Rows:
-    """Festival has a header up to ``#``, then an end, a colour and a label on each line. The
-    others have a start, an end and a label."""
+    """Parse a .lab or .phn file. After a header that ends with ``#``, Festival's lines are
+    ``end colour label``. HTK's and TIMIT's are ``start end label``."""
     lines = read_fields(path, encoding)
     header = next((n + 1 for n, (_, fields) in enumerate(lines) if fields == ["#"]), 0)
     rate, end = 1.0 if header else ticks([x for _, fields in lines for x in fields[:2]]), 0.0
@@ -50,7 +50,7 @@ def _columns(path: Path, encoding: str | None, ticks: Callable[[list[str]], floa
 
 
 def _text_grid(path: Path, encoding: str | None, blank: str | None) -> Rows:
-    """The tier named like "phones", or else the only tier of intervals."""
+    """The tier named like "phones", or else the only interval tier."""
     from praatio import textgrid
     from praatio.utilities.errors import PraatioException
 
@@ -80,8 +80,8 @@ def read_phones(
     """One recording's phones, in seconds. The file's extension gives its format.
 
     Args:
-        sample_rate: What a .phn file counts in. HTK's whole numbers count in 100 ns, and a .lab
-            file with decimal points counts in seconds.
+        sample_rate: Converts a .phn file's sample indices to seconds. In an HTK .lab file,
+            integers are in units of 100 ns, and decimals are in seconds.
         blank: The label of a TextGrid's empty intervals. By default they are left out.
     """
     path = user_path(path)
@@ -106,10 +106,12 @@ def read_ctm(path: Path, encoding: str | None) -> dict[str, tuple[Span, ...]]:
         if fields[0].startswith(";;"):
             continue
         if len(fields) < 5:
-            raise InputError(f"{where}, should have an id, a channel, a start, a length, a phone.")
+            raise InputError(f"{where}, should have the fields: id channel start duration phone.")
         start, length = (seconds(x, where) for x in fields[2:4])
         rows[fields[0]].append((where, Span(fields[4], start, start + length)))
-    return {key: _in_order(sorted(own, key=lambda x: x[1][1:]), path) for key, own in rows.items()}
+    return {
+        key: _in_order(sorted(spans, key=lambda x: x[1][1:]), path) for key, spans in rows.items()
+    }
 
 
 def label_files(folder: Path) -> dict[str, list[Path]]:
@@ -121,36 +123,38 @@ def label_files(folder: Path) -> dict[str, list[Path]]:
     return found
 
 
-def nearness(audio: Path, labels: Path) -> tuple[int, ...]:
-    """How likely two files of one stem are to belong together. Festival's voices keep other
-    versions of both beside ``wav/`` and ``lab/``."""
-    ours, theirs = labels.absolute().parent.parts, audio.absolute().parent.parts
-    shared = sum(a == b for a, b in zip(ours, theirs, strict=False))
-    usual = (ours[-1] == "lab") + (theirs[-1] == "wav")
-    return ours[-1] == theirs[-1], shared, usual, -SUFFIXES.index(labels.suffix.lower())
+def _match_score(audio: Path, labels: Path) -> tuple[int, ...]:
+    """A sort key for how likely an audio file and a label file with the same stem are a pair.
+
+    Festival's voices keep other versions of both beside ``wav/`` and ``lab/``.
+    """
+    label_dirs, audio_dirs = labels.absolute().parent.parts, audio.absolute().parent.parts
+    shared = sum(a == b for a, b in zip(label_dirs, audio_dirs, strict=False))
+    usual = (label_dirs[-1] == "lab") + (audio_dirs[-1] == "wav")
+    return label_dirs[-1] == audio_dirs[-1], shared, usual, -SUFFIXES.index(labels.suffix.lower())
 
 
-def nearest_labels(audio: Path, files: list[Path]) -> Path:
-    best, *others = sorted(files, key=lambda file: nearness(audio, file), reverse=True)
-    if others and nearness(audio, others[0]) == nearness(audio, best):
-        raise InputError(f"Either {best} or {others[0]} could hold the phones of {audio}.")
+def _best_label_file(audio: Path, files: list[Path]) -> Path:
+    best, *others = sorted(files, key=lambda file: _match_score(audio, file), reverse=True)
+    if others and _match_score(audio, others[0]) == _match_score(audio, best):
+        raise InputError(f"Both {best} and {others[0]} match {audio}. Remove or rename one.")
     return best
 
 
 def pair_up(recordings: Iterable[Path], files: dict[str, list[Path]]) -> dict[Path, Path]:
-    """The label file of each recording that has one. A file goes to its nearest recording alone."""
+    """The label file of each recording that has one. A file is paired with one recording only."""
     by_stem = defaultdict(list)
     for audio in sorted(recordings):
         by_stem[audio.stem.lower()].append(audio)
-    claims = defaultdict(list)
-    for stem, own in by_stem.items():
+    candidates = defaultdict(list)
+    for stem, paths in by_stem.items():
         for file in files.get(stem, ()):
-            claims[max(own, key=lambda audio: nearness(audio, file))].append(file)
-    return {audio: nearest_labels(audio, own) for audio, own in claims.items()}
+            candidates[max(paths, key=lambda audio: _match_score(audio, file))].append(file)
+    return {audio: _best_label_file(audio, paths) for audio, paths in candidates.items()}
 
 
 def _within(phones: tuple[Span, ...], excerpt: tuple[float, float] | None) -> tuple[Span, ...]:
-    """A whole file's phones, as those of a part of it."""
+    """Clip a file's phones to an excerpt, with times relative to its start."""
     start, end = excerpt or (0.0, math.inf)
     inside = (x for x in phones if x.end > start and x.start < end)
     return tuple(Span(x, max(a, start) - start, min(b, end) - start) for x, a, b in inside)
@@ -162,26 +166,33 @@ def phones_of(audio: Path, labels: Path, **options: Any) -> tuple[Span, ...]:
 
 
 def with_phones(corpus: Corpus, path: PathLike, *, encoding: str | None = None) -> Corpus:
-    """The corpus, with the phones in a CTM file or in a folder of label files.
+    """Return a copy of ``corpus`` with phone alignments added to its training utterances.
 
-    They go by the ids that ``hmmtorch align`` gives the training recordings, or by their stems.
+    Args:
+        path: A CTM file, or a folder of .lab, .phn or .TextGrid files. They are matched by the
+            ids that ``hmmtorch align`` gives the recordings, or by file stem.
+        encoding: The encoding of those files, if not UTF-8.
     """
     path, ids = user_path(path), unique_ids(corpus.train)
     files, table = (label_files(path), {}) if path.is_dir() else ({}, read_ctm(path, encoding))
 
-    owners = pair_up({utterance.path for utterance in corpus.train}, files)
+    label_file_of = pair_up({utterance.path for utterance in corpus.train}, files)
 
-    def marked(utterance: Utterance, key: str) -> Utterance:
+    def annotate(utterance: Utterance, key: str) -> Utterance:
         audio = utterance.path
         if key.lower() != audio.stem.lower() and key.lower() in files:
-            phones = phones_of(audio, nearest_labels(audio, files[key.lower()]), encoding=encoding)
-        elif audio in owners:
-            phones = _within(phones_of(audio, owners[audio], encoding=encoding), utterance.within)
+            phones = phones_of(
+                audio, _best_label_file(audio, files[key.lower()]), encoding=encoding
+            )
+        elif audio in label_file_of:
+            phones = _within(
+                phones_of(audio, label_file_of[audio], encoding=encoding), utterance.within
+            )
         else:
             phones = table.get(key, ())
         return utterance._replace(phones=phones or None)
 
-    train = list(map(marked, corpus.train, ids))
+    train = list(map(annotate, corpus.train, ids))
     if not any(utterance.phones for utterance in train):
-        raise InputError(f"{path} has the phones of no training recording, such as {ids[0]}.")
+        raise InputError(f"{path} has no phones for any training recording, such as {ids[0]}.")
     return corpus._replace(train=train)

@@ -16,25 +16,30 @@ from hmmtorch.errors import InputError
 
 
 def read_segments(path: PathLike, *, encoding: str | None = None) -> dict[Path, tuple[float, ...]]:
-    """The times, in order, at which each recording's segments start. Its path is resolved."""
+    """The sorted start times of each recording's segments, by its resolved path."""
     path, columns = user_path(path), ("path", "start")
     starts: dict[Path, list[float]] = defaultdict(list)
     for where, row in read_table(path, columns, columns, encoding):
-        own = starts[locate(row["path"], path.parent).resolve()]
+        times = starts[locate(row["path"], path.parent).resolve()]
         start = seconds(row["start"], where)
-        if start in own:
+        if start in times:
             raise InputError(f"{where}, starts a second segment of {row['path']} at {start:g} s.")
-        own.append(start)
+        times.append(start)
     if not starts:
         raise InputError(f"{path} lists no segments.")
     return {recording: tuple(sorted(times)) for recording, times in starts.items()}
 
 
 def with_segments(corpus: Corpus, path: PathLike, *, encoding: str | None = None) -> Corpus:
-    """The corpus, with the segments of the recordings that a segment file lists."""
+    """Return a copy of ``corpus`` with segment start times added to the listed recordings.
+
+    Args:
+        path: A CSV file with a row per segment, and the columns ``path`` and ``start`` (seconds).
+        encoding: The file's encoding, if not UTF-8.
+    """
     starts = read_segments(path, encoding=encoding)
-    if strays := set(starts) - {u.path.resolve() for u in corpus.train + corpus.test}:
-        raise InputError(f"{path} lists {min(strays)}, which is not a recording of {corpus.name}.")
+    if unknown := set(starts) - {u.path.resolve() for u in corpus.train + corpus.test}:
+        raise InputError(f"{path} lists {min(unknown)}, which is not a recording of {corpus.name}.")
     train, test = (
         [u._replace(segments=starts.get(u.path.resolve())) for u in part]
         for part in (corpus.train, corpus.test)

@@ -1,4 +1,4 @@
-"""Reading users' CSV files of recordings, however they were typed or saved."""
+"""Reading CSV files of recordings, with any common delimiter or encoding."""
 
 import csv
 import io
@@ -15,13 +15,13 @@ Row = tuple[str, dict[str, str]]
 
 
 def locate(written: str, folder: Path) -> Path:
-    """The file that a table in ``folder`` means by a path."""
+    """Resolve a path that is written in a table in ``folder``."""
     path = folder / user_path(written) if written.startswith("~/") else folder / written
     return folder / written.replace("\\", "/") if "\\" in written and not path.exists() else path
 
 
 def _header(lines: list[str], path: Path, columns: Sequence[str]) -> tuple[int, str, list[str]]:
-    """The header's line, its delimiter and its names. A title may stand above it."""
+    """The header's line index, delimiter and column names. A title may precede it."""
     for number, line in enumerate(lines[:_LINES_BEFORE_HEADER]):
         for delimiter in ",\t;|":
             cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
@@ -54,7 +54,7 @@ def _rows(path: Path, columns: Sequence[str], required: Sequence[str], text: str
             )
         row = {name: cell for name, cell in zip(names, cells, strict=False) if name in columns}
         if any("\n" in cell for cell in row.values()):
-            raise InputError(f"{where}, ends a value of several lines. Is a quote left open?")
+            raise InputError(f"{where}, ends a multi-line value. Is a quote left open?")
         if missing := [name for name in required if not row.get(name)]:
             raise InputError(f"{where}, has no {missing[0]}.")
         yield where, row
@@ -63,7 +63,7 @@ def _rows(path: Path, columns: Sequence[str], required: Sequence[str], text: str
 def read_table(
     path: Path, columns: Sequence[str], required: Sequence[str], encoding: str | None
 ) -> list[Row]:
-    """Each row's place, for messages, and its cells in ``columns``, of which one is ``path``."""
+    """Each row's location, for messages, and cells in ``columns``, which include ``path``."""
     try:
         return list(_rows(path, columns, required, read_text(path, encoding)))
     except csv.Error as error:

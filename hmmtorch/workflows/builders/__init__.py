@@ -1,1 +1,1 @@
-"""Untrained models, built once a corpus has given its labels."""
+"""Builders, which create an untrained model once the corpus's labels are known."""

@@ -1,4 +1,4 @@
-"""Untrained recognisers of continuous speech."""
+"""Builders of continuous speech recognisers."""
 
 import logging
 from collections.abc import Callable, Sequence
@@ -17,12 +17,12 @@ from hmmtorch.workflows.builders.words import Builder, bound_emissions
 log = logging.getLogger(__name__)
 
 _PHONE_STATES, _WORD_STATES = 3, 8
-_OWN_OPTIONS = "context", "silence_prob", "lm_weight", "insertion_penalty", "acoustic_scale"
+_TRANSCRIBER_OPTIONS = "context", "silence_prob", "lm_weight", "insertion_penalty", "acoustic_scale"
 
 
-def _refuse_word_options(durations: Any, rejector: Any) -> None:
+def _check_no_word_options(durations: Any, rejector: Any) -> None:
     if durations is not None or rejector is not None:
-        raise InputError("durations and rejection are for isolated words. Set them to none.")
+        raise InputError("durations and rejection apply only to isolated words. Set both to none.")
 
 
 def _edit_rules(language: Language) -> EditRules:
@@ -35,11 +35,14 @@ class UnitModels(Builder):
     """Builds a ``Transcriber``. With no lexicon, each word of the transcripts is a unit.
 
     Args:
-        emissions: As for ``WordModels``.
-        n_states: Of a unit. By default, 3 for a phone and 8 for a word.
-        lm_order: Estimate a language model of this order, in place of the language's own. With
-            neither, a bigram is estimated.
-        options: Those of ``Transcriber``, and those of the emissions.
+        front_end, emissions: As for ``WordModels``.
+        language: The lexicon, language model and phone set, usually ``corpus.language``.
+        n_states: States per unit. By default, 3 for a phone and 8 for a word.
+        lm_order: Estimate a language model of this order from the transcripts, instead of using
+            ``language``'s. With neither, a bigram is estimated.
+        durations, rejector: Must be None. They apply only to isolated words.
+        options: ``context``, ``silence_prob``, ``lm_weight``, ``insertion_penalty`` and
+            ``acoustic_scale`` go to ``Transcriber``, and the rest to ``emissions``.
     """
 
     def __init__(
@@ -54,26 +57,28 @@ class UnitModels(Builder):
         rejector: None = None,
         **options: Any,
     ) -> None:
-        _refuse_word_options(durations, rejector)
+        _check_no_word_options(durations, rejector)
         self.front_end, (lexicon, model, encoding) = front_end, language[:3]
         self._lexicon = Lexicon.read(lexicon, encoding=encoding) if lexicon else None
         self._model: LanguageModel | int = 2 if lm_order is None else lm_order
         if model and lm_order is None:
             self._model = LanguageModel.read(model, encoding=encoding)
-        self._options = {name: options.pop(name) for name in _OWN_OPTIONS if name in options}
+        self._options = {
+            name: options.pop(name) for name in _TRANSCRIBER_OPTIONS if name in options
+        }
         self._options["edit_rules"] = _edit_rules(language)
-        usual = _PHONE_STATES if lexicon or language.of_phones else _WORD_STATES
-        options["n_states"] = usual if n_states is None else n_states
+        default_states = _PHONE_STATES if lexicon or language.of_phones else _WORD_STATES
+        options["n_states"] = default_states if n_states is None else n_states
         self._emissions = bound_emissions(front_end, emissions, options)
 
     def build(self, utterances: Sequence[Utterance]) -> Transcriber:
         words = {word for utterance in utterances for word in words_of(utterance.label or "")}
-        if isinstance(self._model, LanguageModel) and (lost := words - set(self._model.words)):
+        if isinstance(self._model, LanguageModel) and (missing := words - set(self._model.words)):
             message = (
-                "The language model lacks %d spoken words, such as %r. They cannot be recognised, "
-                "and discriminative training passes over their sentences."
+                "The language model lacks %d training words, such as %r. They cannot be "
+                "recognised, and discriminative training skips their sentences."
             )
-            log.warning(message, len(lost), min(lost))
+            log.warning(message, len(missing), min(missing))
         lexicon = self._lexicon or Lexicon.of_whole_words(words)
         return Transcriber(
             self._emissions(), lexicon, self._model, front_end=self.front_end, **self._options
@@ -81,7 +86,12 @@ class UnitModels(Builder):
 
 
 class DiphoneTemplates(Builder):
-    """Builds a ``TemplateTranscriber``, which takes ``options``, of the recordings' phones."""
+    """Builds a ``TemplateTranscriber`` for the phones that the utterances are annotated with.
+
+    Args:
+        front_end, language, rejector, durations: As for ``UnitModels``.
+        options: Passed to ``TemplateTranscriber``.
+    """
 
     def __init__(
         self,
@@ -92,12 +102,12 @@ class DiphoneTemplates(Builder):
         durations: None = None,
         **options: Any,
     ) -> None:
-        _refuse_word_options(durations, rejector)
+        _check_no_word_options(durations, rejector)
         if unknown := set(options) - set(constructor_arguments(TemplateTranscriber)):
-            raise InputError(f"Diphone templates have no setting {min(unknown)}.")
+            raise InputError(f"TemplateTranscriber has no setting {min(unknown)!r}.")
         self.front_end = front_end
         self._options = {"vowels": language.vowels, "edit_rules": _edit_rules(language), **options}
-        self._make(["any"])  # Mistakes show before any audio is read.
+        self._make(["any"])  # Check the settings before any audio is read.
 
     def _make(self, phones: list[str]) -> TemplateTranscriber:
         n_features = self.front_end.n_features
@@ -105,5 +115,5 @@ class DiphoneTemplates(Builder):
 
     def build(self, utterances: Sequence[Utterance]) -> TemplateTranscriber:
         if not (phones := {span.label for u in utterances for span in u.phones or ()}):
-            raise InputError("Diphone templates need phones with times, as data=phones reads them.")
+            raise InputError("Diphone templates need time-aligned phone labels. Use data=phones.")
         return self._make(sorted(phones))

@@ -1,4 +1,4 @@
-"""Untrained recognizers, which are built once a corpus has given its labels."""
+"""The ``Builder`` interface, and builders of isolated-word recognisers."""
 
 import functools
 import inspect
@@ -31,13 +31,14 @@ class Builder(ABC):
     front_end: FrontEnd
 
     @abstractmethod
-    def build(self, utterances: Sequence[Utterance]) -> Decoder: ...
+    def build(self, utterances: Sequence[Utterance]) -> Decoder:
+        """Create an untrained model for the labels of the training ``utterances``."""
 
 
 def bound_emissions(
     front_end: FrontEnd, emissions: Callable[..., Emission], options: Mapping[str, Any]
 ) -> Callable[[], Emission]:
-    """What makes one word's or one unit's emissions. Mistakes show before any audio is read."""
+    """A factory for one word's or unit's emissions, tried once to catch bad settings early."""
     if "feature_kinds" in inspect.signature(emissions).parameters:
         options = {**options, "feature_kinds": front_end.feature_kinds}
     make = functools.partial(emissions, n_features=front_end.n_features, **options)
@@ -88,19 +89,20 @@ def _segment_counts(utterances: Sequence[Utterance]) -> dict[str, int]:
 
 
 class WordModels(_WordBuilder):
-    """Builds a ``Recognizer``. A word whose recordings have segments gets a state for each.
+    """Builds a ``Recognizer``. A word whose recordings have segments gets a state per segment.
 
     Args:
-        front_end: Makes the features.
-        emissions: Called with ``n_features=`` and ``emission_options``, to make one word's. If
-            it takes ``feature_kinds``, it gets the front end's.
+        front_end: The feature extractor.
+        emissions: A class or factory, such as ``GaussianMixture``, for one word's emissions. It is
+            called with the front end's ``n_features`` and, if it takes them, ``feature_kinds``.
+        emission_options: Passed to ``emissions``, such as ``n_states`` and ``n_components``.
         topology, max_skip, force_end: As for ``HMM``.
         silence: Add a shared, optional silence state before and after each word, if its model is
             left-to-right and no recording has segments.
-        durations: A ``DurationScore``, or what to call in place of ``HMM``, such as
+        durations: A ``DurationScore``, or a class to use in place of ``HMM``, such as
             ``SemiMarkovHMM``.
         models_per_word, scoring, rejector: As for ``Recognizer``.
-        class_priors: ``"uniform"``, ``"empirical"`` for the training data's, or each label's.
+        class_priors: ``"uniform"``, ``"empirical"`` (training frequencies), or a prior per label.
     """
 
     def __init__(
@@ -124,13 +126,16 @@ class WordModels(_WordBuilder):
         scored = durations is None or isinstance(durations, DurationScore)
         make: Any = HMM if scored else durations
         if not callable(make):
-            raise InputError(f"durations must be an option of that group, not {durations!r}.")
+            raise InputError(
+                "durations must be None, a DurationScore or a class such as SemiMarkovHMM, not "
+                f"{durations!r}. On the command line, use an option of the durations config group."
+            )
         self._hmm_of = functools.partial(
             make, topology=topology, max_skip=max_skip, force_end=force_end
         )
         self._silence = check_flag("silence", silence) and str(topology) == "left_to_right"
         try:
-            self._hmm_of(self._emissions())  # Mistakes show before any audio is read.
+            self._hmm_of(self._emissions())  # Check the settings before any audio is read.
         except TypeError as error:
             raise InputError(f"The model's settings do not fit its emissions: {error}.") from error
         self._common |= {
@@ -143,7 +148,7 @@ class WordModels(_WordBuilder):
         emissions, sizes = self._emissions(), _segment_counts(utterances)
         hmm = self._hmm_of(emissions)
         if sizes and hmm.transitions.width is None:
-            raise InputError("Segments are for left-to-right models.")
+            raise InputError("Segments need a left-to-right model. Set topology=left_to_right.")
         if self._silence and not sizes:
             hmm = self._hmm_of(emissions.select(0, emissions.n_states + 2), silence=True)
         hmms = dict.fromkeys(labels, hmm)
@@ -152,7 +157,13 @@ class WordModels(_WordBuilder):
 
 
 class WordTemplates(_WordBuilder):
-    """Builds a ``TemplateRecognizer``, which takes ``options``. The rest are ``WordModels``'s."""
+    """Builds a ``TemplateRecognizer``.
+
+    Args:
+        front_end, rejector, class_priors: As for ``WordModels``.
+        durations: Must be None, since templates have no states.
+        options: Passed to ``TemplateRecognizer``.
+    """
 
     def __init__(
         self,
@@ -165,9 +176,9 @@ class WordTemplates(_WordBuilder):
     ) -> None:
         super().__init__(front_end, class_priors, rejector)
         if durations is not None:
-            raise InputError("Templates have no states to give durations to. Use durations=none.")
+            raise InputError("Templates do not support duration models. Use durations=none.")
         if unknown := set(options) - set(constructor_arguments(TemplateRecognizer)):
-            raise InputError(f"Templates have no setting {min(unknown)}.")
+            raise InputError(f"TemplateRecognizer has no setting {min(unknown)!r}.")
         self._common |= options
 
     def _classifier(self, labels: list[str], utterances: Sequence[Utterance]) -> Classifier:
