@@ -1,7 +1,7 @@
 device: auto  # auto, cpu, cuda or cuda:N
 seed: 0
 threads: null  # By default, all the cores, or a job's share of them in a parallel sweep.
-plugins: []  # Python files, or modules, that define your own classes.
+plugins: []  # Python files, or modules, that define custom classes.
 cache: null  # The feature cache's folder. By default, under $HMMTORCH_CACHE or ~/.cache/hmmtorch.
 
 hydra:
@@ -11,7 +11,7 @@ hydra:
   job:
     chdir: false
   run:
-    # With microseconds, so that runs which start together get a folder each.
+    # With microseconds, so that runs which start together get separate folders.
     dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S.%f}-${hydra.job.name}
   sweep:
     dir: multirun/${now:%Y-%m-%d}/${now:%H-%M-%S.%f}

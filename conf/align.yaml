@@ -4,7 +4,7 @@ defaults:
 
 checkpoint: ???
 input: ???  # A manifest, a Kaldi data folder, a folder, a glob or one file.
-encoding: null  # A manifest's, if it is not UTF-8.
+encoding: null  # The manifest's text encoding, if it is not UTF-8.
 
 hydra:
   job:
@@ -13,8 +13,8 @@ hydra:
     template: |
       usage: hmmtorch align checkpoint=FILE input=MANIFEST|FOLDER|GLOB|FILE [KEY=VALUE ...]
 
-      Write when each word, phone and state was spoken, as CTM and as Praat TextGrids.
-      A recording with no label is aligned with what the model recognises.
+      Write the time alignment of words, phones and states, as CTM and as Praat TextGrids.
+      A recording with no label is aligned with the model's best hypothesis.
 
         hmmtorch align checkpoint=RUN/model.safetensors input=test.csv
         hmmtorch align checkpoint=RUN/model.safetensors input=new.wav

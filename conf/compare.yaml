@@ -13,8 +13,8 @@ defaults:
   - experiment: null
 
 systems: null  # Options of `train`, such as [ml,mmi,mce]. By default, ML and the chosen one.
-adapt: false  # Also score each speaker's recordings after adapting to all of them.
-tensorboard: false  # Write the learning curves to tensorboard/ in the run's folder, as they grow.
+adapt: false  # Also report results after unsupervised adaptation (fMLLR) to each test speaker.
+tensorboard: false  # Log the learning curves to tensorboard/ in the run's folder during training.
 init: null  # A checkpoint to start from. It replaces features, model, durations and rejection.
 
 hydra:

@@ -3,7 +3,7 @@ defaults:
   - override hydra/job_logging: none
 
 device: auto
-seed: 0  # Every command takes one. The check is always the same.
+seed: 0  # Accepted as by every command, but the checks do not depend on it.
 
 hydra:
   run:
@@ -13,4 +13,4 @@ hydra:
     template: |
       usage: hmmtorch doctor [device=auto|cpu|cuda|cuda:N]
 
-      Print the versions, the device and its back end, and check that against the reference.
+      Print the versions, the device and its back end, and check its kernels against the reference.

@@ -5,7 +5,7 @@ defaults:
   - data: synthetic
   - paper: rabiner
 
-only: null  # Some of the paper's tables, such as [table_1, table_2].
+only: null  # The tables to run, such as [table_1, table_2]. By default, all.
 overrides: []  # Settings of `train` for every row, such as ['features.endpointer.depth_db=30'].
 
 hydra:

@@ -4,13 +4,13 @@ defaults:
 
 checkpoint: ???
 input: ???  # A manifest, a Kaldi data folder, a folder, a glob or one file.
-encoding: null  # A manifest's, if it is not UTF-8.
-adapt: false  # Also score each speaker's recordings after adapting to all of them.
-lm_weight: null  # For continuous speech, in place of the model's.
+encoding: null  # The manifest's text encoding, if it is not UTF-8.
+adapt: false  # Also report results after unsupervised adaptation (fMLLR) to each test speaker.
+lm_weight: null  # For continuous speech. Overrides the checkpoint's value.
 insertion_penalty: null
 language_model: null  # An ARPA file.
-beam: null  # For diphone templates, in place of the model's. inf is exact.
-threshold: null  # In place of the one in the model's rejector.
+beam: null  # For diphone templates. Overrides the checkpoint's value. inf disables pruning.
+threshold: null  # Overrides the checkpoint's rejection threshold.
 
 hydra:
   job:

@@ -12,8 +12,8 @@ defaults:
   - augmentation: none
   - experiment: null
 
-adapt: false  # Also score each speaker's recordings after adapting to all of them.
-tensorboard: false  # Write the learning curves to tensorboard/ in the run's folder, as they grow.
+adapt: false  # Also report results after unsupervised adaptation (fMLLR) to each test speaker.
+tensorboard: false  # Log the learning curves to tensorboard/ in the run's folder during training.
 init: null  # A checkpoint to start from. It replaces features, model, durations and rejection.
 
 hydra:
@@ -21,7 +21,7 @@ hydra:
     name: train
   help:
     header: |
-      Train a recognizer from recordings, test it and save it.
+      Train a recogniser from recordings, test it and save it.
 
         hmmtorch train data=folder data.root=DIR train=mmi
         hmmtorch train data=manifest data.train=train.csv data.test=test.csv

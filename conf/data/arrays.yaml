@@ -1,4 +1,4 @@
-# Ready-made features: .npz files with X, y and perhaps lengths and speakers.
+# Precomputed features: .npz files with X, y and, optionally, lengths and speakers.
 _target_: hmmtorch.data.read_arrays
 train: ???
 test: null

@@ -7,7 +7,7 @@ n_test: 50
 pauses: [pau]
 vowels: [ii, yy, uu, ee, oo, aa, a, e, i, "y", u, ae, ay, ur]
 # Ghitza and Sondhi's Table VIII is for English. We derived these from the voice's phone set: phones
-# that differ by one step of vowel reduction, or only in softness, or only in voicing.
+# that differ by one step of vowel reduction, only in palatalisation, or only in voicing.
 equivalents:
   aa: [a]
   a: [aa, ae, oo]

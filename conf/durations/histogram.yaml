@@ -1,4 +1,4 @@
-# Peinado et al.: the same, for each state's frames.
+# Peinado et al.: a score from a histogram of each state's duration in frames.
 defaults:
   - fraction
   - _self_

@@ -6,4 +6,4 @@ defaults:
   - override /augmentation: full
 
 model:
-  n_states: 4  # Spelling is slow speech.
+  n_states: 4  # Letters spelled aloud are spoken slowly.

@@ -8,4 +8,4 @@ defaults:
 train:
   held_out_fraction: 0.05
   em:
-    max_iter: 0  # Rounds of segmenting anew.
+    max_iter: 0  # Rounds of re-segmentation.

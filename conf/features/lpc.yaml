@@ -14,7 +14,7 @@ analysis:
   hop_ms: 15
   preemphasis: 0.95
   range_db: 40
-normalization:  # Not in either paper, whose recordings had like channels. null leaves it out.
+normalization:  # Not in either paper, whose recordings had similar channels. null disables it.
   _target_: hmmtorch.features.MeanNormalization
   prior_frames: 10
   energy: false

@@ -10,7 +10,7 @@ analysis:
   hop_ms: 10
   preemphasis: 0.95
   range_db: 60
-deltas:  # Not in the paper, but for its baseline. null leaves them out.
+deltas:  # The paper uses deltas only in its baseline. null disables them.
   _target_: hmmtorch.features.Deltas
   order: 1
   reach: 2

@@ -13,14 +13,14 @@ analysis:
   low_hz: 60
   high_hz: null
   range_db: 60
-normalization:  # null keeps the mean.
+normalization:  # Cepstral mean normalisation. null disables it.
   _target_: hmmtorch.features.MeanNormalization
-  prior_frames: 60  # 0 removes the whole mean.
-pitch:  # null leaves it out.
+  prior_frames: 60  # T / (T + prior_frames) of the mean of T frames is removed. 0 removes all.
+pitch:  # null disables it.
   _target_: hmmtorch.features.Pitch
   low_hz: 60
   high_hz: 420
 deltas:
   _target_: hmmtorch.features.Deltas
   order: 2
-  reach: 2
+  reach: 2  # Frames on each side of the regression window.

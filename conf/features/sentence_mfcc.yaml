@@ -1,4 +1,4 @@
-# For continuous speech, whose models find the silences themselves.
+# For continuous speech, where the HMMs model silence, so there is no endpointer.
 defaults:
   - mfcc
   - _self_

@@ -1,4 +1,4 @@
-# Your own emissions. Put + before any other argument that they take, as in +model.floor=0.1.
+# A custom emission class. Prefix its other arguments with +, as in +model.floor=0.1.
 defaults:
   - parts/hmm@_here_
   - _self_

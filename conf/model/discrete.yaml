@@ -5,4 +5,4 @@ defaults:
 
 emissions:
   _target_: hmmtorch.Quantized
-temperature: 0.0  # Above 0, a frame is shared among the nearest codes.
+temperature: 0.0  # Above 0, frames are soft-assigned to the nearest codes.

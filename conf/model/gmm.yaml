@@ -6,6 +6,6 @@ emissions:
   _target_: hmmtorch.GaussianMixture
 n_components: 8
 covariance: diagonal  # Or spherical, full, tied, state_tied.
-variance_floor: 0.2  # Of the data's variance. A high floor carries over better to new speakers.
+variance_floor: 0.2  # Fraction of the data's variance. A high floor suits unseen speakers.
 clustering: standardized  # The distance of segmental k-means. Or euclidean.
-split_above: 0.0  # Above 0, a state whose components are this narrow gains no more.
+split_above: 0.0  # If above 0, split only states whose relative mean variance exceeds this.

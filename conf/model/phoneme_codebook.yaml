@@ -5,8 +5,8 @@ defaults:
 
 emissions:
   _target_: hmmtorch.PhonemeQuantized
-n_codes: 81  # Those left over from the phonemes are free.
-diphthongs: [AW, AY, EY, OW, OY]  # Each gets two.
+n_codes: 81  # Total Gaussians. Those not assigned to a phoneme are trained by EM.
+diphthongs: [AW, AY, EY, OW, OY]  # Each gets two Gaussians.
 codebook_iter: 20
 covariance: full
 variance_floor: 1e-3

@@ -1,4 +1,4 @@
-# A mixture for each stream of features. Their weighted log scores add.
+# A mixture for each stream of features. Their weighted log scores are summed.
 defaults:
   - gmm
   - _self_

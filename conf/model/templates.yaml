@@ -3,5 +3,5 @@ n_templates: 12
 n_neighbors: 2
 steps: symmetric  # Or limited, plain.
 squared: true
-averaging_iter: 2  # 0 keeps each cluster's most central recording as it is.
+averaging_iter: 2  # 0 keeps each cluster's medoid recording, without averaging.
 class_priors: uniform

@@ -1,5 +1,5 @@
-# The keys are those of rabiner.yaml. Of the values in `tune`, the best on held-out training
-# speakers is tested. A `segmented` row starts from the segments of some recordings.
+# The keys are those of rabiner.yaml. `tune` is a grid, whose best point on held-out training
+# speakers is tested. A `segmented` row is initialised from given segments of some recordings.
 title: Peinado, Lopez, Sanchez, Segura and Rubio's comparisons
 base: [experiment=discrete_hmm]
 

@@ -1,22 +1,22 @@
 _target_: hmmtorch.workflows.Recipe
 name: ml
-held_out_fraction: 0.2  # Of the training speakers, to pick the best epoch and the weights below.
-choose_weights: true  # For continuous speech: model.lm_weight and model.insertion_penalty.
+held_out_fraction: 0.2  # Fraction of training speakers used to pick the best epoch and LM weights.
+choose_weights: true  # For continuous speech: tune model.lm_weight and model.insertion_penalty.
 em:
   _target_: hmmtorch.workflows.EM
   method: baum_welch  # Or viterbi.
   max_iter: 4
-  tol: 1e-3
-  n_init: 1  # Starts, of which the most likely is kept.
-  parameters: null  # Those that move, such as [means, covariances]. By default, all.
-  unconstrained_iter: 0  # For continuous speech: re-training on a free decoding into units.
+  tol: 1e-3  # Stop when the log likelihood per frame gains less than this.
+  n_init: 1  # Number of initialisations. The one with the highest likelihood is kept.
+  parameters: null  # Parameter groups to update, such as [means, covariances]. By default, all.
+  unconstrained_iter: 0  # For continuous speech: rounds of re-training on a unit-loop decoding.
   initialization:
     _target_: hmmtorch.Initialization
     mixtures: kmeans  # Or baum_welch.
     growth_iter: 2
     segmental_iter: 3
     reestimate_iter: 0
-    min_distance: 0.0  # Above 0, a loop that moves the models less than this is the last.
+    min_distance: 0.0  # Stop segmental k-means once the models change by less than this.
     count_transitions: false
     histogram_bins: 0
     acceptance_factor: null

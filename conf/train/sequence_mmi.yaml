@@ -1,4 +1,4 @@
-# MMI for augmented sentences, which a model soon learns by heart.
+# MMI for augmented sentences, with few epochs and strong anchoring against overfitting.
 defaults:
   - mmi
   - _self_

@@ -1,4 +1,4 @@
-# MCE for augmented data, of which two epochs are enough.
+# MCE for augmented data, where two epochs are enough.
 defaults:
   - mce
   - _self_

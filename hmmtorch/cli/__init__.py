@@ -1,1 +1,1 @@
-"""The command line, one file for each command. Nothing else imports Hydra."""
+"""The command-line interface. No other package imports Hydra."""

@@ -1,4 +1,4 @@
-"""From the configuration that the training commands share to the library's arguments."""
+"""Convert the commands' Hydra configuration into the library's arguments."""
 
 import contextlib
 import copy
@@ -49,7 +49,7 @@ log = logging.getLogger(__name__)
 
 _SPLIT = "split", "test_fraction", "n_folds"
 _NOT_FOR_READERS = *_SPLIT, "split_seed", "validation", "validation_fraction"
-_WIDE = 2048
+_PLACEHOLDER_N_FEATURES = 2048
 _MAY_BE_SENTENCES = "manifest", "kaldi", "an4", "phones", "festvox_ru"
 
 
@@ -90,16 +90,19 @@ def read_data(config: DictConfig) -> tuple[str, list[Fold]]:
     """The corpus's name, and its folds."""
     seed = check_count("split_seed", config.data.split_seed, minimum=0)
     corpus, split = _read_corpus(config), {name: config.data[name] for name in _SPLIT}
-    folds, wanted = split_corpus(corpus, seed=seed, **split), config.data.validation
-    if is_optimizing(HydraConfig.get()) or (wanted != "auto" and check_flag("validation", wanted)):
+    folds, validation = split_corpus(corpus, seed=seed, **split), config.data.validation
+    optimizing = is_optimizing(HydraConfig.get())
+    if optimizing or (validation != "auto" and check_flag("validation", validation)):
         fold = validation_fold(folds, config.data.validation_fraction, seed=seed)
         return f"{corpus.name} (validation)", [fold]
     return corpus.name, folds
 
 
-def suit_to_sentences(config: DictConfig, output: Path) -> list[str]:
-    """The overrides. If the labels are sentences and no model was chosen, they and ``config``
-    become those of ``experiment=continuous``."""
+def detect_continuous_speech(config: DictConfig, output: Path) -> list[str]:
+    """Switch to ``experiment=continuous`` if the labels are sentences and no model was chosen.
+
+    Updates ``config`` in place, and returns the overrides that now apply.
+    """
     hydra = HydraConfig.get()
     given, choices = list(hydra.overrides.task), hydra.runtime.choices
     chosen = {x.partition("=")[0].lstrip("+") for x in given} & {"experiment", "model", "init"}
@@ -108,10 +111,10 @@ def suit_to_sentences(config: DictConfig, output: Path) -> list[str]:
     corpus = _read_corpus(config)
     if not (any(corpus.language[:2]) or are_sentences(corpus.train)):
         return given
-    log.info("The labels are sentences, so this is experiment=continuous.")
+    log.info("The labels are sentences, so experiment=continuous is used.")
     given.append("experiment=continuous")
     composed = compose(hydra.job.config_name, given)
-    with open_dict(config):  # In place, so that the run's record has it.
+    with open_dict(config):  # In place, so that run.json records it.
         for key in composed:
             config[key] = composed[key]
     if hydra.output_subdir:
@@ -125,7 +128,7 @@ def read_recipe(config: DictConfig) -> Recipe:
 
 def _read_front_end(config: DictConfig, folds: list[Fold]) -> FrontEnd:
     if holds_features(first := folds[0].train[0].path):
-        log.info("The features are ready-made, so the settings of `features` play no part.")
+        log.info("The features are precomputed, so the `features` settings are ignored.")
         return ReadyFeatures(decode_arrays(read_bytes(first), first).frames.shape[1])
     rate = config.features.sample_rate
     if rate == "auto":
@@ -139,7 +142,10 @@ def _read_builder(config: DictConfig, front_end: FrontEnd, language: Language) -
     if "language" in inspect.signature(make).parameters:
         parts["language"] = language
     elif config.data.lexicon or config.data.language_model:
-        raise InputError("This model uses no lexicon or language model. Try experiment=continuous.")
+        raise InputError(
+            "data.lexicon or data.language_model is set, but the chosen model uses neither. "
+            "Unset them, or use experiment=continuous."
+        )
     return make(front_end, **parts)
 
 
@@ -148,7 +154,10 @@ def read_model(config: DictConfig, folds: list[Fold]) -> Builder:
 
 
 def check_experiment(config: DictConfig) -> None:
-    """Build all that needs no data, which checks its values. The device need not be here."""
+    """Validate the settings by building everything that needs no data.
+
+    Only the device's name is checked, since the job may run on another machine.
+    """
     check_device_name(config.device)
     check_flag("adapt", config.adapt)
     if check_flag("tensorboard", config.tensorboard) and not importlib.util.find_spec(
@@ -165,21 +174,23 @@ def check_experiment(config: DictConfig) -> None:
         return
     rate = config.features.sample_rate
     front_end = _build(config.features, sample_rate=HIGHEST_RATE if rate == "auto" else rate)
-    # The data may yet turn the model into one of sentences, which takes these.
-    plain = copy.deepcopy(config)
-    plain.data.lexicon = plain.data.language_model = None
-    if plain.model.get("n_states", 0) is None:
-        plain.model.n_states = 3
+    # These are valid if the data later selects a continuous-speech model, so do not check them.
+    probe = copy.deepcopy(config)
+    probe.data.lexicon = probe.data.language_model = None
+    if probe.model.get("n_states", 0) is None:
+        probe.model.n_states = 3
     try:
-        _read_builder(plain, front_end, Language())
+        _read_builder(probe, front_end, Language())
     except InputError as error:
-        try:  # The data may turn out to be ready-made features, and wider.
-            _read_builder(plain, ReadyFeatures(_WIDE), Language())
+        try:  # The data may turn out to be precomputed features of a higher dimension.
+            _read_builder(probe, ReadyFeatures(_PLACEHOLDER_N_FEATURES), Language())
         except InputError:
             raise error from None
 
 
-def watching(config: DictConfig, output: Path) -> contextlib.AbstractContextManager[None]:
+def tensorboard_logging(
+    config: DictConfig, output: Path
+) -> contextlib.AbstractContextManager[None]:
     if config.tensorboard:
         return log_to_tensorboard(output / "tensorboard")
     return contextlib.nullcontext()
@@ -188,7 +199,10 @@ def watching(config: DictConfig, output: Path) -> contextlib.AbstractContextMana
 def _update_language(model: Transcriber, config: DictConfig, encoding: str | None) -> None:
     lexicon, language_model = config.data.lexicon, config.data.language_model
     if lexicon and Lexicon.read(lexicon, encoding=encoding).settings() != model.lexicon.settings():
-        raise InputError(f"{config.init} keeps its own lexicon, and {lexicon} differs from it.")
+        raise InputError(
+            f"data.lexicon={lexicon} differs from the lexicon in init={config.init}, which cannot "
+            "be replaced. Unset data.lexicon, or train without init."
+        )
     if language_model:
         model.set_language_model(LanguageModel.read(language_model, encoding=encoding))
 
@@ -198,12 +212,12 @@ def read_experiment(config: DictConfig, output: Path) -> Experiment:
     name, folds = read_data(config)
     if config.init is None:
         return Experiment(name, folds, read_model(config, folds), recipe, options)
-    log.info("The model and its front end come from %s.", config.init)
+    log.info("Loading the model and its front end from %s.", config.init)
     model = load(user_path(config.init))
     if folds[0].validation:
         log.warning(
-            "The validation error means nothing if %s has seen these speakers. Train it with "
-            "data.validation=true and the same data.split_seed.",
+            "The validation error is invalid if %s was trained on the validation speakers. "
+            "Train it with data.validation=true and the same data.split_seed.",
             config.init,
         )
     if isinstance(model, Transcriber):
@@ -212,7 +226,7 @@ def read_experiment(config: DictConfig, output: Path) -> Experiment:
 
 
 def read_checkpoint(config: DictConfig) -> tuple[Any, list[Utterance]]:
-    """The model and the recordings that ``score`` and ``align`` are given."""
+    """Load the model and list the input recordings, for ``score`` and ``align``."""
     device = init_process_group(choose_device(config.device))
     model = load(user_path(config.checkpoint), device=device)
     vocabulary = [str(label) for label in getattr(model, "labels", [])]

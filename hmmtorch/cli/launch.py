@@ -1,4 +1,4 @@
-"""Handing a command to Hydra."""
+"""Run a command under Hydra."""
 
 import contextlib
 import functools
@@ -21,11 +21,11 @@ from hydra.errors import HydraException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from hmmtorch.cli.mistakes import PastHydra, explain
+from hmmtorch.cli.mistakes import PropagatedError, explain
 from hmmtorch.cli.options import describe_groups
 from hmmtorch.cli.preflight import check_job
 from hmmtorch.cli.record import Record
-from hmmtorch.cli.sweeps import own_threads
+from hmmtorch.cli.sweeps import job_threads
 from hmmtorch.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -48,10 +48,10 @@ _PATH_KEYS = {
 
 
 def _quoted(argument: str) -> str:
-    """Quote a value that Hydra would refuse or, in a path, would read as a number.
+    """Quote a value that Hydra would reject or, in a path, would read as a number.
 
-    Its grammar has no brackets or non-Latin letters outside quotes, and the shell eats the
-    quotes that a user types.
+    Hydra's grammar allows no brackets or non-Latin letters outside quotes, and the shell strips
+    the quotes that a user types.
     """
     key, equals, value = argument.partition("=")
     if not equals or key.startswith("-") or not value or value[0] in "'\"":
@@ -69,19 +69,21 @@ def _quoted(argument: str) -> str:
 
 def _run(name: str, config: DictConfig, output: Path) -> float | None:
     command = importlib.import_module(f"hmmtorch.cli.commands.{name}")
-    if name == "doctor":  # It has no folder, and must run on a broken installation.
+    if name == "doctor":  # It has no run directory, and must run on a broken installation.
         return command.run(config, output)
     with Record(name, config, output) as record:
         hydra = HydraConfig.get()
         check_job(name, config, str(hydra.job.config_name), hydra.overrides.task)
-        with own_threads(config):
+        with job_threads(config):
             record.begin()
             return command.run(config, output)
 
 
 def _job(name: str, config: DictConfig) -> float | None:
-    """One run, or one job of a sweep, which may be in a process of its own. It gives a sweeper its
-    validation error, if it has one."""
+    """Run one job, alone or in a sweep, where it may be in a separate process.
+
+    Returns the validation error, if there is one, for the sweeper to minimise.
+    """
 
     def show(message: Any, *_: Any, **__: Any) -> None:
         log.warning("%s", message)
@@ -92,9 +94,9 @@ def _job(name: str, config: DictConfig) -> float | None:
             return _run(name, config, Path(HydraConfig.get().runtime.output_dir))
         except Exception as error:
             if HydraConfig.get().mode != RunMode.MULTIRUN:
-                raise PastHydra(error) from None
-            # Hydra finishes a sweep and then raises only its first failure. A mistake goes as
-            # plain text, since it may have to cross from another process.
+                raise PropagatedError(error) from None
+            # Hydra finishes a sweep and then raises only its first failure. A user error is
+            # re-raised as plain text, since it may have to be pickled between processes.
             message = explain(error, name)
             log.error("This job failed: %s", message or repr(error))
             if message is None:
@@ -103,8 +105,8 @@ def _job(name: str, config: DictConfig) -> float | None:
 
 
 @contextlib.contextmanager
-def _silent_unless_first() -> Iterator[None]:
-    """Under ``torchrun``, only the first process prints, logs or leaves a run directory."""
+def _silent_unless_main_rank() -> Iterator[None]:
+    """Under ``torchrun``, only rank 0 prints, logs or creates a run directory."""
     if "LOCAL_RANK" not in os.environ or os.environ.get("RANK", "0") == "0":
         yield
         return
@@ -117,8 +119,8 @@ def _silent_unless_first() -> Iterator[None]:
         yield
 
 
-def _understood(overrides: list[str]) -> list[str]:
-    """The arguments as Hydra needs them. A sweep goes where a run would have."""
+def _normalize_overrides(overrides: list[str]) -> list[str]:
+    """Quote values for Hydra, and treat ``hydra.run.dir`` as ``hydra.sweep.dir`` in a sweep."""
     keys = [argument.partition("=")[0] for argument in overrides]
     for key in {"hydra.launcher", "hydra.sweeper"}.intersection(keys):
         raise InputError(f"there is no setting {key}. Did you mean {key.replace('.', '/')}?")
@@ -134,12 +136,12 @@ def launch(name: str, overrides: list[str]) -> None:
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises, and does not print a traceback.
     OmegaConf.register_new_resolver("groups", describe_groups, replace=True)
     try:
-        sys.argv[1:] = _understood(overrides)
+        sys.argv[1:] = _normalize_overrides(overrides)
         job = functools.update_wrapper(functools.partial(_job, name), _job)
-        with _silent_unless_first():
+        with _silent_unless_main_rank():
             hydra.main("pkg://hmmtorch.conf", name, version_base="1.3")(job)()
-    except PastHydra as passed:
-        raise passed.error from passed.error.__cause__
+    except PropagatedError as wrapper:
+        raise wrapper.error from wrapper.error.__cause__
     finally:
         sys.argv = arguments
         del os.environ["HYDRA_FULL_ERROR"]

@@ -1,4 +1,4 @@
-"""``hmmtorch COMMAND``: picks the command, and turns a user's mistake into one message."""
+"""``hmmtorch COMMAND``: dispatch the command, and report a user error without a traceback."""
 
 import io
 import os
@@ -9,13 +9,13 @@ from hmmtorch import __version__
 from hmmtorch.errors import nearest
 
 _COMMANDS = {
-    "train": "Train a recognizer from recordings, test it and save it.",
+    "train": "Train a recogniser from recordings, test it and save it.",
     "score": "Recognise recordings with a saved model.",
-    "align": "Write when each word, phone and state was spoken.",
+    "align": "Write the time alignment of words, phones and states.",
     "compare": "Train by maximum likelihood and by MMI, and test the difference.",
-    "report": "Gather a sweep into a table and a page.",
+    "report": "Summarise a sweep as a table and an HTML report.",
     "reproduce": "Re-run a classic paper's comparisons on a corpus.",
-    "doctor": "Show the versions, the device and its back end, and check that it works.",
+    "doctor": "Show the versions, the device and its back end, and check the kernels.",
 }
 
 _USAGE = """\

@@ -1,4 +1,4 @@
-"""Turning a user's mistake into one message that names the fix."""
+"""Turn a user error into one message that says how to fix it."""
 
 import re
 from collections.abc import Sequence
@@ -10,8 +10,8 @@ from hmmtorch.cli.options import keys_of
 from hmmtorch.errors import InputError, missing_extra, nearest
 
 _SENTENCE_KEYS = "lm_order", "lm_weight", "context", "silence_prob", "insertion_penalty"
-# What brings in a setting or a section that the default configuration lacks.
-_NEEDS = {
+# For each setting or section that the default configuration lacks, the option that adds it.
+_REQUIRED_OPTION = {
     "data.root": "data=folder, or another option that has it",
     "data.train": "data=manifest or data=kaldi",
     "data.test": "data=manifest, or another option that has it",
@@ -21,22 +21,23 @@ _NEEDS = {
     "durations": "a durations= option that has it",
     "rejection": "a rejection= option that has it",
 }
-_PLUGINS = {
+_EXTRA_OF_HYDRA_PLUGIN = {
     "launcher/joblib": "joblib",
     "launcher/submitit": "submitit",
     "sweeper/optuna": "optuna",
 }
 
 
-class PastHydra(BaseException):
-    """Carries an error past Hydra, which adds a line to a job's and swallows a callback's."""
+class PropagatedError(BaseException):
+    """Carries an error through Hydra, which prints extra text for a job's exception and swallows
+    a callback's."""
 
     def __init__(self, error: Exception) -> None:
         self.error = error
 
 
 def _nearest_key(key: str, valid: Sequence[str]) -> str:
-    """A name that is like the last part, within the right section; or that part in another."""
+    """Suggest the same key in another section, or else a similar key, preferably in this one."""
     parent, _, leaf = key.rpartition(".")
     leaves = {x.rpartition(".")[2]: x for x in valid if x.rpartition(".")[0] == parent}
     if elsewhere := [x for x in valid if x.rpartition(".")[2] == leaf]:
@@ -48,7 +49,7 @@ def _nearest_key(key: str, valid: Sequence[str]) -> str:
 
 def _unknown_key(key: str, command: str, overrides: Sequence[str]) -> str:
     valid = keys_of(command, overrides)
-    for name, option in _NEEDS.items():
+    for name, option in _REQUIRED_OPTION.items():
         section = key.startswith(f"{name}.") and not any(x.startswith(f"{name}.") for x in valid)
         if (key == name or section) and command in ("train", "compare", "reproduce"):
             return f"there is no setting {key} without {option}."
@@ -61,8 +62,8 @@ def _unknown_key(key: str, command: str, overrides: Sequence[str]) -> str:
 
 
 def _unknown_option(group: str, option: str, text: str) -> str:
-    path = f"{group}/{option}"
-    extra = next((y for x, y in _PLUGINS.items() if path.startswith(f"hydra/{x}")), None)
+    path, plugins = f"{group}/{option}", _EXTRA_OF_HYDRA_PLUGIN.items()
+    extra = next((extra for name, extra in plugins if path.startswith(f"hydra/{name}")), None)
     if extra and not re.search(rf"^\s+{extra}", text, re.MULTILINE):
         return f"{group}={option} is not installed. {missing_extra(extra)}"
     options = text.partition("Available options in")[2].split()[1:]
@@ -71,7 +72,7 @@ def _unknown_option(group: str, option: str, text: str) -> str:
 
 
 def explain(error: BaseException, command: str, overrides: Sequence[str] = ()) -> str | None:
-    """The message for a user's mistake, or None if this is a fault in hmmtorch."""
+    """The message for a user error, or None if ``error`` is a bug in hmmtorch."""
     if target := re.match(r"Error locating target '(.+?)'", str(error)):
         return f"{target[1]} is not defined. Name the file that defines it, as plugins=FILE.py."
     if isinstance(error, InstantiationException) and error.__cause__:

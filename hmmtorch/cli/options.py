@@ -1,4 +1,4 @@
-"""The groups and the keys that a command has."""
+"""List a command's config groups and keys, for --help and for suggestions in errors."""
 
 import contextlib
 import textwrap
@@ -15,15 +15,18 @@ from omegaconf import OmegaConf
 def groups_of(command: str) -> dict[str, list[str]]:
     """Each group in the command's defaults, and its built-in options."""
     root = resources.files("hmmtorch.conf")
-    own: Any = OmegaConf.to_container(OmegaConf.create((root / f"{command}.yaml").read_text()))
-    names = [name for entry in own["defaults"] if isinstance(entry, dict) for name in entry]
+    config: Any = OmegaConf.to_container(OmegaConf.create((root / f"{command}.yaml").read_text()))
+    names = [name for entry in config["defaults"] if isinstance(entry, dict) for name in entry]
     files = {name: (x.name for x in (root / name).iterdir()) for name in names if "/" not in name}
-    return {name: sorted(x[:-5] for x in own if x.endswith(".yaml")) for name, own in files.items()}
+    return {
+        name: sorted(x[:-5] for x in entries if x.endswith(".yaml"))
+        for name, entries in files.items()
+    }
 
 
 def describe_groups(command: str) -> str:
-    """For --help."""
-    lines = (f"  {name + '=':<15}{', '.join(own)}" for name, own in groups_of(command).items())
+    """The "Groups" section of --help."""
+    lines = (f"  {name + '=':<15}{', '.join(x)}" for name, x in groups_of(command).items())
     return "\n".join(textwrap.fill(line, 100, subsequent_indent=" " * 17) for line in lines)
 
 
@@ -35,7 +38,7 @@ def _paths(node: Any, prefix: str = "") -> Iterator[str]:
 
 
 def keys_of(command: str, overrides: Sequence[str]) -> list[str]:
-    """What can be set, given the groups that ``overrides`` choose. A swept one takes its first."""
+    """The valid keys under the options in ``overrides``. A swept group uses its first option."""
     groups = groups_of(command)
     chosen = [x.split(",")[0] for x in overrides if x.partition("=")[0] in groups]
     with contextlib.ExitStack() as stack:
@@ -43,7 +46,7 @@ def keys_of(command: str, overrides: Sequence[str]) -> list[str]:
             stack.enter_context(initialize_config_module("hmmtorch.conf", version_base="1.3"))
         try:
             config = compose(command, chosen)
-        except HydraException:  # The option may be in a folder of the user's.
+        except HydraException:  # The option may be in the user's --config-dir.
             config = compose(command)
-    own = _paths(OmegaConf.to_container(config))
-    return [*dict.fromkeys([*groups, *own]), "hydra.run.dir", "hydra.sweep.dir", "hydra/launcher"]
+    keys = _paths(OmegaConf.to_container(config))
+    return [*dict.fromkeys([*groups, *keys]), "hydra.run.dir", "hydra.sweep.dir", "hydra/launcher"]

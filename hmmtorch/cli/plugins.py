@@ -1,4 +1,4 @@
-"""Importing the files that a user names, so that their classes can be built and loaded."""
+"""Import the user's ``plugins``, so that their classes can be built and loaded."""
 
 import importlib
 import importlib.util
@@ -12,10 +12,12 @@ from hmmtorch.errors import InputError
 def _import_file(name: str) -> None:
     path = user_path(name).resolve()
     if not path.is_file():
-        raise InputError(f"There is no plugin file {name}.")
+        raise InputError(f"plugins lists {name}, but there is no such file.")
     if (known := sys.modules.get(path.stem)) is not None:
         if getattr(known, "__file__", None) != str(path):
-            raise InputError(f"Rename {name}: another module is already called {path.stem}.")
+            raise InputError(
+                f"Rename the plugin {name}: a module named {path.stem} is already imported."
+            )
         return
     spec: Any = importlib.util.spec_from_file_location(path.stem, path)
     sys.modules[path.stem] = module = importlib.util.module_from_spec(spec)
@@ -27,7 +29,7 @@ def _import_file(name: str) -> None:
 
 
 def import_plugins(names: Any) -> None:
-    """A file becomes the module of its own stem, as ``_target_`` then names it."""
+    """Import modules or .py files. ``dir/mine.py`` becomes module ``mine`` for ``_target_``."""
     for name in map(str, names if hasattr(names, "append") else [names] if names else []):
         if name.endswith(".py"):
             _import_file(name)
@@ -36,5 +38,5 @@ def import_plugins(names: Any) -> None:
             importlib.import_module(name)
         except (ModuleNotFoundError, TypeError) as error:
             raise InputError(
-                f"The plugin {name} is no .py file, or cannot be imported: {error}."
+                f"plugins must list .py files or importable modules, but got {name}: {error}."
             ) from error

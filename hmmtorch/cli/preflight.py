@@ -1,4 +1,4 @@
-"""Checking a run's settings, and all of a sweep's, before any work."""
+"""Validate the settings of a run, or of a whole sweep, before any work starts."""
 
 import contextlib
 import functools
@@ -17,20 +17,20 @@ from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, OmegaConf
 
 from hmmtorch.atomic import write_json
-from hmmtorch.cli.mistakes import PastHydra, explain
+from hmmtorch.cli.mistakes import PropagatedError, explain
 from hmmtorch.cli.sweeps import is_optimizing
 from hmmtorch.errors import InputError, check_count
 
 _TRAINING = "train", "compare"
-_MOST_VALUES = 12  # Of a longer range, only the ends are checked.
-_TRIES = 24  # Of a value, among random choices of the others.
+_MAX_RANGE_VALUES = 12  # Only the endpoints of a longer range are checked.
+_N_TRIES = 24  # Random combinations of the other overrides to try with each value.
 
 
 def check_job(command: str, config: DictConfig, name: str, overrides: Sequence[str]) -> None:
-    """Refuse what is wrong with a job's settings, without looking at any data.
+    """Raise if a job's settings are invalid, without reading any data.
 
     Args:
-        name, overrides: What ``config`` was composed from.
+        name, overrides: The config name and overrides that ``config`` was composed from.
     """
     if missing := sorted(OmegaConf.missing_keys(config)):
         raise InputError(f"Add {' and '.join(f'{key}=...' for key in missing)} to the command.")
@@ -43,15 +43,15 @@ def check_job(command: str, config: DictConfig, name: str, overrides: Sequence[s
     from hmmtorch.cli.plugins import import_plugins
 
     import_plugins(config.plugins)
-    for own in system_configs(config, name, overrides) if command in _TRAINING else ():
-        check_experiment(own)
+    for system in system_configs(config, name, overrides) if command in _TRAINING else ():
+        check_experiment(system)
 
 
 def choices_of(arguments: Sequence[str], *, closed: bool = False) -> list[list[str]]:
-    """For each argument, the overrides to try. An interval stands for its ends.
+    """For each argument, the overrides to try. An interval is reduced to its endpoints.
 
     Args:
-        closed: A range includes its end, as Optuna's does.
+        closed: Whether a range includes its end, as Optuna's does.
     """
     parser, choices = OverridesParser.create(GlobalHydra.instance().config_loader()), []
     for override in parser.parse_overrides(list(arguments)):
@@ -65,7 +65,7 @@ def choices_of(arguments: Sequence[str], *, closed: bool = False) -> list[list[s
             values = [sweep.start, sweep.stop]
         elif not (values := list(override.sweep_string_iterator())):
             raise InputError(f"{override.input_line} has no values.")
-        if override.is_range_sweep() and len(values) > _MOST_VALUES:
+        if override.is_range_sweep() and len(values) > _MAX_RANGE_VALUES:
             values = [values[0], values[-1]]
         choices.append([f"{override.get_key_element()}={value}" for value in values])
     return choices
@@ -74,11 +74,11 @@ def choices_of(arguments: Sequence[str], *, closed: bool = False) -> list[list[s
 def _bad_values(
     command: str, name: str, choices: list[list[str]]
 ) -> Iterator[tuple[list[str], str, str]]:
-    """Each override that fails with whatever others it was tried, its fellows, and the reason."""
-    rng, sound = random.Random(0), set[str]()
+    """Yield ``(values, value, reason)`` for each override that fails in every job tried."""
+    rng, valid = random.Random(0), set[str]()
 
     @functools.cache
-    def fault(job: tuple[str, ...]) -> str | None:
+    def failure(job: tuple[str, ...]) -> str | None:
         try:
             config = compose(name, list(job))
         except HydraException as error:  # Hydra starts no job unless it can compose them all.
@@ -86,22 +86,22 @@ def _bad_values(
         try:
             check_job(command, config, name, job)
         except Exception as error:
-            return explain(error, command, job)  # Any other is for the job itself to report.
+            return explain(error, command, job)  # None for a bug, which the job itself reports.
         return None
 
     for values in sorted(choices, key=len):
-        for value in (x for x in values if x not in sound):
-            for _ in range(_TRIES):
-                job = tuple(value if own is values else rng.choice(own) for own in choices)
-                if not (reason := fault(job)):
-                    sound.update(job)
+        for value in (x for x in values if x not in valid):
+            for _ in range(_N_TRIES):
+                job = tuple(value if x is values else rng.choice(x) for x in choices)
+                if not (reason := failure(job)):
+                    valid.update(job)
                     break
             else:
                 yield values, value, str(reason)
 
 
 def check_values(command: str, name: str, choices: list[list[str]], *, strict: bool) -> None:
-    """Unless ``strict``, a sweep with some sound jobs goes on: their results are still wanted."""
+    """Raise if every job would fail or, if ``strict``, if any would. Otherwise only warn."""
     bad = {}
     for values, value, reason in _bad_values(command, name, choices):
         bad[value] = reason
@@ -111,16 +111,16 @@ def check_values(command: str, name: str, choices: list[list[str]], *, strict: b
         print(f"warning: the jobs with {value} will fail: {reason}", file=sys.stderr)
 
 
-def _claim(folder: Path, sweep: list[str]) -> None:
-    """Jobs are numbered from 0, so another sweep's would be written over. The same may resume."""
+def _claim_sweep_dir(folder: Path, sweep: list[str]) -> None:
+    """Refuse to overwrite a different sweep's numbered job folders. The same sweep may resume."""
     with contextlib.suppress(OSError, ValueError):
         earlier = json.loads((folder / "sweep.json").read_text(encoding="utf-8"))
         results = (folder.glob(f"*/{name}") for name in ("metrics.json", "model.safetensors"))
         if sorted(earlier) != sorted(sweep) and any(map(any, results)):
-            raise PastHydra(
+            raise PropagatedError(
                 InputError(
-                    f"{folder} holds another sweep, whose results would be lost. Use "
-                    f"hydra.sweep.dir={folder / 'more'}, and `report` will gather both."
+                    f"{folder} holds another sweep, whose results would be overwritten. Use "
+                    f"hydra.sweep.dir={folder / 'more'}, and `report` will summarise both."
                 )
             )
     write_json(sweep, folder / "sweep.json")
@@ -135,14 +135,21 @@ class Preflight(Callback):
         arguments, optimizing = [*listed, *hydra.overrides.task], is_optimizing(hydra)
         try:
             if optimizing and command not in _TRAINING:
-                raise InputError("A sweeper that optimises needs train or compare.")
+                raise InputError(
+                    f"An optimising sweeper needs the command train or compare, not {command}."
+                )
             if optimizing and config.data.validation is False:
-                raise InputError("A sweeper may not choose on the test set. Unset data.validation.")
+                raise InputError(
+                    "data.validation=false is not allowed with an optimising sweeper, which may "
+                    "not choose on the test set. Unset data.validation."
+                )
             if hydra.launcher.get("n_jobs") == 0:
-                raise InputError("hydra.launcher.n_jobs must be at least 1, or -1 for every core.")
+                raise InputError(
+                    "hydra.launcher.n_jobs must be at least 1, or -1 for all cores, not 0."
+                )
             # An optimiser stops at its first failed trial.
             choices = choices_of(arguments, closed=optimizing)
             check_values(command, kwargs["config_name"], choices, strict=optimizing)
         except InputError as error:
-            raise PastHydra(error) from None
-        _claim(Path(str(hydra.sweep.dir)), [command, *arguments])
+            raise PropagatedError(error) from None
+        _claim_sweep_dir(Path(str(hydra.sweep.dir)), [command, *arguments])

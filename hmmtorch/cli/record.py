@@ -1,4 +1,4 @@
-"""run.json: what a run was asked to do, with what, and how it ended."""
+"""run.json: a run's command, configuration, package versions and outcome."""
 
 import contextlib
 import json
@@ -16,7 +16,8 @@ from hmmtorch.versions import versions
 
 
 def _path(command: str, folder: Path) -> Path:
-    """Another command's record stays, as when a model is aligned into its own folder."""
+    """The record's path. COMMAND.json preserves another command's finished run.json, as when
+    ``align`` writes into a training run's folder."""
     with contextlib.suppress(LookupError, OSError, TypeError, ValueError):
         record = json.loads((folder / "run.json").read_text(encoding="utf-8"))
         if record["command"] != command and record["status"] == "finished":
@@ -26,8 +27,10 @@ def _path(command: str, folder: Path) -> Path:
 
 
 class Record:
-    """Written when the work begins, and again when it ends. A run that is refused before it begins
-    leaves an earlier run's record as it is, since it leaves that run's results too."""
+    """Writes run.json when the work begins, and again when it ends.
+
+    A run that fails validation leaves an earlier run's record intact, along with its results.
+    """
 
     def __init__(self, command: str, config: DictConfig, folder: Path) -> None:
         self._command, self._config, self._path = command, config, _path(command, folder)

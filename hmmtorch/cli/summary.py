@@ -17,7 +17,7 @@ _PIPE_WIDTH = 200
 
 
 def show_results(systems: Mapping[str, "Results"]) -> None:
-    """A table of error rates, if there are labels, and a count of what could not be scored."""
+    """Print error rates, if there are labels, and counts of every status other than ok."""
     adapted = {f"{x}, adapted to speakers": y.adapted for x, y in systems.items() if y.adapted}
     systems = {**systems, **adapted}
     table = Table("System", "Error rate", "95% interval", "Errors", box=box.SIMPLE_HEAD)
@@ -38,13 +38,13 @@ def show_results(systems: Mapping[str, "Results"]) -> None:
             print(f"{name}: {', '.join(counts)}. See the status column of predictions.csv.")
         if rejection := results.metrics.get("rejection"):
             accepted = rejection["accepted"]
-            now = f"Error among the accepted: {accepted['error_rate']:.2%}. " if accepted else ""
-            tenth = rejection["error_rate_after_rejecting"]["0.1"]
-            print(f"{name}: {now}Rejecting the worst 10% would leave {tenth:.2%}.")
+            current = f"{accepted['error_rate']:.2%} on accepted recordings, " if accepted else ""
+            after = rejection["error_rate_after_rejecting"]["0.1"]
+            print(f"{name}: error rate {current}{after:.2%} after rejecting the worst 10%.")
 
 
 def show_section(section: "Section") -> None:
-    """A narrow terminal folds a cell, and cuts nothing off. A pipe gets whole lines."""
+    """Print a table. Cells wrap in a narrow terminal, and a pipe gets a fixed, generous width."""
     columns = (Column(Text(name), overflow="fold") for name in section.columns)
     table = Table(*columns, title=Text(section.title), title_justify="left", box=box.SIMPLE_HEAD)
     for row in section.rows:

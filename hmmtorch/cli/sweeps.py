@@ -1,4 +1,4 @@
-"""What a sweep adds to a run: a sweeper that may optimise, and a share of the cores."""
+"""Sweep support: detect an optimising sweeper, and divide the cores among parallel jobs."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -14,32 +14,32 @@ def is_optimizing(hydra: Any) -> bool:
     return hydra.mode == RunMode.MULTIRUN and not hydra.sweeper._target_.endswith(".BasicSweeper")
 
 
-def _share_of_cores(usual: int) -> int:
+def _share_of_cores(default: int) -> int:
     hydra = HydraConfig.get()
     launcher: Any = hydra.launcher
     if hydra.mode != RunMode.MULTIRUN:
-        return usual
+        return default
     if "submitit" in launcher._target_:
         return launcher.cpus_per_task or 1
     if "joblib" in launcher._target_:
         from joblib import cpu_count
 
         n_jobs = launcher.n_jobs if launcher.n_jobs > 0 else cpu_count() + 1 + launcher.n_jobs
-        return max(1, min(usual, cpu_count() // max(1, n_jobs)))
-    return usual
+        return max(1, min(default, cpu_count() // max(1, n_jobs)))
+    return default
 
 
 @contextmanager
-def own_threads(config: DictConfig) -> Iterator[None]:
-    """Within the block, torch and the CPU kernels use just this job's threads."""
+def job_threads(config: DictConfig) -> Iterator[None]:
+    """Within the block, torch and the CPU kernels use only this job's share of the threads."""
     import torch
 
-    usual = torch.get_num_threads()
-    wanted = config.threads or _share_of_cores(usual)
+    default = torch.get_num_threads()
+    wanted = config.threads or _share_of_cores(default)
     try:
-        if wanted != usual:
+        if wanted != default:
             torch.set_num_threads(wanted)
         yield
     finally:
-        if wanted != usual:
-            torch.set_num_threads(usual)
+        if wanted != default:
+            torch.set_num_threads(default)

@@ -1,7 +1,7 @@
-"""The trellis over lists of arcs, as torch operators.
+"""Forward and backward passes over sparse graphs (arc lists), as torch operators.
 
 Each of ``B`` sequences runs through a graph of ``N`` nodes. The first ``S`` are states. The rest
-are junctions, which emit nothing: a path may cross one between two frames.
+are junctions, or non-emitting nodes: a path may pass through one between two frames.
 
 - ``log_emissions`` is ``(B, T, S)``, and ``lengths`` is ``(B,)``;
 - ``sources``, ``targets`` and ``log_weights`` are ``(1 or B, A)``;
@@ -36,13 +36,13 @@ forward = torch.ops.hmmtorch.arc_forward.default
 """float64 scores ``(B,)``, and the rows ``(B, T, N)`` if ``keep``, or else the last two."""
 
 backward = torch.ops.hmmtorch.arc_backward.default
-"""Posteriors ``(B, T, S)`` and each arc's float64 uses ``(B, A)``, times ``weights`` ``(B,)``."""
+"""Posteriors ``(B, T, S)`` and float64 arc counts ``(B, A)``, times ``weights`` ``(B,)``."""
 
 
 class Incoming(NamedTuple):
-    """Arcs in order of their targets. Those into node ``n`` are ``firsts[n]`` to ``firsts[n + 1]``.
+    """Arcs sorted by target. Those into node ``n`` are ``firsts[n]`` to ``firsts[n + 1]``.
 
-    Of equally good arcs the first wins.
+    Ties go to the first arc.
     """
 
     sources: Tensor
@@ -54,16 +54,20 @@ class Incoming(NamedTuple):
 def incoming(
     sources: Tensor, targets: Tensor, log_weights: Tensor, n_states: int, n_nodes: int
 ) -> tuple[Incoming, Tensor]:
-    """The sorted arcs, and their order. A GPU would stall to refuse a bad arc, so forbids it."""
+    """The sorted arcs, and the permutation that sorts them.
+
+    An invalid arc raises on a CPU. On a GPU that would synchronise, so its weight becomes -inf.
+    """
     low, high = sources.minimum(targets), sources.maximum(targets)
     bad = (low < 0) | (high >= n_nodes) | (low >= n_states)
     if bad.is_cpu and bad.any():
         raise InputError(
-            f"An arc goes from {int(sources[bad][0])} to {int(targets[bad][0])}, but it must join "
-            f"two of the {n_nodes} nodes, of which at least one is among the {n_states} states."
+            f"sources and targets have an arc from {int(sources[bad][0])} to "
+            f"{int(targets[bad][0])}, but both ends must be nodes from 0 to {n_nodes - 1}, and at "
+            f"least one must be an emitting state, from 0 to {n_states - 1}."
         )
     weights = wide(log_weights).masked_fill(bad, -math.inf)
-    # Forbidden arcs, such as padding, go past the last node, where no kernel looks.
+    # Forbidden arcs, such as padding, are sorted past the last node, which no kernel reads.
     targets, order = targets.where(weights != -math.inf, n_nodes).sort(stable=True)
     nodes = torch.arange(n_nodes + 1, device=targets.device).repeat(len(targets), 1)
     sources = sources.clamp(0, n_nodes - 1).gather(1, order)

@@ -18,17 +18,29 @@ _DEFAULTS = {"cpu": "numba", "cuda": "triton"}
 _forced: list[str] = []
 
 failures: dict[str, str] = {}
-"""Why Triton has been given up, by family of kernels, or under "triton" for them all."""
+"""The error that disabled Triton, keyed by kernel family, or by "triton" for all families."""
 
 
 @contextmanager
 def use_backend(name: str) -> Iterator[None]:
-    """Run the kernels on ``"reference"``, ``"numba"`` or ``"triton"`` within a ``with`` block.
+    """Select the back end that runs the kernels within a ``with`` block.
 
     The environment variable ``HMMTORCH_BACKEND`` does the same for a whole process. Tensors on
-    a device that the back end cannot serve keep their default.
+    a device that the back end does not support keep their default back end.
+
+    Args:
+        name: ``"numba"`` (the default on a CPU), ``"triton"`` (the default on CUDA) or
+            ``"reference"`` (plain torch, on any device).
+
+    Example:
+        >>> import torch, hmmtorch as ht
+        >>> hmm = ht.HMM(ht.GaussianMixture.from_parameters([[0.0], [5.0]], [[1.0], [1.0]]))
+        >>> with ht.use_backend("reference"):
+        ...     best = hmm.viterbi([torch.tensor([0.1, 4.9, 5.2])])
+        >>> best.paths[0].tolist()
+        [0, 1, 1]
     """
-    _forced.append(check_choice("The back end", name, _PACKAGES))
+    _forced.append(check_choice("The back end name", name, _PACKAGES))
     try:
         yield
     finally:
@@ -41,7 +53,7 @@ def _serves(name: str, device: torch.device) -> bool:
 
 
 def backend_name(device: torch.device, family: str = "") -> str:
-    """The back end that tensors on ``device`` use now, for one family of kernels or for most."""
+    """The current back end for ``device``, allowing for a Triton failure in ``family``."""
     name = _forced[-1] if _forced else os.environ.get("HMMTORCH_BACKEND")
     if not name or not _serves(check_choice("HMMTORCH_BACKEND", name, _PACKAGES), device):
         name = _DEFAULTS.get(device.type, "reference")
@@ -51,8 +63,8 @@ def backend_name(device: torch.device, family: str = "") -> str:
 def call(family: str, function: str, *args: Any) -> Any:
     """Run a function of one family of kernels, on the back end for the first argument's device.
 
-    Triton is optional, and needs a C compiler and a supported card at run time. If a family
-    fails in any way, the reference takes that family over for the rest of the process.
+    Triton is optional, and needs a C compiler and a supported GPU at run time. If a family
+    fails in any way, it falls back to the reference back end for the rest of the process.
     """
     name = backend_name(args[0].device, family)
     try:

@@ -1,8 +1,8 @@
 """Diagonal mixtures and a banded forward pass as one operation, for the CPU.
 
-The state scores never leave the cache, padding costs nothing, and a state takes one logarithm a
+The state scores never leave the cache, padding costs nothing, and a state takes one logarithm per
 frame instead of two. It equals ``kernels.mixture.scores`` followed by ``kernels.trellis.forward``,
-which serve every case that this does not.
+which handle all other cases.
 """
 
 from typing import Any
@@ -17,7 +17,7 @@ from hmmtorch.kernels.trellis import checked_lengths
 
 
 def pays(frames: Tensor, lengths: Any) -> bool:
-    """Whether to fuse. A thread takes whole sequences, so there must be one for each."""
+    """Whether to use the fused kernel. It needs at least one sequence per thread."""
     if torch.compiler.is_compiling() or type(frames) is not Tensor or type(lengths) is not Tensor:
         return False
     fits = frames.ndim == 3 and lengths.shape == frames.shape[:1] and lengths.dtype == torch.int64

@@ -7,7 +7,7 @@ For ``G`` stacked models of ``S`` states, ``M`` components and ``D`` features:
 - ``inverse_std`` is the same or, for full covariances, ``(G, S, M, D, D)``: a lower triangular
   ``L`` with precision ``L @ L.T``;
 - ``log_peak`` is ``(G, S, M)``: each weighted component's log density at its own mean;
-- ``models`` ``(B,)`` names the one model that scores each sequence. If it is None, ``G`` is 1.
+- ``models`` ``(B,)`` indexes the model that scores each sequence. If it is None, ``G`` is 1.
 
 The moments are EM's statistics and, rescaled, the gradient, so one kernel serves both.
 """
@@ -37,7 +37,7 @@ def scores(
 ) -> Tensor:
     """Each state's log density, ``(B, T, S)``. Differentiable in every float argument."""
     if frames.requires_grad and torch.is_grad_enabled():
-        # The moments hold no gradient for the frames, so autograd goes through the plain form.
+        # The moments give no gradient for the frames, so autograd uses the reference back end.
         from hmmtorch.kernels.reference import mixture
 
         return mixture.scores(frames, means, inverse_std, log_peak, models)

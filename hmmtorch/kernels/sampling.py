@@ -8,7 +8,7 @@ from hmmtorch.kernels.backends import call
 
 
 def draw(log_weights: Tensor, uniform: Tensor) -> Tensor:
-    """The index at which the cumulative probability along the last axis passes ``uniform``."""
+    """Sample an index along the last axis, by inverting the CDF at ``uniform``."""
     cumulative = log_weights.softmax(-1).nan_to_num().cumsum(-1)
     passed = (cumulative <= uniform[..., None] * cumulative[..., -1:]).sum(-1)
     return passed.clamp(max=log_weights.shape[-1] - 1)

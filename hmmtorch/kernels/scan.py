@@ -1,4 +1,4 @@
-"""The recursions in parallel over time, so that one long sequence can fill a GPU.
+"""The recursions in parallel over time, so that one long sequence can saturate a GPU.
 
 A sequence is cut into chunks that share their boundary frames. Running each chunk from every
 state gives its transfer matrix; a short loop over those gives the exact forward and backward
@@ -22,7 +22,7 @@ _MAX_CHUNKS = 256
 
 
 def pays(log_emissions: Tensor) -> bool:
-    """Whether a GPU would otherwise have too few programs, each with too many steps."""
+    """Whether to use the parallel scan: a GPU with float64, and a few long sequences."""
     n_batch, n_frames, n_graphs, n_states = log_emissions.shape
     few = n_batch * n_graphs <= _MAX_SEQUENCES and n_states <= _MAX_STATES
     able = log_emissions.device.type != "cpu" and widest(log_emissions.device) == torch.float64
@@ -47,7 +47,7 @@ class Scan:
         self.outside = torch.arange(n_frames, device=lengths.device) >= lengths[:, None]
         self.first = log_emissions[:, 0].double()
         self.emissions = self._cut(log_emissions)
-        self.emissions[:, 0] = 0  # The chunk before has counted this frame.
+        self.emissions[:, 0] = 0  # The previous chunk has counted this frame.
         self.trans = log_trans  # Chunks that share one matrix step by one matrix product.
         if len(log_trans) * n_graphs > 1:
             each = log_trans[:, :, None].expand(n_batch, -1, self.n_chunks, -1, -1)

@@ -2,9 +2,9 @@
 
 A path is a chain of segments, each of which stays in one state for 1 to ``D`` frames:
 
-- ``log_durations`` is ``(1 or B, 1 or T, G, S, D)``. ``[b, t, g, s, d]`` weighs ``d + 1`` frames
-  of state ``s`` that end at frame ``t``;
-- ``log_last`` is ``(1 or B, G, S, D)``, and takes its place for a sequence's last segment.
+- ``log_durations`` is ``(1 or B, 1 or T, G, S, D)``. ``[b, t, g, s, d]`` is the log weight of
+  ``d + 1`` frames of state ``s`` that end at frame ``t``;
+- ``log_last`` is ``(1 or B, G, S, D)``, and is used instead for a sequence's last segment.
 
 The forward pass fills two float64 tables: the log weight of entering each state at each frame,
 and of leaving it after each frame. The backward pass is its adjoint, and gives the posteriors of
@@ -41,7 +41,7 @@ backward = torch.ops.hmmtorch.segment_backward.default
 
 
 class Flows(NamedTuple):
-    """Each sequence's own float64 expected counts."""
+    """Expected counts per sequence, in float64."""
 
     events: Tensor  # (2, B, T, G, S): entering, and leaving
     arcs: Tensor  # (B, G, S, S or width)
@@ -49,7 +49,7 @@ class Flows(NamedTuple):
     last: Tensor  # (B, G, S, D)
 
     def occupancy(self) -> Tensor:
-        """A path is in a state if it has entered it more often than it has left it."""
+        """State posteriors: the cumulative sum of entries into a state minus exits from it."""
         entered, left = self.events
         inside = (entered - pad(left, (0, 0, 0, 0, 1, -1))).cumsum(1)
         return inside.where(inside > _ROUNDING[inside.dtype], 0.0)
@@ -86,7 +86,7 @@ def _backward(log_emissions: Tensor, *inputs: Any) -> tuple[Tensor, ...]:
 
 
 def shares(log_weights: Tensor, best: bool) -> Tensor:
-    """Probabilities along the last axis, or 1 for the first of the best. 0 if none is possible."""
+    """Softmax along the last axis or, if ``best``, a one-hot argmax. Zeros if all are -inf."""
     if not best:
         return log_weights.softmax(-1).nan_to_num(0.0)
     top, choice = log_weights.max(-1, keepdim=True)

@@ -7,11 +7,12 @@ Each of ``B`` sequences runs through ``G`` graphs of ``S`` states:
 - ``log_start`` and ``log_end`` are ``(1 or B, G, S)``, and ``lengths`` is ``(B,)``.
 
 The forward variable is stored in float64 whatever the input, since in float32 it loses a digit each
-time the sequence grows tenfold. A device with no float64 stores each row relative to its highest.
+time the sequence grows tenfold. A device with no float64 stores each row relative to its maximum.
 
-On a CPU the backward pass is the adjoint of the forward pass. It hands each state's posterior back
-to the state's predecessors, in proportion to what they gave it, so every quantity is a probability.
-A GPU sweeps in reverse instead, which needs the emissions again but leaves the rest parallel.
+On a CPU the backward pass is the adjoint of the forward pass. It distributes each state's
+posterior over its predecessors in proportion to their contributions, so every quantity is a
+probability. A GPU runs the beta recursion instead, which reads the emissions again but lets the
+posteriors of all frames be computed in parallel.
 """
 
 import math
@@ -45,7 +46,7 @@ backward = torch.ops.hmmtorch.backward.default
 ``log_trans``. Both are scaled by ``weights`` ``(B, G)``, whose dtype the posteriors take."""
 
 viterbi = torch.ops.hmmtorch.viterbi.default
-"""float64 scores ``(B, G)`` and best paths ``(B, T, G)``, which are -1 where there is no state."""
+"""float64 scores ``(B, G)`` and best paths ``(B, T, G)``, -1 for padding or if no path exists."""
 
 
 def last_frame(values: Tensor, lengths: Tensor) -> Tensor:
@@ -54,8 +55,10 @@ def last_frame(values: Tensor, lengths: Tensor) -> Tensor:
 
 
 def levelled(log_emissions: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor | float]:
-    """Without float64, take each frame's best score out, so that a recursion's values stay small.
-    The second result is what that takes from each sequence's total."""
+    """Without float64, subtract each frame's maximum, so that a recursion's values stay small.
+
+    Also returns the total subtracted from each sequence.
+    """
     if widest(log_emissions.device) == torch.float64:
         return log_emissions, 0.0
     levels = log_emissions.amax(-1).nan_to_num(0.0, 0.0, 0.0)
@@ -64,7 +67,7 @@ def levelled(log_emissions: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor | f
 
 
 def final_posteriors(log_alpha: Tensor, log_end: Tensor, lengths: Tensor) -> Tensor:
-    """Those of each sequence's last frame. An impossible sequence has none."""
+    """State posteriors at each sequence's last frame. They are zero if no path exists."""
     return (last_frame(log_alpha, lengths) + log_end).softmax(-1).nan_to_num(0.0)
 
 
@@ -88,15 +91,17 @@ def path_counts(
 
 
 def checked_lengths(lengths: Tensor, n_frames: int) -> Tensor:
-    """Lengths that a kernel can trust. Reading them from a GPU would stall it, so there they are
-    clamped instead of refused."""
+    """Validate ``lengths``, since kernels do not check bounds.
+
+    On a GPU, reading them would synchronise, so they are clamped instead.
+    """
     if lengths.device.type != "cpu":
         return lengths.clamp(1, n_frames)
     values = lengths.numpy()
     for index in ((values < 1) | (values > n_frames)).nonzero()[0][:1]:
         raise InputError(
-            f"lengths[{index}] is {values[index]}, but a length must be from 1 to the "
-            f"{n_frames} frames of its axis."
+            f"lengths[{index}] is {values[index]}, but a length must be from 1 to {n_frames}, "
+            "the size of the time axis."
         )
     return lengths.contiguous()
 
@@ -192,7 +197,7 @@ def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> N
 
 
 def _gradients(ctx: Any, grad: Tensor | None, *, best: bool) -> tuple[Tensor | None, ...]:
-    """The gradient of a score is the expected use of each emission, arc, start and end."""
+    """The gradient of a score is the expected count of each emission, arc, start and end."""
     if grad is None:
         return (None,) * 6
     scores, trace, log_emissions, log_trans, log_start, log_end, lengths = ctx.saved_tensors
@@ -213,7 +218,7 @@ def _gradients(ctx: Any, grad: Tensor | None, *, best: bool) -> tuple[Tensor | N
 
 
 def no_second_derivative(ctx: Any, *grads: Tensor) -> None:
-    raise NotImplementedError("hmmtorch's recursions have first derivatives only.")
+    raise NotImplementedError("hmmtorch's recursions do not support second derivatives.")
 
 
 torch.library.register_autograd(

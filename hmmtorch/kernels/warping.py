@@ -1,13 +1,13 @@
 """Dynamic time warping as a torch operator, with its gradient.
 
 ``costs[b, t, u, k]`` is the cost of matching frame ``t`` of sequence ``b`` with frame ``u`` of
-template ``k``. A warp joins their first frames to their last, and has one of two sets of steps:
+template ``k``. A warping path joins their first frames to their last, by one of two step patterns:
 
-- ``(1, 1)``, whose cell counts ``diagonal`` times, as the first does; ``(1, 0)``; ``(0, 1)``;
+- ``(1, 1)``, whose cell counts ``diagonal`` times, as does the first cell; ``(1, 0)``; ``(0, 1)``;
 - if ``limited``: ``(1, 1)``; ``(1, 1)`` then ``(1, 0)``; ``(1, 2)``. Slopes lie from 1/2 to 2, and
   each of the sequence's frames counts once.
 
-Of equal steps the first listed wins.
+Ties go to the first step listed.
 """
 
 from typing import Any
@@ -25,8 +25,8 @@ torch.library.define(
 )
 
 warp = torch.ops.hmmtorch.warp.default
-"""Given the sequences' ``lengths`` and the templates' ``sizes``: the least total costs ``(B, K)``
-and, if ``trace``, how often the best warps count each of ``costs``."""
+"""Given the sequences' ``lengths`` and the templates' ``sizes``: the minimum total costs ``(B, K)``
+and, if ``trace``, the weight of each entry of ``costs`` on the best paths."""
 
 
 def _warp(costs: Tensor, lengths: Tensor, sizes: Tensor, *options: Any) -> tuple[Tensor, Tensor]:

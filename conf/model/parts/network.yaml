@@ -1,6 +1,6 @@
 emissions:
   _target_: hmmtorch.workflows.mixtures.with_network
-network:  # Called with n_features=. It gives n_outputs numbers a frame.
+network:  # Called with n_features=. It returns n_outputs values per frame.
   _target_: hmmtorch.TDNN
   _partial_: true
   n_outputs: 96

@@ -17,8 +17,8 @@ def run(config: DictConfig, output: Path) -> None:
     results = align(*read_checkpoint(config), output=output, cache=config.cache)
     n_done = sum(row.times is not None for row in results)
     print(f"Aligned {n_done} of {len(results)} recordings.")
-    if others := Counter(row.status for row in results if row.status != "ok"):
-        counts = ", ".join(f"{n} {status}" for status, n in others.items())
+    if statuses := Counter(row.status for row in results if row.status != "ok"):
+        counts = ", ".join(f"{n} {status}" for status, n in statuses.items())
         print(f"{counts}. See the status column of alignments.csv.")
     if not n_done:
         raise InputError(f"No recording in {config.input} could be aligned.")

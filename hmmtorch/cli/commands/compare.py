@@ -23,40 +23,50 @@ def _applies(override: str, config: DictConfig) -> bool:
 
 
 def system_configs(config: DictConfig, config_name: str, given: Sequence[str]) -> list[DictConfig]:
-    """The command's configuration under each of ``systems``, as its ``train`` option.
+    """One configuration per entry of ``systems``, composed with that entry as ``train=``.
 
-    A setting of ``train`` applies to every system that has it.
+    A ``train.*`` override in ``given`` applies to every system that has that key.
     """
     if config.get("systems") is None:
         return [config]
     if not isinstance(config.systems, ListConfig) or not config.systems:
-        raise InputError(f"systems must be a list, such as [ml,mmi,mce], not {config.systems!r}.")
+        raise InputError(
+            f"systems must be a non-empty list, such as [ml,mmi,mce], not {config.systems!r}."
+        )
     settings = [x for x in given if _key(x).startswith("train.")]
     common = [x for x in given if x not in settings and _key(x) != "train"]
     configs, used = [], set()
     for name in config.systems:
-        plain = compose(config_name, [*common, f"train={name}"])
-        own = [x for x in settings if _applies(x, plain)]
-        used.update(own)
-        forced = [x if x.startswith("~") else f"++{x.lstrip('+')}" for x in own]
+        base = compose(config_name, [*common, f"train={name}"])
+        applicable = [x for x in settings if _applies(x, base)]
+        used.update(applicable)
+        forced = [x if x.startswith("~") else f"++{x.lstrip('+')}" for x in applicable]
         configs.append(compose(config_name, [*common, f"train={name}", *forced]))
     if unused := [x for x in settings if x not in used]:
-        raise InputError(f"None of the systems has the setting {_key(unused[0])}.")
+        raise InputError(
+            f"None of systems={config.systems} has the setting {_key(unused[0])}. Remove it, or "
+            "add a system that has it."
+        )
     return configs
 
 
 def run(config: DictConfig, output: Path) -> float | None:
     # Imported here, so that --help does not wait for torch.
-    from hmmtorch.cli.experiment import read_experiment, read_recipe, suit_to_sentences, watching
+    from hmmtorch.cli.experiment import (
+        detect_continuous_speech,
+        read_experiment,
+        read_recipe,
+        tensorboard_logging,
+    )
     from hmmtorch.workflows import compare
 
-    given = suit_to_sentences(config, output)
+    given = detect_continuous_speech(config, output)
     configs = system_configs(config, str(HydraConfig.get().job.config_name), given)
     recipes = [read_recipe(part) for part in configs]
     corpus_name, folds, model, recipe, options = read_experiment(configs[0], output)
     if config.systems is None:
         recipes.insert(0, replace(recipe, name="ml", discriminative=None))
-    with watching(config, output):
+    with tensorboard_logging(config, output):
         systems, tests = compare(folds, model, recipes, corpus_name=corpus_name, **options)
     print(f"\nResults on {corpus_name}:")
     show_results({name.upper(): system.results for name, system in systems.items()})

@@ -16,4 +16,4 @@ def run(config: DictConfig, output: Path) -> None:
         print(f"{name:<16}{value}")
     if problems:
         raise InputError("\n".join(problems))
-    print("All is well.")
+    print("All checks passed.")

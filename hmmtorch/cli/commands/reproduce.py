@@ -13,15 +13,15 @@ from hmmtorch.cli.summary import show_file, show_section
 from hmmtorch.errors import InputError
 
 
-def _listed(name: str, value: Any) -> list[str]:
+def _string_list(name: str, value: Any) -> list[str]:
     values = [value] if isinstance(value, str) else value
     if not isinstance(values, list) or not all(isinstance(item, str) for item in values):
-        raise InputError(f"{name} must be a list of text, not {value!r}.")
+        raise InputError(f"{name} must be a string or a list of strings, not {value!r}.")
     return values
 
 
 def _grid(tune: dict[str, list[Any]]) -> dict[str, list[str]]:
-    """The overrides for every combination of values, by a short name."""
+    """The overrides for each point of the grid ``tune``, keyed by a short label."""
     points = (dict(zip(tune, x, strict=True)).items() for x in itertools.product(*tune.values()))
     return {
         ", ".join(f"{key.split('.')[-1]}={x}" for key, x in point): [
@@ -36,24 +36,27 @@ def run(config: DictConfig, output: Path) -> None:
     from hmmtorch.cli.experiment import read_data, read_model, read_options, read_recipe
     from hmmtorch.workflows import Row, Setup, Table, reproduce
 
-    plain: Any = OmegaConf.to_container(config, resolve=True)
-    paper, common = plain["paper"], _listed("overrides", plain["overrides"])
-    names = list(paper["tables"]) if plain["only"] is None else _listed("only", plain["only"])
+    settings: Any = OmegaConf.to_container(config, resolve=True)
+    paper, common = settings["paper"], _string_list("overrides", settings["overrides"])
+    only = settings["only"]
+    names = list(paper["tables"]) if only is None else _string_list("only", only)
     if not names or set(names) - set(paper["tables"]):
-        raise InputError(f"only must list some of {', '.join(paper['tables'])}, not {names}.")
+        raise InputError(
+            f"only must list one or more of {', '.join(paper['tables'])}, not {names}."
+        )
     options, (corpus_name, folds) = read_options(config, output), read_data(config)
 
     def read_row(row: dict[str, Any]) -> Row:
         setups = {}
         for name, tuned in _grid(row.get("tune", {})).items():
             try:
-                own = compose("train", [*row["base"], *common, *row.get("set", []), *tuned])
+                job = compose("train", [*row["base"], *common, *row.get("set", []), *tuned])
             except HydraException as error:
                 raise InputError(
                     f"In the row {row['name']!r}, {explain(error, 'train')}"
                 ) from error
             setups[name] = Setup(
-                read_model(own, folds), read_recipe(own), row.get("segmented", False)
+                read_model(job, folds), read_recipe(job), row.get("segmented", False)
             )
         return Row(row["name"], setups, row.get("published"), row.get("against"))
 

@@ -12,25 +12,37 @@ from hmmtorch.errors import InputError, check_number
 _ROWS_SHOWN = 10
 
 
-def _adjust(model: Any, config: DictConfig) -> None:
+def _apply_decoding_settings(model: Any, config: DictConfig) -> None:
     from hmmtorch.decoding import LanguageModel
     from hmmtorch.models import SentenceDecoder, TemplateTranscriber, Transcriber
 
     if config.threshold is not None:
         if getattr(model, "rejector", None) is None:
-            raise InputError("threshold needs a model that was trained with a rejection= option.")
+            raise InputError(
+                f"threshold={config.threshold} needs a model with a rejector, but "
+                f"{config.checkpoint} has none. Train with rejection=score or rejection=margin."
+            )
         model.rejector.threshold = config.threshold
     if config.lm_weight is not None or config.insertion_penalty is not None:
         if not isinstance(model, SentenceDecoder):
-            raise InputError("lm_weight and insertion_penalty are for continuous speech.")
+            raise InputError(
+                "lm_weight and insertion_penalty need a continuous-speech model, but "
+                f"{config.checkpoint} holds a {type(model).__name__}."
+            )
         model.set_weights(config.lm_weight, config.insertion_penalty)
     if config.beam is not None:
         if not isinstance(model, TemplateTranscriber):
-            raise InputError("beam needs a checkpoint of model=diphone_templates.")
+            raise InputError(
+                f"beam={config.beam} needs a model trained with model=diphone_templates, but "
+                f"{config.checkpoint} holds a {type(model).__name__}."
+            )
         model.beam = None if config.beam == math.inf else check_number("beam", config.beam)
     if config.language_model is not None:
         if not isinstance(model, Transcriber):
-            raise InputError("language_model needs a checkpoint of model=transcriber.")
+            raise InputError(
+                "language_model needs a model trained with model=transcriber, but "
+                f"{config.checkpoint} holds a {type(model).__name__}."
+            )
         model.set_language_model(
             LanguageModel.read(config.language_model, encoding=config.encoding)
         )
@@ -42,7 +54,7 @@ def run(config: DictConfig, output: Path) -> None:
     from hmmtorch.workflows import score
 
     model, utterances = read_checkpoint(config)
-    _adjust(model, config)
+    _apply_decoding_settings(model, config)
     results = score(model, utterances, output=output, cache=config.cache, adapt=config.adapt)
     scored = [row for row in results.predictions if row.predicted is not None]
     for row in scored if len(scored) <= _ROWS_SHOWN else ():

@@ -9,12 +9,16 @@ from hmmtorch.cli.summary import show_file, show_results
 
 def run(config: DictConfig, output: Path) -> float | None:
     # Imported here, so that --help does not wait for torch.
-    from hmmtorch.cli.experiment import read_experiment, suit_to_sentences, watching
+    from hmmtorch.cli.experiment import (
+        detect_continuous_speech,
+        read_experiment,
+        tensorboard_logging,
+    )
     from hmmtorch.workflows import train
 
-    suit_to_sentences(config, output)
+    detect_continuous_speech(config, output)
     corpus_name, folds, model, recipe, options = read_experiment(config, output)
-    with watching(config, output):
+    with tensorboard_logging(config, output):
         system = train(folds, model, recipe, **options)
     show_results({f"{recipe.name.upper()} on {corpus_name}": system.results})
     show_file("Model", output / "model.safetensors")

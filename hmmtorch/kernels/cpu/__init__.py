@@ -1,1 +1,1 @@
-"""numba kernels, written with explicit vectors and run on as many threads as torch may use."""
+"""numba kernels, written with explicit SIMD vectors and run on as many threads as torch may use."""

@@ -1,4 +1,4 @@
-"""The recursions over lists of arcs, a sequence to a thread. Shapes are in ``kernels.arcs``."""
+"""The recursions over sparse graphs, one sequence per thread. Shapes are in ``kernels.arcs``."""
 
 import math
 
@@ -12,14 +12,17 @@ from hmmtorch.kernels.cpu.support.simd import LANES, load, splat, store
 from hmmtorch.kernels.cpu.support.threads import count_parts, run
 
 _ONE, _TWO = np.uint64(1), np.uint64(2)
-_OUT_OF_SIGHT = 40.0  # An arrival this far below the best is lost in float64's rounding.
+_OUT_OF_SIGHT = 40.0  # A log score this far below the best is lost to float64 rounding.
 
 
 @inline
 def _gather(
     row: Array, sources: Array, log_weights: Array, first: int, stop: int, terms: Array
 ) -> float:
-    """Put some arcs' arrivals in ``terms``, and return the best. Unsigned indices need no test."""
+    """Write the scores through arcs ``first`` to ``stop`` into ``terms``, and return the best.
+
+    Unsigned indices avoid numba's check for negative ones.
+    """
     top = -math.inf
     for arc in range(np.uint64(first), np.uint64(stop)):
         value = row[np.uint64(sources[arc])] + log_weights[arc]
@@ -39,14 +42,14 @@ def _arrive(
     narrow: Array,
     out: Array,
 ) -> None:
-    """Set ``out``, a run of nodes whose arcs start at ``firsts``.
+    """Fill ``out`` with the incoming scores of consecutive nodes, whose arcs start at ``firsts``.
 
-    What a second arc adds to the better one is found afterwards, in vectors.
+    For a node with two arcs, the ``log(1 + exp(-gap))`` term is added afterwards, vectorised.
     """
     faults = 0.0
     for node in range(len(out)):
         first, stop = np.uint64(firsts[node]), np.uint64(firsts[node + 1])
-        if stop - first == _TWO:  # Most states have a loop and one other arc.
+        if stop - first == _TWO:  # Most states have a self-loop and one other arc.
             a = row[np.uint64(sources[first])] + log_weights[first]
             b = row[np.uint64(sources[first + _ONE])] + log_weights[first + _ONE]
             out[node], narrow[node] = max(a, b), -abs(a - b)
@@ -112,7 +115,7 @@ def _hand_back(
     before: Array,
     uses: Array,
 ) -> None:
-    """Share each node's ``mass`` among its arcs, which start at ``firsts``, and their sources."""
+    """Distribute each node's posterior ``mass`` over its incoming arcs and their sources."""
     for node in range(len(mass)):
         if not mass[node] > least:
             continue
@@ -192,7 +195,7 @@ def backward(
     occupancy: Tensor,
     uses: Tensor,
 ) -> None:
-    # Most of a large graph is this improbable at any frame, and passing it over saves most work.
+    # At any frame, most nodes of a large graph are below this posterior, and are skipped.
     least = float(np.finfo(array(occupancy).dtype).eps) ** 1.5
     inputs = array(rows), *_layout(arcs), array(final), array(lengths), array(weights), best, least
     run(_backward, _n_parts(arcs, lengths), *inputs, array(occupancy), array(uses))

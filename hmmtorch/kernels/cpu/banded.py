@@ -2,7 +2,7 @@
 
 The ``P`` states of all the graphs lie along one axis, so that a vector spans several words.
 ``arcs[set, k, p]`` is the log weight from ``p - k`` to ``p``, and is ``-inf`` between words.
-Rows of alphas start with ``width`` spare entries, so that ``p - k`` is always in bounds.
+Rows of alphas start with ``width`` padding entries, so that ``p - k`` is always in bounds.
 """
 
 import numpy as np
@@ -27,12 +27,12 @@ from hmmtorch.kernels.cpu.support.vmath import exp, log
 
 @inline
 def workspace(arcs: Array, like: Array) -> tuple[Array, Array, Array, Array]:
-    """What :func:`step` carries from frame to frame. ``like`` has the emissions' dtype."""
+    """The buffers that :func:`step` reuses across frames. ``like`` has the emissions' dtype."""
     _, width, n_padded = arcs.shape
     rows = np.full((2, width + n_padded), -np.inf)
-    # The maximum drops a NaN, which keeps it out of the next word. This row remembers it.
+    # The maximum ignores a NaN, which keeps it out of the next word. This row records it.
     faults = np.empty(n_padded, like.dtype)
-    # The best arrival counts 1 and needs no exponential. Row 0 sums it and the others' shares.
+    # In log-sum-exp the largest term is 1 and needs no exp. Row 0 of `gaps` holds the sum.
     losers, gaps = np.empty((width, LANES)), np.ones((width, n_padded), like.dtype)
     return rows, faults, losers, gaps
 
@@ -51,9 +51,10 @@ def step(
     alpha: Array,  # out: (rows or 0, P)
     alpha_row: int,
 ) -> None:
-    """Take sequence ``b`` to frame ``t``, whose log scores are ``emissions[row]``.
+    """Advance sequence ``b`` to frame ``t``, whose log scores are ``emissions[row]``.
 
-    A mixture hands over its sum in ``factors[row]``, and shares the arrivals' logarithm.
+    A mixture passes its sum over components in ``factors[row]``, so that one logarithm serves
+    both that sum and the sum over incoming arcs.
     """
     keep_loops_rolled()
     rows, faults, losers, gaps = space
@@ -141,7 +142,7 @@ def backward(
     row = np.full(width + n_padded, -np.inf)
     posterior, flow = np.empty(n_padded), np.zeros((width, n_padded + width))
     shares = np.empty((width, n_padded), occupancy.dtype)
-    live = np.empty(n_padded // LANES, np.int64)  # The vectors that hold any posterior.
+    live = np.empty(n_padded // LANES, np.int64)  # The vectors with a non-zero posterior.
     zero = splat(0.0, row)
     for b in range(part, n_batch, n_parts):
         graph, slot = (b, b) if len(arcs) > 1 else (0, part)

@@ -1,4 +1,4 @@
-"""Chaining templates, with eight start frames in a vector. Shapes are in ``kernels.chaining``."""
+"""The template search, eight start frames per vector. Shapes are in ``kernels.chaining``."""
 
 import math
 
@@ -16,8 +16,8 @@ def _warp(
 ) -> None:
     """Set ``totals[t]`` to the score of ``t + 1`` frames from each of eight starts.
 
-    ``table[u, 2 + t]`` is their best warp onto the rows up to ``u``. What no warp reaches stays
-    ``-inf``.
+    ``table[u, 2 + t]`` is their best DTW score against template rows up to ``u``. Unreachable
+    cells stay ``-inf``.
     """
     longest, first = len(totals), load(densities, (rows[0], start))
     store(table, (0, 2, 0), first)
@@ -54,7 +54,7 @@ def _extend(
     keep_loops_rolled()
     longest = log_durations.shape[1]
     table = np.full((rows.shape[1], longest + 2, LANES), -math.inf, densities.dtype)
-    # A template is warped when the beam first lets it start, and that serves eight starts.
+    # A template is warped only once it is within the beam, for eight start frames at a time.
     totals = np.empty((len(sizes), longest, LANES), densities.dtype)
     warped = np.full(len(sizes), -LANES)
     for start in range(len(arrivals) - longest):

@@ -1,11 +1,11 @@
 """Recursions over dense transition matrices.
 
-A step in log space takes S² exponentials. These take S: they leave log space relative to the
-frame's best state, multiply by the matrix, and return. Where that product is too small to trust,
-the step is redone exactly for the vector of states concerned.
+A step in log space takes S² exponentials. These kernels take S: they exponentiate relative to the
+frame's best state, multiply by the matrix, and take the logarithm. Where that product may have
+underflowed, the step is redone in log space for the vector of states concerned.
 
-``arcs[graph, i, j]`` is the log weight from ``i`` to ``j``. ``matrix`` is its exponential less
-each column's maximum, ``shift``. Both axes are padded to whole vectors.
+``arcs[graph, i, j]`` is the log weight from ``i`` to ``j``. ``matrix`` is ``exp(arcs - shift)``,
+where ``shift`` is each column's maximum. Both axes are padded to a multiple of ``LANES``.
 """
 
 from typing import Any
@@ -73,7 +73,7 @@ def _best_arrival(row: Array, arcs: Array, graph: int, j: int) -> Any:
 
 @inline
 def _exact_sum(row: Array, arcs: Array, graph: int, j: int, like: Array) -> Any:
-    """The best arrival at each state, and the sum of all the arrivals relative to it."""
+    """Log-sum-exp's parts: each state's best incoming score, and the sum of all relative to it."""
     keep_loops_rolled()
     top = _best_arrival(row, arcs, graph, j)
     total = splat(0.0, like)
@@ -105,7 +105,7 @@ def forward(
     zero = splat(0.0, emissions)
     for item in range(part, n_batch * n_graphs, n_parts):
         b, g, graph = item // n_graphs, item % n_graphs, item % len(arcs)
-        faults = zero  # The maximum drops a NaN. This remembers it.
+        faults = zero  # The maximum ignores a NaN, so record it here.
         level = splat(0.0, row)
         for t in range(lengths[b]):
             if t > 0 and not best:

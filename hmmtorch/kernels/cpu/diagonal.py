@@ -1,8 +1,8 @@
 """Scores of every state of diagonal Gaussian mixtures, a block of frames at a time.
 
-``(x / std - mean / std)**2`` takes two fused multiply-adds a feature, exactly as many as the
-matrix product ``[x, x²] @ W``, and it does not cancel. The sum over components is taken while the
-block is still in the first-level cache. A vector holds one component of eight states.
+``(x / std - mean / std)**2`` takes two fused multiply-adds per feature, exactly as many as the
+matrix product ``[x, x²] @ W``, but without cancellation. The sum over components is taken while
+the block is still in the L1 cache. A vector holds one component of eight states.
 """
 
 from typing import Any
@@ -61,7 +61,7 @@ def components(
 ) -> None:
     """Fill ``out`` ``(M, BLOCK, LANES)`` with log weighted densities.
 
-    Eight frames go at once. Their sums stay in registers, and hide each other's latency.
+    Eight frames are processed at once. Their sums stay in registers, and hide each other's latency.
     """
     keep_loops_rolled()
     half = splat(-0.5, lines)

@@ -1,6 +1,6 @@
 """Stream frames through the diagonal mixtures and the band. Shapes are in ``kernels.fused``.
 
-Alphas and posteriors are packed: a row for each real frame, one sequence after another.
+Alphas and posteriors are packed: one row per unpadded frame, one sequence after another.
 """
 
 import math
@@ -69,7 +69,7 @@ def _stream(
     tops = np.empty((BLOCK, n_vectors * LANES), lines.dtype)
     totals = np.empty((BLOCK, n_vectors * LANES), lines.dtype)
     space, b, end = workspace(arcs, lines), bounds[part], firsts[bounds[part + 1]]
-    # A block runs on from one sequence into the next.
+    # A block may span several sequences.
     for first in range(firsts[b], end, BLOCK):
         count, source = min(BLOCK, end - first), b
         for i in range(count):
@@ -113,7 +113,7 @@ def forward(
     bounds = _bounds(firsts, n_parts)
     arcs = band_arcs(band[None])
     start = padded(array(log_start).astype(np.float64).reshape(1, -1), -np.inf)
-    # The kernel's maximum drops a NaN among the weights, which must not pass for a score.
+    # The kernel's maximum ignores a NaN among the weights, so propagate it to the score here.
     faulty = np.isnan(arcs[0].max(0) + start[0])[:n_flat].reshape(log_end.shape).any(1)
     end = np.where(faulty[:, None], np.nan, array(log_end))
     scores, final = np.empty((n_batch, len(end)), end.dtype), np.empty((n_batch, n_flat))
@@ -142,7 +142,7 @@ def backward(
     sums, one_model = mixture.Moments(means, inverse_std, log_peak), np.zeros(1, np.int64)
 
     def unwind(part: int, _: int) -> None:
-        """One thread finds some sequences' posteriors, and uses them while they are in cache."""
+        """Compute some sequences' posteriors, and accumulate moments while they are in cache."""
         low, high = bounds[part : part + 2]
         inputs = alpha, firsts[low : high + 1], arcs, rows[low:high], sizes[low:high]
         banded.backward(0, 1, *inputs, negligible(occupancy), occupancy, counts[part : part + 1])

@@ -96,7 +96,7 @@ class Moments:
         self._parts[key, part] = counts, sums
 
     def total(self, dtype: np.dtype) -> tuple[Tensor, ...]:
-        """In a fixed order, so that the result does not depend on which thread was first."""
+        """Sum the parts in a fixed order, so that the result does not depend on thread timing."""
         (counts, sums), *others = (self._parts[key] for key in sorted(self._parts))
         for more_counts, more_sums in others:
             counts += more_counts

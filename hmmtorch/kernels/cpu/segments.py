@@ -58,7 +58,7 @@ def _exponentiate(segments: Array, n: int, top: Any, like: Array) -> Any:
 
 @inline
 def _arc(k: int, state: int, n_states: int, banded: bool) -> tuple[int, int]:
-    """The source and column of a state's ``k``-th arc in. The highest source wins a tie."""
+    """The source and column of a state's ``k``-th incoming arc. Ties go to the highest source."""
     return (state - k, k) if banded else (n_states - 1 - k, state)
 
 
@@ -97,7 +97,7 @@ def _forward(
     lengths: Array,
     banded: bool,
     best: bool,
-    enter: Array,  # (B, T, P): its first frame is given, and the rest is out
+    enter: Array,  # (B, T, P): in for the first frame, out for the rest
     leave: Array,  # out
 ) -> None:
     keep_loops_rolled()
@@ -147,7 +147,7 @@ def _backward(
     enter: Array,
     leave: Array,
     entered: Array,  # out: (B, T, P)
-    left: Array,  # Each sequence's last frame is given, and the rest is out.
+    left: Array,  # in for each sequence's last frame, out for the rest
     arc_counts: Array,  # out: (B, G, S, K)
     duration_counts: Array,  # out: (B, 1 or T, D, padded P)
     last_counts: Array,  # out: (B, D, padded P)

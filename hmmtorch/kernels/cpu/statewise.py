@@ -1,6 +1,6 @@
 """Gaussian mixtures one state at a time, with vectors along the features.
 
-Most frames give most states no occupancy, so the moments visit only the pairs that matter.
+Most (frame, state) pairs have negligible occupancy, and the moments skip them.
 Full covariances, whose matrices fill the cache, are scored this way too.
 
 ``means`` is ``(states, M, padded D)``. ``factors`` is ``(states, M, rows, padded D)``, with one
@@ -31,7 +31,7 @@ from hmmtorch.kernels.cpu.support.simd import (
 from hmmtorch.kernels.cpu.support.vmath import exp, log
 
 _BLOCK = 256
-_SPAN = 1024  # Of frames for the moments, of which each state visits only some.
+_SPAN = 1024  # Frames per block for the moments. Each state visits only those it occupies.
 
 
 @inline
@@ -104,7 +104,7 @@ def _mix(
     n_components = means.shape[1]
     for m in range(n_components):
         for i in range(0, count, LANES):
-            if log_peak[s, m] == -np.inf:  # Not yet grown.
+            if log_peak[s, m] == -np.inf:  # Unused until mixture splitting reaches it.
                 distances = splat(0.0, rows)
             elif factors.shape[2] == 1:
                 distances = _diagonal_distances(rows, i, means, factors, s, m)
@@ -163,8 +163,10 @@ def scores(
 def _occupied(
     occupancy: Array, b: int, first: int, precision: float, times: Array, counts: Array
 ) -> float:
-    """List in ``times`` the block's frames that matter to each state. Return the least occupancy
-    that does: anything less is lost in the rounding of the block's largest."""
+    """List in ``times`` the block's frames with non-negligible occupancy, per state.
+
+    Returns the threshold, which is the rounding error of the block's largest occupancy.
+    """
     keep_loops_rolled()
     _, n_frames, n_states = occupancy.shape
     last, zero = min(first + _SPAN, n_frames), splat(0.0, occupancy)

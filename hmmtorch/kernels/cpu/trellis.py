@@ -39,8 +39,8 @@ class _Dense:
     """A dense graph in the forms that ``kernels.cpu.dense`` describes."""
 
     def __init__(self, log_trans: Tensor, dtype: np.dtype) -> None:
-        # Factors under `smallest` are dropped, so that no product is denormal. A sum over
-        # `trusted` cannot have missed them.
+        # Factors under `smallest` are dropped, so that no product is denormal. They are
+        # negligible in any sum above `trusted`.
         self.limits = (1e-18, 1e-9) if dtype == np.float32 else (1e-150, 1e-130)
         n_states = log_trans.shape[-1]
         arcs = _doubles(log_trans).reshape(-1, n_states, n_states)
@@ -48,8 +48,8 @@ class _Dense:
         self.shift = self.arcs.max(1)
         with np.errstate(invalid="ignore"):
             matrix = np.exp(self.arcs - self.shift[:, None])
-        # A state with no way in has a column of NaN. Ones keep it on the fast path, and its
-        # shift of -inf keeps it unreached.
+        # A state with no incoming arc has a column of NaN. Ones keep it on the fast path, and its
+        # shift of -inf keeps it unreachable.
         matrix = np.where(np.isnan(matrix), 1.0, matrix)
         self.matrix = np.where(matrix < self.limits[0], 0.0, matrix).astype(dtype)
 
@@ -84,7 +84,7 @@ def _sweep(
         start = padded(start.reshape(-1, n_states), -np.inf)
         dense = emissions, graph.arcs, graph.matrix, graph.shift, *graph.limits, start
         run(dense_kernels.forward, n_parts, *dense, array(lengths), best, last, alpha)
-    # The kernels' maximum drops a NaN among the weights, which must not pass for a score.
+    # The kernels' maximum ignores a NaN among the weights, so propagate it to the score here.
     faulty = np.isnan(array(log_trans)).any((2, 3)) | np.isnan(array(log_start)).any(2)
     last[np.broadcast_to(faulty, last.shape[:2])] = np.nan
     return last, alpha
@@ -117,7 +117,7 @@ def backward(
     final = final_posteriors(log_alpha, log_end, lengths)
     n_batch, n_frames, n_graphs, n_states = alpha.shape
     n_parts = _n_parts(alpha.shape, log_trans, banded, sums=True)
-    # Threads that share a graph each count into a slot of their own.
+    # Threads that share a graph accumulate counts in separate slots.
     shared = len(log_trans) == 1
     n_slots = n_parts if shared else n_batch
     occupancy = np.empty(alpha.shape, scale.dtype)
@@ -153,9 +153,9 @@ def _backtrace(
     lengths: Array,
     paths: Array,  # out: (B, T, G)
 ) -> None:
-    """Find each choice again on the way back, which is cheaper than storing all of them.
+    """Recompute each backpointer during the backtrace, which is cheaper than storing them all.
 
-    Of equal choices the highest state wins.
+    Ties go to the highest state.
     """
     n_batch, _, n_graphs, n_states = delta.shape
     for item in range(part, n_batch * n_graphs, n_parts):

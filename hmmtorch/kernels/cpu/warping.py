@@ -21,7 +21,7 @@ from hmmtorch.kernels.cpu.support.threads import count_parts, run
 def _backtrace(
     costs: Array, table: Array, t: int, u: int, k: int, limited: bool, diagonal: int, uses: Array
 ) -> None:
-    """Find each choice again. ``table`` has two borders before each axis."""
+    """Recompute the backpointers. Both axes of ``table`` have two leading padding cells."""
     keep_loops_rolled()
     lane = k % LANES
     while t >= 0 and u >= 0:
@@ -60,7 +60,7 @@ def _warp(
     keep_loops_rolled()
     n_batch, n_frames, n_rows, n_templates = costs.shape
     n_vectors, trace = (n_templates + LANES - 1) // LANES, uses.shape[1] > 0
-    # Without a trace, four rows take turns.
+    # Without a backtrace, a ring buffer of four rows is enough.
     table = np.empty((n_frames + 2 if trace else 4, n_rows + 2, LANES), costs.dtype)
     turns, weight = -1 if trace else 3, splat(diagonal, costs)
     for item in range(part, n_batch * n_vectors, n_parts):

@@ -1,4 +1,4 @@
-"""The recursions over lists of arcs, in plain torch. Shapes are in ``kernels.arcs``."""
+"""The recursions over sparse graphs, in plain torch. Shapes are in ``kernels.arcs``."""
 
 import math
 
@@ -10,7 +10,7 @@ from hmmtorch.kernels.arcs import Incoming
 
 
 def _arrive(row: Tensor, arcs: Incoming, best: bool) -> tuple[Tensor, Tensor]:
-    """What each node gets from ``row`` ``(B, N)``, and each arc's share of its target's."""
+    """Each node's incoming score from ``row`` ``(B, N)``, and each arc's fraction of it."""
     sources, targets = (part.expand(len(row), -1) for part in arcs[:2])
     arrivals = row.gather(1, sources) + arcs.log_weights
     nothing = pad(torch.full_like(row, -math.inf), (0, 1), value=-math.inf)

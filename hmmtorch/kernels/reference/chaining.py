@@ -1,4 +1,4 @@
-"""Chaining templates in plain torch. Shapes are in ``kernels.chaining``."""
+"""The template search in plain torch. Shapes are in ``kernels.chaining``."""
 
 import math
 
@@ -19,7 +19,7 @@ def _segments(densities: Tensor, chain: Chain, start: int) -> Tensor:
     local = densities[:, start : start + longest][chain.rows]
     frames = torch.arange(1, longest + 1, device=densities.device)
     row, scores = local[:, 0].where(frames == 1, -math.inf), local[:, 0].cumsum(1)
-    moved = torch.full_like(row, -math.inf)  # The best warps that have just left a frame.
+    moved = torch.full_like(row, -math.inf)  # Best paths whose last step was (1, 1).
     for u in range(1, chain.rows.shape[1]):
         ways = _later(row, 1).maximum(_later(row, 2)).maximum(moved) + local[:, u]
         moved, row = _later(row, 1) + local[:, u], ways

@@ -1,8 +1,8 @@
 """Gaussian mixtures as one matrix product. Shapes are in ``kernels.mixture``.
 
-A Gaussian's log density is linear in ``[1, x, x²]``. That product cancels badly for narrow
-components, so it is taken in float64, which TF32 and autocast also leave alone. A device
-with no float64 takes each frame's difference from each mean instead.
+A Gaussian's log density is linear in ``[1, x, x²]``. That product suffers catastrophic
+cancellation for narrow components, so it is computed in float64, which TF32 and autocast do not
+affect. A device with no float64 subtracts each mean from each frame instead.
 """
 
 from typing import Any
@@ -57,7 +57,7 @@ class _Product:
         return (expanded @ self.weights).unflatten(-1, self.means.shape[1:3]) + self.log_peak
 
     def sums(self, expanded: Tensor, shares: Tensor) -> Tensor:
-        """Over the frames, ``(1 or B, S, M, terms)``."""
+        """Weighted sums over the frames, ``(1 or B, S, M, terms)``."""
         if self.weights.ndim == 2:
             expanded, shares = expanded.flatten(0, 1)[None], shares.flatten(0, 1)[None]
         return (shares.flatten(2).mT @ expanded).unflatten(1, shares.shape[2:])
@@ -77,7 +77,7 @@ class _Product:
 
 
 class _Differences:
-    """The same steps, on differences ``(B, T, S, M, D)`` that leave nothing to cancel."""
+    """Like ``_Product``, but on differences ``(B, T, S, M, D)``, which avoids cancellation."""
 
     def __init__(
         self, means: Tensor, inverse_std: Tensor, log_peak: Tensor, models: Tensor | None

@@ -1,4 +1,4 @@
-"""Drawing state paths by doubling, in plain torch. Shapes are in ``kernels.sampling``."""
+"""Drawing state paths by pointer doubling, in plain torch. Shapes are in ``kernels.sampling``."""
 
 import torch
 from torch import Tensor
@@ -12,7 +12,7 @@ def walk_back(
     log_alpha: Tensor, log_trans: Tensor, uniform: Tensor, lengths: Tensor, paths: Tensor
 ) -> None:
     """Each frame draws a predecessor for every state, which is ``S`` times the arithmetic. But
-    composing those maps takes a logarithmic number of steps, and not a step a frame."""
+    composing those maps takes a logarithmic number of steps, instead of one step per frame."""
     (n_batch, n_frames, n_states), device = log_alpha.shape, log_alpha.device
     rows = torch.arange(n_batch, device=device)
     size = max(1, _CHUNK_ELEMENTS // (n_batch * n_states**2))

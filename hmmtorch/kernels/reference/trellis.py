@@ -1,4 +1,4 @@
-"""The recursions in plain torch, one step for each frame. Shapes are in ``kernels.trellis``."""
+"""The recursions in plain torch, one step per frame. Shapes are in ``kernels.trellis``."""
 
 import math
 from collections.abc import Callable
@@ -14,7 +14,7 @@ from hmmtorch.kernels.trellis import final_posteriors
 class Predecessors:
     """The arcs into each state: their ``sources`` ``(S, K)`` and ``weights`` ``(.., G, S, K)``.
 
-    Sources run from the highest down, which is the order that breaks ties.
+    Sources are in descending order, so ties go to the highest state.
     """
 
     def __init__(self, log_trans: Tensor, banded: bool) -> None:
@@ -39,8 +39,11 @@ def _sweep(
     add: Callable[[Tensor, int], Tensor],
     keep: bool,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The forward recursion, in the semiring whose sum is ``add``: the last row, what to add to
-    it, and all the rows. Without float64, each row is relative to its own highest."""
+    """The forward recursion, in the semiring whose sum is ``add``.
+
+    Returns the last row, the offset to add to it, and all the rows. Without float64, each row is
+    relative to its maximum.
+    """
     n_batch, n_frames, n_graphs, n_states = log_emissions.shape
     row = wide(log_start) + log_emissions[:, 0]
     rows = row.new_empty(n_batch, n_frames if keep else 0, n_graphs, n_states)
@@ -68,7 +71,7 @@ def forward(
 ) -> tuple[Tensor, Tensor]:
     """The log alphas of each sequence's last frame and, if ``keep``, of every frame.
 
-    With ``best`` they are Viterbi's.
+    With ``best`` they are Viterbi scores.
     """
     add: Callable[[Tensor, int], Tensor] = torch.amax if best else torch.logsumexp
     arcs = Predecessors(log_trans, banded)

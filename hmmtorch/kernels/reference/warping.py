@@ -19,7 +19,7 @@ def warp(
 ) -> None:
     n_batch, n_frames, n_rows, n_templates = costs.shape
     device = costs.device
-    # Two borders before each axis, which no warp can cross but at the corner.
+    # Pad each axis with two leading cells. A path can enter only from the corner.
     local = pad(costs, (0, 0, 2, 0, 2, 0))
     table = torch.full_like(local, math.inf)
     table[:, 1, 1] = 0.0

@@ -1,1 +1,1 @@
-"""What the CPU kernels are written with: compilation, vectors and threads."""
+"""Support for the CPU kernels: compilation, SIMD vectors and threads."""

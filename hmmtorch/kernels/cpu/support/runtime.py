@@ -17,12 +17,12 @@ _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def kernel(function: Callable[..., Any]) -> Any:
-    """Compile on first use, and keep the result on disk if there is anywhere to write.
+    """Compile on first use, and cache the result on disk if a writable location exists.
 
     No ``fastmath``: it assumes that there are no infinities, and forbidden arcs are ``-inf``.
     """
     compiled = numba.njit(nogil=True, **_OPTIONS)(function)
-    with contextlib.suppress(RuntimeError):  # Neither the install nor the home is writable.
+    with contextlib.suppress(RuntimeError):  # No cache directory is writable.
         compiled.enable_caching()
     return compiled
 
@@ -33,12 +33,12 @@ inline = numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
 
 
 def array(tensor: Tensor) -> Array:
-    """A tensor's values as a C-contiguous array, without a copy where it can be."""
+    """A tensor's values as a C-contiguous array, without a copy if possible."""
     return np.ascontiguousarray(tensor.numpy(force=True))
 
 
 def padded(values: Array, fill: float, *, axis: int = -1) -> Array:
-    """A C-contiguous copy whose ``axis`` holds a whole number of vectors."""
+    """A C-contiguous copy with ``axis`` padded by ``fill`` to a multiple of ``LANES``."""
     shape = list(values.shape)
     shape[axis] += -shape[axis] % LANES
     result = np.full(shape, fill, values.dtype)
@@ -47,5 +47,5 @@ def padded(values: Array, fill: float, *, axis: int = -1) -> Array:
 
 
 def negligible(values: Array) -> float:
-    """A posterior that counts as zero, high enough that its products are not denormal."""
+    """The threshold below which a posterior is flushed to zero, to avoid denormal products."""
     return 1e-30 if values.dtype == np.float32 else 1e-250

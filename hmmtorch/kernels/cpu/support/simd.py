@@ -1,7 +1,7 @@
-"""A vector of eight floats for numba, with loads, stores and arithmetic.
+"""A SIMD vector of eight floats for numba, with loads, stores and arithmetic.
 
-LLVM vectorises a loop only when it is long, and a word has about ten states. With an explicit
-vector the kernels say what they mean, and LLVM maps it to whatever registers the processor has.
+LLVM vectorises a loop only when it is long, and a word has about ten states. An explicit
+vector type guarantees SIMD code, and LLVM maps it to whatever registers the processor has.
 Nothing here checks bounds.
 """
 
@@ -89,8 +89,8 @@ def load(typing: Any, array: Any, index: Any) -> Any:
 
 @intrinsic
 def load_one(typing: Any, array: Any, index: Any) -> Any:
-    """One element in every lane. Unlike ``array[index]`` it allows for no negative index, which
-    leaves LLVM free to address neighbours from one register."""
+    """Broadcast one element to every lane. Unlike ``array[index]`` it does not support negative
+    indices, which lets LLVM address neighbouring elements from one register."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         element = context.get_value_type(array.dtype).as_pointer()
@@ -239,7 +239,7 @@ def sum_each(typing: Any, vectors: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         def fold(a: Any, b: Any, span: int) -> Any:
-            """Add lanes ``span`` apart. That bit of a lane says whose sum it holds."""
+            """Add lanes ``span`` apart. Bit ``span`` of a lane's index selects ``a`` or ``b``."""
             own = [i + LANES if i & span else i for i in range(LANES)]
             orders = [
                 ir.Constant(ir.VectorType(_INT, LANES), [i ^ x for i in own]) for x in (0, span)
@@ -257,7 +257,7 @@ def sum_each(typing: Any, vectors: Any) -> Any:
 @intrinsic
 def keep_loops_rolled(typing: Any) -> Any:
     """Stop LLVM from unrolling this function's loops. They are short and already fill the
-    registers, so unrolling them spills, and takes longer to compile."""
+    registers, so unrolling them causes register spills, and takes longer to compile."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
         builder.function.attributes.add("optsize")

@@ -2,7 +2,7 @@
 
 After each parallel operation, torch's OpenMP workers spin for milliseconds in case another comes.
 Threads of our own would share the cores with them, and lose about a third of their speed. So
-where torch's OpenMP runtime can be reached, its own workers run the kernels. numba's pool is
+where torch's OpenMP runtime is accessible, its workers run the kernels. numba's pool is
 never used: starting it can reset torch's thread count.
 """
 
@@ -22,12 +22,12 @@ _Task = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
 
 def count_parts(n_items: int, work: int, *, sums: bool = False) -> int:
-    """Into how many parts to cut ``n_items`` that take ``work`` vector operations in all.
+    """The number of parts to split ``n_items`` into, given ``work`` vector operations in total.
 
-    With several parts for each thread, a slow core holds nobody up.
+    Several parts per thread balance the load when a core is slow.
 
     Args:
-        sums: Each part has sums of its own to clear and add, so make one for each thread.
+        sums: Each part needs separate accumulators to zero and reduce, so use one part per thread.
     """
     threads = torch.get_num_threads()
     each = 1 if sums or threads == 1 else min(8, 1 + work // (16 * threads * _WORK_PER_THREAD))
@@ -48,13 +48,13 @@ def _openmp() -> Any:
 
 @functools.cache
 def _pool(process: int) -> ThreadPoolExecutor:
-    """One pool for each process, since threads do not survive a fork."""
+    """One pool per process, since threads do not survive a fork."""
     return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="hmmtorch")
 
 
 def _on_threads(work: Callable[..., None]) -> None:
     if parallel := _openmp():
-        # torch's whole team, since a smaller one would make the runtime end the spare threads.
+        # Use all of torch's threads: a smaller OpenMP team makes the runtime destroy the rest.
         parallel(_Task(work), None, torch.get_num_threads(), 0)
         return
     others = [_pool(os.getpid()).submit(work) for _ in range(torch.get_num_threads() - 1)]

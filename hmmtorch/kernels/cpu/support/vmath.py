@@ -1,4 +1,4 @@
-"""``exp`` and ``log`` of a vector, as polynomials. The C library's take one number at a time."""
+"""``exp`` and ``log`` of a vector, as polynomials. The C library's versions are scalar."""
 
 import math
 from typing import Any, NamedTuple
@@ -26,7 +26,7 @@ _LN2_LOW = -2.1219444005469058e-4
 
 
 def _polynomial(builder: Any, x: Any, coefficients: list[float]) -> Any:
-    """Estrin's scheme. A recursion waits on each result, so a short chain beats Horner's."""
+    """Estrin's scheme. Its dependency chain is shorter than Horner's, and latency dominates."""
     terms = [constant(x.type, value) for value in coefficients]
     while len(terms) > 1:
         pairs = zip(terms[::2], terms[1::2], strict=False)
@@ -39,13 +39,13 @@ def _polynomial(builder: Any, x: Any, coefficients: list[float]) -> Any:
 @intrinsic
 def exp(typing: Any, vector: Any) -> Any:
     """``exp(x)`` for ``x <= 0``. It is 0 where the result would be denormal, and for NaN, which
-    is what ``-inf - -inf`` gives at a state that nothing reaches."""
+    is what ``-inf - -inf`` gives at an unreachable state."""
     form = _FORMATS[vector.dtype.bitwidth]
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         (x,), kind = args, args[0].type
         integers = ir.VectorType(ir.IntType(form.bits), LANES)
-        # Adding this rounds x / ln 2 to a whole number, and leaves it, biased, in the low bits.
+        # Adding this rounds x / ln 2 to an integer, and leaves it, biased, in the low bits.
         magic = constant(kind, 1.5 * 2.0**form.mantissa + form.bias)
         rounded = emit(builder, "fmuladd", x, constant(kind, 1 / math.log(2)), magic)
         power = builder.fsub(rounded, magic)
