@@ -1,4 +1,4 @@
-"""What continuous speech adds to a model: lexicons, language models, and the graphs they make."""
+"""Lexicons, language models, decoding graphs and error counting for continuous speech."""
 
 from hmmtorch.decoding.edits import EditRules, Edits
 from hmmtorch.decoding.language_model import LanguageModel

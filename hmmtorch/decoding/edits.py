@@ -1,4 +1,4 @@
-"""Setting recognised words against spoken ones."""
+"""Aligning a hypothesis with its reference transcript, and counting the errors."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -11,12 +11,12 @@ from hmmtorch.errors import InputError, check_flag
 
 Pair = tuple[str | None, str | None]
 
-_WORD_COSTS, _PHONE_COSTS = (4, 3), (1, 1)  # Of a substitution, and of a gap.
+_WORD_COSTS, _PHONE_COSTS = (4, 3), (1, 1)  # (substitution, insertion or deletion)
 _MATCH, _INSERT, _DELETE = range(3)
 
 
 class Edits(NamedTuple):
-    """Counts of words."""
+    """Numbers of correct, substituted, deleted and inserted words."""
 
     correct: int = 0
     substitutions: int = 0
@@ -33,23 +33,23 @@ class Edits(NamedTuple):
 
     @property
     def total(self) -> int:
-        """The words that were spoken."""
+        """The number of words in the reference."""
         return self.correct + self.substitutions + self.deletions
 
 
 def check_words(name: str, words: Any) -> list[str]:
     if not isinstance(words, list | tuple) or not all(isinstance(x, str) for x in words):
-        raise InputError(f"{name} must be a list of text, not {words!r}. Put quotes round numbers.")
+        raise InputError(f"{name} must be a list of strings, not {words!r}. Quote any numbers.")
     return list(words)
 
 
 class EditRules(Component):
-    """How the errors in a transcript are counted.
+    """The rules for counting word or phone errors in a transcript.
 
     Args:
-        pauses: Words that are left out of both transcripts.
-        equivalents: What may stand for each spoken word, in a lenient count.
-        of_phones: The words are phones, and are aligned with the same cost for every edit.
+        pauses: Words that are removed from both the reference and the hypothesis.
+        equivalents: For each reference word, the other words that lenient scoring accepts.
+        of_phones: The words are phones, and are aligned with unit costs (Levenshtein distance).
             Otherwise they are aligned exactly as NIST's sclite does.
     """
 
@@ -75,32 +75,36 @@ class EditRules(Component):
         return {name: value for name, value in self.settings().items() if value}
 
     def pairs(self, spoken: str, recognised: str, *, lenient: bool = False) -> list[Pair]:
-        """The cheapest alignment of two transcripts. None is a gap.
+        """The minimum-cost alignment, as (reference, hypothesis) word pairs with None for a gap.
 
-        Edit-distance libraries align under unit costs only, and know no equivalents.
+        Args:
+            spoken: The reference transcript.
+            recognised: The hypothesis.
+            lenient: Count a word's ``equivalents`` as correct.
         """
-        said, heard = (
+        # Edit-distance libraries support only unit costs, and no equivalents.
+        reference, hypothesis = (
             [x for x in words_of(y) if x not in self.pauses] for y in (spoken, recognised)
         )
         substitution, gap = _PHONE_COSTS if self.of_phones else _WORD_COSTS
-        words = np.array(heard, str)
-        row = gaps = gap * np.arange(len(heard) + 1)
-        steps = np.full((len(said) + 1, len(gaps)), _INSERT, np.int8)
-        for i, word in enumerate(said, 1):
+        words = np.array(hypothesis, str)
+        row = gaps = gap * np.arange(len(hypothesis) + 1)
+        steps = np.full((len(reference) + 1, len(gaps)), _INSERT, np.int8)
+        for i, word in enumerate(reference, 1):
             wrong = ~np.isin(words, self._accepted(word, lenient))
-            across = np.append(row[0] + 2 * gap, row[:-1] + substitution * wrong)
-            row = np.minimum.accumulate(np.minimum(across, row + gap) - gaps) + gaps
+            diagonal = np.append(row[0] + 2 * gap, row[:-1] + substitution * wrong)
+            row = np.minimum.accumulate(np.minimum(diagonal, row + gap) - gaps) + gaps
             inserted = np.append(False, row[1:] == row[:-1] + gap)
-            steps[i] = np.select([row == across, inserted], [_MATCH, _INSERT], _DELETE)
-        pairs, i, j = [], len(said), len(heard)
+            steps[i] = np.select([row == diagonal, inserted], [_MATCH, _INSERT], _DELETE)
+        pairs, i, j = [], len(reference), len(hypothesis)
         while i or j:
             down, along = int(steps[i, j] != _INSERT), int(steps[i, j] != _DELETE)
             i, j = i - down, j - along
-            pairs.append((said[i] if down else None, heard[j] if along else None))
+            pairs.append((reference[i] if down else None, hypothesis[j] if along else None))
         return pairs[::-1]
 
     def edits(self, spoken: str, recognised: str, *, lenient: bool = False) -> Edits:
-        """The counts in :meth:`pairs`."""
+        """Count the edits in :meth:`pairs` of ``spoken`` and ``recognised``, given ``lenient``."""
         pairs = self.pairs(spoken, recognised, lenient=lenient)
         correct = sum(b in self._accepted(a, lenient) for a, b in pairs if a)
         insertions, deletions = (sum(pair[side] is None for pair in pairs) for side in (0, 1))

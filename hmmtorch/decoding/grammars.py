@@ -1,4 +1,4 @@
-"""Graphs over words: one sentence, or all that a language model allows."""
+"""Word-level grammars: a single sentence, a word loop, or a back-off language model."""
 
 import math
 from collections.abc import Collection, Sequence
@@ -11,13 +11,14 @@ _ADVICE = "Prune the language model, or use one whose bigrams are no less likely
 
 
 class Grammar(NamedTuple):
-    """Words between places, of which the first is the start. Weights are logarithms.
+    """A weighted finite-state acceptor over words. State 0 is the start. Weights are logarithms.
 
     Attributes:
-        words: Each is a word, the place that it leads to, and the weight of going there.
-        links: For each place, the weight of each word that can follow, by its index in ``words``.
-        ends: For each place, the weight of stopping.
-        back_offs: For some places but the first, the weight of going on as if from the last place.
+        words: Each is a word, the grammar state that follows it, and the weight of entering that.
+        links: For each state, the weight of each word that can follow, by its index in ``words``.
+        ends: Each state's final weight.
+        back_offs: For states that back off (never state 0), the weight of an epsilon arc to the
+            last state, which is the unigram state.
     """
 
     words: list[tuple[Any, int, float]]
@@ -27,9 +28,9 @@ class Grammar(NamedTuple):
 
 
 def sentence(words: Sequence[str], log_weight: float = 0.0) -> Grammar:
-    steps = [(word, place, 0.0) for place, word in enumerate(words, 1)]
-    links = [{place: 0.0} for place in range(len(words))]
-    return Grammar(steps, [*links, {}], [-math.inf] * len(words) + [log_weight], {})
+    arcs = [(word, state, 0.0) for state, word in enumerate(words, 1)]
+    links = [{state: 0.0} for state in range(len(words))]
+    return Grammar(arcs, [*links, {}], [-math.inf] * len(words) + [log_weight], {})
 
 
 def loop(words: Sequence[Any]) -> Grammar:
@@ -41,33 +42,36 @@ def loop(words: Sequence[Any]) -> Grammar:
 def language(
     model: LanguageModel, vocabulary: Collection[str], weight: float, penalty: float, summed: bool
 ) -> Grammar:
-    """Each sentence, weighted by ``weight`` times its log probability less ``penalty`` a word.
+    """The grammar of a language model, restricted to ``vocabulary``.
+
+    A sentence scores ``weight`` times its log probability, minus ``penalty`` per word.
 
     Args:
-        summed: A bigram's words can also be reached by backing off. This makes the sum of the two
-            ways right, and otherwise the better of them is.
+        summed: A word with a bigram can also be reached by backing off. If True, the sum of the
+            two paths has the right weight (for the forward algorithm); if False, the better one
+            does (for Viterbi).
     """
     words = [word for word in model.words if word in vocabulary]
-    numbers = {word: number for number, word in enumerate(words)}
+    indices = {word: index for index, word in enumerate(words)}
     histories = [START, *(word for word in words if word in model.followers)]
-    places = {history: place for place, history in enumerate(histories)}
+    states = {history: state for state, history in enumerate(histories)}
     grammar, n_links = Grammar([], [], [], {}), 0
     for word in words:
-        onward = 0.0 if word in places else weight * model.back_offs[word]
-        grammar.words.append((word, places.get(word, len(places)), onward - penalty))
-    for history, place in places.items():
-        back_off, own = model.back_offs[history], model.followers.get(history, {})
-        gaps = {x: back_off + model.unigrams[x] - own[x] for x in own if x in numbers}
-        if place and all(gap <= 0 for gap in gaps.values()):
-            grammar.back_offs[place] = weight * back_off
-            rests = {x: -math.expm1(weight * gap) if summed else 1.0 for x, gap in gaps.items()}
-            links = {x: weight * own[x] + math.log(rest) for x, rest in rests.items() if rest}
-        else:  # It is the start, or backing off would beat one of its bigrams.
+        entry_weight = 0.0 if word in states else weight * model.back_offs[word]
+        grammar.words.append((word, states.get(word, len(states)), entry_weight - penalty))
+    for history, state in states.items():
+        back_off, bigrams = model.back_offs[history], model.followers.get(history, {})
+        log_ratios = {x: back_off + model.unigrams[x] - bigrams[x] for x in bigrams if x in indices}
+        if state and all(log_ratio <= 0 for log_ratio in log_ratios.values()):
+            grammar.back_offs[state] = weight * back_off
+            shares = {x: -math.expm1(weight * r) if summed else 1.0 for x, r in log_ratios.items()}
+            links = {x: weight * bigrams[x] + math.log(p) for x, p in shares.items() if p}
+        else:  # The start state, or one whose back-off path would outscore a bigram.
             links = {word: weight * model.log_next(history, word) for word in words}
         n_links += len(links)
-        limits.check_limit("The links between words", n_links, limits.WORD_LINKS, _ADVICE)
-        grammar.links.append({numbers[word]: value for word, value in links.items()})
+        limits.check_limit("The number of word arcs", n_links, limits.WORD_LINKS, _ADVICE)
+        grammar.links.append({indices[word]: value for word, value in links.items()})
         grammar.ends.append(weight * model.log_next(history, END))
-    grammar.links.append({numbers[word]: weight * model.unigrams[word] for word in words})
+    grammar.links.append({indices[word]: weight * model.unigrams[word] for word in words})
     grammar.ends.append(weight * model.unigrams[END])
     return grammar

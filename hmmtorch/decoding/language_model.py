@@ -20,17 +20,32 @@ START, END = "<s>", "</s>"
 
 
 def words_of(transcript: str) -> list[str]:
-    """Its words, without any marks of its start and end."""
+    """Split a transcript into words, dropping the sentence markers ``<s>`` and ``</s>``."""
     return [word for word in transcript.split() if word not in (START, END)]
 
 
 class LanguageModel(Component):
-    """A bigram model that backs off to unigrams. As constructed, every word is equally likely.
+    """A back-off bigram language model. Make one with :meth:`estimate` or :meth:`read`.
+
+    The constructor gives a uniform distribution over the words and the sentence end.
+
+    Args:
+        words: The vocabulary, without ``<s>`` and ``</s>``.
+        n_bigrams: The number of bigrams to allocate, for loading a checkpoint.
 
     Attributes:
-        table: For each word and then the sentence's edge, its log probability and its back-off.
-        pairs: The rows of ``table`` that each bigram joins, ``(n_bigrams, 2)``.
-        bigrams: Their log probabilities.
+        table: Each word's unigram log probability and log back-off weight, ``(n_words + 1, 2)``.
+            The last row has the log probability of ``</s>`` and the back-off weight of ``<s>``.
+        pairs: Each bigram's history and word, as rows of ``table``, ``(n_bigrams, 2)``.
+        bigrams: Their log probabilities, ``(n_bigrams,)``.
+
+    Example:
+        >>> import math, hmmtorch as ht
+        >>> model = ht.LanguageModel.estimate(["call home", "call work", "go home"])
+        >>> round(math.exp(model.log_next("go", "home")), 2)
+        0.61
+        >>> model.log_prob("go work") > model.log_prob("work go")
+        True
     """
 
     table: Tensor
@@ -42,7 +57,9 @@ class LanguageModel(Component):
         self.words = list(words)
         self.n_bigrams = check_count("n_bigrams", n_bigrams, minimum=0)
         if isinstance(words, str) or not words or len({*words, START, END}) < len(words) + 2:
-            raise InputError(f"words must list each word once, without {START} or {END}.")
+            raise InputError(
+                f"words must be a non-empty list of distinct words, without {START} or {END}."
+            )
         dtype = widest(torch.get_default_device())
         uniform = torch.tensor([-math.log(len(words) + 1), 0.0], dtype=dtype)
         self.register_buffer("table", uniform.repeat(len(words) + 1, 1))
@@ -51,19 +68,22 @@ class LanguageModel(Component):
 
     @classmethod
     def read(cls, path: PathLike, *, encoding: str | None = None) -> "LanguageModel":
-        """An ARPA file of order 1 or 2."""
+        """Read the ARPA file at ``path``, of order 1 or 2. ``encoding`` defaults to UTF-8."""
         grams = read_arpa(user_path(path), encoding)
-        if strays := [x for gram in grams for x in gram if (x,) not in grams and x != START]:
-            raise InputError(f"{path} has a bigram with {strays[0]!r}, which has no unigram.")
+        if unknown := [x for gram in grams for x in gram if (x,) not in grams and x != START]:
+            raise InputError(f"{path} has a bigram with {unknown[0]!r}, which has no unigram.")
         if not set(grams) - {(START,), (END,)}:
             raise InputError(f"{path} has no words.")
-        return cls._of(grams)
+        return cls._from_grams(grams)
 
     @classmethod
     def estimate(cls, transcripts: Iterable[str], *, order: int = 2) -> "LanguageModel":
-        """A model of some sentences' words. Order 0 makes them equally likely.
+        """Estimate a model from text.
 
-        Bigrams are interpolated with unigrams by Witten and Bell's rule.
+        Args:
+            transcripts: Sentences, with spaces between their words.
+            order: 0 for a uniform model, 1 for unigrams, or 2 for bigrams interpolated with
+                unigrams by Witten-Bell smoothing.
         """
         if check_count("The language model's order", order, minimum=0) > 2:
             raise InputError(f"The language model's order must be 0, 1 or 2, not {order}.")
@@ -77,22 +97,22 @@ class LanguageModel(Component):
         for sentence in sentences if order == 2 else ():
             for history, word in itertools.pairwise(sentence):
                 followers[history][word] += 1
-        for history, own in followers.items():
-            spare = len(own) / (own.total() + len(own))
-            grams[history,] = grams.get((history,), (-math.inf,))[0], math.log(spare)
-            for word, count in own.items():
-                p = (1 - spare) * count / own.total() + spare * unigrams[word]
+        for history, successors in followers.items():
+            back_off = len(successors) / (successors.total() + len(successors))
+            grams[history,] = grams.get((history,), (-math.inf,))[0], math.log(back_off)
+            for word, count in successors.items():
+                p = (1 - back_off) * count / successors.total() + back_off * unigrams[word]
                 grams[history, word] = math.log(p), 0.0
-        return cls._of(grams)
+        return cls._from_grams(grams)
 
     @classmethod
-    def _of(cls, grams: Grams) -> "LanguageModel":
+    def _from_grams(cls, grams: Grams) -> "LanguageModel":
         words = sorted({gram[0] for gram in grams} - {START, END})
         rows = {word: row for row, word in enumerate(words)} | {START: len(words), END: len(words)}
         pairs = [x for x in grams if len(x) == 2 and x[0] != END and x[1] != START]
-        edge = grams.get((END,), (0.0, 0.0))[0], grams.get((START,), (0.0, 0.0))[1]
+        boundary = grams.get((END,), (0.0, 0.0))[0], grams.get((START,), (0.0, 0.0))[1]
         model = cls(words, len(pairs))
-        model.table.copy_(model.table.new_tensor([*(grams[word,] for word in words), edge]))
+        model.table.copy_(model.table.new_tensor([*(grams[word,] for word in words), boundary]))
         model.pairs.copy_(torch.tensor([rows[x] for pair in pairs for x in pair]).view(-1, 2))
         model.bigrams.copy_(model.bigrams.new_tensor([grams[pair][0] for pair in pairs]))
         return model
@@ -112,7 +132,7 @@ class LanguageModel(Component):
 
     @cached_property
     def followers(self) -> dict[str, dict[str, float]]:
-        """The bigrams of each history that has any."""
+        """The bigram log probabilities, as ``followers[history][word]``."""
         found: dict[str, dict[str, float]] = {}
         histories, words = [*self.words, START], [*self.words, END]
         for (a, b), value in zip(self.pairs.tolist(), self.bigrams.tolist(), strict=True):
@@ -125,7 +145,7 @@ class LanguageModel(Component):
         return self.followers.get(history, {}).get(word, backed_off)
 
     def log_prob(self, transcript: str) -> float:
-        """A sentence's natural log probability, its end included."""
+        """The natural log probability of the sentence ``transcript``, including its ``</s>``."""
         pairs = itertools.pairwise([START, *words_of(transcript), END])
         return sum(itertools.starmap(self.log_next, pairs))
 

@@ -16,42 +16,57 @@ _PROBABILITY = re.compile(r"(\d*\.\d+|1|\d(?=e))(e-\d+)?")
 
 
 class Lexicon(Component):
-    """Each word's pronunciations.
+    """A pronunciation dictionary.
 
     Args:
-        entries: From a word to its phones, such as ``"T UW"``, or to a list of such texts. Or
-            pairs of those, in which a word may come again.
+        entries: A dict from each word to its phones, such as ``"T UW"``, or to a list of such
+            pronunciations. Or ``(word, phones)`` pairs, in which a word may repeat.
 
     Attributes:
-        pronunciations: From each word to its tuples of phones.
+        pronunciations: A dict from each word to its list of pronunciations, as tuples of phones.
+
+    Example:
+        >>> import hmmtorch as ht
+        >>> lexicon = ht.Lexicon({"two": "T UW", "the": ["DH AH", "DH IY"]})
+        >>> lexicon.pronunciations["the"]
+        [('DH', 'AH'), ('DH', 'IY')]
+        >>> lexicon.phones
+        ['AH', 'DH', 'IY', 'T', 'UW']
     """
 
     def __init__(self, entries: Mapping[str, Any] | Iterable[Sequence[Any]]) -> None:
         super().__init__()
         self.pronunciations: dict[str, list[tuple[str, ...]]] = {}
         pairs: Any = entries.items() if isinstance(entries, Mapping) else entries
-        for word, spelled in pairs:
+        for word, given in pairs:
             if not isinstance(word, str) or word.split() != [word]:
-                raise InputError(f"A word must be text with no spaces, not {word!r}.")
-            own = self.pronunciations.setdefault(word, [])
-            for text in spelled if isinstance(spelled, list | tuple) and spelled else [spelled]:
+                raise InputError(f"A word must be a string with no spaces, not {word!r}.")
+            variants = self.pronunciations.setdefault(word, [])
+            for text in given if isinstance(given, list | tuple) and given else [given]:
                 if not isinstance(text, str) or not text.split():
-                    raise InputError(f"The phones of {word!r} must be like 'T UW', not {text!r}.")
-                own += [] if tuple(text.split()) in own else [tuple(text.split())]
+                    raise InputError(
+                        f"The phones of {word!r} must be a string such as 'T UW', not {text!r}."
+                    )
+                if (phones := tuple(text.split())) not in variants:
+                    variants.append(phones)
         if not self.pronunciations:
-            raise InputError("A lexicon needs at least one word.")
+            raise InputError("entries is empty, but a lexicon needs at least one word.")
 
     @classmethod
     def of_whole_words(cls, words: Iterable[str]) -> "Lexicon":
-        """Each word is a unit of its own."""
+        """A lexicon for whole-word models, in which each of ``words`` is a single unit."""
         return cls({word: word for word in sorted(set(words))})
 
     @classmethod
     def read(cls, path: PathLike, *, encoding: str | None = None) -> "Lexicon":
-        """A file with a word and its phones on each line, as CMUdict, Sphinx and Kaldi have.
+        """Read a CMUdict, Sphinx or Kaldi dictionary, with a word and its phones on each line.
 
-        An alternative repeats the word, or marks it as ``WORD(2)``. Comments, HTK's ``[output]``
-        and columns of probabilities are passed over.
+        An alternative pronunciation repeats the word, or marks it as ``WORD(2)``. Comments, HTK's
+        ``[output]`` and columns of probabilities are ignored.
+
+        Args:
+            path: The text file.
+            encoding: Its encoding, by default UTF-8.
         """
         path, entries = user_path(path), []
         for where, (word, *phones) in read_fields(path, encoding):
@@ -72,14 +87,18 @@ class Lexicon(Component):
 
     @property
     def phones(self) -> list[str]:
-        return sorted({x for own in self.pronunciations.values() for way in own for x in way})
+        return sorted(
+            {x for variants in self.pronunciations.values() for phones in variants for x in phones}
+        )
 
     def check(self, words: Sequence[str], where: str) -> None:
-        """Refuse a transcript that has a word which is not here."""
+        """Raise ``InputError`` if any of ``words`` is missing. ``where`` names the utterance."""
         for word in words:
             if word not in self.pronunciations:
-                like = [x for x in self.pronunciations if x.casefold() == word.casefold()]
-                advice = f"It has {like[0]!r}: case matters." if like else "Add it, or correct it."
+                similar = [x for x in self.pronunciations if x.casefold() == word.casefold()]
+                advice = (
+                    f"It has {similar[0]!r}: case matters." if similar else "Add it, or correct it."
+                )
                 raise InputError(
                     f"The transcript of {where} has the word {word!r}, which is not in the "
                     f"lexicon. {advice}"

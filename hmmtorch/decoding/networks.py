@@ -1,4 +1,4 @@
-"""A grammar's words, spelled out as states."""
+"""Expanding a word grammar into a network of HMM states."""
 
 import itertools
 import math
@@ -13,14 +13,14 @@ from torch import Tensor
 from hmmtorch.decoding.grammars import Grammar
 from hmmtorch.devices import send
 
-Spelling = Sequence[tuple[str, Sequence[int]]]
-"""One pronunciation: each phone, with its emission states."""
+Pronunciation = Sequence[tuple[str, Sequence[int]]]
+"""Each phone of a pronunciation, with its emission states."""
 
 _STAY, _LEAVE = 0, 1
 
 
 class Node(NamedTuple):
-    """What a state of a network stands for. Silence has an empty word and phone."""
+    """The labels of one HMM state in a network. Silence has an empty word and phone."""
 
     word: Any
     phone: str
@@ -29,12 +29,14 @@ class Node(NamedTuple):
 
 
 class Network(NamedTuple):
-    """A graph whose transition probabilities are still to be added. Junction ``j`` is ``~j``.
+    """A decoding graph, without the HMM transition probabilities, which are added when it is used.
+
+    A junction is a non-emitting node. In ``sources`` and ``targets``, junction ``j`` is ``~j``.
 
     Attributes:
         states: Each node's emission state.
-        moves: For each arc, twice its source's emission state, plus 1 if it leaves that node.
-            From a junction, -1.
+        moves: Each arc's index into the flattened transition probabilities: twice its source's
+            emission state, plus 1 unless it is a self-loop. It is -1 for an arc from a junction.
     """
 
     states: NDArray[np.int64]
@@ -49,7 +51,7 @@ class Network(NamedTuple):
 
 
 class Networks(NamedTuple):
-    """Padded networks on a device, with junctions numbered as ``functional.Arcs`` has them."""
+    """A padded batch of networks on a device, with junctions numbered as in ``functional.Arcs``."""
 
     states: Tensor
     log_start: Tensor
@@ -75,86 +77,92 @@ class Networks(NamedTuple):
         return cls._make([*parts, max(network.n_junctions for network in networks)])
 
 
-class _Drawing:
+class _NetworkBuilder:
     def __init__(self) -> None:
         self.nodes: list[Node] = []
         self.states: list[int] = []
         self.arcs: list[tuple[int, int, int, float]] = []
 
-    def join(self, source: int, target: int, log_weight: float = 0.0) -> None:
+    def add_arc(self, source: int, target: int, log_weight: float = 0.0) -> None:
         if log_weight > -math.inf:
             move = 2 * self.states[source] + _LEAVE if source >= 0 else -1
             self.arcs.append((source, target, move, log_weight))
 
-    def chain(self, word: Any, spelling: Spelling) -> tuple[int, int]:
+    def add_chain(self, word: Any, pronunciation: Pronunciation) -> tuple[int, int]:
         """Add a left-to-right model, and return its first and last nodes."""
         first = len(self.nodes)
-        for phone, states in spelling:
+        for phone, states in pronunciation:
             for position, state in enumerate(states):
                 node = len(self.nodes)
                 self.nodes.append(Node(word, phone, position, node == first))
                 self.states.append(state)
                 self.arcs.append((node, node, 2 * state + _STAY, 0.0))
         for source, target in itertools.pairwise(range(first, len(self.nodes))):
-            self.join(source, target)
+            self.add_arc(source, target)
         return first, len(self.nodes) - 1
 
 
-def spell_out(
+def expand_grammar(
     grammar: Grammar,
-    spellings: Callable[[Any], Sequence[Spelling]],
+    pronunciations: Callable[[Any], Sequence[Pronunciation]],
     silence: Sequence[int],
     silence_prob: float,
     weight: float,
 ) -> Network:
-    """Each place becomes a junction, which a path may reach through a silence.
+    """Replace each word with its HMM states, and each grammar state with a junction.
 
     Args:
-        spellings: A word's pronunciations, which are equally likely.
+        pronunciations: Gives a word's pronunciations, which are equally likely.
+        silence: The emission states of the optional silence before each junction.
+        silence_prob: The probability of taking that silence.
         weight: Multiplies the log probabilities of pronunciations and silences.
     """
-    pause, no_pause = (
+    log_silence, log_no_silence = (
         weight * math.log(p) if p else -math.inf for p in (silence_prob, 1 - silence_prob)
     )
-    drawing, entrances = _Drawing(), []
-    # What leads to each place. None is the start of the recording.
+    builder, entrances = _NetworkBuilder(), []
+    # The nodes that lead to each junction, with their weights. None is the start of the recording.
     arrivals: list[list[tuple[int | None, float]]] = [[] for _ in grammar.links]
     arrivals[0].append((None, 0.0))
-    for word, place, onward in grammar.words:
-        chains = [drawing.chain(word, spelling) for spelling in spellings(word)]
+    for word, junction, entry_weight in grammar.words:
+        chains = [builder.add_chain(word, pronunciation) for pronunciation in pronunciations(word)]
         entrances.append([first for first, _ in chains])
-        arrivals[place] += [(last, onward - weight * math.log(len(chains))) for _, last in chains]
+        arrivals[junction] += [
+            (last, entry_weight - weight * math.log(len(chains))) for _, last in chains
+        ]
 
     starts: dict[int, float] = {}
     ends: dict[int, float] = {}
 
-    def following(place: int) -> list[tuple[int, float]]:
-        return [(x, value) for word, value in grammar.links[place].items() for x in entrances[word]]
+    def following(junction: int) -> list[tuple[int, float]]:
+        return [
+            (x, value) for word, value in grammar.links[junction].items() for x in entrances[word]
+        ]
 
-    for place, sources in enumerate(arrivals):
-        ready = [(source, value + no_pause) for source, value in sources]
+    for junction, sources in enumerate(arrivals):
+        exits = [(source, value + log_no_silence) for source, value in sources]
         if silence_prob and sources:
-            first, last = drawing.chain("", [("", silence)])
-            ready.append((last, 0.0))
+            first, last = builder.add_chain("", [("", silence)])
+            exits.append((last, 0.0))
             for source, value in sources:
                 if source is None:
-                    starts[first] = pause
+                    starts[first] = log_silence
                 else:
-                    drawing.join(source, first, value + pause)
-        back_off = grammar.back_offs.get(place, -math.inf)
-        for source, value in ready:
+                    builder.add_arc(source, first, value + log_silence)
+        back_off = grammar.back_offs.get(junction, -math.inf)
+        for source, value in exits:
             if source is None:
-                starts |= {node: value + link for node, link in following(place)}
+                starts |= {node: value + link for node, link in following(junction)}
                 continue
-            ends[source] = value + grammar.ends[place]
-            drawing.join(source, ~place, value)
-            drawing.join(source, ~(len(arrivals) - 1), value + back_off)
-        for node, link in following(place):
-            drawing.join(~place, node, link)
+            ends[source] = value + grammar.ends[junction]
+            builder.add_arc(source, ~junction, value)
+            builder.add_arc(source, ~(len(arrivals) - 1), value + back_off)
+        for node, link in following(junction):
+            builder.add_arc(~junction, node, link)
 
-    log_start, log_end = np.full((2, len(drawing.nodes)), -math.inf)
+    log_start, log_end = np.full((2, len(builder.nodes)), -math.inf)
     log_start[list(starts)], log_end[list(ends)] = list(starts.values()), list(ends.values())
-    columns = map(np.array, zip(*drawing.arcs, strict=True))
+    columns = map(np.array, zip(*builder.arcs, strict=True))
     return Network._make(
-        [np.array(drawing.states), log_start, log_end, *columns, len(arrivals), drawing.nodes]
+        [np.array(builder.states), log_start, log_end, *columns, len(arrivals), builder.nodes]
     )

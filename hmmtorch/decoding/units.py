@@ -7,20 +7,19 @@ from hmmtorch.component import Component
 from hmmtorch.errors import check_choice, check_count
 
 Unit = tuple[str, str, str]
-"""The phone before, the phone, and the phone after. A word's edge, or a side that plays no part,
-is empty."""
+"""A triphone: (left, phone, right). A context is empty at a word boundary or if not modelled."""
 
 _SILENCE_STATES = 3
 
 
 class Units(Component):
-    """Left-to-right models of phones. Silence has the first emission states.
+    """The state-tying table of left-to-right phone models. Silence has the first emission states.
 
     Args:
-        context: Which neighbours within the word count: ``"none"``, ``"left"``, ``"right"`` or
-            ``"both"``.
-        tying: For each unit that training saw: its three phones, its frames, and its states.
-            Until there is one, a phone has the same states in every context.
+        n_states: States per phone.
+        context: The word-internal context: ``"none"``, ``"left"``, ``"right"`` or ``"both"``.
+        tying: A row ``(left, phone, right, frame count, states)`` for each unit seen in training.
+            If empty, the phones are context-independent.
     """
 
     def __init__(
@@ -32,39 +31,42 @@ class Units(Component):
     ) -> None:
         super().__init__()
         self.phones = list(phones)
-        # With one, a repeated word could not be told from a long one.
+        # With one state, a repeated word could not be distinguished from a long one.
         self.n_states = check_count("n_states", n_states, minimum=2)
         self.context = check_choice("context", context, ("none", "left", "right", "both"))
         self.tying = [list(row) for row in tying]
         self.silence = tuple(range(min(n_states, _SILENCE_STATES)))
-        plain = [["", x, "", 0, self._plain(i)] for i, x in enumerate(phones)]
+        monophones = [["", x, "", 0, self._monophone_states(i)] for i, x in enumerate(phones)]
         self._seen: dict[str, dict[Unit, tuple[int, ...]]] = {phone: {} for phone in phones}
-        for left, phone, right, _, states in sorted(tying or plain, key=lambda row: -row[3]):
+        for left, phone, right, _, states in sorted(tying or monophones, key=lambda row: -row[3]):
             self._seen[phone][left, phone, right] = tuple(states)
 
-    def _plain(self, number: int) -> range:
-        first = len(self.silence) + number * self.n_states
+    def _monophone_states(self, index: int) -> range:
+        first = len(self.silence) + index * self.n_states
         return range(first, first + self.n_states)
 
     @property
     def distinct(self) -> list[tuple[str, tuple[int, ...]]]:
         """Each different sequence of states, with its phone."""
-        return sorted({(x, states) for x, own in self._seen.items() for states in own.values()})
+        return sorted({(x, states) for x, units in self._seen.items() for states in units.values()})
 
     @property
     def total_states(self) -> int:
         return 1 + max(max(states) for _, states in self.distinct)
 
     def in_context(self, phones: Sequence[str]) -> list[Unit]:
-        """The units of one word."""
+        """The context-dependent units of one word's ``phones``."""
         none = [""] * len(phones)
         left = ["", *phones[:-1]] if self.context in ("left", "both") else none
         right = [*phones[1:], ""] if self.context in ("right", "both") else none
         return list(zip(left, phones, right, strict=True))
 
     def states(self, unit: Unit) -> tuple[int, ...]:
-        """A unit that training never saw takes each state from the commonest one that shares
-        that state's nearer neighbour, or else the other, or else just the phone."""
+        """A unit's emission states.
+
+        An unseen unit takes each state from the most frequent seen unit that matches the context
+        on that state's nearer side, or else on the other side, or else only the phone.
+        """
         seen = self._seen[unit[1]]
         if unit in seen:
             return seen[unit]

@@ -1,4 +1,4 @@
-"""HMMs, recognisers of words, and their checkpoints."""
+"""HMMs, isolated-word and continuous-speech recognisers, and their checkpoints."""
 
 from hmmtorch.models.alignment import Alignment
 from hmmtorch.models.base import Decoder, Estimable, HMMStack, SequenceModel

@@ -1,4 +1,4 @@
-"""Where words, phones and states lie in a sequence."""
+"""Time alignments of words, phones and states."""
 
 import math
 from collections.abc import Sequence
@@ -9,15 +9,15 @@ from hmmtorch.decoding.networks import Node
 
 
 class Alignment(NamedTuple):
-    """Spans of frames, in order. Silence has none, and nor has a tier that the model lacks."""
+    """Spans of frames in time order. Silence is omitted, and a tier the model lacks is empty."""
 
     words: list[Span]
     phones: list[Span]
     states: list[Span]
 
 
-def runs(labels: Sequence[str], restarts: Sequence[bool] | None = None) -> list[Span]:
-    """Spans of frames with one label that is not empty. A new one begins at any of ``restarts``."""
+def label_spans(labels: Sequence[str], restarts: Sequence[bool] | None = None) -> list[Span]:
+    """Spans of equal, non-empty frame ``labels``. A true value in ``restarts`` splits a run."""
     firsts = [
         t for t, x in enumerate(labels) if not t or x != labels[t - 1] or (restarts and restarts[t])
     ]
@@ -25,8 +25,8 @@ def runs(labels: Sequence[str], restarts: Sequence[bool] | None = None) -> list[
     return [Span(labels[first], first, end) for first, end in bounds if labels[first]]
 
 
-def along_path(nodes: Sequence[Node], path: list[int]) -> Alignment | None:
-    """Of a path through a network's nodes, which is -1 where there is none."""
+def path_alignment(nodes: Sequence[Node], path: list[int]) -> Alignment | None:
+    """The alignment of a ``path`` of indices into ``nodes``, or None if the path is all -1."""
     if path[0] < 0:
         return None
     visited = [nodes[index] for index in path if index >= 0]
@@ -34,7 +34,9 @@ def along_path(nodes: Sequence[Node], path: list[int]) -> Alignment | None:
     steps = list(zip(visited, moved, strict=False))
     words = [node.word if isinstance(node.word, str) else node.phone for node in visited]
     return Alignment(
-        runs(words, [new and node.starts_word for node, new in steps]),
-        runs([node.phone for node in visited], [new and not node.position for node, new in steps]),
-        runs([node.phone and f"{node.phone}_{node.position + 1}" for node in visited]),
+        label_spans(words, [new and node.starts_word for node, new in steps]),
+        label_spans(
+            [node.phone for node in visited], [new and not node.position for node, new in steps]
+        ),
+        label_spans([node.phone and f"{node.phone}_{node.position + 1}" for node in visited]),
     )

@@ -1,4 +1,4 @@
-"""What the models have in common, which is all that a trainer needs."""
+"""The base classes of the models, which define the interface that trainers use."""
 
 from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple
@@ -22,7 +22,7 @@ from hmmtorch.kernels import fused
 from hmmtorch.models.alignment import Alignment
 from hmmtorch.models.transitions import Transitions
 
-# State scores in a batch. On a CPU they should stay in cache; a GPU needs more to be busy.
+# State scores per batch. On a CPU they should fit in cache; a GPU needs more to stay busy.
 _SCORES_PER_BATCH = {"cpu": 1 << 21}
 _SCORES_PER_GPU_BATCH = 1 << 25
 
@@ -36,7 +36,7 @@ class SequenceModel(Component):
 
     @property
     def device(self) -> torch.device:
-        """Where its parameters are."""
+        """The device of the parameters."""
         return next(self.parameters()).device
 
     @property
@@ -52,9 +52,12 @@ class SequenceModel(Component):
         lengths: Lengths = None,
         **options: Any,
     ) -> Batches:
-        """The data as checked batches on this model's device, sized for this model.
+        """Validate the data and split it into padded batches on this model's device.
 
-        ``options`` are those of ``Batches``, from ``team`` on.
+        Args:
+            sequences, lengths: As for :meth:`prepare`.
+            labels: One per sequence, or None.
+            options: The keyword arguments of ``Batches``, from ``team`` onwards.
         """
         budget = _SCORES_PER_BATCH.get(self.device.type, _SCORES_PER_GPU_BATCH)
         n_scores, n_features, check = self._batching()
@@ -69,36 +72,37 @@ class SequenceModel(Component):
         )
 
     def prepare(self, sequences: Sequences, lengths: Lengths = None) -> Sequence[Tensor]:
-        """Check sequences and keep them on this model's device, to score or train on many times.
+        """Validate sequences and keep them on this model's device, to score or train on often.
 
-        The result goes wherever a list of sequences does, and a GPU batches it with no upload.
+        The result can replace a list of sequences anywhere, and a GPU batches it with no upload.
 
         Args:
-            sequences: ``(T, D)`` arrays or tensors.
-            lengths: Those of the sequences, if they are given as one array.
+            sequences: A list of ``(T, D)`` arrays or tensors, or one ``(B, T, D)`` array.
+            lengths: Each sequence's number of frames, if ``sequences`` is one array, either
+                concatenated as ``(frames, D)`` or padded as ``(B, T, D)``.
         """
         return self.batches(sequences, lengths=lengths).packed()
 
     def constrain(self) -> None:
-        """Restore floors after a gradient step."""
+        """Re-apply parameter constraints, such as variance floors, after a gradient step."""
 
     def set_acoustic_scale(
         self, scale: float | None = None, *, per_frame: bool | None = None
     ) -> None:
-        """Set how sharp the posteriors are, by default as suits discriminative training.
-
-        It changes no decision. Objectives call it.
+        """Set how sharp the posteriors are. It changes no decision. Training objectives call it.
 
         Args:
-            scale: Multiplies the hypotheses' log scores.
-            per_frame: Also divide each score by its sequence's length.
+            scale: Multiplies the hypotheses' log scores. With None, an isolated-word model uses
+                0.3, and a continuous-speech model keeps its current scale.
+            per_frame: Also divide each score by its sequence's length. It is only for isolated
+                words, where None means True.
         """
         if scale is not None or per_frame is not None:
             name = type(self).__name__
-            raise InputError(f"{name} has no acoustic scale. Leave it, and per_frame, unset.")
+            raise InputError(f"{name} has no acoustic scale. Leave it and per_frame unset.")
 
     def _batching(self) -> tuple[int, int | None, Check]:
-        """The scores that a frame gets, its width, and the check that it must pass."""
+        """The number of scores per frame, the number of features, and the check on frames."""
         return 1, getattr(self, "n_features", None), find_non_finite
 
     def encode_labels(self, labels: Sequence[Any] | None) -> list[int] | None:
@@ -125,11 +129,11 @@ class Recognition(NamedTuple):
 
 
 class Decoder(SequenceModel):
-    """Finds what was said, be it a word or a sentence. The commands need no more than this.
+    """The base of isolated-word and continuous-speech recognisers, as the commands use them.
 
     Attributes:
-        continuous: Whether a label is a transcript, and not one word of a vocabulary.
-        edit_rules: For transcripts, how their errors are counted.
+        continuous: Whether a label is a transcript rather than one word of a vocabulary.
+        edit_rules: How errors in transcripts are counted. None for isolated words.
     """
 
     continuous: ClassVar[bool]
@@ -137,29 +141,37 @@ class Decoder(SequenceModel):
     edit_rules: EditRules | None
 
     def hypothesis_scores(self, batch: Batch) -> Tensor:
-        """Scaled joint log probabilities ``(B, hypotheses)``. ``targets`` name the true ones."""
+        """The scaled joint log probability of each hypothesis, ``(B, hypotheses)``.
+
+        The ``targets`` of ``batch`` are the columns of the correct hypotheses.
+        """
         raise NotImplementedError
 
     def contest(self, batch: Batch) -> Tensor:
-        """Another name for :meth:`hypothesis_scores`."""
+        """An alias of :meth:`hypothesis_scores`, which scores the hypotheses of ``batch``."""
         return self.hypothesis_scores(batch)
 
     def align(
         self, sequences: Sequences, labels: Sequence[Any], *, lengths: Lengths = None
     ) -> list[Alignment | None]:
-        """Where each sequence's words, phones and states lie, or None if no path explains it."""
+        """Forced alignment: each sequence's word, phone and state spans, or None if no path fits.
+
+        Args:
+            sequences, lengths: As for :meth:`prepare`.
+            labels: Each sequence's word or transcript.
+        """
         raise InputError(f"A {type(self).__name__} has no states to align. Use an HMM recognizer.")
 
     def _recognize(self, sequences: Sequences) -> list[Recognition]:
         raise NotImplementedError
 
     def _check_label(self, label: str, where: str) -> None:
-        """Refuse the text of a label that the model could never produce."""
+        """Raise ``InputError`` if the model cannot output ``label``. ``where`` names its source."""
         raise NotImplementedError
 
 
 class Estimable(SequenceModel):
-    """Emissions under some graph, which EM trains by ``accumulate`` and ``update``."""
+    """Emissions and a state graph, which EM trains by ``accumulate`` and ``update``."""
 
     emissions: Emission
     missing: str = "error"
@@ -178,18 +190,22 @@ class Estimable(SequenceModel):
         self.share_silence(mean=True)
 
     def share_silence(self, *, mean: bool = False) -> None:
-        """Set any states that are one silence to the first of them, or to their mean."""
+        """Tie any shared silence states: to their average if ``mean``, or else to the first."""
 
     def pooled(self, statistics: Statistics) -> Statistics:
-        """The emissions' statistics, with those of any such states shared."""
+        """The emission ``statistics``, pooled over any shared silence states."""
         return statistics
 
     def update_emissions(self, statistics: Statistics) -> None:
+        """The M-step of the emissions alone, from their sufficient ``statistics``."""
         self.emissions.update(self.pooled(statistics))
 
     @torch.no_grad()
     def accumulate(self, batch: Batch, *, best_path: bool = False) -> Statistics:
-        """The E-step on one batch. Sequences that no path explains are counted and left out."""
+        """The E-step on one ``batch``. Sequences with no valid path are skipped and counted.
+
+        With ``best_path``, only the Viterbi path contributes to the statistics.
+        """
         scores, emissions, transitions = self._expect(batch, best_path)
         used = scores != -torch.inf
         skipped = batch.weighted(~used).bool()
@@ -203,7 +219,7 @@ class Estimable(SequenceModel):
 
     @torch.no_grad()
     def update(self, statistics: Statistics) -> None:
-        """The M-step."""
+        """The M-step, from the ``statistics`` of :meth:`accumulate` summed over batches."""
         self.update_emissions(statistics["emissions"])
         self._update_transitions(statistics["transitions"])
         self.initialized = True
@@ -222,16 +238,22 @@ class Estimable(SequenceModel):
         known = frames if self.missing == "error" else frames.where(~frames.isnan(), 0)
         return self.emissions.find_faults(known)
 
-    def _has_gaps(self, frames: Tensor) -> bool:
+    def _has_missing(self, frames: Tensor) -> bool:
         return self.missing != "error" and bool(frames.isnan().any())
 
     def emit(self, frames: Tensor) -> Tensor:
-        """The emissions' scores, with any missing values integrated out."""
-        gaps = self._has_gaps(frames)
-        return self.emissions.score_observed(frames) if gaps else self.emissions(frames)
+        """The emission log likelihoods ``(B, T, states)`` of ``frames`` ``(B, T, D)``.
+
+        With ``missing="marginalize"``, NaN features are integrated out.
+        """
+        missing = self._has_missing(frames)
+        return self.emissions.score_observed(frames) if missing else self.emissions(frames)
 
     def accumulate_all(self, frames: Tensor, occupancy: Tensor) -> Statistics:
-        """The emissions' statistics, to go with :meth:`emit`."""
+        """The emission statistics of ``frames``, given every state's ``occupancy``.
+
+        The shapes are those of the input and the result of :meth:`emit`.
+        """
         if self.missing == "error":
             return self.emissions.accumulate(frames, occupancy)
         return self.emissions.accumulate_observed(frames, occupancy)
@@ -249,15 +271,15 @@ class HMMStack(Estimable):
 
     def share_silence(self, *, mean: bool = False) -> None:
         if self.transitions.silence:
-            tie_parameters(self.emissions, self.transitions.silent_states(), mean=mean)
+            tie_parameters(self.emissions, self.transitions.silence_mask(), mean=mean)
 
     def pooled(self, statistics: Statistics) -> Statistics:
         if not self.transitions.silence:
             return statistics
-        return pool_statistics(self.emissions, statistics, self.transitions.silent_states())
+        return pool_statistics(self.emissions, statistics, self.transitions.silence_mask())
 
     def state_scores(self, frames: Tensor) -> Tensor:
-        """``(B, T, models, S)``."""
+        """The emission log likelihoods ``(B, T, models, S)`` of ``frames`` ``(B, T, D)``."""
         return self.emit(frames).unflatten(-1, (self.emissions.n_models, -1))
 
     def _log_likelihoods(self, frames: Tensor, lengths: Tensor | None) -> Tensor:
@@ -266,7 +288,7 @@ class HMMStack(Estimable):
         if (
             isinstance(log_trans, F.Band)
             and fused.pays(frames, lengths)
-            and not self._has_gaps(frames)
+            and not self._has_missing(frames)
         ):
             mixtures = self.emissions.diagonal_mixtures(frames)
             if mixtures is not None and not mixtures[0].requires_grad:
@@ -275,10 +297,10 @@ class HMMStack(Estimable):
         return F.log_likelihood(self.state_scores(frames), *graph, lengths=lengths)
 
     def own_trellis(self, batch: Batch) -> tuple[Any, ...]:
-        """Arguments for ``hmmtorch.functional`` that run each sequence through its own model."""
+        """Arguments for ``hmmtorch.functional``, with each sequence in ``batch`` on its own HMM."""
         if batch.models is None:
             scores = self.emit(batch.frames)
-        elif self._has_gaps(batch.frames):
+        elif self._has_missing(batch.frames):
             rows = torch.arange(len(batch.models), device=self.device)
             scores = self.state_scores(batch.frames)[rows, :, batch.models]
         else:
@@ -286,7 +308,7 @@ class HMMStack(Estimable):
         return scores, *self.transitions(batch.models), batch.lengths
 
     def accumulate_emissions(self, batch: Batch, occupancy: Tensor) -> Statistics:
-        """The emissions' statistics, given the occupancy of each sequence's own model."""
+        """Emission statistics of ``batch``, from ``occupancy`` ``(B, T, S)`` in its own HMMs."""
         if batch.models is None:
             return self.accumulate_all(batch.frames, occupancy)
         if self.missing == "error":
@@ -307,7 +329,13 @@ class HMMStack(Estimable):
     def draw(
         self, models: Tensor, lengths: Tensor, generator: torch.Generator | None
     ) -> tuple[Batch, Tensor]:
-        """A sequence of each of ``lengths`` from each of ``models``, and its states ``(B, T)``."""
+        """Sample a batch of sequences, and their state paths ``(B, T)``.
+
+        Args:
+            models: The index of the stacked HMM that generates each sequence, ``(B,)``.
+            lengths: Each sequence's number of frames, ``(B,)``.
+            generator: The source of random numbers, or None for torch's global one.
+        """
         paths = self.transitions.sample(models, lengths, generator)
         inside = length_mask(lengths, paths.shape[1])
         drawn = self.emissions.sample(

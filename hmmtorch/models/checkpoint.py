@@ -30,9 +30,24 @@ def _checksum(description: Any, tensors: dict[str, Tensor]) -> int:
 
 
 def save(model: SequenceModel, path: str | os.PathLike[str]) -> None:
-    """Write an HMM or a recognizer to a safetensors file, atomically."""
+    """Write a model to a safetensors checkpoint, atomically. :func:`load` reads it.
+
+    Args:
+        model: An HMM, a recogniser or any other ``SequenceModel``.
+        path: The file to write. An existing one is replaced.
+
+    Example:
+        >>> import torch, hmmtorch as ht
+        >>> hmm = ht.HMM(ht.GaussianMixture(3, 1, 2))
+        >>> ht.save(hmm, "model.safetensors")
+        >>> torch.equal(ht.load("model.safetensors").transition_probs, hmm.transition_probs)
+        True
+    """
     if not isinstance(model, SequenceModel):
-        raise InputError(f"save takes an HMM or a Recognizer first, not {type(model).__name__}.")
+        raise InputError(
+            f"model must be an hmmtorch model, such as an HMM, not {type(model).__name__}. "
+            "Call save(model, path)."
+        )
     tensors = {name: value.cpu().contiguous() for name, value in model.state_dict().items()}
     description = describe(model)
     header = {
@@ -57,14 +72,14 @@ def _read(path: Path) -> SequenceModel:
         tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
     if _checksum(header["model"], tensors) != header["crc32"]:
         raise InputError("it is damaged: its contents do not match their checksum.")
-    with torch.random.fork_rng(devices=[]):  # Constructors draw parameters that are not kept.
+    with torch.random.fork_rng(devices=[]):  # Constructors must not advance the user's RNG.
         model = rebuild(header["model"])
     model.load_state_dict(tensors, assign=True)
     return model
 
 
 def load(path: str | os.PathLike[str], *, device: str | torch.device = "cpu") -> Any:
-    """Read the model that :func:`save` wrote. It runs no code from the file."""
+    """Load the checkpoint at ``path`` onto ``device``, in eval mode. It runs no code from it."""
     path = Path(path)
     if not path.is_file():
         hint = " It is a folder: name the model.safetensors in it." if path.is_dir() else ""

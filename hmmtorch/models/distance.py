@@ -1,4 +1,4 @@
-"""How unlike two HMMs are (Rabiner et al., section 2.1, after Juang and Rabiner's measure)."""
+"""The distance between two HMMs (Rabiner et al., 2.1, after Juang and Rabiner's measure)."""
 
 from collections.abc import Sequence
 
@@ -15,7 +15,7 @@ from hmmtorch.models.hmm import HMM
 
 
 def _log_density(model: HMMStack, batch: Batch) -> Tensor:
-    """Given each sequence's length, which with a forced end is not certain to be reached."""
+    """The log likelihood, conditioned on reaching any forced end at the sequence's length."""
     assert batch.models is not None
     given = model.transitions.log_reach(batch.models, batch.lengths)
     return wide(F.log_likelihood(*model.own_trellis(batch))) - given.nan_to_num(neginf=0.0)
@@ -29,7 +29,7 @@ def stacked_distance(
     lengths: Tensor,
     generator: torch.Generator | None,
 ) -> float:
-    """:func:`hmm_distance`, pooled over draws of ``lengths`` from the stacked ``models``."""
+    """:func:`hmm_distance`, pooled over samples of ``lengths`` from the stacked ``models``."""
 
     def divergence(source: HMMStack, other: HMMStack) -> float:
         batch, _ = source.draw(models, lengths, generator)
@@ -47,15 +47,35 @@ def hmm_distance(
     *,
     generator: torch.Generator | None = None,
 ) -> float:
-    """The log likelihood that a frame loses when the wrong one of two HMMs scores it.
+    """A Monte Carlo estimate of the symmetrised Kullback-Leibler divergence rate of two HMMs.
 
-    It is the mean of the two Kullback-Leibler rates, estimated from sequences of ``n_frames``
-    drawn from each HMM.
+    It is the log likelihood lost per frame, in nats, when one HMM scores the other's samples,
+    averaged over both directions.
+
+    Args:
+        first, second: HMMs with the same ``n_features``.
+        n_frames: The length of each sequence to sample from each HMM. By default, 100 sequences
+            of 100 frames.
+        generator: The source of random numbers, or None for torch's global one.
+
+    Example:
+        >>> import torch, hmmtorch as ht
+        >>> a, b = (ht.HMM(ht.Poisson.from_parameters([[rate], [9.0]])) for rate in (1.0, 4.0))
+        >>> ht.hmm_distance(a, a)
+        0.0
+        >>> ht.hmm_distance(a, b, generator=torch.Generator().manual_seed(0)) > 0.1
+        True
     """
     if not (isinstance(first, HMM) and isinstance(second, HMM)):
-        raise InputError("hmm_distance takes two HMMs. For a word's, use recognizer.hmm(label).")
+        raise InputError(
+            f"first and second must be HMMs, not {type(first).__name__} and "
+            f"{type(second).__name__}. To get one word's HMM, use recognizer.hmm(label)."
+        )
     if first.emissions.n_features != second.emissions.n_features:
-        raise InputError("The two HMMs differ in n_features.")
+        raise InputError(
+            f"The two HMMs differ in n_features: first has {first.emissions.n_features}, and "
+            f"second has {second.emissions.n_features}."
+        )
     sizes = [check_count("n_frames", n) for n in np.ravel(n_frames).tolist() or [None]]
     lengths = torch.tensor(sizes, device=first.device)
     return stacked_distance(first, second, torch.zeros_like(lengths), lengths, generator)

@@ -1,4 +1,4 @@
-"""How long a semi-Markov model stays in each state (Juang and Rabiner, section 4.3)."""
+"""State duration distributions for semi-Markov models (Juang and Rabiner, section 4.3)."""
 
 import math
 from abc import ABC, abstractmethod
@@ -22,10 +22,10 @@ _NEWTON_STEPS = 20
 class Durations(Component, ABC):
     """A distribution over ``min_duration`` to ``max_duration`` frames for each state.
 
-    It starts flat. Tensors have the leading axes ``(models, states)``.
+    It is initially uniform. Tensors have the leading axes ``(models, states)``.
 
     Args:
-        censored: A sequence may end before its last segment would have.
+        censored: The last segment is right-censored: the sequence may end before it does.
     """
 
     def __init__(self, n_states: int, min_duration: int, max_duration: int, censored: bool) -> None:
@@ -33,7 +33,7 @@ class Durations(Component, ABC):
         self.n_states, self.censored = n_states, censored
         self.min_duration = check_count("min_duration", min_duration)
         self.max_duration = check_count("max_duration", max_duration, minimum=min_duration)
-        limits.check_limit("max_duration", max_duration, limits.DURATION, "Use less.")
+        limits.check_limit("max_duration", max_duration, limits.DURATION, "Reduce it.")
         self._create(1, n_states, max_duration - min_duration + 1)
 
     @abstractmethod
@@ -42,12 +42,17 @@ class Durations(Component, ABC):
 
     @abstractmethod
     def _log_probs(self) -> Tensor:
-        """From ``min_duration`` on. All are finite."""
+        """The log probabilities of ``min_duration`` to ``max_duration`` frames. All are finite."""
 
     @abstractmethod
     def update(self, whole: Tensor, last: Tensor) -> None:
-        """The M-step, from the counts of each of :meth:`forward`'s results. A state with none
-        keeps its own."""
+        """The M-step. A state with no counts is left unchanged.
+
+        Args:
+            whole: Expected counts of each duration, ``(models, S, max_duration)``, without the
+                last segment of each sequence.
+            last: The same for those last segments.
+        """
 
     def forward(self) -> tuple[Tensor, Tensor]:
         """The ``log_durations`` and ``log_last`` of ``functional.SemiMarkov``."""
@@ -60,22 +65,22 @@ class Durations(Component, ABC):
             return whole, whole
         return whole, pad(log_probs.flip(-1).logcumsumexp(-1).flip(-1), shorter)
 
-    def _completed(self, whole: Tensor, last: Tensor) -> Tensor:
-        """The expected counts of whole durations, from ``min_duration`` on."""
+    def _uncensored_counts(self, whole: Tensor, last: Tensor) -> Tensor:
+        """The expected counts of uncensored durations, from ``min_duration`` on."""
         if self.censored:
-            # A segment that was cut short is shared among the durations that it might have had.
+            # A censored segment is shared among the durations that it might have had.
             log_probs, log_survival = (wide(part) for part in self())
             last = (log_probs + (last.log() - log_survival).logcumsumexp(-1)).exp()
         return (whole + last)[..., self.min_duration - 1 :]
 
     def select(self, model: int, n_states: int) -> Self:
-        """A copy of one stacked model's, cut or padded to ``n_states``."""
+        """A copy of one stacked model's distributions, truncated or padded to ``n_states``."""
         states = torch.arange(n_states).clamp(max=self.n_states - 1)
         one = combine([self], lambda parts: parts[0][model : model + 1, states])
         one.n_states = n_states
         return one
 
-    def _times(self, like: Tensor) -> Tensor:
+    def _support(self, like: Tensor) -> Tensor:
         first, last = self.min_duration, self.max_duration
         return torch.arange(first, last + 1, device=like.device, dtype=widest(like.device))
 
@@ -91,19 +96,21 @@ class HistogramDurations(Durations):
 
     @torch.no_grad()
     def update(self, whole: Tensor, last: Tensor) -> None:
-        self.table.update(self._completed(whole, last), _FLOOR)
+        self.table.update(self._uncensored_counts(whole, last), _FLOOR)
 
 
 class _LogLinear(Durations):
-    """A log probability that is linear in a few functions of the duration, and is normalised over
-    the allowed range. The likelihood is concave, so Newton's method finds its exact maximum."""
+    """An exponential family over the allowed durations.
+
+    Its log likelihood is concave, so Newton's method finds the exact maximum.
+    """
 
     @abstractmethod
     def _terms(self, x: Tensor) -> list[Tensor]:
-        """Those functions, of the duration as a fraction of the longest."""
+        """The sufficient statistics of ``x``, the duration divided by ``max_duration``."""
 
     def _basis(self, like: Tensor) -> Tensor:
-        return torch.stack(self._terms(self._times(like) / self.max_duration))
+        return torch.stack(self._terms(self._support(like) / self.max_duration))
 
     def _create(self, *shape: int) -> None:
         self.coefficients = nn.Parameter(torch.zeros(*shape[:2], len(self._basis(torch.empty(0)))))
@@ -114,25 +121,31 @@ class _LogLinear(Durations):
 
     @torch.no_grad()
     def update(self, whole: Tensor, last: Tensor) -> None:
-        def fit(theta: Tensor, weights: Tensor) -> Tensor:
+        def log_likelihood(theta: Tensor, weights: Tensor) -> Tensor:
             return (weights * (theta @ basis).log_softmax(-1)).sum(-1, keepdim=True)
 
-        counts = self._completed(whole, last)
+        counts = self._uncensored_counts(whole, last)
         basis, before = self._basis(counts), wide(self.coefficients)
         # The floor keeps the maximum finite when every segment is equally long.
-        shares = counts / above_zero(counts.sum(-1, keepdim=True))
-        shares = (1 - _FLOOR) * shares + _FLOOR / counts.shape[-1]
-        sizes = 0.5 ** torch.arange(12, device=counts.device, dtype=counts.dtype).view(-1, 1, 1, 1)
+        frequencies = counts / above_zero(counts.sum(-1, keepdim=True))
+        frequencies = (1 - _FLOOR) * frequencies + _FLOOR / counts.shape[-1]
+        step_sizes = 0.5 ** torch.arange(12, device=counts.device, dtype=counts.dtype).view(
+            -1, 1, 1, 1
+        )
         ridge = 1e-14 * torch.eye(len(basis), device=counts.device, dtype=counts.dtype)
         theta = torch.zeros_like(before)
         for _ in range(_NEWTON_STEPS):
             probs = (theta @ basis).softmax(-1)
             centred = basis - (probs @ basis.T)[..., None]
             hessian = (centred * probs[..., None, :]) @ centred.mT + ridge
-            step = torch.linalg.solve_ex(hessian, centred @ shares[..., None]).result[..., 0]
-            trials = theta + sizes * step.nan_to_num(0.0, 0.0, 0.0)
-            theta = trials.take_along_dim(fit(trials, shares).argmax(0, keepdim=True), 0)[0]
-        self.coefficients.copy_(theta.where(fit(theta, counts) > fit(before, counts), before))
+            step = torch.linalg.solve_ex(hessian, centred @ frequencies[..., None]).result[..., 0]
+            trials = theta + step_sizes * step.nan_to_num(0.0, 0.0, 0.0)
+            theta = trials.take_along_dim(
+                log_likelihood(trials, frequencies).argmax(0, keepdim=True), 0
+            )[0]
+        self.coefficients.copy_(
+            theta.where(log_likelihood(theta, counts) > log_likelihood(before, counts), before)
+        )
 
 
 class GeometricDurations(_LogLinear):
@@ -159,21 +172,21 @@ class UniformDurations(Durations):
     _OUTSIDE = 1e-3  # Relative to inside. Far lower, and one stray segment would set the range.
 
     def _create(self, *shape: int) -> None:
-        limits = torch.tensor(
+        bounds = torch.tensor(
             [self.min_duration, self.max_duration], dtype=torch.get_default_dtype()
         )
-        self.register_buffer("bounds", limits.repeat(*shape[:2], 1))
+        self.register_buffer("bounds", bounds.repeat(*shape[:2], 1))
 
     def _within(self, bounds: Tensor) -> Tensor:
-        times = self._times(bounds)
-        outside = (times < bounds[..., :1]) | (times > bounds[..., 1:])
+        support = self._support(bounds)
+        outside = (support < bounds[..., :1]) | (support > bounds[..., 1:])
         return (outside.to(bounds.dtype) * math.log(self._OUTSIDE)).log_softmax(-1)
 
     def _log_probs(self) -> Tensor:
         return self._within(self.bounds)
 
     def update(self, whole: Tensor, last: Tensor) -> None:
-        """Every range is tried on the counts as they are. Completed ones would keep it wide."""
+        # Try every range on the raw counts. Imputing censored durations would keep it wide.
         size = self.max_duration - self.min_duration + 1
         ranges = wide(torch.triu_indices(size, size, device=whole.device).T) + self.min_duration
         tables = torch.cat(self._tables(self._within(ranges)), -1).nan_to_num(neginf=0.0)

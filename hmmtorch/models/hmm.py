@@ -40,20 +40,28 @@ class Sample(NamedTuple):
 
 
 class HMM(HMMStack):
-    """A hidden Markov model.
+    """A hidden Markov model with ``S`` states.
 
     Args:
-        emissions: The states' densities.
+        emissions: The states' output distributions, such as a ``GaussianMixture``.
         topology: ``"ergodic"``, ``"left_to_right"``, or a boolean ``(S, S)`` mask of the allowed
-            arcs. A left-to-right model starts in its first state, and the others anywhere.
-        max_skip: How many states a left-to-right arc may jump over.
+            arcs. A left-to-right model starts in its first state, and the others in any state.
+        max_skip: How many states a left-to-right arc may skip.
         force_end: Paths must end in the last state.
-        silence: The first and last states of a left-to-right model are one silence, which a path
-            may leave out at either end. All the words of a recognizer share it.
-        transition_probs: First transition probabilities ``(S, S)``, in place of a topology.
-        start_probs: First start probabilities ``(S,)``. In both, a zero stays zero.
-        transition_floor: The least probability that EM gives an allowed arc or start.
-        missing: ``"marginalize"`` integrates out features that are NaN. ``"error"`` refuses them.
+        silence: The first and last states of a left-to-right model are one tied silence state,
+            which a path may skip at either end. All the words of a recogniser share it.
+        transition_probs: Initial transition probabilities ``(S, S)``, in place of a topology.
+        start_probs: Initial start probabilities ``(S,)``. In both, a zero stays zero in training.
+        transition_floor: The minimum probability that EM gives an allowed arc or start state.
+        missing: ``"marginalize"`` integrates out features that are NaN. ``"error"`` rejects them.
+
+    Example:
+        >>> import torch, hmmtorch as ht
+        >>> synthetic = [torch.tensor([0.1, -0.2, 0.0, 5.1, 4.8, 5.0])]
+        >>> hmm = ht.HMM(ht.GaussianMixture(n_states=2, n_features=1), "left_to_right")
+        >>> history = ht.fit(hmm, synthetic, progress=False)
+        >>> hmm.viterbi([torch.tensor([0.0, 0.1, 4.9, 5.0, 5.2])]).paths
+        [tensor([0, 0, 1, 1, 1])]
     """
 
     def __init__(
@@ -71,44 +79,52 @@ class HMM(HMMStack):
     ) -> None:
         super().__init__()
         if not isinstance(emissions, Emission) or emissions.n_models != 1:
-            raise InputError("emissions must be one model's Emission, such as a GaussianMixture.")
+            raise InputError(
+                "emissions must be the Emission of a single model, such as a GaussianMixture, "
+                f"not {emissions!r}."
+            )
         self.emissions = emissions
         self.missing = check_choice("missing", missing, ("error", "marginalize"))
         if isinstance(topology, Transitions):
             self.transitions = topology
             return
         n_states = emissions.n_states
-        matrix, first = topology_weights(topology, n_states, max_skip)
+        matrix, start = topology_weights(topology, n_states, max_skip)
         if check_flag("silence", silence):
             if not (isinstance(topology, str) and topology == "left_to_right" and n_states > 2):
-                raise InputError("silence needs a left_to_right model of at least 3 states.")
+                raise InputError(
+                    "silence=True needs topology='left_to_right' and at least 3 states, but got "
+                    f"topology={topology!r} and {n_states} states."
+                )
             if any(getattr(x, "covariance", None) == "tied" for x in emissions.modules()):
-                raise InputError("Words with a tied covariance each cannot share a silence.")
-            first[:2] = 0.5
+                raise InputError(
+                    "silence=True cannot be used with covariance='tied': the words share the "
+                    "silence state, but each has its own tied covariance."
+                )
+            start[:2] = 0.5
         if transition_probs is not None:
             allowed = matrix > 0
             matrix = check_probabilities("transition_probs", transition_probs, matrix.shape).cpu()
             if matrix[~allowed].any():
                 raise InputError("transition_probs allows an arc that topology forbids.")
         if start_probs is not None:
-            first = check_probabilities("start_probs", start_probs, (n_states,))
-        final = torch.arange(n_states) >= (n_states - 1 - silence) * check_flag(
-            "force_end", force_end
-        )
+            start = check_probabilities("start_probs", start_probs, (n_states,))
+        first_final = n_states - 1 - silence if check_flag("force_end", force_end) else 0
+        final = torch.arange(n_states) >= first_final
         like = next(emissions.parameters(), torch.empty(0))
-        self.transitions = Transitions.of(matrix, first, final, transition_floor).to(like)
+        self.transitions = Transitions.of(matrix, start, final, transition_floor).to(like)
         self.transitions.silence = silence
 
     @classmethod
     def from_hmmlearn(cls, model: Any) -> "HMM":
-        """A float64 copy of a fitted hmmlearn model, other than a variational one."""
+        """A float64 copy of a fitted hmmlearn ``model``. Variational models are not supported."""
         emissions = hmmlearn_bridge.emissions_of(model)
         return cls(emissions, transition_probs=model.transmat_, start_probs=model.startprob_)
 
     def to_hmmlearn(self) -> Any:
         """A copy as one of hmmlearn's models, which gives the same likelihoods."""
         if self.transitions.durations or not self.transitions.final.all():
-            raise InputError("hmmlearn has no explicit durations, and no forced end.")
+            raise InputError("hmmlearn supports neither explicit durations nor force_end=True.")
         return hmmlearn_bridge.model_of(self.emissions, self.transition_probs, self.start_probs)
 
     def settings(self) -> dict[str, Any]:
@@ -148,32 +164,43 @@ class HMM(HMMStack):
 
     @property
     def transition_probs(self) -> Tensor:
-        """``(S, S)``, with ``[i, j]`` from state ``i`` to ``j``."""
+        """Transition probabilities ``(S, S)``, with ``[i, j]`` from state ``i`` to ``j``."""
         return self.log_trans.exp()
 
     @property
     def start_probs(self) -> Tensor:
-        """``(S,)``."""
+        """Start probabilities, ``(S,)``."""
         return self.log_start.exp()
 
     @property
     def n_parameters(self) -> int:
-        """The free parameters, frozen or not. A forbidden arc is none."""
+        """The number of free parameters, frozen or not. Forbidden arcs do not count."""
         return count_parameters(self)
 
     def forward(self, frames: Tensor, lengths: Tensor | None = None) -> Tensor:
-        """:meth:`log_prob` of a padded batch ``(B, T, D)``, whose padding must be finite."""
+        """The log likelihoods ``(B,)`` of a padded batch.
+
+        Args:
+            frames: ``(B, T, D)``. The padding must be finite.
+            lengths: Each sequence's number of frames, ``(B,)``. By default all are ``T``.
+        """
         return self._log_likelihoods(frames, lengths)[:, 0]
 
     def log_prob(self, sequences: Sequences, lengths: Lengths = None) -> Tensor:
-        """Each sequence's log likelihood, ``(B,)``. Differentiable."""
+        """Each sequence's log likelihood, ``(B,)``. Differentiable.
+
+        Args:
+            sequences: A list of ``(T, D)`` arrays or tensors, or one ``(B, T, D)`` array.
+            lengths: Each sequence's number of frames, if ``sequences`` is one array, either
+                concatenated as ``(frames, D)`` or padded as ``(B, T, D)``.
+        """
         return self.batches(sequences, lengths=lengths).map(
             lambda batch: self(batch.frames, batch.lengths)
         )
 
     @torch.no_grad()
     def viterbi(self, sequences: Sequences, lengths: Lengths = None) -> Decoded:
-        """Each sequence's most probable path."""
+        """The most probable state paths. ``sequences`` and ``lengths`` are as for ``log_prob``."""
         batches = self.batches(sequences, lengths=lengths)
         scores, paths = zip(
             *(F.viterbi(*self.own_trellis(batch)) for batch in batches), strict=True
@@ -181,11 +208,17 @@ class HMM(HMMStack):
         return Decoded(batches.in_order(list(scores)), batches.unpadded(list(paths)))
 
     def posteriors(self, sequences: Sequences, lengths: Lengths = None) -> list[Tensor]:
-        """Each state's probability at each frame: ``(T, S)`` for each sequence."""
+        """The state posteriors at each frame (forward-backward), ``(T, S)`` per sequence.
+
+        ``sequences`` and ``lengths`` are as for :meth:`log_prob`.
+        """
         return self._per_frame(sequences, lengths, F.posteriors)
 
     def pair_posteriors(self, sequences: Sequences, lengths: Lengths = None) -> list[Tensor]:
-        """The probability of each state and its successor: ``(T - 1, S, S)`` for each sequence."""
+        """The joint posteriors of successive states, ``(T - 1, S, S)`` per sequence.
+
+        ``sequences`` and ``lengths`` are as for :meth:`log_prob`.
+        """
         return self._per_frame(sequences, lengths, F.pair_posteriors, shorter_by=1)
 
     def posterior_decode(
@@ -196,6 +229,7 @@ class HMM(HMMStack):
         Unlike Viterbi's, this path may take a forbidden arc. It is -1 for an impossible sequence.
 
         Args:
+            sequences, lengths: As for :meth:`log_prob`.
             pairs: Give the most probable pair of successive states, ``(T - 1, 2)`` (eq. 12).
         """
 
@@ -210,7 +244,10 @@ class HMM(HMMStack):
         return self._per_frame(sequences, lengths, decode, shorter_by=int(pairs))
 
     def filter(self, sequences: Sequences, lengths: Lengths = None) -> list[Tensor]:
-        """:meth:`posteriors`, given only the frames up to each. A forced end plays no part."""
+        """The state posteriors given only the frames so far, ``(T, S)`` per sequence.
+
+        ``force_end`` is ignored. ``sequences`` and ``lengths`` are as for :meth:`log_prob`.
+        """
 
         def run(scores: Tensor, log_trans: Any, log_start: Tensor, _: Tensor, n: Tensor) -> Tensor:
             return F.filtered(scores, log_trans, log_start, lengths=n)[1].exp().to(scores.dtype)
@@ -218,20 +255,26 @@ class HMM(HMMStack):
         return self._per_frame(sequences, lengths, run)
 
     def online_filter(self) -> OnlineFilter:
-        """:meth:`filter`, for one sequence that comes a chunk at a time."""
+        """A streaming :meth:`filter`, for one sequence that arrives in chunks."""
         return OnlineFilter(self)
 
     @torch.no_grad()
     def stationary_distribution(self) -> Tensor:
-        """Each state's share ``(S,)`` of an endless sequence. If the start matters, it is used."""
-        return self.transitions.long_run()[0].to(self.log_start.dtype)
+        """Each state's long-run share of frames ``(S,)``. If not unique, ``start_probs`` decide."""
+        return self.transitions.stationary_distribution()[0].to(self.log_start.dtype)
 
     def aic(self, sequences: Sequences, lengths: Lengths = None) -> float:
-        """Akaike's information criterion. Lower is better."""
+        """The Akaike information criterion. Lower is better.
+
+        ``sequences`` and ``lengths`` are as for :meth:`log_prob`.
+        """
         return self._deviance(self.batches(sequences, lengths=lengths)) + 2 * self.n_parameters
 
     def bic(self, sequences: Sequences, lengths: Lengths = None) -> float:
-        """The Bayesian information criterion, with a frame as an observation. Lower is better."""
+        """The Bayesian information criterion, with each frame as one observation. Lower is better.
+
+        ``sequences`` and ``lengths`` are as for :meth:`log_prob`.
+        """
         batches = self.batches(sequences, lengths=lengths)
         return self._deviance(batches) + self.n_parameters * math.log(batches.lengths.sum())
 
@@ -243,9 +286,11 @@ class HMM(HMMStack):
     def sample(
         self, n_frames: int | Sequence[int], *, generator: torch.Generator | None = None
     ) -> Sample:
-        """Draw one sequence of ``n_frames``, or a list of them for a list of lengths.
+        """Sample frames and states. With ``force_end``, paths are conditioned on the forced end.
 
-        With a forced end, the paths are drawn given that they end in the last state.
+        Args:
+            n_frames: The length of one sequence, or a list of lengths for a list of sequences.
+            generator: The source of random numbers, or None for torch's global one.
         """
         single = isinstance(n_frames, Integral)
         sizes = [check_count("n_frames", n) for n in torch.as_tensor(n_frames).flatten().tolist()]

@@ -1,4 +1,4 @@
-"""To and from hmmlearn's models. Reading one goes by its attributes, and imports nothing."""
+"""Conversion to and from hmmlearn. Reading a model uses its attributes, and needs no import."""
 
 import copy
 from typing import Any
@@ -56,48 +56,48 @@ def _array(tensor: Tensor) -> NDArray[np.float64]:
     return tensor.double().numpy(force=True).copy()
 
 
-def _rows(probabilities: Tensor) -> NDArray[np.float64]:
-    """hmmlearn would refuse float32's rounding."""
+def _normalized(probabilities: Tensor) -> NDArray[np.float64]:
+    """Renormalise in float64, since hmmlearn rejects rows with float32 rounding error."""
     return _array(probabilities.double() / probabilities.double().sum(-1, keepdim=True))
 
 
-def _of_gaussians(mixture: GaussianMixture) -> tuple[str, dict[str, Any], dict[str, Any]]:
-    form, means, covariances = (
-        mixture.covariance,
-        *map(_array, (mixture.means, mixture.covariances)),
-    )
+def _export_gaussians(mixture: GaussianMixture) -> tuple[str, dict[str, Any], dict[str, Any]]:
+    form = mixture.covariance
+    means, covariances = _array(mixture.means), _array(mixture.covariances)
     covariances = covariances[..., 0] if form == "spherical" else covariances
     if mixture.n_components == 1:
         form = {"diagonal": "diag", "state_tied": "full"}.get(form, form)
-        own = covariances[0, 0] if form == "tied" else covariances[:, 0]
-        return "GaussianHMM", {"covariance_type": form}, {"means_": means[:, 0], "covars_": own}
+        covars = covariances[0, 0] if form == "tied" else covariances[:, 0]
+        return "GaussianHMM", {"covariance_type": form}, {"means_": means[:, 0], "covars_": covars}
     form = {"diagonal": "diag", "state_tied": "tied"}.get(form, form)
-    own = covariances[:, 0] if form == "tied" else covariances
-    values = {"means_": means, "covars_": own, "weights_": _rows(mixture.weights)}
+    covars = covariances[:, 0] if form == "tied" else covariances
+    values = {"means_": means, "covars_": covars, "weights_": _normalized(mixture.weights)}
     return "GMMHMM", {"covariance_type": form, "n_mix": mixture.n_components}, values
 
 
-def _described(emissions: Any) -> tuple[str, dict[str, Any], dict[str, Any]]:
-    """hmmlearn's class, its arguments and its attributes."""
+def _export(emissions: Any) -> tuple[str, dict[str, Any], dict[str, Any]]:
+    """The name of the hmmlearn class, its constructor arguments and its fitted attributes."""
     if type(emissions) is GaussianMixture:
-        return _of_gaussians(emissions)
+        return _export_gaussians(emissions)
     if type(emissions) is Poisson:
         return "PoissonHMM", {}, {"lambdas_": _array(emissions.rates)}
     if type(emissions) in (Categorical, Multinomial):
-        table = _rows(emissions.probabilities)
+        table = _normalized(emissions.probabilities)
         values = {"n_features": table.shape[1], "emissionprob_": table}
         trials = {"n_trials": emissions.n_trials or 1} if type(emissions) is Multinomial else {}
         return f"{type(emissions).__name__}HMM", trials, values
-    raise InputError(f"hmmlearn has nothing like {type(emissions).__name__} emissions.")
+    raise InputError(f"hmmlearn has no equivalent of {type(emissions).__name__} emissions.")
 
 
 def model_of(emissions: Emission, transition_probs: Tensor, start_probs: Tensor) -> Any:
-    """An hmmlearn model, whose ``fit`` would go on from these values. To fit a
-    ``MultinomialHMM`` to other numbers of trials, first set its ``n_trials`` to None."""
-    name, options, values = _described(copy.deepcopy(emissions).double())
+    """An hmmlearn model whose ``fit`` continues from these parameters.
+
+    To fit a ``MultinomialHMM`` to other numbers of trials, first set its ``n_trials`` to None.
+    """
+    name, options, values = _export(copy.deepcopy(emissions).double())
     kind = getattr(import_extra("hmmlearn.hmm", "hmmlearn"), name)
     model = kind(emissions.n_states, init_params="", **options)
-    graph = {"transmat_": _rows(transition_probs), "startprob_": _rows(start_probs)}
+    graph = {"transmat_": _normalized(transition_probs), "startprob_": _normalized(start_probs)}
     for attribute, value in ({"n_features": emissions.n_features} | values | graph).items():
         setattr(model, attribute, value)
     return model

@@ -14,10 +14,10 @@ from hmmtorch.models.base import HMMStack
 
 
 class OnlineFilter:
-    """Follows one sequence, a chunk at a time, in constant memory. ``HMM.online_filter`` makes it.
+    """Filters one sequence in chunks, in constant memory. ``HMM.online_filter`` creates it.
 
-    The results are those of the whole sequence at once: it keeps the emissions' ``left_context`` of
-    earlier frames. It warns of emissions that need later frames, or do not say what they need.
+    It keeps the emissions' ``left_context`` of past frames, so the results equal ``HMM.filter``'s.
+    It warns if the emissions need future frames, or do not declare their context.
 
     Attributes:
         log_prob: The log likelihood of all the frames so far.
@@ -38,19 +38,22 @@ class OnlineFilter:
 
     @property
     def next_state_probs(self) -> Tensor:
-        """Each state's probability ``(S,)`` at the frame that comes next."""
+        """The predicted state probabilities ``(S,)`` of the next frame."""
         return self._log_next.exp().to(self._hmm.transitions.start.logits.dtype)
 
     @torch.no_grad()
     def update(self, frames: Any) -> Tensor:
-        """Take ``(T, D)`` frames, and give each state's probability at each, ``(T, S)``.
+        """The filtered state probabilities ``(T, S)`` of the next ``frames`` ``(T, D)``.
 
-        One frame is ``(1, D)``, and is refused as ``(D,)``, which could be ``D`` frames.
+        Pass one frame as ``(1, D)``. ``(D,)`` is rejected, since it could be ``D`` frames.
         """
         if hasattr(frames, "__len__") and not len(frames):
             return self.next_state_probs.expand(0, -1)
         if np.ndim(frames) < 1 + ((self._hmm.emissions.n_features or 1) > 1):
-            raise InputError("frames must be (frames, features). For one frame, pass [frame].")
+            raise InputError(
+                f"frames must have shape (frames, features), not {tuple(np.shape(frames))}. "
+                "For one frame, pass [frame]."
+            )
         (batch,) = self._hmm.batches([frames])
         new = batch.frames
         seen = new if self._earlier is None else torch.cat([self._earlier, new], 1)
@@ -59,7 +62,7 @@ class OnlineFilter:
         scores = self._hmm.emit(seen)[:, -new.shape[1] :]
         log_trans: Any = self._hmm.transitions().log_trans
         total, log_posteriors = F.filtered(scores, log_trans, self._log_next)
-        # In logarithms, so that a state too improbable for a float can still come back.
+        # In the log domain, so that a state whose probability would underflow can still recover.
         arcs = self._hmm.transitions.log_matrix()[0]
         self._log_next = (log_posteriors[0, -1, :, None] + arcs).logsumexp(0)
         self.log_prob += float(total)

@@ -19,10 +19,22 @@ from hmmtorch.models.hmm import HMM, Decoded
 
 
 class SecondOrderHMM(Estimable):
-    """It runs as a first-order graph, with a node for each state and the one before it.
+    """An HMM whose next state depends on the previous two.
+
+    It runs as a first-order graph with a node for each pair of successive states.
 
     Args:
-        hmm: Gives the emissions, the start, the end and the first transitions. It is copied.
+        hmm: A plain ``HMM`` without silence states, which is copied. It supplies the emissions,
+            the start and end states, and the initial transition probabilities.
+
+    Example:
+        >>> import torch, hmmtorch as ht
+        >>> first_order = ht.HMM(ht.Categorical.from_parameters([[0.9, 0.1], [0.1, 0.9]]))
+        >>> hmm = ht.SecondOrderHMM(first_order)
+        >>> synthetic = [torch.tensor([0, 0, 1] * 20)]
+        >>> history = ht.fit(hmm, synthetic, progress=False)
+        >>> hmm.log_trans[:2, 0].argmax(-1)  # The next state after (0, 0) and after (1, 0).
+        tensor([1, 0])
     """
 
     parameter_groups: ClassVar = {"transitions": "transitions"}
@@ -30,11 +42,13 @@ class SecondOrderHMM(Estimable):
     def __init__(self, hmm: HMM) -> None:
         super().__init__()
         if type(hmm) is not HMM or hmm.transitions.silence:
-            raise InputError("A SecondOrderHMM starts from a plain HMM, with no silence states.")
-        self.hmm, first = copy.deepcopy(hmm), hmm.log_trans.detach()
+            raise InputError(f"hmm must be a plain HMM with silence=False, not {hmm!r}.")
+        self.hmm, log_trans = copy.deepcopy(hmm), hmm.log_trans.detach()
         self.missing = hmm.missing
         self.hmm.transitions.arcs.requires_grad_(False)
-        self.transitions = Probabilities(first.exp().expand(len(first) + 1, -1, -1)).to(first)
+        self.transitions = Probabilities(log_trans.exp().expand(len(log_trans) + 1, -1, -1)).to(
+            log_trans
+        )
 
     @property
     def emissions(self) -> Emission:  # type: ignore[override]
@@ -46,19 +60,21 @@ class SecondOrderHMM(Estimable):
 
     @property
     def log_trans(self) -> Tensor:
-        """``[i, j, k]`` is the log probability of ``k`` after ``i`` and ``j``. The last ``i``
-        stands for the start, so the shape is ``(S + 1, S, S)``."""
+        """Log transition probabilities, ``(S + 1, S, S)``.
+
+        ``[i, j, k]`` is for state ``k`` after ``i`` then ``j``. ``i = S`` is the sequence's start.
+        """
         return self.transitions()
 
     def log_prob(self, sequences: Sequences, lengths: Lengths = None) -> Tensor:
-        """Each sequence's log likelihood, ``(B,)``. Differentiable."""
+        """As ``HMM.log_prob``: log likelihoods ``(B,)`` of ``sequences``, given any ``lengths``."""
         return self.batches(sequences, lengths=lengths).map(
             lambda batch: F.log_likelihood(*self._trellis(batch))
         )
 
     @torch.no_grad()
     def viterbi(self, sequences: Sequences, lengths: Lengths = None) -> Decoded:
-        """Each sequence's most probable path."""
+        """As ``HMM.viterbi``: the best state paths of ``sequences``, given any ``lengths``."""
         batches = self.batches(sequences, lengths=lengths)
         scores, paths = zip(*(F.viterbi(*self._trellis(batch)) for batch in batches), strict=True)
         states = [path.fmod(self.hmm.n_states).where(path >= 0, -1) for path in paths]
@@ -66,7 +82,7 @@ class SecondOrderHMM(Estimable):
 
     @torch.no_grad()
     def posteriors(self, sequences: Sequences, lengths: Lengths = None) -> list[Tensor]:
-        """Each state's probability at each frame: ``(T, S)`` for each sequence."""
+        """As ``HMM.posteriors``: ``(T, S)`` for each of ``sequences``, given any ``lengths``."""
         batches = self.batches(sequences, lengths=lengths)
         return batches.unpadded([self._by_state(F.posteriors(*self._trellis(x))) for x in batches])
 
@@ -86,13 +102,13 @@ class SecondOrderHMM(Estimable):
         return occupancy.unflatten(2, (-1, self.hmm.n_states)).sum(2)
 
     def _expect(self, batch: Batch, best_path: bool) -> tuple[Tensor, Statistics, Statistics]:
-        scores, by_node, uses, _ = F.expectations(
+        scores, by_node, arc_counts, _ = F.expectations(
             *self._trellis(batch), best_path=best_path, weights=batch.weights
         )
         occupancy = self._by_state(by_node)
         starts = wide(occupancy[:, 0]).sum(0, keepdim=True)
-        moves = Statistics(arcs=uses.view_as(self.transitions.logits), start=starts)
-        return scores, self.accumulate_all(batch.frames, occupancy), moves
+        transitions = Statistics(arcs=arc_counts.view_as(self.transitions.logits), start=starts)
+        return scores, self.accumulate_all(batch.frames, occupancy), transitions
 
     def _update_transitions(self, statistics: Statistics) -> None:
         self.transitions.update(statistics["arcs"], self.hmm.transitions.floor)

@@ -15,17 +15,27 @@ from hmmtorch.models.transitions import Transitions
 
 
 class SemiMarkovHMM(HMM):
-    """An HMM whose states have explicit durations (Juang and Rabiner, eq. 37).
+    """An HMM whose states have explicit duration distributions (Juang and Rabiner, eq. 37).
 
-    It takes the arguments of ``HMM``. A state's arc to itself is dropped, and its others are
-    normalised. With ``force_end`` the last segment is a whole one; without, the end of the
-    sequence may have cut it short.
+    Self-loops are removed, and each state's other arcs are renormalised. With ``force_end`` the
+    last segment is complete; without, it is right-censored by the end of the sequence.
 
     Args:
+        emissions, topology, options: As for ``HMM``.
         distribution: ``"gamma"``, ``"gaussian"``, ``"histogram"``, ``"uniform"`` or
-            ``"geometric"``, over the whole numbers from ``min_duration`` to ``max_duration``.
-        duration_probs: First probabilities ``(S, max_duration)`` of 1, 2, ... frames. The nearest
-            distribution of the chosen kind is used. By default they are flat.
+            ``"geometric"``.
+        min_duration, max_duration: The range of a state's duration, in frames, inclusive.
+        duration_probs: Initial probabilities ``(S, max_duration)`` of lasting 1, 2, ... frames, to
+            which ``distribution`` is fitted. By default they are uniform.
+
+    Example:
+        >>> import torch, hmmtorch as ht
+        >>> synthetic = [torch.tensor(([0] * 3 + [1] * 5) * 10)]
+        >>> emissions = ht.Categorical.from_parameters([[0.9, 0.1], [0.1, 0.9]])
+        >>> hmm = ht.SemiMarkovHMM(emissions, max_duration=10)
+        >>> history = ht.fit(hmm, synthetic, progress=False)
+        >>> hmm.duration_probs.argmax(1) + 1  # Each state's most probable duration.
+        tensor([3, 5])
     """
 
     def __init__(

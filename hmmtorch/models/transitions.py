@@ -1,4 +1,4 @@
-"""The graph over states: arcs, start and end, for one model or a stack of them."""
+"""Transition, start and end probabilities, for one HMM or a stack of them."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple
@@ -19,7 +19,7 @@ from hmmtorch.kernels import band, segments, trellis
 from hmmtorch.kernels.sampling import sample_paths, sample_segments
 from hmmtorch.models.durations import Durations
 
-_STAY = 0.6
+_SELF_LOOP_PROB = 0.6
 _SQUARINGS = 48
 
 
@@ -31,29 +31,29 @@ class Graph(NamedTuple):
     log_end: Tensor
 
 
-def _checked(n_states: int) -> int:
-    return limits.check_limit("An HMM's states", n_states, limits.HMM_STATES, "Use fewer.")
+def _check_n_states(n_states: int) -> int:
+    return limits.check_limit("n_states", n_states, limits.HMM_STATES, "Use fewer states.")
 
 
 def topology_weights(topology: Any, n_states: int, max_skip: int) -> tuple[Tensor, Tensor]:
-    """The first transition and start probabilities of a named topology or a mask."""
-    states = torch.arange(_checked(n_states))
+    """The initial transition and start probabilities of a named topology or a mask."""
+    states = torch.arange(_check_n_states(n_states))
     jumps = states - states[:, None]
-    moves, start = torch.ones(n_states, n_states), torch.ones(n_states)
+    arcs, start = torch.ones(n_states, n_states), torch.ones(n_states)
     if not isinstance(topology, str):
-        moves = torch.as_tensor(topology).cpu().float()
-        if moves.shape != jumps.shape or not ((moves == 0) | (moves == 1)).all():
+        arcs = torch.as_tensor(topology).cpu().float()
+        if arcs.shape != jumps.shape or not ((arcs == 0) | (arcs == 1)).all():
             raise InputError(
                 f"A topology mask must be ({n_states}, {n_states}) and hold only True and False; "
-                f"this has shape {tuple(moves.shape)}. Pass probabilities as transition_probs=."
+                f"this has shape {tuple(arcs.shape)}. Pass probabilities as transition_probs=."
             )
     elif check_choice("topology", topology, ("ergodic", "left_to_right")) == "left_to_right":
         reach = 1 + check_count("max_skip", max_skip, minimum=0)
-        moves = ((jumps >= 0) & (jumps <= reach)) * 0.25 ** jumps.clamp(0, 20)
+        arcs = ((jumps >= 0) & (jumps <= reach)) * 0.25 ** jumps.clamp(0, 20)
         start = (states == 0).float()
-    leave = moves * (jumps != 0)
+    leave = arcs * (jumps != 0)
     leave = leave / leave.sum(1, keepdim=True).clamp(min=1e-30)
-    return _STAY * (moves.diag() > 0).diag() + (1 - _STAY) * leave, start
+    return _SELF_LOOP_PROB * (arcs.diag() > 0).diag() + (1 - _SELF_LOOP_PROB) * leave, start
 
 
 class Transitions(Component):
@@ -61,12 +61,12 @@ class Transitions(Component):
 
     Args:
         width: The width of the band, or None for a dense matrix.
-        floor: The least probability that EM gives an allowed arc or start.
-        durations: The states' own, in a semi-Markov model.
+        floor: The minimum probability that EM gives an allowed arc or start state.
+        durations: The state duration distributions of a semi-Markov model.
         silence: Each model's first and last states are a silence that they all share.
 
     Attributes:
-        sizes: Each model's own number of states. The rest are padding, which nothing reaches.
+        sizes: Each model's actual number of states. The rest are unreachable padding.
     """
 
     parameter_groups: ClassVar = {"arcs": "transitions", "start": "start", "durations": "durations"}
@@ -83,7 +83,7 @@ class Transitions(Component):
     ) -> None:
         super().__init__()
         self.durations, self.silence = durations, silence
-        self.n_states, self.width = _checked(n_states), width
+        self.n_states, self.width = _check_n_states(n_states), width
         self.floor = check_number("transition_floor", floor, maximum=1)
         self.arcs = Probabilities(torch.ones(1, n_states, width or n_states))
         self.start = Probabilities(torch.ones(1, n_states))
@@ -111,12 +111,12 @@ class Transitions(Component):
                 "distribution, min_duration, max_duration and force_end."
             )
         if any(part.silence != parts[0].silence for part in parts):
-            raise InputError("The HMMs cannot be stacked: if one has silence, all must.")
+            raise InputError("The HMMs cannot be stacked: if one has silence=True, all must.")
         return combine(parts, torch.cat)
 
     @torch.no_grad()
     def select(self, model: int, n_states: int, width: int | None) -> "Transitions":
-        """A copy of one model's graph, cut or padded to ``n_states``."""
+        """A copy of one model's graph, truncated or padded to ``n_states``."""
         extra = n_states - self.n_states
         durations = self.durations.select(model, n_states) if self.durations else None
         graph = Transitions(n_states, width, self.floor, durations, self.silence).to(
@@ -135,13 +135,13 @@ class Transitions(Component):
         self.final.copy_(final)
         return self
 
-    def silent_states(self) -> Tensor:
-        """A mask of the first and last states of every model, ``(models * S,)``."""
+    def silence_mask(self) -> Tensor:
+        """A mask of the silence states, each model's first and last, ``(models * S,)``."""
         states = torch.arange(self.n_states, device=self.sizes.device)
         return ((states == 0) | (states == self.sizes[:, None] - 1)).flatten()
 
     def log_matrix(self) -> Tensor:
-        """``(models, S, S)``, also for a band."""
+        """The dense log transition matrices ``(models, S, S)``, even if stored as bands."""
         return F.Band(self.arcs()).to_dense() if self.width else self.arcs()
 
     def forward(self, models: Tensor | None = None) -> Graph:
@@ -177,15 +177,15 @@ class Transitions(Component):
 
     @torch.no_grad()
     def log_reach(self, models: Tensor, lengths: Tensor) -> Tensor:
-        """The log probability that each of ``models`` can end after its one of ``lengths``."""
-        silent = self.start.logits.new_zeros(len(models), int(lengths.max()), self.n_states)
-        return F.log_likelihood(silent, *self(models), lengths)
+        """The log probability that each of ``models`` is in an end state at its ``lengths``."""
+        zero_scores = self.start.logits.new_zeros(len(models), int(lengths.max()), self.n_states)
+        return F.log_likelihood(zero_scores, *self(models), lengths)
 
     @torch.no_grad()
-    def long_run(self) -> Tensor:
-        """Each state's share ``(models, S)`` of the frames of a path that never ends."""
+    def stationary_distribution(self) -> Tensor:
+        """The stationary distribution ``(models, S)``: each state's long-run share of frames."""
         steps = wide(self.log_matrix()).exp()
-        # Staying half the time changes no share, and leaves no cycle and no dead end.
+        # The lazy chain has the same stationary distribution, but no periodicity or dead ends.
         steps = steps + torch.eye(self.n_states, device=steps.device)
         for _ in range(_SQUARINGS):
             steps = steps / steps.sum(-1, keepdim=True)
@@ -198,11 +198,11 @@ class Transitions(Component):
 
     @torch.no_grad()
     def sample(self, models: Tensor, lengths: Tensor, generator: torch.Generator | None) -> Tensor:
-        """A path ``(B, T)`` through each of ``models``, given that it ends after ``lengths``."""
+        """Sample a path ``(B, T)`` through each of ``models``, conditioned on its ``lengths``."""
         log_trans, log_start, log_end = self(models)
         matrix = self.log_matrix()[models]
-        silent = matrix.new_zeros(len(models), int(lengths.max()), 1, self.n_states)
-        problem = silent, matrix[:, None], log_start[:, None]
+        zero_scores = matrix.new_zeros(len(models), int(lengths.max()), 1, self.n_states)
+        problem = zero_scores, matrix[:, None], log_start[:, None]
         if isinstance(log_trans, F.SemiMarkov):
             whole, last = log_trans.log_durations, log_trans.last + log_end[..., None]
             durations = whole[:, None, None], last[:, None]

@@ -1,4 +1,4 @@
-"""What every recogniser of continuous speech has in common."""
+"""The base of continuous-speech recognisers."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -16,7 +16,7 @@ from hmmtorch.features import FrontEnd
 from hmmtorch.models.alignment import Alignment
 from hmmtorch.models.base import Decoder, Recognition
 
-_LEAST_DOUBT = 1e-6  # Below this, the rivals' share is rounding error.
+_MIN_LOSS = 1e-6  # Below this, the competitors' probability is rounding error.
 
 
 class Transcript(NamedTuple):
@@ -25,7 +25,7 @@ class Transcript(NamedTuple):
     Attributes:
         text: The words, with spaces between them. None if no path explains the sequence.
         confidence: Their posterior, under the model's acoustic scale, if it sums over paths.
-        score: The best path's score for each frame.
+        score: The best path's score per frame.
     """
 
     text: str | None
@@ -34,9 +34,9 @@ class Transcript(NamedTuple):
 
 
 class SentenceDecoder(Decoder):
-    """Finds a sequence of words. A label is a transcript: text, or a list of words.
+    """Recognises a sequence of words. A label is a transcript: a string, or a list of words.
 
-    A path scores its log likelihood, plus ``lm_weight`` times its words' log probability, less
+    A path scores its log likelihood, plus ``lm_weight`` times its words' log probability, minus
     ``insertion_penalty`` for each word.
     """
 
@@ -59,7 +59,7 @@ class SentenceDecoder(Decoder):
     def set_weights(
         self, lm_weight: float | None = None, insertion_penalty: float | None = None
     ) -> None:
-        """Change either weight. A negative penalty favours more words."""
+        """Set ``lm_weight`` or ``insertion_penalty``. A negative penalty favours more words."""
         if lm_weight is not None:
             self.lm_weight = check_number("lm_weight", lm_weight, positive=True)
         if insertion_penalty is not None:
@@ -70,7 +70,7 @@ class SentenceDecoder(Decoder):
     def set_acoustic_scale(
         self, scale: float | None = None, *, per_frame: bool | None = None
     ) -> None:
-        """By default the model keeps its own. It scales each path, before the paths are summed."""
+        # The scale applies to each path, before the paths are summed.
         if per_frame:
             raise InputError("per_frame is for isolated words. Leave it unset for sentences.")
         if scale is not None:
@@ -78,7 +78,7 @@ class SentenceDecoder(Decoder):
 
     @property
     def _scale(self) -> float:
-        """By default the language model's own probabilities then hold."""
+        """The acoustic scale. The default leaves the language model's probabilities unscaled."""
         return self.acoustic_scale or 1 / self.lm_weight
 
     def batches(
@@ -90,40 +90,50 @@ class SentenceDecoder(Decoder):
         return super().batches(sequences, labels, transcripts=transcripts, **options)
 
     def check_transcript(self, words: Sequence[str], where: str) -> None:
-        """Refuse a transcript that the model cannot spell."""
+        """Raise ``InputError`` if any of ``words`` is unknown. ``where`` names the utterance."""
         raise NotImplementedError
 
     @torch.no_grad()
     def predict(self, sequences: Sequences, lengths: Lengths = None) -> list[str | None]:
-        """Each sequence's most probable words, or None if it is too short for any."""
+        """Each sequence's most probable transcript, or None if it is too short for any.
+
+        Args:
+            sequences: A list of ``(T, D)`` arrays or tensors, or one ``(B, T, D)`` array.
+            lengths: Each sequence's number of frames, if ``sequences`` is one array, either
+                concatenated as ``(frames, D)`` or padded as ``(B, T, D)``.
+        """
         return self.batches(sequences, lengths=lengths).each(
             lambda x: (_text(y) for y, _ in self.search(x))
         )
 
     @torch.no_grad()
     def decide(self, sequences: Sequences, lengths: Lengths = None) -> list[Transcript]:
-        """:meth:`predict`, with confidences. Those take several times as long."""
+        """Like :meth:`predict`, but with confidences and scores. It takes several times as long.
+
+        ``sequences`` and ``lengths`` are as for :meth:`predict`.
+        """
         return self.batches(sequences, lengths=lengths).each(self._decide)
 
     @torch.no_grad()
     def align(
         self, sequences: Sequences, labels: Sequence[Any], *, lengths: Lengths = None
     ) -> list[Alignment | None]:
-        """Where each transcript's words, phones and states lie, or None if they do not fit."""
         batches = self.batches(sequences, labels, lengths=lengths)
-        return batches.each(lambda batch: (found for found, _ in self.search(batch)))
+        return batches.each(lambda batch: (alignment for alignment, _ in self.search(batch)))
 
     def search(self, batch: Batch) -> Iterable[tuple[Alignment | None, float]]:
-        """Each sequence's best path and its score, through its transcript if the batch has any."""
+        """Each sequence's best alignment and its score: forced, if ``batch`` has transcripts."""
         raise NotImplementedError
 
     def hypothesis_scores(self, batch: Batch) -> Tensor:
-        """Two hypotheses: the transcript, and everything else that could have been said."""
-        own, everything = self._totals(batch)
-        possible = own != -math.inf
-        doubt = (everything - own).where(possible, 1.0).clamp(min=_LEAST_DOUBT)
+        """Log posteriors ``(B, 2)`` of each transcript in ``batch``, and of all its competitors."""
+        if batch.transcripts is None or None in batch.transcripts:
+            raise InputError("Discriminative training needs every sequence's transcript.")
+        numerator, denominator = self._numerator_denominator(batch)
+        possible = numerator != -math.inf
+        loss = (denominator - numerator).where(possible, 1.0).clamp(min=_MIN_LOSS)
         # Only their difference matters, and in this form it keeps its precision.
-        return torch.stack([-doubt.where(possible, math.inf), (-(-doubt).expm1()).log()], 1)
+        return torch.stack([-loss.where(possible, math.inf), (-(-loss).expm1()).log()], 1)
 
     def _recognize(self, sequences: Sequences) -> list[Recognition]:
         return [
@@ -134,7 +144,7 @@ class SentenceDecoder(Decoder):
     def _check_label(self, label: str, where: str) -> None:
         self.check_transcript(words_of(label), where)
 
-    def _totals(self, batch: Batch) -> tuple[Tensor, Tensor]:
+    def _numerator_denominator(self, batch: Batch) -> tuple[Tensor, Tensor]:
         """The scaled log probabilities of each transcript's paths, and of all paths."""
         raise NotImplementedError
 
@@ -142,10 +152,10 @@ class SentenceDecoder(Decoder):
         return self.hypothesis_scores(batch)[:, 0].exp().tolist()
 
     def _decide(self, batch: Batch) -> Iterable[Transcript]:
-        found, scores = zip(*self.search(batch), strict=True)
-        texts = list(map(_text, found))
-        guessed = batch._replace(transcripts=[tuple((text or "").split()) for text in texts])
-        confidences = self._confidences(guessed)
+        alignments, scores = zip(*self.search(batch), strict=True)
+        texts = list(map(_text, alignments))
+        hypotheses = batch._replace(transcripts=[tuple((text or "").split()) for text in texts])
+        confidences = self._confidences(hypotheses)
         per_frame = [score / n for score, n in zip(scores, batch.lengths.tolist(), strict=True)]
         return map(Transcript, texts, confidences, per_frame)
 
@@ -154,7 +164,7 @@ class SentenceDecoder(Decoder):
             return None
         words = words_of(label) if isinstance(label, str) else label
         if not isinstance(words, list | tuple) or not all(isinstance(x, str) for x in words):
-            raise InputError(f"labels[{index}] must be text or a list of words, not {label!r}.")
+            raise InputError(f"labels[{index}] must be a string or a list of words, not {label!r}.")
         self.check_transcript(words, f"sequences[{index}]")
         return tuple(words)
 
@@ -162,5 +172,5 @@ class SentenceDecoder(Decoder):
         return None if labels is None else [0] * len(labels)
 
 
-def _text(found: Alignment | None) -> str | None:
-    return found and " ".join(span.label for span in found.words)
+def _text(alignment: Alignment | None) -> str | None:
+    return alignment and " ".join(span.label for span in alignment.words)

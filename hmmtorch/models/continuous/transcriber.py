@@ -14,7 +14,7 @@ from hmmtorch import limits
 from hmmtorch.batching.batches import Batch, Check, Words
 from hmmtorch.batching.sequences import Lengths, Sequences
 from hmmtorch.decoding import EditRules, LanguageModel, Lexicon, grammars
-from hmmtorch.decoding.networks import Network, Networks, Spelling, spell_out
+from hmmtorch.decoding.networks import Network, Networks, Pronunciation, expand_grammar
 from hmmtorch.decoding.units import Units
 from hmmtorch.devices import send
 from hmmtorch.emissions import Emission, Statistics
@@ -23,30 +23,43 @@ from hmmtorch.errors import InputError, check_count, check_number
 from hmmtorch.features import FrontEnd
 from hmmtorch.functional.blocks import viterbi_in_blocks
 from hmmtorch.kernels.trellis import last_frame
-from hmmtorch.models.alignment import Alignment, along_path
+from hmmtorch.models.alignment import Alignment, path_alignment
 from hmmtorch.models.base import Estimable
 from hmmtorch.models.continuous.decoder import SentenceDecoder
 
-_FIRST_MOVES = 0.6, 0.4  # To stay, and to leave.
+_INITIAL_TRANSITIONS = 0.6, 0.4  # Self-loop, and exit.
 _TRANSITION_FLOOR = 0.01
-_NETWORKS_KEPT = 10_000
-_LIKELY_WORDS = 200  # Of a language model that is still to be estimated.
+_MAX_CACHED_NETWORKS = 10_000
+_ASSUMED_WORDS = 200  # For sizing batches before the language model is estimated.
 _BLOCK_CELLS = 1 << 24  # A trellis larger than this is searched a block of frames at a time.
 
 
 class Transcriber(SentenceDecoder, Estimable):
-    """Recognises and aligns sentences. ``fit`` trains it from transcripts, with no time marks.
+    """A continuous-speech recogniser and forced aligner. ``fit`` needs only untimed transcripts.
 
     Args:
         emissions: One unit's states, such as ``GaussianMixture(3, 8, 39)``. Each phone gets a copy.
-        language_model: Or the order, 0 to 2, of one that ``fit`` estimates from the transcripts.
-        context: ``"left"``, ``"right"`` or ``"both"`` gives a phone other states beside other
-            phones of its word, as far as the data bears that out.
-        silence_prob: Of a silence before each word, and at the end. With 0 there is none.
+        lexicon: The words' pronunciations.
+        language_model: A ``LanguageModel``, or the order (0 to 2) of one for ``fit`` to estimate
+            from the transcripts.
+        context: ``"none"`` for monophones, ``"left"`` or ``"right"`` for biphones, or ``"both"``
+            for triphones. Contexts are word-internal, and training ties their states.
+        silence_prob: The probability of a silence before each word and at the end. 0 disables it.
+        lm_weight: Multiplies the language model's log probabilities.
+        insertion_penalty: Subtracted from a path's log score for each word.
         acoustic_scale: For confidences and discriminative training. By default, ``1 / lm_weight``.
-        edit_rules: How its errors are counted.
+        edit_rules: How recognition errors are counted.
         front_end: As for ``Recognizer``.
-        unheard: The phones that training has not met, from a checkpoint.
+        unheard: The phones not seen in training. It is set when a checkpoint is loaded.
+
+    Example:
+        >>> import torch, hmmtorch as ht
+        >>> a, b = torch.linspace(1, 2, 9), torch.linspace(-1, -2, 9)  # Synthetic phones.
+        >>> lexicon = ht.Lexicon({"hi": "A", "lo": "B"})
+        >>> model = ht.Transcriber(ht.GaussianMixture(3, 1, 1), lexicon, silence_prob=0)
+        >>> history = ht.fit(model, [torch.cat([a, b]), b], ["hi lo", "lo"], progress=False)
+        >>> model.predict([torch.cat([b, a, b])])
+        ['lo hi lo']
     """
 
     parameter_groups: ClassVar = {"transitions": "transitions"}
@@ -68,7 +81,10 @@ class Transcriber(SentenceDecoder, Estimable):
     ) -> None:
         super().__init__()
         if not isinstance(emissions, Emission) or emissions.n_models != 1:
-            raise InputError("emissions must be one unit's Emission, such as a GaussianMixture.")
+            raise InputError(
+                "emissions must be the Emission of a single unit, such as a GaussianMixture, "
+                f"not {emissions!r}."
+            )
         if not isinstance(lexicon, Lexicon):
             raise InputError(f"lexicon must be a Lexicon, not {type(lexicon).__name__}.")
         self.lexicon, self.emissions = lexicon, emissions
@@ -76,14 +92,14 @@ class Transcriber(SentenceDecoder, Estimable):
         self.unheard = list(unheard)
         self.set_language_model(language_model)
         self._set_up(lm_weight, insertion_penalty, acoustic_scale, edit_rules, front_end)
-        if isinstance(context, Units):  # From a checkpoint, with emissions for all of them.
+        if isinstance(context, Units):  # From a checkpoint, whose emissions cover every unit.
             self.units = context
         else:
             self.units = Units(lexicon.phones, emissions.n_states, context)
             self.emissions = emissions.select(0, self.units.total_states)
             self.initialized = False
         like = next(emissions.parameters(), torch.empty(0))
-        moves = torch.tensor(_FIRST_MOVES).repeat(self.units.total_states, 1)
+        moves = torch.tensor(_INITIAL_TRANSITIONS).repeat(self.units.total_states, 1)
         self.transitions = Probabilities(moves).to(like)
 
     def settings(self) -> dict[str, Any]:
@@ -99,10 +115,12 @@ class Transcriber(SentenceDecoder, Estimable):
         return self.transitions.logits.device
 
     def set_language_model(self, language_model: LanguageModel | int) -> None:
-        """Recognise those of its words that the lexicon has. It takes no training."""
+        """Replace ``language_model``, given as in the constructor, without retraining.
+
+        Only those of its words that are in the lexicon can be recognised.
+        """
         if isinstance(language_model, LanguageModel):
-            spelled = self.lexicon.pronunciations
-            if not any(word in spelled for word in language_model.words):
+            if not any(word in self.lexicon.pronunciations for word in language_model.words):
                 raise InputError(
                     f"The lexicon has none of the language model's words, such as "
                     f"{language_model.words[-1]!r}. Case matters."
@@ -111,29 +129,31 @@ class Transcriber(SentenceDecoder, Estimable):
             raise InputError(f"The language model's order must be 0, 1 or 2, not {language_model}.")
         self._modules.pop("language_model", None)
         self.language_model = language_model
-        self._forget()
+        self._clear_caches()
 
     def mark_seen_phones(self, words: Iterable[str]) -> None:
-        """Note the words of the training data. ``fit`` calls it."""
-        ways = self.lexicon.pronunciations
-        unheard = set(self.unheard if self.initialized else self.units.phones)
-        self.unheard = sorted(unheard - {x for word in words for way in ways[word] for x in way})
-        self._forget()
+        """Record the phones of the training ``words`` as seen. ``fit`` calls it."""
+        entries = self.lexicon.pronunciations
+        unseen = set(self.unheard if self.initialized else self.units.phones)
+        self.unheard = sorted(
+            unseen - {x for word in words for phones in entries[word] for x in phones}
+        )
+        self._clear_caches()
         known = getattr(self.language_model, "words", ())
-        if lost := [word for word in known if word in ways and not self._trained_ways(word)]:
+        if lost := [x for x in known if x in entries and not self._seen_pronunciations(x)]:
             warnings.warn(
                 f"{len(lost)} words, such as {lost[0]!r}, cannot be recognised: they have phones "
                 "that no training transcript has.",
                 stacklevel=2,
             )
 
-    hear = mark_seen_phones  # Its name in earlier releases.
+    hear = mark_seen_phones  # An alias, kept for compatibility.
 
-    def _trained_ways(self, word: str) -> list[tuple[str, ...]]:
-        """A phone that was never trained is so broad that it would match any unfamiliar sound."""
+    def _seen_pronunciations(self, word: str) -> list[tuple[str, ...]]:
+        """Omit those with an unseen phone, whose broad model would match any unfamiliar sound."""
         return [x for x in self.lexicon.pronunciations[word] if set(x).isdisjoint(self.unheard)]
 
-    def _forget(self) -> None:
+    def _clear_caches(self) -> None:
         self._networks: dict[Any, Network] = {}
         self._decoding: dict[bool, tuple[Any, Network]] = {}
 
@@ -145,47 +165,54 @@ class Transcriber(SentenceDecoder, Estimable):
         return super().__getstate__() | {"_networks": {}, "_decoding": {}}
 
     def set_units(self, units: Units, parents: Tensor) -> None:
-        """Use other units, whose states start as copies of ``parents``."""
+        """Use the tying table ``units``. Each new state copies its old state in ``parents``."""
         moves = self.transitions().detach().exp()[parents]
         self.units, self.emissions = units, self.emissions.pick(parents)
-        self._forget()
+        self._clear_caches()
         self.transitions = Probabilities(moves).to(moves)
 
     def check_transcript(self, words: Sequence[str], where: str) -> None:
         self.lexicon.check(words, where)
 
     def vocabulary(self) -> set[str]:
-        """The words that can be recognised, if they are few enough to search."""
-        spelled, known = self.lexicon.pronunciations, self._trained_language_model().words
-        ways = {word: self._trained_ways(word) for word in known if word in spelled}
-        n_states = self.units.n_states * sum(len(way) for own in ways.values() for way in own)
+        """The words that can be recognised. It raises ``InputError`` if there are too many."""
+        entries, known = self.lexicon.pronunciations, self._trained_language_model().words
+        usable = {word: self._seen_pronunciations(word) for word in known if word in entries}
+        n_states = self.units.n_states * sum(
+            len(phones) for variants in usable.values() for phones in variants
+        )
         advice = "Use a smaller vocabulary."
         limits.check_limit("The decoding graph's states", n_states, limits.GRAPH_STATES, advice)
-        return {word for word, own in ways.items() if own}
+        return {word for word, variants in usable.items() if variants}
 
     def log_prob(
         self, sequences: Sequences, labels: Sequence[Any], *, lengths: Lengths = None
     ) -> Tensor:
-        """Each sequence's log likelihood given its transcript, ``(B,)``. Differentiable."""
+        """Each sequence's log likelihood given its transcript, ``(B,)``. Differentiable.
+
+        ``labels`` are the transcripts. ``sequences`` and ``lengths`` are as for :meth:`predict`.
+        """
         return self.batches(sequences, labels, lengths=lengths).map(
             lambda x: F.log_likelihood(*self.own_trellis(x)[0])
         )
 
     def own_trellis(self, batch: Batch) -> tuple[tuple[Any, ...], Networks]:
-        """Arguments for ``hmmtorch.functional`` that run each sequence through its transcript, or
-        with none through any sequence of units. And the networks that they are made of."""
-        networks = Networks.of(self._own_networks(batch, 1.0), self.device)
+        """The training graphs of ``batch``: arguments for ``hmmtorch.functional``, and networks.
+
+        Each sequence follows its transcript or, if it has none, a free loop over all the units.
+        """
+        networks = Networks.of(self._transcript_networks(batch, 1.0), self.device)
         return self._trellis(self.emissions(batch.frames), networks, batch.lengths), networks
 
     def search(self, batch: Batch) -> Iterable[tuple[Alignment | None, float]]:
         networks, _, best = self._best_paths(batch)
         rows = zip(best.paths.tolist(), best.scores.tolist(), strict=True)
         for row, (path, score) in enumerate(rows):
-            yield along_path(networks[row % len(networks)].nodes, path), score
+            yield path_alignment(networks[row % len(networks)].nodes, path), score
 
     @torch.no_grad()
     def best_states(self, batch: Batch) -> Tensor:
-        """The emission states ``(B, T)`` of :meth:`search`, which are -1 where there is none."""
+        """The emission states ``(B, T)`` of :meth:`search` on ``batch``, or -1 with no path."""
         _, padded, (_, paths) = self._best_paths(batch)
         return (
             padded.states.expand(len(paths), -1).gather(1, paths.clamp(min=0)).where(paths >= 0, -1)
@@ -194,34 +221,42 @@ class Transcriber(SentenceDecoder, Estimable):
     def spell(
         self, grammar: grammars.Grammar, weight: float, units: Units | None = None
     ) -> Network:
-        """The network of a grammar, whose words may also be single units."""
+        """Expand a word grammar into a network of HMM states.
+
+        Args:
+            grammar: Its words are lexicon entries, or single units as ``(phone, states)``.
+            weight: Multiplies the log probabilities of pronunciations and silences.
+            units: The state-tying table to use, by default the model's.
+        """
         table = units or self.units
 
         @functools.cache
-        def spellings(word: Any) -> list[Spelling]:
+        def pronunciations(word: Any) -> list[Pronunciation]:
             if not isinstance(word, str):
                 return [[word]]
-            ways = map(
-                table.in_context, self._trained_ways(word) or self.lexicon.pronunciations[word]
-            )
-            return [[(unit[1], table.states(unit)) for unit in way] for way in ways]
+            variants = self._seen_pronunciations(word) or self.lexicon.pronunciations[word]
+            return [[(x[1], table.states(x)) for x in table.in_context(y)] for y in variants]
 
-        # With no word to spell, silence is all that is left.
+        # A grammar with no words must be all silence.
         silence_prob = self.silence_prob or float(not grammar.words)
-        return spell_out(grammar, spellings, table.silence, silence_prob, weight)
+        return expand_grammar(grammar, pronunciations, table.silence, silence_prob, weight)
 
-    def _kept(self, key: Any, make: Callable[[], grammars.Grammar], weight: float) -> Network:
+    def _cached_network(
+        self, key: Any, make: Callable[[], grammars.Grammar], weight: float
+    ) -> Network:
         key = key, weight, self.silence_prob
         network = self._networks.get(key) or self.spell(make(), weight)
-        if len(self._networks) < _NETWORKS_KEPT:
+        if len(self._networks) < _MAX_CACHED_NETWORKS:
             self._networks[key] = network
         return network
 
-    def _own_networks(self, batch: Batch, weight: float) -> list[Network]:
+    def _transcript_networks(self, batch: Batch, weight: float) -> list[Network]:
         def network(words: Words | None) -> Network:
             if words is None:
-                return self._kept(None, lambda: grammars.loop(self.units.distinct), weight)
-            return self._kept(words, lambda: grammars.sentence(words), weight)
+                return self._cached_network(
+                    None, lambda: grammars.loop(self.units.distinct), weight
+                )
+            return self._cached_network(words, lambda: grammars.sentence(words), weight)
 
         return list(map(network, batch.transcripts or [None]))
 
@@ -242,7 +277,7 @@ class Transcriber(SentenceDecoder, Estimable):
     def _trellis(
         self, scores: Tensor, networks: Networks, lengths: Tensor, scale: float = 1.0
     ) -> tuple[Any, ...]:
-        cells, advice = scores.shape[1] * networks.states.shape[1], "Cut it into sentences."
+        cells, advice = scores.shape[1] * networks.states.shape[1], "Split it into sentences."
         limits.check_limit("A sequence's frames times states", cells, limits.TRELLIS_CELLS, advice)
         moves = pad(scale * self.transitions().flatten(), (0, 1))
         log_weights = networks.log_weights + moves[networks.moves]
@@ -255,7 +290,7 @@ class Transcriber(SentenceDecoder, Estimable):
         if batch.transcripts is None:
             networks = [self._decoding_network(1.0, summed=False)]
         else:
-            networks = self._own_networks(batch, 1.0)
+            networks = self._transcript_networks(batch, 1.0)
         padded = Networks.of(networks, self.device)
         scores, block = self.emissions(batch.frames), max(2, _BLOCK_CELLS // padded.states.shape[1])
         if len(scores) > 1 or scores.shape[1] <= block:
@@ -270,24 +305,23 @@ class Transcriber(SentenceDecoder, Estimable):
         return networks, padded, best
 
     def _confidences(self, batch: Batch) -> Sequence[float | None]:
-        """They need the whole trellis, and those of a long recording would be 0 anyway."""
+        # Confidences need the whole trellis, and those of a long recording would be 0 anyway.
         n_states = len(self._decoding_network(1.0, summed=False).states)
         if batch.frames.shape[1] * n_states > 4 * _BLOCK_CELLS:
             return [None] * len(batch.lengths)
         return super()._confidences(batch)
 
-    def _totals(self, batch: Batch) -> tuple[Tensor, Tensor]:
-        if batch.transcripts is None or None in batch.transcripts:
-            raise InputError("Discriminative training needs every sequence's transcript.")
+    def _numerator_denominator(self, batch: Batch) -> tuple[Tensor, Tensor]:
+        assert batch.transcripts is not None
         scale, model = self._scale, self._trained_language_model()
         scores = self.emissions(batch.frames)
         # Both totals are then small, so that their difference keeps its precision.
         scores = scale * (scores - scores.detach().amax(2, keepdim=True).nan_to_num(neginf=0.0))
         graphs = (
-            self._own_networks(batch, scale * self.lm_weight),
+            self._transcript_networks(batch, scale * self.lm_weight),
             [self._decoding_network(scale, summed=True)],
         )
-        own, everything = (
+        numerator, denominator = (
             F.log_likelihood(
                 *self._trellis(scores, Networks.of(x, self.device), batch.lengths, scale)
             )
@@ -298,17 +332,19 @@ class Transcriber(SentenceDecoder, Estimable):
             - self.insertion_penalty * len(x or ())
             for x in batch.transcripts
         ]
-        return own + scale * send(torch.tensor(priors, dtype=own.dtype), own.device), everything
+        return numerator + scale * send(
+            torch.tensor(priors, dtype=numerator.dtype), numerator.device
+        ), denominator
 
     def _expect(self, batch: Batch, best_path: bool) -> tuple[Tensor, Statistics, Statistics]:
         trellis, networks = self.own_trellis(batch)
-        scores, by_node, uses, _ = F.expectations(
+        scores, by_node, arc_counts, _ = F.expectations(
             *trellis, best_path=best_path, weights=batch.weights
         )
         occupancy = by_node.new_zeros(*by_node.shape[:2], self.emissions.n_states)
         occupancy.scatter_add_(2, networks.states[:, None].expand_as(by_node), by_node)
-        moves = uses.new_zeros(2 * self.emissions.n_states + 1)
-        moves.index_put_((networks.moves,), uses, accumulate=True)
+        moves = arc_counts.new_zeros(2 * self.emissions.n_states + 1)
+        moves.index_put_((networks.moves,), arc_counts, accumulate=True)
         moves[1::2] += last_frame(occupancy, batch.lengths).sum(0)
         emissions = self.emissions.accumulate(batch.frames, occupancy)
         return scores, emissions, Statistics(moves=moves[:-1].view(-1, 2))
@@ -317,9 +353,9 @@ class Transcriber(SentenceDecoder, Estimable):
         self.transitions.update(statistics["moves"], _TRANSITION_FLOOR)
 
     def _batching(self) -> tuple[int, int | None, Check]:
-        """A decoding graph has far more states than the emissions. A trellis that outgrows the
-        allocator's heap takes a third longer, in page faults."""
-        (n_scores, n_features, check), spelled = super()._batching(), self.lexicon.pronunciations
-        words = getattr(self.language_model, "words", None) or list(spelled)[:_LIKELY_WORDS]
-        n_phones = sum(len(way) for word in words for way in spelled.get(word, ()))
+        # A decoding graph has far more states than the emissions. A trellis that outgrows the
+        # allocator's heap takes a third longer, in page faults.
+        (n_scores, n_features, check), entries = super()._batching(), self.lexicon.pronunciations
+        words = getattr(self.language_model, "words", None) or list(entries)[:_ASSUMED_WORDS]
+        n_phones = sum(len(phones) for word in words for phones in entries.get(word, ()))
         return max(n_scores, 2 * n_phones * self.units.n_states // 3), n_features, check

@@ -1,1 +1,1 @@
-"""Recognition by warping frames onto templates."""
+"""Template-based recognition by dynamic time warping (DTW)."""

@@ -1,4 +1,4 @@
-"""Recognising words by warping them onto examples (Rabiner et al., section 4.1)."""
+"""Isolated-word recognition by dynamic time warping (Rabiner et al., section 4.1)."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -21,19 +21,29 @@ from hmmtorch.models.words.rejection import Rejector
 
 
 class TemplateRecognizer(Classifier):
-    """Several templates for each label, which ``fit`` finds by clustering its sequences.
+    """A DTW recogniser with several templates per label, which ``fit`` finds by clustering.
 
-    A word's score is minus its distance for each step of the warp, times the sequence's frames.
+    A word's score is minus its DTW distance per warping step, times the sequence's length.
     Distances are between standardised features.
 
     Args:
-        n_templates: The most for one word.
+        labels: The vocabulary, as strings or integers.
+        n_features: The number of features per frame.
+        n_templates: The maximum number of templates per word.
         n_neighbors: A word's distance is the mean over this many of its nearest templates.
         steps, squared: As for ``dtw_distances``.
-        averaging_iter: Rounds of moving a template to the mean of the frames that its cluster
-            warps onto it. With 0 it is the cluster's medoid.
-        sizes: Each word's templates' lengths. ``fit`` sets them.
+        averaging_iter: Iterations of DTW barycentre averaging, which moves a template to the mean
+            of the frames aligned with it. With 0, a template is its cluster's medoid.
+        sizes: For each word, its templates' lengths in frames. ``fit`` sets them.
         class_priors, rejector, front_end: As for ``Recognizer``.
+
+    Example:
+        >>> import torch, hmmtorch as ht
+        >>> synthetic = [torch.linspace(0, 1, 20), torch.linspace(1, 0, 20)]
+        >>> recognizer = ht.TemplateRecognizer(["rise", "fall"], n_features=1)
+        >>> history = ht.fit(recognizer, synthetic, ["rise", "fall"], progress=False)
+        >>> recognizer.predict([torch.linspace(1, 0, 30)])
+        ['fall']
     """
 
     parameter_groups: ClassVar = {"location": "means"}
@@ -86,13 +96,13 @@ class TemplateRecognizer(Classifier):
         return 2 * self.location.shape[1] - 1 if self.steps == "limited" else math.inf
 
     def templates(self, label: Label) -> list[Tensor]:
-        """One label's templates ``(U, D)``, in the data's units."""
+        """The templates of ``label``, each ``(U, D)``, in the original feature scale."""
         (word,) = self._indices([label])
         rows = self.location.detach()[sum(map(len, self.sizes[:word])) :]
         return [self.center + self.scale * rows[i, :n] for i, n in enumerate(self.sizes[word])]
 
     def set_templates(self, templates: Sequence[Sequence[Tensor]]) -> None:
-        """Set each word's templates ``(U, D)``, in the data's units and the order of ``labels``."""
+        """Set ``templates``: for each label in order, its unstandardised ``(U, D)`` tensors."""
         if templates and (len(templates) != len(self.labels) or not all(map(len, templates))):
             raise InputError(f"Each of the {len(self.labels)} labels needs at least one template.")
         self.sizes = [[len(template) for template in word] for word in templates]
@@ -101,14 +111,18 @@ class TemplateRecognizer(Classifier):
         self.location = nn.Parameter(padded.to(self.center.dtype))
 
     def standardize(self, frames: Tensor) -> Tensor:
+        """Standardise ``frames`` ``(..., D)`` by the training mean and standard deviation."""
         return (wide(frames) - self.center) / self.scale
 
     def forward(self, frames: Tensor, lengths: Tensor) -> Tensor:
-        """Each word's score ``(B, words)`` for a padded batch ``(B, T, D)``. Differentiable."""
+        """Each word's score ``(B, words)``. Differentiable.
+
+        ``frames`` is a padded batch ``(B, T, D)``, and ``lengths`` ``(B,)`` its numbers of frames.
+        """
         return self._scores(self._distances(frames, lengths), lengths)
 
     def training_scores(self, batch: Batch) -> Tensor:
-        """Without its own word's nearest template, which a training sequence helped to make."""
+        # Leave out the true word's nearest template, which the sequence itself helped to make.
         distances = self._distances(batch.frames, batch.lengths)
         rows = torch.arange(len(distances), device=self.device)
         nearest = distances[rows, batch.targets].argmin(1)
@@ -116,7 +130,7 @@ class TemplateRecognizer(Classifier):
         return self._scores(distances, batch.lengths)
 
     def _distances(self, frames: Tensor, lengths: Tensor) -> Tensor:
-        """``(B, words, templates)``, with infinity where a word has fewer."""
+        """Distances per step, ``(B, words, templates)``, padded with infinity."""
         if not self.initialized:
             raise InputError("This TemplateRecognizer has no templates yet. Call fit first.")
         sizes = [size for word in self.sizes for size in word]

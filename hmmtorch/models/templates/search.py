@@ -11,11 +11,11 @@ from hmmtorch.devices import wide, widest
 from hmmtorch.emissions.template_states import TemplateStates
 from hmmtorch.kernels import chaining
 
-_BLOCK = 256  # Start frames. Only the junctions' scores are kept for the whole sequence.
+_BLOCK = 256  # Start frames per block. Only junction scores are kept for the whole sequence.
 
 
 class Path(NamedTuple):
-    """The best path's score, and its segments ``(N, 3)``: a state, a first and an end frame."""
+    """The best path's score, and its segments ``(N, 3)``: state, start frame and end frame."""
 
     score: float
     segments: Tensor
@@ -25,7 +25,7 @@ class TemplateSearch:
     """A graph of template states, ready for any number of sequences. Paths start at junction 0.
 
     Args:
-        arcs: ``(A, 3)``: each one's source junction, its target, and its state.
+        arcs: ``(A, 3)``: each arc's source junction, target junction and template state.
         ends: The junctions at which a path may end.
     """
 
@@ -34,8 +34,8 @@ class TemplateSearch:
         self, states: TemplateStates, arcs: Tensor, log_weights: Tensor, ends: list[int]
     ) -> None:
         order = arcs[:, 1].argsort(stable=True)
-        sources, targets, own = arcs[order].T.contiguous()
-        used, templates = own.unique(return_inverse=True)
+        sources, targets, arc_states = arcs[order].T.contiguous()
+        used, templates = arc_states.unique(return_inverse=True)
         needed, rows = states.rows[used].unique(return_inverse=True)
         self._states, self._densities, self._ends = states, states.densities(needed), ends
         tables = rows, states.sizes[used], states.log_durations[used]

@@ -1,4 +1,4 @@
-"""A recogniser of phones whose states are templates of diphones (Ghitza and Sondhi)."""
+"""A phone recogniser whose states are diphone templates (Ghitza and Sondhi)."""
 
 import itertools
 import math
@@ -22,44 +22,62 @@ from hmmtorch.models.continuous.decoder import SentenceDecoder
 from hmmtorch.models.templates.search import Path, TemplateSearch
 
 EDGE = 0
-"""The number of a sentence's start and end. The phones follow, from 1."""
+"""The phone index of a sentence boundary. Real phones are numbered from 1."""
 
 HOLD = -1
-"""In place of the second phone: the state prolongs the first, which is a pause."""
+"""As a state's second phone, it marks a self-loop that prolongs the first, a pause."""
 
-VARIANCE_FLOOR = 1e-4  # Of the data's.
+VARIANCE_FLOOR = 1e-4  # Relative to the data's variance.
 
 
 class TemplateTranscriber(SentenceDecoder):
-    """A state runs from the middle of one phone to the middle of the next, so states must chain.
+    """A phone recogniser whose states are diphone templates, matched by dynamic time warping.
 
-    ``fit`` needs each training sequence's ``phones``. Its ``max_iter`` is how often the sequences
-    are then segmented anew from their transcripts.
+    A state spans from the middle of one phone to the middle of the next, so successive states must
+    share a phone. ``fit`` needs each training sequence's time-aligned ``phones``, and its
+    ``max_iter`` is the number of re-segmentations by forced alignment. A token is one training
+    example of a diphone.
 
     Args:
-        unit: ``"diphone"``. Or ``"phone"`` for the paper's baseline: a stationary state for each
-            phone after each other.
-        vowels: Prototype covariances are pooled by whether each phone of a diphone is among these.
-        covariance: ``"spherical"`` is one variance for everything. ``"diagonal"`` and ``"full"``
-            have a prototype for each half of each class of diphone.
-        covariance_tokens: A state with this many tokens has covariances of its own. With None,
-            none has.
-        min_tokens: A rarer diphone is made of the halves of its two phones.
-        n_templates: The most for one diphone. Each takes at least ten tokens.
-        average: A template is the mean of its warped tokens, and not just the most central one.
-        correlated: A frame's deviation predicts the next one's, so the precision matrix is banded.
-            Templates are then always averaged.
-        duration_density: ``"window"`` allows whatever a warp can reach. ``"gamma"`` is fitted.
-        bigram: A phone's successors have their frequencies in training, and are not all alike.
-        beam: A junction this far below the best at a frame leads nowhere. None is exact.
-        acoustic_scale: For discriminative training, which sets the transcript's best path against
-            the best of all.
-        edit_rules: Its pauses may last any time.
-        states: The trained ones, from a checkpoint.
+        phones: The phone set.
+        n_features: The number of features per frame.
+        unit: ``"diphone"``, or ``"phone"`` for the paper's baseline: a stationary state for each
+            phone in each left context.
+        vowels: The phones that are vowels. A diphone's class, within which covariances are
+            pooled, is whether each of its two phones is a vowel.
+        covariance: ``"spherical"`` is one global variance. ``"diagonal"`` and ``"full"`` have a
+            pooled covariance for each half of each class of diphone.
+        covariance_tokens: A state with at least this many tokens gets its own covariances. With
+            None, no state does.
+        min_tokens: A diphone with fewer tokens is built from the halves of its two phones.
+        n_templates: The maximum number per diphone. Each needs at least ten tokens.
+        average: Make a template the mean of its time-warped tokens, instead of their medoid.
+        correlated: Predict each frame's residual from the previous one, so the precision matrix
+            is banded. Templates are then always averaged.
+        duration_density: ``"window"`` allows any duration that warping can reach. ``"gamma"``
+            fits a gamma distribution.
+        bigram: Use phone bigram probabilities from the training data, instead of uniform ones.
+        beam: Prune paths whose log score is this far below the best at a frame. None is exact.
+        lm_weight: Multiplies the log probabilities of phone transitions.
+        insertion_penalty: Subtracted from a path's log score for each phone.
+        acoustic_scale: For discriminative training, which compares the transcript's best path
+            with the best path overall.
+        edit_rules: How errors are counted. Its ``pauses`` may have any duration.
+        front_end: As for ``Recognizer``.
+        states: The trained templates. It is set when a checkpoint is loaded.
 
     Attributes:
-        links: For each state: its first phone, its second, and its frames in the first.
+        links: For each state: its first phone, its second, and its template frames in the first.
         log_probs: Each state's log probability, given its first phone.
+
+    Example:
+        >>> import torch, hmmtorch as ht
+        >>> synthetic = torch.tensor(([0.0] * 8 + [5.0] * 8) * 4)
+        >>> spans = [("ab"[i % 2], 8 * i, 8 * i + 8) for i in range(8)]  # Phone, start, end.
+        >>> model = ht.TemplateTranscriber(["a", "b"], n_features=1)
+        >>> history = ht.fit(model, [synthetic], phones=[spans], max_iter=0, progress=False)
+        >>> model.predict([synthetic[:32]])
+        ['a b a b']
     """
 
     links: Tensor
@@ -127,36 +145,36 @@ class TemplateTranscriber(SentenceDecoder):
         )
 
     def check_transcript(self, words: Sequence[str], where: str) -> None:
-        if strays := [word for word in words if word not in self.numbers]:
+        if unknown := [word for word in words if word not in self.numbers]:
             raise InputError(
-                f"The transcript of {where} has {strays[0]!r}, which is not among the model's "
+                f"The transcript of {where} has {unknown[0]!r}, which is not among the model's "
                 f"{len(self.phones)} phones."
             )
 
     def chain(self, words: Sequence[str]) -> list[int]:
-        """A transcript's phones as numbers. Pauses of one kind in a row are one."""
+        """The phone indices of the transcript ``words``, with repeats of a pause merged."""
         runs = (
             [x] if x in self.edit_rules.pauses else list(y) for x, y in itertools.groupby(words)
         )
         return [self.numbers[phone] for run in runs for phone in run]
 
     def best_paths(self, batch: Batch) -> list[Path]:
-        """Through each sequence's transcript, with no beam, or else through any phones."""
+        """Decode ``batch`` by exact forced alignment or, with no transcript, by beam search."""
         if not self.initialized:
             raise InputError("The transcriber has no templates yet. Call fit first.")
-        links, weights, found = self.links[:, :2].tolist(), self._log_weights(), []
-        free, by_phones = None, defaultdict(list)
-        nothing = [None] * len(batch.lengths)
+        links, weights, paths = self.links[:, :2].tolist(), self._log_weights(), []
+        loop, by_phones = None, defaultdict(list)
+        no_transcripts = [None] * len(batch.lengths)
         for state, link in enumerate(links):
             by_phones[tuple(link)].append(state)
         for row, length in enumerate(batch.lengths.tolist()):
-            frames, words = batch.frames[row, :length], (batch.transcripts or nothing)[row]
+            frames, words = batch.frames[row, :length], (batch.transcripts or no_transcripts)[row]
             if words is not None:
-                found.append(self._forced(words, by_phones, weights)(frames))
+                paths.append(self._forced_search(words, by_phones, weights)(frames))
                 continue
-            free = free or self._free(links, weights)
-            found.append(free(frames, math.inf if self.beam is None else self.beam))
-        return found
+            loop = loop or self._phone_loop(links, weights)
+            paths.append(loop(frames, math.inf if self.beam is None else self.beam))
+        return paths
 
     def search(self, batch: Batch) -> Iterable[tuple[Alignment | None, float]]:
         for frames, (score, segments) in zip(batch.frames, self.best_paths(batch), strict=True):
@@ -171,24 +189,24 @@ class TemplateTranscriber(SentenceDecoder):
         table = self.links.new_tensor(arcs)
         return TemplateSearch(self.states, table, weights[table[:, 2]], ends)
 
-    def _free(self, links: list[list[int]], weights: Tensor) -> TemplateSearch:
+    def _phone_loop(self, links: list[list[int]], weights: Tensor) -> TemplateSearch:
         end = len(self.phones) + 1
         arcs = [(a, a if b == HOLD else b or end, state) for state, (a, b) in enumerate(links)]
         return self._search(arcs, weights, [end] if self.unit == "diphone" else [*range(1, end)])
 
-    def _forced(
+    def _forced_search(
         self, words: Words, states: dict[Any, list[int]], weights: Tensor
     ) -> TemplateSearch:
-        """Junction ``n`` follows the ``n``-th phone. Pauses at the ends need not be written."""
-        spoken, closed = self.chain(words), self.unit == "diphone"
-        phones, n = [EDGE, *spoken, EDGE], len(spoken)
+        """Junction ``n`` follows the ``n``-th phone. Leading and trailing pauses are optional."""
+        reference, closed = self.chain(words), self.unit == "diphone"
+        phones, n = [EDGE, *reference, EDGE], len(reference)
         steps, ends = list(itertools.pairwise(range(n + 1 + closed))), [n + closed]
         pauses = [self.numbers[x] for x in self.edit_rules.pauses if x in self.numbers]
-        for pause in pauses if spoken else ():
-            if spoken[0] not in pauses:
+        for pause in pauses if reference else ():
+            if reference[0] not in pauses:
                 steps += [(0, len(phones)), (len(phones), 1)]
                 phones.append(pause)
-            if spoken[-1] not in pauses:
+            if reference[-1] not in pauses:
                 steps += [(n, len(phones)), (len(phones), n + 1)][: 1 + closed]
                 ends += [len(phones)] * (not closed)
                 phones.append(pause)
@@ -213,27 +231,29 @@ class TemplateTranscriber(SentenceDecoder):
         spans: list[Span] = []
         for (a, b), (_, start, end) in zip(links, segments.tolist(), strict=True):
             label = names[a] if b == HOLD else f"{names[a]}-{names[b]}"
-            # Only rounding decides where a held pause is cut into segments, so they are joined.
+            # Only rounding decides where a long pause is split into segments, so merge them.
             if b == HOLD and spans and spans[-1].label == label:
                 start = spans.pop().start
             spans.append(Span(label, start, end))
         return Alignment(phones, phones, spans)
 
-    def _totals(self, batch: Batch) -> tuple[Tensor, Tensor]:
-        if batch.transcripts is None or None in batch.transcripts:
-            raise InputError("Discriminative training needs every sequence's transcript.")
+    def _numerator_denominator(self, batch: Batch) -> tuple[Tensor, Tensor]:
         paths = self.best_paths(batch), self.best_paths(batch._replace(transcripts=None))
         weights, totals = self._log_weights(), []
-        for frames, own, best in zip(batch.frames, *paths, strict=True):
-            segments = torch.cat([own.segments, best.segments])
+        for frames, forced, best in zip(batch.frames, *paths, strict=True):
+            segments = torch.cat([forced.segments, best.segments])
             scores = self._scale * (self.states(frames, segments) + weights[segments[:, 0]])
-            spoken, rival = (x.sum() for x in scores.tensor_split([len(own.segments)]))
-            said, heard = (
+            numerator, competitor = (x.sum() for x in scores.tensor_split([len(forced.segments)]))
+            reference, hypothesis = (
                 [x for x in self.links[y.segments[:, 0], 1].tolist() if x > EDGE]
-                for y in (own, best)
+                for y in (forced, best)
             )
-            everything = spoken.logaddexp(rival) if heard and heard != said else spoken
-            totals.append(torch.stack([spoken + (0.0 if said else -math.inf), everything]))
+            denominator = (
+                numerator.logaddexp(competitor)
+                if hypothesis and hypothesis != reference
+                else numerator
+            )
+            totals.append(torch.stack([numerator + (0.0 if reference else -math.inf), denominator]))
         return torch.stack(totals).unbind(1)  # type: ignore[return-value]
 
     def _confidences(self, batch: Batch) -> Sequence[float | None]:

@@ -1,4 +1,4 @@
-"""Time warping of many sequences onto many templates, in bounded memory."""
+"""Dynamic time warping of many sequences against many templates, in bounded memory."""
 
 from collections.abc import Sequence
 
@@ -14,7 +14,7 @@ from hmmtorch.devices import send, wide
 from hmmtorch.emissions.base import find_non_finite
 from hmmtorch.errors import InputError
 
-# Costs in one call, and templates of like length among them. On a CPU they should stay in cache.
+# Per call: the number of costs, and of similar-length templates. On a CPU they should fit in cache.
 _CPU_CHUNK = 1 << 19, 32
 _GPU_CHUNK = 1 << 26, 256
 
@@ -44,10 +44,12 @@ def warp_totals(
     order, columns = np.argsort(sizes, kind="stable"), []
     for first in range(0, len(order), width):
         group = order[first : first + width]
-        own = np.asarray(sizes)[group]
-        indices, ends = (send(torch.from_numpy(part), frames.device) for part in (group, own))
-        part = templates[indices, : own[-1]]
-        n_rows = max(1, budget // (frames.shape[1] * int(own[-1]) * len(group)))
+        group_sizes = np.asarray(sizes)[group]
+        indices, ends = (
+            send(torch.from_numpy(part), frames.device) for part in (group, group_sizes)
+        )
+        part = templates[indices, : group_sizes[-1]]
+        n_rows = max(1, budget // (frames.shape[1] * int(group_sizes[-1]) * len(group)))
         chunks = zip(frames.split(n_rows), lengths.split(n_rows), strict=True)
         totals = [
             F.dtw(frame_costs(x, part, squared=squared), n, ends, steps=steps) for x, n in chunks
@@ -57,20 +59,30 @@ def warp_totals(
 
 
 def per_step(totals: Tensor, lengths: Tensor, sizes: Tensor, steps: str) -> Tensor:
-    """Totals ``(B, K)`` over the number of terms in each, or for plain steps the most."""
+    """Divide DTW costs ``(B, K)`` by their number of terms, or for plain steps by ``T + U``."""
     return totals / (lengths[:, None] + sizes * (steps != "limited"))
 
 
 def dtw_distances(
     sequences: Sequences, templates: Sequences, *, steps: str = "symmetric", squared: bool = True
 ) -> Tensor:
-    """The float64 cost of warping each sequence onto each template, ``(sequences, templates)``.
+    """The DTW distance from each sequence to each template, ``(sequences, templates)``.
 
-    It is differentiable in both, and is computed on the templates' device.
+    It is the total cost of the best warping path, in float64. It is differentiable in both
+    arguments, and is computed on the templates' device.
 
     Args:
-        steps: As for ``functional.dtw``.
+        sequences: A list of ``(T, D)`` arrays or tensors, of any lengths.
+        templates: A list of ``(U, D)`` arrays or tensors, of any lengths.
+        steps: The step pattern, as for ``functional.dtw``.
         squared: Square the Euclidean distance between two frames.
+
+    Example:
+        >>> import torch, hmmtorch as ht
+        >>> templates = [torch.tensor([0.0, 1.0, 2.0]), torch.tensor([0.0, 1.0, 4.0])]
+        >>> slow = torch.tensor([0.0, 0.0, 1.0, 1.0, 2.0])
+        >>> ht.dtw_distances([slow], templates, steps="plain").round().tolist()
+        [[0.0, 4.0]]
     """
     if not len(templates):
         raise InputError("templates must be a list of at least one (frames, features) array.")
@@ -79,13 +91,13 @@ def dtw_distances(
     padded, sizes = wide(pad_sequence(parts, batch_first=True)), [len(part) for part in parts]
     if fault := find_non_finite(padded):
         raise InputError(f"templates[{int(fault[0].nonzero()[0, 0])}]: {fault[1]}")
-    # The product would cancel far from the origin.
+    # Centre the data, or the matrix product would lose precision far from the origin.
     centre = padded.detach().sum((0, 1)) / sum(sizes)
     padded = padded - centre
 
     def totals(batch: Batch) -> Tensor:
         found = warp_totals(batch.frames - centre, batch.lengths, padded, sizes, steps, squared)
-        return found.clamp(min=0)  # Rounding may leave an exact match just below.
+        return found.clamp(min=0)  # Rounding may leave an exact match just below 0.
 
     batches = Batches(
         sequences, device=padded.device, max_frames=1 << 14, n_features=width, check=find_non_finite

@@ -1,4 +1,4 @@
-"""What every recogniser of whole words does with its scores: priors, posteriors and rejection."""
+"""The base of isolated-word recognisers: class priors, posteriors and rejection."""
 
 import copy
 import math
@@ -20,29 +20,29 @@ Label = str | int
 
 
 def plain_labels(labels: Any) -> list[Label]:
-    """Labels as Python's own strings and integers, wherever they came from."""
+    """Labels as Python strings and integers, converting any NumPy or torch scalars."""
     values = [label.item() if hasattr(label, "item") else label for label in labels]
     for value in values:
         if not isinstance(value, str | int):
-            raise InputError(f"A label must be text or a whole number, not {value!r}.")
+            raise InputError(f"A label must be a string or an integer, not {value!r}.")
     return values
 
 
 def vocabulary(labels: Sequence[Label]) -> list[Label]:
-    """Checked labels, if they list each word once."""
+    """Return ``labels`` as a list, if it is not empty and has no duplicates."""
     words = plain_labels(labels)
     if isinstance(labels, str) or not words or len(set(words)) < len(words):
-        raise InputError("labels must list each word of the vocabulary once.")
+        raise InputError("labels must be a non-empty list with each word of the vocabulary once.")
     return words
 
 
 class Decisions(NamedTuple):
-    """What a classifier makes of each sequence. Every field is ``(B,)``.
+    """A classifier's decision for each sequence. Every field is ``(B,)``.
 
     Attributes:
         words: The index of the most probable label.
         confidence: Its posterior, or 0 if no word is possible.
-        support: What the rejector compares with its threshold. With none, the confidence.
+        support: The score that the rejector thresholds. With no rejector, the confidence.
         rejected: Whether the support is too low.
     """
 
@@ -79,11 +79,11 @@ class Classifier(Decoder):
 
     @property
     def max_frames(self) -> float:
-        """No longer sequence can be recognised."""
+        """The length of the longest sequence that can be recognised."""
         return math.inf
 
     def set_class_priors(self, class_priors: Mapping[Any, float]) -> None:
-        """Set every label's prior probability. Counts will do."""
+        """Set ``class_priors``, a dict from every label to its prior probability or its count."""
         if not isinstance(class_priors, Mapping):
             raise InputError(
                 f"class_priors must be a dict from each label to a number, not {class_priors!r}."
@@ -99,13 +99,13 @@ class Classifier(Decoder):
     def set_acoustic_scale(
         self, scale: float | None = None, *, per_frame: bool | None = None
     ) -> None:
-        """By default 0.3, for each frame. Whole likelihood ratios saturate any smooth loss."""
+        # Unscaled likelihood ratios of whole sequences would saturate any smooth loss.
         scale, per_frame = 0.3 if scale is None else scale, True if per_frame is None else per_frame
         self.acoustic_scale.fill_(check_number("acoustic_scale", scale, positive=True))
         self.per_frame.fill_(check_flag("per_frame", per_frame))
 
     def set_rejector(self, rejector: Rejector | None) -> None:
-        """Use a copy of ``rejector``. It learns its words' scores at the end of any training."""
+        """Use a copy of ``rejector``, or None. Its statistics are fitted at the end of training."""
         if not isinstance(rejector, Rejector | None):
             raise InputError(
                 f"rejector must be a Rejector, such as ScoreRejector(), not {rejector!r}."
@@ -116,15 +116,21 @@ class Classifier(Decoder):
             self.rejector.to(self.log_prior)
 
     def word_scores(self, frames: Tensor, lengths: Tensor) -> Tensor:
-        """Each word's whole score ``(B, words)``, before the priors."""
+        """Each word's score ``(B, words)``, before the priors and the acoustic scale.
+
+        ``frames`` is a padded batch ``(B, T, D)``, and ``lengths`` ``(B,)`` its numbers of frames.
+        """
         return self(frames, lengths)
 
     def training_scores(self, batch: Batch) -> Tensor:
-        """:meth:`word_scores` of training sequences, as near to those of new ones as can be."""
+        """:meth:`word_scores` of a training ``batch``, as close as possible to held-out scores."""
         return self.word_scores(batch.frames, batch.lengths)
 
     def joint_scores(self, frames: Tensor, lengths: Tensor) -> Tensor:
-        """What the decision maximises, ``(B, words)``: the joint log probability, scaled."""
+        """The scaled joint log probabilities ``(B, words)`` that decisions maximise.
+
+        ``frames`` and ``lengths`` are as for :meth:`word_scores`.
+        """
         return self._joint(self.word_scores(frames, lengths), lengths)
 
     def hypothesis_scores(self, batch: Batch) -> Tensor:
@@ -132,21 +138,33 @@ class Classifier(Decoder):
 
     @torch.no_grad()
     def predict_proba(self, sequences: Sequences, lengths: Lengths = None) -> Tensor:
-        """Each word's posterior, ``(B, words)``. It is all zero where no word is possible."""
+        """Each word's posterior, ``(B, words)``. A row is all zero if no word is possible.
+
+        ``sequences`` and ``lengths`` are as for :meth:`predict`.
+        """
         joint = self.batches(sequences, lengths=lengths).map(self.hypothesis_scores)
         self._warn_if_untrained()
         return _posteriors(joint)
 
     @torch.no_grad()
     def decide(self, sequences: Sequences, lengths: Lengths = None) -> Decisions:
-        """Each sequence's best word, and how well it is supported."""
+        """Each sequence's best word, its confidence, and whether it is rejected.
+
+        ``sequences`` and ``lengths`` are as for :meth:`predict`.
+        """
         batches = self.batches(sequences, lengths=lengths)
         columns = zip(*map(self._decide, batches), strict=True)
         self._warn_if_untrained()
         return Decisions(*(batches.in_order(list(column)) for column in columns))
 
     def predict(self, sequences: Sequences, lengths: Lengths = None) -> list[Label | None]:
-        """Each sequence's most probable label, or None if it is rejected or fits no word."""
+        """Each sequence's most probable label, or None if it is rejected or fits no word.
+
+        Args:
+            sequences: A list of ``(T, D)`` arrays or tensors, or one ``(B, T, D)`` array.
+            lengths: Each sequence's number of frames, if ``sequences`` is one array, either
+                concatenated as ``(frames, D)`` or padded as ``(B, T, D)``.
+        """
         words, confidence, _, rejected = self.decide(sequences, lengths)
         choices = words.where((confidence > 0) & ~rejected, -1).tolist()
         return [self.labels[index] if index >= 0 else None for index in choices]

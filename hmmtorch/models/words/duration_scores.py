@@ -10,11 +10,11 @@ from hmmtorch.component import Component
 from hmmtorch.devices import wide, widest
 from hmmtorch.emissions import Statistics
 from hmmtorch.errors import InputError, check_choice, check_count, check_flag, check_number
-from hmmtorch.models.words.rejection import replaces
+from hmmtorch.models.words.rejection import enough_data
 
-_STATES = ("fraction", "histogram", "normalized_histogram", "gaussian")
-_PRIOR_COUNT = 0.1  # In each bin, so that an unseen duration is merely unlikely.
-_LEAST_VARIANCE = 0.25  # In frames squared.
+_STATE_MODELS = ("fraction", "histogram", "normalized_histogram", "gaussian")
+_PSEUDO_COUNT = 0.1  # Per bin, so that an unseen duration is merely unlikely.
+_VARIANCE_FLOOR = 0.25  # In frames squared.
 
 
 def _log_normal(x: Tensor, moments: Tensor) -> Tensor:
@@ -25,14 +25,17 @@ def _log_normal(x: Tensor, moments: Tensor) -> Tensor:
 def _mean_and_variance(sums: Tensor) -> Tensor:
     """From sums of 1, x and x²."""
     mean, square = (sums[..., 1:] / sums[..., :1].clamp(min=1)).unbind(-1)
-    return torch.stack([mean, (square - mean.square()).clamp(min=_LEAST_VARIANCE)], -1)
+    return torch.stack([mean, (square - mean.square()).clamp(min=_VARIANCE_FLOOR)], -1)
 
 
-def _estimates(sums: Tensor, known: Tensor) -> tuple[Tensor, Tensor]:
-    """Each model's sums, which start with a count, and whether to take them. A model never seen
-    gets all the models', since with no terms it would beat those that have them."""
+def _backed_off(sums: Tensor, known: Tensor) -> tuple[Tensor, Tensor]:
+    """Each model's sums, which start with a count, and whether to update its estimate.
+
+    A model with no data gets the sums pooled over all models, since without duration terms it
+    would outscore those that have them.
+    """
     count = sums[..., :1]
-    return sums.where(count > 0, sums.sum(0)), replaces(count, known) | ~known
+    return sums.where(count > 0, sums.sum(0)), enough_data(count, known) | ~known
 
 
 def _powers(x: Tensor) -> Tensor:
@@ -42,24 +45,25 @@ def _powers(x: Tensor) -> Tensor:
 class DurationScore(Component):
     """Adds ``state_weight * sum(log p(state's duration)) + word_weight * log p(T)`` to a score.
 
-    The distributions are counted from Viterbi paths once the HMMs are trained. A word's length
-    ``T`` is Gaussian.
+    The distributions are estimated from Viterbi paths once the HMMs are trained. A word's length
+    ``T`` in frames is Gaussian.
 
     Args:
-        states: What is modelled of a state's ``d`` frames. ``"fraction"`` is a histogram of
+        states: The model of a state's duration of ``d`` frames. ``"fraction"`` is a histogram of
             ``d / T``, and ``"histogram"`` one of ``d`` (SD1). ``"normalized_histogram"`` (SD2) and
-            ``"gaussian"`` (SD3) are of ``d * mean(T) / T``.
-        n_bins: By default 25 for fractions, and else 100, of a frame each.
+            ``"gaussian"`` (SD3) model ``d * mean(T) / T``.
+        state_weight, word_weight: The weights of the state and word duration terms.
+        n_bins: Histogram bins. By default 25 for ``"fraction"``, and otherwise 100 of one frame.
         per_frame: Add the terms to the score divided by ``T`` (Peinado's eqs. 8 and 10), not to
             the score itself (eqs. 7 and 9).
-        in_search: Find the best path with the states' terms in place of the arcs that stay
+        in_search: Use the state terms in place of self-loops during the Viterbi search
             (Rabiner's eq. 2), instead of adding them afterwards.
     """
 
     log_histograms: Tensor
     state_moments: Tensor
     word_moments: Tensor
-    real: Tensor
+    real: Tensor  # Which states are fitted and are not padding, (models, S).
 
     def __init__(
         self,
@@ -72,36 +76,45 @@ class DurationScore(Component):
         in_search: bool = False,
     ) -> None:
         super().__init__()
-        self.states = check_choice("states", states, _STATES)
+        self.states = check_choice("states", states, _STATE_MODELS)
         self.state_weight = check_number("state_weight", state_weight)
         self.word_weight = check_number("word_weight", word_weight)
-        usual = 25 if states == "fraction" else 100
-        self.n_bins = check_count("n_bins", usual if n_bins is None else n_bins)
+        default_bins = 25 if states == "fraction" else 100
+        self.n_bins = check_count("n_bins", default_bins if n_bins is None else n_bins)
         self.per_frame = check_flag("per_frame", per_frame)
         self.in_search = check_flag("in_search", in_search)
         if in_search and not state_weight:
-            raise InputError("in_search needs a state_weight above 0.")
+            raise InputError(f"in_search=True needs a state_weight above 0, not {state_weight}.")
 
     def resize(self, n_models: int, n_states: int) -> None:
-        """Make room for a recognizer's models. Until :meth:`update`, every term is 0."""
+        """Allocate ``n_models`` models of ``n_states``. Every term is 0 until :meth:`update`."""
         self.register_buffer("log_histograms", torch.zeros(n_models, n_states, self.n_bins))
         self.register_buffer("state_moments", torch.ones(n_models, n_states, 2))
         self.register_buffer("word_moments", torch.ones(n_models, 2))
         self.register_buffer("real", torch.zeros(n_models, n_states, dtype=torch.bool))
 
     def word_terms(self, lengths: Tensor) -> Tensor:
-        """``(B, models)``."""
+        """The weighted word duration terms ``(B, models)`` of sequence ``lengths`` ``(B,)``."""
         log_probs = _log_normal(lengths[:, None], self.word_moments) * self.real.any(1)
         return self._weight(self.word_weight, lengths)[:, None] * log_probs
 
     def state_terms(self, paths: Tensor, lengths: Tensor) -> Tensor:
-        """``(B, models)``, for paths ``(B, T, models)``."""
-        return self._terms(self._frames(paths)[..., None], lengths).sum((2, 3))
+        """The weighted state duration terms ``(B, models)``, summed over states.
+
+        ``paths`` are Viterbi paths ``(B, T, models)``, and ``lengths`` is ``(B,)``.
+        """
+        return self._terms(self._state_durations(paths)[..., None], lengths).sum((2, 3))
 
     def segment_graph(
         self, log_trans: Tensor | F.Band | F.SemiMarkov, lengths: Tensor, n_frames: int
     ) -> F.SemiMarkov:
-        """The models' graph, with the states' terms on its segments."""
+        """A semi-Markov graph that scores each segment with its state's duration term.
+
+        Args:
+            log_trans: The stacked models' transitions.
+            lengths: Each sequence's number of frames, ``(B,)``.
+            n_frames: The padded length, which limits a segment unless ``log_trans`` already does.
+        """
         longest = (
             log_trans.log_durations.shape[-1] if isinstance(log_trans, F.SemiMarkov) else n_frames
         )
@@ -112,22 +125,34 @@ class DurationScore(Component):
                 log_trans.log_trans, terms + log_trans.log_durations, terms + log_trans.last
             )
         if isinstance(log_trans, F.Band):
-            stays = torch.arange(log_trans.log_trans.shape[-1], device=lengths.device) == 0
-            return F.SemiMarkov(F.Band(log_trans.log_trans.masked_fill(stays, -math.inf)), terms)
-        stays = torch.eye(log_trans.shape[-1], dtype=torch.bool, device=lengths.device)
-        return F.SemiMarkov(log_trans.masked_fill(stays, -math.inf), terms)
+            self_loops = torch.arange(log_trans.log_trans.shape[-1], device=lengths.device) == 0
+            return F.SemiMarkov(
+                F.Band(log_trans.log_trans.masked_fill(self_loops, -math.inf)), terms
+            )
+        self_loops = torch.eye(log_trans.shape[-1], dtype=torch.bool, device=lengths.device)
+        return F.SemiMarkov(log_trans.masked_fill(self_loops, -math.inf), terms)
 
     def set_word_lengths(self, lengths: Tensor, words: Tensor, models_per_word: int) -> None:
-        """Fit each word's length. Call it before :meth:`accumulate`."""
+        """Fit the Gaussian of each word's length. Call it before :meth:`accumulate`.
+
+        Args:
+            lengths, words: Each training sequence's number of frames and word index, ``(N,)``.
+            models_per_word: As for ``Recognizer``.
+        """
         sums = lengths.new_zeros(len(self.real) // models_per_word, 3, dtype=widest(lengths.device))
         sums = sums.index_add_(0, words, _powers(lengths)).repeat_interleave(models_per_word, 0)
-        sums, taken = _estimates(sums, self.real[:, :1])
-        self.word_moments.copy_(_mean_and_variance(sums).where(taken, self.word_moments))
+        sums, use_new = _backed_off(sums, self.real[:, :1])
+        self.word_moments.copy_(_mean_and_variance(sums).where(use_new, self.word_moments))
 
     def accumulate(self, paths: Tensor, lengths: Tensor, models: Tensor) -> Statistics:
-        """Count each sequence's path ``(B, T)`` through its own one of ``models``."""
+        """Count state durations in ``paths`` ``(B, T)``.
+
+        ``lengths`` and ``models``, both ``(B,)``, give each path's frames and its stacked HMM.
+        """
         values = self._values(
-            self._frames(paths[..., None])[:, 0], lengths[:, None], self.word_moments[models, :1]
+            self._state_durations(paths[..., None])[:, 0],
+            lengths[:, None],
+            self.word_moments[models, :1],
         )
         bins = self._bins(values)[..., None] == torch.arange(self.n_bins, device=paths.device)
         rows = torch.cat([_powers(values), bins], -1) * (paths[:, :1, None] >= 0)
@@ -136,18 +161,20 @@ class DurationScore(Component):
         )
 
     def update(self, statistics: Statistics, sizes: Tensor) -> None:
-        """``sizes`` is each model's own number of states."""
-        sums, taken = _estimates(statistics["sums"], self.real[..., None])
-        log_probs = (sums[..., 3:] + _PRIOR_COUNT).log().log_softmax(-1)
-        self.log_histograms.copy_(log_probs.where(taken, self.log_histograms))
-        self.state_moments.copy_(_mean_and_variance(sums[..., :3]).where(taken, self.state_moments))
+        """Fit the state durations to ``statistics``. ``sizes`` is each model's number of states."""
+        sums, use_new = _backed_off(statistics["sums"], self.real[..., None])
+        log_probs = (sums[..., 3:] + _PSEUDO_COUNT).log().log_softmax(-1)
+        self.log_histograms.copy_(log_probs.where(use_new, self.log_histograms))
+        self.state_moments.copy_(
+            _mean_and_variance(sums[..., :3]).where(use_new, self.state_moments)
+        )
         self.real.copy_(torch.arange(sums.shape[1], device=sizes.device) < sizes[:, None])
 
     def _weight(self, weight: float, lengths: Tensor) -> Tensor:
         return weight * (lengths if self.per_frame else torch.ones_like(lengths))
 
-    def _frames(self, paths: Tensor) -> Tensor:
-        """Each state's frames ``(B, G, S)`` in paths ``(B, T, G)``."""
+    def _state_durations(self, paths: Tensor) -> Tensor:
+        """The frames ``(B, G, S)`` spent in each state, in paths ``(B, T, G)`` of ``G`` models."""
         counts = paths.new_zeros(len(paths), paths.shape[2], 1 + self.real.shape[1])
         return counts.scatter_add_(2, paths.mT + 1, torch.ones_like(paths.mT))[..., 1:]
 
@@ -157,9 +184,8 @@ class DurationScore(Component):
         return wide(frames) * (self.n_bins if self.states == "fraction" else mean_length) / lengths
 
     def _bins(self, values: Tensor) -> Tensor:
-        return (
-            (values + (0.0 if self.states == "fraction" else 0.5)).long().clamp(max=self.n_bins - 1)
-        )
+        rounding = 0.0 if self.states == "fraction" else 0.5
+        return (values + rounding).long().clamp(max=self.n_bins - 1)
 
     def _terms(self, frames: Tensor, lengths: Tensor) -> Tensor:
         """The weighted log probabilities of durations ``(B, G, S, n)``."""

@@ -14,7 +14,7 @@ from hmmtorch.batching.batches import Batch, Batches
 from hmmtorch.batching.sequences import Lengths, Sequences
 from hmmtorch.errors import InputError, check_choice, check_count
 from hmmtorch.features import FrontEnd
-from hmmtorch.models.alignment import Alignment, runs
+from hmmtorch.models.alignment import Alignment, label_spans
 from hmmtorch.models.base import HMMStack
 from hmmtorch.models.hmm import HMM
 from hmmtorch.models.semi_markov import SemiMarkovHMM
@@ -25,19 +25,28 @@ from hmmtorch.models.words.rejection import Rejector
 
 
 class Recognizer(Classifier, HMMStack):
-    """An HMM for each label, with their parameters stacked so that one call scores them all.
+    """An isolated-word recogniser: one HMM per label, stacked so that one call scores them all.
 
     Args:
         hmm: The model that each label gets a copy of. For different ones, see :meth:`from_hmms`.
-        labels: The vocabulary.
+        labels: The vocabulary, as strings or integers.
         models_per_word: With several, training divides a word's sequences among them, and the
-            word scores as the best of them does.
-        class_priors: Each label's prior probability, up to a factor. By default they are equal.
+            word gets the score of its best model.
+        class_priors: A dict from each label to its prior probability or count. By default, equal.
         scoring: ``"forward"`` sums over paths, and ``"viterbi"`` takes the best one.
-        durations: Terms for the durations of states and words, which count in decisions.
-        rejector: Declines decisions that are poorly supported.
-        front_end: What made the features. It is saved with the model, so that a checkpoint can
+        durations: State and word duration terms, added to the scores when deciding.
+        rejector: Rejects unreliable decisions.
+        front_end: The feature extractor. It is saved with the model, so that a checkpoint can
             score audio. The methods here take features.
+
+    Example:
+        >>> import torch, hmmtorch as ht
+        >>> synthetic = [torch.linspace(0, 1, 20), torch.linspace(1, 0, 20)]
+        >>> hmm = ht.HMM(ht.GaussianMixture(n_states=3, n_features=1), "left_to_right")
+        >>> recognizer = ht.Recognizer(hmm, ["rise", "fall"])
+        >>> history = ht.fit(recognizer, synthetic, ["rise", "fall"], progress=False)
+        >>> recognizer.predict([torch.linspace(1, 0, 30)])
+        ['fall']
     """
 
     parameter_groups: ClassVar = {"durations": "durations"}
@@ -64,12 +73,13 @@ class Recognizer(Classifier, HMMStack):
 
     @classmethod
     def from_hmms(cls, hmms: Mapping[Any, HMM], **options: Any) -> "Recognizer":
-        """A recognizer with a copy of each label's HMM. ``options`` are the constructor's.
+        """A recogniser with copies of ``hmms``, a dict from each label to its HMM.
 
-        The HMMs may differ in size and topology, but must have one kind of emission.
+        The HMMs may differ in size and topology, but must have one kind of emission. ``options``
+        are the constructor's keyword arguments.
         """
         if not isinstance(hmms, Mapping) or not hmms:
-            raise InputError("hmms must be a dict from each label to its HMM.")
+            raise InputError("hmms must be a non-empty dict from each label to its HMM.")
         models = list(hmms.values())
         recognizer = cls(models[0], list(hmms), **options)
         recognizer._stack(models)
@@ -84,13 +94,18 @@ class Recognizer(Classifier, HMMStack):
             raise InputError(f"The HMMs must have one kind of emission, not {sorted(kinds)}.")
         if len({hmm.initialized for hmm in hmms}) > 1:
             raise InputError(
-                "Some of the HMMs are trained and some are not, and fit would start them all "
-                "afresh. Fit each new one first."
+                "Some of the HMMs are trained and some are not, and fit would reinitialise them "
+                "all. Fit each new one first."
             )
         n_states = sum(hmm.n_states for hmm in hmms) * self.models_per_word
-        limits.check_limit("All the words' states", n_states, limits.GRAPH_STATES, "Use fewer.")
+        limits.check_limit(
+            "The total number of states",
+            n_states,
+            limits.GRAPH_STATES,
+            "Use fewer states or words.",
+        )
         if len({hmm.missing for hmm in hmms}) > 1:
-            raise InputError("The HMMs must treat missing values alike.")
+            raise InputError("The HMMs mix missing='error' and 'marginalize'. Use one for all.")
         self.missing = hmms[0].missing
         hmms = [hmm for hmm in hmms for _ in range(self.models_per_word)]
         self.emissions = kind.stack([hmm.emissions for hmm in hmms])
@@ -121,14 +136,16 @@ class Recognizer(Classifier, HMMStack):
         return batches if words is None else batches.with_models(words * self.models_per_word)
 
     def hmm(self, label: Label, index: int = 0) -> HMM:
-        """A copy of one label's HMM, or of one of its ``models_per_word``."""
+        """A copy of the HMM of ``label``. ``index`` chooses among its ``models_per_word``."""
         if check_count("index", index, minimum=0) >= self.models_per_word:
-            raise InputError(f"index is {index}, but a word has {self.models_per_word} models.")
+            raise InputError(
+                f"index must be below models_per_word={self.models_per_word}, not {index}."
+            )
         model = self._indices([label])[0] * self.models_per_word + index
         return self._select(model, int(self.transitions.sizes[model]))
 
     def set_durations(self, durations: DurationScore | None) -> None:
-        """Use a copy of ``durations``. It learns its distributions at the end of any training."""
+        """Use a copy of ``durations``, or None. It is fitted at the end of training."""
         if not isinstance(durations, DurationScore | None):
             raise InputError(f"durations must be a DurationScore, not {durations!r}.")
         self.durations = copy.deepcopy(durations)
@@ -137,14 +154,19 @@ class Recognizer(Classifier, HMMStack):
             self.durations.to(self.log_prior)
 
     def forward(self, frames: Tensor, lengths: Tensor | None = None) -> Tensor:
-        """:meth:`log_prob` of a padded batch ``(B, T, D)``, whose padding must be finite."""
+        """Each word's log likelihood ``(B, words)`` for a padded batch.
+
+        Args:
+            frames: ``(B, T, D)``. The padding must be finite.
+            lengths: Each sequence's number of frames, ``(B,)``. By default all are ``T``.
+        """
         if self.scoring == "forward":
             return self._by_word(self._log_likelihoods(frames, lengths))
         best = F.viterbi(self.state_scores(frames), *self.transitions(), lengths=lengths)
         return self._by_word(best.scores)
 
     def word_scores(self, frames: Tensor, lengths: Tensor) -> Tensor:
-        """Each word's log likelihood plus its duration terms, ``(B, words)``."""
+        """:meth:`forward` of ``frames`` and ``lengths`` plus any duration terms, ``(B, words)``."""
         if self.durations is None:
             return self(frames, lengths)
         (log_trans, *ends), terms = self.transitions(), self.durations.word_terms(lengths)
@@ -158,14 +180,17 @@ class Recognizer(Classifier, HMMStack):
         return self._by_word(scores + terms)
 
     def log_prob(self, sequences: Sequences, lengths: Lengths = None) -> Tensor:
-        """Each sequence's log likelihood under each word, ``(B, words)``. Differentiable."""
+        """Each sequence's log likelihood under each word, ``(B, words)``. Differentiable.
+
+        ``sequences`` and ``lengths`` are as for :meth:`predict`.
+        """
         return self.batches(sequences, lengths=lengths).map(
             lambda batch: self(batch.frames, batch.lengths)
         )
 
     @torch.no_grad()
     def best_models(self, batch: Batch) -> Tensor:
-        """Which stacked model ``(B,)``, among those of its own word, fits each sequence best."""
+        """For each sequence in ``batch``, the best stacked HMM of its target word, ``(B,)``."""
         assert batch.targets is not None
         first = batch.targets * self.models_per_word
         if self.models_per_word == 1:
@@ -177,8 +202,10 @@ class Recognizer(Classifier, HMMStack):
 
     @torch.no_grad()
     def best_states(self, batch: Batch) -> Tensor:
-        """The emission states ``(B, T)`` of the best path through each sequence's own word or,
-        with no targets, its most probable one. They are -1 where there is none."""
+        """The emission states ``(B, T)`` of each Viterbi path, or -1 where there is none.
+
+        A path goes through the target word or, if ``batch`` has no targets, the most probable word.
+        """
         if batch.targets is None:
             batch = batch._replace(targets=self.hypothesis_scores(batch).argmax(1))
         models = self.best_models(batch)
@@ -188,7 +215,6 @@ class Recognizer(Classifier, HMMStack):
     def align(
         self, sequences: Sequences, labels: Sequence[Any], *, lengths: Lengths = None
     ) -> list[Alignment | None]:
-        """Where each sequence's word and its states lie, or None if no path explains it."""
         batches = self.batches(sequences, labels, lengths=lengths)
         return batches.each(lambda batch: map(self._alignment, self.best_states(batch).tolist()))
 
@@ -197,10 +223,12 @@ class Recognizer(Classifier, HMMStack):
             return None
         model, silence = states[0] // self.emissions.n_states, self.transitions.silence
         word, size = str(self.labels[model // self.models_per_word]), self.transitions.sizes[model]
-        places = [state % self.emissions.n_states - silence for state in states if state >= 0]
-        spoken = range(int(size) - 2 * silence)
-        names = [f"{word}_{place + 1}" if place in spoken else "" for place in places]
-        return Alignment(runs([word * bool(name) for name in names]), [], runs(names))
+        positions = [state % self.emissions.n_states - silence for state in states if state >= 0]
+        speech_states = range(int(size) - 2 * silence)
+        names = [
+            f"{word}_{position + 1}" if position in speech_states else "" for position in positions
+        ]
+        return Alignment(label_spans([word * bool(name) for name in names]), [], label_spans(names))
 
     def _by_word(self, scores: Tensor) -> Tensor:
         if self.models_per_word == 1:

@@ -1,4 +1,4 @@
-"""Declining to recognise what fits too badly."""
+"""Rejecting unreliable decisions and out-of-vocabulary sounds."""
 
 import math
 from abc import ABC, abstractmethod
@@ -12,17 +12,20 @@ from hmmtorch.devices import wide
 from hmmtorch.emissions import Statistics
 from hmmtorch.errors import InputError, check_flag
 
-_ENOUGH = 10
+_MIN_COUNT_TO_REPLACE = 10
 
 
-def replaces(count: Tensor, known: Tensor) -> Tensor:
-    """Whether an estimate from ``count`` sequences is taken. It needs more if one is ``known``, so
-    that a little more training cannot undo a whole corpus's."""
-    return count >= torch.where(known, _ENOUGH, 1)
+def enough_data(count: Tensor, known: Tensor) -> Tensor:
+    """Whether to use an estimate from ``count`` sequences.
+
+    Replacing a ``known`` one takes more, so that a little further training cannot overwrite an
+    estimate from a whole corpus.
+    """
+    return count >= torch.where(known, _MIN_COUNT_TO_REPLACE, 1)
 
 
 class Rejector(Component, ABC):
-    """Rejects a decision whose support is below ``threshold``."""
+    """Rejects a decision whose support, a confidence measure, is below ``threshold``."""
 
     _threshold: float
 
@@ -42,23 +45,38 @@ class Rejector(Component, ABC):
 
     @abstractmethod
     def forward(self, scores: Tensor, lengths: Tensor, words: Tensor) -> Tensor:
-        """The support ``(B,)`` for the chosen ``words``, given every word's ``scores``."""
+        """The support ``(B,)`` for each decision.
+
+        Args:
+            scores: Every word's score, ``(B, words)``.
+            lengths: Each sequence's number of frames, ``(B,)``.
+            words: The index of each chosen word, ``(B,)``.
+        """
 
     def resize(self, n_words: int) -> None:
-        """Make room for a vocabulary."""
+        """Allocate any per-word statistics, for a vocabulary of ``n_words``."""
 
     @abstractmethod
     def accumulate(self, scores: Tensor, lengths: Tensor, words: Tensor) -> Statistics:
-        """Sums over training sequences, given the spoken ``words``."""
+        """Sufficient statistics of a training batch, whose true word indices are ``words``.
+
+        ``scores`` and ``lengths`` are as for :meth:`forward`.
+        """
 
     @abstractmethod
     def update(self, statistics: Statistics) -> None:
-        """Learn from those sums."""
+        """Fit the rejector to the ``statistics`` of :meth:`accumulate`, summed over batches."""
 
 
 class MarginRejector(Rejector):
-    """The support is the best word's lead over the next, for each frame, as a fraction of the mean
-    lead in the training data. It catches confusions between words."""
+    """Rejects a decision whose margin over the runner-up is small, to catch confusable words.
+
+    The support is the per-frame score margin divided by its mean on the training data. Until it
+    is trained, it accepts everything.
+
+    Args:
+        threshold: The minimum support, as a fraction of that mean margin.
+    """
 
     mean_lead: Tensor
 
@@ -67,36 +85,39 @@ class MarginRejector(Rejector):
         self.register_buffer("mean_lead", torch.zeros(()))
 
     def forward(self, scores: Tensor, lengths: Tensor, words: Tensor) -> Tensor:
-        """Until it has seen training data, it accepts everything."""
         return torch.where(
-            self.mean_lead > 0, _lead(scores, lengths, words) / self.mean_lead, math.inf
+            self.mean_lead > 0, _margin(scores, lengths, words) / self.mean_lead, math.inf
         )
 
     def accumulate(self, scores: Tensor, lengths: Tensor, words: Tensor) -> Statistics:
-        leads = _lead(wide(scores), lengths, scores.argmax(1))
-        known = leads.isfinite() & _own(scores, words).isfinite()
-        return Statistics(count=wide(known.sum()), total=leads.where(known, 0.0).sum())
+        margins = _margin(wide(scores), lengths, scores.argmax(1))
+        known = margins.isfinite() & _score_of(scores, words).isfinite()
+        return Statistics(count=wide(known.sum()), total=margins.where(known, 0.0).sum())
 
     def update(self, statistics: Statistics) -> None:
         mean, count = statistics["total"] / statistics["count"], statistics["count"]
-        self.mean_lead.copy_(mean.where(replaces(count, self.mean_lead > 0), self.mean_lead))
+        self.mean_lead.copy_(mean.where(enough_data(count, self.mean_lead > 0), self.mean_lead))
 
 
-def _own(scores: Tensor, words: Tensor) -> Tensor:
+def _score_of(scores: Tensor, words: Tensor) -> Tensor:
     return scores.gather(1, words[:, None])[:, 0]
 
 
-def _lead(scores: Tensor, lengths: Tensor, words: Tensor) -> Tensor:
-    return (_own(scores, words) - scores.scatter(1, words[:, None], -math.inf).amax(1)) / lengths
+def _margin(scores: Tensor, lengths: Tensor, words: Tensor) -> Tensor:
+    return (
+        _score_of(scores, words) - scores.scatter(1, words[:, None], -math.inf).amax(1)
+    ) / lengths
 
 
 class ScoreRejector(Rejector):
-    """The support is the best word's score, in standard deviations from its mean on its training
-    data (Peinado et al., section 6). It also catches sounds that are no word at all.
+    """Rejects a decision with an unusually low score, which also catches out-of-vocabulary sounds.
+
+    The support is the z-score of the best word's score among that word's training scores (Peinado
+    et al., section 6). A word is never rejected until it has had two different training scores.
 
     Args:
-        threshold: The paper's ``-alpha``.
-        per_frame: Divide each score by its frames (eqs. 7 to 10). If False, it is eq. 11.
+        threshold: The minimum z-score: the paper's ``-alpha``.
+        per_frame: Divide each score by its number of frames (eqs. 7 to 10). If False, it is eq. 11.
     """
 
     means: Tensor
@@ -107,17 +128,15 @@ class ScoreRejector(Rejector):
         self.per_frame = check_flag("per_frame", per_frame)
 
     def forward(self, scores: Tensor, lengths: Tensor, words: Tensor) -> Tensor:
-        return (self._normalized(_own(scores, words), lengths) - self.means[words]) / self.stds[
-            words
-        ]
+        chosen = self._normalized(_score_of(scores, words), lengths)
+        return (chosen - self.means[words]) / self.stds[words]
 
     def resize(self, n_words: int) -> None:
-        """A word is never rejected until two different scores of it have been seen."""
         self.register_buffer("means", torch.full((n_words,), -math.inf))
         self.register_buffer("stds", torch.ones(n_words))
 
     def accumulate(self, scores: Tensor, lengths: Tensor, words: Tensor) -> Statistics:
-        x = self._normalized(wide(_own(scores, words)), lengths)[:, None]
+        x = self._normalized(wide(_score_of(scores, words)), lengths)[:, None]
         rows = torch.cat([torch.ones_like(x), x, x.square()], 1).where(x.isfinite(), 0.0)
         return Statistics(sums=rows.new_zeros(len(self.means), 3).index_add_(0, words, rows))
 
@@ -125,7 +144,7 @@ class ScoreRejector(Rejector):
         count, total, squares = statistics["sums"].T
         means = total / count
         stds = (squares / count - means.square()).sqrt()
-        known = (stds > 1e-6 * means.abs()) & replaces(count, self.means.isfinite())
+        known = (stds > 1e-6 * means.abs()) & enough_data(count, self.means.isfinite())
         self.means.copy_(means.where(known, self.means))
         self.stds.copy_(stds.where(known, self.stds))
 
