@@ -1,4 +1,4 @@
-"""Writing a file so that a reader sees the old one or the new one, and never a part."""
+"""Atomic file writes: a reader sees the old file or the new one, never a partial one."""
 
 import json
 import os
@@ -8,10 +8,10 @@ from typing import Any
 
 
 def write_atomically(path: Path, content: bytes, *, durable: bool = True) -> None:
-    """Write beside ``path``, then rename.
+    """Write a temporary file next to ``path``, then rename it.
 
     Args:
-        durable: Wait for the disk first, so that a power cut cannot leave an empty file.
+        durable: Call ``fsync`` first, so that a power cut cannot leave an empty file.
     """
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{uuid.uuid4().hex}.partial")

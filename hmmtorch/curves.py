@@ -1,4 +1,4 @@
-"""Learning curves, sent to TensorBoard as they are made."""
+"""Learning curves, logged to TensorBoard during training."""
 
 import os
 from collections.abc import Iterator
@@ -24,7 +24,7 @@ def _set(variable: ContextVar[Any], value: Any) -> Iterator[None]:
 
 @contextmanager
 def log_to_tensorboard(folder: str | os.PathLike[str]) -> Iterator[None]:
-    """Within the block, every iteration of EM and every epoch is written to ``folder``."""
+    """Within the block, every EM iteration and discriminative epoch is logged to ``folder``."""
     import_extra("tensorboard", "tensorboard")
     from torch.utils.tensorboard import SummaryWriter
 
@@ -37,7 +37,7 @@ def log_to_tensorboard(folder: str | os.PathLike[str]) -> Iterator[None]:
 
 @contextmanager
 def stage(name: str) -> Iterator[None]:
-    """Within the block, curves have ``name`` before their own, unless it is empty."""
+    """Within the block, prefix the curves' tags with ``name``, unless it is empty."""
     with _set(_stages, (*_stages.get(), *filter(None, [name]))):
         yield
 

@@ -1,4 +1,4 @@
-"""What differs between devices: their widest float, their room, and how data reaches them."""
+"""Differences between devices: float64 support, memory budget and host-to-device copies."""
 
 from typing import TypeVar
 
@@ -8,7 +8,7 @@ from torch import Tensor, nn
 M = TypeVar("M", bound=nn.Module)
 
 _WITHOUT_FLOAT64 = {"mps"}
-_ROOM = 256 << 20  # Bytes, where the device's memory is not known.
+_DEFAULT_DATA_BYTES = 256 << 20  # Used where the device's memory is not known.
 
 
 def widest(device: torch.device) -> torch.dtype:
@@ -17,22 +17,22 @@ def widest(device: torch.device) -> torch.dtype:
 
 
 def wide(tensor: Tensor) -> Tensor:
-    """``tensor.double()``, or as near as its device comes."""
+    """``tensor.double()``, or float32 on a device without float64."""
     return tensor.to(widest(tensor.device))
 
 
 def above_zero(values: Tensor) -> Tensor:
-    """Raised to nearly the least float of their dtype, so that they can divide."""
+    """Clamp to a tiny positive value of the dtype, for use as a denominator."""
     return values.clamp(min=1e-300 if values.dtype == torch.float64 else 1e-37)
 
 
 def narrowed(tensor: Tensor, device: torch.device) -> Tensor:
-    """In a dtype that ``device`` has."""
+    """Cast float64 to float32 if ``device`` does not support it."""
     return tensor.to(widest(device)) if tensor.dtype == torch.float64 else tensor
 
 
 def moved(module: M, device: torch.device) -> M:
-    """``module.to(device)``, in dtypes that it has."""
+    """``module.to(device)``, cast to float32 if the device has no float64."""
     return (module if widest(device) == torch.float64 else module.float()).to(device)
 
 
@@ -45,7 +45,7 @@ def send(tensor: Tensor, device: torch.device) -> Tensor:
 
 
 def room_for_data(device: torch.device) -> int:
-    """The most bytes of frames that stay on a device unasked."""
+    """The size in bytes up to which a data set is automatically kept on the device."""
     if device.type == "cuda":
         return torch.cuda.get_device_properties(device).total_memory // 8
-    return _ROOM
+    return _DEFAULT_DATA_BYTES

@@ -1,7 +1,7 @@
-"""Several processes that share one job, as ``torchrun`` starts them.
+"""Data-parallel training over several processes, as ``torchrun`` starts them.
 
-Every process is given the same data and takes its share of it. They add up their sums, so each
-then makes the same update, and no parameters need to be sent.
+Every process is given the same data and takes a shard of it. Statistics or gradients are summed
+over the processes, so each makes the same update and no parameters need to be sent.
 """
 
 import atexit
@@ -17,7 +17,7 @@ T = TypeVar("T")
 
 
 class ProcessGroup(NamedTuple):
-    """This process's place among the others. The default is to work alone."""
+    """This process's rank and the world size. The default is a single process."""
 
     rank: int = 0
     size: int = 1
@@ -35,19 +35,19 @@ class ProcessGroup(NamedTuple):
         return self.rank == 0
 
     def share(self, items: Any) -> Any:
-        """This process's part of a sequence. It may be empty."""
+        """This process's shard of ``items``. It may be empty."""
         return items if self.size == 1 else items[self.rank :: self.size]
 
-    def all_gather(self, own: Sequence[T]) -> list[T]:
-        """Undo :meth:`share`: every process's results, in the order of the whole."""
+    def all_gather(self, local: Sequence[T]) -> list[T]:
+        """Undo :meth:`share`: every process's results, in the original order."""
         if self.size == 1:
-            return list(own)
-        shares: list[Any] = [None] * self.size
-        dist.all_gather_object(shares, list(own))
-        whole: list[Any] = [None] * sum(map(len, shares))
-        for rank, share in enumerate(shares):
-            whole[rank :: self.size] = share
-        return whole
+            return list(local)
+        shards: list[Any] = [None] * self.size
+        dist.all_gather_object(shards, list(local))
+        merged: list[Any] = [None] * sum(map(len, shards))
+        for rank, shard in enumerate(shards):
+            merged[rank :: self.size] = shard
+        return merged
 
     def all_reduce(self, tensors: Iterable[Tensor]) -> None:
         """Replace each tensor with its sum over the processes, in one message."""

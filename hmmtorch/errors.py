@@ -1,4 +1,4 @@
-"""The error that a user's mistake raises, and the checks that many boundaries share."""
+"""The exception for invalid input, and shared argument checks."""
 
 import difflib
 import importlib
@@ -13,9 +13,9 @@ class InputError(ValueError):
 
 
 def check_count(name: str, value: object, *, minimum: int = 1) -> int:
-    """Return ``value`` if it is a whole number of at least ``minimum``."""
+    """Return ``value`` if it is an integer of at least ``minimum``."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
-        raise InputError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
+        raise InputError(f"{name} must be an integer of at least {minimum}, not {value!r}.")
     return int(value)
 
 
@@ -27,8 +27,8 @@ def check_number(
     signed: bool = False,
     maximum: float = math.inf,
 ) -> float:
-    """Return ``value`` if it is a finite number up to ``maximum``: above 0 if ``positive``, of
-    either sign if ``signed``, and else from 0."""
+    """Return ``value`` if it is a finite number up to ``maximum``. It must be at least 0, or above
+    0 if ``positive``, unless ``signed``."""
     number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
     large_enough = signed or number > 0 or (number == 0 and not positive)
     if not (math.isfinite(number) and large_enough and number <= maximum):
@@ -46,7 +46,7 @@ def check_flag(name: str, value: object) -> bool:
 
 
 def nearest(name: object, valid: Iterable[str]) -> str:
-    """A sentence to add to a message, if a valid name is much like ``name``."""
+    """A "Did you mean" hint for a message, or "" if no valid name is close to ``name``."""
     close = difflib.get_close_matches(str(name).lower(), list(valid), n=1)
     return f" Did you mean {close[0]}?" if close else ""
 
@@ -60,7 +60,7 @@ def import_extra(module: str, extra: str) -> Any:
 
 
 def missing_extra(extra: str) -> str:
-    return f"This needs hmmtorch's extra {extra}. In its clone, run: pip install '.[{extra}]'"
+    return f"This needs the {extra} extra. In a clone of hmmtorch, run: pip install '.[{extra}]'"
 
 
 def check_choice(name: str, value: object, choices: Collection[str]) -> str:

@@ -1,5 +1,4 @@
-"""Pictures of a model and of its results. Each draws on ``ax``, or on a new pyplot figure, and
-returns the axes."""
+"""Plots of a model and of its results. Each function returns the matplotlib axes."""
 
 import functools
 import itertools
@@ -21,26 +20,26 @@ __all__ = ["alignment", "confusion_matrix", "transition_graph"]
 
 _INK, _BLUE, _PALE = "#1c2430", "#2e7dc8", "#dbe9f7"
 _RADIUS = 0.22  # Of a state, where neighbours are 1 apart.
-_MOST_COUNTS, _MOST_TICKS = 25, 120  # Labels past which a matrix's text would not be legible.
-_WIDE_FONTS = ("CJK", "WenQuanYi", "PingFang", "YaHei", "Hiragino Sans", "Arial Unicode")
+_MAX_ANNOTATED, _MAX_TICKS = 25, 120  # With more classes, cell counts or ticks are illegible.
+_CJK_FONTS = ("CJK", "WenQuanYi", "PingFang", "YaHei", "Hiragino Sans", "Arial Unicode")
 
 
 @functools.cache
 def _fonts() -> list[str]:
     """matplotlib's own font has no Chinese, Japanese or Korean."""
     installed = sorted({font.name for font in font_manager.fontManager.ttflist})
-    return ["sans-serif", *[x for x in installed if any(y in x for y in _WIDE_FONTS)][:2]]
+    return ["sans-serif", *[x for x in installed if any(y in x for y in _CJK_FONTS)][:2]]
 
 
-def _plain(size: float) -> dict[str, Any]:
-    """For a user's label, in which ``$`` is not mathematics."""
+def _text_style(size: float) -> dict[str, Any]:
+    """Text options for a user's label, in which ``$`` must not start mathtext."""
     return {"fontsize": size, "parse_math": False, "fontfamily": _fonts(), "color": _INK}
 
 
 def _axes(ax: Axes | None, width: float, height: float) -> Axes:
     if ax is not None:
         return ax
-    from matplotlib import pyplot  # It chooses a window system, which a report must not need.
+    from matplotlib import pyplot  # Imported late: it selects a GUI back end, which reports avoid.
 
     return pyplot.subplots(figsize=(width, height), layout="constrained")[1]
 
@@ -49,13 +48,15 @@ def _array(values: Any) -> NDArray[Any]:
     return values.numpy(force=True) if isinstance(values, torch.Tensor) else np.asarray(values)
 
 
-def _loop(ax: Axes, place: complex, outward: complex, text: str, width: float) -> None:
-    centre, angle = place + 1.3 * _RADIUS * outward, float(np.angle(outward, deg=True))
+def _self_loop(ax: Axes, position: complex, outward: complex, text: str, width: float) -> None:
+    centre, angle = position + 1.3 * _RADIUS * outward, float(np.angle(outward, deg=True))
     size = 1.2 * _RADIUS
     ax.add_patch(
         Arc(_xy(centre), size, size, angle=angle, theta1=-130, theta2=130, lw=width, color=_BLUE)
     )
-    ax.text(*_xy(place + 2.6 * _RADIUS * outward), text, ha="center", va="center", **_plain(8))
+    ax.text(
+        *_xy(position + 2.6 * _RADIUS * outward), text, ha="center", va="center", **_text_style(8)
+    )
 
 
 def _arrow(ax: Axes, circles: Sequence[Circle], bend: float, text: str, width: float) -> None:
@@ -73,7 +74,7 @@ def _arrow(ax: Axes, circles: Sequence[Circle], bend: float, text: str, width: f
         ha="center",
         va="center" if bend else "bottom",
         bbox=box if bend else None,
-        **_plain(8),
+        **_text_style(8),
     )
 
 
@@ -88,33 +89,46 @@ def transition_graph(
     min_prob: float = 0.01,
     ax: Axes | None = None,
 ) -> Axes:
-    """The states, in a row if no arc goes backwards and else in a ring, and their arcs.
+    """Draw the state diagram: in a row for a left-to-right model, and otherwise in a ring.
 
     Args:
-        state_names: By default, their numbers.
-        min_prob: Less probable arcs are left out.
+        hmm: The model to draw.
+        state_names: One name per state. By default, the state indices.
+        min_prob: Transitions with a lower probability are omitted.
+        ax: The axes to draw on. By default, those of a new pyplot figure.
+
+    Example:
+        >>> import hmmtorch as ht
+        >>> hmm = ht.HMM(ht.GaussianMixture(3, 2), "left_to_right")
+        >>> ax = ht.plots.transition_graph(hmm, state_names=["onset", "middle", "end"])
+        >>> ax.figure.savefig("graph.png")
     """
     if not isinstance(hmm, HMM):
-        raise InputError("transition_graph takes an HMM. For a word's, use recognizer.hmm(label).")
+        raise InputError(
+            f"hmm must be an HMM, not {type(hmm).__name__}. For one word of a Recognizer, pass "
+            "recognizer.hmm(label)."
+        )
     probs, n = _array(hmm.transition_probs), hmm.n_states
     names = list(map(str, range(n) if state_names is None else state_names))
     if len(names) != n:
         raise InputError(f"There are {n} states, but {len(names)} state_names.")
     row = hmm.transitions.width is not None
     outward = np.full(n, 1j) if row else -np.exp(-2j * np.pi * np.arange(n) / n)
-    places = np.arange(n) + 0j if row else outward * max(0.7, n / 4.5)
-    low, high = (x([places.real, places.imag], axis=1) for x in (np.min, np.max))
+    positions = np.arange(n) + 0j if row else outward * max(0.7, n / 4.5)
+    low, high = (x([positions.real, positions.imag], axis=1) for x in (np.min, np.max))
     low, high = low - [0.8, max(0.8, 0.25 * (hmm.transitions.width or 0))], high + 0.8
     ax = _axes(ax, *(high - low) * min(1.3, 16 / (high - low).max()))
-    circles = [Circle(_xy(x), _RADIUS, facecolor=_PALE, edgecolor=_BLUE, zorder=2) for x in places]
-    for circle, place, name in zip(circles, places, names, strict=True):
+    circles = [
+        Circle(_xy(x), _RADIUS, facecolor=_PALE, edgecolor=_BLUE, zorder=2) for x in positions
+    ]
+    for circle, position, name in zip(circles, positions, names, strict=True):
         ax.add_patch(circle)
-        ax.text(*_xy(place), name, ha="center", va="center", **_plain(10))
+        ax.text(*_xy(position), name, ha="center", va="center", **_text_style(10))
     shown = (probs >= check_number("min_prob", min_prob, maximum=1)) & (probs > 0)
     for i, j in np.argwhere(shown):
         text, width = f"{probs[i, j]:.2f}", 0.6 + 1.8 * float(probs[i, j])
         if i == j:
-            _loop(ax, places[i], outward[i], text, width)
+            _self_loop(ax, positions[i], outward[i], text, width)
         else:
             bend = (min(0.45, 0.3 + 0.05 * (j - i)) if j > i + 1 else 0.0) if row else 0.18
             _arrow(ax, (circles[i], circles[j]), bend, text, width)
@@ -125,7 +139,7 @@ def transition_graph(
 
 def _spans(states: Any, n_frames: int) -> Sequence[tuple[Any, float, float]]:
     if states is None:
-        raise InputError("There is no alignment to draw: no path explains the sequence.")
+        raise InputError("states is None: the sequence has no valid path, so no alignment to draw.")
     if isinstance(states, Alignment):
         return states.states
     if isinstance(states, list | tuple) and all(isinstance(x, tuple) for x in states):
@@ -144,12 +158,13 @@ def alignment(
     extent: tuple[float, float, float, float] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """A sequence, and the states that it passes through.
+    """Draw a sequence with its state segmentation.
 
     Args:
-        frames: ``(T, D)`` or ``(T,)``. Up to three features are lines, and more are an image.
+        frames: ``(T, D)`` or ``(T,)``. Up to three features are drawn as lines, more as an image.
         states: A path ``(T,)``, an ``Alignment``, or a list of ``(label, start, end)``.
-        extent: An image's left, right, bottom and top, if the spans are not in frames.
+        extent: The image's left, right, bottom and top, if the spans are not in frames.
+        ax: The axes to draw on. By default, those of a new pyplot figure.
     """
     values = _array(frames)
     if values.ndim not in (1, 2) or not values.size:
@@ -170,10 +185,10 @@ def alignment(
         ax.axvspan(start, end, color=colour, alpha=0.12 if image else 0.18, lw=0)
         if image:
             ax.vlines([start, end], bottom, top, color=colour, lw=0.8)
-        if (share := (end - start) / (right - left)) > 0.008:
-            upright = share > 0.011 * len(str(label))
+        if (fraction := (end - start) / (right - left)) > 0.008:
+            upright = fraction > 0.011 * len(str(label))
             where = {"transform": ax.get_xaxis_transform(), "ha": "center", "va": "bottom"}
-            options: Any = where | _plain(8) | {"rotation": 0 if upright else 90}
+            options: Any = where | _text_style(8) | {"rotation": 0 if upright else 90}
             ax.text((start + end) / 2, 1.01, str(label), **options)
     ax.set(xlim=(left, right), xlabel="" if extent else "Frame")
     return ax
@@ -182,24 +197,33 @@ def alignment(
 def confusion_matrix(
     labels: Sequence[Any], predicted: Sequence[Any], *, ax: Axes | None = None
 ) -> Axes:
-    """How often each true label, a row, got each prediction. None counts as no prediction."""
+    """Draw the confusion matrix, with true labels as rows and predictions as columns.
+
+    Args:
+        labels: Each sequence's true label.
+        predicted: Each sequence's predicted label, or None for no prediction.
+        ax: The axes to draw on. By default, those of a new pyplot figure.
+    """
     pairs = [[getattr(x, "item", lambda x=x: x)() for x in part] for part in (labels, predicted)]
     if len(pairs[0]) != len(pairs[1]) or not pairs[0]:
-        raise InputError(f"There are {len(pairs[0])} labels and {len(pairs[1])} predictions.")
+        raise InputError(
+            "labels and predicted must have the same non-zero length, not "
+            f"{len(pairs[0])} and {len(pairs[1])}."
+        )
     counts = Counter(zip(*pairs, strict=True))
     rows = sorted(set(pairs[0]), key=lambda x: (str(type(x)), x))
     columns = rows + sorted(set(pairs[1]) - set(rows), key=lambda x: (x is None, str(x)))
     matrix = np.array([[counts[row, column] for column in columns] for row in rows])
     side = min(12.0, 2.5 + 0.25 * len(columns))
-    ax, shares = _axes(ax, side, side), matrix / matrix.sum(1, keepdims=True)
-    ax.imshow(np.sqrt(shares), cmap="Blues", vmin=0, vmax=1)  # So that a single error shows.
+    ax, fractions = _axes(ax, side, side), matrix / matrix.sum(1, keepdims=True)
+    ax.imshow(np.sqrt(fractions), cmap="Blues", vmin=0, vmax=1)  # So that a single error shows.
     size = min(9.0, 600 / len(columns))
-    if len(columns) <= _MOST_TICKS:
+    if len(columns) <= _MAX_TICKS:
         names = ["no prediction" if x is None else str(x) for x in columns]
-        ax.set_xticks(range(len(columns)), names, rotation=90, **_plain(size))
-        ax.set_yticks(range(len(rows)), names[: len(rows)], **_plain(size))
-    for i, j in np.argwhere(matrix) if len(columns) <= _MOST_COUNTS else ():
-        colour = "white" if shares[i, j] > 0.4 else _INK
+        ax.set_xticks(range(len(columns)), names, rotation=90, **_text_style(size))
+        ax.set_yticks(range(len(rows)), names[: len(rows)], **_text_style(size))
+    for i, j in np.argwhere(matrix) if len(columns) <= _MAX_ANNOTATED else ():
+        colour = "white" if fractions[i, j] > 0.4 else _INK
         ax.text(j, i, str(matrix[i, j]), ha="center", va="center", fontsize=8, color=colour)
     ax.set(xlabel="Predicted", ylabel="True")
     return ax

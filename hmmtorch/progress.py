@@ -13,7 +13,7 @@ console = Console(stderr=True)
 
 
 def track(items: Iterable[T], description: str, *, show: bool = True) -> Iterator[T]:
-    """Yield ``items``, which must have a length, under a bar. Only rank 0 shows it."""
+    """Yield ``items``, which must have a length, with a progress bar. Only rank 0 shows it."""
     if show and os.environ.get("RANK", "0") == "0" and (console.is_terminal or console.is_jupyter):
         yield from _track(items, description, console=console, transient=True)
     else:

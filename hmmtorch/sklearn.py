@@ -1,4 +1,4 @@
-"""scikit-learn estimators whose samples are sequences. They need the extra ``sklearn``."""
+"""scikit-learn estimators whose samples are sequences. They need the ``sklearn`` extra."""
 
 from collections.abc import Callable
 from typing import Any, Self
@@ -39,35 +39,48 @@ def _rows(X: Any) -> list[Any]:
 
 
 def _sequences(X: Any, n_features: int | None = None) -> list[torch.Tensor]:
-    """A row of a table is a sequence of one feature."""
+    """Validate ``X``. Each row of a 2-D ``X`` is a sequence with one feature."""
     lengths_of(rows := _rows(X))
     width = n_features or as_frames(rows[0], 0).shape[1]
     return [as_frames(row, index, width) for index, row in enumerate(rows)]
 
 
-class _OfSequences(BaseEstimator):
+class _SequenceEstimator(BaseEstimator):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.three_d_array = True
         return tags
 
 
-class HMMClassifier(ClassifierMixin, _OfSequences):
-    """An HMM for each class. ``X`` is a list of ``(frames, features)`` arrays of any lengths.
+class HMMClassifier(ClassifierMixin, _SequenceEstimator):
+    """A classifier with one HMM per class.
+
+    ``X`` is a list of ``(frames, features)`` arrays of any lengths, or one 3-D array.
 
     Args:
+        n_states: The number of states in each class's HMM.
         n_components, covariance, variance_floor: As for ``GaussianMixture``.
-        emissions: A class, such as ``Poisson`` or ``Categorical``, or something to call like one.
-            It gets the three settings above if it takes them.
+        emissions: An emission class, such as ``Poisson`` or ``Categorical``, or a factory for one.
+            It is passed whichever of the settings above it accepts.
         topology, max_skip, force_end, missing: As for ``HMM``.
         objective: ``"ml"`` stops after EM. ``"mmi"``, ``"boosted_mmi"``, ``"mce"``,
             ``"corrective"`` or an ``Objective`` then trains discriminatively.
         class_priors: The classes' ``"empirical"`` frequencies, or ``"uniform"``.
         max_iter, tol, n_init: As for ``fit``.
         epochs, lr: As for ``fit_discriminative``.
+        device: ``"auto"`` (CUDA if available), ``"cpu"``, ``"cuda"`` or ``"cuda:N"``.
+        random_state: An integer seed, a ``RandomState`` or None, as in scikit-learn.
 
     Attributes:
-        recognizer_: The trained ``Recognizer``. Its labels are positions in ``classes_``.
+        recognizer_: The trained ``Recognizer``. Its labels are indices into ``classes_``.
+
+    Example:
+        >>> import numpy as np
+        >>> from hmmtorch.sklearn import HMMClassifier
+        >>> X = [np.linspace(0, end, n)[:, None] for end in (1, -1) for n in (10, 15, 20)]
+        >>> classifier = HMMClassifier(n_states=3).fit(X, ["up"] * 3 + ["down"] * 3)
+        >>> classifier.predict([np.linspace(0, -1, 12)[:, None]]).tolist()
+        ['down']
     """
 
     def __init__(
@@ -95,16 +108,13 @@ class HMMClassifier(ClassifierMixin, _OfSequences):
         self.n_states, self.n_components, self.covariance = n_states, n_components, covariance
         self.variance_floor, self.emissions, self.missing = variance_floor, emissions, missing
         self.topology, self.max_skip, self.force_end = topology, max_skip, force_end
-        self.objective, self.class_priors, self.epochs, self.lr = (
-            objective,
-            class_priors,
-            epochs,
-            lr,
-        )
+        self.objective, self.class_priors = objective, class_priors
+        self.epochs, self.lr = epochs, lr
         self.max_iter, self.tol, self.n_init = max_iter, tol, n_init
         self.device, self.random_state = device, random_state
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Train on sequences ``X``. ``y`` and ``sample_weight`` have one entry per sequence."""
         sequences, y = _sequences(X), column_or_1d(y, warn=True)
         check_classification_targets(y)
         objective = self.objective
@@ -118,13 +128,13 @@ class HMMClassifier(ClassifierMixin, _OfSequences):
         )
         if not len(sequences) == len(y) == len(weights):
             sizes = f"{len(y)} labels and {len(weights)} weights"
-            raise InputError(f"There are {len(sequences)} sequences, but {sizes}.")
+            raise InputError(f"X has {len(sequences)} sequences, but there are {sizes}.")
         kept = np.flatnonzero(weights)
         classes, targets = np.unique(y[kept], return_inverse=True)
         seed = int(check_random_state(self.random_state).randint(2**31 - 1))
         model = self._recognizer(sequences, np.bincount(targets, weights[kept]), seed)
         for _ in model.batches(sequences) if len(kept) < len(y) else ():
-            pass  # So that a fault is named by its place in X.
+            pass  # Validate before dropping zero weights, so that errors give the index in X.
         data: Any = model, [sequences[index] for index in kept], targets.tolist()
         common: Any = {"seed": seed, "progress": False}
         common["sequence_weights"] = None if sample_weight is None else weights[kept]
@@ -136,23 +146,25 @@ class HMMClassifier(ClassifierMixin, _OfSequences):
         return self
 
     def predict(self, X: Any) -> NDArray[Any]:
+        """The most probable class of each sequence in ``X``."""
         best = self.predict_log_proba(X).argmax(1)
         return self.classes_[best]
 
     def predict_proba(self, X: Any) -> NDArray[np.float64]:
+        """Class posteriors of ``X``, ``(sequences, classes)``. They are not calibrated."""
         return np.exp(self.predict_log_proba(X))
 
     @torch.no_grad()
     def predict_log_proba(self, X: Any) -> NDArray[np.float64]:
-        """``(sequences, classes)``. After ``"ml"`` they are Bayes' posteriors, which are too sure
-        of themselves. After another objective they are scaled as it scaled them."""
+        """Log class posteriors of ``X``, ``(sequences, classes)``. After ``"ml"`` they follow from
+        Bayes' rule and are overconfident. After another objective they use its acoustic scale."""
         check_is_fitted(self)
         batches = self.recognizer_.batches(_sequences(X, self.n_features_in_))
         scores = batches.map(self.recognizer_.hypothesis_scores).double()
         for index in (scores == -torch.inf).all(1).nonzero()[:1, 0].tolist():
             raise InputError(
-                f"No class's model explains X[{index}], of {batches.lengths[index]} frames. If it "
-                "is too short, use fewer states, max_skip=1 or force_end=False."
+                f"X[{index}], of {batches.lengths[index]} frames, has zero likelihood under every "
+                "class. If it is too short, use fewer states, max_skip=1 or force_end=False."
             )
         return scores.log_softmax(1).cpu().numpy()
 
@@ -162,19 +174,21 @@ class HMMClassifier(ClassifierMixin, _OfSequences):
         return tags
 
     def _emissions(self, sequences: list[torch.Tensor]) -> Emission:
-        make: Any = self.emissions
-        if not callable(make) or isinstance(make, Emission):
-            raise InputError(f"emissions must be a class, such as hmmtorch.Poisson, not {make!r}.")
+        factory: Any = self.emissions
+        if not callable(factory) or isinstance(factory, Emission):
+            raise InputError(
+                f"emissions must be a class, such as hmmtorch.Poisson, not {factory!r}."
+            )
         names = "n_states", "n_components", "covariance", "variance_floor"
         options = {name: getattr(self, name) for name in names}
         options["n_features"] = sequences[0].shape[1]
-        taken = set(constructor_arguments(getattr(make, "func", make)))
-        if not taken & {"n_states", "n_features"}:  # It takes any keywords.
-            taken |= {"n_states", "n_features"}
-        if "n_symbols" in taken:
+        accepted = set(constructor_arguments(getattr(factory, "func", factory)))
+        if not accepted & {"n_states", "n_features"}:  # It takes **kwargs.
+            accepted |= {"n_states", "n_features"}
+        if "n_symbols" in accepted:
             options["n_symbols"] = 1 + max(int(x.nan_to_num(0).max()) for x in sequences)
-        taken -= set(getattr(make, "keywords", ()))
-        return make(**{name: value for name, value in options.items() if name in taken})
+        accepted -= set(getattr(factory, "keywords", ()))
+        return factory(**{name: value for name, value in options.items() if name in accepted})
 
     def _recognizer(
         self, sequences: list[torch.Tensor], counts: NDArray[Any], seed: int
@@ -193,28 +207,29 @@ class HMMClassifier(ClassifierMixin, _OfSequences):
         )
 
 
-class FrameTransformer(TransformerMixin, _OfSequences):
-    """Applies a transformer, such as ``StandardScaler()`` or ``PCA(5)``, to every frame."""
+class FrameTransformer(TransformerMixin, _SequenceEstimator):
+    """Applies ``transformer``, such as ``StandardScaler()`` or ``PCA(5)``, to every frame."""
 
     def __init__(self, transformer: Any) -> None:
         self.transformer = transformer
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Each frame gets its sequence's label, for a transformer that uses one."""
-        frames, lengths = self._joined(X, None)
+        """Fit to all frames of the sequences ``X``. Each frame gets its sequence's ``y`` label."""
+        frames, lengths = self._concatenate(X, None)
         labels = None if y is None else np.repeat(np.asarray(y), lengths, axis=0)
         self.transformer_ = clone(self.transformer).fit(frames, labels)
         self.n_features_in_ = frames.shape[1]
         return self
 
     def transform(self, X: Any) -> list[NDArray[Any]]:
+        """Transform each sequence in ``X`` into a ``(frames, output features)`` array."""
         check_is_fitted(self)
-        frames, lengths = self._joined(X, self.n_features_in_)
+        frames, lengths = self._concatenate(X, self.n_features_in_)
         result = self.transformer_.transform(frames)
         dense = result.toarray() if hasattr(result, "toarray") else np.asarray(result)
         return np.split(dense, np.cumsum(lengths)[:-1])
 
-    def _joined(self, X: Any, n_features: int | None) -> tuple[NDArray[Any], list[int]]:
+    def _concatenate(self, X: Any, n_features: int | None) -> tuple[NDArray[Any], list[int]]:
         """The frames need not be numbers, since the transformer may encode them."""
         lengths = lengths_of(rows := _rows(X)).tolist()
         parts = [np.asarray(x) if np.ndim(x) > 1 else np.asarray(x)[:, None] for x in rows]

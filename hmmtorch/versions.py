@@ -1,4 +1,4 @@
-"""The versions that a result may depend on."""
+"""The package versions that a result may depend on."""
 
 import platform
 from importlib import metadata
@@ -16,5 +16,5 @@ def _version(package: str) -> str:
 
 
 def versions() -> dict[str, str]:
-    own = {"hmmtorch": __version__, "python": platform.python_version()}
-    return own | {package: _version(package) for package in _PACKAGES}
+    core = {"hmmtorch": __version__, "python": platform.python_version()}
+    return core | {package: _version(package) for package in _PACKAGES}

@@ -1,1 +1,1 @@
-"""Checking sequences, and padding them into typed batches. It knows no file."""
+"""Validating sequences and padding them into batches. No file I/O happens here."""

@@ -25,13 +25,13 @@ from hmmtorch.distributed import SINGLE_PROCESS, ProcessGroup
 from hmmtorch.errors import InputError
 
 Check = Callable[[Tensor], tuple[Tensor, str] | None]
-"""Given frames ``(B, T, D)``: None, or which ``(B, T)`` are unusable and why."""
+"""Given frames ``(B, T, D)``: None, or a ``(B, T)`` mask of the invalid ones and the reason."""
 
 Words = tuple[str, ...]
 T = TypeVar("T")
 
 _UPLOAD_BYTES = 256 << 20
-_PADDING = 1.1
+_MAX_RATIO = 1.1  # Padded frames over real frames.
 
 
 class Batch(NamedTuple):
@@ -62,7 +62,7 @@ class Batch(NamedTuple):
 
     @property
     def mask(self) -> Tensor:
-        """Which frames are real, ``(B, T)``."""
+        """True for frames that are not padding, ``(B, T)``."""
         return length_mask(self.lengths, self.frames.shape[1])
 
     def weighted(self, rows: Tensor) -> Tensor:
@@ -79,15 +79,15 @@ def length_mask(lengths: Tensor, size: int) -> Tensor:
 
 
 def plan_batches(lengths: NDArray[np.int64], max_frames: int) -> list[NDArray[np.int64]]:
-    """Group positions, longest first. A batch ends at the budget, or once it is fairly large and
-    a tenth of it would be padding. A sequence over the budget goes alone."""
+    """Group sequence indices into batches, longest first. A batch ends at ``max_frames``, or past
+    an eighth of that once padding would add over 10%. A longer sequence is a batch by itself."""
     order = np.argsort(-lengths, kind="stable")
     groups, first = [], 0
     while first < len(order):
         longest = max(1, lengths[order[first]])
         candidates = order[first : first + max(1, max_frames // longest)]
         padded = longest * np.arange(1, len(candidates) + 1)
-        fits = (padded <= _PADDING * lengths[candidates].cumsum()) | (padded <= max_frames // 8)
+        fits = (padded <= _MAX_RATIO * lengths[candidates].cumsum()) | (padded <= max_frames // 8)
         groups.append(candidates[: max(1, int(fits.sum()))])
         first += len(groups[-1])
     return groups
@@ -96,19 +96,19 @@ def plan_batches(lengths: NDArray[np.int64], max_frames: int) -> list[NDArray[np
 class Batches:
     """Sequences as batches that can be iterated many times.
 
-    A batch is made afresh on each pass. On a CPU, memory therefore does not grow with the data.
+    Batches are rebuilt on each pass. On a CPU, memory therefore does not grow with the data.
     On a GPU, data that fits is uploaded once and batched there.
 
     Args:
         targets: The index of each sequence's label.
-        max_frames: The budget of a batch, padding included.
-        n_features: The width that every sequence must have.
-        check: Finds unusable frames. Data that is already on a GPU is not checked.
-        team: The processes that share the data. Iterating gives this one's share.
-        speakers: Who spoke each sequence, or None for one where it is not known.
+        max_frames: The maximum number of frames in a batch, padding included.
+        n_features: The number of features that every sequence must have.
+        check: Finds invalid frames. Data that is already on a GPU is not checked.
+        team: The processes that share the data. Iterating gives this process's shard.
+        speakers: Each sequence's speaker, or None where it is not known.
         boundaries: For each sequence, None or the frame at which each state after the first starts.
         transcripts: For each sequence, None or its words.
-        phones: For each sequence, None or its phones, each a label, a first frame and an end.
+        phones: For each sequence, None or a list of ``(phone, first frame, end frame)``.
         weights: How many times each sequence counts in training.
         states: For each sequence, its frames' states ``(T,)``, with -1 where one is not known.
         inputs: For each sequence, its frames' covariates ``(T, n_inputs)``.
@@ -160,8 +160,8 @@ class Batches:
         self.boundaries = None if boundaries is None else list(boundaries)
         self.transcripts = transcripts
         self.phones = [
-            frame_spans(f"phones[{index}]", own, self.lengths[index])
-            for index, own in enumerate(() if phones is None else phones)
+            frame_spans(f"phones[{index}]", spans, self.lengths[index])
+            for index, spans in enumerate(() if phones is None else phones)
         ]
         numbers: dict[str, int] = {}  # In order of appearance.
         self.speakers = np.zeros_like(self.lengths)
@@ -171,14 +171,14 @@ class Batches:
         self._n_features, self._check = n_features, check
         self.team = team
         self._plan = self._grouped(team.share(np.arange(len(self.lengths))))
-        self._whole: list[Packed | None] = []  # Found on first use, and shared with copies.
+        self._resident: list[Packed | None] = []  # Set on first use, and shared with copies.
 
     def __len__(self) -> int:
         return len(self._plan)
 
     @property
     def owners(self) -> NDArray[np.int64]:
-        """The ``models``, or zeros if there is just one."""
+        """Each sequence's stacked-model index: ``models``, or zeros if there is just one model."""
         return np.zeros_like(self.lengths) if self.models is None else self.models
 
     @property
@@ -190,12 +190,12 @@ class Batches:
 
     def of(self, indices: NDArray[np.int64]) -> Iterator[Batch]:
         """Batches that hold just the sequences at ``indices``: one, if they fit the budget."""
-        return self._collate(self._fewest(indices))
+        return self._collate(self._fewest_groups(indices))
 
     def in_steps(self, steps: list[NDArray[np.int64]]) -> Iterator[list[Batch]]:
-        """:meth:`of` this process's share of each step. On a GPU they are padded to one of a few
-        lengths, so that what is compiled or captured for one step serves others."""
-        plans = [self._fewest(self.team.share(indices)) for indices in steps]
+        """The batches of this process's shard of each optimiser step. On a GPU they are padded to
+        one of a few lengths, so that compiled kernels and captured graphs can be reused."""
+        plans = [self._fewest_groups(self.team.share(indices)) for indices in steps]
         batches = self._collate([*itertools.chain(*plans)], rounded=self._device.type != "cpu")
         return ([*itertools.islice(batches, len(plan))] for plan in plans)
 
@@ -206,7 +206,7 @@ class Batches:
         return Packed(parts[0] if n_parts == 1 else torch.cat(parts), self.lengths)
 
     def subset(self, indices: NDArray[np.int64]) -> "Batches":
-        """The same data, of which iterating gives only this process's share of ``indices``."""
+        """The same data, of which iterating gives only this process's shard of ``indices``."""
         other = copy.copy(self)
         other._plan = self._grouped(self.team.share(indices))
         return other
@@ -216,8 +216,8 @@ class Batches:
         other.models = models
         return other
 
-    def weighed_by_label(self) -> "Batches":
-        """With small weights scaled up within each label, whose model sees no others."""
+    def with_rescaled_weights(self) -> "Batches":
+        """A copy in which each model's positive weights are scaled up to average at least 1."""
         if self.weights is None:
             return self
         other = copy.copy(self)
@@ -227,9 +227,9 @@ class Batches:
         return other
 
     def with_sequences(self, sequences: Sequences) -> "Batches":
-        """The same, for other sequences of the same lengths."""
+        """A copy that holds other sequences of the same lengths."""
         other = copy.copy(self)
-        other._sequences, other._whole = sequences, []
+        other._sequences, other._resident = sequences, []
         return other
 
     def with_transcripts(self, transcripts: Sequence[Words | None] | None) -> "Batches":
@@ -238,17 +238,17 @@ class Batches:
         return other
 
     def each(self, function: Callable[[Batch], Iterable[T]]) -> list[T]:
-        """Apply a function with one result for each sequence, and put those in the data's order."""
+        """Apply a function that gives one result per sequence, and restore the data's order."""
         pairs = (zip(batch.indices.tolist(), function(batch), strict=True) for batch in self)
         return [result for _, result in sorted(itertools.chain.from_iterable(pairs))]
 
     def sequences(self, indices: NDArray[np.int64]) -> list[Tensor]:
         """The checked sequences ``(T, D)`` at ``indices``, on the device."""
-        whole = self._on_device()
-        return [whole[x[0]] if whole else self._pack(x) for x in indices[:, None]]
+        resident = self._on_device()
+        return [resident[x[0]] if resident else self._pack(x) for x in indices[:, None]]
 
     def map(self, function: Callable[[Batch], Tensor]) -> Tensor:
-        """Apply a function with one row for each sequence, and put the rows in the data's order."""
+        """Apply a function that gives one row per sequence, and restore the data's order."""
         return self.in_order([*map(function, self)])
 
     def in_order(self, results: list[Tensor]) -> Tensor:
@@ -270,7 +270,7 @@ class Batches:
     def _grouped(self, indices: NDArray[np.int64]) -> list[NDArray[np.int64]]:
         return [indices[group] for group in plan_batches(self.lengths[indices], self._max_frames)]
 
-    def _fewest(self, indices: NDArray[np.int64]) -> list[NDArray[np.int64]]:
+    def _fewest_groups(self, indices: NDArray[np.int64]) -> list[NDArray[np.int64]]:
         fits = 0 < len(indices) * self.lengths[indices].max(initial=0) <= self._max_frames
         return [indices] if fits else self._grouped(indices)
 
@@ -279,40 +279,43 @@ class Batches:
         return int(self.lengths.sum()) * first.shape[1] * first.itemsize
 
     def _on_device(self) -> Packed | None:
-        """All the data, if it was given so or is worth keeping there."""
-        if not self._whole:
+        """All the data on the device, if it was passed there or is small enough to keep there."""
+        if not self._resident:
             given = self._sequences
             if isinstance(given, Packed) and given.frames.device == self._device:
                 as_frames(given[0], 0, self._n_features)
-                self._refuse_faults(given.frames, np.arange(len(given)))
-                self._whole.append(given)
+                self._check_frames(given.frames, np.arange(len(given)))
+                self._resident.append(given)
             else:
                 kept = self._device.type != "cpu" and self._n_bytes() <= room_for_data(self._device)
-                self._whole.append(self.packed() if kept else None)
-        return self._whole[0]
+                self._resident.append(self.packed() if kept else None)
+        return self._resident[0]
 
     def _pack(self, indices: NDArray[np.int64]) -> Tensor:
-        """Checked sequences end to end, on the device."""
+        """The checked sequences at ``indices``, concatenated, on the device."""
         self._n_features = width = self._n_features or as_frames(self._sequences[0], 0).shape[1]
         parts = [self._sequences[index] for index in indices.tolist()]
         frames = pack(parts, indices, width, self.lengths[indices].all())
-        self._refuse_faults(frames := narrowed(frames, self._device), indices)
+        self._check_frames(frames := narrowed(frames, self._device), indices)
         return send(frames, self._device)
 
-    def _refuse_faults(self, frames: Tensor, indices: NDArray[np.int64]) -> None:
+    def _check_frames(self, frames: Tensor, indices: NDArray[np.int64]) -> None:
         if self._check and frames.device.type == "cpu" and (fault := self._check(frames[None])):
-            place, lengths = int(fault[0].nonzero()[0, 1]), self.lengths[indices]
-            row = lengths.cumsum().searchsorted(place, "right")
-            frame = place - lengths[:row].sum()
+            position, lengths = int(fault[0].nonzero()[0, 1]), self.lengths[indices]
+            row = lengths.cumsum().searchsorted(position, "right")
+            frame = position - lengths[:row].sum()
             raise InputError(f"sequences[{indices[row]}], frame {frame}: {fault[1]}")
 
     def _collate(self, plan: list[NDArray[np.int64]], *, rounded: bool = False) -> Iterator[Batch]:
-        """One upload says where the sequences of all the batches lie."""
+        """Build the planned batches, with one upload for all their offsets, lengths and targets."""
         if not plan:
             return
-        whole, order, sizes = self._on_device(), np.concatenate(plan), [*map(len, plan)]
+        resident, order, sizes = self._on_device(), np.concatenate(plan), [*map(len, plan)]
         lengths, first = self.lengths[order], 0
-        ends = whole.ends[order] if whole else np.hstack([self.lengths[x].cumsum() for x in plan])
+        if resident:
+            ends = resident.ends[order]
+        else:
+            ends = np.hstack([self.lengths[x].cumsum() for x in plan])
         numbers = (lengths if x is None else x[order] for x in (self.targets, self.models))
         table = self._send(np.stack([ends - lengths, ends - 1, lengths, *numbers]))
         weights = None if self.weights is None else self._send(self.weights[order])
@@ -320,24 +323,25 @@ class Batches:
             2 * lengths.max() if rounded or max(sizes) > 1 else 0, device=self._device
         )
         for indices, columns in zip(plan, table.split(sizes, 1), strict=True):
-            (starts, lasts, *own), stop = columns.unbind(), first + len(indices)
+            starts, lasts, batch_lengths, targets, models = columns.unbind()
+            stop = first + len(indices)
             longest = int(lengths[first:stop].max())
-            if rounded:  # To one of four lengths in each octave.
+            if rounded:  # Round up to one of four lengths per power of two.
                 longest += -longest % (1 << max(0, longest.bit_length() - 3))
             if len(indices) == 1 and not rounded:
                 frames = self.sequences(indices)[0][None]
             else:
                 rows = torch.minimum(starts[:, None] + times[:longest], lasts[:, None])
-                packed = whole.frames if whole else self._pack(indices)
+                packed = resident.frames if resident else self._pack(indices)
                 frames = packed.index_select(0, rows.flatten()).unflatten(0, rows.shape)
             yield Batch(
                 frames,
-                own[0],
-                None if self.targets is None else own[1],
+                batch_lengths,
+                None if self.targets is None else targets,
                 indices,
                 None if self.transcripts is None else [self.transcripts[i] for i in indices],
                 None if weights is None else weights[first:stop],
-                None if self.models is None else own[2],
+                None if self.models is None else models,
                 **{
                     name: send(values.padded(indices, longest), self._device)
                     for name, values in self._per_frame.items()

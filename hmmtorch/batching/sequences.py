@@ -1,4 +1,4 @@
-"""The forms in which a user may give sequences, and their checks."""
+"""The accepted input formats for sequences, and their validation."""
 
 import contextlib
 from collections.abc import Sequence
@@ -13,13 +13,13 @@ from hmmtorch.errors import InputError
 
 Sequences = Sequence[Any] | NDArray[Any] | Tensor
 """A list of ``(T, D)`` or ``(T,)`` arrays or tensors, or one ``(B, T, D)`` array or tensor.
-With ``lengths``, the sequences end to end as ``(frames, D)``, or padded as ``(B, T, D)``."""
+With ``lengths``, the sequences concatenated as ``(frames, D)``, or padded as ``(B, T, D)``."""
 
 Lengths = Sequence[int] | NDArray[Any] | Tensor | None
 
 
 class Packed(Sequence[Tensor]):
-    """Sequences that lie end to end in one tensor of ``frames``. An item is a view of it."""
+    """Sequences concatenated in one tensor of ``frames``. An item is a view of it."""
 
     def __init__(self, frames: Tensor, lengths: NDArray[np.int64]) -> None:
         self.frames, self.lengths, self.ends = frames, lengths, lengths.cumsum()
@@ -29,7 +29,7 @@ class Packed(Sequence[Tensor]):
 
     def __getitem__(self, index: Any) -> Any:
         if isinstance(index, slice):
-            return [self[own] for own in range(len(self))[index]]
+            return [self[i] for i in range(len(self))[index]]
         return self.frames[self.ends[index] - self.lengths[index] : self.ends[index]]
 
     def padded(self, indices: NDArray[np.int64], length: int) -> Tensor:
@@ -40,7 +40,7 @@ class Packed(Sequence[Tensor]):
 
 
 def per_frame(name: str, values: Sequences, lengths: NDArray[np.int64]) -> Packed:
-    """Arrays that go with the sequences, if each has a row for each of its sequence's frames."""
+    """Pack per-frame arrays, such as states or inputs, checking that each has one row per frame."""
     parts = [torch.as_tensor(part) for part in values]
     for index, (part, length) in enumerate(zip(parts, lengths.tolist(), strict=True)):
         if part.shape != (shape := (length, *parts[0].shape[1:])):
@@ -60,7 +60,7 @@ def as_frames(sequence: Any, index: int, n_features: int | None = None) -> Tenso
         except (TypeError, ValueError) as error:
             raise InputError(f"sequences[{index}] is not an array of numbers.") from error
     if sequence.is_complex():
-        raise InputError(f"sequences[{index}] is not an array of numbers that are real.")
+        raise InputError(f"sequences[{index}] is not an array of numbers: it is complex, not real.")
     shape = sequence.shape
     if len(shape) == 2 and shape[0] and shape[1] == n_features:
         return sequence
@@ -72,17 +72,17 @@ def as_frames(sequence: Any, index: int, n_features: int | None = None) -> Tenso
     sequence = sequence.reshape(shape[0], -1)
     if n_features not in (None, sequence.shape[1]):
         raise InputError(
-            f"sequences[{index}] has {sequence.shape[1]} features a frame, but {n_features} are "
+            f"sequences[{index}] has {sequence.shape[1]} features per frame, but {n_features} are "
             "expected. A sequence is (frames, features)."
         )
     return sequence
 
 
-def pack(parts: list[Any], indices: NDArray[np.int64], width: int, filled: Any) -> Tensor:
-    """Sequences end to end. If all are ``filled`` and joining them shows no fault, that saves
-    checking each one."""
+def pack(parts: list[Any], indices: NDArray[np.int64], width: int, non_empty: Any) -> Tensor:
+    """Concatenate sequences. If all are ``non_empty`` and the result is valid, they need not be
+    checked one by one."""
     masked = any(issubclass(kind, np.ma.MaskedArray) for kind in set(map(type, parts)))
-    if len(parts) > 1 and filled and not masked:
+    if len(parts) > 1 and non_empty and not masked:
         with contextlib.suppress(RuntimeError, TypeError, ValueError):
             joined = torch.cat(parts) if isinstance(parts[0], Tensor) else np.concatenate(parts)
             return as_frames(joined, 0, width)
@@ -91,7 +91,7 @@ def pack(parts: list[Any], indices: NDArray[np.int64], width: int, filled: Any) 
 
 
 def lengths_of(sequences: Sequences) -> NDArray[np.int64]:
-    """Stored features know their lengths, so they need not be read to be sorted."""
+    """Each sequence's length. Cached features have ``lengths``, so they are not read for this."""
     if (
         isinstance(sequences, Tensor | np.ndarray)
         and sequences.ndim != 3
@@ -99,7 +99,7 @@ def lengths_of(sequences: Sequences) -> NDArray[np.int64]:
     ):
         raise InputError(
             f"sequences is one array of shape {tuple(sequences.shape)}. Pass [array] if it is one "
-            "sequence, lengths= if it is several end to end, or list(array) if each row is one."
+            "sequence, lengths= if it is several concatenated, or list(array) if each row is one."
         )
     if not hasattr(sequences, "__len__") or not len(sequences):
         raise InputError("sequences must be a list of at least one (frames, features) array.")
@@ -116,36 +116,37 @@ def lengths_of(sequences: Sequences) -> NDArray[np.int64]:
 
 
 def split(joined: Any, lengths: Lengths) -> Sequences:
-    """Views of the sequences in one array. With no ``lengths``, they are as given."""
+    """Split a concatenated or padded array into views. With no ``lengths``, return it as it is."""
     if hasattr(joined, "iloc"):  # pandas would look rows up by their labels.
         joined = joined.to_numpy()
     if lengths is None:
         return joined
     sizes = np.asarray(lengths.cpu() if isinstance(lengths, Tensor) else lengths)
     if sizes.ndim != 1 or sizes.dtype.kind not in "iu" or not sizes.size or sizes.min() < 1:
-        raise InputError("lengths must be a list of whole numbers, each at least 1.")
+        raise InputError(f"lengths must be a list of integers of at least 1, not {sizes}.")
     try:
-        whole = joined if isinstance(joined, Tensor) else np.asanyarray(joined)
+        data = joined if isinstance(joined, Tensor) else np.asanyarray(joined)
     except ValueError as error:
-        raise InputError("lengths goes with one array. A list of arrays needs none.") from error
-    if whole.ndim == 3 and len(whole) == len(sizes) and sizes.max() <= whole.shape[1]:
-        return [row[:size] for row, size in zip(whole, sizes.tolist(), strict=True)]
-    if whole.ndim not in (1, 2) or len(whole) != sizes.sum():
+        raise InputError("lengths is for a single array. Omit it for a list of arrays.") from error
+    if data.ndim == 3 and len(data) == len(sizes) and sizes.max() <= data.shape[1]:
+        return [row[:size] for row, size in zip(data, sizes.tolist(), strict=True)]
+    if data.ndim not in (1, 2) or len(data) != sizes.sum():
         raise InputError(
             f"The {len(sizes)} lengths add up to {sizes.sum()} frames, but the array has shape "
-            f"{tuple(whole.shape)}."
+            f"{tuple(data.shape)}."
         )
-    if isinstance(whole, Tensor):
-        return whole.split(sizes.tolist())
-    return np.split(whole, sizes.cumsum()[:-1].astype(np.int64))
+    if isinstance(data, Tensor):
+        return data.split(sizes.tolist())
+    return np.split(data, sizes.cumsum()[:-1].astype(np.int64))
 
 
 def checked_weights(weights: Any, name: str = "sequence_weights") -> NDArray[np.float64]:
-    """A weight counts repeats, and EM's guards count frames, so small weights are scaled up."""
+    """Validate weights. If the positive ones average under 1 they are scaled up to that, because a
+    weight is a repeat count and EM's minimum-count thresholds are in frames."""
     try:
         values = np.array(weights.tolist() if isinstance(weights, Tensor) else weights, np.float64)
     except (TypeError, ValueError):
         values = np.zeros(1)
     if values.ndim != 1 or not (np.isfinite(values).all() and values.any() and values.min() >= 0):
-        raise InputError(f"{name} must be a list of numbers from 0 up, and not all 0.")
+        raise InputError(f"{name} must be a list of finite, non-negative numbers, not all 0.")
     return values / min(1.0, values[values > 0].mean())

@@ -1,4 +1,4 @@
-"""Labelled stretches of a recording."""
+"""Labelled segments of a recording."""
 
 from collections.abc import Sequence
 from numbers import Integral
@@ -8,7 +8,7 @@ from hmmtorch.errors import InputError
 
 
 class Span(NamedTuple):
-    """A word, a phone or a state, from ``start`` up to ``end``, in frames or in seconds."""
+    """A word, phone or state ``label`` from ``start`` up to ``end``, in frames or in seconds."""
 
     label: str
     start: Any
@@ -16,12 +16,12 @@ class Span(NamedTuple):
 
 
 def frame_spans(name: str, rows: Sequence[Any] | None, n_frames: int) -> list[Span]:
-    """A user's rows as spans, if they are frames in order within a sequence."""
+    """Convert ``rows`` to spans, checking that they are in order and within ``n_frames``."""
     spans: list[Span] = []
     for row in () if rows is None else rows:
-        whole = isinstance(row, tuple | list) and len(row) == 3 and isinstance(row[0], str)
-        whole = whole and all(isinstance(x, Integral) for x in row[1:])
-        if not (whole and (spans[-1].end if spans else 0) <= row[1] <= row[2] <= n_frames):
+        valid = isinstance(row, tuple | list) and len(row) == 3 and isinstance(row[0], str)
+        valid = valid and all(isinstance(x, Integral) for x in row[1:])
+        if not (valid and (spans[-1].end if spans else 0) <= row[1] <= row[2] <= n_frames):
             raise InputError(
                 f"{name} must list (label, first frame, end frame) in order, within its "
                 f"{n_frames} frames, but has {row!r}."

@@ -1,4 +1,4 @@
-"""Writing times as NIST's CTM and as Praat's TextGrid. Spans are in seconds."""
+"""Writing alignments as NIST's CTM and as Praat's TextGrid. Spans are in seconds."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -18,15 +18,15 @@ def write_ctm(recordings: Mapping[str, Sequence[Span]], path: Path) -> None:
 
 
 def _tier(name: str, spans: Sequence[Span], duration: float) -> list[str]:
-    """Praat wants a tier to have no gaps."""
-    whole, reached = [], 0.0
+    """A tier's lines, with gaps filled by empty intervals as Praat requires."""
+    intervals, reached = [], 0.0
     for label, start, end in [*spans, Span("", duration, duration)]:
         start, end = round(start, 6), round(end, 6)
-        whole += [x for x in (("", reached, start), (label, start, end)) if x[2] > x[1]]
+        intervals += [x for x in (("", reached, start), (label, start, end)) if x[2] > x[1]]
         reached = end
     lines = ['class = "IntervalTier"', f'name = "{name}"', "xmin = 0", f"xmax = {reached:.6f}"]
-    lines.append(f"intervals: size = {len(whole)}")
-    for number, (label, start, end) in enumerate(whole, 1):
+    lines.append(f"intervals: size = {len(intervals)}")
+    for number, (label, start, end) in enumerate(intervals, 1):
         text = label.replace('"', '""')
         lines += [f"intervals [{number}]:", f"    xmin = {start:.6f}", f"    xmax = {end:.6f}"]
         lines.append(f'    text = "{text}"')

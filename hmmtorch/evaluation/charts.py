@@ -1,4 +1,4 @@
-"""Pictures for the reports."""
+"""Charts for the reports."""
 
 import base64
 import io
@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 _LOG_RANGE = 20  # Positive numbers that span this factor get a logarithmic axis.
-_MOST_JOINED = 12
+_MAX_JOINED_POINTS = 12
 
 
 def new_axes(width: float, height: float) -> Any:
@@ -20,7 +20,7 @@ def new_axes(width: float, height: float) -> Any:
 
 
 class Picture(NamedTuple):
-    """An image that a page holds in itself."""
+    """An image embedded in a page as a data URL."""
 
     url: str
     description: str
@@ -38,7 +38,7 @@ class Picture(NamedTuple):
         return cls(f"data:image/svg+xml;base64,{content}", description)
 
 
-def _finished(axes: Any, title: str, x_label: str, y_label: str, names: Sequence[str]) -> Picture:
+def _render(axes: Any, title: str, x_label: str, y_label: str, names: Sequence[str]) -> Picture:
     axes.set_title(title, parse_math=False)
     axes.set_xlabel(x_label, parse_math=False)
     axes.set_ylabel(y_label)
@@ -56,12 +56,12 @@ def line_chart(
     lines: Mapping[str, Sequence[float]],
     x: Sequence[float] | None = None,
 ) -> Picture:
-    """Lines over whole numbers ``x``, which by default count from 0."""
+    """Lines over integers ``x``, which by default count from 0."""
     axes = new_axes(4.2, 3.0)
     for name, values in lines.items():
         axes.plot(x or range(len(values)), values, marker="o", markersize=3, label=name)
     axes.xaxis.get_major_locator().set_params(integer=True)
-    return _finished(axes, title, x_label, y_label, list(lines))
+    return _render(axes, title, x_label, y_label, list(lines))
 
 
 def _numbers(values: Sequence[str]) -> dict[str, float] | None:
@@ -78,24 +78,25 @@ def interval_chart(
     """For each value of a setting, each series' estimate, lower bound and upper bound."""
     values = list(dict.fromkeys(value for points in series.values() for value in points))
     numbers, axes = _numbers(values), new_axes(5.2, 3.4)
-    places = numbers or {value: float(index) for index, value in enumerate(values)}
-    few = len(values) <= _MOST_JOINED
+    positions = numbers or {value: float(index) for index, value in enumerate(values)}
+    few = len(values) <= _MAX_JOINED_POINTS
     for index, (name, points) in enumerate(series.items()):
-        order = sorted(points, key=places.__getitem__)
+        order = sorted(points, key=positions.__getitem__)
         shift = 0.0 if numbers else 0.3 * ((index + 0.5) / len(series) - 0.5)
         y, low, high = np.array([points[value] for value in order]).T
-        x, style = [places[value] + shift for value in order], "o-" if numbers and few else "o"
+        x, style = [positions[value] + shift for value in order], "o-" if numbers and few else "o"
         spread = np.maximum([y - low, high - y], 0)
         axes.errorbar(x, y, spread, fmt=style, markersize=4, capsize=3, lw=1.2, label=name)
-    if numbers and 0 < _LOG_RANGE * min(places.values()) <= max(places.values()):
+    if numbers and 0 < _LOG_RANGE * min(positions.values()) <= max(positions.values()):
         axes.set_xscale("log")
     if not numbers or few:
         texts = [
-            f"{places[x]:.3g}" if numbers else x if len(x) < 26 else f"…{x[-24:]}" for x in values
+            f"{positions[x]:.3g}" if numbers else x if len(x) < 26 else f"…{x[-24:]}"
+            for x in values
         ]
         slant = {"rotation": 30, "ha": "right"} if sum(map(len, texts)) > 40 else {}
-        axes.set_xticks([places[value] for value in values], texts, parse_math=False, **slant)
+        axes.set_xticks([positions[value] for value in values], texts, parse_math=False, **slant)
         axes.minorticks_off()
     axes.margins(x=0.05 if numbers else 0.25)
     axes.set_ylim(0, 1.25 * axes.get_ylim()[1])  # With room for the legend.
-    return _finished(axes, "", setting, y_label, list(series))
+    return _render(axes, "", setting, y_label, list(series))

@@ -1,4 +1,4 @@
-"""Reading what the jobs of a sweep left in their folders."""
+"""Reading the results of a sweep's jobs from their folders."""
 
 import json
 import math
@@ -12,17 +12,17 @@ from hmmtorch.data.formats.text import read_text
 from hmmtorch.errors import InputError
 
 RECORD = "run.json"
-_SCORED = "train", "compare", "score"
-_INCIDENTAL = "seed", "threads", "cache", "device", "tensorboard", "data.cache"
+_SCORING_COMMANDS = "train", "compare", "score"
+_IGNORED_SETTINGS = "seed", "threads", "cache", "device", "tensorboard", "data.cache"
 
 
 class Job(NamedTuple):
     """One run.
 
     Attributes:
-        folder: Relative to the sweep's.
-        settings: What was given on its command line, but for the seed and the choice of system.
-        systems: Each one's part of metrics.json.
+        folder: Relative to the sweep's folder.
+        settings: Its command-line overrides, except the seed and the choice of system.
+        systems: Each system's part of metrics.json.
         failure: Why it has no results.
         config: Every setting, by its dotted name.
     """
@@ -47,12 +47,13 @@ def _flat(config: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]
     for key, value in config.items():
         if isinstance(value, dict):
             yield from _flat(value, f"{prefix}{key}.")
-        elif f"{prefix}{key}" not in _INCIDENTAL:
+        elif f"{prefix}{key}" not in _IGNORED_SETTINGS:
             yield f"{prefix}{key}", str(value)
 
 
-def _told_apart(jobs: list[Job]) -> list[Job]:
-    """Jobs with one command line may differ, if a file of settings was edited between them."""
+def _disambiguate(jobs: list[Job]) -> list[Job]:
+    """Add the config values that differ between jobs with the same command line, as happens if a
+    config file was edited between them."""
     groups = defaultdict(list)
     for job in (job for job in jobs if job.config):
         groups[frozenset(job.settings.items()), *job.systems].append(job.config)
@@ -64,35 +65,37 @@ def _told_apart(jobs: list[Job]) -> list[Job]:
         if any(other.get(key) != config[key] for other in configs)
     )
     extra = ({key: job.config[key] for key in keys if key in job.config} for job in jobs)
-    return [x._replace(settings=x.settings | own) for x, own in zip(jobs, extra, strict=True)]
+    return [x._replace(settings=x.settings | added) for x, added in zip(jobs, extra, strict=True)]
 
 
 def _systems(folder: Path, single: str) -> dict[str, dict[str, Any]]:
     metrics = json.loads(read_text(folder / "metrics.json"))
     systems = metrics.get("systems", {single: metrics})
-    for name, own in list(systems.items()):
-        if "adapted" in own:
-            systems[f"{name}, adapted"] = own["adapted"] | {"validation": own.get("validation")}
-    for own in systems.values():
-        rate, low, high = map(float, (own["error_rate"], *own["interval_95"]))
+    for name, system in list(systems.items()):
+        if "adapted" in system:
+            systems[f"{name}, adapted"] = system["adapted"] | {
+                "validation": system.get("validation")
+            }
+    for system in systems.values():
+        rate, low, high = map(float, (system["error_rate"], *system["interval_95"]))
         if not math.isfinite(rate + low + high):
             raise ValueError(f"the error rate is {rate}, from {low} to {high}")
-        own |= {"error_rate": rate, "interval_95": [low, high]}
+        system |= {"error_rate": rate, "interval_95": [low, high]}
     return systems
 
 
 def _read(folder: Path, name: str) -> Job | None:
     job = Job(name, {}, "", {})
     if not (folder / RECORD).exists():
-        return job._replace(failure="It stopped before it had begun.")
+        return job._replace(failure=f"It stopped before writing {RECORD}.")
     try:
         record = json.loads(read_text(folder / RECORD))
-        if record["command"] not in _SCORED:
+        if record["command"] not in _SCORING_COMMANDS:
             return None
         settings, single = _settings(record["overrides"]), "model"
         settings.pop("seed", None)
         if record["command"] == "train":
-            # The option's name tells apart two recipes that call themselves the same.
+            # The config option distinguishes two recipes that have the same name.
             recipe = record["config"].get("train") or {}
             single = settings.pop("train.name", settings.pop("train", recipe.get("name", single)))
         job = Job(name, settings, str(record["seed"]), {single: {}} if single != "model" else {})
@@ -112,15 +115,15 @@ def _folders(root: Path) -> Iterator[Path]:
 
 
 def read_jobs(root: Path) -> list[Job]:
-    """Every run of ``train``, ``compare`` or ``score`` in or under a folder, in their order."""
+    """Every run of ``train``, ``compare`` or ``score`` under a folder, in natural sort order."""
 
-    def numbered(folder: Path) -> list[Any]:
+    def natural_order(folder: Path) -> list[Any]:
         return [int(x) if i % 2 else x for i, x in enumerate(re.split(r"([0-9]+)", str(folder)))]
 
     if not root.is_dir():
         raise InputError(f"There is no folder {root}.")
-    folders = sorted(set(_folders(root)), key=numbered)
+    folders = sorted(set(_folders(root)), key=natural_order)
     jobs = [job for x in folders if (job := _read(x, x.relative_to(root).as_posix()))]
     if not jobs:
-        raise InputError(f"There are no runs in {root}. Name the folder of `hmmtorch train -m`.")
-    return _told_apart(jobs)
+        raise InputError(f"There are no runs in {root}. Pass a folder from `hmmtorch train -m`.")
+    return _disambiguate(jobs)

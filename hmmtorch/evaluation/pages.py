@@ -1,4 +1,4 @@
-"""Tables and pictures as one page that needs no other file."""
+"""Writing tables and figures as a self-contained HTML page, or as Markdown."""
 
 import html
 from collections.abc import Sequence
@@ -23,7 +23,7 @@ class Section(NamedTuple):
 
 
 def write_page(path: Path, template: str = "page.html.jinja", **values: Any) -> None:
-    """The plain template takes a ``title``, ``notes`` and ``sections``."""
+    """The default template takes a ``title``, ``notes`` and ``sections``."""
     pages = jinja2.Environment(
         loader=jinja2.PackageLoader("hmmtorch.evaluation", ""),
         autoescape=True,

@@ -1,4 +1,4 @@
-"""What a recognizer said of each recording, and predictions.csv."""
+"""A recognizer's prediction for each recording, and predictions.csv."""
 
 import csv
 import io
@@ -22,11 +22,11 @@ class Prediction(NamedTuple):
         status: ``ok``; ``rejected``; ``unknown_label``, if the label is not in the vocabulary; or
             why there is no prediction: ``too_short``, ``too_long``, ``missing``, ``empty``,
             ``cut_off``, ``silent`` or ``unreadable``.
-        support: What the model's rejector, if it has one, compared with its threshold. The file
-            leaves it out.
-        edits: For a labelled sentence, how its words compare. The file leaves them out too.
+        support: The score that the model's rejector, if any, compared with its threshold. Like
+            the fields below, it is not written to the file.
+        edits: For a labelled sentence, its word-level edit counts.
         lenient_edits: The same, if equivalent words count as correct.
-        speaker: For the report.
+        speaker: For the report's errors by speaker.
     """
 
     path: str
@@ -65,7 +65,7 @@ def write_rows(rows: Iterable[Sequence[str | None]], path: Path) -> None:
 
 
 def write_predictions(predictions: Sequence[Prediction], path: Path) -> None:
-    """The ``label`` column is there if any label is known."""
+    """Write the CSV file. It has a ``label`` column if any label is known."""
     n_columns = 5 if any(row.label is not None for row in predictions) else 4
     rows: list[Sequence[str | None]] = [Prediction._fields]
     for row in predictions:

@@ -15,8 +15,8 @@ _PLOTTED_PERCENTS = range(0, 51, 2)
 def after_rejecting(
     predictions: Sequence[Prediction], share: float, *, by_confidence: bool = False
 ) -> ErrorRate:
-    """The errors left once that ``share`` of the labelled recordings, the least supported, are set
-    aside. One with no prediction goes first. With no rejector, the support is the confidence."""
+    """The error rate after rejecting the fraction ``share`` of the labelled recordings with the
+    lowest rejector score, or else confidence. Those with no prediction are rejected first."""
 
     def support(row: Prediction) -> float:
         value = row.confidence if by_confidence or row.support is None else row.support
@@ -27,7 +27,7 @@ def after_rejecting(
 
 
 def rejection_metrics(predictions: Sequence[Prediction]) -> dict[str, Any]:
-    """What metrics.json says of a rejector."""
+    """A rejector's entries in metrics.json."""
     labelled = [row for row in predictions if row.label is not None]
     accepted = ErrorRate.of(
         [x for x in labelled if x.predicted is not None and x.status != "rejected"]

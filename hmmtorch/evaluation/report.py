@@ -1,4 +1,4 @@
-"""The page of a comparison: where each system's errors are."""
+"""The HTML report that compares systems and breaks down their errors."""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -29,7 +29,7 @@ class _Confusions(NamedTuple):
         rows = [row for row in predictions if row.label in shown]
         counts = Counter((x.label, x.predicted if x.predicted in shown else None) for x in rows)
         totals = Counter(str(row.label) for row in rows)
-        columns = [*shown, *[None] * any(said is None for _, said in counts)]
+        columns = [*shown, *[None] * any(predicted_label is None for _, predicted_label in counts)]
         return cls({label: totals[label] for label in shown if totals[label]}, columns, counts)
 
 
@@ -66,7 +66,10 @@ def _by_speaker(systems: Systems) -> Section:
         for row in predictions:
             if row.speaker is not None and row.label is not None:
                 groups.setdefault(row.speaker, {}).setdefault(name, []).append(row)
-    rates = {speaker: list(map(ErrorRate.of, own.values())) for speaker, own in groups.items()}
+    rates = {
+        speaker: list(map(ErrorRate.of, by_system.values()))
+        for speaker, by_system in groups.items()
+    }
     order = sorted(rates, key=lambda x: -rates[x][0].errors / max(1, rates[x][0].total))
     rows = [[speaker, *map(_errors, rates[speaker])] for speaker in order]
     note = "" if rows else "The data names no speakers."
@@ -84,7 +87,7 @@ def _mistakes(predictions: Sequence[Prediction], rules: EditRules | None) -> Cou
 def _confused(mistakes: Mapping[str, Counter[Pair]]) -> Section:
     commonest = sum(mistakes.values(), Counter[Pair]()).most_common(_PAIRS_SHOWN)
     rows = [
-        [*(word or _NOTHING for word in pair), *(str(own[pair]) for own in mistakes.values())]
+        [*(word or _NOTHING for word in pair), *(str(counts[pair]) for counts in mistakes.values())]
         for pair, _ in commonest
     ]
     columns = ["Spoken", "Recognised", *mistakes]
@@ -119,11 +122,11 @@ def write_report(
     about: Sequence[Section],
     edit_rules: EditRules | None = None,
 ) -> None:
-    """Write the comparison of ``systems``. ``tests`` set the others against the first.
+    """Write the comparison of ``systems``. ``tests`` compare the others with the first.
 
     Args:
-        about: What there is to say of the models and their training.
-        edit_rules: For sentences.
+        about: Further sections, on the models and their training.
+        edit_rules: How to align the words of sentences. None for isolated words.
     """
     systems = {name.upper(): predictions for name, predictions in systems.items()}
     mistakes = {name: _mistakes(rows, edit_rules) for name, rows in systems.items()}
@@ -135,7 +138,7 @@ def write_report(
         *([] if edit_rules else [_rejection(systems)]),
         *about,
     ]
-    involved = Counter(x for own in mistakes.values() for pair in own.elements() for x in pair)
+    involved = Counter(x for pairs in mistakes.values() for pair in pairs.elements() for x in pair)
     words = {x for rows in systems.values() for row in rows for x in (row.label, row.predicted)}
     labels = sorted((x for x in words if x is not None), key=lambda x: (-involved[x], x))
     shown = sorted(labels[:_LABELS_SHOWN])

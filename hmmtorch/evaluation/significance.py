@@ -11,7 +11,7 @@ from hmmtorch.evaluation.predictions import Prediction
 
 
 class ErrorRate(NamedTuple):
-    """Errors among the labelled recordings, or among their words. No prediction is an error.
+    """Errors among the labelled recordings, or their words. A missing prediction is an error.
 
     Attributes:
         sentences: For continuous speech, each recording's edits.
@@ -41,8 +41,8 @@ class ErrorRate(NamedTuple):
         """Wilson's 95% interval. It treats the recordings as independent, which those of one
         speaker are not, so it understates how much the next speaker may differ.
 
-        A sentence's errors come together, so for words it is the normal interval of a ratio of
-        sums over sentences.
+        Errors within a sentence are correlated, so for word error rates it is the normal interval
+        of a ratio of sums over sentences.
         """
         z = float(ndtri(0.975))
         if self.errors and (n := len(self.sentences)) > 1:

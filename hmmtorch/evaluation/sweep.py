@@ -1,4 +1,4 @@
-"""A sweep's error rates, averaged over its seeds and set against its settings."""
+"""A sweep's error rates, averaged over its seeds and compared across its settings."""
 
 import statistics
 from collections import defaultdict
@@ -23,7 +23,7 @@ class Estimate(NamedTuple):
 
     @classmethod
     def over_seeds(cls, rates: Sequence[float]) -> "Estimate":
-        """Student's interval. One rate says nothing of the spread, so it has no width."""
+        """Student's t interval. With a single rate it has zero width."""
         mean, n = statistics.fmean(rates), len(rates)
         radius = float(stdtrit(n - 1, 0.975)) * statistics.stdev(rates) / n**0.5 if n > 1 else 0.0
         return cls(mean, max(0.0, mean - radius), min(mean + radius, max(1.0, *rates)))
@@ -72,7 +72,7 @@ class Sweep:
         for job in finished:
             for system in job.systems:
                 groups[self.values(job), system, _scored_on(job)].append(job)
-        self._in_order = [self._outcome(*key, own) for key, own in groups.items()]
+        self._in_order = [self._outcome(*key, group) for key, group in groups.items()]
         self.outcomes = sorted(self._in_order, key=lambda outcome: outcome.error_rate.mean)
         self.systems = sorted(dict.fromkeys(system for _, system, _ in groups), key="ml".__ne__)
 
@@ -83,11 +83,11 @@ class Sweep:
     def _outcome(values: tuple[str, ...], system: str, scored: str, jobs: Sequence[Job]) -> Outcome:
         """A seed that was run twice counts once."""
         metrics = {job.seed: job.systems[system] for job in jobs}
-        by_seed = {seed: own["error_rate"] for seed, own in metrics.items()}
+        by_seed = {seed: x["error_rate"] for seed, x in metrics.items()}
         estimate, over = Estimate.over_seeds(list(by_seed.values())), "seeds"
         if len(set(by_seed.values())) == 1:
-            own = metrics[jobs[0].seed]
-            estimate, over = Estimate(own["error_rate"], *own["interval_95"]), "recordings"
+            first = metrics[jobs[0].seed]
+            estimate, over = Estimate(first["error_rate"], *first["interval_95"]), "recordings"
         return Outcome(values, system, estimate, over, scored, by_seed, [x.folder for x in jobs])
 
     def summary_rows(self) -> Iterator[Sequence[str]]:
@@ -117,8 +117,8 @@ class Sweep:
 
         title = f"{' and '.join(self.scored_on).capitalize()} error, lowest first"
         note = (
-            "An interval over seeds is Student's, and says nothing of other recordings. Where the "
-            "seeds agree, or there is one, it is over the recordings."
+            "An interval over seeds is Student's t, and does not cover variation between test "
+            "sets. Where the seeds agree, or there is only one, it is over the recordings."
         )
         if self.scored_on == ["test"] and self.keys:
             note += " To choose a setting, sweep with data.validation=true."
@@ -135,21 +135,21 @@ class Sweep:
         )
 
     def side_by_side(self) -> Section:
-        """Each later system, and the share of the first one's errors that it removes."""
+        """Each later system, and its relative error reduction from the first."""
         table: dict[tuple[tuple[str, ...], str], dict[str, Estimate]] = defaultdict(dict)
         for outcome in self.outcomes:
             table[outcome.values, outcome.scored_on][outcome.system] = outcome.error_rate
         (first, *others), rows = self.systems, []
-        for (values, scored_on), own in table.items():
+        for (values, scored_on), estimates in table.items():
             # ML has no discriminative settings, so its run serves for any of them.
             pairs = zip(self.keys, values, strict=True)
-            plain = tuple(_UNSET if x.startswith("train.discriminative") else y for x, y in pairs)
-            base = own.get(first) or table.get((plain, scored_on), {}).get(first)
+            ml_key = tuple(_UNSET if x.startswith("train.discriminative") else y for x, y in pairs)
+            base = estimates.get(first) or table.get((ml_key, scored_on), {}).get(first)
             rows.append([*values, str(base or "")])
             for name in others:
-                known = base and base.mean > 0 and name in own
-                removed = f"{1 - own[name].mean / base.mean:.0%}" if base and known else ""
-                rows[-1] += [str(own.get(name, "")), removed]
+                known = base and base.mean > 0 and name in estimates
+                removed = f"{1 - estimates[name].mean / base.mean:.0%}" if base and known else ""
+                rows[-1] += [str(estimates.get(name, "")), removed]
         columns = [x for name in others for x in (name.upper(), "Errors removed")]
         title = f"{first.upper()} beside {' and '.join(map(str.upper, others))}"
         return Section(title, [*self.keys, first.upper(), *columns], rows)
@@ -165,7 +165,9 @@ class Sweep:
                 100 * x for x in Estimate.over_seeds([*map(statistics.fmean, by_seed.values())])
             ]
 
-        series = {name: {x: percent(y) for x, y in own.items()} for name, own in rates.items()}
+        series = {
+            name: {x: percent(y) for x, y in by_value.items()} for name, by_value in rates.items()
+        }
         return interval_chart(self.keys[index], "Error rate (%)", series)
 
     def sections(self) -> list[Section]:

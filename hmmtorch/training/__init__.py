@@ -1,4 +1,4 @@
-"""The two training loops, and each family's trainer, which importing it registers."""
+"""The EM and discriminative loops. Importing this registers each model family's trainer."""
 
 from hmmtorch.training.adaptation import adapt
 from hmmtorch.training.continuous.trainer import TranscriberTrainer

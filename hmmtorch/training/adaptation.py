@@ -13,7 +13,7 @@ from hmmtorch.emissions import GaussianMixture, Neural, Statistics
 from hmmtorch.errors import InputError, check_count, check_number
 from hmmtorch.models import Recognizer, Transcriber
 
-_SWEEPS = 10
+_SWEEPS = 10  # Passes over the transform's rows per iteration.
 
 
 def gaussians_of(model: Any) -> GaussianMixture:
@@ -23,37 +23,37 @@ def gaussians_of(model: Any) -> GaussianMixture:
         emissions.parts[0] if isinstance(emissions, Neural) and emissions.parts else emissions
     )
     if type(emissions) is not GaussianMixture or emissions.covariance != "diagonal":
-        raise InputError("Adapting to a speaker needs Gaussian mixtures with diagonal covariances.")
+        raise InputError('Speaker adaptation needs a GaussianMixture with covariance="diagonal".')
     if model.missing != "error":
-        raise InputError("A model that takes missing values cannot be adapted to a speaker.")
+        raise InputError(f'Speaker adaptation needs missing="error", not {model.missing!r}.')
     return emissions
 
 
 def _accumulate(model: Recognizer | Transcriber, batch: Batch, frames: Tensor) -> Statistics:
-    """Sums over the standardised ``batch.frames``, aligned as their adapted ``frames`` are."""
+    """fMLLR statistics of the standardised ``batch.frames``, aligned using adapted ``frames``."""
     mixture, states = gaussians_of(model), model.best_states(batch._replace(frames=frames))
-    states, inside = states.clamp(min=0).flatten(), (states >= 0).flatten()
+    states, aligned = states.clamp(min=0).flatten(), (states >= 0).flatten()
     x, y = (
         ((wide(part) - mixture.center) / mixture.scale).flatten(0, 1)
         for part in (batch.frames, frames)
     )
     means, precisions = wide(mixture.location[states]), (2 * mixture.whitening).exp()[states]
-    peaks = (mixture.mixing() + mixture.whitening.sum(-1))[states]
-    components = peaks - ((y[:, None] - means).square() * precisions).sum(-1) / 2
-    shares = (components.softmax(-1) * inside[:, None])[..., None] * precisions
+    log_constants = (mixture.mixing() + mixture.whitening.sum(-1))[states]
+    components = log_constants - ((y[:, None] - means).square() * precisions).sum(-1) / 2
+    weights = (components.softmax(-1) * aligned[:, None])[..., None] * precisions
     extended = torch.nn.functional.pad(x, (0, 1), value=1.0)
     return Statistics(
-        count=wide(inside.sum()),
-        linear=(shares * means).sum(1).T @ extended,
-        quadratic=torch.stack([(extended.T * row) @ extended for row in shares.sum(1).T]),
+        count=wide(aligned.sum()),
+        linear=(weights * means).sum(1).T @ extended,
+        quadratic=torch.stack([(extended.T * row) @ extended for row in weights.sum(1).T]),
     )
 
 
 def _maximize(sums: Statistics, transform: Tensor, prior_frames: float) -> Tensor:
-    """Gales's update, a row at a time. The prior is that many frames for which nothing is best."""
+    """Gales's row-by-row update. The prior is pseudo-frames for which the identity is optimal."""
     size = len(transform)
     identity = torch.eye(size + 1, dtype=transform.dtype, device=transform.device)
-    # Such frames have a unit variance, of which the share `within` lies within a Gaussian.
+    # The pseudo-frames have unit variance, of which the fraction `within` is within-Gaussian.
     within = (sums["count"] / sums["quadratic"][:, -1, -1]).nan_to_num(1.0)[:, None]
     count = sums["count"] + prior_frames
     linear = sums["linear"] + prior_frames * (1 / within - 1) * identity[:size]
@@ -76,13 +76,28 @@ def adapt(
     n_iter: int = 6,
     prior_frames: float = 500.0,
 ) -> list[Tensor]:
-    """One speaker's sequences, under the affine transform that makes them most likely.
-
-    The recognizer is not changed, and scores the result as it would any sequences.
+    """Adapt one speaker's features with the maximum-likelihood affine transform (fMLLR).
 
     Args:
-        labels: By default, each iteration takes the recognizer's own decisions.
-        prior_frames: How many frames it takes to move the transform half way from none.
+        model: A trained recognizer or transcriber with diagonal Gaussians. It is not changed.
+        sequences: The speaker's ``(T, D)`` sequences.
+        labels: Their labels or transcripts. By default adaptation is unsupervised: each iteration
+            uses the model's own hypotheses.
+        n_iter: Iterations of alignment and re-estimation of the transform.
+        prior_frames: The weight, in frames, of a prior at the identity transform. This much data
+            moves the transform half way.
+
+    Returns:
+        The transformed sequences, to be scored by ``model`` like any others.
+
+    Example:
+        >>> import torch, hmmtorch as ht
+        >>> x = torch.linspace(0, 1, 50)[:, None]
+        >>> model = ht.Recognizer(ht.HMM(ht.GaussianMixture(2, 1), "left_to_right"), ["up", "down"])
+        >>> _ = ht.fit(model, [x, 1 - x], ["up", "down"])
+        >>> adapted = ht.adapt(model, [x + 0.2, 1.2 - x], prior_frames=1)  # An offset of 0.2.
+        >>> round(adapted[0].mean().item(), 1)
+        0.5
     """
     mixture, batches = gaussians_of(model), model.batches(sequences, labels)
     check_number("prior_frames", prior_frames, positive=True)
@@ -90,8 +105,8 @@ def adapt(
 
     def apply(frames: Tensor) -> Tensor:
         standard = (wide(frames) - mixture.center) / mixture.scale
-        moved = standard @ transform[:, :-1].T + transform[:, -1]
-        return (mixture.center + mixture.scale * moved).to(mixture.location.dtype)
+        adapted = standard @ transform[:, :-1].T + transform[:, -1]
+        return (mixture.center + mixture.scale * adapted).to(mixture.location.dtype)
 
     def accumulate(batch: Batch) -> Statistics:
         return _accumulate(model, batch, apply(batch.frames))

@@ -1,4 +1,4 @@
-"""The two trainers, as functions of a user's sequences."""
+"""The public training functions, ``fit`` and ``fit_discriminative``."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -51,30 +51,32 @@ def fit(
     ``TemplateRecognizer`` gets its templates, and the history is empty.
 
     Args:
+        model: The model to train, in place.
         sequences: A list of ``(T, D)`` arrays or tensors, of any lengths.
         labels: For a Recognizer, each sequence's label. For a Transcriber, its transcript, or None
-            to let it pass through any sequence of units.
-        lengths: Each sequence's, if ``sequences`` is one array that holds them end to end.
-        sequence_weights: How many times each sequence counts. Duration terms and rejectors take
-            each once.
-        max_iter: The most iterations of EM.
-        tol: Stop when the log likelihood gains less than this for each frame. 0 never stops.
+            to allow any sequence of units.
+        lengths: Each sequence's length, if ``sequences`` is one concatenated or padded array.
+        sequence_weights: How many times each sequence counts. Duration terms and rejectors ignore
+            the weights.
+        max_iter: The maximum number of EM iterations.
+        tol: Stop when the log likelihood per frame gains less than this. 0 never stops early.
         method: ``"baum_welch"``, or ``"viterbi"`` to count along the best paths only.
-        initialization: How to start, if the model is not yet ``initialized``.
-        n_init: Train from this many starts, and keep the most likely model.
-        parameters: Which move, among ``start``, ``transitions``, ``means``, ``covariances``,
-            ``weights``, ``durations`` and ``other``. By default, all that require a gradient.
-            Emissions that are not yet ``initialized`` still get their first values.
-        prior: Counts to add to the data's.
-        smoothing: For tables of symbols or codes.
-        speakers: Each sequence's. Smoothing deletes whole speakers, and a codebook may start from
-            the first one.
+        initialization: How to set the initial parameters, if the model is not ``initialized``.
+        n_init: Train from this many initialisations, and keep the most likely model.
+        parameters: The groups to update, among ``start``, ``transitions``, ``means``,
+            ``covariances``, ``weights``, ``durations`` and ``other``. By default, all parameters
+            that require a gradient. Uninitialised emissions still get initial values.
+        prior: Pseudo-counts for MAP estimation.
+        smoothing: Smooths discrete or semi-continuous emission probabilities after EM.
+        speakers: Each sequence's speaker. Smoothing holds out whole speakers, and a codebook may be
+            initialised from the first one.
         boundaries: For each sequence, None or the frame at which each state after the first
             starts. A left-to-right model that has any starts from those, not from equal segments.
         phones: For a phoneme codebook or diphone templates: for each sequence, None or a list of
             ``(phone, first frame, end frame)``.
-        unconstrained_iter: A Transcriber then re-trains this often on its own decoding into any
-            sequence of units, with no regard to the transcripts (Juang and Rabiner, section 4.1).
+        unconstrained_iter: Further iterations that train a Transcriber on its own free decoding
+            into units, ignoring the transcripts (Juang and Rabiner, section 4.1).
+        seed: Seeds the initialisation and any other random choice.
         progress: Show progress bars on a terminal.
         distributed: Share the work among the processes of torch's default group. Each must pass
             the same model and the same data.
@@ -82,6 +84,14 @@ def fit(
     Returns:
         The log likelihood at the start of each iteration, which never falls. Under a prior it
         may, and so may the score of diphone templates, since their segments are weighted.
+
+    Example:
+        >>> import torch, hmmtorch as ht
+        >>> x = torch.tensor([0.1, -0.1, 0.0, 5.1, 4.9, 5.0])[:, None]
+        >>> hmm = ht.HMM(ht.GaussianMixture(2, 1), "left_to_right")
+        >>> history = ht.fit(hmm, [x, x + 1, x + 2])
+        >>> history.converged, hmm.emissions.means.flatten().round().tolist()
+        (True, [1.0, 6.0])
     """
     em = EM(
         max_iter=max_iter,
@@ -96,9 +106,9 @@ def fit(
     )
     em.check(model)
     team = ProcessGroup.current() if distributed else SINGLE_PROCESS
-    marks = {"speakers": speakers, "boundaries": boundaries, "phones": phones}
+    annotations = {"speakers": speakers, "boundaries": boundaries, "phones": phones}
     batches = model.batches(
-        sequences, labels, lengths=lengths, weights=sequence_weights, team=team, **marks
+        sequences, labels, lengths=lengths, weights=sequence_weights, team=team, **annotations
     )
     return em.run(model, batches, seed=seed, progress=progress)
 
@@ -126,31 +136,47 @@ def fit_discriminative(
     progress: bool = True,
     distributed: bool = False,
 ) -> Epochs:
-    """Refine a trained recognizer, in place, so that it tells its words apart better.
+    """Refine a trained recognizer, in place, with a discriminative objective such as MMI.
 
-    An epoch's model is the mean over its steps. The model is left in evaluation mode.
+    Each epoch's parameters are averaged over its steps. The model is left in evaluation mode.
 
     Args:
-        lengths, sequence_weights: As for ``fit``.
+        model: A recognizer or transcriber that ``fit`` has trained.
+        sequences, lengths, sequence_weights: As for ``fit``.
+        labels: Each sequence's label or transcript.
         objective: The loss. By default, ``MMI()``.
-        held_out: Sequences and their labels. If given, the epoch with the lowest loss on them is
-            kept, unless it makes clearly more errors than the model as it came, which may win.
+        held_out: Validation sequences and their labels. If given, the epoch with the lowest loss on
+            them is kept, unless it makes clearly more errors than the starting model, which is
+            itself a candidate.
+        epochs: The maximum number of passes over the data.
+        lr: The learning rate.
         network_lr: The learning rate of a neural emission's network, in place of ``lr``.
-        batch_size: Sequences in each step. By default 32. On a GPU, Adam then trains word HMMs in
+        batch_size: Sequences per step. By default 32, but on a GPU, Adam trains word HMMs in
             steps up to four times as large, with its settings scaled to match.
-        anchoring: After each step, the parameters move ``lr * anchoring`` of the way back to
-            where they started. Under Adam, none strays further than about ``1 / anchoring``.
+        anchoring: Weight decay towards the starting model: each step moves the parameters
+            ``lr * anchoring`` of the way back. Adam then drifts at most about ``1 / anchoring``.
         patience: Stop after this many epochs with no new best on ``held_out``.
         optimizer: Called with the parameters and ``lr=``. Its step must need no closure. Or
-            ``ExtendedBaumWelch()`` or ``CorrectiveCounts()``, which take one step an epoch and
+            ``ExtendedBaumWelch()`` or ``CorrectiveCounts()``, which take one step per epoch and
             use no learning rate, ``batch_size`` or ``anchoring``.
-        parameters: Which move, as for ``fit``. There is also ``network``.
+        parameters: The groups to update: those of ``fit``, and ``network``.
         scoring: ``"forward"`` or ``"viterbi"`` while training. By default, the recognizer's.
-        resume: A folder that keeps the state after each epoch. The same call on the same starting
-            model then goes on from there, to exactly the same result.
-        progress: Show progress bars on a terminal.
-        distributed: Share the work among the processes of torch's default group. Each must pass
-            the same model and the same data.
+        resume: A folder in which the state is saved after each epoch. The same call on the same
+            starting model then resumes from there, with exactly the same result.
+        seed: Seeds the shuffling and any dropout.
+        progress, distributed: As for ``fit``.
+
+    Returns:
+        The loss and error rate of each epoch, where epoch 0 is the starting model.
+
+    Example:
+        >>> import torch, hmmtorch as ht
+        >>> data, labels = [torch.linspace(0, x, 9) for x in (1, 3, 2, 4)], ["a", "a", "b", "b"]
+        >>> model = ht.Recognizer(ht.HMM(ht.GaussianMixture(2, 1), "left_to_right"), ["a", "b"])
+        >>> _ = ht.fit(model, data, labels)
+        >>> epochs = ht.fit_discriminative(model, data, labels, objective=ht.MMI(), epochs=3)
+        >>> len(epochs), epochs[-1].loss < epochs[0].loss
+        (4, True)
     """
     trainer_for(model).require("discriminative", "Discriminative training")
     if labels is None:
@@ -158,7 +184,7 @@ def fit_discriminative(
     if held_out is not None and (
         not isinstance(held_out, tuple | list) or len(held_out) != 2 or held_out[1] is None
     ):
-        raise InputError("held_out must be a pair: sequences, and their labels.")
+        raise InputError("held_out must be a pair (sequences, labels), or None.")
     stage = Discriminative(
         objective=objective or MMI(),
         epochs=epochs,
@@ -172,7 +198,7 @@ def fit_discriminative(
         scoring=scoring,
     )
     team = ProcessGroup.current() if distributed else SINGLE_PROCESS
-    checks = model.batches(*held_out, team=team) if held_out else None
+    held_out_batches = model.batches(*held_out, team=team) if held_out else None
     batches = model.batches(sequences, labels, lengths=lengths, weights=sequence_weights, team=team)
     folder = None if resume is None else user_path(resume)
-    return stage.run(model, batches, checks, seed=seed, progress=progress, resume=folder)
+    return stage.run(model, batches, held_out_batches, seed=seed, progress=progress, resume=folder)

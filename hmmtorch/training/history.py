@@ -1,4 +1,4 @@
-"""What the trainers give back: their learning curves."""
+"""The learning curves that training returns."""
 
 import logging
 import math
@@ -15,8 +15,8 @@ class History(list[float]):
 
     Attributes:
         converged: Whether EM stopped before ``max_iter``.
-        n_frames: The frames in the total.
-        n_skipped: The sequences left out of it, because no path of their model explains them.
+        n_frames: The number of frames in the total.
+        n_skipped: The number of sequences skipped, because they have no valid state path.
     """
 
     converged: bool = False
@@ -31,7 +31,7 @@ class History(list[float]):
                 "The log likelihood is NaN: the data or the model holds NaN or infinity."
             )
         per_frame = self[-1] / max(1, self.n_frames)
-        log.debug("EM iteration %d: %.4f a frame", len(self), per_frame)
+        log.debug("EM iteration %d: %.4f per frame", len(self), per_frame)
         curves.record(len(self) - 1, log_likelihood_per_frame=per_frame)
 
 
@@ -63,7 +63,7 @@ class Epochs(list[Epoch]):
         curves.record(epoch.epoch, **dict(zip(Epoch._fields[1:], epoch[1:], strict=True)))
 
     def last_is_best(self, n_held_out: float) -> bool:
-        """Whether it has the lowest held-out loss, and errors that are not clearly worse.
+        """Whether the last epoch has the lowest held-out loss, without clearly more errors.
 
         The loss is the steadier measure, but can fall just because the posteriors sharpen. So the
         error rate may exceed epoch 0's by no more than its standard error and one sequence.
@@ -72,5 +72,7 @@ class Epochs(list[Epoch]):
         assert last.held_out_loss is not None
         assert kept.held_out_loss is not None
         rate = first.held_out_error_rate or 0.0
-        most = rate + math.sqrt(rate * (1 - rate) / n_held_out) + 1 / n_held_out
-        return last.held_out_loss < kept.held_out_loss and (last.held_out_error_rate or 0) <= most
+        max_rate = rate + math.sqrt(rate * (1 - rate) / n_held_out) + 1 / n_held_out
+        return (
+            last.held_out_loss < kept.held_out_loss and (last.held_out_error_rate or 0) <= max_rate
+        )

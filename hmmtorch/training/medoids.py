@@ -1,4 +1,4 @@
-"""Clustering whole sequences by their distances under time warping."""
+"""Clustering whole sequences by k-medoids on their DTW distances."""
 
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ from torch import Tensor
 
 from hmmtorch.models.templates.warping import dtw_distances, per_step
 
-_CANDIDATES = 256  # Every sequence is warped onto at most this many.
+_CANDIDATES = 256  # The maximum number of sequences considered as medoids.
 _ITERATIONS = 20
 
 
@@ -21,10 +21,10 @@ class Medoids(NamedTuple):
 
 
 def k_medoids(distances: NDArray[np.float64], n_clusters: int) -> Medoids:
-    """Choose the columns whose nearest one leaves the rows the least total distance.
+    """Choose the columns (medoids) that minimise the rows' total distance to their nearest one.
 
-    They are added greedily, then swapped while that helps. A column that would serve no row is
-    left out, so there may be fewer.
+    They are added greedily, then swapped while that helps. A column that is nearest to no row is
+    dropped, so there may be fewer than ``n_clusters``.
     """
 
     def best_addition(others: list[int]) -> int:

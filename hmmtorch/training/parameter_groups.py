@@ -1,4 +1,4 @@
-"""Naming the kinds of a model's parameters, so that some can be held still."""
+"""Named groups of a model's parameters, so that some can be frozen."""
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -14,40 +14,45 @@ GROUPS = "network", "durations", "start", "transitions", "means", "covariances",
 
 def declared(module: nn.Module, group: str | None = None) -> dict[str, str]:
     """Each parameter's group, by its name. A module's ``parameter_groups`` maps the names of its
-    parameters and submodules to groups, and the outermost such declaration holds."""
-    own = getattr(module, "parameter_groups", {})
-    groups = {x: group or own.get(x, "other") for x, _ in module.named_parameters(recurse=False)}
+    parameters and submodules to groups, and the outermost such declaration wins."""
+    declaration = getattr(module, "parameter_groups", {})
+    groups = {
+        x: group or declaration.get(x, "other") for x, _ in module.named_parameters(recurse=False)
+    }
     for name, child in module.named_children():
-        groups |= {f"{name}.{x}": y for x, y in declared(child, group or own.get(name)).items()}
+        groups |= {
+            f"{name}.{x}": y for x, y in declared(child, group or declaration.get(name)).items()
+        }
     return groups
 
 
 def checked(groups: Any) -> tuple[str, ...] | None:
-    """A user's ``parameters``: None, a group, or a list of at least one."""
+    """Validate the ``parameters`` argument: None, a group name, or a non-empty list of them."""
     if groups is None:
         return None
     names = groups if isinstance(groups, list | tuple | set) else [groups]
     return tuple(sorted(check_choice("parameters", name, GROUPS) for name in names or [()]))
 
 
-def movable(
+def trainable(
     model: nn.Module, group_of: Mapping[str, str], groups: Sequence[str] | None
 ) -> dict[str, Tensor]:
     """The parameters that require a gradient and are in ``groups``, by name."""
     named = {name: p for name, p in model.named_parameters() if p.requires_grad}
-    moving: dict[str, Tensor] = {
+    selected: dict[str, Tensor] = {
         x: p for x, p in named.items() if not groups or group_of[x] in groups
     }
-    if not moving:
+    if not selected:
         present = ", ".join(dict.fromkeys(map(group_of.__getitem__, named))) or "none"
         raise InputError(
-            f"No parameter can move. The kinds that require a gradient are: {present}."
+            f"No parameter is trainable with parameters={groups!r}. The groups that require a "
+            f"gradient are: {present}."
         )
-    return moving
+    return selected
 
 
 @contextmanager
-def only(model: nn.Module, names: Collection[str]) -> Iterator[None]:
+def train_only(model: nn.Module, names: Collection[str]) -> Iterator[None]:
     """Within the block, just the parameters of these ``names`` require a gradient."""
     before = {name: parameter.requires_grad for name, parameter in model.named_parameters()}
     try:
@@ -55,14 +60,14 @@ def only(model: nn.Module, names: Collection[str]) -> Iterator[None]:
             parameter.requires_grad_(name in names)
         yield
     finally:
-        # By name, since a transcriber's start replaces its parameters.
+        # By name, since a transcriber's initialisation replaces its parameters.
         for name, parameter in model.named_parameters():
             parameter.requires_grad_(before[name])
             parameter.grad = None
 
 
 @contextmanager
-def holding_frozen(model: nn.Module) -> Iterator[None]:
+def restoring_frozen(model: nn.Module) -> Iterator[None]:
     """Afterwards, undo any change to a parameter that requires no gradient."""
     frozen = [(p, p.clone()) for p in model.parameters() if not p.requires_grad]
     try:

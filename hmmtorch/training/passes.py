@@ -1,4 +1,4 @@
-"""One pass over the training data, by however many processes share it."""
+"""One pass over the training data, summed or gathered over all processes."""
 
 from collections.abc import Callable
 
@@ -18,17 +18,17 @@ def gather(
     if len(batches):
         shown = track(batches, description, show=progress and len(batches) > 1)
         total = Statistics.total(map(accumulate, shown))
-    else:  # A process with no share must still send zeros of the right shapes.
+    else:  # A process with an empty shard must still send zeros of the right shapes.
         total = accumulate(next(batches.of(batches.lengths.argmin(0, keepdims=True)))) * 0.0
     batches.team.all_reduce(total.tensors())
     return total
 
 
 def gather_rows(batches: Batches, measure: Callable[[Batch], Tensor]) -> NDArray[np.float64]:
-    """One number for each sequence, from whichever process has it."""
-    own = [(batch.indices, measure(batch).tolist()) for batch in batches]
+    """One number per sequence, from whichever process has it."""
+    local = [(batch.indices, measure(batch).tolist()) for batch in batches]
     rows = np.empty(len(batches.lengths))
-    for share in batches.team.all_gather([own]):
-        for indices, values in share:
+    for shard in batches.team.all_gather([local]):
+        for indices, values in shard:
             rows[indices] = values
     return rows

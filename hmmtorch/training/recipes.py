@@ -1,4 +1,4 @@
-"""Whole training runs: EM, then perhaps a discriminative stage with a held-out check."""
+"""Complete training runs: EM, then an optional discriminative stage with held-out validation."""
 
 import copy
 import functools
@@ -30,16 +30,17 @@ class Recipe:
     """How to train a recognizer.
 
     Attributes:
-        name: What results call it.
+        name: The system's name in results.
+        em: The maximum-likelihood stage.
         discriminative: The discriminative stage, if there is one.
-        held_out_fraction: The share of the training data, as whole speakers if it can be, that
-            picks the discriminative stage's best epoch. EM does not see it either, or the check
-            would flatter the starting point.
-        refit: Then train again on all the data, for that many epochs.
+        held_out_fraction: The fraction of the training data, as whole speakers if possible, that
+            selects the discriminative stage's best epoch. It is withheld from EM too, or
+            validation would favour the starting model.
+        refit: Then train again on all the data, for the selected number of epochs.
         augmentation: Perturbed copies of the training recordings, for the discriminative stage.
-            They did EM no good on held-out speakers.
-        choose_weights: For continuous speech, a model trained without the held-out data also
-            picks the language model's weight and the insertion penalty on it.
+            They did not help EM on held-out speakers.
+        choose_weights: For continuous speech, tune the language model weight and the insertion
+            penalty on the held-out data, using a model trained without it.
     """
 
     name: str = "ml"
@@ -55,10 +56,13 @@ class Recipe:
         check_flag("refit", self.refit)
         check_flag("choose_weights", self.choose_weights)
         if not isinstance(self.discriminative, Discriminative | None):
-            raise InputError(f"The settings {self.discriminative} need a recipe such as train=mmi.")
+            raise InputError(
+                f"discriminative must be a Discriminative or None, not {self.discriminative}. On "
+                "the command line, these settings need a recipe such as train=mmi."
+            )
 
     def check(self, model: Decoder) -> None:
-        """Refuse a model that this cannot train, before any time is spent on it."""
+        """Raise ``InputError`` if this recipe cannot train ``model``."""
         if self.discriminative:
             self.discriminative.check(model)
         if not (self.discriminative and model.initialized):
@@ -66,7 +70,7 @@ class Recipe:
 
 
 class Trained(NamedTuple):
-    """A model and its learning curves. ``check`` is the run that had held-out data."""
+    """A model and its learning curves. ``check`` is the validation run, on held-out data."""
 
     model: Decoder
     em: History
@@ -74,8 +78,8 @@ class Trained(NamedTuple):
     check: Epochs | None = None
 
 
-def _tune(model: Any, checked: Any, held_out: Batches) -> None:
-    """Give ``model`` the weights that are best for ``checked``, which has not seen ``held_out``."""
+def _tune_weights(model: Any, checked: Any, held_out: Batches) -> None:
+    """Tune the decoding weights of ``checked``, trained without ``held_out``, for ``model``."""
     choose_weights(checked, held_out, progress=True)
     model.set_weights(checked.lm_weight, checked.insertion_penalty)
     message = "On %d held-out recordings, lm_weight=%g and insertion_penalty=%g are best."
@@ -103,7 +107,7 @@ def train_recipes(
     skip_em = start.initialized and any(recipe.discriminative for recipe in recipes.values())
 
     if all(recipe.augmentation and not recipe.discriminative for recipe in recipes.values()):
-        log.warning("Augmentation is left out: it is for a discriminative stage, as in train=mmi.")
+        log.warning("Augmentation is ignored: it is for a discriminative stage, as in train=mmi.")
 
     def batches(part: frozenset[int], augmentation: Augmentation | None = None) -> Batches:
         indices, versions = sorted(part), [features]
@@ -128,7 +132,7 @@ def train_recipes(
             history = em.run(model, batches(part), seed=seed, progress=True)
         if history:
             per_frame = history[-1] / history.n_frames
-            log.info("ML on %d recordings: log likelihood %.3f a frame.", len(part), per_frame)
+            log.info("ML on %d recordings: log likelihood %.3f per frame.", len(part), per_frame)
         return Trained(model, history)
 
     def refine(name: str, recipe: Recipe, stage: Discriminative, held: frozenset[int]) -> Trained:
@@ -149,11 +153,11 @@ def train_recipes(
         return Trained(model, history, epochs, epochs if held else None)
 
     def train(name: str, recipe: Recipe) -> Trained:
-        # No label needs to be on both sides of a split of sentences.
+        # Sentences need no stratification by label.
         sentences = start.continuous
-        plain = [u._replace(label=None) for u in utterances] if sentences else utterances
-        held = frozenset(hold_out(plain, recipe.held_out_fraction, seed))
-        # A model that came trained may have seen the held-out data.
+        to_split = [u._replace(label=None) for u in utterances] if sentences else utterances
+        held = frozenset(hold_out(to_split, recipe.held_out_fraction, seed))
+        # A pretrained model may have seen the held-out data.
         tuned = sentences and not start.initialized and recipe.choose_weights and bool(held)
         if recipe.discriminative is None:
             result = ml(recipe.em, everything)
@@ -163,9 +167,9 @@ def train_recipes(
             if checked.check and recipe.refit:
                 stage = replace(recipe.discriminative, epochs=checked.check.kept)
                 result = refine(name, recipe, stage, frozenset())._replace(check=checked.check)
-        if tuned:  # Other recipes start from these models, and from the weights as they were.
+        if tuned:  # Other recipes start from these models, with their weights untuned.
             result = copy.deepcopy(result)
-            _tune(result.model, copy.deepcopy(checked.model), batches(held))
+            _tune_weights(result.model, copy.deepcopy(checked.model), batches(held))
         return result
 
     return {name: train(name, recipe) for name, recipe in recipes.items()}

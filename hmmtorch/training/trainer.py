@@ -19,7 +19,7 @@ M = TypeVar("M", bound=SequenceModel)
 
 _TRAINERS: dict[type, type["Trainer[Any]"]] = {}
 
-# What a family may support: the models that do, and what the others can use instead.
+# Optional features: the models that support each, and what to use with the others.
 _ABILITIES = {
     "discriminative": ("a model that compares hypotheses, such as a Recognizer", "Use fit"),
     "count_updates": ("an isolated-word Recognizer", "Use a gradient optimizer, such as Adam,"),
@@ -43,14 +43,14 @@ class Trainer(Generic[M]):
     Args:
         model: The model to train, in place.
         progress: Show progress bars on a terminal.
-        restart: This is one of ``n_init`` starts after the first, and should differ from them.
+        restart: This is one of the ``n_init`` runs after the first, so it should start differently.
 
     Attributes:
-        supports: The optional abilities that the family has, among ``"discriminative"``,
+        supports: The optional features that the family has, among ``"discriminative"``,
             ``"n_init"``, ``"parameters"`` and ``"sequence_weights"``, and some that only built-in
-            families can have. Any other is refused, with advice.
+            families can have. Using any other raises ``InputError``.
         iterative: If False, :meth:`initialize` is the whole of ``fit``.
-        merges_steps: A GPU may take larger gradient steps, with no loss of accuracy.
+        merges_steps: On a GPU, minibatches may be merged into larger ones with no loss of accuracy.
     """
 
     supports: ClassVar[set[str]] = {"discriminative", "n_init", "parameters"}
@@ -66,7 +66,7 @@ class Trainer(Generic[M]):
         self.model, self.progress, self.restart = model, progress, restart
 
     def require(self, ability: str, name: str | None = None) -> None:
-        """Raise ``InputError`` unless the family supports something.
+        """Raise ``InputError`` unless the family supports a feature.
 
         Args:
             ability: An entry of ``supports``.
@@ -82,7 +82,7 @@ class Trainer(Generic[M]):
         return parameter_groups.declared(self.model)
 
     def skip_reason(self) -> str:
-        """Completes "No path explains these sequences, so they are probably ..."."""
+        """Completes "These sequences have no valid state path, so they are probably ..."."""
         return "too short for the model. Use fewer states or allow skips"
 
     def prepare(self, batches: Batches) -> Batches:
@@ -94,7 +94,7 @@ class Trainer(Generic[M]):
         return batches
 
     def initialize(self, batches: Batches, options: Any, generator: torch.Generator) -> Batches:
-        """Give an untrained model its first parameters, and return the batches to train on.
+        """Set an untrained model's initial parameters, and return the batches to train on.
 
         Args:
             batches: All the training data.
@@ -104,8 +104,8 @@ class Trainer(Generic[M]):
         raise NotImplementedError
 
     def accumulate(self, batch: Batch, best_path: bool) -> Statistics:
-        """The E-step on one batch: sums for :meth:`update`, with the batch's ``log_likelihood``,
-        the ``n_frames`` in that, and the ``n_skipped`` sequences that no path explains.
+        """The E-step on one batch: sufficient statistics for :meth:`update`, with the total
+        ``log_likelihood``, its ``n_frames``, and ``n_skipped``, the sequences with no valid path.
 
         Args:
             batch: Padded sequences.
@@ -133,10 +133,10 @@ class Trainer(Generic[M]):
         raise NotImplementedError
 
     def revive(self, statistics: Statistics, generator: torch.Generator) -> bool:
-        """Move any unused mixture components, and say whether there were any.
+        """Re-initialise any dead mixture components, and return whether there were any.
 
         Args:
-            statistics: The last E-step's.
+            statistics: The result of the last E-step.
             generator: The seeded CPU generator for any random choice.
         """
         return False
@@ -151,15 +151,15 @@ class Trainer(Generic[M]):
 
     @contextmanager
     def discriminating(self, scoring: str | None) -> Iterator[None]:
-        """Surrounds the epochs of ``fit_discriminative``.
+        """A context manager around the epochs of ``fit_discriminative``.
 
         Args:
-            scoring: ``"forward"`` or ``"viterbi"``, to be used until they end, or None.
+            scoring: ``"forward"`` or ``"viterbi"``, to use within it, or None for the model's.
         """
         yield
 
     def finish(self, batches: Batches) -> None:
-        """Fit whatever follows from the trained parameters. Both loops end with this.
+        """Fit what depends on the trained parameters, such as a rejector, after either loop.
 
         Args:
             batches: The training data, without any augmented copies.
@@ -172,6 +172,6 @@ def trainer_for(model: Any, **options: bool) -> Trainer[Any]:
         if cls in _TRAINERS:
             return _TRAINERS[cls](model, **options)
     raise InputError(
-        f"Training takes a model first, such as an HMM, not {type(model).__name__}. A new family "
-        "of models needs a subclass of hmmtorch.Trainer."
+        f"model must be an hmmtorch model, such as an HMM, not {type(model).__name__}. A new "
+        "family of models needs a subclass of hmmtorch.Trainer."
     )

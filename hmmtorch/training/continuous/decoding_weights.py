@@ -10,14 +10,14 @@ from hmmtorch.progress import track
 from hmmtorch.training.passes import gather_rows
 
 _FACTORS = 2 ** np.linspace(-1.5, 1.5, 7)
-_PENALTIES = np.linspace(-3, 3, 7)  # Times the weight.
+_PENALTIES = np.linspace(-3, 3, 7)  # In multiples of lm_weight.
 
 
 def _errors(model: SentenceDecoder, batches: Batches) -> float:
     def count(batch: Batch) -> Tensor:
-        found = model.search(batch._replace(transcripts=None))
-        said = (" ".join(word.label for word in x.words) if x else "" for x, _ in found)
-        pairs = zip(batch.transcripts or (), said, strict=True)
+        results = model.search(batch._replace(transcripts=None))
+        hypotheses = (" ".join(word.label for word in x.words) if x else "" for x, _ in results)
+        pairs = zip(batch.transcripts or (), hypotheses, strict=True)
         return torch.tensor([model.edit_rules.edits(" ".join(a or ()), b).errors for a, b in pairs])
 
     return float(gather_rows(batches, count).sum())
@@ -25,9 +25,9 @@ def _errors(model: SentenceDecoder, batches: Batches) -> float:
 
 @torch.no_grad()
 def choose_weights(model: SentenceDecoder, batches: Batches, *, progress: bool) -> None:
-    """Set the weight, then the penalty, to make the fewest errors near where they are.
+    """Tune ``lm_weight``, then ``insertion_penalty``, on a grid around their current values.
 
-    Each count is averaged with its neighbours', since a few hundred words give a ragged curve.
+    The error counts are smoothed along the grid, since a few hundred words give a noisy curve.
     """
     model.eval()
     for name in ("lm_weight", "insertion_penalty"):
@@ -38,6 +38,6 @@ def choose_weights(model: SentenceDecoder, batches: Batches, *, progress: bool) 
             model.set_weights(**{name: value})
             errors.append(_errors(model, batches))
         smooth = np.convolve(np.pad(errors, 1, "edge"), [1, 2, 1], "valid")
-        # Of equals, the nearest to where it was.
+        # Ties go to the value nearest the current one.
         best = np.lexsort([abs(np.arange(len(values)) - len(values) // 2), smooth])[0]
         model.set_weights(**{name: round(float(values[best]), 2)})

@@ -37,7 +37,7 @@ class TranscriberTrainer(EmissionTrainer[Transcriber], model=Transcriber):
     def _start(
         self, batches: Batches, options: Initialization, generator: torch.Generator
     ) -> Batches:
-        """Sequences with no transcript wait until there is a model."""
+        """Initialise from just the sequences that have a transcript."""
         model = self.model
         known = {index: x for index, x in enumerate(batches.transcripts or ()) if x is not None}
         if not any(known.values()):
@@ -45,14 +45,14 @@ class TranscriberTrainer(EmissionTrainer[Transcriber], model=Transcriber):
         if isinstance(order := model.language_model, int):
             estimated = LanguageModel.estimate(map(" ".join, known.values()), order=order)
             model.set_language_model(moved(estimated, model.device))
-        model.vocabulary()  # One that is too large is refused now, and not after training.
+        model.vocabulary()  # Fail on too large a vocabulary now, not after training.
         self._reset(batches, options.n_sampled_frames, generator)
         labelled = batches.subset(np.array(list(known)))
         self._baum_welch(labelled, options.flat_iter)
         if model.units.context != "none" and not model.units.tying:
             limits = options.max_merge_loss, options.min_state_frames
             tie_contexts(model, labelled, *limits, self.progress)
-            log.info("Merging contexts left %d states.", model.emissions.n_states)
+            log.info("State tying left %d states.", model.emissions.n_states)
             self._baum_welch(labelled, options.growth_iter)
         while model.emissions.grow(generator):
             self._baum_welch(labelled, options.growth_iter)

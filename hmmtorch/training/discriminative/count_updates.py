@@ -1,8 +1,8 @@
-"""Discriminative updates from counts, which take a whole pass a step and need no learning rate.
+"""Discriminative updates from counts, with one pass over the data per step and no learning rate.
 
 Each sequence's counts under each word are weighted by how fast the loss falls as that word's score
-rises. The positive ones are ``wanted``, and the negative ones ``unwanted``. ``own`` are EM's.
-Transitions stay as they are.
+rises. Positive weights give the numerator statistics and negative ones the denominator statistics.
+Transitions are not updated.
 """
 
 from abc import ABC, abstractmethod
@@ -30,21 +30,23 @@ class CountUpdate(ABC):
 
     @abstractmethod
     def check(self, emissions: Any) -> None:
-        """Refuse emissions that it cannot update."""
+        """Raise ``InputError`` if this cannot update ``emissions``."""
 
     @abstractmethod
     def update(
         self, emissions: Any, wanted: Statistics, unwanted: Statistics, own: Statistics
     ) -> None:
-        """Set the parameters in place."""
+        """Set the parameters of ``emissions`` in place, from the numerator (``wanted``),
+        denominator (``unwanted``) and maximum-likelihood (``own``) statistics."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class CorrectiveCounts(CountUpdate):
-    """Bahl's update of a table: EM's counts, plus ``gamma`` times the wanted less the unwanted.
+    """Bahl's update of discrete emissions: ML counts plus ``gamma`` times the numerator counts
+    minus the denominator counts.
 
-    With the objective ``Corrective``, whose margin is the review's delta, it is his corrective
-    training. No count falls by more than nine tenths in a step, so all stay positive.
+    With the objective ``Corrective``, whose margin is Juang and Rabiner's delta, this is Bahl's
+    corrective training. No count falls by more than 90% in a step, so all stay positive.
     """
 
     gamma: float = 0.5
@@ -55,7 +57,8 @@ class CorrectiveCounts(CountUpdate):
     def check(self, emissions: Any) -> None:
         if not isinstance(emissions, Categorical | Quantized):
             raise InputError(
-                f"CorrectiveCounts is for tables of codes, not {type(emissions).__name__}."
+                "CorrectiveCounts needs discrete or semi-continuous emissions, not "
+                f"{type(emissions).__name__}. Use a gradient optimizer, such as Adam."
             )
 
     def update(
@@ -63,20 +66,21 @@ class CorrectiveCounts(CountUpdate):
     ) -> None:
         counts = wide(emissions.probabilities) * own["counts"].sum(-1, keepdim=True)
         change = self.gamma * (wanted["counts"] - unwanted["counts"])
-        moved = change.any(-1, keepdim=True) & counts.any(-1, keepdim=True)
+        changed = change.any(-1, keepdim=True) & counts.any(-1, keepdim=True)
         emissions.table.update(
-            (counts + change).maximum(counts / 10) * moved, emissions.probability_floor
+            (counts + change).maximum(counts / 10) * changed, emissions.probability_floor
         )
 
 
 @dataclass(frozen=True, kw_only=True)
 class ExtendedBaumWelch(CountUpdate):
-    """Extended Baum-Welch with I-smoothing, for Gaussian mixtures and tables.
+    """Extended Baum-Welch with I-smoothing, for Gaussian mixtures and discrete emissions.
 
     Attributes:
-        damping: The present parameters count for this many times the unwanted frames, and for at
-            least twice what keeps a covariance positive.
-        i_smoothing: EM's estimate counts for this many frames, in each Gaussian and each table.
+        damping: The constant E. The current parameters get a weight D of E times the denominator
+            count, and at least twice what keeps a covariance positive definite.
+        i_smoothing: The weight in frames (tau) of the ML estimate, per Gaussian or discrete
+            distribution.
     """
 
     damping: float = 2.0
@@ -94,7 +98,8 @@ class ExtendedBaumWelch(CountUpdate):
             emissions, Categorical | Quantized
         ):
             raise InputError(
-                f"Extended Baum-Welch is for Gaussians and tables, not {type(emissions).__name__}."
+                "ExtendedBaumWelch needs Gaussian, discrete or semi-continuous emissions, not "
+                f"{type(emissions).__name__}. Use a gradient optimizer, such as Adam."
             )
 
     def update(
@@ -113,39 +118,41 @@ class ExtendedBaumWelch(CountUpdate):
             counts = self._table(emissions.probabilities, *(part["counts"] for part in sums))
             emissions.table.update(counts, emissions.probability_floor)
 
-    def _table(self, present: Tensor, wanted: Tensor, unwanted: Tensor, own: Tensor) -> Tensor:
-        """The damping is each entry's own, so that one rare entry does not hold back its row."""
-        present = wide(present)
+    def _table(self, current: Tensor, wanted: Tensor, unwanted: Tensor, own: Tensor) -> Tensor:
+        """Damping is per entry, so that one rare entry does not slow its whole distribution."""
+        current = wide(current)
         prior = self.i_smoothing * (own.sum(-1, keepdim=True) > 0)
-        inertia = self.damping * unwanted + present * 1e-3
+        inertia = self.damping * unwanted + current * 1e-3
         gain = wanted + prior * _normalized(own) + inertia
-        return present * gain / above_zero(unwanted + prior * present + inertia)
+        return current * gain / above_zero(unwanted + prior * current + inertia)
 
     def _gaussians(
         self, mixture: GaussianMixture, wanted: Statistics, unwanted: Statistics, own: Statistics
     ) -> Statistics:
-        """The moments are about the present means, so the present Gaussian adds only its spread."""
+        """The moments are about the current means, so damping adds only the current covariance."""
 
-        def each(values: Tensor, like: Tensor) -> Tensor:
+        def broadcast(values: Tensor, like: Tensor) -> Tensor:
             return values.view(*values.shape, *[1] * (like.ndim - 2))
 
         form, prior = FORMS[mixture.covariance], self.i_smoothing / own["count"].clamp(min=1.0)
         net = {
-            x: wanted[x] - unwanted[x] + each(prior, own[x]) * own[x] for x in own if x != "mass"
+            x: wanted[x] - unwanted[x] + broadcast(prior, own[x]) * own[x]
+            for x in own
+            if x != "mass"
         }
-        spread = wide(mixture.covariances) / form.outer(wide(mixture.scale))
+        current_covariance = wide(mixture.covariances) / form.outer(wide(mixture.scale))
 
         def damped(weight: Tensor) -> Statistics:
-            second = net["second"] + each(weight, spread) * spread
+            second = net["second"] + broadcast(weight, current_covariance) * current_covariance
             return Statistics(count=net["count"] + weight, first=net["first"], second=second)
 
-        # At least two frames, or the M-step would keep the covariance as if starved.
+        # At least two frames, or the M-step would keep the old covariance for lack of data.
         weight = (self.damping * unwanted["count"]).clamp(
             min=2.0 * form.min_frames(mixture.n_features)
         )
         for _ in range(_DOUBLINGS):
             count, first, second = damped(weight / 2).values()
-            scatter = each(count, second) * second - form.outer(first)
+            scatter = broadcast(count, second) * second - form.outer(first)
             full = scatter.ndim == 4
             positive = (
                 torch.linalg.cholesky_ex(scatter).info == 0 if full else (scatter > 0).all(-1)

@@ -46,7 +46,12 @@ def _is_setting(name: str, value: Any) -> bool:
 
 @dataclass(frozen=True, kw_only=True)
 class Discriminative:
-    """The settings of :func:`fit_discriminative`, as an object that a recipe can hold."""
+    """The settings of :func:`fit_discriminative`, as an object that a recipe can hold.
+
+    Attributes:
+        objective, epochs, lr, network_lr, batch_size: As for ``fit_discriminative``.
+        anchoring, patience, optimizer, parameters, scoring: As for ``fit_discriminative``.
+    """
 
     objective: Objective = field(default_factory=MMI)
     epochs: int = 4
@@ -82,10 +87,12 @@ class Discriminative:
         step = getattr(getattr(self.optimizer, "func", self.optimizer), "step", None)
         closure = inspect.signature(step).parameters.get("closure") if step else None
         if closure and closure.default is closure.empty:
-            raise InputError("The optimizer needs a closure, as LBFGS does. Use one that does not.")
+            raise InputError(
+                "optimizer must not need a closure, as LBFGS does. Use one such as Adam."
+            )
 
     def check(self, model: SequenceModel) -> None:
-        """Refuse a model that this cannot train, before any time is spent on it."""
+        """Raise ``InputError`` if these settings cannot train ``model``."""
         trainer = trainer_for(model)
         trainer.require("discriminative", "Discriminative training")
         self.objective.check(model)
@@ -104,33 +111,40 @@ class Discriminative:
         resume: Path | None = None,
         natural: Batches | None = None,
     ) -> Epochs:
-        """``natural`` is the data without its augmented copies, if it has any."""
+        """Train ``model`` in place, and return the learning curve.
+
+        Args:
+            batches: The training data, from ``model.batches``.
+            held_out: The validation data in the same form, or None.
+            seed, progress, resume: As for ``fit_discriminative``.
+            natural: The training data without its augmented copies, if it has any.
+        """
         if not model.initialized:
             raise InputError("Discriminative training refines a trained model. Call fit first.")
         self.check(model)
         self.objective.to(model.device).prepare(model)
         check_count("seed", seed, minimum=0)
         trainer = trainer_for(model, progress=progress)
-        moving = parameter_groups.movable(model, trainer.parameter_groups(), self.parameters)
+        trained = parameter_groups.trainable(model, trainer.parameter_groups(), self.parameters)
         with (
             torch.random.fork_rng([model.device] if model.device.type == "cuda" else []),
             trainer.discriminating(self.scoring),
-            parameter_groups.only(model, moving),
+            parameter_groups.train_only(model, trained),
         ):
             resume_state = (
                 self._resume_state(resume, model, batches, held_out, seed) if resume else None
             )
-            steps = self._steps(trainer, moving, len(batches.lengths))
+            steps = self._steps(trainer, trained, len(batches.lengths))
             history = self._loop(model, steps, batches, held_out, seed, progress, resume_state)
         model.eval()
         trainer.finish(batches if natural is None else natural)
         return history
 
     def _steps(
-        self, trainer: Trainer[Any], moving: dict[str, Tensor], n_sequences: int
+        self, trainer: Trainer[Any], trained: dict[str, Tensor], n_sequences: int
     ) -> GradientSteps | CountSteps:
         model, group_of = trainer.model, trainer.parameter_groups()
-        groups = {group_of[name] for name in moving}
+        groups = {group_of[name] for name in trained}
         if isinstance(self.optimizer, CountUpdate):
             if "network" in groups or groups.isdisjoint({"means", "covariances", "weights"}):
                 raise InputError(
@@ -139,7 +153,7 @@ class Discriminative:
                 )
             return CountSteps(model, self.objective, self.optimizer)
         by_rate: dict[float, list[Tensor]] = {}
-        for name, parameter in moving.items():
+        for name, parameter in trained.items():
             lr = self.network_lr if group_of[name] == "network" else self.lr
             by_rate.setdefault(lr, []).append(parameter)
         merges = trainer.merges_steps and "network" not in groups and not self.batch_size
@@ -160,7 +174,7 @@ class Discriminative:
         modules = *model.modules(), *self.objective.modules()
         plain = [{x: y for x, y in vars(module).items() if _is_setting(x, y)} for module in modules]
         words = [part.transcripts for part in parts]
-        moving = [parameter.requires_grad for parameter in model.parameters()]
+        trained = [parameter.requires_grad for parameter in model.parameters()]
         tensors = [
             *model.state_dict().values(),
             *self.objective.state_dict().values(),
@@ -168,7 +182,7 @@ class Discriminative:
             *(torch.tensor(part.weights) for part in parts if part.weights is not None),
             *(batch.frames.sum((1, 2)) for part in parts for batch in part),
         ]
-        return ResumeState(folder, repr((self, plain, moving, seed, words)), tensors, batches.team)
+        return ResumeState(folder, repr((self, plain, trained, seed, words)), tensors, batches.team)
 
     def _loop(
         self,
@@ -193,14 +207,14 @@ class Discriminative:
                 torch.manual_seed(rng.integers(1 << 62) + batches.team.rank)  # For dropout.
                 model.train()
                 total = steps.epoch(batches, rng, f"Epoch {epoch} of {self.epochs}", progress)
-                figures = (total / batches.total_weight).tolist()
+                metrics = (total / batches.total_weight).tolist()
             else:
-                figures = _evaluate(model, self.objective, batches)
-            figures += _evaluate(model, self.objective, held_out) if held_out is not None else []
-            if not all(map(math.isfinite, figures)):
+                metrics = _evaluate(model, self.objective, batches)
+            metrics += _evaluate(model, self.objective, held_out) if held_out is not None else []
+            if not all(map(math.isfinite, metrics)):
                 model.load_state_dict(best)
                 raise InputError(f"The loss is not finite in epoch {epoch}. Try a lower lr.")
-            history.record(Epoch(epoch, *figures))
+            history.record(Epoch(epoch, *metrics))
             if held_out is None or history.last_is_best(held_out.total_weight):
                 history.kept, best = epoch, copy.deepcopy(model.state_dict())
             if resume_state:

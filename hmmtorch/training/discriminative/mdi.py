@@ -17,12 +17,12 @@ from hmmtorch.batching.batches import Batch
 from hmmtorch.emissions import GaussianMixture
 from hmmtorch.errors import InputError, check_count, check_number
 from hmmtorch.models import Recognizer, SequenceModel
-from hmmtorch.training.discriminative.objectives import Objective, spoken
+from hmmtorch.training.discriminative.objectives import Objective, target_scores
 from hmmtorch.training.trainer import trainer_for
 
 
 class _Tilted:
-    """Each sequence's own HMM under multipliers ``(B, T, D)``, in standardised units."""
+    """Each sequence's word HMM, tilted by multipliers ``(B, T, D)``, in standardised units."""
 
     def __init__(self, model: Recognizer, batch: Batch, means: Tensor, variances: Tensor) -> None:
         mixture: Any = model.emissions
@@ -31,18 +31,19 @@ class _Tilted:
         location, self._precision, self._log_weights = (
             x.unflatten(0, (mixture.n_models, -1))[models, None] for x in parts
         )
-        self._pull = self._precision * (location - means[:, :, None, None])
-        self._base = self._precision.log() - self._pull.square() / self._precision
-        self.lowest = -0.9 * self._precision.amin((2, 3))  # Of `c`. Every Gaussian must stay one.
+        self._precision_mean = self._precision * (location - means[:, :, None, None])
+        self._base = self._precision.log() - self._precision_mean.square() / self._precision
+        self.lowest = -0.9 * self._precision.amin((2, 3))  # Of `c`: keeps precisions positive.
         self._graph: Any = *model.transitions(models), batch.lengths
         self._variances = variances * batch.mask[..., None]
 
     def _components(self, a: Tensor, c: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The log of each weighted component's mass, and its new mean and precision."""
-        precision, pull = self._precision + c[:, :, None, None], self._pull + a[:, :, None, None]
-        mean = pull / precision
+        precision = self._precision + c[:, :, None, None]
+        precision_mean = self._precision_mean + a[:, :, None, None]
+        mean = precision_mean / precision
         return (
-            self._log_weights + (self._base - precision.log() + pull * mean).sum(-1) / 2,
+            self._log_weights + (self._base - precision.log() + precision_mean * mean).sum(-1) / 2,
             mean,
             precision,
         )
@@ -66,8 +67,8 @@ class _Tilted:
 
 
 class MDI(Objective):
-    """The divergence, for each frame, of a word's HMM from the nearest density that has the
-    sequence's local moments. It fits each word on its own, so it does not discriminate.
+    """Minimum discrimination information: the per-frame divergence of a word's HMM from the nearest
+    density with the sequence's local moments. It fits each word alone, so it does not discriminate.
 
     It needs diagonal Gaussian mixtures.
 
@@ -89,10 +90,12 @@ class MDI(Objective):
         if model.missing != "error":
             raise InputError('MDI cannot handle missing values. Use MMI, or missing="error".')
         if type(mixture) is not GaussianMixture or mixture.covariance != "diagonal":
-            raise InputError("MDI needs Gaussian mixtures with diagonal covariances.")
+            raise InputError('MDI needs a GaussianMixture with covariance="diagonal". Use MMI.')
 
     def forward(self, scores: Tensor, batch: Batch) -> Tensor:
-        raise InputError("MDI is no function of the scores, so it needs a gradient optimiser.")
+        raise InputError(
+            "MDI does not support count updates. Use a gradient optimiser, such as Adam."
+        )
 
     def measure(self, model: Any, batch: Batch) -> tuple[Tensor, Tensor]:
         x = ((batch.frames - model.emissions.center) / model.emissions.scale).to(
@@ -105,11 +108,12 @@ class MDI(Objective):
         with torch.no_grad():
             multipliers = self._ascend(tilted, variances + self.min_variance)
             scores = model.joint_scores(batch.frames, batch.lengths)
-        usable = spoken(scores, batch)[:, 0] != -math.inf
+        usable = target_scores(scores, batch)[:, 0] != -math.inf
         return tilted.divergence(*multipliers) * usable / batch.lengths, scores
 
     def _ascend(self, tilted: _Tilted, variances: Tensor) -> tuple[Tensor, Tensor]:
-        """Each step is exact for a single Gaussian. A sequence that one harms takes half of it."""
+        """Maximise over the multipliers. A step is exact for a single Gaussian. If it lowers a
+        sequence's bound, it is rejected and that sequence's step size is halved."""
         lowest = tilted.lowest
         a, c = torch.zeros_like(variances), 1 / variances
         value, mean, variance = tilted.moments(a, c)

@@ -18,7 +18,7 @@ class Objective(nn.Module, ABC):
 
     Args:
         acoustic_scale: Multiplies the joint log probabilities. The trained model keeps it. By
-            default, 0.3 for isolated words, and a transcriber's own.
+            default, 0.3 for isolated words, while a transcriber keeps its current scale.
         per_frame: Also divide them by the sequence's length, as is the default for isolated
             words. Raw likelihood ratios saturate any smooth loss, which leaves a well-trained
             model with no gradient.
@@ -34,10 +34,10 @@ class Objective(nn.Module, ABC):
         self.per_frame = None if per_frame is None else check_flag("per_frame", per_frame)
 
     def check(self, model: SequenceModel) -> None:
-        """Refuse a model that this does not suit. It may not be trained yet."""
+        """Raise ``InputError`` if this does not apply to ``model``, which may be untrained."""
 
     def prepare(self, model: SequenceModel) -> None:
-        """Called once, before training."""
+        """Called once before training. By default it sets the acoustic scale of ``model``."""
         model.set_acoustic_scale(self.acoustic_scale, per_frame=self.per_frame)
 
     @abstractmethod
@@ -45,39 +45,40 @@ class Objective(nn.Module, ABC):
         """Each sequence's loss, ``(B,)``.
 
         Args:
-            scores: The model's ``joint_scores``, ``(B, words)``. A rival's may be ``-inf``. For
-                sentences there are two columns: the transcript, and all its rivals together.
+            scores: The model's ``joint_scores``, ``(B, words)``. A competitor's may be ``-inf``.
+                For sentences there are two columns: the transcript, and all competitors together.
             batch: The sequences, with the index of each spoken word in ``targets``.
         """
 
     def losses(self, scores: Tensor, batch: Batch) -> Tensor:
-        """:meth:`forward`, but 0 for a sequence that its own word cannot explain."""
-        impossible = spoken(scores, batch) == -math.inf
+        """:meth:`forward` on ``scores`` and ``batch``, but 0 where the target scores ``-inf``."""
+        impossible = target_scores(scores, batch) == -math.inf
         return self(scores.masked_fill(impossible, 0.0), batch).masked_fill(impossible[:, 0], 0.0)
 
     def measure(self, model: SequenceModel, batch: Batch) -> tuple[Tensor, Tensor]:
-        """The losses and the scores. Override it for a loss that needs more than the scores."""
+        """The losses ``(B,)`` and hypothesis scores ``(B, hypotheses)`` of ``batch`` under
+        ``model``. Override it for a loss that needs more than the scores."""
         scores = trainer_for(model).hypothesis_scores(batch)
         return self.losses(scores, batch), scores
 
 
-def spoken(scores: Tensor, batch: Batch) -> Tensor:
+def target_scores(scores: Tensor, batch: Batch) -> Tensor:
     """The spoken word's column of ``scores``, ``(B, 1)``."""
     assert batch.targets is not None
     return scores.gather(1, batch.targets[:, None])
 
 
-def _leads(scores: Tensor, batch: Batch) -> Tensor:
-    """Each rival's score less the spoken word's, and ``-inf`` for that word itself."""
+def _score_differences(scores: Tensor, batch: Batch) -> Tensor:
+    """Each competitor's score minus the spoken word's, and ``-inf`` for that word itself."""
     assert batch.targets is not None
-    return (scores - spoken(scores, batch)).scatter(1, batch.targets[:, None], -math.inf)
+    return (scores - target_scores(scores, batch)).scatter(1, batch.targets[:, None], -math.inf)
 
 
 class MMI(Objective):
     """Maximum mutual information: the spoken word's negative log posterior.
 
     The class priors are the recognizer's and stay fixed, so this is also conditional maximum
-    likelihood (eqs. 25 and 26).
+    likelihood (eqs. 25 and 26). ``acoustic_scale`` and ``per_frame`` are as for ``Objective``.
     """
 
     def forward(self, scores: Tensor, batch: Batch) -> Tensor:
@@ -86,7 +87,10 @@ class MMI(Objective):
 
 
 class BoostedMMI(Objective):
-    """MMI with ``boost`` added to every rival's scaled score, so that it asks for a margin."""
+    """MMI with ``boost`` added to every competitor's scaled score, which encourages a margin.
+
+    ``acoustic_scale`` and ``per_frame`` are as for ``Objective``.
+    """
 
     def __init__(
         self,
@@ -100,13 +104,17 @@ class BoostedMMI(Objective):
 
     def forward(self, scores: Tensor, batch: Batch) -> Tensor:
         assert batch.targets is not None
-        boosted = (scores + self.boost).scatter(1, batch.targets[:, None], spoken(scores, batch))
+        target = target_scores(scores, batch)
+        boosted = (scores + self.boost).scatter(1, batch.targets[:, None], target)
         return cross_entropy(boosted, batch.targets, reduction="none")
 
 
 class Corrective(Objective):
-    """Corrective training: the sum of how far each rival reaches within ``margin`` of the spoken
-    word's scaled score. Only errors and near misses have a gradient."""
+    """Corrective training: a hinge loss, summed over the competitors whose scaled score comes
+    within ``margin`` of the spoken word's. Only errors and near misses have a gradient.
+
+    ``acoustic_scale`` and ``per_frame`` are as for ``Objective``.
+    """
 
     def __init__(
         self,
@@ -119,17 +127,18 @@ class Corrective(Objective):
         self.margin = check_number("margin", margin)
 
     def forward(self, scores: Tensor, batch: Batch) -> Tensor:
-        return (_leads(scores, batch) + self.margin).relu().sum(1)
+        return (_score_differences(scores, batch) + self.margin).relu().sum(1)
 
 
 class MCE(Objective):
-    """Minimum classification error: a sigmoid of the rivals' lead, which counts errors smoothly.
-
-    A hopeless or mislabelled sequence costs 1, and has no gradient.
+    """Minimum classification error: a smoothed error count, the sigmoid of the misclassification
+    measure. A hopeless or mislabelled sequence costs 1, and has no gradient.
 
     Args:
-        sharpness: The rivals' lead is a soft maximum. The higher this is, the more the best counts.
-        margin: Added to that lead.
+        sharpness: The measure is a soft maximum of the competitors' scores minus the spoken word's.
+            The higher this is, the more the best competitor dominates.
+        margin: Added to the measure.
+        acoustic_scale, per_frame: As for ``Objective``.
     """
 
     def __init__(
@@ -145,7 +154,7 @@ class MCE(Objective):
         self.margin = check_number("margin", margin)
 
     def forward(self, scores: Tensor, batch: Batch) -> Tensor:
-        # Finite, since with no rival the sum would have a NaN gradient.
-        leads = (self.sharpness * _leads(scores, batch)).clamp(min=-1e30)
-        mean = leads.logsumexp(1) - math.log(max(1, scores.shape[1] - 1))
+        # Finite, since with no competitor the sum would have a NaN gradient.
+        differences = (self.sharpness * _score_differences(scores, batch)).clamp(min=-1e30)
+        mean = differences.logsumexp(1) - math.log(max(1, scores.shape[1] - 1))
         return torch.sigmoid(mean / self.sharpness + self.margin)

@@ -1,4 +1,4 @@
-"""Keeping a training run's state after each epoch, so that it can go on after an interruption."""
+"""Saving a training run's state after each epoch, so that it can resume after an interruption."""
 
 import hashlib
 import io
@@ -18,7 +18,7 @@ log = logging.getLogger(__name__)
 
 
 class ResumeState:
-    """A file in ``folder``, named by all that decides a run, so that no other run takes it up."""
+    """A file in ``folder``, named by a hash of the run's inputs, so that no other run loads it."""
 
     def __init__(
         self, folder: Path, settings: str, tensors: Iterable[Tensor], team: ProcessGroup
@@ -31,7 +31,7 @@ class ResumeState:
         self._path, self._team = folder / f"{digest.hexdigest()[:24]}.resume", team
 
     def read(self) -> dict[str, Any] | None:
-        """The first process's state. Nothing but tensors and plain values is loaded."""
+        """The state as read by rank 0. Nothing but tensors and plain values is loaded."""
         state = None
         if self._team.is_main and self._path.exists():
             try:

@@ -1,4 +1,4 @@
-"""The two ways to take an epoch of discriminative training: by gradient steps, or by counts."""
+"""An epoch of discriminative training, by gradient steps or by a count-based update."""
 
 import math
 from collections.abc import Callable, Iterable, Sequence
@@ -18,20 +18,20 @@ from hmmtorch.emissions import Statistics
 from hmmtorch.models import Recognizer, SequenceModel
 from hmmtorch.progress import track
 from hmmtorch.training.discriminative.count_updates import CountUpdate
-from hmmtorch.training.discriminative.objectives import Objective, spoken
-from hmmtorch.training.parameter_groups import holding_frozen
+from hmmtorch.training.discriminative.objectives import Objective, target_scores
+from hmmtorch.training.parameter_groups import restoring_frozen
 from hmmtorch.training.passes import gather
 
 _STEPS_SORTED_TOGETHER = 4
-_USUAL_BATCH_SIZE = 32
-_MOST_MERGED = 4
-_FEWEST_STEPS = 15  # In an epoch.
+_DEFAULT_BATCH_SIZE = 32
+_MAX_MERGED = 4
+_MIN_STEPS = 15  # Per epoch.
 
 
 def totals(losses: Tensor, scores: Tensor, batch: Batch) -> Tensor:
-    """A batch's summed loss and its errors. A sequence that its own word cannot explain is one."""
+    """A batch's summed loss and error count. A target score of ``-inf`` counts as an error."""
     wrong = (scores.argmax(1) != batch.targets) | (
-        spoken(scores.detach(), batch)[:, 0] == -math.inf
+        target_scores(scores.detach(), batch)[:, 0] == -math.inf
     )
     return batch.weighted(torch.stack([wide(losses.detach()), wrong], 1)).sum(0)
 
@@ -39,8 +39,8 @@ def totals(losses: Tensor, scores: Tensor, batch: Batch) -> Tensor:
 def shuffled_steps(
     lengths: NDArray[np.int64], size: int, rng: np.random.Generator, merged: int = 1
 ) -> list[Any]:
-    """A shuffled epoch. A few steps' sequences are sorted by length together, to save padding.
-    That biases each step, so a ``merged`` one is sorted among no more than its parts would be."""
+    """An epoch's shuffled minibatches. Pools of a few are sorted by length, to save padding. That
+    biases each step, so the pool does not grow when steps are ``merged``."""
     order, pooled = rng.permutation(len(lengths)), size * max(1, _STEPS_SORTED_TOGETHER // merged)
     steps = []
     for first in range(0, len(order), pooled):
@@ -51,12 +51,12 @@ def shuffled_steps(
 
 
 @torch.no_grad()
-def _move(tensors: Sequence[Tensor], goals: Sequence[Tensor], fraction: float = 1.0) -> None:
+def _lerp(tensors: Sequence[Tensor], goals: Sequence[Tensor], fraction: float = 1.0) -> None:
     torch._foreach_lerp_(list(tensors), list(goals), fraction)
 
 
-def _add_gradients(parameters: Sequence[Tensor], team: ProcessGroup) -> None:
-    """Every process divides its loss by the step's size, so uneven shares add up right."""
+def _all_reduce_gradients(parameters: Sequence[Tensor], team: ProcessGroup) -> None:
+    """Sum gradients over processes. Each divides by the full batch size, so shards may differ."""
     if team.size > 1:
         for parameter in parameters:
             if parameter.grad is None:
@@ -65,17 +65,17 @@ def _add_gradients(parameters: Sequence[Tensor], team: ProcessGroup) -> None:
 
 
 def steps_to_merge(device: torch.device, n_sequences: int) -> int:
-    """How many usual steps a device takes as one. A GPU waits for the host in a small step."""
-    most = 1 if device.type == "cpu" else _MOST_MERGED
-    return max(1, min(most, n_sequences // (_USUAL_BATCH_SIZE * _FEWEST_STEPS)))
+    """How many default-size minibatches to merge, since small ones leave a GPU idle."""
+    limit = 1 if device.type == "cpu" else _MAX_MERGED
+    return max(1, min(limit, n_sequences // (_DEFAULT_BATCH_SIZE * _MIN_STEPS)))
 
 
 class GradientSteps:
-    """Small steps of a torch optimiser.
+    """Minibatch steps of a torch optimiser.
 
     Args:
-        groups: The parameters that move, by their learning rate.
-        batch_size: None for the usual one.
+        groups: The trainable parameters, by their learning rate.
+        batch_size: None for the default.
         merged: Under plain Adam, take this many steps as one. Its rate, its moments' decay and
             the anchoring are scaled so that an epoch goes about as far.
     """
@@ -99,8 +99,8 @@ class GradientSteps:
         options: Any = {"fused": True} if adam and model.device.type in ("cpu", "cuda") else {}
         if (merged := merged if adam else 1) > 1:
             options["betas"] = 0.9**merged, 0.999**merged
-        self._batch_size, self._merged = (batch_size or _USUAL_BATCH_SIZE) * merged, merged
-        self._pulls = {lr: min(1.0, lr * anchoring * merged) for lr in groups}
+        self._batch_size, self._merged = (batch_size or _DEFAULT_BATCH_SIZE) * merged, merged
+        self._anchor_rates = {lr: min(1.0, lr * anchoring * merged) for lr in groups}
         rates = [{"params": group, "lr": lr * merged**0.5} for lr, group in groups.items()]
         self._optimizer = make(rates, lr=next(iter(groups)), **options)
 
@@ -114,17 +114,17 @@ class GradientSteps:
     def epoch(
         self, batches: Batches, rng: np.random.Generator, title: str, progress: bool
     ) -> Tensor:
-        """Leave the model at its mean over the epoch, which is free of the steps' noise."""
-        _move(self._parameters, self._latest)
+        """Run an epoch, and leave the parameters at their mean over its steps, to reduce noise."""
+        _lerp(self._parameters, self._latest)
         means = [torch.zeros_like(parameter) for parameter in self._parameters]
         sums = [torch.zeros(2, dtype=widest(self._model.device), device=self._model.device)]
         steps = shuffled_steps(batches.lengths, self._batch_size, rng, self._merged)
         shown = zip(track(steps, title, show=progress), batches.in_steps(steps), strict=True)
         for number, (_, step) in enumerate(shown, 1):
             sums += self._step(step, batches.team)
-            _move(means, self._parameters, 1 / number)
-        _move(self._latest, self._parameters)
-        _move(self._parameters, means)
+            _lerp(means, self._parameters, 1 / number)
+        _lerp(self._latest, self._parameters)
+        _lerp(self._parameters, means)
         total = torch.stack(sums).sum(0)
         batches.team.all_reduce([total])
         return total
@@ -141,16 +141,16 @@ class GradientSteps:
             if losses.requires_grad:
                 losses.backward(batch.weighted(torch.full_like(losses, 1 / self._batch_size)))
             sums.append(totals(losses, scores, batch))
-        _add_gradients(self._parameters, team)
+        _all_reduce_gradients(self._parameters, team)
         self._optimizer.step()
         for lr, group in self._groups.items():
-            _move(group, self._anchors[lr], self._pulls[lr])
+            _lerp(group, self._anchors[lr], self._anchor_rates[lr])
         self._model.constrain()
         return sums
 
 
 class CountSteps:
-    """One update for each pass over the data. It carries nothing from one to the next."""
+    """One count-based update per pass over the data. It keeps no state between passes."""
 
     def __init__(self, model: Recognizer, objective: Objective, rule: CountUpdate) -> None:
         self._model, self._objective, self._rule = model, objective, rule
@@ -167,7 +167,7 @@ class CountSteps:
     ) -> Tensor:
         self._model.eval()
         sums = gather(batches, self._accumulate, title, progress)
-        with holding_frozen(self._model):
+        with restoring_frozen(self._model):
             self._rule.update(self._model.emissions, sums["wanted"], sums["unwanted"], sums["own"])
             self._model.share_silence(mean=True)
         return sums["totals"]
@@ -177,7 +177,7 @@ class CountSteps:
         scores = model.joint_scores(batch.frames, batch.lengths)
         with torch.enable_grad():
             losses = self._objective.losses(scores.requires_grad_(), batch)
-            (slopes,) = torch.autograd.grad(losses.sum(), scores)
+            (gradients,) = torch.autograd.grad(losses.sum(), scores)
         problem = model.state_scores(batch.frames), *model.transitions(), batch.lengths
         expected = F.expectations(
             *problem, best_path=model.scoring == "viterbi", weights=batch.weights
@@ -189,13 +189,13 @@ class CountSteps:
         )
 
         def counts(weights: Tensor) -> Statistics:
-            own = (weights[..., None] * best).flatten(1)[:, None, :, None]
-            return model.accumulate_all(batch.frames, (expected.occupancy * own).flatten(2))
+            by_model = (weights[..., None] * best).flatten(1)[:, None, :, None]
+            return model.accumulate_all(batch.frames, (expected.occupancy * by_model).flatten(2))
 
         assert batch.targets is not None
         return Statistics(
-            wanted=counts((-slopes).relu()),
-            unwanted=counts(slopes.relu()),
-            own=counts(torch.zeros_like(slopes).scatter_(1, batch.targets[:, None], 1.0)),
+            wanted=counts((-gradients).relu()),
+            unwanted=counts(gradients.relu()),
+            own=counts(torch.zeros_like(gradients).scatter_(1, batch.targets[:, None], 1.0)),
             totals=totals(losses, scores, batch),
         )

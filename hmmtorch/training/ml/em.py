@@ -18,17 +18,22 @@ from hmmtorch.training import parameter_groups
 from hmmtorch.training.history import History
 from hmmtorch.training.ml.initialization import Initialization
 from hmmtorch.training.ml.priors import Prior
-from hmmtorch.training.ml.smoothing import DeletedInterpolation, check_table
-from hmmtorch.training.ml.trainers import nothing_fits
-from hmmtorch.training.parameter_groups import holding_frozen, movable, only
+from hmmtorch.training.ml.smoothing import DeletedInterpolation, check_discrete
+from hmmtorch.training.ml.trainers import no_valid_path_error
+from hmmtorch.training.parameter_groups import restoring_frozen, train_only, trainable
 from hmmtorch.training.trainer import Trainer, trainer_for
 
-_REVIVAL_TRIAL = 3  # Iterations in which revived components must pay for themselves.
+_REVIVAL_ITERATIONS = 3  # Iterations for the likelihood to recover after reviving components.
 
 
 @dataclass(frozen=True, kw_only=True)
 class EM:
-    """The settings of :func:`fit`, as an object that a recipe can hold."""
+    """The settings of :func:`fit`, as an object that a recipe can hold.
+
+    Attributes:
+        max_iter, tol, method, initialization, smoothing: As for ``fit``.
+        unconstrained_iter, n_init, parameters, prior: As for ``fit``.
+    """
 
     max_iter: int = 20
     tol: float = 1e-5
@@ -53,26 +58,30 @@ class EM:
             raise InputError(f"smoothing must be a DeletedInterpolation, not {self.smoothing!r}.")
 
     def check(self, model: Any) -> None:
-        """Refuse a model that these settings do not suit, before any time is spent on it."""
+        """Raise ``InputError`` if these settings cannot train ``model``."""
         trainer = trainer_for(model)
         for name in ("smoothing", "prior", "unconstrained_iter", "parameters", "n_init"):
             if getattr(self, name) != getattr(EM, name):
                 trainer.require(name)
         if self.smoothing:
-            check_table(model.emissions, "smoothing")
+            check_discrete(model.emissions, "smoothing")
         if self.prior:
             self.prior.check(model)
         if self.n_init > 1 and model.initialized:
-            raise InputError("n_init is for an untrained model. Set model.initialized = False.")
+            raise InputError(
+                f"n_init={self.n_init} needs an untrained model. Use n_init=1, or set "
+                "model.initialized = False."
+            )
 
     @torch.no_grad()
     def run(self, model: SequenceModel, batches: Batches, *, seed: int, progress: bool) -> History:
+        """Train ``model`` in place on ``batches``. ``seed`` and ``progress`` are as for ``fit``."""
         self.check(model)
         trainer = trainer_for(model, progress=progress)
         if batches.weights is not None:
             trainer.require("sequence_weights")
-        batches = batches.weighed_by_label()
-        model.eval()  # Dropout would break EM's guarantee.
+        batches = batches.with_rescaled_weights()
+        model.eval()  # Dropout would break EM's monotonic likelihood.
         generator = torch.Generator().manual_seed(check_count("seed", seed, minimum=0) % 2**63)
         if self.n_init > 1:
             history = self._best_of_starts(model, batches, generator, progress)
@@ -81,13 +90,14 @@ class EM:
         if history.n_skipped:
             warnings.warn(
                 f"{history.n_skipped} of {len(batches.lengths)} sequences were left out of "
-                f"training: no path explains them, so they are probably {trainer.skip_reason()}.",
+                "training: they have no valid state path, so they are probably "
+                f"{trainer.skip_reason()}.",
                 stacklevel=4,
             )
         trainer.finish(batches)
         return history
 
-    def _has_settled(self, history: History) -> bool:
+    def _has_converged(self, history: History) -> bool:
         gain = history[-1] - history[-2] if len(history) > 1 else math.inf
         # Under a prior, the likelihood alone may fall.
         return self.tol > 0 and (abs(gain) if self.prior else gain) < self.tol * history.n_frames
@@ -95,13 +105,13 @@ class EM:
     def _best_of_starts(
         self, model: SequenceModel, batches: Batches, generator: torch.Generator, progress: bool
     ) -> History:
-        """The first start is the one that a single run makes."""
+        """Keep the most likely of ``n_init`` runs. The first is the same as with ``n_init=1``."""
 
         def attempt(number: int) -> tuple[float, History, SequenceModel]:
             trial = trainer_for(copy.deepcopy(model), progress=progress, restart=number > 0)
             with curves.stage(f"start {number + 1}"):
-                history, own = self._train(trial, batches, generator)
-            sums = trial.expect(own, False, "Comparing the starts")
+                history, assigned = self._train(trial, batches, generator)
+            sums = trial.expect(assigned, False, "Comparing the starts")
             return float(sums["log_likelihood"]), history, trial.model
 
         _, history, best = max(map(attempt, range(self.n_init)), key=lambda result: result[0])
@@ -111,10 +121,10 @@ class EM:
     def _train(
         self, trainer: Trainer[Any], batches: Batches, generator: torch.Generator
     ) -> tuple[History, Batches]:
-        """Also returns the batches as the trainer arranged them."""
+        """One run of EM. Also returns the batches, with the trainer's assignment of models."""
         model, groups = trainer.model, trainer.parameter_groups()
-        partly = "parameters" in trainer.supports
-        with only(model, movable(model, groups, self.parameters) if partly else groups):
+        selective = "parameters" in trainer.supports
+        with train_only(model, trainable(model, groups, self.parameters) if selective else groups):
             batches = trainer.prepare(batches)
             if not model.initialized or (self.max_iter and not trainer.iterative):
                 batches = trainer.initialize(batches, self.initialization, generator)
@@ -125,7 +135,7 @@ class EM:
                 free = batches.with_transcripts(None)
                 self._maximize(trainer, trainer.expect(free, True, "Unconstrained decoding"))
             if self.smoothing:
-                with holding_frozen(model):
+                with restoring_frozen(model):
                     self.smoothing.run(model, batches, trainer.progress)
         return history, batches
 
@@ -143,13 +153,13 @@ class EM:
             statistics = revived or expect()
             history.record(*(statistics[x] for x in ("log_likelihood", "n_frames", "n_skipped")))
             if not history.n_frames:
-                raise nothing_fits(trainer.skip_reason())
+                raise no_valid_path_error(trainer.skip_reason())
             self._maximize(trainer, statistics)
-            history.converged = not revived and self._has_settled(history)
+            history.converged = not revived and self._has_converged(history)
         return history
 
     def _maximize(self, trainer: Trainer[Any], statistics: Statistics) -> None:
-        with holding_frozen(model := trainer.model):
+        with restoring_frozen(model := trainer.model):
             trainer.update(self.prior.added_to(statistics, model) if self.prior else statistics)
 
     def _revive(
@@ -161,12 +171,12 @@ class EM:
     ) -> Statistics | None:
         """Revive dead components, and return the new statistics if the likelihood has not fallen.
 
-        Otherwise put the model back, so that EM's guarantee holds.
+        Otherwise restore the model, so that the likelihood stays monotonic.
         """
         saved = copy.deepcopy(trainer.model.state_dict())
         if self.prior or not trainer.revive(before, generator):
             return None
-        for _ in range(_REVIVAL_TRIAL):
+        for _ in range(_REVIVAL_ITERATIONS):
             after = expect()
             if after["log_likelihood"] >= before["log_likelihood"]:
                 return after

@@ -1,4 +1,4 @@
-"""The first sight of the data: samples of its frames, and a first occupancy of the states."""
+"""Inputs to initialisation: samples of frames, imputed data and the initial segmentation."""
 
 import warnings
 from collections import defaultdict
@@ -16,24 +16,24 @@ from hmmtorch.errors import InputError
 from hmmtorch.models import HMMStack
 
 _SAMPLE_SEQUENCES = 5_000
-_PREVIEW_SHARE = 20
+_PREVIEW_STRIDE = 20
 
 
 def sample_frames(
     batches: Batches, indices: np.ndarray, n_frames: int, generator: torch.Generator
 ) -> Tensor:
     """About ``n_frames`` frames of the sequences at ``indices``. It reads only some of a large
-    corpus, and every process draws the same. A weightier sequence gives more."""
+    corpus, and every process draws the same. Sampling is proportional to sequence weight."""
     weights = batches.weights
     if weights is None or not weights[indices].any():
         weights = np.ones(len(batches.lengths))
     indices = indices[weights[indices] > 0]
     indices = indices[torch.randperm(len(indices), generator=generator)[:_SAMPLE_SEQUENCES].numpy()]
-    share = n_frames * weights / (weights * batches.lengths)[indices].sum()
+    rate = n_frames * weights / (weights * batches.lengths)[indices].sum()
     parts = []
     for batch in batches.of(indices):
         inside = np.arange(batch.frames.shape[1]) < batches.lengths[batch.indices, None]
-        drawn = torch.rand(inside.shape, generator=generator).numpy() < share[batch.indices, None]
+        drawn = torch.rand(inside.shape, generator=generator).numpy() < rate[batch.indices, None]
         rows = send(torch.from_numpy(np.flatnonzero(inside & drawn)), batch.frames.device)
         parts.append(batch.frames.detach().flatten(0, 1)[rows])
     return torch.cat(parts)
@@ -41,53 +41,54 @@ def sample_frames(
 
 def preview_frames(batches: Batches, n_frames: int) -> Tensor:
     """The first speaker's frames or, with just one, every twentieth sequence's. Sequences are
-    passed over evenly to keep near ``n_frames``."""
+    skipped evenly to stay near ``n_frames``."""
     indices = np.flatnonzero(batches.speakers == 0)
-    indices = indices if batches.speakers.any() else indices[::_PREVIEW_SHARE]
+    indices = indices if batches.speakers.any() else indices[::_PREVIEW_STRIDE]
     indices = indices[:: 1 + batches.lengths[indices].sum() // n_frames]
     return torch.cat(batches.sequences(indices)).detach()
 
 
-def without_gaps(emissions: Emission, batches: Batches) -> Batches:
+def impute_missing(emissions: Emission, batches: Batches) -> Batches:
     """A copy in which a missing value repeats the last one before it, or else the first after.
 
-    That serves to start from, also for symbols. A feature that a sequence lacks takes the median.
+    This is for initialisation only, and also suits symbols. A feature that is missing throughout a
+    sequence takes the data's median.
     """
     sequences = [x.detach().cpu() for x in batches.sequences(np.arange(len(batches.lengths)))]
     if not any(x.isnan().any() for x in sequences):
         return batches
-    whole = sum(int((~x.isnan().any(1)).sum()) for x in sequences) / batches.lengths.sum()
-    if whole < 0.5 and type(emissions).score_observed is Emission.score_observed:
+    fraction = sum(int((~x.isnan().any(1)).sum()) for x in sequences) / batches.lengths.sum()
+    if fraction < 0.5 and type(emissions).score_observed is Emission.score_observed:
         message = (
-            f"Only {whole:.0%} of the frames are complete, and {type(emissions).__name__} passes "
-            "over the rest. GaussianMixture and StudentMixture can use them."
+            f"Only {fraction:.0%} of the frames are complete, and {type(emissions).__name__} "
+            "ignores the rest. GaussianMixture and StudentMixture can use incomplete frames."
         )
-        if not whole:
+        if not fraction:
             raise InputError(message)
         warnings.warn(message, stacklevel=2)
-    usual, filled = torch.cat(sequences).nanmedian(0).values.nan_to_num(0.0), []
+    medians, filled = torch.cat(sequences).nanmedian(0).values.nan_to_num(0.0), []
     for x in sequences:
         seen, times = ~x.isnan(), torch.arange(len(x))[:, None]
         held = x.gather(0, times.where(seen, seen.byte().argmax(0)).cummax(0).values)
-        filled.append(held.where(~held.isnan(), usual))
+        filled.append(held.where(~held.isnan(), medians))
     return batches.with_sequences(filled)
 
 
 def phone_frames(batches: Batches) -> dict[str, Tensor]:
-    """The frames of each phone that the data marks."""
+    """The frames of each phone that is labelled in the data."""
     parts = defaultdict(list)
     for index, spans in enumerate(batches.phones):
         for frames in batches.sequences(np.array([index])) if spans else ():
             for label, start, end in spans:
                 parts[label].append(frames[start:end].detach())
-    return {label: torch.cat(own) for label, own in sorted(parts.items())}
+    return {label: torch.cat(segments) for label, segments in sorted(parts.items())}
 
 
-class FirstSegments:
+class InitialSegmentation:
     """The occupancy that a left-to-right model starts from (Peinado et al., section 4).
 
     A model with any sequence whose boundaries are given starts from just those sequences. Any
-    other gives each state an equal stretch of each sequence that is long enough.
+    other gives each state an equal segment of each sequence that is long enough.
     """
 
     def __init__(self, model: HMMStack, batches: Batches) -> None:
@@ -100,10 +101,10 @@ class FirstSegments:
             if frames is None:
                 continue
             values = np.asarray(frames)
-            whole = values.shape == (sizes[index] - 1,) and (
+            valid = values.shape == (sizes[index] - 1,) and (
                 values.dtype.kind in "iu" or not values.size
             )
-            if not whole or np.diff([0, *values.tolist(), batches.lengths[index]]).min() < 0:
+            if not valid or np.diff([0, *values.tolist(), batches.lengths[index]]).min() < 0:
                 raise InputError(
                     f"boundaries[{index}] must be {sizes[index] - 1} frame numbers in order, from "
                     f"0 to {batches.lengths[index]}, one for each state after the first, "
@@ -137,5 +138,5 @@ def partition(
         size = int(model.transitions.sizes[index])
         occupancy = model.emissions.select(index, size).partition(frames, generator)
         occupancy = torch.nn.functional.pad(occupancy, (0, model.emissions.n_states - size))
-        own = torch.tensor([index], device=model.device)
-        yield model.emissions.accumulate_own(frames[None], occupancy[None], own)
+        models = torch.tensor([index], device=model.device)
+        yield model.emissions.accumulate_own(frames[None], occupancy[None], models)

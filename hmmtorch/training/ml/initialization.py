@@ -1,4 +1,4 @@
-"""The settings with which ``fit`` gives an untrained model its first parameters."""
+"""The settings with which ``fit`` initialises an untrained model."""
 
 from dataclasses import dataclass
 
@@ -16,7 +16,7 @@ class Initialization:
 
     A left-to-right model starts flat, from equal segments, and goes through segmental k-means
     (Rabiner et al., section 2.1). Any other starts from a k-means clustering of all its frames. A
-    ``Transcriber`` starts with every state alike, and goes through Baum-Welch alone.
+    ``Transcriber`` has a flat start, with all states equal, and uses only Baum-Welch.
 
     Attributes:
         segmental_iter: Loops of segmental k-means: a Viterbi segmentation, then new densities.
@@ -27,19 +27,20 @@ class Initialization:
         count_transitions: The segments also set the transitions, which makes the loops Viterbi
             re-estimation (Peinado et al., section 3.3).
         histogram_bins: If not 0, fit each cluster's Gaussian to a histogram of this many bins.
-        acceptance_factor: After the first segments, a symbol that a state has not seen is this
-            many times less likely than its rarest. By default it gets the floor.
-        mixtures: A state's components then double by splitting, until it has them all. After
-            each doubling, ``"kmeans"`` runs segmental k-means and ``"baum_welch"`` runs that.
-        growth_iter: How many loops or iterations those are.
+        acceptance_factor: After the initial segmentation, a symbol that a state has not seen is
+            this many times less likely than its rarest. By default it gets the probability floor.
+        mixtures: Mixtures grow by splitting, which doubles the components until there are enough.
+            Each split is followed by segmental ``"kmeans"`` or by ``"baum_welch"``.
+        growth_iter: The loops or iterations after each split.
         word_clustering: How a word's sequences are divided among its ``models_per_word``: by
             their ``"dtw"`` distances, or by ``"likelihood"`` (Juang and Rabiner, section 4.4).
-        clustering_iter: Rounds of training and dividing again, for the second.
-        n_sampled_frames: About how many frames set the units, codebooks and k-means.
-        flat_iter: A transcriber's iterations before it has contexts or mixtures.
-        max_merge_loss: A phone's states in two contexts are merged if that loses less log
+        clustering_iter: Rounds of training and reassignment for ``"likelihood"`` clustering.
+        n_sampled_frames: About how many frames are sampled for standardisation, codebooks and
+            k-means.
+        flat_iter: A transcriber's Baum-Welch iterations before it has contexts or mixtures.
+        max_merge_loss: A phone's states in two contexts are tied if that loses less log
             likelihood than this (Juang and Rabiner, section 4.4).
-        min_state_frames: Or if one has fewer frames than this.
+        min_state_frames: A state with fewer frames than this is tied regardless of the loss.
     """
 
     segmental_iter: int = 4
@@ -81,14 +82,14 @@ class Initialization:
         *,
         rough: bool = False,
     ) -> Batches:
-        """Set a model's first parameters, and return the batches to train on.
+        """Set a model's initial parameters, and return the batches to train on.
 
         Args:
             model: The model to initialise, in place.
             batches: The training data, from ``model.batches``.
             generator: The seeded CPU generator for any random choice.
             progress: Show progress bars on a terminal.
-            rough: Cluster only a few frames, so that each start is a different one.
+            rough: Cluster only a few frames, so that each restart differs.
         """
         trainer = trainer_for(model, progress=progress, restart=rough)
         return trainer.initialize(batches, self, generator)

@@ -1,4 +1,4 @@
-"""Conjugate priors, as counts that are added to the E-step's."""
+"""Conjugate priors, as pseudo-counts that are added to the E-step's statistics."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -17,22 +17,30 @@ from hmmtorch.training.trainer import trainer_for
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Prior:
-    """Imagined data, with which ``fit`` finds the posterior's mode and not the likelihood's.
+    """Conjugate priors as pseudo-counts, with which ``fit`` finds the MAP estimate.
 
-    A value is a number, or an array that broadcasts to the shape given. Every word of a recognizer
-    gets the same. A forbidden arc stays forbidden.
+    Each value is a number, or an array that broadcasts to the shape given, for ``S`` states, ``M``
+    components and ``D`` features. All words of a recognizer share the prior. A forbidden transition
+    stays forbidden.
 
     Attributes:
-        start: Counts ``(S,)`` of first states. Like the next two, they are a Dirichlet's
-            concentrations less 1.
-        transitions: Counts ``(S, S)`` of arcs. A multiple of the identity makes states last longer.
-        weights: Counts ``(S, n)`` of each mixture component, symbol or outcome.
-        means: ``(S, D)`` or ``(S, M, D)``. A Gaussian's default is the whole data's mean. For
-            ``Poisson`` they are rates.
-        mean_frames: How many frames ``means`` is worth, in each Gaussian or state.
-        covariances: Shaped like ``means``; ``(S,)`` if spherical; and for a matrix, with a last
-            axis more, or else just its diagonal. The default is the whole data's variances.
-        covariance_frames: How many frames ``covariances`` is worth, in each covariance.
+        start: Pseudo-counts ``(S,)`` of initial states. Like the next two, they are a Dirichlet's
+            concentrations minus 1.
+        transitions: Pseudo-counts ``(S, S)``. A multiple of the identity makes states last longer.
+        weights: Pseudo-counts ``(S, n)`` of each mixture component, symbol or outcome.
+        means: Prior means, ``(S, D)`` or ``(S, M, D)``. A Gaussian's default is the data's global
+            mean. For ``Poisson`` they are rates.
+        mean_frames: The weight of ``means``, in frames per Gaussian or state.
+        covariances: Shaped like ``means``, or ``(S,)`` if spherical. Full matrices have one more
+            last axis, or are given as one diagonal. The default is the data's global variances.
+        covariance_frames: The weight of ``covariances``, in frames per covariance.
+
+    Example:
+        >>> import hmmtorch as ht
+        >>> hmm = ht.HMM(ht.Categorical(1, 3))
+        >>> _ = ht.fit(hmm, [[0, 0, 0, 0, 0, 1, 1]], prior=ht.Prior(weights=1))  # Add one.
+        >>> [round(p, 2) for p in hmm.emissions.probabilities[0].tolist()]
+        [0.6, 0.3, 0.1]
     """
 
     start: Any = 0.0
@@ -46,81 +54,83 @@ class Prior:
     def __post_init__(self) -> None:
         for name in ("start", "transitions", "weights"):
             if not (self._given(name) >= 0).all():
-                raise InputError(f"The prior's {name} are counts, and cannot be negative.")
+                raise InputError(f"The prior's {name} are pseudo-counts, and cannot be negative.")
         for name in ("mean", "covariance"):
             frames = check_number(f"{name}_frames", getattr(self, f"{name}_frames"))
             if getattr(self, f"{name}s") is not None and not frames:
-                raise InputError(f"The prior's {name}s need {name}_frames, to say their weight.")
+                raise InputError(f"The prior's {name}s need a weight: set {name}_frames above 0.")
 
     def check(self, model: Any) -> None:
-        """Refuse a model that some part of the prior does not suit."""
+        """Raise ``InputError`` if some part of the prior does not apply to ``model``."""
         trainer_for(model).require("prior")
         emissions = model.emissions
         gaussian = isinstance(emissions, GaussianMixture)
-        suits = {
+        applicable = {
             "weights": gaussian or hasattr(emissions, "table"),
             "mean_frames": gaussian or isinstance(emissions, Poisson),
             "covariance_frames": gaussian,
         }
-        for name, suited in suits.items():
-            if self._given(name).any() and not suited:
+        for name, applies in applicable.items():
+            if self._given(name).any() and not applies:
                 raise InputError(f"{type(emissions).__name__} takes no prior with {name}.")
         has_rates = self.means is not None and (self._given("means") >= 0).all()
         if isinstance(emissions, Poisson) and self.mean_frames and not has_rates:
-            raise InputError("A prior for Poisson needs means, which are rates from 0 up.")
+            raise InputError("A prior for Poisson needs means, which are non-negative rates.")
 
     def place(self, model: HMMStack) -> None:
-        """Clustering numbers the states arbitrarily. Move each to its own mean, if they differ."""
+        """Move each state of ``model`` to its prior mean, if those differ between states, because
+        k-means numbers the states arbitrarily. Left-to-right models are not changed."""
         emissions: Any = model.emissions
         if self.means is None or model.transitions.width:
             return
-        present = emissions.rates if isinstance(emissions, Poisson) else emissions.means
-        means = self._by_state("means", present, emissions.n_states)
+        current = emissions.rates if isinstance(emissions, Poisson) else emissions.means
+        means = self._by_state("means", current, emissions.n_states)
         if (means == means[0]).all():
             return
         if isinstance(emissions, Poisson):
             emissions.log_rates.copy_(means.clamp(min=emissions.rate_floor).log())
             return
-        if (means == means[:, :1]).all():  # The components keep their places within the state.
-            means = means + present - (emissions.weights[..., None] * present).sum(1, keepdim=True)
+        if (means == means[:, :1]).all():  # Keep the components' offsets within each state.
+            means = means + current - (emissions.weights[..., None] * current).sum(1, keepdim=True)
         emissions.location.copy_((means - emissions.center) / emissions.scale)
 
     def added_to(self, statistics: Statistics, model: HMMStack) -> Statistics:
-        """The E-step's ``statistics``, with the imagined data's."""
-        moves, n_states = Statistics(statistics["transitions"]), model.emissions.n_states
-        arcs = self._shaped("transitions", moves["arcs"], (n_states, n_states))
+        """The E-step's ``statistics`` for ``model``, plus the prior's pseudo-counts."""
+        trans, n_states = Statistics(statistics["transitions"]), model.emissions.n_states
+        arcs = self._shaped("transitions", trans["arcs"], (n_states, n_states))
         width = model.transitions.width
-        moves["arcs"] = moves["arcs"] + (band.from_dense(arcs, width, 0.0) if width else arcs)
-        moves["start"] = moves["start"] + self._shaped("start", moves["start"], (n_states,))
+        trans["arcs"] = trans["arcs"] + (band.from_dense(arcs, width, 0.0) if width else arcs)
+        trans["start"] = trans["start"] + self._shaped("start", trans["start"], (n_states,))
         emissions, sums = model.emissions, Statistics(statistics["emissions"])
         if isinstance(emissions, GaussianMixture):
-            sums = self._of_gaussians(emissions, sums)
+            sums = self._add_to_gaussians(emissions, sums)
         elif isinstance(emissions, Poisson) and self.mean_frames:
             rates = self._by_state("means", sums["counts"], n_states)
             sums += Statistics(counts=rates, frames=1.0) * self.mean_frames
         elif hasattr(emissions, "table"):
             sums["counts"] = sums["counts"] + self._by_state("weights", sums["counts"], n_states)
-        return Statistics(statistics, emissions=sums, transitions=moves)
+        return Statistics(statistics, emissions=sums, transitions=trans)
 
-    def _of_gaussians(self, mixture: GaussianMixture, sums: Statistics) -> Statistics:
-        """The moments are of standardised frames, about the present means."""
+    def _add_to_gaussians(self, mixture: GaussianMixture, sums: Statistics) -> Statistics:
+        """Add the prior to Gaussian moments, which are standardised and about the current means."""
         form, n_states, scale = FORMS[mixture.covariance], mixture.n_states, wide(mixture.scale)
         offset = -wide(mixture.location)
         if self.means is not None:
             offset += (self._by_state("means", offset, n_states) - mixture.center) / scale
         full, live = sums["second"].ndim == 4, wide(mixture.mixing.allowed)
-        spread = torch.ones_like(scale).diag() if full else torch.ones_like(scale)
+        covariance_prior = torch.ones_like(scale).diag() if full else torch.ones_like(scale)
         if self.covariances is not None:
             like = sums["second"][..., :1] if mixture.covariance == "spherical" else sums["second"]
             given = self._covariances(like, n_states)
-            spread = given / form.outer(scale)
+            covariance_prior = given / form.outer(scale)
         # Gaussians that are tied to one covariance share its frames.
         by_model = live.unflatten(0, (mixture.n_models, -1))
         sharing = by_model.sum_to_size(mixture._by_model(mixture.whitening).shape[:3])
         frames = self.covariance_frames * (by_model / sharing.clamp(min=1)).flatten(0, 1)
-        each = *live.shape, *[1] * (1 + full)
+        count_shape = *live.shape, *[1] * (1 + full)
         second = (
-            self.mean_frames * live.view(each) * form.outer(offset) + frames.view(each) * spread
+            self.mean_frames * live.view(count_shape) * form.outer(offset)
+            + frames.view(count_shape) * covariance_prior
         )
         return Statistics(
             count=sums["count"] + frames,
@@ -150,9 +160,9 @@ class Prior:
 
     def _shaped(self, name: str, like: Tensor, shape: tuple[int, ...]) -> Tensor:
         values = send(self._given(name), like.device)
-        if values.shape == shape[:1] and len(shape) > 1 and shape[-1] == 1:  # One for each state.
+        if values.shape == shape[:1] and len(shape) > 1 and shape[-1] == 1:  # One per state.
             values = values.view(-1, *[1] * (len(shape) - 1))
-        if values.ndim == len(shape) - 1 >= 2:  # It has no axis of components.
+        if values.ndim == len(shape) - 1 >= 2:  # It has no component axis.
             values = values[:, None]
         try:
             return values.broadcast_to(shape)
@@ -162,5 +172,5 @@ class Prior:
 
     def _by_state(self, name: str, like: Tensor, n_states: int) -> Tensor:
         """One model's values, repeated for every stacked model."""
-        own = self._shaped(name, like, (n_states, *like.shape[1:]))
-        return own.repeat(len(like) // n_states, *[1] * (like.ndim - 1))
+        values = self._shaped(name, like, (n_states, *like.shape[1:]))
+        return values.repeat(len(like) // n_states, *[1] * (like.ndim - 1))

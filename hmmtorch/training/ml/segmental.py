@@ -17,19 +17,19 @@ from hmmtorch.emissions import Statistics
 from hmmtorch.emissions.gaussian.histogram_fit import HistogramFit
 from hmmtorch.models import HMMStack
 from hmmtorch.models.distance import stacked_distance
-from hmmtorch.training.ml.first_estimates import FirstSegments, partition
+from hmmtorch.training.ml.first_estimates import InitialSegmentation, partition
 from hmmtorch.training.ml.initialization import Initialization
 from hmmtorch.training.ml.smoothing import accept_unseen
 from hmmtorch.training.passes import gather
 
 log = logging.getLogger(__name__)
 
-_DISTANCE_DRAWS = 16  # Sequences from each model.
-_ROUGH_FRAMES = 12  # For each state.
+_DISTANCE_DRAWS = 16  # Sequences sampled per model.
+_ROUGH_FRAMES = 12  # Frames clustered per state in a random restart.
 
 
 @dataclass
-class Steps:
+class InitializationSteps:
     """The passes over the data that an initialisation is made of."""
 
     options: Initialization
@@ -39,7 +39,7 @@ class Steps:
     rough: bool
 
     def start(self, batches: Batches) -> None:
-        """Set each state's one component, whatever it was."""
+        """Estimate each state's single component from scratch."""
         model, options = self.model, self.options
         if model.transitions.width is None:
             few = _ROUGH_FRAMES * (1 + model.emissions.n_states)
@@ -47,7 +47,7 @@ class Steps:
             parts = partition(model, batches, n_frames, self.generator)
             model.emissions.update(Statistics.total(parts))
             return
-        self._cluster(batches, FirstSegments(model, batches), options.acceptance_factor)
+        self._cluster(batches, InitialSegmentation(model, batches), options.acceptance_factor)
         self.segmental_kmeans(batches, options.segmental_iter)
 
     def baum_welch(self, batches: Batches, n_iter: int) -> None:
@@ -57,16 +57,16 @@ class Steps:
 
     def segmental_kmeans(self, batches: Batches, n_loops: int) -> None:
         for loop in range(n_loops):
-            watched = self.options.min_distance and loop < n_loops - 1
-            before = copy.deepcopy(self.model) if watched else None
-            self._cluster(batches, self._best_segments)
+            may_stop = self.options.min_distance and loop < n_loops - 1
+            before = copy.deepcopy(self.model) if may_stop else None
+            self._cluster(batches, self._viterbi_occupancy)
             if self.options.histogram_bins:
                 self._fit_histograms(batches)
             self.baum_welch(batches, self.options.reestimate_iter)
             if before and self._distance(before, batches) < self.options.min_distance:
                 break
 
-    def _best_segments(self, batch: Batch) -> Tensor:
+    def _viterbi_occupancy(self, batch: Batch) -> Tensor:
         return F.expectations(*self.model.own_trellis(batch), best_path=True).occupancy
 
     def _cluster(
@@ -99,14 +99,14 @@ class Steps:
 
         def accumulate(batch: Batch) -> Statistics:
             return histograms.accumulate(
-                batch.frames, batch.weighted(self._best_segments(batch)), batch.models
+                batch.frames, batch.weighted(self._viterbi_occupancy(batch)), batch.models
             )
 
         histograms.update(gather(batches, accumulate, "Fitting histograms", self.progress))
         self.model.share_silence(mean=True)
 
     def _distance(self, before: HMMStack, batches: Batches) -> float:
-        """From sequences as long as some of each model's own."""
+        """The mean distance from ``before``, on samples with the lengths of training sequences."""
         owners = batches.owners
         chosen = [np.flatnonzero(owners == owner)[:_DISTANCE_DRAWS] for owner in np.unique(owners)]
         rows, device = np.concatenate(chosen), self.model.device

@@ -1,4 +1,4 @@
-"""The trainers of emissions under any graph, and of single HMMs."""
+"""The base trainer for models with an emission module, and the trainers of HMMs."""
 
 import warnings
 from typing import ClassVar, TypeVar
@@ -12,17 +12,17 @@ from hmmtorch.errors import InputError
 from hmmtorch.models import Estimable, HMMStack, SecondOrderHMM
 from hmmtorch.training.ml import first_estimates
 from hmmtorch.training.ml.initialization import Initialization
-from hmmtorch.training.ml.segmental import Steps
-from hmmtorch.training.ml.smoothing import check_table
-from hmmtorch.training.parameter_groups import holding_frozen, only
+from hmmtorch.training.ml.segmental import InitializationSteps
+from hmmtorch.training.ml.smoothing import check_discrete
+from hmmtorch.training.parameter_groups import restoring_frozen, train_only
 from hmmtorch.training.trainer import Trainer
 
 E = TypeVar("E", bound=Estimable)
 S = TypeVar("S", bound=HMMStack)
 
 
-def nothing_fits(reason: str) -> InputError:
-    return InputError(f"No path explains any training sequence. They may all be {reason}.")
+def no_valid_path_error(reason: str) -> InputError:
+    return InputError(f"No training sequence has a valid state path. They may all be {reason}.")
 
 
 class EmissionTrainer(Trainer[E]):
@@ -37,11 +37,11 @@ class EmissionTrainer(Trainer[E]):
     ) -> Batches:
         model, complete = self.model, batches
         if model.missing != "error":
-            complete = first_estimates.without_gaps(model.emissions, batches)
-        # Frozen emissions have no values to keep yet, so they are set too.
+            complete = first_estimates.impute_missing(model.emissions, batches)
+        # Frozen emissions have no values to keep yet, so they are initialised too.
         unset = {*model.emissions.parameters()}
         free = {name for name, x in model.named_parameters() if x.requires_grad or x in unset}
-        with only(model, free), holding_frozen(model):
+        with train_only(model, free), restoring_frozen(model):
             return batches.with_models(self._start(complete, options, generator).models)
 
     def accumulate(self, batch: Batch, best_path: bool) -> Statistics:
@@ -66,7 +66,7 @@ class EmissionTrainer(Trainer[E]):
         raise NotImplementedError
 
     def _reset(self, batches: Batches, n_frames: int, generator: torch.Generator) -> None:
-        """Make every state describe all the data."""
+        """Flat start: give every state the distribution of all the data."""
         emissions, everything = self.model.emissions, np.arange(len(batches.lengths))
         if isinstance(emissions, PhonemeQuantized):
             emissions.preview_phones(first_estimates.phone_frames(batches))
@@ -84,7 +84,7 @@ class HMMTrainer(EmissionTrainer[S], model=HMMStack):
         if self.model.transitions.durations:
             return "too short or too long for the model. Check min_duration and max_duration"
         if self.model.transitions.final.all():
-            return "impossible for the emissions, as a symbol of probability 0 is"
+            return "impossible under the emissions, for example through a symbol of probability 0"
         return super().skip_reason()
 
     def prepare(self, batches: Batches) -> Batches:
@@ -99,9 +99,9 @@ class HMMTrainer(EmissionTrainer[S], model=HMMStack):
         self._check_start(batches, options)
         self._reset(batches, options.n_sampled_frames, generator)
         model.share_silence()
-        steps = Steps(options, model, generator, self.progress, self.restart)
+        steps = InitializationSteps(options, model, generator, self.progress, self.restart)
         batches = self._assign_models(batches, steps)
-        # The segments settle first. A second component would adopt a neighbour's stray frames.
+        # Segment before splitting, or a second component would model a neighbour state's frames.
         steps.start(batches)
         while emissions.grow(generator):
             model.share_silence()
@@ -110,12 +110,12 @@ class HMMTrainer(EmissionTrainer[S], model=HMMStack):
         model.initialized = True
         return batches
 
-    def _assign_models(self, batches: Batches, steps: Steps) -> Batches:
+    def _assign_models(self, batches: Batches, steps: InitializationSteps) -> Batches:
         """Choose the stacked model that each sequence trains."""
         return batches
 
     def _check_start(self, batches: Batches, options: Initialization) -> None:
-        """Refuse what would otherwise fail minutes into the initialisation."""
+        """Raise now for what would otherwise fail minutes into the initialisation."""
         emissions, transitions = self.model.emissions, self.model.transitions
 
         def possible(batch: Batch) -> bool:
@@ -124,7 +124,7 @@ class HMMTrainer(EmissionTrainer[S], model=HMMStack):
 
         everything = np.arange(len(batches.lengths))
         if not (transitions.final.all() or any(map(possible, batches.of(everything)))):
-            raise nothing_fits(self.skip_reason())
+            raise no_valid_path_error(self.skip_reason())
         if options.histogram_bins and type(emissions) is not GaussianMixture:
             raise InputError(f"histogram_bins is for Gaussians, not {type(emissions).__name__}.")
         if options.min_distance and type(emissions).sample is Emission.sample:
@@ -132,13 +132,13 @@ class HMMTrainer(EmissionTrainer[S], model=HMMStack):
                 f"{type(emissions).__name__} cannot be sampled, so min_distance must be 0."
             )
         if options.acceptance_factor:
-            check_table(emissions, "acceptance_factor", hard=True)
+            check_discrete(emissions, "acceptance_factor", hard=True)
         if transitions.width is None and any(x is not None for x in batches.boundaries or ()):
-            raise InputError("boundaries are for left-to-right models.")
+            raise InputError("boundaries needs a left-to-right model. Use boundaries=None.")
 
 
 class SecondOrderTrainer(EmissionTrainer[SecondOrderHMM], model=SecondOrderHMM):
-    """It starts as its first-order HMM does."""
+    """Initialises the model through its first-order HMM."""
 
     supports: ClassVar = {"n_init", "parameters", "sequence_weights"}
 

@@ -17,34 +17,36 @@ from hmmtorch.models import TemplateTranscriber
 from hmmtorch.models.templates.transcriber import EDGE, HOLD
 from hmmtorch.training.medoids import k_medoids
 
-_PAUSE_REACH = 6  # The most frames of a pause that belong to a neighbouring state.
+_PAUSE_REACH = 6  # At most this many frames of a pause belong to a neighbouring state.
 _MAX_SIZE = 20  # Frames in a template.
-_CANDIDATES, _VOTERS = 24, 96  # The most tokens that may be a medoid, and that choose it.
+_CANDIDATES = 24  # The maximum number of tokens considered as medoids.
+_SCORED_TOKENS = 96  # The maximum number of tokens that the candidates are compared with.
 _TOKENS_PER_TEMPLATE = 10
 _UPSAMPLING = 2
 
 Link = tuple[int, int]
-"""Two phones. With ``EDGE`` for one of them, the other's nearer half or, for whole phones, the
-phone after anything."""
+"""Two phone numbers. If one is ``EDGE``, the link is the other phone's adjacent half or, with
+whole-phone units, that phone in any left context."""
 
 
 class Token(NamedTuple):
-    """Frames of the whole corpus, and where the second phone starts among them."""
+    """One occurrence of a link, in frames of the concatenated corpus. ``boundary`` is where its
+    second phone starts."""
 
     start: int
     boundary: int
     end: int
 
 
-def _merged(model: TemplateTranscriber, spans: Sequence[Span]) -> Iterator[Span]:
-    """Pauses of one kind in a row are one, and a gap between two phones is a pause."""
+def _merge_pauses(model: TemplateTranscriber, spans: Sequence[Span]) -> Iterator[Span]:
+    """Fill long gaps between phones with a pause, and merge consecutive pauses of one kind."""
     pauses, filled = [x for x in model.edit_rules.pauses if x in model.numbers], list(spans[:1])
     for before, span in itertools.pairwise(spans):
         gap = pauses and span.start - before.end >= _PAUSE_REACH
         filled += [Span(pauses[0], before.end, span.start), span] if gap else [span]
     for label, run in itertools.groupby(filled, lambda span: span.label):
-        own = list(run)
-        yield from [Span(label, own[0].start, own[-1].end)] if label in pauses else own
+        group = list(run)
+        yield from [Span(label, group[0].start, group[-1].end)] if label in pauses else group
 
 
 def cut_tokens(
@@ -54,7 +56,7 @@ def cut_tokens(
     tokens, whole = defaultdict(list), model.unit == "phone"
     for spans, offset in zip(phones, offsets, strict=True):
         before, leaving = EDGE, 0
-        for label, *frames in _merged(model, spans):
+        for label, *frames in _merge_pauses(model, spans):
             phone, (start, end) = model.numbers[label], (offset + x for x in frames)
             reached = left = end if whole else (start + end) // 2
             if label in model.edit_rules.pauses:
@@ -70,8 +72,8 @@ def cut_tokens(
                 tokens[phone, EDGE].append(Token(left, end, end))
             before, leaving = phone, left
     found = {}
-    for link, own in tokens.items():
-        kept, last = [x for x in own if x.end > x.start], max(1, own[0].end)
+    for link, group in tokens.items():
+        kept, last = [x for x in group if x.end > x.start], max(1, group[0].end)
         # Every phone needs its halves, and every pause its hold, even if they never get a frame.
         if kept or min(link) <= EDGE:
             found[link] = kept or [Token(last - 1, last - 1, last)]
@@ -103,27 +105,29 @@ class Template(NamedTuple):
     tokens: Tensor
 
 
-def _spread(tokens: Tensor, most: int) -> Tensor:
-    return tokens[np.unique(np.linspace(0, len(tokens) - 1, most).astype(int))]
+def _subsample(tokens: Tensor, max_count: int) -> Tensor:
+    return tokens[np.unique(np.linspace(0, len(tokens) - 1, max_count).astype(int))]
 
 
 def choose_templates(
-    model: TemplateTranscriber, link: Link, own: Sequence[Token], x: Tensor
+    model: TemplateTranscriber, link: Link, group: Sequence[Token], x: Tensor
 ) -> list[Template]:
-    """Each is resampled to its tokens' median length, so that most of them can be warped to it."""
-    tokens = torch.tensor(own, device=x.device)
+    """A link's templates, each resampled to its tokens' median length so that most warp to it."""
+    tokens = torch.tensor(group, device=x.device)
     if model.unit == "phone" or link[1] == HOLD:
         return [Template(link, resample(x, tokens, _MAX_SIZE).mean((0, 1))[None], 0, tokens)]
 
-    def median(values: Tensor, least: int, most: int) -> int:
-        return min(max(round(statistics.median(values.tolist())), least), most)
+    def median(values: Tensor, lower: int, upper: int) -> int:
+        return min(max(round(statistics.median(values.tolist())), lower), upper)
 
     def size_of(part: Tensor) -> int:
         return median(part[:, 2] - part[:, 0], 2, _MAX_SIZE // (1 + (EDGE in link)))
 
-    size, candidates = _UPSAMPLING * size_of(tokens), _spread(tokens, _CANDIDATES)
-    count = 1 if EDGE in link else min(model.n_templates, max(1, len(own) // _TOKENS_PER_TEMPLATE))
-    distances = token_distances(x, _spread(tokens, _VOTERS), candidates, size)
+    size, candidates = _UPSAMPLING * size_of(tokens), _subsample(tokens, _CANDIDATES)
+    count = (
+        1 if EDGE in link else min(model.n_templates, max(1, len(group) // _TOKENS_PER_TEMPLATE))
+    )
+    distances = token_distances(x, _subsample(tokens, _SCORED_TOKENS), candidates, size)
     medoids = candidates[k_medoids(wide(distances.T).cpu().numpy(), count).centres]
     parts = [tokens]
     if len(medoids) > 1:

@@ -24,40 +24,42 @@ from hmmtorch.training.templates.diphone_tokens import Link, Template, choose_te
 from hmmtorch.training.trainer import Trainer
 
 _MAX_DURATION = 39
-_HOLDS = 8  # The prototype of pauses. Those before it are two for each class of diphone.
-_PASSES = 3  # Of warping and estimating.
-_PRIOR_FRAMES = 3  # For each feature: the prototype's weight in a state's own covariance.
-_PRIOR_TOKENS = 5  # The weight of all the states' spread of durations in each one's.
-_UNSEEN = 0.2  # The count that every link has, even one never seen.
-_MARKED = 0.9  # A smaller share of labelled frames draws a warning.
-_PAIRS = 1 << 11  # Whose outer products are held at once.
+_PAUSE_PROTOTYPE = 8  # Index of the pauses' prototype covariance, after two per diphone class.
+_PASSES = 3  # Of warping and re-estimation.
+_PRIOR_FRAMES = 3  # Per feature: the prototype's weight in a state's own covariance.
+_PRIOR_TOKENS = 5  # The weight of the pooled duration variance in each state's.
+_LINK_PSEUDO_COUNT = 0.2  # Added to every link's count.
+_MIN_LABELLED = 0.9  # Warn if a smaller fraction of the frames has a phone label.
+_CHUNK = 1 << 11  # Aligned frame pairs whose outer products are in memory at once.
 
 
 def _prototypes(model: TemplateTranscriber, link: Link) -> tuple[int, int]:
-    """The covariance that each half of a state shares with those of its class."""
+    """The index of the prototype covariance that each half of a state shares with its class."""
     if model.covariance == "spherical":
         return 0, 0
     if link[1] == HOLD:
-        return _HOLDS, _HOLDS
+        return _PAUSE_PROTOTYPE, _PAUSE_PROTOTYPE
     first, second = (model.phones[(a or b) - 1] in model.vowels for a, b in (link, link[::-1]))
     return 4 * first + 2 * second, 4 * first + 2 * second + 1
 
 
-def _lay_out(model: TemplateTranscriber, templates: Sequence[Template]) -> None:
-    """Give the model these states, and then one for each link that has none."""
-    parents, rows, links = list(range(_HOLDS + 1)), [], []
+def _build_states(model: TemplateTranscriber, templates: Sequence[Template]) -> None:
+    """Create a state per template, then join two half-phones for each link that has none."""
+    parents, rows, links = list(range(_PAUSE_PROTOTYPE + 1)), [], []
     groups: list[int] = []
-    least = math.inf if model.covariance == "spherical" else model.covariance_tokens or math.inf
+    min_untied = (
+        math.inf if model.covariance == "spherical" else model.covariance_tokens or math.inf
+    )
     for link, frames, split, tokens in templates:
         rows.append(torch.arange(len(groups), len(groups) + len(frames)))
         links.append((*link, split))
         for prototype, count in zip(
             _prototypes(model, link), (split, len(frames) - split), strict=True
         ):
-            own = count and len(tokens) >= least
-            groups += [len(parents) if own else prototype] * count
-            parents += [prototype] * bool(own)
-    known = {template.link: own for template, own in zip(templates, rows, strict=True)}
+            untied = count and len(tokens) >= min_untied
+            groups += [len(parents) if untied else prototype] * count
+            parents += [prototype] * bool(untied)
+    known = {template.link: indices for template, indices in zip(templates, rows, strict=True)}
     for a, b in itertools.product(model.numbers.values(), repeat=2):
         halves = known.get((a, EDGE), rows[0][:0]), known.get((EDGE, b))
         repeated = a == b and model.phones[a - 1] in model.edit_rules.pauses
@@ -85,7 +87,7 @@ def _row_means(states: TemplateStates, pairs: Warps, values: Tensor) -> tuple[Te
 def _estimate(model: TemplateTranscriber, x: Tensor, segments: Tensor, *, first: bool) -> None:
     """Warp the segments of prepared frames onto their states, and refit those (eq. 5).
 
-    After the ``first`` time, what has no frames stays as it is.
+    Unless this is the ``first`` estimate, a covariance with no frames keeps its value.
     """
     states, form, parents = model.states, model.states.form, model.states.prototypes
     pairs = states.warp(x, segments)
@@ -93,10 +95,10 @@ def _estimate(model: TemplateTranscriber, x: Tensor, segments: Tensor, *, first:
     averaged = (counts > 0) & (model.average or model.correlated)
     states.location.copy_(means.where(averaged, states.location))
     scatter = means.new_zeros(states.n_groups, *form.outer(means[0]).shape)
-    for rows, frames in zip(pairs.rows.split(_PAIRS), pairs.frames.split(_PAIRS), strict=True):
+    for rows, frames in zip(pairs.rows.split(_CHUNK), pairs.frames.split(_CHUNK), strict=True):
         deviations = wide(x[frames] - states.location[rows])
         scatter.index_add_(0, states.groups[rows], form.outer(deviations))
-    # A template frame is, or is fitted to, one of its own frames.
+    # Each template frame is estimated from its aligned frames, which costs one degree of freedom.
     freedom = means.new_zeros(states.n_groups).index_add_(
         0, states.groups, wide((counts[:, 0] - 1).relu())
     )
@@ -126,20 +128,21 @@ def _decorrelate(states: TemplateStates, x: Tensor, segments: Tensor) -> None:
 
 
 def _fit_durations(model: TemplateTranscriber, segments: Tensor, *, first: bool) -> None:
-    """Gamma densities, by their moments. A state with no tokens takes its template's length."""
-    states, own, lengths = model.states, segments[:, 0], wide(segments[:, 2] - segments[:, 1])
-    frames = 1 + torch.arange(states.max_duration, device=own.device)
+    """Fit gamma densities by moments. A state with no tokens takes its template's length."""
+    states, state_ids, lengths = model.states, segments[:, 0], wide(segments[:, 2] - segments[:, 1])
+    frames = 1 + torch.arange(states.max_duration, device=state_ids.device)
     count, total, squares = (
-        lengths.new_zeros(states.n_states).index_add_(0, own, lengths**power) for power in range(3)
+        lengths.new_zeros(states.n_states).index_add_(0, state_ids, lengths**power)
+        for power in range(3)
     )
-    usual = wide(states.sizes)
-    if model.unit == "phone":  # The length of the phone after anything.
+    prior_mean = wide(states.sizes)
+    if model.unit == "phone":  # Back off to the phone's mean length over all contexts.
         sums = (
-            usual.new_zeros(len(model.phones) + 2).index_add_(0, model.links[:, 1] + 1, y)
+            prior_mean.new_zeros(len(model.phones) + 2).index_add_(0, model.links[:, 1] + 1, y)
             for y in (total, count)
         )
-        usual = torch.div(*sums).nan_to_num(1.0)[model.links[:, 1] + 1]
-    mean = (total + usual) / (count + 1)
+        prior_mean = torch.div(*sums).nan_to_num(1.0)[model.links[:, 1] + 1]
+    mean = (total + prior_mean) / (count + 1)
     relative = (squares - 2 * mean * total + count * mean**2) / mean**2
     spread = (relative + _PRIOR_TOKENS * (relative.sum() / count.sum()).clamp(min=0.02)) / (
         count + _PRIOR_TOKENS
@@ -150,27 +153,29 @@ def _fit_durations(model: TemplateTranscriber, segments: Tensor, *, first: bool)
     states.log_durations.copy_(table.where(fitted[:, None], states.log_durations))
 
 
-def _count_links(model: TemplateTranscriber, batches: Batches, shares: Tensor) -> None:
-    """``shares`` are each state's part of its link's tokens."""
+def _count_links(model: TemplateTranscriber, batches: Batches, fractions: Tensor) -> None:
+    """Set the states' log probabilities. ``fractions`` is each one's part of its link's tokens."""
     chains = [
         [EDGE, *model.chain([x.label for x in spans]), EDGE] for spans in batches.phones if spans
     ]
     seen = Counter(pair for chain in chains for pair in itertools.pairwise(chain))
     links = model.links[:, :2].tolist()
-    counts = shares * shares.new_tensor([_UNSEEN + seen[a, b] * model.bigram for a, b in links])
+    counts = fractions * fractions.new_tensor(
+        [_LINK_PSEUDO_COUNT + seen[a, b] * model.bigram for a, b in links]
+    )
     moves, sources = model.links[:, 1] != HOLD, model.links[:, 0]
     totals = counts.new_zeros(len(model.phones) + 1).index_add_(0, sources, counts * moves)
     model.log_probs = (counts / totals[sources]).log().where(moves, 0.0)
 
 
 def _prepared(model: TemplateTranscriber, batches: Batches) -> Tensor:
-    """Every sequence, end to end."""
+    """All the sequences, prepared for the states and concatenated."""
     sequences = batches.sequences(np.arange(len(batches.lengths)))
     return torch.cat([model.states.prepare(frames.detach()) for frames in sequences])
 
 
-def _start_templates(model: TemplateTranscriber, batches: Batches, progress: bool) -> None:
-    """Make the states from the phones that the data marks. Every process does all of it."""
+def _initialize_templates(model: TemplateTranscriber, batches: Batches, progress: bool) -> None:
+    """Build the states from the data's phone labels. Every process does all of the work."""
     offsets = (batches.lengths.cumsum() - batches.lengths).tolist()
     if not (tokens := cut_tokens(model, batches.phones, offsets[: len(batches.phones)])):
         raise InputError(
@@ -181,25 +186,27 @@ def _start_templates(model: TemplateTranscriber, batches: Batches, progress: boo
         warnings.warn(
             f"No training sequence has the phones {absent}, so they get no states.", stacklevel=2
         )
-    marked = sum(x.end - x.start for spans in batches.phones for x in spans)
-    if marked < _MARKED * sum(n for n, x in zip(batches.lengths, batches.phones, strict=True) if x):
+    labelled = sum(x.end - x.start for spans in batches.phones for x in spans)
+    if labelled < _MIN_LABELLED * sum(
+        n for n, x in zip(batches.lengths, batches.phones, strict=True) if x
+    ):
         warnings.warn("Many frames have no phone. If they are pauses, label them.", stacklevel=2)
     center, scale = units_of(_prepared(model, batches))
     model.states.center.copy_(center)
     model.states.scale.copy_(scale)
     x = _prepared(model, batches)
-    common = [k for k, own in tokens.items() if min(k) <= EDGE or len(own) >= model.min_tokens]
+    common = [k for k, group in tokens.items() if min(k) <= EDGE or len(group) >= model.min_tokens]
     chosen = (
         choose_templates(model, k, tokens[k], x)
         for k in track(sorted(common), "Choosing templates", show=progress)
     )
     templates = list(itertools.chain.from_iterable(chosen))
-    _lay_out(model, templates)
-    shares = x.new_ones(model.states.n_states)
-    shares[: len(templates)] = x.new_tensor(
+    _build_states(model, templates)
+    fractions = x.new_ones(model.states.n_states)
+    fractions[: len(templates)] = x.new_tensor(
         [len(y.tokens) / len(tokens[y.link]) for y in templates]
     )
-    _count_links(model, batches, shares)
+    _count_links(model, batches, fractions)
 
     segments = torch.cat(
         [
@@ -217,8 +224,8 @@ def _start_templates(model: TemplateTranscriber, batches: Batches, progress: boo
 
 
 def _without_halves(model: TemplateTranscriber, segments: Tensor) -> Tensor:
-    """The halves stand for a phone in any context, so the few segments that fall back on them
-    must not replace them."""
+    """Drop the segments of half-phone states. Those model a phone in any context, so they must not
+    be refitted to the few segments that back off to them."""
     firsts = model.states.rows[:, 0]
     halves = firsts[(model.links[:, :2] == EDGE).any(1)]
     return segments[~torch.isin(firsts[segments[:, 0]], halves)]
@@ -236,25 +243,25 @@ class DiphoneTrainer(Trainer[TemplateTranscriber], model=TemplateTranscriber):
         return "too short or too long for their transcripts"
 
     def prepare(self, batches: Batches) -> Batches:
-        marked = [tuple(span.label for span in spans) or None for spans in batches.phones]
-        for index, words in enumerate(marked):
+        labelled = [tuple(span.label for span in spans) or None for spans in batches.phones]
+        for index, words in enumerate(labelled):
             self.model.check_transcript(words or (), f"sequences[{index}]")
-        unlabelled = batches.transcripts is None and any(marked)
-        return batches.with_transcripts(marked) if unlabelled else batches
+        unlabelled = batches.transcripts is None and any(labelled)
+        return batches.with_transcripts(labelled) if unlabelled else batches
 
     def initialize(self, batches: Batches, options: Any, generator: torch.Generator) -> Batches:
-        _start_templates(self.model, batches, self.progress)
+        _initialize_templates(self.model, batches, self.progress)
         return batches
 
     def expect(self, batches: Batches, best_path: bool, description: str) -> Statistics:
-        own = [
+        local = [
             (index, path.score, path.segments.cpu())
             for batch in track(batches, description, show=self.progress)
             for index, path in zip(
                 batch.indices.tolist(), self.model.best_paths(batch), strict=True
             )
         ]
-        rows = sorted(itertools.chain(*batches.team.all_gather([own])), key=lambda row: row[0])
+        rows = sorted(itertools.chain(*batches.team.all_gather([local])), key=lambda row: row[0])
         offsets = (batches.lengths.cumsum() - batches.lengths).tolist()
         paths = [path + torch.tensor([0, offsets[n], offsets[n]]) for n, _, path in rows]
         scores = np.array([score for _, score, _ in rows])

@@ -18,7 +18,7 @@ from hmmtorch.training.ml.first_estimates import sample_frames
 from hmmtorch.training.words.trainer import ClassifierTrainer
 
 _SAMPLE_FRAMES = 20_000
-_AVERAGED = 256  # Of a cluster's sequences.
+_MAX_AVERAGED = 256  # At most this many of a cluster's sequences are averaged.
 
 
 def warped_mean(template: Tensor, members: list[Tensor], steps: str, squared: bool) -> Tensor:
@@ -55,19 +55,19 @@ def _choose_templates(
     model.center.copy_(center)
     model.scale.copy_(scale)
 
-    def of_word(word: int) -> list[Tensor]:
-        own = batches.sequences(np.flatnonzero(batches.targets == word))
-        sequences = [model.standardize(sequence) for sequence in own]
+    def word_templates(word: int) -> list[Tensor]:
+        raw = batches.sequences(np.flatnonzero(batches.targets == word))
+        sequences = [model.standardize(sequence) for sequence in raw]
         centres, clusters = cluster_sequences(
             sequences, model.n_templates, steps=model.steps, squared=model.squared
         )
         templates = [sequences[centre] for centre in centres]
         for cluster in list(range(len(templates))) * model.averaging_iter:
-            members = [sequences[i] for i in np.flatnonzero(clusters == cluster)[:_AVERAGED]]
+            members = [sequences[i] for i in np.flatnonzero(clusters == cluster)[:_MAX_AVERAGED]]
             templates[cluster] = warped_mean(
                 templates[cluster], members, model.steps, model.squared
             )
         return [(model.center + model.scale * template).cpu() for template in templates]
 
     words = track(batches.team.share(range(len(model.labels))), "Clustering", show=progress)
-    model.set_templates(batches.team.all_gather([of_word(word) for word in words]))
+    model.set_templates(batches.team.all_gather([word_templates(word) for word in words]))

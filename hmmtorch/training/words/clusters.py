@@ -21,7 +21,7 @@ from hmmtorch.training.passes import gather_rows
 
 
 def _members(model: Recognizer, together: Batches) -> Iterator[NDArray[np.int64]]:
-    """Each word's sequences, but for those that no path explains."""
+    """The indices of each word's sequences, except those with no valid state path."""
     owners, size = together.models, model.models_per_word
     assert owners is not None
     first = np.unique(np.stack([owners, together.lengths]), axis=1, return_inverse=True)
@@ -37,21 +37,21 @@ def _members(model: Recognizer, together: Batches) -> Iterator[NDArray[np.int64]
         yield members
 
 
-def by_warping(model: Recognizer, together: Batches) -> Batches:
-    """By the clusters that would give the word its templates (Rabiner et al., section 3.3)."""
+def by_dtw(model: Recognizer, together: Batches) -> Batches:
+    """Cluster by DTW distance, as for word templates (Rabiner et al., section 3.3)."""
     owners = np.array(together.models)
     for members in _members(model, together):
         sequences = [wide(x) for x in together.sequences(members)]
         _, scale = units_of(torch.cat(sequences))
         centres, clusters = cluster_sequences([x / scale for x in sequences], model.models_per_word)
-        if len(centres) < model.models_per_word:  # The sequences are copies of fewer than that.
+        if len(centres) < model.models_per_word:  # Too few distinct sequences.
             clusters = np.arange(len(members)) % model.models_per_word
         owners[members] += clusters
     return together.with_models(owners)
 
 
-def by_fit(model: Recognizer, together: Batches) -> Batches:
-    """Into equal parts, from those that the word's first model fits best to those it fits worst."""
+def by_rank(model: Recognizer, together: Batches) -> Batches:
+    """Split into equal parts, ranked by log likelihood per frame under the word's first model."""
     scores = gather_rows(together, lambda x: F.log_likelihood(*model.own_trellis(x)) / x.lengths)
     owners = np.array(together.models)
     for members in _members(model, together):
@@ -61,10 +61,10 @@ def by_fit(model: Recognizer, together: Batches) -> Batches:
 
 
 def by_likelihood(model: Recognizer, words: Batches, *, fallback: Batches | None = None) -> Batches:
-    """Each to the model that fits it best. A word that would leave one idle keeps ``fallback``."""
+    """Assign each to its most likely model. A word left with an unused model keeps ``fallback``."""
     owners = gather_rows(words, model.best_models).astype(np.int64)
     if fallback is not None:
-        idle = np.setdiff1d(np.arange(model.emissions.n_models), owners) // model.models_per_word
-        keep = np.isin(owners // model.models_per_word, idle)
+        unused = np.setdiff1d(np.arange(model.emissions.n_models), owners) // model.models_per_word
+        keep = np.isin(owners // model.models_per_word, unused)
         owners = np.where(keep, np.array(fallback.models), owners)
     return words.with_models(owners)

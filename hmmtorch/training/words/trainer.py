@@ -13,7 +13,7 @@ from hmmtorch.devices import send
 from hmmtorch.emissions import Statistics
 from hmmtorch.errors import InputError
 from hmmtorch.models import Classifier, DurationScore, Recognizer
-from hmmtorch.training.ml.segmental import Steps
+from hmmtorch.training.ml.segmental import InitializationSteps
 from hmmtorch.training.ml.trainers import HMMTrainer
 from hmmtorch.training.passes import gather
 from hmmtorch.training.trainer import Trainer
@@ -50,7 +50,7 @@ class ClassifierTrainer(Trainer[C]):
 
 
 class WordTrainer(HMMTrainer[Recognizer], ClassifierTrainer[Recognizer], model=Recognizer):
-    """For an HMM of each word, or several."""
+    """For one or more HMMs per word."""
 
     supports: ClassVar = HMMTrainer.supports | {"discriminative", "count_updates", "MDI"}
     merges_steps = True
@@ -75,11 +75,11 @@ class WordTrainer(HMMTrainer[Recognizer], ClassifierTrainer[Recognizer], model=R
     @contextmanager
     def discriminating(self, scoring: str | None) -> Iterator[None]:
         self.model.share_silence()
-        usual, self.model.scoring = self.model.scoring, scoring or self.model.scoring
+        previous, self.model.scoring = self.model.scoring, scoring or self.model.scoring
         try:
             yield
         finally:
-            self.model.scoring = usual
+            self.model.scoring = previous
 
     @torch.no_grad()
     def finish(self, batches: Batches) -> None:
@@ -87,13 +87,13 @@ class WordTrainer(HMMTrainer[Recognizer], ClassifierTrainer[Recognizer], model=R
             self._count_durations(self.model.durations, batches)
         super().finish(batches)
 
-    def _assign_models(self, batches: Batches, steps: Steps) -> Batches:
+    def _assign_models(self, batches: Batches, steps: InitializationSteps) -> Batches:
         if self.model.models_per_word == 1:
             return batches
         if steps.options.word_clustering == "dtw":
-            return clusters.by_warping(self.model, batches)
+            return clusters.by_dtw(self.model, batches)
         steps.start(batches)
-        divided = clusters.by_fit(self.model, batches)
+        divided = clusters.by_rank(self.model, batches)
         for _ in range(steps.options.clustering_iter):
             steps.start(divided)
             divided = clusters.by_likelihood(self.model, batches, fallback=divided)
