@@ -11,34 +11,34 @@ _WITHOUT_FLOAT64 = {"mps"}
 _DEFAULT_DATA_BYTES = 256 << 20  # Used where the device's memory is not known.
 
 
-def widest(device: torch.device) -> torch.dtype:
+def widest_dtype(device: torch.device) -> torch.dtype:
     """The dtype of sums and forward variables: float64, if the device has it."""
     return torch.float32 if device.type in _WITHOUT_FLOAT64 else torch.float64
 
 
 def wide(tensor: Tensor) -> Tensor:
     """``tensor.double()``, or float32 on a device without float64."""
-    return tensor.to(widest(tensor.device))
+    return tensor.to(widest_dtype(tensor.device))
 
 
-def above_zero(values: Tensor) -> Tensor:
+def clamp_positive(values: Tensor) -> Tensor:
     """Clamp to a tiny positive value of the dtype, for use as a denominator."""
     return values.clamp(min=1e-300 if values.dtype == torch.float64 else 1e-37)
 
 
-def narrowed(tensor: Tensor, device: torch.device) -> Tensor:
+def to_supported_dtype(tensor: Tensor, device: torch.device) -> Tensor:
     """Cast float64 to float32 if ``device`` does not support it."""
-    return tensor.to(widest(device)) if tensor.dtype == torch.float64 else tensor
+    return tensor.to(widest_dtype(device)) if tensor.dtype == torch.float64 else tensor
 
 
-def moved(module: M, device: torch.device) -> M:
+def module_to_device(module: M, device: torch.device) -> M:
     """``module.to(device)``, cast to float32 if the device has no float64."""
-    return (module if widest(device) == torch.float64 else module.float()).to(device)
+    return (module if widest_dtype(device) == torch.float64 else module.float()).to(device)
 
 
-def send(tensor: Tensor, device: torch.device) -> Tensor:
+def to_device(tensor: Tensor, device: torch.device) -> Tensor:
     """Copy to a device. From pinned memory, the host need not wait for a GPU to be ready."""
-    tensor = narrowed(tensor, device)
+    tensor = to_supported_dtype(tensor, device)
     if device.type == "cuda" and tensor.device.type == "cpu":
         return tensor.pin_memory().to(device, non_blocking=True)
     return tensor.to(device)

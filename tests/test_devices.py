@@ -25,7 +25,7 @@ from hmmtorch.features import (
 )
 from hmmtorch.features import mfcc as mfcc_module
 from hmmtorch.kernels import mixture, segments, trellis, warping
-from hmmtorch.training.discriminative.steps import steps_to_merge, totals
+from hmmtorch.training.discriminative.steps import loss_and_errors, steps_to_merge
 
 CUDA = torch.device("cuda", 0)
 
@@ -101,7 +101,7 @@ def moved(recognizer, device):
 def test_scoring_and_an_em_step_stay_on_the_device(recognizer, fake_cuda):
     batch = moved(recognizer, CUDA)
     with torch.no_grad():
-        assert totals(*ht.MMI().measure(recognizer, batch), batch).device == CUDA
+        assert loss_and_errors(*ht.MMI().measure(recognizer, batch), batch).device == CUDA
     for best_path in (False, True):
         statistics = recognizer.accumulate(batch, best_path=best_path)
         recognizer.update(statistics)
@@ -175,7 +175,7 @@ def test_prepared_data_scores_and_trains_as_a_list_does(monkeypatch):
         return model.log_prob(data), model.hmm("a").viterbi(data)
 
     assert_close(results(prepared), results(sequences), rtol=0, atol=0)
-    with pytest.raises(ht.InputError, match="2 features a frame, but 3"):
+    with pytest.raises(ht.InputError, match="2 features per frame, but 3"):
         untrained(n_features=3).log_prob(prepared)
     sequences[7][3, 1] = torch.nan
     with pytest.raises(ht.InputError, match=r"sequences\[7\], frame 3"):
@@ -185,7 +185,7 @@ def test_prepared_data_scores_and_trains_as_a_list_does(monkeypatch):
 def test_steps_on_a_device_have_few_shapes_and_one_upload_of_frames(monkeypatch):
     uploads = []
     monkeypatch.setattr(
-        "hmmtorch.batching.batches.send", lambda x, to: uploads.append(x) or x.to(to)
+        "hmmtorch.batching.batches.to_device", lambda x, to: uploads.append(x) or x.to(to)
     )
     sequences = [torch.randn(n, 2) for n in range(33, 65)]
     batches = untrained().to("meta").batches(sequences)

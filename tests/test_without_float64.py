@@ -50,7 +50,7 @@ def without_float64():
 
 
 def test_mps_has_none_and_the_stand_in_refuses_it():
-    assert devices.widest(torch.device("mps")) == torch.float32
+    assert devices.widest_dtype(torch.device("mps")) == torch.float32
     with without_float64(), pytest.raises(TypeError, match="float64"):
         torch.ones(2).double()
 

@@ -20,7 +20,7 @@ from hmmtorch.batching.sequences import (
     per_frame,
 )
 from hmmtorch.batching.spans import frame_spans
-from hmmtorch.devices import narrowed, room_for_data, send
+from hmmtorch.devices import room_for_data, to_device, to_supported_dtype
 from hmmtorch.distributed import SINGLE_PROCESS, ProcessGroup
 from hmmtorch.errors import InputError
 
@@ -265,7 +265,7 @@ class Batches:
         return [rows[index] for index in range(len(rows))]
 
     def _send(self, values: NDArray[Any]) -> Tensor:
-        return send(torch.from_numpy(values), self._device)
+        return to_device(torch.from_numpy(values), self._device)
 
     def _grouped(self, indices: NDArray[np.int64]) -> list[NDArray[np.int64]]:
         return [indices[group] for group in plan_batches(self.lengths[indices], self._max_frames)]
@@ -296,8 +296,8 @@ class Batches:
         self._n_features = width = self._n_features or as_frames(self._sequences[0], 0).shape[1]
         parts = [self._sequences[index] for index in indices.tolist()]
         frames = pack(parts, indices, width, self.lengths[indices].all())
-        self._check_frames(frames := narrowed(frames, self._device), indices)
-        return send(frames, self._device)
+        self._check_frames(frames := to_supported_dtype(frames, self._device), indices)
+        return to_device(frames, self._device)
 
     def _check_frames(self, frames: Tensor, indices: NDArray[np.int64]) -> None:
         if self._check and frames.device.type == "cpu" and (fault := self._check(frames[None])):
@@ -343,7 +343,7 @@ class Batches:
                 None if weights is None else weights[first:stop],
                 None if self.models is None else models,
                 **{
-                    name: send(values.padded(indices, longest), self._device)
+                    name: to_device(values.padded(indices, longest), self._device)
                     for name, values in self._per_frame.items()
                 },
             )

@@ -26,7 +26,7 @@ from hmmtorch.data import (
     with_phones,
     with_segments,
 )
-from hmmtorch.data.formats.arrays import decode_arrays, holds_features
+from hmmtorch.data.formats.arrays import decode_arrays, is_feature_file
 from hmmtorch.data.formats.audio import read_bytes
 from hmmtorch.data.locations import user_path
 from hmmtorch.data.splits import check_split
@@ -127,7 +127,7 @@ def read_recipe(config: DictConfig) -> Recipe:
 
 
 def _read_front_end(config: DictConfig, folds: list[Fold]) -> FrontEnd:
-    if holds_features(first := folds[0].train[0].path):
+    if is_feature_file(first := folds[0].train[0].path):
         log.info("The features are precomputed, so the `features` settings are ignored.")
         return ReadyFeatures(decode_arrays(read_bytes(first), first).frames.shape[1])
     rate = config.features.sample_rate

@@ -85,7 +85,7 @@ class Augmentation:
         return [Perturbation(*x, self.channel_db, self.min_snr_db) for x in enumerate(self.speeds)]
 
 
-class Joined(Sequence[Any]):
+class ConcatFeatures(Sequence[Any]):
     """The concatenation of several feature sets."""
 
     def __init__(self, parts: Sequence[Any]) -> None:

@@ -22,7 +22,7 @@ from torch import Tensor
 from hmmtorch.atomic import write_atomically
 from hmmtorch.component import describe
 from hmmtorch.data.augmentation import Perturbation
-from hmmtorch.data.formats.arrays import decode_arrays, holds_features
+from hmmtorch.data.formats.arrays import decode_arrays, is_feature_file
 from hmmtorch.data.formats.audio import AudioError, cut, decode, file_of, read_bytes
 from hmmtorch.data.locations import PathLike, cache_root, user_path
 from hmmtorch.data.utterance import Excerpt
@@ -268,7 +268,7 @@ class FeatureCache:
     def _decode(self, content: bytes, path: Path) -> tuple[Any, int, int]:
         """The samples or frames, their rate, and the number of sequences in the file."""
         audio, width = self.front_end.takes_audio, self.front_end.n_features
-        if holds_features(path) == audio:
+        if is_feature_file(path) == audio:
             wanted = "audio, not features" if audio else "precomputed features, not audio"
             raise AudioError(path, "unreadable", f"the model takes {wanted}.")
         if audio:

@@ -7,7 +7,7 @@ from pathlib import Path
 from hmmtorch.data.corpora.folder import folder_label
 from hmmtorch.data.corpora.phone_corpus import labelled_recordings
 from hmmtorch.data.corpora.sphinx import read_file_ids
-from hmmtorch.data.formats.arrays import holds_features, recordings_in
+from hmmtorch.data.formats.arrays import is_feature_file, recordings_in
 from hmmtorch.data.formats.audio import audio_files, is_audio
 from hmmtorch.data.formats.kaldi import read_kaldi_folder
 from hmmtorch.data.formats.manifest import read_manifest
@@ -43,7 +43,7 @@ def find_recordings(
             return read_manifest(path, labelled=False, encoding=encoding)
         if path.suffix == ".fileids":
             return read_file_ids(path, encoding=encoding)
-        return recordings_in(path) if holds_features(path) else [Utterance(path)]
+        return recordings_in(path) if is_feature_file(path) else [Utterance(path)]
     if any((path / name).is_file() for name in ("wav.scp", "feats.scp")):
         return read_kaldi_folder(path, labelled=False, features=features, encoding=encoding)
     if path.is_dir() and pauses is not None and label_files(path):

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hmmtorch.component import Component
-from hmmtorch.decoding.language_model import words_of
+from hmmtorch.decoding.language_model import split_transcript
 from hmmtorch.errors import InputError, check_flag
 
 Pair = tuple[str | None, str | None]
@@ -84,7 +84,7 @@ class EditRules(Component):
         """
         # Edit-distance libraries support only unit costs, and no equivalents.
         reference, hypothesis = (
-            [x for x in words_of(y) if x not in self.pauses] for y in (spoken, recognised)
+            [x for x in split_transcript(y) if x not in self.pauses] for y in (spoken, recognised)
         )
         substitution, gap = _PHONE_COSTS if self.of_phones else _WORD_COSTS
         words = np.array(hypothesis, str)

@@ -13,13 +13,13 @@ from torch import Tensor
 from hmmtorch.component import Component
 from hmmtorch.data.locations import PathLike, user_path
 from hmmtorch.decoding.arpa import Grams, read_arpa
-from hmmtorch.devices import widest
+from hmmtorch.devices import widest_dtype
 from hmmtorch.errors import InputError, check_count
 
 START, END = "<s>", "</s>"
 
 
-def words_of(transcript: str) -> list[str]:
+def split_transcript(transcript: str) -> list[str]:
     """Split a transcript into words, dropping the sentence markers ``<s>`` and ``</s>``."""
     return [word for word in transcript.split() if word not in (START, END)]
 
@@ -60,7 +60,7 @@ class LanguageModel(Component):
             raise InputError(
                 f"words must be a non-empty list of distinct words, without {START} or {END}."
             )
-        dtype = widest(torch.get_default_device())
+        dtype = widest_dtype(torch.get_default_device())
         uniform = torch.tensor([-math.log(len(words) + 1), 0.0], dtype=dtype)
         self.register_buffer("table", uniform.repeat(len(words) + 1, 1))
         self.register_buffer("pairs", torch.zeros(n_bigrams, 2, dtype=torch.int64))
@@ -87,7 +87,7 @@ class LanguageModel(Component):
         """
         if check_count("The language model's order", order, minimum=0) > 2:
             raise InputError(f"The language model's order must be 0, 1 or 2, not {order}.")
-        sentences = [[START, *words_of(text), END] for text in transcripts]
+        sentences = [[START, *split_transcript(text), END] for text in transcripts]
         counts = Counter(word for sentence in sentences for word in sentence[1:])
         if order == 0:
             return cls(sorted(set(counts) - {START, END}))
@@ -146,7 +146,7 @@ class LanguageModel(Component):
 
     def log_prob(self, transcript: str) -> float:
         """The natural log probability of the sentence ``transcript``, including its ``</s>``."""
-        pairs = itertools.pairwise([START, *words_of(transcript), END])
+        pairs = itertools.pairwise([START, *split_transcript(transcript), END])
         return sum(itertools.starmap(self.log_next, pairs))
 
     def _shown(self) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from hmmtorch.decoding.grammars import Grammar
-from hmmtorch.devices import send
+from hmmtorch.devices import to_device
 
 Pronunciation = Sequence[tuple[str, Sequence[int]]]
 """Each phone of a pronunciation, with its emission states."""
@@ -73,7 +73,7 @@ class Networks(NamedTuple):
                 padded[: len(row)] = row
             if field in ("sources", "targets"):
                 table = np.where(table < 0, n_nodes + ~table, table)
-            parts.append(send(torch.from_numpy(table), device))
+            parts.append(to_device(torch.from_numpy(table), device))
         return cls._make([*parts, max(network.n_junctions for network in networks)])
 
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
-from hmmtorch.devices import above_zero, wide
+from hmmtorch.devices import clamp_positive, wide
 
 _RESTARTS = 4
 _ITERATIONS = 15
@@ -74,7 +74,7 @@ def best_partition(frames: Tensor, n_clusters: int, generator: torch.Generator) 
     much as signal, so the runs alternate between the two.
     """
     raw = wide(frames) - wide(frames).mean(0)
-    standard = raw / above_zero(raw.square().mean(0)).sqrt()
+    standard = raw / clamp_positive(raw.square().mean(0)).sqrt()
     partitions, fits = [], []
     for run in range(_RESTARTS):
         partitions.append(kmeans(raw if run % 2 else standard, n_clusters, generator))

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from hmmtorch.devices import above_zero, wide
+from hmmtorch.devices import clamp_positive, wide
 from hmmtorch.errors import InputError
 
 
@@ -60,7 +60,9 @@ class Probabilities(nn.Module):
         """Maximum-likelihood update, subject to ``floor``. Rows with no counts are unchanged."""
         current = wide(self()).exp()
         # A floor above the present value could lower the likelihood.
-        floors = above_zero(current).clamp(max=min(floor, 0.5 / counts.shape[-1])) * self.allowed
+        floors = (
+            clamp_positive(current).clamp(max=min(floor, 0.5 / counts.shape[-1])) * self.allowed
+        )
         counts = counts * self.allowed
         seen = counts.sum(-1, keepdim=True) > 0
         estimate = counts / counts.sum(-1, keepdim=True)
@@ -69,7 +71,7 @@ class Probabilities(nn.Module):
             low = estimate <= floors
             free = counts * ~low
             spare = 1 - (floors * low).sum(-1, keepdim=True)
-            scaled = free * spare / above_zero(free.sum(-1, keepdim=True))
+            scaled = free * spare / clamp_positive(free.sum(-1, keepdim=True))
             estimate = torch.where(low, floors, scaled)
-        logits = above_zero(torch.maximum(estimate, floors)).log()
+        logits = clamp_positive(torch.maximum(estimate, floors)).log()
         self.logits.copy_(torch.where(seen & self.allowed, logits, self.logits))

@@ -10,7 +10,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from hmmtorch.batching.sequences import as_frames
 from hmmtorch.component import Component
-from hmmtorch.devices import wide, widest
+from hmmtorch.devices import wide, widest_dtype
 from hmmtorch.emissions.gaussian.covariances import FORMS
 from hmmtorch.errors import InputError, check_choice, check_count
 from hmmtorch.kernels import warping
@@ -229,7 +229,7 @@ class TemplateStates(Component):
         pairs = pairs if self.covariance == "full" else pairs[:, pairs[0] == pairs[1]]
         quadratic = -precisions[:, pairs[0], pairs[1]] / (1 + (pairs[0] == pairs[1]))
         # A GPU's float32 product may be TF32.
-        dtype = self.location.dtype if rows.is_cpu else widest(rows.device)
+        dtype = self.location.dtype if rows.is_cpu else widest_dtype(rows.device)
         linear = torch.cat([slopes, constant[:, None]], 1)
         return Densities(linear.to(dtype), quadratic.to(dtype), groups, pairs)
 

@@ -8,7 +8,7 @@ from hmmtorch.evaluation.charts import Picture, line_chart
 from hmmtorch.evaluation.predictions import Prediction
 from hmmtorch.evaluation.significance import ErrorRate
 
-SHARES = (0.05, 0.1, 0.2)
+REJECTED_FRACTIONS = (0.05, 0.1, 0.2)
 _PLOTTED_PERCENTS = range(0, 51, 2)
 
 
@@ -35,7 +35,9 @@ def rejection_metrics(predictions: Sequence[Prediction]) -> dict[str, Any]:
     return {
         "rejection_rate": 1 - accepted.total / len(labelled),
         "accepted": accepted.as_json() if accepted.total else None,
-        "error_rate_after_rejecting": {str(x): after_rejecting(labelled, x).rate for x in SHARES},
+        "error_rate_after_rejecting": {
+            str(x): after_rejecting(labelled, x).rate for x in REJECTED_FRACTIONS
+        },
     }
 
 

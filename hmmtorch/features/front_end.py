@@ -14,7 +14,7 @@ from torch.nn.utils.rnn import pad_sequence
 from hmmtorch import limits
 from hmmtorch.batching.batches import length_mask, plan_batches
 from hmmtorch.component import Component
-from hmmtorch.devices import send, widest
+from hmmtorch.devices import to_device, widest_dtype
 from hmmtorch.errors import InputError, check_count
 from hmmtorch.features._torchaudio import torchaudio
 from hmmtorch.features.averaging import FrameAveraging
@@ -43,7 +43,7 @@ def _resampler(source: int, target: int, device: torch.device) -> Any:
     # The default filter is so short that it dulls the top fifth of the band.
     module = torchaudio().transforms.Resample(source, target, lowpass_filter_width=48, rolloff=0.98)
     # A GPU's float32 convolution may be TF32.
-    return module.to(device, torch.float32 if device.type == "cpu" else widest(device))
+    return module.to(device, torch.float32 if device.type == "cpu" else widest_dtype(device))
 
 
 def _resample(
@@ -197,8 +197,10 @@ class FrontEnd(Component):
             same_rate = np.flatnonzero(rates == check_count("sample_rate", rate))
             for group in plan_batches(lengths[same_rate], budget):
                 indices = same_rate[group]
-                padded = send(pad_sequence([signals[i] for i in indices], batch_first=True), device)
-                sizes = send(torch.from_numpy(lengths[indices]), device)
+                padded = to_device(
+                    pad_sequence([signals[i] for i in indices], batch_first=True), device
+                )
+                sizes = to_device(torch.from_numpy(lengths[indices]), device)
                 with torch.autocast(device.type, enabled=False):
                     features, counts = self(*_resample(padded, sizes, rate, self.sample_rate))
                 for index, row, count in zip(indices, features.cpu(), counts.tolist(), strict=True):

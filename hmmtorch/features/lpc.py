@@ -7,7 +7,7 @@ from torch import Tensor
 
 from hmmtorch.batching.batches import length_mask
 from hmmtorch.component import Component
-from hmmtorch.devices import above_zero, wide
+from hmmtorch.devices import clamp_positive, wide
 from hmmtorch.errors import InputError, check_choice, check_count, check_flag, check_number
 from hmmtorch.features.framing import measure_frames, tapered, to_samples
 from hmmtorch.features.linear_prediction import REPRESENTATIONS, autocorrelation, levinson
@@ -85,7 +85,7 @@ class LPC(Component):
 
         correlation, n_frames = measure_frames(waveforms, lengths, window, hop, correlate)
         power = correlation[..., 0] * length_mask(n_frames, correlation.shape[1])
-        correlation = correlation / above_zero(power.amax(1))[:, None, None]
+        correlation = correlation / clamp_positive(power.amax(1))[:, None, None]
         # A frame that overlaps the padding may be far louder than the peak.
         correlation = correlation * length_mask(n_frames, correlation.shape[1])[..., None]
         floored = correlation[..., :1] + 10 ** (-self.range_db / 10)

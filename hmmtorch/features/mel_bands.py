@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hmmtorch.devices import send
+from hmmtorch.devices import to_device
 from hmmtorch.errors import check_count, check_number
 from hmmtorch.features.mfcc import MFCC
 
@@ -28,7 +28,7 @@ def _bands(
     lows, highs = (700 * np.expm1(edges) * n_fft / rate for edges in (starts, starts + width))
     bins = np.arange(n_fft // 2 + 1)[:, None]
     inside = np.minimum(bins + 0.5, highs) - np.maximum(bins - 0.5, lows)
-    return send(torch.from_numpy(inside.clip(min=0)), device)
+    return to_device(torch.from_numpy(inside.clip(min=0)), device)
 
 
 class MelBands(MFCC):

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from hmmtorch.batching.batches import length_mask
 from hmmtorch.component import Component
-from hmmtorch.devices import wide, widest
+from hmmtorch.devices import wide, widest_dtype
 from hmmtorch.errors import InputError, check_count, check_number
 from hmmtorch.features._torchaudio import torchaudio
 from hmmtorch.features.framing import measure_frames, tapered, to_samples
@@ -30,7 +30,7 @@ def _bank_and_dct(
     functional = torchaudio().functional
     bank = functional.melscale_fbanks(n_fft // 2 + 1, low, high, n_mels, sample_rate)
     dct = functional.create_dct(n_coefficients, n_mels, "ortho")
-    return bank.to(device, widest(device)), dct.to(device, widest(device))
+    return bank.to(device, widest_dtype(device)), dct.to(device, widest_dtype(device))
 
 
 class MFCC(Component):

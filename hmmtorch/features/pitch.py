@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 from hmmtorch import functional as F
 from hmmtorch.batching.batches import length_mask
 from hmmtorch.component import Component
-from hmmtorch.devices import above_zero, wide, widest
+from hmmtorch.devices import clamp_positive, wide, widest_dtype
 from hmmtorch.errors import InputError, check_number
 from hmmtorch.features.framing import in_blocks, remove_dc_offset, to_samples
 
@@ -94,7 +94,7 @@ def _correlation(frames: Tensor, candidates: Tensor, mask: Tensor, sample_rate: 
     n_bins = min(n_fft // 2, n_fft * _BAND_HZ // sample_rate)
     taper = torch.hann_window(window, False, dtype=frames.dtype, device=frames.device)
     hz = (
-        torch.arange(n_bins, device=frames.device, dtype=widest(frames.device))
+        torch.arange(n_bins, device=frames.device, dtype=widest_dtype(frames.device))
         * sample_rate
         / n_fft
     )
@@ -114,4 +114,4 @@ def _correlation(frames: Tensor, candidates: Tensor, mask: Tensor, sample_rate: 
     # Divide by the window's autocorrelation, which decays with lag.
     taper_power = power(taper) * torch.where(hz > 0, 2, 1)
     decay = taper_power @ cosines / taper_power.sum()
-    return (lags / above_zero(energy + floor) / decay).to(frames.dtype)
+    return (lags / clamp_positive(energy + floor) / decay).to(frames.dtype)

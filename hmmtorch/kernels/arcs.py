@@ -17,11 +17,16 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from hmmtorch.devices import wide, widest
+from hmmtorch.devices import wide, widest_dtype
 from hmmtorch.errors import InputError
 from hmmtorch.kernels.backends import call
 from hmmtorch.kernels.segments import shares
-from hmmtorch.kernels.trellis import checked_lengths, last_frame, levelled, no_second_derivative
+from hmmtorch.kernels.trellis import (
+    checked_lengths,
+    last_frame,
+    no_second_derivative,
+    subtract_frame_max,
+)
 
 _INPUTS = (
     "Tensor log_emissions, Tensor log_weights, Tensor log_start, Tensor log_end, Tensor sources,"
@@ -79,7 +84,7 @@ def _forward(log_emissions: Tensor, *inputs: Any) -> tuple[Tensor, Tensor]:
     log_weights, log_start, log_end, sources, targets, lengths, _, best, _ = inputs
     _, n_frames, n_states = log_emissions.shape
     lengths = checked_lengths(lengths, n_frames)
-    log_emissions, level = levelled(log_emissions, lengths)
+    log_emissions, level = subtract_frame_max(log_emissions, lengths)
     rows = _forward_shapes(log_emissions, *inputs)[1].fill_(-math.inf)
     rows[:, 0, :n_states] = wide(log_start) + log_emissions[:, 0]
     arcs, _ = incoming(sources, targets, log_weights, n_states, rows.shape[2])
@@ -103,14 +108,14 @@ def _backward(log_emissions: Tensor, *inputs: Any) -> tuple[Tensor, Tensor]:
 @torch.library.register_fake("hmmtorch::arc_forward")
 def _forward_shapes(log_emissions: Tensor, *inputs: Any) -> tuple[Tensor, Tensor]:
     (n_batch, n_frames, n_states), (n_junctions, _, keep) = log_emissions.shape, inputs[-3:]
-    scores = log_emissions.new_empty(n_batch, dtype=widest(log_emissions.device))
+    scores = log_emissions.new_empty(n_batch, dtype=widest_dtype(log_emissions.device))
     return scores, scores.new_empty(n_batch, n_frames if keep else 2, n_states + n_junctions)
 
 
 @torch.library.register_fake("hmmtorch::arc_backward")
 def _backward_shapes(log_emissions: Tensor, *inputs: Any) -> tuple[Tensor, Tensor]:
     uses = log_emissions.new_zeros(
-        len(log_emissions), inputs[0].shape[1], dtype=widest(log_emissions.device)
+        len(log_emissions), inputs[0].shape[1], dtype=widest_dtype(log_emissions.device)
     )
     return log_emissions.new_zeros(log_emissions.shape), uses
 

@@ -17,7 +17,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hmmtorch.devices import wide, widest
+from hmmtorch.devices import wide, widest_dtype
 from hmmtorch.kernels.backends import call
 
 _MIXTURE = "Tensor frames, Tensor means, Tensor inverse_std, Tensor log_peak, Tensor? models"
@@ -65,7 +65,7 @@ def _scores_shape(frames: Tensor, means: Tensor, *inputs: Any) -> Tensor:
 @torch.library.register_fake("hmmtorch::mixture_moments")
 def _moments_shapes(frames: Tensor, means: Tensor, factor: Tensor, *_: Any) -> tuple[Tensor, ...]:
     shapes = means.shape[:3], means.shape, factor.shape
-    return tuple(means.new_empty(shape, dtype=widest(means.device)) for shape in shapes)
+    return tuple(means.new_empty(shape, dtype=widest_dtype(means.device)) for shape in shapes)
 
 
 def _save(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:

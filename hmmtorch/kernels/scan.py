@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from hmmtorch.devices import widest
+from hmmtorch.devices import widest_dtype
 from hmmtorch.kernels.backends import call
 
 _MIN_FRAMES = 4096
@@ -25,7 +25,9 @@ def pays(log_emissions: Tensor) -> bool:
     """Whether to use the parallel scan: a GPU with float64, and a few long sequences."""
     n_batch, n_frames, n_graphs, n_states = log_emissions.shape
     few = n_batch * n_graphs <= _MAX_SEQUENCES and n_states <= _MAX_STATES
-    able = log_emissions.device.type != "cpu" and widest(log_emissions.device) == torch.float64
+    able = (
+        log_emissions.device.type != "cpu" and widest_dtype(log_emissions.device) == torch.float64
+    )
     return few and n_frames >= _MIN_FRAMES and able
 
 

@@ -18,9 +18,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from hmmtorch.devices import widest
+from hmmtorch.devices import widest_dtype
 from hmmtorch.kernels.backends import call
-from hmmtorch.kernels.trellis import checked_lengths, last_frame, levelled, no_second_derivative
+from hmmtorch.kernels.trellis import (
+    checked_lengths,
+    last_frame,
+    no_second_derivative,
+    subtract_frame_max,
+)
 
 _ROUNDING = {torch.float64: 1e-12, torch.float32: 1e-6}
 
@@ -58,9 +63,9 @@ class Flows(NamedTuple):
 def _forward(log_emissions: Tensor, *inputs: Any) -> tuple[Tensor, Tensor]:
     *graph, lengths, banded, best = inputs
     lengths = checked_lengths(lengths, log_emissions.shape[1])
-    log_emissions, level = levelled(log_emissions, lengths)
+    log_emissions, level = subtract_frame_max(log_emissions, lengths)
     tables = log_emissions.new_full(
-        (2, *log_emissions.shape), -math.inf, dtype=widest(log_emissions.device)
+        (2, *log_emissions.shape), -math.inf, dtype=widest_dtype(log_emissions.device)
     )
     call("segments", "forward", log_emissions, *graph, lengths, banded, best, tables)
     last = last_frame(tables[1], lengths)
@@ -76,7 +81,7 @@ def _empty_flows(log_emissions: Tensor, *inputs: Any) -> tuple[Tensor, ...]:
 def _backward(log_emissions: Tensor, *inputs: Any) -> tuple[Tensor, ...]:
     log_trans, _, log_durations, log_last, lengths, banded, best, tables = inputs
     lengths = checked_lengths(lengths, log_emissions.shape[1])
-    log_emissions, _ = levelled(log_emissions, lengths)
+    log_emissions, _ = subtract_frame_max(log_emissions, lengths)
     flows = _empty_flows(log_emissions, *inputs)
     rows = torch.arange(len(lengths), device=lengths.device)
     flows[0][1, rows, lengths - 1] = shares(last_frame(tables[1], lengths), best)
@@ -100,7 +105,9 @@ torch.library.register_fake("hmmtorch::segment_backward", _empty_flows)
 
 @torch.library.register_fake("hmmtorch::segment_forward")
 def _forward_shapes(log_emissions: Tensor, *_: Any) -> tuple[Tensor, Tensor]:
-    tables = log_emissions.new_empty(2, *log_emissions.shape, dtype=widest(log_emissions.device))
+    tables = log_emissions.new_empty(
+        2, *log_emissions.shape, dtype=widest_dtype(log_emissions.device)
+    )
     return tables.new_empty(len(log_emissions), log_emissions.shape[2]), tables
 
 

@@ -21,7 +21,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hmmtorch.devices import wide, widest
+from hmmtorch.devices import wide, widest_dtype
 from hmmtorch.errors import InputError
 from hmmtorch.kernels import scan
 from hmmtorch.kernels.backends import call
@@ -54,12 +54,12 @@ def last_frame(values: Tensor, lengths: Tensor) -> Tensor:
     return values[torch.arange(len(lengths), device=lengths.device), lengths - 1]
 
 
-def levelled(log_emissions: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor | float]:
+def subtract_frame_max(log_emissions: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor | float]:
     """Without float64, subtract each frame's maximum, so that a recursion's values stay small.
 
     Also returns the total subtracted from each sequence.
     """
-    if widest(log_emissions.device) == torch.float64:
+    if widest_dtype(log_emissions.device) == torch.float64:
         return log_emissions, 0.0
     levels = log_emissions.amax(-1).nan_to_num(0.0, 0.0, 0.0)
     totals = last_frame(levels.cumsum(1), lengths)
@@ -85,7 +85,7 @@ def path_counts(
     columns = (targets - sources).clamp(0, width - 1) if banded else targets
     graphs = torch.arange(n_sets * n_graphs, device=paths.device).view(n_sets, 1, n_graphs)
     arcs = (graphs * n_states + sources) * width + columns
-    counts = mass.new_zeros(trans_shape.numel(), dtype=widest(mass.device))
+    counts = mass.new_zeros(trans_shape.numel(), dtype=widest_dtype(mass.device))
     counts.index_add_(0, arcs.flatten(), wide(mass[:, 1:].flatten()))
     return occupancy, counts.view(trans_shape)
 
@@ -170,7 +170,7 @@ torch.library.impl("hmmtorch::viterbi", "default", _viterbi)
 @torch.library.register_fake("hmmtorch::forward")
 def _forward_shapes(log_emissions: Tensor, *inputs: Any) -> tuple[Tensor, Tensor]:
     n_batch, n_frames, n_graphs, n_states = log_emissions.shape
-    scores = log_emissions.new_empty(n_batch, n_graphs, dtype=widest(log_emissions.device))
+    scores = log_emissions.new_empty(n_batch, n_graphs, dtype=widest_dtype(log_emissions.device))
     return scores, scores.new_empty(n_batch, n_frames if inputs[-1] else 0, n_graphs, n_states)
 
 
@@ -184,7 +184,7 @@ def _backward_shapes(*inputs: Any) -> tuple[Tensor, Tensor]:
 def _viterbi_shapes(log_emissions: Tensor, *inputs: Any) -> tuple[Tensor, Tensor]:
     n_batch, n_frames, n_graphs, _ = log_emissions.shape
     return (
-        log_emissions.new_empty(n_batch, n_graphs, dtype=widest(log_emissions.device)),
+        log_emissions.new_empty(n_batch, n_graphs, dtype=widest_dtype(log_emissions.device)),
         log_emissions.new_empty(n_batch, n_frames, n_graphs, dtype=torch.int64),
     )
 

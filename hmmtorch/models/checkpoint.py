@@ -12,7 +12,7 @@ from torch import Tensor
 
 from hmmtorch.atomic import write_atomically
 from hmmtorch.component import describe, rebuild
-from hmmtorch.devices import moved
+from hmmtorch.devices import module_to_device
 from hmmtorch.errors import InputError
 from hmmtorch.models.base import SequenceModel
 
@@ -92,4 +92,4 @@ def load(path: str | os.PathLike[str], *, device: str | torch.device = "cpu") ->
         raise InputError(
             f"Cannot load {path}: it is damaged, or is not an hmmtorch checkpoint ({error})."
         ) from error
-    return moved(model, torch.device(device)).eval()
+    return module_to_device(model, torch.device(device)).eval()

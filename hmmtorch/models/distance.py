@@ -17,7 +17,7 @@ from hmmtorch.models.hmm import HMM
 def _log_density(model: HMMStack, batch: Batch) -> Tensor:
     """The log likelihood, conditioned on reaching any forced end at the sequence's length."""
     assert batch.models is not None
-    given = model.transitions.log_reach(batch.models, batch.lengths)
+    given = model.transitions.log_end_probability(batch.models, batch.lengths)
     return wide(F.log_likelihood(*model.own_trellis(batch))) - given.nan_to_num(neginf=0.0)
 
 

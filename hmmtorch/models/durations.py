@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 
 from hmmtorch import limits
 from hmmtorch.component import Component
-from hmmtorch.devices import above_zero, wide, widest
+from hmmtorch.devices import clamp_positive, wide, widest_dtype
 from hmmtorch.emissions.probabilities import Probabilities
 from hmmtorch.emissions.stacking import combine
 from hmmtorch.errors import check_count
@@ -82,7 +82,7 @@ class Durations(Component, ABC):
 
     def _support(self, like: Tensor) -> Tensor:
         first, last = self.min_duration, self.max_duration
-        return torch.arange(first, last + 1, device=like.device, dtype=widest(like.device))
+        return torch.arange(first, last + 1, device=like.device, dtype=widest_dtype(like.device))
 
 
 class HistogramDurations(Durations):
@@ -127,7 +127,7 @@ class _LogLinear(Durations):
         counts = self._uncensored_counts(whole, last)
         basis, before = self._basis(counts), wide(self.coefficients)
         # The floor keeps the maximum finite when every segment is equally long.
-        frequencies = counts / above_zero(counts.sum(-1, keepdim=True))
+        frequencies = counts / clamp_positive(counts.sum(-1, keepdim=True))
         frequencies = (1 - _FLOOR) * frequencies + _FLOOR / counts.shape[-1]
         step_sizes = 0.5 ** torch.arange(12, device=counts.device, dtype=counts.dtype).view(
             -1, 1, 1, 1

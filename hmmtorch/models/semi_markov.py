@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hmmtorch.devices import send, wide
+from hmmtorch.devices import to_device, wide
 from hmmtorch.emissions import Emission
 from hmmtorch.emissions.probabilities import check_probabilities
 from hmmtorch.errors import InputError, check_choice
@@ -58,7 +58,9 @@ class SemiMarkovHMM(HMM):
         durations = kind(self.n_states, min_duration, max_duration, censored).to(like)
         if duration_probs is not None:
             shape = self.n_states, max_duration
-            counts = send(check_probabilities("duration_probs", duration_probs, shape), like.device)
+            counts = to_device(
+                check_probabilities("duration_probs", duration_probs, shape), like.device
+            )
             if counts[:, : min_duration - 1].any():
                 raise InputError(f"duration_probs allows fewer than {min_duration=} frames.")
             durations.update(counts[None], torch.zeros_like(counts[None]))

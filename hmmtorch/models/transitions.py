@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 from hmmtorch import functional as F
 from hmmtorch import limits
 from hmmtorch.component import Component, describe
-from hmmtorch.devices import moved, wide
+from hmmtorch.devices import module_to_device, wide
 from hmmtorch.emissions.probabilities import Probabilities
 from hmmtorch.emissions.stacking import combine
 from hmmtorch.emissions.statistics import Statistics
@@ -95,7 +95,7 @@ class Transitions(Component):
         """One model's graph, as a band if no arc goes backwards."""
         jumps = matrix.nonzero().diff().flatten().tolist() or [0]
         graph = cls(len(matrix), max(jumps) + 1 if min(jumps) >= 0 else None, floor).double()
-        return moved(graph, matrix.device)._fill(matrix, start, final)
+        return module_to_device(graph, matrix.device)._fill(matrix, start, final)
 
     @classmethod
     @torch.no_grad()
@@ -176,7 +176,7 @@ class Transitions(Component):
             self.durations.update(statistics["durations"], statistics["last"])
 
     @torch.no_grad()
-    def log_reach(self, models: Tensor, lengths: Tensor) -> Tensor:
+    def log_end_probability(self, models: Tensor, lengths: Tensor) -> Tensor:
         """The log probability that each of ``models`` is in an end state at its ``lengths``."""
         zero_scores = self.start.logits.new_zeros(len(models), int(lengths.max()), self.n_states)
         return F.log_likelihood(zero_scores, *self(models), lengths)

@@ -16,7 +16,7 @@ from hmmtorch.models import Recognizer, Transcriber
 _SWEEPS = 10  # Passes over the transform's rows per iteration.
 
 
-def gaussians_of(model: Any) -> GaussianMixture:
+def adaptable_mixture(model: Any) -> GaussianMixture:
     """The diagonal mixtures that a speaker's transform is fitted to."""
     emissions = getattr(model, "emissions", None)
     emissions = (
@@ -31,7 +31,7 @@ def gaussians_of(model: Any) -> GaussianMixture:
 
 def _accumulate(model: Recognizer | Transcriber, batch: Batch, frames: Tensor) -> Statistics:
     """fMLLR statistics of the standardised ``batch.frames``, aligned using adapted ``frames``."""
-    mixture, states = gaussians_of(model), model.best_states(batch._replace(frames=frames))
+    mixture, states = adaptable_mixture(model), model.best_states(batch._replace(frames=frames))
     states, aligned = states.clamp(min=0).flatten(), (states >= 0).flatten()
     x, y = (
         ((wide(part) - mixture.center) / mixture.scale).flatten(0, 1)
@@ -99,7 +99,7 @@ def adapt(
         >>> round(adapted[0].mean().item(), 1)
         0.5
     """
-    mixture, batches = gaussians_of(model), model.batches(sequences, labels)
+    mixture, batches = adaptable_mixture(model), model.batches(sequences, labels)
     check_number("prior_frames", prior_frames, positive=True)
     transform = wide(torch.eye(mixture.n_features, mixture.n_features + 1, device=model.device))
 

@@ -12,7 +12,7 @@ from hmmtorch import curves
 from hmmtorch.batching.batches import Batches
 from hmmtorch.batching.spans import Span
 from hmmtorch.data import Augmentation, FeatureSet, Utterance
-from hmmtorch.data.augmentation import Joined
+from hmmtorch.data.augmentation import ConcatFeatures
 from hmmtorch.data.splits import hold_out
 from hmmtorch.distributed import SINGLE_PROCESS, ProcessGroup
 from hmmtorch.errors import InputError, check_flag, check_number
@@ -115,7 +115,7 @@ def train_recipes(
             versions += [features.perturbed(x, team) for x in augmentation.perturbations()]
         copies = indices * (len(versions) - 1)
         return start.batches(
-            Joined([version.subset(indices) for version in versions]),
+            ConcatFeatures([version.subset(indices) for version in versions]),
             [utterances[index].label for index in indices + copies],
             team=team,
             speakers=[utterances[index].speaker for index in indices + copies],

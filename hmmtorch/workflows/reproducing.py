@@ -15,7 +15,7 @@ from hmmtorch.distributed import ProcessGroup
 from hmmtorch.errors import InputError
 from hmmtorch.evaluation import ErrorRate, Prediction, mcnemar
 from hmmtorch.evaluation.pages import Section, write_markdown, write_page
-from hmmtorch.evaluation.rejection import SHARES, after_rejecting, rejection_chart
+from hmmtorch.evaluation.rejection import REJECTED_FRACTIONS, after_rejecting, rejection_chart
 from hmmtorch.workflows.scoring import Results
 from hmmtorch.workflows.setup import choose_device
 from hmmtorch.workflows.trials import Setup, Trials
@@ -126,7 +126,7 @@ def _section(table: Table, found: Mapping[str, Outcome]) -> Section:
             else "",
             "Chosen on held-out speakers": "; ".join(dict.fromkeys(chosen)),
         }
-        for share in SHARES if table.rejection else ():
+        for share in REJECTED_FRACTIONS if table.rejection else ():
             cells[f"Rejecting {share:.0%}"] = _percent(after_rejecting(predictions, share))
         lines.append(cells)
     columns = [name for name in lines[0] if any(line[name] for line in lines)]

@@ -20,7 +20,7 @@ from hmmtorch.models import Decoder
 from hmmtorch.models.base import Recognition
 from hmmtorch.progress import track
 from hmmtorch.training.adaptation import adapt as adapted_features
-from hmmtorch.training.adaptation import gaussians_of
+from hmmtorch.training.adaptation import adaptable_mixture
 
 log = logging.getLogger(__name__)
 
@@ -110,7 +110,7 @@ def _recognize_all(model: Decoder, features: FeatureSet) -> list[Recognition]:
 
 
 def check_adaptable(model: Decoder, utterances: Sequence[Utterance]) -> None:
-    gaussians_of(model)
+    adaptable_mixture(model)
     if unnamed := [u for u in utterances if u.speaker is None]:
         raise InputError(
             f"adapt needs every recording's speaker, and {unnamed[0].path} has none. Use a "

@@ -166,7 +166,7 @@ def test_a_folder_trains_at_its_own_sample_rate(hmmtorch, corpus, tmp_path):
         (["train", "data=timit"], "The options are an4"),
         (["train", "data=folder"], "Add data.root=..."),
         (["train", "data=folder", "data.root=nowhere"], "no folder nowhere"),
-        (["train", *SMALL, "model.n_states=0"], "n_states must be a whole number"),
+        (["train", *SMALL, "model.n_states=0"], "n_states must be an integer"),
         (["train", *SMALL, "model.n_states=400"], "too short"),
         (["train", *SMALL, "+model.colour=red"], "colour"),
         (["train", "train=mmi", "train.discriminative.lr=fast"], "lr must be a number"),

@@ -143,9 +143,9 @@ def test_a_bad_value_is_found_before_any_work(hmmtorch, tmp_path, capsys):
         hmmtorch("train", "-m", cache, "seed=0,1", "train.em.tol=-1", folder=tmp_path / "sweep")
     assert not list(tmp_path.iterdir())
     for mistake in ("model.n_components=0", "features.deltas.order=-1", "data.n_folds=1"):
-        with pytest.raises(SystemExit, match="must be a whole number"):
+        with pytest.raises(SystemExit, match="must be an integer"):
             hmmtorch("train", "data=folder", "data.root=nowhere", mistake)
-    with pytest.raises(SystemExit, match="is for Gaussians and tables"):
+    with pytest.raises(SystemExit, match="needs Gaussian, discrete or semi-continuous"):
         hmmtorch("train", *SMALL, cache, "model=student", "train=ebw")
     assert not list(tmp_path.iterdir())
     assert "Error executing job" not in capsys.readouterr().err

@@ -40,7 +40,7 @@ def test_an_arpa_model_backs_off(tmp_path, text, log10):
     [
         ("ngram 2=2", "ngram 2=2\nngram 3=5", "is a 3-gram model"),
         ("\\end\\", "", "cut short"),
-        ("-2 a b\n", "", "promises 2 2-grams, but has 1"),
+        ("-2 a b\n", "", "declares 2 2-grams, but has 1"),
         ("-2 a b", "-2 a z", "'z', which has no unigram"),
         ("-2 a b", "nan a b", "line 14, has 'nan'"),
         ("\n\\data\\", "", "not an ARPA"),

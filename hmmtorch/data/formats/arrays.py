@@ -40,7 +40,7 @@ class Arrays(NamedTuple):
         return list(zip([0, *ends], ends, strict=False))
 
 
-def holds_features(path: Path) -> bool:
+def is_feature_file(path: Path) -> bool:
     return path.suffix.lower() in (".npy", ".npz", ".ark")
 
 

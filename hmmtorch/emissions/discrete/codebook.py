@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from hmmtorch.component import Component
-from hmmtorch.devices import send, wide
+from hmmtorch.devices import to_device, wide
 from hmmtorch.emissions.kmeans import lloyd, squared_distances
 from hmmtorch.emissions.standardization import deviations
 from hmmtorch.errors import InputError, check_choice, check_count, check_number
@@ -130,7 +130,7 @@ class Codebook(Component):
         return centres
 
     def _checked(self, name: str, values: Tensor) -> Tensor:
-        frames = wide(send(torch.as_tensor(values), self.location.device))
+        frames = wide(to_device(torch.as_tensor(values), self.location.device))
         if frames.shape[1:] != (self.n_features,) or not len(frames) or not frames.isfinite().all():
             raise InputError(
                 f"{name} must be a non-empty (frames, {self.n_features}) array with no NaN or "

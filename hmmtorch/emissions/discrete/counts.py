@@ -6,7 +6,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from hmmtorch.devices import wide, widest
+from hmmtorch.devices import wide, widest_dtype
 from hmmtorch.emissions.base import Emission
 from hmmtorch.emissions.discrete.categorical import with_table
 from hmmtorch.emissions.kmeans import best_partition
@@ -158,7 +158,7 @@ class Multinomial(_Counts):
 
     def forward(self, frames: Tensor) -> Tensor:
         # Normalised in float64, since every trial would repeat float32's rounding.
-        counts, logs = wide(frames), self.table(widest(frames.device))
+        counts, logs = wide(frames), self.table(widest_dtype(frames.device))
         log_coefficient = torch.lgamma(counts.sum(-1) + 1) - torch.lgamma(counts + 1).sum(-1)
         scores = counts @ logs.clamp(min=_LOG_ZERO).T + log_coefficient[..., None]
         return scores.where(scores > _LOG_ZERO / 2, -math.inf).to(self.table.logits.dtype)

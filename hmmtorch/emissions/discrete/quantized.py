@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from hmmtorch.devices import wide, widest
+from hmmtorch.devices import wide, widest_dtype
 from hmmtorch.emissions.base import Emission
 from hmmtorch.emissions.composite import take_columns
 from hmmtorch.emissions.discrete.categorical import count_symbols, look_up
@@ -179,7 +179,7 @@ def _mix(code_scores: Tensor, table: Tensor, models: Tensor | None) -> tuple[Ten
         weights, and each state's relative likelihood.
     """
     peak = code_scores.detach().amax(-1, keepdim=True)
-    lowest = -300 if widest(peak.device) == torch.float64 else -60
+    lowest = -300 if widest_dtype(peak.device) == torch.float64 else -60
     shares = wide(code_scores - peak).clamp(min=lowest).exp()
     weights = wide(table[0] if models is None else table[models]).exp()
     return peak, shares, weights, shares @ weights.mT

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hmmtorch.devices import widest
+from hmmtorch.devices import widest_dtype
 from hmmtorch.emissions.base import Emission
 from hmmtorch.emissions.gaussian.mixture import GaussianMixture
 from hmmtorch.emissions.statistics import Statistics
@@ -59,7 +59,7 @@ class _Elliptical(GaussianMixture):
         shares = components.softmax(-1) * occupancy[..., None]
         sums = self._moments(frames, (shares * self._precision(squares)).flatten(2), flat)
         mass, first, second = (x[:, 0].unflatten(0, (-1, self.n_components)) for x in sums.values())
-        count = shares.sum(1, dtype=widest(shares.device))
+        count = shares.sum(1, dtype=widest_dtype(shares.device))
         if models is not None:
             count = count.new_zeros(self.n_models, *count.shape[1:]).index_add_(0, models, count)
         count = count.sum(0) if models is None else count.flatten(0, 1)

@@ -7,7 +7,7 @@ from typing import Any, Self, TypeVar
 import torch
 from torch import Tensor, nn
 
-from hmmtorch.devices import wide, widest
+from hmmtorch.devices import wide, widest_dtype
 from hmmtorch.emissions.base import Emission
 from hmmtorch.emissions.gaussian import missing
 from hmmtorch.emissions.gaussian.covariances import FORMS, common_form
@@ -359,7 +359,10 @@ def _to_common_form(mixtures: Sequence[M]) -> Sequence[M]:
         "n_components": max(shapes)[0],
         "covariance": common_form({form for _, form in shapes}),
     }
-    exact, converted = (x.select(0, x.n_states).to(widest(x.center.device)) for x in mixtures), []
+    exact, converted = (
+        (x.select(0, x.n_states).to(widest_dtype(x.center.device)) for x in mixtures),
+        [],
+    )
     values = [GaussianValues(x.means, x.covariances, x.weights).promoted(**settings) for x in exact]
     moments = GaussianValues(*map(torch.cat, zip(*values, strict=True))).global_moments()
     for original, value in zip(mixtures, values, strict=True):

@@ -12,7 +12,7 @@ from hmmtorch.kernels.cpu.support.simd import LANES, load, splat, store
 from hmmtorch.kernels.cpu.support.threads import count_parts, run
 
 _ONE, _TWO = np.uint64(1), np.uint64(2)
-_OUT_OF_SIGHT = 40.0  # A log score this far below the best is lost to float64 rounding.
+_LOG_CUTOFF = 40.0  # A log score this far below the best is lost to float64 rounding.
 
 
 @inline
@@ -59,7 +59,7 @@ def _arrive(
         total = 0.0
         for arc in range(first, stop):
             faults += terms[arc] != terms[arc]
-            if not best and terms[arc] > top - _OUT_OF_SIGHT:
+            if not best and terms[arc] > top - _LOG_CUTOFF:
                 total += math.exp(terms[arc] - top)
         out[node], narrow[node] = top + math.log(total) if total > 1 else top, -math.inf
     if faults:
@@ -103,7 +103,7 @@ def _forward(
 
 
 @helper
-def _hand_back(
+def _propagate_posteriors(
     mass: Array,
     row: Array,
     sources: Array,
@@ -163,8 +163,12 @@ def _backward(
             if t > 0:
                 before[:] = 0.0
                 row, crossing, rest = rows[b, t - 1], before[n_states:], starts[n_states:]
-                _hand_back(mass, row, own, weights, starts, best, least, terms, before, used)
-                _hand_back(crossing, row, own, weights, rest, best, least, terms, before, used)
+                _propagate_posteriors(
+                    mass, row, own, weights, starts, best, least, terms, before, used
+                )
+                _propagate_posteriors(
+                    crossing, row, own, weights, rest, best, least, terms, before, used
+                )
         for arc in range(len(used)):
             used[arc] *= scales[b]
 

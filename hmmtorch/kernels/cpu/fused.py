@@ -29,7 +29,7 @@ class Trace(NamedTuple):
 
 
 @helper
-def _conclude(last: Array, b: int, log_end: Array, scores: Array) -> None:
+def _final_scores(last: Array, b: int, log_end: Array, scores: Array) -> None:
     """Sum the last alphas of sequence ``b`` into scores, and turn them into posteriors."""
     keep_loops_rolled()
     n_graphs, n_states = log_end.shape
@@ -86,7 +86,7 @@ def _stream(
             step(space, arcs, start, b, t, tops, totals, i, False, alpha, first + i)
             if first + i + 1 == firsts[b + 1]:
                 finish(space, t, final, b)
-                _conclude(final, b, log_end, scores)
+                _final_scores(final, b, log_end, scores)
                 b += 1
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hmmtorch.devices import wide, widest
+from hmmtorch.devices import wide, widest_dtype
 
 _CHUNK_ELEMENTS = 1 << 22
 
@@ -108,7 +108,7 @@ class _Differences:
 
 
 def _method(means: Tensor, *rest: Any) -> _Product | _Differences:
-    return (_Product if widest(means.device) == torch.float64 else _Differences)(means, *rest)
+    return (_Product if widest_dtype(means.device) == torch.float64 else _Differences)(means, *rest)
 
 
 def scores(

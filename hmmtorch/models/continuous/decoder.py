@@ -10,7 +10,7 @@ from torch import Tensor
 from hmmtorch.batching.batches import Batch, Batches, Words
 from hmmtorch.batching.sequences import Lengths, Sequences
 from hmmtorch.decoding import EditRules
-from hmmtorch.decoding.language_model import words_of
+from hmmtorch.decoding.language_model import split_transcript
 from hmmtorch.errors import InputError, check_number
 from hmmtorch.features import FrontEnd
 from hmmtorch.models.alignment import Alignment
@@ -142,7 +142,7 @@ class SentenceDecoder(Decoder):
         ]
 
     def _check_label(self, label: str, where: str) -> None:
-        self.check_transcript(words_of(label), where)
+        self.check_transcript(split_transcript(label), where)
 
     def _numerator_denominator(self, batch: Batch) -> tuple[Tensor, Tensor]:
         """The scaled log probabilities of each transcript's paths, and of all paths."""
@@ -162,7 +162,7 @@ class SentenceDecoder(Decoder):
     def _words(self, label: Any, index: int) -> Words | None:
         if label is None:
             return None
-        words = words_of(label) if isinstance(label, str) else label
+        words = split_transcript(label) if isinstance(label, str) else label
         if not isinstance(words, list | tuple) or not all(isinstance(x, str) for x in words):
             raise InputError(f"labels[{index}] must be a string or a list of words, not {label!r}.")
         self.check_transcript(words, f"sequences[{index}]")

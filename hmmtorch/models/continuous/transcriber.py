@@ -16,7 +16,7 @@ from hmmtorch.batching.sequences import Lengths, Sequences
 from hmmtorch.decoding import EditRules, LanguageModel, Lexicon, grammars
 from hmmtorch.decoding.networks import Network, Networks, Pronunciation, expand_grammar
 from hmmtorch.decoding.units import Units
-from hmmtorch.devices import send
+from hmmtorch.devices import to_device
 from hmmtorch.emissions import Emission, Statistics
 from hmmtorch.emissions.probabilities import Probabilities
 from hmmtorch.errors import InputError, check_count, check_number
@@ -332,7 +332,7 @@ class Transcriber(SentenceDecoder, Estimable):
             - self.insertion_penalty * len(x or ())
             for x in batch.transcripts
         ]
-        return numerator + scale * send(
+        return numerator + scale * to_device(
             torch.tensor(priors, dtype=numerator.dtype), numerator.device
         ), denominator
 

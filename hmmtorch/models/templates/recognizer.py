@@ -10,7 +10,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from hmmtorch.batching.batches import Batch, Check
 from hmmtorch.component import constructor_arguments
-from hmmtorch.devices import send, wide
+from hmmtorch.devices import to_device, wide
 from hmmtorch.emissions.base import find_non_finite
 from hmmtorch.errors import InputError, check_choice, check_count, check_flag
 from hmmtorch.features import FrontEnd
@@ -106,7 +106,9 @@ class TemplateRecognizer(Classifier):
         if templates and (len(templates) != len(self.labels) or not all(map(len, templates))):
             raise InputError(f"Each of the {len(self.labels)} labels needs at least one template.")
         self.sizes = [[len(template) for template in word] for word in templates]
-        rows = [self.standardize(send(x.detach(), self.device)) for word in templates for x in word]
+        rows = [
+            self.standardize(to_device(x.detach(), self.device)) for word in templates for x in word
+        ]
         padded = pad_sequence(rows, batch_first=True) if rows else self.center.new_empty(0)
         self.location = nn.Parameter(padded.to(self.center.dtype))
 
@@ -136,7 +138,7 @@ class TemplateRecognizer(Classifier):
         sizes = [size for word in self.sizes for size in word]
         warps = self.standardize(frames), lengths, self.location, sizes, self.steps, self.squared
         ends, counts = (
-            send(torch.tensor(x), self.device) for x in (sizes, [*map(len, self.sizes)])
+            to_device(torch.tensor(x), self.device) for x in (sizes, [*map(len, self.sizes)])
         )
         distances = per_step(warp_totals(*warps), lengths, ends, self.steps)
         slots = torch.arange(max(map(len, self.sizes)), device=self.device)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from hmmtorch.devices import wide, widest
+from hmmtorch.devices import wide, widest_dtype
 from hmmtorch.emissions.template_states import TemplateStates
 from hmmtorch.kernels import chaining
 
@@ -46,7 +46,7 @@ class TemplateSearch:
     def __call__(self, frames: Tensor, beam: float = math.inf) -> Path:
         x, longest = self._states.prepare(frames), self._states.max_duration
         arrivals = x.new_full(
-            (len(x) + longest, self._n_junctions), -math.inf, dtype=widest(x.device)
+            (len(x) + longest, self._n_junctions), -math.inf, dtype=widest_dtype(x.device)
         )
         choices = torch.zeros_like(arrivals, dtype=torch.int64)
         arrivals[0, 0] = 0.0

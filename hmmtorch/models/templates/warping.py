@@ -10,7 +10,7 @@ from torch.nn.utils.rnn import pad_sequence
 from hmmtorch import functional as F
 from hmmtorch.batching.batches import Batch, Batches
 from hmmtorch.batching.sequences import Sequences, as_frames
-from hmmtorch.devices import send, wide
+from hmmtorch.devices import to_device, wide
 from hmmtorch.emissions.base import find_non_finite
 from hmmtorch.errors import InputError
 
@@ -46,7 +46,7 @@ def warp_totals(
         group = order[first : first + width]
         group_sizes = np.asarray(sizes)[group]
         indices, ends = (
-            send(torch.from_numpy(part), frames.device) for part in (group, group_sizes)
+            to_device(torch.from_numpy(part), frames.device) for part in (group, group_sizes)
         )
         part = templates[indices, : group_sizes[-1]]
         n_rows = max(1, budget // (frames.shape[1] * int(group_sizes[-1]) * len(group)))
@@ -55,7 +55,7 @@ def warp_totals(
             F.dtw(frame_costs(x, part, squared=squared), n, ends, steps=steps) for x, n in chunks
         ]
         columns.append(torch.cat(totals))
-    return torch.cat(columns, 1)[:, send(torch.from_numpy(order.argsort()), frames.device)]
+    return torch.cat(columns, 1)[:, to_device(torch.from_numpy(order.argsort()), frames.device)]
 
 
 def per_step(totals: Tensor, lengths: Tensor, sizes: Tensor, steps: str) -> Tensor:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from hmmtorch import functional as F
 from hmmtorch.component import Component
-from hmmtorch.devices import wide, widest
+from hmmtorch.devices import wide, widest_dtype
 from hmmtorch.emissions import Statistics
 from hmmtorch.errors import InputError, check_choice, check_count, check_flag, check_number
 from hmmtorch.models.words.rejection import enough_data
@@ -139,7 +139,9 @@ class DurationScore(Component):
             lengths, words: Each training sequence's number of frames and word index, ``(N,)``.
             models_per_word: As for ``Recognizer``.
         """
-        sums = lengths.new_zeros(len(self.real) // models_per_word, 3, dtype=widest(lengths.device))
+        sums = lengths.new_zeros(
+            len(self.real) // models_per_word, 3, dtype=widest_dtype(lengths.device)
+        )
         sums = sums.index_add_(0, words, _powers(lengths)).repeat_interleave(models_per_word, 0)
         sums, use_new = _backed_off(sums, self.real[:, :1])
         self.word_moments.copy_(_mean_and_variance(sums).where(use_new, self.word_moments))

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from hmmtorch.batching.batches import Batch, Batches
 from hmmtorch.decoding import LanguageModel
-from hmmtorch.devices import moved
+from hmmtorch.devices import module_to_device
 from hmmtorch.errors import InputError
 from hmmtorch.models import Transcriber
 from hmmtorch.training.continuous.contexts import tie_contexts
@@ -44,7 +44,7 @@ class TranscriberTrainer(EmissionTrainer[Transcriber], model=Transcriber):
             raise InputError("An untrained Transcriber needs labels: each sequence's transcript.")
         if isinstance(order := model.language_model, int):
             estimated = LanguageModel.estimate(map(" ".join, known.values()), order=order)
-            model.set_language_model(moved(estimated, model.device))
+            model.set_language_model(module_to_device(estimated, model.device))
         model.vocabulary()  # Fail on too large a vocabulary now, not after training.
         self._reset(batches, options.n_sampled_frames, generator)
         labelled = batches.subset(np.array(list(known)))

@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hmmtorch.devices import above_zero, wide
+from hmmtorch.devices import clamp_positive, wide
 from hmmtorch.emissions import Categorical, Emission, GaussianMixture, Quantized, Statistics
 from hmmtorch.emissions.composite import Composite
 from hmmtorch.emissions.gaussian.covariances import FORMS
@@ -22,7 +22,7 @@ _DOUBLINGS = 24
 
 
 def _normalized(counts: Tensor) -> Tensor:
-    return counts / above_zero(counts.sum(-1, keepdim=True))
+    return counts / clamp_positive(counts.sum(-1, keepdim=True))
 
 
 class CountUpdate(ABC):
@@ -124,7 +124,7 @@ class ExtendedBaumWelch(CountUpdate):
         prior = self.i_smoothing * (own.sum(-1, keepdim=True) > 0)
         inertia = self.damping * unwanted + current * 1e-3
         gain = wanted + prior * _normalized(own) + inertia
-        return current * gain / above_zero(unwanted + prior * current + inertia)
+        return current * gain / clamp_positive(unwanted + prior * current + inertia)
 
     def _gaussians(
         self, mixture: GaussianMixture, wanted: Statistics, unwanted: Statistics, own: Statistics

@@ -15,14 +15,19 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from hmmtorch.batching.batches import Batches
-from hmmtorch.devices import widest
+from hmmtorch.devices import widest_dtype
 from hmmtorch.errors import InputError, check_choice, check_count, check_number
 from hmmtorch.models import SequenceModel
 from hmmtorch.training import parameter_groups
 from hmmtorch.training.discriminative.count_updates import CountUpdate
 from hmmtorch.training.discriminative.objectives import MMI, Objective
 from hmmtorch.training.discriminative.resuming import ResumeState
-from hmmtorch.training.discriminative.steps import CountSteps, GradientSteps, steps_to_merge, totals
+from hmmtorch.training.discriminative.steps import (
+    CountSteps,
+    GradientSteps,
+    loss_and_errors,
+    steps_to_merge,
+)
 from hmmtorch.training.history import Epoch, Epochs
 from hmmtorch.training.trainer import Trainer, trainer_for
 
@@ -33,8 +38,8 @@ log = logging.getLogger(__name__)
 def _evaluate(model: SequenceModel, objective: Objective, batches: Batches) -> list[float]:
     """The mean loss and the error rate."""
     model.eval()
-    sums = (totals(*objective.measure(model, batch), batch) for batch in batches)
-    total = sum(sums, torch.zeros(2, dtype=widest(model.device), device=model.device))
+    sums = (loss_and_errors(*objective.measure(model, batch), batch) for batch in batches)
+    total = sum(sums, torch.zeros(2, dtype=widest_dtype(model.device), device=model.device))
     batches.team.all_reduce([total])
     return (total / batches.total_weight).tolist()
 

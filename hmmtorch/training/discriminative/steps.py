@@ -12,7 +12,7 @@ from torch.optim import Optimizer
 
 from hmmtorch import functional as F
 from hmmtorch.batching.batches import Batch, Batches
-from hmmtorch.devices import wide, widest
+from hmmtorch.devices import wide, widest_dtype
 from hmmtorch.distributed import ProcessGroup
 from hmmtorch.emissions import Statistics
 from hmmtorch.models import Recognizer, SequenceModel
@@ -28,7 +28,7 @@ _MAX_MERGED = 4
 _MIN_STEPS = 15  # Per epoch.
 
 
-def totals(losses: Tensor, scores: Tensor, batch: Batch) -> Tensor:
+def loss_and_errors(losses: Tensor, scores: Tensor, batch: Batch) -> Tensor:
     """A batch's summed loss and error count. A target score of ``-inf`` counts as an error."""
     wrong = (scores.argmax(1) != batch.targets) | (
         target_scores(scores.detach(), batch)[:, 0] == -math.inf
@@ -117,7 +117,7 @@ class GradientSteps:
         """Run an epoch, and leave the parameters at their mean over its steps, to reduce noise."""
         _lerp(self._parameters, self._latest)
         means = [torch.zeros_like(parameter) for parameter in self._parameters]
-        sums = [torch.zeros(2, dtype=widest(self._model.device), device=self._model.device)]
+        sums = [torch.zeros(2, dtype=widest_dtype(self._model.device), device=self._model.device)]
         steps = shuffled_steps(batches.lengths, self._batch_size, rng, self._merged)
         shown = zip(track(steps, title, show=progress), batches.in_steps(steps), strict=True)
         for number, (_, step) in enumerate(shown, 1):
@@ -140,7 +140,7 @@ class GradientSteps:
             )
             if losses.requires_grad:
                 losses.backward(batch.weighted(torch.full_like(losses, 1 / self._batch_size)))
-            sums.append(totals(losses, scores, batch))
+            sums.append(loss_and_errors(losses, scores, batch))
         _all_reduce_gradients(self._parameters, team)
         self._optimizer.step()
         for lr, group in self._groups.items():
@@ -197,5 +197,5 @@ class CountSteps:
             wanted=counts((-gradients).relu()),
             unwanted=counts(gradients.relu()),
             own=counts(torch.zeros_like(gradients).scatter_(1, batch.targets[:, None], 1.0)),
-            totals=totals(losses, scores, batch),
+            totals=loss_and_errors(losses, scores, batch),
         )

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from hmmtorch import functional as F
 from hmmtorch.batching.batches import Batch, Batches
-from hmmtorch.devices import send
+from hmmtorch.devices import to_device
 from hmmtorch.emissions import Emission, Statistics
 from hmmtorch.errors import InputError
 from hmmtorch.models import HMMStack
@@ -34,7 +34,7 @@ def sample_frames(
     for batch in batches.of(indices):
         inside = np.arange(batch.frames.shape[1]) < batches.lengths[batch.indices, None]
         drawn = torch.rand(inside.shape, generator=generator).numpy() < rate[batch.indices, None]
-        rows = send(torch.from_numpy(np.flatnonzero(inside & drawn)), batch.frames.device)
+        rows = to_device(torch.from_numpy(np.flatnonzero(inside & drawn)), batch.frames.device)
         parts.append(batch.frames.detach().flatten(0, 1)[rows])
     return torch.cat(parts)
 
@@ -116,7 +116,7 @@ class InitialSegmentation:
     def __call__(self, batch: Batch) -> Tensor:
         model, (n_batch, n_frames, _) = self._model, batch.frames.shape
         starts, used = (
-            send(torch.from_numpy(x[batch.indices]), model.device)
+            to_device(torch.from_numpy(x[batch.indices]), model.device)
             for x in (self._starts, self._used)
         )
         graph = model.transitions(batch.models)

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hmmtorch.devices import send, wide
+from hmmtorch.devices import to_device, wide
 from hmmtorch.emissions import GaussianMixture, Poisson, Statistics
 from hmmtorch.emissions.gaussian.covariances import FORMS
 from hmmtorch.errors import InputError, check_number
@@ -159,7 +159,7 @@ class Prior:
         return values
 
     def _shaped(self, name: str, like: Tensor, shape: tuple[int, ...]) -> Tensor:
-        values = send(self._given(name), like.device)
+        values = to_device(self._given(name), like.device)
         if values.shape == shape[:1] and len(shape) > 1 and shape[-1] == 1:  # One per state.
             values = values.view(-1, *[1] * (len(shape) - 1))
         if values.ndim == len(shape) - 1 >= 2:  # It has no component axis.

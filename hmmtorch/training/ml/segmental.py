@@ -12,14 +12,14 @@ from torch import Tensor
 
 from hmmtorch import functional as F
 from hmmtorch.batching.batches import Batch, Batches
-from hmmtorch.devices import send
+from hmmtorch.devices import to_device
 from hmmtorch.emissions import Statistics
 from hmmtorch.emissions.gaussian.histogram_fit import HistogramFit
 from hmmtorch.models import HMMStack
 from hmmtorch.models.distance import stacked_distance
 from hmmtorch.training.ml.first_estimates import InitialSegmentation, partition
 from hmmtorch.training.ml.initialization import Initialization
-from hmmtorch.training.ml.smoothing import accept_unseen
+from hmmtorch.training.ml.smoothing import floor_unseen_counts
 from hmmtorch.training.passes import gather
 
 log = logging.getLogger(__name__)
@@ -89,7 +89,7 @@ class InitializationSteps:
 
         sums = gather(batches, accumulate, "Segmental k-means", self.progress)
         counts = sums["emissions"]
-        self.model.update_emissions(accept_unseen(counts, factor) if factor else counts)
+        self.model.update_emissions(floor_unseen_counts(counts, factor) if factor else counts)
         if self.options.count_transitions:
             transitions.update(sums["transitions"])
 
@@ -111,9 +111,9 @@ class InitializationSteps:
         chosen = [np.flatnonzero(owners == owner)[:_DISTANCE_DRAWS] for owner in np.unique(owners)]
         rows, device = np.concatenate(chosen), self.model.device
         models, lengths = (
-            send(torch.from_numpy(x[rows]), device) for x in (owners, batches.lengths)
+            to_device(torch.from_numpy(x[rows]), device) for x in (owners, batches.lengths)
         )
-        fits = self.model.transitions.log_reach(models, lengths).isfinite()
+        fits = self.model.transitions.log_end_probability(models, lengths).isfinite()
         if not fits.any():
             return 0.0
         seed = int(torch.randint(1 << 62, (), generator=self.generator))

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from hmmtorch.batching.batches import Batches
-from hmmtorch.devices import above_zero
+from hmmtorch.devices import clamp_positive
 from hmmtorch.emissions import Categorical, Quantized, SemiContinuous, Statistics
 from hmmtorch.errors import InputError, check_count
 from hmmtorch.models import HMMStack
@@ -30,7 +30,7 @@ def check_discrete(emissions: object, setting: str, *, hard: bool = False) -> No
         )
 
 
-def accept_unseen(statistics: Statistics, factor: float) -> Statistics:
+def floor_unseen_counts(statistics: Statistics, factor: float) -> Statistics:
     """Give unseen symbols their state's lowest count over ``factor`` (Peinado et al., 4)."""
     counts = statistics["counts"]
     rarest = counts.where(counts > 0, torch.inf).amin(-1, keepdim=True).nan_to_num(posinf=0.0)
@@ -43,7 +43,7 @@ def _estimates(counts: Tensor, n_models: int) -> Tensor:
     by_model = counts.unflatten(1, (n_models, -1))
     pooled = by_model.sum(2, keepdim=True).expand_as(by_model).flatten(1, 2)
     weights = torch.stack([counts, pooled, torch.ones_like(counts)])
-    return weights / above_zero(weights.sum(-1, keepdim=True))
+    return weights / clamp_positive(weights.sum(-1, keepdim=True))
 
 
 def interpolation_weights(blocks: Tensor, n_models: int) -> Tensor:

@@ -120,7 +120,7 @@ class HMMTrainer(EmissionTrainer[S], model=HMMStack):
 
         def possible(batch: Batch) -> bool:
             models = torch.zeros_like(batch.lengths) if batch.models is None else batch.models
-            return bool(transitions.log_reach(models, batch.lengths).isfinite().any())
+            return bool(transitions.log_end_probability(models, batch.lengths).isfinite().any())
 
         everything = np.arange(len(batches.lengths))
         if not (transitions.final.all() or any(map(possible, batches.of(everything)))):

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from hmmtorch import functional as F
 from hmmtorch.batching.spans import Span
-from hmmtorch.devices import wide, widest
+from hmmtorch.devices import wide, widest_dtype
 from hmmtorch.models import TemplateTranscriber
 from hmmtorch.models.templates.transcriber import EDGE, HOLD
 from hmmtorch.training.medoids import k_medoids
@@ -83,7 +83,7 @@ def cut_tokens(
 def resample(x: Tensor, tokens: Tensor, size: int) -> Tensor:
     """``size`` evenly spaced frames of each token ``(N, 3)``, by linear interpolation."""
     first, last = tokens[:, :1], tokens[:, 2:] - 1
-    steps = torch.linspace(0, 1, size, dtype=widest(x.device), device=x.device)
+    steps = torch.linspace(0, 1, size, dtype=widest_dtype(x.device), device=x.device)
     times = first + (last - first) * steps
     below = times.floor().long()
     return x[below].lerp(x[(below + 1).minimum(last)], (times - below)[..., None].to(x.dtype))

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from hmmtorch.batching.batches import Batch, Batches
-from hmmtorch.devices import wide, widest
+from hmmtorch.devices import wide, widest_dtype
 from hmmtorch.emissions import Statistics
 from hmmtorch.emissions.standardization import units_of
 from hmmtorch.emissions.template_states import TemplateStates, Warps
@@ -79,7 +79,7 @@ def _build_states(model: TemplateTranscriber, templates: Sequence[Template]) -> 
 def _row_means(states: TemplateStates, pairs: Warps, values: Tensor) -> tuple[Tensor, Tensor]:
     """The mean of the ``values`` that are warped onto each template frame, and their number."""
     counts = pairs.rows.bincount(minlength=states.n_rows)[:, None]
-    sums = values.new_zeros(states.location.shape, dtype=widest(values.device))
+    sums = values.new_zeros(states.location.shape, dtype=widest_dtype(values.device))
     sums.index_add_(0, pairs.rows, wide(values))
     return sums / counts.clamp(min=1), counts
 

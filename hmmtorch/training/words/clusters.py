@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from hmmtorch import functional as F
 from hmmtorch.batching.batches import Batches
-from hmmtorch.devices import send, wide
+from hmmtorch.devices import to_device, wide
 from hmmtorch.emissions.standardization import units_of
 from hmmtorch.errors import InputError
 from hmmtorch.models import Recognizer
@@ -25,7 +25,9 @@ def _members(model: Recognizer, together: Batches) -> Iterator[NDArray[np.int64]
     owners, size = together.models, model.models_per_word
     assert owners is not None
     first = np.unique(np.stack([owners, together.lengths]), axis=1, return_inverse=True)
-    reach = model.transitions.log_reach(*send(torch.from_numpy(first[0]), model.device))
+    reach = model.transitions.log_end_probability(
+        *to_device(torch.from_numpy(first[0]), model.device)
+    )
     possible = reach.isfinite().cpu().numpy()[first[1].ravel()]
     for word, label in enumerate(model.labels):
         members = np.flatnonzero((owners == word * size) & possible)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from hmmtorch import functional as F
 from hmmtorch.batching.batches import Batch, Batches
-from hmmtorch.devices import send
+from hmmtorch.devices import to_device
 from hmmtorch.emissions import Statistics
 from hmmtorch.errors import InputError
 from hmmtorch.models import Classifier, DurationScore, Recognizer
@@ -108,7 +108,7 @@ class WordTrainer(HMMTrainer[Recognizer], ClassifierTrainer[Recognizer], model=R
             return durations.accumulate(paths, batch.lengths, models)
 
         lengths, words = (
-            send(torch.tensor(x), model.device) for x in (batches.lengths, batches.targets)
+            to_device(torch.tensor(x), model.device) for x in (batches.lengths, batches.targets)
         )
         durations.set_word_lengths(lengths, words, model.models_per_word)
         sums = gather(batches, accumulate, "Counting durations", self.progress)

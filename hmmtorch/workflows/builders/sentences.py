@@ -7,7 +7,7 @@ from typing import Any
 from hmmtorch.component import constructor_arguments
 from hmmtorch.data import Language, Utterance
 from hmmtorch.decoding import EditRules, LanguageModel, Lexicon
-from hmmtorch.decoding.language_model import words_of
+from hmmtorch.decoding.language_model import split_transcript
 from hmmtorch.emissions import Emission
 from hmmtorch.errors import InputError
 from hmmtorch.features import FrontEnd
@@ -72,7 +72,9 @@ class UnitModels(Builder):
         self._emissions = bound_emissions(front_end, emissions, options)
 
     def build(self, utterances: Sequence[Utterance]) -> Transcriber:
-        words = {word for utterance in utterances for word in words_of(utterance.label or "")}
+        words = {
+            word for utterance in utterances for word in split_transcript(utterance.label or "")
+        }
         if isinstance(self._model, LanguageModel) and (missing := words - set(self._model.words)):
             message = (
                 "The language model lacks %d training words, such as %r. They cannot be "

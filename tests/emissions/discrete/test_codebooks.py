@@ -6,7 +6,7 @@ from torch.testing import assert_close
 from toy_models import words
 
 import hmmtorch as ht
-from hmmtorch.training.ml.smoothing import accept_unseen, interpolation_weights
+from hmmtorch.training.ml.smoothing import floor_unseen_counts, interpolation_weights
 
 starts = pytest.mark.parametrize("initialization", ["splitting", "kmeans"])
 KINDS = {
@@ -106,7 +106,7 @@ def test_em_climbs_and_mmi_then_lowers_its_loss(kind, streams, tmp_path):
 
 
 def test_the_acceptance_factor_divides_the_rarest_count():
-    counts = accept_unseen(ht.Statistics(counts=torch.tensor([[6.0, 0, 2], [0, 0, 0]])), 4)[
+    counts = floor_unseen_counts(ht.Statistics(counts=torch.tensor([[6.0, 0, 2], [0, 0, 0]])), 4)[
         "counts"
     ]
     assert counts.tolist() == [[6, 0.5, 2], [0, 0, 0]]

@@ -185,13 +185,16 @@ def test_an_interrupted_run_resumes_to_exactly_the_same_model(optimizer, tmp_pat
     ("options", "message"),
     [
         ({"parameters": ["mean"]}, "means, covariances"),
-        ({"parameters": ["network"]}, "No parameter can move"),
+        ({"parameters": ["network"]}, "No parameter is trainable"),
         ({"optimizer": "adam"}, "not 'adam'"),
         ({"optimizer": ht.ExtendedBaumWelch}, "an object such as"),
-        ({"optimizer": ht.ExtendedBaumWelch(), "parameters": ["transitions"]}, "updates only means"),
+        (
+            {"optimizer": ht.ExtendedBaumWelch(), "parameters": ["transitions"]},
+            "updates only means",
+        ),
         ({"held_out": ()}, "must be a pair"),
         ({"optimizer": torch.optim.LBFGS}, "closure"),
-        ({"optimizer": ht.CorrectiveCounts()}, "tables of codes"),
+        ({"optimizer": ht.CorrectiveCounts()}, "needs discrete or semi-continuous"),
         ({"optimizer": ht.ExtendedBaumWelch(), "objective": ht.MDI()}, "gradient optimiser"),
     ],
 )
