@@ -176,7 +176,7 @@ def test_operators_pass_opcheck(backend, width):
         ({"log_trans": torch.zeros(5, 3, 3)}, "log_trans has shape"),
         ({"log_start": [0.0, 0.0, 0.0]}, "log_start must be a tensor"),
         ({"log_end": torch.zeros(4)}, "log_end has shape"),
-        ({"lengths": [5]}, "lengths must be 2 whole numbers"),
+        ({"lengths": [5]}, "lengths must be 2 integers"),
         ({"lengths": [5, 6]}, r"lengths\[1\] is 6"),
         ({"lengths": [0, 5]}, r"lengths\[0\] is 0"),
     ],
