@@ -10,6 +10,20 @@ from hmmtorch.errors import InputError
 
 _LINE_LENGTH, _ITEMS_SHOWN = 72, 6
 _TYPES: dict[str, type["Component"]] = {}
+_HMMLEARN_NAMES = {
+    "transmat_": "transition_probs",
+    "startprob_": "start_probs",
+    "means_": "emissions.means",
+    "covars_": "emissions.covariances",
+    "weights_": "emissions.weights",
+    "emissionprob_": "emissions.probabilities",
+    "lambdas_": "emissions.rates",
+}
+
+
+def refuse_hmmlearn_name(name: str) -> None:
+    if name in _HMMLEARN_NAMES:
+        raise AttributeError(f"{name} is hmmlearn's name. Use hmm.{_HMMLEARN_NAMES[name]}.")
 
 
 class Component(nn.Module):
@@ -25,6 +39,15 @@ class Component(nn.Module):
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         _TYPES[_type_name(cls)] = cls
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if type(self).__module__.startswith("hmmtorch."):  # A user's class may use any name.
+            refuse_hmmlearn_name(name)
+        if isinstance(getattr(type(self), name, None), property) and isinstance(
+            value, nn.Parameter
+        ):
+            value = value.detach()  # torch would register it, and not call the setter.
+        super().__setattr__(name, value)
 
     def settings(self) -> dict[str, Any]:
         """The constructor's arguments. By default, the attributes of the same names."""

@@ -21,6 +21,16 @@ def wide(tensor: Tensor) -> Tensor:
     return tensor.to(widest_dtype(tensor.device))
 
 
+def compute_dtype(parameter: Tensor) -> torch.dtype:
+    """The dtype of scores that depend on ``parameter``."""
+    return torch.promote_types(parameter.dtype, torch.float32)
+
+
+def at_least_float32(tensor: Tensor) -> Tensor:
+    """Half-precision parameters are stored so, but computed with in float32."""
+    return tensor.float() if tensor.dtype in (torch.float16, torch.bfloat16) else tensor
+
+
 def clamp_positive(values: Tensor) -> Tensor:
     """Clamp to a tiny positive value of the dtype, for use as a denominator."""
     return values.clamp(min=1e-300 if values.dtype == torch.float64 else 1e-37)

@@ -2,7 +2,7 @@
 
 import copy
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
 import torch
@@ -11,6 +11,11 @@ from torch import Tensor, nn
 from hmmtorch.emissions.base import Emission
 from hmmtorch.emissions.statistics import Statistics
 from hmmtorch.errors import InputError, check_count, check_number
+
+
+def _is_held(part: Emission) -> bool:
+    """Whether a part has frozen values, which initialising it again would overwrite."""
+    return part.initialized and not all(x.requires_grad for x in part.parameters())
 
 
 class Composite(Emission):
@@ -62,15 +67,23 @@ class Composite(Emission):
 
     def update(self, statistics: Statistics) -> None:
         for name, part in self.inner_emissions().items():
-            part.update(statistics[name])
+            if not part.initialized or any(x.requires_grad for x in part.parameters()):
+                part.update(statistics[name])
+
+    def preview_phones(self, frames: Mapping[str, Tensor]) -> None:
+        """Pass each phone's ``frames`` ``(N, D)`` on to any part that starts from phones."""
+        for index, part in enumerate(self.parts):
+            if hasattr(part, "preview_phones"):
+                part.preview_phones({x: self.views(y[None])[index][0] for x, y in frames.items()})
 
     @torch.no_grad()
     def reset(self, frames: Tensor) -> None:
         for part, view in zip(self.parts, self.views(frames[None]), strict=True):
-            part.reset(view[0])
+            if not _is_held(part):
+                part.reset(view[0])
 
     def grow(self, generator: torch.Generator) -> bool:
-        return sum(part.grow(generator) for part in self.parts) > 0
+        return sum(part.grow(generator) for part in self.parts if not _is_held(part)) > 0
 
     def revive(self, statistics: Statistics, generator: torch.Generator) -> bool:
         parts = self.inner_emissions().items()
@@ -89,7 +102,7 @@ class Composite(Emission):
         part_groups = list(zip(*(shell.parts for shell in shells), strict=True))
         for shell in shells:
             for part in shell.parts:
-                part.initialized = shell.initialized
+                part.initialized = shell.initialized or _is_held(part)
             shell.parts = nn.ModuleList()
         stacked = super().stack(shells)
         stacked.parts = nn.ModuleList(type(group[0]).stack(group) for group in part_groups)
@@ -177,6 +190,18 @@ class Streams(Composite):
 
     def preview(self, frames: Tensor) -> None:
         self._each("preview", frames)
+
+    def sample(self, states: Tensor, generator: torch.Generator | None = None) -> Tensor:
+        columns = [index for own in self.columns for index in own]
+        if len(set(columns)) < len(columns) or set(self.weights) != {1}:
+            raise InputError(
+                "Streams that share a column, or have a weight other than 1, are not a "
+                "probability density, so they cannot be sampled."
+            )
+        drawn = torch.cat([part.sample(states, generator) for part in self.parts], 1)
+        frames = drawn.new_zeros(len(states), self.n_features or 0)  # 0 if in no stream.
+        frames[:, columns] = drawn
+        return frames
 
 
 def take_columns(frames: Tensor, columns: Sequence[int]) -> Tensor:

@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn.functional import one_hot
 
 from hmmtorch.devices import clamp_positive, wide
+from hmmtorch.emissions.standardization import without_outliers
 
 _RESTARTS = 4
 _ITERATIONS = 15
@@ -73,7 +74,8 @@ def best_partition(frames: Tensor, n_clusters: int, generator: torch.Generator) 
     Raw distances are dominated by the largest-scale feature, and standardised ones weight noise as
     much as signal, so the runs alternate between the two.
     """
-    raw = wide(frames) - wide(frames).mean(0)
+    frames = without_outliers(frames)
+    raw = frames - frames.mean(0)
     standard = raw / clamp_positive(raw.square().mean(0)).sqrt()
     partitions, fits = [], []
     for run in range(_RESTARTS):

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from hmmtorch.component import Component
 from hmmtorch.devices import wide
-from hmmtorch.emissions.standardization import units_of
+from hmmtorch.emissions.standardization import units_of, without_outliers
 from hmmtorch.errors import InputError, check_count, check_number
 
 
@@ -52,7 +52,7 @@ class PCA(_Standardizing):
     @torch.no_grad()
     def fit(self, frames: Tensor) -> None:
         super().fit(frames)
-        standard = (wide(frames) - self.center) / self.scale
+        standard = (without_outliers(frames) - self.center) / self.scale
         self.axes.copy_(
             torch.linalg.eigh(standard.T @ standard).eigenvectors.flip(1)[:, : self.n_outputs]
         )

@@ -60,10 +60,17 @@ class Neural(Composite):
     def score_own(self, frames: Tensor, models: Tensor) -> Tensor:
         base = super().score_own(frames, models)
         # Skip the network while the head is zero, as in EM. On a GPU the check would force a sync.
-        if self.parts and self.head is not None and self.head.is_cpu and not self.head.any():
+        idle = self.head is not None and self.head.is_cpu and not self.head.any()
+        if self.parts and idle and not torch.is_grad_enabled():
             return base
         scores = self._scores(frames).unflatten(-1, (self.n_models, self.n_states))
         return base + scores[torch.arange(len(models), device=models.device), :, models]
+
+    def find_faults(self, frames: Tensor) -> tuple[Tensor, str] | None:
+        return self.parts[0].find_faults(frames) if self.parts else super().find_faults(frames)
+
+    def preview(self, frames: Tensor) -> None:
+        self._each("preview", frames)
 
     @torch.no_grad()
     def reset(self, frames: Tensor) -> None:

@@ -6,8 +6,20 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from hmmtorch.devices import clamp_positive, wide
+from hmmtorch.devices import at_least_float32, clamp_positive, to_device, wide
 from hmmtorch.errors import InputError
+
+
+def check_values(name: str, values: Any, like: Tensor, *, axis: int | None = None) -> Tensor:
+    """A user's finite numbers, with the shape and device of ``like``, less ``axis`` if it is 1."""
+    array = torch.as_tensor(values, dtype=torch.float64).detach()
+    if axis is not None and array.ndim == like.ndim - 1 and like.shape[axis] == 1:
+        array = array.unsqueeze(axis)
+    if array.shape != like.shape:
+        raise InputError(f"{name} must have shape {tuple(like.shape)}, not {tuple(array.shape)}.")
+    if not array.isfinite().all():
+        raise InputError(f"{name} holds NaN or infinity.")
+    return to_device(array, like.device)
 
 
 def check_probabilities(name: str, values: Any, shape: tuple[int, ...]) -> Tensor:
@@ -45,8 +57,8 @@ class Probabilities(nn.Module):
     def forward(self, dtype: torch.dtype | None = None) -> Tensor:
         """Log probabilities, by default in the logits' dtype."""
         # A finite fill keeps a row with nothing allowed from becoming NaN.
-        forbidden = ~self.allowed
-        logits = self.logits.masked_fill(forbidden, torch.finfo(self.logits.dtype).min)
+        forbidden, logits = ~self.allowed, at_least_float32(self.logits)
+        logits = logits.masked_fill(forbidden, torch.finfo(logits.dtype).min)
         return logits.log_softmax(-1, dtype=dtype).masked_fill(forbidden, -math.inf)
 
     @torch.no_grad()
@@ -54,6 +66,11 @@ class Probabilities(nn.Module):
         """Set the probabilities. Zeros become forbidden."""
         self.allowed.copy_(weights > 0)
         self.logits.copy_(torch.where(weights > 0, wide(weights).log(), 0.0))
+
+    def set(self, name: str, values: Any) -> None:
+        """Take a user's probabilities, which errors call ``name``."""
+        rows = check_probabilities(name, values, tuple(self.logits.shape))
+        self.assign(to_device(rows, self.logits.device))
 
     @torch.no_grad()
     def update(self, counts: Tensor, floor: float) -> None:

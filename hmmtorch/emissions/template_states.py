@@ -10,7 +10,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from hmmtorch.batching.sequences import as_frames
 from hmmtorch.component import Component
-from hmmtorch.devices import wide, widest_dtype
+from hmmtorch.devices import compute_dtype, wide, widest_dtype
 from hmmtorch.emissions.gaussian.covariances import FORMS
 from hmmtorch.errors import InputError, check_choice, check_count
 from hmmtorch.kernels import warping
@@ -136,7 +136,9 @@ class TemplateStates(Component):
     def prepare(self, frames: Tensor) -> Tensor:
         """Standardise ``frames`` ``(T, D)``, and remove what each one's predecessor predicts."""
         x = (wide(frames) - self.center) / self.scale
-        return (x - torch.cat([x[:1], x[:-1]]) @ wide(self.predictor)).to(self.location.dtype)
+        return (x - torch.cat([x[:1], x[:-1]]) @ wide(self.predictor)).to(
+            compute_dtype(self.location)
+        )
 
     def forward(self, frames: Tensor, segments: Any) -> Tensor:
         """Log scores ``(N,)`` of segments, differentiable along the best warping paths.

@@ -19,6 +19,7 @@ from torch import Tensor
 
 from hmmtorch.devices import wide, widest_dtype
 from hmmtorch.errors import InputError
+from hmmtorch.kernels.autograd import differentiable
 from hmmtorch.kernels.backends import call
 from hmmtorch.kernels.segments import shares
 from hmmtorch.kernels.trellis import (
@@ -36,9 +37,6 @@ torch.library.define("hmmtorch::arc_forward", f"({_INPUTS}, bool keep) -> (Tenso
 torch.library.define(
     "hmmtorch::arc_backward", f"({_INPUTS}, Tensor rows, Tensor weights) -> (Tensor, Tensor)"
 )
-
-forward = torch.ops.hmmtorch.arc_forward.default
-"""float64 scores ``(B,)``, and the rows ``(B, T, N)`` if ``keep``, or else the last two."""
 
 backward = torch.ops.hmmtorch.arc_backward.default
 """Posteriors ``(B, T, S)`` and float64 arc counts ``(B, A)``, times ``weights`` ``(B,)``."""
@@ -139,5 +137,7 @@ def _gradients(ctx: Any, grad: Tensor | None, _: Any) -> tuple[Tensor | None, ..
 
 torch.library.impl("hmmtorch::arc_forward", "default", _forward)
 torch.library.impl("hmmtorch::arc_backward", "default", _backward)
-torch.library.register_autograd("hmmtorch::arc_forward", _gradients, setup_context=_save)
 torch.library.register_autograd("hmmtorch::arc_backward", no_second_derivative)
+
+forward = differentiable("arc_forward", _save, _gradients)
+"""float64 scores ``(B,)``, and the rows ``(B, T, N)`` if ``keep``, or else the last two."""

@@ -20,6 +20,10 @@ _forced: list[str] = []
 failures: dict[str, str] = {}
 """The error that disabled Triton, keyed by kernel family, or by "triton" for all families."""
 
+# OpenMP's threads do not survive a fork, and the child would wait for them for ever.
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=lambda: torch.set_num_threads(1))
+
 
 @contextmanager
 def use_backend(name: str) -> Iterator[None]:

@@ -18,6 +18,7 @@ import torch
 from torch import Tensor
 
 from hmmtorch.devices import wide, widest_dtype
+from hmmtorch.kernels.autograd import differentiable
 from hmmtorch.kernels.backends import call
 
 _MIXTURE = "Tensor frames, Tensor means, Tensor inverse_std, Tensor log_peak, Tensor? models"
@@ -41,7 +42,7 @@ def scores(
         from hmmtorch.kernels.reference import mixture
 
         return mixture.scores(frames, means, inverse_std, log_peak, models)
-    return torch.ops.hmmtorch.mixture_scores.default(frames, means, inverse_std, log_peak, models)
+    return _differentiable_scores(frames, means, inverse_std, log_peak, models)
 
 
 def _scores(frames: Tensor, *mixture: Any) -> Tensor:
@@ -88,4 +89,4 @@ def _gradients(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
     return None, *gradients(moments(*ctx.saved_tensors, grad), ctx.saved_tensors[2]), None
 
 
-torch.library.register_autograd("hmmtorch::mixture_scores", _gradients, setup_context=_save)
+_differentiable_scores = differentiable("mixture_scores", _save, _gradients)

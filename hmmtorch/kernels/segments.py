@@ -19,6 +19,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from hmmtorch.devices import widest_dtype
+from hmmtorch.kernels.autograd import differentiable
 from hmmtorch.kernels.backends import call
 from hmmtorch.kernels.trellis import (
     checked_lengths,
@@ -37,9 +38,6 @@ torch.library.define("hmmtorch::segment_forward", f"({_INPUTS}) -> (Tensor, Tens
 torch.library.define(
     "hmmtorch::segment_backward", f"({_INPUTS}, Tensor tables) -> (Tensor, Tensor, Tensor, Tensor)"
 )
-
-forward = torch.ops.hmmtorch.segment_forward.default
-"""float64 scores ``(B, G)``, and the two tables ``(2, B, T, G, S)``."""
 
 backward = torch.ops.hmmtorch.segment_backward.default
 """The fields of :class:`Flows`, from the forward pass's arguments and tables."""
@@ -135,5 +133,7 @@ def _gradients(ctx: Any, grad: Tensor | None, _: Any) -> tuple[Tensor | None, ..
     return *(part.sum_to_size(x.shape).to(x.dtype) for part, x in pairs), None, None, None
 
 
-torch.library.register_autograd("hmmtorch::segment_forward", _gradients, setup_context=_save)
 torch.library.register_autograd("hmmtorch::segment_backward", no_second_derivative)
+
+forward = differentiable("segment_forward", _save, _gradients)
+"""float64 scores ``(B, G)``, and the two tables ``(2, B, T, G, S)``."""

@@ -24,6 +24,7 @@ from torch import Tensor
 from hmmtorch.devices import wide, widest_dtype
 from hmmtorch.errors import InputError
 from hmmtorch.kernels import scan
+from hmmtorch.kernels.autograd import differentiable
 from hmmtorch.kernels.backends import call
 
 _GRAPH = "Tensor log_trans, Tensor log_start, Tensor log_end, Tensor lengths, bool banded"
@@ -38,15 +39,9 @@ torch.library.define(
 )
 torch.library.define("hmmtorch::viterbi", f"(Tensor log_emissions, {_GRAPH}) -> (Tensor, Tensor)")
 
-forward = torch.ops.hmmtorch.forward.default
-"""Log likelihoods ``(B, G)`` and, if ``keep``, log alphas ``(B, T, G, S)``. Both are float64."""
-
 backward = torch.ops.hmmtorch.backward.default
 """Posteriors ``(B, T, G, S)`` and, if ``count``, float64 expected counts shaped like
 ``log_trans``. Both are scaled by ``weights`` ``(B, G)``, whose dtype the posteriors take."""
-
-viterbi = torch.ops.hmmtorch.viterbi.default
-"""float64 scores ``(B, G)`` and best paths ``(B, T, G)``, -1 for padding or if no path exists."""
 
 
 def last_frame(values: Tensor, lengths: Tensor) -> Tensor:
@@ -221,12 +216,12 @@ def no_second_derivative(ctx: Any, *grads: Tensor) -> None:
     raise NotImplementedError("hmmtorch's recursions do not support second derivatives.")
 
 
-torch.library.register_autograd(
-    "hmmtorch::forward",
-    lambda ctx, grad, _: (*_gradients(ctx, grad, best=False), None),
-    setup_context=_save,
-)
-torch.library.register_autograd(
-    "hmmtorch::viterbi", lambda ctx, grad, _: _gradients(ctx, grad, best=True), setup_context=_save
-)
 torch.library.register_autograd("hmmtorch::backward", no_second_derivative)
+
+forward = differentiable(
+    "forward", _save, lambda ctx, grad, _: (*_gradients(ctx, grad, best=False), None)
+)
+"""Log likelihoods ``(B, G)`` and, if ``keep``, log alphas ``(B, T, G, S)``. Both are float64."""
+
+viterbi = differentiable("viterbi", _save, lambda ctx, grad, _: _gradients(ctx, grad, best=True))
+"""float64 scores ``(B, G)`` and best paths ``(B, T, G)``, -1 for padding or if no path exists."""

@@ -15,6 +15,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from hmmtorch.kernels.autograd import differentiable
 from hmmtorch.kernels.backends import call
 from hmmtorch.kernels.trellis import checked_lengths
 
@@ -23,10 +24,6 @@ torch.library.define(
     "(Tensor costs, Tensor lengths, Tensor sizes, bool limited, int diagonal, bool trace)"
     " -> (Tensor, Tensor)",
 )
-
-warp = torch.ops.hmmtorch.warp.default
-"""Given the sequences' ``lengths`` and the templates' ``sizes``: the minimum total costs ``(B, K)``
-and, if ``trace``, the weight of each entry of ``costs`` on the best paths."""
 
 
 def _warp(costs: Tensor, lengths: Tensor, sizes: Tensor, *options: Any) -> tuple[Tensor, Tensor]:
@@ -54,4 +51,7 @@ def _gradients(ctx: Any, grad: Tensor | None, _: Any) -> tuple[Tensor | None, ..
 
 torch.library.impl("hmmtorch::warp", "default", _warp)
 torch.library.register_fake("hmmtorch::warp", _results)
-torch.library.register_autograd("hmmtorch::warp", _gradients, setup_context=_save)
+
+warp = differentiable("warp", _save, _gradients)
+"""Given the sequences' ``lengths`` and the templates' ``sizes``: the minimum total costs ``(B, K)``
+and, if ``trace``, the weight of each entry of ``costs`` on the best paths."""

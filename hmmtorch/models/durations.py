@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 
 from hmmtorch import limits
 from hmmtorch.component import Component
-from hmmtorch.devices import clamp_positive, wide, widest_dtype
+from hmmtorch.devices import clamp_positive, compute_dtype, wide, widest_dtype
 from hmmtorch.emissions.probabilities import Probabilities
 from hmmtorch.emissions.stacking import combine
 from hmmtorch.errors import check_count
@@ -117,7 +117,7 @@ class _LogLinear(Durations):
 
     def _log_probs(self) -> Tensor:
         theta = self.coefficients
-        return (wide(theta) @ self._basis(theta)).log_softmax(-1).to(theta.dtype)
+        return (wide(theta) @ self._basis(theta)).log_softmax(-1).to(compute_dtype(theta))
 
     @torch.no_grad()
     def update(self, whole: Tensor, last: Tensor) -> None:

@@ -11,7 +11,8 @@ from torch import Tensor
 from hmmtorch import functional as F
 from hmmtorch.batching.batches import Batches
 from hmmtorch.batching.sequences import Lengths, Sequences
-from hmmtorch.devices import wide
+from hmmtorch.component import refuse_hmmlearn_name
+from hmmtorch.devices import to_device, wide
 from hmmtorch.emissions import Emission
 from hmmtorch.emissions.probabilities import check_probabilities
 from hmmtorch.errors import InputError, check_choice, check_count, check_flag
@@ -127,6 +128,10 @@ class HMM(HMMStack):
             raise InputError("hmmlearn supports neither explicit durations nor force_end=True.")
         return hmmlearn_bridge.model_of(self.emissions, self.transition_probs, self.start_probs)
 
+    def __getattr__(self, name: str) -> Any:
+        refuse_hmmlearn_name(name)
+        return super().__getattr__(name)
+
     def settings(self) -> dict[str, Any]:
         return {"emissions": self.emissions, "topology": self.transitions, "missing": self.missing}
 
@@ -167,10 +172,22 @@ class HMM(HMMStack):
         """Transition probabilities ``(S, S)``, with ``[i, j]`` from state ``i`` to ``j``."""
         return self.log_trans.exp()
 
+    @transition_probs.setter
+    def transition_probs(self, values: Any) -> None:
+        matrix = check_probabilities("transition_probs", values, (self.n_states, self.n_states))
+        if self.transitions.durations and matrix.diag().any():
+            raise InputError("transition_probs needs a diagonal of 0 in a semi-Markov model.")
+        self.transitions.set_matrix(to_device(matrix, self.device))
+
     @property
     def start_probs(self) -> Tensor:
         """Start probabilities, ``(S,)``."""
         return self.log_start.exp()
+
+    @start_probs.setter
+    def start_probs(self, values: Any) -> None:
+        start = check_probabilities("start_probs", values, (self.n_states,))
+        self.transitions.start.assign(to_device(start, self.device))
 
     @property
     def n_parameters(self) -> int:

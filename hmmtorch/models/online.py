@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from hmmtorch import functional as F
-from hmmtorch.devices import wide
+from hmmtorch.devices import compute_dtype, wide
 from hmmtorch.errors import InputError
 from hmmtorch.models.base import HMMStack
 
@@ -39,7 +39,7 @@ class OnlineFilter:
     @property
     def next_state_probs(self) -> Tensor:
         """The predicted state probabilities ``(S,)`` of the next frame."""
-        return self._log_next.exp().to(self._hmm.transitions.start.logits.dtype)
+        return self._log_next.exp().to(compute_dtype(self._hmm.transitions.start.logits))
 
     @torch.no_grad()
     def update(self, frames: Any) -> Tensor:

@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 from hmmtorch import functional as F
 from hmmtorch import limits
 from hmmtorch.component import Component, describe
-from hmmtorch.devices import module_to_device, wide
+from hmmtorch.devices import compute_dtype, module_to_device, wide
 from hmmtorch.emissions.probabilities import Probabilities
 from hmmtorch.emissions.stacking import combine
 from hmmtorch.emissions.statistics import Statistics
@@ -129,6 +129,15 @@ class Transitions(Component):
             pad(self.final[model], (0, extra)),
         )
 
+    def set_matrix(self, matrix: Tensor) -> None:
+        """Set one model's transition probabilities ``(S, S)``, widening the band if need be."""
+        jumps = matrix.nonzero().diff().flatten().tolist()
+        if self.width and not 0 <= min(jumps) <= max(jumps) < self.width:
+            self.width, old = max(jumps) + 1 if min(jumps) >= 0 else None, self.arcs.logits
+            self.arcs = Probabilities(torch.ones(1, self.n_states, self.width or self.n_states))
+            self.arcs.to(old).requires_grad_(old.requires_grad)
+        self.arcs.assign(band.from_dense(matrix, self.width, 0.0) if self.width else matrix)
+
     def _fill(self, matrix: Tensor, start: Tensor, final: Tensor) -> "Transitions":
         self.arcs.assign(band.from_dense(matrix, self.width, 0.0) if self.width else matrix)
         self.start.assign(start)
@@ -146,7 +155,7 @@ class Transitions(Component):
 
     def forward(self, models: Tensor | None = None) -> Graph:
         """The graph of every model, or of each of ``models``."""
-        parts = [self.arcs(), self.start(), self.final.to(self.start.logits.dtype).log()]
+        parts = [self.arcs(), self.start(), self.final.to(compute_dtype(self.start.logits)).log()]
         parts += self.durations() if self.durations else ()
         arcs, log_start, log_end, *durations = (x if models is None else x[models] for x in parts)
         log_trans = F.Band(arcs) if self.width else arcs

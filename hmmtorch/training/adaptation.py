@@ -8,7 +8,7 @@ from torch import Tensor
 
 from hmmtorch.batching.batches import Batch
 from hmmtorch.batching.sequences import Sequences
-from hmmtorch.devices import wide
+from hmmtorch.devices import compute_dtype, wide
 from hmmtorch.emissions import GaussianMixture, Neural, Statistics
 from hmmtorch.errors import InputError, check_count, check_number
 from hmmtorch.models import Recognizer, Transcriber
@@ -106,7 +106,7 @@ def adapt(
     def apply(frames: Tensor) -> Tensor:
         standard = (wide(frames) - mixture.center) / mixture.scale
         adapted = standard @ transform[:, :-1].T + transform[:, -1]
-        return (mixture.center + mixture.scale * adapted).to(mixture.location.dtype)
+        return (mixture.center + mixture.scale * adapted).to(compute_dtype(mixture.location))
 
     def accumulate(batch: Batch) -> Statistics:
         return _accumulate(model, batch, apply(batch.frames))

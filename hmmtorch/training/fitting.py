@@ -29,11 +29,11 @@ def fit(
     *,
     lengths: Lengths = None,
     sequence_weights: Any = None,
-    max_iter: int = EM.max_iter,
+    max_iter: int | None = EM.max_iter,
     tol: float = EM.tol,
     method: str = EM.method,
     initialization: Initialization = EM.initialization,
-    n_init: int = EM.n_init,
+    n_init: int | None = EM.n_init,
     parameters: Sequence[str] | None = None,
     prior: Prior | None = None,
     smoothing: DeletedInterpolation | None = None,
@@ -58,11 +58,13 @@ def fit(
         lengths: Each sequence's length, if ``sequences`` is one concatenated or padded array.
         sequence_weights: How many times each sequence counts. Duration terms and rejectors ignore
             the weights.
-        max_iter: The maximum number of EM iterations.
+        max_iter: The maximum number of EM iterations. By default it runs to convergence, and
+            warns if 1,000 do not reach that.
         tol: Stop when the log likelihood per frame gains less than this. 0 never stops early.
         method: ``"baum_welch"``, or ``"viterbi"`` to count along the best paths only.
         initialization: How to set the initial parameters, if the model is not ``initialized``.
-        n_init: Train from this many initialisations, and keep the most likely model.
+        n_init: Train from this many initialisations, and keep the most likely model. By default,
+            an untrained HMM that is not left-to-right tries up to 8 briefly, and the best goes on.
         parameters: The groups to update, among ``start``, ``transitions``, ``means``,
             ``covariances``, ``weights``, ``durations`` and ``other``. By default, all parameters
             that require a gradient. Uninitialised emissions still get initial values.

@@ -145,9 +145,14 @@ def train_recipes(
             )
         before, kept = epochs[0], epochs[epochs.kept]
         if held:
-            message = "%s: epoch %d is best on %d held-out recordings: error %.2f%%, from %.2f%%."
-            rates = (100 * (epoch.held_out_error_rate or 0) for epoch in (kept, before))
-            log.info(message, name.upper(), epochs.kept, len(held), *rates)
+            message = (
+                "%s: epoch %d has the lowest loss on %d held-out recordings, %.3f from %.3f. "
+                "Their error is %.2f%%, from %.2f%%%s."
+            )
+            losses = kept.held_out_loss, before.held_out_loss
+            rates = [100 * (epoch.held_out_error_rate or 0) for epoch in (kept, before)]
+            rise = ", a rise within one standard error" if rates[0] > rates[1] else ""
+            log.info(message, name.upper(), epochs.kept, len(held), *losses, *rates, rise)
         else:
             log.info("%s: training loss %.4f, from %.4f.", name.upper(), kept.loss, before.loss)
         return Trained(model, history, epochs, epochs if held else None)

@@ -85,6 +85,10 @@ class Trainer(Generic[M]):
         """Completes "These sequences have no valid state path, so they are probably ..."."""
         return "too short for the model. Use fewer states or allow skips"
 
+    def n_starts(self, batches: Batches) -> int:
+        """How many random starts ``fit`` should try briefly on ``batches``, if left to choose."""
+        return 1
+
     def prepare(self, batches: Batches) -> Batches:
         """Check the data before ``fit`` starts, and return the batches to train on.
 

@@ -167,4 +167,4 @@ def read_arrays(train: PathLike, test: PathLike | None = None) -> Corpus:
     for path, part in zip((train, test), parts, strict=True):
         if part and part[0].label is None:
             raise InputError(f"{path} has no array y, with a label for each sequence.")
-    return Corpus(user_path(train).name, *parts)  # type: ignore[arg-type]
+    return Corpus(user_path(test or train).name, *parts)  # type: ignore[arg-type]

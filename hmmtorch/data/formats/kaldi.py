@@ -149,5 +149,5 @@ def read_kaldi(
         encoding: The encoding of the text files, if not UTF-8.
     """
     read = functools.partial(read_kaldi_folder, features=features, encoding=encoding)
-    name = str(Path(*user_path(train).parts[-2:]))
+    name = str(Path(*user_path(test or train).parts[-2:]))
     return Corpus(name, read(train), [] if test is None else read(test))

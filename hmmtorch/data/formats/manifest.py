@@ -43,7 +43,7 @@ def read_manifests(
     See ``read_manifest`` for the format and ``encoding``.
     """
     return Corpus(
-        str(Path(*user_path(train).parts[-2:])),
+        str(Path(*user_path(test or train).parts[-2:])),
         read_manifest(train, encoding=encoding),
         [] if test is None else read_manifest(test, encoding=encoding),
     )

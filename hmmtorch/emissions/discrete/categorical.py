@@ -78,6 +78,11 @@ class Categorical(Emission):
         """The symbol probabilities, ``(total_states, n_symbols)``."""
         return self.table().exp()
 
+    @probabilities.setter
+    def probabilities(self, values: Any) -> None:
+        self.table.set("probabilities", values)
+        self.initialized = True
+
     def forward(self, frames: Tensor) -> Tensor:
         return look_up(self._tables(None), frames[..., 0].long(), None)
 

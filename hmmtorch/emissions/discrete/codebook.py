@@ -7,9 +7,9 @@ import torch
 from torch import Tensor, nn
 
 from hmmtorch.component import Component
-from hmmtorch.devices import to_device, wide
+from hmmtorch.devices import compute_dtype, to_device, wide
 from hmmtorch.emissions.kmeans import lloyd, squared_distances
-from hmmtorch.emissions.standardization import deviations
+from hmmtorch.emissions.standardization import deviations, without_outliers
 from hmmtorch.errors import InputError, check_choice, check_count, check_number
 
 _SPLIT_DISTANCE = 0.01  # In standardised units.
@@ -83,7 +83,7 @@ class Codebook(Component):
         """Soft assignments ``(..., n_codes)`` of ``frames`` ``(..., D)``: the softmax of the
         negated distances divided by ``temperature``."""
         temperature = check_number("temperature", temperature, positive=True)
-        return (-self.distances(frames) / temperature).softmax(-1).to(self.location.dtype)
+        return (-self.distances(frames) / temperature).softmax(-1).to(compute_dtype(self.location))
 
     @torch.no_grad()
     def fit(self, frames: Tensor, first: Tensor | None = None) -> list[float]:
@@ -100,7 +100,7 @@ class Codebook(Component):
             The mean distortion at each iteration of the final k-means run, on all the frames.
         """
         frames = self._checked("frames", frames)
-        variance, mean = torch.var_mean(frames, 0, correction=0)
+        variance, mean = torch.var_mean(without_outliers(frames), 0, correction=0)
         same = variance.new_tensor([[a == b for b in self.groups] for a in self.groups])
         self.center.copy_(mean)
         self.scale.copy_(deviations(mean, same @ variance / same.sum(1)))

@@ -6,11 +6,11 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from hmmtorch.devices import wide, widest_dtype
+from hmmtorch.devices import clamp_positive, compute_dtype, wide, widest_dtype
 from hmmtorch.emissions.base import Emission
 from hmmtorch.emissions.discrete.categorical import with_table
 from hmmtorch.emissions.kmeans import best_partition
-from hmmtorch.emissions.probabilities import Probabilities
+from hmmtorch.emissions.probabilities import Probabilities, check_values
 from hmmtorch.emissions.statistics import Statistics
 from hmmtorch.errors import InputError, check_count, check_number
 
@@ -65,17 +65,22 @@ class Poisson(_Counts):
         table = torch.as_tensor(rates, dtype=torch.float64)
         if table.ndim != 2:
             raise InputError(f"rates must be (n_states, n_features), not {tuple(table.shape)}.")
-        if not (valid := table.isfinite() & (table >= 0)).all():
-            raise InputError(f"rates must be finite and non-negative, not {table[~valid][0]:g}.")
         emission = cls(*table.shape, **options).double()
-        emission.log_rates.copy_(table.clamp(min=1e-300).log())
-        emission.initialized = True
+        emission.rates = table
         return emission
 
     @property
     def rates(self) -> Tensor:
         """The mean counts per frame, ``(total_states, n_features)``."""
         return self.log_rates.exp()
+
+    @rates.setter
+    def rates(self, values: Any) -> None:
+        rates = check_values("rates", values, self.log_rates, axis=1)
+        if (rates < 0).any():
+            raise InputError(f"rates must be finite and non-negative, not {rates.min():g}.")
+        self.log_rates.detach().copy_(clamp_positive(rates).log())
+        self.initialized = True
 
     def forward(self, frames: Tensor) -> Tensor:
         return self._scores(wide(frames), wide(self.log_rates).exp().sum(1))
@@ -113,7 +118,7 @@ class Poisson(_Counts):
     def _scores(self, counts: Tensor, expected: Tensor) -> Tensor:
         factorials = torch.lgamma(counts + 1).sum(-1, keepdim=True)
         scores = counts @ wide(self.log_rates).T - expected - factorials
-        return scores.to(self.log_rates.dtype)
+        return scores.to(compute_dtype(self.log_rates))
 
 
 class Multinomial(_Counts):
@@ -156,12 +161,17 @@ class Multinomial(_Counts):
         """The outcome probabilities, ``(total_states, n_features)``."""
         return self.table().exp()
 
+    @probabilities.setter
+    def probabilities(self, values: Any) -> None:
+        self.table.set("probabilities", values)
+        self.initialized = True
+
     def forward(self, frames: Tensor) -> Tensor:
         # Normalised in float64, since every trial would repeat float32's rounding.
         counts, logs = wide(frames), self.table(widest_dtype(frames.device))
         log_coefficient = torch.lgamma(counts.sum(-1) + 1) - torch.lgamma(counts + 1).sum(-1)
         scores = counts @ logs.clamp(min=_LOG_ZERO).T + log_coefficient[..., None]
-        return scores.where(scores > _LOG_ZERO / 2, -math.inf).to(self.table.logits.dtype)
+        return scores.where(scores > _LOG_ZERO / 2, -math.inf).to(compute_dtype(self.table.logits))
 
     def update(self, statistics: Statistics) -> None:
         self.table.update(statistics["counts"], self.probability_floor)

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.nn.functional import one_hot
 
 from hmmtorch.component import Component
-from hmmtorch.devices import wide
+from hmmtorch.devices import compute_dtype, wide
 from hmmtorch.emissions.discrete.quantized import Quantized
 from hmmtorch.emissions.gaussian.mixture import GaussianMixture
 from hmmtorch.emissions.kmeans import kmeans
@@ -79,7 +79,7 @@ class GaussianCodebook(Component):
 
     def _cluster(self, frames: Tensor, codes: Tensor, generator: torch.Generator) -> None:
         cells = codes[kmeans(wide(frames) / self.gaussians.scale, len(codes), generator)]
-        members = one_hot(cells, len(self.fixed)).to(self.mixing.logits.dtype)
+        members = one_hot(cells, len(self.fixed)).to(compute_dtype(self.mixing.logits))
         self._update(frames, members)
         self.mixing.assign(members.sum(0))
 

@@ -85,6 +85,10 @@ class Quantized(Emission):
         """The code probabilities, ``(total_states, streams, n_codes)``."""
         return self.table().exp()
 
+    @probabilities.setter
+    def probabilities(self, values: Any) -> None:
+        self.table.set("probabilities", values)
+
     def forward(self, frames: Tensor) -> Tensor:
         return self._score(frames, None)
 

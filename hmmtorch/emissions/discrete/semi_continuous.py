@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import one_hot
 
+from hmmtorch.devices import compute_dtype
 from hmmtorch.emissions.base import Emission
 from hmmtorch.emissions.discrete.quantized import Quantized
 from hmmtorch.emissions.discrete.streams import Columns
@@ -83,7 +84,9 @@ class SemiContinuous(Quantized):
         for codebook, gaussians, x in zip(
             self.codebooks, self.gaussians, self.streams, strict=True
         ):
-            cells = one_hot(codebook(frames[:, x]), self.n_codes).to(self.table.logits.dtype)
+            cells = one_hot(codebook(frames[:, x]), self.n_codes).to(
+                compute_dtype(self.table.logits)
+            )
             gaussians.reset(frames[:, x])
             gaussians.update(gaussians.accumulate(frames[None, :, x], cells[None]))
 
@@ -98,5 +101,5 @@ class SemiContinuous(Quantized):
         return self.gaussians[stream](frames)
 
     def _accumulate_codes(self, stream: int, frames: Tensor, occupancy: Tensor) -> Statistics:
-        mass = occupancy.to(self.table.logits.dtype)
+        mass = occupancy.to(compute_dtype(self.table.logits))
         return Statistics({f"stream {stream}": self.gaussians[stream].accumulate(frames, mass)})

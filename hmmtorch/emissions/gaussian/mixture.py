@@ -7,14 +7,14 @@ from typing import Any, Self, TypeVar
 import torch
 from torch import Tensor, nn
 
-from hmmtorch.devices import wide, widest_dtype
+from hmmtorch.devices import at_least_float32, compute_dtype, wide, widest_dtype
 from hmmtorch.emissions.base import Emission
 from hmmtorch.emissions.gaussian import missing
 from hmmtorch.emissions.gaussian.covariances import FORMS, common_form
 from hmmtorch.emissions.gaussian.splitting import split_into
-from hmmtorch.emissions.gaussian.values import GaussianValues
-from hmmtorch.emissions.probabilities import Probabilities
-from hmmtorch.emissions.standardization import deviations
+from hmmtorch.emissions.gaussian.values import GaussianValues, check_covariances
+from hmmtorch.emissions.probabilities import Probabilities, check_values
+from hmmtorch.emissions.standardization import deviations, without_outliers
 from hmmtorch.emissions.statistics import Statistics
 from hmmtorch.errors import InputError, check_choice, check_count, check_number
 from hmmtorch.kernels import mixture
@@ -107,18 +107,46 @@ class GaussianMixture(Emission):
     @property
     def means(self) -> Tensor:
         """The component means, ``(total_states, n_components, n_features)``."""
-        return self.center + self.scale * self.location
+        return self.center + self.scale * at_least_float32(self.location)
+
+    @means.setter
+    def means(self, values: Any) -> None:
+        means = check_values("means", values, self.location, axis=1)
+        self.location.detach().copy_((means - self.center) / self.scale)
+        self.initialized = True
 
     @property
     def covariances(self) -> Tensor:
         """Each component's variances ``(total_states, M, D)``, or matrix ``(..., D, D)``."""
-        standard = self._untied(self._form.covariance(self._by_model(self.whitening)))
+        standard = self._untied(
+            self._form.covariance(self._by_model(at_least_float32(self.whitening)))
+        )
         return standard.flatten(0, 1) * self._form.outer(self.scale)
+
+    @covariances.setter
+    @torch.no_grad()
+    def covariances(self, values: Any) -> None:
+        given, like = torch.as_tensor(values, dtype=torch.float64), self.covariances
+        if given.numel() == self.whitening.numel() < like.numel():  # Tied, as for from_parameters.
+            tied = self._by_model(given.reshape(self.whitening.shape))
+            given = self._untied(tied).flatten(0, 1)
+        given = check_values("covariances", given, like, axis=1)
+        check_covariances(given)
+        standard = self._by_model(given / self._form.outer(wide(self.scale)))
+        whitening = self._by_model(self.whitening)
+        tied = standard[tuple(map(slice, whitening.shape))]
+        if not torch.allclose(tied.expand_as(standard), standard, rtol=1e-4):
+            raise InputError(f"covariances differ where covariance={self.covariance!r} ties them.")
+        whitening.copy_(self._form.parameter(tied))
 
     @property
     def weights(self) -> Tensor:
         """The mixture weights, ``(total_states, n_components)``."""
         return self.mixing().exp()
+
+    @weights.setter
+    def weights(self, values: Any) -> None:
+        self.mixing.set("weights", values)
 
     @property
     def clustering_scale(self) -> Tensor:
@@ -162,7 +190,7 @@ class GaussianMixture(Emission):
 
     def score_observed(self, frames: Tensor) -> Tensor:
         total = self._observed_components(frames)[0].logsumexp(-1)
-        return total.unflatten(0, frames.shape[:2]).to(self.location.dtype)
+        return total.unflatten(0, frames.shape[:2]).to(compute_dtype(self.location))
 
     @torch.no_grad()
     def accumulate_observed(self, frames: Tensor, occupancy: Tensor) -> Statistics:
@@ -194,20 +222,20 @@ class GaussianMixture(Emission):
         )
         # Too few frames would collapse a component onto them, so it keeps its covariance.
         self._set_covariances(estimate, pooled_count > form.min_frames(self.n_features) - 0.5)
-        self.location.add_(shift.to(self.location.dtype))
+        self.location.add_(shift.to(compute_dtype(self.location)))
         self.mixing.update(statistics.get("shares", count), self.weight_floor)
 
     @torch.no_grad()
     def sample(self, states: Tensor, generator: torch.Generator | None = None) -> Tensor:
         components = torch.multinomial(self.weights[states], 1, generator=generator)[:, 0]
         noise = torch.randn(len(states), self.n_features, generator=generator, device=states.device)
-        noise = self._from_normal(noise.to(self.location.dtype), generator)
+        noise = self._from_normal(noise.to(compute_dtype(self.location)), generator)
         noise = self._colour(states, components, noise)
         return self.center + self.scale * (self.location[states, components] + noise)
 
     @torch.no_grad()
     def reset(self, frames: Tensor) -> None:
-        variance, mean = torch.var_mean(wide(frames), 0, correction=0)
+        variance, mean = torch.var_mean(without_outliers(frames), 0, correction=0)
         self._set_standardization(mean, variance)
         self.location.zero_()
         self.whitening.zero_()
@@ -311,20 +339,23 @@ class GaussianMixture(Emission):
 
     def _standardize(self, frames: Tensor) -> Tensor:
         # float64 frames are centred before the cast to lower precision.
-        frames = frames if frames.is_floating_point() else wide(frames)
-        return (frames - self.center).div_(self.scale).to(self.location.dtype)
+        frames = at_least_float32(frames) if frames.is_floating_point() else wide(frames)
+        return (frames - self.center).div_(self.scale).to(compute_dtype(self.location))
 
     def _log_normalizer(self) -> Tensor:
-        return self.scale.log().sum() + 0.5 * self.n_features * math.log(2 * math.pi)
+        return at_least_float32(self.scale).log().sum() + 0.5 * self.n_features * math.log(
+            2 * math.pi
+        )
 
     def _mixtures(self, models: Tensor | None) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
         """The kernels' arguments. Without ``models``, all the states count as one model."""
+        location, whitening = at_least_float32(self.location), at_least_float32(self.whitening)
         if models is None and self.covariance == "diagonal":  # Fast path: half the operations.
-            log_peak = self.mixing() + self.whitening.sum(-1) - self._log_normalizer()
-            return self.location[None], self.whitening.exp()[None], log_peak[None], None
-        whitening = self._by_model(self.whitening)
+            log_peak = self.mixing() + whitening.sum(-1) - self._log_normalizer()
+            return location[None], whitening.exp()[None], log_peak[None], None
+        whitening = self._by_model(whitening)
         log_det = self._untied(self._form.log_diagonal(whitening)).sum(-1)
-        means, factor = self._by_model(self.location), self._untied(self._form.factor(whitening))
+        means, factor = self._by_model(location), self._untied(self._form.factor(whitening))
         log_peak = self._by_model(self.mixing()) + log_det - self._log_normalizer()
         if models is None:
             means, factor, log_peak = (x.flatten(0, 1)[None] for x in (means, factor, log_peak))

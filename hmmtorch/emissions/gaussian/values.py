@@ -10,6 +10,17 @@ from hmmtorch.emissions.probabilities import check_probabilities
 from hmmtorch.errors import InputError
 
 
+def check_covariances(given: Tensor) -> None:
+    """Refuse variances ``(S, M, D)`` or matrices ``(S, M, D, D)`` that no Gaussian has."""
+    if given.ndim == 4:
+        symmetric = torch.allclose(given, given.mT, atol=1e-6 * float(given.abs().max()))
+        valid = symmetric and not torch.linalg.cholesky_ex(given).info.any()
+    else:
+        valid = bool((given > 0).all())
+    if not (valid and given.isfinite().all()):
+        raise InputError("covariances must be finite, symmetric and positive definite.")
+
+
 class GaussianValues(NamedTuple):
     """float64 ``(S, M, D)`` means, ``(S, M, D)`` or ``(S, M, D, D)`` covariances, and weights."""
 
@@ -40,13 +51,7 @@ class GaussianValues(NamedTuple):
         if [n for n in given.shape if n != 1] != [n for n in tied if n != 1]:
             raise InputError(f"covariances must have shape {tied}, not {tuple(given.shape)}.")
         given = given.reshape(tied)
-        if isinstance(form, Full):
-            symmetric = torch.allclose(given, given.mT, atol=1e-6 * float(given.abs().max()))
-            valid = symmetric and not torch.linalg.cholesky_ex(given).info.any()
-        else:
-            valid = bool((given > 0).all())
-        if not (valid and given.isfinite().all()):
-            raise InputError("covariances must be finite, symmetric and positive definite.")
+        check_covariances(given)
         if weights is None:
             weights = torch.full(shape[:2], 1 / shape[1], dtype=torch.float64)
         weights = check_probabilities("weights", weights, shape[:2])

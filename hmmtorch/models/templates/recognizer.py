@@ -10,7 +10,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from hmmtorch.batching.batches import Batch, Check
 from hmmtorch.component import constructor_arguments
-from hmmtorch.devices import to_device, wide
+from hmmtorch.devices import compute_dtype, to_device, wide
 from hmmtorch.emissions.base import find_non_finite
 from hmmtorch.errors import InputError, check_choice, check_count, check_flag
 from hmmtorch.features import FrontEnd
@@ -149,7 +149,11 @@ class TemplateRecognizer(Classifier):
         nearest = distances.topk(min(self.n_neighbors, distances.shape[2]), largest=False).values
         usable = nearest.isfinite()
         mean = nearest.where(usable, 0.0).sum(2) / usable.sum(2).clamp(min=1)
-        return (-mean * lengths[:, None]).where(usable[..., 0], -math.inf).to(self.center.dtype)
+        return (
+            (-mean * lengths[:, None])
+            .where(usable[..., 0], -math.inf)
+            .to(compute_dtype(self.center))
+        )
 
     def _batching(self) -> tuple[int, int | None, Check]:
         return self.n_templates * len(self.labels), self.n_features, find_non_finite

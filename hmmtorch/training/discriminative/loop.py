@@ -4,8 +4,10 @@ import copy
 import inspect
 import logging
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -22,24 +24,35 @@ from hmmtorch.training import parameter_groups
 from hmmtorch.training.discriminative.count_updates import CountUpdate
 from hmmtorch.training.discriminative.objectives import MMI, Objective
 from hmmtorch.training.discriminative.resuming import ResumeState
+from hmmtorch.training.discriminative.scaling import sharpening
 from hmmtorch.training.discriminative.steps import (
     CountSteps,
     GradientSteps,
     loss_and_errors,
     steps_to_merge,
 )
-from hmmtorch.training.history import Epoch, Epochs
+from hmmtorch.training.history import Epoch, Epochs, tolerated_error_rate
 from hmmtorch.training.trainer import Trainer, trainer_for
 
 log = logging.getLogger(__name__)
 
+_SAMPLED_SCORES = 1 << 20
+
 
 @torch.no_grad()
-def _evaluate(model: SequenceModel, objective: Objective, batches: Batches) -> list[float]:
-    """The mean loss and the error rate."""
+def _evaluate(
+    model: SequenceModel, objective: Objective, batches: Batches, sample: list[Any] | None = None
+) -> list[float]:
+    """The mean loss and the error rate. ``sample`` collects some batches' scores and indices."""
     model.eval()
-    sums = (loss_and_errors(*objective.measure(model, batch), batch) for batch in batches)
-    total = sum(sums, torch.zeros(2, dtype=widest_dtype(model.device), device=model.device))
+    total = torch.zeros(2, dtype=widest_dtype(model.device), device=model.device)
+    for number, batch in enumerate(batches):
+        losses, scores = objective.measure(model, batch)
+        total += loss_and_errors(losses, scores, batch)
+        if sample is not None and not number % (
+            1 + len(batches.lengths) * scores.shape[1] // _SAMPLED_SCORES
+        ):
+            sample.append((scores, batch.indices))
     batches.team.all_reduce([total])
     return (total / batches.total_weight).tolist()
 
@@ -140,7 +153,7 @@ class Discriminative:
                 self._resume_state(resume, model, batches, held_out, seed) if resume else None
             )
             steps = self._steps(trainer, trained, len(batches.lengths))
-            history = self._loop(model, steps, batches, held_out, seed, progress, resume_state)
+            history = self._loop(trainer, steps, batches, held_out, seed, progress, resume_state)
         model.eval()
         trainer.finish(batches if natural is None else natural)
         return history
@@ -189,9 +202,33 @@ class Discriminative:
         ]
         return ResumeState(folder, repr((self, plain, trained, seed, words)), tensors, batches.team)
 
+    def _first_metrics(self, trainer: Trainer[Any], batches: Batches) -> list[float]:
+        """Those of epoch 0, once any default acoustic scale has been suited to the data."""
+        model, objective = trainer.model, self.objective
+        sample: list[Any] = []
+        default = objective.acoustic_scale is None and type(objective).prepare is Objective.prepare
+        if not (default and "scale_choice" in trainer.supports):
+            return _evaluate(model, objective, batches)
+        metrics = _evaluate(model, objective, batches, sample)
+        own = [(scores.numpy(force=True), indices) for scores, indices in sample]
+        scores, indices = map(
+            np.concatenate, zip(*chain(*batches.team.all_gather([own])), strict=True)
+        )
+        if (factor := sharpening(scores, np.asarray(batches.targets)[indices])) == 1:
+            return metrics
+        model.acoustic_scale.mul_(factor)
+        log.debug("The acoustic scale is %.3g.", model.acoustic_scale)
+        return _evaluate(model, objective, batches)
+
+    def _did_harm(self, model: SequenceModel, batches: Batches, history: Epochs) -> bool:
+        """Whether the model makes clearly more training errors than it did. The running rate of
+        the last epoch is of noisy steps, so it only says whether to look."""
+        most = tolerated_error_rate(history[0].error_rate, batches.total_weight)
+        return history[-1].error_rate > most and _evaluate(model, self.objective, batches)[1] > most
+
     def _loop(
         self,
-        model: SequenceModel,
+        trainer: Trainer[Any],
         steps: GradientSteps | CountSteps,
         batches: Batches,
         held_out: Batches | None,
@@ -199,7 +236,9 @@ class Discriminative:
         progress: bool,
         resume_state: ResumeState | None,
     ) -> Epochs:
-        history, best = Epochs(), copy.deepcopy(model.state_dict())
+        model, history = trainer.model, Epochs()
+        first_metrics = self._first_metrics(trainer, batches)
+        start = best = copy.deepcopy(model.state_dict())
         if state := resume_state and resume_state.read():
             history.extend(Epoch(*row) for row in state["history"])
             history.kept, best = state["kept"], state["best"]
@@ -214,7 +253,7 @@ class Discriminative:
                 total = steps.epoch(batches, rng, f"Epoch {epoch} of {self.epochs}", progress)
                 metrics = (total / batches.total_weight).tolist()
             else:
-                metrics = _evaluate(model, self.objective, batches)
+                metrics = first_metrics
             metrics += _evaluate(model, self.objective, held_out) if held_out is not None else []
             if not all(map(math.isfinite, metrics)):
                 model.load_state_dict(best)
@@ -225,5 +264,12 @@ class Discriminative:
             if resume_state:
                 rows = {"history": list(map(tuple, history)), "kept": history.kept, "best": best}
                 resume_state.write(rows | {"model": model.state_dict(), "steps": steps.state()})
+        if held_out is None and self._did_harm(model, batches, history):
+            history.kept, best = 0, start
+            warnings.warn(
+                f"{type(self.objective).__name__} made clearly more errors on the training data, "
+                "so the model was left as it was. Try a lower lr, or another objective.",
+                stacklevel=4,
+            )
         model.load_state_dict(best)
         return history

@@ -4,7 +4,7 @@ import copy
 import math
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -23,6 +23,8 @@ from hmmtorch.training.ml.trainers import no_valid_path_error
 from hmmtorch.training.parameter_groups import restoring_frozen, train_only, trainable
 from hmmtorch.training.trainer import Trainer, trainer_for
 
+_MAX_ITER = 1000  # If the user sets no limit.
+_SCREENING_ITER = 40  # For each of the starts that are tried if n_init is not set.
 _REVIVAL_ITERATIONS = 3  # Iterations for the likelihood to recover after reviving components.
 
 
@@ -35,20 +37,21 @@ class EM:
         unconstrained_iter, n_init, parameters, prior: As for ``fit``.
     """
 
-    max_iter: int = 20
+    max_iter: int | None = None
     tol: float = 1e-5
     method: str = "baum_welch"
     initialization: Initialization = Initialization()  # noqa: RUF009 (it is frozen)
     smoothing: DeletedInterpolation | None = None
     unconstrained_iter: int = 0
-    n_init: int = 1
+    n_init: int | None = None
     parameters: Sequence[str] | None = None
     prior: Prior | None = None
 
     def __post_init__(self) -> None:
-        check_count("max_iter", self.max_iter, minimum=0)
+        check_count("max_iter", self._limit, minimum=0)
         check_count("unconstrained_iter", self.unconstrained_iter, minimum=0)
-        check_count("n_init", self.n_init)
+        if self.n_init is not None:
+            check_count("n_init", self.n_init)
         check_number("tol", self.tol)
         object.__setattr__(self, "parameters", parameter_groups.checked(self.parameters))
         if not isinstance(self.prior, Prior | None):
@@ -57,17 +60,23 @@ class EM:
         if not isinstance(self.smoothing, DeletedInterpolation | None):
             raise InputError(f"smoothing must be a DeletedInterpolation, not {self.smoothing!r}.")
 
+    @property
+    def _limit(self) -> int:
+        return _MAX_ITER if self.max_iter is None else self.max_iter
+
     def check(self, model: Any) -> None:
         """Raise ``InputError`` if these settings cannot train ``model``."""
         trainer = trainer_for(model)
-        for name in ("smoothing", "prior", "unconstrained_iter", "parameters", "n_init"):
-            if getattr(self, name) != getattr(EM, name):
+        for name in ("smoothing", "prior", "unconstrained_iter", "parameters"):
+            if getattr(self, name):
                 trainer.require(name)
+        if self.n_init not in (None, 1):
+            trainer.require("n_init")
         if self.smoothing:
             check_discrete(model.emissions, "smoothing")
         if self.prior:
             self.prior.check(model)
-        if self.n_init > 1 and model.initialized:
+        if self.n_init not in (None, 1) and model.initialized:
             raise InputError(
                 f"n_init={self.n_init} needs an untrained model. Use n_init=1, or set "
                 "model.initialized = False."
@@ -83,10 +92,21 @@ class EM:
         batches = batches.with_rescaled_weights()
         model.eval()  # Dropout would break EM's monotonic likelihood.
         generator = torch.Generator().manual_seed(check_count("seed", seed, minimum=0) % 2**63)
-        if self.n_init > 1:
+        screens = not (self.n_init or model.initialized) and self._limit > _SCREENING_ITER
+        if screens and (n_starts := trainer.n_starts(batches)) > 1:
+            brief = replace(self, max_iter=_SCREENING_ITER, n_init=n_starts, smoothing=None)
+            history = brief._best_of_starts(model, batches, generator, progress)
+            history, _ = self._train(trainer, batches, generator, history)
+        elif self.n_init not in (None, 1):
             history = self._best_of_starts(model, batches, generator, progress)
         else:
             history, _ = self._train(trainer, batches, generator)
+        if self.max_iter is None and history and not history.converged:
+            warnings.warn(
+                f"EM had not converged to tol={self.tol:g} after {len(history)} iterations. Call "
+                "fit again to go on, or set max_iter or a higher tol.",
+                stacklevel=3,
+            )
         if history.n_skipped:
             warnings.warn(
                 f"{history.n_skipped} of {len(batches.lengths)} sequences were left out of "
@@ -114,23 +134,30 @@ class EM:
             sums = trial.expect(assigned, False, "Comparing the starts")
             return float(sums["log_likelihood"]), history, trial.model
 
-        _, history, best = max(map(attempt, range(self.n_init)), key=lambda result: result[0])
+        _, history, best = max(map(attempt, range(self.n_init or 1)), key=lambda result: result[0])
         model.load_state_dict(best.state_dict())
         return history
 
     def _train(
-        self, trainer: Trainer[Any], batches: Batches, generator: torch.Generator
+        self,
+        trainer: Trainer[Any],
+        batches: Batches,
+        generator: torch.Generator,
+        history: History | None = None,
     ) -> tuple[History, Batches]:
-        """One run of EM. Also returns the batches, with the trainer's assignment of models."""
+        """One run of EM, or the rest of that in ``history``. Also returns the batches, with the
+        trainer's assignment of models."""
+        history = history or History()
         model, groups = trainer.model, trainer.parameter_groups()
         selective = "parameters" in trainer.supports
         with train_only(model, trainable(model, groups, self.parameters) if selective else groups):
             batches = trainer.prepare(batches)
-            if not model.initialized or (self.max_iter and not trainer.iterative):
+            if not model.initialized or (self._limit and not trainer.iterative):
                 batches = trainer.initialize(batches, self.initialization, generator)
                 if self.prior:
                     self.prior.place(model)
-            history = self._iterate(trainer, batches, generator) if trainer.iterative else History()
+            if trainer.iterative:
+                self._iterate(trainer, batches, generator, history)
             for _ in range(self.unconstrained_iter):
                 free = batches.with_transcripts(None)
                 self._maximize(trainer, trainer.expect(free, True, "Unconstrained decoding"))
@@ -140,15 +167,17 @@ class EM:
         return history, batches
 
     def _iterate(
-        self, trainer: Trainer[Any], batches: Batches, generator: torch.Generator
-    ) -> History:
-        history, statistics = History(), None
+        self, trainer: Trainer[Any], batches: Batches, generator: torch.Generator, history: History
+    ) -> None:
+        statistics = None
 
         def expect() -> Statistics:
-            description = f"EM iteration {len(history) + 1} of {self.max_iter}"
+            description = f"EM iteration {len(history) + 1}" + f" of {self.max_iter}" * bool(
+                self.max_iter
+            )
             return trainer.expect(batches, self.method == "viterbi", description)
 
-        while len(history) < self.max_iter and not history.converged:
+        while len(history) < self._limit and not history.converged:
             revived = statistics and self._revive(trainer, statistics, expect, generator)
             statistics = revived or expect()
             history.record(*(statistics[x] for x in ("log_likelihood", "n_frames", "n_skipped")))
@@ -156,7 +185,6 @@ class EM:
                 raise no_valid_path_error(trainer.skip_reason())
             self._maximize(trainer, statistics)
             history.converged = not revived and self._has_converged(history)
-        return history
 
     def _maximize(self, trainer: Trainer[Any], statistics: Statistics) -> None:
         with restoring_frozen(model := trainer.model):

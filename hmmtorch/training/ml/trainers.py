@@ -1,7 +1,7 @@
 """The base trainer for models with an emission module, and the trainers of HMMs."""
 
 import warnings
-from typing import ClassVar, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 import torch
@@ -19,6 +19,9 @@ from hmmtorch.training.trainer import Trainer
 
 E = TypeVar("E", bound=Estimable)
 S = TypeVar("S", bound=HMMStack)
+
+_MOST_STARTS = 8
+_SCREENED_CELLS = 1 << 22  # Frames times states, over all the starts.
 
 
 def no_valid_path_error(reason: str) -> InputError:
@@ -38,8 +41,11 @@ class EmissionTrainer(Trainer[E]):
         model, complete = self.model, batches
         if model.missing != "error":
             complete = first_estimates.impute_missing(model.emissions, batches)
-        # Frozen emissions have no values to keep yet, so they are initialised too.
+        # Frozen emissions are initialised too, but for any part that already has values to keep.
         unset = {*model.emissions.parameters()}
+        for part in model.emissions.modules():
+            if isinstance(part, Emission) and part.initialized:
+                unset -= {*part.parameters()}
         free = {name for name, x in model.named_parameters() if x.requires_grad or x in unset}
         with train_only(model, free), restoring_frozen(model):
             return batches.with_models(self._start(complete, options, generator).models)
@@ -67,10 +73,14 @@ class EmissionTrainer(Trainer[E]):
 
     def _reset(self, batches: Batches, n_frames: int, generator: torch.Generator) -> None:
         """Flat start: give every state the distribution of all the data."""
-        emissions, everything = self.model.emissions, np.arange(len(batches.lengths))
-        if isinstance(emissions, PhonemeQuantized):
+        emissions: Any = self.model.emissions
+        everything = np.arange(len(batches.lengths))
+        if any(isinstance(part, PhonemeQuantized) for part in emissions.modules()):
             emissions.preview_phones(first_estimates.phone_frames(batches))
-        elif type(emissions).preview is not Emission.preview:
+        if (
+            not isinstance(emissions, PhonemeQuantized)
+            and type(emissions).preview is not Emission.preview
+        ):
             emissions.preview(first_estimates.preview_frames(batches, n_frames))
         emissions.reset(first_estimates.sample_frames(batches, everything, n_frames, generator))
 
@@ -86,6 +96,13 @@ class HMMTrainer(EmissionTrainer[S], model=HMMStack):
         if self.model.transitions.final.all():
             return "impossible under the emissions, for example through a symbol of probability 0"
         return super().skip_reason()
+
+    def n_starts(self, batches: Batches) -> int:
+        # A left-to-right start is hardly random, and each word of a stack would need its own best.
+        if self.model.transitions.width or self.model.emissions.n_models > 1:
+            return 1
+        cells = int(batches.lengths.sum()) * self.model.emissions.n_states
+        return min(_MOST_STARTS, _SCREENED_CELLS // cells)
 
     def prepare(self, batches: Batches) -> Batches:
         if batches.targets is None and len(batches.lengths) > 1 == batches.lengths.max():

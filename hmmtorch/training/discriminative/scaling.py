@@ -1,0 +1,32 @@
+"""Choosing the acoustic scale from the data, where the default would leave the posteriors flat.
+
+Per frame, the words of speech differ by several nats, but the classes of other series often by a
+hundredth. If every posterior is near chance, a smooth loss is linear in the scores. It then rewards
+widening the gap to easy rivals as much as mending an error, and training makes more errors.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import logsumexp
+
+_FACTORS = 2 ** np.arange(0, 14, 0.5)
+# The cross-entropy, as a fraction of the way from the best that any scale gives, up to chance.
+_TOO_FLAT, _SHARP_ENOUGH = 0.25, 0.1
+
+
+def sharpening(scores: NDArray[np.float64], targets: NDArray[np.int64]) -> float:
+    """What to multiply the training sequences' ``scores`` ``(N, words)`` by: 1 or more."""
+    own = np.take_along_axis(scores, targets[:, None], 1)
+    usable = np.isfinite(own[:, 0])
+    if not usable.any():
+        return 1.0
+    leads, chance = scores[usable] - own[usable], math.log(scores.shape[1])
+    if (first := logsumexp(leads, 1).mean()) <= _TOO_FLAT * chance:
+        return 1.0
+    losses = np.array([logsumexp(factor * leads, 1).mean() for factor in _FACTORS])
+    best = losses.min()
+    if best >= chance or first <= best + _TOO_FLAT * (chance - best):
+        return 1.0
+    return float(_FACTORS[np.argmax(losses <= best + _SHARP_ENOUGH * (chance - best))])
