@@ -264,3 +264,26 @@ def test_a_missing_symbol_is_summed_over():
 def test_a_wrong_argument_is_named(call, message):
     with pytest.raises(ht.InputError, match=message):
         call(ht.HMM(ht.GaussianMixture(2, 1, 2)))
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: ht.GaussianMixture(3),
+        lambda: ht.GaussianMixture(3, covariance="full", variance_floor=0.01),
+        lambda: ht.StudentMixture(2),
+        lambda: ht.LaplaceMixture(3),
+        lambda: ht.Quantized(2, 8),
+        lambda: ht.SemiContinuous(2, 8),
+        lambda: ht.Transformed(ht.PCA(1), ht.GaussianMixture(3)),
+        lambda: ht.Streams([ht.GaussianMixture(3)], [[0]]),
+    ],
+)
+def test_one_glitch_does_not_hide_the_regimes(make):
+    regimes = torch.arange(2000) // 100 % 2
+    frames = 3.0 * regimes + 0.5 * torch.randn(2000)
+    frames[777] = 99999
+    ht.fit(hmm := ht.HMM(make()), [frames], max_iter=60, n_init=2)
+    path = hmm.viterbi([frames]).paths[0]
+    joint = torch.bincount(2 * path + regimes, minlength=6).view(3, 2)
+    assert joint.amax(1).sum() > 1950

@@ -32,7 +32,7 @@ tables:
         published: 70.3, 12.9, 4.3
 
   baselines:
-    title: Stationary states
+    title: "Stationary states. In the same experiment (Table III), the paper's templates get 70.1, 23.5, 4.2"
     rows:
       - name: Semi-Markov phones with a left context
         set: [model.unit=phone, model.bigram=false, model.lm_weight=1]

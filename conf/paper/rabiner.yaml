@@ -61,7 +61,7 @@ tables:
         published: 2.97
         against: *five
       - name: Diagonal, 2 models, 1 to 15 components by distortion
-        set: [model.n_components=15, model.split_above=0.35]
+        set: [model.n_components=15, model.split_above=0.6]
         against: *five
       - name: Full, 1 model, 1 component
         set: [model.covariance=full, model.n_components=1, model.models_per_word=1]

@@ -94,7 +94,7 @@ def read_data(config: DictConfig) -> tuple[str, list[Fold]]:
     optimizing = is_optimizing(HydraConfig.get())
     if optimizing or (validation != "auto" and check_flag("validation", validation)):
         fold = validation_fold(folds, config.data.validation_fraction, seed=seed)
-        return f"{corpus.name} (validation)", [fold]
+        return f"the training data of {corpus.name} (validation)", [fold]
     return corpus.name, folds
 
 

@@ -8,6 +8,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from hmmtorch.devices import at_least_float32
 from hmmtorch.emissions.base import Emission
 from hmmtorch.emissions.statistics import Statistics
 from hmmtorch.errors import InputError, check_count, check_number
@@ -235,7 +236,22 @@ class Transformed(Composite):
         return {"network": self.network, "emissions": self.parts[0]}
 
     def views(self, frames: Tensor) -> list[Tensor]:
-        return [self.network(frames.to(next(self.parameters(), frames).dtype))]
+        like = next(self.network.parameters(), at_least_float32(next(self.parameters(), frames)))
+        return [self.network(frames.to(like.dtype))]
+
+    def find_faults(self, frames: Tensor) -> tuple[Tensor, str] | None:
+        # The network runs only for a part that refuses more than NaN and infinity.
+        particular = type(self.parts[0]).find_faults is not Emission.find_faults
+        if (
+            (fault := super().find_faults(frames))
+            or not particular
+            or frames.device != self._device()
+        ):
+            return fault
+        return self.parts[0].find_faults(self.views(frames)[0])
+
+    def _device(self) -> torch.device:
+        return next(self.parameters(), torch.empty(0)).device
 
     @torch.no_grad()
     def reset(self, frames: Tensor) -> None:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from hmmtorch.component import Component
-from hmmtorch.devices import wide
+from hmmtorch.devices import at_least_float32, compute_dtype, wide
 from hmmtorch.emissions.standardization import units_of, without_outliers
 from hmmtorch.errors import InputError, check_count, check_number
 
@@ -60,7 +60,9 @@ class PCA(_Standardizing):
     def forward(self, frames: Tensor) -> Tensor:
         # In float64, which TF32 and autocast leave alone.
         """Project ``frames`` ``(B, T, n_features)`` to ``(B, T, n_outputs)``."""
-        return (wide((frames - self.center) / self.scale) @ wide(self.axes)).to(self.axes.dtype)
+        return (wide((at_least_float32(frames) - self.center) / self.scale) @ wide(self.axes)).to(
+            compute_dtype(self.axes)
+        )
 
 
 class TDNN(_Standardizing):

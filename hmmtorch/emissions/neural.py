@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from hmmtorch.devices import at_least_float32
 from hmmtorch.emissions.base import Emission
 from hmmtorch.emissions.composite import Composite
 from hmmtorch.errors import InputError, check_count
@@ -86,5 +87,6 @@ class Neural(Composite):
         if outputs.shape != expected:
             raise InputError(f"network must return shape {expected}, not {tuple(outputs.shape)}.")
         if self.head is None:
-            return outputs
-        return nn.functional.linear(outputs, self.head[:, 1:], self.head[:, 0])
+            return at_least_float32(outputs)
+        head = at_least_float32(self.head)
+        return nn.functional.linear(at_least_float32(outputs), head[:, 1:], head[:, 0])

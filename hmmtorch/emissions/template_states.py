@@ -10,7 +10,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from hmmtorch.batching.sequences import as_frames
 from hmmtorch.component import Component
-from hmmtorch.devices import compute_dtype, wide, widest_dtype
+from hmmtorch.devices import at_least_float32, compute_dtype, wide, widest_dtype
 from hmmtorch.emissions.gaussian.covariances import FORMS
 from hmmtorch.errors import InputError, check_choice, check_count
 from hmmtorch.kernels import warping
@@ -200,14 +200,18 @@ class TemplateStates(Component):
         return Warps(part[members], rows, frames[members, path[members, positions, :, 0].argmax(1)])
 
     def _log_peaks(self) -> Tensor:
-        log_det = self.form.log_diagonal(self.whitening).expand(-1, self.n_features).sum(1)
+        log_det = (
+            self.form.log_diagonal(at_least_float32(self.whitening))
+            .expand(-1, self.n_features)
+            .sum(1)
+        )
         return log_det - self.scale.log().sum() - self.n_features * math.log(2 * math.pi) / 2
 
     def _log_densities(self, x: Tensor, rows: Tensor) -> Tensor:
         """The log densities ``(N, n)`` of ``(N, n, D)`` frames under each of ``rows`` ``(N,)``."""
         groups, deviations = self.groups[rows], x - self.location[rows, None]
         used, inverse = groups.unique(return_inverse=True)
-        factor = self.form.factor(self.whitening[used])[inverse]
+        factor = self.form.factor(at_least_float32(self.whitening[used]))[inverse]
         with torch.autocast(x.device.type, enabled=False):
             white = deviations @ factor if factor.ndim == 3 else deviations * factor[:, None]
         return self._log_peaks()[groups, None] - white.square().sum(-1) / 2
@@ -231,7 +235,7 @@ class TemplateStates(Component):
         pairs = pairs if self.covariance == "full" else pairs[:, pairs[0] == pairs[1]]
         quadratic = -precisions[:, pairs[0], pairs[1]] / (1 + (pairs[0] == pairs[1]))
         # A GPU's float32 product may be TF32.
-        dtype = self.location.dtype if rows.is_cpu else widest_dtype(rows.device)
+        dtype = compute_dtype(self.location) if rows.is_cpu else widest_dtype(rows.device)
         linear = torch.cat([slopes, constant[:, None]], 1)
         return Densities(linear.to(dtype), quadratic.to(dtype), groups, pairs)
 

@@ -119,6 +119,8 @@ def _graph_part(
         raise InputError(f"{name} is on {part.device}, log_emissions on {log_emissions.device}.")
     if name not in ("sources", "targets"):
         part = part.to(torch.promote_types(part.dtype, torch.float32))
+    if part.shape == (*leading[1:], *trailing):  # One graph for the whole batch, as is usual.
+        return part[None] if len(leading) > 1 else part[None, None]
     part = part.reshape(*given, *trailing)
     if len(leading) == 1:
         return part.unsqueeze(1)

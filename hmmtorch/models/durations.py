@@ -180,7 +180,7 @@ class UniformDurations(Durations):
     def _within(self, bounds: Tensor) -> Tensor:
         support = self._support(bounds)
         outside = (support < bounds[..., :1]) | (support > bounds[..., 1:])
-        return (outside.to(bounds.dtype) * math.log(self._OUTSIDE)).log_softmax(-1)
+        return (outside.to(compute_dtype(bounds)) * math.log(self._OUTSIDE)).log_softmax(-1)
 
     def _log_probs(self) -> Tensor:
         return self._within(self.bounds)

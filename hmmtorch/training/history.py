@@ -35,6 +35,11 @@ class History(list[float]):
         curves.record(len(self) - 1, log_likelihood_per_frame=per_frame)
 
 
+def tolerated_error_rate(rate: float, n_sequences: float) -> float:
+    """The most that is not clearly worse than ``rate``: by a standard error and one sequence."""
+    return rate + math.sqrt(rate * (1 - rate) / n_sequences) + 1 / n_sequences
+
+
 class Epoch(NamedTuple):
     """Mean losses and error rates. Training figures are averages over the epoch's steps.
 
@@ -71,8 +76,7 @@ class Epochs(list[Epoch]):
         first, kept, last = self[0], self[self.kept], self[-1]
         assert last.held_out_loss is not None
         assert kept.held_out_loss is not None
-        rate = first.held_out_error_rate or 0.0
-        max_rate = rate + math.sqrt(rate * (1 - rate) / n_held_out) + 1 / n_held_out
+        max_rate = tolerated_error_rate(first.held_out_error_rate or 0.0, n_held_out)
         return (
             last.held_out_loss < kept.held_out_loss and (last.held_out_error_rate or 0) <= max_rate
         )

@@ -17,7 +17,7 @@ from hmmtorch.data.splits import hold_out
 from hmmtorch.distributed import SINGLE_PROCESS, ProcessGroup
 from hmmtorch.errors import InputError, check_flag, check_number
 from hmmtorch.models import Decoder
-from hmmtorch.training.continuous.decoding_weights import choose_weights
+from hmmtorch.training.continuous.decoding_weights import choose_confidence_scale, choose_weights
 from hmmtorch.training.discriminative.loop import Discriminative
 from hmmtorch.training.history import Epochs, History
 from hmmtorch.training.ml.em import EM
@@ -84,6 +84,9 @@ def _tune_weights(model: Any, checked: Any, held_out: Batches) -> None:
     model.set_weights(checked.lm_weight, checked.insertion_penalty)
     message = "On %d held-out recordings, lm_weight=%g and insertion_penalty=%g are best."
     log.info(message, len(held_out.lengths), model.lm_weight, model.insertion_penalty)
+    if hasattr(model, "confidence_scale"):
+        choose_confidence_scale(checked, held_out, progress=True)
+        model.confidence_scale = checked.confidence_scale
 
 
 def train_recipes(
@@ -151,7 +154,7 @@ def train_recipes(
             )
             losses = kept.held_out_loss, before.held_out_loss
             rates = [100 * (epoch.held_out_error_rate or 0) for epoch in (kept, before)]
-            rise = ", a rise within one standard error" if rates[0] > rates[1] else ""
+            rise = ", a rise small enough to be chance" if rates[0] > rates[1] else ""
             log.info(message, name.upper(), epochs.kept, len(held), *losses, *rates, rise)
         else:
             log.info("%s: training loss %.4f, from %.4f.", name.upper(), kept.loss, before.loss)

@@ -4,6 +4,7 @@ import pytest
 import soundfile
 
 import hmmtorch as ht
+from hmmtorch.component import describe
 from hmmtorch.data import synthetic_digits
 from hmmtorch.data.formats.segments import read_segments
 
@@ -98,12 +99,20 @@ def test_a_papers_table_reruns_and_its_segments_serve_a_users_run(hmmtorch, tmp_
     assert sizes == set(map(len, read_segments(segments).values()))
 
 
+@pytest.mark.filterwarnings("error:split_above")
 @pytest.mark.parametrize("paper", ["rabiner", "peinado"])
 def test_every_row_of_a_paper_can_be_built(hmmtorch, paper, monkeypatch):
     def check(folds, tables, **_):
         for table in tables:
             names = [row.name for row in table.rows]
             assert len(set(names)) == len(names)
+            systems = [
+                repr(
+                    [(describe(x.model.build(folds[0].train)), x[1:]) for x in row.setups.values()]
+                )
+                for row in table.rows
+            ]
+            assert len(set(systems)) == len(systems), f"{table.title} repeats a system"
             assert all(row.against in (None, *names[:i]) for i, row in enumerate(table.rows))
         raise ht.InputError(f"{len(tables)} tables")
 

@@ -64,3 +64,18 @@ def test_the_triton_kernels_train_and_predict_as_the_cpu_does(hmmtorch, corpora,
         ):
             assert ours["predicted"] == theirs["predicted"]
             assert float(ours["confidence"]) == pytest.approx(float(theirs["confidence"]), abs=1e-3)
+
+
+def test_the_log_names_its_measure_and_the_results_their_test_set(hmmtorch, corpora, capsys):
+    run = hmmtorch(
+        "compare",
+        *manifests(corpora),
+        "experiment=small",
+        "train=ebw",
+        "train.refit=false",
+        "train.discriminative.epochs=2",
+    )
+    assert "Results on dspspeech/test.csv" in capsys.readouterr().out
+    assert "has the lowest loss on 480 held-out" in (run.folder / "compare.log").read_text()
+    systems = run.metrics["systems"]
+    assert systems["ebw"]["errors"] < systems["ml"]["errors"]

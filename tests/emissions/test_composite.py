@@ -76,3 +76,59 @@ def test_a_streams_own_check_names_the_frame():
     hmm = ht.HMM(ht.Streams([ht.Categorical(2, 3)], [[0]]))
     with pytest.raises(ht.InputError, match="frame 1: 7 is not a symbol"):
         hmm.log_prob([[0, 7]])
+
+
+WRAPPERS = {
+    "streams": lambda part: ht.Streams([part, ht.GaussianMixture(2)], [[0], [1]]),
+    "nested": lambda part: ht.Streams([WRAPPERS["streams"](part)], [[0, 1]]),
+    "transformed": lambda part: ht.Transformed(torch.nn.Identity(), part),
+    "neural": lambda part: ht.Neural(torch.nn.Identity(), 2, 1, base=part),
+}
+PARTS = {
+    "gaussian": lambda: ht.GaussianMixture.from_parameters([[0.5], [2.5]], [[1.0], [2.0]]),
+    "categorical": lambda: ht.Categorical.from_parameters([[0.4, 0.3, 0.2, 0.1], [0.25] * 4]),
+    "poisson": lambda: ht.Poisson.from_parameters([[0.5], [2.5]]),
+}
+wrapped = pytest.mark.parametrize(("wrapper", "part"), [(x, y) for x in WRAPPERS for y in PARTS])
+
+
+def symbols(wrapper):
+    return torch.randint(4, (6, 20, 2 if wrapper in ("streams", "nested") else 1)).float()
+
+
+@wrapped
+@pytest.mark.parametrize("stacked", [False, True])
+def test_a_frozen_part_keeps_its_values_in_any_wrapper(wrapper, part, stacked):
+    inner, data = PARTS[part]().float().requires_grad_(False), symbols(wrapper)
+    before, model = inner(data[..., :1]), ht.HMM(WRAPPERS[wrapper](inner), "left_to_right")
+    model = ht.Recognizer(model, [0, 1]) if stacked else model
+    ht.fit(model, data, [0, 1] * 3 if stacked else None, max_iter=2)
+    if stacked:
+        ht.fit_discriminative(model, data, [0, 1] * 3, epochs=1)
+    kept = next(x for x in model.modules() if type(x) is type(inner))
+    torch.testing.assert_close(kept(data[..., :1])[..., :2], before)
+
+
+@wrapped
+def test_a_wrapper_trains_its_part_and_checks_its_data(wrapper, part):
+    inner, data = PARTS[part]().float(), symbols(wrapper)
+    before, model = inner(data[..., :1]), ht.HMM(WRAPPERS[wrapper](inner), missing="marginalize")
+    data[0, 3] = torch.nan
+    ht.fit(model, data, max_iter=2)
+    assert model.log_prob(data).isfinite().all()
+    assert (inner(data[1:, :, :1]) - before[1:]).abs().max() > 0.01
+    data[2, 5, 0] = torch.inf if part == "gaussian" else -1
+    with pytest.raises(ht.InputError, match=r"sequences\[2\], frame 5"):
+        model.log_prob(data)
+
+
+@wrapped
+def test_streams_sample_each_part_and_the_other_wrappers_say_that_they_cannot(wrapper, part):
+    inner, states = PARTS[part]().float(), torch.arange(4000) % 2
+    emissions = WRAPPERS[wrapper](inner)
+    if wrapper in ("transformed", "neural"):
+        with pytest.raises(NotImplementedError, match="sample"):
+            emissions.sample(states)
+        return
+    means = [x.sample(states)[:, 0].float().view(-1, 2).mean(0) for x in (emissions, inner)]
+    torch.testing.assert_close(*means, atol=0.2, rtol=0)

@@ -1,6 +1,7 @@
 """Gaussian mixture emissions."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from typing import Any, Self, TypeVar
 
@@ -75,6 +76,12 @@ class GaussianMixture(Emission):
         self.weight_floor = check_number("weight_floor", weight_floor, maximum=1)
         self.clustering = check_choice("clustering", clustering, ("standardized", "euclidean"))
         self.split_above = check_number("split_above", split_above)
+        if 0 < split_above < variance_floor:
+            warnings.warn(
+                f"{split_above=} is below {variance_floor=}, so every state will split. Use a "
+                "higher split_above, or 0.",
+                stacklevel=2,
+            )
         self._form = FORMS[covariance]
         matrix = math.prod(self._form.shape(1, n_components, n_features))
         self.check_size(n_components * n_features + matrix)

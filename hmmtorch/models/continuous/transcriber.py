@@ -51,6 +51,8 @@ class Transcriber(SentenceDecoder, Estimable):
         edit_rules: How recognition errors are counted.
         front_end: As for ``Recognizer``.
         unheard: The phones not seen in training. It is set when a checkpoint is loaded.
+        confidence_scale: Replaces ``acoustic_scale`` in confidences. The commands calibrate it on
+            held-out speakers.
 
     Example:
         >>> import torch, hmmtorch as ht
@@ -78,6 +80,7 @@ class Transcriber(SentenceDecoder, Estimable):
         edit_rules: EditRules | None = None,
         front_end: FrontEnd | None = None,
         unheard: Sequence[str] = (),
+        confidence_scale: float | None = None,
     ) -> None:
         super().__init__()
         if not isinstance(emissions, Emission) or emissions.n_models != 1:
@@ -89,7 +92,9 @@ class Transcriber(SentenceDecoder, Estimable):
             raise InputError(f"lexicon must be a Lexicon, not {type(lexicon).__name__}.")
         self.lexicon, self.emissions = lexicon, emissions
         self.silence_prob = check_number("silence_prob", silence_prob, maximum=0.99)
-        self.unheard = list(unheard)
+        self.unheard, self.confidence_scale = list(unheard), confidence_scale
+        if confidence_scale is not None:
+            check_number("confidence_scale", confidence_scale, positive=True)
         self.set_language_model(language_model)
         self._set_up(lm_weight, insertion_penalty, acoustic_scale, edit_rules, front_end)
         if isinstance(context, Units):  # From a checkpoint, whose emissions cover every unit.
@@ -104,7 +109,7 @@ class Transcriber(SentenceDecoder, Estimable):
 
     def settings(self) -> dict[str, Any]:
         names = "emissions", "lexicon", "language_model", "silence_prob", "edit_rules", "front_end"
-        others = "lm_weight", "insertion_penalty", "acoustic_scale", "unheard"
+        others = "lm_weight", "insertion_penalty", "acoustic_scale", "unheard", "confidence_scale"
         return {name: getattr(self, name) for name in (*names, *others)} | {"context": self.units}
 
     def _shown(self) -> dict[str, Any]:
@@ -309,7 +314,11 @@ class Transcriber(SentenceDecoder, Estimable):
         n_states = len(self._decoding_network(1.0, summed=False).states)
         if batch.frames.shape[1] * n_states > 4 * _BLOCK_CELLS:
             return [None] * len(batch.lengths)
-        return super()._confidences(batch)
+        usual, self.acoustic_scale = self.acoustic_scale, self.confidence_scale or self._scale
+        try:
+            return super()._confidences(batch)
+        finally:
+            self.acoustic_scale = usual
 
     def _numerator_denominator(self, batch: Batch) -> tuple[Tensor, Tensor]:
         assert batch.transcripts is not None

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from hmmtorch.devices import wide, widest_dtype
+from hmmtorch.devices import at_least_float32, wide, widest_dtype
 from hmmtorch.emissions.template_states import TemplateStates
 from hmmtorch.kernels import chaining
 
@@ -38,7 +38,7 @@ class TemplateSearch:
         used, templates = arc_states.unique(return_inverse=True)
         needed, rows = states.rows[used].unique(return_inverse=True)
         self._states, self._densities, self._ends = states, states.densities(needed), ends
-        tables = rows, states.sizes[used], states.log_durations[used]
+        tables = rows, states.sizes[used], at_least_float32(states.log_durations[used])
         self._chain = chaining.Chain(*tables, sources, targets, templates, wide(log_weights[order]))
         self._arcs, self._n_junctions = arcs[order].tolist(), 1 + max(int(arcs[:, :2].max()), *ends)
 

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from hmmtorch.batching.batches import Batch
 from hmmtorch.batching.sequences import Lengths, Sequences, lengths_of
+from hmmtorch.devices import at_least_float32
 from hmmtorch.errors import InputError, check_flag, check_number
 from hmmtorch.features import FrontEnd
 from hmmtorch.models.base import Decoder, Recognition
@@ -193,7 +194,7 @@ class Classifier(Decoder):
 
     def _joint(self, scores: Tensor, lengths: Tensor) -> Tensor:
         divisor = torch.where(self.per_frame, lengths, 1)[:, None]
-        return (scores + self.log_prior) * (self.acoustic_scale / divisor)
+        return (scores + self.log_prior) * (at_least_float32(self.acoustic_scale) / divisor)
 
     def _decide(self, batch: Batch) -> Decisions:
         scores = self.word_scores(batch.frames, batch.lengths)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from hmmtorch import functional as F
 from hmmtorch.component import Component
-from hmmtorch.devices import wide, widest_dtype
+from hmmtorch.devices import at_least_float32, compute_dtype, wide, widest_dtype
 from hmmtorch.emissions import Statistics
 from hmmtorch.errors import InputError, check_choice, check_count, check_flag, check_number
 from hmmtorch.models.words.rejection import enough_data
@@ -195,7 +195,8 @@ class DurationScore(Component):
         values = self._values(frames, lengths, self.word_moments[:, :1, None])
         if self.states == "gaussian":
             log_probs = _log_normal(
-                values.to(self.state_moments.dtype), self.state_moments[:, :, None]
+                values.to(compute_dtype(self.state_moments)),
+                at_least_float32(self.state_moments)[:, :, None],
             )
         else:
             log_probs = self.log_histograms[None].take_along_dim(self._bins(values), -1)

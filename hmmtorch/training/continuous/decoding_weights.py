@@ -5,11 +5,14 @@ import torch
 from torch import Tensor
 
 from hmmtorch.batching.batches import Batch, Batches
-from hmmtorch.models import SentenceDecoder
+from hmmtorch.devices import to_device
+from hmmtorch.emissions import Statistics
+from hmmtorch.models import SentenceDecoder, Transcriber
 from hmmtorch.progress import track
-from hmmtorch.training.passes import gather_rows
+from hmmtorch.training.passes import gather, gather_rows
 
 _FACTORS = 2 ** np.linspace(-1.5, 1.5, 7)
+_CONFIDENCE_FACTORS = 2 ** np.array([0, 0.5, -0.5, -1, -1.5, -2])  # Of 1 / lm_weight.
 _PENALTIES = np.linspace(-3, 3, 7)  # In multiples of lm_weight.
 
 
@@ -41,3 +44,27 @@ def choose_weights(model: SentenceDecoder, batches: Batches, *, progress: bool) 
         # Ties go to the value nearest the current one.
         best = np.lexsort([abs(np.arange(len(values)) - len(values) // 2), smooth])[0]
         model.set_weights(**{name: round(float(values[best]), 2)})
+
+
+@torch.no_grad()
+def choose_confidence_scale(model: Transcriber, batches: Batches, *, progress: bool) -> None:
+    """Set the scale whose confidences best predict which held-out sentences are right."""
+    scales = (_CONFIDENCE_FACTORS / model.lm_weight).tolist()
+
+    def squared_errors(batch: Batch) -> Statistics:
+        found = model.search(batch._replace(transcripts=None))
+        said = [tuple(word.label for word in x.words) if x else () for x, _ in found]
+        pairs = zip(batch.transcripts or (), said, strict=True)
+        right = [
+            not model.edit_rules.edits(" ".join(a or ()), " ".join(b)).errors for a, b in pairs
+        ]
+        errors = []
+        for model.confidence_scale in scales:
+            confidences = model._confidences(batch._replace(transcripts=[*said]))
+            errors.append(
+                sum((x - y) ** 2 for x, y in zip(confidences, right, strict=True) if x is not None)
+            )
+        return Statistics(errors=to_device(torch.tensor(errors).float(), model.device))
+
+    errors = gather(batches, squared_errors, "Calibrating confidences", progress)["errors"]
+    model.confidence_scale = scales[int(errors.argmin())]

@@ -25,6 +25,12 @@ def _normalized(counts: Tensor) -> Tensor:
     return counts / clamp_positive(counts.sum(-1, keepdim=True))
 
 
+def _denominator(wanted: Tensor, unwanted: Tensor, own: Tensor) -> Tensor:
+    """The counts under every word's posterior. The spoken word's share has cancelled from
+    ``wanted`` and ``unwanted``, and is what ``wanted`` lacks of ``own``."""
+    return unwanted + (own - wanted).relu()
+
+
 class CountUpdate(ABC):
     """An ``optimizer`` for ``fit_discriminative`` that works on the emissions' statistics."""
 
@@ -122,7 +128,7 @@ class ExtendedBaumWelch(CountUpdate):
         """Damping is per entry, so that one rare entry does not slow its whole distribution."""
         current = wide(current)
         prior = self.i_smoothing * (own.sum(-1, keepdim=True) > 0)
-        inertia = self.damping * unwanted + current * 1e-3
+        inertia = self.damping * _denominator(wanted, unwanted, own) + current * 1e-3
         gain = wanted + prior * _normalized(own) + inertia
         return current * gain / clamp_positive(unwanted + prior * current + inertia)
 
@@ -147,9 +153,9 @@ class ExtendedBaumWelch(CountUpdate):
             return Statistics(count=net["count"] + weight, first=net["first"], second=second)
 
         # At least two frames, or the M-step would keep the old covariance for lack of data.
-        weight = (self.damping * unwanted["count"]).clamp(
-            min=2.0 * form.min_frames(mixture.n_features)
-        )
+        weight = (
+            self.damping * _denominator(*(x["count"] for x in (wanted, unwanted, own)))
+        ).clamp(min=2.0 * form.min_frames(mixture.n_features))
         for _ in range(_DOUBLINGS):
             count, first, second = damped(weight / 2).values()
             scatter = broadcast(count, second) * second - form.outer(first)

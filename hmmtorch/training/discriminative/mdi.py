@@ -20,6 +20,8 @@ from hmmtorch.models import Recognizer, SequenceModel
 from hmmtorch.training.discriminative.objectives import Objective, target_scores
 from hmmtorch.training.trainer import trainer_for
 
+_TOLERANCE = 0.01  # Nats per frame.
+
 
 class _Tilted:
     """Each sequence's word HMM, tilted by multipliers ``(B, T, D)``, in standardised units."""
@@ -75,10 +77,11 @@ class MDI(Objective):
     Args:
         reach: The moments are over this many frames on each side.
         min_variance: Added to each local variance, as a fraction of the data's.
-        n_steps: Steps of ascent on the multipliers, before each step of descent on the model.
+        n_steps: The most steps of ascent on the multipliers before each step of descent on the
+            model. A batch stops sooner, once its divergence gains under 0.01 nats per frame.
     """
 
-    def __init__(self, *, reach: int = 1, min_variance: float = 0.1, n_steps: int = 2) -> None:
+    def __init__(self, *, reach: int = 1, min_variance: float = 0.1, n_steps: int = 30) -> None:
         super().__init__(acoustic_scale=1.0)
         self.reach = check_count("reach", reach, minimum=0)
         self.min_variance = check_number("min_variance", min_variance, positive=True)
@@ -106,12 +109,14 @@ class MDI(Objective):
         variances, means = torch.var_mean(windows, -1, correction=0)
         tilted = _Tilted(model, batch, means, variances + self.min_variance)
         with torch.no_grad():
-            multipliers = self._ascend(tilted, variances + self.min_variance)
+            multipliers = self._ascend(tilted, variances + self.min_variance, batch.lengths.sum())
             scores = model.joint_scores(batch.frames, batch.lengths)
         usable = target_scores(scores, batch)[:, 0] != -math.inf
         return tilted.divergence(*multipliers) * usable / batch.lengths, scores
 
-    def _ascend(self, tilted: _Tilted, variances: Tensor) -> tuple[Tensor, Tensor]:
+    def _ascend(
+        self, tilted: _Tilted, variances: Tensor, n_frames: Tensor
+    ) -> tuple[Tensor, Tensor]:
         """Maximise over the multipliers. A step is exact for a single Gaussian. If it lowers a
         sequence's bound, it is rejected and that sequence's step size is halved."""
         lowest = tilted.lowest
@@ -128,5 +133,11 @@ class MDI(Objective):
             better = (new_value >= value)[:, None, None]
             pairs = zip((*steps, *moments), (a, c, mean, variance), strict=True)
             a, c, mean, variance = (new.where(better, old) for new, old in pairs)
-            value, size = new_value.maximum(value), size.where(better, size / 2)
+            change = (new_value - value).nan_to_num(0.0, 0.0, 0.0).abs().sum()
+            value, size = (
+                new_value.maximum(value),
+                (1.5 * size).clamp(max=1).where(better, size / 2),
+            )
+            if change < _TOLERANCE * n_frames:
+                break
         return a, c

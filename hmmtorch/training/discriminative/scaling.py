@@ -13,20 +13,25 @@ from scipy.special import logsumexp
 
 _FACTORS = 2 ** np.arange(0, 14, 0.5)
 # The cross-entropy, as a fraction of the way from the best that any scale gives, up to chance.
-_TOO_FLAT, _SHARP_ENOUGH = 0.25, 0.1
+_TOO_FLAT, _SHARP_ENOUGH = 0.6, 0.1
 
 
-def sharpening(scores: NDArray[np.float64], targets: NDArray[np.int64]) -> float:
-    """What to multiply the training sequences' ``scores`` ``(N, words)`` by: 1 or more."""
+def sharpening(scores: NDArray[np.float64], targets: NDArray[np.int64], *, always: bool) -> float:
+    """What to multiply the training sequences' ``scores`` ``(N, words)`` by: 1 or more.
+
+    Gradient steps gain from somewhat flat posteriors, so only very flat ones are sharpened, unless
+    ``always``, as extended Baum-Welch needs.
+    """
+    too_flat = _SHARP_ENOUGH if always else _TOO_FLAT
     own = np.take_along_axis(scores, targets[:, None], 1)
     usable = np.isfinite(own[:, 0])
     if not usable.any():
         return 1.0
     leads, chance = scores[usable] - own[usable], math.log(scores.shape[1])
-    if (first := logsumexp(leads, 1).mean()) <= _TOO_FLAT * chance:
+    if (first := logsumexp(leads, 1).mean()) <= too_flat * chance:
         return 1.0
     losses = np.array([logsumexp(factor * leads, 1).mean() for factor in _FACTORS])
     best = losses.min()
-    if best >= chance or first <= best + _TOO_FLAT * (chance - best):
+    if best >= chance or first <= best + too_flat * (chance - best):
         return 1.0
     return float(_FACTORS[np.argmax(losses <= best + _SHARP_ENOUGH * (chance - best))])

@@ -24,7 +24,7 @@ from hmmtorch.training.parameter_groups import restoring_frozen, train_only, tra
 from hmmtorch.training.trainer import Trainer, trainer_for
 
 _MAX_ITER = 1000  # If the user sets no limit.
-_SCREENING_ITER = 40  # For each of the starts that are tried if n_init is not set.
+_SCREENING_ITER = 25  # For each of the starts that are tried if n_init is not set.
 _REVIVAL_ITERATIONS = 3  # Iterations for the likelihood to recover after reviving components.
 
 

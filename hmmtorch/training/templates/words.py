@@ -35,7 +35,7 @@ def warped_mean(template: Tensor, members: list[Tensor], steps: str, squared: bo
 class WordTemplateTrainer(ClassifierTrainer[TemplateRecognizer], model=TemplateRecognizer):
     """Clusters each word's sequences, and gives it a template for each cluster."""
 
-    supports: ClassVar = {"discriminative"}
+    supports: ClassVar = {"discriminative", "scale_choice"}
     iterative = False
 
     def prepare(self, batches: Batches) -> Batches:

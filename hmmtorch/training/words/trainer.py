@@ -52,7 +52,12 @@ class ClassifierTrainer(Trainer[C]):
 class WordTrainer(HMMTrainer[Recognizer], ClassifierTrainer[Recognizer], model=Recognizer):
     """For one or more HMMs per word."""
 
-    supports: ClassVar = HMMTrainer.supports | {"discriminative", "count_updates", "MDI"}
+    supports: ClassVar = HMMTrainer.supports | {
+        "discriminative",
+        "count_updates",
+        "MDI",
+        "scale_choice",
+    }
     merges_steps = True
     _just_initialized = False
 

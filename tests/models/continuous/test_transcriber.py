@@ -11,7 +11,7 @@ from toy_speech import WORDS, sentences, transcriber
 
 import hmmtorch as ht
 from hmmtorch.training.continuous.contexts import merge
-from hmmtorch.training.continuous.decoding_weights import choose_weights
+from hmmtorch.training.continuous.decoding_weights import choose_confidence_scale, choose_weights
 
 TRAIN, TEXTS, _ = sentences(60)
 TEST, TRUTH, TIMES = sentences(12, seed=1)
@@ -185,9 +185,29 @@ def test_retraining_without_transcripts_follows_the_data(trained, labels):
 
 def test_unconstrained_iterations_ignore_the_transcripts(trained):
     wrong, free = copy.deepcopy(trained), copy.deepcopy(trained)
-    ht.fit(wrong, TEST, ["c"] * len(TEST), max_iter=0, unconstrained_iter=1)
-    ht.fit(free, TEST, max_iter=1, method="viterbi")
+    shifted, labels, misled = [x + 0.3 for x in TEST], ["c"] * len(TEST), copy.deepcopy(trained)
+    ht.fit(wrong, shifted, labels, max_iter=0, unconstrained_iter=1)
+    ht.fit(free, shifted, max_iter=1, method="viterbi")
+    ht.fit(misled, shifted, labels, max_iter=1, method="viterbi")
     assert_close(wrong.emissions.means, free.emissions.means)
+    assert (wrong.emissions.means - trained.emissions.means).median() == pytest.approx(
+        0.3, abs=0.15
+    )
+    assert (wrong.emissions.means - misled.emissions.means).abs().max() > 1
+
+
+def test_calibration_tempers_overconfidence_and_changes_no_decision(trained, tmp_path):
+    model, noisy = copy.deepcopy(trained), [x + 2.5 * torch.randn_like(x) for x in TRAIN[:30]]
+    before = model.decide(noisy)
+    choose_confidence_scale(model, model.batches(noisy, TEXTS[:30]), progress=False)
+    ht.save(model, tmp_path / "model.safetensors")
+    after = ht.load(tmp_path / "model.safetensors").decide(noisy)
+    assert [x.text for x in after] == [x.text for x in before]
+    brier = [
+        sum((x.confidence - (x.text == y)) ** 2 for x, y in zip(rows, TEXTS, strict=False))
+        for rows in (before, after)
+    ]
+    assert brier[1] < 0.8 * brier[0]
 
 
 def test_adapting_undoes_a_speakers_shift(trained):

@@ -113,8 +113,10 @@ def test_a_correlated_model_finds_how_the_noise_carries_over():
 
 def test_segmenting_anew_recovers_from_shifted_labels():
     late = [[(x, a + 3 * bool(a), min(b + 3, own[-1][2])) for x, a, b in own] for own in SPANS]
-    history = train((TRAIN, TEXTS, late), max_iter=3).history
-    assert history[0] < history[1] < history[2]
+    once, again = (train((TRAIN, TEXTS, late), max_iter=n) for n in (0, 3))
+    assert again.history[2] > again.history[1] > again.history[0] + 20
+    scores = [sum(x.score for x in model.decide(TEST)) for model in (once, again)]
+    assert scores[1] > scores[0] + 0.05
 
 
 def test_segmenting_anew_leaves_the_halves_that_rare_diphones_fall_back_on(trained):

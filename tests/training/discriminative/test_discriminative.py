@@ -1,6 +1,7 @@
 import copy
 import math
 
+import numpy as np
 import pytest
 import torch
 from torch.testing import assert_close
@@ -202,3 +203,35 @@ def test_a_mistake_is_named(options, message):
     sequences, labels, sources = words(1)
     with pytest.raises(ht.InputError, match=message):
         ht.fit_discriminative(ht.Recognizer.from_hmms(sources), sequences, labels, **options)
+
+
+def test_classes_that_differ_little_per_frame_get_a_sharper_scale_and_no_harm():
+    def data(n_each):
+        labels = [0, 1, 2, 3] * n_each
+        return [1000 * (0.12 * label + torch.randn(300)) for label in labels], labels
+
+    (train, labels), (test, truth) = data(5), data(100)
+    ml = ht.Recognizer(ht.HMM(ht.GaussianMixture(1)), range(4))
+    ht.fit(ml, train, labels)
+
+    def accuracy(**options):
+        ht.fit_discriminative(model := copy.deepcopy(ml), train, labels, **options)
+        return np.mean(np.equal(model.predict(test), truth)), model.acoustic_scale
+
+    (before, _), (after, scale) = accuracy(epochs=0), accuracy(epochs=10)
+    assert scale > 10
+    assert after > before - 0.04
+    assert accuracy(objective=ht.MMI(acoustic_scale=0.3), epochs=0)[1] == pytest.approx(0.3)
+
+
+def test_training_that_adds_errors_is_undone_with_no_held_out_data():
+    class Backwards(ht.MMI):
+        def forward(self, scores, batch):
+            return -super().forward(scores, batch)
+
+    sequences, labels, sources = words(20, spread=0.7)
+    before = (model := ht.Recognizer.from_hmms(sources)).log_prob(sequences)
+    with pytest.warns(UserWarning, match="left as it was"):
+        epochs = ht.fit_discriminative(model, sequences, labels, objective=Backwards(), lr=0.3)
+    assert epochs.kept == 0
+    assert torch.equal(model.log_prob(sequences), before)

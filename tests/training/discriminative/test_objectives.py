@@ -58,8 +58,9 @@ def test_each_lowers_its_loss_beside_sequences_with_no_rival_or_no_path(objectiv
     sources["c"] = ht.HMM(sources["c"].emissions, "left_to_right")
     data = [*sequences, sequences[0][:1], sequences[0][:1]], [*labels, "a", "c"]
     model = ht.Recognizer.from_hmms(sources)
-    epochs = ht.fit_discriminative(model, *data, objective=objective, batch_size=8)
-    assert epochs[-1].loss < epochs[0].loss
+    (batch,) = model.batches(*data)
+    before = ht.fit_discriminative(model, *data, objective=objective, batch_size=8)[0].loss
+    assert objective.measure(model, batch)[0].mean() < before - 0.03 * abs(before)
     assert all(parameter.isfinite().all() for parameter in model.parameters())
 
 
@@ -138,10 +139,22 @@ def test_extended_baum_welch_worked_by_hand():
     # Both words explain 0 equally, so 20 frames are wanted by one and unwanted by the other.
     options = {"optimizer": ht.ExtendedBaumWelch(damping=5, i_smoothing=10), "epochs": 1}
     ht.fit_discriminative(model, [[0.0]] * 40, [1] * 40, **options)
-    # The loser counts its present self for 100 frames. The winner does for 4, and adds EM's 10.
-    means = torch.tensor([-100 / 80, 4 / 34]).double()
+    # Each word has half the posterior, so counts its present self for 5 * 20 frames. The winner
+    # also adds 10 frames of the ML estimate.
+    means = torch.tensor([-100 / 80, 100 / 130]).double()
     assert_close(model.emissions.means.flatten(), means)
-    assert_close(model.emissions.covariances.flatten(), torch.tensor([200 / 80, 8 / 34]) - means**2)
+    second_moments = torch.tensor([200 / 80, 200 / 130])
+    assert_close(model.emissions.covariances.flatten(), second_moments - means**2)
+
+
+def test_mdis_default_solves_its_inner_problem():
+    sequences, labels, sources = words(3, spread=0.5)
+    model = ht.Recognizer.from_hmms(sources)
+    (batch,) = model.batches(sequences, labels)
+    rough, default, long = (
+        ht.MDI(**x).measure(model, batch)[0].mean() for x in ({"n_steps": 1}, {}, {"n_steps": 200})
+    )
+    assert rough + 0.02 < default == long
 
 
 @pytest.mark.parametrize("kind", ["diagonal", "full", "tied", "categorical", "semi_continuous"])

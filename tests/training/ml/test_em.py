@@ -174,3 +174,30 @@ def test_a_word_with_only_short_sequences_is_named():
 def test_a_new_word_cannot_wipe_out_trained_ones():
     with pytest.raises(ht.InputError, match="Fit each new one first"):
         ht.Recognizer.from_hmms({"old": random_hmm(), "new": untrained()})
+
+
+def sticky_symbols(seed):
+    torch.manual_seed(seed)
+    table = ht.Categorical.from_parameters((1.5 * torch.randn(4, 6)).softmax(1))
+    source = ht.HMM(table, transition_probs=0.75 * torch.eye(4) + 0.0625)
+    return source, [source.sample(3000).frames]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_default_fit_is_as_likely_as_the_source_and_one_short_run_is_not(seed):
+    source, data = sticky_symbols(seed)
+    hmm, short = ht.HMM(ht.Categorical(4, 6)), ht.HMM(ht.Categorical(4, 6))
+    history = ht.fit(hmm, data)
+    assert history.converged
+    assert np.diff(history).min() > -1e-2
+    assert len(ht.fit(short, data, max_iter=10, tol=0, n_init=1)) == 10
+    assert short.log_prob(data) < source.log_prob(data) - 5 < hmm.log_prob(data)
+
+
+def test_only_a_limit_that_the_user_did_not_set_warns(monkeypatch, recwarn):
+    monkeypatch.setattr("hmmtorch.training.ml.em._MAX_ITER", 3)
+    _, data = sticky_symbols(0)
+    ht.fit(ht.HMM(ht.Categorical(4, 6)), data, max_iter=3)
+    assert not recwarn
+    with pytest.warns(UserWarning, match="had not converged .* after 3 iterations"):
+        ht.fit(ht.HMM(ht.Categorical(4, 6)), data)
