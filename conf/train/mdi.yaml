@@ -10,5 +10,5 @@ discriminative:
     _target_: hmmtorch.MDI
     reach: 1
     min_variance: 0.1
-    n_steps: 30
+    n_steps: null  # By default, until the inner problem is solved to a tolerance.
   epochs: 1

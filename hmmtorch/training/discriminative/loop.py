@@ -224,7 +224,8 @@ class Discriminative:
     def _did_harm(self, model: SequenceModel, batches: Batches, history: Epochs) -> bool:
         """Whether the model makes clearly more training errors than it did. The running rate of
         the last epoch is of noisy steps, so it only says whether to look."""
-        most = tolerated_error_rate(history[0].error_rate, batches.total_weight)
+        rate = min(1.0, self.objective._error_ratio * history[0].error_rate)
+        most = tolerated_error_rate(rate, batches.total_weight)
         return history[-1].error_rate > most and _evaluate(model, self.objective, batches)[1] > most
 
     def _loop(

@@ -20,6 +20,7 @@ from hmmtorch.models import Recognizer, SequenceModel
 from hmmtorch.training.discriminative.objectives import Objective, target_scores
 from hmmtorch.training.trainer import trainer_for
 
+_MAX_STEPS = 30
 _TOLERANCE = 0.01  # Nats per frame.
 
 
@@ -77,15 +78,19 @@ class MDI(Objective):
     Args:
         reach: The moments are over this many frames on each side.
         min_variance: Added to each local variance, as a fraction of the data's.
-        n_steps: The most steps of ascent on the multipliers before each step of descent on the
-            model. A batch stops sooner, once its divergence gains under 0.01 nats per frame.
+        n_steps: Steps of ascent on the multipliers, before each step of descent on the model. By
+            default, until a batch's divergence changes by under 0.01 nats per frame, or 30.
     """
 
-    def __init__(self, *, reach: int = 1, min_variance: float = 0.1, n_steps: int = 30) -> None:
+    _error_ratio = 2.0  # It fits the training data less closely than ML does, by design.
+
+    def __init__(
+        self, *, reach: int = 1, min_variance: float = 0.1, n_steps: int | None = None
+    ) -> None:
         super().__init__(acoustic_scale=1.0)
         self.reach = check_count("reach", reach, minimum=0)
         self.min_variance = check_number("min_variance", min_variance, positive=True)
-        self.n_steps = check_count("n_steps", n_steps)
+        self.n_steps = None if n_steps is None else check_count("n_steps", n_steps)
 
     def check(self, model: SequenceModel) -> None:
         trainer_for(model).require("MDI")
@@ -123,7 +128,7 @@ class MDI(Objective):
         a, c = torch.zeros_like(variances), 1 / variances
         value, mean, variance = tilted.moments(a, c)
         size = torch.ones_like(variances[:, :1, :1])
-        for _ in range(self.n_steps):
+        for _ in range(self.n_steps or _MAX_STEPS):
             precision = torch.where(variance > 0, 1 / variance, 1 / variances)
             steps = (
                 a - size * mean * precision,
@@ -138,6 +143,6 @@ class MDI(Objective):
                 new_value.maximum(value),
                 (1.5 * size).clamp(max=1).where(better, size / 2),
             )
-            if change < _TOLERANCE * n_frames:
+            if self.n_steps is None and change < _TOLERANCE * n_frames:
                 break
         return a, c

@@ -24,6 +24,8 @@ class Objective(nn.Module, ABC):
             model with no gradient.
     """
 
+    _error_ratio = 1.0  # Training is undone if it multiplies the training errors by clearly more.
+
     def __init__(
         self, *, acoustic_scale: float | None = None, per_frame: bool | None = None
     ) -> None:

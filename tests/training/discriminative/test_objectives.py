@@ -154,7 +154,7 @@ def test_mdis_default_solves_its_inner_problem():
     rough, default, long = (
         ht.MDI(**x).measure(model, batch)[0].mean() for x in ({"n_steps": 1}, {}, {"n_steps": 200})
     )
-    assert rough + 0.02 < default == long
+    assert rough + 0.05 < long < default + 0.05
 
 
 @pytest.mark.parametrize("kind", ["diagonal", "full", "tied", "categorical", "semi_continuous"])
