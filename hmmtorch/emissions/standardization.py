@@ -8,6 +8,7 @@ from torch import Tensor
 from hmmtorch.devices import wide
 
 _TAIL = 0.02  # The fraction of the frames, on each side, that may be outliers.
+_FARTHEST = 1e6  # Standard deviations. Further out, sums of squares would lose the other frames.
 _REACH = 10  # An outlier is this many times the range of the rest away from them.
 
 
@@ -24,6 +25,12 @@ def without_outliers(frames: Tensor) -> Tensor:
     return edge.where(((x - edge).abs() > _REACH * (high - low)) & (high > low), x)
 
 
+def robust_moments(frames: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean and variance of frames ``(N, D)``, but for any gross outliers."""
+    variance, mean = torch.var_mean(without_outliers(frames), 0, correction=0)
+    return mean, variance.maximum(((frames - mean).abs().amax(0) / _FARTHEST).square())
+
+
 def deviations(mean: Tensor, variance: Tensor) -> Tensor:
     """Each feature's standard deviation, or 1 if the feature is constant."""
     std = variance.sqrt()
@@ -32,5 +39,5 @@ def deviations(mean: Tensor, variance: Tensor) -> Tensor:
 
 def units_of(frames: Tensor) -> tuple[Tensor, Tensor]:
     """The float64 centre and scale of frames ``(N, D)``, but for any gross outliers."""
-    variance, mean = torch.var_mean(without_outliers(frames), 0, correction=0)
+    mean, variance = robust_moments(frames)
     return mean, deviations(mean, variance)

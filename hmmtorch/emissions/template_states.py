@@ -205,7 +205,11 @@ class TemplateStates(Component):
             .expand(-1, self.n_features)
             .sum(1)
         )
-        return log_det - self.scale.log().sum() - self.n_features * math.log(2 * math.pi) / 2
+        return (
+            log_det
+            - at_least_float32(self.scale).log().sum()
+            - self.n_features * math.log(2 * math.pi) / 2
+        )
 
     def _log_densities(self, x: Tensor, rows: Tensor) -> Tensor:
         """The log densities ``(N, n)`` of ``(N, n, D)`` frames under each of ``rows`` ``(N,)``."""

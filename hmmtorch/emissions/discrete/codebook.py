@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from hmmtorch.component import Component
 from hmmtorch.devices import compute_dtype, to_device, wide
 from hmmtorch.emissions.kmeans import lloyd, squared_distances
-from hmmtorch.emissions.standardization import deviations, without_outliers
+from hmmtorch.emissions.standardization import deviations, robust_moments
 from hmmtorch.errors import InputError, check_choice, check_count, check_number
 
 _SPLIT_DISTANCE = 0.01  # In standardised units.
@@ -100,7 +100,7 @@ class Codebook(Component):
             The mean distortion at each iteration of the final k-means run, on all the frames.
         """
         frames = self._checked("frames", frames)
-        variance, mean = torch.var_mean(without_outliers(frames), 0, correction=0)
+        mean, variance = robust_moments(frames)
         same = variance.new_tensor([[a == b for b in self.groups] for a in self.groups])
         self.center.copy_(mean)
         self.scale.copy_(deviations(mean, same @ variance / same.sum(1)))

@@ -92,6 +92,8 @@ class Full:
     def floored(self, covariance: Tensor, previous: Tensor, floor: float) -> Tensor:
         values, vectors = torch.linalg.eigh(covariance)
         least = torch.linalg.eigvalsh(previous)[..., :1].clamp(min=1e-12, max=floor)
+        # Past this condition number, as an outlier gives, Cholesky's method would fail.
+        least = least.maximum(100 * torch.finfo(values.dtype).eps * values[..., -1:])
         return (vectors * torch.maximum(values, least)[..., None, :]) @ vectors.mT
 
     def pool(self, scatter: Tensor, count: Tensor, shape: torch.Size) -> tuple[Tensor, Tensor]:

@@ -15,7 +15,7 @@ from hmmtorch.emissions.gaussian.covariances import FORMS, common_form
 from hmmtorch.emissions.gaussian.splitting import split_into
 from hmmtorch.emissions.gaussian.values import GaussianValues, check_covariances
 from hmmtorch.emissions.probabilities import Probabilities, check_values
-from hmmtorch.emissions.standardization import deviations, without_outliers
+from hmmtorch.emissions.standardization import deviations, robust_moments
 from hmmtorch.emissions.statistics import Statistics
 from hmmtorch.errors import InputError, check_choice, check_count, check_number
 from hmmtorch.kernels import mixture
@@ -242,7 +242,7 @@ class GaussianMixture(Emission):
 
     @torch.no_grad()
     def reset(self, frames: Tensor) -> None:
-        variance, mean = torch.var_mean(without_outliers(frames), 0, correction=0)
+        mean, variance = robust_moments(frames)
         self._set_standardization(mean, variance)
         self.location.zero_()
         self.whitening.zero_()

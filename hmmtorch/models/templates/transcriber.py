@@ -13,6 +13,7 @@ from hmmtorch.batching.batches import Batch, Check, Words
 from hmmtorch.batching.spans import Span
 from hmmtorch.decoding import EditRules
 from hmmtorch.decoding.edits import check_words
+from hmmtorch.devices import at_least_float32
 from hmmtorch.emissions.base import find_non_finite
 from hmmtorch.emissions.template_states import TemplateStates
 from hmmtorch.errors import InputError, check_choice, check_count, check_flag, check_number
@@ -181,7 +182,9 @@ class TemplateTranscriber(SentenceDecoder):
             yield self._alignment(frames, segments) if len(segments) else None, score
 
     def _log_weights(self) -> Tensor:
-        return self.lm_weight * self.log_probs - self.insertion_penalty * (self.links[:, 1] > EDGE)
+        return self.lm_weight * at_least_float32(self.log_probs) - self.insertion_penalty * (
+            self.links[:, 1] > EDGE
+        )
 
     def _search(
         self, arcs: list[tuple[int, int, int]], weights: Tensor, ends: list[int]

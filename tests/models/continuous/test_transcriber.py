@@ -190,7 +190,7 @@ def test_unconstrained_iterations_ignore_the_transcripts(trained):
     ht.fit(free, shifted, max_iter=1, method="viterbi")
     ht.fit(misled, shifted, labels, max_iter=1, method="viterbi")
     assert_close(wrong.emissions.means, free.emissions.means)
-    assert (wrong.emissions.means - trained.emissions.means).median() == pytest.approx(
+    assert (wrong.emissions.means - trained.emissions.means).median().item() == pytest.approx(
         0.3, abs=0.15
     )
     assert (wrong.emissions.means - misled.emissions.means).abs().max() > 1

@@ -75,7 +75,9 @@ def test_an_epoch_that_lowers_the_held_out_loss_but_makes_more_errors_is_not_kep
     word = ht.HMM(ht.GaussianMixture(3, 1, 4), "left_to_right", max_skip=0, force_end=True)
     recognizer = ht.Recognizer(word, range(100))
     ht.fit(recognizer, *data, max_iter=3)
-    history = ht.fit_discriminative(recognizer, *data, held_out=held_out, patience=4)
+    history = ht.fit_discriminative(
+        recognizer, *data, objective=ht.MMI(acoustic_scale=0.3), held_out=held_out, patience=4
+    )
     assert history[-1].held_out_loss < history[history.kept].held_out_loss
     assert history[-1].held_out_error_rate > history[0].held_out_error_rate + 0.05
     assert error_rate(recognizer, *held_out) < history[0].held_out_error_rate + 0.025
