@@ -8,7 +8,7 @@ name: corrective_counts
 discriminative:
   objective:
     _target_: hmmtorch.Corrective
-    margin: 0.1
+    margin: 1.0
     acoustic_scale: null  # By default, 0.3 for isolated words.
     per_frame: null  # By default, true for isolated words.
   optimizer:

@@ -18,7 +18,7 @@ def differentiable(name: str, save: Callable[..., None], gradients: Callable[...
     class Transformable(torch.autograd.Function):
         generate_vmap_rule = True
         setup_context = staticmethod(save)
-        backward = staticmethod(once_differentiable(gradients))
+        backward: Any = staticmethod(once_differentiable(gradients))
 
         @staticmethod
         def forward(*inputs: Any) -> Any:

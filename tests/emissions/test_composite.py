@@ -28,7 +28,7 @@ def test_em_climbs_mmi_moves_any_network_and_the_checkpoint_opens(kind, tmp_path
     assert all(x.any() for name, x in model.named_buffers() if name.endswith("network.center"))
     before = {x: p.clone() for x, p in model.named_parameters() if "network" in x}
     mmi = ht.MMI(acoustic_scale=1)
-    epochs = ht.fit_discriminative(model, sequences, labels, objective=mmi, batch_size=4)
+    epochs = ht.fit_discriminative(model, sequences, labels, objective=mmi, batch_size=4, lr=0.005)
     after = ht.fit_discriminative(model, sequences, labels, objective=mmi, epochs=0)
     assert after[0].loss < epochs[0].loss
     assert not any(value.equal(model.get_parameter(name)) for name, value in before.items())
