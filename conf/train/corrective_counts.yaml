@@ -9,7 +9,7 @@ discriminative:
   objective:
     _target_: hmmtorch.Corrective
     margin: 1.0
-    acoustic_scale: null  # By default, 0.3 for isolated words.
+    acoustic_scale: null  # For isolated words, 0.3 unless the data needs a sharper one.
     per_frame: null  # By default, true for isolated words.
   optimizer:
     _target_: hmmtorch.CorrectiveCounts

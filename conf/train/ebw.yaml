@@ -8,7 +8,7 @@ name: ebw
 discriminative:
   objective:
     _target_: hmmtorch.MMI
-    acoustic_scale: null  # By default, 0.3 for isolated words.
+    acoustic_scale: null  # For isolated words, 0.3 unless the data needs a sharper one.
     per_frame: null  # By default, true for isolated words.
   optimizer:
     _target_: hmmtorch.ExtendedBaumWelch

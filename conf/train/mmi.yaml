@@ -8,5 +8,5 @@ name: mmi
 discriminative:
   objective:
     _target_: hmmtorch.MMI
-    acoustic_scale: null  # By default, 0.3 for isolated words.
+    acoustic_scale: null  # For isolated words, 0.3 unless the data needs a sharper one.
     per_frame: null  # By default, true for isolated words.

@@ -18,7 +18,8 @@ class Objective(nn.Module, ABC):
 
     Args:
         acoustic_scale: Multiplies the joint log probabilities. The trained model keeps it. By
-            default, 0.3 for isolated words, while a transcriber keeps its current scale.
+            default, 0.3 for isolated words, or more if that leaves the posteriors near chance. A
+            transcriber keeps its current scale.
         per_frame: Also divide them by the sequence's length, as is the default for isolated
             words. Raw likelihood ratios saturate any smooth loss, which leaves a well-trained
             model with no gradient.
