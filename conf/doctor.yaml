@@ -13,4 +13,4 @@ hydra:
     template: |
       usage: hmmtorch doctor [device=auto|cpu|cuda|cuda:N]
 
-      Print the versions, the device and its back end, and check its kernels against the reference.
+      Print the versions, the device and its back end, and check and time every kernel.

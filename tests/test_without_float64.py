@@ -62,7 +62,9 @@ def test_every_model_trains_and_scores(name):
         train(model)
         actual = answers(model)
     for ours, usual in zip(actual, answers(model), strict=True):
-        assert ours == (usual if isinstance(usual, str) else pytest.approx(usual, 2e-3, 2e-3))
+        assert ours == (
+            usual if isinstance(usual, str | None) else pytest.approx(usual, 2e-3, 2e-3)
+        )
 
 
 @pytest.mark.parametrize("form", FORMS)

@@ -28,7 +28,7 @@ def without_outliers(frames: Tensor) -> Tensor:
 def robust_moments(frames: Tensor) -> tuple[Tensor, Tensor]:
     """The mean and variance of frames ``(N, D)``, but for any gross outliers."""
     variance, mean = torch.var_mean(without_outliers(frames), 0, correction=0)
-    return mean, variance.maximum(((frames - mean).abs().amax(0) / _FARTHEST).square())
+    return mean, variance.maximum(((wide(frames) - mean).abs().amax(0) / _FARTHEST).square())
 
 
 def deviations(mean: Tensor, variance: Tensor) -> Tensor:

@@ -27,7 +27,7 @@ def test_every_kind_of_model_is_on_record_in_the_present_format():
     )
     kinds = [x for x in ht.__all__ if isinstance(getattr(ht, x), type)]
     kinds = {x for x in kinds if issubclass(getattr(ht, x), ht.Component)}
-    abstract = {"Component", "Emission", "Rejector", "Codebook"}
+    abstract = {"Component", "Emission", "Rejector", "Codebook", "SequenceModel"}
     assert [x for x in kinds - abstract if f'"{x}\\"'.encode() not in texts] == []
 
 

@@ -27,8 +27,10 @@ def test_em_climbs_mmi_moves_any_network_and_the_checkpoint_opens(kind, tmp_path
     assert np.diff(ht.fit(model, sequences, labels, max_iter=4, tol=0)).min() > -1e-8
     assert all(x.any() for name, x in model.named_buffers() if name.endswith("network.center"))
     before = {x: p.clone() for x, p in model.named_parameters() if "network" in x}
-    mmi = ht.MMI(acoustic_scale=1)
-    epochs = ht.fit_discriminative(model, sequences, labels, objective=mmi, batch_size=4, lr=0.005)
+    epochs = ht.fit_discriminative(
+        model, sequences, labels, batch_size=4, lr=0.005, network_lr=5e-4
+    )
+    mmi = ht.MMI(acoustic_scale=model.acoustic_scale.item())
     after = ht.fit_discriminative(model, sequences, labels, objective=mmi, epochs=0)
     assert after[0].loss < epochs[0].loss
     assert not any(value.equal(model.get_parameter(name)) for name, value in before.items())

@@ -10,7 +10,6 @@ from torch.testing import assert_close
 from hmmtorch import functional as F
 from hmmtorch.errors import InputError
 from hmmtorch.functional.graphs import lay_out_arcs
-from hmmtorch.kernels import arcs
 
 
 def as_matrix(graph, b, n_states, add):
@@ -98,4 +97,4 @@ def test_an_arc_must_touch_a_state(source, target):
 def test_the_operator_is_well_registered():
     emissions, *rest = random_arc_problem(4, (2, 4, 3), 12, n_junctions=1)
     inputs = lay_out_arcs(emissions.requires_grad_(), *rest)
-    torch.library.opcheck(arcs.forward, (*inputs, False, True))
+    torch.library.opcheck(torch.ops.hmmtorch.arc_forward.default, (*inputs, False, True))

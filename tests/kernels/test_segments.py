@@ -103,7 +103,10 @@ def test_the_operators_pass_opcheck():
     parts = emissions, graph.log_trans, start, graph.log_durations[:, None], graph.log_last
     inputs = *parts, lengths, False, False
     torch.library.opcheck(segments.backward, (*inputs, segments.forward(*inputs)[1]))
-    torch.library.opcheck(segments.forward, (*(x.requires_grad_() for x in parts), *inputs[5:]))
+    torch.library.opcheck(
+        torch.ops.hmmtorch.segment_forward.default,
+        (*(x.requires_grad_() for x in parts), *inputs[5:]),
+    )
 
 
 def test_durations_of_the_wrong_shape_are_named():

@@ -158,8 +158,8 @@ def test_operators_pass_opcheck(backend, width):
     )
     arcs = log_trans.log_trans if width else log_trans
     floats = [part.clone().requires_grad_() for part in (log_emissions, arcs, *ends)]
-    torch.library.opcheck(trellis.forward, (*floats, lengths, bool(width), True))
-    torch.library.opcheck(trellis.viterbi, (*floats, lengths, bool(width)))
+    torch.library.opcheck(torch.ops.hmmtorch.forward.default, (*floats, lengths, bool(width), True))
+    torch.library.opcheck(torch.ops.hmmtorch.viterbi.default, (*floats, lengths, bool(width)))
     scores, log_alpha = trellis.forward(log_emissions, arcs, *ends, lengths, bool(width), True)
     torch.library.opcheck(
         trellis.backward,

@@ -8,7 +8,6 @@ from torch.testing import assert_close
 
 import hmmtorch as ht
 from hmmtorch import functional as F
-from hmmtorch.kernels import warping
 
 pytestmark = pytest.mark.usefixtures("backend")
 all_steps = pytest.mark.parametrize("steps", ["plain", "symmetric", "limited"])
@@ -46,7 +45,9 @@ def test_every_warp_has_the_same_number_of_terms_even_with_ties(steps, terms):
 
 def test_the_operator_passes_opcheck():
     costs, lengths = torch.rand(2, 4, 4, 2, requires_grad=True), torch.tensor([4, 3])
-    torch.library.opcheck(warping.warp, (costs, lengths, lengths, False, 2, True))
+    torch.library.opcheck(
+        torch.ops.hmmtorch.warp.default, (costs, lengths, lengths, False, 2, True)
+    )
 
 
 def test_a_length_past_the_costs_is_refused():

@@ -215,7 +215,8 @@ class Discriminative:
             np.concatenate, zip(*chain(*batches.team.all_gather([own])), strict=True)
         )
         targets, always = np.asarray(batches.targets), isinstance(self.optimizer, ExtendedBaumWelch)
-        if (factor := sharpening(scores, targets[indices], always=always)) == 1:
+        weights = np.ones(len(indices)) if batches.weights is None else batches.weights[indices]
+        if (factor := sharpening(scores, targets[indices], weights, always=always)) == 1:
             return metrics
         model.acoustic_scale.mul_(factor)
         log.debug("The acoustic scale is %.3g.", model.acoustic_scale)

@@ -16,7 +16,13 @@ _FACTORS = 2 ** np.arange(0, 14, 0.5)
 _TOO_FLAT, _SHARP_ENOUGH = 0.6, 0.1
 
 
-def sharpening(scores: NDArray[np.float64], targets: NDArray[np.int64], *, always: bool) -> float:
+def sharpening(
+    scores: NDArray[np.float64],
+    targets: NDArray[np.int64],
+    weights: NDArray[np.float64],
+    *,
+    always: bool,
+) -> float:
     """What to multiply the training sequences' ``scores`` ``(N, words)`` by: 1 or more.
 
     Gradient steps gain from somewhat flat posteriors, so only very flat ones are sharpened, unless
@@ -24,13 +30,17 @@ def sharpening(scores: NDArray[np.float64], targets: NDArray[np.int64], *, alway
     """
     too_flat = _SHARP_ENOUGH if always else _TOO_FLAT
     own = np.take_along_axis(scores, targets[:, None], 1)
-    usable = np.isfinite(own[:, 0])
+    usable = np.isfinite(own[:, 0]) & (weights > 0)
     if not usable.any():
         return 1.0
     leads, chance = scores[usable] - own[usable], math.log(scores.shape[1])
-    if (first := logsumexp(leads, 1).mean()) <= too_flat * chance:
+
+    def loss(factor: float) -> float:
+        return np.average(logsumexp(factor * leads, 1), weights=weights[usable])
+
+    if (first := loss(1.0)) <= too_flat * chance:
         return 1.0
-    losses = np.array([logsumexp(factor * leads, 1).mean() for factor in _FACTORS])
+    losses = np.array([*map(loss, _FACTORS)])
     best = losses.min()
     if best >= chance or first <= best + too_flat * (chance - best):
         return 1.0
