@@ -8,7 +8,7 @@ name: corrective_counts
 discriminative:
   objective:
     _target_: hmmtorch.Corrective
-    margin: 1.0
+    margin: 0.5
     acoustic_scale: null  # For isolated words, 0.3 unless the data needs a sharper one.
     per_frame: null  # By default, true for isolated words.
   optimizer:

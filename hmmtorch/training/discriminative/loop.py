@@ -21,7 +21,7 @@ from hmmtorch.devices import widest_dtype
 from hmmtorch.errors import InputError, check_choice, check_count, check_number
 from hmmtorch.models import SequenceModel
 from hmmtorch.training import parameter_groups
-from hmmtorch.training.discriminative.count_updates import CountUpdate, ExtendedBaumWelch
+from hmmtorch.training.discriminative.count_updates import CountUpdate
 from hmmtorch.training.discriminative.objectives import MMI, Objective
 from hmmtorch.training.discriminative.resuming import ResumeState
 from hmmtorch.training.discriminative.scaling import sharpening
@@ -214,7 +214,7 @@ class Discriminative:
         scores, indices = map(
             np.concatenate, zip(*chain(*batches.team.all_gather([own])), strict=True)
         )
-        targets, always = np.asarray(batches.targets), isinstance(self.optimizer, ExtendedBaumWelch)
+        targets, always = np.asarray(batches.targets), isinstance(self.optimizer, CountUpdate)
         weights = np.ones(len(indices)) if batches.weights is None else batches.weights[indices]
         if (factor := sharpening(scores, targets[indices], weights, always=always)) == 1:
             return metrics

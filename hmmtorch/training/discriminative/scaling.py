@@ -26,7 +26,7 @@ def sharpening(
     """What to multiply the training sequences' ``scores`` ``(N, words)`` by: 1 or more.
 
     Gradient steps gain from somewhat flat posteriors, so only very flat ones are sharpened, unless
-    ``always``, as extended Baum-Welch needs.
+    ``always``, as updates from counts need.
     """
     too_flat = _SHARP_ENOUGH if always else _TOO_FLAT
     own = np.take_along_axis(scores, targets[:, None], 1)
