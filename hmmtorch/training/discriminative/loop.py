@@ -7,7 +7,7 @@ import math
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from itertools import chain
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +24,7 @@ from hmmtorch.training import parameter_groups
 from hmmtorch.training.discriminative.count_updates import CountUpdate
 from hmmtorch.training.discriminative.objectives import MMI, Objective
 from hmmtorch.training.discriminative.resuming import ResumeState
-from hmmtorch.training.discriminative.scaling import sharpening
+from hmmtorch.training.discriminative.scaling import suit_scale
 from hmmtorch.training.discriminative.steps import (
     CountSteps,
     GradientSteps,
@@ -36,23 +36,22 @@ from hmmtorch.training.trainer import Trainer, trainer_for
 
 log = logging.getLogger(__name__)
 
-_SAMPLED_SCORES = 1 << 20
-
 
 @torch.no_grad()
 def _evaluate(
-    model: SequenceModel, objective: Objective, batches: Batches, sample: list[Any] | None = None
+    model: SequenceModel,
+    objective: Objective,
+    batches: Batches,
+    known: Sequence[Tensor | None] = (),
 ) -> list[float]:
-    """The mean loss and the error rate. ``sample`` collects some batches' scores and indices."""
+    """The mean loss and the error rate. ``known`` has any batches' hypothesis scores."""
     model.eval()
     total = torch.zeros(2, dtype=widest_dtype(model.device), device=model.device)
-    for number, batch in enumerate(batches):
-        losses, scores = objective.measure(model, batch)
-        total += loss_and_errors(losses, scores, batch)
-        if sample is not None and not number % (
-            1 + len(batches.lengths) * scores.shape[1] // _SAMPLED_SCORES
-        ):
-            sample.append((scores, batch.indices))
+    for batch, scores in zip_longest(batches, known):
+        if scores is None or type(objective).measure is not Objective.measure:
+            total += loss_and_errors(*objective.measure(model, batch), batch)
+        else:
+            total += loss_and_errors(objective.losses(scores, batch), scores, batch)
     batches.team.all_reduce([total])
     return (total / batches.total_weight).tolist()
 
@@ -204,23 +203,11 @@ class Discriminative:
 
     def _first_metrics(self, trainer: Trainer[Any], batches: Batches) -> list[float]:
         """Those of epoch 0, once any default acoustic scale has been suited to the data."""
-        model, objective = trainer.model, self.objective
-        sample: list[Any] = []
+        objective, known = self.objective, []
         default = objective.acoustic_scale is None and type(objective).prepare is Objective.prepare
-        if not (default and "scale_choice" in trainer.supports):
-            return _evaluate(model, objective, batches)
-        metrics = _evaluate(model, objective, batches, sample)
-        own = [(scores.numpy(force=True), indices) for scores, indices in sample]
-        scores, indices = map(
-            np.concatenate, zip(*chain(*batches.team.all_gather([own])), strict=True)
-        )
-        targets, always = np.asarray(batches.targets), isinstance(self.optimizer, CountUpdate)
-        weights = np.ones(len(indices)) if batches.weights is None else batches.weights[indices]
-        if (factor := sharpening(scores, targets[indices], weights, always=always)) == 1:
-            return metrics
-        model.acoustic_scale.mul_(factor)
-        log.debug("The acoustic scale is %.3g.", model.acoustic_scale)
-        return _evaluate(model, objective, batches)
+        if default and "scale_choice" in trainer.supports:
+            known = suit_scale(trainer.model, batches, isinstance(self.optimizer, CountUpdate))
+        return _evaluate(trainer.model, objective, batches, known)
 
     def _did_harm(self, model: SequenceModel, batches: Batches, history: Epochs) -> bool:
         """Whether the model makes clearly more training errors than it did. The running rate of

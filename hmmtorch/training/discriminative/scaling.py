@@ -6,17 +6,42 @@ widening the gap to easy rivals as much as mending an error, and training makes 
 """
 
 import math
+from itertools import chain
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 from scipy.special import logsumexp
+from torch import Tensor
 
+from hmmtorch.batching.batches import Batches
+from hmmtorch.models import Classifier
+
+_SAMPLED_SCORES = 1 << 20
 _FACTORS = 2 ** np.arange(0, 14, 0.5)
 # The cross-entropy, as a fraction of the way from the best that any scale gives, up to chance.
 _TOO_FLAT, _SHARP_ENOUGH = 0.6, 0.1
 
 
-def sharpening(
+@torch.no_grad()
+def suit_scale(model: Classifier, batches: Batches, always: bool) -> list[Tensor | None]:
+    """Raise the model's acoustic scale if need be. Returns the scores, under the new scale, of the
+    batches that it sampled, and None for the rest."""
+    model.eval()
+    stride = 1 + len(batches.lengths) * len(model.labels) // _SAMPLED_SCORES
+    known = [
+        (None if number % stride else model.hypothesis_scores(batch), batch.indices)
+        for number, batch in enumerate(batches)
+    ]
+    own = [(x.numpy(force=True), indices) for x, indices in known if x is not None]
+    scores, indices = map(np.concatenate, zip(*chain(*batches.team.all_gather([own])), strict=True))
+    weights = np.ones(len(indices)) if batches.weights is None else batches.weights[indices]
+    factor = _sharpening(scores, np.asarray(batches.targets)[indices], weights, always=always)
+    model.acoustic_scale.mul_(factor)
+    return [None if x is None else factor * x for x, _ in known]
+
+
+def _sharpening(
     scores: NDArray[np.float64],
     targets: NDArray[np.int64],
     weights: NDArray[np.float64],
