@@ -11,7 +11,6 @@ from itertools import chain
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from scipy.special import logsumexp
 from torch import Tensor
 
 from hmmtorch.batching.batches import Batches
@@ -59,13 +58,15 @@ def _sharpening(
     if not usable.any():
         return 1.0
     leads, chance = scores[usable] - own[usable], math.log(scores.shape[1])
+    top = leads.max(1)
+    gaps, shares = (leads.T - top).copy(), weights[usable] / weights[usable].sum()
 
     def loss(factor: float) -> float:
-        return np.average(logsumexp(factor * leads, 1), weights=weights[usable])
+        return shares @ (factor * top + np.log(np.exp(factor * gaps).sum(0)))
 
     if (first := loss(1.0)) <= too_flat * chance:
         return 1.0
-    losses = np.array([*map(loss, _FACTORS)])
+    losses = np.array([*map(loss, _FACTORS.tolist())])
     best = losses.min()
     if best >= chance or first <= best + too_flat * (chance - best):
         return 1.0
