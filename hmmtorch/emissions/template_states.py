@@ -126,7 +126,7 @@ class TemplateStates(Component):
         width = as_frames(templates[0], 0).shape[1]
         parts = [as_frames(template, index, width) for index, template in enumerate(templates)]
         location, sizes = torch.cat(parts), [len(part) for part in parts]
-        location = location.to(torch.promote_types(location.dtype, torch.float32))
+        location = location.to(compute_dtype(location))
         groups = torch.repeat_interleave(torch.tensor(sizes))
         rows = torch.arange(len(location)).split(sizes)
         return cls.from_rows(

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from hmmtorch.devices import compute_dtype
 from hmmtorch.errors import InputError, check_count
 from hmmtorch.kernels import band
 
@@ -118,7 +119,7 @@ def _graph_part(
     if part.device != log_emissions.device:
         raise InputError(f"{name} is on {part.device}, log_emissions on {log_emissions.device}.")
     if name not in ("sources", "targets"):
-        part = part.to(torch.promote_types(part.dtype, torch.float32))
+        part = part.to(compute_dtype(part))
     if part.shape == (*leading[1:], *trailing):  # One graph for the whole batch, as is usual.
         return part[None] if len(leading) > 1 else part[None, None]
     part = part.reshape(*given, *trailing)
@@ -155,7 +156,7 @@ def lay_out(
     if log_end is None:
         log_end = log_start.new_zeros(n_states)
     width = max(1, arcs.shape[-1]) if banded and arcs.ndim else n_states
-    emissions = log_emissions.to(torch.promote_types(log_emissions.dtype, torch.float32))
+    emissions = log_emissions.to(compute_dtype(log_emissions))
     return Trellis(
         emissions if emissions.ndim == 4 else emissions.unsqueeze(2),
         _graph_part("log_trans", arcs, (n_states, width), log_emissions),
@@ -203,7 +204,7 @@ def lay_out_arcs(
     )
     log_end = log_start.new_zeros(n_states) if log_end is None else log_end
     return (
-        log_emissions.to(torch.promote_types(log_emissions.dtype, torch.float32)),
+        log_emissions.to(compute_dtype(log_emissions)),
         log_weights,
         _graph_part("log_start", log_start, (n_states,), log_emissions)[:, 0],
         _graph_part("log_end", log_end, (n_states,), log_emissions)[:, 0],

@@ -146,12 +146,14 @@ class Trainer(Generic[M]):
         return False
 
     def hypothesis_scores(self, batch: Batch) -> Tensor:
-        """Differentiable log scores ``(B, hypotheses)`` for a discriminative objective.
+        """Differentiable log scores ``(B, hypotheses)`` for a discriminative objective. By default,
+        those of the model's method of this name.
 
         Args:
             batch: Padded sequences. Its ``targets`` are the columns of the true hypotheses.
         """
-        raise NotImplementedError
+        model: Any = self.model
+        return model.hypothesis_scores(batch)
 
     @contextmanager
     def discriminating(self, scoring: str | None) -> Iterator[None]:

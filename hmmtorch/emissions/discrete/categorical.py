@@ -8,7 +8,7 @@ from torch import Tensor
 
 from hmmtorch.devices import wide
 from hmmtorch.emissions.base import Emission
-from hmmtorch.emissions.probabilities import Probabilities, check_probabilities
+from hmmtorch.emissions.probabilities import Probabilities
 from hmmtorch.emissions.statistics import Statistics
 from hmmtorch.errors import InputError, check_count, check_number
 
@@ -39,8 +39,7 @@ def with_table(kind: Any, probabilities: Any, options: dict[str, Any]) -> Any:
     if len(shape) != 2:
         raise InputError(f"probabilities must be 2-D with one row per state, not shape {shape}.")
     emission = kind(*shape, **options).double()
-    emission.table.assign(check_probabilities("probabilities", probabilities, shape))
-    emission.initialized = True
+    emission.probabilities = probabilities
     return emission
 
 

@@ -2,9 +2,8 @@
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from hmmtorch.batching.batches import Batch, Batches
+from hmmtorch.batching.batches import Batch, Batches, Words
 from hmmtorch.devices import to_device
 from hmmtorch.emissions import Statistics
 from hmmtorch.models import SentenceDecoder, Transcriber
@@ -16,14 +15,16 @@ _CONFIDENCE_FACTORS = 2 ** np.array([0, 0.5, -0.5, -1, -1.5, -2])  # Of 1 / lm_w
 _PENALTIES = np.linspace(-3, 3, 7)  # In multiples of lm_weight.
 
 
-def _errors(model: SentenceDecoder, batches: Batches) -> float:
-    def count(batch: Batch) -> Tensor:
-        results = model.search(batch._replace(transcripts=None))
-        hypotheses = (" ".join(word.label for word in x.words) if x else "" for x, _ in results)
-        pairs = zip(batch.transcripts or (), hypotheses, strict=True)
-        return torch.tensor([model.edit_rules.edits(" ".join(a or ()), b).errors for a, b in pairs])
+def _decode(model: SentenceDecoder, batch: Batch) -> tuple[list[Words], list[int]]:
+    """Each sequence's recognised words, and their errors against its transcript."""
+    results = model.search(batch._replace(transcripts=None))
+    said = [tuple(word.label for word in x.words) if x else () for x, _ in results]
+    pairs = zip(batch.transcripts or (), said, strict=True)
+    return said, [model.edit_rules.edits(" ".join(a or ()), " ".join(b)).errors for a, b in pairs]
 
-    return float(gather_rows(batches, count).sum())
+
+def _errors(model: SentenceDecoder, batches: Batches) -> float:
+    return float(gather_rows(batches, lambda batch: torch.tensor(_decode(model, batch)[1])).sum())
 
 
 @torch.no_grad()
@@ -52,12 +53,8 @@ def choose_confidence_scale(model: Transcriber, batches: Batches, *, progress: b
     scales = (_CONFIDENCE_FACTORS / model.lm_weight).tolist()
 
     def squared_errors(batch: Batch) -> Statistics:
-        found = model.search(batch._replace(transcripts=None))
-        said = [tuple(word.label for word in x.words) if x else () for x, _ in found]
-        pairs = zip(batch.transcripts or (), said, strict=True)
-        right = [
-            not model.edit_rules.edits(" ".join(a or ()), " ".join(b)).errors for a, b in pairs
-        ]
+        said, word_errors = _decode(model, batch)
+        right = [not count for count in word_errors]
         errors = []
         for model.confidence_scale in scales:
             confidences = model._confidences(batch._replace(transcripts=[*said]))

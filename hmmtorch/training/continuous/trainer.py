@@ -5,9 +5,8 @@ from typing import ClassVar
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from hmmtorch.batching.batches import Batch, Batches
+from hmmtorch.batching.batches import Batches
 from hmmtorch.decoding import LanguageModel
 from hmmtorch.devices import module_to_device
 from hmmtorch.errors import InputError
@@ -30,9 +29,6 @@ class TranscriberTrainer(EmissionTrainer[Transcriber], model=Transcriber):
     def prepare(self, batches: Batches) -> Batches:
         self.model.mark_seen_phones({x for words in batches.transcripts or () for x in words or ()})
         return batches
-
-    def hypothesis_scores(self, batch: Batch) -> Tensor:
-        return self.model.hypothesis_scores(batch)
 
     def _start(
         self, batches: Batches, options: Initialization, generator: torch.Generator

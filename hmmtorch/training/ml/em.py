@@ -201,8 +201,10 @@ class EM:
 
         Otherwise restore the model, so that the likelihood stays monotonic.
         """
+        if self.prior:
+            return None
         saved = copy.deepcopy(trainer.model.state_dict())
-        if self.prior or not trainer.revive(before, generator):
+        if not trainer.revive(before, generator):
             return None
         for _ in range(_REVIVAL_ITERATIONS):
             after = expect()

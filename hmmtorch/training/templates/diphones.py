@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hmmtorch.batching.batches import Batch, Batches
+from hmmtorch.batching.batches import Batches
 from hmmtorch.devices import wide, widest_dtype
 from hmmtorch.emissions import Statistics
 from hmmtorch.emissions.standardization import units_of
@@ -279,6 +279,3 @@ class DiphoneTrainer(Trainer[TemplateTranscriber], model=TemplateTranscriber):
             _estimate(self.model, statistics["frames"], segments, first=False)
             if self.model.duration_density == "gamma":
                 _fit_durations(self.model, segments, first=False)
-
-    def hypothesis_scores(self, batch: Batch) -> Tensor:
-        return self.model.hypothesis_scores(batch)

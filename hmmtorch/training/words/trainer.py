@@ -5,7 +5,6 @@ from contextlib import contextmanager
 from typing import ClassVar, TypeVar
 
 import torch
-from torch import Tensor
 
 from hmmtorch import functional as F
 from hmmtorch.batching.batches import Batch, Batches
@@ -24,9 +23,6 @@ C = TypeVar("C", bound=Classifier)
 
 class ClassifierTrainer(Trainer[C]):
     """What word HMMs and word templates share: labels, hypotheses and a rejector."""
-
-    def hypothesis_scores(self, batch: Batch) -> Tensor:
-        return self.model.hypothesis_scores(batch)
 
     @torch.no_grad()
     def finish(self, batches: Batches) -> None:
