@@ -68,7 +68,7 @@ class Composite(Emission):
 
     def update(self, statistics: Statistics) -> None:
         for name, part in self.inner_emissions().items():
-            if not part.initialized or any(x.requires_grad for x in part.parameters()):
+            if not _is_held(part) or any(x.requires_grad for x in part.parameters()):
                 part.update(statistics[name])
 
     def preview_phones(self, frames: Mapping[str, Tensor]) -> None:

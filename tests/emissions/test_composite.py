@@ -135,3 +135,24 @@ def test_streams_sample_each_part_and_the_other_wrappers_say_that_they_cannot(wr
         return
     means = [x.sample(states)[:, 0].float().view(-1, 2).mean(0) for x in (emissions, inner)]
     torch.testing.assert_close(*means, atol=0.2, rtol=0)
+
+
+def test_a_trained_part_that_has_only_buffers_is_still_updated():
+    class Counter(ht.Emission):
+        def __init__(self):
+            super().__init__(2, 1)
+            self.register_buffer("updates", torch.zeros(2))
+            self.initialized = True
+
+        def forward(self, frames):
+            return frames.new_zeros(*frames.shape[:2], 2)
+
+        def accumulate(self, frames, occupancy):
+            return ht.Statistics()
+
+        def update(self, statistics):
+            self.updates += 1
+
+    hmm = ht.HMM(ht.Streams([part := Counter()], [[0]]))
+    ht.fit(hmm, [torch.randn(9)], max_iter=3, tol=0)
+    assert part.updates.tolist() == [3, 3]
