@@ -1,65 +1,116 @@
-"""Reading unigram and bigram language models in the ARPA format."""
+"""Reading language models in the ARPA format, as a stream."""
 
 import math
 import re
+from array import array
+from collections.abc import Iterator
 from pathlib import Path
 
-from hmmtorch.data.formats.text import read_fields
+import numpy as np
+
+from hmmtorch.data.formats.text import stream_fields
+from hmmtorch.decoding.ngrams import Grams
 from hmmtorch.errors import InputError
 
-Grams = dict[tuple[str, ...], tuple[float, float]]
+START, END = "<s>", "</s>"
 
 _LOG_ZERO = -99  # ARPA's log10 value for a probability of 0.
+_LOG_TEN = math.log(10)
 
 
-def _natural_log(text: str, where: str) -> float:
+def _natural_log(text: str, path: Path, line: int) -> float:
     try:
         value = float(text)
     except ValueError:
         value = math.nan
-    if not value < math.inf:
-        raise InputError(f"{where}, has {text!r} where a log10 value is expected.")
-    return value * math.log(10) if value > _LOG_ZERO else -math.inf
+    if not value < 1e30:
+        raise InputError(f"{path}, line {line}, has {text!r} where a log10 value is expected.")
+    return value * _LOG_TEN if value > _LOG_ZERO else -math.inf
 
 
-def _entry(fields: list[str], order: int, where: str) -> Grams:
-    if len(fields) not in (order + 1, order + 2):
-        raise InputError(
-            f"{where}, must have a log probability, {order} word(s) and an optional back-off "
-            f"weight, but has {len(fields)} fields."
-        )
-    log_prob, *back_off = (_natural_log(x, where) for x in (fields[0], *fields[order + 1 :]))
-    return {tuple(fields[1 : order + 1]): (log_prob, sum(back_off))}
+class _Reader:
+    def __init__(self, path: Path, lines: Iterator[tuple[int, list[str]]]) -> None:
+        self.path, self.lines = path, lines
+        self.numbers = {START: 0, END: 1}
+        self.declared: dict[int, int] = {}
 
-
-def read_arpa(path: Path, encoding: str | None) -> Grams:
-    """Each n-gram's log probability and log back-off weight, converted to natural logarithms."""
-    lines, order = iter(read_fields(path, encoding)), 0
-    if not any(fields == ["\\data\\"] for _, fields in lines):
-        raise InputError(f"{path} has no line \\data\\, so it is not an ARPA language model.")
-    declared: dict[int, int] = {}
-    grams: Grams = {}
-    for where, fields in lines:
-        if count := re.fullmatch(r"ngram(\d+)=(\d+)", "".join(fields)):
-            declared[int(count[1])] = int(count[2])
-        elif heading := re.fullmatch(r"\\(\d+)-grams:", fields[0]):
-            order = int(heading[1])
-            if (highest := max((x for x in declared if declared[x]), default=0)) > 2:
-                raise InputError(
-                    f"{path} is a {highest}-gram model, but only unigrams and bigrams can be "
-                    "used. Rebuild it with order 2, or omit it to estimate a bigram model."
-                )
-        elif fields == ["\\end\\"]:
-            break
-        elif order:
-            grams |= _entry(fields, order, where)
-        else:
-            raise InputError(f"{where}, must be a header such as 'ngram 1=100' or '\\1-grams:'.")
-    else:
-        raise InputError(f"{path} has no line \\end\\, so it may have been cut short.")
-    for order in sorted({1, 2, *map(len, grams)}):
-        if (found := sum(len(gram) == order for gram in grams)) != declared.get(order, 0):
+    def header(self) -> list[str]:
+        """Read the counts, and return the line after them."""
+        if not any(fields == ["\\data\\"] for _, fields in self.lines):
             raise InputError(
-                f"{path} declares {declared.get(order, 0)} {order}-grams, but has {found}."
+                f"{self.path} has no line \\data\\, so it is not an ARPA language model."
             )
-    return grams
+        for line, fields in self.lines:
+            if count := re.fullmatch(r"ngram(\d{1,3})=(\d{1,18})", "".join(fields)):
+                self.declared[int(count[1])] = int(count[2])
+            elif fields[0].startswith("\\"):
+                return fields
+            else:
+                raise InputError(
+                    f"{self.path}, line {line}, must be a header such as 'ngram 1=100' or "
+                    "'\\1-grams:'."
+                )
+        return []
+
+    def section(self, order: int) -> tuple[Grams, list[str]]:
+        """Read the n-grams of one order, and return them and the line after them."""
+        path, numbers, after = self.path, self.numbers, []
+        long = any(count and n > 2 for n, count in self.declared.items())
+        words, values = array("i"), array("f" if long else "d")
+        for line, fields in self.lines:
+            if fields[0][0] == "\\":
+                after = fields
+                break
+            if not 0 < len(fields) - order < 3:
+                raise InputError(
+                    f"{path}, line {line}, must have a log probability, {order} word(s) and an "
+                    f"optional back-off weight, but has {len(fields)} fields."
+                )
+            values.append(_natural_log(fields[0], path, line))
+            values.append(_natural_log(fields[-1], path, line) if len(fields) > order + 1 else 0)
+            if order == 1:
+                numbers.setdefault(fields[1], len(numbers))
+            try:
+                words.extend([numbers[word] for word in fields[1 : order + 1]])
+            except KeyError as error:
+                raise InputError(
+                    f"{path}, line {line}, has a {order}-gram with {error}, which has no unigram."
+                ) from None
+        columns = np.asarray(values).reshape(-1, 2).T
+        return Grams(np.asarray(words).reshape(-1, order), *columns), after
+
+
+def read_arpa(path: Path, encoding: str | None) -> tuple[list[str], list[Grams]]:
+    """The sorted vocabulary, and the n-grams of each order as ``ngrams.build_trie`` takes them."""
+    reader = _Reader(path, stream_fields(path, encoding))
+    orders: dict[int, Grams] = {}
+    fields = reader.header()
+    while fields != ["\\end\\"]:
+        if not fields:
+            raise InputError(f"{path} has no line \\end\\, so it may have been cut short.")
+        heading = re.fullmatch(r"\\([1-9]\d?)-grams:", fields[0])
+        if not heading or int(heading[1]) in orders:
+            raise InputError(f"{path} has {fields[0]!r} where a new heading is expected.")
+        orders[int(heading[1])], fields = reader.section(int(heading[1]))
+    for _ in reader.lines:  # A compressed file's checksum is at its end.
+        pass
+    for order in sorted({*reader.declared, *orders}):
+        found = len(orders[order].words) if order in orders else 0
+        if found != (declared := reader.declared.get(order, 0)):
+            raise InputError(f"{path} declares {declared} {order}-grams, but has {found}.")
+    if not (words := sorted(reader.numbers.keys() - {START, END})):
+        raise InputError(f"{path} has no words.")
+    numbers = np.full(len(reader.numbers), len(words), np.int32)
+    numbers[[reader.numbers[word] for word in words]] = range(len(words))
+
+    given = orders[1].words[:, 0]
+    table = np.zeros((2, len(words) + 1), orders[1].log_probs.dtype)
+    for marker, (row, values) in enumerate(zip(table, orders[1][1:], strict=True)):
+        row[numbers[given[given != marker]]] = values[given != marker]
+    result = [Grams(np.arange(len(words) + 1)[:, None], *table)]
+    for order in range(2, 1 + max(n for n, grams in orders.items() if len(grams.words))):
+        grams = orders.pop(order, None) or Grams(np.zeros((0, order), np.int32), *table[:, :0])
+        # No sentence has <s> after its start, or </s> before its end.
+        grams = grams.take((grams.words[:, 1:] != 0).all(1) & (grams.words[:, :-1] != 1).all(1))
+        result.append(grams._replace(words=numbers[grams.words]))
+    return words, result

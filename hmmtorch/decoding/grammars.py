@@ -5,7 +5,8 @@ from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
 from hmmtorch import limits
-from hmmtorch.decoding.language_model import END, START, LanguageModel
+from hmmtorch.decoding.arpa import END, START
+from hmmtorch.decoding.language_model import LanguageModel
 
 _ADVICE = "Prune the language model, or use one whose bigrams are no less likely than backing off."
 
@@ -67,11 +68,11 @@ def language(
             shares = {x: -math.expm1(weight * r) if summed else 1.0 for x, r in log_ratios.items()}
             links = {x: weight * bigrams[x] + math.log(p) for x, p in shares.items() if p}
         else:  # The start state, or one whose back-off path would outscore a bigram.
-            links = {word: weight * model.log_next(history, word) for word in words}
+            links = {x: weight * bigrams.get(x, back_off + model.unigrams[x]) for x in words}
         n_links += len(links)
         limits.check_limit("The number of word arcs", n_links, limits.WORD_LINKS, _ADVICE)
         grammar.links.append({indices[word]: value for word, value in links.items()})
-        grammar.ends.append(weight * model.log_next(history, END))
+        grammar.ends.append(weight * bigrams.get(END, back_off + model.unigrams[END]))
     grammar.links.append({indices[word]: weight * model.unigrams[word] for word in words})
     grammar.ends.append(weight * model.unigrams[END])
     return grammar

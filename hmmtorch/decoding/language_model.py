@@ -1,22 +1,23 @@
-"""Unigram and bigram language models."""
+"""Back-off n-gram language models."""
 
 import itertools
 import math
-from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from hmmtorch.component import Component
 from hmmtorch.data.locations import PathLike, user_path
-from hmmtorch.decoding.arpa import Grams, read_arpa
-from hmmtorch.devices import widest_dtype
+from hmmtorch.decoding.arpa import END, START, read_arpa
+from hmmtorch.decoding.ngrams import Grams, Trie, build_trie, estimate_grams
+from hmmtorch.devices import at_least_float32, widest_dtype
 from hmmtorch.errors import InputError, check_count
 
-START, END = "<s>", "</s>"
+_DERIVED = "trie", "unigrams", "back_offs", "followers"
 
 
 def split_transcript(transcript: str) -> list[str]:
@@ -25,19 +26,24 @@ def split_transcript(transcript: str) -> list[str]:
 
 
 class LanguageModel(Component):
-    """A back-off bigram language model. Make one with :meth:`estimate` or :meth:`read`.
+    """A back-off n-gram language model. Make one with :meth:`estimate` or :meth:`read`.
 
     The constructor gives a uniform distribution over the words and the sentence end.
 
     Args:
         words: The vocabulary, without ``<s>`` and ``</s>``.
         n_bigrams: The number of bigrams to allocate, for loading a checkpoint.
+        n_longer: The number of longer n-grams, likewise. With any, storage is in 32 bits.
 
     Attributes:
         table: Each word's unigram log probability and log back-off weight, ``(n_words + 1, 2)``.
             The last row has the log probability of ``</s>`` and the back-off weight of ``<s>``.
         pairs: Each bigram's history and word, as rows of ``table``, ``(n_bigrams, 2)``.
         bigrams: Their log probabilities, ``(n_bigrams,)``.
+        longer: Each longer n-gram's history and last word, ``(n_longer, 2)``. A history is a row
+            of ``table``, ``pairs`` and ``longer``, counted through all three.
+        longer_log_probs: Their log probabilities, ``(n_longer,)``.
+        longer_back_offs: The log back-off weights of the bigrams, then of the longer n-grams.
 
     Example:
         >>> import math, hmmtorch as ht
@@ -51,30 +57,34 @@ class LanguageModel(Component):
     table: Tensor
     pairs: Tensor
     bigrams: Tensor
+    longer: Tensor
+    longer_log_probs: Tensor
+    longer_back_offs: Tensor
 
-    def __init__(self, words: Sequence[str], n_bigrams: int = 0) -> None:
+    def __init__(self, words: Sequence[str], n_bigrams: int = 0, n_longer: int = 0) -> None:
         super().__init__()
         self.words = list(words)
         self.n_bigrams = check_count("n_bigrams", n_bigrams, minimum=0)
+        self.n_longer = check_count("n_longer", n_longer, minimum=0)
         if isinstance(words, str) or not words or len({*words, START, END}) < len(words) + 2:
             raise InputError(
                 f"words must be a non-empty list of distinct words, without {START} or {END}."
             )
-        dtype = widest_dtype(torch.get_default_device())
+        dtype = torch.float32 if n_longer else widest_dtype(torch.get_default_device())
         uniform = torch.tensor([-math.log(len(words) + 1), 0.0], dtype=dtype)
+        integers = torch.int32 if n_longer else torch.int64
         self.register_buffer("table", uniform.repeat(len(words) + 1, 1))
-        self.register_buffer("pairs", torch.zeros(n_bigrams, 2, dtype=torch.int64))
+        self.register_buffer("pairs", torch.zeros(n_bigrams, 2, dtype=integers))
         self.register_buffer("bigrams", uniform.new_zeros(n_bigrams))
+        if n_longer:
+            self.register_buffer("longer", self.pairs.new_zeros(n_longer, 2))
+            self.register_buffer("longer_log_probs", uniform.new_zeros(n_longer))
+            self.register_buffer("longer_back_offs", uniform.new_zeros(n_bigrams + n_longer))
 
     @classmethod
     def read(cls, path: PathLike, *, encoding: str | None = None) -> "LanguageModel":
-        """Read the ARPA file at ``path``, of order 1 or 2. ``encoding`` defaults to UTF-8."""
-        grams = read_arpa(user_path(path), encoding)
-        if unknown := [x for gram in grams for x in gram if (x,) not in grams and x != START]:
-            raise InputError(f"{path} has a bigram with {unknown[0]!r}, which has no unigram.")
-        if not set(grams) - {(START,), (END,)}:
-            raise InputError(f"{path} has no words.")
-        return cls._from_grams(grams)
+        """Read the ARPA file at ``path``, which may be gzipped. ``encoding`` defaults to UTF-8."""
+        return cls._from_grams(*read_arpa(user_path(path), encoding))
 
     @classmethod
     def estimate(cls, transcripts: Iterable[str], *, order: int = 2) -> "LanguageModel":
@@ -82,45 +92,68 @@ class LanguageModel(Component):
 
         Args:
             transcripts: Sentences, with spaces between their words.
-            order: 0 for a uniform model, 1 for unigrams, or 2 for bigrams interpolated with
-                unigrams by Witten-Bell smoothing.
+            order: 0 for a uniform model, 1 for unigrams, 2 for bigrams with Witten-Bell smoothing,
+                or more for n-grams with interpolated, modified Kneser-Ney smoothing.
         """
-        if check_count("The language model's order", order, minimum=0) > 2:
-            raise InputError(f"The language model's order must be 0, 1 or 2, not {order}.")
-        sentences = [[START, *split_transcript(text), END] for text in transcripts]
-        counts = Counter(word for sentence in sentences for word in sentence[1:])
+        check_count("The language model's order", order, minimum=0)
+        text = [END, *(word for line in transcripts for word in (*split_transcript(line), END))]
+        uniform = cls(sorted(set(text) - {END}))
         if order == 0:
-            return cls(sorted(set(counts) - {START, END}))
-        unigrams = {word: count / counts.total() for word, count in counts.items()}
-        grams: Grams = {(word,): (math.log(p), 0.0) for word, p in unigrams.items()}
-        followers: dict[str, Counter[str]] = defaultdict(Counter)
-        for sentence in sentences if order == 2 else ():
-            for history, word in itertools.pairwise(sentence):
-                followers[history][word] += 1
-        for history, successors in followers.items():
-            back_off = len(successors) / (successors.total() + len(successors))
-            grams[history,] = grams.get((history,), (-math.inf,))[0], math.log(back_off)
-            for word, count in successors.items():
-                p = (1 - back_off) * count / successors.total() + back_off * unigrams[word]
-                grams[history, word] = math.log(p), 0.0
-        return cls._from_grams(grams)
+            return uniform
+        numbers = np.array([uniform.numbers[word] for word in text], np.int32)
+        return cls._from_grams(uniform.words, estimate_grams(numbers, len(uniform.table), order))
 
     @classmethod
-    def _from_grams(cls, grams: Grams) -> "LanguageModel":
-        words = sorted({gram[0] for gram in grams} - {START, END})
-        rows = {word: row for row, word in enumerate(words)} | {START: len(words), END: len(words)}
-        pairs = [x for x in grams if len(x) == 2 and x[0] != END and x[1] != START]
-        boundary = grams.get((END,), (0.0, 0.0))[0], grams.get((START,), (0.0, 0.0))[1]
-        model = cls(words, len(pairs))
-        model.table.copy_(model.table.new_tensor([*(grams[word,] for word in words), boundary]))
-        model.pairs.copy_(torch.tensor([rows[x] for pair in pairs for x in pair]).view(-1, 2))
-        model.bigrams.copy_(model.bigrams.new_tensor([grams[pair][0] for pair in pairs]))
+    def _from_grams(cls, words: list[str], orders: list[Grams]) -> "LanguageModel":
+        trie = build_trie(orders)
+        first, stop = trie.n_words, int(np.searchsorted(trie.parents, trie.n_words))
+        model, pairs = cls(words, stop - first, len(trie.words) - stop), (trie.parents, trie.words)
+        values = {
+            "table": np.stack([trie.log_probs[:first], trie.back_offs[:first]], 1),
+            "pairs": np.stack([x[first:stop] for x in pairs], 1),
+            "bigrams": trie.log_probs[first:stop],
+            "longer": np.stack([x[stop:] for x in pairs], 1),
+            "longer_log_probs": trie.log_probs[stop:],
+            "longer_back_offs": trie.back_offs[first:],
+        }
+        for name, buffer in model.named_buffers():
+            buffer.copy_(torch.from_numpy(values[name]))
         return model
+
+    def settings(self) -> dict[str, Any]:
+        return {x: y for x, y in super().settings().items() if x != "n_longer" or y}
 
     def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
         super()._load_from_state_dict(*args, **kwargs)
-        for name in ("unigrams", "back_offs", "followers"):
+        for name in _DERIVED:
             vars(self).pop(name, None)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {x: y for x, y in super().__getstate__().items() if x not in _DERIVED}
+
+    @cached_property
+    def numbers(self) -> dict[str, int]:
+        """Each word's row of ``table``."""
+        rows = {word: row for row, word in enumerate(self.words)}
+        return rows | dict.fromkeys((START, END), len(rows))
+
+    @cached_property
+    def trie(self) -> Trie:
+        """The n-grams, indexed for queries on the CPU."""
+        own = {
+            name: (at_least_float32(x) if x.is_floating_point() else x).numpy(force=True)
+            for name, x in self.named_buffers()
+        }
+        log_probs, back_offs = own["table"].T
+        if self.n_longer:
+            pairs = np.concatenate([own["pairs"], own["longer"]])
+            log_probs = np.concatenate([log_probs, own["bigrams"], own["longer_log_probs"]])
+            back_offs = np.concatenate([back_offs, own["longer_back_offs"]])
+        else:  # A bigram model's pairs may be in any sequence.
+            rows = np.lexsort(own["pairs"].T[::-1])
+            pairs, log_probs = own["pairs"][rows], np.concatenate([log_probs, own["bigrams"][rows]])
+            back_offs = np.pad(back_offs, (0, len(rows)))
+        return Trie(len(self.table), pairs, log_probs, back_offs)
 
     @cached_property
     def unigrams(self) -> dict[str, float]:
@@ -140,14 +173,25 @@ class LanguageModel(Component):
         return found
 
     def log_next(self, history: str, word: str) -> float:
-        """The log probability that ``word`` follows ``history``."""
-        backed_off = self.back_offs.get(history, 0.0) + self.unigrams.get(word, -math.inf)
-        return self.followers.get(history, {}).get(word, backed_off)
+        """The log probability that ``word`` follows ``history``: words with spaces between them."""
+        if word == START or word not in self.numbers:
+            return -math.inf
+        known = itertools.takewhile(lambda x: x != END and x in self.numbers, history.split()[::-1])
+        words = [self.numbers[x] for x in (word, *known)][: self.trie.order]
+        return float(self.trie.follow(np.array([words[::-1]]))[0][0])
 
     def log_prob(self, transcript: str) -> float:
         """The natural log probability of the sentence ``transcript``, including its ``</s>``."""
-        pairs = itertools.pairwise([START, *split_transcript(transcript), END])
-        return sum(itertools.starmap(self.log_next, pairs))
+        words = np.array([self.numbers.get(x, -1) for x in (*split_transcript(transcript), END)])
+        if words.min() < 0:
+            return -math.inf
+        # Each round makes the histories one word longer.
+        entries = words
+        for _ in range(self.trie.order):
+            log_probs, entries = self.trie.advance(np.append(len(self.words), entries[:-1]), words)
+        return float(log_probs.sum())
 
     def _shown(self) -> dict[str, Any]:
-        return {"n_words": len(self.words), "n_bigrams": self.n_bigrams}
+        return {"n_words": len(self.words)} | {
+            x: y for x, y in self.settings().items() if x != "words"
+        }

@@ -38,7 +38,7 @@ def test_an_arpa_model_backs_off(tmp_path, text, log10):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("ngram 2=2", "ngram 2=2\nngram 3=5", "is a 3-gram model"),
+        ("ngram 2=2", "ngram 2=2\nngram 3=5", "declares 5 3-grams, but has 0"),
         ("\\end\\", "", "cut short"),
         ("-2 a b\n", "", "declares 2 2-grams, but has 1"),
         ("-2 a b", "-2 a z", "'z', which has no unigram"),

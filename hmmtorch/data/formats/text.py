@@ -1,10 +1,15 @@
 """Reading users' text files."""
 
 import codecs
+import gzip
 import io
 import math
+import re
 import unicodedata
+import zlib
+from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 from hmmtorch.errors import InputError
 
@@ -15,38 +20,52 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
+_ADVICE = "Save it as UTF-8, or set its encoding, such as encoding=cp1252, gbk or utf-16-le."
+_UNDECODED = re.compile("[\0\udc80-\udcff]")
 
 
-def read_text(path: Path, encoding: str | None = None) -> str:
-    """A file's text. A byte-order mark decides the encoding; then ``encoding``; then UTF-8.
+def _lines(path: Path, encoding: str | None, newline: str | None) -> Iterator[str]:
+    """A file's lines, which may be gzipped.
 
-    A legacy code page is never guessed, since a wrong guess would change labels unnoticed.
+    A byte-order mark decides the encoding; then ``encoding``; then UTF-8. A legacy code page is
+    never guessed, since a wrong guess would change labels unnoticed.
     """
     if not path.is_file():
         raise InputError(f"There is no file {path}.")
-    content = path.read_bytes()
-    encoding = next(
-        (name for mark, name in _BYTE_ORDER_MARKS if content.startswith(mark)), encoding
-    )
-    advice = "Save it as UTF-8, or set its encoding, such as encoding=cp1252, gbk or utf-16-le."
+    number, name = 0, encoding or "utf-8"
     try:
-        text = content.decode(encoding or "utf-8")
+        with path.open("rb") as raw:
+            file: Any = gzip.open(raw) if raw.peek(2).startswith(b"\x1f\x8b") else raw  # noqa: SIM115
+            name = next((y for x, y in _BYTE_ORDER_MARKS if file.peek(4).startswith(x)), name)
+            with io.TextIOWrapper(file, name, "surrogateescape", newline) as text:
+                for number, line in enumerate(text, 1):
+                    if (not line.isascii() or "\0" in line) and _UNDECODED.search(line):
+                        raise InputError(f"{path}, line {number}, is not {name} text. {_ADVICE}")
+                    yield line
     except LookupError:
         raise InputError(f"encoding must be a codec such as cp1252, not {encoding!r}.") from None
-    except UnicodeDecodeError as error:
-        line = content.count(b"\n", 0, error.start) + 1
-        raise InputError(f"{path}, line {line}, is not {error.encoding} text. {advice}") from None
-    if "\0" in text:
-        raise InputError(f"{path} is not {encoding or 'UTF-8'} text. {advice}")
-    return text
+    except UnicodeError:
+        raise InputError(f"{path} is not {name} text. {_ADVICE}") from None
+    except (EOFError, gzip.BadGzipFile, zlib.error) as error:
+        raise InputError(f"{path} is damaged or cut short, after line {number}: {error}") from None
+
+
+def read_text(path: Path, encoding: str | None = None) -> str:
+    return "".join(_lines(path, encoding, ""))
+
+
+def stream_fields(path: Path, encoding: str | None = None) -> Iterator[tuple[int, list[str]]]:
+    """Each non-blank line's number, and its whitespace-separated fields."""
+    for number, line in enumerate(_lines(path, encoding, None), 1):
+        if not line.isascii():  # Concatenated files have byte-order marks in the middle.
+            line = unicodedata.normalize("NFC", line).replace("\ufeff", "")
+        if fields := line.split():
+            yield number, fields
 
 
 def read_fields(path: Path, encoding: str | None = None) -> list[tuple[str, list[str]]]:
-    """Each non-blank line's location, for messages, and its whitespace-separated fields."""
-    lines = io.StringIO(unicodedata.normalize("NFC", read_text(path, encoding)), newline=None)
-    # Concatenated files have byte-order marks in the middle.
-    rows = (line.replace("\ufeff", "").split() for line in lines)
-    return [(f"{path}, line {number}", row) for number, row in enumerate(rows, 1) if row]
+    """:func:`stream_fields`, with each line's location for messages."""
+    return [(f"{path}, line {number}", row) for number, row in stream_fields(path, encoding)]
 
 
 def seconds(text: str, where: str) -> float:

@@ -1,0 +1,165 @@
+"""Back-off n-grams of any order, as a trie in flat arrays.
+
+Words are numbered, and the last number is both ``<s>`` (first in an n-gram) and ``</s>`` (last).
+An *entry* is an n-gram. Entry ``w`` is the unigram of word ``w``. The longer ones follow, sorted by
+their *parent*, the entry without their last word, and then by that word.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+ROOT = -1
+"""The empty history, which is the parent of the unigrams."""
+
+
+class Grams(NamedTuple):
+    """The n-grams of one order, in any sequence. Logarithms are natural."""
+
+    words: Array  # (n, order)
+    log_probs: Array
+    back_offs: Array
+
+    def take(self, rows: Array) -> "Grams":
+        return Grams(*(part[rows] for part in self))
+
+
+class Trie:
+    """Answers queries about arrays of histories and words.
+
+    Args:
+        n_words: With the sentence marker.
+        pairs: The parent and last word of each entry after the unigrams, ``(n, 2)``.
+        log_probs: Of every entry.
+        back_offs: Every entry's log back-off weight.
+
+    Attributes:
+        suffixes: The entry that each backs off to: its longest proper suffix, or ``ROOT``.
+        order: The length of the longest entry.
+    """
+
+    def __init__(self, n_words: int, pairs: Array, log_probs: Array, back_offs: Array) -> None:
+        self.n_words, self.log_probs, self.back_offs = n_words, log_probs, back_offs
+        self.parents = np.concatenate([np.full(n_words, ROOT), pairs[:, 0]], dtype=np.int32)
+        self.words = np.concatenate([np.arange(n_words), pairs[:, 1]], dtype=np.int32)
+        self._keys = self._key(self.parents, self.words)
+        self.suffixes = np.full(len(self.words), ROOT, np.int32)
+        first, self.order = n_words, 1
+        while first < len(self.words):
+            own = slice(first, first := int(np.searchsorted(self.parents, first)))
+            self.suffixes[own] = self.advance(self.suffixes[self.parents[own]], self.words[own])[1]
+            self.order += 1
+
+    def _key(self, parents: Array, words: Array) -> Array:
+        return parents.astype(np.int64) * self.n_words + words
+
+    def child(self, parents: Array, words: Array) -> Array:
+        """The entry that extends each parent by a word, or -1 if there is none."""
+        keys = self._key(parents, words)
+        found = np.searchsorted(self._keys, keys).clip(max=len(self._keys) - 1)
+        return np.where(self._keys[found] == keys, found, -1)
+
+    def advance(self, histories: Array, words: Array) -> tuple[Array, Array]:
+        """Each word's log probability after its history (an entry), and the next history."""
+        entries, log_probs = self.child(histories, words), np.zeros(len(words))
+        rows = np.flatnonzero(entries < 0)
+        histories = histories[rows]
+        while len(rows):
+            log_probs[rows] += self.back_offs[histories]
+            histories = self.suffixes[histories]
+            entries[rows] = found = self.child(histories, words[rows])
+            rows, histories = rows[found < 0], histories[found < 0]
+        return log_probs + self.log_probs[entries], entries
+
+    def follow(self, grams: Array) -> tuple[Array, Array]:
+        """:meth:`advance` through the rows of ``grams``, giving the results of the last words."""
+        log_probs, entries = np.zeros(len(grams)), np.full(len(grams), ROOT)
+        for words in grams.T:
+            log_probs, entries = self.advance(entries, words)
+        return log_probs, entries
+
+    def extended(self, grams: Grams) -> "Trie":
+        """With the next order's ``grams``, whose parents are all here. Of repeats, the last stays."""
+        pairs = np.stack([self.follow(grams.words[:, :-1])[1], grams.words[:, -1]], 1)
+        rows = len(pairs) - 1 - np.unique(self._key(*pairs.T)[::-1], return_index=True)[1]
+        own = np.stack([self.parents, self.words], 1)[self.n_words :]
+        return Trie(
+            self.n_words,
+            np.concatenate([own, pairs[rows]], dtype=np.int32),
+            np.concatenate([self.log_probs, grams.log_probs[rows]]),
+            np.concatenate([self.back_offs, grams.back_offs[rows]]),
+        )
+
+
+def _rows(words: Array) -> Array:
+    """Each row as one value, which can be sorted and compared."""
+    return np.ascontiguousarray(words, np.int32).view(f"V{4 * words.shape[1]}")[:, 0]
+
+
+def build_trie(orders: Sequence[Grams]) -> Trie:
+    """The trie of each order's n-grams. The first has one for each word, in sequence.
+
+    A pruned model may lack an n-gram's parent. It is added, with its backed-off probability.
+    """
+    trie = Trie(len(orders[0].words), np.zeros((0, 2), np.int32), *orders[0][1:])
+    for order, grams in enumerate(orders[1:], 2):
+        extended = trie.extended(grams)
+        needed = [x.words[:, :order] for x in orders[order:]]
+        lacking = [x[extended.follow(x)[1] < len(trie.words)] for x in needed]
+        if sum(map(len, lacking)):
+            words = np.concatenate(lacking)
+            log_probs = trie.follow(words)[0].astype(grams.log_probs.dtype)
+            added = words, log_probs, np.zeros_like(log_probs)
+            extended = trie.extended(Grams(*map(np.concatenate, zip(grams, added, strict=True))))
+        trie = extended
+    return trie
+
+
+def _discounts(counts: Array) -> Array:
+    """Modified Kneser-Ney's discount of each count (Chen and Goodman, 1998, eq. 26)."""
+    n = np.bincount(counts, minlength=5)[1:5]
+    ratio = n[0] / (n[0] + 2 * n[1]) if n[0] and n[1] else 0.5
+    three = np.arange(1, 4) - np.arange(2, 5) * ratio * n[1:] / n[:3].clip(min=1)
+    usable = n.all() and (three > 0).all()  # A small text has too few counts of counts.
+    return three[counts.clip(max=3) - 1] if usable else np.full(len(counts), ratio)
+
+
+def estimate_grams(text: Array, n_words: int, order: int) -> list[Grams]:
+    """Interpolated n-grams: Witten-Bell up to ``order`` 2, and modified Kneser-Ney above.
+
+    Args:
+        text: The sentences' words, with one sentence marker before, between and after them.
+    """
+    marker, tables = n_words - 1, []
+    for n in range(1, min(order, len(text)) + 1):
+        seen = np.lib.stride_tricks.sliding_window_view(text[n == 1 :], n)
+        seen = seen[(seen[:, 1:-1] != marker).all(1)]
+        _, rows, counts = np.unique(_rows(seen), return_index=True, return_counts=True)
+        if len(rows):
+            words = seen[rows]
+            tables.append((words, counts) if n > 1 else (np.sort(words, 0), np.bincount(text[1:])))
+
+    def find(words: Array) -> Array:
+        found = np.searchsorted(_rows(tables[words.shape[1] - 1][0]), _rows(words))
+        return words[:, 0] if words.shape[1] == 1 else found
+
+    orders: list[Grams] = []
+    for n, (words, counts) in enumerate(tables, 1):
+        if order > 2 and n < len(tables):  # Count the different words that came before.
+            before = np.bincount(find(tables[n][0][:, 1:]), minlength=len(words))
+            counts = np.where(before > 0, before, counts)
+        if n == 1:
+            probs = counts / counts.sum()
+        else:
+            parents, lower = find(words[:, :-1]), orders[-1]
+            kept = counts - _discounts(counts) if order > 2 else counts
+            totals = np.bincount(parents, counts if order > 2 else counts + 1)[parents]
+            left = 1 - np.bincount(parents, kept / totals)[parents]
+            probs = kept / totals + left * np.exp(lower.log_probs[find(words[:, 1:])])
+            lower.back_offs[parents] = np.log(left)
+        orders.append(Grams(words, np.log(probs), np.zeros(len(words))))
+    return orders
