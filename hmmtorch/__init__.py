@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     from hmmtorch.models import (
         HMM,
         DurationScore,
+        LargeVocabularyTranscriber,
         MarginRejector,
         Recognizer,
         Rejector,
@@ -91,6 +92,7 @@ __all__ = [
     "InputError",
     "LanguageModel",
     "LaplaceMixture",
+    "LargeVocabularyTranscriber",
     "Lexicon",
     "MarginRejector",
     "Multinomial",

@@ -8,6 +8,7 @@ HMM_STATES = 5_000  # In one HMM, whose transitions are first built as a dense m
 DURATION = 100_000  # Frames in one segment of a semi-Markov model.
 PARAMETERS = 1 << 28  # In one emission module.
 GRAPH_STATES = 200_000  # In a decoding graph, which is searched with no beam.
+ACTIVE_STATES = 1 << 22  # In one frame of a beam search.
 WORD_LINKS = 2_000_000
 TRELLIS_CELLS = 1 << 28  # Frames times graph states, where the full trellis is stored.
 

@@ -30,3 +30,9 @@ def sentences(count, *, seed=0, noise=0.5):
 def transcriber(n_components=1, *args, **options):
     emissions = ht.GaussianMixture(2, n_components, 3, variance_floor=0.01)
     return ht.Transcriber(emissions, ht.Lexicon(WORDS), *args, **{"lm_weight": 2.0} | options)
+
+
+def large_transcriber(n_components=1, *args, **options):
+    emissions = ht.GaussianMixture(2, n_components, 4, variance_floor=0.01)
+    options = {"lm_weight": 2.0, "n_inputs": 3, "splice": 1} | options
+    return ht.LargeVocabularyTranscriber(emissions, ht.Lexicon(WORDS), *args, **options)

@@ -23,6 +23,7 @@ from hmmtorch.batching.spans import frame_spans
 from hmmtorch.devices import room_for_data, to_device, to_supported_dtype
 from hmmtorch.distributed import SINGLE_PROCESS, ProcessGroup
 from hmmtorch.errors import InputError
+from hmmtorch.progress import track
 
 Check = Callable[[Tensor], tuple[Tensor, str] | None]
 """Given frames ``(B, T, D)``: None, or a ``(B, T)`` mask of the invalid ones and the reason."""
@@ -115,6 +116,7 @@ class Batches:
 
     Attributes:
         models: As in ``Batch``, for every sequence.
+        source: The sequences, as they were given.
     """
 
     def __init__(
@@ -167,7 +169,7 @@ class Batches:
         self.speakers = np.zeros_like(self.lengths)
         if speakers is not None:
             self.speakers[:] = [numbers.setdefault(str(name), len(numbers)) for name in speakers]
-        self._sequences, self._device, self._max_frames = sequences, device, max_frames
+        self.source, self._device, self._max_frames = sequences, device, max_frames
         self._n_features, self._check = n_features, check
         self.team = team
         self._plan = self._grouped(team.share(np.arange(len(self.lengths))))
@@ -226,10 +228,12 @@ class Batches:
         other.weights = self.weights / means.clip(max=1)[self.owners]
         return other
 
-    def with_sequences(self, sequences: Sequences) -> "Batches":
-        """A copy that holds other sequences of the same lengths."""
+    def with_sequences(self, sequences: Sequences, n_features: int | None = None) -> "Batches":
+        """A copy that holds other sequences of the same lengths, and perhaps other ``n_features``."""
         other = copy.copy(self)
-        other._sequences, other._resident = sequences, []
+        other.source, other._resident = sequences, []
+        if n_features:
+            other._n_features, other._check = n_features, None
         return other
 
     def with_transcripts(self, transcripts: Sequence[Words | None] | None) -> "Batches":
@@ -237,9 +241,12 @@ class Batches:
         other.transcripts = transcripts
         return other
 
-    def each(self, function: Callable[[Batch], Iterable[T]]) -> list[T]:
-        """Apply a function that gives one result per sequence, and restore the data's order."""
-        pairs = (zip(batch.indices.tolist(), function(batch), strict=True) for batch in self)
+    def each(self, function: Callable[[Batch], Iterable[T]], description: str = "") -> list[T]:
+        """Apply a function that gives one result per sequence, and restore the data's order.
+
+        With a ``description``, show a progress bar."""
+        shown = track(self, description, show=bool(description) and len(self) > 1)
+        pairs = (zip(batch.indices.tolist(), function(batch), strict=True) for batch in shown)
         return [result for _, result in sorted(itertools.chain.from_iterable(pairs))]
 
     def sequences(self, indices: NDArray[np.int64]) -> list[Tensor]:
@@ -275,13 +282,13 @@ class Batches:
         return [indices] if fits else self._grouped(indices)
 
     def _n_bytes(self) -> int:
-        first = as_frames(self._sequences[0], 0, self._n_features)
+        first = as_frames(self.source[0], 0, self._n_features)
         return int(self.lengths.sum()) * first.shape[1] * first.itemsize
 
     def _on_device(self) -> Packed | None:
         """All the data on the device, if it was passed there or is small enough to keep there."""
         if not self._resident:
-            given = self._sequences
+            given = self.source
             if isinstance(given, Packed) and given.frames.device == self._device:
                 as_frames(given[0], 0, self._n_features)
                 self._check_frames(given.frames, np.arange(len(given)))
@@ -293,8 +300,8 @@ class Batches:
 
     def _pack(self, indices: NDArray[np.int64]) -> Tensor:
         """The checked sequences at ``indices``, concatenated, on the device."""
-        self._n_features = width = self._n_features or as_frames(self._sequences[0], 0).shape[1]
-        parts = [self._sequences[index] for index in indices.tolist()]
+        self._n_features = width = self._n_features or as_frames(self.source[0], 0).shape[1]
+        parts = [self.source[index] for index in indices.tolist()]
         frames = pack(parts, indices, width, self.lengths[indices].all())
         self._check_frames(frames := to_supported_dtype(frames, self._device), indices)
         return to_device(frames, self._device)

@@ -177,7 +177,7 @@ class LanguageModel(Component):
         if word == START or word not in self.numbers:
             return -math.inf
         known = itertools.takewhile(lambda x: x != END and x in self.numbers, history.split()[::-1])
-        words = [self.numbers[x] for x in (word, *known)][: self.trie.order]
+        words = [self.numbers[x] for x in (word, *known)][: max(2, self.trie.order)]
         return float(self.trie.follow(np.array([words[::-1]]))[0][0])
 
     def log_prob(self, transcript: str) -> float:

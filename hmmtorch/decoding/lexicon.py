@@ -2,7 +2,9 @@
 
 import itertools
 import re
+import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 from hmmtorch.component import Component
@@ -13,6 +15,19 @@ from hmmtorch.errors import InputError
 _VARIANT = re.compile(r"(?<=.)\(\d+\)$")
 _FRACTION = re.compile(r"\d*\.\d+(e-\d+)?")
 _PROBABILITY = re.compile(r"(\d*\.\d+|1|\d(?=e))(e-\d+)?")
+_APOSTROPHES = str.maketrans("\u2018\u2019\u02bc`", "''''")
+_MARKUP = re.compile(r"<[^<>]+>|\[[^][]+]|\{[^{}]+}")  # Such as [laughter].
+
+
+def _folded(word: str) -> str:
+    return unicodedata.normalize("NFC", word.casefold()).translate(_APOSTROPHES)
+
+
+def _pieces(text: str, kept: str) -> list[str]:
+    """Split at any punctuation that is not in ``kept``, and drop the pieces that are only that."""
+    marks = {x for x in text if unicodedata.category(x)[0] == "P"}
+    pieces = "".join(" " if x in marks and x not in kept else x for x in text).split()
+    return [piece for piece in pieces if not marks.issuperset(piece)]
 
 
 class Lexicon(Component):
@@ -90,6 +105,28 @@ class Lexicon(Component):
         return sorted(
             {x for variants in self.pronunciations.values() for phones in variants for x in phones}
         )
+
+    @cached_property
+    def _by_folded(self) -> dict[str, str]:
+        return {_folded(word): word for word in reversed(self.pronunciations)}
+
+    def match(self, words: Iterable[str]) -> tuple[str, ...]:
+        """The lexicon's spellings of a transcript's ``words``, whatever their case and punctuation.
+
+        A word that it lacks is kept, without its punctuation. An unknown compound is split.
+        """
+
+        # Commas and quotes go first, then full stops, then hyphens, then outer apostrophes.
+        def spelt(word: str, kept: str) -> list[str]:
+            found = word if word in self.pronunciations else self._by_folded.get(_folded(word))
+            if found or _MARKUP.fullmatch(word.rstrip(".,;:!?")):
+                return [found or word.rstrip(".,;:!?")]
+            if not kept:
+                return spelt(word.strip("'"), "") if word != word.strip("'") else [word]
+            pieces = _pieces(word.translate(_APOSTROPHES), kept)
+            return [x for piece in pieces for x in spelt(piece, kept[1:])]
+
+        return tuple(x for word in words for x in spelt(word, ".-'"))
 
     def check(self, words: Sequence[str], where: str) -> None:
         """Raise ``InputError`` if any of ``words`` is missing. ``where`` names the utterance."""

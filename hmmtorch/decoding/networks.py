@@ -2,7 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,10 +12,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from hmmtorch.decoding.grammars import Grammar
+from hmmtorch.decoding.units import Units
 from hmmtorch.devices import to_device
-
-Pronunciation = Sequence[tuple[str, Sequence[int]]]
-"""Each phone of a pronunciation, with its emission states."""
 
 _STAY, _LEAVE = 0, 1
 
@@ -77,8 +76,16 @@ class Networks(NamedTuple):
         return cls._make([*parts, max(network.n_junctions for network in networks)])
 
 
+def _grouped(keys: Iterable[str], function: Callable[[str], Any]) -> dict[Any, list[str]]:
+    groups = defaultdict(list)
+    for key in keys:
+        groups[function(key)].append(key)
+    return groups
+
+
 class _NetworkBuilder:
-    def __init__(self) -> None:
+    def __init__(self, units: Units) -> None:
+        self.units = units
         self.nodes: list[Node] = []
         self.states: list[int] = []
         self.arcs: list[tuple[int, int, int, float]] = []
@@ -88,81 +95,147 @@ class _NetworkBuilder:
             move = 2 * self.states[source] + _LEAVE if source >= 0 else -1
             self.arcs.append((source, target, move, log_weight))
 
-    def add_chain(self, word: Any, pronunciation: Pronunciation) -> tuple[int, int]:
-        """Add a left-to-right model, and return its first and last nodes."""
+    def add_phone(
+        self, word: Any, phone: str, states: Sequence[int], starts: bool
+    ) -> tuple[int, int]:
+        """Add a phone's model, and return its first and last nodes."""
         first = len(self.nodes)
-        for phone, states in pronunciation:
-            for position, state in enumerate(states):
-                node = len(self.nodes)
-                self.nodes.append(Node(word, phone, position, node == first))
-                self.states.append(state)
-                self.arcs.append((node, node, 2 * state + _STAY, 0.0))
-        for source, target in itertools.pairwise(range(first, len(self.nodes))):
-            self.add_arc(source, target)
+        self.states += states
+        self.nodes += [Node(word, phone, i, starts and not i) for i in range(len(states))]
+        self.arcs += [(x, x, 2 * state + _STAY, 0.0) for x, state in enumerate(states, first)]
+        for source, target, log_weight in self.units.inner_arcs(phone, len(states)):
+            self.add_arc(first + source, first + target, log_weight)
         return first, len(self.nodes) - 1
+
+    def add_word(
+        self, word: Any, phones: Sequence[str], lefts: list[str], rights: list[str]
+    ) -> tuple[list[tuple[int, str]], list[tuple[int, str]]]:
+        """Add a pronunciation, and return its first and last nodes, each with a neighbour."""
+
+        def states(index: int, left: str = "", right: str = "") -> Any:
+            return (
+                self.units.states_at(phones, index, left, right)
+                if isinstance(word, str)
+                else word[1]
+            )
+
+        def fan(left: str) -> Any:
+            groups = _grouped(rights, lambda right: states(len(phones) - 1, left, right))
+            return tuple((model, tuple(group)) for model, group in groups.items())
+
+        # Each phone's models, with the neighbours that may come before and after each.
+        layers: list[list[Any]]
+        if len(phones) == 1:
+            layers = [[(x, y, z) for models, y in _grouped(lefts, fan).items() for x, z in models]]
+        else:
+            heads = _grouped(lefts, lambda left: states(0, left))
+            layers = [[(x, y, ()) for x, y in heads.items()]]
+            layers += [[(states(index), (), ())] for index in range(1, len(phones) - 1)]
+            layers.append([(x, (), z) for x, z in fan("")])
+        entrances, exits, before = [], [], []
+        for index, (phone, layer) in enumerate(zip(phones, layers, strict=True)):
+            chains = [self.add_phone(word, phone, model, not index) for model, _, _ in layer]
+            for (_, source), (target, _) in itertools.product(before, chains):
+                self.add_arc(source, target)
+            for (first, last), (_, own_lefts, own_rights) in zip(
+                before := chains, layer, strict=True
+            ):
+                entrances += [(first, left) for left in own_lefts]
+                exits += [(last, right) for right in own_rights]
+        return entrances, exits
+
+
+def silence_weights(silence_prob: float, weight: float) -> list[float]:
+    """Of taking an optional silence, and of skipping it."""
+    return [weight * math.log(p) if p else -math.inf for p in (silence_prob, 1 - silence_prob)]
+
+
+def _neighbours(
+    grammar: Grammar, variants: list[Sequence[Sequence[str]]], units: Units
+) -> tuple[list[list[str]], list[list[str]]]:
+    """The edges that can come before each of the grammar's words, and after each of its states."""
+    lasts, firsts = ([{""} for _ in grammar.links] for _ in range(2))
+    lefts = [{""} for _ in grammar.words]
+    if units.cross_word:
+        for (_, state, _), own in zip(grammar.words, variants, strict=True):
+            for reached in (state, -1) if state in grammar.back_offs else (state,):
+                lasts[reached] |= {units.edge(phones[-1]) for phones in own}
+        for state, links in enumerate(grammar.links):
+            for word in links:
+                firsts[state] |= {units.edge(phones[0]) for phones in variants[word]}
+                lefts[word] |= lasts[state]
+        for state in grammar.back_offs:
+            firsts[state] |= firsts[-1]
+    return list(map(sorted, lefts)), list(map(sorted, firsts))
 
 
 def expand_grammar(
     grammar: Grammar,
-    pronunciations: Callable[[Any], Sequence[Pronunciation]],
-    silence: Sequence[int],
+    pronunciations: Callable[[Any], Sequence[Sequence[str]]],
+    units: Units,
     silence_prob: float,
     weight: float,
 ) -> Network:
-    """Replace each word with its HMM states, and each grammar state with a junction.
+    """Replace each word with its HMM states, and each grammar state with junctions: one for each
+    pair of phones that can meet there, if the ``units`` are cross-word.
 
     Args:
-        pronunciations: Gives a word's pronunciations, which are equally likely.
-        silence: The emission states of the optional silence before each junction.
-        silence_prob: The probability of taking that silence.
+        grammar: Its words are lexicon entries, or single units as ``(phone, states)``.
+        pronunciations: Gives the phones of a word's pronunciations, which are equally likely.
+        silence_prob: The probability of a silence before each junction.
         weight: Multiplies the log probabilities of pronunciations and silences.
     """
-    log_silence, log_no_silence = (
-        weight * math.log(p) if p else -math.inf for p in (silence_prob, 1 - silence_prob)
-    )
-    builder, entrances = _NetworkBuilder(), []
-    # The nodes that lead to each junction, with their weights. None is the start of the recording.
-    arrivals: list[list[tuple[int | None, float]]] = [[] for _ in grammar.links]
-    arrivals[0].append((None, 0.0))
-    for word, junction, entry_weight in grammar.words:
-        chains = [builder.add_chain(word, pronunciation) for pronunciation in pronunciations(word)]
-        entrances.append([first for first, _ in chains])
-        arrivals[junction] += [
-            (last, entry_weight - weight * math.log(len(chains))) for _, last in chains
-        ]
+    log_silence, log_no_silence = silence_weights(silence_prob, weight)
+    variants = [pronunciations(x) if isinstance(x, str) else [x[:1]] for x, _, _ in grammar.words]
+    builder, (lefts, rights) = _NetworkBuilder(units), _neighbours(grammar, variants, units)
+    entrances: list[list[tuple[int, str, str]]] = [[] for _ in grammar.words]
+    # Each node that leads to a state, its weight, and the edges that meet. None is the start.
+    arrivals: list[list[tuple[int | None, float, str, str]]] = [[] for _ in grammar.links]
+    arrivals[0] += [(None, 0.0, "", right) for right in rights[0]]
+    for index, (word, state, value) in enumerate(grammar.words):
+        value -= weight * math.log(len(variants[index]))
+        for phones in variants[index]:
+            firsts, lasts = builder.add_word(word, phones, lefts[index], rights[state])
+            entrances[index] += [(node, left, units.edge(phones[0])) for node, left in firsts]
+            arrivals[state] += [(node, value, units.edge(phones[-1]), x) for node, x in lasts]
 
+    following: dict[tuple[int, str, str], list[tuple[int, float]]] = defaultdict(list)
+    for state, links in enumerate(grammar.links):
+        for word, value in links.items():
+            for node, left, right in entrances[word]:
+                following[state, left, right].append((node, value))
     starts: dict[int, float] = {}
     ends: dict[int, float] = {}
-
-    def following(junction: int) -> list[tuple[int, float]]:
-        return [
-            (x, value) for word, value in grammar.links[junction].items() for x in entrances[word]
-        ]
-
-    for junction, sources in enumerate(arrivals):
-        exits = [(source, value + log_no_silence) for source, value in sources]
+    junctions: dict[tuple[int, str, str], int] = {}
+    for state, sources in enumerate(arrivals):
+        exits = [(x, value + log_no_silence, *edges) for x, value, *edges in sources]
         if silence_prob and sources:
-            first, last = builder.add_chain("", [("", silence)])
-            exits.append((last, 0.0))
-            for source, value in sources:
+            first, last = builder.add_phone("", "", units.silence, True)
+            exits += [(last, 0.0, "", right) for right in rights[state]]
+            for source, value in (x[:2] for x in sources if not x[3]):
                 if source is None:
                     starts[first] = log_silence
                 else:
                     builder.add_arc(source, first, value + log_silence)
-        back_off = grammar.back_offs.get(junction, -math.inf)
-        for source, value in exits:
+        onward = (state, 0.0), (len(arrivals) - 1, grammar.back_offs.get(state, -math.inf))
+        for source, value, left, right in exits:
             if source is None:
-                starts |= {node: value + link for node, link in following(junction)}
+                starts |= {node: value + x for node, x in following.get((state, left, right), ())}
                 continue
-            ends[source] = value + grammar.ends[junction]
-            builder.add_arc(source, ~junction, value)
-            builder.add_arc(source, ~(len(arrivals) - 1), value + back_off)
-        for node, link in following(junction):
-            builder.add_arc(~junction, node, link)
+            if not right:
+                ends[source] = value + grammar.ends[state]
+            for reached, cost in onward:
+                if cost > -math.inf and (key := (reached, left, right)) in following:
+                    builder.add_arc(
+                        source, ~junctions.setdefault(key, len(junctions)), value + cost
+                    )
+    for key, junction in junctions.items():
+        for node, value in following[key]:
+            builder.add_arc(~junction, node, value)
 
     log_start, log_end = np.full((2, len(builder.nodes)), -math.inf)
     log_start[list(starts)], log_end[list(ends)] = list(starts.values()), list(ends.values())
     columns = map(np.array, zip(*builder.arcs, strict=True))
     return Network._make(
-        [np.array(builder.states), log_start, log_end, *columns, len(arrivals), builder.nodes]
+        [np.array(builder.states), log_start, log_end, *columns, len(junctions), builder.nodes]
     )

@@ -95,11 +95,6 @@ class Trie:
         )
 
 
-def _rows(words: Array) -> Array:
-    """Each row as one value, which can be sorted and compared."""
-    return np.ascontiguousarray(words, np.int32).view(f"V{4 * words.shape[1]}")[:, 0]
-
-
 def build_trie(orders: Sequence[Grams]) -> Trie:
     """The trie of each order's n-grams. The first has one for each word, in sequence.
 
@@ -107,6 +102,8 @@ def build_trie(orders: Sequence[Grams]) -> Trie:
     """
     trie = Trie(len(orders[0].words), np.zeros((0, 2), np.int32), *orders[0][1:])
     for order, grams in enumerate(orders[1:], 2):
+        if order == len(orders):  # They are never histories.
+            grams = grams._replace(back_offs=np.zeros_like(grams.back_offs))
         extended = trie.extended(grams)
         needed = [x.words[:, :order] for x in orders[order:]]
         lacking = [x[extended.follow(x)[1] < len(trie.words)] for x in needed]
@@ -126,6 +123,11 @@ def _discounts(counts: Array) -> Array:
     three = np.arange(1, 4) - np.arange(2, 5) * ratio * n[1:] / n[:3].clip(min=1)
     usable = n.all() and (three > 0).all()  # A small text has too few counts of counts.
     return three[counts.clip(max=3) - 1] if usable else np.full(len(counts), ratio)
+
+
+def _rows(words: Array) -> Array:
+    """Each row as one value, which can be sorted and compared."""
+    return np.ascontiguousarray(words, np.int32).view(f"V{4 * words.shape[1]}")[:, 0]
 
 
 def estimate_grams(text: Array, n_words: int, order: int) -> list[Grams]:

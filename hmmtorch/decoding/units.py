@@ -1,13 +1,17 @@
 """Which emission states each phone uses, in each context."""
 
+import math
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 from hmmtorch.component import Component
 from hmmtorch.errors import check_choice, check_count
 
 Unit = tuple[str, str, str]
 """A triphone: (left, phone, right). A context is empty at a word boundary or if not modelled."""
+
+GARBAGE = "<unk>"
+"""The one phone of a word that is not in the lexicon."""
 
 _SILENCE_STATES = 3
 
@@ -20,7 +24,14 @@ class Units(Component):
         context: The word-internal context: ``"none"``, ``"left"``, ``"right"`` or ``"both"``.
         tying: A row ``(left, phone, right, frame count, states)`` for each unit seen in training.
             If empty, the phones are context-independent.
+
+    Attributes:
+        cross_word: Whether a word's states depend on its neighbours.
+        pause_shape: Which states follow each of silence's and garbage's, unless it is the next.
     """
+
+    cross_word = False
+    pause_shape: ClassVar[Sequence[Sequence[int]]] = ()
 
     def __init__(
         self,
@@ -40,6 +51,7 @@ class Units(Component):
         self._seen: dict[str, dict[Unit, tuple[int, ...]]] = {phone: {} for phone in phones}
         for left, phone, right, _, states in sorted(tying or monophones, key=lambda row: -row[3]):
             self._seen[phone][left, phone, right] = tuple(states)
+        self._known: dict[Any, tuple[int, ...]] = {}
 
     def _monophone_states(self, index: int) -> range:
         first = len(self.silence) + index * self.n_states
@@ -77,6 +89,27 @@ class Units(Component):
             return seen[nearest][position]
 
         return tuple(map(state, range(self.n_states)))
+
+    def states_at(
+        self, phones: Sequence[str], index: int, left: str = "", right: str = ""
+    ) -> tuple[int, ...]:
+        """The states of one of a word's ``phones``, between words with these :meth:`edge` values."""
+        if (key := (index > 0, *phones[max(0, index - 1) : index + 2])) not in self._known:
+            self._known[key] = self.states(self.in_context(phones)[index])
+        return self._known[key]
+
+    def edge(self, phone: str) -> str:
+        """What a word that starts or ends with ``phone`` is to its neighbour."""
+        return phone if self.cross_word and phone != GARBAGE else ""
+
+    def inner_arcs(self, phone: str, size: int) -> list[tuple[int, int, float]]:
+        """The moves among a phone's ``size`` states, with their log shares of leaving a state."""
+        if not self.pause_shape or phone not in ("", GARBAGE):
+            return [(i, i + 1, 0.0) for i in range(size - 1)]
+        return [(i, j, -math.log(len(row))) for i, row in enumerate(self.pause_shape) for j in row]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_known": {}}
 
     def with_tying(self, rows: Iterable[tuple[Unit, float, Iterable[int]]]) -> "Units":
         tying = [[*unit, frames, list(states)] for unit, frames, states in rows]

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from hmmtorch.atomic import write_atomically
 from hmmtorch.decoding import Edits
+from hmmtorch.models import Word
 
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 _NUMBER = re.compile(r"-\d+(\.\d+)?")
@@ -27,6 +28,7 @@ class Prediction(NamedTuple):
         edits: For a labelled sentence, its word-level edit counts.
         lenient_edits: The same, if equivalent words count as correct.
         speaker: For the report's errors by speaker.
+        words: After a beam search, each word with its times in seconds and its confidence.
     """
 
     path: str
@@ -38,6 +40,7 @@ class Prediction(NamedTuple):
     edits: Edits | None = None
     lenient_edits: Edits | None = None
     speaker: str | None = None
+    words: list[Word] | None = None
 
     @property
     def errors(self) -> int:

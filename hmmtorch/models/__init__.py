@@ -1,9 +1,10 @@
 """HMMs, isolated-word and continuous-speech recognisers, and their checkpoints."""
 
-from hmmtorch.models.alignment import Alignment
+from hmmtorch.models.alignment import Alignment, Word
 from hmmtorch.models.base import Decoder, Estimable, HMMStack, SequenceModel
 from hmmtorch.models.checkpoint import load, save
 from hmmtorch.models.continuous.decoder import SentenceDecoder, Transcript
+from hmmtorch.models.continuous.large_vocabulary import LargeVocabularyTranscriber
 from hmmtorch.models.continuous.transcriber import Transcriber
 from hmmtorch.models.distance import hmm_distance
 from hmmtorch.models.hmm import HMM
@@ -26,6 +27,7 @@ __all__ = [
     "DurationScore",
     "Estimable",
     "HMMStack",
+    "LargeVocabularyTranscriber",
     "MarginRejector",
     "Recognizer",
     "Rejector",
@@ -38,6 +40,7 @@ __all__ = [
     "TemplateTranscriber",
     "Transcriber",
     "Transcript",
+    "Word",
     "dtw_distances",
     "hmm_distance",
     "load",

@@ -1,11 +1,13 @@
 """Time alignments of words, phones and states."""
 
-import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
 
 from hmmtorch.batching.spans import Span
-from hmmtorch.decoding.networks import Node
+from hmmtorch.decoding.networks import Network, Node
 
 
 class Alignment(NamedTuple):
@@ -14,6 +16,16 @@ class Alignment(NamedTuple):
     words: list[Span]
     phones: list[Span]
     states: list[Span]
+
+
+class Word(NamedTuple):
+    """A recognised word ``label``, from ``start`` up to ``end``, in frames or in seconds. Its
+    ``confidence`` is the posterior probability, in the lattice, that it was said there."""
+
+    label: str
+    start: Any
+    end: Any
+    confidence: float
 
 
 def label_spans(labels: Sequence[str], restarts: Sequence[bool] | None = None) -> list[Span]:
@@ -25,18 +37,33 @@ def label_spans(labels: Sequence[str], restarts: Sequence[bool] | None = None) -
     return [Span(labels[first], first, end) for first, end in bounds if labels[first]]
 
 
-def path_alignment(nodes: Sequence[Node], path: list[int]) -> Alignment | None:
-    """The alignment of a ``path`` of indices into ``nodes``, or None if the path is all -1."""
-    if path[0] < 0:
-        return None
-    visited = [nodes[index] for index in path if index >= 0]
-    moved = [a != b for a, b in zip(path, [math.nan, *path], strict=False)]
-    steps = list(zip(visited, moved, strict=False))
-    words = [node.word if isinstance(node.word, str) else node.phone for node in visited]
-    return Alignment(
-        label_spans(words, [new and node.starts_word for node, new in steps]),
-        label_spans(
-            [node.phone for node in visited], [new and not node.position for node, new in steps]
-        ),
-        label_spans([node.phone and f"{node.phone}_{node.position + 1}" for node in visited]),
-    )
+class Path(NamedTuple):
+    """A path through a network: each node that it enters, and the frames at which it does."""
+
+    nodes: list[Node]
+    states: NDArray[Any]
+    bounds: NDArray[Any]  # One longer, ending with the number of frames.
+
+    @classmethod
+    def of(cls, network: Network, indices: NDArray[Any], bounds: NDArray[Any]) -> "Path":
+        return cls([network.nodes[i] for i in indices.tolist()], network.states[indices], bounds)
+
+    @classmethod
+    def of_frames(cls, network: Network, path: NDArray[Any]) -> "Path | None":
+        """From each frame's node. -1 is padding."""
+        path = path[path >= 0]
+        firsts = np.flatnonzero(np.diff(path, prepend=-1))
+        return cls.of(network, path[firsts], np.append(firsts, len(path))) if len(path) else None
+
+    def per_frame(self, values: Any) -> NDArray[Any]:
+        return np.repeat(values, np.diff(self.bounds))
+
+    def alignment(self) -> Alignment:
+        nodes, bounds = self.nodes, self.bounds.tolist()
+        words = [node.word if isinstance(node.word, str) else node.phone for node in nodes]
+        tiers = (
+            label_spans(words, [node.starts_word for node in nodes]),
+            label_spans([node.phone for node in nodes], [not node.position for node in nodes]),
+            label_spans([node.phone and f"{node.phone}_{node.position + 1}" for node in nodes]),
+        )
+        return Alignment(*([Span(x, bounds[a], bounds[b]) for x, a, b in tier] for tier in tiers))

@@ -19,7 +19,7 @@ from hmmtorch.emissions.tying import pool_statistics, tie_parameters
 from hmmtorch.errors import InputError
 from hmmtorch.features import FrontEnd
 from hmmtorch.kernels import fused
-from hmmtorch.models.alignment import Alignment
+from hmmtorch.models.alignment import Alignment, Word
 from hmmtorch.models.transitions import Transitions
 
 # State scores per batch. On a CPU they should fit in cache; a GPU needs more to stay busy.
@@ -126,6 +126,7 @@ class Recognition(NamedTuple):
     confidence: float | None
     status: str = "ok"
     support: float | None = None
+    words: list[Word] | None = None
 
 
 class Decoder(SequenceModel):
@@ -164,6 +165,12 @@ class Decoder(SequenceModel):
 
     def _recognize(self, sequences: Sequences) -> list[Recognition]:
         raise NotImplementedError
+
+    def _for_speakers(
+        self, sequences: Sequences, speakers: Sequence[Any], labels: Sequence[Any] | None = None
+    ) -> Sequences:
+        """``sequences`` adapted to their ``speakers``, if the model was trained to need that."""
+        return sequences
 
     def _check_label(self, label: str, where: str) -> None:
         """Raise ``InputError`` if the model cannot output ``label``. ``where`` names its source."""

@@ -1,6 +1,7 @@
 """The EM and discriminative loops. Importing this registers each model family's trainer."""
 
 from hmmtorch.training.adaptation import adapt
+from hmmtorch.training.continuous.stages import LargeVocabularyTrainer
 from hmmtorch.training.continuous.trainer import TranscriberTrainer
 from hmmtorch.training.discriminative.count_updates import CorrectiveCounts, ExtendedBaumWelch
 from hmmtorch.training.discriminative.loop import Discriminative
@@ -34,6 +35,7 @@ __all__ = [
     "ExtendedBaumWelch",
     "History",
     "Initialization",
+    "LargeVocabularyTrainer",
     "Objective",
     "Prior",
     "Recipe",

@@ -41,6 +41,7 @@ def fit(
     boundaries: Sequence[Sequence[int] | None] | None = None,
     phones: Sequence[Sequence[Any] | None] | None = None,
     unconstrained_iter: int = 0,
+    resume: PathLike | None = None,
     seed: int = 0,
     progress: bool = True,
     distributed: bool = False,
@@ -71,13 +72,15 @@ def fit(
         prior: Pseudo-counts for MAP estimation.
         smoothing: Smooths discrete or semi-continuous emission probabilities after EM.
         speakers: Each sequence's speaker. Smoothing holds out whole speakers, and a codebook may be
-            initialised from the first one.
+            initialised from the first one. Speaker-adaptive training fits a transform to each.
         boundaries: For each sequence, None or the frame at which each state after the first
             starts. A left-to-right model that has any starts from those, not from equal segments.
         phones: For a phoneme codebook or diphone templates: for each sequence, None or a list of
             ``(phone, first frame, end frame)``.
         unconstrained_iter: Further iterations that train a Transcriber on its own free decoding
             into units, ignoring the transcripts (Juang and Rabiner, section 4.1).
+        resume: A folder in which a ``LargeVocabularyTranscriber`` saves each stage of its training.
+            The same call then resumes from there, with the same result.
         seed: Seeds the initialisation and any other random choice.
         progress: Show progress bars on a terminal.
         distributed: Share the work among the processes of torch's default group. Each must pass
@@ -112,7 +115,8 @@ def fit(
     batches = model.batches(
         sequences, labels, lengths=lengths, weights=sequence_weights, team=team, **annotations
     )
-    return em.run(model, batches, seed=seed, progress=progress)
+    folder = None if resume is None else user_path(resume)
+    return em.run(model, batches, seed=seed, progress=progress, resume=folder)
 
 
 def fit_discriminative(
@@ -122,6 +126,7 @@ def fit_discriminative(
     *,
     lengths: Lengths = None,
     sequence_weights: Any = None,
+    speakers: Sequence[Any] | None = None,
     objective: Objective | None = None,
     held_out: tuple[Sequences, Sequence[Any]] | None = None,
     epochs: int = Discriminative.epochs,
@@ -144,7 +149,7 @@ def fit_discriminative(
 
     Args:
         model: A recognizer or transcriber that ``fit`` has trained.
-        sequences, lengths, sequence_weights: As for ``fit``.
+        sequences, lengths, sequence_weights, speakers: As for ``fit``.
         labels: Each sequence's label or transcript.
         objective: The loss. By default, ``MMI()``.
         held_out: Validation sequences and their labels. If given, the epoch with the lowest loss on
@@ -201,6 +206,8 @@ def fit_discriminative(
     )
     team = ProcessGroup.current() if distributed else SINGLE_PROCESS
     held_out_batches = model.batches(*held_out, team=team) if held_out else None
-    batches = model.batches(sequences, labels, lengths=lengths, weights=sequence_weights, team=team)
+    batches = model.batches(
+        sequences, labels, lengths=lengths, weights=sequence_weights, team=team, speakers=speakers
+    )
     folder = None if resume is None else user_path(resume)
     return stage.run(model, batches, held_out_batches, seed=seed, progress=progress, resume=folder)

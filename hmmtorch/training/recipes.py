@@ -104,7 +104,7 @@ def train_recipes(
     """Train a copy of ``start`` by each recipe. Recipes with the same EM share one ML model.
 
     A ``start`` that is already trained is the ML model of any discriminative recipe, as it is.
-    ``boundaries`` and ``phones`` are as for ``fit``, and ``resume`` as for ``fit_discriminative``.
+    ``boundaries``, ``phones`` and ``resume`` are as for ``fit``.
     """
     everything = frozenset(range(len(utterances)))
     skip_em = start.initialized and any(recipe.discriminative for recipe in recipes.values())
@@ -112,16 +112,19 @@ def train_recipes(
     if all(recipe.augmentation and not recipe.discriminative for recipe in recipes.values()):
         log.warning("Augmentation is ignored: it is for a discriminative stage, as in train=mmi.")
 
-    def batches(part: frozenset[int], augmentation: Augmentation | None = None) -> Batches:
+    def batches(
+        model: Decoder, part: frozenset[int], augmentation: Augmentation | None = None
+    ) -> Batches:
         indices, versions = sorted(part), [features]
         if augmentation:
             versions += [features.perturbed(x, team) for x in augmentation.perturbations()]
-        copies = indices * (len(versions) - 1)
-        return start.batches(
+        copies, speakers = indices * (len(versions) - 1), [utterances[i].speaker for i in indices]
+        return model.batches(
             ConcatFeatures([version.subset(indices) for version in versions]),
             [utterances[index].label for index in indices + copies],
             team=team,
-            speakers=[utterances[index].speaker for index in indices + copies],
+            # A perturbed voice needs its own speaker transform.
+            speakers=[x and f"{n} {x}" for n in range(len(versions)) for x in speakers],
             boundaries=boundaries and [boundaries[i] for i in indices] + [None] * len(copies),
             phones=phones and [phones[i] for i in indices] + [None] * len(copies),
         )
@@ -132,7 +135,7 @@ def train_recipes(
         if skip_em:
             return Trained(model, History())
         with curves.stage("em" if part == everything else "em check"):
-            history = em.run(model, batches(part), seed=seed, progress=True)
+            history = em.run(model, batches(model, part), seed=seed, progress=True, resume=resume)
         if history:
             per_frame = history[-1] / history.n_frames
             log.info("ML on %d recordings: log likelihood %.3f per frame.", len(part), per_frame)
@@ -140,8 +143,11 @@ def train_recipes(
 
     def refine(name: str, recipe: Recipe, stage: Discriminative, held: frozenset[int]) -> Trained:
         model, history, *_ = copy.deepcopy(ml(recipe.em, everything - held))
-        data = batches(everything - held, recipe.augmentation), batches(held) if held else None
-        natural = batches(everything - held)
+        data = (
+            batches(model, everything - held, recipe.augmentation),
+            batches(model, held) if held else None,
+        )
+        natural = batches(model, everything - held) if recipe.augmentation else None
         with curves.stage(f"{name} check" if held else name):
             epochs = stage.run(
                 model, *data, seed=seed, progress=True, resume=resume, natural=natural
@@ -177,7 +183,7 @@ def train_recipes(
                 result = refine(name, recipe, stage, frozenset())._replace(check=checked.check)
         if tuned:  # Other recipes start from these models, with their weights untuned.
             result = copy.deepcopy(result)
-            _tune_weights(result.model, copy.deepcopy(checked.model), batches(held))
+            _tune_weights(result.model, copy.deepcopy(checked.model), batches(checked.model, held))
         return result
 
     return {name: train(name, recipe) for name, recipe in recipes.items()}

@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any, ClassVar, Generic, TypeVar
 
 import torch
@@ -56,6 +57,7 @@ class Trainer(Generic[M]):
     supports: ClassVar[set[str]] = {"discriminative", "n_init", "parameters"}
     iterative: ClassVar[bool] = True
     merges_steps: ClassVar[bool] = False
+    _resume: Path | None = None  # A folder in which a long initialisation may save its stages.
 
     def __init_subclass__(cls, model: type[SequenceModel] | None = None) -> None:
         super().__init_subclass__()
@@ -163,6 +165,9 @@ class Trainer(Generic[M]):
             scoring: ``"forward"`` or ``"viterbi"``, to use within it, or None for the model's.
         """
         yield
+
+    def _start_discriminating(self, batches: Batches) -> None:
+        """Estimate anything that the competing hypotheses need from the training data."""
 
     def finish(self, batches: Batches) -> None:
         """Fit what depends on the trained parameters, such as a rejector, after either loop.

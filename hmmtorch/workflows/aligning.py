@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from hmmtorch.batching.spans import Span
 from hmmtorch.data import FeatureCache, FeatureSet, Utterance
 from hmmtorch.data.formats.audio import duration_of
 from hmmtorch.data.locations import PathLike, user_path
@@ -16,7 +15,7 @@ from hmmtorch.evaluation.alignments import write_ctm, write_text_grid
 from hmmtorch.evaluation.predictions import write_rows
 from hmmtorch.models import Alignment, Decoder
 from hmmtorch.workflows.scoring import features_to_score, front_end_of, predict
-from hmmtorch.workflows.segmenting import frame_clock_of
+from hmmtorch.workflows.segmenting import in_seconds
 
 log = logging.getLogger(__name__)
 
@@ -35,17 +34,6 @@ class Aligned(NamedTuple):
     id: str
     status: str
     times: Alignment | None
-
-
-def in_seconds(model: Decoder, utterance: Utterance, found: Alignment) -> Alignment:
-    """Convert frames to seconds. A frame spans half a frame shift on each side of its centre."""
-    first, step = frame_clock_of(front_end_of(model), utterance)
-    duration = duration_of(utterance.source)
-
-    def time(frame: int) -> float:
-        return min(max(0.0, first + (frame - 0.5) * step), duration)
-
-    return Alignment(*([Span(x, time(a), time(b)) for x, a, b in tier] for tier in found))
 
 
 def align_features(
@@ -79,7 +67,9 @@ def align_features(
     )
     times = {}
     for index, frames in zip(wanted, team.all_gather(found), strict=True):
-        times[index] = frames and in_seconds(model, utterances[index], frames)
+        times[index] = frames and Alignment(
+            *in_seconds(front_end_of(model), utterances[index], frames)
+        )
         statuses[index] = statuses.get(index, "ok") if frames else "no_path"
     named = enumerate(zip(utterances, unique_ids(utterances), strict=True))
     return [Aligned(u, key, statuses[index], times.get(index)) for index, (u, key) in named]

@@ -11,8 +11,8 @@ from hmmtorch.errors import InputError
 from hmmtorch.evaluation.charts import Picture, new_axes
 from hmmtorch.evaluation.pages import Section
 from hmmtorch.models import Decoder
-from hmmtorch.workflows.aligning import in_seconds
 from hmmtorch.workflows.scoring import front_end_of
+from hmmtorch.workflows.segmenting import in_seconds
 
 _TRIES = 10
 _LONGEST, _MARGIN, _WINDOW, _HOP = 2.0, 0.12, 0.02, 0.004  # In seconds.
@@ -52,7 +52,7 @@ def example_alignment(
         except InputError:  # No states, or a bad file or label that scoring has already reported.
             continue
         if found and found.states:
-            states = in_seconds(model, utterance, found).states
+            (states,) = in_seconds(front_end_of(model), utterance, [found.states])
             states = [x._replace(label=x.label.removeprefix(f"{utterance.label}_")) for x in states]
             picture = _picture(samples, rate, front_end.sample_rate / 2, states)
             note = f"{name}'s states for {utterance.name or utterance.path}: {utterance.label}"

@@ -21,6 +21,7 @@ from hmmtorch.models.base import Recognition
 from hmmtorch.progress import track
 from hmmtorch.training.adaptation import adapt as adapted_features
 from hmmtorch.training.adaptation import adaptable_mixture
+from hmmtorch.workflows.segmenting import in_seconds
 
 log = logging.getLogger(__name__)
 
@@ -103,9 +104,11 @@ def features_to_score(cache: FeatureCache, utterances: Sequence[Utterance]) -> F
     return features
 
 
-def _recognize_all(model: Decoder, features: FeatureSet) -> list[Recognition]:
-    team = ProcessGroup.current()
-    shard = team.share(features)
+def _recognize_all(
+    model: Decoder, features: FeatureSet, utterances: Sequence[Utterance]
+) -> list[Recognition]:
+    team, speakers = ProcessGroup.current(), [utterance.speaker for utterance in utterances]
+    shard = team.share(features and model._for_speakers(features, speakers))
     return team.all_gather(model._recognize(shard) if shard else [])
 
 
@@ -150,11 +153,7 @@ def predict(
 ) -> list[Prediction]:
     """A row for each of ``utterances``, given their :func:`features_to_score`."""
     usable = [u for index, u in enumerate(utterances) if index not in features.failures]
-    found = (
-        _recognize_adapted(model, features, usable)
-        if adapt_to_speakers
-        else _recognize_all(model, features)
-    )
+    found = (_recognize_adapted if adapt_to_speakers else _recognize_all)(model, features, usable)
     scored, vocabulary = iter(found), {*map(str, getattr(model, "labels", ()))}
 
     def row(index: int, utterance: Utterance) -> Prediction:
@@ -163,6 +162,10 @@ def predict(
         if failure := features.failures.get(index):
             return blank._replace(status=failure.status)
         result = blank._replace(**next(scored)._asdict())
+        if result.words:
+            result = result._replace(
+                words=in_seconds(front_end_of(model), utterance, [result.words])[0]
+            )
         unknown = vocabulary and result.label is not None and result.label not in vocabulary
         return (
             result._replace(status="unknown_label") if unknown and result.status == "ok" else result

@@ -3,7 +3,8 @@
 import logging
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -96,3 +97,14 @@ def label_segments(
             starts = tuple(np.maximum(0.0, first + (frames - 0.5) * step).tolist())
             labelled[index] = utterances[index]._replace(segments=starts)
     return labelled
+
+
+def in_seconds(front_end: FrontEnd, utterance: Utterance, tiers: Iterable[Any]) -> list[Any]:
+    """Convert lists of spans from frames. A frame spans half a shift on each side of its centre."""
+    first, step = frame_clock_of(front_end, utterance)
+    duration = duration_of(utterance.source)
+
+    def time(frame: int) -> float:
+        return min(max(0.0, first + (frame - 0.5) * step), duration)
+
+    return [[x._replace(start=time(x.start), end=time(x.end)) for x in tier] for tier in tiers]

@@ -1,10 +1,12 @@
 """Continuous speech, from HMMs of phones or of whole words (Juang and Rabiner, 3.3 and 4.1)."""
 
-import functools
+import itertools
+import math
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -14,7 +16,9 @@ from hmmtorch import limits
 from hmmtorch.batching.batches import Batch, Check, Words
 from hmmtorch.batching.sequences import Lengths, Sequences
 from hmmtorch.decoding import EditRules, LanguageModel, Lexicon, grammars
-from hmmtorch.decoding.networks import Network, Networks, Pronunciation, expand_grammar
+from hmmtorch.decoding.lattices import Lattice, Posteriors
+from hmmtorch.decoding.networks import Network, Networks, expand_grammar
+from hmmtorch.decoding.search import Pruning
 from hmmtorch.decoding.units import Units
 from hmmtorch.devices import to_device
 from hmmtorch.emissions import Emission, Statistics
@@ -23,15 +27,21 @@ from hmmtorch.errors import InputError, check_count, check_number
 from hmmtorch.features import FrontEnd
 from hmmtorch.functional.blocks import viterbi_in_blocks
 from hmmtorch.kernels.trellis import last_frame
-from hmmtorch.models.alignment import Alignment, path_alignment
-from hmmtorch.models.base import Estimable
-from hmmtorch.models.continuous.decoder import SentenceDecoder
+from hmmtorch.models.alignment import Alignment, Path, Word
+from hmmtorch.models.base import Estimable, Recognition
+from hmmtorch.models.continuous.decoder import SentenceDecoder, Transcript
+from hmmtorch.models.continuous.searches import TreeDecoder, pruned_paths
 
 _INITIAL_TRANSITIONS = 0.6, 0.4  # Self-loop, and exit.
 _TRANSITION_FLOOR = 0.01
-_MAX_CACHED_NETWORKS = 10_000
+_MAX_CACHED_NODES = 500_000
 _ASSUMED_WORDS = 200  # For sizing batches before the language model is estimated.
 _BLOCK_CELLS = 1 << 24  # A trellis larger than this is searched a block of frames at a time.
+_EXACT_ALIGNMENT_CELLS = 1 << 31
+_CROSS_WORD_GROWTH = 16  # Of a decoding graph, roughly.
+_BEAM, _LATTICE_BEAM = 12.0, 6.0  # In multiples of lm_weight.
+_MAX_ACTIVE = 5_000
+_BEAM_FRAME_COST = 128  # In scores, for sizing batches. Only a block's scores are kept.
 
 
 class Transcriber(SentenceDecoder, Estimable):
@@ -40,7 +50,7 @@ class Transcriber(SentenceDecoder, Estimable):
     Args:
         emissions: One unit's states, such as ``GaussianMixture(3, 8, 39)``. Each phone gets a copy.
         lexicon: The words' pronunciations.
-        language_model: A ``LanguageModel``, or the order (0 to 2) of one for ``fit`` to estimate
+        language_model: A ``LanguageModel``, or the order of one for ``fit`` to estimate
             from the transcripts.
         context: ``"none"`` for monophones, ``"left"`` or ``"right"`` for biphones, or ``"both"``
             for triphones. Contexts are word-internal, and training ties their states.
@@ -53,6 +63,9 @@ class Transcriber(SentenceDecoder, Estimable):
         unheard: The phones not seen in training. It is set when a checkpoint is loaded.
         confidence_scale: Replaces ``acoustic_scale`` in confidences. The commands calibrate it on
             held-out speakers.
+        beam, max_active: The beam search keeps the states within ``beam`` of each frame's best log
+            score (by default ``12 * lm_weight``), up to ``max_active`` of them (5,000). If neither
+            is set, a small vocabulary under bigrams is searched exactly instead.
 
     Example:
         >>> import torch, hmmtorch as ht
@@ -65,6 +78,7 @@ class Transcriber(SentenceDecoder, Estimable):
     """
 
     parameter_groups: ClassVar = {"transitions": "transitions"}
+    _prunes_alignments: ClassVar[bool] = False
 
     def __init__(
         self,
@@ -81,6 +95,8 @@ class Transcriber(SentenceDecoder, Estimable):
         front_end: FrontEnd | None = None,
         unheard: Sequence[str] = (),
         confidence_scale: float | None = None,
+        beam: float | None = None,
+        max_active: int | None = None,
     ) -> None:
         super().__init__()
         if not isinstance(emissions, Emission) or emissions.n_models != 1:
@@ -95,8 +111,10 @@ class Transcriber(SentenceDecoder, Estimable):
         self.unheard, self.confidence_scale = list(unheard), confidence_scale
         if confidence_scale is not None:
             check_number("confidence_scale", confidence_scale, positive=True)
+        self.beam, self.max_active = beam, max_active
         self.set_language_model(language_model)
         self._set_up(lm_weight, insertion_penalty, acoustic_scale, edit_rules, front_end)
+        self._pruning()
         if isinstance(context, Units):  # From a checkpoint, whose emissions cover every unit.
             self.units = context
         else:
@@ -110,7 +128,8 @@ class Transcriber(SentenceDecoder, Estimable):
     def settings(self) -> dict[str, Any]:
         names = "emissions", "lexicon", "language_model", "silence_prob", "edit_rules", "front_end"
         others = "lm_weight", "insertion_penalty", "acoustic_scale", "unheard", "confidence_scale"
-        return {name: getattr(self, name) for name in (*names, *others)} | {"context": self.units}
+        pruning = (name for name in ("beam", "max_active") if getattr(self, name) is not None)
+        return {x: getattr(self, x) for x in (*names, *others, *pruning)} | {"context": self.units}
 
     def _shown(self) -> dict[str, Any]:
         return super()._shown() | {"context": self.units.context}
@@ -130,8 +149,8 @@ class Transcriber(SentenceDecoder, Estimable):
                     f"The lexicon has none of the language model's words, such as "
                     f"{language_model.words[-1]!r}. Case matters."
                 )
-        elif check_count("The language model's order", language_model, minimum=0) > 2:
-            raise InputError(f"The language model's order must be 0, 1 or 2, not {language_model}.")
+        else:
+            check_count("The language model's order", language_model, minimum=0)
         self._modules.pop("language_model", None)
         self.language_model = language_model
         self._clear_caches()
@@ -141,7 +160,7 @@ class Transcriber(SentenceDecoder, Estimable):
         entries = self.lexicon.pronunciations
         unseen = set(self.unheard if self.initialized else self.units.phones)
         self.unheard = sorted(
-            unseen - {x for word in words for phones in entries[word] for x in phones}
+            unseen - {x for word in words for phones in entries.get(word, ()) for x in phones}
         )
         self._clear_caches()
         known = getattr(self.language_model, "words", ())
@@ -154,20 +173,31 @@ class Transcriber(SentenceDecoder, Estimable):
 
     hear = mark_seen_phones  # An alias, kept for compatibility.
 
+    def _pronunciations(self, word: str) -> list[tuple[str, ...]]:
+        return self._seen_pronunciations(word) or self.lexicon.pronunciations[word]
+
     def _seen_pronunciations(self, word: str) -> list[tuple[str, ...]]:
         """Omit those with an unseen phone, whose broad model would match any unfamiliar sound."""
         return [x for x in self.lexicon.pronunciations[word] if set(x).isdisjoint(self.unheard)]
 
     def _clear_caches(self) -> None:
         self._networks: dict[Any, Network] = {}
-        self._decoding: dict[bool, tuple[Any, Network]] = {}
+        self._n_cached_nodes = 0
+        self._decoding: dict[str, tuple[Any, Any]] = {}
+
+    def _cached(self, name: str, key: Any, make: Callable[[], Any]) -> Any:
+        """Something that depends on the language model, and is made again if ``key`` changes."""
+        if name not in self._decoding or self._decoding[name][0] != key:
+            self._decoding.pop(name, None)
+            self._decoding[name] = key, make()
+        return self._decoding[name][1]
 
     def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
         super()._load_from_state_dict(*args, **kwargs)
         self._decoding = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_networks": {}, "_decoding": {}}
+        return super().__getstate__() | {"_networks": {}, "_n_cached_nodes": 0, "_decoding": {}}
 
     def set_units(self, units: Units, parents: Tensor) -> None:
         """Use the tying table ``units``. Each new state copies its old state in ``parents``."""
@@ -180,15 +210,73 @@ class Transcriber(SentenceDecoder, Estimable):
         self.lexicon.check(words, where)
 
     def vocabulary(self) -> set[str]:
-        """The words that can be recognised. It raises ``InputError`` if there are too many."""
+        """The words that can be recognised."""
         entries, known = self.lexicon.pronunciations, self._trained_language_model().words
-        usable = {word: self._seen_pronunciations(word) for word in known if word in entries}
-        n_states = self.units.n_states * sum(
-            len(phones) for variants in usable.values() for phones in variants
+        return {word for word in known if word in entries and self._seen_pronunciations(word)}
+
+    def _graph_states(self) -> int:
+        """About how many states the exact search would have."""
+
+        def count() -> int:
+            entries = self.lexicon.pronunciations
+            words = getattr(self.language_model, "words", None) or list(entries)[:_ASSUMED_WORDS]
+            n_phones = sum(len(phones) for word in words for phones in entries.get(word, ()))
+            return n_phones * self.units.n_states * _CROSS_WORD_GROWTH**self.units.cross_word
+
+        return self._cached("size", None, count)
+
+    def _is_small(self) -> bool:
+        """Whether the whole language model fits in a network."""
+        model = self.language_model
+        if isinstance(model, int):
+            return model <= 2
+        fits = not model.n_longer and model.n_bigrams < limits.WORD_LINKS // 2
+        return fits and self._graph_states() <= limits.GRAPH_STATES
+
+    def _searches_exactly(self) -> bool:
+        return self.beam is None and self.max_active is None and self._is_small()
+
+    def _pruning(self, fraction: float = 1.0) -> Pruning:
+        beam = _BEAM * self.lm_weight if self.beam is None else self.beam
+        beam = beam if beam == math.inf else check_number("beam", beam, positive=True)
+        size = (
+            _MAX_ACTIVE if self.max_active is None else check_count("max_active", self.max_active)
         )
-        advice = "Use a smaller vocabulary."
-        limits.check_limit("The decoding graph's states", n_states, limits.GRAPH_STATES, advice)
-        return {word for word, variants in usable.items() if variants}
+        limits.check_limit("max_active", size, limits.ACTIVE_STATES, "Use fewer.")
+        return Pruning(
+            fraction * beam, math.ceil(fraction**3 * size), _LATTICE_BEAM * self.lm_weight
+        )
+
+    @torch.no_grad()
+    def n_best(
+        self, sequences: Sequences, n: int, lengths: Lengths = None
+    ) -> list[list[Transcript]]:
+        """Up to ``n`` different transcripts of each sequence, best first, from its lattice.
+
+        ``sequences`` and ``lengths`` are as for :meth:`predict`.
+        """
+        check_count("n", n)
+
+        def best(lattice: Lattice | None, length: int) -> list[Transcript]:
+            if lattice is None:
+                return []
+            posteriors = self._posteriors(lattice)
+            return [
+                Transcript(
+                    " ".join(self._spelt(labels)), posteriors.of_path(labels), score / length
+                )
+                for labels, score in itertools.islice(lattice.paths(), n)
+            ]
+
+        batches = self.batches(sequences, lengths=lengths)
+        return batches.each(lambda x: map(best, self._lattices(x), x.lengths.tolist()))
+
+    @torch.no_grad()
+    def transcribe(self, sequences: Sequences, lengths: Lengths = None) -> list[list[Word] | None]:
+        """Each sequence's words with their frames and confidences, by beam search, or None if it
+        is too short. ``sequences`` and ``lengths`` are as for :meth:`predict`."""
+        batches = self.batches(sequences, lengths=lengths)
+        return batches.each(lambda batch: (words for _, words in self._transcribe(batch)))
 
     def log_prob(
         self, sequences: Sequences, labels: Sequence[Any], *, lengths: Lengths = None
@@ -210,18 +298,16 @@ class Transcriber(SentenceDecoder, Estimable):
         return self._trellis(self.emissions(batch.frames), networks, batch.lengths), networks
 
     def search(self, batch: Batch) -> Iterable[tuple[Alignment | None, float]]:
-        networks, _, best = self._best_paths(batch)
-        rows = zip(best.paths.tolist(), best.scores.tolist(), strict=True)
-        for row, (path, score) in enumerate(rows):
-            yield path_alignment(networks[row % len(networks)].nodes, path), score
+        return [(path and path.alignment(), score) for path, score in self._paths(batch)]
 
     @torch.no_grad()
     def best_states(self, batch: Batch) -> Tensor:
         """The emission states ``(B, T)`` of :meth:`search` on ``batch``, or -1 with no path."""
-        _, padded, (_, paths) = self._best_paths(batch)
-        return (
-            padded.states.expand(len(paths), -1).gather(1, paths.clamp(min=0)).where(paths >= 0, -1)
-        )
+        states = np.full(batch.frames.shape[:2], -1)
+        for row, (path, _) in zip(states, self._paths(batch), strict=True):
+            if path:
+                row[: path.bounds[-1]] = path.per_frame(path.states)
+        return to_device(torch.from_numpy(states), self.device)
 
     def spell(
         self, grammar: grammars.Grammar, weight: float, units: Units | None = None
@@ -233,26 +319,20 @@ class Transcriber(SentenceDecoder, Estimable):
             weight: Multiplies the log probabilities of pronunciations and silences.
             units: The state-tying table to use, by default the model's.
         """
-        table = units or self.units
-
-        @functools.cache
-        def pronunciations(word: Any) -> list[Pronunciation]:
-            if not isinstance(word, str):
-                return [[word]]
-            variants = self._seen_pronunciations(word) or self.lexicon.pronunciations[word]
-            return [[(x[1], table.states(x)) for x in table.in_context(y)] for y in variants]
-
         # A grammar with no words must be all silence.
         silence_prob = self.silence_prob or float(not grammar.words)
-        return expand_grammar(grammar, pronunciations, table.silence, silence_prob, weight)
+        return expand_grammar(
+            grammar, self._pronunciations, units or self.units, silence_prob, weight
+        )
 
     def _cached_network(
         self, key: Any, make: Callable[[], grammars.Grammar], weight: float
     ) -> Network:
-        key = key, weight, self.silence_prob
-        network = self._networks.get(key) or self.spell(make(), weight)
-        if len(self._networks) < _MAX_CACHED_NETWORKS:
-            self._networks[key] = network
+        if (network := self._networks.get(key := (key, weight, self.silence_prob))) is None:
+            network = self.spell(make(), weight)
+            if self._n_cached_nodes < _MAX_CACHED_NODES:
+                self._networks[key] = network
+                self._n_cached_nodes += len(network.nodes)
         return network
 
     def _transcript_networks(self, batch: Batch, weight: float) -> list[Network]:
@@ -272,12 +352,70 @@ class Transcriber(SentenceDecoder, Estimable):
 
     def _decoding_network(self, scale: float, *, summed: bool) -> Network:
         weight, penalty = scale * self.lm_weight, scale * self.insertion_penalty
-        key = weight, penalty, self.silence_prob
-        if self._decoding.get(summed, [None])[0] != key:
+        if not self._is_small():
+            raise InputError(
+                "This needs a graph of the whole language model, so at most bigrams, and about "
+                f"{limits.GRAPH_STATES:,} states. For discriminative training beyond that, use "
+                "LargeVocabularyTranscriber or experiment=large_vocabulary."
+            )
+
+        def make() -> Network:
             model, words = self._trained_language_model(), self.vocabulary()
-            grammar = grammars.language(model, words, weight, penalty, summed)
-            self._decoding[summed] = key, self.spell(grammar, weight)
-        return self._decoding[summed][1]
+            return self.spell(grammars.language(model, words, weight, penalty, summed), weight)
+
+        return self._cached("sum" if summed else "best", (weight, penalty, self.silence_prob), make)
+
+    def _lattices(self, batch: Batch, fraction: float = 1.0) -> list[Lattice | None]:
+        options = self.lm_weight, self.insertion_penalty, self.silence_prob, self.device
+
+        def make() -> TreeDecoder:
+            variants = {word: self._seen_pronunciations(word) for word in self.vocabulary()}
+            return TreeDecoder(variants, self.units, self._trained_language_model(), *options)
+
+        tree, moves = self._cached("tree", options, make), self.transitions().flatten()
+        return tree.lattices(self.emissions, moves, batch, self._pruning(fraction))
+
+    def _spelt(self, labels: Iterable[int]) -> Words:
+        return tuple(map(self._trained_language_model().words.__getitem__, labels))
+
+    def _posteriors(self, lattice: Lattice) -> Posteriors:
+        return Posteriors(lattice, self.confidence_scale or self._scale)
+
+    def _timed(
+        self, batch: Batch, lattices: list[Lattice | None]
+    ) -> list[tuple[Path | None, float]]:
+        """The path of each lattice's best words. A lattice has only the start of a last phone."""
+        said: Any = [self._spelt(x.best_path()[0]) if x else () for x in lattices]
+        paths = self._forced(batch._replace(transcripts=said), weight=self.lm_weight)
+        pairs = zip(paths, lattices, strict=True)
+        return [(path, x.score) if x and path else (None, -math.inf) for (path, _), x in pairs]
+
+    def _transcribe(self, batch: Batch) -> Iterable[tuple[Transcript, list[Word] | None]]:
+        lattices = self._lattices(batch)
+        for lattice, (path, score) in zip(lattices, self._timed(batch, lattices), strict=True):
+            if lattice is None or path is None:
+                yield Transcript(None, None, score), None
+                continue
+            posteriors, (labels, frames) = self._posteriors(lattice), lattice.best_path()
+            spans = path.alignment().words
+            words = [
+                Word(x, a, b, posteriors.of_label(label, min(a, frame), max(b, frame + 1)))
+                for (x, a, b), label, frame in zip(spans, labels, frames, strict=True)
+            ]
+            text, confidence = " ".join(x.label for x in spans), posteriors.of_path(labels.tolist())
+            yield Transcript(text, confidence, score / int(path.bounds[-1])), words
+
+    def _decide(self, batch: Batch) -> Iterable[Transcript]:
+        if self._searches_exactly():
+            return super()._decide(batch)
+        return (transcript for transcript, _ in self._transcribe(batch))
+
+    @torch.no_grad()
+    def _recognize(self, sequences: Sequences) -> list[Recognition]:
+        if self._searches_exactly():
+            return super()._recognize(sequences)
+        found = self.batches(sequences).each(self._transcribe, "Decoding")
+        return [Recognition(*x[:2], "too_short" if y is None else "ok", words=y) for x, y in found]
 
     def _trellis(
         self, scores: Tensor, networks: Networks, lengths: Tensor, scale: float = 1.0
@@ -291,25 +429,47 @@ class Transcriber(SentenceDecoder, Estimable):
         log_end = networks.log_end + moves[2 * networks.states + 1]
         return emitted, arcs, networks.log_start, log_end, lengths
 
-    def _best_paths(self, batch: Batch) -> tuple[list[Network], Networks, F.BestPaths]:
+    def _forced(
+        self, batch: Batch, scores: Tensor | None = None, weight: float = 1.0
+    ) -> list[tuple[Path | None, float]]:
+        """Pruned alignments with the transcripts, from the emissions' ``scores`` if given."""
+        networks, moves = self._transcript_networks(batch, weight), self.transitions().flatten()
+        return pruned_paths(self.emissions if scores is None else scores, moves, batch, networks)
+
+    def _paths(self, batch: Batch, fraction: float = 1.0) -> list[tuple[Path | None, float]]:
+        """Each sequence's best path and score. A beam is narrowed to ``fraction`` of its width."""
         if batch.transcripts is None:
-            networks = [self._decoding_network(1.0, summed=False)]
-        else:
-            networks = self._transcript_networks(batch, 1.0)
+            if not self._searches_exactly():
+                return self._timed(batch, self._lattices(batch, fraction))
+            return self._exact(batch, [self._decoding_network(1.0, summed=False)])
+        if self._prunes_alignments:
+            return self._forced(batch)
+        networks = self._transcript_networks(batch, 1.0)
+        cells = batch.frames.shape[1] * max(len(network.states) for network in networks)
+        return (
+            self._forced(batch) if cells > _EXACT_ALIGNMENT_CELLS else self._exact(batch, networks)
+        )
+
+    def _exact(self, batch: Batch, networks: list[Network]) -> list[tuple[Path | None, float]]:
         padded = Networks.of(networks, self.device)
         scores, block = self.emissions(batch.frames), max(2, _BLOCK_CELLS // padded.states.shape[1])
         if len(scores) > 1 or scores.shape[1] <= block:
-            return networks, padded, F.viterbi(*self._trellis(scores, padded, batch.lengths))
-        _, arcs, start, end, _ = self._trellis(scores[:, :1], padded, batch.lengths)
-        best = viterbi_in_blocks(
-            lambda first, stop: scores[:, first:stop, padded.states[0]],
-            *(arcs, start, end),
-            scores.shape[1],
-            block,
-        )
-        return networks, padded, best
+            best = F.viterbi(*self._trellis(scores, padded, batch.lengths))
+        else:
+            _, arcs, start, end, _ = self._trellis(scores[:, :1], padded, batch.lengths)
+            best = viterbi_in_blocks(
+                lambda first, stop: scores[:, first:stop, padded.states[0]],
+                *(arcs, start, end),
+                scores.shape[1],
+                block,
+            )
+        paths = map(Path.of_frames, itertools.cycle(networks), best.paths.numpy(force=True))
+        return list(zip(paths, best.scores.tolist(), strict=True))
 
     def _confidences(self, batch: Batch) -> Sequence[float | None]:
+        if not self._searches_exactly():
+            lattices = self._lattices(batch)
+            return [x and self._posteriors(x).of_path(x.best_path()[0].tolist()) for x in lattices]
         # Confidences need the whole trellis, and those of a long recording would be 0 anyway.
         n_states = len(self._decoding_network(1.0, summed=False).states)
         if batch.frames.shape[1] * n_states > 4 * _BLOCK_CELLS:
@@ -320,12 +480,14 @@ class Transcriber(SentenceDecoder, Estimable):
         finally:
             self.acoustic_scale = usual
 
+    def _scaled(self, scores: Tensor) -> Tensor:
+        # Both totals are then small, so that their difference keeps its precision.
+        return self._scale * (scores - scores.detach().amax(2, keepdim=True).nan_to_num(neginf=0.0))
+
     def _numerator_denominator(self, batch: Batch) -> tuple[Tensor, Tensor]:
         assert batch.transcripts is not None
         scale, model = self._scale, self._trained_language_model()
-        scores = self.emissions(batch.frames)
-        # Both totals are then small, so that their difference keeps its precision.
-        scores = scale * (scores - scores.detach().amax(2, keepdim=True).nan_to_num(neginf=0.0))
+        scores = self._scaled(self.emissions(batch.frames))
         graphs = (
             self._transcript_networks(batch, scale * self.lm_weight),
             [self._decoding_network(scale, summed=True)],
@@ -364,7 +526,7 @@ class Transcriber(SentenceDecoder, Estimable):
     def _batching(self) -> tuple[int, int | None, Check]:
         # A decoding graph has far more states than the emissions. A trellis that outgrows the
         # allocator's heap takes a third longer, in page faults.
-        (n_scores, n_features, check), entries = super()._batching(), self.lexicon.pronunciations
-        words = getattr(self.language_model, "words", None) or list(entries)[:_ASSUMED_WORDS]
-        n_phones = sum(len(phones) for word in words for phones in entries.get(word, ()))
-        return max(n_scores, 2 * n_phones * self.units.n_states // 3), n_features, check
+        n_scores, n_features, check = super()._batching()
+        if not self._searches_exactly():
+            return max(_BEAM_FRAME_COST, n_scores // 16), n_features, check
+        return max(n_scores, 2 * self._graph_states() // 3), n_features, check

@@ -20,11 +20,16 @@ from hmmtorch.training.passes import gather
 _VARIANCE_FLOOR = 0.05  # Relative to the data's. It stops a few frames from overfitting.
 
 
-def _entropy(sums: NDArray[np.float64], floor: NDArray[np.float64]) -> NDArray[np.float64]:
+def entropy(sums: NDArray[np.float64], floor: NDArray[np.float64]) -> NDArray[np.float64]:
     """The frames' total entropy under their ML diagonal Gaussian, up to a constant per frame."""
     count, (first, second) = sums[..., :1], np.split(sums[..., 1:], 2, -1)
     variance = second / count - (first / count) ** 2
     return count[..., 0] * np.log(np.maximum(variance, floor)).sum(-1) / 2
+
+
+def variance_floor(sums: NDArray[np.float64]) -> NDArray[np.float64]:
+    count, (first, second) = sums[:, 0].sum(), np.split(sums[:, 1:].sum(0), 2)
+    return _VARIANCE_FLOOR * (second / count - (first / count) ** 2) + 1e-30
 
 
 def merge(
@@ -40,10 +45,10 @@ def merge(
         Each candidate's cluster, from 0.
     """
     sums, clusters = sums.copy(), np.arange(len(sums))
-    entropies = _entropy(sums, floor)
+    entropies = entropy(sums, floor)
 
     def losses_with(index: int) -> NDArray[np.float64]:
-        losses = _entropy(sums + sums[index], floor) - entropies - entropies[index]
+        losses = entropy(sums + sums[index], floor) - entropies - entropies[index]
         absent = (clusters != np.arange(len(sums))) | (clusters == index)
         return np.where(absent, np.inf, losses)
 
@@ -55,7 +60,7 @@ def merge(
             return np.unique(clusters, return_inverse=True)[1]
         sums[kept] += sums[absorbed]
         clusters[clusters == absorbed] = kept
-        entropies[kept] = _entropy(sums[kept], floor)
+        entropies[kept] = entropy(sums[kept], floor)
         losses[kept] = losses[:, kept] = losses_with(kept)
         losses[absorbed] = losses[:, absorbed] = np.inf
 
@@ -95,8 +100,7 @@ def tie_contexts(
         (x, 0, itertools.islice(numbers, units.n_states)) for x in sorted(needed)
     )
     sums = _moments(model, untied, batches, progress)
-    count, (first, second) = sums[:, 0].sum(), np.split(sums[:, 1:].sum(0), 2)
-    floor = _VARIANCE_FLOOR * (second / count - (first / count) ** 2) + 1e-30
+    floor = variance_floor(sums)
 
     seen: dict[str, list[Unit]] = defaultdict(list)
     for unit in sorted(needed):

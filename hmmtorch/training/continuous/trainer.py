@@ -35,15 +35,9 @@ class TranscriberTrainer(EmissionTrainer[Transcriber], model=Transcriber):
     ) -> Batches:
         """Initialise from just the sequences that have a transcript."""
         model = self.model
-        known = {index: x for index, x in enumerate(batches.transcripts or ()) if x is not None}
-        if not any(known.values()):
-            raise InputError("An untrained Transcriber needs labels: each sequence's transcript.")
-        if isinstance(order := model.language_model, int):
-            estimated = LanguageModel.estimate(map(" ".join, known.values()), order=order)
-            model.set_language_model(module_to_device(estimated, model.device))
-        model.vocabulary()  # Fail on too large a vocabulary now, not after training.
+        known = self._estimate_language_model(batches)
         self._reset(batches, options.n_sampled_frames, generator)
-        labelled = batches.subset(np.array(list(known)))
+        labelled = batches.subset(np.array(known))
         self._baum_welch(labelled, options.flat_iter)
         if model.units.context != "none" and not model.units.tying:
             limits = options.max_merge_loss, options.min_state_frames
@@ -53,6 +47,17 @@ class TranscriberTrainer(EmissionTrainer[Transcriber], model=Transcriber):
         while model.emissions.grow(generator):
             self._baum_welch(labelled, options.growth_iter)
         return batches
+
+    def _estimate_language_model(self, batches: Batches) -> list[int]:
+        """Unless the model has one. Returns the indices of the sequences with transcripts."""
+        model = self.model
+        known = {index: x for index, x in enumerate(batches.transcripts or ()) if x is not None}
+        if not any(known.values()):
+            raise InputError("An untrained Transcriber needs labels: each sequence's transcript.")
+        if isinstance(order := model.language_model, int):
+            estimated = LanguageModel.estimate(map(" ".join, known.values()), order=order)
+            model.set_language_model(module_to_device(estimated, model.device))
+        return list(known)
 
     def _baum_welch(self, batches: Batches, n_iter: int) -> None:
         for _ in range(n_iter):

@@ -151,6 +151,7 @@ class Discriminative:
             resume_state = (
                 self._resume_state(resume, model, batches, held_out, seed) if resume else None
             )
+            trainer._start_discriminating(batches)
             steps = self._steps(trainer, trained, len(batches.lengths))
             history = self._loop(trainer, steps, batches, held_out, seed, progress, resume_state)
         model.eval()

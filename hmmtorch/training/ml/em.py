@@ -5,6 +5,7 @@ import math
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -83,10 +84,20 @@ class EM:
             )
 
     @torch.no_grad()
-    def run(self, model: SequenceModel, batches: Batches, *, seed: int, progress: bool) -> History:
-        """Train ``model`` in place on ``batches``. ``seed`` and ``progress`` are as for ``fit``."""
+    def run(
+        self,
+        model: SequenceModel,
+        batches: Batches,
+        *,
+        seed: int,
+        progress: bool,
+        resume: Path | None = None,
+    ) -> History:
+        """Train ``model`` in place on ``batches``. ``seed``, ``progress`` and ``resume`` are as for
+        ``fit``."""
         self.check(model)
         trainer = trainer_for(model, progress=progress)
+        trainer._resume = resume
         if batches.weights is not None:
             trainer.require("sequence_weights")
         batches = batches.with_rescaled_weights()

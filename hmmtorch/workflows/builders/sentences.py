@@ -9,15 +9,16 @@ from hmmtorch.data import Language, Utterance
 from hmmtorch.decoding import EditRules, LanguageModel, Lexicon
 from hmmtorch.decoding.language_model import split_transcript
 from hmmtorch.emissions import Emission
-from hmmtorch.errors import InputError
+from hmmtorch.errors import InputError, check_count
 from hmmtorch.features import FrontEnd
-from hmmtorch.models import TemplateTranscriber, Transcriber
+from hmmtorch.models import LargeVocabularyTranscriber, TemplateTranscriber, Transcriber
 from hmmtorch.workflows.builders.words import Builder, bound_emissions
 
 log = logging.getLogger(__name__)
 
 _PHONE_STATES, _WORD_STATES = 3, 8
-_TRANSCRIBER_OPTIONS = "context", "silence_prob", "lm_weight", "insertion_penalty", "acoustic_scale"
+_SEARCH_OPTIONS = "lm_weight", "insertion_penalty", "acoustic_scale", "beam", "max_active"
+_N_PROJECTED = 40
 
 
 def _check_no_word_options(durations: Any, rejector: Any) -> None:
@@ -39,10 +40,12 @@ class UnitModels(Builder):
         language: The lexicon, language model and phone set, usually ``corpus.language``.
         n_states: States per unit. By default, 3 for a phone and 8 for a word.
         lm_order: Estimate a language model of this order from the transcripts, instead of using
-            ``language``'s. With neither, a bigram is estimated.
+            ``language``'s. With neither, a bigram is estimated, or a trigram for cross-word models.
         durations, rejector: Must be None. They apply only to isolated words.
-        options: ``context``, ``silence_prob``, ``lm_weight``, ``insertion_penalty`` and
-            ``acoustic_scale`` go to ``Transcriber``, and the rest to ``emissions``.
+        options: ``context``, ``silence_prob``, ``lm_weight``, ``insertion_penalty``, ``beam``,
+            ``max_active`` and ``acoustic_scale`` go to ``Transcriber``, and the rest to
+            ``emissions``. With ``context="cross_word"`` it is a ``LargeVocabularyTranscriber``,
+            which also takes ``splice`` and ``speaker_adaptive``, and has ``n_projected`` features.
     """
 
     def __init__(
@@ -60,12 +63,23 @@ class UnitModels(Builder):
         _check_no_word_options(durations, rejector)
         self.front_end, (lexicon, model, encoding) = front_end, language[:3]
         self._lexicon = Lexicon.read(lexicon, encoding=encoding) if lexicon else None
-        self._model: LanguageModel | int = 2 if lm_order is None else lm_order
+        large = options.get("context") == "cross_word"
+        self._model: LanguageModel | int = 2 + large if lm_order is None else lm_order
         if model and lm_order is None:
             self._model = LanguageModel.read(model, encoding=encoding)
-        self._options = {
-            name: options.pop(name) for name in _TRANSCRIBER_OPTIONS if name in options
-        }
+        names = (
+            "silence_prob",
+            *_SEARCH_OPTIONS,
+            *(("splice", "speaker_adaptive") if large else ("context",)),
+        )
+        self._options = {name: options.pop(name) for name in names if name in options}
+        self._class: Any = LargeVocabularyTranscriber if large else Transcriber
+        if large:
+            del options["context"]
+            self._options["n_inputs"] = front_end.n_features
+            options["n_features"] = check_count(
+                "n_projected", options.pop("n_projected", _N_PROJECTED)
+            )
         self._options["edit_rules"] = _edit_rules(language)
         default_states = _PHONE_STATES if lexicon or language.of_phones else _WORD_STATES
         options["n_states"] = default_states if n_states is None else n_states
@@ -75,14 +89,15 @@ class UnitModels(Builder):
         words = {
             word for utterance in utterances for word in split_transcript(utterance.label or "")
         }
-        if isinstance(self._model, LanguageModel) and (missing := words - set(self._model.words)):
+        known = set(getattr(self._model, "words", words))
+        if self._class is Transcriber and (missing := words - known):
             message = (
                 "The language model lacks %d training words, such as %r. They cannot be "
                 "recognised, and discriminative training skips their sentences."
             )
             log.warning(message, len(missing), min(missing))
         lexicon = self._lexicon or Lexicon.of_whole_words(words)
-        return Transcriber(
+        return self._class(
             self._emissions(), lexicon, self._model, front_end=self.front_end, **self._options
         )
 

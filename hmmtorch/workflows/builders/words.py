@@ -41,7 +41,7 @@ def bound_emissions(
     """A factory for one word's or unit's emissions, tried once to catch bad settings early."""
     if "feature_kinds" in inspect.signature(emissions).parameters:
         options = {**options, "feature_kinds": front_end.feature_kinds}
-    make = functools.partial(emissions, n_features=front_end.n_features, **options)
+    make = functools.partial(emissions, **{"n_features": front_end.n_features, **options})
     try:
         make()
     except TypeError as error:

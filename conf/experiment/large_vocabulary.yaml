@@ -1,0 +1,17 @@
+# @package _global_
+# Hours of continuous speech, with a lexicon and a language model of any size. Also for alignment.
+defaults:
+  - override /features: sentence_mfcc
+  - override /model: large_vocabulary
+
+features:
+  deltas: null  # LDA finds its own.
+
+train:
+  held_out_fraction: 0.0  # Holding speakers out would double the time.
+  choose_weights: false
+  em:
+    method: viterbi
+    max_iter: 2
+    initialization:
+      growth_iter: 3

@@ -1,0 +1,99 @@
+"""What a beam search leaves: its best path, the close alternatives, and their posteriors."""
+
+import heapq
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from hmmtorch.decoding.ngrams import Array
+
+
+class Lattice(NamedTuple):
+    """Links in time order. Each leads from its origin, or the start (-1), to its winner.
+
+    Attributes:
+        links: Origin, label, frame and winner, ``(n, 4)``. The last ones end the path, and have
+            the label -1.
+        gaps: How much worse than its winner each is. Along a path, they sum to how much worse it
+            is than the best.
+        score: The best path's.
+    """
+
+    links: Array
+    gaps: Array
+    score: float
+
+    def relabelled(self, labels: Array) -> "Lattice":
+        links = self.links.copy()
+        links[:, 1] = np.where(links[:, 1] < 0, -1, labels[links[:, 1]])
+        return self._replace(links=links)
+
+    def best_path(self) -> tuple[Array, Array]:
+        """Its labels, and their frames."""
+        origins, path = self.links[:, 0].tolist(), []
+        link = origins[self.links[-1, 3]]
+        while link >= 0:
+            path.append(link)
+            link = origins[link]
+        return self.links[path[::-1], 1], self.links[path[::-1], 2]
+
+    def paths(self) -> Iterator[tuple[list[int], float]]:
+        """Each different sequence of labels with its best score, best first."""
+        arriving: dict[int, list[tuple[int, int, float]]] = {}
+        rows = zip(self.links.tolist(), self.gaps.tolist(), strict=True)
+        for (origin, label, _, winner), gap in rows:
+            arriving.setdefault(winner, []).append((origin, label, gap))
+        # Searching backwards, the rest of a path can always cost nothing. Equal endings share a
+        # number, and ``endings`` has each one's first label and the number of the remainder.
+        endings, numbers = [(-1, 0)], {(-1, 0): 0}
+        waiting, seen = [(0.0, int(self.links[-1, 3]), 0)], set()
+        while waiting:
+            cost, link, ending = heapq.heappop(waiting)
+            if (link, ending) in seen:
+                continue
+            seen.add((link, ending))
+            for origin, label, gap in arriving.get(link, ()):
+                if (longer := numbers.setdefault((label, ending), len(endings))) == len(endings):
+                    endings.append((label, ending))
+                heapq.heappush(waiting, (cost + gap, origin, longer))
+            if link < 0:
+                labels = []
+                while ending:
+                    label, ending = endings[ending]
+                    labels.append(label)
+                yield labels, self.score - cost
+
+
+class Posteriors:
+    """Of a ``lattice``'s paths, whose scores are multiplied by ``scale``."""
+
+    def __init__(self, lattice: Lattice, scale: float) -> None:
+        from hmmtorch.kernels.cpu.lattices import log_posteriors
+
+        log_weights = -scale * lattice.gaps.astype(np.float64)
+        log_probs, self._total = log_posteriors(lattice.links, log_weights)
+        order = np.argsort(lattice.links[:, 1], kind="stable")
+        self._columns = *lattice.links[order].T.copy(), log_weights[order], np.exp(log_probs[order])
+
+    def _with(self, label: int) -> list[Array]:
+        first, stop = np.searchsorted(self._columns[1], np.array([label, label + 1], np.int32))
+        return [column[first:stop] for column in self._columns]
+
+    def of_label(self, label: int, first: float, stop: float) -> float:
+        """The probability that a path has ``label`` in this range of frames."""
+        _, _, frames, _, _, probs = self._with(label)
+        return min(1.0, float(probs[(first <= frames) & (frames < stop)].sum()))
+
+    def of_path(self, labels: Sequence[int]) -> float:
+        """The probability of all the paths that have just these ``labels``."""
+        reached, values = np.array([-1]), np.zeros(1)
+        for label in (*labels, -1):
+            origins, _, _, winners, log_weights, _ = self._with(label)
+            places = np.searchsorted(reached, origins).clip(max=len(reached) - 1)
+            follows = reached[places] == origins
+            terms = (values[places] + log_weights)[follows]
+            reached, groups = np.unique(winners[follows], return_inverse=True)
+            np.logaddexp.at(values := np.full(len(reached), -math.inf), groups, terms)
+        return min(1.0, math.exp(values[0] - self._total))

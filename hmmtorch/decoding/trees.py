@@ -1,0 +1,76 @@
+"""Cross-word triphones, whose states are tied by decision trees."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+from hmmtorch.decoding.units import GARBAGE, Units
+
+Context = tuple[str, str, str, str, int]
+"""A phone state: (left, phone, right, place in the word, position in the phone). A neighbour is
+empty if it is silence, garbage or the end of the recording."""
+
+PLACES = "initial", "internal", "final", "alone"
+
+# The first state leads to three that lead to each other, and they to the last.
+_PAUSE_SHAPE = (1, 2, 3), (2, 3, 4), (1, 3, 4), (1, 2, 4), ()
+
+
+def place_in_word(first: bool, last: bool) -> str:
+    return PLACES[3 if first and last else 2 if last else not first]
+
+
+class TreeUnits(Units):
+    """The emission states of each phone in any context. Silence and garbage have the first ones.
+
+    Args:
+        phones, n_states: As for ``Units``.
+        questions: Each is a field of ``Context``, and the values for which the answer is yes.
+        splits: The trees' inner nodes, as (question, node if yes, node if no). Here and in
+            ``roots``, a leaf is the bitwise inverse of its emission state.
+        roots: A node for each state of each phone. If empty, the phones are context-independent.
+    """
+
+    pause_shape: ClassVar = _PAUSE_SHAPE
+    garbage = tuple(range(len(_PAUSE_SHAPE), 2 * len(_PAUSE_SHAPE)))
+
+    def __init__(
+        self,
+        phones: Sequence[str],
+        n_states: int,
+        questions: Sequence[Sequence[Any]] = (),
+        splits: Sequence[Sequence[int]] = (),
+        roots: Sequence[int] = (),
+    ) -> None:
+        super().__init__(phones, n_states)
+        self.context, self.cross_word = "cross_word", bool(splits)
+        self.silence, first = tuple(range(len(_PAUSE_SHAPE))), self.garbage[-1] + 1
+        self.questions, self.splits = list(questions), list(splits)
+        self.roots = list(roots) or [~(first + i) for i in range(len(phones) * n_states)]
+        self._asked = [(field, frozenset(values)) for field, values in questions]
+        self._firsts = {phone: n_states * index for index, phone in enumerate(phones)}
+
+    @property
+    def total_states(self) -> int:
+        return self.garbage[-1] + 1 + len(self.roots) + len(self.splits)
+
+    def state(self, context: Context) -> int:
+        _, phone, _, _, position = context
+        if phone in ("", GARBAGE):
+            return (self.garbage if phone else self.silence)[position]
+        node = self.roots[self._firsts[phone] + position]
+        while node >= 0:
+            question, yes, no = self.splits[node]
+            field, values = self._asked[question]
+            node = yes if context[field] in values else no
+        return ~node
+
+    def states_at(
+        self, phones: Sequence[str], index: int, left: str = "", right: str = ""
+    ) -> tuple[int, ...]:
+        first, last, phone = not index, index == len(phones) - 1, phones[index]
+        left, right = left if first else phones[index - 1], right if last else phones[index + 1]
+        if (states := self._known.get(key := (left, phone, right, first, last))) is None:
+            unit = left, phone, right, place_in_word(first, last)
+            size = len(self.garbage) if phone == GARBAGE else self.n_states
+            states = self._known[key] = tuple(self.state((*unit, i)) for i in range(size))
+        return states

@@ -1,0 +1,142 @@
+"""Linear transforms of the features that suit diagonal Gaussians: fMLLR, MLLT and LDA.
+
+fMLLR and MLLT (Gales, 1998 and 1999) are estimated on standardised frames. The matrices are small,
+and are solved on the host.
+"""
+
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+from torch.nn.functional import pad
+
+from hmmtorch.devices import to_device, wide
+from hmmtorch.emissions.gaussian.mixture import GaussianMixture
+from hmmtorch.emissions.statistics import Statistics
+
+_SWEEPS = 10  # Passes over a transform's rows.
+_CHUNK = 2048  # Frames whose components stay in the cache.
+_RIDGE = 1e-4  # Of the within-class variances, in case features are collinear.
+
+
+def _components(mixture: GaussianMixture, z: Tensor, states: Tensor) -> tuple[Tensor, ...]:
+    """The posteriors ``(N, M)``, means and precisions of each standardised frame's components."""
+    means, log_roots = mixture.location[states].to(z), mixture.whitening[states].to(z)
+    precisions, log_peaks = (2 * log_roots).exp(), mixture.mixing()[states] + log_roots.sum(-1)
+    squares = (z[:, None] - means).square_().mul_(precisions).sum(-1)
+    return (log_peaks - squares / 2).softmax(-1), means, precisions
+
+
+def _scatters(x: Tensor, precisions: Tensor) -> Tensor:
+    """For each column of ``precisions``, the sum of ``x``'s outer products weighted by it."""
+    rows, columns = torch.triu_indices(x.shape[1], x.shape[1], device=x.device)
+    sums = x.new_empty(precisions.shape[1], x.shape[1], x.shape[1])
+    products = x.T.contiguous()[rows].mul_(x.T.contiguous()[columns])
+    sums[:, rows, columns] = sums[:, columns, rows] = (products @ precisions).T
+    return wide(sums)
+
+
+def fmllr_statistics(
+    mixture: GaussianMixture, frames: Tensor, adapted: Tensor, states: Tensor, weights: Tensor
+) -> Statistics:
+    """Of ``frames`` ``(N, D)`` in ``states``, with the components that fit them once ``adapted``."""
+
+    def chunk(x: Tensor, y: Tensor, states: Tensor, weights: Tensor) -> Statistics:
+        posteriors, means, precisions = _components(mixture, mixture._standardize(y), states)
+        precisions *= (posteriors * weights[:, None])[..., None]
+        extended = pad(mixture._standardize(x), (0, 1), value=1.0)
+        return Statistics(
+            count=wide(weights).sum(),
+            linear=wide((precisions * means).sum(1).T @ extended),
+            quadratic=_scatters(extended, precisions.sum(1)),
+        )
+
+    return Statistics.total(
+        map(chunk, *(x.split(_CHUNK) for x in (frames, adapted, states, weights)))
+    )
+
+
+def mllt_statistics(mixture: GaussianMixture, frames: Tensor, states: Tensor) -> Statistics:
+    """The scatter of ``frames`` ``(N, D)`` about the likeliest components of their ``states``."""
+
+    def chunk(x: Tensor, states: Tensor) -> Statistics:
+        posteriors, means, precisions = _components(mixture, z := mixture._standardize(x), states)
+        own = torch.arange(len(x), device=x.device), posteriors.argmax(1)
+        count = wide(torch.ones_like(states)).sum()
+        return Statistics(count=count, quadratic=_scatters(z - means[own], precisions[own]))
+
+    return Statistics.total(map(chunk, frames.split(_CHUNK), states.split(_CHUNK)))
+
+
+def _by_rows(
+    count: float, linear: NDArray[Any], quadratic: NDArray[Any], start: NDArray[Any]
+) -> NDArray[Any]:
+    """Maximise ``count * log|A| + sum(w @ linear[i] - w @ quadratic[i] @ w / 2)`` over the rows
+    ``w`` of a transform whose first columns are ``A``."""
+    transform, size, inverses = start.copy(), len(start), np.linalg.inv(quadratic)
+    rests = (inverses @ linear[..., None])[..., 0]
+    for _ in range(_SWEEPS):
+        cofactors = np.linalg.inv(transform[:, :size]).T.copy()
+        for row, rest in enumerate(rests):
+            own = cofactors[row]
+            along = inverses[row, :, :size] @ own
+            a, b = own @ along[:size], own @ rest[:size]
+            new = rest + along * ((b * b + 4 * a * count) ** 0.5 - b) / (2 * a)
+            change = cofactors @ (new - transform[row])[:size]  # Sherman and Morrison.
+            cofactors -= change[:, None] * (own / (1 + change[row]))
+            transform[row] = new
+    return transform
+
+
+def update_fmllr(sums: Statistics, transform: Tensor, prior_frames: float) -> Tensor:
+    """The next ``(D, D + 1)`` transform. The prior is pseudo-frames that favour the identity."""
+    count, linear, quadratic = (sums[x].numpy(force=True) for x in ("count", "linear", "quadratic"))
+    identity = np.eye(len(transform) + 1)
+    # The pseudo-frames have unit variance, and the frames' mean precision within a Gaussian.
+    precisions = (quadratic[:, -1, -1] / count if count else np.ones(len(transform)))[:, None]
+    linear = linear + prior_frames * (precisions - 1) * identity[:-1]
+    quadratic = quadratic + prior_frames * precisions[..., None] * identity
+    start = transform.numpy(force=True).astype(np.float64)
+    result = _by_rows(float(count) + prior_frames, linear, quadratic, start)
+    return to_device(torch.from_numpy(result), transform.device).to(transform.dtype)
+
+
+def apply_fmllr(mixture: GaussianMixture, transform: Tensor, frames: Tensor) -> Tensor:
+    z = mixture._standardize(frames)
+    return mixture.center + mixture.scale * (z @ transform[:, :-1].T.to(z) + transform[:, -1].to(z))
+
+
+@torch.no_grad()
+def apply_mllt(mixture: GaussianMixture, sums: Statistics) -> Tensor:
+    """Rotate the means by the best transform, and return the one that the frames now need."""
+    count, quadratic = float(sums["count"]), sums["quadratic"].numpy(force=True)
+    identity = np.eye(len(quadratic))
+    # One pseudo-frame for each feature keeps every scatter invertible.
+    best = _by_rows(
+        count + len(identity), 0 * identity, quadratic + len(identity) * identity, identity
+    )
+    rotation = to_device(torch.from_numpy(best), mixture.center.device).to(mixture.center)
+    mixture.location.copy_(mixture.location @ rotation.T)
+    rotation = mixture.scale[:, None] * rotation / mixture.scale
+    mixture.center.copy_(rotation @ mixture.center)
+    return rotation
+
+
+def lda(counts: Tensor, sums: Tensor, scatter: Tensor, size: int) -> Tensor:
+    """The ``size`` directions that best separate classes, with unit variance within them.
+
+    Args:
+        counts, sums: Each class's number of frames ``(C,)``, and their sum ``(C, D)``.
+        scatter: The sum of all the frames' outer products, ``(D, D)``.
+    """
+    n, totals, squares = (x.numpy(force=True).astype(np.float64) for x in (counts, sums, scatter))
+    means, mean = totals / n.clip(min=1)[:, None], totals.sum(0) / n.sum()
+    explained = means.T @ totals / n.sum()
+    within = squares / n.sum() - explained
+    within += np.diag(_RIDGE * within.diagonal() + 1e-9 * within.diagonal().mean() + 1e-30)
+    directions = scipy.linalg.eigh(explained - np.outer(mean, mean), within)[1].T[::-1][:size]
+    signs = np.sign(directions[np.arange(size), abs(directions).argmax(1)])
+    return torch.from_numpy(directions * signs[:, None])

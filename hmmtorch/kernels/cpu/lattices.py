@@ -1,0 +1,70 @@
+"""Sweeps over the links of a beam search, which run on the host whatever the back end.
+
+``links`` and ``gaps`` are as in ``kernels.beam``. A link's origin is in an earlier frame.
+"""
+
+# mypy: allow-untyped-defs
+
+import numpy as np
+
+from hmmtorch.kernels.cpu.support.runtime import kernel
+
+
+@kernel
+def prune(links, gaps, live, beam):
+    """Keep the links on paths to any of ``live`` whose gaps sum to at most ``beam``.
+
+    All three arrays are renumbered in place. Returns how many links are left, at the front.
+    """
+    costs, numbers = np.full(len(links) + 1, np.inf), np.full(len(links) + 1, -1, np.int32)
+    for link in live:
+        costs[link] = 0
+    for i in range(len(links) - 1, -1, -1):
+        winner = links[i, 3]
+        cost = costs[winner] + gaps[i]
+        if winner >= 0 and cost <= beam and (beam > 0 or winner == i):
+            costs[links[i, 0]], numbers[i] = min(costs[links[i, 0]], cost), 0
+    n = 0
+    for i in range(len(links)):
+        if numbers[i] == 0:
+            numbers[i], n = n, n + 1
+    for i in range(len(links)):
+        new = numbers[i]
+        if new >= 0:
+            links[new, 0], links[new, 1] = numbers[links[i, 0]], links[i, 1]
+            links[new, 2], links[new, 3], gaps[new] = links[i, 2], numbers[links[i, 3]], gaps[i]
+    for k in range(len(live)):
+        live[k] = numbers[live[k]]
+    return n
+
+
+@kernel
+def log_posteriors(links, log_weights):
+    """Each link's log posterior, and the log total of all paths to the last link's winner."""
+    forward, backward = np.full(len(links) + 1, -np.inf), np.full(len(links) + 1, -np.inf)
+    forward[-1] = backward[links[-1, 3]] = 0.0
+    for i in range(len(links)):
+        origin, winner = links[i, 0], links[i, 3]
+        forward[winner] = np.logaddexp(forward[winner], forward[origin] + log_weights[i])
+    result, total = np.empty(len(links)), forward[links[-1, 3]]
+    for i in range(len(links) - 1, -1, -1):
+        origin, onward = links[i, 0], backward[links[i, 3]] + log_weights[i]
+        backward[origin] = np.logaddexp(backward[origin], onward)
+        result[i] = forward[origin] + onward - total
+    return result, total
+
+
+@kernel
+def reachable(firsts, arcs, nodes, n_frames, used):
+    """Mark in ``used`` the emission states within ``n_frames`` arcs of ``nodes``."""
+    seen, queue = np.zeros(len(firsts), np.bool_), np.empty(len(firsts) + len(nodes), np.int32)
+    for k in range(len(nodes)):
+        queue[k] = nodes[k]
+    done, n = 0, len(nodes)
+    for _ in range(n_frames):
+        level, done = range(done, n), n
+        for k in level:
+            for arc in range(firsts[queue[k]], firsts[queue[k] + 1]):
+                if not seen[arcs[arc, 0]]:
+                    seen[arcs[arc, 0]] = used[arcs[arc, 1]] = True
+                    queue[n], n = arcs[arc, 0], n + 1

@@ -1,0 +1,110 @@
+"""A transcriber's pruned searches: decoding over a lexical tree, and forced alignment."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hmmtorch.batching.batches import Batch
+from hmmtorch.decoding import LanguageModel
+from hmmtorch.decoding.lattices import Lattice
+from hmmtorch.decoding.lexical_tree import Phones, leaf_histories, lexical_tree, sorted_leaves
+from hmmtorch.decoding.networks import Network
+from hmmtorch.decoding.ngrams import Array
+from hmmtorch.decoding.search import Pruning, SearchGraph, beam_search
+from hmmtorch.decoding.units import Units
+from hmmtorch.devices import to_device
+from hmmtorch.emissions import Emission
+from hmmtorch.kernels import mixture
+from hmmtorch.kernels.beam import Histories
+from hmmtorch.models.alignment import Path
+
+# A sequence whose alignment does not reach the end of its transcript tries the next.
+_ALIGNMENT_PRUNING = Pruning(300.0, 500), Pruning(1500.0, 3000), Pruning(math.inf, 20_000)
+
+
+def _scorer(
+    emissions: Emission | Tensor, frames: Tensor, graph: SearchGraph | None = None
+) -> Callable[[int, int, list[Array]], Tensor]:
+    """Scores blocks of ``frames``. With a ``graph``, just for the states that a block can reach."""
+    from hmmtorch.kernels.cpu.lattices import reachable
+
+    if isinstance(emissions, Tensor) or (emissions.left_context, emissions.right_context) != (0, 0):
+        whole = emissions if isinstance(emissions, Tensor) else emissions(frames)
+        return lambda first, stop, _: whole[:, first:stop]
+
+    def score(first: int, stop: int, active: list[Array]) -> Tensor:
+        block = frames[:, first:stop]
+        parts = emissions.diagonal_mixtures(block) if graph and block.is_cpu else None
+        if graph is None or parts is None:
+            return emissions(block)
+        scores = parts[0].new_empty(*block.shape[:2], emissions.n_states)
+        for row in np.flatnonzero(list(map(len, active))):
+            used = np.zeros(emissions.n_states, bool)
+            reachable(graph.firsts, graph.arcs, active[row], stop - first, used)
+            states = torch.from_numpy(np.flatnonzero(used))
+            means, roots, peaks = (x.index_select(1, states) for x in parts[1:])
+            if len(states):
+                found = mixture.scores(parts[0][row, None], means, roots, peaks, None)
+                scores[row].index_copy_(1, states, found[0])
+        return scores
+
+    return score
+
+
+@torch.no_grad()
+def pruned_paths(
+    emissions: Emission | Tensor, moves: Tensor, batch: Batch, networks: Sequence[Network]
+) -> list[tuple[Path | None, float]]:
+    """Each sequence's best path through its own network, and its score.
+
+    Args:
+        emissions: A module, or its scores of the batch.
+        moves: The flattened log transition probabilities.
+    """
+    lengths, rows = batch.lengths.numpy(force=True), list(range(len(networks)))
+    results: list[tuple[Path | None, float]] = [(None, -math.inf)] * len(rows)
+    for pruning in _ALIGNMENT_PRUNING:
+        graph = SearchGraph.traced([networks[row] for row in rows])
+        own = emissions[rows] if isinstance(emissions, Tensor) else emissions
+        score = _scorer(own, batch.frames[rows], graph)
+        lattices = beam_search(score, lengths[rows], graph, moves, pruning)
+        for row, start, lattice in zip(rows, graph.starts, lattices, strict=True):
+            if lattice:
+                arcs, frames = lattice.best_path()
+                nodes, bounds = graph.arcs[arcs, 0] - start - 1, np.append(frames, lengths[row])
+                results[row] = Path.of(networks[row], nodes, bounds), lattice.score
+        if not (rows := [row for row in rows if results[row][0] is None]):
+            break
+    return results
+
+
+class TreeDecoder:
+    """Decodes over the lexical tree of ``pronunciations``. Lattice labels index ``words``."""
+
+    def __init__(
+        self,
+        pronunciations: Mapping[str, Sequence[Phones]],
+        units: Units,
+        language_model: LanguageModel,
+        weight: float,
+        penalty: float,
+        silence_prob: float,
+        device: torch.device,
+    ) -> None:
+        leaves, self.words = sorted_leaves(pronunciations), language_model.words
+        self._graph = lexical_tree(leaves, units, silence_prob, weight)
+        histories = leaf_histories(language_model, leaves, weight, penalty)
+        self._language = Histories(*(to_device(x, device) for x in histories)), len(self.words) + 1
+        numbers = np.array([language_model.numbers[word] for _, word in leaves], np.int32)
+        self._labels = numbers[self._graph.arcs[:, 2]]
+
+    @torch.no_grad()
+    def lattices(
+        self, emissions: Emission, moves: Tensor, batch: Batch, pruning: Pruning
+    ) -> list[Lattice | None]:
+        score, lengths = _scorer(emissions, batch.frames), batch.lengths.numpy(force=True)
+        found = beam_search(score, lengths, self._graph, moves, pruning, self._language)
+        return [lattice and lattice.relabelled(self._labels) for lattice in found]

@@ -1,0 +1,124 @@
+"""Passes over a corpus whose frames are aligned with phone states in context."""
+
+import copy
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from hmmtorch.batching.batches import Batch, Batches
+from hmmtorch.decoding.trees import Context, place_in_word
+from hmmtorch.decoding.units import GARBAGE
+from hmmtorch.devices import to_device, wide
+from hmmtorch.emissions import Statistics
+from hmmtorch.models import LargeVocabularyTranscriber
+from hmmtorch.models.alignment import Path
+from hmmtorch.models.continuous.projection import FrameLabels
+from hmmtorch.progress import track
+from hmmtorch.training.passes import gather
+
+
+def path_contexts(path: Path) -> list[Context]:
+    """The context of each node of ``path``."""
+    firsts = [node for node in path.nodes if not node.position]
+    edges = ["", *("" if node.phone == GARBAGE else node.phone for node in firsts), ""]
+    ends = [*(node.starts_word for node in firsts[1:]), True]
+    units = [
+        (edges[i], x.phone, edges[i + 2], place_in_word(x.starts_word, ends[i]))
+        if edges[i + 1]
+        else ("", x.phone, "", place_in_word(True, True))
+        for i, x in enumerate(firsts)
+    ]
+    owners = itertools.accumulate(not node.position for node in path.nodes)
+    return [(*units[i - 1], x.position) for i, x in zip(owners, path.nodes, strict=True)]
+
+
+def count_along(model: LargeVocabularyTranscriber, frames: Tensor, states: Tensor) -> Statistics:
+    """The statistics of ``frames`` ``(B, T, D)`` in known ``states`` ``(B, T)``, or none at -1."""
+    known, own, size = states >= 0, states.clamp(min=0), model.emissions.n_states
+    leaves = states != torch.nn.functional.pad(states[:, 1:], (0, 1), value=-1)
+    weights = known.to(frames.dtype)
+    moves = (
+        wide(weights)
+        .new_zeros(2 * size)
+        .index_add_(0, (2 * own + leaves).flatten(), wide(weights).flatten())
+    )
+    if frames.is_cpu:  # As a stack of one-state models, each frame visits only its own state.
+        stack = copy.copy(model.emissions)
+        stack.n_models, stack.n_states = size, 1
+        inputs = frames.flatten(0, 1)[:, None], weights.view(-1, 1, 1), own.flatten()
+        emissions = stack.accumulate_own(*inputs)
+    else:
+        occupancy = frames.new_zeros(*states.shape, size).scatter_(
+            2, own[..., None], weights[..., None]
+        )
+        emissions = model.emissions.accumulate(frames, occupancy)
+    return Statistics(emissions=emissions, transitions=Statistics(moves=moves.view(-1, 2)))
+
+
+class AlignedCorpus:
+    """Each frame's context is stored, not its state, so an alignment outlives a change of trees."""
+
+    def __init__(self, model: LargeVocabularyTranscriber, batches: Batches, progress: bool) -> None:
+        self.model, self.batches, self.progress = model, batches, progress
+        self.labels = FrameLabels(batches.lengths)
+        self._numbers: dict[Context, int] = {}
+        self._states: tuple[Any, NDArray[np.int64]] = None, np.zeros(0, np.int64)
+
+    def realign(self, description: str) -> float:
+        """Returns the mean log score per frame, or NaN if no sequence has a path."""
+        numbers = self._numbers
+
+        def align(batch: Batch) -> Statistics:
+            found = self.model._forced(batch)
+            rows = (
+                x and x.per_frame([numbers.setdefault(y, len(numbers)) for y in path_contexts(x)])
+                for x, _ in found
+            )
+            self.labels.write(batch.indices, rows)
+            totals = np.sum([(score, x.bounds[-1]) if x else (0.0, 0.0) for x, score in found], 0)
+            return Statistics(totals=to_device(torch.from_numpy(totals), self.model.device))
+
+        score, n_frames = gather(self.batches, align, description, self.progress)["totals"]
+        self._states = None, self._states[1]
+        return float(score / n_frames)
+
+    def states(self, batch: Batch) -> NDArray[np.int64]:
+        """``(B, T)`` under the model's present trees, with -1 where there is none."""
+        if (units := self.model.units) is not self._states[0]:
+            self._states = units, np.array([*map(units.state, self._numbers), -1])
+        return self._states[1][self.labels.read(batch)]
+
+    def total(
+        self, measure: Callable[[Tensor, Tensor], Statistics], description: str
+    ) -> Statistics:
+        """The sum of ``measure`` over each batch's frames and states."""
+
+        def accumulate(batch: Batch) -> Statistics:
+            return measure(
+                batch.frames, to_device(torch.from_numpy(self.states(batch)), self.model.device)
+            )
+
+        return gather(self.batches, accumulate, description, self.progress)
+
+    def context_moments(self) -> tuple[list[Context], NDArray[np.float64]]:
+        """Every process's contexts, each with its frames' count, sum and sum of squares."""
+        sums = torch.zeros(
+            len(self._numbers) + 1,
+            1 + 2 * self.model.emissions.n_features,
+            dtype=torch.float64,
+            device="cpu",
+        )
+        for batch in track(self.batches, "Measuring contexts", show=self.progress):
+            x = self.model.emissions._standardize(batch.frames).flatten(0, 1).cpu().to(sums)
+            rows = torch.from_numpy(self.labels.read(batch)).flatten() + 1
+            sums.index_add_(0, rows, torch.cat([torch.ones_like(x[:, :1]), x, x.square()], 1))
+        shards = self.batches.team.all_gather([(list(self._numbers), sums[1:].numpy())])
+        merged: dict[Context, Any] = {}
+        for context, row in (x for shard in shards for x in zip(*shard, strict=True) if x[1][0]):
+            merged[context] = merged.get(context, 0.0) + row
+        return (contexts := sorted(merged)), np.array([merged[context] for context in contexts])

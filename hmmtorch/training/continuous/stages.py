@@ -1,0 +1,269 @@
+"""The trainer of a large-vocabulary model: stages that each start from the last one's alignments."""
+
+import functools
+import json
+import logging
+import math
+import time
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hmmtorch.batching.batches import Batch, Batches
+from hmmtorch.component import describe, rebuild
+from hmmtorch.devices import to_device, wide
+from hmmtorch.emissions import Statistics
+from hmmtorch.emissions.gaussian.transforms import apply_mllt, lda, mllt_statistics
+from hmmtorch.errors import InputError
+from hmmtorch.models import LargeVocabularyTranscriber
+from hmmtorch.models.continuous.denominator import StateBigram
+from hmmtorch.models.continuous.projection import Projected, speaker_transforms
+from hmmtorch.progress import track
+from hmmtorch.training.continuous.aligned import AlignedCorpus, count_along
+from hmmtorch.training.continuous.trainer import TranscriberTrainer
+from hmmtorch.training.continuous.tree_growing import grow_trees
+from hmmtorch.training.discriminative.resuming import ResumeState
+from hmmtorch.training.ml.initialization import Initialization
+
+log = logging.getLogger(__name__)
+
+_MONOPHONE_FRAMES = 250_000  # Of the shortest sequences, which a flat start aligns best.
+_MONOPHONE_COMPONENTS = 4
+_FRAMES_PER_COMPONENT = 25
+_MLLT_FRAMES = 300_000
+
+
+class LargeVocabularyTrainer(TranscriberTrainer, model=LargeVocabularyTranscriber):
+    """Monophones, then triphones on deltas, on LDA and MLLT, and on speaker-adapted features."""
+
+    supports: ClassVar = {"discriminative", "parameters"}
+    model: LargeVocabularyTranscriber
+
+    def prepare(self, batches: Batches) -> Batches:
+        if batches.transcripts is None or None in batches.transcripts:
+            raise InputError("A LargeVocabularyTranscriber needs every sequence's transcript.")
+        return super().prepare(batches)
+
+    def initialize(
+        self, batches: Batches, options: Initialization, generator: torch.Generator
+    ) -> Batches:
+        self._estimate_language_model(batches)
+        return _Stages(self, batches, options, generator).run()
+
+    def accumulate(self, batch: Batch, best_path: bool) -> Statistics:
+        if not best_path:
+            return super().accumulate(batch, best_path)
+        states, totals = np.full(batch.frames.shape[:2], -1), np.zeros(3)
+        for row, (path, score) in zip(states, self.model._forced(batch), strict=True):
+            totals += (score, path.bounds[-1], 0) if path else (0, 0, 1)
+            if path:
+                row[: path.bounds[-1]] = path.per_frame(path.states)
+        sent = [to_device(torch.from_numpy(x), self.model.device) for x in (states, totals)]
+        sums = zip(("log_likelihood", "n_frames", "n_skipped"), sent[1], strict=True)
+        return Statistics(count_along(self.model, batch.frames, sent[0]) | dict(sums))
+
+    def revive(self, statistics: Statistics, generator: torch.Generator) -> bool:
+        return False  # It would cost several alignments, for a few of thousands of components.
+
+    def _start_discriminating(self, batches: Batches) -> None:
+        model, size = self.model, self.model.emissions.n_states + 1
+        if model._is_small():
+            return
+        counts = torch.zeros(size, size, device=model.device)
+        for batch in track(batches, "Counting state bigrams", show=self.progress):
+            for path in (x for x, _ in model._forced(batch) if x):
+                states = to_device(torch.from_numpy(np.array([-1, *path.states, -1])), model.device)
+                counts.index_put_((states[:-1], states[1:]), counts.new_ones(()), accumulate=True)
+        batches.team.all_reduce([counts])
+        model._denominator = StateBigram(counts)
+
+    def finish(self, batches: Batches) -> None:
+        self.model._denominator = None
+
+
+class _Stages:
+    def __init__(
+        self,
+        trainer: LargeVocabularyTrainer,
+        batches: Batches,
+        options: Initialization,
+        generator: torch.Generator,
+    ) -> None:
+        if not isinstance(batches.source, Projected):
+            n_inputs = trainer.model.n_inputs
+            raise InputError(f"An untrained model needs frames of its {n_inputs} input features.")
+        self.trainer, self.model, self.batches = trainer, trainer.model, batches
+        self.options, self.generator, self.source = options, generator, batches.source.source
+        self.corpus = AlignedCorpus(self.model, batches, trainer.progress)
+        self.transforms: list[Tensor] | None = None
+        self.name = ""
+
+    def run(self) -> Batches:
+        stages = {
+            "Monophones": self.monophones,
+            "Triphones": self.triphones,
+            "LDA and MLLT": self.project,
+        }
+        if self.model.speaker_adaptive:
+            stages["Speaker-adaptive training"] = self.adapt
+        saved, done = self._resume_state(), 0
+        if state := saved and saved.read():
+            done = self._restore(state)
+            log.info("Resuming after stage %d of %d.", done, len(stages))
+        for number, (self.name, stage) in list(enumerate(stages.items(), 1))[done:]:
+            started = time.perf_counter()
+            stage()
+            sizes = self.model.emissions.n_states, int(self.model.emissions.mixing.allowed.sum())
+            message = "Stage %d of %d. %s: %d states, %d Gaussians, in %.0f s."
+            log.info(message, number, len(stages), self.name, *sizes, time.perf_counter() - started)
+            if saved:
+                saved.write(self._state(number))
+        return self.corpus.batches
+
+    def monophones(self) -> None:
+        order = np.argsort(self.batches.lengths, kind="stable")
+        enough = self.batches.lengths[order].cumsum().searchsorted(_MONOPHONE_FRAMES) + 1
+        self.corpus.batches = self.batches.subset(order[:enough])
+        self._flat_start()
+        self.trainer._baum_welch(self.corpus.batches, self.options.flat_iter)
+        self._realign()
+        self._refine(_MONOPHONE_COMPONENTS)
+        self.corpus = AlignedCorpus(self.model, self.batches, self.trainer.progress)
+
+    def triphones(self) -> None:
+        self._realign()
+        self._grow_trees()
+        self._refine(_MONOPHONE_COMPONENTS)
+
+    def project(self) -> None:
+        self._realign()
+        model, size = self.model, self.model.projection.shape[1]
+        identity = torch.eye(size).to(model.projection)
+        self.corpus.batches = self.batches.with_sequences(
+            Projected(self.source, identity, model.splice), size
+        )
+        origin = self.corpus.batches.sequences(np.zeros(1, np.int64))[0].mean(0)
+
+        def moments(frames: Tensor, states: Tensor) -> Statistics:
+            x, own = wide(frames[states >= 0] - origin), states[states >= 0]
+            x = torch.nn.functional.pad(x, (1, 0), value=1.0)
+            sums = x.new_zeros(model.emissions.n_states, 1 + size).index_add_(0, own, x)
+            return Statistics(sums=sums, scatter=x.T @ x)
+
+        sums, scatter = self.corpus.total(moments, "LDA").values()
+        speech = slice(None)
+        model.projection.copy_(
+            lda(sums[speech, 0], sums[speech, 1:], scatter[1:, 1:], len(model.projection))
+        )
+        self._reproject()
+        self._flat_start()
+        self._grow_trees()
+        self._refine(model.emissions.n_components, self._rotate)
+
+    def adapt(self) -> None:
+        self._realign()
+        self._estimate_transforms()
+        self._grow_trees()
+        self._refine(self.model.emissions.n_components, self._estimate_transforms)
+
+    def _realign(self) -> None:
+        if math.isnan(score := self.corpus.realign(f"{self.name}: aligning")):
+            raise InputError("Every sequence is too short for its transcript. Use fewer states.")
+        log.debug("%s: log likelihood %.3f per frame.", self.name, score)
+
+    def _reproject(self) -> None:
+        projected = Projected(
+            self.source, self.model.projection, self.model.splice, self.transforms
+        )
+        self.corpus.batches = self.batches.with_sequences(projected)
+
+    def _flat_start(self) -> None:
+        self.trainer._reset(self.corpus.batches, self.options.n_sampled_frames, self.generator)
+
+    def _grow_trees(self) -> None:
+        limits = self.options.max_merge_loss, self.options.min_state_frames
+        units = grow_trees(self.model.units, *self.corpus.context_moments(), *limits)
+        self.model.set_units(units, torch.zeros(units.total_states, dtype=torch.int64))
+        self._flat_start()
+
+    def _reestimate(self) -> Tensor:
+        """One EM iteration on the present alignments. Returns each state's number of frames."""
+        count = functools.partial(count_along, self.model)
+        self.model.update(statistics := self.corpus.total(count, f"{self.name}: re-estimating"))
+        return statistics["emissions"]["count"].sum(1)
+
+    def _refine(self, n_components: int, transform: Any = None) -> None:
+        """Double the mixtures until they are full. After each size, improve the features by
+        ``transform``. Realign after every other size."""
+        mixture = self.model.emissions
+        n_components, counts = min(n_components, mixture.n_components), self._reestimate()
+        slots = torch.arange(mixture.n_components, device=self.model.device)
+        for step in range(1, max(2, (n_components - 1).bit_length()) + 1):
+            wanted = (counts / _FRAMES_PER_COMPONENT).clamp(max=min(2**step, n_components))
+            mixture._split_into(
+                (slots + 1 <= wanted[:, None]) & ~mixture.mixing.allowed, self.generator
+            )
+            for iteration in range(max(1, self.options.growth_iter)):
+                counts = self._reestimate()
+                if transform and not iteration:
+                    transform()
+            if step % 2:
+                self._realign()
+        self._reestimate()
+
+    def _rotate(self) -> None:
+        step, mixture = 1 + int(self.batches.lengths.sum()) // _MLLT_FRAMES, self.model.emissions
+
+        def scatter(frames: Tensor, states: Tensor) -> Statistics:
+            known = states[:, ::step] >= 0
+            return mllt_statistics(mixture, frames[:, ::step][known], states[:, ::step][known])
+
+        rotation = apply_mllt(mixture, self.corpus.total(scatter, "MLLT"))
+        self.model.projection.copy_(rotation @ self.model.projection)
+        self._reproject()
+
+    def _estimate_transforms(self) -> None:
+        previous, self.transforms = self.transforms, None
+        self._reproject()
+        corpus, model = self.corpus, self.model
+
+        def speech(batch: Batch) -> Any:
+            return model._speech(corpus.states(batch))
+
+        self.transforms = speaker_transforms(
+            model.emissions, corpus.batches, corpus.labels.written, speech, self.trainer.progress
+        )
+        self._reproject()
+
+    def _resume_state(self) -> ResumeState | None:
+        if (folder := self.trainer._resume) is None:
+            return None
+        batches, model = self.batches, self.model
+        acoustic = model.emissions, model.lexicon, model.units
+        settings = describe(acoustic), model.silence_prob, model.speaker_adaptive, self.options
+        tensors = [self.generator.get_state(), model.projection, torch.tensor(batches.speakers)]
+        tensors += [batch.frames.sum((1, 2)) for batch in batches]
+        return ResumeState(folder, repr((settings, batches.transcripts)), tensors, batches.team)
+
+    def _state(self, done: int) -> dict[str, Any]:
+        values = self.model.state_dict()
+        return {
+            "done": done,
+            "units": json.dumps(describe(self.model.units)),
+            "model": {x: y for x, y in values.items() if not x.startswith("language_model.")},
+            "transforms": self.transforms,
+            "generator": self.generator.get_state(),
+        }
+
+    def _restore(self, state: dict[str, Any]) -> int:
+        units = rebuild(json.loads(state["units"]))
+        self.model.set_units(units, torch.zeros(units.total_states, dtype=torch.int64))
+        self.model.load_state_dict(state["model"], strict=False)
+        self.generator.set_state(state["generator"])
+        self.transforms = state["transforms"] and [
+            x.to(self.model.device) for x in state["transforms"]
+        ]
+        self._reproject()
+        return state["done"]
