@@ -14,6 +14,7 @@ hydra:
       usage: hmmtorch align checkpoint=FILE input=MANIFEST|FOLDER|GLOB|FILE [KEY=VALUE ...]
 
       Write the time alignment of words, phones and states, as CTM and as Praat TextGrids.
+      In a folder, the transcript of NAME.wav is NAME.txt or NAME.lab.
       A recording with no label is aligned with the model's best hypothesis.
 
         hmmtorch align checkpoint=RUN/model.safetensors input=test.csv

@@ -9,7 +9,8 @@ adapt: false  # Also report results after unsupervised adaptation (fMLLR) to eac
 lm_weight: null  # For continuous speech. Overrides the checkpoint's value.
 insertion_penalty: null
 language_model: null  # An ARPA file.
-beam: null  # For diphone templates. Overrides the checkpoint's value. inf disables pruning.
+beam: null  # For continuous speech. Overrides the checkpoint's value. inf prunes nothing by score.
+max_active: null  # The most states in a transcriber's beam.
 threshold: null  # Overrides the checkpoint's rejection threshold.
 
 hydra:

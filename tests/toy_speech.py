@@ -1,12 +1,18 @@
 """Generated sentences, whose phones are noisy points and whose times are known."""
 
+import itertools
+import random
+
 import numpy as np
 import torch
 
 import hmmtorch as ht
+from hmmtorch.decoding.trees import PLACES, TreeUnits
 
 WORDS = {"ab": "a b", "bc": ["b c", "b d"], "c": "c", "dad": "d a d"}
 CENTRES = dict(zip(["", *"abcd"], [[0, 0], [4, 0], [0, 4], [-4, 0], [0, -4]], strict=True))
+_CONFUSABLE = {"ab": "a b", "abc": "a b c", "b": ["b", "c a"], "bee": "b", "c": "c"}
+_TEXTS = ["c c ab", "b c", "abc bee", "c b", "c c c", "ab b c"]
 
 
 def sentences(count, *, seed=0, noise=0.5):
@@ -36,3 +42,36 @@ def large_transcriber(n_components=1, *args, **options):
     emissions = ht.GaussianMixture(2, n_components, 4, variance_floor=0.01)
     options = {"lm_weight": 2.0, "n_inputs": 3, "splice": 1} | options
     return ht.LargeVocabularyTranscriber(emissions, ht.Lexicon(WORDS), *args, **options)
+
+
+def _random_trees(rng):
+    """Every state depends on both neighbours and on the place in the word."""
+    questions = [[x, rng.sample(["", *"abc"], 2)] for x in (0, 2) * 4] + [[3, PLACES[:2]]]
+    splits, states = [], itertools.count(10)
+
+    def node(fields):
+        if not fields:
+            return ~next(states)
+        question = rng.choice([i for i, (x, _) in enumerate(questions) if x == fields[0]])
+        splits.append([question, node(fields[1:]), node(fields[1:])])
+        return len(splits) - 1
+
+    roots = [node(rng.sample([0, 2, 3], 3)) for _ in range(6)]
+    return TreeUnits(list("abc"), 2, questions, splits, roots)
+
+
+def random_transcriber(seed, order, context, **options):
+    torch.manual_seed(seed)
+    language = ht.LanguageModel.estimate(_TEXTS, order=order)
+    language.bigrams[::3] -= 2  # Backing off would now be better, and must not be allowed.
+    language.table[:, 0] -= torch.rand(6)  # No homophone ties.
+    options |= {"silence_prob": 0.3, "lm_weight": 2.0, "insertion_penalty": -1.0}
+    model = ht.Transcriber(
+        ht.GaussianMixture(2, 1, 3), ht.Lexicon(_CONFUSABLE), language, **options
+    )
+    if context:
+        units = _random_trees(random.Random(seed))
+        model.set_units(units, torch.zeros(units.total_states, dtype=torch.int64))
+    model.requires_grad_(False).emissions.location.normal_()
+    model.transitions.logits.normal_()
+    return model

@@ -5,6 +5,7 @@ import copy
 import torch
 from torch.testing import assert_close
 from toy_models import untrained, words
+from toy_speech import large_transcriber, sentences
 
 import hmmtorch as ht
 from hmmtorch.distributed import ProcessGroup, init_process_group
@@ -47,5 +48,15 @@ def train_classics(distributed):
     return hmms.decide(sequences), templates.state_dict()
 
 
+def train_in_stages(distributed):
+    model, (data, texts, _) = large_transcriber().double(), sentences(21)
+    data = [x.double() for x in data]
+    options = {"speakers": [0, 0, 1] * 6 + [2, 3, 4], "distributed": distributed}
+    ht.fit(model, data, texts, method="viterbi", max_iter=1, **options)
+    ht.fit_discriminative(model, data, texts, epochs=1, optimizer=torch.optim.SGD, **options)
+    return model.state_dict()
+
+
+assert_close(train_in_stages(True), train_in_stages(False), atol=1e-3, rtol=1e-3)
 assert_close(train(True), train(False))
 assert_close(train_classics(True), train_classics(False), atol=1e-4, rtol=1e-4)

@@ -3,10 +3,12 @@ _target_: hmmtorch.workflows.UnitModels
 n_states: null  # By default, 3 for a phone and 8 for a word.
 context: both  # Word-internal phone context: both (triphones), left, right or none.
 silence_prob: 0.5
-lm_order: null  # Estimate an n-gram of order 0, 1 or 2. By default the corpus's LM, or a bigram.
+lm_order: null  # Estimate an n-gram of this order. By default the corpus's LM, or a bigram.
 lm_weight: 12.0  # This and the penalty are tuned from here, unless train.choose_weights=false.
 insertion_penalty: 0.0
 acoustic_scale: null  # By default, 1 / lm_weight.
+beam: null  # By default, 12 * lm_weight. A small vocabulary is searched exactly, unless it is set.
+max_active: null  # The most states in the beam. By default, 5,000.
 emissions:
   _target_: hmmtorch.GaussianMixture
   _partial_: true

@@ -229,7 +229,7 @@ class Batches:
         return other
 
     def with_sequences(self, sequences: Sequences, n_features: int | None = None) -> "Batches":
-        """A copy that holds other sequences of the same lengths, and perhaps other ``n_features``."""
+        """A copy with other sequences of the same lengths, and perhaps other ``n_features``."""
         other = copy.copy(self)
         other.source, other._resident = sequences, []
         if n_features:

@@ -132,7 +132,8 @@ class _NetworkBuilder:
             layers = [[(x, y, ()) for x, y in heads.items()]]
             layers += [[(states(index), (), ())] for index in range(1, len(phones) - 1)]
             layers.append([(x, (), z) for x, z in fan("")])
-        entrances, exits, before = [], [], []
+        entrances, exits = [], []
+        before: list[Any] = []
         for index, (phone, layer) in enumerate(zip(phones, layers, strict=True)):
             chains = [self.add_phone(word, phone, model, not index) for model, _, _ in layer]
             for (_, source), (target, _) in itertools.product(before, chains):
@@ -208,7 +209,7 @@ def expand_grammar(
     ends: dict[int, float] = {}
     junctions: dict[tuple[int, str, str], int] = {}
     for state, sources in enumerate(arrivals):
-        exits = [(x, value + log_no_silence, *edges) for x, value, *edges in sources]
+        exits = [(x, value + log_no_silence, y, z) for x, value, y, z in sources]
         if silence_prob and sources:
             first, last = builder.add_phone("", "", units.silence, True)
             exits += [(last, 0.0, "", right) for right in rights[state]]

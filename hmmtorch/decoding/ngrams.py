@@ -83,7 +83,7 @@ class Trie:
         return log_probs, entries
 
     def extended(self, grams: Grams) -> "Trie":
-        """With the next order's ``grams``, whose parents are all here. Of repeats, the last stays."""
+        """Add the next order's ``grams``, whose parents are all here. The last repeat stays."""
         pairs = np.stack([self.follow(grams.words[:, :-1])[1], grams.words[:, -1]], 1)
         rows = len(pairs) - 1 - np.unique(self._key(*pairs.T)[::-1], return_index=True)[1]
         own = np.stack([self.parents, self.words], 1)[self.n_words :]

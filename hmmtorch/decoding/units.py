@@ -93,7 +93,7 @@ class Units(Component):
     def states_at(
         self, phones: Sequence[str], index: int, left: str = "", right: str = ""
     ) -> tuple[int, ...]:
-        """The states of one of a word's ``phones``, between words with these :meth:`edge` values."""
+        """The states of one of a word's ``phones``, between words of these :meth:`edge` values."""
         if (key := (index > 0, *phones[max(0, index - 1) : index + 2])) not in self._known:
             self._known[key] = self.states(self.in_context(phones)[index])
         return self._known[key]

@@ -2,17 +2,20 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 from hmmtorch.atomic import write_atomically
 from hmmtorch.batching.spans import Span
 
 
-def write_ctm(recordings: Mapping[str, Sequence[Span]], path: Path) -> None:
-    """Sorted by id, as sclite needs. A space in a label becomes an underscore."""
+def write_ctm(recordings: Mapping[str, Sequence[Any]], path: Path) -> None:
+    """Sorted by id, as sclite needs. A space in a label becomes an underscore. A span may end with
+    its confidence."""
     lines = (
-        f"{key} 1 {start:.3f} {round(end, 3) - round(start, 3):.3f} {'_'.join(label.split())}\n"
+        f"{key} 1 {start:.3f} {round(end, 3) - round(start, 3):.3f} {'_'.join(label.split())}"
+        f"{''.join(f' {x:.3f}' for x in confidence)}\n"
         for key in sorted(recordings)
-        for label, start, end in recordings[key]
+        for label, start, end, *confidence in recordings[key]
     )
     write_atomically(path, "".join(lines).encode(errors="backslashreplace"))
 

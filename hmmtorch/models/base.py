@@ -172,6 +172,20 @@ class Decoder(SequenceModel):
         """``sequences`` adapted to their ``speakers``, if the model was trained to need that."""
         return sequences
 
+    def _respelt(self, label: str, *, to_align: bool = False) -> str:
+        """``label`` in the model's own case and punctuation, if those do not matter to it."""
+        return label
+
+    def _unknown_words(self, label: str) -> list[str]:
+        """The words of ``label`` that are matched by a garbage model."""
+        return []
+
+    def _judged_alignments(
+        self, sequences: Sequences, labels: Sequence[Any]
+    ) -> list[tuple[Alignment | None, float | None]]:
+        """:meth:`align`, each with its misfit if the model measures one. Above 1 is a poor fit."""
+        return [(alignment, None) for alignment in self.align(sequences, labels)]
+
     def _check_label(self, label: str, where: str) -> None:
         """Raise ``InputError`` if the model cannot output ``label``. ``where`` names its source."""
         raise NotImplementedError

@@ -14,7 +14,12 @@ from hmmtorch.errors import InputError
 from hmmtorch.evaluation.alignments import write_ctm, write_text_grid
 from hmmtorch.evaluation.predictions import write_rows
 from hmmtorch.models import Alignment, Decoder
-from hmmtorch.workflows.scoring import features_to_score, front_end_of, predict
+from hmmtorch.workflows.scoring import (
+    features_to_score,
+    front_end_of,
+    predict,
+    report_unknown_words,
+)
 from hmmtorch.workflows.segmenting import in_seconds
 
 log = logging.getLogger(__name__)
@@ -25,8 +30,8 @@ class Aligned(NamedTuple):
 
     Attributes:
         id: Its key in the CTM files, and the name of its TextGrid.
-        status: ``ok``; ``recognised``, if it had no label and the model's hypothesis was aligned;
-            or the reason that it has no alignment.
+        status: ``ok``; ``poor_fit``, if its transcript is probably wrong; ``recognised``, if it had
+            no label and the model's hypothesis was aligned; or the reason that it has no alignment.
         times: Spans in seconds from the start of the recording.
     """
 
@@ -38,8 +43,8 @@ class Aligned(NamedTuple):
 
 def align_features(
     model: Decoder, features: FeatureSet, utterances: Sequence[Utterance]
-) -> list[Aligned]:
-    """A row for each of ``utterances``, given their ``features_to_score``."""
+) -> tuple[list[Aligned], dict[int, float]]:
+    """A row for each of ``utterances``, given their ``features_to_score``, and the misfits."""
     statuses = {index: failure.status for index, failure in features.failures.items()}
     rows = {
         index: row for row, index in enumerate(sorted(set(range(len(utterances))) - {*statuses}))
@@ -52,6 +57,7 @@ def align_features(
             labels[index] = prediction.predicted
             statuses[index] = prediction.status if prediction.predicted is None else "recognised"
     for index in set(rows) - set(unlabelled):
+        labels[index] = model._respelt(str(labels[index]), to_align=True)
         try:
             model._check_label(str(labels[index]), str(utterances[index].source))
         except InputError as error:
@@ -60,22 +66,25 @@ def align_features(
 
     team, wanted = ProcessGroup.current(), [index for index in rows if labels[index] is not None]
     words: dict[Any, Any] = {str(label): label for label in getattr(model, "labels", ())}
-    shard = team.share(wanted)
-    transcripts = [words.get(labels[index], labels[index]) for index in shard]
-    found = (
-        model.align(features.subset(rows[index] for index in shard), transcripts) if shard else []
-    )
-    times = {}
-    for index, frames in zip(wanted, team.all_gather(found), strict=True):
+    transcripts = [words.get(labels[index], labels[index]) for index in wanted]
+    sequences: Any = features.subset(rows[index] for index in wanted)
+    speakers = [utterances[index].speaker for index in wanted]
+    shard = team.share(sequences and model._for_speakers(sequences, speakers, transcripts))
+    found = model._judged_alignments(shard, team.share(transcripts)) if shard else []
+    times, misfits = {}, {}
+    for index, (frames, misfit) in zip(wanted, team.all_gather(found), strict=True):
         times[index] = frames and Alignment(
             *in_seconds(front_end_of(model), utterances[index], frames)
         )
-        statuses[index] = statuses.get(index, "ok") if frames else "no_path"
+        if misfit is not None:
+            misfits[index] = misfit
+        verdict = "poor_fit" if misfits.get(index, 0) > 1 else "ok"
+        statuses[index] = statuses.get(index, verdict) if frames else "no_path"
     named = enumerate(zip(utterances, unique_ids(utterances), strict=True))
-    return [Aligned(u, key, statuses[index], times.get(index)) for index, (u, key) in named]
+    return [Aligned(u, key, statuses[i], times.get(i)) for i, (u, key) in named], misfits
 
 
-def _write(results: Sequence[Aligned], folder: Path) -> None:
+def _write(results: Sequence[Aligned], misfits: dict[int, float], folder: Path) -> None:
     done = {row.id: row.times for row in results if row.times}
     tiers = [
         x for x in Alignment._fields if x == "words" or any(getattr(y, x) for y in done.values())
@@ -90,8 +99,11 @@ def _write(results: Sequence[Aligned], folder: Path) -> None:
         if row.times:
             spans = {name: getattr(row.times, name) for name in tiers}
             write_text_grid(spans, duration_of(row.utterance.source), grid)
-    rows = [(x.utterance.name or str(x.utterance.path), x.id, x.status) for x in results]
-    write_rows([("path", "id", "status"), *rows], folder / "alignments.csv")
+    rows = [("path", "id", "status", "misfit")]
+    for index, (utterance, key, status, _) in enumerate(results):
+        misfit = f"{misfits[index]:.2f}" if index in misfits else ""
+        rows.append((utterance.name or str(utterance.path), key, status, misfit))
+    write_rows((row[: 3 + bool(misfits)] for row in rows), folder / "alignments.csv")
 
 
 def align(
@@ -110,7 +122,8 @@ def align(
         cache: The feature cache's folder.
     """
     store = FeatureCache(front_end_of(model), cache, device=model.device)
-    results = align_features(model, features_to_score(store, utterances), utterances)
+    report_unknown_words(model, utterances, None if output is None else user_path(output))
+    results, misfits = align_features(model, features_to_score(store, utterances), utterances)
     if output is not None and ProcessGroup.current().is_main:
-        _write(results, user_path(output))
+        _write(results, misfits, user_path(output))
     return results

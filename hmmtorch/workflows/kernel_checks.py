@@ -13,8 +13,11 @@ import torch
 from torch import Tensor
 
 from hmmtorch import functional as F
+from hmmtorch.decoding import LanguageModel
+from hmmtorch.decoding.lexical_tree import leaf_histories, lexical_tree, sorted_leaves
+from hmmtorch.decoding.units import Units
 from hmmtorch.emissions import GaussianMixture
-from hmmtorch.kernels import chaining, mixture
+from hmmtorch.kernels import beam, chaining, mixture
 from hmmtorch.models import HMM
 
 Solve = Callable[[], Sequence[Tensor]]
@@ -86,6 +89,27 @@ def _chains(device: torch.device, size: int) -> Solve:
     return solve
 
 
+def _beams(device: torch.device, size: int) -> Solve:
+    """Trigrams over eight words that share their phones, in a beam that is soon full."""
+    leaves = sorted_leaves({str(i): [tuple(f"{i:03b}")] for i in range(8)})
+    language = LanguageModel.estimate([f"{i} {3 * i % 8} {i // 2}" for i in range(8)], order=3)
+    histories = beam.Histories(*(x.to(device) for x in leaf_histories(language, leaves, 1.0, 0.0)))
+    tree = lexical_tree(leaves, Units(["0", "1"], 2, "none"), 0.5, 1.0)
+    graph = beam.Graph(*(torch.from_numpy(x).to(device) for x in tree[:3]))
+    scores, lengths = (
+        torch.randn(size, 2 * size, 6).float().to(device),
+        _lengths(device, size).int(),
+    )
+
+    def solve() -> list[Tensor]:
+        search = beam.Search.start(torch.zeros_like(lengths), 9, 8.0, size, 8 * size**2)
+        offsets = scores.new_zeros(scores.shape[:2])
+        beam.advance(scores, lengths, graph, histories, 8.0, search, offsets)
+        return [offsets, search.counts, search.widths]
+
+    return solve
+
+
 def _model(device: torch.device, size: int) -> Solve:
     hmm = HMM(GaussianMixture(5, 2, 3), "left_to_right").to(device)
     sequences = hmm.prepare(torch.randn(size, 2 * size, 3))
@@ -105,5 +129,6 @@ CHECKS: dict[str, Callable[[torch.device, int], Solve]] = {
     "semi-Markov": partial(_paths, kind="segments"),
     "time warping": _warps,
     "chaining": _chains,
+    "beam search": _beams,
     "whole model": _model,
 }

@@ -10,10 +10,13 @@ from typing import Any, NamedTuple
 from hmmtorch.atomic import write_json
 from hmmtorch.data import FeatureCache, FeatureSet, Utterance
 from hmmtorch.data.locations import PathLike, user_path
+from hmmtorch.data.utterance import unique_ids
 from hmmtorch.decoding import EditRules
 from hmmtorch.distributed import ProcessGroup
 from hmmtorch.errors import InputError, check_flag
 from hmmtorch.evaluation import ErrorRate, Prediction, write_predictions
+from hmmtorch.evaluation.alignments import write_ctm
+from hmmtorch.evaluation.predictions import write_rows
 from hmmtorch.evaluation.rejection import rejection_metrics
 from hmmtorch.features import FrontEnd
 from hmmtorch.models import Decoder
@@ -26,6 +29,7 @@ from hmmtorch.workflows.segmenting import in_seconds
 log = logging.getLogger(__name__)
 
 _FAILURES_SHOWN = 5
+_UNKNOWN_WORDS = "unknown_words.csv"
 
 
 class Results(NamedTuple):
@@ -104,6 +108,25 @@ def features_to_score(cache: FeatureCache, utterances: Sequence[Utterance]) -> F
     return features
 
 
+def report_unknown_words(
+    model: Decoder, utterances: Sequence[Utterance], folder: Path | None
+) -> None:
+    """Warn of the labels' words that the garbage model stands for, and list them in ``folder``."""
+    found = [(x, u) for u in utterances for x in model._unknown_words(u.label or "")]
+    counts, examples = Counter(x for x, _ in found), dict(reversed(found))
+    if not ProcessGroup.current().is_main:
+        return
+    if folder:
+        (folder / _UNKNOWN_WORDS).unlink(missing_ok=True)
+    if folder and found:
+        rows = [(x, str(n), str(examples[x].source)) for x, n in counts.most_common()]
+        write_rows([("word", "count", "example"), *rows], folder / _UNKNOWN_WORDS)
+    if found:
+        message = "The lexicon lacks %d words of the transcripts, such as %r.%s"
+        listed = f" They are listed in {folder / _UNKNOWN_WORDS}." if folder else ""
+        log.warning(message, len(counts), counts.most_common(1)[0][0], listed)
+
+
 def _recognize_all(
     model: Decoder, features: FeatureSet, utterances: Sequence[Utterance]
 ) -> list[Recognition]:
@@ -158,7 +181,8 @@ def predict(
 
     def row(index: int, utterance: Utterance) -> Prediction:
         name = utterance.name or str(utterance.path)
-        blank = Prediction(name, None, None, "ok", utterance.label, speaker=utterance.speaker)
+        label = utterance.label and model._respelt(utterance.label)
+        blank = Prediction(name, None, None, "ok", label, speaker=utterance.speaker)
         if failure := features.failures.get(index):
             return blank._replace(status=failure.status)
         result = blank._replace(**next(scored)._asdict())
@@ -190,7 +214,8 @@ def score(
     Args:
         model: A trained model with a front end, from ``train`` or ``load``.
         utterances: The recordings, such as those from ``find_recordings``. Labels are optional.
-        output: A folder for predictions.csv and, if there are labels, metrics.json.
+        output: A folder for predictions.csv; metrics.json, if there are labels; and words.ctm,
+            with each word's times and confidence, after a beam search.
         cache: The feature cache's folder.
         adapt: Also recognise each speaker's recordings after unsupervised adaptation to them.
 
@@ -215,5 +240,10 @@ def score(
     )
     results = Results(predict(*data), adapted)
     if output is not None and ProcessGroup.current().is_main:
-        results.write(user_path(output))
+        results.write(folder := user_path(output))
+        report_unknown_words(model, utterances, folder)
+        rows = zip(unique_ids(utterances), results.predictions, strict=True)
+        (folder / "words.ctm").unlink(missing_ok=True)
+        if timed := {key: row.words for key, row in rows if row.words}:
+            write_ctm(timed, folder / "words.ctm")
     return results

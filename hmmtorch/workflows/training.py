@@ -25,6 +25,7 @@ from hmmtorch.workflows.scoring import (
     features_to_score,
     front_end_of,
     predict,
+    report_unknown_words,
 )
 from hmmtorch.workflows.segmenting import phone_spans, state_boundaries
 from hmmtorch.workflows.setup import choose_device
@@ -129,6 +130,8 @@ def train_systems(
         which = f"Fold {number} of {len(folds)} ({fold.name}): " if len(folds) > 1 else ""
         log.info("%s%d recordings to train on, %d to test.", which, len(fold.train), len(fold.test))
         start, features = build(fold.train), features_to_score(store, fold.test)
+        if number == 1:
+            report_unknown_words(start, fold.train + fold.test, resume and resume.parent)
         with curves.stage(f"fold {number}" if which else ""):
             systems = fit(start, fold.train, features.digests)
         for (name, mode), rows in predictions.items():

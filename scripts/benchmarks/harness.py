@@ -1,8 +1,12 @@
 """Timing contestants fairly: warm, in turns, and only after their answers agree."""
 
 import gc
+import os
+import subprocess
+import sys
 import time
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -37,6 +41,17 @@ def _timed(contestant: Contestant) -> tuple[float, Any]:
     if torch.cuda.is_initialized():
         torch.cuda.synchronize()
     return time.perf_counter() - start, answer
+
+
+def command_cost(name: str, checkpoint: Path, source: Path, scratch: Path) -> tuple[float, float]:
+    """The seconds and peak gigabytes of a command, with its cache and its run under ``scratch``."""
+    settings = f"checkpoint={checkpoint}", f"input={source}", f"cache={scratch}/cache"
+    command = [sys.executable, "-m", "hmmtorch", name, *settings, f"hydra.run.dir={scratch}/run"]
+    start = time.perf_counter()
+    _, status, usage = os.wait4(subprocess.Popen(command, stdout=subprocess.DEVNULL).pid, 0)
+    if status:
+        raise SystemExit(f"hmmtorch {name} failed on {source}.")
+    return time.perf_counter() - start, usage.ru_maxrss / 2**20
 
 
 def _as_array(answer: Any) -> np.ndarray:

@@ -1,28 +1,18 @@
 """Peak memory of `hmmtorch score` on an hour of audio, and on 100,000 files. All are synthetic."""
 
 import argparse
-import os
-import subprocess
-import sys
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
 import soundfile
+from harness import command_cost
 
 _RATE = 16_000
 
 
 def _measure(title: str, checkpoint: Path, source: Path, scratch: Path) -> None:
-    settings = f"checkpoint={checkpoint}", f"input={source}", f"cache={scratch}/cache"
-    command = [sys.executable, "-m", "hmmtorch", "score", *settings, f"hydra.run.dir={scratch}/run"]
-    start = time.perf_counter()
-    process = subprocess.Popen(command, stdout=subprocess.DEVNULL)
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        raise SystemExit(f"{title} failed.")
-    seconds, gigabytes = time.perf_counter() - start, usage.ru_maxrss / 2**20
+    seconds, gigabytes = command_cost("score", checkpoint, source, scratch)
     print(f"{title:<24}{checkpoint!s:<50}{seconds:6.0f} s{gigabytes:6.2f} GB", flush=True)
 
 

@@ -76,6 +76,9 @@ def models():
         "transcriber": ht.Transcriber(
             gaussians(), ht.Lexicon({"a": "x y", "b": ["y", "y x"]}), context="both"
         ),
+        "large_vocabulary": ht.LargeVocabularyTranscriber(
+            ht.GaussianMixture(2, 2, 3), ht.Lexicon({"a": "x y", "b": ["y", "y x"]}), n_inputs=2
+        ),
         "diphones": ht.TemplateTranscriber(["a", "b"], 2, edit_rules=edit_rules, correlated=True),
         "mfcc": listening(
             features.MFCC(n_coefficients=3),

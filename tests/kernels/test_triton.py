@@ -18,6 +18,7 @@ from brute_force import (
 )
 from torch.testing import assert_close
 from toy_models import words
+from toy_speech import random_transcriber
 
 import hmmtorch as ht
 from hmmtorch import functional as F
@@ -180,6 +181,19 @@ def test_lists_of_arcs_and_their_gradients(device, shape, n_arcs, options):
     check(everything(problem), device, problem[0].dtype)
     problem[0][0, 0] = math.nan
     check(everything(problem, gradients=False), device, problem[0].dtype)
+
+
+@pytest.mark.parametrize(("beam", "max_active", "n_frames"), [(25.0, 6, 9), (math.inf, 300, 7)])
+def test_beam_search_and_its_lattices(device, beam, max_active, n_frames):
+    frames = torch.randn(n_frames, 3)
+
+    def compute(device):
+        model = random_transcriber(1, 3, True, beam=beam, max_active=max_active).to(device)
+        (lattice,) = model._lattices(next(iter(model.batches([frames]))))
+        assert len(lattice.gaps) > 1
+        return [torch.as_tensor(part) for part in lattice]
+
+    check(compute, device, torch.float32)
 
 
 @pytest.mark.parametrize(

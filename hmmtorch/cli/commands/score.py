@@ -30,10 +30,19 @@ def _apply_decoding_settings(model: Any, config: DictConfig) -> None:
                 f"{config.checkpoint} holds a {type(model).__name__}."
             )
         model.set_weights(config.lm_weight, config.insertion_penalty)
-    if config.beam is not None:
+    if isinstance(model, Transcriber):
+        model.beam = model.beam if config.beam is None else config.beam
+        model.max_active = model.max_active if config.max_active is None else config.max_active
+        model._pruning()
+    elif config.max_active is not None:
+        raise InputError(
+            f"max_active={config.max_active} needs a model trained with model=transcriber, but "
+            f"{config.checkpoint} holds a {type(model).__name__}."
+        )
+    elif config.beam is not None:
         if not isinstance(model, TemplateTranscriber):
             raise InputError(
-                f"beam={config.beam} needs a model trained with model=diphone_templates, but "
+                f"beam={config.beam} needs a continuous-speech model, but "
                 f"{config.checkpoint} holds a {type(model).__name__}."
             )
         model.beam = None if config.beam == math.inf else check_number("beam", config.beam)
@@ -64,5 +73,7 @@ def run(config: DictConfig, output: Path) -> None:
     print(f"Scored {len(scored)} of {len(utterances)} recordings.")
     show_results({str(config.input): results})
     show_file("Predictions", output / "predictions.csv")
+    if any(row.words for row in scored):
+        show_file("Word times and confidences", output / "words.ctm")
     if not scored:
         raise InputError(f"No recording in {config.input} could be scored.")

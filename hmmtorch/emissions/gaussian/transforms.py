@@ -42,7 +42,7 @@ def _scatters(x: Tensor, precisions: Tensor) -> Tensor:
 def fmllr_statistics(
     mixture: GaussianMixture, frames: Tensor, adapted: Tensor, states: Tensor, weights: Tensor
 ) -> Statistics:
-    """Of ``frames`` ``(N, D)`` in ``states``, with the components that fit them once ``adapted``."""
+    """Of ``frames`` ``(N, D)`` in ``states``, by the components that fit them once ``adapted``."""
 
     def chunk(x: Tensor, y: Tensor, states: Tensor, weights: Tensor) -> Statistics:
         posteriors, means, precisions = _components(mixture, mixture._standardize(y), states)

@@ -1,6 +1,6 @@
 """Continuous speech with cross-word triphones, projected features and speaker adaptation."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,9 @@ from hmmtorch.distributed import ProcessGroup
 from hmmtorch.emissions import GaussianMixture
 from hmmtorch.emissions.base import find_non_finite
 from hmmtorch.errors import InputError, check_count, check_flag
+from hmmtorch.models.alignment import Alignment
 from hmmtorch.models.continuous.denominator import StateBigram
+from hmmtorch.models.continuous.misfit import misfit
 from hmmtorch.models.continuous.projection import (
     FrameLabels,
     Projected,
@@ -109,6 +111,9 @@ class LargeVocabularyTranscriber(Transcriber):
         words = super()._words(label, index)
         return words and self.lexicon.match(words)
 
+    def _unknown_words(self, label: str) -> list[str]:
+        return [x for x in self._words(label, 0) or () if x not in self.lexicon.pronunciations]
+
     def _pronunciations(self, word: str) -> list[tuple[str, ...]]:
         return (
             super()._pronunciations(word) if word in self.lexicon.pronunciations else [(GARBAGE,)]
@@ -161,6 +166,17 @@ class LargeVocabularyTranscriber(Transcriber):
     ) -> Sequences:
         team = ProcessGroup.current()
         return self.batches(sequences, labels, speakers=speakers, team=team).source
+
+    @torch.no_grad()
+    def _judged_alignments(
+        self, sequences: Sequences, labels: Sequence[Any]
+    ) -> list[tuple[Alignment | None, float | None]]:
+        def judge(batch: Batch) -> Iterator[tuple[Alignment | None, float | None]]:
+            for frames, (path, _) in zip(batch.frames, self._forced(batch), strict=True):
+                fit = path and misfit(self.emissions, frames, path, self.units.garbage)
+                yield path and path.alignment(), fit
+
+        return self.batches(sequences, labels).each(judge, "Aligning")
 
     def _numerator_denominator(self, batch: Batch) -> tuple[Tensor, Tensor]:
         if self._denominator is None:

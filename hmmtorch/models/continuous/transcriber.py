@@ -16,6 +16,7 @@ from hmmtorch import limits
 from hmmtorch.batching.batches import Batch, Check, Words
 from hmmtorch.batching.sequences import Lengths, Sequences
 from hmmtorch.decoding import EditRules, LanguageModel, Lexicon, grammars
+from hmmtorch.decoding.language_model import split_transcript
 from hmmtorch.decoding.lattices import Lattice, Posteriors
 from hmmtorch.decoding.networks import Network, Networks, expand_grammar
 from hmmtorch.decoding.search import Pruning
@@ -208,6 +209,10 @@ class Transcriber(SentenceDecoder, Estimable):
 
     def check_transcript(self, words: Sequence[str], where: str) -> None:
         self.lexicon.check(words, where)
+
+    def _respelt(self, label: str, *, to_align: bool = False) -> str:
+        lenient = (to_align or self._prunes_alignments) and not self.edit_rules.of_phones
+        return " ".join(self.lexicon.match(split_transcript(label))) if lenient else label
 
     def vocabulary(self) -> set[str]:
         """The words that can be recognised."""

@@ -1,4 +1,4 @@
-"""The trainer of a large-vocabulary model: stages that each start from the last one's alignments."""
+"""Training a large-vocabulary model, in stages that each start from the last's alignments."""
 
 import functools
 import json
@@ -153,10 +153,7 @@ class _Stages:
             return Statistics(sums=sums, scatter=x.T @ x)
 
         sums, scatter = self.corpus.total(moments, "LDA").values()
-        speech = slice(None)
-        model.projection.copy_(
-            lda(sums[speech, 0], sums[speech, 1:], scatter[1:, 1:], len(model.projection))
-        )
+        model.projection.copy_(lda(sums[:, 0], sums[:, 1:], scatter[1:, 1:], len(model.projection)))
         self._reproject()
         self._flat_start()
         self._grow_trees()
@@ -225,7 +222,7 @@ class _Stages:
         self._reproject()
 
     def _estimate_transforms(self) -> None:
-        previous, self.transforms = self.transforms, None
+        self.transforms = None
         self._reproject()
         corpus, model = self.corpus, self.model
 

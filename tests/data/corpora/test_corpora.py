@@ -146,3 +146,16 @@ def test_the_pinned_checksum_is_that_of_the_real_recordings(corpora):
     assert (len(corpus.train), len(corpus.test)) == (2700, 300)
     contents = {u.path.name: u.path.read_bytes() for u in corpus.train + corpus.test}
     assert fsdd._digest(contents) == fsdd._SHA256
+
+
+def test_transcripts_are_read_from_beside_their_recordings(tmp_path, caplog):
+    texts = {"a/1.TXT": "Hello,\r\nworld", "a/1.x.lab": "1 2", "b/1.lab": "0 9 sil", "b/3.txt": "x"}
+    for name in ("a/1.wav", "a/1.x.flac", "b/1.wav", "b/2.wav", *texts):
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).write_text(texts.get(name, ""), encoding="utf-16")
+    found = find_recordings(tmp_path)
+    assert [u.label for u in found] == ["Hello, world", "1 2", None, None]
+    assert found[0].speaker == found[1].speaker == str(tmp_path / "a")
+    assert "b/1.lab, hold timed labels" in caplog.text
+    assert "b/3.txt, have no recording" in caplog.text
+    assert find_recordings(tmp_path / "a/1.wav") == [found[0]._replace(speaker=None)]

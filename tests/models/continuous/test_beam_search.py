@@ -1,50 +1,15 @@
 import functools
 import itertools
 import math
-import random
 
 import pytest
 import torch
 from torch.testing import assert_close
+from toy_speech import random_transcriber
 
 import hmmtorch as ht
 from hmmtorch.decoding import search
-from hmmtorch.decoding.trees import PLACES, TreeUnits
 from hmmtorch.models.continuous import transcriber
-
-WORDS = {"ab": "a b", "abc": "a b c", "b": ["b", "c a"], "bee": "b", "c": "c"}
-TEXTS = ["c c ab", "b c", "abc bee", "c b", "c c c", "ab b c"]
-
-
-def random_trees(rng):
-    """Every state depends on both neighbours and on the place in the word."""
-    questions = [[x, rng.sample(["", *"abc"], 2)] for x in (0, 2) * 4] + [[3, PLACES[:2]]]
-    splits, states = [], itertools.count(10)
-
-    def node(fields):
-        if not fields:
-            return ~next(states)
-        question = rng.choice([i for i, (x, _) in enumerate(questions) if x == fields[0]])
-        splits.append([question, node(fields[1:]), node(fields[1:])])
-        return len(splits) - 1
-
-    roots = [node(rng.sample([0, 2, 3], 3)) for _ in range(6)]
-    return TreeUnits(list("abc"), 2, questions, splits, roots)
-
-
-def random_model(seed, order, context, **options):
-    torch.manual_seed(seed)
-    language = ht.LanguageModel.estimate(TEXTS, order=order)
-    language.bigrams[::3] -= 2  # Backing off would now be better, and must not be allowed.
-    language.table[:, 0] -= torch.rand(6)  # No homophone ties.
-    options |= {"silence_prob": 0.3, "lm_weight": 2.0, "insertion_penalty": -1.0}
-    model = ht.Transcriber(ht.GaussianMixture(2, 1, 3), ht.Lexicon(WORDS), language, **options)
-    if context:
-        units = random_trees(random.Random(seed))
-        model.set_units(units, torch.zeros(units.total_states, dtype=torch.int64))
-    model.requires_grad_(False).emissions.location.normal_()
-    model.transitions.logits.normal_()
-    return model
 
 
 def enumerate_sentences(model, frames):
@@ -75,7 +40,9 @@ def enumerate_sentences(model, frames):
         return tuple(models)
 
     found = {}
-    for words in (x for n in range(5) for x in itertools.product(WORDS, repeat=n)):
+    for words in (
+        x for n in range(5) for x in itertools.product(model.lexicon.pronunciations, repeat=n)
+    ):
         text, options = " ".join(words), [model.lexicon.pronunciations[x] for x in words]
         prior = model.language_model.log_prob(text) - sum(math.log(len(x)) for x in options)
         for spelled in itertools.product(*options):
@@ -92,7 +59,7 @@ def enumerate_sentences(model, frames):
 @pytest.mark.parametrize("context", [False, True])
 @pytest.mark.parametrize("order", [1, 2, 3, 4])
 def test_a_wide_beam_equals_enumeration(backend, order, context):
-    model, frames = random_model(order, order, context, beam=math.inf), torch.randn(9, 3)
+    model, frames = random_transcriber(order, order, context, beam=math.inf), torch.randn(9, 3)
     best = {text: float(x.max()) for text, x in enumerate_sentences(model, frames).items()}
     (found,), (others,) = model.decide([frames]), model.n_best([frames], 8)
     assert found.text == max(best, key=best.get) == others[0].text
@@ -106,7 +73,7 @@ def test_a_wide_beam_equals_enumeration(backend, order, context):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_the_exact_cross_word_search_equals_enumeration(seed):
-    model, frames = random_model(seed, 2, True, acoustic_scale=1.0), torch.randn(9, 3)
+    model, frames = random_transcriber(seed, 2, True, acoustic_scale=1.0), torch.randn(9, 3)
     paths = enumerate_sentences(model, frames)
     (found,) = model.decide([frames])
     assert found.text == max(paths, key=lambda text: paths[text].max())
@@ -118,7 +85,7 @@ def test_the_exact_cross_word_search_equals_enumeration(seed):
 def test_long_sequences_in_many_blocks_equal_the_exact_search(monkeypatch, context):
     monkeypatch.setattr(search, "BLOCK_FRAMES", 7)
     monkeypatch.setattr(search, "_LINKS_PER_TOKEN", 0)
-    model, data = random_model(0, 2, context), [torch.randn(n, 3) for n in (90, 1, 85, 20)]
+    model, data = random_transcriber(0, 2, context), [torch.randn(n, 3) for n in (90, 1, 85, 20)]
     exact = model.decide(data)
     texts = [x.text or "c" for x in exact]
     times = model.align(data, texts)
@@ -133,7 +100,7 @@ def test_long_sequences_in_many_blocks_equal_the_exact_search(monkeypatch, conte
 
 @pytest.mark.parametrize("max_active", [1, 6, 40])
 def test_every_back_end_prunes_alike(backend, max_active):
-    model = random_model(1, 3, True, beam=25.0, max_active=max_active)
+    model = random_transcriber(1, 3, True, beam=25.0, max_active=max_active)
     data = [torch.randn(n, 3) for n in (14, 13)]
     with ht.use_backend("numba"):
         expected = model._lattices(next(iter(model.batches(data))))
@@ -159,4 +126,4 @@ def test_homophones_share_their_confidence_as_the_language_model_says():
 @pytest.mark.parametrize(("name", "value"), [("beam", 0), ("beam", "wide"), ("max_active", 0.5)])
 def test_bad_pruning_is_named(name, value):
     with pytest.raises(ht.InputError, match=f"{name} must be"):
-        random_model(0, 2, False, **{name: value})
+        random_transcriber(0, 2, False, **{name: value})

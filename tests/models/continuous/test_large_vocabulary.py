@@ -1,0 +1,182 @@
+import copy
+import itertools
+
+import numpy as np
+import pytest
+import torch
+from torch.testing import assert_close
+from toy_speech import large_transcriber, sentences
+
+import hmmtorch as ht
+from hmmtorch.decoding.trees import TreeUnits
+from hmmtorch.emissions.gaussian import transforms
+from hmmtorch.models.continuous.denominator import StateBigram
+from hmmtorch.training.continuous import stages
+from hmmtorch.training.continuous.tree_growing import grow_trees
+
+QUICK = {
+    "method": "viterbi",
+    "max_iter": 1,
+    "initialization": ht.Initialization(flat_iter=6, growth_iter=1, min_state_frames=30),
+    "progress": False,
+}
+
+
+@pytest.fixture(scope="module")
+def trained():
+    """A word in every fifth sentence is outside the lexicon."""
+    data, texts, _ = sentences(120)
+    texts[::5] = [x.replace("dad", "Daddy,") for x in texts[::5]]
+    model = large_transcriber(2)
+    ht.fit(model, data, texts, speakers=[i % 3 for i in range(120)], **QUICK)
+    return model
+
+
+def test_new_sentences_are_recognised_and_timed(trained, tmp_path):
+    data, texts, spans = sentences(20, seed=1)
+    ht.save(trained, tmp_path / "model")
+    model = ht.load(tmp_path / "model")
+    assert model.predict(data) == texts
+    assert model.decide(data) == trained.decide(data)
+    for found, alignment, true in zip(
+        model.transcribe(data), model.align(data, texts), spans, strict=True
+    ):
+        assert [x[:3] for x in found] == alignment.words
+        assert np.abs([x[1:3] for x in found] - np.array([x[1:] for x in true])).max() <= 2
+
+
+def test_an_unknown_word_is_aligned_whatever_the_case_and_punctuation(trained):
+    data, _, spans = sentences(60, seed=2)
+    pairs = zip(data, spans, strict=True)
+    frames, true = next(x for x in pairs if [y[0] == "dad" for y in x[1]] == [False, True, False])
+    (found,) = trained.align([frames], [f'"{true[0][0].upper()}, mum... {true[2][0].title()}!"'])
+    assert [x.label for x in found.words] == [true[0][0], "mum", true[2][0]]
+    assert np.abs([x[1:] for x in found.words] - np.array([x[1:] for x in true])).max() <= 4
+
+
+def test_a_speakers_transform_undoes_a_change_of_voice(trained):
+    data, texts, _ = sentences(60, seed=3)
+    data = [x @ torch.tensor([[0.6, 0.3, 0], [-0.3, 0.6, 0], [0, 0, 0.7]]) + 0.5 for x in data]
+    fixed = copy.deepcopy(trained)
+    fixed.speaker_adaptive = False
+    adapted = trained._for_speakers(data, ["one"] * 60)
+    with torch.no_grad():
+        gain = trained.log_prob(adapted, texts) - fixed.log_prob(data, texts)
+    assert gain.sum() > sum(map(len, data))
+    assert trained.predict(adapted) == texts
+
+
+def test_training_resumes_after_any_stage(monkeypatch, tmp_path):
+    data, texts, _ = sentences(30)
+
+    def fit(**options):
+        ht.fit(model := large_transcriber(), data, texts, **QUICK, **options)
+        return model.state_dict()
+
+    def stop(_):
+        raise KeyboardInterrupt
+
+    for done, next_stage in itertools.pairwise(["monophones", "triphones", "project", "adapt"]):
+        with monkeypatch.context() as patch:
+            patch.setattr(stages._Stages, next_stage, stop)
+            with pytest.raises(KeyboardInterrupt):
+                fit(resume=tmp_path)
+        monkeypatch.setattr(stages._Stages, done, None)  # It must not be run again.
+    resumed = fit(resume=tmp_path)
+    monkeypatch.undo()
+    assert_close(resumed, fit())
+
+
+def test_mmi_with_no_word_graph_raises_the_transcripts_posterior():
+    data, texts, _ = sentences(60, noise=1.5)
+    ht.fit(model := large_transcriber(), data, texts, **QUICK)
+    assert not model._is_small()
+    epochs = ht.fit_discriminative(model, data, texts, epochs=3, batch_size=8, progress=False)
+    assert 0 < epochs[-1].loss < 0.95 * epochs[0].loss
+
+
+def test_the_state_bigram_equals_enumeration():
+    counts, scores = torch.randint(3, (4, 4)).float(), torch.randn(1, 5, 3, requires_grad=True)
+    counts.fill_diagonal_(0)
+    bigram, moves, lengths = (
+        StateBigram(counts),
+        torch.randn(3, 2).log_softmax(1),
+        torch.tensor([5]),
+    )
+    probs, (stay, leave) = bigram._log_probs.exp(), moves.exp().T
+    steps = leave[:, None] * probs[:3, :3] + stay.diag()
+    weights = {
+        x: probs[3, x[0]] * steps[x[:-1], x[1:]].prod() * leave[x[-1]] * probs[x[-1], 3]
+        for x in itertools.product(range(3), repeat=5)
+    }
+    weights = {x: weight * scores[0, range(5), x].sum().exp() for x, weight in weights.items()}
+    own = sum(y for x, y in weights.items() if [k for k, _ in itertools.groupby(x)] == [2, 0, 1])
+    inputs = scores, moves.flatten(), lengths
+    found = bigram.total(*inputs) - bigram.along(*inputs, [np.array([2, 0, 1])])
+    expected = (sum(weights.values()) / own).log()
+    assert found.item() == pytest.approx(expected.item(), abs=1e-3)
+    assert_close(*(torch.autograd.grad(x, scores) for x in (found, expected)), atol=1e-3, rtol=0)
+
+
+def test_trees_find_the_context_that_matters_and_extend_it_to_unseen_ones():
+    """p lowers the vowel after it. So should t, which sounds like p and is never heard there."""
+    means = {"": 0.0, "p": 2.0, "t": 2.1, "m": -2.0, "n": -2.1, "a": 4.0}
+    contexts = [("", x, "", "alone", i) for x in means for i in range(2)]
+    contexts += [(x, "a", y, "internal", i) for x in "pmn" for y in "ptmn" for i in range(2)]
+    centres = np.array([means[x[1]] - 3 * (x[0] == "p" and not x[4]) for x in contexts])
+    sums = 200 * np.stack([np.ones_like(centres), centres, centres**2 + 1], 1)
+    units = grow_trees(TreeUnits(list("amnpt"), 2), contexts, sums, 50, 100)
+    assert len(units.splits) == 1
+    first = {x: units.state((x, "a", "p", "internal", 0)) for x in "ptmn"}
+    assert first["m"] == first["n"] != first["p"] == first["t"]
+
+
+def test_lda_equals_scikit_learns():
+    from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
+
+    classes = torch.arange(600) % 4
+    x = (torch.randn(600, 5) @ torch.randn(5, 5) + torch.randn(4, 5)[classes]).double()
+    sums = x.new_zeros(4, 5).index_add(0, classes, x)
+    ours = transforms.lda(classes.bincount(), sums, x.T @ x, 3)
+    theirs = LinearDiscriminantAnalysis(solver="eigen").fit(x, classes).scalings_[:, :3].T
+    assert np.abs(ours.numpy()) == pytest.approx(np.abs(theirs), abs=0.03 * np.abs(theirs).max())
+
+
+def test_mllt_removes_a_correlation_that_every_state_shares():
+    states, mixing = torch.arange(9000) % 3, torch.tensor([[1.0, 0.8], [0.3, 1.0]])
+    spreads = torch.tensor([[1.0, 0.3], [0.3, 1.0], [0.6, 0.6]])
+    frames = (torch.randn(9000, 2) * spreads[states] + states[:, None]) @ mixing
+    mixture = ht.GaussianMixture.from_parameters(torch.zeros(3, 2), torch.ones(3, 2)).float()
+    for _ in range(5):
+        mixture.means = torch.stack([frames[states == i].mean(0) for i in range(3)])[:, None]
+        mixture.covariances = torch.stack([frames[states == i].var(0) for i in range(3)])[:, None]
+        with torch.no_grad():
+            sums = transforms.mllt_statistics(mixture, frames, states)
+        frames = frames @ transforms.apply_mllt(mixture, sums).T
+    for state in range(3):
+        assert abs(frames[states == state].T.corrcoef()[0, 1]) < 0.06
+        assert_close(mixture.means[state, 0], frames[states == state].mean(0), atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("“Well-known,” he said\u2014twice.", "WELL KNOWN HE SAID TWICE"),
+        ("Don\u2019t 'said' 'em", "DON'T SAID 'EM"),
+        ("Mr. X-ray, a.m. -- ?", "MR X-RAY A.M."),
+        ("[laughter]. <unk> Zorp's!", "[laughter] <unk> Zorp's"),
+        ("CAFE\u0301 us US", "café us US"),
+    ],
+)
+def test_transcripts_are_matched_whatever_their_case_and_punctuation(text, expected):
+    words = "WELL KNOWN HE SAID TWICE DON'T 'EM MR X-RAY A.M. café us US"
+    assert " ".join(ht.Lexicon.of_whole_words(words.split()).match(text.split())) == expected
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [({"splice": 0}, "at most the 3 spliced"), ({"n_inputs": 4}, "differ from the 4")],
+)
+def test_bad_sizes_are_named(options, message):
+    with pytest.raises(ht.InputError, match=message):
+        large_transcriber(**options)
