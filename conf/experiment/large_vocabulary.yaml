@@ -15,3 +15,4 @@ train:
     max_iter: 2
     initialization:
       growth_iter: 3
+      max_merge_loss: 700.0  # More states than this gives fit the training speakers too closely.

@@ -7,7 +7,7 @@ splice: 4  # Neighbours on each side that are joined to a frame before LDA.
 speaker_adaptive: true
 silence_prob: 0.5
 lm_order: null  # Estimate an n-gram of this order. By default the corpus's LM, or a trigram.
-lm_weight: 15.0
+lm_weight: 17.0
 insertion_penalty: 0.0
 acoustic_scale: null  # By default, 1 / lm_weight.
 beam: null  # By default, 12 * lm_weight. A small vocabulary is searched exactly, unless it is set.
@@ -16,4 +16,4 @@ emissions:
   _target_: hmmtorch.GaussianMixture
   _partial_: true
 n_components: 8
-variance_floor: 0.01
+variance_floor: 0.1

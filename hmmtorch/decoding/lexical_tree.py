@@ -3,6 +3,9 @@
 A word is known on entering its last phone. Before that, each node looks ahead to the range of
 pronunciations below it. First phones have a copy for each left neighbour. Last phones fan out by
 right neighbour, and words that end alike share a fan.
+
+A path in a fan or a silence has paid nothing for its next word, and would crowd out those that
+have. So it pays a deposit, by the likeliest word that can come next, and gets it back on leaving.
 """
 
 import itertools
@@ -24,10 +27,12 @@ Phones = tuple[str, ...]
 Leaf = tuple[Phones, str]
 
 _START = 0  # A node that no arc enters.
+_DEPOSIT = 0.8  # Of a unigram's cost, since its history may make it likelier.
 
 
 class _Builder:
-    def __init__(self, units: Units) -> None:
+    def __init__(self, units: Units, deposits: Mapping[str, float]) -> None:
+        self.by_edge, self.deposits = deposits, dict[int, float]()
         self.units, self.neighbours = units, sorted({"", *map(units.edge, units.phones)})
         self.states, self.lows, self.highs = array("i", [0]), array("i", [-1]), array("i", [0])
         self.arcs, self.log_weights = array("i"), array("f")
@@ -69,8 +74,14 @@ class _Builder:
                 firsts = {x: self.add_node(x) for x in sorted({states[0] for states in fan})}
                 self.fans[fan] = list(firsts.values())
                 for right, (first, *others) in zip(self.neighbours, fan, strict=True):
-                    end = self.descend(firsts[first], others)
-                    self.exits.append((end, units.edge(phones[-1]), right))
+                    nodes = [
+                        self.descend(firsts[first], others[:n]) for n in range(len(others) + 1)
+                    ]
+                    self.exits.append((nodes[-1], units.edge(phones[-1]), right))
+                    for node in nodes:
+                        self.deposits[node] = min(
+                            self.deposits.get(node, math.inf), self.by_edge[right]
+                        )
             self.endings[key] = self.fans[fan]
         for target in self.endings[key]:
             self.add_arc(source, target, leaf=leaf)
@@ -92,10 +103,21 @@ class _Builder:
 
 
 def lexical_tree(
-    leaves: Sequence[Leaf], units: Units, silence_prob: float, weight: float
+    leaves: Sequence[Leaf],
+    unigrams: Sequence[float],
+    units: Units,
+    silence_prob: float,
+    weight: float,
 ) -> SearchGraph:
-    """The graph of any sequence of the sorted ``leaves``. The rest is as for ``expand_grammar``."""
-    tree, (log_silence, log_no_silence) = _Builder(units), silence_weights(silence_prob, weight)
+    """The graph of any sequence of the sorted ``leaves``, whose log probabilities are ``unigrams``.
+
+    The rest is as for ``expand_grammar``.
+    """
+    ranked = sorted(zip(unigrams, (phones[0] for phones, _ in leaves), strict=True))
+    by_edge = dict.fromkeys(map(units.edge, units.phones), ranked[0][0])
+    by_edge |= {units.edge(phone): value for value, phone in ranked} | {"": ranked[-1][0]}
+    tree = _Builder(units, {edge: -_DEPOSIT * weight * max(x, -30) for edge, x in by_edge.items()})
+    log_silence, log_no_silence = silence_weights(silence_prob, weight)
     numbered = enumerate(phones for phones, _ in leaves)
     for head, group in itertools.groupby(numbered, lambda leaf: leaf[1][:2]):
         tree.add_branch(head, list(group))
@@ -116,7 +138,10 @@ def lexical_tree(
     loops = np.stack([nodes, nodes, np.full_like(nodes, -1)], 1)
     sources, targets, labels = np.concatenate([loops, np.asarray(tree.arcs).reshape(-1, 3)]).T
     moves = np.where(sources > _START, 2 * states[sources.clip(min=0)] + (sources != targets), -1)
-    log_weights = np.pad(tree.log_weights, (len(loops), 0))
+    paid = np.zeros(len(states) + len(tree.junctions))  # Junctions count from the end.
+    paid[list(tree.deposits)], paid[pause] = list(tree.deposits.values()), tree.by_edge[""]
+    log_weights = np.pad(tree.log_weights, (len(loops), 0)) + paid[sources] - paid[targets]
+    log_end += paid[: len(states)]
     arcs: Any = sources, targets, moves, log_weights, len(tree.junctions), []
     network = Network._make([states, np.zeros(0), log_end, *arcs])
     return SearchGraph.of_tree(network, labels, np.stack([tree.lows, tree.highs], 1))

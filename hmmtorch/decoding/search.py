@@ -155,9 +155,14 @@ def beam_search(
         lattices[row] = Lattice(links[:kept], gaps[:kept], old.score)
 
     totals = np.zeros(n)
-    for first in range(0, int(lengths.max()), BLOCK_FRAMES):
-        stops = (lengths - first).clip(0, BLOCK_FRAMES).astype(np.int32)
-        scores = score(first, first + int(stops.max()), active).float().contiguous()
+    # In a shorter block, an alignment can reach fewer states, and a CPU scores only those.
+    block = BLOCK_FRAMES if language or device.type != "cpu" else -(-BLOCK_FRAMES // 4)
+    for first in range(0, int(lengths.max()), block):
+        stops = (lengths - first).clip(0, block).astype(np.int32)
+        wanted = [
+            nodes[: len(nodes) if stop else 0] for nodes, stop in zip(active, stops, strict=True)
+        ]
+        scores = score(first, first + int(stops.max()), wanted).float().contiguous()
         offsets, counts = scores.new_zeros(scores.shape[:2]), np.zeros((n, 4), np.int32)
         search.counts[:, 1] = 0
         while (counts[:, 1] < stops).any():

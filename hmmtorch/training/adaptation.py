@@ -76,5 +76,5 @@ def adapt(
 
     for _ in range(check_count("n_iter", n_iter)):
         sums = Statistics.total(map(accumulate, batches))
-        transform = update_fmllr(sums, transform, prior_frames)
+        (transform,) = update_fmllr([sums], transform[None], prior_frames)
     return batches.unpadded([apply(batch.frames) for batch in batches])

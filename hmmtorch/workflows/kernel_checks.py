@@ -94,7 +94,7 @@ def _beams(device: torch.device, size: int) -> Solve:
     leaves = sorted_leaves({str(i): [tuple(f"{i:03b}")] for i in range(8)})
     language = LanguageModel.estimate([f"{i} {3 * i % 8} {i // 2}" for i in range(8)], order=3)
     histories = beam.Histories(*(x.to(device) for x in leaf_histories(language, leaves, 1.0, 0.0)))
-    tree = lexical_tree(leaves, Units(["0", "1"], 2, "none"), 0.5, 1.0)
+    tree = lexical_tree(leaves, [-2.0] * 8, Units(["0", "1"], 2, "none"), 0.5, 1.0)
     graph = beam.Graph(*(torch.from_numpy(x).to(device) for x in tree[:3]))
     scores, lengths = (
         torch.randn(size, 2 * size, 6).float().to(device),

@@ -4,6 +4,7 @@ fMLLR and MLLT (Gales, 1998 and 1999) are estimated on standardised frames. The 
 and are solved on the host.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -72,36 +73,40 @@ def mllt_statistics(mixture: GaussianMixture, frames: Tensor, states: Tensor) ->
 
 
 def _by_rows(
-    count: float, linear: NDArray[Any], quadratic: NDArray[Any], start: NDArray[Any]
+    count: NDArray[Any], linear: NDArray[Any], quadratic: NDArray[Any], start: NDArray[Any]
 ) -> NDArray[Any]:
     """Maximise ``count * log|A| + sum(w @ linear[i] - w @ quadratic[i] @ w / 2)`` over the rows
-    ``w`` of a transform whose first columns are ``A``."""
-    transform, size, inverses = start.copy(), len(start), np.linalg.inv(quadratic)
-    rests = (inverses @ linear[..., None])[..., 0]
+    ``w`` of a transform whose first columns are ``A``. The first axis is of separate problems."""
+    transform, size, inverses = start[..., None].copy(), start.shape[1], np.linalg.inv(quadratic)
+    rests, count = inverses @ linear[..., None], count[:, None, None]
     for _ in range(_SWEEPS):
-        cofactors = np.linalg.inv(transform[:, :size]).T.copy()
-        for row, rest in enumerate(rests):
-            own = cofactors[row]
-            along = inverses[row, :, :size] @ own
-            a, b = own @ along[:size], own @ rest[:size]
-            new = rest + along * ((b * b + 4 * a * count) ** 0.5 - b) / (2 * a)
-            change = cofactors @ (new - transform[row])[:size]  # Sherman and Morrison.
-            cofactors -= change[:, None] * (own / (1 + change[row]))
-            transform[row] = new
-    return transform
+        cofactors = np.linalg.inv(transform[:, :, :size, 0]).swapaxes(1, 2).copy()
+        for row in range(size):
+            own, rest = cofactors[:, row, None], rests[:, row]
+            along = inverses[:, row, :, :size] @ own.swapaxes(1, 2)
+            a, b = own @ along[:, :size], own @ rest[:, :size]
+            new = rest + along * (((b * b + 4 * a * count) ** 0.5 - b) / (2 * a))
+            change = cofactors @ (new - transform[:, row])[:, :size]  # Sherman and Morrison.
+            cofactors -= change * (own / (1 + change[:, row, None]))
+            transform[:, row] = new
+    return transform[..., 0]
 
 
-def update_fmllr(sums: Statistics, transform: Tensor, prior_frames: float) -> Tensor:
-    """The next ``(D, D + 1)`` transform. The prior is pseudo-frames that favour the identity."""
-    count, linear, quadratic = (sums[x].numpy(force=True) for x in ("count", "linear", "quadratic"))
-    identity = np.eye(len(transform) + 1)
+def update_fmllr(sums: Sequence[Statistics], transforms: Tensor, prior_frames: float) -> Tensor:
+    """Each speaker's next transform, ``(N, D, D + 1)``. The prior is pseudo-frames that favour the
+    identity."""
+    count, linear, quadratic = (
+        torch.stack([x[name] for x in sums]).numpy(force=True).astype(np.float64)
+        for name in ("count", "linear", "quadratic")
+    )
+    identity, counts = np.eye(transforms.shape[2]), count[:, None, None]
     # The pseudo-frames have unit variance, and the frames' mean precision within a Gaussian.
-    precisions = (quadratic[:, -1, -1] / count if count else np.ones(len(transform)))[:, None]
-    linear = linear + prior_frames * (precisions - 1) * identity[:-1]
-    quadratic = quadratic + prior_frames * precisions[..., None] * identity
-    start = transform.numpy(force=True).astype(np.float64)
-    result = _by_rows(float(count) + prior_frames, linear, quadratic, start)
-    return to_device(torch.from_numpy(result), transform.device).to(transform.dtype)
+    precisions = np.where(counts > 0, quadratic[:, :, -1, -1:] / counts.clip(min=1e-30), 1)
+    linear += prior_frames * (precisions - 1) * identity[:-1]
+    quadratic += prior_frames * precisions[..., None] * identity
+    start = transforms.numpy(force=True).astype(np.float64)
+    result = _by_rows(count + prior_frames, linear, quadratic, start)
+    return to_device(torch.from_numpy(result), transforms.device).to(transforms.dtype)
 
 
 def apply_fmllr(mixture: GaussianMixture, transform: Tensor, frames: Tensor) -> Tensor:
@@ -115,9 +120,8 @@ def apply_mllt(mixture: GaussianMixture, sums: Statistics) -> Tensor:
     count, quadratic = float(sums["count"]), sums["quadratic"].numpy(force=True)
     identity = np.eye(len(quadratic))
     # One pseudo-frame for each feature keeps every scatter invertible.
-    best = _by_rows(
-        count + len(identity), 0 * identity, quadratic + len(identity) * identity, identity
-    )
+    problem = count + len(identity), 0 * identity, quadratic + len(identity) * identity, identity
+    (best,) = _by_rows(*(np.array([x]) for x in problem))
     rotation = to_device(torch.from_numpy(best), mixture.center.device).to(mixture.center)
     mixture.location.copy_(mixture.location @ rotation.T)
     rotation = mixture.scale[:, None] * rotation / mixture.scale

@@ -52,19 +52,3 @@ def log_posteriors(links, log_weights):
         backward[origin] = np.logaddexp(backward[origin], onward)
         result[i] = forward[origin] + onward - total
     return result, total
-
-
-@kernel
-def reachable(firsts, arcs, nodes, n_frames, used):
-    """Mark in ``used`` the emission states within ``n_frames`` arcs of ``nodes``."""
-    seen, queue = np.zeros(len(firsts), np.bool_), np.empty(len(firsts) + len(nodes), np.int32)
-    for k in range(len(nodes)):
-        queue[k] = nodes[k]
-    done, n = 0, len(nodes)
-    for _ in range(n_frames):
-        level, done = range(done, n), n
-        for k in level:
-            for arc in range(firsts[queue[k]], firsts[queue[k] + 1]):
-                if not seen[arcs[arc, 0]]:
-                    seen[arcs[arc, 0]] = used[arcs[arc, 1]] = True
-                    queue[n], n = arcs[arc, 0], n + 1

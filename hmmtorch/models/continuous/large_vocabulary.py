@@ -18,17 +18,21 @@ from hmmtorch.emissions.base import find_non_finite
 from hmmtorch.errors import InputError, check_count, check_flag
 from hmmtorch.models.alignment import Alignment
 from hmmtorch.models.continuous.denominator import StateBigram
-from hmmtorch.models.continuous.misfit import misfit
+from hmmtorch.models.continuous.misfit import misfits
 from hmmtorch.models.continuous.projection import (
     FrameLabels,
     Projected,
     differences,
+    speaker_samples,
     speaker_transforms,
 )
 from hmmtorch.models.continuous.transcriber import Transcriber
 from hmmtorch.progress import track
 
 _FIRST_PASS = 0.7  # Of the beam. The transform needs only most of the phones to be right.
+# Each round's frames for a speaker, and its iterations. The model recognises unadapted speech badly,
+# so a rough transform comes first.
+_ROUNDS, _ROUNDS_WITH_LABELS = [(6_000, 3), (30_000, 3)], [(30_000, 2)]
 
 
 class LargeVocabularyTranscriber(Transcriber):
@@ -146,12 +150,18 @@ class LargeVocabularyTranscriber(Transcriber):
         batches = super().batches(projected, labels, **options)
         if not (self.speaker_adaptive and self.initialized):
             return batches
-        states = FrameLabels(batches.lengths)
-        for batch in track(batches, "First pass", show=len(batches) > 1):
-            paths = (path for path, _ in self._paths(batch, _FIRST_PASS))
-            states.write(batch.indices, (x and x.per_frame(self._speech(x.states)) for x in paths))
-        transforms = speaker_transforms(self.emissions, batches, states.written, states.read, True)
-        return batches.with_sequences(projected.with_transforms(transforms))
+        adapted, states = batches, FrameLabels(batches.lengths)
+        for n_frames, n_iter in _ROUNDS if labels is None else _ROUNDS_WITH_LABELS:
+            samples = speaker_samples(batches, n_frames)
+            chosen = adapted.subset(np.concatenate(samples))
+            for batch in track(chosen, "Adapting: first pass", show=len(chosen) > 1):
+                paths = (path for path, _ in self._paths(batch, _FIRST_PASS))
+                rows = (x and x.per_frame(self._speech(x.states)) for x in paths)
+                states.write(batch.indices, rows)
+            data = batches, samples, states.written, states.read
+            transforms = speaker_transforms(self.emissions, *data, len(chosen) > 1, n_iter)
+            adapted = batches.with_sequences(projected.with_transforms(transforms))
+        return adapted
 
     def prepare(self, sequences: Sequences, lengths: Lengths = None) -> Sequence[Tensor]:
         options: Any = {"device": self.device, "max_frames": 1, "check": find_non_finite}
@@ -172,9 +182,9 @@ class LargeVocabularyTranscriber(Transcriber):
         self, sequences: Sequences, labels: Sequence[Any]
     ) -> list[tuple[Alignment | None, float | None]]:
         def judge(batch: Batch) -> Iterator[tuple[Alignment | None, float | None]]:
-            for frames, (path, _) in zip(batch.frames, self._forced(batch), strict=True):
-                fit = path and misfit(self.emissions, frames, path, self.units.garbage)
-                yield path and path.alignment(), fit
+            paths = [path for path, _ in self._forced(batch)]
+            fits = misfits(self.emissions, batch.frames, paths, self.units.garbage)
+            return zip((path and path.alignment() for path in paths), fits, strict=True)
 
         return self.batches(sequences, labels).each(judge, "Aligning")
 

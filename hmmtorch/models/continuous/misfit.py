@@ -1,6 +1,10 @@
-"""How badly a forced alignment fits its recording."""
+"""How badly a forced alignment fits its recording.
 
-from collections.abc import Sequence
+A frame's *deficit* is 0 if its state is the likeliest of all, and 1 if it is only average. That
+ratio depends little on the recording's quality, unlike the likelihood itself.
+"""
+
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import torch
@@ -10,20 +14,36 @@ from hmmtorch.devices import to_device
 from hmmtorch.emissions import Emission
 from hmmtorch.models.alignment import Path
 
-_STEP = 4  # Every state is scored, so only at every fourth frame.
+_STEP = 8  # Every state is scored, so only at every so many frames.
 _BLOCK = 2048
-_WINDOW = 200  # Frames.
-_POOR = 0.3
+_WINDOW = 200  # Frames: a few words.
+_POOR_DEFICIT = 0.2
+_POOR_GARBAGE = 0.5
 
 
-def deficits(emissions: Emission, frames: Tensor, states: Tensor) -> Tensor:
-    """For each frame, 0 if its state is the likeliest of all, and 1 if it is only average."""
+def _deficits(emissions: Emission, frames: Tensor, states: Tensor) -> Tensor:
     scores = emissions(frames[None])[0]
-    best = scores.amax(1)
-    return (best - scores.gather(1, states[:, None])[:, 0]) / (best - scores.mean(1)).clamp(
-        min=1e-3
-    )
+    best, own = scores.amax(1), scores.gather(1, states[:, None])[:, 0]
+    return (best - own) / (best - scores.mean(1)).clamp(min=1e-3)
 
 
-def misfit(emissions: Emission, frames: Tensor, path: Path, garbage: Sequence[int]) -> float:
-    return 0.0
+def misfits(
+    emissions: Emission, frames: Tensor, paths: Sequence[Path | None], garbage: Sequence[int]
+) -> Iterator[float | None]:
+    """For each path, its worst window's mean deficit or the share of its speech that is
+    ``garbage``, as a multiple of what counts as poor. Silence's states come before garbage's."""
+    states = np.full(frames.shape[:2], -1)
+    for row, path in zip(states, paths, strict=True):
+        row[: path.bounds[-1] if path else 0] = path.per_frame(path.states) if path else ()
+    unknown = np.isin(states, garbage)
+    shares = unknown.sum(1) / (states >= garbage[0]).sum(1).clip(min=1)
+    sampled = (states >= 0) & ~unknown & (np.arange(states.shape[1]) % _STEP == 0)
+    mask, own = (to_device(torch.from_numpy(x), frames.device) for x in (sampled, states[sampled]))
+    blocks = zip(frames[mask].split(_BLOCK), own.split(_BLOCK), strict=True)
+    deficits = torch.cat([_deficits(emissions, *block) for block in blocks]).cpu()
+    for path, share, row in zip(
+        paths, shares, deficits.split(sampled.sum(1).tolist()), strict=True
+    ):
+        size = min(len(row), _WINDOW // _STEP)
+        worst = float(row.unfold(0, size, 1).mean(1).max()) if size else 0.0
+        yield path and max(worst / _POOR_DEFICIT, float(share) / _POOR_GARBAGE)

@@ -1,5 +1,6 @@
 """Spliced and projected frames, and each speaker's transform of them."""
 
+import math
 import tempfile
 import weakref
 from collections.abc import Callable, Iterable, Sequence
@@ -18,7 +19,6 @@ from hmmtorch.emissions.gaussian.transforms import apply_fmllr, fmllr_statistics
 from hmmtorch.progress import track
 
 _PRIOR_FRAMES = 200.0
-_FMLLR_ITER = 3
 _SPEAKERS_AT_ONCE = 32
 _FRAMES_PER_SPEAKER = 30_000  # More do not improve a transform.
 
@@ -105,28 +105,40 @@ class FrameLabels:
         return labels
 
 
+def speaker_samples(batches: Batches, n_frames: int = _FRAMES_PER_SPEAKER) -> list[Any]:
+    """For each speaker, evenly spaced sequences that together have about ``n_frames``."""
+
+    def sample(own: NDArray[np.int64]) -> NDArray[np.int64]:
+        count = min(len(own), math.ceil(n_frames / max(1, batches.lengths[own].mean())))
+        return own[np.arange(count) * len(own) // count]
+
+    order = np.argsort(batches.speakers, kind="stable")
+    return list(map(sample, np.split(order, np.bincount(batches.speakers).cumsum()[:-1])))
+
+
 @torch.no_grad()
 def speaker_transforms(
     mixture: GaussianMixture,
     batches: Batches,
+    members: list[NDArray[np.int64]],
     aligned: NDArray[np.bool_],
     states_of: Callable[[Batch], NDArray[Any]],
     progress: bool,
+    n_iter: int = 3,
 ) -> list[Tensor]:
     """For each sequence, its speaker's fMLLR transform of the frames of ``batches``.
 
     Args:
+        members: Each speaker's sequences to estimate it from.
         aligned: Which sequences this process has states for.
         states_of: Gives a batch's states ``(B, T)``, with -1 for the frames to ignore.
     """
     device, size = mixture.center.device, mixture.n_features
     identity = wide(torch.eye(size, size + 1, device=device))
-    order = np.argsort(batches.speakers, kind="stable")
-    members = np.split(order, np.bincount(batches.speakers).cumsum()[:-1])
 
     def gather(indices: NDArray[np.int64]) -> tuple[Tensor, Tensor]:
-        """An evenly spaced sample of one speaker's frames, and their states."""
-        step = 1 + int(batches.lengths[indices].sum()) // _FRAMES_PER_SPEAKER
+        """One speaker's frames, thinned if a recording is long, and their states."""
+        step = 1 + int(batches.lengths[indices].sum()) // (2 * _FRAMES_PER_SPEAKER)
         parts = [(identity[:0, :-1].float(), identity.new_zeros(0, dtype=torch.int64))]
         for batch in batches.of(indices[aligned[indices]]):
             states = to_device(torch.from_numpy(states_of(batch)), device)[:, ::step].long()
@@ -140,13 +152,11 @@ def speaker_transforms(
     found: list[Tensor] = []
     for first in track(range(0, len(members), _SPEAKERS_AT_ONCE), "Adapting", show=progress):
         data = list(map(gather, members[first : first + _SPEAKERS_AT_ONCE]))
-        transforms = [identity] * len(data)
-        for _ in range(_FMLLR_ITER):
+        transforms = identity.expand(len(data), -1, -1)
+        for _ in range(n_iter):
             sums = [statistics(*x, y) for x, y in zip(data, transforms, strict=True)]
             batches.team.all_reduce(x for part in sums for x in part.tensors())
-            transforms = [
-                update_fmllr(*x, _PRIOR_FRAMES) for x in zip(sums, transforms, strict=True)
-            ]
+            transforms = update_fmllr(sums, transforms, _PRIOR_FRAMES)
         # Out of the standardised space, which later training may change.
         for transform in transforms:
             matrix = (mixture.scale[:, None] * transform[:, :-1] / mixture.scale).to(mixture.center)

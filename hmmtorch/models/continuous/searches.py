@@ -17,7 +17,6 @@ from hmmtorch.decoding.search import Pruning, SearchGraph, beam_search
 from hmmtorch.decoding.units import Units
 from hmmtorch.devices import to_device
 from hmmtorch.emissions import Emission
-from hmmtorch.kernels import mixture
 from hmmtorch.kernels.beam import Histories
 from hmmtorch.models.alignment import Path
 
@@ -29,27 +28,23 @@ def _scorer(
     emissions: Emission | Tensor, frames: Tensor, graph: SearchGraph | None = None
 ) -> Callable[[int, int, list[Array]], Tensor]:
     """Scores blocks of ``frames``. With a ``graph``, just for the states that a block can reach."""
-    from hmmtorch.kernels.cpu.lattices import reachable
+    from hmmtorch.kernels.cpu import reachable
+    from hmmtorch.kernels.cpu.support import runtime, threads
 
     if isinstance(emissions, Tensor) or (emissions.left_context, emissions.right_context) != (0, 0):
         whole = emissions if isinstance(emissions, Tensor) else emissions(frames)
         return lambda first, stop, _: whole[:, first:stop]
+    parts = emissions.diagonal_mixtures(frames) if graph and frames.is_cpu else None
+    if graph is None or parts is None:
+        return lambda first, stop, _: emissions(frames[:, first:stop])
+    standardized, mixtures = parts[0], [runtime.array(x[0]) for x in parts[1:]]
 
     def score(first: int, stop: int, active: list[Array]) -> Tensor:
-        block = frames[:, first:stop]
-        parts = emissions.diagonal_mixtures(block) if graph and block.is_cpu else None
-        if graph is None or parts is None:
-            return emissions(block)
-        scores = parts[0].new_empty(*block.shape[:2], emissions.n_states)
-        for row in np.flatnonzero(list(map(len, active))):
-            used = np.zeros(emissions.n_states, bool)
-            reachable(graph.firsts, graph.arcs, active[row], stop - first, used)
-            states = torch.from_numpy(np.flatnonzero(used))
-            means, roots, peaks = (x.index_select(1, states) for x in parts[1:])
-            if len(states):
-                found = mixture.scores(parts[0][row, None], means, roots, peaks, None)
-                scores[row].index_copy_(1, states, found[0])
-        return scores
+        block = runtime.array(standardized[:, first:stop])
+        scores = np.empty((*block.shape[:2], emissions.n_states), np.float32)
+        nodes = np.concatenate(active), np.cumsum([0, *map(len, active)])
+        threads.run(reachable.scores, len(block), block, *mixtures, *graph[:2], *nodes, scores)
+        return torch.from_numpy(scores)
 
     return score
 
@@ -95,10 +90,11 @@ class TreeDecoder:
         device: torch.device,
     ) -> None:
         leaves, self.words = sorted_leaves(pronunciations), language_model.words
-        self._graph = lexical_tree(leaves, units, silence_prob, weight)
+        numbers = np.array([language_model.numbers[word] for _, word in leaves], np.int32)
+        unigrams = language_model.trie.log_probs[numbers].tolist()
+        self._graph = lexical_tree(leaves, unigrams, units, silence_prob, weight)
         histories = leaf_histories(language_model, leaves, weight, penalty)
         self._language = Histories(*(to_device(x, device) for x in histories)), len(self.words) + 1
-        numbers = np.array([language_model.numbers[word] for _, word in leaves], np.int32)
         self._labels = numbers[self._graph.arcs[:, 2]]
 
     @torch.no_grad()

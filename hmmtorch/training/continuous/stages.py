@@ -19,7 +19,7 @@ from hmmtorch.emissions.gaussian.transforms import apply_mllt, lda, mllt_statist
 from hmmtorch.errors import InputError
 from hmmtorch.models import LargeVocabularyTranscriber
 from hmmtorch.models.continuous.denominator import StateBigram
-from hmmtorch.models.continuous.projection import Projected, speaker_transforms
+from hmmtorch.models.continuous.projection import Projected, speaker_samples, speaker_transforms
 from hmmtorch.progress import track
 from hmmtorch.training.continuous.aligned import AlignedCorpus, count_along
 from hmmtorch.training.continuous.trainer import TranscriberTrainer
@@ -31,7 +31,7 @@ log = logging.getLogger(__name__)
 
 _MONOPHONE_FRAMES = 250_000  # Of the shortest sequences, which a flat start aligns best.
 _MONOPHONE_COMPONENTS = 4
-_FRAMES_PER_COMPONENT = 25
+_FRAMES_PER_COMPONENT = 40
 _MLLT_FRAMES = 300_000
 
 
@@ -229,9 +229,8 @@ class _Stages:
         def speech(batch: Batch) -> Any:
             return model._speech(corpus.states(batch))
 
-        self.transforms = speaker_transforms(
-            model.emissions, corpus.batches, corpus.labels.written, speech, self.trainer.progress
-        )
+        data = corpus.batches, speaker_samples(corpus.batches), corpus.labels.written, speech
+        self.transforms = speaker_transforms(model.emissions, *data, self.trainer.progress)
         self._reproject()
 
     def _resume_state(self) -> ResumeState | None:
