@@ -7,11 +7,14 @@ written atomically, so jobs can share the cache without locks, even on a network
 import copy
 import functools
 import hashlib
+import itertools
 import json
 import logging
 import struct
 import zlib
-from collections.abc import Iterable, Sequence
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -38,6 +41,8 @@ log = logging.getLogger(__name__)
 # Increment this when the same settings start to give different features.
 _REVISION = 3
 _HEADER = struct.Struct("<IIII")  # Checksum of the rest, sample rate, n_frames, n_features.
+_MAX_READERS = 4
+_SLOW_FORMATS = ".flac", ".mp3", ".ogg", ".opus"
 _PENDING_SAMPLES = 1 << 23
 _RESIDENT_BYTES = 512 << 20
 
@@ -136,6 +141,21 @@ class FeatureSet(Sequence[Tensor]):
         return self._perturbed[perturbation]
 
 
+def _read_ahead(load: Callable[[Any], Any], files: list[list[Path | Excerpt]]) -> Iterator[Any]:
+    """``map``, but with the next few compressed files decoded on other threads."""
+    n_threads = min(torch.get_num_threads(), _MAX_READERS)
+    if n_threads == 1 or not any(file_of(x[0]).suffix.lower() in _SLOW_FORMATS for x in files):
+        yield from map(load, files)
+        return
+    with ThreadPoolExecutor(n_threads) as pool:
+        waiting: deque[Future[Any]] = deque()
+        for sources in files:
+            waiting.append(pool.submit(load, sources))
+            if len(waiting) > n_threads:
+                yield waiting.popleft().result()
+        yield from (future.result() for future in waiting)
+
+
 class FeatureCache:
     """Runs a front end over audio files, and caches the features on disk.
 
@@ -225,25 +245,48 @@ class FeatureCache:
                 keep(index, stored, entry)
             pending.clear()
 
-        # Each file is read once, for all its excerpts.
-        @functools.lru_cache(1)
-        def read(path: Path) -> tuple[bytes, str]:
-            content = read_bytes(path)
-            return content, hashlib.sha256(content).hexdigest()[:32]
-
-        decode_file = functools.lru_cache(1)(lambda path: self._decode(read(path)[0], path))
         order = sorted(range(len(paths)), key=lambda index: str(file_of(paths[index])))
-        for index in track(order, "Reading audio", show=len(paths) > 1):
-            source = paths[index]
+        files = [list(x) for _, x in itertools.groupby(order, lambda index: file_of(paths[index]))]
+        loaded = itertools.chain.from_iterable(
+            _read_ahead(self._load, [[paths[index] for index in own] for own in files])
+        )
+        shown = track(order, "Reading audio", show=len(paths) > 1)
+        for index, found in zip(shown, loaded, strict=True):
+            if isinstance(found, AudioError):
+                outcomes[index] = found
+                continue
+            if isinstance(found[1], _Entry):
+                keep(index, *found)
+                continue
+            stored, (samples, rate) = found
+            pending.append((index, stored, samples, rate))
+            if (n_pending := n_pending + samples.size) > _PENDING_SAMPLES:
+                compute()
+                n_pending = 0
+        if pending:
+            compute()
+        return [outcomes[index] for index in range(len(paths))]
+
+    def _load(self, sources: list[Path | Excerpt]) -> list[Any]:
+        """For each excerpt of one file, which is read once: an error, or its path in the cache with
+        its entry or else its samples and their rate."""
+        path = file_of(sources[0])
+        try:
+            content = read_bytes(path)
+        except AudioError as error:
+            return [error.with_traceback(None)] * len(sources)
+        digest = hashlib.sha256(content).hexdigest()[:32]
+        decoded = functools.cache(lambda: self._decode(content, path))
+
+        def load(source: Path | Excerpt) -> Any:
+            key = digest
+            if isinstance(source, Excerpt):
+                key = hashlib.sha256(f"{key}{source[1:]}".encode()).hexdigest()[:32]
+            stored = self.folder / key[:2] / key[2:]
+            if entry := _Entry.read(stored):
+                return stored, entry
             try:
-                key = read(file_of(source))[1]
-                if isinstance(source, Excerpt):
-                    key = hashlib.sha256(f"{key}{source[1:]}".encode()).hexdigest()[:32]
-                stored = self.folder / key[:2] / key[2:]
-                if entry := _Entry.read(stored):
-                    keep(index, stored, entry)
-                    continue
-                samples, rate, n_sequences = decode_file(file_of(source))
+                samples, rate, n_sequences = decoded()
                 if n_sequences > 1 and not isinstance(source, Excerpt):
                     reason = (
                         f"it holds {n_sequences} sequences, but one was expected. Pass the file "
@@ -253,17 +296,12 @@ class FeatureCache:
                 samples = cut(samples, rate, source)
                 _check_finite(samples, source)
             except AudioError as error:
-                outcomes[index] = error.with_traceback(None)  # A traceback would pin the bytes.
-                continue
+                return error.with_traceback(None)  # A traceback would pin the bytes.
             if self._perturbation:
-                samples, rate = self._perturbation(samples, rate, int(key, 16))
-            pending.append((index, stored, samples, rate))
-            if (n_pending := n_pending + samples.size) > _PENDING_SAMPLES:
-                compute()
-                n_pending = 0
-        if pending:
-            compute()
-        return [outcomes[index] for index in range(len(paths))]
+                return stored, self._perturbation(samples, rate, int(key, 16))
+            return stored, (samples, rate)
+
+        return list(map(load, sources))
 
     def _decode(self, content: bytes, path: Path) -> tuple[Any, int, int]:
         """The samples or frames, their rate, and the number of sequences in the file."""

@@ -2,50 +2,63 @@
 
 # mypy: allow-untyped-defs
 
-import math
-
 import numpy as np
 
 from hmmtorch.kernels.cpu.support.runtime import helper, kernel
+from hmmtorch.kernels.cpu.support.simd import LANES, fma, load, maximum, splat, store
+from hmmtorch.kernels.cpu.support.vmath import exp, log
 
-_NEGLIGIBLE = -16.0  # A component's log density, relative to the best.
+_TILE = 4 * LANES  # Frames whose sums stay in registers.
 
 
 @helper
-def _score(x, means, inverse_std, log_peak, first, work, out):
-    """One state, from frame ``first`` of ``x`` ``(D, T)``. The inner loops run along time."""
-    n = 0
-    for m in range(len(log_peak)):
-        if log_peak[m] > -np.inf:
-            own, n = work[n, first:], n + 1
-            own[:] = -2 * log_peak[m]
+def _score(x, means, inverse_std, log_peak, s, first, work, out):
+    """State ``s``, from frame ``first`` of ``x`` ``(D, T)``. A vector holds eight frames."""
+    half = splat(-0.5, x)
+    for t in range(first, len(out), _TILE):
+        n = 0
+        for m in range(log_peak.shape[1]):
+            if log_peak[s, m] == -np.inf:
+                continue
+            a = b = c = e = splat(-2 * log_peak[s, m], x)
             for d in range(len(x)):
-                values, mean, scale = x[d, first:], means[m, d], inverse_std[m, d]
-                for t in range(len(own)):
-                    z = (values[t] - mean) * scale
-                    own[t] += z * z
-    for t in range(first, x.shape[1]):
-        least, total = np.inf, 0.0
-        for m in range(n):
-            least = min(least, work[m, t])
-        for m in range(n):
-            gap = (least - work[m, t]) / 2
-            if gap > _NEGLIGIBLE:
-                total += math.exp(gap)
-        out[t] = math.log(total) - least / 2
+                mean, scale = splat(means[s, m, d], x), splat(inverse_std[s, m, d], x)
+                z = (load(x, (d, t)) - mean) * scale
+                a, z = fma(z, z, a), (load(x, (d, t + LANES)) - mean) * scale
+                b, z = fma(z, z, b), (load(x, (d, t + 2 * LANES)) - mean) * scale
+                c, z = fma(z, z, c), (load(x, (d, t + 3 * LANES)) - mean) * scale
+                e = fma(z, z, e)
+            store(work, (n, 0), a * half)
+            store(work, (n, LANES), b * half)
+            store(work, (n, 2 * LANES), c * half)
+            store(work, (n, 3 * LANES), e * half)
+            n += 1
+        for lane in range(0, _TILE, LANES):
+            best, total = load(work, (0, lane)), splat(0.0, x)
+            for m in range(1, n):
+                best = maximum(best, load(work, (m, lane)))
+            for m in range(n):
+                total = total + exp(load(work, (m, lane)) - best)
+            store(work, (0, lane), best + log(total))
+        for k in range(min(_TILE, len(out) - t)):
+            out[t + k, s] = work[0, k]
 
 
 @kernel
 def scores(row, _, frames, means, inverse_std, log_peak, firsts, arcs, active, bounds, out):
     """Fill ``out[row, t, state]`` if the state is at most ``t + 1`` arcs from an active node."""
-    nodes, x = active[bounds[row] : bounds[row + 1]], frames[row].T.copy()
+    nodes, (n_frames, n_features) = active[bounds[row] : bounds[row + 1]], frames.shape[1:]
+    x = np.zeros((n_features, n_frames + _TILE), frames.dtype)
+    for t in range(n_frames):
+        for d in range(n_features):
+            x[d, t] = frames[row, t, d]
     seen, scored = np.zeros(len(firsts), np.bool_), np.zeros(len(means), np.bool_)
     queue = np.empty(len(firsts) + len(nodes), np.int32)
-    work = np.empty((means.shape[1], x.shape[1]), x.dtype)
+    work, own = np.empty((means.shape[1], _TILE), x.dtype), out[row]
     done, n = 0, len(nodes)
     for k in range(n):
         queue[k] = nodes[k]
-    for t in range(x.shape[1]):
+    for t in range(n_frames):
         level, done = range(done, n), n
         for k in level:
             for arc in range(firsts[queue[k]], firsts[queue[k] + 1]):
@@ -54,6 +67,4 @@ def scores(row, _, frames, means, inverse_std, log_peak, firsts, arcs, active, b
                     seen[node], queue[n], n = True, node, n + 1
                 if not scored[s]:
                     scored[s] = True
-                    _score(
-                        x, means[s], inverse_std[s], log_peak[s], t // 32 * 32, work, out[row, :, s]
-                    )
+                    _score(x, means, inverse_std, log_peak, s, t // _TILE * _TILE, work, own)

@@ -30,9 +30,9 @@ from hmmtorch.models.continuous.transcriber import Transcriber
 from hmmtorch.progress import track
 
 _FIRST_PASS = 0.7  # Of the beam. The transform needs only most of the phones to be right.
-# Each round's frames for a speaker, and its iterations. The model recognises unadapted speech badly,
+# Each round's frames for a speaker, and its iterations. Unadapted speech is recognised badly,
 # so a rough transform comes first.
-_ROUNDS, _ROUNDS_WITH_LABELS = [(6_000, 3), (30_000, 3)], [(30_000, 2)]
+_ROUNDS, _ROUNDS_WITH_LABELS = [(6_000, 3), (30_000, 3)], [(10_000, 1)]
 
 
 class LargeVocabularyTranscriber(Transcriber):

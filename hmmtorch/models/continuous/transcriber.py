@@ -9,7 +9,6 @@ from typing import Any, ClassVar
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from hmmtorch import functional as F
 from hmmtorch import limits
@@ -18,26 +17,22 @@ from hmmtorch.batching.sequences import Lengths, Sequences
 from hmmtorch.decoding import EditRules, LanguageModel, Lexicon, grammars
 from hmmtorch.decoding.language_model import split_transcript
 from hmmtorch.decoding.lattices import Lattice, Posteriors
-from hmmtorch.decoding.networks import Network, Networks, expand_grammar
+from hmmtorch.decoding.networks import Network, Networks
 from hmmtorch.decoding.search import Pruning
 from hmmtorch.decoding.units import Units
 from hmmtorch.devices import to_device
-from hmmtorch.emissions import Emission, Statistics
+from hmmtorch.emissions import Emission
 from hmmtorch.emissions.probabilities import Probabilities
 from hmmtorch.errors import InputError, check_count, check_number
 from hmmtorch.features import FrontEnd
-from hmmtorch.functional.blocks import viterbi_in_blocks
-from hmmtorch.kernels.trellis import last_frame
 from hmmtorch.models.alignment import Alignment, Path, Word
-from hmmtorch.models.base import Estimable, Recognition
-from hmmtorch.models.continuous.decoder import SentenceDecoder, Transcript
-from hmmtorch.models.continuous.searches import TreeDecoder, pruned_paths
+from hmmtorch.models.base import Recognition
+from hmmtorch.models.continuous import unit_hmms
+from hmmtorch.models.continuous.decoder import Transcript
+from hmmtorch.models.continuous.searches import TreeDecoder
 
 _INITIAL_TRANSITIONS = 0.6, 0.4  # Self-loop, and exit.
-_TRANSITION_FLOOR = 0.01
-_MAX_CACHED_NODES = 500_000
 _ASSUMED_WORDS = 200  # For sizing batches before the language model is estimated.
-_BLOCK_CELLS = 1 << 24  # A trellis larger than this is searched a block of frames at a time.
 _EXACT_ALIGNMENT_CELLS = 1 << 31
 _CROSS_WORD_GROWTH = 16  # Of a decoding graph, roughly.
 _BEAM, _LATTICE_BEAM = 12.0, 6.0  # In multiples of lm_weight.
@@ -45,7 +40,7 @@ _MAX_ACTIVE = 5_000
 _BEAM_FRAME_COST = 128  # In scores, for sizing batches. Only a block's scores are kept.
 
 
-class Transcriber(SentenceDecoder, Estimable):
+class Transcriber(unit_hmms.UnitHMMs):
     """A continuous-speech recogniser and forced aligner. ``fit`` needs only untimed transcripts.
 
     Args:
@@ -78,7 +73,6 @@ class Transcriber(SentenceDecoder, Estimable):
         ['lo hi lo']
     """
 
-    parameter_groups: ClassVar = {"transitions": "transitions"}
     _prunes_alignments: ClassVar[bool] = False
 
     def __init__(
@@ -135,10 +129,6 @@ class Transcriber(SentenceDecoder, Estimable):
     def _shown(self) -> dict[str, Any]:
         return super()._shown() | {"context": self.units.context}
 
-    @property
-    def device(self) -> torch.device:
-        return self.transitions.logits.device
-
     def set_language_model(self, language_model: LanguageModel | int) -> None:
         """Replace ``language_model``, given as in the constructor, without retraining.
 
@@ -174,16 +164,8 @@ class Transcriber(SentenceDecoder, Estimable):
 
     hear = mark_seen_phones  # An alias, kept for compatibility.
 
-    def _pronunciations(self, word: str) -> list[tuple[str, ...]]:
-        return self._seen_pronunciations(word) or self.lexicon.pronunciations[word]
-
-    def _seen_pronunciations(self, word: str) -> list[tuple[str, ...]]:
-        """Omit those with an unseen phone, whose broad model would match any unfamiliar sound."""
-        return [x for x in self.lexicon.pronunciations[word] if set(x).isdisjoint(self.unheard)]
-
     def _clear_caches(self) -> None:
-        self._networks: dict[Any, Network] = {}
-        self._n_cached_nodes = 0
+        super()._clear_caches()
         self._decoding: dict[str, tuple[Any, Any]] = {}
 
     def _cached(self, name: str, key: Any, make: Callable[[], Any]) -> Any:
@@ -199,16 +181,6 @@ class Transcriber(SentenceDecoder, Estimable):
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_networks": {}, "_n_cached_nodes": 0, "_decoding": {}}
-
-    def set_units(self, units: Units, parents: Tensor) -> None:
-        """Use the tying table ``units``. Each new state copies its old state in ``parents``."""
-        moves = self.transitions().detach().exp()[parents]
-        self.units, self.emissions = units, self.emissions.pick(parents)
-        self._clear_caches()
-        self.transitions = Probabilities(moves).to(moves)
-
-    def check_transcript(self, words: Sequence[str], where: str) -> None:
-        self.lexicon.check(words, where)
 
     def _respelt(self, label: str, *, to_align: bool = False) -> str:
         lenient = (to_align or self._prunes_alignments) and not self.edit_rules.of_phones
@@ -283,25 +255,6 @@ class Transcriber(SentenceDecoder, Estimable):
         batches = self.batches(sequences, lengths=lengths)
         return batches.each(lambda batch: (words for _, words in self._transcribe(batch)))
 
-    def log_prob(
-        self, sequences: Sequences, labels: Sequence[Any], *, lengths: Lengths = None
-    ) -> Tensor:
-        """Each sequence's log likelihood given its transcript, ``(B,)``. Differentiable.
-
-        ``labels`` are the transcripts. ``sequences`` and ``lengths`` are as for :meth:`predict`.
-        """
-        return self.batches(sequences, labels, lengths=lengths).map(
-            lambda x: F.log_likelihood(*self.own_trellis(x)[0])
-        )
-
-    def own_trellis(self, batch: Batch) -> tuple[tuple[Any, ...], Networks]:
-        """The training graphs of ``batch``: arguments for ``hmmtorch.functional``, and networks.
-
-        Each sequence follows its transcript or, if it has none, a free loop over all the units.
-        """
-        networks = Networks.of(self._transcript_networks(batch, 1.0), self.device)
-        return self._trellis(self.emissions(batch.frames), networks, batch.lengths), networks
-
     def search(self, batch: Batch) -> Iterable[tuple[Alignment | None, float]]:
         return [(path and path.alignment(), score) for path, score in self._paths(batch)]
 
@@ -313,42 +266,6 @@ class Transcriber(SentenceDecoder, Estimable):
             if path:
                 row[: path.bounds[-1]] = path.per_frame(path.states)
         return to_device(torch.from_numpy(states), self.device)
-
-    def spell(
-        self, grammar: grammars.Grammar, weight: float, units: Units | None = None
-    ) -> Network:
-        """Expand a word grammar into a network of HMM states.
-
-        Args:
-            grammar: Its words are lexicon entries, or single units as ``(phone, states)``.
-            weight: Multiplies the log probabilities of pronunciations and silences.
-            units: The state-tying table to use, by default the model's.
-        """
-        # A grammar with no words must be all silence.
-        silence_prob = self.silence_prob or float(not grammar.words)
-        return expand_grammar(
-            grammar, self._pronunciations, units or self.units, silence_prob, weight
-        )
-
-    def _cached_network(
-        self, key: Any, make: Callable[[], grammars.Grammar], weight: float
-    ) -> Network:
-        if (network := self._networks.get(key := (key, weight, self.silence_prob))) is None:
-            network = self.spell(make(), weight)
-            if self._n_cached_nodes < _MAX_CACHED_NODES:
-                self._networks[key] = network
-                self._n_cached_nodes += len(network.nodes)
-        return network
-
-    def _transcript_networks(self, batch: Batch, weight: float) -> list[Network]:
-        def network(words: Words | None) -> Network:
-            if words is None:
-                return self._cached_network(
-                    None, lambda: grammars.loop(self.units.distinct), weight
-                )
-            return self._cached_network(words, lambda: grammars.sentence(words), weight)
-
-        return list(map(network, batch.transcripts or [None]))
 
     def _trained_language_model(self) -> LanguageModel:
         if not isinstance(self.language_model, LanguageModel):
@@ -422,25 +339,6 @@ class Transcriber(SentenceDecoder, Estimable):
         found = self.batches(sequences).each(self._transcribe, "Decoding")
         return [Recognition(*x[:2], "too_short" if y is None else "ok", words=y) for x, y in found]
 
-    def _trellis(
-        self, scores: Tensor, networks: Networks, lengths: Tensor, scale: float = 1.0
-    ) -> tuple[Any, ...]:
-        cells, advice = scores.shape[1] * networks.states.shape[1], "Split it into sentences."
-        limits.check_limit("A sequence's frames times states", cells, limits.TRELLIS_CELLS, advice)
-        moves = pad(scale * self.transitions().flatten(), (0, 1))
-        log_weights = networks.log_weights + moves[networks.moves]
-        arcs = F.Arcs(networks.sources, networks.targets, log_weights, networks.n_junctions)
-        emitted = scores.gather(2, networks.states[:, None].expand(*scores.shape[:2], -1))
-        log_end = networks.log_end + moves[2 * networks.states + 1]
-        return emitted, arcs, networks.log_start, log_end, lengths
-
-    def _forced(
-        self, batch: Batch, scores: Tensor | None = None, weight: float = 1.0
-    ) -> list[tuple[Path | None, float]]:
-        """Pruned alignments with the transcripts, from the emissions' ``scores`` if given."""
-        networks, moves = self._transcript_networks(batch, weight), self.transitions().flatten()
-        return pruned_paths(self.emissions if scores is None else scores, moves, batch, networks)
-
     def _paths(self, batch: Batch, fraction: float = 1.0) -> list[tuple[Path | None, float]]:
         """Each sequence's best path and score. A beam is narrowed to ``fraction`` of its width."""
         if batch.transcripts is None:
@@ -455,29 +353,13 @@ class Transcriber(SentenceDecoder, Estimable):
             self._forced(batch) if cells > _EXACT_ALIGNMENT_CELLS else self._exact(batch, networks)
         )
 
-    def _exact(self, batch: Batch, networks: list[Network]) -> list[tuple[Path | None, float]]:
-        padded = Networks.of(networks, self.device)
-        scores, block = self.emissions(batch.frames), max(2, _BLOCK_CELLS // padded.states.shape[1])
-        if len(scores) > 1 or scores.shape[1] <= block:
-            best = F.viterbi(*self._trellis(scores, padded, batch.lengths))
-        else:
-            _, arcs, start, end, _ = self._trellis(scores[:, :1], padded, batch.lengths)
-            best = viterbi_in_blocks(
-                lambda first, stop: scores[:, first:stop, padded.states[0]],
-                *(arcs, start, end),
-                scores.shape[1],
-                block,
-            )
-        paths = map(Path.of_frames, itertools.cycle(networks), best.paths.numpy(force=True))
-        return list(zip(paths, best.scores.tolist(), strict=True))
-
     def _confidences(self, batch: Batch) -> Sequence[float | None]:
         if not self._searches_exactly():
             lattices = self._lattices(batch)
             return [x and self._posteriors(x).of_path(x.best_path()[0].tolist()) for x in lattices]
         # Confidences need the whole trellis, and those of a long recording would be 0 anyway.
         n_states = len(self._decoding_network(1.0, summed=False).states)
-        if batch.frames.shape[1] * n_states > 4 * _BLOCK_CELLS:
+        if batch.frames.shape[1] * n_states > 4 * unit_hmms.BLOCK_CELLS:
             return [None] * len(batch.lengths)
         usual, self.acoustic_scale = self.acoustic_scale, self.confidence_scale or self._scale
         try:
@@ -511,22 +393,6 @@ class Transcriber(SentenceDecoder, Estimable):
         return numerator + scale * to_device(
             torch.tensor(priors, dtype=numerator.dtype), numerator.device
         ), denominator
-
-    def _expect(self, batch: Batch, best_path: bool) -> tuple[Tensor, Statistics, Statistics]:
-        trellis, networks = self.own_trellis(batch)
-        scores, by_node, arc_counts, _ = F.expectations(
-            *trellis, best_path=best_path, weights=batch.weights
-        )
-        occupancy = by_node.new_zeros(*by_node.shape[:2], self.emissions.n_states)
-        occupancy.scatter_add_(2, networks.states[:, None].expand_as(by_node), by_node)
-        moves = arc_counts.new_zeros(2 * self.emissions.n_states + 1)
-        moves.index_put_((networks.moves,), arc_counts, accumulate=True)
-        moves[1::2] += last_frame(occupancy, batch.lengths).sum(0)
-        emissions = self.emissions.accumulate(batch.frames, occupancy)
-        return scores, emissions, Statistics(moves=moves[:-1].view(-1, 2))
-
-    def _update_transitions(self, statistics: Statistics) -> None:
-        self.transitions.update(statistics["moves"], _TRANSITION_FLOOR)
 
     def _batching(self) -> tuple[int, int | None, Check]:
         # A decoding graph has far more states than the emissions. A trellis that outgrows the

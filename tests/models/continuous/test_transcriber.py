@@ -229,7 +229,7 @@ def test_held_out_data_mends_a_bad_penalty(trained):
 def test_a_long_recording_is_searched_in_blocks_to_the_same_result(trained, monkeypatch, cells):
     long, text = [torch.cat(TEST)], [" ".join(TRUTH)]
     expected = trained.decide(long)[0], trained.align(long, text)
-    monkeypatch.setattr("hmmtorch.models.continuous.transcriber._BLOCK_CELLS", cells)
+    monkeypatch.setattr("hmmtorch.models.continuous.unit_hmms.BLOCK_CELLS", cells)
     found = trained.decide(long)[0]
     assert (found.text, found.score) == pytest.approx((expected[0].text, expected[0].score))
     assert trained.align(long, text) == expected[1]
