@@ -11,6 +11,7 @@ defaults:
   - smoothing: none
   - augmentation: none
   - experiment: null
+  - optional experiment/parts: ${experiment}_${train}  # What an experiment changes in one recipe.
 
 systems: null  # Options of `train`, such as [ml,mmi,mce]. By default, ML and the chosen one.
 adapt: false  # Also report results after unsupervised adaptation (fMLLR) to each test speaker.

@@ -11,6 +11,7 @@ defaults:
   - smoothing: none
   - augmentation: none
   - experiment: null
+  - optional experiment/parts: ${experiment}_${train}  # What an experiment changes in one recipe.
 
 adapt: false  # Also report results after unsupervised adaptation (fMLLR) to each test speaker.
 tensorboard: false  # Log the learning curves to tensorboard/ in the run's folder during training.

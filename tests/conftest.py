@@ -37,5 +37,5 @@ def _private_cache(tmp_path_factory):
 def corpora():
     root = os.environ.get("HMMTORCH_DATA")
     if not root:
-        pytest.skip("needs real recordings: set HMMTORCH_DATA to a folder of fsdd, dspspeech, an4")
+        pytest.skip("needs real recordings: set HMMTORCH_DATA to the folder of the corpora")
     return Path(root)

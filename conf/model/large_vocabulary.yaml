@@ -9,11 +9,11 @@ silence_prob: 0.5
 lm_order: null  # Estimate an n-gram of this order. By default the corpus's LM, or a trigram.
 lm_weight: 17.0
 insertion_penalty: 0.0
-acoustic_scale: null  # By default, 1 / lm_weight.
+acoustic_scale: 0.1  # For MMI and confidences.
 beam: null  # By default, 12 * lm_weight. A small vocabulary is searched exactly, unless it is set.
 max_active: null  # The most states in the beam. By default, 5,000.
 emissions:
   _target_: hmmtorch.GaussianMixture
   _partial_: true
-n_components: 8
+n_components: 16
 variance_floor: 0.1

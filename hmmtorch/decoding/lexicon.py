@@ -12,6 +12,7 @@ from hmmtorch.data.formats.text import read_fields
 from hmmtorch.data.locations import PathLike, user_path
 from hmmtorch.errors import InputError
 
+_ADD_IT = "Add it, correct it, or train with experiment=large_vocabulary, which allows for it."
 _VARIANT = re.compile(r"(?<=.)\(\d+\)$")
 _FRACTION = re.compile(r"\d*\.\d+(e-\d+)?")
 _PROBABILITY = re.compile(r"(\d*\.\d+|1|\d(?=e))(e-\d+)?")
@@ -133,9 +134,7 @@ class Lexicon(Component):
         for word in words:
             if word not in self.pronunciations:
                 similar = [x for x in self.pronunciations if x.casefold() == word.casefold()]
-                advice = (
-                    f"It has {similar[0]!r}: case matters." if similar else "Add it, or correct it."
-                )
+                advice = f"It has {similar[0]!r}: case matters." if similar else _ADD_IT
                 raise InputError(
                     f"The transcript of {where} has the word {word!r}, which is not in the "
                     f"lexicon. {advice}"

@@ -53,6 +53,17 @@ class TreeUnits(Units):
     def total_states(self) -> int:
         return self.garbage[-1] + 1 + len(self.roots) + len(self.splits)
 
+    def phone_numbers(self) -> list[int]:
+        """Each emission state's phone, by its index. Silence has -1, and garbage -2."""
+        numbers = [-1] * len(self.silence) + [-2] * (self.total_states - len(self.silence))
+        waiting = [(node, root // self.n_states) for root, node in enumerate(self.roots)]
+        for node, phone in waiting:
+            if node < 0:
+                numbers[~node] = phone
+            else:
+                waiting += [(child, phone) for child in self.splits[node][1:]]
+        return numbers
+
     def state(self, context: Context) -> int:
         _, phone, _, _, position = context
         if phone in ("", GARBAGE):

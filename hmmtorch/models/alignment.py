@@ -1,5 +1,6 @@
 """Time alignments of words, phones and states."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -58,6 +59,18 @@ class Path(NamedTuple):
     def per_frame(self, values: Any) -> NDArray[Any]:
         return np.repeat(values, np.diff(self.bounds))
 
+    def narrowed(self, n_frames: int) -> "Path":
+        """A silence takes up to ``n_frames`` from each phone beside it, whose states keep one."""
+        bounds, nodes = self.bounds.copy(), self.nodes
+        firsts = [*(i for i, node in enumerate(nodes) if not node.position), len(nodes)]
+        for first, stop in itertools.pairwise(firsts):
+            own, steps = bounds[first : stop + 1], np.arange(stop - first + 1)
+            if nodes[first].phone and first and not nodes[first - 1].phone:
+                own[:] = own.clip(min=min(own[0] + n_frames, own[-1] - steps[-1]) + steps)
+            if nodes[first].phone and stop < len(nodes) and not nodes[stop].phone:
+                own[:] = own.clip(max=max(own[-1] - n_frames, own[0] + steps[-1]) - steps[::-1])
+        return self._replace(bounds=bounds)
+
     def alignment(self) -> Alignment:
         nodes, bounds = self.nodes, self.bounds.tolist()
         words = [node.word if isinstance(node.word, str) else node.phone for node in nodes]
@@ -67,3 +80,12 @@ class Path(NamedTuple):
             label_spans([node.phone and f"{node.phone}_{node.position + 1}" for node in nodes]),
         )
         return Alignment(*([Span(x, bounds[a], bounds[b]) for x, a, b in tier] for tier in tiers))
+
+
+def frame_states(paths: Sequence[Path | None], n_frames: int) -> NDArray[np.int64]:
+    """Each frame's emission state, ``(B, n_frames)``, or -1 for padding and with no path."""
+    states = np.full((len(paths), n_frames), -1)
+    for row, path in zip(states, paths, strict=True):
+        if path:
+            row[: path.bounds[-1]] = path.per_frame(path.states)
+    return states

@@ -61,6 +61,16 @@ def test_a_matrix_as_a_list_of_arcs_gives_the_dense_results(backend, dtype, best
     assert_close(sparse[:3], expected, atol=tolerance, rtol=tolerance)
 
 
+def test_a_path_that_scaled_probabilities_would_lose_is_exact(backend):
+    """Two groups of states never meet. One falls far behind, and is the only one that may end."""
+    sources, targets = torch.block_diag(torch.ones(6, 6), torch.ones(6, 6)).nonzero().T
+    emissions, end = torch.zeros(1, 9, 12).double(), torch.tensor([-math.inf] * 6 + [0] * 6)
+    emissions[..., 6:] = -100
+    graph = F.Arcs(sources, targets, torch.zeros(72).double())
+    found = F.log_likelihood(emissions, graph, torch.zeros(12), end)
+    assert found.item() == pytest.approx(9 * (math.log(6) - 100), abs=1e-9)
+
+
 @pytest.mark.parametrize("own", [False, True])
 def test_gradients(backend, own):
     emissions, graph, *ends, lengths = random_arc_problem(2, (2, 4, 3), 20, n_junctions=2, own=own)

@@ -13,6 +13,8 @@ from hmmtorch.kernels.cpu.support.threads import count_parts, run
 
 _ONE, _TWO = np.uint64(1), np.uint64(2)
 _LOG_CUTOFF = 40.0  # A log score this far below the best is lost to float64 rounding.
+_ARCS_PER_NODE = 4  # Above this, it pays to take each node's exponential once, not each arc's.
+_LOG_TINY, _SAFE_SUM = -300.0, 1e-100  # A sum above the second has lost nothing to the first.
 
 
 @inline
@@ -32,10 +34,22 @@ def _gather(
 
 
 @helper
+def _exponentials(values: Array, out: Array) -> float:
+    """Fill ``out`` with the exponentials of ``values`` less the largest, which is returned."""
+    top = -math.inf
+    for i in range(len(out)):
+        top = max(top, values[i])
+    for i in range(len(out)):
+        out[i] = 0.0 if values[i] - top < _LOG_TINY else math.exp(values[i] - top)
+    return top
+
+
+@helper
 def _arrive(
     row: Array,
     sources: Array,
     log_weights: Array,
+    scaled: tuple[Array, Array, float],
     firsts: Array,
     best: bool,
     terms: Array,
@@ -45,8 +59,12 @@ def _arrive(
     """Fill ``out`` with the incoming scores of consecutive nodes, whose arcs start at ``firsts``.
 
     For a node with two arcs, the ``log(1 + exp(-gap))`` term is added afterwards, vectorised.
+    ``scaled`` has room for the exponentials of ``row``, those of the weights or else nothing, and
+    the weights' offset.
     """
-    faults = 0.0
+    faults, (probs, weights, offset) = 0.0, scaled
+    if len(weights):
+        offset += _exponentials(row, probs)
     for node in range(len(out)):
         first, stop = np.uint64(firsts[node]), np.uint64(firsts[node + 1])
         if stop - first == _TWO:  # Most states have a self-loop and one other arc.
@@ -55,8 +73,13 @@ def _arrive(
             out[node], narrow[node] = max(a, b), -abs(a - b)
             faults += (a != a) | (b != b)
             continue
-        top = _gather(row, sources, log_weights, first, stop, terms)
         total = 0.0
+        for arc in range(first, stop if len(weights) else first):
+            total += probs[np.uint64(sources[arc])] * weights[arc]
+        if total > _SAFE_SUM:
+            out[node], narrow[node] = offset + math.log(total), -math.inf
+            continue
+        top, total = _gather(row, sources, log_weights, first, stop, terms), 0.0
         for arc in range(first, stop):
             faults += terms[arc] != terms[arc]
             if not best and terms[arc] > top - _LOG_CUTOFF:
@@ -88,18 +111,23 @@ def _forward(
     n_states, n_rows = log_emissions.shape[2], rows.shape[1]
     terms = np.empty(sources.shape[1])
     narrow = np.zeros(rows.shape[2] + LANES, log_emissions.dtype)
+    dense = not best and len(terms) > _ARCS_PER_NODE * rows.shape[2]
+    probs, scales = np.empty(rows.shape[2]), np.empty(len(terms) * dense)
     for b in range(part, len(rows), n_parts):
         g = b % len(sources)
         own, weights, starts = sources[g], log_weights[g], firsts[g]
+        offset = _exponentials(weights, scales)
+        # Junctions come from states alone, and are not yet written.
+        onward, inward = (probs, scales, offset), (probs[:n_states], scales, offset)
         for t in range(lengths[b]):
             row = rows[b, t % n_rows]
             if t > 0:
                 before, states = rows[b, (t - 1) % n_rows], row[:n_states]
-                _arrive(before, own, weights, starts, best, terms, narrow, states)
+                _arrive(before, own, weights, onward, starts, best, terms, narrow, states)
                 for state in range(n_states):
                     row[state] += log_emissions[b, t, state]
             rest = starts[n_states:]
-            _arrive(row, own, weights, rest, best, terms, narrow, row[n_states:])
+            _arrive(row, own, weights, inward, rest, best, terms, narrow, row[n_states:])
 
 
 @helper

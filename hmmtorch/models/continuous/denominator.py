@@ -1,7 +1,8 @@
 """Lattice-free MMI: the competitors are all the paths through a bigram of tied states.
 
 A state implies its phone and much of that phone's context, so this is a weak phone-level language
-model, whose size does not depend on the vocabulary.
+model, whose size does not depend on the vocabulary. A competitor is boosted for each frame at which
+it has the wrong phone (Povey and others, 2008).
 """
 
 import math
@@ -16,15 +17,16 @@ from hmmtorch import functional as F
 from hmmtorch.decoding.ngrams import Array
 from hmmtorch.devices import to_device
 
+_BOOST = 0.1
 _BACK_OFF = 1e-4  # The probability of leaving for any state at all.
 
 
 class StateBigram:
     """From ``counts`` ``(S + 1, S + 1)`` of one state after another. The last row and column are
-    the start and the end of a sequence."""
+    the start and the end of a sequence. ``phones`` has a number for each state's phone."""
 
-    def __init__(self, counts: Tensor) -> None:
-        size = len(counts) - 1
+    def __init__(self, counts: Tensor, phones: Sequence[int]) -> None:
+        size, self._phones = len(counts) - 1, to_device(torch.tensor(phones), counts.device)
         probs = (1 - _BACK_OFF) * counts.float() / counts.sum(1, keepdim=True).clamp(min=1)
         self._log_probs = (probs + _BACK_OFF / size).log()
         sources, targets = probs[:size, :size].nonzero().T
@@ -36,6 +38,11 @@ class StateBigram:
         self._weights = torch.cat(
             [fill, probs[sources, targets], fill * _BACK_OFF, fill / size]
         ).log()
+
+    def boosted(self, scores: Tensor, states: Array) -> Tensor:
+        """Scaled ``scores`` ``(B, T, S)``, raised where the phone is not that of ``states``."""
+        spoken = self._phones[to_device(torch.from_numpy(states), scores.device)]
+        return scores.add(self._phones != spoken[..., None], alpha=_BOOST)
 
     def total(self, scores: Tensor, moves: Tensor, lengths: Tensor) -> Tensor:
         """The log sum over every path, given scaled ``scores`` and flattened ``moves``."""

@@ -16,7 +16,7 @@ from hmmtorch.distributed import ProcessGroup
 from hmmtorch.emissions import GaussianMixture
 from hmmtorch.emissions.base import find_non_finite
 from hmmtorch.errors import InputError, check_count, check_flag
-from hmmtorch.models.alignment import Alignment
+from hmmtorch.models.alignment import Alignment, Path, frame_states
 from hmmtorch.models.continuous.denominator import StateBigram
 from hmmtorch.models.continuous.misfit import misfits
 from hmmtorch.models.continuous.projection import (
@@ -29,6 +29,8 @@ from hmmtorch.models.continuous.projection import (
 from hmmtorch.models.continuous.transcriber import Transcriber
 from hmmtorch.progress import track
 
+_SMEARED_FRAMES = 2  # Windows and splicing let speech show in the silence beside it.
+_NOISE = 0.45  # Added in MMI, in a Gaussian's standard deviations. Without it, MMI soon overfits.
 _FIRST_PASS = 0.7  # Of the beam. The transform needs only most of the phones to be right.
 # Each round's frames for a speaker, and its iterations. Unadapted speech is recognised badly,
 # so a rough transform comes first.
@@ -68,6 +70,7 @@ class LargeVocabularyTranscriber(Transcriber):
     units: TreeUnits
     projection: Tensor
     _prunes_alignments = True
+    _discriminating = False
 
     def __init__(
         self,
@@ -184,15 +187,29 @@ class LargeVocabularyTranscriber(Transcriber):
         def judge(batch: Batch) -> Iterator[tuple[Alignment | None, float | None]]:
             paths = [path for path, _ in self._forced(batch)]
             fits = misfits(self.emissions, batch.frames, paths, self.units.garbage)
-            return zip((path and path.alignment() for path in paths), fits, strict=True)
+            return zip((path and self._spans(path) for path in paths), fits, strict=True)
 
         return self.batches(sequences, labels).each(judge, "Aligning")
 
+    def _spans(self, path: Path) -> Alignment:
+        return path.narrowed(_SMEARED_FRAMES).alignment()
+
+    def _noisy(self, batch: Batch) -> Batch:
+        """Evaluation has noise too, so that its losses are comparable, but always the same."""
+        generator = None if self.training else torch.Generator(self.device).manual_seed(0)
+        variances = (self.emissions.covariances * self.emissions.weights[..., None]).detach()
+        noise = torch.empty_like(batch.frames).normal_(0, _NOISE, generator=generator)
+        return batch._replace(
+            frames=batch.frames + noise * variances.sum(1).mean(0).sqrt().to(noise)
+        )
+
     def _numerator_denominator(self, batch: Batch) -> tuple[Tensor, Tensor]:
-        if self._denominator is None:
-            return super()._numerator_denominator(batch)
-        scores, moves = self.emissions(batch.frames), self._scale * self.transitions().flatten()
-        paths = [path and path.states for path, _ in self._forced(batch, scores.detach())]
-        scores = self._scaled(scores)
-        numerator = self._denominator.along(scores, moves, batch.lengths, paths)
-        return numerator, self._denominator.total(scores, moves, batch.lengths)
+        noisy, bigram = self._noisy(batch) if self._discriminating else batch, self._denominator
+        if bigram is None:
+            return super()._numerator_denominator(noisy)
+        paths = [path for path, _ in self._forced(batch)]
+        moves = self._scale * self.transitions().flatten()
+        scores = self._scaled(self.emissions(noisy.frames))
+        scores = bigram.boosted(scores, frame_states(paths, scores.shape[1]))
+        numerator = bigram.along(scores, moves, batch.lengths, [x and x.states for x in paths])
+        return numerator, bigram.total(scores, moves, batch.lengths)

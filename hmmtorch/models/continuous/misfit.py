@@ -12,7 +12,7 @@ from torch import Tensor
 
 from hmmtorch.devices import to_device
 from hmmtorch.emissions import Emission
-from hmmtorch.models.alignment import Path
+from hmmtorch.models.alignment import Path, frame_states
 
 _STEP = 8  # Every state is scored, so only at every so many frames.
 _BLOCK = 2048
@@ -32,9 +32,7 @@ def misfits(
 ) -> Iterator[float | None]:
     """For each path, its worst window's mean deficit or the share of its speech that is
     ``garbage``, as a multiple of what counts as poor. Silence's states come before garbage's."""
-    states = np.full(frames.shape[:2], -1)
-    for row, path in zip(states, paths, strict=True):
-        row[: path.bounds[-1] if path else 0] = path.per_frame(path.states) if path else ()
+    states = frame_states(paths, frames.shape[1])
     unknown = np.isin(states, garbage)
     shares = unknown.sum(1) / (states >= garbage[0]).sum(1).clip(min=1)
     sampled = (states >= 0) & ~unknown & (np.arange(states.shape[1]) % _STEP == 0)

@@ -6,7 +6,6 @@ import warnings
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, ClassVar
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -25,7 +24,7 @@ from hmmtorch.emissions import Emission
 from hmmtorch.emissions.probabilities import Probabilities
 from hmmtorch.errors import InputError, check_count, check_number
 from hmmtorch.features import FrontEnd
-from hmmtorch.models.alignment import Alignment, Path, Word
+from hmmtorch.models.alignment import Alignment, Path, Word, frame_states
 from hmmtorch.models.base import Recognition
 from hmmtorch.models.continuous import unit_hmms
 from hmmtorch.models.continuous.decoder import Transcript
@@ -210,6 +209,14 @@ class Transcriber(unit_hmms.UnitHMMs):
         fits = not model.n_longer and model.n_bigrams < limits.WORD_LINKS // 2
         return fits and self._graph_states() <= limits.GRAPH_STATES
 
+    def _check_small(self) -> None:
+        if not self._is_small():
+            raise InputError(
+                "This needs a graph of the whole language model, so at most bigrams, and about "
+                f"{limits.GRAPH_STATES:,} states. For discriminative training beyond that, use "
+                "LargeVocabularyTranscriber or experiment=large_vocabulary."
+            )
+
     def _searches_exactly(self) -> bool:
         return self.beam is None and self.max_active is None and self._is_small()
 
@@ -256,16 +263,16 @@ class Transcriber(unit_hmms.UnitHMMs):
         return batches.each(lambda batch: (words for _, words in self._transcribe(batch)))
 
     def search(self, batch: Batch) -> Iterable[tuple[Alignment | None, float]]:
-        return [(path and path.alignment(), score) for path, score in self._paths(batch)]
+        return [(path and self._spans(path), score) for path, score in self._paths(batch)]
 
     @torch.no_grad()
     def best_states(self, batch: Batch) -> Tensor:
         """The emission states ``(B, T)`` of :meth:`search` on ``batch``, or -1 with no path."""
-        states = np.full(batch.frames.shape[:2], -1)
-        for row, (path, _) in zip(states, self._paths(batch), strict=True):
-            if path:
-                row[: path.bounds[-1]] = path.per_frame(path.states)
+        states = frame_states([path for path, _ in self._paths(batch)], batch.frames.shape[1])
         return to_device(torch.from_numpy(states), self.device)
+
+    def _spans(self, path: Path) -> Alignment:
+        return path.alignment()
 
     def _trained_language_model(self) -> LanguageModel:
         if not isinstance(self.language_model, LanguageModel):
@@ -274,12 +281,7 @@ class Transcriber(unit_hmms.UnitHMMs):
 
     def _decoding_network(self, scale: float, *, summed: bool) -> Network:
         weight, penalty = scale * self.lm_weight, scale * self.insertion_penalty
-        if not self._is_small():
-            raise InputError(
-                "This needs a graph of the whole language model, so at most bigrams, and about "
-                f"{limits.GRAPH_STATES:,} states. For discriminative training beyond that, use "
-                "LargeVocabularyTranscriber or experiment=large_vocabulary."
-            )
+        self._check_small()
 
         def make() -> Network:
             model, words = self._trained_language_model(), self.vocabulary()
@@ -319,7 +321,7 @@ class Transcriber(unit_hmms.UnitHMMs):
                 yield Transcript(None, None, score), None
                 continue
             posteriors, (labels, frames) = self._posteriors(lattice), lattice.best_path()
-            spans = path.alignment().words
+            spans = self._spans(path).words
             words = [
                 Word(x, a, b, posteriors.of_label(label, min(a, frame), max(b, frame + 1)))
                 for (x, a, b), label, frame in zip(spans, labels, frames, strict=True)

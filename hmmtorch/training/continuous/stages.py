@@ -18,6 +18,7 @@ from hmmtorch.emissions import Statistics
 from hmmtorch.emissions.gaussian.transforms import apply_mllt, lda, mllt_statistics
 from hmmtorch.errors import InputError
 from hmmtorch.models import LargeVocabularyTranscriber
+from hmmtorch.models.alignment import frame_states
 from hmmtorch.models.continuous.denominator import StateBigram
 from hmmtorch.models.continuous.projection import Projected, speaker_samples, speaker_transforms
 from hmmtorch.progress import track
@@ -55,11 +56,9 @@ class LargeVocabularyTrainer(TranscriberTrainer, model=LargeVocabularyTranscribe
     def accumulate(self, batch: Batch, best_path: bool) -> Statistics:
         if not best_path:
             return super().accumulate(batch, best_path)
-        states, totals = np.full(batch.frames.shape[:2], -1), np.zeros(3)
-        for row, (path, score) in zip(states, self.model._forced(batch), strict=True):
-            totals += (score, path.bounds[-1], 0) if path else (0, 0, 1)
-            if path:
-                row[: path.bounds[-1]] = path.per_frame(path.states)
+        found = self.model._forced(batch)
+        states = frame_states([path for path, _ in found], batch.frames.shape[1])
+        totals = np.sum([(score, x.bounds[-1], 0) if x else (0.0, 0, 1) for x, score in found], 0)
         sent = [to_device(torch.from_numpy(x), self.model.device) for x in (states, totals)]
         sums = zip(("log_likelihood", "n_frames", "n_skipped"), sent[1], strict=True)
         return Statistics(count_along(self.model, batch.frames, sent[0]) | dict(sums))
@@ -69,6 +68,7 @@ class LargeVocabularyTrainer(TranscriberTrainer, model=LargeVocabularyTranscribe
 
     def _start_discriminating(self, batches: Batches) -> None:
         model, size = self.model, self.model.emissions.n_states + 1
+        model._discriminating = True
         if model._is_small():
             return
         counts = torch.zeros(size, size, device=model.device)
@@ -77,10 +77,10 @@ class LargeVocabularyTrainer(TranscriberTrainer, model=LargeVocabularyTranscribe
                 states = to_device(torch.from_numpy(np.array([-1, *path.states, -1])), model.device)
                 counts.index_put_((states[:-1], states[1:]), counts.new_ones(()), accumulate=True)
         batches.team.all_reduce([counts])
-        model._denominator = StateBigram(counts)
+        model._denominator = StateBigram(counts, model.units.phone_numbers())
 
     def finish(self, batches: Batches) -> None:
-        self.model._denominator = None
+        self.model._denominator, self.model._discriminating = None, False
 
 
 class _Stages:

@@ -23,6 +23,11 @@ class TranscriberTrainer(EmissionTrainer[Transcriber], model=Transcriber):
 
     supports: ClassVar = {"discriminative", "parameters", "sequence_weights", "unconstrained_iter"}
 
+    def require(self, ability: str, name: str | None = None) -> None:
+        super().require(ability, name)
+        if ability == "discriminative" and not self.model._prunes_alignments:
+            self.model._check_small()
+
     def skip_reason(self) -> str:
         return "too short for their transcripts"
 

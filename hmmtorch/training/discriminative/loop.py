@@ -36,6 +36,8 @@ from hmmtorch.training.trainer import Trainer, trainer_for
 
 log = logging.getLogger(__name__)
 
+_MEASURED_FRAMES = 1_000_000  # Epoch 0 of a larger training set is measured on a sample.
+
 
 @torch.no_grad()
 def _evaluate(
@@ -208,7 +210,12 @@ class Discriminative:
         default = objective.acoustic_scale is None and type(objective).prepare is Objective.prepare
         if default and "scale_choice" in trainer.supports:
             known = suit_scale(trainer.model, batches, isinstance(self.optimizer, CountUpdate))
-        return _evaluate(trainer.model, objective, batches, known)
+        size, step = len(batches.lengths), 1 + int(batches.lengths.sum()) // _MEASURED_FRAMES
+        if known or step == 1 or batches.weights is not None:
+            return _evaluate(trainer.model, objective, batches, known)
+        sample = np.arange(0, size, step)
+        means = _evaluate(trainer.model, objective, batches.subset(sample))
+        return [mean * size / len(sample) for mean in means]
 
     def _did_harm(self, model: SequenceModel, batches: Batches, history: Epochs) -> bool:
         """Whether the model makes clearly more training errors than it did. The running rate of

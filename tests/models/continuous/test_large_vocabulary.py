@@ -5,14 +5,17 @@ import numpy as np
 import pytest
 import torch
 from torch.testing import assert_close
-from toy_speech import large_transcriber, sentences
+from toy_speech import large_transcriber, sentences, transcriber
 
 import hmmtorch as ht
+from hmmtorch.decoding.networks import Node
 from hmmtorch.decoding.trees import TreeUnits
 from hmmtorch.emissions.gaussian import transforms
+from hmmtorch.models.alignment import Path
 from hmmtorch.models.continuous.denominator import StateBigram
 from hmmtorch.training.continuous import stages
 from hmmtorch.training.continuous.tree_growing import grow_trees
+from hmmtorch.workflows import Discriminative, Recipe
 
 QUICK = {
     "method": "viterbi",
@@ -42,7 +45,7 @@ def test_new_sentences_are_recognised_and_timed(trained, tmp_path):
         model.transcribe(data), model.align(data, texts), spans, strict=True
     ):
         assert [x[:3] for x in found] == alignment.words
-        assert np.abs([x[1:3] for x in found] - np.array([x[1:] for x in true])).max() <= 2
+        assert np.abs([x[1:3] for x in found] - np.array([x[1:] for x in true])).max() <= 3
 
 
 def test_an_unknown_word_is_aligned_whatever_the_case_and_punctuation(trained):
@@ -99,7 +102,7 @@ def test_the_state_bigram_equals_enumeration():
     counts, scores = torch.randint(3, (4, 4)).float(), torch.randn(1, 5, 3, requires_grad=True)
     counts.fill_diagonal_(0)
     bigram, moves, lengths = (
-        StateBigram(counts),
+        StateBigram(counts, [0, 0, 1]),
         torch.randn(3, 2).log_softmax(1),
         torch.tensor([5]),
     )
@@ -180,3 +183,24 @@ def test_transcripts_are_matched_whatever_their_case_and_punctuation(text, expec
 def test_bad_sizes_are_named(options, message):
     with pytest.raises(ht.InputError, match=message):
         large_transcriber(**options)
+
+
+def test_a_plain_transcriber_refuses_mmi_with_trigrams_before_it_is_trained():
+    recipe = Recipe(discriminative=Discriminative())
+    recipe.check(large_transcriber())
+    with pytest.raises(ht.InputError, match="use LargeVocabularyTranscriber"):
+        recipe.check(transcriber(1, 3))
+
+
+def test_silence_takes_frames_but_leaves_every_state_one():
+    phones = [("", 0), ("a", 0), ("a", 1), ("b", 0), ("b", 1), ("", 0), ("c", 0), ("c", 1), ("", 0)]
+    nodes = [Node("w", phone, position, False) for phone, position in phones]
+    path = Path(nodes, np.zeros(9), np.array([0, 5, 6, 12, 15, 19, 22, 23, 25, 30]))
+    assert path.narrowed(2).bounds.tolist() == [0, 7, 8, 12, 15, 17, 23, 24, 25, 30]
+
+
+def test_a_transcript_of_other_words_or_of_unknown_ones_is_a_poor_fit(trained):
+    data, texts, _ = sentences(200, seed=4)
+    frames = data[texts.index("bc ab")]
+    found = trained._judged_alignments([frames] * 3, ["bc ab", "c c", "what ever"])
+    assert [misfit > 1 for _, misfit in found] == [False, True, True]
