@@ -153,9 +153,9 @@ class LargeVocabularyTranscriber(Transcriber):
         batches = super().batches(projected, labels, **options)
         if not (self.speaker_adaptive and self.initialized):
             return batches
-        adapted, states = batches, FrameLabels(batches.lengths)
+        adapted = batches
         for n_frames, n_iter in _ROUNDS if labels is None else _ROUNDS_WITH_LABELS:
-            samples = speaker_samples(batches, n_frames)
+            samples, states = speaker_samples(batches, n_frames), FrameLabels(batches.lengths)
             chosen = adapted.subset(np.concatenate(samples))
             for batch in track(chosen, "Adapting: first pass", show=len(chosen) > 1):
                 paths = (path for path, _ in self._paths(batch, _FIRST_PASS))
