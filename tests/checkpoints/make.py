@@ -93,7 +93,7 @@ def models():
 
 
 def train(model):
-    width = getattr(model, "emissions", model).n_features
+    width = getattr(model, "n_inputs", None) or getattr(model, "emissions", model).n_features
     data = (2 + torch.randn(8, 24, width) + torch.linspace(-1, 1, 24)[:, None]).clamp(0, 4)
     counted = isinstance(getattr(model, "emissions", None), ht.Poisson | ht.Multinomial)
     data = data.round() if width == 1 or counted else data

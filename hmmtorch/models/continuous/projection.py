@@ -159,7 +159,7 @@ def speaker_transforms(
             transforms = update_fmllr(sums, transforms, _PRIOR_FRAMES)
         # Out of the standardised space, which later training may change.
         for transform in transforms:
-            matrix = (mixture.scale[:, None] * transform[:, :-1] / mixture.scale).to(mixture.center)
-            offset = apply_fmllr(mixture, transform, torch.zeros_like(mixture.center))
-            found.append(at_least_float32(torch.cat([matrix, offset[:, None]], 1)))
+            matrix = mixture.scale[:, None] * transform[:, :-1] / mixture.scale
+            offset = apply_fmllr(mixture, transform, at_least_float32(0 * mixture.center))
+            found.append(torch.cat([matrix.to(offset), offset[:, None]], 1))
     return [found[speaker] for speaker in batches.speakers]

@@ -107,17 +107,16 @@ class AlignedCorpus:
 
     def context_moments(self) -> tuple[list[Context], NDArray[np.float64]]:
         """Every process's contexts, each with its frames' count, sum and sum of squares."""
-        sums = torch.zeros(
-            len(self._numbers) + 1,
-            1 + 2 * self.model.emissions.n_features,
-            dtype=torch.float64,
-            device="cpu",
+        emissions, device = self.model.emissions, self.model.device
+        sums = wide(
+            torch.zeros(len(self._numbers) + 1, 1 + 2 * emissions.n_features, device=device)
         )
         for batch in track(self.batches, "Measuring contexts", show=self.progress):
-            x = self.model.emissions._standardize(batch.frames).flatten(0, 1).cpu().to(sums)
-            rows = torch.from_numpy(self.labels.read(batch)).flatten() + 1
+            x = emissions._standardize(batch.frames).flatten(0, 1).to(sums)
+            rows = to_device(torch.from_numpy(self.labels.read(batch).flatten() + 1), device)
             sums.index_add_(0, rows, torch.cat([torch.ones_like(x[:, :1]), x, x.square()], 1))
-        shards = self.batches.team.all_gather([(list(self._numbers), sums[1:].numpy())])
+        own = list(self._numbers), sums[1:].numpy(force=True).astype(np.float64)
+        shards = self.batches.team.all_gather([own])
         merged: dict[Context, Any] = {}
         for context, row in (x for shard in shards for x in zip(*shard, strict=True) if x[1][0]):
             merged[context] = merged.get(context, 0.0) + row
