@@ -102,7 +102,6 @@ REFUSALS = """
 import resource, sys, torch, hmmtorch as ht
 from hmmtorch.data import read_audio
 words = [f"w{n}" for n in range(40_000)]
-lexicon, language = ht.Lexicon(dict.fromkeys(words, "a b c")), ht.LanguageModel(words)
 small = lambda: ht.Transcriber(ht.GaussianMixture(2), ht.Lexicon({"a": "a"}))
 calls = [
     lambda: read_audio(sys.argv[1]),
@@ -113,7 +112,7 @@ calls = [
     lambda: ht.HMM(ht.GaussianMixture(10**6)),
     lambda: ht.SemiMarkovHMM(ht.GaussianMixture(3), max_duration=10**10),
     lambda: ht.Recognizer(ht.HMM(ht.GaussianMixture(10)), words),
-    lambda: ht.fit(ht.Transcriber(ht.GaussianMixture(3), lexicon, language), [[0.0] * 9], ["w0"]),
+    lambda: ht.Transcriber(ht.GaussianMixture(3), ht.Lexicon({"a": "a"}), max_active=10**10),
     lambda: ht.fit(small(), [torch.zeros(10**5)], ["a " * 5000]),
 ]
 pages = int(open("/proc/self/statm").read().split()[0])

@@ -94,8 +94,10 @@ def test_mmi_with_no_word_graph_raises_the_transcripts_posterior():
     data, texts, _ = sentences(60, noise=1.5)
     ht.fit(model := large_transcriber(), data, texts, **QUICK)
     assert not model._is_small()
-    epochs = ht.fit_discriminative(model, data, texts, epochs=3, batch_size=8, progress=False)
-    assert 0 < epochs[-1].loss < 0.95 * epochs[0].loss
+    options = {"epochs": 3, "batch_size": 8, "lr": 0.005, "held_out": (data, texts)}
+    epochs = ht.fit_discriminative(model, data, texts, **options, progress=False)
+    assert len(epochs) == 4
+    assert all(x.held_out_loss > y.held_out_loss > 0 for x, y in itertools.pairwise(epochs))
 
 
 def test_the_state_bigram_equals_enumeration():
@@ -114,6 +116,8 @@ def test_the_state_bigram_equals_enumeration():
     }
     weights = {x: weight * scores[0, range(5), x].sum().exp() for x, weight in weights.items()}
     own = sum(y for x, y in weights.items() if [k for k, _ in itertools.groupby(x)] == [2, 0, 1])
+    boosts = bigram.boosted(scores, np.array([[2, 2, 0, 1, 1]])) - scores
+    assert (boosts[0] > 0).tolist() == [[True, True, False]] * 2 + [[False, False, True]] * 3
     inputs = scores, moves.flatten(), lengths
     found = bigram.total(*inputs) - bigram.along(*inputs, [np.array([2, 0, 1])])
     expected = (sum(weights.values()) / own).log()
@@ -130,6 +134,7 @@ def test_trees_find_the_context_that_matters_and_extend_it_to_unseen_ones():
     sums = 200 * np.stack([np.ones_like(centres), centres, centres**2 + 1], 1)
     units = grow_trees(TreeUnits(list("amnpt"), 2), contexts, sums, 50, 100)
     assert len(units.splits) == 1
+    assert units.phone_numbers() == [-1] * 5 + [-2] * 5 + [0, 0, 0, 1, 1, 2, 2, 3, 3, 4, 4]
     first = {x: units.state((x, "a", "p", "internal", 0)) for x in "ptmn"}
     assert first["m"] == first["n"] != first["p"] == first["t"]
 
