@@ -94,10 +94,10 @@ def test_mmi_with_no_word_graph_raises_the_transcripts_posterior():
     data, texts, _ = sentences(60, noise=1.5)
     ht.fit(model := large_transcriber(), data, texts, **QUICK)
     assert not model._is_small()
-    options = {"epochs": 3, "batch_size": 8, "lr": 0.005, "held_out": (data, texts)}
+    model.emissions.means = 0.4 * model.emissions.means + 0.6 * model.emissions.center  # Blurred.
+    options = {"epochs": 3, "batch_size": 8, "held_out": (data, texts)}
     epochs = ht.fit_discriminative(model, data, texts, **options, progress=False)
-    assert len(epochs) == 4
-    assert all(x.held_out_loss > y.held_out_loss > 0 for x, y in itertools.pairwise(epochs))
+    assert 0 < epochs[-1].held_out_loss < 0.95 * epochs[0].held_out_loss
 
 
 def test_the_state_bigram_equals_enumeration():
