@@ -41,13 +41,15 @@ def _with_transcripts(files: list[Path], encoding: str | None) -> list[Utterance
             found.append(Utterance(file, " ".join(x for row in rows for x in row), speaker))
         else:
             found.append(Utterance(file))
+    explained = {x.with_suffix("") for x in timed}
     unlabelled = [x.path for x in found if x.label is None]
+    bare = [x for x in unlabelled if x.with_suffix("") not in explained]
     if timed:
         message = "%d files, such as %s, hold timed labels. They are not used as transcripts."
         log.warning(message, len(timed), timed[0])
-    elif 0 < len(unlabelled) < len(found):
+    if bare and len(unlabelled) < len(found):
         message = "%d recordings, such as %s, have no .txt or .lab file beside them."
-        log.warning(message, len(unlabelled), unlabelled[0])
+        log.warning(message, len(bare), bare[0])
     stems = {x.with_suffix("") for x in beside if is_audio(x) or x.suffix == ".npy"}
     orphans = [x for (stem, suffix), x in named.items() if suffix in _TEXTS and stem not in stems]
     if orphans and len(unlabelled) < len(found) > 1:

@@ -5,7 +5,7 @@ import io
 import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 from hmmtorch.atomic import write_atomically
 from hmmtorch.decoding import Edits
@@ -15,7 +15,19 @@ _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 _NUMBER = re.compile(r"-\d+(\.\d+)?")
 
 
-class Prediction(NamedTuple):
+class _Fields(NamedTuple):
+    path: str
+    predicted: str | None
+    confidence: float | None
+    status: str
+    label: str | None = None
+    support: float | None = None
+    edits: Edits | None = None
+    lenient_edits: Edits | None = None
+    speaker: str | None = None
+
+
+class Prediction(_Fields):
     """One row of predictions.csv.
 
     Attributes:
@@ -28,19 +40,16 @@ class Prediction(NamedTuple):
         edits: For a labelled sentence, its word-level edit counts.
         lenient_edits: The same, if equivalent words count as correct.
         speaker: For the report's errors by speaker.
-        words: After a beam search, each word with its times in seconds and its confidence.
+        words: After a beam search, each word with its times in seconds and its confidence. It is
+            not one of the tuple's fields, whose number programs may rely on.
     """
 
-    path: str
-    predicted: str | None
-    confidence: float | None
-    status: str
-    label: str | None = None
-    support: float | None = None
-    edits: Edits | None = None
-    lenient_edits: Edits | None = None
-    speaker: str | None = None
     words: list[Word] | None = None
+
+    def _replace(self, **changes: Any) -> Self:
+        row = super()._replace(**changes)
+        row.words = self.words
+        return row
 
     @property
     def errors(self) -> int:

@@ -166,8 +166,10 @@ class Trainer(Generic[M]):
         """
         yield
 
-    def _start_discriminating(self, batches: Batches) -> None:
-        """Estimate anything that the competing hypotheses need from the training data."""
+    @contextmanager
+    def _competing(self, batches: Batches) -> Iterator[None]:
+        """Within it, the model has what its competing hypotheses need from the training data."""
+        yield
 
     def finish(self, batches: Batches) -> None:
         """Fit what depends on the trained parameters, such as a rejector, after either loop.

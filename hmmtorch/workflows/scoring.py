@@ -185,15 +185,14 @@ def predict(
         blank = Prediction(name, None, None, "ok", label, speaker=utterance.speaker)
         if failure := features.failures.get(index):
             return blank._replace(status=failure.status)
-        result = blank._replace(**next(scored)._asdict())
-        if result.words:
-            result = result._replace(
-                words=in_seconds(front_end_of(model), utterance, [result.words])[0]
-            )
-        unknown = vocabulary and result.label is not None and result.label not in vocabulary
-        return (
-            result._replace(status="unknown_label") if unknown and result.status == "ok" else result
+        predicted, confidence, status, support, words = next(scored)
+        if status == "ok" and vocabulary and label is not None and label not in vocabulary:
+            status = "unknown_label"
+        result = Prediction(
+            name, predicted, confidence, status, label, support, speaker=utterance.speaker
         )
+        result.words = words and in_seconds(front_end_of(model), utterance, [words])[0]
+        return result
 
     rows = [row(index, utterance) for index, utterance in enumerate(utterances)]
     if model.edit_rules is None:

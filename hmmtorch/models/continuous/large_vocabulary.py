@@ -69,7 +69,6 @@ class LargeVocabularyTranscriber(Transcriber):
     emissions: GaussianMixture
     units: TreeUnits
     projection: Tensor
-    _prunes_alignments = True
     _discriminating = False
 
     def __init__(
@@ -117,6 +116,12 @@ class LargeVocabularyTranscriber(Transcriber):
     def _words(self, label: Any, index: int) -> tuple[str, ...] | None:
         words = super()._words(label, index)
         return words and self.lexicon.match(words)
+
+    def _respelt(self, label: str, *, to_align: bool = False) -> str:
+        return super()._respelt(label, to_align=True)
+
+    def _aligned(self, batch: Batch) -> list[tuple[Path | None, float]]:
+        return self._forced(batch)
 
     def _unknown_words(self, label: str) -> list[str]:
         return [x for x in self._words(label, 0) or () if x not in self.lexicon.pronunciations]

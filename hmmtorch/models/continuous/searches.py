@@ -25,14 +25,14 @@ _ALIGNMENT_PRUNING = Pruning(300.0, 500), Pruning(1500.0, 3000), Pruning(math.in
 
 
 def _scorer(
-    emissions: Emission | Tensor, frames: Tensor, graph: SearchGraph | None = None
+    emissions: Emission, frames: Tensor, graph: SearchGraph | None = None
 ) -> Callable[[int, int, list[Array]], Tensor]:
     """Scores blocks of ``frames``. With a ``graph``, just for the states that a block can reach."""
     from hmmtorch.kernels.cpu import reachable
     from hmmtorch.kernels.cpu.support import runtime, threads
 
-    if isinstance(emissions, Tensor) or (emissions.left_context, emissions.right_context) != (0, 0):
-        whole = emissions if isinstance(emissions, Tensor) else emissions(frames)
+    if (emissions.left_context, emissions.right_context) != (0, 0):
+        whole = emissions(frames)
         return lambda first, stop, _: whole[:, first:stop]
     parts = emissions.diagonal_mixtures(frames) if graph and frames.is_cpu else None
     if graph is None or parts is None:
@@ -51,20 +51,15 @@ def _scorer(
 
 @torch.no_grad()
 def pruned_paths(
-    emissions: Emission | Tensor, moves: Tensor, batch: Batch, networks: Sequence[Network]
+    emissions: Emission, moves: Tensor, batch: Batch, networks: Sequence[Network]
 ) -> list[tuple[Path | None, float]]:
-    """Each sequence's best path through its own network, and its score.
-
-    Args:
-        emissions: A module, or its scores of the batch.
-        moves: The flattened log transition probabilities.
-    """
+    """Each sequence's best path through its own network, and its score. ``moves`` are the
+    flattened log transition probabilities."""
     lengths, rows = batch.lengths.numpy(force=True), list(range(len(networks)))
     results: list[tuple[Path | None, float]] = [(None, -math.inf)] * len(rows)
     for pruning in _ALIGNMENT_PRUNING:
         graph = SearchGraph.traced([networks[row] for row in rows])
-        own = emissions[rows] if isinstance(emissions, Tensor) else emissions
-        score = _scorer(own, batch.frames[rows], graph)
+        score = _scorer(emissions, batch.frames[rows], graph)
         lattices = beam_search(score, lengths[rows], graph, moves, pruning)
         for row, start, lattice in zip(rows, graph.starts, lattices, strict=True):
             if lattice:

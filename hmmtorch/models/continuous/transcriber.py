@@ -4,7 +4,7 @@ import itertools
 import math
 import warnings
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, ClassVar
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -71,8 +71,6 @@ class Transcriber(unit_hmms.UnitHMMs):
         >>> model.predict([torch.cat([b, a, b])])
         ['lo hi lo']
     """
-
-    _prunes_alignments: ClassVar[bool] = False
 
     def __init__(
         self,
@@ -182,7 +180,7 @@ class Transcriber(unit_hmms.UnitHMMs):
         return super().__getstate__() | {"_networks": {}, "_n_cached_nodes": 0, "_decoding": {}}
 
     def _respelt(self, label: str, *, to_align: bool = False) -> str:
-        lenient = (to_align or self._prunes_alignments) and not self.edit_rules.of_phones
+        lenient = to_align and not self.edit_rules.of_phones
         return " ".join(self.lexicon.match(split_transcript(label))) if lenient else label
 
     def vocabulary(self) -> set[str]:
@@ -347,8 +345,9 @@ class Transcriber(unit_hmms.UnitHMMs):
             if not self._searches_exactly():
                 return self._timed(batch, self._lattices(batch, fraction))
             return self._exact(batch, [self._decoding_network(1.0, summed=False)])
-        if self._prunes_alignments:
-            return self._forced(batch)
+        return self._aligned(batch)
+
+    def _aligned(self, batch: Batch) -> list[tuple[Path | None, float]]:
         networks = self._transcript_networks(batch, 1.0)
         cells = batch.frames.shape[1] * max(len(network.states) for network in networks)
         return (

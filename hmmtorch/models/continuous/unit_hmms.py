@@ -131,12 +131,10 @@ class UnitHMMs(SentenceDecoder, Estimable):
         log_end = networks.log_end + moves[2 * networks.states + 1]
         return emitted, arcs, networks.log_start, log_end, lengths
 
-    def _forced(
-        self, batch: Batch, scores: Tensor | None = None, weight: float = 1.0
-    ) -> list[tuple[Path | None, float]]:
-        """Pruned alignments with the transcripts, from the emissions' ``scores`` if given."""
+    def _forced(self, batch: Batch, weight: float = 1.0) -> list[tuple[Path | None, float]]:
+        """Pruned alignments with the transcripts."""
         networks, moves = self._transcript_networks(batch, weight), self.transitions().flatten()
-        return pruned_paths(self.emissions if scores is None else scores, moves, batch, networks)
+        return pruned_paths(self.emissions, moves, batch, networks)
 
     def _exact(self, batch: Batch, networks: list[Network]) -> list[tuple[Path | None, float]]:
         padded = Networks.of(networks, self.device)

@@ -5,6 +5,8 @@ import json
 import logging
 import math
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, ClassVar
 
 import numpy as np
@@ -27,6 +29,7 @@ from hmmtorch.training.continuous.trainer import TranscriberTrainer
 from hmmtorch.training.continuous.tree_growing import grow_trees
 from hmmtorch.training.discriminative.resuming import ResumeState
 from hmmtorch.training.ml.initialization import Initialization
+from hmmtorch.training.trainer import Trainer
 
 log = logging.getLogger(__name__)
 
@@ -66,21 +69,28 @@ class LargeVocabularyTrainer(TranscriberTrainer, model=LargeVocabularyTranscribe
     def revive(self, statistics: Statistics, generator: torch.Generator) -> bool:
         return False  # It would cost several alignments, for a few of thousands of components.
 
-    def _start_discriminating(self, batches: Batches) -> None:
-        model, size = self.model, self.model.emissions.n_states + 1
+    def require(self, ability: str, name: str | None = None) -> None:
+        Trainer.require(self, ability, name)  # Its MMI needs no graph of the words.
+
+    @contextmanager
+    def _competing(self, batches: Batches) -> Iterator[None]:
+        model = self.model
+        model._denominator = None if model._is_small() else self._state_bigram(batches)
         model._discriminating = True
-        if model._is_small():
-            return
+        try:
+            yield
+        finally:
+            model._denominator, model._discriminating = None, False
+
+    def _state_bigram(self, batches: Batches) -> StateBigram:
+        model, size = self.model, self.model.emissions.n_states + 1
         counts = torch.zeros(size, size, device=model.device)
         for batch in track(batches, "Counting state bigrams", show=self.progress):
             for path in (x for x, _ in model._forced(batch) if x):
                 states = to_device(torch.from_numpy(np.array([-1, *path.states, -1])), model.device)
                 counts.index_put_((states[:-1], states[1:]), counts.new_ones(()), accumulate=True)
         batches.team.all_reduce([counts])
-        model._denominator = StateBigram(counts, model.units.phone_numbers())
-
-    def finish(self, batches: Batches) -> None:
-        self.model._denominator, self.model._discriminating = None, False
+        return StateBigram(counts, model.units.phone_numbers())
 
 
 class _Stages:

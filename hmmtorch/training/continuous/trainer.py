@@ -25,7 +25,7 @@ class TranscriberTrainer(EmissionTrainer[Transcriber], model=Transcriber):
 
     def require(self, ability: str, name: str | None = None) -> None:
         super().require(ability, name)
-        if ability == "discriminative" and not self.model._prunes_alignments:
+        if ability == "discriminative":
             self.model._check_small()
 
     def skip_reason(self) -> str:

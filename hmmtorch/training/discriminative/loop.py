@@ -149,11 +149,11 @@ class Discriminative:
             torch.random.fork_rng([model.device] if model.device.type == "cuda" else []),
             trainer.discriminating(self.scoring),
             parameter_groups.train_only(model, trained),
+            trainer._competing(batches),
         ):
             resume_state = (
                 self._resume_state(resume, model, batches, held_out, seed) if resume else None
             )
-            trainer._start_discriminating(batches)
             steps = self._steps(trainer, trained, len(batches.lengths))
             history = self._loop(trainer, steps, batches, held_out, seed, progress, resume_state)
         model.eval()
