@@ -27,4 +27,5 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/python
 
 $(VENV)/.installed-dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -e ".[dev]"
+	$(BIN)/python -m pip install --no-deps aeon  # Just for its data. It would pin an old numba.
 	touch $@ $(VENV)/.installed

@@ -4,9 +4,10 @@ from hmmtorch.errors import InputError
 
 AUDIO_SAMPLES = 1 << 28  # Per channel: 4.6 hours at 16 kHz, or 93 minutes at 48 kHz.
 SAMPLE_RATE = 768_000
-HMM_STATES = 5_000  # In one HMM, whose transitions are first built as a dense matrix.
+HMM_STATES = 5_000  # In one HMM, unless its transitions are given as a sparse matrix.
 DURATION = 100_000  # Frames in one segment of a semi-Markov model.
 PARAMETERS = 1 << 28  # In one emission module.
+HESSIAN_ROWS = 5_000  # Parameters that have standard errors. Each takes a pass over the data.
 GRAPH_STATES = 200_000  # In a decoding graph, which is searched with no beam.
 ACTIVE_STATES = 1 << 22  # In one frame of a beam search.
 WORD_LINKS = 2_000_000

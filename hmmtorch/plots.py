@@ -13,14 +13,15 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Arc, Circle, FancyArrowPatch
 from numpy.typing import NDArray
 
-from hmmtorch.errors import InputError, check_number
+from hmmtorch.errors import InputError, check_count, check_number
 from hmmtorch.models import HMM, Alignment
 
-__all__ = ["alignment", "confusion_matrix", "transition_graph"]
+__all__ = ["alignment", "confusion_matrix", "pseudo_residuals", "transition_graph"]
 
 _INK, _BLUE, _PALE = "#1c2430", "#2e7dc8", "#dbe9f7"
 _RADIUS = 0.22  # Of a state, where neighbours are 1 apart.
 _MAX_ANNOTATED, _MAX_TICKS = 25, 120  # With more classes, cell counts or ticks are illegible.
+_LAGS = 20
 _CJK_FONTS = ("CJK", "WenQuanYi", "PingFang", "YaHei", "Hiragino Sans", "Arial Unicode")
 
 
@@ -93,7 +94,7 @@ def transition_graph(
 
     Args:
         hmm: The model to draw.
-        state_names: One name per state. By default, the state indices.
+        state_names: One name per state. By default, the HMM's own, or else their numbers.
         min_prob: Transitions with a lower probability are omitted.
         ax: The axes to draw on. By default, those of a new pyplot figure.
 
@@ -108,8 +109,8 @@ def transition_graph(
             f"hmm must be an HMM, not {type(hmm).__name__}. For one word of a Recognizer, pass "
             "recognizer.hmm(label)."
         )
-    probs, n = _array(hmm.transition_probs), hmm.n_states
-    names = list(map(str, range(n) if state_names is None else state_names))
+    probs, n = _array(hmm.log_trans.exp()), hmm.n_states
+    names = list(map(str, (hmm.state_names or range(n)) if state_names is None else state_names))
     if len(names) != n:
         raise InputError(f"There are {n} states, but {len(names)} state_names.")
     row = hmm.transitions.width is not None
@@ -227,3 +228,42 @@ def confusion_matrix(
         ax.text(j, i, str(matrix[i, j]), ha="center", va="center", fontsize=8, color=colour)
     ax.set(xlabel="Predicted", ylabel="True")
     return ax
+
+
+def pseudo_residuals(residuals: Any, *, feature: int = 0, axes: Any = None) -> Any:
+    """Draw one feature's pseudo-residuals three ways: in order, against normal quantiles, and as
+    autocorrelations. Returns the three axes. Under a good model, 95% lie within the dotted lines.
+
+    Args:
+        residuals: The result of ``hmm.pseudo_residuals``.
+        feature: Which column to draw.
+        axes: Three axes to draw on. By default, those of a new pyplot figure.
+    """
+    parts = [_array(x) for x in (residuals if isinstance(residuals, list | tuple) else [residuals])]
+    parts = [x.reshape(len(x), -1) for x in parts]
+    if not parts or check_count("feature", feature, minimum=0) >= parts[0].shape[1]:
+        raise InputError(f"The residuals have no feature {feature}.")
+    parts = [x[:, feature] for x in parts]
+    every = np.concatenate(parts)
+    if len(values := np.sort(every[np.isfinite(every)])) < 2:
+        raise InputError(f"Feature {feature} has fewer than 2 residuals that are not NaN.")
+    if axes is None:
+        from matplotlib import pyplot
+
+        axes = pyplot.subplots(1, 3, figsize=(11, 3.4), layout="constrained")[1]
+    dots: Any = {"marker": ".", "markersize": 3, "linestyle": "", "color": _BLUE}
+    axes[0].plot(every, **dots)
+    axes[0].set(xlabel="Frame", ylabel="Pseudo-residual")
+    normal = torch.special.ndtri((torch.arange(len(values)).double() + 0.5) / len(values)).numpy()
+    axes[1].plot(normal, values, **dots)
+    axes[1].axline((0, 0), slope=1, color=_INK, lw=0.8)
+    axes[1].set(xlabel="Normal quantile", ylabel="Sorted pseudo-residual")
+    # Gaps keep a lag from reaching into the next sequence.
+    gapped = np.concatenate([np.pad(np.nan_to_num(x - values.mean()), (0, _LAGS)) for x in parts])
+    lags = np.arange(1, _LAGS + 1)
+    axes[2].bar(lags, [gapped[:-k] @ gapped[k:] / (gapped @ gapped) for k in lags], color=_BLUE)
+    axes[2].set(xlabel="Lag", ylabel="Autocorrelation")
+    for ax, reach in ((axes[0], 1.96), (axes[2], 1.96 / len(values) ** 0.5)):
+        for level in (-reach, reach):
+            ax.axhline(level, color=_INK, lw=0.8, linestyle=":")
+    return axes

@@ -10,6 +10,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from hmmtorch.batching.names import frame_namer
 from hmmtorch.batching.sequences import (
     Packed,
     Sequences,
@@ -113,8 +114,10 @@ class Batches:
         weights: How many times each sequence counts in training.
         states: For each sequence, its frames' states ``(T,)``, with -1 where one is not known.
         inputs: For each sequence, its frames' covariates ``(T, n_inputs)``.
+        n_appended: How many of the inputs a batch also has as the last columns of its frames.
 
     Attributes:
+        per_frame: The ``states`` and ``inputs``, by those names, if they were given.
         models: As in ``Batch``, for every sequence.
         source: The sequences, as they were given.
     """
@@ -136,6 +139,7 @@ class Batches:
         weights: Any = None,
         states: Sequences | None = None,
         inputs: Sequences | None = None,
+        n_appended: int = 0,
     ) -> None:
         self.lengths = lengths_of(sequences)
         self.targets = None if targets is None else np.asarray(targets, np.int64)
@@ -154,7 +158,7 @@ class Batches:
                     f"There are {len(self.lengths)} sequences but {len(values)} {name}."
                 )
         self.models: NDArray[np.int64] | None = None
-        self._per_frame = {
+        self.per_frame = {
             name: per_frame(name, values, self.lengths)
             for name, values in {"states": states, "inputs": inputs}.items()
             if values is not None
@@ -171,7 +175,7 @@ class Batches:
             self.speakers[:] = [numbers.setdefault(str(name), len(numbers)) for name in speakers]
         self.source, self._device, self._max_frames = sequences, device, max_frames
         self._n_features, self._check = n_features, check
-        self.team = team
+        self.team, self._n_appended = team, n_appended
         self._plan = self._grouped(team.share(np.arange(len(self.lengths))))
         self._resident: list[Packed | None] = []  # Set on first use, and shared with copies.
 
@@ -308,10 +312,8 @@ class Batches:
 
     def _check_frames(self, frames: Tensor, indices: NDArray[np.int64]) -> None:
         if self._check and frames.device.type == "cpu" and (fault := self._check(frames[None])):
-            position, lengths = int(fault[0].nonzero()[0, 1]), self.lengths[indices]
-            row = lengths.cumsum().searchsorted(position, "right")
-            frame = position - lengths[:row].sum()
-            raise InputError(f"sequences[{indices[row]}], frame {frame}: {fault[1]}")
+            where = frame_namer("sequences", self.lengths[indices], indices)
+            raise InputError(f"{where(int(fault[0].nonzero()[0, 1]))}: {fault[1]}")
 
     def _collate(self, plan: list[NDArray[np.int64]], *, rounded: bool = False) -> Iterator[Batch]:
         """Build the planned batches, with one upload for all their offsets, lengths and targets."""
@@ -341,6 +343,12 @@ class Batches:
                 rows = torch.minimum(starts[:, None] + times[:longest], lasts[:, None])
                 packed = resident.frames if resident else self._pack(indices)
                 frames = packed.index_select(0, rows.flatten()).unflatten(0, rows.shape)
+            extra = {
+                name: to_device(values.padded(indices, longest), self._device)
+                for name, values in self.per_frame.items()
+            }
+            if self._n_appended:
+                frames = torch.cat([frames, extra["inputs"][..., : self._n_appended]], 2)
             yield Batch(
                 frames,
                 batch_lengths,
@@ -349,9 +357,6 @@ class Batches:
                 None if self.transcripts is None else [self.transcripts[i] for i in indices],
                 None if weights is None else weights[first:stop],
                 None if self.models is None else models,
-                **{
-                    name: to_device(values.padded(indices, longest), self._device)
-                    for name, values in self._per_frame.items()
-                },
+                **extra,
             )
             first = stop

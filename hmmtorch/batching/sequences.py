@@ -41,38 +41,54 @@ class Packed(Sequence[Tensor]):
 
 def per_frame(name: str, values: Sequences, lengths: NDArray[np.int64]) -> Packed:
     """Pack per-frame arrays, such as states or inputs, checking that each has one row per frame."""
-    parts = [torch.as_tensor(part) for part in values]
+    if isinstance(values, Packed) and np.array_equal(values.lengths, lengths):
+        return values
+    parts = [torch.as_tensor(x if isinstance(x, Tensor) else as_array(x).copy()) for x in values]
     for index, (part, length) in enumerate(zip(parts, lengths.tolist(), strict=True)):
         if part.shape != (shape := (length, *parts[0].shape[1:])):
             raise InputError(f"{name}[{index}] has shape {tuple(part.shape)}, but needs {shape}.")
     return Packed(torch.cat(parts), lengths)
 
 
-def as_frames(sequence: Any, index: int, n_features: int | None = None) -> Tensor:
+def as_array(values: Any, dtype: Any = None) -> NDArray[Any]:
+    """An array, in which whatever pandas or a mask calls missing is NaN."""
+    if isinstance(values, Tensor):
+        values = values.numpy(force=True)
+    elif hasattr(values, "iloc"):
+        if (array := values.to_numpy()).dtype == object and hasattr(values, "isna"):
+            array = np.where(values.isna().to_numpy(), np.nan, array)
+        values = array
+    elif np.ma.is_masked(values):
+        values = values.astype(float).filled(np.nan)
+    return np.asarray(values, dtype)
+
+
+def as_frames(
+    sequence: Any, index: int, n_features: int | None = None, name: str = "sequences"
+) -> Tensor:
     if not isinstance(sequence, Tensor):
         try:
-            masked = np.ma.is_masked(sequence)
-            values = np.asarray(sequence.astype(float).filled(np.nan) if masked else sequence)
+            values = as_array(sequence)
             values = values.astype(float) if values.dtype == object else values
             if not (values.flags.carray and values.dtype.isnative):
                 values = values.astype(values.dtype.newbyteorder("="), order="C")
             sequence = torch.from_numpy(values)
         except (TypeError, ValueError) as error:
-            raise InputError(f"sequences[{index}] is not an array of numbers.") from error
+            raise InputError(f"{name}[{index}] is not an array of numbers.") from error
     if sequence.is_complex():
-        raise InputError(f"sequences[{index}] is not an array of numbers: it is complex, not real.")
+        raise InputError(f"{name}[{index}] is not an array of numbers: it is complex, not real.")
     shape = sequence.shape
     if len(shape) == 2 and shape[0] and shape[1] == n_features:
         return sequence
     if len(shape) not in (1, 2) or 0 in shape:
         raise InputError(
-            f"sequences[{index}] has shape {tuple(shape)}, but a sequence must be "
+            f"{name}[{index}] has shape {tuple(shape)}, but a sequence must be "
             "(frames, features) with at least one of each. For one sequence, pass [sequence]."
         )
     sequence = sequence.reshape(shape[0], -1)
     if n_features not in (None, sequence.shape[1]):
         raise InputError(
-            f"sequences[{index}] has {sequence.shape[1]} features per frame, but {n_features} are "
+            f"{name}[{index}] has {sequence.shape[1]} features per frame, but {n_features} are "
             "expected. A sequence is (frames, features)."
         )
     return sequence
@@ -118,12 +134,13 @@ def lengths_of(sequences: Sequences) -> NDArray[np.int64]:
 def split(joined: Any, lengths: Lengths) -> Sequences:
     """Split a concatenated or padded array into views. With no ``lengths``, return it as it is."""
     if hasattr(joined, "iloc"):  # pandas would look rows up by their labels.
-        joined = joined.to_numpy()
+        joined = as_array(joined)
     if lengths is None:
         return joined
     sizes = np.asarray(lengths.cpu() if isinstance(lengths, Tensor) else lengths)
     if sizes.ndim != 1 or sizes.dtype.kind not in "iu" or not sizes.size or sizes.min() < 1:
         raise InputError(f"lengths must be a list of integers of at least 1, not {sizes}.")
+    joined = list(joined) if isinstance(joined, str) else joined
     try:
         data = joined if isinstance(joined, Tensor) else np.asanyarray(joined)
     except ValueError as error:

@@ -1,8 +1,8 @@
 """The base class of emission modules."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from typing import ClassVar, Self
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -23,6 +23,14 @@ def find_non_finite(frames: Tensor) -> tuple[Tensor, str] | None:
         return None
     faulty = ~frames.isfinite().all(-1)
     return (faulty, _NOT_FINITE) if faulty.any() else None
+
+
+class Future(NamedTuple):
+    """Where the state chain goes in the ``H`` steps after some sequences."""
+
+    state_probs: Tensor  # (B, H, S)
+    node_probs: Tensor  # (B, N), at the last frame that was seen
+    advance: Callable[[Tensor, int], Tensor]  # Carries masses (B, N, K) over one of the steps.
 
 
 class Emission(Component, ABC):
@@ -58,6 +66,8 @@ class Emission(Component, ABC):
     shared: tuple[str, ...] = ()
     left_context: int | None = 0
     right_context: int | None = 0
+    _n_inputs = 0  # If it reads any inputs, they are appended to the frames.
+    _discrete = False  # Whether it gives probabilities, and not densities.
 
     def __init__(self, n_states: int, n_features: int | None = None) -> None:
         super().__init__()
@@ -210,6 +220,27 @@ class Emission(Component, ABC):
         picked = combine([self], lambda parts: parts[0][states], skip=skip)
         picked.n_states = len(states)
         return picked
+
+    def _encode_text(self, table: Any, where: Callable[[int], str]) -> None:
+        """Replace the strings in an object array ``(N, D)`` by numbers, if they mean anything.
+        ``where`` names a row for a message."""
+
+    def _marginal_cdf(self, frames: Tensor) -> Tensor:
+        """The probability ``(B, T, S, D)`` of each feature's value or less, in each state."""
+        raise NotImplementedError(f"{type(self).__name__} has no distribution function.")
+
+    def _means_by_state(self) -> Tensor | None:
+        """``(S, D)``, or None if they are not known or depend on more than the state."""
+        return None
+
+    def _forecast_means(self, frames: Tensor, future: Future) -> Tensor | None:
+        """The means ``(B, H, D)`` of the last ``frames``, of which only the inputs are known."""
+        means = self._means_by_state()
+        return None if means is None else future.state_probs @ means
+
+    def _sample_last(self, frames: Tensor, states: Tensor, generator: Any) -> Tensor:
+        """Draw the last ``frames`` likewise, along ``states`` ``(B, H)``."""
+        return self.sample(states.flatten(), generator).unflatten(0, states.shape)
 
     def _per_state(self) -> int:
         unshared = (x for name, x in tensors(self).items() if not is_among(name, self.shared))

@@ -1,15 +1,16 @@
 """Emissions that combine other emissions, each with its own view of the frames."""
 
 import copy
+import math
 from abc import abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
 from hmmtorch.devices import at_least_float32
-from hmmtorch.emissions.base import Emission
+from hmmtorch.emissions.base import Emission, Future
 from hmmtorch.emissions.statistics import Statistics
 from hmmtorch.errors import InputError, check_count, check_number
 
@@ -173,10 +174,13 @@ class Streams(Composite):
                     f"parts[{index}] has n_features={part.n_features}, but columns[{index}] "
                     f"lists {len(x)} features. They must match."
                 )
+        self._n_inputs = max(part._n_inputs for part in parts)
         self.weights = [check_number("A stream's weight", x, positive=True) for x in weights]
 
     def views(self, frames: Tensor) -> list[Tensor]:
-        return [take_columns(frames, columns) for columns in self.columns]
+        inputs = range(self.n_features or 0, frames.shape[-1])
+        pairs = zip(self.parts, self.columns, strict=True)
+        return [take_columns(frames, [*own, *inputs[: part._n_inputs]]) for part, own in pairs]
 
     def find_faults(self, frames: Tensor) -> tuple[Tensor, str] | None:
         return super().find_faults(frames) or next(
@@ -193,16 +197,43 @@ class Streams(Composite):
         self._each("preview", frames)
 
     def sample(self, states: Tensor, generator: torch.Generator | None = None) -> Tensor:
+        return self._drawn(part.sample(states, generator) for part in self.parts)
+
+    def _sample_last(self, frames: Tensor, states: Tensor, generator: Any) -> Tensor:
+        return self._drawn(self._each("_sample_last", frames, states, generator).values())
+
+    def _encode_text(self, table: Any, where: Callable[[int], str]) -> None:
+        for part, columns in zip(self.parts, self.columns, strict=True):
+            part._encode_text(own := table[:, columns], where)
+            table[:, columns] = own
+
+    def _marginal_cdf(self, frames: Tensor) -> Tensor:
+        return self._placed(self._each("_marginal_cdf", frames).values(), math.nan)
+
+    def _means_by_state(self) -> Tensor | None:
+        return self._placed((part._means_by_state() for part in self.parts), math.nan)
+
+    def _forecast_means(self, frames: Tensor, future: Future) -> Tensor | None:
+        return self._placed(self._each("_forecast_means", frames, future).values(), math.nan)
+
+    def _drawn(self, parts: Iterable[Tensor]) -> Tensor:
         columns = [index for own in self.columns for index in own]
         if len(set(columns)) < len(columns) or set(self.weights) != {1}:
             raise InputError(
                 "Streams that share a column, or have a weight other than 1, are not a "
                 "probability density, so they cannot be sampled."
             )
-        drawn = torch.cat([part.sample(states, generator) for part in self.parts], 1)
-        frames = drawn.new_zeros(len(states), self.n_features or 0)  # 0 if in no stream.
-        frames[:, columns] = drawn
-        return frames
+        return self._placed(parts, 0)
+
+    def _placed(self, values: Iterable[Any], fill: float) -> Any:
+        """The parts' last axes in their columns, with ``fill`` in any other. None if any is."""
+        parts = list(values)
+        if any(x is None for x in parts):
+            return None
+        joined = torch.cat(parts, -1)
+        placed = joined.new_full((*joined.shape[:-1], self.n_features or 0), fill)
+        placed[..., [index for own in self.columns for index in own]] = joined
+        return placed
 
 
 def take_columns(frames: Tensor, columns: Sequence[int]) -> Tensor:

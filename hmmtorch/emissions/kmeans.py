@@ -68,6 +68,11 @@ def kmeans(points: Tensor, n_clusters: int, generator: torch.Generator) -> Tenso
     return lloyd(points, torch.cat(seeds), _ITERATIONS).cells
 
 
+def softened(members: Tensor) -> Tensor:
+    """Smooth one-hot assignments, or an all-zero cluster starts at the floor, where EM is slow."""
+    return 0.9 * members + 0.1 / members.shape[1]
+
+
 def best_partition(frames: Tensor, n_clusters: int, generator: torch.Generator) -> Tensor:
     """One-hot assignments ``(N, n_clusters)`` of the k-means run that diagonal Gaussians fit best.
 

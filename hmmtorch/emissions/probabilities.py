@@ -10,9 +10,15 @@ from hmmtorch.devices import at_least_float32, clamp_positive, to_device, wide
 from hmmtorch.errors import InputError
 
 
+def as_float64(values: Any) -> Tensor:
+    """A user's numbers, which may be in a pandas frame."""
+    values = values.to_numpy(float, copy=True) if hasattr(values, "iloc") else values
+    return torch.as_tensor(values, dtype=torch.float64).detach()
+
+
 def check_values(name: str, values: Any, like: Tensor, *, axis: int | None = None) -> Tensor:
     """A user's finite numbers, with the shape and device of ``like``, less ``axis`` if it is 1."""
-    array = torch.as_tensor(values, dtype=torch.float64).detach()
+    array = as_float64(values)
     if axis is not None and array.ndim == like.ndim - 1 and like.shape[axis] == 1:
         array = array.unsqueeze(axis)
     if array.shape != like.shape:
@@ -24,7 +30,7 @@ def check_values(name: str, values: Any, like: Tensor, *, axis: int | None = Non
 
 def check_probabilities(name: str, values: Any, shape: tuple[int, ...]) -> Tensor:
     """Validate that ``values`` have ``shape`` and rows that sum to 1. Returns them in float64."""
-    rows = torch.as_tensor(values, dtype=torch.float64).detach()
+    rows = as_float64(values)
     if rows.shape != shape:
         raise InputError(f"{name} must have shape {tuple(shape)}, not {tuple(rows.shape)}.")
     if not (rows >= 0).all():
@@ -80,7 +86,7 @@ class Probabilities(nn.Module):
         floors = (
             clamp_positive(current).clamp(max=min(floor, 0.5 / counts.shape[-1])) * self.allowed
         )
-        counts = counts * self.allowed
+        counts = counts.relu() * self.allowed  # A sparse prior may leave them negative.
         seen = counts.sum(-1, keepdim=True) > 0
         estimate = counts / counts.sum(-1, keepdim=True)
         # Raising some entries to the floor lowers the rest, which may take others below it.
@@ -92,3 +98,6 @@ class Probabilities(nn.Module):
             estimate = torch.where(low, floors, scaled)
         logits = clamp_positive(torch.maximum(estimate, floors)).log()
         self.logits.copy_(torch.where(seen & self.allowed, logits, self.logits))
+
+    def _n_free(self) -> int:
+        return int((self.allowed.sum(-1) - 1).clamp(min=0).sum())

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from hmmtorch.errors import InputError
-from hmmtorch.functional.graphs import Band, Lengths, SemiMarkov, lay_out
-from hmmtorch.kernels import trellis
+from hmmtorch.functional.graphs import Arcs, Band, Lengths, SemiMarkov, lay_out, lay_out_arcs
+from hmmtorch.kernels import arcs, trellis
 
 
 class Filtered(NamedTuple):
@@ -26,22 +26,32 @@ class Filtered(NamedTuple):
 
 @torch.no_grad()
 def filtered(
-    log_emissions: Tensor, log_trans: Tensor | Band, log_start: Tensor, *, lengths: Lengths = None
+    log_emissions: Tensor,
+    log_trans: Tensor | Band | Arcs,
+    log_start: Tensor,
+    *,
+    lengths: Lengths = None,
 ) -> Filtered:
     """Each state's log probability at each frame, given the frames up to it. Not differentiable.
 
     Args:
         log_emissions, log_start, lengths: As for :func:`log_likelihood`.
-        log_trans: Log transition weights, as a matrix ``(S, S)`` or a :class:`Band`.
+        log_trans: Log transition weights, as a matrix ``(S, S)``, a :class:`Band` or :class:`Arcs`.
     """
     if isinstance(log_trans, SemiMarkov):
         raise InputError(
-            "Filtering needs log_trans to be a matrix or a Band, not a semi-Markov graph."
+            "Filtering needs log_trans to be a matrix, a Band or Arcs, not a semi-Markov graph."
         )
-    problem = lay_out(log_emissions, log_trans, log_start, None, lengths)
-    scores, log_alpha = trellis.forward(*problem, True)
+    if isinstance(log_trans, Arcs):
+        inputs = lay_out_arcs(log_emissions, log_trans, log_start, None, lengths)
+        scores, rows = arcs.forward(*inputs, False, True)
+        log_alpha, lengths = rows[..., : log_emissions.shape[2]], inputs[6]
+    else:
+        problem = lay_out(log_emissions, log_trans, log_start, None, lengths)
+        (scores, log_alpha), lengths = trellis.forward(*problem, True), problem.lengths
+    if log_alpha.ndim > log_emissions.ndim:
+        scores, log_alpha = scores[:, 0], log_alpha[:, :, 0]
     totals = log_alpha.logsumexp(-1, keepdim=True)
-    inside = torch.arange(log_alpha.shape[1], device=scores.device) < problem.lengths[:, None]
-    known = inside[..., None, None] & (totals != -math.inf)
-    result = Filtered(scores, (log_alpha - totals).where(known, -math.inf))
-    return result if log_emissions.ndim == 4 else Filtered(scores[:, 0], result[1][:, :, 0])
+    inside = torch.arange(log_alpha.shape[1], device=scores.device) < lengths[:, None]
+    known = inside.view(*inside.shape, *[1] * (totals.ndim - 2)) & (totals != -math.inf)
+    return Filtered(scores, (log_alpha - totals).where(known, -math.inf))

@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 
 from hmmtorch.errors import InputError
+from hmmtorch.functional.derivatives import with_gradients
+from hmmtorch.functional.detaching import self_detaching
 from hmmtorch.functional.graphs import (
     Arcs,
     Band,
@@ -177,7 +179,6 @@ def viterbi(
     return BestPaths(_drop_graphs(log_emissions, scores, 1), _drop_graphs(log_emissions, paths, 2))
 
 
-@torch.no_grad()
 def posteriors(
     log_emissions: Tensor,
     log_trans: LogTrans,
@@ -185,9 +186,10 @@ def posteriors(
     log_end: Tensor | None = None,
     lengths: Lengths = None,
 ) -> Tensor:
-    """Each state's probability at each frame (Juang and Rabiner, eq. 10). Not differentiable.
+    """Each state's probability at each frame (Juang and Rabiner, eq. 10). Differentiable.
 
-    The result is shaped like ``log_emissions``, and is 0 past a sequence's end.
+    The result is shaped like ``log_emissions``, and is 0 past a sequence's end. It converts to
+    NumPy with no need to detach it.
 
     Args:
         log_emissions, log_trans, log_start, log_end, lengths: As for :func:`log_likelihood`.
@@ -199,14 +201,16 @@ def posteriors(
         >>> F.posteriors(emissions.log(), trans.log(), start.log())[0, 1]
         tensor([0.2000, 0.8000])
     """
-    if isinstance(log_trans, Arcs):
-        return expectations(log_emissions, log_trans, log_start, log_end, lengths).occupancy
-    problem = lay_out(log_emissions, log_trans, log_start, log_end, lengths)
-    if isinstance(log_trans, SemiMarkov):
-        return _drop_graphs(
-            log_emissions, _segment_pass(problem, log_trans, log_emissions, best=False)[3], 2
-        )
-    return _drop_graphs(log_emissions, _dense_pass(problem, count=False)[2], 2)
+    given = log_emissions, log_trans, log_start, log_end, lengths
+    with torch.no_grad():
+        if isinstance(log_trans, Arcs):
+            occupancy = expectations(*given).occupancy
+        elif isinstance(log_trans, SemiMarkov):
+            by_graph = _segment_pass(lay_out(*given), log_trans, log_emissions, best=False)[3]
+            occupancy = _drop_graphs(log_emissions, by_graph, 2)
+        else:
+            occupancy = _drop_graphs(log_emissions, _dense_pass(lay_out(*given), count=False)[2], 2)
+    return self_detaching(with_gradients(given, occupancy)[0])
 
 
 @torch.no_grad()

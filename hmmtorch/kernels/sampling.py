@@ -1,9 +1,10 @@
-"""Drawing state paths from the forward variable."""
+"""Drawing state paths, or tracing the best ones, from the forward variable."""
 
 import torch
 from torch import Tensor
 
 from hmmtorch.devices import wide
+from hmmtorch.kernels.arcs import Incoming
 from hmmtorch.kernels.backends import call
 
 
@@ -14,20 +15,19 @@ def draw(log_weights: Tensor, uniform: Tensor) -> Tensor:
     return passed.clamp(max=log_weights.shape[-1] - 1)
 
 
-def sample_paths(
-    log_alpha: Tensor,
-    log_trans: Tensor,
-    log_end: Tensor,
-    lengths: Tensor,
-    generator: torch.Generator | None,
+def walk_back(
+    rows: Tensor, arcs: Incoming, lasts: Tensor, lengths: Tensor, uniform: Tensor | None
 ) -> Tensor:
-    """Paths ``(B, T)`` drawn backwards from log alphas ``(B, T, S)`` and arcs ``(B, S, S)``."""
-    (n_batch, n_frames, _), device = log_alpha.shape, log_alpha.device
-    uniform = wide(torch.rand(n_batch, n_frames, generator=generator, device=device))
-    rows = torch.arange(n_batch, device=device)
-    state = draw(log_alpha[rows, lengths - 1] + log_end, uniform[:, -1])
-    paths = state[:, None].repeat(1, n_frames)
-    call("sampling", "walk_back", log_alpha, log_trans, uniform, lengths, paths)
+    """Paths ``(B, n, T)`` that end in the nodes ``lasts`` ``(B, n)``, which also pad them.
+
+    Args:
+        rows: The forward variable ``(B, T, N)``, or ``(B, 1, N)`` if it is alike at every frame.
+        arcs: With no junctions.
+        uniform: ``(B, n, T)``, to draw each predecessor by. With None, the best is taken.
+    """
+    best, uniform = uniform is None, rows[:, None, :, 0] if uniform is None else uniform
+    paths = lasts[..., None].repeat(1, 1, uniform.shape[2])
+    call("sampling", "walk_back", rows, arcs, uniform, lengths, best, paths)
     return paths
 
 

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from hmmtorch import functional as F
-from hmmtorch.batching.batches import Batch, Batches, Check, length_mask
+from hmmtorch.batching.batches import Batch, Batches, Check
+from hmmtorch.batching.names import encoded, has_text
 from hmmtorch.batching.sequences import Lengths, Sequences, split
 from hmmtorch.component import Component
 from hmmtorch.decoding import EditRules
@@ -18,6 +19,7 @@ from hmmtorch.emissions.base import find_non_finite
 from hmmtorch.emissions.tying import pool_statistics, tie_parameters
 from hmmtorch.errors import InputError
 from hmmtorch.features import FrontEnd
+from hmmtorch.functional.expansion import by_state
 from hmmtorch.kernels import fused
 from hmmtorch.models.alignment import Alignment, Word
 from hmmtorch.models.transitions import Transitions
@@ -62,7 +64,7 @@ class SequenceModel(Component):
         budget = _SCORES_PER_BATCH.get(self.device.type, _SCORES_PER_GPU_BATCH)
         n_scores, n_features, check = self._batching()
         return Batches(
-            split(sequences, lengths),
+            self._numbers(split(sequences, lengths)),
             self.encode_labels(labels),
             device=self.device,
             max_frames=max(1, budget // max(64, n_scores)),
@@ -82,6 +84,10 @@ class SequenceModel(Component):
                 concatenated as ``(frames, D)`` or padded as ``(B, T, D)``.
         """
         return self.batches(sequences, lengths=lengths).packed()
+
+    def _numbers(self, sequences: Sequences) -> Sequences:
+        """``sequences`` with any strings as numbers, for a model that has symbols."""
+        return sequences
 
     def constrain(self) -> None:
         """Re-apply parameter constraints, such as variance floors, after a gradient step."""
@@ -255,9 +261,26 @@ class Estimable(SequenceModel):
     def _batching(self) -> tuple[int, int | None, Check]:
         return self.emissions.total_states, self.emissions.n_features, self._find_faults
 
+    def _numbers(self, sequences: Sequences) -> Sequences:
+        emissions = self.emissions
+        text = has_text(sequences)
+        return (
+            encoded(sequences, emissions._encode_text, emissions.n_features) if text else sequences
+        )
+
     def _find_faults(self, frames: Tensor) -> tuple[Tensor, str] | None:
-        known = frames if self.missing == "error" else frames.where(~frames.isnan(), 0)
-        return self.emissions.find_faults(known)
+        if self.missing == "error":
+            return self.emissions.find_faults(frames)
+        # Either 0 or 1 is valid for any emission.
+        find, known = self.emissions.find_faults, ~frames.isnan()
+        return find(frames.where(known, 0)) and find(frames.where(known, 1))
+
+    def _only_known(self, scores: Tensor, batch: Batch) -> Tensor:
+        """``scores`` ``(B, T, S)``, but ``-inf`` for the other states wherever one is known."""
+        if batch.states is None:
+            return scores
+        known, states = batch.states[..., None], torch.arange(scores.shape[2], device=scores.device)
+        return scores.masked_fill((known >= 0) & (known != states), -torch.inf)
 
     def _has_missing(self, frames: Tensor) -> bool:
         return self.missing != "error" and bool(frames.isnan().any())
@@ -326,7 +349,8 @@ class HMMStack(Estimable):
             scores = self.state_scores(batch.frames)[rows, :, batch.models]
         else:
             scores = self.emissions.score_own(batch.frames, batch.models)
-        return scores, *self.transitions(batch.models), batch.lengths
+        scores = self._only_known(scores, batch)
+        return *self.transitions.trellis(scores, batch.inputs, batch.models), batch.lengths
 
     def accumulate_emissions(self, batch: Batch, occupancy: Tensor) -> Statistics:
         """Emission statistics of ``batch``, from ``occupancy`` ``(B, T, S)`` in its own HMMs."""
@@ -340,15 +364,20 @@ class HMMStack(Estimable):
         expected = F.expectations(
             *self.own_trellis(batch), best_path=best_path, weights=batch.weights
         )
-        emissions = self.accumulate_emissions(batch, expected.occupancy)
-        return expected.scores, emissions, self.transitions.accumulate(expected, batch.models)
+        occupancy = by_state(expected.occupancy, self.emissions.n_states)
+        emissions = self.accumulate_emissions(batch, occupancy)
+        return expected.scores, emissions, self.transitions.accumulate(expected, batch)
 
     def _update_transitions(self, statistics: Statistics) -> None:
         self.transitions.update(statistics)
 
     @torch.no_grad()
     def draw(
-        self, models: Tensor, lengths: Tensor, generator: torch.Generator | None
+        self,
+        models: Tensor,
+        lengths: Tensor,
+        generator: torch.Generator | None,
+        inputs: Tensor | None = None,
     ) -> tuple[Batch, Tensor]:
         """Sample a batch of sequences, and their state paths ``(B, T)``.
 
@@ -356,11 +385,15 @@ class HMMStack(Estimable):
             models: The index of the stacked HMM that generates each sequence, ``(B,)``.
             lengths: Each sequence's number of frames, ``(B,)``.
             generator: The source of random numbers, or None for torch's global one.
+            inputs: ``(B, T, n_inputs)``, for a model that takes them.
         """
-        paths = self.transitions.sample(models, lengths, generator)
-        inside = length_mask(lengths, paths.shape[1])
-        drawn = self.emissions.sample(
-            (paths + self.emissions.n_states * models[:, None])[inside], generator
+        emissions, paths = (
+            self.emissions,
+            self.transitions.sample(models, lengths, inputs, generator),
         )
-        frames = drawn[inside.flatten().cumsum(0) - 1].unflatten(0, paths.shape)
+        blank = torch.zeros((), device=self.device).expand(*paths.shape, emissions.n_features or 0)
+        if inputs is not None:
+            blank = torch.cat([blank, inputs], 2)
+        states = paths.clamp(min=0) + emissions.n_states * models[:, None]
+        frames = emissions._sample_last(blank, states, generator)
         return Batch(frames, lengths, None, np.arange(len(models)), models=models), paths

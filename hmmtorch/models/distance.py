@@ -71,6 +71,8 @@ def hmm_distance(
             f"first and second must be HMMs, not {type(first).__name__} and "
             f"{type(second).__name__}. To get one word's HMM, use recognizer.hmm(label)."
         )
+    if first._n_inputs or second._n_inputs:
+        raise InputError("hmm_distance needs HMMs that take no inputs.")
     if first.emissions.n_features != second.emissions.n_features:
         raise InputError(
             f"The two HMMs differ in n_features: first has {first.emissions.n_features}, and "

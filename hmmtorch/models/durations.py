@@ -177,6 +177,9 @@ class UniformDurations(Durations):
         )
         self.register_buffer("bounds", bounds.repeat(*shape[:2], 1))
 
+    def _n_free(self) -> int:
+        return self.bounds.numel()
+
     def _within(self, bounds: Tensor) -> Tensor:
         support = self._support(bounds)
         outside = (support < bounds[..., :1]) | (support > bounds[..., 1:])

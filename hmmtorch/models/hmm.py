@@ -1,36 +1,36 @@
 """A single hidden Markov model."""
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from numbers import Integral
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from hmmtorch import functional as F
-from hmmtorch.batching.batches import Batches
-from hmmtorch.batching.sequences import Lengths, Sequences
+from hmmtorch.batching.batches import Batch
+from hmmtorch.batching.sequences import Lengths, Sequences, as_frames
 from hmmtorch.component import refuse_hmmlearn_name
-from hmmtorch.devices import to_device, wide
+from hmmtorch.devices import to_device
 from hmmtorch.emissions import Emission
-from hmmtorch.emissions.probabilities import check_probabilities
+from hmmtorch.emissions.probabilities import check_probabilities, check_values
 from hmmtorch.errors import InputError, check_choice, check_count, check_flag
+from hmmtorch.functional.blocks import viterbi_in_blocks
 from hmmtorch.models import hmmlearn_bridge
 from hmmtorch.models.base import HMMStack
-from hmmtorch.models.counting import count_parameters
-from hmmtorch.models.online import OnlineFilter
-from hmmtorch.models.transitions import Transitions, topology_weights
+from hmmtorch.models.inference.annotations import checked_inputs
+from hmmtorch.models.inference.diagnostics import emission_estimates
+from hmmtorch.models.inference.queries import PerFrame, Queries
+from hmmtorch.models.transitions import (
+    InputTransitions,
+    SparseTransitions,
+    Transitions,
+    is_sparse,
+    topology_weights,
+)
 
-
-class Decoded(NamedTuple):
-    """The best path's log probability ``(B,)``, and its states ``(T,)`` for each sequence.
-
-    The states of an impossible sequence are all -1.
-    """
-
-    scores: Tensor
-    paths: list[Tensor]
+_BLOCK_CELLS = 1 << 22  # A sparse model's longer sequences are decoded a block at a time.
 
 
 class Sample(NamedTuple):
@@ -40,7 +40,7 @@ class Sample(NamedTuple):
     states: Any
 
 
-class HMM(HMMStack):
+class HMM(HMMStack, Queries):
     """A hidden Markov model with ``S`` states.
 
     Args:
@@ -52,9 +52,14 @@ class HMM(HMMStack):
         silence: The first and last states of a left-to-right model are one tied silence state,
             which a path may skip at either end. All the words of a recogniser share it.
         transition_probs: Initial transition probabilities ``(S, S)``, in place of a topology.
+            If it is a sparse matrix, of SciPy or torch, a frame takes one step for each arc.
         start_probs: Initial start probabilities ``(S,)``. In both, a zero stays zero in training.
         transition_floor: The minimum probability that EM gives an allowed arc or start state.
         missing: ``"marginalize"`` integrates out features that are NaN. ``"error"`` rejects them.
+        transition_inputs: The number of inputs on which the transitions depend, by a multinomial
+            logit. The inputs at a frame drive the move into it.
+        state_names: A string for each state. By default, those among the ``states`` that ``fit``
+            is first given, sorted.
 
     Example:
         >>> import torch, hmmtorch as ht
@@ -77,6 +82,8 @@ class HMM(HMMStack):
         start_probs: Any = None,
         transition_floor: float = 1e-6,
         missing: str = "error",
+        transition_inputs: int = 0,
+        state_names: Sequence[str] | None = None,
     ) -> None:
         super().__init__()
         if not isinstance(emissions, Emission) or emissions.n_models != 1:
@@ -86,11 +93,21 @@ class HMM(HMMStack):
             )
         self.emissions = emissions
         self.missing = check_choice("missing", missing, ("error", "marginalize"))
+        self._name_states(state_names)
         if isinstance(topology, Transitions):
             self.transitions = topology
             return
-        n_states = emissions.n_states
-        matrix, start = topology_weights(topology, n_states, max_skip)
+        n_states, sparse = emissions.n_states, is_sparse(transition_probs)
+        kind: type[Transitions] = SparseTransitions if sparse else Transitions
+        options = {}
+        if check_count("transition_inputs", transition_inputs, minimum=0):
+            kind, options = InputTransitions, {"n_inputs": transition_inputs}
+        if not sparse:
+            matrix, start = topology_weights(topology, n_states, max_skip)
+        elif isinstance(topology, str) and topology == "ergodic" and not transition_inputs:
+            matrix, start = transition_probs, torch.ones(n_states)
+        else:
+            raise InputError("Sparse transition_probs take no topology and no transition_inputs.")
         if check_flag("silence", silence):
             if not (isinstance(topology, str) and topology == "left_to_right" and n_states > 2):
                 raise InputError(
@@ -103,7 +120,7 @@ class HMM(HMMStack):
                     "silence state, but each has its own tied covariance."
                 )
             start[:2] = 0.5
-        if transition_probs is not None:
+        if transition_probs is not None and not sparse:
             allowed = matrix > 0
             matrix = check_probabilities("transition_probs", transition_probs, matrix.shape).cpu()
             if matrix[~allowed].any():
@@ -113,7 +130,7 @@ class HMM(HMMStack):
         first_final = n_states - 1 - silence if check_flag("force_end", force_end) else 0
         final = torch.arange(n_states) >= first_final
         like = next(emissions.parameters(), torch.empty(0))
-        self.transitions = Transitions.of(matrix, start, final, transition_floor).to(like)
+        self.transitions = kind.of(matrix, start, final, transition_floor, **options).to(like)
         self.transitions.silence = silence
 
     @classmethod
@@ -124,26 +141,36 @@ class HMM(HMMStack):
 
     def to_hmmlearn(self) -> Any:
         """A copy as one of hmmlearn's models, which gives the same likelihoods."""
-        if self.transitions.durations or not self.transitions.final.all():
-            raise InputError("hmmlearn supports neither explicit durations nor force_end=True.")
-        return hmmlearn_bridge.model_of(self.emissions, self.transition_probs, self.start_probs)
+        if self.transitions.durations or self._n_inputs or not self.transitions.final.all():
+            raise InputError("hmmlearn supports no explicit durations, inputs or force_end=True.")
+        return hmmlearn_bridge.model_of(self.emissions, self.log_trans.exp(), self.start_probs)
 
     def __getattr__(self, name: str) -> Any:
         refuse_hmmlearn_name(name)
         return super().__getattr__(name)
 
     def settings(self) -> dict[str, Any]:
-        return {"emissions": self.emissions, "topology": self.transitions, "missing": self.missing}
+        names = {"state_names": self.state_names} if self.state_names else {}
+        return {
+            "emissions": self.emissions,
+            "topology": self.transitions,
+            "missing": self.missing,
+        } | names
 
     def _shown(self) -> dict[str, Any]:
         graph = self.transitions
-        stays = torch.eye(self.n_states, dtype=torch.bool, device=self.device)
-        dense = "ergodic" if (self.log_trans.isfinite() | stays).all() else "mask"
+        if isinstance(graph, SparseTransitions):
+            dense = f"{graph.n_arcs} arcs"
+        else:
+            stays = torch.eye(self.n_states, dtype=torch.bool, device=self.device)
+            dense = "ergodic" if (self.log_trans.isfinite() | stays).all() else "mask"
         options = {
             "force_end": not graph.final.all(),
             "silence": graph.silence,
             "durations": graph.durations,
             "missing": self.missing != "error" and self.missing,
+            "transition_inputs": graph.n_inputs,
+            "state_names": self.state_names,
         }
         return {
             "emissions": self.emissions,
@@ -154,8 +181,8 @@ class HMM(HMMStack):
         }
 
     @property
-    def n_states(self) -> int:
-        return self.emissions.n_states
+    def _n_inputs(self) -> int:
+        return max(self.emissions._n_inputs, self.transitions.n_inputs)
 
     @property
     def log_trans(self) -> Tensor:
@@ -169,11 +196,17 @@ class HMM(HMMStack):
 
     @property
     def transition_probs(self) -> Tensor:
-        """Transition probabilities ``(S, S)``, with ``[i, j]`` from state ``i`` to ``j``."""
-        return self.log_trans.exp()
+        """Transition probabilities ``(S, S)``, with ``[i, j]`` from state ``i`` to ``j``.
+
+        They are a sparse tensor if they were given as sparse. With ``transition_inputs``, they are
+        those at inputs of 0 or, if ``fit`` found the coefficients, at its inputs' mean.
+        """
+        return self.transitions.probabilities()
 
     @transition_probs.setter
     def transition_probs(self, values: Any) -> None:
+        if isinstance(self.transitions, SparseTransitions):
+            return self.transitions.set_matrix(values)
         matrix = check_probabilities("transition_probs", values, (self.n_states, self.n_states))
         if self.transitions.durations and matrix.diag().any():
             raise InputError("transition_probs needs a diagonal of 0 in a semi-Markov model.")
@@ -190,143 +223,189 @@ class HMM(HMMStack):
         self.transitions.start.assign(to_device(start, self.device))
 
     @property
-    def n_parameters(self) -> int:
-        """The number of free parameters, frozen or not. Forbidden arcs do not count."""
-        return count_parameters(self)
+    def transition_coefficients(self) -> Tensor | None:
+        """``(S, S, transition_inputs)``: how much a unit of each input adds to the log odds of a
+        move against staying, or else against the state's first move. None with no such inputs."""
+        graph = self.transitions
+        return graph.coefficients() if isinstance(graph, InputTransitions) else None
 
-    def forward(self, frames: Tensor, lengths: Tensor | None = None) -> Tensor:
+    @transition_coefficients.setter
+    def transition_coefficients(self, values: Any) -> None:
+        if not isinstance(graph := self.transitions, InputTransitions):
+            raise InputError("transition_coefficients need an HMM with transition_inputs.")
+        given = check_values("transition_coefficients", values, graph.slopes, axis=2)
+        graph.slopes.detach().copy_(given * graph.scale)
+
+    def transition_probs_at(self, inputs: Any) -> Tensor:
+        """The transition probabilities ``(N, S, S)`` at each of ``N`` rows of ``inputs``."""
+        if not isinstance(graph := self.transitions, InputTransitions):
+            raise InputError("These transitions take no inputs. Use hmm.transition_probs.")
+        rows = as_frames(inputs, 0, self._n_inputs, "[inputs]")
+        return graph.log_matrices(to_device(rows, self.device)).exp()
+
+    def forward(
+        self, frames: Tensor, lengths: Tensor | None = None, inputs: Tensor | None = None
+    ) -> Tensor:
         """The log likelihoods ``(B,)`` of a padded batch.
 
         Args:
             frames: ``(B, T, D)``. The padding must be finite.
             lengths: Each sequence's number of frames, ``(B,)``. By default all are ``T``.
+            inputs: ``(B, T, n_inputs)``, for a model that takes them.
         """
-        return self._log_likelihoods(frames, lengths)[:, 0]
+        if inputs is None and not (self._n_inputs or self.transitions.kind):
+            return self._log_likelihoods(frames, lengths)[:, 0]
+        shape = (*frames.shape[:2], self._n_inputs) if self._n_inputs else None
+        if getattr(inputs, "shape", None) != shape:
+            raise InputError(f"inputs must be {shape}, not {getattr(inputs, 'shape', None)}.")
+        if inputs is not None:
+            frames = torch.cat([frames, inputs[..., : self.emissions._n_inputs]], 2)
+        problem: Any = *self._trellis(self.emit(frames), inputs), lengths
+        return F.log_likelihood(*problem)
 
-    def log_prob(self, sequences: Sequences, lengths: Lengths = None) -> Tensor:
-        """Each sequence's log likelihood, ``(B,)``. Differentiable.
+    def _trellis(self, scores: Tensor, inputs: Tensor | None) -> Any:
+        return self.transitions.trellis(scores, inputs, None)
+
+    def _log_prob(self, batch: Batch) -> Tensor:
+        plain = batch.states is None and batch.inputs is None
+        return self(batch.frames, batch.lengths) if plain else super()._log_prob(batch)
+
+    def _best_paths(self, batch: Batch) -> F.BestPaths:
+        block, n_frames = 2 + _BLOCK_CELLS // self.n_states, batch.frames.shape[1]
+        graph, context = self.transitions(), self.emissions.left_context
+        whole = context is None or self.emissions.right_context != 0 or len(batch.frames) > 1
+        if whole or n_frames <= block or not isinstance(graph.log_trans, F.Arcs):
+            return super()._best_paths(batch)
+
+        def scores(first: int, stop: int) -> Tensor:
+            own = self.emit(batch.frames[:, max(0, first - (context or 0)) : stop])
+            known = None if batch.states is None else batch.states[:, first:stop]
+            return self._only_known(own[:, first - stop :], batch._replace(states=known))
+
+        return viterbi_in_blocks(scores, graph.log_trans, *graph[1:], n_frames, block)
+
+    def _pair_posteriors(self, batch: Batch) -> Tensor:
+        scores, log_trans, *rest = problem = self.own_trellis(batch)
+        if self.transitions.n_inputs:
+            return F.posteriors(*problem)[:, 1:].unflatten(2, (self.n_states, -1))
+        log_trans = self.log_trans if isinstance(log_trans, F.Arcs) else log_trans
+        return F.pair_posteriors(scores, log_trans, *rest)
+
+    @torch.no_grad()
+    def pair_posteriors(
+        self,
+        sequences: Sequences,
+        lengths: Lengths = None,
+        *,
+        inputs: PerFrame = None,
+        states: PerFrame = None,
+    ) -> list[Tensor]:
+        """The joint posteriors of successive states, ``(T - 1, S, S)`` per sequence.
 
         Args:
-            sequences: A list of ``(T, D)`` arrays or tensors, or one ``(B, T, D)`` array.
-            lengths: Each sequence's number of frames, if ``sequences`` is one array, either
-                concatenated as ``(frames, D)`` or padded as ``(B, T, D)``.
+            sequences, lengths, inputs, states: As for :meth:`log_prob`.
         """
-        return self.batches(sequences, lengths=lengths).map(
-            lambda batch: self(batch.frames, batch.lengths)
+        return self._per_frame(
+            self._pair_posteriors, sequences, lengths, inputs, states, shorter_by=1
         )
 
     @torch.no_grad()
-    def viterbi(self, sequences: Sequences, lengths: Lengths = None) -> Decoded:
-        """The most probable state paths. ``sequences`` and ``lengths`` are as for ``log_prob``."""
-        batches = self.batches(sequences, lengths=lengths)
-        scores, paths = zip(
-            *(F.viterbi(*self.own_trellis(batch)) for batch in batches), strict=True
-        )
-        return Decoded(batches.in_order(list(scores)), batches.unpadded(list(paths)))
-
-    def posteriors(self, sequences: Sequences, lengths: Lengths = None) -> list[Tensor]:
-        """The state posteriors at each frame (forward-backward), ``(T, S)`` per sequence.
-
-        ``sequences`` and ``lengths`` are as for :meth:`log_prob`.
-        """
-        return self._per_frame(sequences, lengths, F.posteriors)
-
-    def pair_posteriors(self, sequences: Sequences, lengths: Lengths = None) -> list[Tensor]:
-        """The joint posteriors of successive states, ``(T - 1, S, S)`` per sequence.
-
-        ``sequences`` and ``lengths`` are as for :meth:`log_prob`.
-        """
-        return self._per_frame(sequences, lengths, F.pair_posteriors, shorter_by=1)
-
     def posterior_decode(
-        self, sequences: Sequences, lengths: Lengths = None, *, pairs: bool = False
+        self,
+        sequences: Sequences,
+        lengths: Lengths = None,
+        *,
+        inputs: PerFrame = None,
+        states: PerFrame = None,
+        pairs: bool = False,
     ) -> list[Tensor]:
         """The most probable state at each frame, ``(T,)`` (Juang and Rabiner, eq. 11).
 
         Unlike Viterbi's, this path may take a forbidden arc. It is -1 for an impossible sequence.
 
         Args:
-            sequences, lengths: As for :meth:`log_prob`.
+            sequences, lengths, inputs, states: As for :meth:`log_prob`.
             pairs: Give the most probable pair of successive states, ``(T - 1, 2)`` (eq. 12).
         """
 
-        def decode(*problem: Any) -> Tensor:
-            posteriors = F.pair_posteriors(*problem).flatten(2) if pairs else F.posteriors(*problem)
+        def decode(batch: Batch) -> Tensor:
+            posteriors = (
+                self._pair_posteriors(batch).flatten(2) if pairs else self._posteriors(batch)
+            )
             peak, best = posteriors.max(-1)
             if pairs:
                 peak = peak[..., None]
                 best = torch.stack([best // self.n_states, best % self.n_states], -1)
             return best.masked_fill(peak == 0, -1)
 
-        return self._per_frame(sequences, lengths, decode, shorter_by=int(pairs))
-
-    def filter(self, sequences: Sequences, lengths: Lengths = None) -> list[Tensor]:
-        """The state posteriors given only the frames so far, ``(T, S)`` per sequence.
-
-        ``force_end`` is ignored. ``sequences`` and ``lengths`` are as for :meth:`log_prob`.
-        """
-
-        def run(scores: Tensor, log_trans: Any, log_start: Tensor, _: Tensor, n: Tensor) -> Tensor:
-            return F.filtered(scores, log_trans, log_start, lengths=n)[1].exp().to(scores.dtype)
-
-        return self._per_frame(sequences, lengths, run)
-
-    def online_filter(self) -> OnlineFilter:
-        """A streaming :meth:`filter`, for one sequence that arrives in chunks."""
-        return OnlineFilter(self)
+        return self._per_frame(decode, sequences, lengths, inputs, states, shorter_by=int(pairs))
 
     @torch.no_grad()
-    def stationary_distribution(self) -> Tensor:
-        """Each state's long-run share of frames ``(S,)``. If not unique, ``start_probs`` decide."""
-        return self.transitions.stationary_distribution()[0].to(self.log_start.dtype)
-
-    def aic(self, sequences: Sequences, lengths: Lengths = None) -> float:
-        """The Akaike information criterion. Lower is better.
-
-        ``sequences`` and ``lengths`` are as for :meth:`log_prob`.
-        """
-        return self._deviance(self.batches(sequences, lengths=lengths)) + 2 * self.n_parameters
-
-    def bic(self, sequences: Sequences, lengths: Lengths = None) -> float:
-        """The Bayesian information criterion, with each frame as one observation. Lower is better.
-
-        ``sequences`` and ``lengths`` are as for :meth:`log_prob`.
-        """
-        batches = self.batches(sequences, lengths=lengths)
-        return self._deviance(batches) + self.n_parameters * math.log(batches.lengths.sum())
+    def stationary_distribution(self, inputs: Any = None) -> Tensor:
+        """Each state's long-run share of frames ``(S,)`` under ``transition_probs``, or ``(N, S)``
+        with each row of ``inputs`` held for ever. If it is not unique, ``start_probs`` decide."""
+        matrices = (
+            self.log_trans[None] if inputs is None else self.transition_probs_at(inputs).log()
+        )
+        shares = self.transitions.stationary_distribution(matrices).to(self.log_start.dtype)
+        return shares[0] if inputs is None else shares
 
     @torch.no_grad()
-    def _deviance(self, batches: Batches) -> float:
-        return -2 * float(wide(batches.map(lambda x: self(x.frames, x.lengths))).sum())
+    def sort_states(self, by: Any = "means") -> Tensor:
+        """Renumber the states in place, so that two fits can be compared. No likelihood changes.
+
+        Args:
+            by: What to put in ascending order: a number for each state, or the name of an attribute
+                of the emissions, such as ``"means"`` or ``"covariances"``, by its first entry.
+
+        Returns:
+            Each state's old number.
+        """
+        if self.transitions.silence:
+            raise InputError(
+                "With silence=True, the first and last states must stay where they are."
+            )
+        if isinstance(by, str):
+            own = [(x.rpartition(".")[2], y) for x, y in emission_estimates(self.emissions)]
+            named = dict(reversed(own))
+            if (means := self.emissions._means_by_state()) is not None:
+                named["means"] = means
+            by = named[check_choice("by", by, named)].reshape(self.n_states, -1)[:, 0]
+        order = check_values("by", by, self.log_start).argsort(stable=True)
+        self.emissions.load_state_dict(self.emissions.pick(order).state_dict())
+        self.transitions.permute(order)
+        self.state_names = self.state_names and [self.state_names[i] for i in order.tolist()]
+        return order
 
     @torch.no_grad()
     def sample(
-        self, n_frames: int | Sequence[int], *, generator: torch.Generator | None = None
+        self,
+        n_frames: int | Sequence[int],
+        *,
+        inputs: Any = None,
+        generator: torch.Generator | None = None,
     ) -> Sample:
         """Sample frames and states. With ``force_end``, paths are conditioned on the forced end.
 
         Args:
             n_frames: The length of one sequence, or a list of lengths for a list of sequences.
+            inputs: For a model that takes them, a list with each sequence's ``(T, n_inputs)``, or
+                just that array for one sequence.
             generator: The source of random numbers, or None for torch's global one.
         """
         single = isinstance(n_frames, Integral)
         sizes = [check_count("n_frames", n) for n in torch.as_tensor(n_frames).flatten().tolist()]
+        if (
+            single
+            and inputs is not None
+            and not (len(inputs) == 1 and np.ndim(inputs[0]) + (sizes[0] > 1) > 1)
+        ):
+            inputs = [inputs]
+        if given := checked_inputs(inputs, None, np.array(sizes), self):
+            inputs = to_device(given.padded(np.arange(len(sizes)), max(sizes)), self.device)
         lengths = torch.tensor(sizes, device=self.device)
-        batch, paths = self.draw(torch.zeros_like(lengths), lengths, generator)
+        batch, paths = self.draw(torch.zeros_like(lengths), lengths, generator, inputs)
         frames, states = (
             [x[:n] for x, n in zip(part, sizes, strict=True)] for part in (batch.frames, paths)
         )
         return Sample(frames[0], states[0]) if single else Sample(frames, states)
-
-    @torch.no_grad()
-    def _per_frame(
-        self,
-        sequences: Sequences,
-        lengths: Lengths,
-        operation: Callable[..., Tensor],
-        *,
-        shorter_by: int = 0,
-    ) -> list[Tensor]:
-        batches = self.batches(sequences, lengths=lengths)
-        results = [operation(*self.own_trellis(batch)) for batch in batches]
-        return batches.unpadded(results, shorter_by=shorter_by)

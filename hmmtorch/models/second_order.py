@@ -9,16 +9,16 @@ from torch.nn.functional import pad
 
 from hmmtorch import functional as F
 from hmmtorch.batching.batches import Batch, Check
-from hmmtorch.batching.sequences import Lengths, Sequences
 from hmmtorch.devices import wide
 from hmmtorch.emissions import Emission, Statistics
 from hmmtorch.emissions.probabilities import Probabilities
 from hmmtorch.errors import InputError
-from hmmtorch.models.base import Estimable
-from hmmtorch.models.hmm import HMM, Decoded
+from hmmtorch.functional.expansion import by_state
+from hmmtorch.models.hmm import HMM
+from hmmtorch.models.inference.queries import Queries
 
 
-class SecondOrderHMM(Estimable):
+class SecondOrderHMM(Queries):
     """An HMM whose next state depends on the previous two.
 
     It runs as a first-order graph with a node for each pair of successive states.
@@ -43,6 +43,7 @@ class SecondOrderHMM(Estimable):
         super().__init__()
         if type(hmm) is not HMM or hmm.transitions.silence:
             raise InputError(f"hmm must be a plain HMM with silence=False, not {hmm!r}.")
+        hmm.transitions.require_plain("SecondOrderHMM")
         self.hmm, log_trans = copy.deepcopy(hmm), hmm.log_trans.detach()
         self.missing = hmm.missing
         self.hmm.transitions.arcs.requires_grad_(False)
@@ -66,46 +67,34 @@ class SecondOrderHMM(Estimable):
         """
         return self.transitions()
 
-    def log_prob(self, sequences: Sequences, lengths: Lengths = None) -> Tensor:
-        """As ``HMM.log_prob``: log likelihoods ``(B,)`` of ``sequences``, given any ``lengths``."""
-        return self.batches(sequences, lengths=lengths).map(
-            lambda batch: F.log_likelihood(*self._trellis(batch))
-        )
+    @property
+    def state_names(self) -> list[str] | None:
+        return self.hmm.state_names
 
-    @torch.no_grad()
-    def viterbi(self, sequences: Sequences, lengths: Lengths = None) -> Decoded:
-        """As ``HMM.viterbi``: the best state paths of ``sequences``, given any ``lengths``."""
-        batches = self.batches(sequences, lengths=lengths)
-        scores, paths = zip(*(F.viterbi(*self._trellis(batch)) for batch in batches), strict=True)
-        states = [path.fmod(self.hmm.n_states).where(path >= 0, -1) for path in paths]
-        return Decoded(batches.in_order(list(scores)), batches.unpadded(states))
+    @state_names.setter
+    def state_names(self, names: list[str] | None) -> None:
+        self.hmm.state_names = names
 
-    @torch.no_grad()
-    def posteriors(self, sequences: Sequences, lengths: Lengths = None) -> list[Tensor]:
-        """As ``HMM.posteriors``: ``(T, S)`` for each of ``sequences``, given any ``lengths``."""
-        batches = self.batches(sequences, lengths=lengths)
-        return batches.unpadded([self._by_state(F.posteriors(*self._trellis(x))) for x in batches])
+    @property
+    def n_parameters(self) -> int:
+        return super().n_parameters - self.hmm.transitions.arcs._n_free()
 
-    def _trellis(self, batch: Batch) -> tuple[Any, ...]:
+    def _trellis(self, scores: Tensor, inputs: Tensor | None) -> Any:
         """Node ``i * S + j`` is state ``j`` after ``i``."""
         n_states, (_, log_start, log_end) = self.hmm.n_states, self.hmm.transitions()
         triples = torch.arange((n_states + 1) * n_states**2, device=self.device)
         return (
-            self.emit(batch.frames).repeat(1, 1, n_states + 1),
+            scores.repeat(1, 1, n_states + 1),
             F.Arcs(triples // n_states, triples % n_states**2, self.log_trans.flatten()),
             pad(log_start, (n_states**2, 0), value=-torch.inf),
             log_end.repeat(1, n_states + 1),
-            batch.lengths,
         )
-
-    def _by_state(self, occupancy: Tensor) -> Tensor:
-        return occupancy.unflatten(2, (-1, self.hmm.n_states)).sum(2)
 
     def _expect(self, batch: Batch, best_path: bool) -> tuple[Tensor, Statistics, Statistics]:
         scores, by_node, arc_counts, _ = F.expectations(
-            *self._trellis(batch), best_path=best_path, weights=batch.weights
+            *self.own_trellis(batch), best_path=best_path, weights=batch.weights
         )
-        occupancy = self._by_state(by_node)
+        occupancy = by_state(by_node, self.n_states)
         starts = wide(occupancy[:, 0]).sum(0, keepdim=True)
         transitions = Statistics(arcs=arc_counts.view_as(self.transitions.logits), start=starts)
         return scores, self.accumulate_all(batch.frames, occupancy), transitions

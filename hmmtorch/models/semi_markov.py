@@ -52,6 +52,7 @@ class SemiMarkovHMM(HMM):
         super().__init__(emissions, topology, **options)
         if isinstance(topology, Transitions):
             return
+        self.transitions.require_plain("SemiMarkovHMM")
         graph, like = self.transitions, self.log_start
         kind = DISTRIBUTIONS[check_choice("distribution", distribution, DISTRIBUTIONS)]
         censored = not options.get("force_end", False)

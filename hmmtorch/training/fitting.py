@@ -28,6 +28,8 @@ def fit(
     labels: Sequence[Any] | None = None,
     *,
     lengths: Lengths = None,
+    states: Sequences | None = None,
+    inputs: Sequences | None = None,
     sequence_weights: Any = None,
     max_iter: int | None = EM.max_iter,
     tol: float = EM.tol,
@@ -57,19 +59,23 @@ def fit(
         labels: For a Recognizer, each sequence's label. For a Transcriber, its transcript, or None
             to allow any sequence of units.
         lengths: Each sequence's length, if ``sequences`` is one concatenated or padded array.
+        states: For an HMM, each frame's state, by number or name, or -1 or None if it is unknown.
+            They are laid out as ``sequences`` is. If all are known, training is plain counting.
+        inputs: Likewise each frame's inputs, for ``transition_inputs`` or ``Regression``.
         sequence_weights: How many times each sequence counts. Duration terms and rejectors ignore
             the weights.
         max_iter: The maximum number of EM iterations. By default it runs to convergence, and
             warns if 1,000 do not reach that.
         tol: Stop when the log likelihood per frame gains less than this. 0 never stops early.
-        method: ``"baum_welch"``, or ``"viterbi"`` to count along the best paths only.
+        method: ``"baum_welch"``; ``"viterbi"``, to count along the best paths only; or
+            ``"variational"``, for Bayesian inference that empties the states that are not needed.
         initialization: How to set the initial parameters, if the model is not ``initialized``.
         n_init: Train from this many initialisations, and keep the most likely model. By default,
             an untrained HMM that is not left-to-right tries up to 8 briefly, and the best goes on.
         parameters: The groups to update, among ``start``, ``transitions``, ``means``,
             ``covariances``, ``weights``, ``durations`` and ``other``. By default, all parameters
             that require a gradient. Uninitialised emissions still get initial values.
-        prior: Pseudo-counts for MAP estimation.
+        prior: Pseudo-counts for MAP estimation, or for variational Bayes.
         smoothing: Smooths discrete or semi-continuous emission probabilities after EM.
         speakers: Each sequence's speaker. Smoothing holds out whole speakers, and a codebook may be
             initialised from the first one. Speaker-adaptive training fits a transform to each.
@@ -89,6 +95,7 @@ def fit(
     Returns:
         The log likelihood at the start of each iteration, which never falls. Under a prior it
         may, and so may the score of diphone templates, since their segments are weighted.
+        Variational Bayes gives the evidence's lower bound instead, which never falls.
 
     Example:
         >>> import torch, hmmtorch as ht
@@ -111,7 +118,11 @@ def fit(
     )
     em.check(model)
     team = ProcessGroup.current() if distributed else SINGLE_PROCESS
-    annotations = {"speakers": speakers, "boundaries": boundaries, "phones": phones}
+    annotations: Any = {"speakers": speakers, "boundaries": boundaries, "phones": phones}
+    for name, values in {"states": states, "inputs": inputs}.items():
+        if values is not None:
+            trainer_for(model).require(name)
+            annotations[name] = values
     batches = model.batches(
         sequences, labels, lengths=lengths, weights=sequence_weights, team=team, **annotations
     )

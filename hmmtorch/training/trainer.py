@@ -24,6 +24,9 @@ _TRAINERS: dict[type, type["Trainer[Any]"]] = {}
 _ABILITIES = {
     "discriminative": ("a model that compares hypotheses, such as a Recognizer", "Use fit"),
     "count_updates": ("an isolated-word Recognizer", "Use a gradient optimizer, such as Adam,"),
+    "inputs": ("an HMM", "Join them to the features"),
+    "states": ("an HMM", "Use boundaries or phones"),
+    "variational": ("an HMM", "Use a prior"),
     "MDI": ("an isolated-word Recognizer", "Use MMI"),
     "n_init": ("a model with a random initialisation, such as an HMM", "Use n_init=1"),
     "parameters": ("a model that EM updates in parts, such as an HMM", "Use parameters=None"),
@@ -48,8 +51,8 @@ class Trainer(Generic[M]):
 
     Attributes:
         supports: The optional features that the family has, among ``"discriminative"``,
-            ``"n_init"``, ``"parameters"`` and ``"sequence_weights"``, and some that only built-in
-            families can have. Using any other raises ``InputError``.
+            ``"n_init"``, ``"parameters"``, ``"sequence_weights"``, ``"states"`` and ``"inputs"``,
+            and some that only built-in families can have. Using any other raises ``InputError``.
         iterative: If False, :meth:`initialize` is the whole of ``fit``.
         merges_steps: On a GPU, minibatches may be merged into larger ones with no loss of accuracy.
     """

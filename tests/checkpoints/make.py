@@ -17,6 +17,19 @@ from hmmtorch.models.checkpoint import FORMAT_VERSION
 PROBE = np.sin(np.arange(1600) ** 1.5 / 90) * np.hanning(1600)
 
 
+def for_families(model, frames):
+    """A whole number from 0 to 4, three times, and whether it is odd."""
+    if not any(isinstance(x, ht.Bernoulli) for x in model.modules()):
+        return frames
+    counts = np.round(np.asarray(frames)[..., :1])
+    return np.concatenate([counts, counts, counts, counts % 2], -1)
+
+
+def inputs_for(model, data):
+    driven = getattr(model, "_n_inputs", 0)
+    return {"inputs": [np.cos(np.arange(len(x))) for x in data]} if driven else {}
+
+
 def answers(model):
     """Numbers that depend on every part of the model."""
     front_end = getattr(model, "front_end", None)
@@ -24,12 +37,13 @@ def answers(model):
     if front_end and not isinstance(front_end, features.ReadyFeatures):
         frames = front_end.extract([PROBE], 8000)[0]
     frames = frames[:, :1] if isinstance(getattr(model, "emissions", 0), ht.Categorical) else frames
+    frames = for_families(model, frames)
     with torch.no_grad():
         if isinstance(model, ht.Transcriber | ht.TemplateTranscriber):
             ((text, confidence, score),) = model.decide([frames])
             return [text, confidence, score]
         if isinstance(model, ht.HMM | ht.SecondOrderHMM):
-            return model.log_prob([frames]).tolist()
+            return model.log_prob([frames], **inputs_for(model, frames[None])).tolist()
         batch = next(iter(model.batches([frames])))
         return [*model.hypothesis_scores(batch)[0].tolist(), float(model.decide([frames]).support)]
 
@@ -59,6 +73,23 @@ def models():
         "categorical": ht.HMM(ht.Categorical(2, 5)),
         "poisson": ht.HMM(ht.Poisson(2, 2)),
         "multinomial": ht.HMM(ht.Multinomial(2, 2)),
+        "families": ht.HMM(
+            ht.Streams(
+                [
+                    ht.ZeroInflated(ht.Gamma(2)),
+                    ht.VonMises(2),
+                    ht.NegativeBinomial(2),
+                    ht.Bernoulli(2),
+                ],
+                [[0], [1], [2], [3]],
+            )
+        ),
+        "autoregressive": ht.HMM(ht.Autoregressive(2, 2, 2, covariance="tied")),
+        "inputs": ht.HMM(ht.Regression(2, 2), transition_inputs=1),
+        "sparse": ht.HMM(
+            gaussians(), transition_probs=torch.tensor([[0.5, 0.5], [1, 0]]).to_sparse()
+        ),
+        "names": ht.HMM(ht.Categorical(2, symbols="ACGT"), state_names=["low", "high"]),
         "second_order": ht.SecondOrderHMM(ht.HMM(gaussians())),
         "silence": words(gaussians(4), hmm={"silence": True}, models_per_word=2),
         "durations": words(gaussians(), durations=ht.DurationScore(), rejector=ht.ScoreRejector()),
@@ -99,7 +130,8 @@ def train(model):
     data = data.round() if width == 1 or counted else data
     labels = None if isinstance(model, ht.HMM | ht.SecondOrderHMM) else ["a", "b"] * 4
     labels = ["a b"] * 8 if isinstance(model, ht.TemplateTranscriber) else labels
-    ht.fit(model, data, labels, phones=[[("a", 0, 10), ("b", 10, 24)]] * 8, max_iter=2)
+    data, phones = for_families(model, data), [[("a", 0, 10), ("b", 10, 24)]] * 8
+    ht.fit(model, data, labels, phones=phones, max_iter=2, **inputs_for(model, data))
     if labels:
         ht.fit_discriminative(model, data, labels, epochs=1)
 

@@ -168,7 +168,7 @@ def test_arrays_lists_and_views_are_all_sequences():
         ([np.zeros((4, 2)), np.zeros((0, 2))], r"sequences\[1\] has shape \(0, 2\)"),
         ([np.zeros((4, 2)), np.zeros((4, 3))], r"sequences\[1\] has 3 features"),
         ([np.zeros((9, 2)), [[0, 0], [0, math.nan]]], r"sequences\[1\], frame 1: it holds NaN"),
-        (["text"], r"sequences\[0\] is not an array"),
+        ([[["a", "b"]]], r"sequences\[0\] is not an array.* frame 0"),
     ],
 )
 def test_bad_sequences_are_named(sequences, message):

@@ -1,14 +1,15 @@
 """Emissions over a finite alphabet."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
+from hmmtorch.batching.names import checked_names
 from hmmtorch.devices import wide
 from hmmtorch.emissions.base import Emission
-from hmmtorch.emissions.probabilities import Probabilities
+from hmmtorch.emissions.probabilities import Probabilities, as_float64
 from hmmtorch.emissions.statistics import Statistics
 from hmmtorch.errors import InputError, check_count, check_number
 
@@ -35,7 +36,7 @@ def count_symbols(
 
 def with_table(kind: Any, probabilities: Any, options: dict[str, Any]) -> Any:
     """Build float64 emissions of the class ``kind`` from a table of probabilities."""
-    shape = tuple(torch.as_tensor(probabilities).shape)
+    shape = tuple(as_float64(probabilities).shape)
     if len(shape) != 2:
         raise InputError(f"probabilities must be 2-D with one row per state, not shape {shape}.")
     emission = kind(*shape, **options).double()
@@ -44,11 +45,15 @@ def with_table(kind: Any, probabilities: Any, options: dict[str, Any]) -> Any:
 
 
 class Categorical(Emission):
-    """A table of symbol probabilities per state. A frame is one integer symbol.
+    """A table of symbol probabilities per state. A frame is one symbol: an integer, or a string.
 
     Args:
         n_states: The number of states.
-        n_symbols: The alphabet size. Symbols run from 0 to ``n_symbols - 1``.
+        n_symbols: The alphabet size. Symbols run from 0 to ``n_symbols - 1``. By default, one
+            more than there are ``symbols``.
+        symbols: The distinct strings that the first numbers stand for. If numbers are left over,
+            the last stands for every other string. By default, they are the strings in the first
+            training data, sorted.
         probability_floor: The minimum probability of a symbol in EM, so that one unseen in
             training does not make a sequence impossible.
 
@@ -59,12 +64,33 @@ class Categorical(Emission):
         tensor([[0, 1, 0]])
     """
 
-    def __init__(self, n_states: int, n_symbols: int, *, probability_floor: float = 1e-6) -> None:
+    _discrete = True
+
+    def __init__(
+        self,
+        n_states: int,
+        n_symbols: int | None = None,
+        *,
+        symbols: Iterable[str] | None = None,
+        probability_floor: float = 1e-6,
+    ) -> None:
         super().__init__(n_states, n_features=1)
-        self.n_symbols = check_count("n_symbols", n_symbols)
+        self.symbols = None if symbols is None else checked_names("symbols", symbols)
+        if n_symbols is None and self.symbols:
+            n_symbols = len(self.symbols) + 1
+        self.n_symbols = check_count("n_symbols", n_symbols, minimum=len(self.symbols or [0]))
         self.probability_floor = check_number("probability_floor", probability_floor, maximum=1)
-        self.check_size(n_symbols)
-        self.table = Probabilities(torch.randn(n_states, n_symbols).exp())
+        self.check_size(self.n_symbols)
+        self.table = Probabilities(torch.randn(n_states, self.n_symbols).exp())
+
+    def settings(self) -> dict[str, Any]:
+        return {x: y for x, y in super().settings().items() if y or x != "symbols"}
+
+    @classmethod
+    def stack(cls, emissions: Sequence[Self]) -> Self:
+        if any(x.symbols != emissions[0].symbols for x in emissions):
+            raise InputError("The HMMs cannot be stacked: give them all the same symbols=.")
+        return super().stack(emissions)
 
     @classmethod
     def from_parameters(cls, probabilities: Any, **options: Any) -> Self:
@@ -119,6 +145,34 @@ class Categorical(Emission):
         # Symbols have no distances to cluster by, so each gets a random soft assignment to states.
         shares = torch.randn(self.n_symbols, self.n_states, generator=generator).softmax(1)
         return shares.to(frames.device)[frames[:, 0].long()]
+
+    def _encode_text(self, table: Any, where: Callable[[int], str]) -> None:
+        rows = [row for row, x in enumerate(table[:, 0]) if isinstance(x, str)]
+        strings = table[rows, 0]
+        if rows and self.symbols is None:
+            if self.initialized:
+                raise InputError(f"{where(rows[0])}: {strings[0]!r} needs Categorical's symbols=.")
+            if len(found := set(strings)) > self.n_symbols:
+                raise InputError(f"There are {len(found)} strings, but n_symbols={self.n_symbols}.")
+            self.symbols = checked_names("symbols", found)
+        numbers, unknown = {x: i for i, x in enumerate(self.symbols or ())}, self.n_symbols - 1
+        for row in rows if len(numbers) == self.n_symbols else ():
+            if table[row, 0] not in numbers:
+                raise InputError(
+                    f"{where(row)}: {table[row, 0]!r} is not among the symbols. For any other "
+                    f"string to be accepted, use n_symbols={self.n_symbols + 1}."
+                )
+        table[rows, 0] = [numbers.get(x, unknown) for x in strings]
+
+    def _marginal_cdf(self, frames: Tensor) -> Tensor:
+        below = torch.nn.functional.pad(wide(self.probabilities).cumsum(1), (1, 0)).T
+        return below[
+            (frames[..., 0].nan_to_num(0).floor() + 1).clamp(0, self.n_symbols).long(), :, None
+        ]
+
+    def _means_by_state(self) -> Tensor:
+        probs = self.probabilities
+        return probs @ torch.arange(self.n_symbols).to(probs)[:, None]
 
     def _tables(self, models: Tensor | None) -> Tensor:
         return self.table().unflatten(0, (1 if models is None else self.n_models, -1))

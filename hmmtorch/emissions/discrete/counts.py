@@ -9,8 +9,8 @@ from torch import Tensor, nn
 from hmmtorch.devices import clamp_positive, compute_dtype, wide, widest_dtype
 from hmmtorch.emissions.base import Emission
 from hmmtorch.emissions.discrete.categorical import with_table
-from hmmtorch.emissions.kmeans import best_partition
-from hmmtorch.emissions.probabilities import Probabilities, check_values
+from hmmtorch.emissions.kmeans import best_partition, softened
+from hmmtorch.emissions.probabilities import Probabilities, as_float64, check_values
 from hmmtorch.emissions.statistics import Statistics
 from hmmtorch.errors import InputError, check_count, check_number
 
@@ -21,6 +21,7 @@ class _Counts(Emission):
     """Scores are computed in float64, because large counts cancel against their log factorials."""
 
     n_features: int
+    _discrete = True
 
     def __init__(self, n_states: int, n_features: int) -> None:
         super().__init__(n_states, check_count("n_features", n_features))
@@ -62,7 +63,7 @@ class Poisson(_Counts):
     def from_parameters(cls, rates: Any, **options: Any) -> Self:
         """A float64 module from ``rates`` ``(n_states, n_features)`` and constructor
         ``options``."""
-        table = torch.as_tensor(rates, dtype=torch.float64)
+        table = as_float64(rates)
         if table.ndim != 2:
             raise InputError(f"rates must be (n_states, n_features), not {tuple(table.shape)}.")
         emission = cls(*table.shape, **options).double()
@@ -113,7 +114,14 @@ class Poisson(_Counts):
 
     def partition(self, frames: Tensor, generator: torch.Generator) -> Tensor:
         # The square root stabilises a Poisson count's variance.
-        return _softened(best_partition(wide(frames).sqrt(), self.n_states, generator))
+        return softened(best_partition(wide(frames).sqrt(), self.n_states, generator))
+
+    def _marginal_cdf(self, frames: Tensor) -> Tensor:
+        above = wide(frames)[..., None, :].floor() + 1
+        return torch.special.gammaincc(above.clamp(min=1), wide(self.rates)) * (above > 0)
+
+    def _means_by_state(self) -> Tensor:
+        return self.rates
 
     def _scores(self, counts: Tensor, expected: Tensor) -> Tensor:
         factorials = torch.lgamma(counts + 1).sum(-1, keepdim=True)
@@ -193,9 +201,7 @@ class Multinomial(_Counts):
 
     def partition(self, frames: Tensor, generator: torch.Generator) -> Tensor:
         shares = wide(frames) / wide(frames).sum(1, keepdim=True).clamp(min=1)
-        return _softened(best_partition(shares.sqrt(), self.n_states, generator))
+        return softened(best_partition(shares.sqrt(), self.n_states, generator))
 
-
-def _softened(members: Tensor) -> Tensor:
-    """Smooth one-hot assignments, or an all-zero cluster starts at the floor, where EM is slow."""
-    return 0.9 * members + 0.1 / members.shape[1]
+    def _means_by_state(self) -> Tensor:
+        return self.probabilities * (self.n_trials or 1)

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hmmtorch.devices import widest_dtype
+from hmmtorch.devices import to_device, widest_dtype
 from hmmtorch.emissions.base import Emission
 from hmmtorch.emissions.gaussian.mixture import GaussianMixture
 from hmmtorch.emissions.statistics import Statistics
@@ -114,6 +114,12 @@ class StudentMixture(_Elliptical):
         multiplier = (nu + n_observed) / (nu + squares)
         return constant - (nu / 2 + half) * (squares / nu).log1p(), multiplier
 
+    def _standard_cdf(self, deviates: Tensor) -> Tensor:
+        from scipy.special import stdtr
+
+        below = stdtr(self.degrees_of_freedom, deviates.numpy(force=True))
+        return to_device(torch.from_numpy(below), deviates.device)
+
     def _from_normal(self, normal: Tensor, generator: torch.Generator | None) -> Tensor:
         half = self.degrees_of_freedom / 2
         return normal * (half / self._gamma(half, normal, generator)).sqrt()
@@ -131,6 +137,7 @@ class LaplaceMixture(_Elliptical):
 
     # Its marginals are not Laplace densities, so incomplete frames are ignored entirely.
     score_observed, accumulate_observed = Emission.score_observed, Emission.accumulate_observed
+    _marginal_cdf = Emission._marginal_cdf
 
     def _log_density(self, squares: Tensor) -> Tensor:
         # The rate sqrt(D + 1) gives it a unit covariance.

@@ -3,18 +3,18 @@
 import math
 import warnings
 from collections.abc import Sequence
-from typing import Any, Self, TypeVar
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
-from hmmtorch.devices import at_least_float32, compute_dtype, wide, widest_dtype
+from hmmtorch.devices import at_least_float32, compute_dtype, wide
 from hmmtorch.emissions.base import Emission
 from hmmtorch.emissions.gaussian import missing
-from hmmtorch.emissions.gaussian.covariances import FORMS, common_form
+from hmmtorch.emissions.gaussian.covariances import FORMS
 from hmmtorch.emissions.gaussian.splitting import split_into
-from hmmtorch.emissions.gaussian.values import GaussianValues, check_covariances
-from hmmtorch.emissions.probabilities import Probabilities, check_values
+from hmmtorch.emissions.gaussian.values import GaussianValues, check_covariances, to_common_form
+from hmmtorch.emissions.probabilities import Probabilities, as_float64, check_values
 from hmmtorch.emissions.standardization import deviations, robust_moments
 from hmmtorch.emissions.statistics import Statistics
 from hmmtorch.errors import InputError, check_choice, check_count, check_number
@@ -133,7 +133,7 @@ class GaussianMixture(Emission):
     @covariances.setter
     @torch.no_grad()
     def covariances(self, values: Any) -> None:
-        given, like = torch.as_tensor(values, dtype=torch.float64), self.covariances
+        given, like = as_float64(values), self.covariances
         if given.numel() == self.whitening.numel() < like.numel():  # Tied, as for from_parameters.
             tied = self._by_model(given.reshape(self.whitening.shape))
             given = self._untied(tied).flatten(0, 1)
@@ -279,7 +279,7 @@ class GaussianMixture(Emission):
         # The mixtures may also differ in n_components, covariance type and standardisation.
         if len(widths := {emission.n_features for emission in emissions}) > 1:
             raise InputError(f"The HMMs differ in n_features: {sorted(widths)}.")
-        return super().stack(_to_common_form(emissions))
+        return super().stack(to_common_form(emissions))
 
     def _observed_components(
         self, frames: Tensor
@@ -323,6 +323,18 @@ class GaussianMixture(Emission):
         the Gaussian log normalising constant, and the expected precision multiplier."""
         return -squares / 2, 1.0
 
+    def _marginal_cdf(self, frames: Tensor) -> Tensor:
+        variances = wide(self.covariances)
+        variances = variances.diagonal(0, -2, -1) if variances.ndim == 4 else variances
+        deviates = (wide(frames)[..., None, None, :] - self.means) / variances.sqrt()
+        return (self._standard_cdf(deviates) * self.weights[..., None]).sum(-2)
+
+    def _standard_cdf(self, deviates: Tensor) -> Tensor:
+        return torch.special.ndtr(deviates)
+
+    def _means_by_state(self) -> Tensor:
+        return (self.weights[..., None] * self.means).sum(1)
+
     def _from_normal(self, normal: Tensor, generator: torch.Generator | None) -> Tensor:
         """Turn standard normal draws ``(N, D)`` into this density's."""
         return normal
@@ -332,6 +344,13 @@ class GaussianMixture(Emission):
         previous = form.covariance(wide(whitening))
         estimate = estimate if where is None else torch.where(where, estimate, previous)
         whitening.copy_(form.parameter(form.floored(estimate, previous, self.variance_floor)))
+
+    def _n_free(self) -> int:
+        """Count only active components, not those still to be created by mixture splitting."""
+        n_active, shape = int(self.mixing.allowed.sum()), self.whitening.shape
+        n_covariances = n_active if shape[:2] == self.location.shape[:2] else shape[0] * shape[1]
+        per_covariance = shape[2] * (shape[2] + 1) // 2 if len(shape) == 4 else shape[2]
+        return n_active * self.n_features + n_covariances * per_covariance
 
     def _per_model(self) -> tuple[str, ...]:
         return ("whitening",) if self.covariance == "tied" else ()
@@ -381,34 +400,3 @@ class GaussianMixture(Emission):
         # Round to float32 now, so that casting the module later loses nothing.
         self.scale.copy_(deviations(mean, variance).float())
         self.center.copy_(mean.float())
-
-
-M = TypeVar("M", bound=GaussianMixture)
-
-
-def _to_common_form(mixtures: Sequence[M]) -> Sequence[M]:
-    """Equivalent mixtures with the same ``n_components``, covariance type and standardisation."""
-    first = mixtures[0]
-    shapes = {(x.n_components, x.covariance) for x in mixtures}
-    same_units = (x.center.equal(first.center) and x.scale.equal(first.scale) for x in mixtures)
-    if len(shapes) == 1 and all(same_units):
-        return mixtures
-    settings: dict[str, Any] = {
-        "n_components": max(shapes)[0],
-        "covariance": common_form({form for _, form in shapes}),
-    }
-    exact, converted = (
-        (x.select(0, x.n_states).to(widest_dtype(x.center.device)) for x in mixtures),
-        [],
-    )
-    values = [GaussianValues(x.means, x.covariances, x.weights).promoted(**settings) for x in exact]
-    moments = GaussianValues(*map(torch.cat, zip(*values, strict=True))).global_moments()
-    for original, value in zip(mixtures, values, strict=True):
-        mixture = type(original)(**original.settings() | settings).to(first.location)
-        mixture._assign(value, moments)
-        mixture.initialized = original.initialized
-        # The floor is relative to the scale, and must not rise in absolute terms.
-        shrink = min(float((x.scale / mixture.scale).min()) for x in mixtures) ** 2
-        mixture.variance_floor *= min(1.0, shrink)
-        converted.append(mixture)
-    return converted

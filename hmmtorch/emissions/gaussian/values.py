@@ -1,12 +1,14 @@
 """Validation and conversion of Gaussian mixture parameters, in the data's units."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from hmmtorch.emissions.gaussian.covariances import FORMS, Diagonal, Full
-from hmmtorch.emissions.probabilities import check_probabilities
+from hmmtorch.devices import widest_dtype
+from hmmtorch.emissions.gaussian.covariances import FORMS, Diagonal, Full, common_form
+from hmmtorch.emissions.probabilities import as_float64, check_probabilities
 from hmmtorch.errors import InputError
 
 
@@ -30,7 +32,7 @@ class GaussianValues(NamedTuple):
 
     @staticmethod
     def shape_of(means: Any) -> tuple[int, int, int]:
-        shape = torch.as_tensor(means).shape
+        shape = as_float64(means).shape
         if len(shape) not in (2, 3):
             raise InputError(
                 "means must be (n_states, n_components, n_features) or (n_states, n_features), "
@@ -43,10 +45,10 @@ class GaussianValues(NamedTuple):
         cls, means: Any, covariances: Any, weights: Any, form: Diagonal | Full
     ) -> "GaussianValues":
         shape = cls.shape_of(means)
-        means = torch.as_tensor(means, dtype=torch.float64).detach().reshape(shape)
+        means = as_float64(means).reshape(shape)
         if not means.isfinite().all():
             raise InputError("means holds NaN or infinity.")
-        given = torch.as_tensor(covariances, dtype=torch.float64).detach()
+        given = as_float64(covariances)
         tied = form.shape(*shape)
         if [n for n in given.shape if n != 1] != [n for n in tied if n != 1]:
             raise InputError(f"covariances must have shape {tied}, not {tuple(given.shape)}.")
@@ -74,3 +76,31 @@ class GaussianValues(NamedTuple):
         if isinstance(FORMS[covariance], Full) and covariances.ndim == 3:
             covariances = covariances.diag_embed()
         return GaussianValues(means, covariances, weights * (slots < present))
+
+
+def to_common_form(mixtures: Sequence[Any]) -> Sequence[Any]:
+    """Equivalent mixtures with the same ``n_components``, covariance type and standardisation."""
+    first = mixtures[0]
+    shapes = {(x.n_components, x.covariance) for x in mixtures}
+    same_units = (x.center.equal(first.center) and x.scale.equal(first.scale) for x in mixtures)
+    if len(shapes) == 1 and all(same_units):
+        return mixtures
+    settings: dict[str, Any] = {
+        "n_components": max(shapes)[0],
+        "covariance": common_form({form for _, form in shapes}),
+    }
+    exact, converted = (
+        (x.select(0, x.n_states).to(widest_dtype(x.center.device)) for x in mixtures),
+        [],
+    )
+    values = [GaussianValues(x.means, x.covariances, x.weights).promoted(**settings) for x in exact]
+    moments = GaussianValues(*map(torch.cat, zip(*values, strict=True))).global_moments()
+    for original, value in zip(mixtures, values, strict=True):
+        mixture = type(original)(**original.settings() | settings).to(first.location)
+        mixture._assign(value, moments)
+        mixture.initialized = original.initialized
+        # The floor is relative to the scale, and must not rise in absolute terms.
+        shrink = min(float((x.scale / mixture.scale).min()) for x in mixtures) ** 2
+        mixture.variance_floor *= min(1.0, shrink)
+        converted.append(mixture)
+    return converted

@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 from hmmtorch.kernels.arcs import Incoming
 
 
-def _arrive(row: Tensor, arcs: Incoming, best: bool) -> tuple[Tensor, Tensor]:
+def arrive(row: Tensor, arcs: Incoming, best: bool) -> tuple[Tensor, Tensor]:
     """Each node's incoming score from ``row`` ``(B, N)``, and each arc's fraction of it."""
     sources, targets = (part.expand(len(row), -1) for part in arcs[:2])
     arrivals = row.gather(1, sources) + arcs.log_weights
@@ -32,9 +32,9 @@ def forward(
     row = rows[:, 0].clone()
     for t in range(log_emissions.shape[1]):
         if t > 0:
-            row[:, :n_states] = _arrive(row, arcs, best)[0][:, :n_states] + log_emissions[:, t]
+            row[:, :n_states] = arrive(row, arcs, best)[0][:, :n_states] + log_emissions[:, t]
         if row.shape[1] > n_states:
-            row[:, n_states:] = _arrive(row, arcs, best)[0][:, n_states:]
+            row[:, n_states:] = arrive(row, arcs, best)[0][:, n_states:]
         rows[:, t % n_rows] = row.where((t < lengths)[:, None], rows[:, t % n_rows])
 
 
@@ -57,7 +57,7 @@ def backward(
         occupancy[:, t] = states
         if t == 0:
             break
-        share = _arrive(rows[:, t - 1], arcs, best)[1]
+        share = arrive(rows[:, t - 1], arcs, best)[1]
         flow = share * pad(states, (0, n_nodes + 1 - n_states)).gather(1, targets)
         before = rows.new_zeros(n_batch, n_nodes).scatter_add_(1, sources, flow)
         crossing = share * pad(before[:, n_states:], (n_states, 1)).gather(1, targets)

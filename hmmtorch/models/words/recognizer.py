@@ -89,6 +89,8 @@ class Recognizer(Classifier, HMMStack):
     def _stack(self, hmms: list[HMM]) -> None:
         if not all(isinstance(hmm, HMM) for hmm in hmms):
             raise InputError("A Recognizer is built from HMMs, such as HMM(GaussianMixture(...)).")
+        for hmm in hmms:
+            hmm.transitions.require_plain("A Recognizer")
         kind = type(hmms[0].emissions)
         if len(kinds := {type(hmm.emissions).__name__ for hmm in hmms}) > 1:
             raise InputError(f"The HMMs must have one kind of emission, not {sorted(kinds)}.")
@@ -171,6 +173,7 @@ class Recognizer(Classifier, HMMStack):
             return self(frames, lengths)
         (log_trans, *ends), terms = self.transitions(), self.durations.word_terms(lengths)
         if self.durations.in_search:
+            assert not isinstance(log_trans, F.Arcs)
             log_trans = self.durations.segment_graph(log_trans, lengths, frames.shape[1])
         problem: Any = self.state_scores(frames), log_trans, *ends, lengths
         best = F.viterbi(*problem)

@@ -21,6 +21,7 @@ from hmmtorch.training.ml.initialization import Initialization
 from hmmtorch.training.ml.priors import Prior
 from hmmtorch.training.ml.smoothing import DeletedInterpolation, check_discrete
 from hmmtorch.training.ml.trainers import no_valid_path_error
+from hmmtorch.training.ml.variational import VariationalTrainer, check_variational
 from hmmtorch.training.parameter_groups import restoring_frozen, train_only, trainable
 from hmmtorch.training.trainer import Trainer, trainer_for
 
@@ -57,7 +58,7 @@ class EM:
         object.__setattr__(self, "parameters", parameter_groups.checked(self.parameters))
         if not isinstance(self.prior, Prior | None):
             raise InputError(f"prior must be a Prior, not {self.prior!r}.")
-        check_choice("method", self.method, ("baum_welch", "viterbi"))
+        check_choice("method", self.method, ("baum_welch", "viterbi", "variational"))
         if not isinstance(self.smoothing, DeletedInterpolation | None):
             raise InputError(f"smoothing must be a DeletedInterpolation, not {self.smoothing!r}.")
 
@@ -73,6 +74,11 @@ class EM:
                 trainer.require(name)
         if self.n_init not in (None, 1):
             trainer.require("n_init")
+        if self.method == "variational":
+            trainer.require("variational", 'method="variational"')
+            check_variational(model, self.prior)
+            if self.parameters or self.smoothing:
+                raise InputError('method="variational" takes neither parameters nor smoothing.')
         if self.smoothing:
             check_discrete(model.emissions, "smoothing")
         if self.prior:
@@ -96,7 +102,7 @@ class EM:
         """Train ``model`` in place on ``batches``. ``seed``, ``progress`` and ``resume`` are as for
         ``fit``."""
         self.check(model)
-        trainer = trainer_for(model, progress=progress)
+        trainer = self._trainer(model, progress=progress)
         trainer._resume = resume
         if batches.weights is not None:
             trainer.require("sequence_weights")
@@ -106,8 +112,10 @@ class EM:
         screens = not (self.n_init or model.initialized) and self._limit > _SCREENING_ITER
         if screens and (n_starts := trainer.n_starts(batches)) > 1:
             brief = replace(self, max_iter=_SCREENING_ITER, n_init=n_starts, smoothing=None)
+            if bayesian := self.method == "variational":  # It is screened by plain EM.
+                brief = replace(brief, method="baum_welch")
             history = brief._best_of_starts(model, batches, generator, progress)
-            history, _ = self._train(trainer, batches, generator, history)
+            history, _ = self._train(trainer, batches, generator, None if bayesian else history)
         elif self.n_init not in (None, 1):
             history = self._best_of_starts(model, batches, generator, progress)
         else:
@@ -128,6 +136,11 @@ class EM:
         trainer.finish(batches)
         return history
 
+    def _trainer(self, model: Any, **options: bool) -> Trainer[Any]:
+        if self.method == "variational":
+            return VariationalTrainer(model, self.prior, **options)
+        return trainer_for(model, **options)
+
     def _has_converged(self, history: History) -> bool:
         gain = history[-1] - history[-2] if len(history) > 1 else math.inf
         # Under a prior, the likelihood alone may fall.
@@ -139,7 +152,7 @@ class EM:
         """Keep the most likely of ``n_init`` runs. The first is the same as with ``n_init=1``."""
 
         def attempt(number: int) -> tuple[float, History, SequenceModel]:
-            trial = trainer_for(copy.deepcopy(model), progress=progress, restart=number > 0)
+            trial = self._trainer(copy.deepcopy(model), progress=progress, restart=number > 0)
             with curves.stage(f"start {number + 1}"):
                 history, assigned = self._train(trial, batches, generator)
             sums = trial.expect(assigned, False, "Comparing the starts")
@@ -199,7 +212,8 @@ class EM:
 
     def _maximize(self, trainer: Trainer[Any], statistics: Statistics) -> None:
         with restoring_frozen(model := trainer.model):
-            trainer.update(self.prior.added_to(statistics, model) if self.prior else statistics)
+            prior = self.prior if self.method != "variational" else None  # That has its own.
+            trainer.update(prior.added_to(statistics, model) if prior else statistics)
 
     def _revive(
         self,

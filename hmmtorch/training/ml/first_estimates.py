@@ -10,13 +10,16 @@ from torch import Tensor
 
 from hmmtorch import functional as F
 from hmmtorch.batching.batches import Batch, Batches
-from hmmtorch.devices import to_device
+from hmmtorch.devices import to_device, wide
 from hmmtorch.emissions import Emission, Statistics
 from hmmtorch.errors import InputError
 from hmmtorch.models import HMMStack
+from hmmtorch.training.passes import gather
 
 _SAMPLE_SEQUENCES = 5_000
 _PREVIEW_STRIDE = 20
+_CLUSTER_FRAMES = 3  # The weight of a state's cluster, beside its known frames.
+MOST_CLUSTERS = 256  # For a sparse model, whose states may outnumber the frames.
 
 
 def sample_frames(
@@ -140,3 +143,50 @@ def partition(
         occupancy = torch.nn.functional.pad(occupancy, (0, model.emissions.n_states - size))
         models = torch.tensor([index], device=model.device)
         yield model.emissions.accumulate_own(frames[None], occupancy[None], models)
+
+
+def _clusters(
+    model: HMMStack, batches: Batches, n_frames: int, generator: torch.Generator
+) -> tuple[Emission, Tensor, Tensor]:
+    """Emissions fitted to the clusters of a sample, with that sample and its occupancy."""
+    frames = sample_frames(batches, np.arange(len(batches.lengths)), n_frames, generator)
+    clusters = model.emissions.select(0, min(model.emissions.n_states, MOST_CLUSTERS))
+    occupancy = clusters.partition(frames, generator)
+    clusters.update(clusters.accumulate(frames[None], occupancy[None]))
+    return clusters, frames, occupancy
+
+
+def share_clusters(
+    model: HMMStack, batches: Batches, n_frames: int, generator: torch.Generator
+) -> None:
+    """Start each of very many states from one of a few clusters, at random."""
+    clusters, *_ = _clusters(model, batches, n_frames, generator)
+    own = torch.randperm(model.emissions.n_states, generator=generator) % clusters.n_states
+    model.emissions.load_state_dict(clusters.pick(own).state_dict())
+
+
+def from_known_states(
+    model: HMMStack, batches: Batches, n_frames: int, generator: torch.Generator, rough: bool
+) -> Statistics:
+    """The statistics of the frames whose states are known, and of the cluster that suits each
+    state best. In a ``rough`` restart the clusters count in full, so that the starts differ."""
+    from scipy.optimize import linear_sum_assignment
+
+    clusters, frames, occupancy = _clusters(model, batches, n_frames, generator)
+    emissions, states = model.emissions, torch.arange(model.emissions.n_states, device=model.device)
+
+    def accumulate(batch: Batch) -> Statistics:
+        assert batch.states is not None
+        known = batch.weighted(wide((batch.states[..., None] == states) & batch.mask[..., None]))
+        fits = wide(clusters(batch.frames)).log_softmax(2).nan_to_num().clamp(min=-20)
+        sums = emissions.accumulate(batch.frames, known)
+        return Statistics(emissions=sums, fits=known.flatten(0, 1).T @ fits.flatten(0, 1))
+
+    sums = gather(batches, accumulate, "", False)
+    if clusters.n_states < emissions.n_states:
+        return sums["emissions"]
+    order = linear_sum_assignment(sums["fits"].numpy(force=True), maximize=True)[1].tolist()
+    weight = 1.0 if rough else min(1.0, _CLUSTER_FRAMES * len(order) / len(frames))
+    return sums["emissions"] + emissions.accumulate(
+        frames[None], weight * occupancy[None, :, order]
+    )

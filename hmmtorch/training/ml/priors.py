@@ -9,15 +9,16 @@ from torch import Tensor
 from hmmtorch.devices import to_device, wide
 from hmmtorch.emissions import GaussianMixture, Poisson, Statistics
 from hmmtorch.emissions.gaussian.covariances import FORMS
+from hmmtorch.emissions.probabilities import as_float64
 from hmmtorch.errors import InputError, check_number
-from hmmtorch.kernels import band
 from hmmtorch.models import HMMStack
 from hmmtorch.training.trainer import trainer_for
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Prior:
-    """Conjugate priors as pseudo-counts, with which ``fit`` finds the MAP estimate.
+    """Conjugate priors as pseudo-counts, with which ``fit`` finds the MAP estimate, or with
+    ``method="variational"`` a posterior.
 
     Each value is a number, or an array that broadcasts to the shape given, for ``S`` states, ``M``
     components and ``D`` features. All words of a recognizer share the prior. A forbidden transition
@@ -25,7 +26,7 @@ class Prior:
 
     Attributes:
         start: Pseudo-counts ``(S,)`` of initial states. Like the next two, they are a Dirichlet's
-            concentrations minus 1.
+            concentrations minus 1. Negative ones favour sparse distributions.
         transitions: Pseudo-counts ``(S, S)``. A multiple of the identity makes states last longer.
         weights: Pseudo-counts ``(S, n)`` of each mixture component, symbol or outcome.
         means: Prior means, ``(S, D)`` or ``(S, M, D)``. A Gaussian's default is the data's global
@@ -53,8 +54,8 @@ class Prior:
 
     def __post_init__(self) -> None:
         for name in ("start", "transitions", "weights"):
-            if not (self._given(name) >= 0).all():
-                raise InputError(f"The prior's {name} are pseudo-counts, and cannot be negative.")
+            if not (self._given(name) > -1).all():
+                raise InputError(f"The prior's {name} are pseudo-counts, and must be above -1.")
         for name in ("mean", "covariance"):
             frames = check_number(f"{name}_frames", getattr(self, f"{name}_frames"))
             if getattr(self, f"{name}s") is not None and not frames:
@@ -73,6 +74,8 @@ class Prior:
         for name, applies in applicable.items():
             if self._given(name).any() and not applies:
                 raise InputError(f"{type(emissions).__name__} takes no prior with {name}.")
+        if model.transitions.n_inputs and self._given("transitions").any():
+            raise InputError("An HMM with transition_inputs takes no prior with transitions.")
         has_rates = self.means is not None and (self._given("means") >= 0).all()
         if isinstance(emissions, Poisson) and self.mean_frames and not has_rates:
             raise InputError("A prior for Poisson needs means, which are non-negative rates.")
@@ -97,9 +100,9 @@ class Prior:
     def added_to(self, statistics: Statistics, model: HMMStack) -> Statistics:
         """The E-step's ``statistics`` for ``model``, plus the prior's pseudo-counts."""
         trans, n_states = Statistics(statistics["transitions"]), model.emissions.n_states
-        arcs = self._shaped("transitions", trans["arcs"], (n_states, n_states))
-        width = model.transitions.width
-        trans["arcs"] = trans["arcs"] + (band.from_dense(arcs, width, 0.0) if width else arcs)
+        arcs = self._shaped("transitions", trans["start"], (n_states, n_states))
+        if "arcs" in trans:
+            trans["arcs"] = trans["arcs"] + model.transitions.like_arcs(arcs, 0.0)
         trans["start"] = trans["start"] + self._shaped("start", trans["start"], (n_states,))
         emissions, sums = model.emissions, Statistics(statistics["emissions"])
         if isinstance(emissions, GaussianMixture):
@@ -151,7 +154,7 @@ class Prior:
 
     def _given(self, name: str) -> Tensor:
         try:
-            values = torch.as_tensor(getattr(self, name), dtype=torch.float64).detach()
+            values = as_float64(getattr(self, name))
         except (TypeError, ValueError) as error:
             raise InputError(f"The prior's {name} must be numbers.") from error
         if not values.isfinite().all():

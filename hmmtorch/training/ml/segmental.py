@@ -15,9 +15,16 @@ from hmmtorch.batching.batches import Batch, Batches
 from hmmtorch.devices import to_device
 from hmmtorch.emissions import Statistics
 from hmmtorch.emissions.gaussian.histogram_fit import HistogramFit
+from hmmtorch.functional.expansion import by_state
 from hmmtorch.models import HMMStack
 from hmmtorch.models.distance import stacked_distance
-from hmmtorch.training.ml.first_estimates import InitialSegmentation, partition
+from hmmtorch.training.ml.first_estimates import (
+    MOST_CLUSTERS,
+    InitialSegmentation,
+    from_known_states,
+    partition,
+    share_clusters,
+)
 from hmmtorch.training.ml.initialization import Initialization
 from hmmtorch.training.ml.smoothing import floor_unseen_counts
 from hmmtorch.training.passes import gather
@@ -44,8 +51,13 @@ class InitializationSteps:
         if model.transitions.width is None:
             few = _ROUGH_FRAMES * (1 + model.emissions.n_states)
             n_frames = few if self.rough else options.n_sampled_frames
-            parts = partition(model, batches, n_frames, self.generator)
-            model.emissions.update(Statistics.total(parts))
+            if "states" in batches.per_frame:
+                sums = from_known_states(model, batches, n_frames, self.generator, self.rough)
+            elif model.transitions.kind and model.emissions.n_states > MOST_CLUSTERS:
+                return share_clusters(model, batches, options.n_sampled_frames, self.generator)
+            else:
+                sums = Statistics.total(partition(model, batches, n_frames, self.generator))
+            model.emissions.update(sums)
             return
         self._cluster(batches, InitialSegmentation(model, batches), options.acceptance_factor)
         self.segmental_kmeans(batches, options.segmental_iter)
@@ -67,7 +79,8 @@ class InitializationSteps:
                 break
 
     def _viterbi_occupancy(self, batch: Batch) -> Tensor:
-        return F.expectations(*self.model.own_trellis(batch), best_path=True).occupancy
+        occupancy = F.expectations(*self.model.own_trellis(batch), best_path=True).occupancy
+        return by_state(occupancy, self.model.emissions.n_states)
 
     def _cluster(
         self, batches: Batches, segments: Callable[[Batch], Tensor], factor: float | None = None
@@ -82,9 +95,12 @@ class InitializationSteps:
                 )
             )
             if self.options.count_transitions:
-                only_path = occupancy.log(), *transitions(models), batch.lengths
+                only_path = (
+                    *transitions.trellis(occupancy.log(), batch.inputs, models),
+                    batch.lengths,
+                )
                 counts = F.expectations(*only_path, best_path=True, weights=batch.weights)
-                sums["transitions"] = transitions.accumulate(counts, models)
+                sums["transitions"] = transitions.accumulate(counts, batch)
             return sums
 
         sums = gather(batches, accumulate, "Segmental k-means", self.progress)

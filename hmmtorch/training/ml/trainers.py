@@ -7,9 +7,11 @@ import numpy as np
 import torch
 
 from hmmtorch.batching.batches import Batch, Batches
+from hmmtorch.devices import to_device
 from hmmtorch.emissions import Emission, GaussianMixture, PhonemeQuantized, Statistics
 from hmmtorch.errors import InputError
-from hmmtorch.models import Estimable, HMMStack, SecondOrderHMM
+from hmmtorch.models import HMM, Estimable, HMMStack, SecondOrderHMM
+from hmmtorch.models.transitions import InputTransitions
 from hmmtorch.training.ml import first_estimates
 from hmmtorch.training.ml.initialization import Initialization
 from hmmtorch.training.ml.segmental import InitializationSteps
@@ -154,10 +156,24 @@ class HMMTrainer(EmissionTrainer[S], model=HMMStack):
             raise InputError("boundaries needs a left-to-right model. Use boundaries=None.")
 
 
+class SingleHMMTrainer(HMMTrainer[HMM], model=HMM):
+    supports: ClassVar = HMMTrainer.supports | {"states", "inputs", "variational"}
+
+    def n_starts(self, batches: Batches) -> int:
+        known = batches.per_frame.get("states")
+        return 1 if known and known.frames.min() >= 0 else super().n_starts(batches)
+
+    def prepare(self, batches: Batches) -> Batches:
+        graph = self.model.transitions
+        if isinstance(graph, InputTransitions) and graph.slopes.requires_grad:
+            graph.standardize_by(to_device(batches.per_frame["inputs"].frames, self.model.device))
+        return super().prepare(batches)
+
+
 class SecondOrderTrainer(EmissionTrainer[SecondOrderHMM], model=SecondOrderHMM):
     """Initialises the model through its first-order HMM."""
 
-    supports: ClassVar = {"n_init", "parameters", "sequence_weights"}
+    supports: ClassVar = {"n_init", "parameters", "sequence_weights", "states", "inputs"}
 
     def _start(
         self, batches: Batches, options: Initialization, generator: torch.Generator

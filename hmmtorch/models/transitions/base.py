@@ -9,14 +9,16 @@ from torch.nn.functional import pad
 
 from hmmtorch import functional as F
 from hmmtorch import limits
+from hmmtorch.batching.batches import Batch
 from hmmtorch.component import Component, describe
-from hmmtorch.devices import compute_dtype, module_to_device, wide
+from hmmtorch.devices import clamp_positive, compute_dtype, module_to_device, wide
 from hmmtorch.emissions.probabilities import Probabilities
-from hmmtorch.emissions.stacking import combine
+from hmmtorch.emissions.stacking import combine, tensors
 from hmmtorch.emissions.statistics import Statistics
 from hmmtorch.errors import InputError, check_choice, check_count, check_number
-from hmmtorch.kernels import band, segments, trellis
-from hmmtorch.kernels.sampling import sample_paths, sample_segments
+from hmmtorch.functional.alternatives import sample_paths
+from hmmtorch.kernels import band, segments
+from hmmtorch.kernels.sampling import sample_segments
 from hmmtorch.models.durations import Durations
 
 _SELF_LOOP_PROB = 0.6
@@ -26,18 +28,19 @@ _SQUARINGS = 48
 class Graph(NamedTuple):
     """The graph arguments of ``hmmtorch.functional``."""
 
-    log_trans: Tensor | F.Band | F.SemiMarkov
+    log_trans: Tensor | F.Band | F.SemiMarkov | F.Arcs
     log_start: Tensor
     log_end: Tensor
 
 
-def _check_n_states(n_states: int) -> int:
-    return limits.check_limit("n_states", n_states, limits.HMM_STATES, "Use fewer states.")
+def check_n_states(n_states: int) -> int:
+    advice = "Use fewer states, or a sparse matrix of transition_probs."
+    return limits.check_limit("n_states", n_states, limits.HMM_STATES, advice)
 
 
 def topology_weights(topology: Any, n_states: int, max_skip: int) -> tuple[Tensor, Tensor]:
     """The initial transition and start probabilities of a named topology or a mask."""
-    states = torch.arange(_check_n_states(n_states))
+    states = torch.arange(check_n_states(n_states))
     jumps = states - states[:, None]
     arcs, start = torch.ones(n_states, n_states), torch.ones(n_states)
     if not isinstance(topology, str):
@@ -70,6 +73,8 @@ class Transitions(Component):
     """
 
     parameter_groups: ClassVar = {"arcs": "transitions", "start": "start", "durations": "durations"}
+    kind = ""  # For messages: what a subclass adds.
+    n_inputs = 0
     final: Tensor
     sizes: Tensor
 
@@ -83,18 +88,32 @@ class Transitions(Component):
     ) -> None:
         super().__init__()
         self.durations, self.silence = durations, silence
-        self.n_states, self.width = _check_n_states(n_states), width
+        self.n_states, self.width = n_states, width
+        self._check_size(n_states * (width or check_n_states(n_states)))
         self.floor = check_number("transition_floor", floor, maximum=1)
         self.arcs = Probabilities(torch.ones(1, n_states, width or n_states))
         self.start = Probabilities(torch.ones(1, n_states))
         self.register_buffer("final", torch.ones(1, n_states, dtype=torch.bool))
         self.register_buffer("sizes", torch.tensor([n_states]))
 
+    def _check_size(self, size: int) -> int:
+        return limits.check_limit(
+            "The number of arcs", size, limits.PARAMETERS, "Use fewer states."
+        )
+
+    def require_plain(self, user: str) -> None:
+        if self.kind:
+            raise InputError(f"{user} cannot be used with {self.kind}.")
+
     @classmethod
-    def of(cls, matrix: Tensor, start: Tensor, final: Tensor, floor: float) -> "Transitions":
+    def of(
+        cls, matrix: Any, start: Tensor, final: Tensor, floor: float, **options: Any
+    ) -> "Transitions":
         """One model's graph, as a band if no arc goes backwards."""
         jumps = matrix.nonzero().diff().flatten().tolist() or [0]
-        graph = cls(len(matrix), max(jumps) + 1 if min(jumps) >= 0 else None, floor).double()
+        graph = cls(
+            len(matrix), max(jumps) + 1 if min(jumps) >= 0 else None, floor, **options
+        ).double()
         return module_to_device(graph, matrix.device)._fill(matrix, start, final)
 
     @classmethod
@@ -131,15 +150,31 @@ class Transitions(Component):
 
     def set_matrix(self, matrix: Tensor) -> None:
         """Set one model's transition probabilities ``(S, S)``, widening the band if need be."""
-        jumps = matrix.nonzero().diff().flatten().tolist()
+        jumps = matrix.nonzero().diff().flatten().tolist() or [0]
         if self.width and not 0 <= min(jumps) <= max(jumps) < self.width:
             self.width, old = max(jumps) + 1 if min(jumps) >= 0 else None, self.arcs.logits
             self.arcs = Probabilities(torch.ones(1, self.n_states, self.width or self.n_states))
             self.arcs.to(old).requires_grad_(old.requires_grad)
-        self.arcs.assign(band.from_dense(matrix, self.width, 0.0) if self.width else matrix)
+        self.arcs.assign(self.like_arcs(matrix, 0.0))
+
+    def like_arcs(self, matrix: Tensor, fill: float) -> Tensor:
+        """A matrix ``(S, S)`` in the layout of ``arcs``."""
+        return band.from_dense(matrix, self.width, fill) if self.width else matrix
+
+    def permute(self, order: Tensor) -> None:
+        """Renumber one model's states, so that state ``i`` is the old ``order[i]``."""
+        self._permute_arcs(order)
+        for part in filter(None, (self.start, self.durations)):
+            for tensor in tensors(part).values():
+                tensor.copy_(tensor[:, order])
+        self.final.copy_(self.final[:, order])
+
+    def _permute_arcs(self, order: Tensor) -> None:
+        log_matrix = wide(self.log_matrix()[0, order][:, order])
+        self.set_matrix(clamp_positive(log_matrix.exp()) * log_matrix.isfinite())
 
     def _fill(self, matrix: Tensor, start: Tensor, final: Tensor) -> "Transitions":
-        self.arcs.assign(band.from_dense(matrix, self.width, 0.0) if self.width else matrix)
+        self.set_matrix(matrix)
         self.start.assign(start)
         self.final.copy_(final)
         return self
@@ -153,6 +188,10 @@ class Transitions(Component):
         """The dense log transition matrices ``(models, S, S)``, even if stored as bands."""
         return F.Band(self.arcs()).to_dense() if self.width else self.arcs()
 
+    def probabilities(self) -> Tensor:
+        """The first model's transition matrix."""
+        return self.log_matrix()[0].exp()
+
     def forward(self, models: Tensor | None = None) -> Graph:
         """The graph of every model, or of each of ``models``."""
         parts = [self.arcs(), self.start(), self.final.to(compute_dtype(self.start.logits)).log()]
@@ -165,14 +204,18 @@ class Transitions(Component):
 
     __call__: Callable[..., Graph]
 
-    def accumulate(self, expected: F.Expectations, models: Tensor | None) -> Statistics:
+    def trellis(self, scores: Tensor, inputs: Tensor | None, models: Tensor | None) -> Any:
+        """The arguments of ``hmmtorch.functional`` but ``lengths``, from the states' ``scores``."""
+        return scores, *self(models)
+
+    def accumulate(self, expected: F.Expectations, batch: Batch) -> Statistics:
         """Counts of arcs, starts and durations, from sequences that each ran through one model."""
         counts = {"arcs": expected.transitions, "start": wide(expected.occupancy[:, 0])}
         if expected.durations is not None:
             counts["durations"], counts["last"] = expected.durations
 
         def by_model(rows: Tensor) -> Tensor:
-            if models is None:
+            if (models := batch.models) is None:
                 return rows.sum(0, keepdim=True)
             return rows.new_zeros(len(self.sizes), *rows.shape[1:]).index_add_(0, models, rows)
 
@@ -191,9 +234,9 @@ class Transitions(Component):
         return F.log_likelihood(zero_scores, *self(models), lengths)
 
     @torch.no_grad()
-    def stationary_distribution(self) -> Tensor:
-        """The stationary distribution ``(models, S)``: each state's long-run share of frames."""
-        steps = wide(self.log_matrix()).exp()
+    def stationary_distribution(self, log_matrices: Tensor) -> Tensor:
+        """Each state's long-run share of frames ``(N, S)``, under each of ``log_matrices``."""
+        steps = wide(log_matrices).exp()
         # The lazy chain has the same stationary distribution, but no periodicity or dead ends.
         steps = steps + torch.eye(self.n_states, device=steps.device)
         for _ in range(_SQUARINGS):
@@ -206,21 +249,24 @@ class Transitions(Component):
         return shares / shares.sum(-1, keepdim=True)
 
     @torch.no_grad()
-    def sample(self, models: Tensor, lengths: Tensor, generator: torch.Generator | None) -> Tensor:
+    def sample(self, models: Tensor, lengths: Tensor, inputs: Any, generator: Any) -> Tensor:
         """Sample a path ``(B, T)`` through each of ``models``, conditioned on its ``lengths``."""
-        log_trans, log_start, log_end = self(models)
-        matrix = self.log_matrix()[models]
-        zero_scores = matrix.new_zeros(len(models), int(lengths.max()), 1, self.n_states)
-        problem = zero_scores, matrix[:, None], log_start[:, None]
+        zeros = self.start().new_zeros(len(models), int(lengths.max()), self.n_states)
+        problem = self.trellis(
+            zeros, inputs, models if len(self.sizes) > 1 or self.durations else None
+        )
+        _, log_trans, log_start, log_end = problem
         if isinstance(log_trans, F.SemiMarkov):
+            matrix = self.log_matrix()[models]
             whole, last = log_trans.log_durations, log_trans.last + log_end[..., None]
-            durations = whole[:, None, None], last[:, None]
-            scores, tables = segments.forward(*problem, *durations, lengths, False, False)
+            graph = matrix[:, None], log_start[:, None], whole[:, None, None], last[:, None]
+            scores, tables = segments.forward(zeros[:, :, None], *graph, lengths, False, False)
             paths = sample_segments(tables[:, :, :, 0], matrix, whole, last, lengths, generator)
+            possible = scores[:, 0].isfinite()
         else:
-            scores, log_alpha = trellis.forward(*problem, log_end[:, None], lengths, False, True)
-            paths = sample_paths(log_alpha[:, :, 0], matrix, log_end, lengths, generator)
-        if not scores.isfinite().all():
-            length = int(lengths[scores.argmin()])
+            paths = sample_paths((*problem, lengths), 1, generator)[:, 0]
+            possible = paths[:, 0] >= 0
+        if not possible.all():
+            length = int(lengths[~possible][0])
             raise InputError(f"No path of {length} frames runs from this HMM's start to its end.")
-        return paths
+        return paths % self.n_states

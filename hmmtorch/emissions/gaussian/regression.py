@@ -1,0 +1,278 @@
+"""Switching linear regression."""
+
+import math
+from typing import Any, ClassVar, Self
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+from hmmtorch.devices import compute_dtype, wide
+from hmmtorch.emissions.base import Emission, Future
+from hmmtorch.emissions.gaussian.covariances import FORMS
+from hmmtorch.emissions.gaussian.values import check_covariances
+from hmmtorch.emissions.kmeans import best_partition
+from hmmtorch.emissions.probabilities import as_float64, check_values
+from hmmtorch.emissions.standardization import units_of
+from hmmtorch.emissions.statistics import Statistics
+from hmmtorch.errors import InputError, check_choice, check_count, check_number
+
+
+class LinearGaussian(Emission):
+    """In each state, a frame is an intercept plus a linear map of ``K`` regressors, plus noise.
+
+    As in ``GaussianMixture``, the parameters describe standardised values. A frame that lacks any
+    feature or regressor scores 0, and so is conditioned on.
+    """
+
+    parameter_groups: ClassVar = {"linear": "means", "whitening": "covariances"}
+    shared = ("center", "scale")
+    center: Tensor  # Of the regressors, and then of the features.
+    scale: Tensor
+    n_features: int
+
+    def __init__(
+        self, n_states: int, n_features: int, n_regressors: int, covariance: str, floor: float
+    ) -> None:
+        super().__init__(n_states, check_count("n_features", n_features))
+        covariance = "diagonal" if covariance == "diag" else covariance
+        self.covariance = check_choice("covariance", covariance, ("diagonal", "full", "tied"))
+        self.variance_floor = check_number("variance_floor", floor, positive=True)
+        self._form, self._k = FORMS[covariance], n_regressors
+        self.check_size((1 + n_regressors + n_features) ** 2)
+        self.linear = nn.Parameter(torch.randn(n_states, 1 + n_regressors, n_features) / 10)
+        self.whitening = nn.Parameter(torch.zeros(self._form.shape(n_states, 1, n_features)))
+        self.register_buffer("center", torch.zeros(n_regressors + n_features))
+        self.register_buffer("scale", torch.ones(n_regressors + n_features))
+
+    @classmethod
+    def from_parameters(
+        cls, intercepts: Any, coefficients: Any, covariances: Any, **options: Any
+    ) -> Self:
+        """A float64 module from ``intercepts``, ``coefficients`` and ``covariances``, shaped like
+        the properties of those names, and constructor ``options`` such as ``covariance``."""
+        if len(shape := as_float64(coefficients).shape) != 3:
+            raise InputError(
+                f"coefficients must be (n_states, n_features, regressors), not {tuple(shape)}."
+            )
+        emission = cls._of_size(*shape, **options).double()
+        emission.coefficients, emission.intercepts = coefficients, intercepts
+        emission.covariances = covariances
+        return emission
+
+    @classmethod
+    def _of_size(cls, *sizes: Any, **options: Any) -> Self:
+        return cls(*sizes, **options)
+
+    @property
+    def coefficients(self) -> Tensor:
+        """Each feature's slope on each regressor, ``(total_states, D, K)``."""
+        return self.linear[:, 1:].mT * self._spread[:, None] / self.scale[: self._k]
+
+    @coefficients.setter
+    @torch.no_grad()
+    def coefficients(self, values: Any) -> None:
+        slopes, intercepts = (
+            check_values("coefficients", values, self.coefficients),
+            self.intercepts,
+        )
+        self.linear[:, 1:] = (slopes * self.scale[: self._k] / self._spread[:, None]).mT
+        self.intercepts = intercepts
+
+    @property
+    def intercepts(self) -> Tensor:
+        """The features' means where the regressors are 0, ``(total_states, D)``."""
+        at_center = self.center[self._k :] + self._spread * self.linear[:, 0]
+        return at_center - self.coefficients @ self.center[: self._k].to(at_center)
+
+    @intercepts.setter
+    @torch.no_grad()
+    def intercepts(self, values: Any) -> None:
+        change = check_values("intercepts", values, self.intercepts, axis=1) - self.intercepts
+        self.linear[:, 0] += change / self._spread
+        self.initialized = True
+
+    @property
+    def covariances(self) -> Tensor:
+        """The noise's variances ``(total_states, D)``, or its matrices ``(total_states, D, D)``."""
+        standard = self._by_state(self._form.covariance(wide(self.whitening)))
+        return (standard * self._form.outer(self._spread)).to(compute_dtype(self.linear))
+
+    @covariances.setter
+    @torch.no_grad()
+    def covariances(self, values: Any) -> None:
+        given, like = as_float64(values), self.covariances
+        if given.numel() == self.whitening.numel():
+            given = self._by_state(given.reshape(self.whitening.shape))
+        check_covariances(given := check_values("covariances", given, like)[:, None])
+        tied = given[:: len(given) // len(self.whitening)]
+        if not torch.allclose(self._by_state(tied), given[:, 0], rtol=1e-4):
+            raise InputError("covariances differ where covariance='tied' ties them.")
+        self.whitening.copy_(self._form.parameter(tied / self._form.outer(wide(self._spread))))
+
+    @property
+    def _spread(self) -> Tensor:
+        return self.scale[self._k :].to(compute_dtype(self.scale))
+
+    def forward(self, frames: Tensor) -> Tensor:
+        rows, whitening = self._rows(frames), self._by_state(wide(self.whitening))
+        factor = self._form.factor(whitening)
+        white = self._residual_maps() @ (factor if factor.ndim == 3 else factor.diag_embed())
+        squares = torch.einsum("btp,spd->btsd", rows, white).square().sum(-1)
+        log_peak = (self._form.log_diagonal(whitening) - wide(self._spread).log()).sum(1)
+        log_peak = log_peak - self.n_features / 2 * math.log(math.tau)
+        return (rows[..., :1] * log_peak - squares / 2).to(compute_dtype(self.linear))
+
+    def accumulate(self, frames: Tensor, occupancy: Tensor) -> Statistics:
+        rows = self._rows(frames).flatten(0, 1)
+        return Statistics(products=(occupancy.flatten(0, 1).T[:, None] * rows.T) @ rows)
+
+    def score_observed(self, frames: Tensor) -> Tensor:
+        return self(frames)
+
+    def accumulate_observed(self, frames: Tensor, occupancy: Tensor) -> Statistics:
+        return self.accumulate(frames, occupancy)
+
+    @torch.no_grad()
+    def update(self, statistics: Statistics) -> None:
+        products, form, size = statistics["products"], self._form, 1 + self._k
+        count = products[:, 0, 0]
+        if (
+            self.linear.requires_grad
+        ):  # A slight ridge on the change keeps what the data leaves open.
+            gram = products[:, :size, :size]
+            eps = 1e3 * torch.finfo(gram.dtype).eps
+            gram = gram + (eps * (1 + gram.diagonal(0, 1, 2))).diag_embed()
+            missed = products[:, :size] @ self._residual_maps()
+            self.linear.add_(torch.linalg.solve_ex(gram, missed)[0])
+        maps = self._residual_maps()
+        scatter = maps.mT @ products @ maps
+        scatter = scatter if self.whitening.ndim == 4 else scatter.diagonal(0, 1, 2)
+        whitening = self.whitening.unflatten(0, (self.n_models, -1))
+        by_model = (x[:, None].unflatten(0, (self.n_models, -1)) for x in (scatter, count))
+        estimate, frames = form.pool(*by_model, whitening.shape)  # type: ignore[call-arg]
+        previous = form.covariance(wide(whitening))
+        estimate = estimate.where(
+            frames > self._k + form.min_frames(self.n_features) - 0.5, previous
+        )
+        whitening.copy_(form.parameter(form.floored(estimate, previous, self.variance_floor)))
+
+    @torch.no_grad()
+    def reset(self, frames: Tensor) -> None:
+        for buffer, values in zip((self.center, self.scale), self._units(frames), strict=True):
+            buffer.copy_(values.float())
+        self.linear.zero_()
+        self.whitening.zero_()
+
+    def partition(self, frames: Tensor, generator: torch.Generator) -> Tensor:
+        # By the residuals of one regression, since the regimes often share the range of values.
+        rows, size = self._rows(frames[None])[0], 1 + self._k
+        regressors, features = rows[:, :size], rows[:, size:]
+        slopes = (
+            torch.linalg.pinv(regressors.T @ regressors, hermitian=True) @ regressors.T @ features
+        )
+        return best_partition(features - regressors @ slopes, self.n_states, generator)
+
+    @torch.no_grad()
+    def constrain(self) -> None:
+        if self.whitening.requires_grad:
+            self._form.log_diagonal(self.whitening).clamp_(max=-0.5 * math.log(self.variance_floor))
+
+    def _marginal_cdf(self, frames: Tensor) -> Tensor:
+        rows, variances = self._rows(frames), wide(self.covariances)
+        variances = variances if variances.ndim == 2 else variances.diagonal(0, 1, 2)
+        residuals = torch.einsum("btp,spd->btsd", rows, self._residual_maps()) * self._spread
+        return torch.special.ndtr(residuals / variances.sqrt()).where(
+            rows[..., :1, None] > 0, math.nan
+        )
+
+    def _columns(self, frames: Tensor) -> Tensor:
+        """The regressors of each frame and then its features, with NaN where one is not known."""
+        raise NotImplementedError
+
+    def _units(self, frames: Tensor) -> tuple[Tensor, Tensor]:
+        return units_of(self._columns(frames[None])[0])
+
+    def _rows(self, frames: Tensor) -> Tensor:
+        """1 and the standardised columns, or zeros if any is missing."""
+        rows = pad((self._columns(wide(frames)) - self.center) / self.scale, (1, 0), value=1.0)
+        return rows.masked_fill(rows.isnan().any(-1, keepdim=True), 0.0)
+
+    def _residual_maps(self) -> Tensor:
+        """Each state's map from :meth:`_rows` to the residuals."""
+        linear = wide(self.linear)
+        identity = torch.eye(self.n_features, dtype=linear.dtype, device=linear.device)
+        return torch.cat([-linear, identity.expand(len(linear), -1, -1)], 1)
+
+    def _noise(self, states: Tensor, generator: torch.Generator | None) -> Tensor:
+        """Standardised noise ``(..., D)`` for ``states``."""
+        factor = self._form.factor(self._by_state(wide(self.whitening)))[states]
+        size = *states.shape, self.n_features
+        return self._form.colour(
+            factor, wide(torch.randn(size, generator=generator, device=states.device))
+        )
+
+    def _in_units(self, features: Tensor) -> Tensor:
+        return (self.center[self._k :] + self._spread * features).to(compute_dtype(self.linear))
+
+    def _by_state(self, tied: Tensor) -> Tensor:
+        return tied[:, 0].repeat_interleave(len(self.linear) // len(tied), 0)
+
+    def _per_model(self) -> tuple[str, ...]:
+        return ("whitening",) if self.covariance == "tied" else ()
+
+    def _n_free(self) -> int:
+        per_matrix = self.n_features * ((self.n_features + 1) / 2) ** (self.whitening.ndim == 4)
+        return self.linear.numel() + round(len(self.whitening) * per_matrix)
+
+
+class Regression(LinearGaussian):
+    """In each state, a linear regression of the frame on its inputs, with an intercept.
+
+    The HMM's methods take the ``inputs``. Called by itself, it takes them as each frame's last
+    columns.
+
+    Args:
+        n_states, n_features, n_inputs: The number of states, and of features and inputs per frame.
+        covariance: Of the noise: ``"diagonal"``, ``"full"``, or ``"tied"`` for one matrix in all.
+        variance_floor: As for ``GaussianMixture``.
+
+    Example:
+        >>> import torch, hmmtorch as ht
+        >>> hmm, x = ht.HMM(ht.Regression(n_states=1)), torch.arange(5.0)
+        >>> history = ht.fit(hmm, [3 - 2 * x], inputs=[x])
+        >>> round(hmm.emissions.intercepts.item()), round(hmm.emissions.coefficients.item())
+        (3, -2)
+    """
+
+    def __init__(
+        self,
+        n_states: int,
+        n_features: int = 1,
+        n_inputs: int = 1,
+        *,
+        covariance: str = "diagonal",
+        variance_floor: float = 1e-6,
+    ) -> None:
+        n_inputs = check_count("n_inputs", n_inputs)
+        super().__init__(n_states, n_features, n_inputs, covariance, variance_floor)
+        self.n_inputs = self._n_inputs = n_inputs
+
+    def _columns(self, frames: Tensor) -> Tensor:
+        if frames.shape[-1] < (size := self.n_features + self.n_inputs):
+            raise InputError("Regression needs inputs, which only an HMM's own methods take.")
+        return frames[..., :size].roll(self.n_inputs, -1)
+
+    def _predicted(self, frames: Tensor, n_steps: int) -> Tensor:
+        """Each state's standardised mean ``(B, n_steps, S, D)`` at the last frames."""
+        regressors = self._rows(frames[:, -n_steps:].nan_to_num(0.0))[..., : 1 + self._k]
+        return torch.einsum("btp,spd->btsd", regressors, wide(self.linear))
+
+    def _forecast_means(self, frames: Tensor, future: Future) -> Tensor:
+        probs = future.state_probs
+        return self._in_units((self._predicted(frames, probs.shape[1]) * probs[..., None]).sum(2))
+
+    @torch.no_grad()
+    def _sample_last(self, frames: Tensor, states: Tensor, generator: Any) -> Tensor:
+        means = self._predicted(frames, states.shape[1]).take_along_dim(states[..., None, None], 2)
+        return self._in_units(means[:, :, 0] + self._noise(states, generator))

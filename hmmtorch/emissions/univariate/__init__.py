@@ -1,0 +1,1 @@
+"""Families of distributions over one feature, and zero inflation."""

@@ -1,0 +1,1 @@
+"""What can be asked of one HMM: likelihoods, paths, posteriors, forecasts and diagnostics."""

@@ -1,0 +1,88 @@
+"""Checking what comes with each frame: its state, if that is known, and its inputs."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from hmmtorch.batching.names import frame_namer
+from hmmtorch.batching.sequences import Lengths, Packed, Sequences, as_array, as_frames, split
+from hmmtorch.devices import to_supported_dtype
+from hmmtorch.errors import InputError
+
+
+def _one_per_frame(name: str, values: Any, given: Lengths, lengths: NDArray[np.int64]) -> list[Any]:
+    if given is not None and isinstance(values, list | tuple) and len(values) == lengths.sum():
+        values = as_array(values, object)  # NumPy would turn a None among strings into one.
+    try:
+        parts = list(split(values, None if given is None else lengths))
+    except (InputError, TypeError) as error:
+        raise InputError(f"{name} must be laid out like the sequences. {error}") from None
+    if len(parts) != len(lengths):
+        hint = f" For one sequence, pass [{name}]." * (len(lengths) == 1)
+        raise InputError(f"There are {len(lengths)} sequences but {len(parts)} {name}.{hint}")
+    for index, (part, length) in enumerate(zip(parts, lengths.tolist(), strict=True)):
+        size = len(part) if hasattr(part, "__len__") and getattr(part, "ndim", 1) > 0 else 0
+        if size != length and not (part is None and name == "states"):
+            raise InputError(
+                f"{name}[{index}], frame {min(size, length)}: there are {size} rows, but "
+                f"sequences[{index}] needs {length}, one for each frame."
+            )
+    return parts
+
+
+def checked_inputs(
+    inputs: Sequences | None, given: Lengths, lengths: NDArray[np.int64], model: Any
+) -> Packed | None:
+    """The ``inputs`` of sequences of ``lengths``, which were ``given`` if they are one array."""
+    n_inputs = model._n_inputs
+    if (inputs is None) != (not n_inputs):
+        raise InputError(
+            f"This HMM needs inputs=, an array (frames, {n_inputs}) for each sequence."
+            if n_inputs
+            else "inputs need an HMM with transition_inputs, or with Regression emissions."
+        )
+    if inputs is None:
+        return None
+    parts = _one_per_frame("inputs", inputs, given, lengths)
+    parts = [as_frames(x, i, n_inputs, "inputs") for i, x in enumerate(parts)]
+    table = torch.cat([to_supported_dtype(x, model.device) for x in parts])
+    for row in (~table.isfinite().all(1)).nonzero()[:1, 0].tolist():
+        raise InputError(f"{frame_namer('inputs', lengths)(row)}: it holds NaN or infinity.")
+    return Packed(table, lengths)
+
+
+def known_states(states: Sequences, given: Lengths, lengths: NDArray[np.int64]) -> NDArray[Any]:
+    """All the frames' states, concatenated. They are numbers or, if any is a string, objects."""
+    parts = []
+    for index, part in enumerate(_one_per_frame("states", states, given, lengths)):
+        part = [-1] * lengths[index] if part is None else [*part] if isinstance(part, str) else part
+        listed = isinstance(part, list | tuple)
+        parts.append(values := as_array(part, object if listed else None))
+        if values.size != len(values):
+            raise InputError(f"states[{index}] has shape {values.shape}, not one state per frame.")
+    kind = object if any(x.dtype.kind not in "biuf" for x in parts) else None
+    return np.concatenate([x.astype(kind or x.dtype).ravel() for x in parts])
+
+
+def names_among(states: NDArray[Any]) -> set[str]:
+    # NumPy turns a -1 among strings into one.
+    return {x for x in states if isinstance(x, str)} - {"-1"} if states.dtype == object else set()
+
+
+def numbered(
+    states: NDArray[Any], names: list[str] | None, n_states: int, lengths: NDArray[np.int64]
+) -> Packed:
+    """The result of :func:`known_states` as checked numbers, with -1 for None and NaN."""
+    numbers, values = {"-1": -1} | {x: i for i, x in enumerate(names or ())}, states
+    if states.dtype == object:
+        values = np.array([numbers.get(x, -2) if isinstance(x, str) else x for x in states], float)
+    values = np.where(np.isnan(values), -1, values)
+    for row in np.flatnonzero((values < -1) | (values >= n_states) | (values % 1 != 0))[:1]:
+        among = "one of the HMM's state_names, " * isinstance(states[row], str)
+        raise InputError(
+            f"{frame_namer('states', lengths)(row)}: {states[row : row + 1].tolist()[0]!r} is not "
+            f"{among}a state from 0 to {n_states - 1}, or -1 for unknown."
+        )
+    return Packed(torch.from_numpy(values.astype(np.int64)), lengths)

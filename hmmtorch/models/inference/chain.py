@@ -1,0 +1,125 @@
+"""One HMM's data and trellis, which all its methods share."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from hmmtorch import functional as F
+from hmmtorch.batching.batches import Batch, Batches
+from hmmtorch.batching.names import checked_names
+from hmmtorch.batching.sequences import Lengths, Sequences, lengths_of, split
+from hmmtorch.errors import InputError
+from hmmtorch.functional.expansion import as_arcs
+from hmmtorch.models.base import Estimable
+from hmmtorch.models.inference import annotations
+
+
+class Chain(Estimable):
+    """A single chain of states. A subclass defines ``_trellis``.
+
+    Attributes:
+        state_names: A string for each state, or None.
+    """
+
+    state_names: list[str] | None = None
+
+    @property
+    def n_states(self) -> int:
+        return self.emissions.n_states
+
+    @property
+    def _n_inputs(self) -> int:
+        return self.emissions._n_inputs
+
+    def _trellis(self, scores: Tensor, inputs: Tensor | None) -> Any:
+        """The arguments of ``hmmtorch.functional`` but ``lengths``, from the states' ``scores``.
+        It may have several nodes for each state."""
+        raise NotImplementedError
+
+    def own_trellis(self, batch: Batch) -> tuple[Any, ...]:
+        """The arguments of ``hmmtorch.functional`` for ``batch``."""
+        scores = self._only_known(self.emit(batch.frames), batch)
+        return *self._trellis(scores, batch.inputs), batch.lengths
+
+    def _name_states(self, names: Any) -> None:
+        names = None if names is None else checked_names("state_names", names)
+        if names and len(names) != self.n_states:
+            raise InputError(
+                f"There are {self.n_states} states, but {len(names)} state_names, such as "
+                f"{names[:8]}. Give the HMM state_names=, with one for each state."
+            )
+        self.state_names = names
+
+    def batches(
+        self,
+        sequences: Sequences,
+        labels: Sequence[Any] | None = None,
+        *,
+        lengths: Lengths = None,
+        **options: Any,
+    ) -> Batches:
+        self.encode_labels(labels)
+        sequences = self._numbers(split(sequences, lengths))
+        sizes, states = lengths_of(sequences), options.pop("states", None)
+        inputs = annotations.checked_inputs(options.pop("inputs", None), lengths, sizes, self)
+        if states is not None:
+            states = annotations.known_states(states, lengths, sizes)
+            if not (self.state_names or self.initialized) and (
+                found := annotations.names_among(states)
+            ):
+                spare = [f"unnamed {i}" for i in range(len(found), self.n_states)]
+                self._name_states(sorted(found) + spare)
+            states = annotations.numbered(states, self.state_names, self.n_states, sizes)
+        options |= {"states": states, "inputs": inputs, "n_appended": self.emissions._n_inputs}
+        batches = super().batches(sequences, labels, **options)
+        for batch in batches if states is not None else ():
+            self._check_states(batch)
+        return batches
+
+    def prepare(self, sequences: Sequences, lengths: Lengths = None) -> Sequence[Tensor]:
+        return super().batches(sequences, lengths=lengths).packed()
+
+    def _given(self, sequences: Sequences, lengths: Lengths, inputs: Any, states: Any) -> Batches:
+        return self.batches(sequences, lengths=lengths, inputs=inputs, states=states)
+
+    def _zeros(self, *shape: int) -> Tensor:
+        return torch.zeros(*shape, self.n_states, device=self.device)
+
+    @torch.no_grad()
+    def _check_states(self, batch: Batch) -> None:
+        """Raise if the known states leave no path through a sequence that would have one."""
+
+        def impossible(scores: Tensor) -> Tensor:
+            problem: Any = *self._trellis(scores, None), batch.lengths
+            return F.log_likelihood(*problem) == -math.inf
+
+        scores = self._only_known(free := self._zeros(*batch.frames.shape[:2]), batch)
+        if not (faulty := impossible(scores)).any():
+            return
+        for row in (faulty & ~impossible(free)).nonzero()[:1, 0].tolist():
+            own = scores[row : row + 1, : batch.lengths[row]]
+            reached = F.filtered(*self._open(own, None)).log_posteriors[0].isfinite().any(1)
+            raise InputError(
+                f"states[{batch.indices[row]}], frame {min(int(reached.sum()), len(reached) - 1)}: "
+                "the HMM's start, transitions and end allow no path through the states up to here."
+            )
+
+    def _open(self, scores: Tensor, inputs: Tensor | None) -> tuple[Tensor, Any, Tensor]:
+        """The trellis as a Markov chain of nodes that may stop anywhere: it has no ``log_end``."""
+        scores, log_trans, log_start, log_end = self._trellis(scores, inputs)
+        if not isinstance(log_trans, F.SemiMarkov):
+            return scores, log_trans, log_start
+        # Each node of a segment gets the probability of lasting that long.
+        least = log_trans.log_durations.clamp(min=-1e30).flip(-1).logcumsumexp(-1).flip(-1)
+        open_ended = log_trans._replace(log_last=least), log_start, torch.zeros_like(log_end)
+        graph, log_start, lasting = as_arcs(*open_ended)
+        by_node = torch.nn.functional.pad(lasting, (0, graph.n_junctions))
+        weights = graph.log_weights + by_node[..., graph.targets] - by_node[..., graph.sources]
+        return (
+            scores.tile(least.shape[-1]),
+            graph._replace(log_weights=weights),
+            log_start + lasting,
+        )

@@ -1,0 +1,152 @@
+"""Forecasts of the states and frames after a sequence."""
+
+import contextlib
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from hmmtorch import functional as F
+from hmmtorch.batching.batches import Batch
+from hmmtorch.batching.sequences import lengths_of, split
+from hmmtorch.devices import to_device, wide
+from hmmtorch.emissions import VonMises
+from hmmtorch.emissions.base import Future
+from hmmtorch.emissions.probabilities import as_float64
+from hmmtorch.errors import InputError
+from hmmtorch.functional.alternatives import sample_paths
+from hmmtorch.functional.detaching import self_detaching
+from hmmtorch.functional.expansion import by_state, without_junctions
+from hmmtorch.kernels.trellis import last_frame
+from hmmtorch.models.inference.annotations import checked_inputs
+from hmmtorch.models.inference.chain import Chain
+
+_DRAWS = 20_000
+_BISECTIONS = 60
+_REACH = 80.0  # Of the inverse hyperbolic sine of a quantile.
+
+
+class Forecast(NamedTuple):
+    """The result of ``HMM.forecast``, for ``H`` steps.
+
+    Attributes:
+        state_probs: ``(B, H, S)``. Exact and differentiable.
+        means: ``(B, H, D)``, likewise. None if the emissions have no mean, as a codebook has not.
+        quantiles: Each feature's, ``(levels, B, H, D)``, if any were asked for. For emissions with
+            lags, angles or no distribution function, they are estimates from 20,000 draws.
+    """
+
+    state_probs: Tensor
+    means: Tensor | None
+    quantiles: Tensor | None
+
+
+class _Outlook:
+    """One batch's forecast. ``inputs`` are those of its last frames and of the steps."""
+
+    def __init__(self, model: Chain, batch: Batch, steps: int, inputs: Tensor | None) -> None:
+        self.model, emissions = model, model.emissions
+        scores = model._only_known(model.emit(batch.frames), batch)
+        now = F.posteriors(*model._open(scores, batch.inputs), lengths=batch.lengths)
+        now = wide(last_frame(now, batch.lengths).as_subclass(Tensor))
+        self.moves, self.graph, _ = model._open(model._zeros(len(now), 1 + steps), inputs)
+        if isinstance(self.graph, F.Arcs):
+            self.graph = without_junctions(self.graph, now.shape[1])
+        masses = [now[..., None]]
+        for step in range(steps):
+            masses.append(self.advance(masses[-1], step))
+        probs = by_state(torch.cat(masses[1:], 2).mT, model.n_states)
+        probs = (probs / probs.sum(2, keepdim=True)).to(scores.dtype)
+        self.future = Future(probs, now, self.advance)
+
+        # The frames that the emissions look back on, and then blank ones with their inputs.
+        times = batch.lengths[:, None] + torch.arange(-(emissions.left_context or 0), 0).to(
+            batch.lengths
+        )
+        past = wide(batch.frames).take_along_dim(times.clamp(min=0)[..., None], 1)
+        self.frames = pad(past.where(times[..., None] >= 0, math.nan), (0, 0, 0, steps))
+        self.width = batch.frames.shape[2] - emissions._n_inputs
+        if inputs is not None:
+            self.frames[:, -steps:, self.width :] = inputs[:, 1:, : emissions._n_inputs]
+
+    def advance(self, masses: Tensor, step: int) -> Tensor:
+        if isinstance(graph := self.graph, F.Arcs):
+            flow = masses[:, graph.sources] * graph.log_weights.exp().view(-1, 1)
+            arrived = torch.zeros_like(masses).index_add(1, graph.targets, flow)
+        else:
+            arrived = (
+                wide(graph.to_dense() if isinstance(graph, F.Band) else graph).exp().mT @ masses
+            )
+        return arrived * self.moves[:, step + 1, :, None].exp()
+
+    @torch.no_grad()
+    def quantiles(self, levels: Tensor) -> Tensor:
+        """``(B, levels, H, D)``."""
+        emissions = self.model.emissions
+        if emissions.left_context == 0 and not any(
+            isinstance(x, VonMises) for x in emissions.modules()
+        ):
+            with contextlib.suppress(NotImplementedError):
+                return torch.stack([*map(self._bisected, levels)], 1)
+        return torch.stack([self._simulated(row, levels) for row in range(len(self.frames))])
+
+    def _bisected(self, level: Tensor) -> Tensor:
+        frames, probs = self.frames.clone(), self.future.state_probs[..., None]
+        high = torch.full_like(values := frames[..., : self.width], _REACH)
+        for step in range(_BISECTIONS):
+            trial = high - _REACH / 2**step
+            values.copy_(trial.sinh())
+            below = (self.model.emissions._marginal_cdf(frames) * probs).sum(2)
+            high = trial.where(below >= level, high)
+        found = high.sinh() + 0 * below  # It is NaN for a feature that is not modelled.
+        whole = found.isclose(found.round(), 1e3 * torch.finfo(found.dtype).eps, 1e-14)
+        return found.round().where(whole, found)
+
+    def _simulated(self, row: int, levels: Tensor) -> Tensor:
+        generator = torch.Generator(levels.device).manual_seed(0)
+        start = self.future.node_probs[row].log()
+        problem = self.moves[row : row + 1], self.graph, start, torch.zeros_like(start), None
+        states = sample_paths(problem, _DRAWS, generator)[0, :, 1:] % self.model.n_states
+        frames = self.frames[row].expand(_DRAWS, -1, -1)
+        drawn = wide(self.model.emissions._sample_last(frames, states, generator))
+        return drawn.sort(0).values[(levels * _DRAWS).long()]
+
+
+def forecast(
+    model: Chain, sequences: Any, steps: int, lengths: Any, inputs: Any, states: Any, quantiles: Any
+) -> Forecast:
+    levels = None if quantiles is None else to_device(as_float64(quantiles).flatten(), model.device)
+    if levels is not None and not (len(levels) and ((levels > 0) & (levels < 1)).all()):
+        raise InputError(f"quantiles must be numbers between 0 and 1, not {quantiles!r}.")
+    sizes = lengths_of(split(sequences, lengths))
+    try:
+        every = checked_inputs(inputs, lengths, sizes + steps, model)
+    except InputError as error:
+        raise InputError(f"{error} A forecast needs inputs for its {steps} steps too.") from None
+    past = every and [x[:-steps] for x in every]
+    batches = model._given(
+        sequences, lengths, past if lengths is None else past and torch.cat(past), states
+    )
+
+    def run(batch: Batch) -> tuple[Tensor | None, ...]:
+        ahead: Any = every and torch.stack([every[i][-steps - 1 :] for i in batch.indices])
+        outlook = _Outlook(
+            model, batch, steps, None if ahead is None else to_device(ahead, model.device)
+        )
+        probs = outlook.future.state_probs
+        for row in probs.isnan().any(2).any(1).nonzero()[:1, 0].tolist():
+            raise InputError(
+                f"sequences[{batch.indices[row]}] has no forecast: no path goes through it and "
+                f"{steps} more frames."
+            )
+        means = model.emissions._forecast_means(outlook.frames, outlook.future)
+        return probs, means, None if levels is None else outlook.quantiles(levels).to(probs.dtype)
+
+    probs, means, bands = (
+        None if parts[0] is None else self_detaching(batches.in_order([*parts]))
+        for parts in zip(*map(run, batches), strict=True)
+    )
+    assert probs is not None
+    return Forecast(probs, means, None if bands is None else bands.transpose(0, 1))

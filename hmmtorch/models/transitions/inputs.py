@@ -1,0 +1,130 @@
+"""Transitions that depend on each frame's inputs, by a multinomial logit from each state.
+
+They run on the arc kernels. Node ``i * S + j`` is the move from ``i`` to ``j``, whose log
+probability at each frame is added to the emission's. Junction ``j`` joins the moves into ``j`` to
+those out of it, so a frame takes ``2 * S * S`` steps.
+"""
+
+import math
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+from hmmtorch import functional as F
+from hmmtorch.batching.batches import Batch
+from hmmtorch.devices import at_least_float32, wide
+from hmmtorch.emissions.standardization import units_of
+from hmmtorch.emissions.statistics import Statistics
+from hmmtorch.errors import check_count
+from hmmtorch.functional.expansion import by_state
+from hmmtorch.models.transitions.base import Transitions
+
+_NORM = 16  # Unlike a maximum, a sum of such powers is additive. Its root is a little larger.
+
+
+class InputTransitions(Transitions):
+    """``arcs`` are the probabilities at the inputs' ``center``, and serve where there are none."""
+
+    parameter_groups: ClassVar = Transitions.parameter_groups | {"slopes": "transitions"}
+    kind = "transition_inputs"
+    center: Tensor
+    scale: Tensor
+
+    def __init__(self, n_states: int, width: int | None, floor: float, n_inputs: int) -> None:
+        super().__init__(n_states, width, floor)
+        self.n_inputs = check_count("transition_inputs", n_inputs)
+        self._check_size(n_states * n_states * n_inputs)
+        self.slopes = nn.Parameter(torch.zeros(n_states, n_states, n_inputs))
+        self.register_buffer("center", torch.zeros(n_inputs))
+        self.register_buffer("scale", torch.ones(n_inputs))
+
+    @torch.no_grad()
+    def standardize_by(self, inputs: Tensor) -> None:
+        """Take the units of ``inputs`` ``(N, n_inputs)``, unless that would change the model."""
+        if not self.slopes.any():
+            center, scale = units_of(inputs[:, : self.n_inputs])
+            self.center.copy_(center.float())
+            self.scale.copy_(scale.float())
+
+    def coefficients(self) -> Tensor:
+        """The slopes in the inputs' units, less those of staying, or else of a row's first arc."""
+        allowed = self.log_matrix()[0].isfinite()
+        states = torch.arange(self.n_states, device=allowed.device)
+        reference = states.where(allowed.diagonal(), allowed.byte().argmax(1))
+        slopes = self.slopes - self.slopes[states, reference][:, None]
+        return slopes * allowed[..., None] / self.scale
+
+    def log_matrices(self, inputs: Tensor) -> Tensor:
+        """Log transition probabilities ``(..., S, S)`` at ``inputs``."""
+        slopes, log_matrix = at_least_float32(self.slopes), self.log_matrix()[0]
+        shifts = self._standardized(inputs).to(slopes.dtype) @ slopes.flatten(0, 1).T
+        allowed = log_matrix.isfinite()
+        logits = shifts.unflatten(-1, allowed.shape) + log_matrix.clamp(min=-1e30)
+        return logits.log_softmax(-1).where(allowed, -math.inf)
+
+    def trellis(self, scores: Tensor, inputs: Tensor | None, models: Tensor | None) -> Any:
+        _, log_start, log_end = graph = self()
+        if inputs is None:
+            return scores, *graph
+        size, moves = self.n_states, pad(self.log_matrices(inputs[:, 1:]), (0, 0, 0, 0, 1, 0))
+        nodes = torch.arange(size * size, device=scores.device)
+        ends, starts = len(nodes) + nodes % size, len(nodes) + nodes // size
+        free = log_start.new_zeros(2 * len(nodes))
+        return (
+            (moves + scores[:, :, None]).flatten(2),
+            F.Arcs(torch.cat([nodes, starts]), torch.cat([ends, nodes]), free, size),
+            pad(log_start, (0, len(nodes) - size), value=-math.inf),
+            log_end.tile(size),
+        )
+
+    def accumulate(self, expected: F.Expectations, batch: Batch) -> Statistics:
+        """The gradient and the Hessian of each state's expected log likelihood."""
+        assert batch.inputs is not None
+        size, inputs = self.n_states, batch.inputs[:, 1:].flatten(0, 1)
+        z = pad(self._standardized(inputs), (1, 0), value=1.0)
+        moves = wide(expected.occupancy[:, 1:]).flatten(0, 1).T.unflatten(0, (size, size))
+        probs = wide(self.log_matrices(inputs)).exp().permute(1, 2, 0)
+        fitted, products = (
+            moves.sum(1, keepdim=True) * probs,
+            (z[:, None] * z[..., None]).flatten(1),
+        )
+        identity = torch.eye(size, device=z.device)[..., None]
+        curvature = [
+            (x[:, None] * (identity - y)) @ products for x, y in zip(fitted, probs, strict=True)
+        ]
+        return Statistics(
+            gradient=(moves - fitted) @ z,
+            hessian=torch.stack(curvature),
+            powers=z.pow(_NORM).sum(0),
+            start=wide(by_state(expected.occupancy[:, 0], size)).sum(0, keepdim=True),
+        )
+
+    @torch.no_grad()
+    def update(self, statistics: Statistics) -> None:
+        """One Newton step. If it could change two logits' difference by ``r``, it is shortened to
+        ``log(1 + r) / r``, which is certain to gain (Bach, 2010)."""
+        self.start.update(statistics["start"], self.floor)
+        gradient = statistics["gradient"]
+        hessian = statistics["hessian"].unflatten(3, (1 + self.n_inputs, -1)).transpose(2, 3)
+        hessian = hessian.flatten(3).flatten(1, 2)
+        ridge = 1e4 * torch.finfo(hessian.dtype).eps * (1 + hessian.diagonal(0, 1, 2).sum(1))
+        hessian = hessian + ridge[:, None, None] * torch.eye(hessian.shape[1], device=ridge.device)
+        step = torch.linalg.solve_ex(hessian, gradient.flatten(1))[0].view_as(gradient)
+        reach = (
+            (step[:, None] - step[:, :, None]).abs() @ statistics["powers"].pow(1 / _NORM)
+        ).amax((1, 2))
+        step = step * (reach.log1p() / reach).nan_to_num(0.0)[:, None, None]
+        self.slopes.add_(step[..., 1:])
+        self.arcs.logits.add_(self.like_arcs(step[..., 0], 0.0))
+
+    def permute(self, order: Tensor) -> None:
+        super().permute(order)
+        self.slopes.copy_(self.slopes[order][:, order])
+
+    def _standardized(self, inputs: Tensor) -> Tensor:
+        return (wide(inputs[..., : self.n_inputs]) - self.center) / self.scale
+
+    def _n_free(self) -> int:
+        return self.arcs._n_free() * self.n_inputs
