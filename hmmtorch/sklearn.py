@@ -1,7 +1,8 @@
 """scikit-learn estimators whose samples are sequences. They need the ``sklearn`` extra."""
 
+import functools
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -11,6 +12,7 @@ from hmmtorch.batching.sequences import as_frames, checked_weights, lengths_of
 from hmmtorch.component import constructor_arguments
 from hmmtorch.emissions import Emission, GaussianMixture
 from hmmtorch.errors import InputError, check_choice, missing_extra
+from hmmtorch.features import Deltas
 from hmmtorch.models import HMM, Recognizer
 from hmmtorch.training import MCE, MMI, BoostedMMI, Corrective, Objective, fit, fit_discriminative
 from hmmtorch.workflows.setup import choose_device
@@ -32,6 +34,32 @@ _OBJECTIVES: dict[str, Any] = {
     "mce": MCE,
     "corrective": Corrective,
 }
+_STATES, _MOST_ERGODIC = (1, 2, 4, 8, 16, 32, 64), 8
+_FOLDS = 3
+_BRIEFLY = {"max_iter": 2, "n_init": 1, "progress": False}
+
+
+class _Size(NamedTuple):
+    states: Any
+    components: int
+    deltas: int = 0
+
+
+def _with_deltas(sequences: list[torch.Tensor], order: int) -> list[torch.Tensor]:
+    if not order:
+        return sequences
+    deltas = Deltas(order=order)
+    return [deltas(x[None].cpu().double(), torch.tensor([len(x)]))[0] for x in sequences]
+
+
+def _brier(scores: torch.Tensor, targets: Any, weights: Any) -> float:
+    """The posteriors' squared error at the best scale. On few sequences it is far steadier than
+    the error rate, and it ranks the models that make no error."""
+    truth, scores = torch.eye(scores.shape[1])[targets], scores.clamp(min=-1e30)
+    errors = (
+        ((x * scores).softmax(1) - truth).square().sum(1) for x in 2.0 ** torch.arange(-10, 8)
+    )
+    return min(float(x.numpy() @ weights) for x in errors)
 
 
 def _rows(X: Any) -> list[Any]:
@@ -58,7 +86,8 @@ class HMMClassifier(ClassifierMixin, _SequenceEstimator):
     ``X`` is a list of ``(frames, features)`` arrays of any lengths, or one 3-D array.
 
     Args:
-        n_states: The number of states in each class's HMM.
+        n_states: The number of states per class. ``"auto"`` chooses it by cross-validation
+            on the training set and, for mixtures, also the deltas and any components left at 1.
         n_components, covariance, variance_floor: As for ``GaussianMixture``.
         emissions: An emission class, such as ``Poisson`` or ``Categorical``, or a factory for one.
             It is passed whichever of the settings above it accepts.
@@ -73,6 +102,8 @@ class HMMClassifier(ClassifierMixin, _SequenceEstimator):
 
     Attributes:
         recognizer_: The trained ``Recognizer``. Its labels are indices into ``classes_``.
+        n_states_, n_components_, deltas_: The sizes in use. ``deltas_`` is the number of time
+            derivatives that are appended to the frames, which ``recognizer_`` needs too.
 
     Example:
         >>> import numpy as np
@@ -85,7 +116,7 @@ class HMMClassifier(ClassifierMixin, _SequenceEstimator):
 
     def __init__(
         self,
-        n_states: int = 5,
+        n_states: int | str = 5,
         *,
         n_components: int = 1,
         covariance: str = "diagonal",
@@ -132,17 +163,26 @@ class HMMClassifier(ClassifierMixin, _SequenceEstimator):
         kept = np.flatnonzero(weights)
         classes, targets = np.unique(y[kept], return_inverse=True)
         seed = int(check_random_state(self.random_state).randint(2**31 - 1))
-        model = self._recognizer(sequences, np.bincount(targets, weights[kept]), seed)
-        for _ in model.batches(sequences) if len(kept) < len(y) else ():
-            pass  # Validate before dropping zero weights, so that errors give the index in X.
-        data: Any = model, [sequences[index] for index in kept], targets.tolist()
+        counts, size = np.bincount(targets, weights[kept]), _Size(self.n_states, self.n_components)
+        if auto := isinstance(self.n_states, str):
+            check_choice("n_states", self.n_states, ["auto"])
+        model = self._recognizer(sequences, counts, seed, size._replace(states=3) if auto else size)
+        for _ in model.batches(sequences) if auto or len(kept) < len(y) else ():
+            pass  # Validate before dropping or splitting, so that errors give the index in X.
+        self.n_features_in_, sequences = sequences[0].shape[1], [sequences[i] for i in kept]
+        if auto:
+            mixture = isinstance(model.emissions, GaussianMixture)
+            size = self._choose(sequences, targets, weights[kept], seed, mixture=mixture)
+            sequences = _with_deltas(sequences, size.deltas)
+            model = self._recognizer(sequences, counts, seed, size)
+        self.n_states_, self.n_components_, self.deltas_ = size
+        data: Any = model, sequences, targets.tolist()
         common: Any = {"seed": seed, "progress": False}
         common["sequence_weights"] = None if sample_weight is None else weights[kept]
         history = fit(*data, max_iter=self.max_iter, tol=self.tol, n_init=self.n_init, **common)
         if isinstance(objective, Objective):
             fit_discriminative(*data, objective=objective, epochs=self.epochs, lr=self.lr, **common)
         self.recognizer_, self.classes_, self.n_iter_ = model, classes, len(history)
-        self.n_features_in_ = sequences[0].shape[1]
         return self
 
     def predict(self, X: Any) -> NDArray[Any]:
@@ -159,7 +199,9 @@ class HMMClassifier(ClassifierMixin, _SequenceEstimator):
         """Log class posteriors of ``X``, ``(sequences, classes)``. After ``"ml"`` they follow from
         Bayes' rule and are overconfident. After another objective they use its acoustic scale."""
         check_is_fitted(self)
-        batches = self.recognizer_.batches(_sequences(X, self.n_features_in_))
+        batches = self.recognizer_.batches(
+            _with_deltas(_sequences(X, self.n_features_in_), getattr(self, "deltas_", 0))
+        )
         scores = batches.map(self.recognizer_.hypothesis_scores).double()
         for index in (scores == -torch.inf).all(1).nonzero()[:1, 0].tolist():
             raise InputError(
@@ -173,14 +215,57 @@ class HMMClassifier(ClassifierMixin, _SequenceEstimator):
         tags.input_tags.allow_nan = self.missing == "marginalize"
         return tags
 
-    def _emissions(self, sequences: list[torch.Tensor]) -> Emission:
+    def _choose(
+        self, sequences: list[torch.Tensor], targets: Any, weights: Any, seed: int, *, mixture: bool
+    ) -> _Size:
+        """Try each number of states with each order of deltas, and then more components."""
+        if not isinstance(self.topology, str):
+            raise InputError('n_states="auto" needs a named topology, since a mask fixes the size.')
+        counts, rng = np.bincount(targets), np.random.default_rng(seed)
+        if counts.max() < 2:
+            raise InputError('n_states="auto" needs a class with at least 2 sequences.')
+        # Each class is dealt out to the folds in turn. One with a single sequence always trains.
+        order, folds = np.lexsort([rng.random(len(targets)), targets]), np.empty_like(targets)
+        folds[order] = np.arange(len(targets)) % _FOLDS
+        folds[counts[targets] < 2] = -1
+        extended = functools.cache(functools.partial(_with_deltas, sequences))
+
+        @functools.cache
+        def loss(size: _Size) -> float:
+            data, scores = extended(size.deltas), torch.zeros(len(targets), len(counts)).double()
+            for fold in np.unique(folds[folds >= 0]):
+                train, test = (
+                    [data[i] for i in np.flatnonzero(x)] for x in (folds != fold, folds == fold)
+                )
+                model = self._recognizer(data, np.bincount(targets, weights), seed, size)
+                options: Any = {
+                    "sequence_weights": weights[folds != fold],
+                    "seed": seed,
+                    **_BRIEFLY,
+                }
+                fit(model, train, targets[folds != fold].tolist(), **options)
+                with torch.no_grad():
+                    found = model.batches(test).map(model.hypothesis_scores)
+                scores[folds == fold] = found.cpu().double()
+            return _brier(scores[folds >= 0], targets[folds >= 0], weights[folds >= 0])
+
+        most = min(map(len, sequences)) if self.topology == "left_to_right" else _MOST_ERGODIC
+        states = [x for x in _STATES if x <= most]
+        sizes = [_Size(x, self.n_components, y) for y in range(1 + 2 * mixture) for x in states]
+        best = min(sizes, key=loss)
+        if mixture and self.n_components == 1:
+            fewer = sorted({1, max(1, best.states // 4), max(1, best.states // 2), best.states})
+            sizes += [_Size(x, y, best.deltas) for y in (2, 4) for x in fewer]
+        return min(sizes, key=loss)
+
+    def _emissions(self, sequences: list[torch.Tensor], size: _Size) -> Emission:
         factory: Any = self.emissions
         if not callable(factory) or isinstance(factory, Emission):
             raise InputError(
                 f"emissions must be a class, such as hmmtorch.Poisson, not {factory!r}."
             )
-        names = "n_states", "n_components", "covariance", "variance_floor"
-        options = {name: getattr(self, name) for name in names}
+        options = {name: getattr(self, name) for name in ("covariance", "variance_floor")}
+        options["n_states"], options["n_components"], _ = size
         options["n_features"] = sequences[0].shape[1]
         accepted = set(constructor_arguments(getattr(factory, "func", factory)))
         if not accepted & {"n_states", "n_features"}:  # It takes **kwargs.
@@ -191,12 +276,12 @@ class HMMClassifier(ClassifierMixin, _SequenceEstimator):
         return factory(**{name: value for name, value in options.items() if name in accepted})
 
     def _recognizer(
-        self, sequences: list[torch.Tensor], counts: NDArray[Any], seed: int
+        self, sequences: list[torch.Tensor], counts: NDArray[Any], seed: int, size: _Size
     ) -> Recognizer:
         names = "max_skip", "force_end", "missing"
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(seed)
-            emissions = self._emissions(sequences)
+            emissions = self._emissions(sequences, size)
             hmm = HMM(emissions, self.topology, **{name: getattr(self, name) for name in names})
         uniform = (
             check_choice("class_priors", self.class_priors, ("empirical", "uniform")) == "uniform"

@@ -1,4 +1,5 @@
 import pickle
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -73,3 +74,34 @@ def test_a_sequence_that_no_class_explains_gets_no_label():
         model.predict([np.zeros((9, 3)), np.zeros((2, 3))])
     with pytest.raises(ht.InputError, match="Did you mean mmi"):
         HMMClassifier(objective="MMI").fit(*ramps())
+
+
+def test_auto_appends_deltas_where_only_the_slopes_differ():
+    rng = np.random.default_rng(0)
+    y = [False, True] * 15
+    X = [rng.normal(size=100) for _ in y]
+    X = [(x + np.roll(x, 1)) / 2**0.5 if smooth else x for x, smooth in zip(X, y, strict=True)]
+    classifier = HMMClassifier("auto").fit(X[:16], y[:16])
+    assert classifier.deltas_ > 0
+    assert classifier.score(X[16:], y[16:]) == 1
+    assert (classifier.n_features_in_, classifier.get_params()["n_states"]) == (1, "auto")
+
+
+def test_auto_gives_counts_no_deltas_and_keeps_a_class_of_one():
+    X, y = [[0, 0, 5, 6], [1, 0, 6, 5], [6, 5, 0, 1], [5, 7, 0, 0], [30] * 4], [*"aabbc"]
+    classifier = HMMClassifier("auto", emissions=ht.Poisson).fit(X, y)
+    assert (classifier.deltas_, classifier.predict(X).tolist()) == (0, y)
+    with pytest.raises(ht.InputError, match="n_states must be one of auto"):
+        HMMClassifier("best").fit(X, y)
+
+
+def test_auto_beats_the_nearest_neighbour_by_dtw(monkeypatch):
+    monkeypatch.syspath_prepend(Path(__file__).parents[1] / "scripts" / "benchmarks")
+    import time_series
+
+    names = "JapaneseVowels", "BasicMotions", "GunPoint", "OSULeaf", "PickupGestureWiimoteZ"
+    ours, theirs = [], []
+    for train, test in map(time_series.load, names):
+        ours.append(HMMClassifier("auto").fit(*train).score(*test))
+        theirs.append(time_series.nearest_neighbour(train, test))
+    assert np.mean(ours) > np.mean(theirs)

@@ -188,6 +188,10 @@ class Batches:
         return np.zeros_like(self.lengths) if self.models is None else self.models
 
     @property
+    def all_states_known(self) -> bool:
+        return "states" in self.per_frame and bool(self.per_frame["states"].frames.min() >= 0)
+
+    @property
     def total_weight(self) -> float:
         return len(self.lengths) if self.weights is None else float(self.weights.sum())
 
@@ -268,8 +272,9 @@ class Batches:
 
     def unpadded(self, results: list[Tensor], *, shorter_by: int = 0) -> list[Tensor]:
         """Split each batch's ``(B, T, ...)`` result into sequences, in the data's order."""
+        sizes = (self.lengths - shorter_by).tolist()
         rows = {
-            index: row[: self.lengths[index] - shorter_by]
+            index: row[: sizes[index]]
             for indices, result in zip(self._plan, results, strict=True)
             for index, row in zip(indices.tolist(), result, strict=True)
         }

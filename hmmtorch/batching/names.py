@@ -1,6 +1,9 @@
 """Strings in place of numbers: symbols, and the names of states."""
 
+import itertools
+from collections import Counter
 from collections.abc import Callable, Iterable
+from numbers import Number
 from typing import Any
 
 import numpy as np
@@ -15,17 +18,29 @@ def checked_names(what: str, names: Iterable[str]) -> list[str]:
     listed = list(names) if isinstance(names, Iterable) else []
     if not listed or not all(isinstance(x, str) for x in listed):
         raise InputError(f"{what} must be one or more strings, not {str(names)[:60]}.")
-    seen: set[str] = set()
-    for name in listed:
-        if name in seen:
-            raise InputError(f"{what} has {name!r} twice. Pass sorted(set(...)).")
-        seen.add(name)
+    if len(set(listed)) < len(listed):
+        twice = Counter(listed).most_common(1)[0][0]
+        raise InputError(f"{what} has {twice!r} more than once. Pass a set.")
     return [*map(str, sorted(listed) if isinstance(names, set | frozenset) else listed)]
 
 
-def _objects(sequence: Any) -> NDArray[Any]:
-    values = np.array(list(sequence) if isinstance(sequence, str) else as_array(sequence, object))
-    return values.astype(object, copy=False).reshape(len(values), -1 if values.size else 1)
+def flattened(sequences: Iterable[Any]) -> NDArray[Any] | None:
+    """Lists or strings of single values, as one column of objects. None for anything else."""
+    if not set(map(type, sequences)) <= {list, tuple, str}:
+        return None
+    values = np.fromiter(itertools.chain.from_iterable(sequences), object)
+    single = all(issubclass(x, str | Number | None) for x in set(map(type, values)))
+    return values[:, None] if single else None
+
+
+def strings_among(values: NDArray[Any]) -> NDArray[np.bool_]:
+    is_string = map(isinstance, values.flat, itertools.repeat(str))
+    return np.fromiter(is_string, bool, values.size).reshape(values.shape)
+
+
+def _rows(sequence: Any, index: int, n_features: int | None) -> NDArray[Any]:
+    values = as_array(list(sequence) if isinstance(sequence, str) else sequence, object)
+    return values.reshape(as_frames(np.zeros(values.shape), index, n_features).shape)
 
 
 def has_text(sequences: Sequences) -> bool:
@@ -54,14 +69,13 @@ def frame_namer(what: str, lengths: NDArray[np.int64], numbers: Any = None) -> C
 
 def encoded(sequences: Sequences, encode: Callable[..., None], n_features: int | None) -> Sequences:
     """``sequences`` after ``encode`` has replaced their strings by numbers."""
-    lengths, parts = lengths_of(sequences), [*map(_objects, sequences)]
-    width = n_features or parts[0].shape[1]
-    for index, part in enumerate(parts):
-        if not len(part) or part.shape[1] != width:
-            as_frames(np.zeros(part.shape), index, width)  # It raises.
-    table, where = np.concatenate(parts), frame_namer("sequences", lengths)
-    encode(table, where)
-    for row, column in np.argwhere(np.frompyfunc(lambda x: isinstance(x, str), 1, 1)(table))[:1]:
+    lengths = lengths_of(sequences)
+    table = flattened(sequences) if lengths.all() and n_features == 1 else None
+    if table is None:
+        width = _rows(sequences[0], 0, n_features).shape[1]
+        table = np.concatenate([_rows(x, i, width) for i, x in enumerate(sequences)])
+    encode(table, where := frame_namer("sequences", lengths))
+    for row, column in np.argwhere(strings_among(table))[:1]:
         name, _, frame = where(row).partition(", ")
         raise InputError(
             f"{name} is not an array of numbers: {frame} has {table[row, column]!r}. Only "

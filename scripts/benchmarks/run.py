@@ -10,12 +10,22 @@ from digits import load_digits
 from long_sequence import long_sequence
 from scaling import scaling
 from scoring import scoring
+from switching import switching
 from training import em, mmi
 from warping import warping
 
 from hmmtorch.workflows.setup import choose_device
 
-_PACKAGES = ("torch", "numba", "hmmlearn", "pomegranate", "dynamax", "jax", "dtaidistance")
+_PACKAGES = (
+    "torch",
+    "numba",
+    "hmmlearn",
+    "pomegranate",
+    "dynamax",
+    "jax",
+    "dtaidistance",
+    "statsmodels",
+)
 _TASKS = {
     "scoring": scoring,
     "em": em,
@@ -23,6 +33,7 @@ _TASKS = {
     "long": long_sequence,
     "scaling": scaling,
     "dtw": warping,
+    "switching": switching,
 }
 
 

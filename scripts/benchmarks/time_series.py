@@ -1,4 +1,4 @@
-"""``HMMClassifier``'s test accuracy by each objective, on the classification sets inside aeon."""
+"""``HMMClassifier``'s test accuracy on the classification sets inside aeon, beside DTW's."""
 
 from importlib.util import find_spec
 from pathlib import Path
@@ -21,16 +21,36 @@ def read(path: Path) -> tuple[list[Any], list[str]] | None:
     return sequences, [row[-1] for row in rows]
 
 
-def main() -> None:
+def _folder() -> Path:
     spec = find_spec("aeon")
     if spec is None or spec.origin is None:
         raise SystemExit("This needs aeon's data: pip install --no-deps aeon")
-    print(f"{'':26}", *(f"{name:>12}" for name in _OBJECTIVES))
+    return Path(spec.origin).parent / "datasets" / "data"
+
+
+def load(name: str) -> list[Any]:
+    return [read(_folder() / name / f"{name}_{part}.ts") for part in ("TRAIN", "TEST")]
+
+
+def nearest_neighbour(train: Any, test: Any) -> float:
+    """The accuracy of the nearest training sequence, by dtaidistance's DTW with no window."""
+    from dtaidistance import dtw_ndim
+
+    series, n = [*map(np.ascontiguousarray, train[0] + test[0])], len(train[0])
+    block = (0, n), (n, len(series))
+    distances = dtw_ndim.distance_matrix_fast(series, block=block, compact=True)
+    return np.mean(np.array(train[1])[np.reshape(distances, (n, -1)).argmin(0)] == test[1])
+
+
+def main() -> None:
+    print(f"{'':26}", *(f"{name:>12}" for name in (*_OBJECTIVES, "auto", "DTW")))
     table = []
-    for path in sorted(Path(spec.origin).parent.glob("datasets/data/*/*_TRAIN.ts")):
+    for path in sorted(_folder().glob("*/*_TRAIN.ts")):
         train = read(path)
         if train and (test := read(path.with_name(path.name.replace("_TRAIN", "_TEST")))):
-            table.append([HMMClassifier(objective=x).fit(*train).score(*test) for x in _OBJECTIVES])
+            models = [*(HMMClassifier(objective=x) for x in _OBJECTIVES), HMMClassifier("auto")]
+            table.append([x.fit(*train).score(*test) for x in models])
+            table[-1].append(nearest_neighbour(train, test))
             print(f"{path.stem.removesuffix('_TRAIN'):26}", *(f"{x:12.1%}" for x in table[-1]))
     print(f"{'mean':26}", *(f"{x:12.1%}" for x in np.mean(table, 0)))
 

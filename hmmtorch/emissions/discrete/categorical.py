@@ -6,7 +6,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from hmmtorch.batching.names import checked_names
+from hmmtorch.batching.names import checked_names, strings_among
 from hmmtorch.devices import wide
 from hmmtorch.emissions.base import Emission
 from hmmtorch.emissions.probabilities import Probabilities, as_float64
@@ -147,9 +147,9 @@ class Categorical(Emission):
         return shares.to(frames.device)[frames[:, 0].long()]
 
     def _encode_text(self, table: Any, where: Callable[[int], str]) -> None:
-        rows = [row for row, x in enumerate(table[:, 0]) if isinstance(x, str)]
+        rows = strings_among(table).nonzero()[0]
         strings = table[rows, 0]
-        if rows and self.symbols is None:
+        if len(rows) and self.symbols is None:
             if self.initialized:
                 raise InputError(f"{where(rows[0])}: {strings[0]!r} needs Categorical's symbols=.")
             if len(found := set(strings)) > self.n_symbols:

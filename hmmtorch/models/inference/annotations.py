@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from hmmtorch.batching.names import frame_namer
+from hmmtorch.batching.names import flattened, frame_namer
 from hmmtorch.batching.sequences import Lengths, Packed, Sequences, as_array, as_frames, split
 from hmmtorch.devices import to_supported_dtype
 from hmmtorch.errors import InputError
@@ -55,8 +55,10 @@ def checked_inputs(
 
 def known_states(states: Sequences, given: Lengths, lengths: NDArray[np.int64]) -> NDArray[Any]:
     """All the frames' states, concatenated. They are numbers or, if any is a string, objects."""
-    parts = []
-    for index, part in enumerate(_one_per_frame("states", states, given, lengths)):
+    parts, sequences = [], _one_per_frame("states", states, given, lengths)
+    if (column := flattened(sequences)) is not None:
+        return column[:, 0]
+    for index, part in enumerate(sequences):
         part = [-1] * lengths[index] if part is None else [*part] if isinstance(part, str) else part
         listed = isinstance(part, list | tuple)
         parts.append(values := as_array(part, object if listed else None))
@@ -68,7 +70,9 @@ def known_states(states: Sequences, given: Lengths, lengths: NDArray[np.int64]) 
 
 def names_among(states: NDArray[Any]) -> set[str]:
     # NumPy turns a -1 among strings into one.
-    return {x for x in states if isinstance(x, str)} - {"-1"} if states.dtype == object else set()
+    return (
+        {x for x in set(states) if isinstance(x, str)} - {"-1"} if states.dtype == object else set()
+    )
 
 
 def numbered(
@@ -77,7 +81,8 @@ def numbered(
     """The result of :func:`known_states` as checked numbers, with -1 for None and NaN."""
     numbers, values = {"-1": -1} | {x: i for i, x in enumerate(names or ())}, states
     if states.dtype == object:
-        values = np.array([numbers.get(x, -2) if isinstance(x, str) else x for x in states], float)
+        distinct = {x: numbers.get(x, -2) if isinstance(x, str) else x for x in set(states)}
+        values = np.array([*map(distinct.get, states)], float)
     values = np.where(np.isnan(values), -1, values)
     for row in np.flatnonzero((values < -1) | (values >= n_states) | (values % 1 != 0))[:1]:
         among = "one of the HMM's state_names, " * isinstance(states[row], str)

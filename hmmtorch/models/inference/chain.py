@@ -75,7 +75,7 @@ class Chain(Estimable):
             states = annotations.numbered(states, self.state_names, self.n_states, sizes)
         options |= {"states": states, "inputs": inputs, "n_appended": self.emissions._n_inputs}
         batches = super().batches(sequences, labels, **options)
-        for batch in batches if states is not None else ():
+        for batch in batches if states is not None and self._forbids_paths() else ():
             self._check_states(batch)
         return batches
 
@@ -87,6 +87,10 @@ class Chain(Estimable):
 
     def _zeros(self, *shape: int) -> Tensor:
         return torch.zeros(*shape, self.n_states, device=self.device)
+
+    def _forbids_paths(self) -> bool:
+        _, *graph = self._trellis(self._zeros(1, 1), None)
+        return not all(isinstance(x, Tensor) and x.isfinite().all() for x in graph)
 
     @torch.no_grad()
     def _check_states(self, batch: Batch) -> None:

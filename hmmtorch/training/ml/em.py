@@ -207,8 +207,12 @@ class EM:
             history.record(*(statistics[x] for x in ("log_likelihood", "n_frames", "n_skipped")))
             if not history.n_frames:
                 raise no_valid_path_error(trainer.skip_reason())
+            # With every state known, the start is often the estimate already.
+            settled = self.tol > 0 and batches.all_states_known
+            before = [x.clone() for x in trainer.model.parameters() if settled]
             self._maximize(trainer, statistics)
-            history.converged = not revived and self._has_converged(history)
+            settled = settled and all(map(torch.equal, before, trainer.model.parameters()))
+            history.converged = not revived and (settled or self._has_converged(history))
 
     def _maximize(self, trainer: Trainer[Any], statistics: Statistics) -> None:
         with restoring_frozen(model := trainer.model):

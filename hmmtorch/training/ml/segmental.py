@@ -1,6 +1,7 @@
 """Initialising HMMs by segmental k-means (Rabiner et al., section 2.1)."""
 
 import copy
+import functools
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -48,6 +49,9 @@ class InitializationSteps:
     def start(self, batches: Batches) -> None:
         """Estimate each state's single component from scratch."""
         model, options = self.model, self.options
+        if batches.all_states_known:
+            count = functools.partial(model.accumulate, best_path=True)
+            return model.update(gather(batches, count, "Counting", self.progress))
         if model.transitions.width is None:
             few = _ROUGH_FRAMES * (1 + model.emissions.n_states)
             n_frames = few if self.rough else options.n_sampled_frames

@@ -160,8 +160,10 @@ class SingleHMMTrainer(HMMTrainer[HMM], model=HMM):
     supports: ClassVar = HMMTrainer.supports | {"states", "inputs", "variational"}
 
     def n_starts(self, batches: Batches) -> int:
-        known = batches.per_frame.get("states")
-        return 1 if known and known.frames.min() >= 0 else super().n_starts(batches)
+        return 1 if batches.all_states_known else super().n_starts(batches)
+
+    def expect(self, batches: Batches, best_path: bool, description: str) -> Statistics:
+        return super().expect(batches, best_path or batches.all_states_known, description)
 
     def prepare(self, batches: Batches) -> Batches:
         graph = self.model.transitions

@@ -1,5 +1,4 @@
-import gzip
-from collections import Counter
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -88,7 +87,7 @@ def chain(**options):
             {"inputs": [[0] * 4, [0, np.nan, 0]]},
             r"inputs\[1\], frame 1: it holds NaN",
         ),
-        (ht.Recognizer(chain(), ["ab"] + ["c"]), {"states": [None] * 2}, "states needs an HMM"),
+        (ht.Recognizer(chain(), ["a", "b"]), {"states": [None] * 2}, "states needs an HMM"),
     ],
 )
 def test_bad_states_and_inputs_are_named(hmm, given, message):
@@ -143,21 +142,12 @@ def test_pandas_frames_work_as_arrays_do():
     assert model.predict(sequences) == ["b", "a"]
 
 
-def read_tagged(path):
-    with gzip.open(path, "rt", encoding="utf-8") as file:
-        blocks = file.read().strip().split("\n\n")
-    return [[tuple(line.split("\t")[::2]) for line in block.split("\n")] for block in blocks]
+def test_a_tagger_is_as_accurate_as_nltks(corpora, monkeypatch):
+    monkeypatch.syspath_prepend(Path(__file__).parents[3] / "scripts" / "benchmarks")
+    import tagging
 
-
-def test_a_tagger_is_as_accurate_as_nltks(corpora):
-    from nltk.tag.hmm import HiddenMarkovModelTagger
-
-    train, test = (read_tagged(corpora / "ewt" / f"{x}.tsv.gz") for x in ("dev", "test"))
-    words, tags = ([[x[i] for x in sentence] for sentence in train] for i in (0, 1))
-    counts = Counter(x for sentence in words for x in sentence)
-    hmm = ht.HMM(ht.Categorical(17, symbols=set(counts)))
-    ht.fit(hmm, words, states=tags)
-    paths = hmm.viterbi([[word for word, _ in sentence] for sentence in test]).paths
+    train, test = (tagging.read(corpora / "ewt" / f"{x}.tsv.gz") for x in ("dev", "test"))
+    sentences = [[word for word, _ in sentence] for sentence in test]
     right = [tag for sentence in test for _, tag in sentence]
-    ours = np.mean(np.array(hmm.state_names)[torch.cat(paths)] == right)
-    assert ours >= HiddenMarkovModelTagger.train(train).accuracy(test)
+    ours, theirs = (np.mean(x(train, sentences) == right) for x in (tagging.ours, tagging.nltks))
+    assert ours >= theirs > 0.8

@@ -1,0 +1,54 @@
+"""A part-of-speech tagger beside NLTK's, trained and tested on two parts of a treebank."""
+
+import argparse
+import gzip
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from nltk.tag.hmm import HiddenMarkovModelTagger
+
+import hmmtorch as ht
+
+Tagged = list[list[tuple[str, ...]]]
+
+
+def read(path: Path) -> Tagged:
+    """Each line is a word, its lemma and its tag. A blank line ends a sentence."""
+    with gzip.open(path, "rt", encoding="utf-8") as file:
+        blocks = file.read().strip().split("\n\n")
+    return [[tuple(line.split("\t")[::2]) for line in block.split("\n")] for block in blocks]
+
+
+def ours(train: Tagged, sentences: list[list[str]]) -> Any:
+    words, tags = ([[x[i] for x in sentence] for sentence in train] for i in (0, 1))
+    vocabulary, names = ({x for sentence in part for x in sentence} for part in (words, tags))
+    hmm = ht.HMM(ht.Categorical(len(names), symbols=vocabulary))
+    ht.fit(hmm, words, states=tags, progress=False)
+    return np.array(hmm.state_names)[torch.cat(hmm.viterbi(sentences).paths)]
+
+
+def nltks(train: Tagged, sentences: list[list[str]]) -> Any:
+    tagged = HiddenMarkovModelTagger.train(train).tag_sents(sentences)
+    return np.array([tag for sentence in tagged for _, tag in sentence])
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("ewt", type=Path, help="the folder with dev.tsv.gz and test.tsv.gz")
+    folder = parser.parse_args().ewt
+    train, test = (read(folder / f"{part}.tsv.gz") for part in ("dev", "test"))
+    sentences = [[word for word, _ in sentence] for sentence in test]
+    right = [tag for sentence in test for _, tag in sentence]
+    for name, run in {"hmmtorch": ours, "NLTK": nltks}.items():
+        seconds = []
+        for _ in range(5):
+            start, tags = time.perf_counter(), run(train, sentences)
+            seconds.append(time.perf_counter() - start)
+        print(f"{name:10}{np.mean(tags == right):8.2%}{min(seconds):8.3f} s to train and tag")
+
+
+if __name__ == "__main__":
+    main()
