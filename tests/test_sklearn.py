@@ -80,7 +80,8 @@ def test_auto_appends_deltas_where_only_the_slopes_differ():
     rng = np.random.default_rng(0)
     y = [False, True] * 15
     X = [rng.normal(size=100) for _ in y]
-    X = [(x + np.roll(x, 1)) / 2**0.5 if smooth else x for x, smooth in zip(X, y, strict=True)]
+    X = [np.sort(x) if smooth else x for x, smooth in zip(X, y, strict=True)]
+    X = [np.roll(np.r_[x[::2], x[::-2]], rng.integers(100)) for x in X]  # A wave, at any phase.
     classifier = HMMClassifier("auto").fit(X[:16], y[:16])
     assert classifier.deltas_ > 0
     assert classifier.score(X[16:], y[16:]) == 1

@@ -1,4 +1,4 @@
-# CSV files with the columns path, label and, optionally, speaker.
+# CSV or JSON lines with the columns path, label and, optionally, speaker, start and end.
 _target_: hmmtorch.data.read_manifests
 train: ???
 test: null

@@ -13,10 +13,12 @@ import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.utils import JobReturn
 from hydra.errors import HydraException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
@@ -44,25 +46,35 @@ _PATH_KEYS = {
     "data.lexicon",
     "data.language_model",
     "language_model",
+    "plugins",
+    "hydra.run.dir",
+    "hydra.sweep.dir",
 }
 
 
 def _quoted(argument: str) -> str:
-    """Quote a value that Hydra would reject or, in a path, would read as a number.
+    """Quote a value that Hydra would reject or, in a path, would read as a number or a sweep.
 
     Hydra's grammar allows no brackets or non-Latin letters outside quotes, and the shell strips
-    the quotes that a user types.
+    the quotes that a user types. After ``=`` it may also leave a ``~`` as it is.
     """
     key, equals, value = argument.partition("=")
-    if not equals or key.startswith("-") or not value or value[0] in "'\"":
+    if not equals or key.startswith("-") or not value:
         return argument
-    try:
-        parsed = OverridesParser.create().parse_override(argument).value()
-        if key not in _PATH_KEYS or not isinstance(parsed, int | float):
+    is_path = key.lstrip("+") in _PATH_KEYS
+    if value[0] in "'\"":
+        return f"{key}={value[0]}{os.path.expanduser(value[1:]) if is_path else value[1:]}"  # noqa: PTH111
+    sweeps = bool({"-m", "--multirun", "hydra.mode=MULTIRUN"} & set(sys.argv))
+    sweeps = sweeps and not key.startswith("hydra.") if is_path else sweeps
+    with contextlib.suppress(HydraException):
+        parsed = OverridesParser.create().parse_override(argument)
+        misread = isinstance(parsed.value(), int | float) or (
+            parsed.is_sweep_override() and not sweeps
+        )
+        if not (is_path and (misread or "~" in value)):
             return argument
-    except HydraException:
-        pass
-    parts = value.split(",") if {"-m", "--multirun"} & set(sys.argv) else [value]
+    parts = value.split(",") if sweeps else [value]
+    parts = [os.path.expanduser(x) if is_path else x for x in parts]  # noqa: PTH111
     escaped = (re.sub(r"(\\*)('|$)", lambda m: m[1] * 2 + "\\'" * len(m[2]), p) for p in parts)
     return f"{key}=" + ",".join(f"'{part}'" for part in escaped)
 
@@ -119,6 +131,19 @@ def _silent_unless_main_rank() -> Iterator[None]:
         yield
 
 
+@contextlib.contextmanager
+def _failures_unannounced() -> Iterator[None]:
+    """A sweep's job has logged its failure, so Hydra need not, when it takes the job's result."""
+    original: Any = JobReturn.return_value
+
+    def quietly(job: JobReturn) -> Any:
+        with contextlib.redirect_stderr(io.StringIO()):
+            return original.fget(job)
+
+    with mock.patch.object(JobReturn, "return_value", original.getter(quietly)):
+        yield
+
+
 def _normalize_overrides(overrides: list[str]) -> list[str]:
     """Quote values for Hydra, and treat ``hydra.run.dir`` as ``hydra.sweep.dir`` in a sweep."""
     keys = [argument.partition("=")[0] for argument in overrides]
@@ -138,7 +163,7 @@ def launch(name: str, overrides: list[str]) -> None:
     try:
         sys.argv[1:] = _normalize_overrides(overrides)
         job = functools.update_wrapper(functools.partial(_job, name), _job)
-        with _silent_unless_main_rank():
+        with _silent_unless_main_rank(), _failures_unannounced():
             hydra.main("pkg://hmmtorch.conf", name, version_base="1.3")(job)()
     except PropagatedError as wrapper:
         raise wrapper.error from wrapper.error.__cause__

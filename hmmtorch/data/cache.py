@@ -11,6 +11,7 @@ import itertools
 import json
 import logging
 import struct
+import weakref
 import zlib
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -25,8 +26,9 @@ from torch import Tensor
 from hmmtorch.atomic import write_atomically
 from hmmtorch.component import describe
 from hmmtorch.data.augmentation import Perturbation
+from hmmtorch.data.eviction import make_room, mark_used, size_limit
 from hmmtorch.data.formats.arrays import decode_arrays, is_feature_file
-from hmmtorch.data.formats.audio import AudioError, cut, decode, file_of, read_bytes
+from hmmtorch.data.formats.audio import AudioError, channel_of, cut, decode, file_of, read_bytes
 from hmmtorch.data.locations import PathLike, cache_root, user_path
 from hmmtorch.data.utterance import Excerpt
 from hmmtorch.distributed import SINGLE_PROCESS, ProcessGroup
@@ -39,12 +41,13 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 # Increment this when the same settings start to give different features.
-_REVISION = 3
+_REVISION = 4
 _HEADER = struct.Struct("<IIII")  # Checksum of the rest, sample rate, n_frames, n_features.
 _MAX_READERS = 4
-_SLOW_FORMATS = ".flac", ".mp3", ".ogg", ".opus"
+_SLOW_FORMATS = ".flac", ".mp3", ".ogg", ".opus", ".m4a", ".webm"
 _PENDING_SAMPLES = 1 << 23
 _RESIDENT_BYTES = 512 << 20
+_LIVE_SETS: "weakref.WeakSet[FeatureSet]" = weakref.WeakSet()
 
 
 class _Entry(NamedTuple):
@@ -66,6 +69,7 @@ class _Entry(NamedTuple):
             return None
         if zlib.crc32(content[4:]) != checksum:
             return None
+        mark_used(path)
         values = np.frombuffer(content, "<f4", offset=_HEADER.size).reshape(shape)
         return cls(torch.from_numpy(values.astype(np.float32)), sample_rate)
 
@@ -108,6 +112,7 @@ class FeatureSet(Sequence[Tensor]):
         self._cache, self._items, self.failures = cache, items, failures
         self.lengths = [item.length for item in items]
         self._perturbed: dict[Perturbation, FeatureSet] = {}
+        _LIVE_SETS.add(self)
 
     def __len__(self) -> int:
         return len(self._items)
@@ -118,7 +123,7 @@ class FeatureSet(Sequence[Tensor]):
         item = self._items[index]
         if item.resident is not None:
             return item.resident
-        entry = _Entry.read(item.stored)
+        entry = _Entry.read(item.stored)  # Another job may have evicted it.
         return entry.features if entry else self._cache.features([item.audio])[0]
 
     @property
@@ -139,6 +144,10 @@ class FeatureSet(Sequence[Tensor]):
             paths = [item.audio for item in self._items]
             self._perturbed[perturbation] = cache.features(paths, team=team)
         return self._perturbed[perturbation]
+
+
+def _in_use() -> set[Path]:
+    return {item.stored for own in list(_LIVE_SETS) for item in own._items}
 
 
 def _read_ahead(load: Callable[[Any], Any], files: list[list[Path | Excerpt]]) -> Iterator[Any]:
@@ -178,7 +187,7 @@ class FeatureCache:
             settings.update(tensor.numpy(force=True).tobytes())
         root = cache_root() / "features" if folder is None else user_path(folder)
         self.folder = root / settings.hexdigest()[:16]
-        self._writable = True
+        self._root, self._limit, self._writable, self._n_written = root, size_limit(), True, 0
         self._perturbation: Perturbation | None = None
 
     def perturbing(self, perturbation: Perturbation) -> "FeatureCache":
@@ -216,7 +225,10 @@ class FeatureCache:
         items = [outcome for outcome in outcomes if isinstance(outcome, _Item)]
         if not self._perturbation:
             self._warn_of_low_rates(items)
-        return FeatureSet(self, items, failures)
+        found, n_written, self._n_written = FeatureSet(self, items, failures), self._n_written, 0
+        if n_written:
+            make_room(self._root, n_written, self._limit, _in_use)
+        return found
 
     def _prepare(self, paths: Sequence[Path | Excerpt]) -> list[_Item | AudioError]:
         outcomes: dict[int, _Item | AudioError] = {}
@@ -276,17 +288,18 @@ class FeatureCache:
         except AudioError as error:
             return [error.with_traceback(None)] * len(sources)
         digest = hashlib.sha256(content).hexdigest()[:32]
-        decoded = functools.cache(lambda: self._decode(content, path))
+        decoded = functools.cache(lambda channel: self._decode(content, path, channel))
 
         def load(source: Path | Excerpt) -> Any:
             key = digest
             if isinstance(source, Excerpt):
-                key = hashlib.sha256(f"{key}{source[1:]}".encode()).hexdigest()[:32]
+                part = source[1 : 3 if source.channel is None else 4]
+                key = hashlib.sha256(f"{key}{part}".encode()).hexdigest()[:32]
             stored = self.folder / key[:2] / key[2:]
             if entry := _Entry.read(stored):
                 return stored, entry
             try:
-                samples, rate, n_sequences = decoded()
+                samples, rate, n_sequences = decoded(channel_of(source))
                 if n_sequences > 1 and not isinstance(source, Excerpt):
                     reason = (
                         f"it holds {n_sequences} sequences, but one was expected. Pass the file "
@@ -303,14 +316,14 @@ class FeatureCache:
 
         return list(map(load, sources))
 
-    def _decode(self, content: bytes, path: Path) -> tuple[Any, int, int]:
+    def _decode(self, content: bytes, path: Path, channel: int | None) -> tuple[Any, int, int]:
         """The samples or frames, their rate, and the number of sequences in the file."""
         audio, width = self.front_end.takes_audio, self.front_end.n_features
         if is_feature_file(path) == audio:
             wanted = "audio, not features" if audio else "precomputed features, not audio"
             raise AudioError(path, "unreadable", f"the model takes {wanted}.")
         if audio:
-            return *decode(content, path), 1
+            return *decode(content, path, channel), 1
         frames, lengths, *_ = decode_arrays(content, path)
         if frames.shape[1] != width:
             reason = f"it has {frames.shape[1]} features per frame, but the model takes {width}."
@@ -321,7 +334,8 @@ class FeatureCache:
         if not self._writable:
             return
         try:
-            write_atomically(path, entry.pack(), durable=False)
+            write_atomically(path, content := entry.pack(), durable=False)
+            self._n_written += len(content)
         except OSError as error:
             self._writable = False
             log.warning("Features will not be cached: %s", error)

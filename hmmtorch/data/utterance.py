@@ -1,5 +1,6 @@
 """Utterances, corpora and their language resources."""
 
+import unicodedata
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -9,14 +10,16 @@ from hmmtorch.batching.spans import Span
 
 
 class Excerpt(NamedTuple):
-    """Part of an audio file, in seconds."""
+    """Part of an audio file, in seconds, and perhaps just one of its channels, counted from 0."""
 
     path: Path
     start: float
     end: float
+    channel: int | None = None
 
     def __str__(self) -> str:
-        return f"{self.path} ({self.start:.2f} to {self.end:.2f} s)"
+        channel = "" if self.channel is None else f", channel {self.channel}"
+        return f"{self.path} ({self.start:.2f} to {self.end:.2f} s{channel})"
 
 
 class Utterance(NamedTuple):
@@ -30,6 +33,7 @@ class Utterance(NamedTuple):
         segments: The start time of each segment (one per HMM state) of the word, if annotated.
         phones: Its phones and their times, if annotated.
         within: Its start and end in the file, if it is only part of it. In frames for features.
+            If it is only one channel, that follows them, counted from 0.
     """
 
     path: Path
@@ -39,7 +43,7 @@ class Utterance(NamedTuple):
     segments: tuple[float, ...] | None = None
     phones: tuple[Span, ...] | None = None
     sex: str | None = None
-    within: tuple[float, float] | None = None
+    within: tuple[float, float] | tuple[float, float, int] | None = None
 
     @property
     def source(self) -> Path | Excerpt:
@@ -91,6 +95,11 @@ def are_sentences(utterances: Sequence[Utterance]) -> bool:
     return 2 * sentences > len(counts)
 
 
+def _in_words(character: str) -> bool:
+    """Many scripts need combining marks, and some need joiners."""
+    return unicodedata.category(character)[0] in "LMN" or character in "-_.\u200c\u200d"
+
+
 def unique_ids(utterances: Sequence[Utterance]) -> list[str]:
     """A unique id per utterance that is safe as a file name: its name, or its file's stem."""
     ids, taken = [], set()
@@ -99,7 +108,8 @@ def unique_ids(utterances: Sequence[Utterance]) -> list[str]:
         path, name = utterance.path, utterance.name or ""
         plain = path.stem if stems[path.stem] == 1 else f"{path.parent.name}_{path.stem}"
         text = name if name and not name.endswith(path.name) else plain
-        base = wanted = "".join(x if x.isalnum() or x in "-_." else "_" for x in text)[-100:]
+        letters = (x if _in_words(x) else "_" for x in unicodedata.normalize("NFC", text))
+        base = wanted = "".join(letters)[-100:].encode()[-200:].decode(errors="ignore")
         number = 1
         while wanted.casefold() in taken:
             wanted = f"{base}_{(number := number + 1)}"

@@ -1,7 +1,9 @@
 """Reading language models in the ARPA format, as a stream."""
 
+import contextlib
 import math
 import re
+import warnings
 from array import array
 from collections.abc import Iterator
 from pathlib import Path
@@ -14,6 +16,9 @@ from hmmtorch.errors import InputError
 
 START, END = "<s>", "</s>"
 
+_MARKERS = {START: 0, "<S>": 0, "!ENTER": 0, END: 1, "</S>": 1, "!EXIT": 1}
+_BINARY = b"Trie Language Model", b"Darpa Trigram LM", b"mmap lm", b"SRILM_BINARY", b"\xd6\xfd\xb2~"
+_CHUNK = 1 << 17
 _LOG_ZERO = -99  # ARPA's log10 value for a probability of 0.
 _LOG_TEN = math.log(10)
 
@@ -31,7 +36,7 @@ def _natural_log(text: str, path: Path, line: int) -> float:
 class _Reader:
     def __init__(self, path: Path, lines: Iterator[tuple[int, list[str]]]) -> None:
         self.path, self.lines = path, lines
-        self.numbers = {START: 0, END: 1}
+        self.numbers, self.n_numbers = dict(_MARKERS), 2
         self.declared: dict[int, int] = {}
 
     def header(self) -> list[str]:
@@ -68,8 +73,8 @@ class _Reader:
                 )
             values.append(_natural_log(fields[0], path, line))
             values.append(_natural_log(fields[-1], path, line) if len(fields) > order + 1 else 0)
-            if order == 1:
-                numbers.setdefault(fields[1], len(numbers))
+            if order == 1 and fields[1] not in numbers:
+                numbers[fields[1]], self.n_numbers = self.n_numbers, self.n_numbers + 1
             try:
                 words.extend([numbers[word] for word in fields[1 : order + 1]])
             except KeyError as error:
@@ -81,8 +86,14 @@ class _Reader:
 
 
 def read_arpa(path: Path, encoding: str | None) -> tuple[list[str], list[Grams]]:
-    """The sorted vocabulary, and the n-grams of each order as ``ngrams.build_trie`` takes them."""
-    reader = _Reader(path, stream_fields(path, encoding))
+    """The sorted vocabulary, and the n-grams of each order as ``ngrams.trie_arrays`` takes them."""
+    with contextlib.suppress(OSError), path.open("rb") as file:
+        if any(x in file.peek(32)[:32] for x in _BINARY):
+            raise InputError(
+                f"{path} is a binary language model, but only the ARPA text format is read. Use "
+                "the ARPA file that it was made from, or convert it, as by pocketsphinx_lm_convert."
+            )
+    reader = _Reader(path, stream_fields(path, encoding, ascii_spaces=True))
     orders: dict[int, Grams] = {}
     fields = reader.header()
     while fields != ["\\end\\"]:
@@ -97,10 +108,11 @@ def read_arpa(path: Path, encoding: str | None) -> tuple[list[str], list[Grams]]
     for order in sorted({*reader.declared, *orders}):
         found = len(orders[order].words) if order in orders else 0
         if found != (declared := reader.declared.get(order, 0)):
-            raise InputError(f"{path} declares {declared} {order}-grams, but has {found}.")
-    if not (words := sorted(reader.numbers.keys() - {START, END})):
+            message = f"{path} declares {declared} {order}-grams, but has {found}, which are used."
+            warnings.warn(message, stacklevel=3)
+    if not (words := sorted(reader.numbers.keys() - _MARKERS.keys())):
         raise InputError(f"{path} has no words.")
-    numbers = np.full(len(reader.numbers), len(words), np.int32)
+    numbers = np.full(reader.n_numbers, len(words), np.int32)
     numbers[[reader.numbers[word] for word in words]] = range(len(words))
 
     given = orders[1].words[:, 0]
@@ -111,6 +123,10 @@ def read_arpa(path: Path, encoding: str | None) -> tuple[list[str], list[Grams]]
     for order in range(2, 1 + max(n for n, grams in orders.items() if len(grams.words))):
         grams = orders.pop(order, None) or Grams(np.zeros((0, order), np.int32), *table[:, :0])
         # No sentence has <s> after its start, or </s> before its end.
-        grams = grams.take((grams.words[:, 1:] != 0).all(1) & (grams.words[:, :-1] != 1).all(1))
-        result.append(grams._replace(words=numbers[grams.words]))
+        possible = np.empty(len(grams.words), bool)
+        for first in range(0, len(possible), _CHUNK):
+            part = grams.words[first : first + _CHUNK]
+            possible[first : first + _CHUNK] = ((part[:, 1:] != 0) & (part[:, :-1] != 1)).all(1)
+            part[:] = numbers[part]
+        result.append(grams if possible.all() else grams.take(possible))
     return words, result

@@ -2,6 +2,8 @@
 
 import itertools
 import math
+import re
+import warnings
 from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import Any
@@ -13,7 +15,7 @@ from torch import Tensor
 from hmmtorch.component import Component
 from hmmtorch.data.locations import PathLike, user_path
 from hmmtorch.decoding.arpa import END, START, read_arpa
-from hmmtorch.decoding.ngrams import Grams, Trie, build_trie, estimate_grams
+from hmmtorch.decoding.ngrams import Grams, Trie, estimate_grams, trie_arrays
 from hmmtorch.devices import at_least_float32, widest_dtype
 from hmmtorch.errors import InputError, check_count
 
@@ -105,19 +107,34 @@ class LanguageModel(Component):
 
     @classmethod
     def _from_grams(cls, words: list[str], orders: list[Grams]) -> "LanguageModel":
-        trie = build_trie(orders)
-        first, stop = trie.n_words, int(np.searchsorted(trie.parents, trie.n_words))
-        model, pairs = cls(words, stop - first, len(trie.words) - stop), (trie.parents, trie.words)
+        pairs, log_probs, back_offs = trie_arrays(orders)
+        first = len(words) + 1
+        n_bigrams = int(np.count_nonzero(pairs[:, 0] < first))
+        model, stop = cls(words, n_bigrams, len(pairs) - n_bigrams), first + n_bigrams
         values = {
-            "table": np.stack([trie.log_probs[:first], trie.back_offs[:first]], 1),
-            "pairs": np.stack([x[first:stop] for x in pairs], 1),
-            "bigrams": trie.log_probs[first:stop],
-            "longer": np.stack([x[stop:] for x in pairs], 1),
-            "longer_log_probs": trie.log_probs[stop:],
-            "longer_back_offs": trie.back_offs[first:],
+            "table": np.stack([log_probs[:first], back_offs[:first]], 1),
+            "pairs": pairs[:n_bigrams],
+            "bigrams": log_probs[first:stop],
+            "longer": pairs[n_bigrams:],
+            "longer_log_probs": log_probs[stop:],
+            "longer_back_offs": back_offs[first:],
         }
         for name, buffer in model.named_buffers():
             buffer.copy_(torch.from_numpy(values[name]))
+        return model
+
+    def _up_to_bigrams(self) -> "LanguageModel":
+        """For a search that cannot hold longer histories."""
+        if not self.n_longer:
+            return self
+        warnings.warn(
+            f"The exact search holds only bigrams, so it leaves out {self.n_longer} n-grams of "
+            "higher orders. The beam search uses them.",
+            stacklevel=2,
+        )
+        model = LanguageModel(self.words, self.n_bigrams)
+        for name, buffer in model.named_buffers():
+            buffer.copy_(getattr(self, name))
         return model
 
     def settings(self) -> dict[str, Any]:
@@ -172,17 +189,27 @@ class LanguageModel(Component):
             found.setdefault(histories[a], {})[words[b]] = value
         return found
 
+    def _split(self, text: str) -> list[str]:
+        """A word of the model may hold a space from outside ASCII, such as a no-break one."""
+        tokens = re.findall(r"\S+", text, re.ASCII)
+        return [
+            x for token in tokens for x in ([token] if token in self.numbers else token.split())
+        ]
+
     def log_next(self, history: str, word: str) -> float:
         """The log probability that ``word`` follows ``history``: words with spaces between them."""
         if word == START or word not in self.numbers:
             return -math.inf
-        known = itertools.takewhile(lambda x: x != END and x in self.numbers, history.split()[::-1])
+        known = itertools.takewhile(
+            lambda x: x != END and x in self.numbers, self._split(history)[::-1]
+        )
         words = [self.numbers[x] for x in (word, *known)][: max(2, self.trie.order)]
         return float(self.trie.follow(np.array([words[::-1]]))[0][0])
 
     def log_prob(self, transcript: str) -> float:
         """The natural log probability of the sentence ``transcript``, including its ``</s>``."""
-        words = np.array([self.numbers.get(x, -1) for x in (*split_transcript(transcript), END)])
+        tokens = [x for x in self._split(transcript) if x not in (START, END)]
+        words = np.array([self.numbers.get(x, -1) for x in (*tokens, END)])
         if words.min() < 0:
             return -math.inf
         # Each round makes the histories one word longer.

@@ -1,6 +1,5 @@
 """Words as sequences of phones."""
 
-import itertools
 import re
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
@@ -8,14 +7,11 @@ from functools import cached_property
 from typing import Any
 
 from hmmtorch.component import Component
-from hmmtorch.data.formats.text import read_fields
+from hmmtorch.data.formats.dictionary import read_entries
 from hmmtorch.data.locations import PathLike, user_path
 from hmmtorch.errors import InputError
 
 _ADD_IT = "Add it, correct it, or train with experiment=large_vocabulary, which allows for it."
-_VARIANT = re.compile(r"(?<=.)\(\d+\)$")
-_FRACTION = re.compile(r"\d*\.\d+(e-\d+)?")
-_PROBABILITY = re.compile(r"(\d*\.\d+|1|\d(?=e))(e-\d+)?")
 _APOSTROPHES = str.maketrans("\u2018\u2019\u02bc`", "''''")
 _MARKUP = re.compile(r"<[^<>]+>|\[[^][]+]|\{[^{}]+}")  # Such as [laughter].
 
@@ -55,7 +51,7 @@ class Lexicon(Component):
         self.pronunciations: dict[str, list[tuple[str, ...]]] = {}
         pairs: Any = entries.items() if isinstance(entries, Mapping) else entries
         for word, given in pairs:
-            if not isinstance(word, str) or word.split() != [word]:
+            if not isinstance(word, str) or not re.fullmatch(r"\S+", word, re.ASCII):
                 raise InputError(f"A word must be a string with no spaces, not {word!r}.")
             variants = self.pronunciations.setdefault(word, [])
             for text in given if isinstance(given, list | tuple) and given else [given]:
@@ -78,28 +74,14 @@ class Lexicon(Component):
         """Read a CMUdict, Sphinx or Kaldi dictionary, with a word and its phones on each line.
 
         An alternative pronunciation repeats the word, or marks it as ``WORD(2)``. Comments, HTK's
-        ``[output]`` and columns of probabilities are ignored.
+        ``[output]`` and columns of probabilities are ignored. Where tabs, commas or two spaces
+        follow the words, a word may be a phrase, whose spaces become underscores.
 
         Args:
             path: The text file.
-            encoding: Its encoding, by default UTF-8.
+            encoding: Its encoding. By default UTF-8, or Latin-1 for a CMUdict that is not.
         """
-        path, entries = user_path(path), []
-        for where, (word, *phones) in read_fields(path, encoding):
-            if word.startswith((";;;", "##")) or word == "#":
-                continue
-            phones = phones[: phones.index("#")] if "#" in phones[1:] else phones
-            phones = phones[1:] if phones[1:] and phones[0][0] + phones[0][-1] == "[]" else phones
-            if not phones:
-                raise InputError(f"{where}, has the word {word!r} but no phones after it.")
-            entries.append((_VARIANT.sub("", word), phones))
-        if not entries:
-            raise InputError(f"{path} lists no words.")
-        # Kaldi has one or four such columns. A lone 1 is a phone unless every line has a number.
-        while all(len(x) > 1 and _PROBABILITY.fullmatch(x[0]) for _, x in entries):
-            entries = [(word, phones[1:]) for word, phones in entries]
-        entries = [(x, list(itertools.dropwhile(_FRACTION.fullmatch, y)) or y) for x, y in entries]
-        return cls((word, " ".join(phones)) for word, phones in entries)
+        return cls(read_entries(user_path(path), encoding))
 
     @property
     def phones(self) -> list[str]:

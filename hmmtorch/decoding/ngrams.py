@@ -5,7 +5,6 @@ An *entry* is an n-gram. Entry ``w`` is the unigram of word ``w``. The longer on
 their *parent*, the entry without their last word, and then by that word.
 """
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,8 +12,14 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 
+_CHUNK = 1 << 17  # N-grams at a time, which bounds the temporary arrays.
+
 ROOT = -1
 """The empty history, which is the parent of the unigrams."""
+
+
+def _chunks(first: int, stop: int) -> list[slice]:
+    return [slice(x, min(x + _CHUNK, stop)) for x in range(first, stop, _CHUNK)]
 
 
 class Grams(NamedTuple):
@@ -50,8 +55,9 @@ class Trie:
         self.suffixes = np.full(len(self.words), ROOT, np.int32)
         first, self.order = n_words, 1
         while first < len(self.words):
-            own = slice(first, first := int(np.searchsorted(self.parents, first)))
-            self.suffixes[own] = self.advance(self.suffixes[self.parents[own]], self.words[own])[1]
+            for own in _chunks(first, first := int(np.searchsorted(self.parents, first))):
+                before = self.suffixes[self.parents[own]]
+                self.suffixes[own] = self.advance(before, self.words[own])[1]
             self.order += 1
 
     def _key(self, parents: Array, words: Array) -> Array:
@@ -82,38 +88,56 @@ class Trie:
             log_probs, entries = self.advance(entries, words)
         return log_probs, entries
 
-    def extended(self, grams: Grams) -> "Trie":
-        """Add the next order's ``grams``, whose parents are all here. The last repeat stays."""
-        pairs = np.stack([self.follow(grams.words[:, :-1])[1], grams.words[:, -1]], 1)
-        rows = len(pairs) - 1 - np.unique(self._key(*pairs.T)[::-1], return_index=True)[1]
-        own = np.stack([self.parents, self.words], 1)[self.n_words :]
-        return Trie(
-            self.n_words,
-            np.concatenate([own, pairs[rows]], dtype=np.int32),
-            np.concatenate([self.log_probs, grams.log_probs[rows]]),
-            np.concatenate([self.back_offs, grams.back_offs[rows]]),
-        )
+    def entries(self, grams: Array) -> Array:
+        """The second result of :meth:`follow`, in little memory."""
+        found = np.empty(len(grams), np.int32)
+        for own in _chunks(0, len(grams)):
+            found[own] = self.follow(grams[own])[1]
+        return found
+
+    def extended(self, queue: list[Grams]) -> tuple[Array, Array, Array]:
+        """The constructor's arrays, with the next order's n-grams, whose parents are all here.
+        They are taken from ``queue``, so that their memory can be freed. The last repeat stays."""
+        words, *values = queue.pop()
+        keys = self.entries(words[:, :-1]).astype(np.int64)
+        keys *= self.n_words
+        keys += words[:, -1]
+        del words
+        rows = keys.argsort(kind="stable").astype(np.int32)
+        keys.sort()
+        if not (last := np.append(keys[1:] != keys[:-1], True)[: len(keys)]).all():
+            keys, rows = keys[last], rows[last]
+        own = self.log_probs, self.back_offs
+        values = [np.concatenate([x, y[rows]]) for x, y in zip(own, values, strict=True)]
+        pairs = np.empty((len(values[0]) - self.n_words, 2), np.int32)
+        old, new = np.split(pairs, [len(pairs) - len(keys)])
+        old.T[:] = self.parents[self.n_words :], self.words[self.n_words :]
+        np.divmod(keys, self.n_words, out=(new[:, 0], new[:, 1]), casting="unsafe")
+        return pairs, values[0], values[1]
 
 
-def build_trie(orders: Sequence[Grams]) -> Trie:
-    """The trie of each order's n-grams. The first has one for each word, in sequence.
+def trie_arrays(orders: list[Grams]) -> tuple[Array, Array, Array]:
+    """The arrays of the trie of each order's n-grams, which are taken from ``orders``. The first
+    has one for each word, in sequence.
 
     A pruned model may lack an n-gram's parent. It is added, with its backed-off probability.
     """
-    trie = Trie(len(orders[0].words), np.zeros((0, 2), np.int32), *orders[0][1:])
-    for order, grams in enumerate(orders[1:], 2):
-        if order == len(orders):  # They are never histories.
-            grams = grams._replace(back_offs=np.zeros_like(grams.back_offs))
-        extended = trie.extended(grams)
-        needed = [x.words[:, :order] for x in orders[order:]]
-        lacking = [x[extended.follow(x)[1] < len(trie.words)] for x in needed]
-        if sum(map(len, lacking)):
-            words = np.concatenate(lacking)
+    n_words, arrays = len(orders[0].words), (np.zeros((0, 2), np.int32), *orders.pop(0)[1:])
+    while orders:
+        trie, order = Trie(n_words, *arrays), orders[0].words.shape[1]
+        if len(orders) == 1:
+            orders[0].back_offs[:] = 0  # They are never histories.
+            return trie.extended(orders)
+        grams = orders.pop(0)
+        extended = Trie(n_words, *(arrays := trie.extended([grams])))
+        needed = [x.words[:, :order] for x in orders]
+        words = np.concatenate([x[extended.entries(x) < len(trie.words)] for x in needed])
+        del needed, extended
+        if len(words):
             log_probs = trie.follow(words)[0].astype(grams.log_probs.dtype)
             added = words, log_probs, np.zeros_like(log_probs)
-            extended = trie.extended(Grams(*map(np.concatenate, zip(grams, added, strict=True))))
-        trie = extended
-    return trie
+            arrays = trie.extended([Grams(*map(np.concatenate, zip(grams, added, strict=True)))])
+    return arrays
 
 
 def _discounts(counts: Array) -> Array:

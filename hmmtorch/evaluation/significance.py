@@ -50,9 +50,12 @@ class ErrorRate(NamedTuple):
             radius = z * math.sqrt(squares * n / (n - 1)) / self.total
             return max(0.0, self.rate - radius), self.rate + radius
         centre = self.errors + z**2 / 2
+        if self.rate > 1:  # Insertions are not a share of the words, so count them as Poisson's.
+            radius = z * math.sqrt(self.errors + z**2 / 4)
+            return (centre - radius) / self.total, (centre + radius) / self.total
         radius = z * math.sqrt(self.errors * max(0.0, 1 - self.rate) + z**2 / 4)
         low, high = ((centre + side * radius) / (self.total + z**2) for side in (-1, 1))
-        return max(0.0, low), min(max(1.0, self.rate), high)
+        return max(0.0, low), min(1.0, high)
 
     def as_json(self) -> dict[str, Any]:
         counts = {"error_rate": self.rate, "errors": self.errors, "total": self.total}

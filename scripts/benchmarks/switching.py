@@ -20,7 +20,7 @@ def _chain(stay: float, n_states: int = _STATES) -> np.ndarray:
 
 def _ours(start: ht.HMM, y: Any, inputs: Any) -> Callable[[], Any]:
     def run() -> list[float]:
-        given = {} if inputs is None else {"inputs": [inputs]}
+        given: Any = {} if inputs is None else {"inputs": [inputs]}
         return ht.fit(copy.deepcopy(start), [y], tol=_TOL, progress=False, **given)
 
     return run
@@ -30,7 +30,7 @@ def _statsmodels(start: ht.HMM, y: Any, moves: Any, coefficients: Any, **options
     from statsmodels.tsa.regime_switching.markov_regression import MarkovRegression
 
     model = MarkovRegression(y, start.n_states, switching_variance=True, **options)
-    parts = moves, coefficients, start.emissions.covariances.numpy(force=True)
+    parts = moves, coefficients, torch.as_tensor(start.emissions.covariances).numpy(force=True)
     return model.fit(np.concatenate([np.ravel(x) for x in parts]), cov_type="none").llf
 
 

@@ -138,3 +138,17 @@ def test_sizes_past_the_limits_are_refused_under_a_cap_on_memory_and_time(tmp_pa
     )
     assert output.split() == ["True"] * 10
     assert ht.HMM(ht.GaussianMixture(1000), "left_to_right").log_prob([[0.0]]).isfinite()
+
+
+@pytest.mark.parametrize("sweep", [[], ["-m"]])
+def test_a_mistake_is_reported_in_our_words_alone(hmmtorch, capsys, sweep):
+    with pytest.raises(SystemExit, match="There is no folder none"):
+        hmmtorch("train", *sweep, "data=folder", "data.root=none")
+    assert "Error executing job" not in "".join(capsys.readouterr())
+
+
+def test_a_path_may_start_with_a_tilde_and_hold_a_comma(hmmtorch, tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    with pytest.raises(SystemExit, match=f"There is no folder {tmp_path}/a,b"):
+        hmmtorch("train", "data=folder", "data.root=~/a,b", folder="~/c,d")
+    assert (tmp_path / "c,d" / "run.json").exists()

@@ -1,3 +1,4 @@
+import os
 import shutil
 from concurrent.futures import ThreadPoolExecutor
 
@@ -24,7 +25,7 @@ def direct(paths, **options):
 
 
 def entries(folder):
-    return [path for path in folder.rglob("*") if path.is_file()]
+    return [path for path in folder.rglob("[!.]*") if path.is_file()]
 
 
 def test_the_key_is_the_content_and_the_settings(paths, tmp_path, monkeypatch):
@@ -47,6 +48,37 @@ def test_damaged_entries_are_rebuilt(paths, tmp_path):
     second.write_bytes(second.read_bytes()[:-4])
     third.write_bytes(third.read_bytes()[:-4] + b"\0\0\0\0")
     assert_close(list(store.features(paths)), direct(paths))
+
+
+def test_the_least_recently_used_entries_make_room(paths, tmp_path, monkeypatch):
+    def use(some):
+        return FeatureCache(front_end(), tmp_path / "c").features(some)
+
+    stored = [item.stored for item in use(paths[:9])._items]
+    (own := stored[0].with_name("notes.txt")).write_text("Not an entry.")
+    for age, path in enumerate([own, *stored]):
+        os.utime(path, (age, age))
+    limit = sum(path.stat().st_size for path in stored)
+    monkeypatch.setenv("HMMTORCH_CACHE_GB", str(limit / 1e9))
+    use(paths[:1])
+    use(paths[9:])
+    kept = [path.exists() for path in stored]
+    assert (kept[0], kept[1], kept[-1], own.exists()) == (True, False, True, True)
+    assert kept[1:] == sorted(kept[1:])
+    assert sum(path.stat().st_size for path in entries(tmp_path / "c")) <= limit
+
+
+def test_features_that_another_job_evicts_are_computed_again(paths, tmp_path, monkeypatch):
+    monkeypatch.setattr(cache, "_RESIDENT_BYTES", 0)
+    found = FeatureCache(front_end(), tmp_path / "c").features(paths)
+    shutil.rmtree(tmp_path / "c")
+    assert_close(list(found), direct(paths))
+
+
+def test_a_size_limit_must_be_a_number(monkeypatch):
+    monkeypatch.setenv("HMMTORCH_CACHE_GB", "5 GB")
+    with pytest.raises(InputError, match="HMMTORCH_CACHE_GB must be a number"):
+        FeatureCache(front_end())
 
 
 def test_jobs_can_fill_one_cache_at_once(paths, tmp_path):

@@ -38,9 +38,8 @@ def test_an_arpa_model_backs_off(tmp_path, text, log10):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("ngram 2=2", "ngram 2=2\nngram 3=5", "declares 5 3-grams, but has 0"),
         ("\\end\\", "", "cut short"),
-        ("-2 a b\n", "", "declares 2 2-grams, but has 1"),
+        ("A preamble", "mmap lm", "binary .* ARPA"),
         ("-2 a b", "-2 a z", "'z', which has no unigram"),
         ("-2 a b", "nan a b", "line 14, has 'nan'"),
         ("\n\\data\\", "", "not an ARPA"),
@@ -49,6 +48,37 @@ def test_an_arpa_model_backs_off(tmp_path, text, log10):
 def test_a_bad_arpa_file_is_explained(tmp_path, old, new, message):
     with pytest.raises(ht.InputError, match=message):
         ht.LanguageModel.read(write(tmp_path, ARPA.replace(old, new)))
+
+
+def test_a_model_with_fewer_lines_than_it_declares_is_read_with_a_warning(tmp_path):
+    with pytest.warns(UserWarning, match="declares 2 2-grams, but has 1"):
+        model = ht.LanguageModel.read(write(tmp_path, ARPA.replace("-2 a b\n", "")))
+    assert model.log_prob("a b") == pytest.approx(-1.7 * math.log(10))
+
+
+def test_htks_markers_and_a_word_with_a_no_break_space(tmp_path):
+    text = ARPA.replace("</s>", "!EXIT").replace("<s>", "!ENTER").replace("b\n", "1\xa00\n")
+    model = ht.LanguageModel.read(write(tmp_path, text))
+    assert model.words == ["1\xa00", "a"]
+    assert model.log_prob("a 1\xa00") == pytest.approx(-3.1 * math.log(10))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "é\tA B\né é\tA B A\n",
+        "é  A B\né é  A B A\n",
+        "é \t A B\né é \t A B A\n",
+        '"é"\t"A B"\n"é é"\t"A B A"\n',
+        'word,phones\né,A B\n"é é","A B A"\n',
+        "é;A;B;\né é;A;B;A\n",
+        "é 1.0 A B\né_é 0.5 A B A\n",
+        ";;; CMUdict\né  A B\né_é  A B A\n",
+    ],
+)
+def test_lexicons_with_phrases_read_alike(tmp_path, text):
+    lexicon = ht.Lexicon.read(write(tmp_path, text, "latin-1" if "CMU" in text else "utf-8"))
+    assert lexicon.pronunciations == {"é": [("A", "B")], "é_é": [("A", "B", "A")]}
 
 
 @pytest.mark.parametrize("order", [0, 1, 2])

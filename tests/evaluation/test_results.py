@@ -19,6 +19,11 @@ def test_the_interval_is_scipys_wilson_interval(counts):
     assert ErrorRate(*counts).interval == pytest.approx(expected)
 
 
+def test_the_interval_of_a_rate_above_one_holds_that_rate():
+    low, high = ErrorRate(3, 1).interval
+    assert low < 3 < high
+
+
 def test_mcnemar_counts_only_disagreements():
     baseline = rows([0] * 8 + [1] + [1] * 20 + [0] * 5)
     system = rows([1] * 8 + [0] + [1] * 20 + [0] * 5)

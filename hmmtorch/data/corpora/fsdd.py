@@ -11,7 +11,7 @@ import zipfile
 import zlib
 from pathlib import Path
 
-from hmmtorch.data.formats.audio import audio_files
+from hmmtorch.data.formats.files import audio_files, left_out
 from hmmtorch.data.locations import PathLike, cache_root, user_path
 from hmmtorch.data.utterance import Corpus, Utterance
 from hmmtorch.errors import InputError, check_flag
@@ -63,7 +63,10 @@ def _download(folder: Path) -> None:
 
 def _recordings(folder: Path) -> list[tuple[Path, re.Match[str]]]:
     files = audio_files(folder) if folder.is_dir() else []
-    return [(path, match) for path in files if (match := _NAME.fullmatch(path.name))]
+    found = [(path, match) for path in files if (match := _NAME.fullmatch(path.name))]
+    others = [path for path in files if found and not _NAME.fullmatch(path.name)]
+    left_out(others, f"recordings in {folder}", "they are not named DIGIT_SPEAKER_TAKE")
+    return found
 
 
 def read_fsdd(root: PathLike | None = None, *, download: bool = False) -> Corpus:

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from hmmtorch.data.formats.audio import audio_files
+from hmmtorch.data.formats.files import audio_files, left_out, nfc
 from hmmtorch.data.formats.phone_labels import label_files, pair_up, phones_of
 from hmmtorch.data.locations import PathLike, user_path
 from hmmtorch.data.utterance import Corpus, Language, Utterance
@@ -11,15 +11,19 @@ from hmmtorch.errors import InputError, check_count
 
 
 def labelled_recordings(root: Path, pauses: Sequence[str], encoding: str | None) -> list[Utterance]:
-    """The recordings under ``root`` that have a label file, labelled with their phone sequences.
+    """The recordings under ``root``. Those with a label file have their phones as their label.
 
     If the audio is in several folders, each is a speaker. A TextGrid's empty intervals are
     labelled ``pauses[0]``.
     """
     if not root.is_dir():
         raise InputError(f"There is no folder {root}.")
-    if not (pairs := sorted(pair_up(audio_files(root), label_files(root)).items())):
+    recordings, labels = audio_files(root), label_files(root)
+    if not (pairs := sorted(pair_up(recordings, labels).items())):
         raise InputError(f"No audio in {root} has a .lab, .phn or .TextGrid file of the same name.")
+    stems = {nfc(path.stem).lower() for path, _ in pairs}
+    orphans = [x for stem, own in labels.items() if stem not in stems for x in own]
+    left_out(orphans, f"label files in {root}", "they have no recording")
     several, utterances = len({path.parent for path, _ in pairs}) > 1, []
     for path, file in pairs:
         phones = phones_of(path, file, blank=next(iter(pauses), None), encoding=encoding)
@@ -28,7 +32,8 @@ def labelled_recordings(root: Path, pauses: Sequence[str], encoding: str | None)
         phones = tuple(x for x in phones if x.end > x.start or x.label not in pauses)
         text = " ".join(span.label for span in phones)
         utterances.append(Utterance(path, text, speaker, phones=phones))
-    return utterances
+    paired = {utterance.path: utterance for utterance in utterances}
+    return [paired.get(path, Utterance(path)) for path in recordings]
 
 
 def read_phone_corpus(
@@ -50,9 +55,16 @@ def read_phone_corpus(
         pauses, vowels, equivalents: As for ``Language``.
         encoding: The encoding of the label files, if not UTF-8.
     """
-    train = labelled_recordings(user_path(root), pauses, encoding)
+
+    def read(folder: PathLike) -> list[Utterance]:
+        found = labelled_recordings(user_path(folder), pauses, encoding)
+        bare = [utterance.path for utterance in found if utterance.label is None]
+        left_out(bare, f"recordings in {folder}", "they have no label file of their own")
+        return [utterance for utterance in found if utterance.label is not None]
+
+    train = read(root)
     if test is not None:
-        tested = labelled_recordings(user_path(test), pauses, encoding)
+        tested = read(test)
         held = {utterance.path.resolve() for utterance in tested}
         train = [utterance for utterance in train if utterance.path.resolve() not in held]
     elif (first := len(train) - check_count("n_test", n_test, minimum=0)) > 0:

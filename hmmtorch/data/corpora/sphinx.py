@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from hmmtorch.data.formats.files import left_out
 from hmmtorch.data.formats.text import read_fields
 from hmmtorch.data.locations import PathLike, user_path
 from hmmtorch.data.utterance import Corpus, Language, Utterance
@@ -23,6 +24,8 @@ def read_file_ids(path: PathLike, *, encoding: str | None = None) -> list[Uttera
     ):
         if key[0] + key[-1] != "()":
             raise InputError(f"{where}, should end with its recording's id in parentheses.")
+        if Path(key[1:-1]).name in texts:
+            raise InputError(f"{where}, has a second transcript of {key[1:-1]}.")
         texts[Path(key[1:-1]).name] = " ".join(word for word in words if word not in _NON_WORDS)
     utterances = []
     for where, fields in read_fields(path, encoding):
@@ -35,6 +38,8 @@ def read_file_ids(path: PathLike, *, encoding: str | None = None) -> list[Uttera
         utterances.append(Utterance(audio, texts.get(stem.name), speaker))
     if not utterances:
         raise InputError(f"{path} lists no recordings.")
+    unlisted = sorted({*texts} - {utterance.path.stem for utterance in utterances})
+    left_out(unlisted, f"lines of {transcription}", f"{path.name} does not list them")
     return utterances
 
 

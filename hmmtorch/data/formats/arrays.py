@@ -10,6 +10,7 @@ import tokenize
 import unicodedata
 import zipfile
 import zlib
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,6 +18,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hmmtorch.data.formats.audio import AudioError, read_bytes
+from hmmtorch.data.formats.files import left_out
 from hmmtorch.data.locations import PathLike, user_path
 from hmmtorch.data.utterance import Corpus, Utterance
 from hmmtorch.errors import InputError, missing_extra
@@ -33,6 +35,7 @@ class Arrays(NamedTuple):
     labels: list[str] | None = None
     speakers: list[str] | None = None
     keys: list[str] | None = None
+    unused: Sequence[str] = ()
 
     @property
     def bounds(self) -> list[tuple[float, float]]:
@@ -91,7 +94,8 @@ def _numpy(content: bytes) -> Arrays:
     if lengths.sum() != len(frames):
         raise ValueError(f"lengths sum to {lengths.sum()}, but X has {len(frames)} frames")
     labels, speakers = (_texts(arrays, name, len(lengths)) for name in ("y", "speakers"))
-    return Arrays(frames, lengths.tolist(), labels, speakers)
+    unused = sorted({*arrays} - {"X", "y", "lengths", "speakers"})
+    return Arrays(frames, lengths.tolist(), labels, speakers, unused=unused)
 
 
 def _archive(content: bytes) -> Arrays:
@@ -139,6 +143,7 @@ def read_array_file(path: PathLike) -> list[Utterance]:
     """The sequences of one file."""
     path = user_path(path)
     arrays = decode_arrays(read_bytes(path), path)
+    left_out(arrays.unused, f"arrays in {path}", "only X, y, lengths and speakers are read")
     nothing = [None] * len(arrays.lengths)
     names = arrays.keys or [f"{path.name}[{index}]" for index in range(len(nothing))]
     rows = zip(

@@ -1,19 +1,27 @@
 """Reading audio files."""
 
-from collections.abc import Iterator
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import soundfile
 from numpy.typing import NDArray
 
 from hmmtorch import limits
-from hmmtorch.data.formats.containers import UNKNOWN_SAMPLES, AudioFile, length_error
+from hmmtorch.data.formats import containers
+from hmmtorch.data.formats.containers import UNKNOWN_SAMPLES, AudioFile
+from hmmtorch.data.formats.ffmpeg import Compressed
+from hmmtorch.data.formats.files import left_out
 from hmmtorch.data.locations import PathLike, user_path
 from hmmtorch.data.utterance import Excerpt
 from hmmtorch.errors import InputError
 
-_SUFFIXES = {".wav", ".flac", ".ogg", ".oga", ".opus", ".mp3", ".sph", ".aif", ".aiff", ".au"}
+OVERRUN = 0.5  # Seconds by which a time may pass the end of its audio, as in Kaldi.
+
+_SMALL_BYTES = 1 << 24
 _LOWEST_RATE = 1000
 _BLOCK_SAMPLES = 1 << 20
 _CANCELLED = 0.01  # Of the channels' mean power.
@@ -31,89 +39,108 @@ class AudioError(InputError):
         return f"Cannot use the recording {self.path}: {self.reason}"
 
 
-def files_under(folder: Path) -> list[Path]:
-    """The files anywhere under a folder, sorted. Hidden files and folders are skipped."""
-    found = []
-    for entry in sorted(folder.iterdir()):
-        if entry.name.startswith("."):
-            continue
-        if entry.is_dir():
-            # A symbolic link to an ancestor would recurse for ever.
-            found += [] if folder.resolve().is_relative_to(entry.resolve()) else files_under(entry)
-        else:
-            found.append(entry)
-    return found
-
-
-def audio_files(folder: Path) -> list[Path]:
-    """The recordings under a folder: its audio or, if it has none, its .npy files of features."""
-    files = files_under(folder)
-    return list(filter(is_audio, files)) or [x for x in files if x.suffix.lower() == ".npy"]
-
-
-def is_audio(path: Path) -> bool:
-    return path.suffix.lower() in _SUFFIXES and not path.name.startswith("._")
+Samples = NDArray[np.float32]
 
 
 def read_bytes(path: Path) -> bytes:
+    """A file's bytes, unless its header shows that it is too long."""
     try:
+        if (
+            path.stat().st_size > _SMALL_BYTES
+            and containers.declared_samples(path) > limits.AUDIO_SAMPLES
+        ):
+            raise AudioError(path, "too_long", _TOO_LONG)
         return path.read_bytes()
+    except AudioError:
+        raise
     except FileNotFoundError:
         raise AudioError(path, "missing", "there is no such file.") from None
+    except MemoryError:
+        raise AudioError(path, "too_long", "it does not fit in memory. Split the file.") from None
     except (OSError, ValueError) as error:
         raise AudioError(path, "unreadable", f"{error}.") from None
 
 
-def _blocks(file: AudioFile, path: Path) -> Iterator[NDArray[np.float32]]:
+def _check_header(file: Any, n_samples: float, channel: int | None, path: Path) -> None:
     if not _LOWEST_RATE <= file.samplerate <= limits.SAMPLE_RATE:
         reason = (
             f"its header gives a rate of {file.samplerate} Hz, outside the supported "
             f"{_LOWEST_RATE} to {limits.SAMPLE_RATE} Hz."
         )
         raise AudioError(path, "unreadable", reason)
-    n_samples = 0 if file.frames >= UNKNOWN_SAMPLES else file.frames
-    while n_samples <= limits.AUDIO_SAMPLES:
-        if not len(block := file.read(_BLOCK_SAMPLES // file.channels, "float32", always_2d=True)):
-            return
-        n_samples += len(block) * (file.frames >= UNKNOWN_SAMPLES)
-        yield block
-    raise AudioError(path, "too_long", _TOO_LONG)
+    if n_samples > limits.AUDIO_SAMPLES:
+        raise AudioError(path, "too_long", _TOO_LONG)
+    if (channel or 0) >= file.channels:
+        reason = f"it has no channel {channel}, since it has {file.channels}, counted from 0."
+        raise AudioError(path, "unreadable", reason)
 
 
-def _to_mono(file: AudioFile, content: bytes, path: Path) -> NDArray[np.float32]:
-    """The mean of the channels or, if they cancel, the loudest."""
-    parts, powers = [np.zeros(0, np.float32)], np.zeros(file.channels)
-    for block in _blocks(file, path):
-        parts.append(block.mean(1))
-        powers += block.var(0) * len(block) if file.channels > 1 else 0
+def _to_mono(blocks: Callable[[], Iterator[Samples]], channel: int | None, path: Path) -> Samples:
+    """One channel, or else the mean of them all or, if they cancel, the loudest."""
+    parts, powers, n_samples = [np.zeros(0, np.float32)], np.zeros(1), 0
+    for block in blocks():
+        if (n_samples := n_samples + len(block)) > limits.AUDIO_SAMPLES:
+            raise AudioError(path, "too_long", _TOO_LONG)
+        parts.append(block.mean(1) if channel is None else block[:, channel].copy())
+        if channel is None and block.shape[1] > 1 and len(block):
+            powers = powers + block.var(0) * len(block)
     samples = np.concatenate(parts)
-    if not (powers.any() and samples.var() * len(samples) < _CANCELLED * powers.mean()):
-        return samples
-    with AudioFile(content) as again:
-        return np.concatenate([block[:, powers.argmax()].copy() for block in _blocks(again, path)])
+    if powers.any() and samples.var() * len(samples) < _CANCELLED * powers.mean():
+        return _to_mono(blocks, int(powers.argmax()), path)
+    return samples
 
 
-def decode(content: bytes, path: Path) -> tuple[NDArray[np.float32], int]:
-    """The samples and the rate of a file's bytes. Channels are averaged."""
+def _by_libsndfile(content: bytes, path: Path, channel: int | None) -> tuple[Samples, int, Any]:
+    def blocks() -> Iterator[Samples]:
+        with AudioFile(content) as own:
+            while len(block := own.read(_BLOCK_SAMPLES // own.channels, "float32", always_2d=True)):
+                yield block
+
+    with AudioFile(content) as file:
+        _check_header(file, file.frames * (file.frames < UNKNOWN_SAMPLES), channel, path)
+        samples = _to_mono(blocks, channel, path)
+        return samples, file.samplerate, containers.length_error(file, content, len(samples))
+
+
+def _by_ffmpeg(content: bytes, path: Path, channel: int | None) -> tuple[Samples, int, Any]:
+    file = Compressed(containers.joined_parts(content), path.suffix.lower())
+    _check_header(file, file.seconds * file.samplerate, channel, path)
+    left_out(range(1, file.n_streams), f"audio streams in {path}", "only stream 0 is read")
+    samples = _to_mono(file.blocks, channel, path)
+    short = len(samples) / file.samplerate < file.declared - 0.15 or containers.is_cut_off(content)
+    return samples, file.samplerate, "cut_off" if short else None
+
+
+def _decoded(content: bytes, path: Path, channel: int | None) -> tuple[Samples, int]:
+    """FFmpeg gets what libsndfile cannot open, or reads only in part."""
+    faults = []
+    joined = len(containers.joined_parts(content)) > 1
+    for read in (_by_libsndfile, _by_ffmpeg)[joined:]:
+        try:
+            samples, rate, status = read(content, path, channel)
+        except AudioError:
+            raise
+        except (soundfile.SoundFileError, ValueError, MemoryError) as error:
+            reason = getattr(error, "error_string", error)
+            status = "cut_off" if "lost sync" in str(reason) else "unreadable"
+            faults.append((status, f"it is damaged or is not audio ({reason})"))
+            continue
+        if status is None:
+            return samples, rate
+        if status == "cut_off":
+            raise AudioError(path, status, f"it is truncated after {len(samples) / rate:.2f} s.")
+        faults.append((status, f"only its first {len(samples) / rate:.2f} s can be decoded."))
+    raise AudioError(path, *faults[0])
+
+
+def decode(content: bytes, path: Path, channel: int | None = None) -> tuple[Samples, int]:
+    """The samples and the rate of a file's bytes. With no ``channel``, all are averaged."""
     if not content:
         raise AudioError(path, "empty", "the file is empty.")
     if content.startswith(b"NIST_1A") and b"shorten" in content[:1024]:
         raise AudioError(path, "unreadable", "it is shorten-compressed. Convert it with sph2pipe.")
-    try:
-        with AudioFile(content) as file, np.errstate(all="ignore"):
-            samples, rate = _to_mono(file, content, path), file.samplerate
-            length_status = length_error(file, content, len(samples))
-    except AudioError:
-        raise
-    except (soundfile.SoundFileError, ValueError, MemoryError) as error:
-        reason = getattr(error, "error_string", error)
-        status = "cut_off" if "lost sync" in str(reason) else "unreadable"
-        raise AudioError(path, status, f"it is damaged or is not audio ({reason})") from None
-    if length_status == "cut_off":
-        raise AudioError(path, length_status, f"it is truncated after {len(samples) / rate:.2f} s.")
-    if length_status:
-        reason = f"only its first {len(samples) / rate:.2f} s can be decoded. Convert it to WAV."
-        raise AudioError(path, length_status, reason)
+    with np.errstate(all="ignore"):
+        samples, rate = _decoded(content, path, channel)
     if not len(samples):
         raise AudioError(path, "empty", "it holds no samples.")
     if not np.isfinite(samples).all():
@@ -127,12 +154,17 @@ def cut(samples: NDArray[np.float32], rate: int, source: Path | Excerpt) -> NDAr
     """Cut the excerpt ``source``, if it is one, from the samples of its whole file."""
     if not isinstance(source, Excerpt):
         return samples
-    part = samples[round(source.start * rate) : round(min(source.end * rate, len(samples)))]
+    part = samples[
+        round(min(source.start * rate, len(samples))) : round(min(source.end * rate, len(samples)))
+    ]
     if not len(part):
         reason = (
             f"the excerpt from {source.start:g} is empty. The file ends at {len(samples) / rate:g}."
         )
         raise AudioError(source.path, "empty", reason)
+    if len(samples) / rate + OVERRUN < source.end < np.inf:
+        reason = f"an excerpt ends at {source.end:g}, but the file ends at {len(samples) / rate:g}."
+        raise AudioError(source.path, "cut_off", reason)
     return part.copy()
 
 
@@ -143,7 +175,8 @@ def read_audio(path: PathLike | Excerpt) -> tuple[NDArray[np.float32], int]:
     silent file raises ``InputError``.
 
     Args:
-        path: A WAV, FLAC, Ogg, MP3, AIFF or NIST SPHERE file, or an ``Utterance.source``.
+        path: An audio file, such as WAV, FLAC, Ogg, MP3, m4a or WebM. Or an ``Utterance.source``,
+            for just that excerpt and channel.
 
     Example:
         >>> import numpy as np, soundfile, hmmtorch as ht
@@ -153,7 +186,7 @@ def read_audio(path: PathLike | Excerpt) -> tuple[NDArray[np.float32], int]:
         ((4000,), 8000)
     """
     source = path if isinstance(path, Excerpt) else user_path(path)
-    samples, rate = decode(read_bytes(file_of(source)), file_of(source))
+    samples, rate = decode(read_bytes(file_of(source)), file_of(source), channel_of(source))
     return cut(samples, rate, source), rate
 
 
@@ -161,21 +194,34 @@ def file_of(source: Path | Excerpt) -> Path:
     return source.path if isinstance(source, Excerpt) else source
 
 
-def duration_of(source: Path | Excerpt) -> float:
-    """The duration in seconds, from the header of a file that is known to be readable."""
-    with file_of(source).open("rb") as file:
+def channel_of(source: Path | Excerpt) -> int | None:
+    return source.channel if isinstance(source, Excerpt) else None
+
+
+@functools.lru_cache(maxsize=256)
+def _seconds(path: Path, *version: int) -> float:
+    with contextlib.suppress(soundfile.SoundFileError), path.open("rb") as file:
         info = soundfile.info(file)
-    streamed = not 0 < info.frames < UNKNOWN_SAMPLES
-    whole = (len(read_audio(file_of(source))[0]) if streamed else info.frames) / info.samplerate
+        joined = info.format == "OGG" and containers.joined_parts(read_bytes(path))[1:]
+        if 0 < info.frames < UNKNOWN_SAMPLES and not (joined or "MPEG" in info.subtype):
+            return info.frames / info.samplerate
+    samples, rate = read_audio(path)
+    return len(samples) / rate
+
+
+def duration_of(source: Path | Excerpt) -> float:
+    """The duration in seconds, from the header if that can be trusted."""
+    status = file_of(source).stat()
+    whole = _seconds(file_of(source), status.st_mtime_ns, status.st_size)
     return min(source.end, whole) - source.start if isinstance(source, Excerpt) else whole
 
 
 def sample_rate_of(path: Path) -> int:
-    """A file's sample rate, from its header."""
+    """A file's sample rate, from its header if libsndfile reads that."""
     try:
         with soundfile.SoundFile(path) as file:
             if _LOWEST_RATE <= file.samplerate <= limits.SAMPLE_RATE:
                 return file.samplerate
     except (soundfile.SoundFileError, ValueError, TypeError):
         pass
-    return read_audio(path)[1]  # This raises an informative error.
+    return read_audio(path)[1]

@@ -1,7 +1,10 @@
 """Detecting truncated or partly decoded audio, which libsndfile reads without an error."""
 
+import contextlib
 import io
 import re
+from collections.abc import Iterator
+from pathlib import Path
 
 import soundfile
 
@@ -13,6 +16,8 @@ _MP3_KBPS = (
     (0, 8, 16, 24, 32, 40, 48, 56, 64, 80, 96, 112, 128, 144, 160, 0),
     (0, 32, 40, 48, 56, 64, 80, 96, 112, 128, 160, 192, 224, 256, 320, 0),
 )
+_MP3_RATES = 44100, 48000, 32000
+_MP3_SYNC = re.compile(rb"\xff[\xe2\xe3\xf2\xf3\xfa\xfb]|ID3[\x02-\x04]\0")
 
 
 class _Content(io.BytesIO):
@@ -33,39 +38,99 @@ class AudioFile(soundfile.SoundFile):
 
     def seekable(self) -> bool:
         """soundfile would otherwise seek after each read, which needs a length."""
-        return self.frames < UNKNOWN_SAMPLES
+        return self.frames < UNKNOWN_SAMPLES and super().seekable()
+
+
+def declared_samples(path: Path) -> int:
+    """The samples in each channel, by the header alone, or 0 if it does not say."""
+    with contextlib.suppress(soundfile.SoundFileError), path.open("rb") as file:
+        head = file.read(4096)
+        if head[:4] == b"RIFF" and b"data\0\0\0\0" in head and (form := head.find(b"fmt ")) > 0:
+            return path.stat().st_size // max(
+                1, int.from_bytes(head[form + 20 : form + 22], "little")
+            )
+        file.seek(0)
+        frames = soundfile.info(file).frames
+        return frames * (frames < UNKNOWN_SAMPLES and head[:4] != b"OggS")  # Wrong if chained.
+    return 0
+
+
+def _mp3_frame(content: bytes, offset: int) -> tuple[int, float]:
+    """The bytes and the seconds of a frame that starts at ``offset``, or zeros."""
+    head = content[offset : offset + 3]
+    if len(head) < 3 or head[0] != 255 or head[1] & 230 != 226 or head[2] & 12 == 12:
+        return 0, 0.0
+    version = head[1] >> 3 & 3
+    kbps, rate = _MP3_KBPS[version == 3][head[2] >> 4], _MP3_RATES[head[2] >> 2 & 3]
+    n_samples, rate = 576 << (version == 3), rate >> (2, 2, 1, 0)[version]
+    return kbps and n_samples * 125 * kbps // rate + (head[2] >> 1 & 1), n_samples / rate
+
+
+def _mp3_frames(content: bytes) -> Iterator[tuple[int, int, float]]:
+    """Each frame's start, stop and seconds. Joined files have tags between their frames."""
+    offset = expected = 0
+    while sync := _MP3_SYNC.search(content, offset):
+        start, (size, seconds) = sync.start(), _mp3_frame(content, sync.start())
+        if sync[0].startswith(b"ID3"):
+            sizes = enumerate(content[start + 6 : start + 10])
+            offset = expected = start + 10 + sum((x & 127) << 7 * (3 - n) for n, x in sizes)
+        elif size and (start == expected or _mp3_frame(content, start + size)[0]):
+            yield start, start + size, seconds
+            offset = expected = start + size
+        else:
+            offset = start + 1
+
+
+def _is_tag(content: bytes, frame: int) -> bool:
+    """Whether a frame holds no sound, but a file's length and the encoder's padding."""
+    return bool(re.search(rb"Xing|Info", content[frame : frame + 44]))
+
+
+def _ogg_pages(content: bytes) -> Iterator[tuple[int, int, bool]]:
+    """Each page's start and stop, and whether a file starts with it."""
+    stop, opening = 0, False
+    while content[stop : stop + 4] == b"OggS":
+        start, page = stop, content[stop : stop + 282].ljust(27, b"\0")
+        stop += 27 + page[26] + sum(page[27 : 27 + page[26]])
+        yield start, stop, bool(page[5] & 2) and not opening
+        opening = bool(page[5] & 2)
+
+
+def _pieces(content: bytes) -> Iterator[tuple[int, int, bool]]:
+    """As ``_ogg_pages``, for MP3's frames too."""
+    if _MP3_SYNC.match(content):
+        return ((start, stop, _is_tag(content, start)) for start, stop, _ in _mp3_frames(content))
+    return _ogg_pages(content)
+
+
+def joined_parts(content: bytes) -> list[bytes]:
+    """The MP3 or Ogg files that were put end to end, without what lies between their frames."""
+    parts: list[list[bytes]] = []
+    for start, stop, first in _pieces(content):
+        if first or not parts:
+            parts.append([])
+        parts[-1].append(content[start:stop])
+    return [b"".join(pieces) for pieces in parts if pieces[1:]] or [content]
 
 
 def _mp3_error(content: bytes, rate: int, n_read: int, declared: int) -> str | None:
-    offset = n_samples = 0
-    while content[offset : offset + 3] == b"ID3":
-        offset += 10 + sum(
-            x << 7 * (3 - n) for n, x in enumerate(content[offset + 6 : offset + 10])
-        )
-    tagged = re.search(rb"Xing|Info", content[offset : offset + 44])
-    while (
-        len(head := content[offset : offset + 3]) == 3 and head[0] == 255 and head[1] & 230 == 226
-    ):
-        is_mpeg1 = head[1] & 24 == 24
-        if not (kbps := _MP3_KBPS[is_mpeg1][head[2] >> 4]):
-            break
-        n_samples += (frame_samples := 576 << is_mpeg1)
-        offset += frame_samples * 125 * kbps // rate + (head[2] >> 1 & 1)
-    # Without a Xing or Info tag, the declared length is only an estimate.
-    if tagged and n_read < 0.99 * declared:
-        return "cut_off"
-    return "unreadable" if n_read < 0.95 * n_samples - 4 * 1152 else None
+    frames = list(_mp3_frames(content))
+    if n_read < rate * sum(seconds for _, _, seconds in frames[6:]):
+        return "unreadable"
+    # Without a tag, the declared length is only an estimate.
+    return (
+        "cut_off"
+        if frames and _is_tag(content, frames[0][0]) and n_read < 0.99 * declared
+        else None
+    )
 
 
-def _ogg_error(content: bytes) -> str | None:
-    offset, started = 0, False
-    while content[offset : offset + 4] == b"OggS":
-        page = content[offset : offset + 282].ljust(27, b"\0")
-        if page[5] & 2 and started:
-            return "unreadable"
-        started = started or not page[5] & 2
-        offset += 27 + page[26] + sum(page[27 : 27 + page[26]])
-    return "cut_off" if offset > len(content) else None
+def is_cut_off(content: bytes) -> bool:
+    """Whether a file that FFmpeg reads stops inside a page, a frame or a chunk."""
+    if content[:4] == b"RIFF":
+        size = int.from_bytes(content[4:8], "little")
+        return len(content) + _HEADER_BYTES < size < _STREAMED_BYTES
+    return any(stop > len(content) for _, stop, _ in _pieces(content))
 
 
 def length_error(file: AudioFile, content: bytes, n_read: int) -> str | None:
@@ -73,7 +138,9 @@ def length_error(file: AudioFile, content: bytes, n_read: int) -> str | None:
     if file.format == "MP3":
         return _mp3_error(content, file.samplerate, n_read, file.frames)
     if file.format == "OGG":
-        return _ogg_error(content)
+        return "cut_off" if is_cut_off(content) else None
+    if "MPEG" in file.subtype:  # Inside a WAV, libsndfile misjudges its length.
+        return "unreadable"
     short = n_read < file.frames < UNKNOWN_SAMPLES
     if file.format == "NIST" and (count := re.search(rb"sample_count -i (\d+)", content[:1024])):
         short = n_read < int(count[1]) != n_read * file.channels

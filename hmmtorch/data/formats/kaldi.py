@@ -3,14 +3,14 @@
 import functools
 import io
 import math
-import os
 import re
-import unicodedata
 from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
 from hmmtorch.data.formats.arrays import recordings_in
+from hmmtorch.data.formats.commands import converted_file
+from hmmtorch.data.formats.files import left_out, locate, nfc
 from hmmtorch.data.formats.text import read_text, seconds
 from hmmtorch.data.locations import PathLike, user_path
 from hmmtorch.data.utterance import Corpus, Utterance
@@ -23,10 +23,12 @@ _LONGEST_KEY = 256
 def _table(path: Path, encoding: str | None) -> dict[str, str]:
     """Map each line's first field to the rest of the line. A missing file gives an empty table."""
     table: dict[str, str] = {}
-    text = read_text(path, encoding).replace("\ufeff", "") if path.exists() else ""
-    for number, line in enumerate(io.StringIO(text, newline=None), 1):
+    lines = io.StringIO(
+        read_text(path, encoding).replace("\ufeff", "") if path.exists() else "", None
+    )
+    for number, line in enumerate(lines, 1):
         key, *rest = line.strip().split(None, 1) or [""]
-        if key in table:
+        if (key := nfc(key)) in table:
             raise InputError(f"{path}, line {number}, lists {key} again.")
         table |= {key: "".join(rest)} if key else {}
     return table
@@ -34,25 +36,38 @@ def _table(path: Path, encoding: str | None) -> dict[str, str]:
 
 def _locate(written: str, folder: Path) -> Path:
     """Kaldi's paths are relative to the recipe's folder, which is somewhere above the data's."""
-    candidates = (base / written for base in (Path(), folder, *folder.resolve().parents))
-    return next((path for path in candidates if os.path.isfile(path)), folder / written)  # noqa: PTH113
+    return locate(written, Path(), folder, *folder.resolve().parents, folder)
 
 
 def _audio(folder: Path, encoding: str | None) -> dict[str, tuple[Path, Any]]:
-    """Each utterance's file, and its start and end there if it is a segment."""
-    paths = {}
-    for key, written in _table(folder / "wav.scp", encoding).items():
-        if written in ("", "-") or written.endswith("|") or _IN_ARCHIVE.fullmatch(written):
+    """Each utterance's file, and its ``within``."""
+    listing, recordings, resampled = folder / "wav.scp", {}, []
+    for key, written in _table(listing, encoding).items():
+        named = converted_file(written) if written.endswith("|") else (written, None, False)
+        if not named or written in ("", "-") or _IN_ARCHIVE.fullmatch(written):
             raise InputError(
-                f"{folder / 'wav.scp'} has {written!r} for {key}, which is not a file. No command "
-                "is ever run: give the audio's path. WAV, FLAC and NIST SPHERE need no converting."
+                f"{listing} has {written!r} for {key}, which is not a file, or a plain conversion "
+                "of one by sph2pipe, flac or sox. No command is ever run: give the audio's path."
             )
-        paths[key] = _locate(written, folder)
-    parts = _excerpts(folder, encoding) or {key: (key, None) for key in paths}
-    for key, (recording, _) in parts.items():
-        if recording not in paths:
-            raise InputError(f"{folder / 'wav.scp'} lacks recording {recording} of segment {key}.")
-    return {key: (paths[recording], within) for key, (recording, within) in parts.items()}
+        recordings[key] = _locate(named[0], folder), named[1]
+        resampled += [key] * named[2]
+    left_out(resampled, f"changes of rate in {listing}", "features.sample_rate sets the rate")
+    parts, found = _excerpts(folder, encoding) or {key: (key, None) for key in recordings}, {}
+    for key, (recording, within) in parts.items():
+        if recording not in recordings:
+            raise InputError(f"{listing} lacks recording {recording} of segment {key}.")
+        path, channel = recordings[recording]
+        if channel is not None:
+            start, end, *own = within or (0.0, math.inf)
+            if any(own):
+                raise InputError(
+                    f"{listing} gives {recording} one channel, but {key} needs another."
+                )
+            within = start, end, channel
+        found[key] = path, within
+    unused = sorted({*recordings} - {recording for recording, _ in parts.values()})
+    left_out(unused, f"recordings in {listing}", "they have no segments")
+    return found
 
 
 def _features(folder: Path, encoding: str | None) -> dict[str, tuple[Path, Any]]:
@@ -95,13 +110,15 @@ def _excerpts(folder: Path, encoding: str | None) -> dict[str, tuple[str, Any]]:
     found = {}
     for key, text in _table(folder / "segments", encoding).items():
         where, fields = f"{folder / 'segments'}, at {key}", text.split()
-        if len(fields) != 3:
-            raise InputError(f"{where}, should have a recording, a start and an end.")
+        if len(fields) not in (3, 4) or not all(re.fullmatch("[0-9]{1,4}", x) for x in fields[3:]):
+            raise InputError(
+                f"{where}, should have a recording, a start, an end and perhaps a channel's number."
+            )
         start = seconds(fields[1], where)
-        end = math.inf if fields[2] == "-1" else seconds(fields[2], where)
+        end = math.inf if re.fullmatch(r"-1([.,]0*)?", fields[2]) else seconds(fields[2], where)
         if end <= start:
             raise InputError(f"{where}, does not end after it starts.")
-        found[key] = fields[0], (start, end)
+        found[key] = nfc(fields[0]), (start, end, *map(int, fields[3:]))
     return found
 
 
@@ -123,12 +140,14 @@ def read_kaldi_folder(
     )
     if unmatched := [key for key in texts if key not in parts]:
         raise InputError(f"{folder / 'text'} has {unmatched[0]}, which has no audio.")
+    unknown = [key for key in speakers if key not in parts]
+    left_out(unknown, f"lines of {folder / 'utt2spk'}", "they have no audio")
     utterances = []
     for key, (path, within) in parts.items():
         if labelled and key not in texts:
             raise InputError(f"{folder / 'text'} has no transcript of {key}.")
-        text, speaker = texts.get(key), speakers.get(key)
-        label = text and " ".join(unicodedata.normalize("NFC", text).split())
+        text, speaker = texts.get(key), nfc(speakers.get(key, "")) or None
+        label = text and " ".join(nfc(text).split())
         sex = sexes.get(speaker or "")
         utterances.append(Utterance(path, label, speaker, key, sex=sex, within=within))
     return utterances

@@ -1,14 +1,37 @@
-"""Manifests: CSV with the columns ``path``, ``label`` and, optionally, ``speaker`` and ``sex``."""
+"""Manifests: a table with a row for each utterance."""
 
-import unicodedata
+import math
 from pathlib import Path
 
-from hmmtorch.data.formats.table import locate, read_table
+from hmmtorch.data.formats.files import locate, nfc
+from hmmtorch.data.formats.table import read_table
+from hmmtorch.data.formats.text import seconds
 from hmmtorch.data.locations import PathLike, user_path
 from hmmtorch.data.utterance import Corpus, Utterance
 from hmmtorch.errors import InputError
 
-_COLUMNS = ("path", "label", "speaker", "sex")
+_COLUMNS = {
+    "path": ("audio_filepath", "audio_path", "audio", "wav", "wav_filename", "file_name", "file"),
+    "label": ("text", "transcript", "transcription", "sentence"),
+    "speaker": ("speaker_id",),
+    "sex": ("gender",),
+    "start": ("offset", "start_time", "begin"),
+    "end": ("end_time", "stop"),
+    "duration": (),
+}
+
+
+def _within(row: dict[str, str], where: str) -> tuple[float, float] | None:
+    """A duration alone describes the file, and cuts nothing."""
+    if not (row.get("start") or row.get("end")):
+        return None
+    start, end, length = (seconds(row[x], where) if row.get(x) else None for x in [*_COLUMNS][4:])
+    start = start or 0.0
+    if end is None:
+        end = math.inf if length is None else round(start + length, 9)
+    if end <= start:
+        raise InputError(f"{where}, does not end after it starts.")
+    return start, end
 
 
 def read_manifest(
@@ -17,19 +40,18 @@ def read_manifest(
     """Read the utterances of a manifest. Labels stay as typed.
 
     Args:
-        path: A CSV file with the columns ``path`` (relative to the file), ``label`` and,
-            optionally, ``speaker`` and ``sex``.
+        path: A CSV or JSON lines file with the columns ``path`` (relative to the file) and
+            ``label``, or NeMo's ``audio_filepath`` and ``text``. Optionally it has ``speaker``,
+            ``sex`` and, in seconds, ``start`` and ``end``, or ``offset`` and ``duration``.
         labelled: Raise an error for a row with no label.
         encoding: The file's encoding, if it is not UTF-8 and has no byte-order mark.
     """
     path = user_path(path)
     utterances = []
-    for _, row in read_table(path, _COLUMNS, _COLUMNS[: 1 + labelled], encoding):
-        label, speaker, sex = (
-            unicodedata.normalize("NFC", row.get(n, "")) or None for n in _COLUMNS[1:]
-        )
-        audio = locate(row["path"], path.parent)
-        utterances.append(Utterance(audio, label, speaker, row["path"], sex=sex))
+    for where, row in read_table(path, _COLUMNS, ["path", "label"][: 1 + labelled], encoding):
+        label, speaker, sex = (nfc(row.get(x, "")) or None for x in ("label", "speaker", "sex"))
+        audio, within = locate(row["path"], path.parent), _within(row, where)
+        utterances.append(Utterance(audio, label, speaker, row["path"], sex=sex, within=within))
     if not utterances:
         raise InputError(f"{path} lists no recordings.")
     return utterances

@@ -1,26 +1,33 @@
-"""Reading phones and their times: Festival and HTK .lab, TIMIT .phn, TextGrid and CTM."""
+"""Reading phones and their times, and matching them to recordings."""
 
+import contextlib
 import math
-import tempfile
-import unicodedata
+import re
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 from hmmtorch.batching.spans import Span
-from hmmtorch.data.formats.audio import files_under, sample_rate_of
-from hmmtorch.data.formats.text import read_fields, read_text, seconds
+from hmmtorch.data.formats.audio import OVERRUN, AudioError, duration_of, sample_rate_of
+from hmmtorch.data.formats.files import files_under, is_audio, left_out, log, nfc
+from hmmtorch.data.formats.htk import Lines, Rows, master_entries, parse_columns
+from hmmtorch.data.formats.text import read_fields, seconds
+from hmmtorch.data.formats.text_grid import heard, read_text_grid
 from hmmtorch.data.locations import PathLike, user_path
-from hmmtorch.data.utterance import Corpus, Utterance, unique_ids
+from hmmtorch.data.utterance import Corpus, Excerpt, Utterance, unique_ids
 from hmmtorch.errors import InputError
 
-SUFFIXES = ".phn", ".textgrid", ".lab"
+SUFFIXES = ".phn", ".textgrid", ".lab", ".rec"
 
-_HTK_TICKS = 1e7  # Per second.
 _OVERLAP_TOLERANCE = 0.0015  # Seconds by which written times may overlap.
-
-Rows = Iterable[tuple[str, Span]]
+# The names of a tier of phones, from the surest.
+_TIER_NAMES = (
+    r"^\s*phones?\s*$",
+    r"(?<![a-z])phon(es?|emes?)(?![a-z])",
+    r"(?<!micro)(?<!tele)phon(?!at)",
+    "",
+)
 
 
 def _in_order(rows: Rows, path: Path) -> tuple[Span, ...]:
@@ -35,37 +42,13 @@ def _in_order(rows: Rows, path: Path) -> tuple[Span, ...]:
     return tuple(spans)
 
 
-def _columns(path: Path, encoding: str | None, ticks: Callable[[list[str]], float]) -> Rows:
-    """Parse a .lab or .phn file. After a header that ends with ``#``, Festival's lines are
-    ``end colour label``. HTK's and TIMIT's are ``start end label``."""
-    lines = read_fields(path, encoding)
-    header = next((n + 1 for n, (_, fields) in enumerate(lines) if fields == ["#"]), 0)
-    rate, end = 1.0 if header else ticks([x for _, fields in lines for x in fields[:2]]), 0.0
-    for where, fields in lines[header:]:
-        if len(fields) < 3:
-            raise InputError(f"{where}, should have two numbers and a phone.")
-        first, second = (seconds(x, where) / rate for x in fields[:2])
-        start, end = (end, first) if header else (first, second)
-        yield where, Span(fields[2], start, end)
-
-
 def _text_grid(path: Path, encoding: str | None, blank: str | None) -> Rows:
     """The tier named like "phones", or else the only interval tier."""
-    from praatio import textgrid
-    from praatio.utilities.errors import PraatioException
-
-    with tempfile.TemporaryDirectory() as folder:  # praatio reads files, in two encodings only.
-        plain = Path(folder, "plain.TextGrid")
-        plain.write_bytes(unicodedata.normalize("NFC", read_text(path, encoding)).encode())
-        try:
-            grid = textgrid.openTextgrid(str(plain), True, "silence", "rename")
-        except (PraatioException, LookupError, ValueError, AttributeError) as error:
-            raise InputError(f"{path} is not a readable TextGrid ({error}).") from None
-    tiers = [tier for tier in grid.tiers if isinstance(tier, textgrid.IntervalTier)]
-    named = [tier for tier in tiers if "phon" in tier.name.lower()] or tiers
-    if len(named) != 1:
-        raise InputError(f"{path} should have one tier named phones, not {list(grid.tierNames)}.")
-    for start, end, label in named[0].entries:
+    tiers = read_text_grid(path, encoding)
+    ranks = ([spans for name, spans in tiers if re.search(x, name.lower())] for x in _TIER_NAMES)
+    if len(named := next(filter(None, ranks), [])) != 1:
+        raise InputError(f"{path} should have one tier named phones, not {[x for x, _ in tiers]}.")
+    for label, start, end in heard(named[0], path):
         if name := "_".join(label.split()) or blank:
             yield str(path), Span(name, start, end)
 
@@ -87,22 +70,17 @@ def read_phones(
     path = user_path(path)
     suffix = path.suffix.lower()
     if suffix not in SUFFIXES:
-        raise InputError(f"{path} is not a .lab, .phn or .TextGrid file.")
-
-    def ticks(numbers: list[str]) -> float:
-        if suffix == ".phn":
-            return sample_rate
-        return _HTK_TICKS if all(map(str.isdigit, numbers)) else 1.0
-
+        raise InputError(f"{path} is not a .lab, .rec, .phn or .TextGrid file.")
     if suffix == ".textgrid":
         return _in_order(_text_grid(path, encoding, blank), path)
-    return _in_order(_columns(path, encoding, ticks), path)
+    rate = sample_rate if suffix == ".phn" else None
+    return _in_order(parse_columns(read_fields(path, encoding), rate), path)
 
 
-def read_ctm(path: Path, encoding: str | None) -> dict[str, tuple[Span, ...]]:
+def _ctm(lines: Lines, path: Path) -> dict[str, tuple[Span, ...]]:
     """Each recording's phones, by its id."""
     rows = defaultdict(list)
-    for where, fields in read_fields(path, encoding):
+    for where, fields in lines:
         if fields[0].startswith(";;"):
             continue
         if len(fields) < 5:
@@ -114,13 +92,20 @@ def read_ctm(path: Path, encoding: str | None) -> dict[str, tuple[Span, ...]]:
     }
 
 
-def label_files(folder: Path) -> dict[str, list[Path]]:
-    """The label files anywhere under a folder, by their stems in lower case."""
+def _key(name: str) -> str:
+    return nfc(name).lower()
+
+
+def _by_stem(files: Iterable[Path]) -> dict[str, list[Path]]:
     found = defaultdict(list)
-    for file in files_under(folder):
-        if file.suffix.lower() in SUFFIXES:
-            found[file.stem.lower()].append(file)
-    return found
+    for file in files:
+        found[_key(file.stem)].append(file)
+    return dict(found)
+
+
+def label_files(folder: Path) -> dict[str, list[Path]]:
+    """The label files anywhere under a folder, by their stems in lower case and NFC."""
+    return _by_stem(x for x in files_under(folder) if x.suffix.lower() in SUFFIXES)
 
 
 def _match_score(audio: Path, labels: Path) -> tuple[int, ...]:
@@ -143,56 +128,78 @@ def _best_label_file(audio: Path, files: list[Path]) -> Path:
 
 def pair_up(recordings: Iterable[Path], files: dict[str, list[Path]]) -> dict[Path, Path]:
     """The label file of each recording that has one. A file is paired with one recording only."""
-    by_stem = defaultdict(list)
-    for audio in sorted(recordings):
-        by_stem[audio.stem.lower()].append(audio)
     candidates = defaultdict(list)
-    for stem, paths in by_stem.items():
+    for stem, paths in _by_stem(sorted(recordings)).items():
         for file in files.get(stem, ()):
             candidates[max(paths, key=lambda audio: _match_score(audio, file))].append(file)
     return {audio: _best_label_file(audio, paths) for audio, paths in candidates.items()}
 
 
-def _within(phones: tuple[Span, ...], excerpt: tuple[float, float] | None) -> tuple[Span, ...]:
+def _within(phones: tuple[Span, ...], excerpt: tuple[float, ...] | None) -> tuple[Span, ...]:
     """Clip a file's phones to an excerpt, with times relative to its start."""
-    start, end = excerpt or (0.0, math.inf)
+    start, end, *_ = excerpt or (0.0, math.inf)
     inside = (x for x in phones if x.end > start and x.start < end)
     return tuple(Span(x, max(a, start) - start, min(b, end) - start) for x, a, b in inside)
 
 
+def _checked(phones: tuple[Span, ...], source: Path | Excerpt, labels: Path) -> tuple[Span, ...]:
+    """Refuse times past the end of the audio. Unusable audio is reported when it is used."""
+    with contextlib.suppress(AudioError, OSError):
+        timed = is_audio(source.path if isinstance(source, Excerpt) else source)
+        if timed and phones[-1].end > (length := duration_of(source)) + OVERRUN:
+            raise InputError(
+                f"{labels} has {phones[-1].label!r} up to {phones[-1].end:g} s, but {source} lasts "
+                f"{length:g} s. Are the times in another unit, or of another recording?"
+            )
+    return phones
+
+
 def phones_of(audio: Path, labels: Path, **options: Any) -> tuple[Span, ...]:
     rate = sample_rate_of(audio) if labels.suffix.lower() == ".phn" else 1
-    return read_phones(labels, sample_rate=rate, **options)
+    return _checked(read_phones(labels, sample_rate=rate, **options), audio, labels)
 
 
 def with_phones(corpus: Corpus, path: PathLike, *, encoding: str | None = None) -> Corpus:
     """Return a copy of ``corpus`` with phone alignments added to its training utterances.
 
     Args:
-        path: A CTM file, or a folder of .lab, .phn or .TextGrid files. They are matched by the
-            ids that ``hmmtorch align`` gives the recordings, or by file stem.
+        path: A CTM file, an HTK master label file, or a folder of .lab, .rec, .phn or .TextGrid
+            files. They are matched by the ids that ``hmmtorch align`` gives the recordings, or by
+            file stem.
         encoding: The encoding of those files, if not UTF-8.
     """
     path, ids = user_path(path), unique_ids(corpus.train)
-    files, table = (label_files(path), {}) if path.is_dir() else ({}, read_ctm(path, encoding))
+    lines = [] if path.is_dir() else read_fields(path, encoding)
+    if lines and lines[0][1] == ["#!MLF!#"]:
+        entries = {
+            x: _in_order(parse_columns(y), x) for x, y in master_entries(lines, path).items() if y
+        }
+    else:
+        entries = {path / f"{x.replace('/', '_')}.lab": y for x, y in _ctm(lines, path).items()}
+    files = label_files(path) if path.is_dir() else _by_stem(entries)
+    label_file_of, used = pair_up({utterance.path for utterance in corpus.train}, files), set()
 
-    label_file_of = pair_up({utterance.path for utterance in corpus.train}, files)
+    def read(labels: Path, audio: Path, source: Path | Excerpt) -> tuple[Span, ...]:
+        used.add(_key(labels.stem))
+        found = entries.get(labels) or phones_of(audio, labels, encoding=encoding)
+        return _checked(found, source, labels if path.is_dir() else path)
 
     def annotate(utterance: Utterance, key: str) -> Utterance:
-        audio = utterance.path
-        if key.lower() != audio.stem.lower() and key.lower() in files:
-            phones = phones_of(
-                audio, _best_label_file(audio, files[key.lower()]), encoding=encoding
-            )
+        audio, phones = utterance.path, None
+        if _key(key) != _key(audio.stem) and _key(key) in files:
+            phones = read(_best_label_file(audio, files[_key(key)]), audio, utterance.source)
         elif audio in label_file_of:
-            phones = _within(
-                phones_of(audio, label_file_of[audio], encoding=encoding), utterance.within
-            )
-        else:
-            phones = table.get(key, ())
+            phones = read(label_file_of[audio], audio, audio)
+            # A CTM file that has the utterance's own id also has its own times.
+            own = entries and lines[0][1] != ["#!MLF!#"] and _key(key) == _key(audio.stem)
+            phones = phones if own else _within(phones, utterance.within)
         return utterance._replace(phones=phones or None)
 
     train = list(map(annotate, corpus.train, ids))
     if not any(utterance.phones for utterance in train):
         raise InputError(f"{path} has no phones for any training recording, such as {ids[0]}.")
+    used |= {_key(x) for x in (*unique_ids(corpus.test), *(u.path.stem for u in corpus.test))}
+    left_out(sorted({*files} - used), f"names in {path}", "no recording has them")
+    if bare := [key for key, utterance in zip(ids, train, strict=True) if not utterance.phones]:
+        log.warning("%d training recordings, such as %s, have no phones.", len(bare), bare[0])
     return corpus._replace(train=train)

@@ -2,13 +2,15 @@
 
 import csv
 import io
+import math
 import os
 from collections import defaultdict
 from collections.abc import Iterable
 from pathlib import Path
 
 from hmmtorch.atomic import write_atomically
-from hmmtorch.data.formats.table import locate, read_table
+from hmmtorch.data.formats.files import locate
+from hmmtorch.data.formats.table import read_table
 from hmmtorch.data.formats.text import seconds
 from hmmtorch.data.locations import PathLike, user_path
 from hmmtorch.data.utterance import Corpus, Utterance
@@ -17,9 +19,9 @@ from hmmtorch.errors import InputError
 
 def read_segments(path: PathLike, *, encoding: str | None = None) -> dict[Path, tuple[float, ...]]:
     """The sorted start times of each recording's segments, by its resolved path."""
-    path, columns = user_path(path), ("path", "start")
+    path, columns = user_path(path), {"path": (), "start": ()}
     starts: dict[Path, list[float]] = defaultdict(list)
-    for where, row in read_table(path, columns, columns, encoding):
+    for where, row in read_table(path, columns, ("path", "start"), encoding):
         times = starts[locate(row["path"], path.parent).resolve()]
         start = seconds(row["start"], where)
         if start in times:
@@ -40,11 +42,13 @@ def with_segments(corpus: Corpus, path: PathLike, *, encoding: str | None = None
     starts = read_segments(path, encoding=encoding)
     if unknown := set(starts) - {u.path.resolve() for u in corpus.train + corpus.test}:
         raise InputError(f"{path} lists {min(unknown)}, which is not a recording of {corpus.name}.")
-    train, test = (
-        [u._replace(segments=starts.get(u.path.resolve())) for u in part]
-        for part in (corpus.train, corpus.test)
-    )
-    return corpus._replace(train=train, test=test)
+
+    def annotate(utterance: Utterance) -> Utterance:
+        first, last, *_ = utterance.within or (0.0, math.inf)
+        own = (x - first for x in starts.get(utterance.path.resolve(), ()) if first <= x < last)
+        return utterance._replace(segments=tuple(own) or None)
+
+    return corpus._replace(train=[*map(annotate, corpus.train)], test=[*map(annotate, corpus.test)])
 
 
 def write_segments(utterances: Iterable[Utterance], path: Path) -> None:
@@ -55,5 +59,6 @@ def write_segments(utterances: Iterable[Utterance], path: Path) -> None:
     for utterance in utterances:
         # With "./" before it, no name looks like a formula to a spreadsheet.
         written = f"./{os.path.relpath(utterance.path.resolve(), path.resolve().parent)}"
-        writer.writerows([written, f"{start:.4f}"] for start in utterance.segments or ())
+        first = utterance.within[0] if utterance.within else 0.0
+        writer.writerows([written, f"{first + start:.4f}"] for start in utterance.segments or ())
     write_atomically(path, text.getvalue().encode(errors="backslashreplace"))

@@ -1,50 +1,94 @@
-"""Reading CSV files of recordings, with any common delimiter or encoding."""
+"""Reading tables of recordings: CSV with any common delimiter or encoding, and JSON lines."""
 
 import csv
 import io
-from collections.abc import Iterator, Sequence
+import json
+import re
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
+from hmmtorch.data.formats.files import is_recording, left_out
 from hmmtorch.data.formats.text import read_text
-from hmmtorch.data.locations import user_path
 from hmmtorch.errors import InputError
 
 _LINES_BEFORE_HEADER = 20
+_LINES_IN_A_CELL = 100
 
 Row = tuple[str, dict[str, str]]
+Columns = Mapping[str, Sequence[str]]
+"""Each wanted column's name, and the other names that it may have."""
 
 
-def locate(written: str, folder: Path) -> Path:
-    """Resolve a path that is written in a table in ``folder``."""
-    path = folder / user_path(written) if written.startswith("~/") else folder / written
-    return folder / written.replace("\\", "/") if "\\" in written and not path.exists() else path
+def _chosen(names: Collection[str], columns: Columns, path: Path) -> dict[str, str]:
+    """The name under which each of ``columns`` is present."""
+    found = {x: next((y for y in (x, *others) if y in names), "") for x, others in columns.items()}
+    unused = [name for name in names if name and name not in found.values()]
+    why = f"{', '.join(unused[:12])} are not among {', '.join(columns)}"
+    left_out(
+        unused, f"columns of {path}", why.replace(" are ", " is " if len(unused) == 1 else " are ")
+    )
+    return {column: name for column, name in found.items() if name}
 
 
-def _header(lines: list[str], path: Path, columns: Sequence[str]) -> tuple[int, str, list[str]]:
+def _header(lines: list[str], path: Path, columns: Columns) -> tuple[int, str, list[str]]:
     """The header's line index, delimiter and column names. A title may precede it."""
-    for number, line in enumerate(lines[:_LINES_BEFORE_HEADER]):
-        for delimiter in ",\t;|":
-            cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-            names = [cell.strip().lower() for cell in cells]
-            if "path" in names:
-                if twice := [name for name in columns if names.count(name) > 1]:
-                    raise InputError(f"{path} has two columns named {twice[0]!r}.")
-                return number, delimiter, names
+    for wanted in ({"path"}, set(columns["path"])):
+        for number, line in enumerate(lines[:_LINES_BEFORE_HEADER]):
+            for delimiter in ",\t;|":
+                cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+                names = [cell.strip().lower() for cell in cells]
+                if wanted.intersection(names):
+                    if twice := [name for name in columns if names.count(name) > 1]:
+                        raise InputError(f"{path} has two columns named {twice[0]!r}.")
+                    return number, delimiter, names
     raise InputError(
         f"{path} has no header with a column named 'path'. Its first line should be like "
-        f"{','.join(columns[:3])}."
+        f"{','.join([*columns][:3])}."
     )
 
 
-def _rows(path: Path, columns: Sequence[str], required: Sequence[str], text: str) -> Iterator[Row]:
-    lines = io.StringIO(text, newline=None).readlines()
+def _records(
+    lines: list[str], first: int, delimiter: str, at_path: int, width: int
+) -> Iterator[tuple[int, int, list[str]]]:
+    """Each record's range of lines, and its cells. Quotes count only where they enclose a whole
+    cell, and take in no other row. Elsewhere, as in Common Voice's tables, they are text."""
+    cell = re.compile(rf' *"((?:[^"]++|"")*+)" *(?=[{delimiter}\n])|[^{delimiter}\n]*')
+
+    def parse(text: str) -> tuple[list[str], int]:
+        cells, end = [], -1
+        while end < 0 or text[end] == delimiter:
+            match: Any = cell.match(text, end + 1)
+            cells.append(match[0] if match[1] is None else match[1].replace('""', '"'))
+            end = match.end()
+        return cells, text.count("\n", 0, end) + 1
+
+    def is_row(line: str) -> bool:
+        return any(is_recording(Path(x.strip())) for x in parse(line)[0][at_path : at_path + 1])
+
+    while first < len(lines):
+        line = lines[first]
+        cells, n_lines = parse(line) if '"' in line else (line.split(delimiter), 1)
+        if delimiter == "\t" and len(cells) < width == line.count("\t") + 1:
+            cells = line.split("\t")
+        elif any(x.lstrip().startswith('"') for x in cells):
+            longer, size = parse("".join(lines[first : first + _LINES_IN_A_CELL]))
+            if not (is_row(line) and any(map(is_row, lines[first + 1 : first + size]))):
+                cells, n_lines = longer, size
+        first += n_lines
+        yield first - n_lines, first, [x.strip() for x in cells]
+
+
+def _csv(lines: list[str], path: Path, columns: Columns, required: Sequence[str]) -> Iterator[Row]:
     header, delimiter, names = _header(lines, path, columns)
-    if missing := [name for name in required if name not in names]:
+    # In a table, "text" or "speaker_id" may mean anything. They stand in only for what is needed.
+    columns = {x: y if x in required or x in ("start", "end") else () for x, y in columns.items()}
+    chosen = _chosen(names, columns, path)
+    if missing := [name for name in required if name not in chosen]:
         raise InputError(f"{path} has no column named {missing[0]!r}. Its columns are {names}.")
-    reader = csv.reader(lines[header + 1 :], delimiter=delimiter, skipinitialspace=True)
-    for raw in reader:
-        where = f"{path}, line {header + 1 + reader.line_num}"
-        cells = [cell.strip() for cell in raw]
+    places = {column: names.index(name) for column, name in chosen.items()}
+    for first, number, cells in _records(lines, header + 1, delimiter, places["path"], len(names)):
+        where = f"{path}, line {number}"
         if not any(cells) or [cell.lower() for cell in cells] == names:
             continue
         if any(cells[len(names) :]):
@@ -52,19 +96,59 @@ def _rows(path: Path, columns: Sequence[str], required: Sequence[str], text: str
                 f"{where}, has more cells than the header. Put quotes round a value that holds "
                 f"{delimiter!r}."
             )
-        row = {name: cell for name, cell in zip(names, cells, strict=False) if name in columns}
+        row = {column: cells[place] for column, place in places.items() if place < len(cells)}
         if any("\n" in cell for cell in row.values()):
             raise InputError(f"{where}, ends a multi-line value. Is a quote left open?")
-        if missing := [name for name in required if not row.get(name)]:
-            raise InputError(f"{where}, has no {missing[0]}.")
+        unpaired = delimiter != "\t" and "".join(lines[first:number]).count('"') % 2
+        if unpaired and any(x[:1] == '"' and x.count('"') == 1 for x in row.values()):
+            raise InputError(f"{where}, has a value that starts with a quote. Is it left open?")
         yield where, row
 
 
+def _json(lines: list[str], path: Path, columns: Columns) -> Iterator[Row]:
+    def parse(text: str, where: Any) -> Any:
+        try:  # Numbers stay as they are written, since a label may be one.
+            return json.loads(text, parse_int=str, parse_float=str, parse_constant=str)
+        except (ValueError, RecursionError) as error:
+            raise InputError(f"{where}, is not valid JSON: {error}.") from None
+
+    if (text := "".join(lines)).lstrip().startswith("["):
+        entries = {f"{path}, entry {n}": x for n, x in enumerate(parse(text, path), 1)}
+    else:
+        own = {f"{path}, line {n}": x.lstrip("\ufeff") for n, x in enumerate(lines, 1) if x.strip()}
+        entries = {where: parse(line, where) for where, line in own.items()}
+    for where, entry in entries.items():
+        if not isinstance(entry, dict):
+            raise InputError(
+                f'{where}, should be an object, such as {{"path": ..., "label": ...}}.'
+            )
+        entries[where] = {x.strip().lower(): y for x, y in entry.items() if y is not None}
+    known = {x for column, others in columns.items() for x in (column, *others)}
+    keys = dict.fromkeys(key for entry in entries.values() for key in entry)
+    _chosen([key for key in keys if key not in known], columns, path)
+    for where, entry in entries.items():
+        row = {
+            x: entry[y] for x, others in columns.items() for y in (*others[::-1], x) if y in entry
+        }
+        for column in (x for x, y in row.items() if not isinstance(y, str)):
+            raise InputError(f"{where}, has a {column} that is neither text nor a number.")
+        yield where, {column: value.strip() for column, value in row.items()}
+
+
 def read_table(
-    path: Path, columns: Sequence[str], required: Sequence[str], encoding: str | None
+    path: Path, columns: Columns, required: Sequence[str], encoding: str | None
 ) -> list[Row]:
     """Each row's location, for messages, and cells in ``columns``, which include ``path``."""
+    text = read_text(path, encoding)
+    lines = io.StringIO(text + "\n", newline=None).readlines()
     try:
-        return list(_rows(path, columns, required, read_text(path, encoding)))
+        is_json = re.match(r'\s*(\[\s*)?\{\s*"', text)
+        rows = list(
+            _json(lines, path, columns) if is_json else _csv(lines, path, columns, required)
+        )
     except csv.Error as error:
         raise InputError(f"{path} is not a readable CSV file: {error}.") from None
+    for where, row in rows:
+        if missing := [name for name in required if not row.get(name)]:
+            raise InputError(f"{where}, has no {missing[0]}.")
+    return rows

@@ -21,6 +21,7 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
 _ADVICE = "Save it as UTF-8, or set its encoding, such as encoding=cp1252, gbk or utf-16-le."
+_FIELD = re.compile(r"\S+", re.ASCII)
 _UNDECODED = re.compile("[\0\udc80-\udcff]")
 
 
@@ -54,12 +55,20 @@ def read_text(path: Path, encoding: str | None = None) -> str:
     return "".join(_lines(path, encoding, ""))
 
 
-def stream_fields(path: Path, encoding: str | None = None) -> Iterator[tuple[int, list[str]]]:
-    """Each non-blank line's number, and its whitespace-separated fields."""
+def stream_lines(path: Path, encoding: str | None = None) -> Iterator[tuple[int, str]]:
+    """Each line's number and text, in NFC."""
     for number, line in enumerate(_lines(path, encoding, None), 1):
         if not line.isascii():  # Concatenated files have byte-order marks in the middle.
             line = unicodedata.normalize("NFC", line).replace("\ufeff", "")
-        if fields := line.split():
+        yield number, line
+
+
+def stream_fields(
+    path: Path, encoding: str | None = None, *, ascii_spaces: bool = False
+) -> Iterator[tuple[int, list[str]]]:
+    """Each non-blank line's number and fields. With ``ascii_spaces``, no other space divides."""
+    for number, line in stream_lines(path, encoding):
+        if fields := _FIELD.findall(line) if ascii_spaces and not line.isascii() else line.split():
             yield number, fields
 
 

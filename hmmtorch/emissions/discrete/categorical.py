@@ -147,7 +147,7 @@ class Categorical(Emission):
         return shares.to(frames.device)[frames[:, 0].long()]
 
     def _encode_text(self, table: Any, where: Callable[[int], str]) -> None:
-        rows = strings_among(table).nonzero()[0]
+        rows = strings_among(table).nonzero()[0].tolist()
         strings = table[rows, 0]
         if len(rows) and self.symbols is None:
             if self.initialized:

@@ -199,21 +199,26 @@ class Transcriber(unit_hmms.UnitHMMs):
 
         return self._cached("size", None, count)
 
+    def _fits_a_graph(self) -> bool:
+        """Whether the language model's bigrams fit in a network."""
+        few = getattr(self.language_model, "n_bigrams", 0) < limits.WORD_LINKS // 2
+        return few and self._graph_states() <= limits.GRAPH_STATES
+
     def _is_small(self) -> bool:
-        """Whether the whole language model fits in a network."""
+        """Whether the whole language model does."""
         model = self.language_model
-        if isinstance(model, int):
-            return model <= 2
-        fits = not model.n_longer and model.n_bigrams < limits.WORD_LINKS // 2
-        return fits and self._graph_states() <= limits.GRAPH_STATES
+        return model <= 2 if isinstance(model, int) else not model.n_longer and self._fits_a_graph()
 
     def _check_small(self) -> None:
-        if not self._is_small():
+        if not self._fits_a_graph():
             raise InputError(
-                "This needs a graph of the whole language model, so at most bigrams, and about "
+                "This needs a graph of the language model's bigrams, of at most about "
                 f"{limits.GRAPH_STATES:,} states. For discriminative training beyond that, use "
                 "LargeVocabularyTranscriber or experiment=large_vocabulary."
             )
+
+    def _bigrams(self) -> LanguageModel:
+        return self._cached("bigrams", None, self._trained_language_model()._up_to_bigrams)
 
     def _searches_exactly(self) -> bool:
         return self.beam is None and self.max_active is None and self._is_small()
@@ -282,7 +287,7 @@ class Transcriber(unit_hmms.UnitHMMs):
         self._check_small()
 
         def make() -> Network:
-            model, words = self._trained_language_model(), self.vocabulary()
+            model, words = self._bigrams(), self.vocabulary()
             return self.spell(grammars.language(model, words, weight, penalty, summed), weight)
 
         return self._cached("sum" if summed else "best", (weight, penalty, self.silence_prob), make)
@@ -374,7 +379,7 @@ class Transcriber(unit_hmms.UnitHMMs):
 
     def _numerator_denominator(self, batch: Batch) -> tuple[Tensor, Tensor]:
         assert batch.transcripts is not None
-        scale, model = self._scale, self._trained_language_model()
+        scale, model = self._scale, self._bigrams()
         scores = self._scaled(self.emissions(batch.frames))
         graphs = (
             self._transcript_networks(batch, scale * self.lm_weight),

@@ -51,7 +51,7 @@ def test_a_code_page_is_named_and_never_guessed(tmp_path):
         ("path,label\n", "lists no recordings"),
         ("path,label\na.wav,yes\nb.wav,\n", "line 3, has no label"),
         ("path,label\na.wav,yes,please\n", "line 2, has more cells"),
-        ('path,label\na.wav,"yes\nb.wav,no\n', "quote left open"),
+        ('path,label\na.wav,"yes\nb.wav,no\n', "line 2, .* Is it left open"),
         ("path,label,Label\n", "two columns"),
     ],
 )
@@ -156,6 +156,6 @@ def test_transcripts_are_read_from_beside_their_recordings(tmp_path, caplog):
     found = find_recordings(tmp_path)
     assert [u.label for u in found] == ["Hello, world", "1 2", None, None]
     assert found[0].speaker == found[1].speaker == str(tmp_path / "a")
-    assert "b/1.lab, hold timed labels" in caplog.text
+    assert "b/1.lab: they hold timed labels" in caplog.text
     assert "b/3.txt, have no recording" in caplog.text
     assert find_recordings(tmp_path / "a/1.wav") == [found[0]._replace(speaker=None)]

@@ -1,8 +1,10 @@
 """However a recording was saved, it gives the clean file's features, or a message that says why."""
 
 import io
+import tracemalloc
 from pathlib import Path
 
+import av
 import numpy as np
 import pytest
 import soundfile
@@ -31,6 +33,17 @@ def saved(samples=WORD, rate=8000, form="WAV", subtype=None):
     return content.getvalue()
 
 
+def encoded(form, codec, rate=8000, **options):
+    """By FFmpeg's encoders."""
+    samples = resample_poly(WORD, rate, 8000).astype(np.float32)[None]
+    frame = av.AudioFrame.from_ndarray(samples, "flt", "mono")
+    frame.rate, frame.pts = rate, 0
+    with av.open(content := io.BytesIO(), "w", form, container_options=options) as container:
+        stream = container.add_stream(codec, rate, layout="mono")
+        container.mux([*stream.encode(frame), *stream.encode(None)])
+    return content.getvalue()
+
+
 def streamed(size):
     content, length = saved(), size.to_bytes(4, "little")
     return content[:4] + length + content[8:40] + length + content[44:]
@@ -46,6 +59,11 @@ FORMS = {
     },
     **{x: saved(form=x) for x in ("FLAC", "OGG", "MP3", "NIST", "AIFF", "WAVEX", "RF64")},
     **{f"streamed with the length {x:#x}": streamed(x) for x in (0, 0x7FFFF000, 0xFFFFFFFF)},
+    "m4a": encoded("ipod", "aac", 16_000),
+    "lossless m4a": encoded("ipod", "alac"),
+    "a browser's WebM": encoded("webm", "libopus", 48_000, live="1"),
+    "CAF": saved(form="CAF"),
+    "MP3 inside WAV": encoded("wav", "libmp3lame", 16_000),
     "streamed FLAC": (FLAC := saved(form="FLAC"))[:22] + bytes(4) + FLAC[26:],
     "no length of data": saved()[:40] + bytes(4) + saved()[44:],
     "the header counted as data": streamed(len(saved())),
@@ -94,8 +112,6 @@ def test_a_file_that_was_cut_off_says_so(form):
         (saved(WORD[:0]), "empty", "no samples"),
         (saved(np.full(99, 0.25)), "silent", "silent"),
         (saved(np.append(WORD, np.nan), subtype="FLOAT"), "unreadable", "NaN"),
-        (saved(form="OGG") * 2, "unreadable", "only its first"),
-        (saved(np.tile(WORD, 4), form="MP3") * 2, "unreadable", "only its first"),
         (saved(rate=8), "unreadable", "a rate of 8 Hz"),
         (
             saved(form="NIST").replace(b"-s3 pcm", b"-s26 pcm,embedded-shorten-v2.00"),
@@ -103,12 +119,49 @@ def test_a_file_that_was_cut_off_says_so(form):
             "sph2pipe",
         ),
     ],
-    ids=range(7),
+    ids=range(5),
 )
 def test_other_faults_are_named(content, status, message):
     with pytest.raises(AudioError, match=message) as caught:
         decode(content, Path("a"))
     assert caught.value.status == status
+
+
+@pytest.mark.parametrize("form", ["MP3", "OGG"])
+@pytest.mark.parametrize("rate", [8000, 16_000])
+def test_files_put_end_to_end_are_read_whole(tmp_path, form, rate):
+    tag = b"ID3\4\0\0\0\0\0\5\xff\xf3\x18\xc4\0" * (form == "MP3")
+    second = saved(resample_poly(OTHER, rate, 8000), rate, form)
+    (tmp_path / "a").write_bytes(tag + saved(form=form) + tag + second)
+    samples, found = read_audio(tmp_path / "a")
+    assert (len(samples), found) == (pytest.approx(len(WORD) + len(OTHER), abs=300), 8000)
+    assert np.corrcoef(samples[: len(WORD)], WORD)[0, 1] > 0.9
+    assert duration_of(tmp_path / "a") == len(samples) / 8000
+
+
+def test_gsm_is_read_although_it_cannot_seek():
+    samples, rate = decode(saved(subtype="GSM610"), Path("a"))
+    assert rate == 8000
+    assert np.corrcoef(samples[: len(WORD)], WORD)[0, 1] > 0.8
+
+
+def test_a_playlist_opens_no_other_file(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("b.wav").write_bytes(saved())
+    Path("a.m4a").write_text("ffconcat version 1.0\nfile b.wav\n")
+    with pytest.raises(AudioError, match="is not audio"):
+        read_audio("a.m4a")
+
+
+def test_a_file_that_is_too_long_is_refused_from_its_header(tmp_path):
+    with (tmp_path / "a.wav").open("wb") as file:
+        file.write(streamed(1 << 30))
+        file.truncate(44 + (1 << 30))
+    tracemalloc.start()
+    with pytest.raises(AudioError, match="exceeds the limit"):
+        read_audio(tmp_path / "a.wav")
+    peak, _ = tracemalloc.get_traced_memory()[1], tracemalloc.stop()
+    assert peak < 1e7
 
 
 def test_audio_below_the_models_rate_draws_a_warning(tmp_path, caplog):
@@ -119,7 +172,7 @@ def test_audio_below_the_models_rate_draws_a_warning(tmp_path, caplog):
 
 @settings(max_examples=150)
 @given(
-    form=st.sampled_from(["PCM_24", "FLAC", "NIST", "AIFF", "stereo"]),
+    form=st.sampled_from(["PCM_24", "FLAC", "NIST", "AIFF", "stereo", "m4a", "MP3", "OGG"]),
     changes=st.dictionaries(st.integers(0, 99), st.integers(0, 255), max_size=3),
     size=st.sampled_from([None, None, 7, 44, 50, 999]),
 )

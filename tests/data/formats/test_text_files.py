@@ -1,16 +1,19 @@
 """However a text file was saved, every reader gives the same result or names the cause."""
 
 import contextlib
+import re
 
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import hmmtorch as ht
-from hmmtorch.data import read_folder, read_manifest
+from hmmtorch.data import Corpus, Utterance, read_folder, read_manifest
 from hmmtorch.data.formats.kaldi import read_kaldi_folder
-from hmmtorch.data.formats.phone_labels import read_ctm, read_phones
+from hmmtorch.data.formats.phone_labels import read_phones, with_phones
 from hmmtorch.data.formats.segments import read_segments
+
+pytestmark = pytest.mark.filterwarnings("ignore:.* declares")
 
 LABELS = ["007", "NA", "no", "null", "1e3", "café"]
 
@@ -18,6 +21,11 @@ LABELS = ["007", "NA", "no", "null", "1e3", "café"]
 def kaldi(path, encoding):
     path.with_name("wav.scp").write_text("".join(f"u{n} a\\b.wav\n" for n in range(len(LABELS))))
     return [u.label for u in read_kaldi_folder(path.parent, encoding=encoding)]
+
+
+def phones_in(path, encoding=None):
+    corpus = Corpus("a", [Utterance(path.with_name("a.wav"), "a")], [])
+    return with_phones(corpus, path, encoding=encoding).train[0].phones
 
 
 def lines(pattern):
@@ -50,9 +58,22 @@ READERS = {
         lines("{n} {end} {x}"),
         lambda path, encoding: [x.label for x in read_phones(path, encoding=encoding)],
     ),
+    "a.jsonl": (
+        lines('{{"audio_filepath": "{n}.wav", "text": "{x}"}}'),
+        lambda path, encoding: [u.label for u in read_manifest(path, encoding=encoding)],
+    ),
+    "a.TextGrid": (
+        '"ooTextFile"\n"TextGrid"\n0 6 <exists> 1\n"IntervalTier" "phones" 0 6 6\n'
+        + lines('{n} {end} "{x}"'),
+        lambda path, encoding: [x.label for x in read_phones(path, encoding=encoding)],
+    ),
+    "a.mlf": (
+        '#!MLF!#\n"*/a.rec"\n' + lines("{n} {end} {x} -1.5") + ".\n",
+        lambda path, encoding: [x.label for x in phones_in(path, encoding)],
+    ),
     "a.ctm": (
         lines("a 1 {n} 1 {x}"),
-        lambda path, encoding: [x.label for x in read_ctm(path, encoding)["a"]],
+        lambda path, encoding: [x.label for x in phones_in(path, encoding)],
     ),
 }
 
@@ -94,6 +115,19 @@ def test_a_slip_in_a_file_is_never_a_traceback(tmp_path_factory, name, place, go
     path.write_text(text[:index] + junk + text[index + gone :], encoding="utf-8")
     with contextlib.suppress(ht.InputError):
         assert read(path, None)
+
+
+@pytest.mark.parametrize("name", READERS)
+@settings(max_examples=60)
+@given(data=st.data())
+def test_any_bytes_give_a_result_or_an_input_error(tmp_path_factory, name, data):
+    (text, read), path = READERS[name], tmp_path_factory.mktemp("text") / name
+    starts = [text.encode()[:n] for n in (0, 9, 40, 70)] + [b"\x1f\x8b", b"ooBinaryFile\bTextGrid"]
+    tokens = st.sampled_from(re.findall(rb"\w+|\W", text.encode())) | st.binary(max_size=4)
+    rest = b"".join(data.draw(st.lists(tokens, max_size=40)))
+    path.write_bytes(data.draw(st.sampled_from(starts)) + rest)
+    with contextlib.suppress(ht.InputError):
+        assert isinstance(read(path, None), list)
 
 
 def test_a_folder_as_a_mac_and_a_camera_leave_it(tmp_path):

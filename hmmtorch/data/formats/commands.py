@@ -1,0 +1,39 @@
+"""The files that the usual commands in Kaldi's wav.scp convert. No command is ever run."""
+
+import re
+import shlex
+from pathlib import PurePosixPath
+
+# Each program's arguments that leave the sound as it is, joined by newlines. "file" is the audio.
+_FILE = r"(?P<file>[^-\n][^\n]*)\n"
+_SPH2PIPE = r"(?:-f\n?(?:wav|rif|sph)\n|-p\n|-c\n?[12]\n)*"
+_FLAC = r"(?:-[cds]+\n|--(?:stdout|decode|silent|totally-silent)\n)*"
+_SOX_QUIET = r"-[qRDG]\n|-V\d?\n|--no-dither\n"
+_SOX_OUTPUT = r"-t\n?\.?wav\n|-b\n?(?:16|24|32)\n|-e\n?signed[-a-z]*\n|-c\n?1\n|-r\n?[\d.]+k?\n"
+_ARGUMENTS = {
+    "sph2pipe": re.compile(f"{_SPH2PIPE}{_FILE}{_SPH2PIPE}"),
+    "flac": re.compile(f"{_FLAC}{_FILE}{_FLAC}"),
+    "sox": re.compile(
+        rf"(?:{_SOX_QUIET}|-t\n?\.?(?:wav|flac|sph|mp3|ogg|aiff?|au)\n)*{_FILE}"
+        rf"(?:{_SOX_QUIET}|{_SOX_OUTPUT})*-\n(?:remix\n[1-9]\n)?"
+    ),
+}
+_CHANNELS = {"sph2pipe": re.compile(r"(?m)^-c\n?([12])$"), "sox": re.compile(r"remix\n(\d)\n$")}
+
+
+def converted_file(command: str) -> tuple[str, int | None, bool] | None:
+    """The file that ``command`` reads, its channel from 0, and whether it would be resampled.
+    None if the command does anything more."""
+    try:
+        program, *arguments = shlex.split(command.removesuffix("|"))
+    except ValueError:
+        return None
+    name, text = PurePosixPath(program).name.removesuffix(".exe"), "\n".join([*arguments, ""])
+    if name not in _ARGUMENTS or not (match := _ARGUMENTS[name].fullmatch(text)):
+        return None
+    unquoted = re.sub(r"'[^']*'|\"[^\"$`]*\"", "", command[:-1])
+    decodes = name != "flac" or re.search(r"(?m)^(-[cs]*d[cds]*|--decode)$", text)
+    if re.search(r"[|;&$`<>]", unquoted) or not decodes:
+        return None
+    channel = _CHANNELS[name].search(text) if name in _CHANNELS else None
+    return match["file"], int(channel[1]) - 1 if channel else None, "\n-r" in text

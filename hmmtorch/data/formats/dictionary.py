@@ -1,0 +1,89 @@
+"""Reading pronunciation dictionaries: CMUdict's, Sphinx's, Kaldi's, HTK's, and spreadsheets."""
+
+import csv
+import itertools
+import re
+from collections import Counter
+from pathlib import Path
+
+from hmmtorch.data.formats.files import left_out
+from hmmtorch.data.formats.text import stream_lines
+from hmmtorch.errors import InputError
+
+_VARIANT = re.compile(r"(?<=.)\(\d+\)$")
+_FRACTION = re.compile(r"\d*\.\d+(e-\d+)?")
+_PROBABILITY = re.compile(r"(\d*\.\d+|1|\d(?=e))(e-\d+)?")
+_FIELD = re.compile(r"(?:\S|(?<=\d)[\u00a0\u202f](?=\d))+")  # A number may hold a no-break space.
+_AFTER_WORD = re.compile(r'(?:"[^"]*"|\S[^\s,;]*)(?: *(?=[\t,;]))?(\t|,|;|  )?')
+_HEADER = re.compile(r"words? (phon\w+|pron\w*|transcriptions?)", re.IGNORECASE)
+
+
+def _lines(path: Path, encoding: str | None) -> dict[int, str]:
+    """Those that are not blank or comments, by their numbers."""
+    try:
+        lines = dict(stream_lines(path, encoding))
+    except InputError:
+        if encoding or not path.is_file():
+            raise
+        with path.open("rb") as file:
+            comments = b"".join(itertools.takewhile(re.compile(b";;;").match, file))
+        if b"cmudict" not in comments.lower():
+            raise
+        lines = dict(stream_lines(path, "latin-1"))  # As CMUdict 0.7b is.
+    stripped = ((number, line.strip()) for number, line in lines.items())
+    return {n: x for n, x in stripped if x.strip(",;") and not re.match(r";;;|##|#(\s|$)", x)}
+
+
+def _fields(lines: dict[int, str]) -> dict[int, list[str]]:
+    """Each line's word, and what follows it."""
+    marks = Counter(match[1] for x in lines.values() if (match := _AFTER_WORD.match(x)))
+    mark = next((x for x, count in marks.items() if 2 * count >= len(lines) and x), None)
+    if mark in (",", ";") or (mark == "\t" and all(x[0] == x[-1] == '"' for x in lines.values())):
+        cells = {
+            n: next(csv.reader([x], delimiter=mark, skipinitialspace=True))
+            for n, x in lines.items()
+        }
+        return {
+            n: ["_".join(word.split()), *" ".join(rest).split()]
+            for n, (word, *rest) in cells.items()
+        }
+    rows = {n: x.split() if x.isascii() else _FIELD.findall(x) for n, x in lines.items()}
+    heads = {n: x.partition(mark)[0].split() for n, x in lines.items() if mark and mark in x}
+    phrases = {n: words for n, words in heads.items() if len(words) > 1}
+    phones = {x for n, row in rows.items() if phrases and n not in phrases for x in row[1:]}
+    for number, words in phrases.items():
+        plain = all(x in phones or x[0] == "[" or _PROBABILITY.fullmatch(x) for x in words[1:])
+        rest = lines[number].partition(mark or "")[2].split()
+        # Under tabs, "vitamin B" is a phrase, though B is also a phone.
+        if rest[0] != "#" and not (plain and (mark != "\t" or not words[1].isalpha())):
+            rows[number] = ["_".join(words), *rest]
+    return rows
+
+
+def read_entries(path: Path, encoding: str | None) -> list[tuple[str, str]]:
+    """Each word, with one of its pronunciations."""
+    entries: list[tuple[str, list[str]]] = []
+    try:
+        rows = _fields(_lines(path, encoding))
+    except csv.Error as error:
+        raise InputError(f"{path} is not a readable CSV file: {error}.") from None
+    for number, (word, *phones) in rows.items():
+        if not entries and _HEADER.fullmatch(" ".join([word, *phones])):
+            continue
+        phones = phones[: phones.index("#")] if "#" in phones[1:] else phones
+        phones = phones[1:] if phones[1:] and phones[0][0] + phones[0][-1] == "[]" else phones
+        if not (word and phones):
+            raise InputError(
+                f"{path}, line {number}, has the word {word!r} but no phones after it."
+            )
+        entries.append((_VARIANT.sub("", word), phones))
+    if not entries:
+        raise InputError(f"{path} lists no words.")
+    # Kaldi has one or four such columns. A lone 1 is a phone unless every line has a number.
+    kept = entries
+    while all(len(x) > 1 and _PROBABILITY.fullmatch(x[0]) for _, x in kept):
+        kept = [(word, phones[1:]) for word, phones in kept]
+    kept = [(x, list(itertools.dropwhile(_FRACTION.fullmatch, y)) or y) for x, y in kept]
+    weighted = [x[0] for x, y in zip(entries, kept, strict=True) if x != y]
+    left_out(weighted, f"words' probabilities in {path}", "all pronunciations count equally")
+    return [(word, " ".join(phones)) for word, phones in kept]
