@@ -273,7 +273,11 @@ class HMMClassifier(ClassifierMixin, _SequenceEstimator):
         if "n_symbols" in accepted:
             options["n_symbols"] = 1 + max(int(x.nan_to_num(0).max()) for x in sequences)
         accepted -= set(getattr(factory, "keywords", ()))
-        return factory(**{name: value for name, value in options.items() if name in accepted})
+        try:
+            return factory(**{name: value for name, value in options.items() if name in accepted})
+        except TypeError as error:
+            advice = "Give a function of n_states and n_features that builds them."
+            raise InputError(f"The emissions cannot be built: {error}. {advice}") from error
 
     def _recognizer(
         self, sequences: list[torch.Tensor], counts: NDArray[Any], seed: int, size: _Size

@@ -31,6 +31,7 @@ class Future(NamedTuple):
     state_probs: Tensor  # (B, H, S)
     node_probs: Tensor  # (B, N), at the last frame that was seen
     advance: Callable[[Tensor, int], Tensor]  # Carries masses (B, N, K) over one of the steps.
+    indices: Any  # The sequences' numbers, for messages.
 
 
 class Emission(Component, ABC):

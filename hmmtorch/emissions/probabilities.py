@@ -12,8 +12,11 @@ from hmmtorch.errors import InputError
 
 def as_float64(values: Any) -> Tensor:
     """A user's numbers, which may be in a pandas frame."""
-    values = values.to_numpy(float, copy=True) if hasattr(values, "iloc") else values
-    return torch.as_tensor(values, dtype=torch.float64).detach()
+    try:
+        array = values.to_numpy(float, copy=True) if hasattr(values, "iloc") else values
+        return torch.as_tensor(array, dtype=torch.float64).detach().to_dense()
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{str(values)[:60]!r} is not an array of numbers: {error}") from None
 
 
 def check_values(name: str, values: Any, like: Tensor, *, axis: int | None = None) -> Tensor:

@@ -1,5 +1,6 @@
 """Differentiable results that are mostly plotted or stored, and so need no ``detach`` for that."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -10,8 +11,13 @@ from torch.utils._pytree import tree_map_only
 from hmmtorch.kernels.autograd import is_transformed
 
 
+def _plain(tensor: Tensor) -> Tensor:
+    with torch._C.DisableTorchFunctionSubclass():
+        return Tensor.detach(tensor)
+
+
 def _detached(name: str) -> Any:
-    return lambda self, *args, **kwargs: getattr(self.detach(), name)(*args, **kwargs)
+    return lambda self, *args, **kwargs: getattr(_plain(self), name)(*args, **kwargs)
 
 
 class SelfDetaching(Tensor):
@@ -22,10 +28,22 @@ class SelfDetaching(Tensor):
     __float__, __format__, __repr__ = map(_detached, ("__float__", "__format__", "__repr__"))
     __deepcopy__, __reduce_ex__ = map(_detached, ("__deepcopy__", "__reduce_ex__"))
 
+    def __iter__(self) -> Iterator[Tensor]:
+        return (self[index] for index in range(len(self)))  # These can be changed in place.
+
+    def detach(self) -> Tensor:
+        return _plain(self).as_subclass(SelfDetaching)  # nn.Parameter needs the type kept.
+
     @classmethod
     def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         with torch._C.DisableTorchFunctionSubclass():
+            if kwargs and kwargs.get("out") is not None:  # Autograd takes no out=.
+                return func(*tree_map_only(SelfDetaching, _plain, args), **kwargs)
+            targets = [x for x in args[:1] if type(x) is Tensor and not x.requires_grad]
             result = func(*args, **kwargs or {})
+            for written in (y for x in targets if x.requires_grad for y in (x, x._base)):
+                if type(written) is Tensor:
+                    written.__class__ = cls
             if func in get_default_nowrap_functions():
                 return result
             return tree_map_only(Tensor, self_detaching, result)

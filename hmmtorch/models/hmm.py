@@ -97,6 +97,8 @@ class HMM(HMMStack, Queries):
         if isinstance(topology, Transitions):
             self.transitions = topology
             return
+        if is_sparse(topology):
+            raise InputError("Pass a sparse matrix as transition_probs=, not as the topology.")
         n_states, sparse = emissions.n_states, is_sparse(transition_probs)
         kind: type[Transitions] = SparseTransitions if sparse else Transitions
         options = {}
@@ -395,12 +397,11 @@ class HMM(HMMStack, Queries):
         """
         single = isinstance(n_frames, Integral)
         sizes = [check_count("n_frames", n) for n in torch.as_tensor(n_frames).flatten().tolist()]
-        if (
-            single
-            and inputs is not None
-            and not (len(inputs) == 1 and np.ndim(inputs[0]) + (sizes[0] > 1) > 1)
-        ):
-            inputs = [inputs]
+        if single and inputs is not None:
+            listed = (
+                np.ndim(inputs) and len(inputs) == 1 and np.ndim(inputs[0]) + (sizes[0] > 1) > 1
+            )
+            inputs = inputs if listed else [inputs]
         if given := checked_inputs(inputs, None, np.array(sizes), self):
             inputs = to_device(given.padded(np.arange(len(sizes)), max(sizes)), self.device)
         lengths = torch.tensor(sizes, device=self.device)

@@ -28,7 +28,7 @@ def test_em_climbs_mmi_moves_any_network_and_the_checkpoint_opens(kind, tmp_path
     assert all(x.any() for name, x in model.named_buffers() if name.endswith("network.center"))
     before = {x: p.clone() for x, p in model.named_parameters() if "network" in x}
     epochs = ht.fit_discriminative(
-        model, sequences, labels, batch_size=4, lr=0.005, network_lr=5e-4
+        model, sequences, labels, batch_size=4, lr=0.005, network_lr=1e-4
     )
     mmi = ht.MMI(acoustic_scale=model.acoustic_scale.item())
     after = ht.fit_discriminative(model, sequences, labels, objective=mmi, epochs=0)

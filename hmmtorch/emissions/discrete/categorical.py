@@ -65,6 +65,7 @@ class Categorical(Emission):
     """
 
     _discrete = True
+    _symbols: list[str] | None = None
 
     def __init__(
         self,
@@ -75,20 +76,25 @@ class Categorical(Emission):
         probability_floor: float = 1e-6,
     ) -> None:
         super().__init__(n_states, n_features=1)
-        self.symbols = None if symbols is None else checked_names("symbols", symbols)
-        if n_symbols is None and self.symbols:
-            n_symbols = len(self.symbols) + 1
-        self.n_symbols = check_count("n_symbols", n_symbols, minimum=len(self.symbols or [0]))
+        self._symbols = None if symbols is None else checked_names("symbols", symbols)
+        if n_symbols is None and self._symbols:
+            n_symbols = len(self._symbols) + 1
+        self.n_symbols = check_count("n_symbols", n_symbols, minimum=len(self._symbols or [0]))
         self.probability_floor = check_number("probability_floor", probability_floor, maximum=1)
         self.check_size(self.n_symbols)
         self.table = Probabilities(torch.randn(n_states, self.n_symbols).exp())
 
     def settings(self) -> dict[str, Any]:
-        return {x: y for x, y in super().settings().items() if y or x != "symbols"}
+        unset = type(self).__init__ is Categorical.__init__ and not self._symbols
+        return {x: y for x, y in super().settings().items() if not (unset and x == "symbols")}
+
+    def __getattr__(self, name: str) -> Any:
+        # Not a property, since a subclass may have its own use for the name.
+        return self._symbols if name == "symbols" else super().__getattr__(name)
 
     @classmethod
     def stack(cls, emissions: Sequence[Self]) -> Self:
-        if any(x.symbols != emissions[0].symbols for x in emissions):
+        if any(x._symbols != emissions[0]._symbols for x in emissions):
             raise InputError("The HMMs cannot be stacked: give them all the same symbols=.")
         return super().stack(emissions)
 
@@ -149,13 +155,13 @@ class Categorical(Emission):
     def _encode_text(self, table: Any, where: Callable[[int], str]) -> None:
         rows = strings_among(table).nonzero()[0].tolist()
         strings = table[rows, 0]
-        if len(rows) and self.symbols is None:
+        if len(rows) and self._symbols is None:
             if self.initialized:
                 raise InputError(f"{where(rows[0])}: {strings[0]!r} needs Categorical's symbols=.")
             if len(found := set(strings)) > self.n_symbols:
                 raise InputError(f"There are {len(found)} strings, but n_symbols={self.n_symbols}.")
-            self.symbols = checked_names("symbols", found)
-        numbers, unknown = {x: i for i, x in enumerate(self.symbols or ())}, self.n_symbols - 1
+            self._symbols = checked_names("symbols", found)
+        numbers, unknown = {x: i for i, x in enumerate(self._symbols or ())}, self.n_symbols - 1
         for row in rows if len(numbers) == self.n_symbols else ():
             if table[row, 0] not in numbers:
                 raise InputError(

@@ -11,7 +11,7 @@ from hmmtorch.devices import wide
 from hmmtorch.emissions.base import Future
 from hmmtorch.emissions.gaussian.regression import LinearGaussian
 from hmmtorch.emissions.standardization import units_of
-from hmmtorch.errors import check_count
+from hmmtorch.errors import InputError, check_count
 
 
 class Autoregressive(LinearGaussian):
@@ -70,6 +70,11 @@ class Autoregressive(LinearGaussian):
     def _forecast_means(self, frames: Tensor, future: Future) -> Tensor:
         # It is exact to carry each node's probability times the regressors' mean given that node.
         n_steps, means = future.state_probs.shape[1], []
+        for row in frames[:, -n_steps - self.order : -n_steps].isnan().nonzero()[:1, 0].tolist():
+            raise InputError(
+                f"sequences[{future.indices[row]}] has no forecast, which needs its last "
+                f"{self.order} frames whole. Cut it before any gap at its end, and add steps."
+            )
         carried = future.node_probs[..., None] * self._regressors(frames, n_steps)[:, None]
         linear = wide(self.linear).repeat(carried.shape[1] // self.n_states, 1, 1)
         for step in range(n_steps):

@@ -137,9 +137,8 @@ class LinearGaussian(Emission):
     def update(self, statistics: Statistics) -> None:
         products, form, size = statistics["products"], self._form, 1 + self._k
         count = products[:, 0, 0]
-        if (
-            self.linear.requires_grad
-        ):  # A slight ridge on the change keeps what the data leaves open.
+        # A slight ridge on the change keeps what the data leaves open.
+        if self.linear.requires_grad:
             gram = products[:, :size, :size]
             eps = 1e3 * torch.finfo(gram.dtype).eps
             gram = gram + (eps * (1 + gram.diagonal(0, 1, 2))).diag_embed()
@@ -155,7 +154,16 @@ class LinearGaussian(Emission):
         estimate = estimate.where(
             frames > self._k + form.min_frames(self.n_features) - 0.5, previous
         )
-        whitening.copy_(form.parameter(form.floored(estimate, previous, self.variance_floor)))
+        residuals = scatter if scatter.ndim == 2 else scatter.diagonal(0, 1, 2)
+        unit = form.outer(self._typical(residuals.sum(0) / count.sum()).sqrt())
+        floored = form.floored(estimate / unit, previous / unit, self.variance_floor)
+        whitening.copy_(form.parameter(floored * unit))
+
+    def _typical(self, variances: Tensor) -> Tensor:
+        """What the floor is a share of: the noise, which a trend may dwarf, and not the data."""
+        return variances.nan_to_num(1.0).clamp(
+            min=torch.finfo(torch.float32).eps ** 2 / self.variance_floor
+        )
 
     @torch.no_grad()
     def reset(self, frames: Tensor) -> None:
@@ -176,7 +184,9 @@ class LinearGaussian(Emission):
     @torch.no_grad()
     def constrain(self) -> None:
         if self.whitening.requires_grad:
-            self._form.log_diagonal(self.whitening).clamp_(max=-0.5 * math.log(self.variance_floor))
+            logs = self._form.log_diagonal(self.whitening)
+            typical = self._typical((-2 * logs).exp().flatten(0, -2).mean(0))
+            logs.clamp_(max=-0.5 * (typical * self.variance_floor).log())
 
     def _marginal_cdf(self, frames: Tensor) -> Tensor:
         rows, variances = self._rows(frames), wide(self.covariances)
@@ -235,7 +245,7 @@ class Regression(LinearGaussian):
     Args:
         n_states, n_features, n_inputs: The number of states, and of features and inputs per frame.
         covariance: Of the noise: ``"diagonal"``, ``"full"``, or ``"tied"`` for one matrix in all.
-        variance_floor: As for ``GaussianMixture``.
+        variance_floor: A state's least noise variance, as a share of the average over the states.
 
     Example:
         >>> import torch, hmmtorch as ht

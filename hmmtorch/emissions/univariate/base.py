@@ -35,7 +35,7 @@ def linked(parameter: str, link: Callable[..., Tensor], inverse: Any, domain: st
         if (wrong := ~link(given).isfinite()).any():
             raise InputError(f"{name} must be {domain}, not {given[wrong][0]:g}.")
         getattr(self, parameter).detach().copy_(link(given))
-        self.initialized = True
+        self.initialized = self.initialized or parameter == "location"
 
     attribute = property(get, set_, doc=f"{doc}, ``(total_states, n_features)``.")
     return attribute

@@ -15,6 +15,8 @@ from hmmtorch.errors import InputError
 def _one_per_frame(name: str, values: Any, given: Lengths, lengths: NDArray[np.int64]) -> list[Any]:
     if given is not None and isinstance(values, list | tuple) and len(values) == lengths.sum():
         values = as_array(values, object)  # NumPy would turn a None among strings into one.
+    if given is not None and getattr(values, "ndim", 0) == 2 and len(values) < lengths.sum():
+        values = (values.to_numpy() if hasattr(values, "iloc") else values)[..., None]  # Padded.
     try:
         parts = list(split(values, None if given is None else lengths))
     except (InputError, TypeError) as error:

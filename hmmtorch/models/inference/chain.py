@@ -11,10 +11,17 @@ from hmmtorch import functional as F
 from hmmtorch.batching.batches import Batch, Batches
 from hmmtorch.batching.names import checked_names
 from hmmtorch.batching.sequences import Lengths, Sequences, lengths_of, split
+from hmmtorch.emissions import Categorical
 from hmmtorch.errors import InputError
 from hmmtorch.functional.expansion import as_arcs
 from hmmtorch.models.base import Estimable
 from hmmtorch.models.inference import annotations
+
+
+def _restore(attributes: list[tuple[Any, str, Any]]) -> None:
+    for owner, name, value in attributes:
+        if getattr(owner, name) is not value:
+            setattr(owner, name, value)
 
 
 class Chain(Estimable):
@@ -61,6 +68,24 @@ class Chain(Estimable):
         lengths: Lengths = None,
         **options: Any,
     ) -> Batches:
+        names = self._names()
+        try:
+            return self._checked_batches(sequences, labels, lengths, options)
+        except InputError:
+            _restore(names)
+            raise
+
+    def _names(self) -> list[tuple[Any, str, Any]]:
+        """What an untrained model learns from the strings in its training data."""
+        tables = (x for x in self.emissions.modules() if isinstance(x, Categorical))
+        return [
+            (self, "state_names", self.state_names),
+            *((x, "_symbols", x._symbols) for x in tables),
+        ]
+
+    def _checked_batches(
+        self, sequences: Sequences, labels: Any, lengths: Lengths, options: dict[str, Any]
+    ) -> Batches:
         self.encode_labels(labels)
         sequences = self._numbers(split(sequences, lengths))
         sizes, states = lengths_of(sequences), options.pop("states", None)
@@ -83,7 +108,10 @@ class Chain(Estimable):
         return super().batches(sequences, lengths=lengths).packed()
 
     def _given(self, sequences: Sequences, lengths: Lengths, inputs: Any, states: Any) -> Batches:
-        return self.batches(sequences, lengths=lengths, inputs=inputs, states=states)
+        names = self._names()
+        batches = self.batches(sequences, lengths=lengths, inputs=inputs, states=states)
+        _restore(names)
+        return batches
 
     def _zeros(self, *shape: int) -> Tensor:
         return torch.zeros(*shape, self.n_states, device=self.device)
@@ -109,6 +137,11 @@ class Chain(Estimable):
             raise InputError(
                 f"states[{batch.indices[row]}], frame {min(int(reached.sum()), len(reached) - 1)}: "
                 "the HMM's start, transitions and end allow no path through the states up to here."
+                + (
+                    f" Its state_names= are, in order, {names[:20]}."
+                    if (names := self.state_names)
+                    else ""
+                )
             )
 
     def _open(self, scores: Tensor, inputs: Tensor | None) -> tuple[Tensor, Any, Tensor]:

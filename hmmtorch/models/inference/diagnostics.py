@@ -13,7 +13,7 @@ from hmmtorch import functional as F
 from hmmtorch import limits
 from hmmtorch.batching.batches import Batch, Batches
 from hmmtorch.devices import compute_dtype, wide, widest_dtype
-from hmmtorch.emissions import Emission
+from hmmtorch.emissions import Emission, LaplaceMixture
 from hmmtorch.errors import InputError
 from hmmtorch.functional.derivatives import with_gradients
 from hmmtorch.functional.expansion import as_arcs, by_node, by_state
@@ -84,6 +84,8 @@ def _hessian(model: Chain, batch: Batch, parameters: Sequence[Tensor]) -> Tensor
 @torch.enable_grad()
 def standard_errors(fitted: Chain, batches: Batches) -> dict[str, Tensor]:
     """By the delta method. Frozen parameters count as known."""
+    if any(isinstance(x, LaplaceMixture) for x in fitted.modules()):
+        raise InputError("A Laplace density has a kink, so no Hessian. Use the bootstrap.")
     model = copy.deepcopy(fitted).to(widest_dtype(fitted.device))
     if not (parameters := [x for x in model.parameters() if x.requires_grad]):
         raise InputError("Every parameter is frozen, so none has a standard error.")

@@ -59,7 +59,7 @@ class _Outlook:
             masses.append(self.advance(masses[-1], step))
         probs = by_state(torch.cat(masses[1:], 2).mT, model.n_states)
         probs = (probs / probs.sum(2, keepdim=True)).to(scores.dtype)
-        self.future = Future(probs, now, self.advance)
+        self.future = Future(probs, now, self.advance, batch.indices)
 
         # The frames that the emissions look back on, and then blank ones with their inputs.
         times = batch.lengths[:, None] + torch.arange(-(emissions.left_context or 0), 0).to(

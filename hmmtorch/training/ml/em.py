@@ -180,6 +180,10 @@ class EM:
                 batches = trainer.initialize(batches, self.initialization, generator)
                 if self.prior:
                     self.prior.place(model)
+                if self.method == "variational" and self._limit > _SCREENING_ITER:
+                    # States that still look alike would be emptied before they could differ.
+                    plain = replace(self, method="baum_welch", max_iter=_SCREENING_ITER, tol=0.0)
+                    plain._iterate(plain._trainer(model), batches, generator, History())
             if trainer.iterative:
                 self._iterate(trainer, batches, generator, history)
             for _ in range(self.unconstrained_iter):

@@ -8,7 +8,13 @@ import torch
 
 from hmmtorch.batching.batches import Batch, Batches
 from hmmtorch.devices import to_device
-from hmmtorch.emissions import Emission, GaussianMixture, PhonemeQuantized, Statistics
+from hmmtorch.emissions import (
+    Autoregressive,
+    Emission,
+    GaussianMixture,
+    PhonemeQuantized,
+    Statistics,
+)
 from hmmtorch.errors import InputError
 from hmmtorch.models import HMM, Estimable, HMMStack, SecondOrderHMM
 from hmmtorch.models.transitions import InputTransitions
@@ -166,7 +172,11 @@ class SingleHMMTrainer(HMMTrainer[HMM], model=HMM):
         return super().expect(batches, best_path or batches.all_states_known, description)
 
     def prepare(self, batches: Batches) -> Batches:
-        graph = self.model.transitions
+        graph, lagged = self.model.transitions, self.model.emissions
+        if isinstance(lagged, Autoregressive) and batches.lengths.max() <= lagged.order:
+            raise InputError(
+                f"No sequence is longer than the order of {lagged.order}, so none can train."
+            )
         if isinstance(graph, InputTransitions) and graph.slopes.requires_grad:
             graph.standardize_by(to_device(batches.per_frame["inputs"].frames, self.model.device))
         return super().prepare(batches)

@@ -1,6 +1,7 @@
 """What another library, or a format's own rules, writes is read back as it was."""
 
 import csv
+import itertools
 import json
 import struct
 
@@ -21,7 +22,7 @@ few = settings(max_examples=30)
 
 def spans(labels):
     def label(times):
-        rows = zip(times, times[1:], strict=False)
+        rows = itertools.pairwise(times)
         return st.tuples(*(st.tuples(labels, st.just(a / 100), st.just(b / 100)) for a, b in rows))
 
     return TIMES.flatmap(label)

@@ -165,3 +165,31 @@ def test_residuals_are_plotted_and_refused_where_they_have_no_meaning():
     assert [x.get_height() for x in lags.patches[:2]] == pytest.approx([-39 / 40, 38 / 40])
     with pytest.raises(ht.InputError, match="no pseudo-residuals"):
         ht.HMM(ht.LaplaceMixture(2)).pseudo_residuals([[0.0]])
+
+
+def test_posteriors_go_where_a_tensor_with_no_gradient_would():
+    hmm = ht.HMM(ht.GaussianMixture(2))
+    (q,), table = hmm.posteriors([torch.randn(3)]), torch.zeros(2, 3, 2)
+    table[1][:] = q
+    assert table.numpy()[1].tolist() == torch.nn.Parameter(q).tolist() == q.tolist()
+    assert torch.stack([q], out=torch.empty(1, 3, 2))[0].equal(q)
+    assert torch.autograd.grad(table[1, 0, 0], hmm.emissions.location)[0].any()
+    for row in q:
+        row /= row.max()
+    assert q.amax(1).tolist() == [1, 1, 1]
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda hmm: hmm.sort_states(None),
+        lambda hmm: hmm.forecast([[1.0]], 1, quantiles="a"),
+        lambda hmm: hmm.sample(2, inputs=1.0),
+        lambda hmm: setattr(hmm, "transition_probs", {}),
+        lambda hmm: ht.HMM(hmm.emissions, torch.eye(2).to_sparse()),
+        lambda hmm: ht.HMM(ht.LaplaceMixture(2)).standard_errors([[1.0, 2.0]]),
+    ],
+)
+def test_other_mistakes_are_input_errors(call):
+    with pytest.raises(ht.InputError):
+        call(ht.HMM(ht.GaussianMixture(2)))

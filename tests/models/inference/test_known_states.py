@@ -151,3 +151,30 @@ def test_a_tagger_is_as_accurate_as_nltks(corpora, monkeypatch):
     right = [tag for sentence in test for _, tag in sentence]
     ours, theirs = (np.mean(x(train, sentences) == right) for x in (tagging.ours, tagging.nltks))
     assert ours >= theirs > 0.8
+
+
+def test_only_a_fit_that_is_accepted_learns_names():
+    hmm = ht.HMM(ht.Categorical(2, 3), "left_to_right")
+    hmm.log_prob([["x", "y"]], states=[["a", "b"]])
+    with pytest.raises(ht.InputError, match=r"in order, \['end', 'start'\]"):
+        ht.fit(hmm, [["x", "y"]], states=[["start", "end"]])
+    assert (hmm.state_names, hmm.emissions.symbols) == (None, None)
+    ht.fit(hmm, [["p", "q"]], states=[["1st", "2nd"]])
+    assert (hmm.state_names, hmm.emissions.symbols) == (["1st", "2nd"], ["p", "q"])
+
+
+def test_states_may_be_padded_as_the_sequences_are():
+    hmm, x = ht.HMM(ht.GaussianMixture(2)), torch.randn(2, 3, 1)
+    padded = hmm.log_prob(x, [3, 2], states=np.array([[0, 1, -1], [1, 0, 99]]))
+    assert_close(padded, hmm.log_prob([x[0], x[1, :2]], states=[[0, 1, -1], [1, 0]]))
+
+
+def test_a_subclass_keeps_its_own_symbols():
+    class Notes(ht.Categorical):
+        def __init__(self, n_states, symbols):
+            super().__init__(n_states, len(symbols))
+            self.symbols = np.array(symbols)
+
+    hmm = ht.HMM(Notes(2, [440, 494]))
+    ht.fit(hmm, [[0, 1, 1]], max_iter=1)
+    assert ht.Recognizer(hmm, ["a", "b"]).emissions.settings()["symbols"].tolist() == [440, 494]

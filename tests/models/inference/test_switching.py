@@ -136,3 +136,19 @@ def test_stacked_autoregressions_tell_dynamics_apart(covariance):
     ht.fit(model, sequences[::2], labels[::2], max_iter=5)
     ht.fit_discriminative(model, sequences[::2], labels[::2], epochs=1)
     assert model.predict(sequences) == labels
+
+
+def test_the_variance_floor_is_not_that_of_a_trend():
+    series = np.cumsum(10 + np.random.default_rng(0).normal(size=2000))
+    hmm = ht.HMM(ht.Autoregressive(1, variance_floor=0.01))
+    ht.fit(hmm, [series])
+    hmm.emissions.constrain()
+    assert hmm.emissions.covariances.item() == pytest.approx(np.diff(series).var(), rel=0.01)
+
+
+def test_lags_that_are_not_there_are_refused():
+    hmm = ht.HMM(ht.Autoregressive(2, order=2), missing="marginalize")
+    with pytest.raises(ht.InputError, match="No sequence is longer than the order of 2"):
+        ht.fit(hmm, [[1.0, 2.0], [3.0, 1.0]])
+    with pytest.raises(ht.InputError, match=r"sequences\[1\] has no forecast"):
+        hmm.forecast([[np.nan, 1.0, 2.0], [1.0, np.nan, 2.0]], 2)

@@ -103,3 +103,10 @@ def test_with_one_state_the_bound_is_the_evidence(form):
 def test_other_models_are_refused(hmm, message):
     with pytest.raises(ht.InputError, match=message):
         ht.fit(hmm, [[0, 1]], method="variational")
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_single_start_does_not_empty_a_state_that_is_needed(seed):
+    sequences, hmm = two_states(seed, discrete=True), ht.HMM(ht.Categorical(2, 4))
+    ht.fit(hmm, sequences, method="variational", n_init=1, seed=seed)
+    assert torch.cat(hmm.posteriors(sequences)).sum(0).min() > 100
