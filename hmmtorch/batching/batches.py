@@ -272,12 +272,11 @@ class Batches:
 
     def unpadded(self, results: list[Tensor], *, shorter_by: int = 0) -> list[Tensor]:
         """Split each batch's ``(B, T, ...)`` result into sequences, in the data's order."""
-        sizes = (self.lengths - shorter_by).tolist()
-        rows = {
-            index: row[: sizes[index]]
-            for indices, result in zip(self._plan, results, strict=True)
-            for index, row in zip(indices.tolist(), result, strict=True)
-        }
+        rows: dict[int, Tensor] = {}
+        for indices, result in zip(self._plan, results, strict=True):
+            sizes = self.lengths[indices] - shorter_by
+            pieces = np.stack([sizes, result.shape[1] - sizes], 1).ravel().tolist()
+            rows.update(zip(indices.tolist(), result.flatten(0, 1).split(pieces)[::2], strict=True))
         return [rows[index] for index in range(len(rows))]
 
     def _send(self, values: NDArray[Any]) -> Tensor:

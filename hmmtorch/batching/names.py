@@ -16,7 +16,7 @@ from hmmtorch.errors import InputError
 def checked_names(what: str, names: Iterable[str]) -> list[str]:
     """Distinct strings, in the order given. A set has no order, so it is sorted."""
     listed = list(names) if isinstance(names, Iterable) else []
-    if not listed or not all(isinstance(x, str) for x in listed):
+    if not listed or not all(issubclass(x, str) for x in set(map(type, listed))):
         raise InputError(f"{what} must be one or more strings, not {str(names)[:60]}.")
     if len(set(listed)) < len(listed):
         twice = Counter(listed).most_common(1)[0][0]
@@ -28,12 +28,14 @@ def flattened(sequences: Iterable[Any]) -> NDArray[Any] | None:
     """Lists or strings of single values, as one column of objects. None for anything else."""
     if not set(map(type, sequences)) <= {list, tuple, str}:
         return None
-    values = np.fromiter(itertools.chain.from_iterable(sequences), object)
+    values = list(itertools.chain.from_iterable(sequences))
     single = all(issubclass(x, str | Number | None) for x in set(map(type, values)))
-    return values[:, None] if single else None
+    return np.array(values, object)[:, None] if single else None
 
 
 def strings_among(values: NDArray[Any]) -> NDArray[np.bool_]:
+    if len(kinds := {issubclass(x, str) for x in set(map(type, values.ravel().tolist()))}) == 1:
+        return np.full(values.shape, kinds.pop())
     is_string = map(isinstance, values.flat, itertools.repeat(str))
     return np.fromiter(is_string, bool, values.size).reshape(values.shape)
 

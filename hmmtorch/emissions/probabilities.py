@@ -84,23 +84,28 @@ class Probabilities(nn.Module):
     @torch.no_grad()
     def update(self, counts: Tensor, floor: float) -> None:
         """Maximum-likelihood update, subject to ``floor``. Rows with no counts are unchanged."""
-        current = wide(self()).exp()
+        if counts.shape[-1] == 1:
+            return
+        allowed, floor = self.allowed, min(floor, 0.5 / counts.shape[-1])
+        counts = counts.relu() * allowed  # A sparse prior may leave them negative.
+        totals = counts.sum(-1, keepdim=True)
+        estimate, may_look = counts / totals, counts.is_cpu  # A GPU would have to be waited for.
+        if may_look and estimate.min().item() > floor:
+            self.logits.copy_(estimate.log())
+            return
         # A floor above the present value could lower the likelihood.
-        floors = (
-            clamp_positive(current).clamp(max=min(floor, 0.5 / counts.shape[-1])) * self.allowed
-        )
-        counts = counts.relu() * self.allowed  # A sparse prior may leave them negative.
-        seen = counts.sum(-1, keepdim=True) > 0
-        estimate = counts / counts.sum(-1, keepdim=True)
+        floors = clamp_positive(wide(self()).exp()).clamp(max=floor) * allowed
         # Raising some entries to the floor lowers the rest, which may take others below it.
+        low = estimate <= floors
         for _ in range(3):
-            low = estimate <= floors
-            free = counts * ~low
-            spare = 1 - (floors * low).sum(-1, keepdim=True)
-            scaled = free * spare / clamp_positive(free.sum(-1, keepdim=True))
-            estimate = torch.where(low, floors, scaled)
+            free = counts.masked_fill(low, 0.0)
+            spare = 1 - floors.where(low, 0.0).sum(-1, keepdim=True)
+            estimate = free * (spare / clamp_positive(free.sum(-1, keepdim=True)))
+            low, before = estimate <= floors, low
+            if may_look and low.equal(before):
+                break
         logits = clamp_positive(torch.maximum(estimate, floors)).log()
-        self.logits.copy_(torch.where(seen & self.allowed, logits, self.logits))
+        self.logits.copy_(torch.where((totals > 0) & allowed, logits, self.logits))
 
     def _n_free(self) -> int:
         return int((self.allowed.sum(-1) - 1).clamp(min=0).sum())

@@ -150,6 +150,9 @@ class Trainer(Generic[M]):
         """
         return False
 
+    def _may_revive(self) -> bool:
+        return type(self).revive is not Trainer.revive
+
     def hypothesis_scores(self, batch: Batch) -> Tensor:
         """Differentiable log scores ``(B, hypotheses)`` for a discriminative objective. By default,
         those of the model's method of this name.

@@ -222,3 +222,20 @@ def test_torch_compile_finds_no_graph_break(width, operation):
     assert_close(actual, expected)
     if operation is F.log_likelihood:
         assert_close(*(torch.autograd.grad(x.sum(), problem[0]) for x in (actual, expected)))
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("chain", ["forgetful", "two chains", "no path"])
+def test_a_long_sequence_on_several_threads_gives_what_one_thread_does(monkeypatch, dtype, chain):
+    moves, scores = torch.rand(5, 5, dtype=dtype), torch.randn(2, 30_000, 5, dtype=dtype)
+    if chain == "two chains":  # It never forgets where it started.
+        moves = torch.block_diag(moves[:2, :2], moves[:3, :3])
+    scores[1, 20_000] = -math.inf if chain == "no path" else 0.0
+    problem = scores, moves.log(), torch.randn(5, dtype=dtype), None, [30_000, 25_001]
+
+    def results(threads):
+        monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
+        return F.expectations(*problem)[:3], F.viterbi(*problem), F.filtered(*problem[:3])
+
+    rounding = 1e-5 if dtype == torch.float32 else 1e-8
+    assert_close(results(3), results(1), rtol=rounding, atol=rounding, equal_nan=True)

@@ -1,8 +1,10 @@
 """Emissions over a finite alphabet."""
 
+import itertools
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -153,22 +155,27 @@ class Categorical(Emission):
         return shares.to(frames.device)[frames[:, 0].long()]
 
     def _encode_text(self, table: Any, where: Callable[[int], str]) -> None:
-        rows = strings_among(table).nonzero()[0].tolist()
-        strings = table[rows, 0]
+        rows = strings_among(table).nonzero()[0]
+        strings = table[rows, 0].tolist()
         if len(rows) and self._symbols is None:
             if self.initialized:
-                raise InputError(f"{where(rows[0])}: {strings[0]!r} needs Categorical's symbols=.")
-            if len(found := set(strings)) > self.n_symbols:
-                raise InputError(f"There are {len(found)} strings, but n_symbols={self.n_symbols}.")
-            self._symbols = checked_names("symbols", found)
-        numbers, unknown = {x: i for i, x in enumerate(self._symbols or ())}, self.n_symbols - 1
-        for row in rows if len(numbers) == self.n_symbols else ():
-            if table[row, 0] not in numbers:
                 raise InputError(
-                    f"{where(row)}: {table[row, 0]!r} is not among the symbols. For any other "
-                    f"string to be accepted, use n_symbols={self.n_symbols + 1}."
+                    f"{where(int(rows[0]))}: {strings[0]!r} needs Categorical's symbols=."
                 )
-        table[rows, 0] = [numbers.get(x, unknown) for x in strings]
+            if len(distinct := set(strings)) > self.n_symbols:
+                raise InputError(
+                    f"There are {len(distinct)} strings, but n_symbols={self.n_symbols}."
+                )
+            self._symbols = checked_names("symbols", distinct)
+        numbers = dict(zip(self._symbols or (), itertools.count()))
+        unknown = self.n_symbols - 1 if len(numbers) < self.n_symbols else -1
+        found = np.fromiter(map(numbers.get, strings, itertools.repeat(unknown)), int, len(rows))
+        for row in rows[found < 0][:1].tolist():
+            raise InputError(
+                f"{where(row)}: {table[row, 0]!r} is not among the symbols. For any other "
+                f"string to be accepted, use n_symbols={self.n_symbols + 1}."
+            )
+        table[rows, 0] = found
 
     def _marginal_cdf(self, frames: Tensor) -> Tensor:
         below = torch.nn.functional.pad(wide(self.probabilities).cumsum(1), (1, 0)).T

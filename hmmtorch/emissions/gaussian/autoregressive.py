@@ -50,9 +50,9 @@ class Autoregressive(LinearGaussian):
         return cls(*sizes[:2], **{"order": max(1, sizes[2] // sizes[1])} | options)
 
     def _columns(self, frames: Tensor) -> Tensor:
-        n_frames, padded = frames.shape[1], pad(frames, (0, 0, self.order, 0), value=math.nan)
-        lags = (padded[:, first : first + n_frames] for first in reversed(range(self.order)))
-        return torch.cat([*lags, frames], 2)
+        n_frames, padded = frames.shape[2], pad(frames, (self.order, 0), value=math.nan)
+        firsts = *reversed(range(self.order)), self.order
+        return torch.cat([padded[..., first : first + n_frames] for first in firsts])
 
     def _units(self, frames: Tensor) -> tuple[Tensor, Tensor]:
         center, scale = units_of(frames)
@@ -60,7 +60,8 @@ class Autoregressive(LinearGaussian):
 
     def _regressors(self, frames: Tensor, n_steps: int) -> Tensor:
         """Those of the first of the last ``n_steps`` frames. An unknown lag is the mean."""
-        columns = self._columns(wide(frames[:, : frames.shape[1] - n_steps + 1]))[:, -1]
+        known = wide(frames[:, : frames.shape[1] - n_steps + 1])
+        columns = self._columns(known.permute(2, 0, 1))[..., -1].T
         lags = ((columns - self.center) / self.scale)[:, : self._k].nan_to_num(0.0)
         return pad(lags, (1, 0), value=1.0)
 

@@ -118,14 +118,19 @@ class LinearGaussian(Emission):
         rows, whitening = self._rows(frames), self._by_state(wide(self.whitening))
         factor = self._form.factor(whitening)
         white = self._residual_maps() @ (factor if factor.ndim == 3 else factor.diag_embed())
-        squares = torch.einsum("btp,spd->btsd", rows, white).square().sum(-1)
+        squares = (white.mT.flatten(0, 1) @ rows).square().unflatten(0, (len(white), -1))
+        squares = squares.sum(1) if self.n_features > 1 else squares[:, 0]
         log_peak = (self._form.log_diagonal(whitening) - wide(self._spread).log()).sum(1)
         log_peak = log_peak - self.n_features / 2 * math.log(math.tau)
-        return (rows[..., :1] * log_peak - squares / 2).to(compute_dtype(self.linear))
+        scores = squares.addr(log_peak, rows[0], beta=-0.5).to(compute_dtype(self.linear))
+        return scores.T.unflatten(0, frames.shape[:2])
 
     def accumulate(self, frames: Tensor, occupancy: Tensor) -> Statistics:
-        rows = self._rows(frames).flatten(0, 1)
-        return Statistics(products=(occupancy.flatten(0, 1).T[:, None] * rows.T) @ rows)
+        rows, occupancy = self._rows(frames), wide(occupancy.flatten(0, 1))
+        if len(rows) <= 2 * occupancy.shape[1]:  # The smaller of the two three-way products.
+            products = ((rows[:, None] * rows).flatten(0, 1) @ occupancy).T
+            return Statistics(products=products.unflatten(1, (len(rows), -1)))
+        return Statistics(products=(occupancy.T.contiguous()[:, None] * rows) @ rows.T)
 
     def score_observed(self, frames: Tensor) -> Tensor:
         return self(frames)
@@ -174,7 +179,7 @@ class LinearGaussian(Emission):
 
     def partition(self, frames: Tensor, generator: torch.Generator) -> Tensor:
         # By the residuals of one regression, since the regimes often share the range of values.
-        rows, size = self._rows(frames[None])[0], 1 + self._k
+        rows, size = self._rows(frames[None]).T, 1 + self._k
         regressors, features = rows[:, :size], rows[:, size:]
         slopes = (
             torch.linalg.pinv(regressors.T @ regressors, hermitian=True) @ regressors.T @ features
@@ -189,7 +194,10 @@ class LinearGaussian(Emission):
             logs.clamp_(max=-0.5 * (typical * self.variance_floor).log())
 
     def _marginal_cdf(self, frames: Tensor) -> Tensor:
-        rows, variances = self._rows(frames), wide(self.covariances)
+        rows, variances = (
+            self._rows(frames).T.unflatten(0, frames.shape[:2]),
+            wide(self.covariances),
+        )
         variances = variances if variances.ndim == 2 else variances.diagonal(0, 1, 2)
         residuals = torch.einsum("btp,spd->btsd", rows, self._residual_maps()) * self._spread
         return torch.special.ndtr(residuals / variances.sqrt()).where(
@@ -197,16 +205,19 @@ class LinearGaussian(Emission):
         )
 
     def _columns(self, frames: Tensor) -> Tensor:
-        """The regressors of each frame and then its features, with NaN where one is not known."""
+        """From ``(D, B, T)``, the regressors and then the features, with NaN for the unknown."""
         raise NotImplementedError
 
     def _units(self, frames: Tensor) -> tuple[Tensor, Tensor]:
-        return units_of(self._columns(frames[None])[0])
+        return units_of(self._columns(frames.T[:, None])[:, 0].T)
 
     def _rows(self, frames: Tensor) -> Tensor:
-        """1 and the standardised columns, or zeros if any is missing."""
-        rows = pad((self._columns(wide(frames)) - self.center) / self.scale, (1, 0), value=1.0)
-        return rows.masked_fill(rows.isnan().any(-1, keepdim=True), 0.0)
+        """1 and the standardised columns ``(1 + K + D, B * T)``, or zeros if any is missing.
+        Time comes last, since operations along so short an axis as the other are slow."""
+        columns = self._columns(wide(frames).permute(2, 0, 1)).flatten(1)
+        columns = (columns - wide(self.center)[:, None]).div_(wide(self.scale)[:, None])
+        known = ~columns.detach().sum(0).isnan()
+        return pad(columns, (0, 0, 1, 0), value=1.0).where(known, 0.0)
 
     def _residual_maps(self) -> Tensor:
         """Each state's map from :meth:`_rows` to the residuals."""
@@ -269,14 +280,16 @@ class Regression(LinearGaussian):
         self.n_inputs = self._n_inputs = n_inputs
 
     def _columns(self, frames: Tensor) -> Tensor:
-        if frames.shape[-1] < (size := self.n_features + self.n_inputs):
+        if len(frames) < (size := self.n_features + self.n_inputs):
             raise InputError("Regression needs inputs, which only an HMM's own methods take.")
-        return frames[..., :size].roll(self.n_inputs, -1)
+        return torch.stack([*frames[self.n_features : size], *frames[: self.n_features]])
 
     def _predicted(self, frames: Tensor, n_steps: int) -> Tensor:
         """Each state's standardised mean ``(B, n_steps, S, D)`` at the last frames."""
-        regressors = self._rows(frames[:, -n_steps:].nan_to_num(0.0))[..., : 1 + self._k]
-        return torch.einsum("btp,spd->btsd", regressors, wide(self.linear))
+        regressors = self._rows(frames[:, -n_steps:].nan_to_num(0.0))[: 1 + self._k]
+        return torch.einsum(
+            "pbt,spd->btsd", regressors.unflatten(1, (len(frames), -1)), wide(self.linear)
+        )
 
     def _forecast_means(self, frames: Tensor, future: Future) -> Tensor:
         probs = future.state_probs

@@ -7,7 +7,7 @@ Rows of alphas start with ``width`` padding entries, so that ``p - k`` is always
 
 import numpy as np
 
-from hmmtorch.kernels.cpu.support.runtime import Array, inline, kernel
+from hmmtorch.kernels.cpu.support.runtime import Array, allocating, inline, kernel
 from hmmtorch.kernels.cpu.support.simd import (
     LANES,
     any_nonzero,
@@ -25,7 +25,7 @@ from hmmtorch.kernels.cpu.support.simd import (
 from hmmtorch.kernels.cpu.support.vmath import exp, log
 
 
-@inline
+@allocating
 def workspace(arcs: Array, like: Array) -> tuple[Array, Array, Array, Array]:
     """The buffers that :func:`step` reuses across frames. ``like`` has the emissions' dtype."""
     _, width, n_padded = arcs.shape

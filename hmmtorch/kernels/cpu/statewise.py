@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from hmmtorch.kernels.cpu.support.runtime import Array, helper, inline, kernel
+from hmmtorch.kernels.cpu.support.runtime import Array, allocating, helper, inline, kernel
 from hmmtorch.kernels.cpu.support.simd import (
     LANES,
     any_nonzero,
@@ -159,7 +159,7 @@ def scores(
                 out[b, first + i, state] = shares[n_components, i]
 
 
-@helper
+@allocating
 def _occupied(
     occupancy: Array, b: int, first: int, precision: float, times: Array, counts: Array
 ) -> float:

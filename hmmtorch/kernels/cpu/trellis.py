@@ -11,6 +11,9 @@ from hmmtorch.kernels.cpu.support.threads import count_parts, run
 from hmmtorch.kernels.trellis import final_posteriors
 
 
+_CHUNK_FRAMES = 16 * dense_kernels.LEAD
+
+
 def _doubles(tensor: Tensor) -> Array:
     return array(tensor).astype(np.float64, copy=False)
 
@@ -52,6 +55,23 @@ class _Dense:
         # shift of -inf keeps it unreachable.
         matrix = np.where(np.isnan(matrix), 1.0, matrix)
         self.matrix = np.where(matrix < self.limits[0], 0.0, matrix).astype(dtype)
+        self.rounding = 100 * np.finfo(dtype).eps
+
+    def offsets(self, joins: Array) -> Array | None:
+        """What to add to each chunk's log alphas, or None if they do not follow on."""
+        left, entered = joins[:, :, :-1, 1], joins[:, :, 1:, 0]
+        with np.errstate(invalid="ignore"):
+            steps = left.max(-1, keepdims=True) - entered.max(-1, keepdims=True)
+            agree = np.isclose(entered + steps, left, 1e-15, self.rounding).all()
+        return steps.cumsum(2) if agree else None
+
+
+def _n_chunks(shape: tuple[int, ...], log_trans: Tensor, lengths: Tensor) -> list[int]:
+    """Into how many chunks to try cutting each sequence, for threads that have no other work."""
+    threads = torch.get_num_threads()
+    if shape[0] * shape[2] >= threads or shape[1] < 2 * _CHUNK_FRAMES or len(log_trans) > 1:
+        return [1]
+    return sorted({1, max(1, min(4 * threads, int(lengths.min()) // _CHUNK_FRAMES))})[::-1]
 
 
 def _n_parts(shape: tuple[int, ...], log_trans: Tensor, banded: bool, *, sums: bool = False) -> int:
@@ -81,9 +101,20 @@ def _sweep(
         run(banded_kernels.forward, n_parts, *inputs, array(lengths), best, *outputs)
     else:
         graph = _Dense(log_trans, emissions.dtype)
-        start = padded(start.reshape(-1, n_states), -np.inf)
+        start = padded(np.vstack([start.reshape(-1, n_states), np.zeros(n_states)]), -np.inf)
         dense = emissions, graph.arcs, graph.matrix, graph.shift, *graph.limits, start
-        run(dense_kernels.forward, n_parts, *dense, array(lengths), best, last, alpha)
+        for n in _n_chunks(emissions.shape, log_trans, lengths):
+            joins = np.empty((n_batch, n_graphs, n, 2, n_states))
+            run(dense_kernels.forward, n * n_parts, *dense, array(lengths), best, joins, alpha)
+            last[:] = joins[:, :, -1, 1]
+            if n > 1 and (offsets := graph.offsets(joins)) is not None:
+                last += offsets[:, :, -1]
+                for b, chunk in np.ndindex(n_batch * keep, n - 1):
+                    first, stop = (int(lengths[b]) * (chunk + x) // n for x in (1, 2))
+                    torch.from_numpy(alpha[b, first:stop]).add_(
+                        torch.from_numpy(offsets[b, :, chunk])
+                    )
+                break
     # The kernels' maximum ignores a NaN among the weights, so propagate it to the score here.
     faulty = np.isnan(array(log_trans)).any((2, 3)) | np.isnan(array(log_start)).any(2)
     last[np.broadcast_to(faulty, last.shape[:2])] = np.nan
@@ -132,10 +163,32 @@ def backward(
         counts = band_counts(counts, log_trans.shape)
     else:
         graph = _Dense(log_trans, scale.dtype)
-        counts = np.zeros((n_slots if count else 0, n_graphs, *graph.arcs.shape[1:]))
         matrices = graph.arcs, graph.matrix, graph.matrix.transpose(0, 2, 1).copy()
-        dense = alpha, *matrices, *graph.limits, padded(array(final), 0.0), scale
-        run(dense_kernels.backward, n_parts, *dense, *common, occupancy, counts)
+        for n in _n_chunks(alpha.shape, log_trans, lengths):
+            ends = (lengths * (chunk + 1) // n + dense_kernels.LEAD for chunk in range(n - 1))
+            seeds = [array(final_posteriors(log_alpha, log_end.new_zeros(()), x)) for x in ends]
+            dense = (
+                alpha,
+                *matrices,
+                *graph.limits,
+                padded(np.stack([*seeds, array(final)], 2), 0.0),
+            )
+            counts = np.zeros((n * n_slots * count, n_graphs, *graph.arcs.shape[1:]))
+            joins = np.empty((n_batch, n_graphs, n, 2, n_states))
+            run(
+                dense_kernels.backward,
+                n * n_parts,
+                *dense,
+                scale,
+                *common,
+                joins,
+                occupancy,
+                counts,
+            )
+            if n > 1 and np.allclose(
+                joins[:, :, :-1, 0], joins[:, :, 1:, 1], graph.rounding, 1e-12
+            ):
+                break
         counts = counts[..., :n_states, :n_states]
     if shared:
         counts = counts.sum(0, keepdims=True)

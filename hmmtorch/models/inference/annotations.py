@@ -24,6 +24,8 @@ def _one_per_frame(name: str, values: Any, given: Lengths, lengths: NDArray[np.i
     if len(parts) != len(lengths):
         hint = f" For one sequence, pass [{name}]." * (len(lengths) == 1)
         raise InputError(f"There are {len(lengths)} sequences but {len(parts)} {name}.{hint}")
+    if set(map(type, parts)) == {list} and [*map(len, parts)] == lengths.tolist():
+        return parts
     for index, (part, length) in enumerate(zip(parts, lengths.tolist(), strict=True)):
         size = len(part) if hasattr(part, "__len__") and getattr(part, "ndim", 1) > 0 else 0
         if size != length and not (part is None and name == "states"):
@@ -73,7 +75,9 @@ def known_states(states: Sequences, given: Lengths, lengths: NDArray[np.int64]) 
 def names_among(states: NDArray[Any]) -> set[str]:
     # NumPy turns a -1 among strings into one.
     return (
-        {x for x in set(states) if isinstance(x, str)} - {"-1"} if states.dtype == object else set()
+        {x for x in set(states.tolist()) if isinstance(x, str)} - {"-1"}
+        if states.dtype == object
+        else set()
     )
 
 
@@ -83,8 +87,10 @@ def numbered(
     """The result of :func:`known_states` as checked numbers, with -1 for None and NaN."""
     numbers, values = {"-1": -1} | {x: i for i, x in enumerate(names or ())}, states
     if states.dtype == object:
-        distinct = {x: numbers.get(x, -2) if isinstance(x, str) else x for x in set(states)}
-        values = np.array([*map(distinct.get, states)], float)
+        distinct = {
+            x: numbers.get(x, -2) if isinstance(x, str) else x for x in set(states.tolist())
+        }
+        values = np.array([*map(distinct.get, states.tolist())], float)
     values = np.where(np.isnan(values), -1, values)
     for row in np.flatnonzero((values < -1) | (values >= n_states) | (values % 1 != 0))[:1]:
         among = "one of the HMM's state_names, " * isinstance(states[row], str)

@@ -58,11 +58,16 @@ class InputTransitions(Transitions):
 
     def log_matrices(self, inputs: Tensor) -> Tensor:
         """Log transition probabilities ``(..., S, S)`` at ``inputs``."""
-        slopes, log_matrix = at_least_float32(self.slopes), self.log_matrix()[0]
-        shifts = self._standardized(inputs).to(slopes.dtype) @ slopes.flatten(0, 1).T
-        allowed = log_matrix.isfinite()
-        logits = shifts.unflatten(-1, allowed.shape) + log_matrix.clamp(min=-1e30)
-        return logits.log_softmax(-1).where(allowed, -math.inf)
+        return (
+            self._log_moves(self._design(inputs)).permute(2, 0, 1).unflatten(0, inputs.shape[:-1])
+        )
+
+    def _log_moves(self, design: Tensor) -> Tensor:
+        """``(S, S, N)``. The frames come last, since operations along a short axis are slow."""
+        slopes, log_matrix = at_least_float32(self.slopes), self.log_matrix()[0, ..., None]
+        weights = torch.cat([log_matrix.clamp(min=-1e30), slopes], 2)
+        logits = (weights.flatten(0, 1) @ design.to(slopes.dtype)).unflatten(0, slopes.shape[:2])
+        return logits.log_softmax(1) + log_matrix.detach().where(log_matrix == -math.inf, 0.0)
 
     def trellis(self, scores: Tensor, inputs: Tensor | None, models: Tensor | None) -> Any:
         _, log_start, log_end = graph = self()
@@ -82,22 +87,20 @@ class InputTransitions(Transitions):
     def accumulate(self, expected: F.Expectations, batch: Batch) -> Statistics:
         """The gradient and the Hessian of each state's expected log likelihood."""
         assert batch.inputs is not None
-        size, inputs = self.n_states, batch.inputs[:, 1:].flatten(0, 1)
-        z = pad(self._standardized(inputs), (1, 0), value=1.0)
-        moves = wide(expected.occupancy[:, 1:]).flatten(0, 1).T.unflatten(0, (size, size))
-        probs = wide(self.log_matrices(inputs)).exp().permute(1, 2, 0)
-        fitted, products = (
-            moves.sum(1, keepdim=True) * probs,
-            (z[:, None] * z[..., None]).flatten(1),
-        )
+        size, z = self.n_states, self._design(batch.inputs[:, 1:])
+        moves = wide(expected.occupancy[:, 1:].flatten(0, 1).T.contiguous()).view(size, size, -1)
+        probs = wide(self._log_moves(z).exp())
+        fitted, products = moves.sum(1, keepdim=True) * probs, (z[:, None] * z).flatten(0, 1).T
         identity = torch.eye(size, device=z.device)[..., None]
         curvature = [
-            (x[:, None] * (identity - y)) @ products for x, y in zip(fitted, probs, strict=True)
+            identity * (x @ products)
+            - ((x[:, None] * y).flatten(0, 1) @ products).view(size, size, -1)
+            for x, y in zip(fitted, probs, strict=True)
         ]
         return Statistics(
-            gradient=(moves - fitted) @ z,
+            gradient=((moves - fitted).flatten(0, 1) @ z.T).view(size, size, -1),
             hessian=torch.stack(curvature),
-            powers=z.pow(_NORM).sum(0),
+            powers=z.square().square().square().square().sum(1),
             start=wide(by_state(expected.occupancy[:, 0], size)).sum(0, keepdim=True),
         )
 
@@ -123,8 +126,10 @@ class InputTransitions(Transitions):
         super().permute(order)
         self.slopes.copy_(self.slopes[order][:, order])
 
-    def _standardized(self, inputs: Tensor) -> Tensor:
-        return (wide(inputs[..., : self.n_inputs]) - self.center) / self.scale
+    def _design(self, inputs: Tensor) -> Tensor:
+        """1 and the standardised inputs, ``(1 + n_inputs, N)``."""
+        columns = wide(inputs[..., : self.n_inputs].flatten(0, -2).T.contiguous())
+        return pad((columns - self.center[:, None]) / self.scale[:, None], (0, 0, 1, 0), value=1.0)
 
     def _n_free(self) -> int:
         return self.arcs._n_free() * self.n_inputs

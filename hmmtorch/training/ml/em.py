@@ -197,7 +197,7 @@ class EM:
     def _iterate(
         self, trainer: Trainer[Any], batches: Batches, generator: torch.Generator, history: History
     ) -> None:
-        statistics = None
+        statistics, revives = None, not self.prior and trainer._may_revive()
 
         def expect() -> Statistics:
             description = f"EM iteration {len(history) + 1}" + f" of {self.max_iter}" * bool(
@@ -206,7 +206,9 @@ class EM:
             return trainer.expect(batches, self.method == "viterbi", description)
 
         while len(history) < self._limit and not history.converged:
-            revived = statistics and self._revive(trainer, statistics, expect, generator)
+            revived = (
+                revives and statistics and self._revive(trainer, statistics, expect, generator)
+            )
             statistics = revived or expect()
             history.record(*(statistics[x] for x in ("log_likelihood", "n_frames", "n_skipped")))
             if not history.n_frames:
@@ -215,7 +217,7 @@ class EM:
             settled = self.tol > 0 and batches.all_states_known
             before = [x.clone() for x in trainer.model.parameters() if settled]
             self._maximize(trainer, statistics)
-            settled = settled and all(map(torch.equal, before, trainer.model.parameters()))
+            settled = settled and all(map(torch.allclose, before, trainer.model.parameters()))
             history.converged = not revived and (settled or self._has_converged(history))
 
     def _maximize(self, trainer: Trainer[Any], statistics: Statistics) -> None:
@@ -234,8 +236,6 @@ class EM:
 
         Otherwise restore the model, so that the likelihood stays monotonic.
         """
-        if self.prior:
-            return None
         saved = copy.deepcopy(trainer.model.state_dict())
         if not trainer.revive(before, generator):
             return None

@@ -73,6 +73,12 @@ class EmissionTrainer(Trainer[E]):
             self.model.share_silence()
         return revived
 
+    def _may_revive(self) -> bool:
+        emissions = self.model.emissions
+        single = type(emissions) is GaussianMixture and emissions.n_components == 1
+        inherited = type(self).revive is EmissionTrainer.revive
+        return not (inherited and (single or type(emissions).revive is Emission.revive))
+
     def _start(
         self, batches: Batches, options: Initialization, generator: torch.Generator
     ) -> Batches:

@@ -151,7 +151,7 @@ class VariationalTrainer(SingleHMMTrainer):
         self._set(statistics)
         self.model.load_state_dict(self._posterior.state_dict())
 
-    def revive(self, statistics: Statistics, generator: torch.Generator) -> bool:
+    def _may_revive(self) -> bool:
         return False
 
     def _bounded(self, batches: Batches, description: str) -> Statistics:

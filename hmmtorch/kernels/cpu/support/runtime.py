@@ -28,8 +28,10 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 
 # For functions that only kernels call. Entry points for Python would double their compile time.
-helper = numba.njit(no_cpython_wrapper=True, **_OPTIONS)
-inline = numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
+# They may not allocate, so numba need not count references to their arrays, which is slow.
+helper = numba.njit(no_cpython_wrapper=True, _nrt=False, **_OPTIONS)
+inline = numba.njit(no_cpython_wrapper=True, _nrt=False, forceinline=True, **_OPTIONS)
+allocating = numba.njit(no_cpython_wrapper=True, **_OPTIONS)
 
 
 def array(tensor: Tensor) -> Array:
