@@ -30,7 +30,7 @@ def flattened(sequences: Iterable[Any]) -> NDArray[Any] | None:
         return None
     values = list(itertools.chain.from_iterable(sequences))
     single = all(issubclass(x, str | Number | None) for x in set(map(type, values)))
-    return np.array(values, object)[:, None] if single else None
+    return np.fromiter(values, object, len(values))[:, None] if single else None
 
 
 def strings_among(values: NDArray[Any]) -> NDArray[np.bool_]:
@@ -69,14 +69,15 @@ def frame_namer(what: str, lengths: NDArray[np.int64], numbers: Any = None) -> C
     return name
 
 
-def encoded(sequences: Sequences, encode: Callable[..., None], n_features: int | None) -> Sequences:
+def encoded(sequences: Sequences, encode: Callable[..., Any], n_features: int | None) -> Sequences:
     """``sequences`` after ``encode`` has replaced their strings by numbers."""
     lengths = lengths_of(sequences)
     table = flattened(sequences) if lengths.all() and n_features == 1 else None
     if table is None:
         width = _rows(sequences[0], 0, n_features).shape[1]
         table = np.concatenate([_rows(x, i, width) for i, x in enumerate(sequences)])
-    encode(table, where := frame_namer("sequences", lengths))
+    if (numbers := encode(table, where := frame_namer("sequences", lengths))) is not None:
+        return Packed(as_frames(numbers, 0), lengths)
     for row, column in np.argwhere(strings_among(table))[:1]:
         name, _, frame = where(row).partition(", ")
         raise InputError(

@@ -222,8 +222,8 @@ class Emission(Component, ABC):
         picked.n_states = len(states)
         return picked
 
-    def _encode_text(self, table: Any, where: Callable[[int], str]) -> None:
-        """Replace the strings in an object array ``(N, D)`` by numbers, if they mean anything.
+    def _encode_text(self, table: Any, where: Callable[[int], str]) -> Any:
+        """Replace the strings in an object array ``(N, D)`` by numbers, or return all as numbers.
         ``where`` names a row for a message."""
 
     def _marginal_cdf(self, frames: Tensor) -> Tensor:

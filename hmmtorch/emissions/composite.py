@@ -204,8 +204,8 @@ class Streams(Composite):
 
     def _encode_text(self, table: Any, where: Callable[[int], str]) -> None:
         for part, columns in zip(self.parts, self.columns, strict=True):
-            part._encode_text(own := table[:, columns], where)
-            table[:, columns] = own
+            numbers = part._encode_text(own := table[:, columns], where)
+            table[:, columns] = own if numbers is None else numbers
 
     def _marginal_cdf(self, frames: Tensor) -> Tensor:
         return self._placed(self._each("_marginal_cdf", frames).values(), math.nan)

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from hmmtorch.devices import at_least_float32, clamp_positive, to_device, wide
+from hmmtorch.devices import at_least_float32, clamp_positive, is_at_hand, to_device, wide
 from hmmtorch.errors import InputError
 
 
@@ -65,8 +65,11 @@ class Probabilities(nn.Module):
 
     def forward(self, dtype: torch.dtype | None = None) -> Tensor:
         """Log probabilities, by default in the logits' dtype."""
+        allowed, logits = self.allowed, at_least_float32(self.logits)
+        if is_at_hand(allowed) and allowed.numpy().all():
+            return logits.log_softmax(-1, dtype=dtype)
         # A finite fill keeps a row with nothing allowed from becoming NaN.
-        forbidden, logits = ~self.allowed, at_least_float32(self.logits)
+        forbidden = ~allowed
         logits = logits.masked_fill(forbidden, torch.finfo(logits.dtype).min)
         return logits.log_softmax(-1, dtype=dtype).masked_fill(forbidden, -math.inf)
 
@@ -89,22 +92,23 @@ class Probabilities(nn.Module):
         allowed, floor = self.allowed, min(floor, 0.5 / counts.shape[-1])
         counts = counts.relu() * allowed  # A sparse prior may leave them negative.
         totals = counts.sum(-1, keepdim=True)
-        estimate, may_look = counts / totals, counts.is_cpu  # A GPU would have to be waited for.
-        if may_look and estimate.min().item() > floor:
+        estimate, at_hand = counts / totals, is_at_hand(counts)
+        if at_hand and estimate.min().item() > floor:
             self.logits.copy_(estimate.log())
             return
         # A floor above the present value could lower the likelihood.
-        floors = clamp_positive(wide(self()).exp()).clamp(max=floor) * allowed
+        floors = clamp_positive(wide(self()).exp()).clamp_(max=floor).mul_(allowed)
         # Raising some entries to the floor lowers the rest, which may take others below it.
         low = estimate <= floors
         for _ in range(3):
-            free = counts.masked_fill(low, 0.0)
-            spare = 1 - floors.where(low, 0.0).sum(-1, keepdim=True)
-            estimate = free * (spare / clamp_positive(free.sum(-1, keepdim=True)))
+            raised = low.to(counts.dtype)
+            free = counts.addcmul(counts, raised, value=-1)
+            spare = 1 - raised.mul_(floors).sum(-1, keepdim=True)
+            estimate = free.mul_(spare / clamp_positive(free.sum(-1, keepdim=True)))
             low, before = estimate <= floors, low
-            if may_look and low.equal(before):
+            if at_hand and low.equal(before):
                 break
-        logits = clamp_positive(torch.maximum(estimate, floors)).log()
+        logits = clamp_positive(torch.maximum(estimate, floors)).log_()
         self.logits.copy_(torch.where((totals > 0) & allowed, logits, self.logits))
 
     def _n_free(self) -> int:

@@ -304,3 +304,24 @@ def expectations(
         _drop_graphs(log_emissions, counts, 1).sum_to_size(arcs_of(log_trans).shape),
         durations,
     )
+
+
+def along(
+    paths: Tensor,
+    log_emissions: Tensor,
+    log_trans: Any,
+    log_start: Tensor,
+    log_end: Tensor,
+    lengths: Tensor,
+    weights: Tensor | None,
+) -> Expectations:
+    """:func:`expectations` under one matrix, when the ``paths`` ``(B, T)`` are known."""
+    inside = torch.arange(paths.shape[1]) < lengths[:, None]
+    terms = log_emissions.gather(2, paths[..., None])[..., 0].double()
+    terms[:, 0] += log_start[0, paths[:, 0]]
+    terms[:, 1:] += log_trans[0, paths[:, :-1], paths[:, 1:]]
+    scores = terms.where(inside, 0.0).sum(1) + log_end[0, trellis.last_frame(paths, lengths)]
+    shares = _weighted(scores.isfinite().to(log_emissions.dtype), weights)[:, None]
+    given = paths.where(inside, -1)[..., None], shares, log_trans[None].shape
+    occupancy, counts = trellis.path_counts(*given, False)
+    return Expectations(scores, occupancy[:, :, 0], counts[0])

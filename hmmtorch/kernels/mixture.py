@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 
 from hmmtorch.devices import wide, widest_dtype
-from hmmtorch.kernels.autograd import differentiable
+from hmmtorch.kernels.autograd import differentiable, implement, undispatched
 from hmmtorch.kernels.backends import call
 
 _MIXTURE = "Tensor frames, Tensor means, Tensor inverse_std, Tensor log_peak, Tensor? models"
@@ -28,7 +28,7 @@ torch.library.define(
     "hmmtorch::mixture_moments", f"({_MIXTURE}, Tensor occupancy) -> (Tensor, Tensor, Tensor)"
 )
 
-moments = torch.ops.hmmtorch.mixture_moments.default
+moments = undispatched("mixture_moments")
 """Given each state's occupancy ``(B, T, S)``: each component's occupancy ``(G, S, M)`` and its
 sums of ``x - mean`` and of its square, shaped like ``means`` and ``inverse_std``. All float64."""
 
@@ -54,8 +54,8 @@ def _moments(frames: Tensor, *inputs: Any) -> tuple[Tensor, ...]:
     return tuple(part.contiguous() for part in sums)
 
 
-torch.library.impl("hmmtorch::mixture_scores", "default", _scores)
-torch.library.impl("hmmtorch::mixture_moments", "default", _moments)
+implement("mixture_scores", _scores)
+implement("mixture_moments", _moments)
 
 
 @torch.library.register_fake("hmmtorch::mixture_scores")

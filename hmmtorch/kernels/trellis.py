@@ -24,7 +24,7 @@ from torch import Tensor
 from hmmtorch.devices import wide, widest_dtype
 from hmmtorch.errors import InputError
 from hmmtorch.kernels import scan
-from hmmtorch.kernels.autograd import differentiable
+from hmmtorch.kernels.autograd import differentiable, implement, undispatched
 from hmmtorch.kernels.backends import call
 
 _GRAPH = "Tensor log_trans, Tensor log_start, Tensor log_end, Tensor lengths, bool banded"
@@ -39,7 +39,7 @@ torch.library.define(
 )
 torch.library.define("hmmtorch::viterbi", f"(Tensor log_emissions, {_GRAPH}) -> (Tensor, Tensor)")
 
-backward = torch.ops.hmmtorch.backward.default
+backward = undispatched("backward")
 """Posteriors ``(B, T, G, S)`` and, if ``count``, float64 expected counts shaped like
 ``log_trans``. Both are scaled by ``weights`` ``(B, G)``, whose dtype the posteriors take."""
 
@@ -157,9 +157,9 @@ def _viterbi(
     return call("trellis", "viterbi", log_emissions, log_trans, log_start, log_end, lengths, banded)
 
 
-torch.library.impl("hmmtorch::forward", "default", _forward)
-torch.library.impl("hmmtorch::backward", "default", _backward)
-torch.library.impl("hmmtorch::viterbi", "default", _viterbi)
+implement("forward", _forward)
+implement("backward", _backward)
+implement("viterbi", _viterbi)
 
 
 @torch.library.register_fake("hmmtorch::forward")

@@ -360,10 +360,11 @@ class HMMStack(Estimable):
             return self.emissions.accumulate_own(batch.frames, occupancy, batch.models)
         return self.accumulate_all(batch.frames, self.emissions.spread(occupancy, batch.models))
 
+    def _expectations(self, batch: Batch, best_path: bool) -> F.Expectations:
+        return F.expectations(*self.own_trellis(batch), best_path=best_path, weights=batch.weights)
+
     def _expect(self, batch: Batch, best_path: bool) -> tuple[Tensor, Statistics, Statistics]:
-        expected = F.expectations(
-            *self.own_trellis(batch), best_path=best_path, weights=batch.weights
-        )
+        expected = self._expectations(batch, best_path)
         occupancy = by_state(expected.occupancy, self.emissions.n_states)
         emissions = self.accumulate_emissions(batch, occupancy)
         return expected.scores, emissions, self.transitions.accumulate(expected, batch)

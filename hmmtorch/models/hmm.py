@@ -12,11 +12,12 @@ from hmmtorch import functional as F
 from hmmtorch.batching.batches import Batch
 from hmmtorch.batching.sequences import Lengths, Sequences, as_frames
 from hmmtorch.component import refuse_hmmlearn_name
-from hmmtorch.devices import to_device
+from hmmtorch.devices import is_at_hand, to_device
 from hmmtorch.emissions import Emission
 from hmmtorch.emissions.probabilities import check_probabilities, check_values
 from hmmtorch.errors import InputError, check_choice, check_count, check_flag
 from hmmtorch.functional.blocks import viterbi_in_blocks
+from hmmtorch.functional.paths import along
 from hmmtorch.models import hmmlearn_bridge
 from hmmtorch.models.base import HMMStack
 from hmmtorch.models.inference.annotations import checked_inputs
@@ -271,6 +272,13 @@ class HMM(HMMStack, Queries):
     def _log_prob(self, batch: Batch) -> Tensor:
         plain = batch.states is None and batch.inputs is None
         return self(batch.frames, batch.lengths) if plain else super()._log_prob(batch)
+
+    def _expectations(self, batch: Batch, best_path: bool) -> F.Expectations:
+        states, graph = batch.states, self.transitions
+        plain = not (graph.kind or graph.durations or graph.width)
+        if states is None or not (plain and is_at_hand(states) and states.min() >= 0):
+            return super()._expectations(batch, best_path)
+        return along(states, self.emit(batch.frames), *graph(), batch.lengths, batch.weights)
 
     def _best_paths(self, batch: Batch) -> F.BestPaths:
         block, n_frames = 2 + _BLOCK_CELLS // self.n_states, batch.frames.shape[1]

@@ -54,18 +54,18 @@ def _regression(title: str, start: ht.HMM, y: Any, inputs: Any, repeats: int) ->
         emission_covariances=jnp.asarray(variances[..., None]),
     )
 
-    @jax.jit
     def in_jax(y: Any, inputs: Any) -> Any:
         fitted, _ = peer.fit_em(params, props, y, inputs, num_iters=n_iter, verbose=False)
         return peer.marginal_log_prob(fitted, y, inputs)
 
-    linear = np.concatenate([biases, slopes[:, 0]], 1).T
+    linear, compiled = np.concatenate([biases, slopes[:, 0]], 1).T, jax.jit(in_jax)
     contestants = [
         Contestant("hmmtorch", lambda: ours()[-1]),
         Contestant(
             "statsmodels", lambda: _statsmodels(start, y, moves.T[:-1], linear, exog=inputs)
         ),
-        Contestant("dynamax, once compiled", lambda: float(in_jax(y, inputs))),
+        Contestant("dynamax's fit_em", lambda: float(in_jax(y, inputs))),
+        Contestant("the same inside jax.jit, once compiled", lambda: float(compiled(y, inputs))),
     ]
     race(f"{title}: {n_iter} iterations", contestants, repeats, rtol=3e-4, atol=2.0)
 

@@ -80,7 +80,9 @@ def test_a_narrow_component_far_from_the_origin_keeps_its_precision(backend):
 @pytest.mark.parametrize("n_models", [1, 2])
 def test_operators_pass_opcheck(backend, n_models):
     inputs = random_mixture(n_models, 3, 2, 2, 4)
-    torch.library.opcheck(mixture.moments, (*inputs, torch.rand(5, 4, 3).double()))
+    torch.library.opcheck(
+        torch.ops.hmmtorch.mixture_moments.default, (*inputs, torch.rand(5, 4, 3).double())
+    )
     for part in inputs[1:4]:
         part.requires_grad_()
     torch.library.opcheck(torch.ops.hmmtorch.mixture_scores.default, inputs)

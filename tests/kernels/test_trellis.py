@@ -162,7 +162,7 @@ def test_operators_pass_opcheck(backend, width):
     torch.library.opcheck(torch.ops.hmmtorch.viterbi.default, (*floats, lengths, bool(width)))
     scores, log_alpha = trellis.forward(log_emissions, arcs, *ends, lengths, bool(width), True)
     torch.library.opcheck(
-        trellis.backward,
+        torch.ops.hmmtorch.backward.default,
         (log_emissions, log_alpha, arcs, ends[1], lengths, scores, bool(width), True),
     )
 

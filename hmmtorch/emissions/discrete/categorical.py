@@ -154,9 +154,9 @@ class Categorical(Emission):
         shares = torch.randn(self.n_symbols, self.n_states, generator=generator).softmax(1)
         return shares.to(frames.device)[frames[:, 0].long()]
 
-    def _encode_text(self, table: Any, where: Callable[[int], str]) -> None:
+    def _encode_text(self, table: Any, where: Callable[[int], str]) -> Any:
         rows = strings_among(table).nonzero()[0]
-        strings = table[rows, 0].tolist()
+        strings = (table[:, 0] if len(rows) == len(table) else table[rows, 0]).tolist()
         if len(rows) and self._symbols is None:
             if self.initialized:
                 raise InputError(
@@ -175,7 +175,10 @@ class Categorical(Emission):
                 f"{where(row)}: {table[row, 0]!r} is not among the symbols. For any other "
                 f"string to be accepted, use n_symbols={self.n_symbols + 1}."
             )
+        if len(rows) == len(table):
+            return found[:, None]
         table[rows, 0] = found
+        return None
 
     def _marginal_cdf(self, frames: Tensor) -> Tensor:
         below = torch.nn.functional.pad(wide(self.probabilities).cumsum(1), (1, 0)).T

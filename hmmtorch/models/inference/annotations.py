@@ -90,7 +90,7 @@ def numbered(
         distinct = {
             x: numbers.get(x, -2) if isinstance(x, str) else x for x in set(states.tolist())
         }
-        values = np.array([*map(distinct.get, states.tolist())], float)
+        values = np.fromiter(map(distinct.get, states.tolist()), float, len(states))
     values = np.where(np.isnan(values), -1, values)
     for row in np.flatnonzero((values < -1) | (values >= n_states) | (values % 1 != 0))[:1]:
         among = "one of the HMM's state_names, " * isinstance(states[row], str)

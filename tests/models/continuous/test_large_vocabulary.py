@@ -190,7 +190,8 @@ def test_bad_sizes_are_named(options, message):
         large_transcriber(**options)
 
 
-def test_a_plain_transcriber_refuses_mmi_with_trigrams_before_it_is_trained():
+def test_a_plain_transcriber_refuses_mmi_on_a_large_graph_before_it_is_trained(monkeypatch):
+    monkeypatch.setattr(ht.limits, "GRAPH_STATES", 3)
     recipe = Recipe(discriminative=Discriminative())
     recipe.check(large_transcriber())
     with pytest.raises(ht.InputError, match="use LargeVocabularyTranscriber"):
@@ -209,3 +210,13 @@ def test_a_transcript_of_other_words_or_of_unknown_ones_is_a_poor_fit(trained):
     frames = data[texts.index("bc ab")]
     found = trained._judged_alignments([frames] * 3, ["bc ab", "c c", "what ever"])
     assert [misfit > 1 for _, misfit in found] == [False, True, True]
+
+
+def test_only_the_exact_graph_leaves_out_trigrams_and_it_says_so():
+    data, texts, _ = sentences(30)
+    model = transcriber(1, 3)
+    ht.fit(model, data, texts, **QUICK)
+    with pytest.warns(UserWarning, match="leaves out .* n-grams of higher orders"):
+        ht.fit_discriminative(model, data, texts, epochs=1, progress=False)
+    assert model.language_model.n_longer
+    assert model.predict(data) == texts

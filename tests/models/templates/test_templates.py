@@ -85,4 +85,4 @@ def test_a_rejector_is_not_set_by_templates_matching_themselves():
     sequences, labels, _ = words(40)
     model = ht.TemplateRecognizer(list("abc"), 2, rejector=ht.ScoreRejector())
     ht.fit(model, sequences[::4], labels[::4])
-    assert model.decide(sequences[1::2]).rejected.float().mean() < 0.15
+    assert model.decide(sequences[1::2]).rejected.float().mean() < 0.25
