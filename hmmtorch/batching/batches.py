@@ -192,6 +192,11 @@ class Batches:
         return "states" in self.per_frame and bool(self.per_frame["states"].frames.min() >= 0)
 
     @property
+    def changing(self) -> bool:
+        """Whether the sequences are computed when they are taken, from weights in training."""
+        return hasattr(type(self.source), "take") and hasattr(self.source, "lengths")
+
+    @property
     def total_weight(self) -> float:
         return len(self.lengths) if self.weights is None else float(self.weights.sum())
 
@@ -302,14 +307,16 @@ class Batches:
                 self._check_frames(given.frames, np.arange(len(given)))
                 self._resident.append(given)
             else:
-                kept = self._device.type != "cpu" and self._n_bytes() <= room_for_data(self._device)
+                kept = self._device.type != "cpu" and not self.changing
+                kept = kept and self._n_bytes() <= room_for_data(self._device)
                 self._resident.append(self.packed() if kept else None)
         return self._resident[0]
 
     def _pack(self, indices: NDArray[np.int64]) -> Tensor:
         """The checked sequences at ``indices``, concatenated, on the device."""
         self._n_features = width = self._n_features or as_frames(self.source[0], 0).shape[1]
-        parts = [self.source[index] for index in indices.tolist()]
+        source: Any = self.source
+        parts = source.take(indices) if self.changing else [source[x] for x in indices.tolist()]
         frames = pack(parts, indices, width, self.lengths[indices].all())
         self._check_frames(frames := to_supported_dtype(frames, self._device), indices)
         return to_device(frames, self._device)

@@ -50,6 +50,7 @@ log = logging.getLogger(__name__)
 _SPLIT = "split", "test_fraction", "n_folds"
 _NOT_FOR_READERS = *_SPLIT, "split_seed", "validation", "validation_fraction"
 _PLACEHOLDER_N_FEATURES = 2048
+_FOR_SENTENCES = {"pretrained": "pretrained_sentences"}
 _MAY_BE_SENTENCES = "manifest", "kaldi", "an4", "phones", "festvox_ru"
 
 
@@ -99,20 +100,22 @@ def read_data(config: DictConfig) -> tuple[str, list[Fold]]:
 
 
 def detect_continuous_speech(config: DictConfig, output: Path) -> list[str]:
-    """Switch to ``experiment=continuous`` if the labels are sentences and no model was chosen.
+    """Switch to an experiment for sentences if the labels are sentences and no model was chosen.
 
     Updates ``config`` in place, and returns the overrides that now apply.
     """
     hydra = HydraConfig.get()
     given, choices = list(hydra.overrides.task), hydra.runtime.choices
-    chosen = {x.partition("=")[0].lstrip("+") for x in given} & {"experiment", "model", "init"}
-    if chosen or choices["data"] not in _MAY_BE_SENTENCES:
+    chosen = {x.partition("=")[0].lstrip("+") for x in given} & {"model", "init"}
+    named = any(x.startswith("experiment=") for x in given) or choices["experiment"]
+    other = _FOR_SENTENCES.get(str(choices["experiment"])) if named else "continuous"
+    if chosen or not other or choices["data"] not in _MAY_BE_SENTENCES:
         return given
     corpus = _read_corpus(config)
     if not (any(corpus.language[:2]) or are_sentences(corpus.train)):
         return given
-    log.info("The labels are sentences, so experiment=continuous is used.")
-    given.append("experiment=continuous")
+    log.info("The labels are sentences, so experiment=%s is used.", other)
+    given = [*(x for x in given if not x.startswith("experiment=")), f"experiment={other}"]
     composed = compose(hydra.job.config_name, given)
     with open_dict(config):  # In place, so that run.json records it.
         for key in composed:

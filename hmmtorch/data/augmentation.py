@@ -96,5 +96,14 @@ class ConcatFeatures(Sequence[Any]):
         return self._firsts[-1]
 
     def __getitem__(self, index: Any) -> Any:
+        part, own = self._locate(index)
+        return part[own]
+
+    def _waveform(self, index: int) -> Any:
+        part, own = self._locate(index)
+        return part._waveform(own)
+
+    def _locate(self, index: int) -> tuple[Any, int]:
+        index = range(len(self))[index]
         part = bisect.bisect_right(self._firsts, index) - 1
-        return self._parts[part][index - self._firsts[part]]
+        return self._parts[part], index - self._firsts[part]

@@ -45,7 +45,6 @@ _REVISION = 4
 _HEADER = struct.Struct("<IIII")  # Checksum of the rest, sample rate, n_frames, n_features.
 _MAX_READERS = 4
 _SLOW_FORMATS = ".flac", ".mp3", ".ogg", ".opus", ".m4a", ".webm"
-_PENDING_SAMPLES = 1 << 23
 _RESIDENT_BYTES = 512 << 20
 _LIVE_SETS: "weakref.WeakSet[FeatureSet]" = weakref.WeakSet()
 
@@ -124,7 +123,16 @@ class FeatureSet(Sequence[Tensor]):
         if item.resident is not None:
             return item.resident
         entry = _Entry.read(item.stored)  # Another job may have evicted it.
-        return entry.features if entry else self._cache.features([item.audio])[0]
+        if entry is None:
+            return self._cache.features([item.audio])[0]
+        return self._cache.front_end._finished(entry.features)
+
+    def _waveform(self, index: int) -> tuple[Any, int]:
+        """The samples that the features are of, and their rate."""
+        (found,) = self._cache._load([self._items[index].audio], cached=False)
+        if isinstance(found, AudioError):
+            raise found
+        return found[1]
 
     @property
     def digests(self) -> list[str]:
@@ -181,9 +189,9 @@ class FeatureCache:
         *,
         device: str | torch.device = "cpu",
     ) -> None:
-        self.front_end, self.device = front_end, device
-        settings = hashlib.sha256(json.dumps([_REVISION, describe(front_end)]).encode())
-        for tensor in front_end.state_dict().values():
+        self.front_end, self.device, self._cached = front_end, device, front_end._cached_part()
+        settings = hashlib.sha256(json.dumps([_REVISION, describe(self._cached)]).encode())
+        for tensor in self._cached.state_dict().values():
             settings.update(tensor.numpy(force=True).tobytes())
         root = cache_root() / "features" if folder is None else user_path(folder)
         self.folder = root / settings.hexdigest()[:16]
@@ -237,8 +245,9 @@ class FeatureCache:
 
         def keep(index: int, stored: Path, entry: _Entry) -> None:
             nonlocal free_bytes
-            free_bytes -= entry.features.nbytes
-            resident = entry.features if free_bytes >= 0 or len(paths) == 1 else None
+            features = self.front_end._finished(entry.features)
+            free_bytes -= features.nbytes
+            resident = features if free_bytes >= 0 or len(paths) == 1 else None
             length = len(entry.features)
             # An excerpt's cache key depends on the rest of its file, so hash its features.
             is_excerpt = isinstance(paths[index], Excerpt)
@@ -249,9 +258,7 @@ class FeatureCache:
 
         def compute() -> None:
             indices, cache_paths, waveforms, rates = zip(*pending, strict=True)
-            entries = map(
-                _Entry, self.front_end.extract(waveforms, rates, device=self.device), rates
-            )
+            entries = map(_Entry, self._cached.extract(waveforms, rates, device=self.device), rates)
             for index, stored, entry in zip(indices, cache_paths, entries, strict=True):
                 self._write(stored, entry)
                 keep(index, stored, entry)
@@ -262,7 +269,7 @@ class FeatureCache:
         loaded = itertools.chain.from_iterable(
             _read_ahead(self._load, [[paths[index] for index in own] for own in files])
         )
-        shown = track(order, "Reading audio", show=len(paths) > 1)
+        shown = track(order, self._cached._activity, show=len(paths) > 1)
         for index, found in zip(shown, loaded, strict=True):
             if isinstance(found, AudioError):
                 outcomes[index] = found
@@ -272,14 +279,14 @@ class FeatureCache:
                 continue
             stored, (samples, rate) = found
             pending.append((index, stored, samples, rate))
-            if (n_pending := n_pending + samples.size) > _PENDING_SAMPLES:
+            if (n_pending := n_pending + samples.size) > self._cached._pending_samples:
                 compute()
                 n_pending = 0
         if pending:
             compute()
         return [outcomes[index] for index in range(len(paths))]
 
-    def _load(self, sources: list[Path | Excerpt]) -> list[Any]:
+    def _load(self, sources: list[Path | Excerpt], cached: bool = True) -> list[Any]:
         """For each excerpt of one file, which is read once: an error, or its path in the cache with
         its entry or else its samples and their rate."""
         path = file_of(sources[0])
@@ -296,7 +303,7 @@ class FeatureCache:
                 part = source[1 : 3 if source.channel is None else 4]
                 key = hashlib.sha256(f"{key}{part}".encode()).hexdigest()[:32]
             stored = self.folder / key[:2] / key[2:]
-            if entry := _Entry.read(stored):
+            if cached and (entry := _Entry.read(stored)):
                 return stored, entry
             try:
                 samples, rate, n_sequences = decoded(channel_of(source))

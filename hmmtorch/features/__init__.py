@@ -9,6 +9,7 @@ from hmmtorch.features.mel_bands import MelBands
 from hmmtorch.features.mfcc import MFCC
 from hmmtorch.features.normalization import MeanNormalization
 from hmmtorch.features.pitch import Pitch
+from hmmtorch.features.pretrained import PretrainedFrontEnd
 from hmmtorch.features.ready import ReadyFeatures
 
 __all__ = [
@@ -21,5 +22,6 @@ __all__ = [
     "MeanNormalization",
     "MelBands",
     "Pitch",
+    "PretrainedFrontEnd",
     "ReadyFeatures",
 ]

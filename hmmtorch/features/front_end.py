@@ -46,9 +46,7 @@ def _resampler(source: int, target: int, device: torch.device) -> Any:
     return module.to(device, torch.float32 if device.type == "cpu" else widest_dtype(device))
 
 
-def _resample(
-    waveforms: Tensor, lengths: Tensor, source: int, target: int
-) -> tuple[Tensor, Tensor]:
+def resample(waveforms: Tensor, lengths: Tensor, source: int, target: int) -> tuple[Tensor, Tensor]:
     """Resample waveforms that are padded with zeros."""
     # Coprime rates would need a huge polyphase filter, so approximate the ratio to within 0.03%.
     target, source = Fraction(target, source).limit_denominator(_MAX_PHASES).as_integer_ratio()
@@ -89,6 +87,8 @@ class FrontEnd(Component):
     """
 
     takes_audio = True
+    _activity = "Reading audio"  # For a progress bar, which moves after this many samples.
+    _pending_samples = 1 << 23
 
     def __init__(
         self,
@@ -138,7 +138,19 @@ class FrontEnd(Component):
             width = int(lengths.max()) if lengths.device.type == "cpu" else waveforms.shape[1]
             windows = pad(waveforms, (0, width)).unfold(1, width, 1)
             waveforms = windows[torch.arange(len(start), device=start.device), start]
-        waveforms = waveforms * length_mask(lengths, waveforms.shape[1])
+        return self._analyze(waveforms * length_mask(lengths, waveforms.shape[1]), lengths)
+
+    def _needs_fitting(self) -> bool:
+        return False
+
+    def _cached_part(self) -> "FrontEnd":
+        """The costly steps that do not depend on the training data. :meth:`_finished` follows."""
+        return self
+
+    def _finished(self, features: Tensor) -> Tensor:
+        return features
+
+    def _analyze(self, waveforms: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
         features, n_frames = self.analysis(waveforms, lengths, self.sample_rate)
         if self.normalization:
             features = self._normalize(features, n_frames)
@@ -166,7 +178,7 @@ class FrontEnd(Component):
         Times count from the start of the untrimmed ``waveform`` ``(N,)``, at ``sample_rate`` Hz.
         """
         signal, rate = _as_signal(waveform, 0), self.sample_rate
-        batch = _resample(signal[None], torch.tensor([len(signal)]), sample_rate, rate)
+        batch = resample(signal[None], torch.tensor([len(signal)]), sample_rate, rate)
         start = int(self.endpointer(*batch, rate)[0]) if self.endpointer else 0
         window, hop = (to_samples(x, rate) for x in (self.analysis.window_ms, self.analysis.hop_ms))
         run = self.averaging.n_frames if self.averaging else 1
@@ -187,7 +199,11 @@ class FrontEnd(Component):
             sample_rate: Their rate in Hz, or one rate per waveform.
             device: The device to compute on.
         """
-        device = torch.device(device)
+        return self._extract(waveforms, sample_rate, torch.device(device), torch.device("cpu"))
+
+    def _extract(
+        self, waveforms: Sequence[Any], sample_rate: Any, device: torch.device, target: torch.device
+    ) -> list[Tensor]:
         rates = np.broadcast_to(sample_rate, len(waveforms))
         signals = [_as_signal(waveform, index) for index, waveform in enumerate(waveforms)]
         lengths = np.array([len(signal) for signal in signals], np.int64)
@@ -202,7 +218,9 @@ class FrontEnd(Component):
                 )
                 sizes = to_device(torch.from_numpy(lengths[indices]), device)
                 with torch.autocast(device.type, enabled=False):
-                    features, counts = self(*_resample(padded, sizes, rate, self.sample_rate))
-                for index, row, count in zip(indices, features.cpu(), counts.tolist(), strict=True):
+                    features, counts = self(*resample(padded, sizes, rate, self.sample_rate))
+                for index, row, count in zip(
+                    indices, features.to(target), counts.tolist(), strict=True
+                ):
                     results[index] = row[:count].clone()
         return [results[index] for index in range(len(signals))]

@@ -16,6 +16,7 @@ from hmmtorch.data.locations import PathLike, user_path
 from hmmtorch.distributed import ProcessGroup
 from hmmtorch.errors import check_flag
 from hmmtorch.evaluation import Prediction
+from hmmtorch.features import FrontEnd, PretrainedFrontEnd
 from hmmtorch.models import Decoder, save
 from hmmtorch.training import Recipe, Trained, train_recipes
 from hmmtorch.workflows.builders.words import Builder
@@ -90,13 +91,14 @@ def train_systems(
     With several folds, the results are pooled and the returned model is trained on all the data.
     """
     device, team = choose_device(device), ProcessGroup.current()
-    front_end = model.front_end if isinstance(model, Builder) else front_end_of(model)
-    store = FeatureCache(front_end, cache, device=device)
+
+    def store(front_end: FrontEnd) -> FeatureCache:
+        return FeatureCache(front_end, cache, device=device)
 
     resume = None if output is None else user_path(output) / _RESUME
 
     def build(utterances: list[Utterance]) -> Decoder:
-        """Build the initial model, and run every check that needs no audio."""
+        """Build the initial model, run every check that needs no audio, and fit its front end."""
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(seed % 2**63)  # For a network's initial weights.
             start = model.build(utterances) if isinstance(model, Builder) else copy.deepcopy(model)
@@ -108,12 +110,17 @@ def train_systems(
             check_adaptable(start, [u for fold in folds for u in fold.test])
         for recipe in recipes.values():
             recipe.check(start)
+        if front_end_of(start)._needs_fitting():
+            start.front_end = front_end = copy.deepcopy(start.front_end)
+            assert isinstance(front_end, PretrainedFrontEnd)
+            raw = store(front_end.unreduced()).features([u.source for u in utterances], team=team)
+            front_end.fit(raw, None if start.continuous else [u.label for u in utterances])
         return start
 
     def fit(
         start: Decoder, utterances: list[Utterance], test_digests: Sequence[str] = ()
     ) -> dict[str, Trained]:
-        features = store.features([utterance.source for utterance in utterances], team=team)
+        features = store(front_end_of(start)).features([u.source for u in utterances], team=team)
         seen = dict(zip(features.digests, utterances, strict=True))
         if duplicates := [seen[digest].source for digest in test_digests if digest in seen]:
             message = (
@@ -129,13 +136,16 @@ def train_systems(
     for number, fold in enumerate(folds, 1):
         which = f"Fold {number} of {len(folds)} ({fold.name}): " if len(folds) > 1 else ""
         log.info("%s%d recordings to train on, %d to test.", which, len(fold.train), len(fold.test))
-        start, features = build(fold.train), features_to_score(store, fold.test)
+        start = build(fold.train)
+        features = features_to_score(first := store(front_end_of(start)), fold.test)
         if number == 1:
             report_unknown_words(start, fold.train + fold.test, resume and resume.parent)
         with curves.stage(f"fold {number}" if which else ""):
             systems = fit(start, fold.train, features.digests)
         for (name, mode), rows in predictions.items():
-            rows += predict(systems[name].model, features, fold.test, adapt_to_speakers=mode)
+            own = store(front_end_of(trained := systems[name].model))  # It may be fine-tuned.
+            tested = features if own.folder == first.folder else features_to_score(own, fold.test)
+            rows += predict(trained, tested, fold.test, adapt_to_speakers=mode)
     if len(folds) > 1:
         log.info("Training the model to be saved, on every fold's recordings.")
         everything = folds[0].train + folds[0].test

@@ -4,5 +4,5 @@ augmentation:
   _target_: hmmtorch.data.Augmentation
 discriminative:
   epochs: 1
-  lr: 0.012
+  lr: 0.006
   batch_size: 24

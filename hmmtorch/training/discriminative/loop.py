@@ -22,6 +22,7 @@ from hmmtorch.errors import InputError, check_choice, check_count, check_number
 from hmmtorch.models import SequenceModel
 from hmmtorch.training import parameter_groups
 from hmmtorch.training.discriminative.count_updates import CountUpdate
+from hmmtorch.training.discriminative.fine_tuning import through_front_end
 from hmmtorch.training.discriminative.objectives import MMI, Objective
 from hmmtorch.training.discriminative.resuming import ResumeState
 from hmmtorch.training.discriminative.scaling import suit_scale
@@ -145,6 +146,10 @@ class Discriminative:
         check_count("seed", seed, minimum=0)
         trainer = trainer_for(model, progress=progress)
         trained = parameter_groups.trainable(model, trainer.parameter_groups(), self.parameters)
+        batches, held_out, natural = (
+            through_front_end(model, trained, part) for part in (batches, held_out, natural)
+        )
+        model.eval()
         with (
             torch.random.fork_rng([model.device] if model.device.type == "cuda" else []),
             trainer.discriminating(self.scoring),

@@ -121,6 +121,8 @@ class GradientSteps:
         steps = shuffled_steps(batches.lengths, self._batch_size, rng, self._merged)
         shown = zip(track(steps, title, show=progress), batches.in_steps(steps), strict=True)
         for number, (_, step) in enumerate(shown, 1):
+            if not batches.changing:  # A user's frames may be part of some other graph.
+                step = [batch._replace(frames=batch.frames.detach()) for batch in step]
             sums += self._step(step, batches.team)
             _lerp(means, self._parameters, 1 / number)
         _lerp(self._latest, self._parameters)
@@ -135,9 +137,7 @@ class GradientSteps:
         for parameter in self._parameters:
             parameter.grad = None
         for batch in batches:
-            losses, scores = self._objective.measure(
-                self._model, batch._replace(frames=batch.frames.detach())
-            )
+            losses, scores = self._objective.measure(self._model, batch)
             if losses.requires_grad:
                 losses.backward(batch.weighted(torch.full_like(losses, 1 / self._batch_size)))
             sums.append(loss_and_errors(losses, scores, batch))

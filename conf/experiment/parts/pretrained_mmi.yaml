@@ -1,0 +1,4 @@
+# @package train
+discriminative:
+  epochs: 3
+  lr: 0.005

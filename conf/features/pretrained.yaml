@@ -1,0 +1,20 @@
+# A pretrained encoder's frames, with energy and pitch. It needs the pretrained extra.
+defaults:
+  - mfcc
+  - _self_
+
+_target_: hmmtorch.features.PretrainedFrontEnd
+encoder: openai/whisper-small  # A Whisper, wav2vec 2.0 or HuBERT model: its name or its folder.
+revision: null
+layers: null  # From 1. By default, those a third, a half and two thirds of the way up.
+n_outputs: 64  # Kept by LDA for words, and by PCA for sentences.
+tuned_layers: 0  # How many of the highest layers in use a discriminative stage updates.
+endpointer:
+  margin_ms: 200
+analysis:
+  n_coefficients: 1  # Just the energy. 12 joins cepstra to the encoder's frames.
+  hop_ms: 20
+normalization: null
+deltas:
+  order: 1
+  reach: 1

@@ -1,0 +1,45 @@
+"""Training a front end's own weights, for which its features are computed again at each step."""
+
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from hmmtorch.batching.batches import Batches
+from hmmtorch.errors import InputError
+from hmmtorch.features import PretrainedFrontEnd
+
+
+class _Recomputed(Sequence[Tensor]):
+    def __init__(self, features: Any, model: Any) -> None:
+        self._features, self._model, self.lengths = features, model, features.lengths
+
+    def __len__(self) -> int:
+        return len(self._features)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self.take([index])[0]
+
+    def take(self, indices: Sequence[int]) -> list[Tensor]:
+        model, (samples, rates) = (
+            self._model,
+            zip(*map(self._features._waveform, indices), strict=True),
+        )
+        with torch.set_grad_enabled(model.training):
+            return model.front_end._extract(samples, rates, model.device, model.device)
+
+
+def through_front_end(model: Any, trained: Collection[str], batches: Batches | None) -> Any:
+    """``batches`` whose frames follow the front end's weights, if any are among ``trained``."""
+    tuned = isinstance(getattr(model, "front_end", None), PretrainedFrontEnd) and any(
+        name.startswith("front_end.") for name in trained
+    )
+    if batches is None or not tuned:
+        return batches
+    if not hasattr(batches.source, "_waveform"):
+        raise InputError(
+            "tuned_layers needs the audio, so the sequences must be those of FeatureCache.features. "
+            "It is not for a LargeVocabularyTranscriber."
+        )
+    return batches.with_sequences(_Recomputed(batches.source, model))
