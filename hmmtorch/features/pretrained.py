@@ -91,7 +91,7 @@ class PretrainedFrontEnd(FrontEnd):
                 raise InputError(f"{name} must be at most {most} with this encoder, not {value}.")
         self.reduction = Reduction(self._width, n_outputs) if n_outputs else None
         self._shapes = encoders.layer_shapes(self._source) if tuned_layers else {}
-        self.changes = nn.ModuleList(  # From the highest layer down.
+        self.changes: Any = nn.ModuleList(  # From the highest layer down.
             nn.ParameterDict({x.replace(".", "_"): torch.zeros(y) for x, y in self._shapes.items()})
             for _ in range(tuned_layers)
         )
@@ -104,7 +104,8 @@ class PretrainedFrontEnd(FrontEnd):
     def unreduced(self) -> "PretrainedFrontEnd":
         """The same front end with no reduction, whose features :meth:`fit` takes."""
         tuned = any(x.any() for x in self.changes.parameters()) * self.tuned_layers
-        other = PretrainedFrontEnd(**self.settings() | {"n_outputs": None, "tuned_layers": tuned})
+        settings: Any = self.settings() | {"n_outputs": None, "tuned_layers": tuned}
+        other = PretrainedFrontEnd(**settings)
         other.changes = self.changes if tuned else other.changes
         return other
 

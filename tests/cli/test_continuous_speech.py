@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import soundfile
 from praatio import textgrid
+from toy_encoders import saved_encoder
 
 from hmmtorch import load
 from hmmtorch.data import read_audio, synthetic_digits
@@ -164,3 +165,17 @@ def test_letters_and_their_phonemes_are_cut_from_a_corpus_laid_out_like_an4(
     assert load(run.folder / "model.safetensors").emissions.codebooks[0].fixed.sum() == len(
         {"w", "ah", "n", "s", "ih", "k"}
     )
+
+
+def test_the_pretrained_experiment_takes_sentences_and_aligns(hmmtorch, corpus, tmp_path):
+    folder, joins = corpus
+    encoder = f"features.encoder={saved_encoder('wav2vec2', tmp_path)}"
+    sizes = "features.n_outputs=4", "features.analysis.n_coefficients=12", "model.n_states=6"
+    quick = *QUICK, "train.choose_weights=false"
+    run = hmmtorch("train", "experiment=pretrained", encoder, *data(folder), *sizes, *quick)
+    checkpoint = run.folder / "model.safetensors"
+    assert load(checkpoint).front_end.feature_kinds.count("encoder") == 4
+    aligned = hmmtorch("align", f"checkpoint={checkpoint}", f"input={folder}/test.csv").folder
+    rows = [x.split() for x in (aligned / "words.ctm").read_text().splitlines() if "u40" in x]
+    middles = [float(row[2]) + float(row[3]) / 2 for row in rows]
+    assert np.searchsorted(joins["u40"], middles).tolist() == list(range(1, len(joins["u40"])))

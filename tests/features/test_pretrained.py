@@ -12,45 +12,18 @@ import transformers
 from safetensors import safe_open
 from torch.nn.functional import layer_norm, pad
 from torch.testing import assert_close
+from toy_encoders import CONFIGS, saved_encoder
 
 import hmmtorch as ht
 from hmmtorch import workflows
 from hmmtorch.features import MFCC, Endpointer, Pitch, PretrainedFrontEnd, encoders, pretrained
-
-SIZES = {"hidden_size": 16, "num_hidden_layers": 3, "num_attention_heads": 2}
-CONVOLUTIONS = SIZES | {
-    "conv_dim": [8] * 7,
-    "intermediate_size": 16,
-    "num_conv_pos_embeddings": 4,
-    "num_conv_pos_embedding_groups": 2,
-}
-CONFIGS = {
-    "whisper": transformers.WhisperConfig(
-        d_model=16,
-        encoder_layers=3,
-        decoder_layers=1,
-        encoder_attention_heads=2,
-        decoder_attention_heads=2,
-        encoder_ffn_dim=16,
-        decoder_ffn_dim=16,
-        max_source_positions=80,
-        init_std=0.2,
-    ),
-    "wav2vec2": transformers.Wav2Vec2Config(**CONVOLUTIONS),
-    "xls-r": transformers.Wav2Vec2Config(
-        **CONVOLUTIONS, feat_extract_norm="layer", do_stable_layer_norm=True
-    ),
-    "hubert": transformers.HubertConfig(**CONVOLUTIONS),
-}
 
 
 @pytest.fixture(scope="module")
 def folders(tmp_path_factory):
     root = tmp_path_factory.mktemp("encoders")
     torch.manual_seed(0)
-    for name, config in CONFIGS.items():
-        transformers.AutoModel.from_config(config).save_pretrained(root / name)
-    return {name: str(root / name) for name in CONFIGS}
+    return {name: saved_encoder(name, root) for name in CONFIGS}
 
 
 @pytest.mark.parametrize("name", CONFIGS)
@@ -140,7 +113,9 @@ def test_a_checkpoint_names_its_encoder_and_accepts_no_other(folders, folds, tmp
 
 
 def test_mmi_alone_can_train_the_top_layer_and_it_is_saved(folders, folds, tmp_path):
-    stage = workflows.Discriminative(parameters=["network"], network_lr=0.1, epochs=3, batch_size=10)
+    stage = workflows.Discriminative(
+        parameters=["network"], network_lr=0.1, epochs=3, batch_size=10
+    )
     system = trained(folders["whisper"], folds, tmp_path, 1, discriminative=stage)
     assert system.trained.epochs[-1].loss < system.trained.epochs[0].loss
     model, paths = ht.load(tmp_path / "model.safetensors"), [u.path for u in folds[0].test]

@@ -39,7 +39,6 @@ from hmmtorch.kernels.cpu.support.simd import (
 )
 from hmmtorch.kernels.cpu.support.vmath import exp, log
 
-
 _SHRUNK = 2.0**-8
 LEAD = 512
 

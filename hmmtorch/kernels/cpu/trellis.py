@@ -10,7 +10,6 @@ from hmmtorch.kernels.cpu.support.runtime import Array, array, kernel, negligibl
 from hmmtorch.kernels.cpu.support.threads import count_parts, run
 from hmmtorch.kernels.trellis import final_posteriors
 
-
 _CHUNK_FRAMES = 16 * dense_kernels.LEAD
 
 

@@ -39,7 +39,7 @@ def through_front_end(model: Any, trained: Collection[str], batches: Batches | N
         return batches
     if not hasattr(batches.source, "_waveform"):
         raise InputError(
-            "tuned_layers needs the audio, so the sequences must be those of FeatureCache.features. "
+            "tuned_layers needs the audio, so the sequences must come from FeatureCache.features. "
             "It is not for a LargeVocabularyTranscriber."
         )
     return batches.with_sequences(_Recomputed(batches.source, model))
