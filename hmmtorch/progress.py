@@ -1,20 +1,26 @@
 """Progress bars. They show on a terminal, and vanish when the work is done."""
 
+import functools
 import os
 from collections.abc import Iterable, Iterator
-from typing import TypeVar
-
-from rich.console import Console
-from rich.progress import track as _track
+from typing import Any, TypeVar
 
 T = TypeVar("T")
 
-console = Console(stderr=True)
+
+@functools.cache
+def _console() -> Any:
+    from rich.console import Console
+
+    return Console(stderr=True)
 
 
 def track(items: Iterable[T], description: str, *, show: bool = True) -> Iterator[T]:
     """Yield ``items``, which must have a length, with a progress bar. Only rank 0 shows it."""
-    if show and os.environ.get("RANK", "0") == "0" and (console.is_terminal or console.is_jupyter):
-        yield from _track(items, description, console=console, transient=True)
+    show = show and os.environ.get("RANK", "0") == "0"
+    if show and (_console().is_terminal or _console().is_jupyter):
+        from rich import progress
+
+        yield from progress.track(items, description, console=_console(), transient=True)
     else:
         yield from items

@@ -5,11 +5,14 @@ import pytest
 import torch
 from hypothesis import settings
 
+from hmmtorch.kernels import small_jobs
 from hmmtorch.kernels.backends import use_backend
 
 # Read when Triton's kernels are first imported.
 if not torch.cuda.is_available():
     os.environ["TRITON_INTERPRET"] = "1"
+
+small_jobs.stop()  # Otherwise which path a test takes would depend on those before it.
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")

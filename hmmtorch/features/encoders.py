@@ -49,7 +49,8 @@ def _download(name: str, revision: str | None, patterns: list[str]) -> Path:
         if folder.name == revision and all(any(folder.glob(x)) for x in patterns[:2]):
             return folder
     try:
-        return Path(fetch())
+        with contextlib.nullcontext() if _WEIGHTS in patterns else _quietly():
+            return Path(fetch())
     except Exception as error:  # Its HTTP library's errors share no base class with its own.
         which = f" at revision {revision}" if revision else ""
         raise InputError(

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 
 from hmmtorch.errors import check_choice
+from hmmtorch.kernels.small_jobs import stand_in
 
 _PACKAGES = {"reference": "reference", "numba": "cpu", "triton": "gpu"}
 _DEFAULTS = {"cpu": "numba", "cuda": "triton"}
@@ -51,6 +52,10 @@ def use_backend(name: str) -> Iterator[None]:
         _forced.pop()
 
 
+def _chosen() -> str | None:
+    return _forced[-1] if _forced else os.environ.get("HMMTORCH_BACKEND")
+
+
 def _serves(name: str, device: torch.device) -> bool:
     interpreted = name == "triton" and os.environ.get("TRITON_INTERPRET") == "1"
     return name in ("reference", _DEFAULTS.get(device.type)) or interpreted
@@ -58,7 +63,7 @@ def _serves(name: str, device: torch.device) -> bool:
 
 def backend_name(device: torch.device, family: str = "") -> str:
     """The current back end for ``device``, allowing for a Triton failure in ``family``."""
-    name = _forced[-1] if _forced else os.environ.get("HMMTORCH_BACKEND")
+    name = _chosen()
     if not name or not _serves(check_choice("HMMTORCH_BACKEND", name, _PACKAGES), device):
         name = _DEFAULTS.get(device.type, "reference")
     return "reference" if name in failures or (name == "triton" and family in failures) else name
@@ -71,6 +76,8 @@ def call(family: str, function: str, *args: Any) -> Any:
     fails in any way, it falls back to the reference back end for the rest of the process.
     """
     name = backend_name(args[0].device, family)
+    if name == "numba" and not _chosen() and (other := stand_in(family, function, *args)):
+        return other(*args)
     try:
         kernels = importlib.import_module(f"hmmtorch.kernels.{_PACKAGES[name]}.{family}")
         return getattr(kernels, function)(*args)

@@ -11,17 +11,17 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from hmmtorch.kernels import mixture
+from hmmtorch.kernels import mixture, small_jobs
 from hmmtorch.kernels.autograd import is_transformed
 from hmmtorch.kernels.backends import backend_name, call
 from hmmtorch.kernels.trellis import checked_lengths
 
 
-def pays(frames: Tensor, lengths: Any) -> bool:
+def pays(frames: Tensor, lengths: Any, n_states: int) -> bool:
     """Whether to use the fused kernel. It needs at least one sequence per thread."""
     if torch.compiler.is_compiling() or type(frames) is not Tensor or type(lengths) is not Tensor:
         return False
-    if is_transformed():
+    if is_transformed() or small_jobs.is_small(frames, n_states * frames.shape[-1]):
         return False
     fits = frames.ndim == 3 and lengths.shape == frames.shape[:1] and lengths.dtype == torch.int64
     on_cpu = frames.is_cpu and lengths.is_cpu and backend_name(frames.device) == "numba"

@@ -331,7 +331,7 @@ class HMMStack(Estimable):
         log_trans, log_start, log_end = graph = self.transitions()
         if (
             isinstance(log_trans, F.Band)
-            and fused.pays(frames, lengths)
+            and fused.pays(frames, lengths, self.emissions.total_states)
             and not self._has_missing(frames)
         ):
             mixtures = self.emissions.diagonal_mixtures(frames)

@@ -17,6 +17,7 @@ from hmmtorch.distributed import ProcessGroup
 from hmmtorch.errors import check_flag
 from hmmtorch.evaluation import Prediction
 from hmmtorch.features import FrontEnd, PretrainedFrontEnd
+from hmmtorch.kernels import small_jobs
 from hmmtorch.models import Decoder, save
 from hmmtorch.training import Recipe, Trained, train_recipes
 from hmmtorch.workflows.builders.words import Builder
@@ -91,6 +92,7 @@ def train_systems(
     With several folds, the results are pooled and the returned model is trained on all the data.
     """
     device, team = choose_device(device), ProcessGroup.current()
+    small_jobs.stop()  # So that a run that resumes repeats bit for bit.
 
     def store(front_end: FrontEnd) -> FeatureCache:
         return FeatureCache(front_end, cache, device=device)

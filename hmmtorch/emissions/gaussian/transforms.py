@@ -8,7 +8,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
@@ -141,6 +140,8 @@ def lda(counts: Tensor, sums: Tensor, scatter: Tensor, size: int) -> Tensor:
     explained = means.T @ totals / n.sum()
     within = squares / n.sum() - explained
     within += np.diag(_RIDGE * within.diagonal() + 1e-9 * within.diagonal().mean() + 1e-30)
-    directions = scipy.linalg.eigh(explained - np.outer(mean, mean), within)[1].T[::-1][:size]
+    from scipy.linalg import eigh  # Importing SciPy would slow every program's start.
+
+    directions = eigh(explained - np.outer(mean, mean), within)[1].T[::-1][:size]
     signs = np.sign(directions[np.arange(size), abs(directions).argmax(1)])
     return torch.from_numpy(directions * signs[:, None])

@@ -10,7 +10,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 from numpy.typing import NDArray
 
 from hmmtorch.decoding.trees import PLACES, Context, TreeUnits
@@ -25,7 +24,9 @@ _MAX_STATES = 6_000
 
 def _totals(groups: Array, sums: Array, size: int) -> Array:
     rows = np.arange(len(groups))
-    return scipy.sparse.csr_array((np.ones(len(rows)), (groups, rows)), (size, len(rows))) @ sums
+    from scipy.sparse import csr_array  # Importing SciPy would slow every program's start.
+
+    return csr_array((np.ones(len(rows)), (groups, rows)), (size, len(rows))) @ sums
 
 
 def _clusters(sums: Array, floor: Array) -> list[frozenset[int]]:

@@ -1,19 +1,41 @@
 """Compiling numba kernels, and laying out their arrays."""
 
 import contextlib
+import functools
+import logging
 from collections.abc import Callable
 from typing import Any
 
 import numba
 import numpy as np
+from numba.core import event
 from numpy.typing import NDArray
 from torch import Tensor
 
 from hmmtorch.kernels.cpu.support.simd import LANES
 
+log = logging.getLogger(__name__)
+
 Array = NDArray[Any]
 
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
+
+
+class _Announcer(event.Listener):
+    def on_start(self, compiling: Any) -> None:
+        if compiling.data["dispatcher"].py_func.__module__.startswith("hmmtorch."):
+            self._announce()
+
+    def on_end(self, compiling: Any) -> None:
+        pass
+
+    @staticmethod
+    @functools.cache
+    def _announce() -> None:
+        log.info("Compiling the CPU kernels that this needs. They are kept for later runs.")
+
+
+event.register("numba:compile", _Announcer())
 
 
 def kernel(function: Callable[..., Any]) -> Any:

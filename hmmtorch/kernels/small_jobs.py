@@ -1,0 +1,57 @@
+"""Running a process's first small calls uncompiled, until loading numba's kernels would pay.
+
+The costs are estimated from the shapes and not timed, so a program always takes the same path.
+"""
+
+import importlib
+import math
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor
+
+_MOST_CELLS = 1 << 18  # Frames times arcs, or times the Gaussians' parameters, in one call.
+_PER_CALL, _PER_FRAME, _PER_CELL = 1.5e-4, 4e-5, 1e-8  # Seconds.
+
+seconds_left = 1.0
+"""About what it takes to import numba and load the kernels, once they have been compiled."""
+
+
+def stop() -> None:
+    """Use the compiled kernels from now on."""
+    global seconds_left
+    seconds_left = -math.inf
+
+
+def is_small(frames: Tensor, per_frame: int) -> bool:
+    return seconds_left > 0 and math.prod(frames.shape[:2]) * per_frame <= _MOST_CELLS
+
+
+def stand_in(family: str, function: str, *args: Any) -> Callable[..., Any] | None:
+    """A function to call in place of the compiled kernel, if that is not yet worth loading."""
+    global seconds_left
+    if seconds_left <= 0 or family not in ("mixture", "sampling", "trellis"):
+        return None
+    frames, n_steps = args[0], args[0].shape[1]
+    if family == "mixture":
+        per_frame, n_steps = args[2][0].numel(), 0
+    elif family == "sampling":
+        frames, n_steps = args[-1].mT, args[-1].shape[2]
+        per_frame = frames.shape[2] * args[0].shape[2]
+    else:
+        from hmmtorch.kernels.reference import ergodic
+
+        log_trans, banded = (
+            args[1 + (function == "backward")],
+            args[-1 if function == "viterbi" else -2],
+        )
+        per_frame, ends = log_trans[0].numel(), args[2 + (function == "backward")]
+        plain = function != "viterbi" and len(args) in (6, 8) and is_small(frames, per_frame)
+        if plain and ergodic.suits(frames, log_trans, ends, banded):
+            family, n_steps = "ergodic", 0
+    n_cells = math.prod(frames.shape[:2]) * per_frame
+    seconds_left -= _PER_CALL + _PER_FRAME * n_steps + _PER_CELL * n_cells
+    if not is_small(frames, per_frame):
+        stop()
+        return None
+    return getattr(importlib.import_module(f"hmmtorch.kernels.reference.{family}"), function)
