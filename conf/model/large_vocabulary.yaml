@@ -1,6 +1,6 @@
 # Continuous speech: cross-word triphones on LDA and MLLT features, adapted to each speaker.
 _target_: hmmtorch.workflows.UnitModels
-n_states: null  # By default, 3 for a phone and 8 for a word.
+n_states: null  # By default, 3 for a phone (2 if frames are 20 ms apart) and 8 for a word.
 context: cross_word
 n_projected: 40  # Features after LDA.
 splice: 4  # Neighbours on each side that are joined to a frame before LDA.

@@ -170,9 +170,8 @@ def test_letters_and_their_phonemes_are_cut_from_a_corpus_laid_out_like_an4(
 def test_the_pretrained_experiment_takes_sentences_and_aligns(hmmtorch, corpus, tmp_path):
     folder, joins = corpus
     encoder = f"features.encoder={saved_encoder('wav2vec2', tmp_path)}"
-    sizes = "features.n_outputs=4", "features.analysis.n_coefficients=12", "model.n_states=6"
-    quick = *QUICK, "train.choose_weights=false"
-    run = hmmtorch("train", "experiment=pretrained", encoder, *data(folder), *sizes, *quick)
+    sizes = "features.n_outputs=4", "features.analysis.n_coefficients=12"
+    run = hmmtorch("train", "experiment=pretrained", encoder, *data(folder), *sizes, *QUICK)
     checkpoint = run.folder / "model.safetensors"
     assert load(checkpoint).front_end.feature_kinds.count("encoder") == 4
     aligned = hmmtorch("align", f"checkpoint={checkpoint}", f"input={folder}/test.csv").folder

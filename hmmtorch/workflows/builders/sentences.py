@@ -38,7 +38,8 @@ class UnitModels(Builder):
     Args:
         front_end, emissions: As for ``WordModels``.
         language: The lexicon, language model and phone set, usually ``corpus.language``.
-        n_states: States per unit. By default, 3 for a phone and 8 for a word.
+        n_states: States per unit. By default, 3 for a phone and 8 for a word. A cross-word phone
+            has 2 if the frames are 20 ms or more apart.
         lm_order: Estimate a language model of this order from the transcripts, instead of using
             ``language``'s. With neither, a bigram is estimated, or a trigram for cross-word models.
         durations, rejector: Must be None. They apply only to isolated words.
@@ -81,7 +82,9 @@ class UnitModels(Builder):
                 "n_projected", options.pop("n_projected", _N_PROJECTED)
             )
         self._options["edit_rules"] = _edit_rules(language)
-        default_states = _PHONE_STATES if lexicon or language.of_phones else _WORD_STATES
+        hop_ms = getattr(getattr(front_end, "analysis", None), "hop_ms", 0)
+        phone_states = _PHONE_STATES - (large and hop_ms >= 20)  # Many phones last under 60 ms.
+        default_states = phone_states if lexicon or language.of_phones else _WORD_STATES
         options["n_states"] = default_states if n_states is None else n_states
         self._emissions = bound_emissions(front_end, emissions, options)
 

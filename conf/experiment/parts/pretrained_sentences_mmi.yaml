@@ -1,0 +1,4 @@
+# @package train
+discriminative:
+  epochs: 2
+  lr: 0.005
