@@ -45,7 +45,7 @@ class PretrainedFrontEnd(FrontEnd):
             digest of its files, and a checkpoint accepts no other.
         layers: The layers, from 1, whose outputs are normalised and averaged. None above them is
             run. By default, those a third, a half and two thirds of the way up.
-        n_outputs: How many features the reduction keeps. With None, there is no reduction.
+        n_outputs: The most features that the reduction keeps. With None, there is no reduction.
         tuned_layers: How many of the highest layers in use discriminative training updates.
         analysis: As for ``FrontEnd``. By default just the energy, every 20 ms.
         sample_rate, endpointer, normalization, pitch, deltas: As for ``FrontEnd``. The last three
@@ -80,16 +80,17 @@ class PretrainedFrontEnd(FrontEnd):
         layers = [max(1, depth * x // 6) for x in (2, 3, 4)] if layers is None else layers
         listed = layers if isinstance(layers, list | tuple) and layers else [layers]
         self.layers = sorted({check_count("layers", x) for x in listed})
-        self.n_outputs = None if n_outputs is None else check_count("n_outputs", n_outputs)
+        self.n_outputs = (
+            None if n_outputs is None else min(check_count("n_outputs", n_outputs), self._width)
+        )
         self.tuned_layers = check_count("tuned_layers", tuned_layers, minimum=0)
         for name, value, most in [
             ("layers", self.layers[-1], depth),
-            ("n_outputs", self.n_outputs or 0, self._width),
             ("tuned_layers", tuned_layers, self.layers[-1]),
         ]:
             if value > most:
                 raise InputError(f"{name} must be at most {most} with this encoder, not {value}.")
-        self.reduction = Reduction(self._width, n_outputs) if n_outputs else None
+        self.reduction = Reduction(self._width, self.n_outputs) if self.n_outputs else None
         self._shapes = encoders.layer_shapes(self._source) if tuned_layers else {}
         self.changes: Any = nn.ModuleList(  # From the highest layer down.
             nn.ParameterDict({x.replace(".", "_"): torch.zeros(y) for x, y in self._shapes.items()})

@@ -46,7 +46,8 @@ class UnitModels(Builder):
         options: ``context``, ``silence_prob``, ``lm_weight``, ``insertion_penalty``, ``beam``,
             ``max_active`` and ``acoustic_scale`` go to ``Transcriber``, and the rest to
             ``emissions``. With ``context="cross_word"`` it is a ``LargeVocabularyTranscriber``,
-            which also takes ``splice`` and ``speaker_adaptive``, and has ``n_projected`` features.
+            which also takes ``splice`` and ``speaker_adaptive``, and has ``n_projected`` features,
+            or fewer if there is no splicing and too few to project.
     """
 
     def __init__(
@@ -78,9 +79,9 @@ class UnitModels(Builder):
         if large:
             del options["context"]
             self._options["n_inputs"] = front_end.n_features
-            options["n_features"] = check_count(
-                "n_projected", options.pop("n_projected", _N_PROJECTED)
-            )
+            size = check_count("n_projected", options.pop("n_projected", _N_PROJECTED))
+            unspliced = self._options.get("splice") == 0
+            options["n_features"] = min(size, front_end.n_features - 1) if unspliced else size
         self._options["edit_rules"] = _edit_rules(language)
         hop_ms = getattr(getattr(front_end, "analysis", None), "hop_ms", 0)
         phone_states = _PHONE_STATES - (large and hop_ms >= 20)  # Many phones last under 60 ms.
