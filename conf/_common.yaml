@@ -1,6 +1,6 @@
 device: auto  # auto, cpu, cuda or cuda:N
 seed: 0
-threads: null  # By default, all the cores, or a job's share of them in a parallel sweep.
+threads: null  # By default, all the cores within any quota, or a parallel job's share of them.
 plugins: []  # Python files, or modules, that define custom classes.
 cache: null  # The feature cache's folder. By default, under $HMMTORCH_CACHE or ~/.cache/hmmtorch.
 

@@ -1,5 +1,9 @@
 """Differences between devices: float64 support, memory budget and host-to-device copies."""
 
+import contextlib
+import functools
+import math
+from pathlib import Path
 from typing import TypeVar
 
 import torch
@@ -8,6 +12,7 @@ from torch import Tensor, nn
 M = TypeVar("M", bound=nn.Module)
 
 _WITHOUT_FLOAT64 = {"mps"}
+_CGROUP = Path("/sys/fs/cgroup")
 _DEFAULT_DATA_BYTES = 256 << 20  # Used where the device's memory is not known.
 
 
@@ -64,6 +69,20 @@ def to_device(tensor: Tensor, device: torch.device) -> Tensor:
     if device.type == "cuda" and tensor.device.type == "cpu":
         return tensor.pin_memory().to(device, non_blocking=True)
     return tensor.to(device)
+
+
+@functools.cache
+def _cpu_quota(root: Path) -> float:
+    for names in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):
+        with contextlib.suppress(OSError, ValueError):  # With no quota, it is "max" or -1.
+            quota, period = map(int, " ".join((root / x).read_text() for x in names).split())
+            return math.ceil(quota / period) if quota > 0 else math.inf
+    return math.inf
+
+
+def usable_threads() -> int:
+    """As many as torch may use, but within a container's CPU quota, of which torch is unaware."""
+    return int(min(torch.get_num_threads(), _cpu_quota(_CGROUP)))
 
 
 def room_for_data(device: torch.device) -> int:

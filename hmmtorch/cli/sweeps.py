@@ -34,8 +34,10 @@ def job_threads(config: DictConfig) -> Iterator[None]:
     """Within the block, torch and the CPU kernels use only this job's share of the threads."""
     import torch
 
+    from hmmtorch.devices import usable_threads
+
     default = torch.get_num_threads()
-    wanted = config.threads or _share_of_cores(default)
+    wanted = config.threads or _share_of_cores(usable_threads())
     try:
         if wanted != default:
             torch.set_num_threads(wanted)

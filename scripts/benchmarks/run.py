@@ -10,6 +10,7 @@ from digits import load_digits
 from long_sequence import long_sequence
 from scaling import scaling
 from scoring import scoring
+from small_jobs import small_jobs
 from switching import switching
 from training import em, mmi
 from warping import warping
@@ -34,6 +35,7 @@ _TASKS = {
     "scaling": scaling,
     "dtw": warping,
     "switching": switching,
+    "small": small_jobs,
 }
 
 

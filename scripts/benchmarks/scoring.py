@@ -1,5 +1,7 @@
 """Scoring every utterance against every word."""
 
+import subprocess
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -139,3 +141,9 @@ def scoring(digits: Digits, device: torch.device, repeats: int) -> None:
         _hmmlearn(digits),
     ]
     race(title, contestants, repeats)
+    with subprocess.Popen([sys.executable, "-c", "while True: pass"]) as neighbour:
+        try:
+            peers = [x for x in contestants if x.name.startswith("dynamax")]
+            race("The same beside one busy process", [ours, *peers], repeats)
+        finally:
+            neighbour.kill()

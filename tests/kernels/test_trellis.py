@@ -234,7 +234,7 @@ def test_a_long_sequence_on_several_threads_gives_what_one_thread_does(monkeypat
     problem = scores, moves.log(), torch.randn(5, dtype=dtype), None, [30_000, 25_001]
 
     def results(threads):
-        monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
+        monkeypatch.setattr("hmmtorch.kernels.cpu.trellis.usable_threads", lambda: threads)
         return F.expectations(*problem)[:3], F.viterbi(*problem), F.filtered(*problem[:3])
 
     rounding = 1e-5 if dtype == torch.float32 else 1e-8

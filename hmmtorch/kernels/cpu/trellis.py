@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hmmtorch.devices import usable_threads
 from hmmtorch.kernels.cpu import banded as banded_kernels
 from hmmtorch.kernels.cpu import dense as dense_kernels
 from hmmtorch.kernels.cpu.support.runtime import Array, array, kernel, negligible, padded
@@ -67,7 +68,7 @@ class _Dense:
 
 def _n_chunks(shape: tuple[int, ...], log_trans: Tensor, lengths: Tensor) -> list[int]:
     """Into how many chunks to try cutting each sequence, for threads that have no other work."""
-    threads = torch.get_num_threads()
+    threads = usable_threads()
     if shape[0] * shape[2] >= threads or shape[1] < 2 * _CHUNK_FRAMES or len(log_trans) > 1:
         return [1]
     return sorted({1, max(1, min(4 * threads, int(lengths.min()) // _CHUNK_FRAMES))})[::-1]

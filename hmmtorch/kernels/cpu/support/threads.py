@@ -15,6 +15,8 @@ from typing import Any
 
 import torch
 
+from hmmtorch.devices import usable_threads
+
 # About 50 microseconds of vector operations. Less is not worth waking a thread for.
 _WORK_PER_THREAD = 100_000
 
@@ -29,7 +31,7 @@ def count_parts(n_items: int, work: int, *, sums: bool = False) -> int:
     Args:
         sums: Each part needs separate accumulators to zero and reduce, so use one part per thread.
     """
-    threads = torch.get_num_threads()
+    threads = usable_threads()
     each = 1 if sums or threads == 1 else min(8, 1 + work // (16 * threads * _WORK_PER_THREAD))
     return max(1, min(threads * each, n_items, work // _WORK_PER_THREAD))
 
