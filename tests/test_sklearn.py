@@ -79,9 +79,9 @@ def test_a_sequence_that_no_class_explains_gets_no_label():
 def test_auto_appends_deltas_where_only_the_slopes_differ():
     rng = np.random.default_rng(0)
     y = [False, True] * 15
-    X = [rng.normal(size=100) for _ in y]
-    X = [np.sort(x) if smooth else x for x, smooth in zip(X, y, strict=True)]
-    X = [np.roll(np.r_[x[::2], x[::-2]], rng.integers(100)) for x in X]  # A wave, at any phase.
+    X = [np.sin(np.arange(100) * rng.uniform(0.5, 1) + rng.uniform(0, 7)) for _ in y]
+    X = [x if smooth else rng.permutation(x) for x, smooth in zip(X, y, strict=True)]
+    X[0] = X[0][:1]  # Then only one state is tried. More could follow the wave without deltas.
     classifier = HMMClassifier("auto").fit(X[:16], y[:16])
     assert classifier.deltas_ > 0
     assert classifier.score(X[16:], y[16:]) == 1

@@ -13,7 +13,6 @@ import numpy as np
 import torch
 
 _SLOW_SECONDS = 10.0  # A contestant slower than this is timed once, after its warm-up.
-_VERY_SLOW_SECONDS = 60.0  # Beyond this, the warm-up is that one time.
 _SETTLE_SECONDS = 0.15  # Lets the last contestant's worker threads stop spinning.
 
 
@@ -69,11 +68,8 @@ def race(
 ) -> None:
     """Print each contestant's best time, and its ratio to the first's."""
     expected, notes = None, dict.fromkeys((contestant.name for contestant in contestants), "")
-    best: dict[str, float] = {}
     for contestant in contestants:
-        seconds, answer = _timed(contestant)
-        if seconds > _VERY_SLOW_SECONDS:
-            best[contestant.name] = seconds
+        answer = _timed(contestant)[1]
         if answer is None:
             continue
         expected = _as_array(answer) if expected is None else expected
@@ -82,6 +78,7 @@ def race(
             raise SystemExit(f"{title}: {contestant.name} disagrees on {wrong.mean():.3%}.")
         if wrong.any():
             notes[contestant.name] = f"  ({wrong.mean():.3%} of its answer differs)"
+    best: dict[str, float] = {}
     for _ in range(repeats):
         for contestant in contestants:
             if best.get(contestant.name, 0) < _SLOW_SECONDS:

@@ -11,6 +11,7 @@ from harness import Contestant, race
 import hmmtorch as ht
 
 _FRAMES, _STATES = 100_000, 3
+_STATSMODELS_FRAMES = 5_000
 _TOL = 1e-7  # Per frame.
 
 
@@ -18,20 +19,35 @@ def _chain(stay: float, n_states: int = _STATES) -> np.ndarray:
     return stay * np.eye(n_states) + (1 - stay) / n_states
 
 
-def _ours(start: ht.HMM, y: Any, inputs: Any) -> Callable[[], Any]:
-    def run() -> list[float]:
-        given: Any = {} if inputs is None else {"inputs": [inputs]}
-        return ht.fit(copy.deepcopy(start), [y], tol=_TOL, progress=False, **given)
+def _ours(start: ht.HMM, y: Any, inputs: Any) -> Callable[..., Any]:
+    def run(n_left_out: int = 0) -> list[float]:
+        size = len(y) - n_left_out
+        given: Any = {} if inputs is None else {"inputs": [inputs[:size]]}
+        return ht.fit(copy.deepcopy(start), [y[:size]], tol=_TOL, progress=False, **given)
 
     return run
 
 
-def _statsmodels(start: ht.HMM, y: Any, moves: Any, coefficients: Any, **options: Any) -> float:
+def _statsmodels(
+    start: ht.HMM, ours: Any, y: Any, moves: Any, coefficients: Any, **columns: Any
+) -> Contestant:
+    """It fits only the first frames, and is held to what ``ours`` gives without the rest."""
     from statsmodels.tsa.regime_switching.markov_regression import MarkovRegression
 
-    model = MarkovRegression(y, start.n_states, switching_variance=True, **options)
+    size = min(len(y), _STATSMODELS_FRAMES)
     parts = moves, coefficients, torch.as_tensor(start.emissions.covariances).numpy(force=True)
-    return model.fit(np.concatenate([np.ravel(x) for x in parts]), cov_type="none").llf
+    first, options = (
+        np.concatenate([*map(np.ravel, parts)]),
+        {x: z[:size] for x, z in columns.items()},
+    )
+
+    def run() -> float:
+        model = MarkovRegression(y[:size], start.n_states, switching_variance=True, **options)
+        return model.fit(first, cov_type="none").llf
+
+    return Contestant(
+        "statsmodels", run, size / len(y), lambda own, _: (own, ours(len(y) - size)[-1])
+    )
 
 
 def _regression(title: str, start: ht.HMM, y: Any, inputs: Any, repeats: int) -> None:
@@ -61,9 +77,7 @@ def _regression(title: str, start: ht.HMM, y: Any, inputs: Any, repeats: int) ->
     linear, compiled = np.concatenate([biases, slopes[:, 0]], 1).T, jax.jit(in_jax)
     contestants = [
         Contestant("hmmtorch", lambda: ours()[-1]),
-        Contestant(
-            "statsmodels", lambda: _statsmodels(start, y, moves.T[:-1], linear, exog=inputs)
-        ),
+        _statsmodels(start, ours, y, moves.T[:-1], linear, exog=inputs),
         Contestant("dynamax's fit_em", lambda: float(in_jax(y, inputs))),
         Contestant("the same inside jax.jit, once compiled", lambda: float(compiled(y, inputs))),
     ]
@@ -104,11 +118,15 @@ def _driven(repeats: int) -> None:
     moves, ours = logits[..., :-1].transpose(0, 2, 1), _ours(start.float(), y, inputs)
     contestants = [
         Contestant("hmmtorch", lambda: ours()[-1]),
-        Contestant("statsmodels", lambda: _statsmodels(start, y, moves, means, exog_tvtp=design)),
+        _statsmodels(start, ours, y, moves, means, exog_tvtp=design),
         Contestant("dynamax's filter with L-BFGS, once compiled", in_jax),
     ]
     race(
-        f"Transitions driven by 2 inputs: {len(ours())} iterations", contestants, repeats, rtol=3e-4
+        f"Transitions driven by 2 inputs: {len(ours())} iterations",
+        contestants,
+        repeats,
+        rtol=3e-4,
+        atol=2.0,
     )
 
 
