@@ -90,7 +90,7 @@ class Probabilities(nn.Module):
         if counts.shape[-1] == 1:
             return
         allowed, floor = self.allowed, min(floor, 0.5 / counts.shape[-1])
-        counts = counts.relu() * allowed  # A sparse prior may leave them negative.
+        counts = counts.contiguous().relu() * allowed  # A sparse prior may leave them negative.
         totals = counts.sum(-1, keepdim=True)
         estimate, at_hand = counts / totals, is_at_hand(counts)
         if at_hand and estimate.min().item() > floor:

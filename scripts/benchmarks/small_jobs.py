@@ -25,7 +25,9 @@ _PROGRAMS = {
 ht.fit(hmm := ht.HMM(ht.GaussianMixture(3)), [x])
 means, path = hmm.emissions.means.numpy(force=True).ravel(), hmm.viterbi([x]).paths[0].numpy()"""),
     "hmmlearn": _FIRST_JOB.format("""from hmmlearn.hmm import GaussianHMM
-hmm = GaussianHMM(3, n_iter=100, random_state=1).fit(x)
+hmm = GaussianHMM(3, n_iter=100, random_state=0, init_params="mc")
+hmm.startprob_, hmm.transmat_ = np.ones(3) / 3, np.ones((3, 3)) / 3  # Its own may mislead it.
+hmm.fit(x)
 means, path = hmm.means_.ravel(), hmm.predict(x)"""),
     "import torch alone": "import torch",
 }

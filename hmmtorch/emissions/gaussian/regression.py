@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from hmmtorch.devices import compute_dtype, wide
+from hmmtorch.devices import compute_dtype, is_at_hand, wide
 from hmmtorch.emissions.base import Emission, Future
 from hmmtorch.emissions.gaussian.covariances import FORMS
 from hmmtorch.emissions.gaussian.values import check_covariances
@@ -215,9 +215,14 @@ class LinearGaussian(Emission):
         """1 and the standardised columns ``(1 + K + D, B * T)``, or zeros if any is missing.
         Time comes last, since operations along so short an axis as the other are slow."""
         columns = self._columns(wide(frames).permute(2, 0, 1)).flatten(1)
-        columns = (columns - wide(self.center)[:, None]).div_(wide(self.scale)[:, None])
-        known = ~columns.detach().sum(0).isnan()
-        return pad(columns, (0, 0, 1, 0), value=1.0).where(known, 0.0)
+        center, scale = (
+            pad(wide(x), (1, 0), value=1.0)[:, None] for x in (self.center, self.scale)
+        )
+        rows = pad(columns, (0, 0, 1, 0), value=2.0).sub_(center).div_(scale)
+        gaps = rows.detach().sum(0).isnan()
+        if not is_at_hand(rows):
+            return rows.masked_fill(gaps, 0.0)
+        return rows.index_fill_(1, torch.from_numpy(gaps.numpy().nonzero()[0]), 0.0)
 
     def _residual_maps(self) -> Tensor:
         """Each state's map from :meth:`_rows` to the residuals."""

@@ -71,7 +71,7 @@ def _n_chunks(shape: tuple[int, ...], log_trans: Tensor, lengths: Tensor) -> lis
     threads = usable_threads()
     if shape[0] * shape[2] >= threads or shape[1] < 2 * _CHUNK_FRAMES or len(log_trans) > 1:
         return [1]
-    return sorted({1, max(1, min(4 * threads, int(lengths.min()) // _CHUNK_FRAMES))})[::-1]
+    return sorted({1, max(1, min(2 * threads, int(lengths.min()) // _CHUNK_FRAMES))})[::-1]
 
 
 def _n_parts(shape: tuple[int, ...], log_trans: Tensor, banded: bool, *, sums: bool = False) -> int:
@@ -109,11 +109,9 @@ def _sweep(
             last[:] = joins[:, :, -1, 1]
             if n > 1 and (offsets := graph.offsets(joins)) is not None:
                 last += offsets[:, :, -1]
-                for b, chunk in np.ndindex(n_batch * keep, n - 1):
+                for b, g, chunk in np.ndindex(n_batch * keep, n_graphs, n - 1):
                     first, stop = (int(lengths[b]) * (chunk + x) // n for x in (1, 2))
-                    torch.from_numpy(alpha[b, first:stop]).add_(
-                        torch.from_numpy(offsets[b, :, chunk])
-                    )
+                    alpha[b, first:stop, g] += offsets[b, g, chunk, 0]
                 break
     # The kernels' maximum ignores a NaN among the weights, so propagate it to the score here.
     faulty = np.isnan(array(log_trans)).any((2, 3)) | np.isnan(array(log_start)).any(2)
