@@ -43,7 +43,8 @@ def _process(*arguments: str, compiled: bool = True) -> str:
 def _warm_fit(repeats: int) -> None:
     from hmmlearn.hmm import GaussianHMM
 
-    exec(_DATA.format(n=1000, gap=2), names := {})
+    names: dict[str, Any] = {}
+    exec(_DATA.format(n=1000, gap=2), names)
     x, means, moves = names["x"], np.c_[[0.5, 1.5, 3.0]], np.full((3, 3), 1 / 3)
 
     def ours() -> float:
