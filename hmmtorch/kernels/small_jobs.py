@@ -27,6 +27,10 @@ def is_small(frames: Tensor, per_frame: int) -> bool:
     return seconds_left > 0 and math.prod(frames.shape[:2]) * per_frame <= _MOST_CELLS
 
 
+def _reference(family: str) -> Any:
+    return importlib.import_module(f"hmmtorch.kernels.reference.{family}")
+
+
 def stand_in(family: str, function: str, *args: Any) -> Callable[..., Any] | None:
     """A function to call in place of the compiled kernel, if that is not yet worth loading."""
     global seconds_left
@@ -39,19 +43,15 @@ def stand_in(family: str, function: str, *args: Any) -> Callable[..., Any] | Non
         frames, n_steps = args[-1].mT, args[-1].shape[2]
         per_frame = frames.shape[2] * args[0].shape[2]
     else:
-        from hmmtorch.kernels.reference import ergodic
-
-        log_trans, banded = (
-            args[1 + (function == "backward")],
-            args[-1 if function == "viterbi" else -2],
-        )
-        per_frame, ends = log_trans[0].numel(), args[2 + (function == "backward")]
-        plain = function != "viterbi" and len(args) in (6, 8) and is_small(frames, per_frame)
-        if plain and ergodic.suits(frames, log_trans, ends, banded):
+        backward = function == "backward"
+        log_trans, ends = args[1 + backward : 3 + backward]
+        per_frame, banded = log_trans[0].numel(), args[6 if backward else 4]
+        summed = function != "viterbi" and is_small(frames, per_frame)
+        if summed and _reference("ergodic").suits(frames, log_trans, ends, banded):
             family, n_steps = "ergodic", 0
     n_cells = math.prod(frames.shape[:2]) * per_frame
     seconds_left -= _PER_CALL + _PER_FRAME * n_steps + _PER_CELL * n_cells
     if not is_small(frames, per_frame):
         stop()
         return None
-    return getattr(importlib.import_module(f"hmmtorch.kernels.reference.{family}"), function)
+    return getattr(_reference(family), function)
