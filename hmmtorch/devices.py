@@ -21,16 +21,16 @@ def widest_dtype(device: torch.device) -> torch.dtype:
     return torch.float32 if device.type in _WITHOUT_FLOAT64 else torch.float64
 
 
+def is_transformed() -> bool:
+    """Whether this is inside ``torch.func.grad`` or another such transform."""
+    return torch._C._are_functorch_transforms_active()
+
+
 def is_at_hand(tensor: Tensor) -> bool:
     """Whether its values can be read for a short cut: with no wait, and with nothing tracing."""
     if torch.compiler.is_compiling() or not tensor.is_cpu or type(tensor) is not Tensor:
         return False
-    state = torch._C
-    return not (
-        state._len_torch_dispatch_stack()
-        or state._are_functorch_transforms_active()
-        or state._is_tracing()
-    )
+    return not (is_transformed() or torch._C._len_torch_dispatch_stack() or torch._C._is_tracing())
 
 
 def wide(tensor: Tensor) -> Tensor:

@@ -13,7 +13,6 @@ import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
@@ -134,14 +133,18 @@ def _silent_unless_main_rank() -> Iterator[None]:
 @contextlib.contextmanager
 def _failures_unannounced() -> Iterator[None]:
     """A sweep's job has logged its failure, so Hydra need not, when it takes the job's result."""
-    original: Any = JobReturn.return_value
+    result: Any = JobReturn
+    original = result.return_value
 
     def quietly(job: JobReturn) -> Any:
         with contextlib.redirect_stderr(io.StringIO()):
             return original.fget(job)
 
-    with mock.patch.object(JobReturn, "return_value", original.getter(quietly)):
+    result.return_value = original.getter(quietly)
+    try:
         yield
+    finally:
+        result.return_value = original
 
 
 def _normalize_overrides(overrides: list[str]) -> list[str]:

@@ -125,15 +125,13 @@ class PretrainedFrontEnd(FrontEnd):
         step = 1 + sum(lengths) // _FITTED_FRAMES
 
         def sample(index: int) -> tuple[Tensor, Tensor]:
-            frames, times = (
-                sequences[index],
-                torch.arange(index % step, step + lengths[index], step),
-            )
-            if frames.shape[1] < self._width:
+            if (frames := sequences[index]).shape[1] < self._width:
                 raise InputError(f"sequences[{index}] is not from the unreduced front end.")
-            times, first = times[times < len(frames)], 0 if labels is None else labels[index]
-            classes = numbers.get(first, 0) * _SEGMENTS + times * _SEGMENTS // len(frames)
-            return frames[times, -self._width :].cpu(), classes * bool(numbers)
+            times = torch.arange(len(frames))[index % step :: step]
+            classes = torch.zeros_like(times)
+            if labels is not None:
+                classes = numbers[labels[index]] * _SEGMENTS + times * _SEGMENTS // len(frames)
+            return frames[times, -self._width :].cpu(), classes
 
         def parts() -> Iterator[Any]:
             for indices in np.array_split(range(len(lengths)), min(len(lengths), 32)):

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.overrides import get_default_nowrap_functions
 from torch.utils._pytree import tree_map_only
 
-from hmmtorch.kernels.autograd import is_transformed
+from hmmtorch.devices import is_transformed
 
 
 def _plain(tensor: Tensor) -> Tensor:

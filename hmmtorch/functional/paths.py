@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from hmmtorch.batching.batches import length_mask
+from hmmtorch.devices import wide
 from hmmtorch.errors import InputError
 from hmmtorch.functional.derivatives import with_gradients
 from hmmtorch.functional.detaching import self_detaching
@@ -316,8 +318,8 @@ def along(
     weights: Tensor | None,
 ) -> Expectations:
     """:func:`expectations` under one matrix, when the ``paths`` ``(B, T)`` are known."""
-    inside = torch.arange(paths.shape[1]) < lengths[:, None]
-    terms = log_emissions.gather(2, paths[..., None])[..., 0].double()
+    inside = length_mask(lengths, paths.shape[1])
+    terms = wide(log_emissions.gather(2, paths[..., None])[..., 0])
     terms[:, 0] += log_start[0, paths[:, 0]]
     terms[:, 1:] += log_trans[0, paths[:, :-1], paths[:, 1:]]
     scores = terms.where(inside, 0.0).sum(1) + log_end[0, trellis.last_frame(paths, lengths)]

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch.autograd.function import once_differentiable
 
-from hmmtorch.devices import is_at_hand
+from hmmtorch.devices import is_at_hand, is_transformed
 
 _IMPLEMENTATIONS: dict[str, Callable[..., Any]] = {}
 
@@ -49,8 +49,3 @@ def differentiable(name: str, save: Callable[..., None], gradients: Callable[...
         return (Transformable.apply if is_transformed() else plain)(*inputs)
 
     return call
-
-
-def is_transformed() -> bool:
-    """Whether this is inside ``torch.func.grad`` or another such transform."""
-    return torch._C._are_functorch_transforms_active()

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
+from hmmtorch.devices import is_transformed
 from hmmtorch.kernels import mixture, small_jobs
-from hmmtorch.kernels.autograd import is_transformed
 from hmmtorch.kernels.backends import backend_name, call
 from hmmtorch.kernels.trellis import checked_lengths
 

@@ -7,7 +7,6 @@ sequence in it is then an excerpt.
 import io
 import tempfile
 import tokenize
-import unicodedata
 import zipfile
 import zlib
 from collections.abc import Sequence
@@ -18,7 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hmmtorch.data.formats.audio import AudioError, read_bytes
-from hmmtorch.data.formats.files import left_out
+from hmmtorch.data.formats.files import left_out, nfc
 from hmmtorch.data.locations import PathLike, user_path
 from hmmtorch.data.utterance import Corpus, Utterance
 from hmmtorch.errors import InputError, missing_extra
@@ -73,7 +72,7 @@ def _texts(arrays: Any, name: str, count: int) -> list[str] | None:
         raise ValueError(f"{name}[{np.isnan(column).argmax()}] is NaN")
     values = (int(x) if isinstance(x, float) and x.is_integer() else x for x in column.tolist())
     texts = (x.decode() if isinstance(x, bytes) else str(x) for x in values)
-    return [unicodedata.normalize("NFC", text.strip()) for text in texts]
+    return [nfc(text.strip()) for text in texts]
 
 
 def _numpy(content: bytes) -> Arrays:

@@ -102,8 +102,10 @@ def _by_libsndfile(content: bytes, path: Path, channel: int | None) -> tuple[Sam
         return samples, file.samplerate, containers.length_error(file, content, len(samples))
 
 
-def _by_ffmpeg(content: bytes, path: Path, channel: int | None) -> tuple[Samples, int, Any]:
-    file = Compressed(containers.joined_parts(content), path.suffix.lower())
+def _by_ffmpeg(
+    parts: list[bytes], content: bytes, path: Path, channel: int | None
+) -> tuple[Samples, int, Any]:
+    file = Compressed(parts, path.suffix.lower())
     _check_header(file, file.seconds * file.samplerate, channel, path)
     left_out(range(1, file.n_streams), f"audio streams in {path}", "only stream 0 is read")
     samples = _to_mono(file.blocks, channel, path)
@@ -113,9 +115,9 @@ def _by_ffmpeg(content: bytes, path: Path, channel: int | None) -> tuple[Samples
 
 def _decoded(content: bytes, path: Path, channel: int | None) -> tuple[Samples, int]:
     """FFmpeg gets what libsndfile cannot open, or reads only in part."""
-    faults = []
-    joined = len(containers.joined_parts(content)) > 1
-    for read in (_by_libsndfile, _by_ffmpeg)[joined:]:
+    faults, parts = [], containers.joined_parts(content)
+    by_ffmpeg: Any = functools.partial(_by_ffmpeg, parts)
+    for read in [by_ffmpeg] if len(parts) > 1 else [_by_libsndfile, by_ffmpeg]:
         try:
             samples, rate, status = read(content, path, channel)
         except AudioError:

@@ -100,7 +100,7 @@ class InputTransitions(Transitions):
         return Statistics(
             gradient=((moves - fitted).flatten(0, 1) @ z.T).view(size, size, -1),
             hessian=torch.stack(curvature),
-            powers=z.square().square().square().square().sum(1),
+            powers=z.square().square().square().square().sum(1),  # To _NORM, faster than pow.
             start=wide(by_state(expected.occupancy[:, 0], size)).sum(0, keepdim=True),
         )
 
