@@ -178,6 +178,7 @@ class Batches:
         self.team, self._n_appended = team, n_appended
         self._plan = self._grouped(team.share(np.arange(len(self.lengths))))
         self._resident: list[Packed | None] = []  # Set on first use, and shared with copies.
+        self._built: list[Batch] = []
 
     def __len__(self) -> int:
         return len(self._plan)
@@ -201,7 +202,7 @@ class Batches:
         return len(self.lengths) if self.weights is None else float(self.weights.sum())
 
     def __iter__(self) -> Iterator[Batch]:
-        return self._collate(self._plan)
+        return iter(self._built) if self._built else self._collate(self._plan)
 
     def of(self, indices: NDArray[np.int64]) -> Iterator[Batch]:
         """Batches that hold just the sequences at ``indices``: one, if they fit the budget."""
@@ -222,36 +223,34 @@ class Batches:
 
     def subset(self, indices: NDArray[np.int64]) -> "Batches":
         """The same data, of which iterating gives only this process's shard of ``indices``."""
-        other = copy.copy(self)
-        other._plan = self._grouped(self.team.share(indices))
-        return other
+        return self._with(_plan=self._grouped(self.team.share(indices)))
 
     def with_models(self, models: NDArray[np.int64] | None) -> "Batches":
-        other = copy.copy(self)
-        other.models = models
-        return other
+        return self._with(models=models)
 
     def with_rescaled_weights(self) -> "Batches":
         """A copy in which each model's positive weights are scaled up to average at least 1."""
         if self.weights is None:
             return self
-        other = copy.copy(self)
         totals, counts = (np.bincount(self.owners, x) for x in (self.weights, self.weights > 0))
         means = np.where(totals > 0, totals / counts.clip(min=1), 1.0)
-        other.weights = self.weights / means.clip(max=1)[self.owners]
-        return other
+        return self._with(weights=self.weights / means.clip(max=1)[self.owners])
 
     def with_sequences(self, sequences: Sequences, n_features: int | None = None) -> "Batches":
         """A copy with other sequences of the same lengths, and perhaps other ``n_features``."""
-        other = copy.copy(self)
-        other.source, other._resident = sequences, []
-        if n_features:
-            other._n_features, other._check = n_features, None
-        return other
+        width = {"_n_features": n_features, "_check": None} if n_features else {}
+        return self._with(source=sequences, _resident=[], **width)
 
     def with_transcripts(self, transcripts: Sequence[Words | None] | None) -> "Batches":
+        return self._with(transcripts=transcripts)
+
+    def _for_many_passes(self) -> "Batches":
+        """A copy that builds and checks its batch only once, if the data is just one."""
+        return self._with(_built=[*self]) if len(self) == 1 and not self.changing else self
+
+    def _with(self, **changes: Any) -> "Batches":
         other = copy.copy(self)
-        other.transcripts = transcripts
+        vars(other).update({"_built": []} | changes)
         return other
 
     def each(self, function: Callable[[Batch], Iterable[T]], description: str = "") -> list[T]:

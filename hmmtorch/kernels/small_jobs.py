@@ -45,10 +45,10 @@ def stand_in(family: str, function: str, *args: Any) -> Callable[..., Any] | Non
     else:
         backward = function == "backward"
         log_trans, ends = args[1 + backward : 3 + backward]
-        per_frame, banded = log_trans[0].numel(), args[6 if backward else 4]
-        summed = function != "viterbi" and is_small(frames, per_frame)
-        if summed and _reference("ergodic").suits(frames, log_trans, ends, banded):
-            family, n_steps = "ergodic", 0
+        per_frame, banded = log_trans[0].numel(), next(x for x in args if isinstance(x, bool))
+        small = is_small(frames, per_frame)
+        if small and _reference("ergodic").suits(frames, log_trans, ends, banded):
+            family, n_steps = "ergodic", n_steps // 10 if function == "viterbi" else 0
     n_cells = math.prod(frames.shape[:2]) * per_frame
     seconds_left -= _PER_CALL + _PER_FRAME * n_steps + _PER_CELL * n_cells
     if not is_small(frames, per_frame):

@@ -32,7 +32,9 @@ def test_the_uncompiled_path_gives_what_the_kernels_do(n_frames, n_states, sprea
     problem = *(x.double() for x in (scores, moves, start, end)), lengths
 
     def results():
-        return F.expectations(*problem, weights=torch.arange(3.0))[:3], F.filtered(*problem[:3])
+        sums = F.expectations(*problem, weights=torch.arange(3.0))[:3], F.filtered(*problem[:3])
+        with_ties = (x.round() for x in problem[:4])
+        return *sums, F.viterbi(*problem), F.viterbi(*with_ties, lengths)
 
     expected, small_jobs.seconds_left = results(), 1e9
     try:
@@ -42,7 +44,7 @@ def test_the_uncompiled_path_gives_what_the_kernels_do(n_frames, n_states, sprea
         small_jobs.stop()
 
 
-@pytest.mark.parametrize(("n_frames", "n_calls"), [(100_000, 1), (1000, 30)])
+@pytest.mark.parametrize(("n_frames", "n_calls"), [(100_000, 1), (1000, 300)])
 def test_a_large_call_or_many_small_ones_end_the_wait(monkeypatch, n_frames, n_calls):
     monkeypatch.setattr(small_jobs, "seconds_left", 1.0)
     hmm = ht.HMM(ht.GaussianMixture(3))

@@ -2,7 +2,7 @@
 
 ``(x / std - mean / std)**2`` takes two fused multiply-adds per feature, exactly as many as the
 matrix product ``[x, x²] @ W``, but without cancellation. The sum over components is taken while
-the block is still in the L1 cache. A vector holds one component of eight states.
+the block is still in the L1 cache. A vector holds one component of ``WIDE`` states.
 """
 
 from typing import Any
@@ -11,11 +11,11 @@ import numpy as np
 
 from hmmtorch.kernels.cpu.support.runtime import Array, inline, kernel
 from hmmtorch.kernels.cpu.support.simd import (
-    LANES,
+    WIDE,
     fma,
     keep_loops_rolled,
-    load,
-    load_one,
+    load_one_wide,
+    load_wide,
     maximum,
     splat,
     store,
@@ -32,19 +32,19 @@ def arrange(
     inverse_std: Array,
     log_peak: Array,  # (G, S, M)
     used: Array,  # The components to keep.
-    lines: Array,  # out: (G, vectors, used, D, 2 * LANES): 1 / std, then -mean / std
-    peaks: Array,  # out: (G, vectors, used, LANES)
+    lines: Array,  # out: (G, vectors, used, D, 2 * WIDE): 1 / std, then -mean / std
+    peaks: Array,  # out: (G, vectors, used, WIDE)
 ) -> None:
     keep_loops_rolled()
     for g in range(len(means)):
         for s in range(means.shape[1]):
-            v, lane = s // LANES, s % LANES
+            v, lane = s // WIDE, s % WIDE
             for k in range(len(used)):
                 m = used[k]
                 peaks[g, v, k, lane] = log_peak[g, s, m]
                 for d in range(means.shape[3]):
                     lines[g, v, k, d, lane] = inverse_std[g, s, m, d]
-                    lines[g, v, k, d, LANES + lane] = -means[g, s, m, d] * inverse_std[g, s, m, d]
+                    lines[g, v, k, d, WIDE + lane] = -means[g, s, m, d] * inverse_std[g, s, m, d]
 
 
 @inline
@@ -59,33 +59,34 @@ def read_frame(frames: Array, b: int, t: int, block: Array, column: int) -> None
 def components(
     block: Array, count: int, lines: Array, log_peak: Array, g: int, v: int, out: Array
 ) -> None:
-    """Fill ``out`` ``(M, BLOCK, LANES)`` with log weighted densities.
+    """Fill ``out`` ``(M, BLOCK, WIDE)`` with log weighted densities.
 
     Eight frames are processed at once. Their sums stay in registers, and hide each other's latency.
     """
     keep_loops_rolled()
-    half = splat(-0.5, lines)
     for m in range(lines.shape[2]):
-        peak = load(log_peak, (g, v, m, 0))
+        peak = load_wide(log_peak, (g, v, m, 0))
+        half = splat(-0.5, peak)
         for t in range(0, count, 8):
-            s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = splat(0.0, lines)
+            s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = splat(0.0, peak)
             for d in range(lines.shape[3]):
-                slope, offset = load(lines, (g, v, m, d, 0)), load(lines, (g, v, m, d, LANES))
-                z = fma(load_one(block, (d, t)), slope, offset)
+                slope = load_wide(lines, (g, v, m, d, 0))
+                offset = load_wide(lines, (g, v, m, d, WIDE))
+                z = fma(load_one_wide(block, (d, t)), slope, offset)
                 s0 = fma(z, z, s0)
-                z = fma(load_one(block, (d, t + 1)), slope, offset)
+                z = fma(load_one_wide(block, (d, t + 1)), slope, offset)
                 s1 = fma(z, z, s1)
-                z = fma(load_one(block, (d, t + 2)), slope, offset)
+                z = fma(load_one_wide(block, (d, t + 2)), slope, offset)
                 s2 = fma(z, z, s2)
-                z = fma(load_one(block, (d, t + 3)), slope, offset)
+                z = fma(load_one_wide(block, (d, t + 3)), slope, offset)
                 s3 = fma(z, z, s3)
-                z = fma(load_one(block, (d, t + 4)), slope, offset)
+                z = fma(load_one_wide(block, (d, t + 4)), slope, offset)
                 s4 = fma(z, z, s4)
-                z = fma(load_one(block, (d, t + 5)), slope, offset)
+                z = fma(load_one_wide(block, (d, t + 5)), slope, offset)
                 s5 = fma(z, z, s5)
-                z = fma(load_one(block, (d, t + 6)), slope, offset)
+                z = fma(load_one_wide(block, (d, t + 6)), slope, offset)
                 s6 = fma(z, z, s6)
-                z = fma(load_one(block, (d, t + 7)), slope, offset)
+                z = fma(load_one_wide(block, (d, t + 7)), slope, offset)
                 s7 = fma(z, z, s7)
             store(out, (m, t, 0), fma(s0, half, peak))
             store(out, (m, t + 1, 0), fma(s1, half, peak))
@@ -101,14 +102,14 @@ def components(
 def mixture_sum(densities: Array, t: int) -> tuple[Any, Any]:
     """The largest log density of frame ``t``, and the sum of the densities relative to it."""
     keep_loops_rolled()
-    top = load(densities, (0, t, 0))
+    top = load_wide(densities, (0, t, 0))
     if len(densities) == 1:
         return top, splat(1.0, top)
     for m in range(1, len(densities)):
-        top = maximum(top, load(densities, (m, t, 0)))
+        top = maximum(top, load_wide(densities, (m, t, 0)))
     total = splat(0.0, top)
     for m in range(len(densities)):
-        total = total + exp(load(densities, (m, t, 0)) - top)
+        total = total + exp(load_wide(densities, (m, t, 0)) - top)
     return top, total
 
 
@@ -126,7 +127,7 @@ def scores(
     n_batch, n_frames, n_states = out.shape
     _, n_vectors, n_components, n_features, _ = lines.shape
     block = np.zeros((n_features, BLOCK), lines.dtype)
-    densities = np.empty((n_components, BLOCK, LANES), lines.dtype)
+    densities = np.empty((n_components, BLOCK, WIDE), lines.dtype)
     n_blocks = (n_frames + BLOCK - 1) // BLOCK
     n_items = n_batch * n_blocks
     for item in range(n_items * part // n_parts, n_items * (part + 1) // n_parts):
@@ -139,4 +140,4 @@ def scores(
             for t in range(count):
                 top, total = mixture_sum(densities, t)
                 top = top + log(total) if n_components > 1 else top
-                store_first(out, (b, first + t, v * LANES), top, n_states - v * LANES)
+                store_first(out, (b, first + t, v * WIDE), top, n_states - v * WIDE)

@@ -14,7 +14,7 @@ from hmmtorch.kernels.cpu import banded, mixture
 from hmmtorch.kernels.cpu.banded import finish, step, workspace
 from hmmtorch.kernels.cpu.diagonal import BLOCK, components, mixture_sum, read_frame
 from hmmtorch.kernels.cpu.support.runtime import Array, array, helper, kernel, negligible, padded
-from hmmtorch.kernels.cpu.support.simd import LANES, keep_loops_rolled, store
+from hmmtorch.kernels.cpu.support.simd import WIDE, keep_loops_rolled, store
 from hmmtorch.kernels.cpu.support.threads import count_parts, run
 from hmmtorch.kernels.cpu.trellis import band_arcs, band_counts
 
@@ -65,9 +65,9 @@ def _stream(
     keep_loops_rolled()
     _, n_vectors, n_components, n_features, _ = lines.shape
     block = np.zeros((n_features, BLOCK), lines.dtype)
-    densities = np.empty((n_components, BLOCK, LANES), lines.dtype)
-    tops = np.empty((BLOCK, n_vectors * LANES), lines.dtype)
-    totals = np.empty((BLOCK, n_vectors * LANES), lines.dtype)
+    densities = np.empty((n_components, BLOCK, WIDE), lines.dtype)
+    tops = np.empty((BLOCK, n_vectors * WIDE), lines.dtype)
+    totals = np.empty((BLOCK, n_vectors * WIDE), lines.dtype)
     space, b, end = workspace(arcs, lines), bounds[part], firsts[bounds[part + 1]]
     # A block may span several sequences.
     for first in range(firsts[b], end, BLOCK):
@@ -79,8 +79,8 @@ def _stream(
             components(block, count, lines, log_peak, 0, v, densities)
             for i in range(count):
                 top, total = mixture_sum(densities, i)
-                store(tops, (i, v * LANES), top)
-                store(totals, (i, v * LANES), total)
+                store(tops, (i, v * WIDE), top)
+                store(totals, (i, v * WIDE), total)
         for i in range(count):
             t = first + i - firsts[b]
             step(space, arcs, start, b, t, tops, totals, i, False, alpha, first + i)

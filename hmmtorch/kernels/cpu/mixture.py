@@ -8,7 +8,7 @@ from torch import Tensor
 
 from hmmtorch.kernels.cpu import diagonal, statewise
 from hmmtorch.kernels.cpu.support.runtime import Array, array, padded
-from hmmtorch.kernels.cpu.support.simd import LANES
+from hmmtorch.kernels.cpu.support.simd import WIDE
 from hmmtorch.kernels.cpu.support.threads import count_parts, run
 
 
@@ -32,9 +32,9 @@ def diagonal_layout(means: Tensor, inverse_std: Tensor, log_peak: Tensor) -> tup
     # While mixtures are growing, their last components have no weight in any state.
     used = np.flatnonzero((peaks != -np.inf).any((0, 1)))
     n_models, n_states, _, n_features = means.shape
-    shape = n_models, -(-n_states // LANES), len(used)
-    lines = np.zeros((*shape, n_features, 2 * LANES), peaks.dtype)
-    tops = np.zeros((*shape, LANES), peaks.dtype)
+    shape = n_models, -(-n_states // WIDE), len(used)
+    lines = np.zeros((*shape, n_features, 2 * WIDE), peaks.dtype)
+    tops = np.zeros((*shape, WIDE), peaks.dtype)
     diagonal.arrange(array(means), array(inverse_std), peaks, used, lines, tops)
     return lines, tops
 

@@ -1,9 +1,10 @@
-"""Forward and backward passes in a few NumPy operations, for small models in which every move is
-likely enough that scaled probabilities cannot underflow. Shapes are in ``kernels.trellis``.
+"""The trellis in a few NumPy operations, for small models in which every move is likely enough
+that scaled probabilities cannot underflow. Shapes are in ``kernels.trellis``.
 
 As in ``kernels.scan``, chunks of frames run side by side, each from every state.
 """
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -118,3 +119,28 @@ def backward(
     filtered, matrix = _softmax(alpha[..., :-1])[0], np.exp(arcs - arcs.max())
     counts = (filtered @ (occupancy[..., 1:] / (matrix.T @ filtered)).swapaxes(1, 2)).sum(0)
     return _by_frame(occupancy, scale.dtype), torch.from_numpy((counts * matrix)[None, None])
+
+
+def viterbi(
+    log_emissions: Tensor,
+    log_trans: Tensor,
+    log_start: Tensor,
+    log_end: Tensor,
+    lengths: Tensor,
+    banded: bool,
+) -> tuple[Tensor, Tensor]:
+    """Frame by frame, so that ties fall as in the kernels: to the highest predecessor."""
+    delta = np.array(log_emissions.numpy(force=True)[:, :, 0].swapaxes(0, 1), np.float64, order="C")
+    arcs, sizes = log_trans.numpy(force=True)[0, 0].astype(np.float64), lengths.numpy()
+    delta[0] += log_start.numpy(force=True)[:, 0]
+    for before, now in itertools.pairwise(delta):
+        now += (before[..., None] + arcs).max(1)
+    last = delta[sizes - 1, np.arange(len(sizes))] + log_end.numpy(force=True)[:, 0]
+    sources = len(arcs) - 1 - (delta[..., None] + arcs)[:, :, ::-1].argmax(2)
+    paths = np.full((len(sizes), len(delta), 1), -1)
+    for b in np.flatnonzero(np.isfinite(last.max(1))):
+        path = [last[b].argmax()]
+        for row in sources[: sizes[b] - 1, b][::-1].tolist():
+            path.append(row[path[-1]])
+        paths[b, : sizes[b], 0] = path[::-1]
+    return torch.from_numpy(last.max(1, keepdims=True)), torch.from_numpy(paths)

@@ -198,6 +198,7 @@ class EM:
         self, trainer: Trainer[Any], batches: Batches, generator: torch.Generator, history: History
     ) -> None:
         statistics, revives = None, not self.prior and trainer._may_revive()
+        batches, counting = batches._for_many_passes(), self.tol > 0 and batches.all_states_known
 
         def expect() -> Statistics:
             description = f"EM iteration {len(history) + 1}" + f" of {self.max_iter}" * bool(
@@ -214,10 +215,9 @@ class EM:
             if not history.n_frames:
                 raise no_valid_path_error(trainer.skip_reason())
             # With every state known, the start is often the estimate already.
-            settled = self.tol > 0 and batches.all_states_known
-            before = [x.clone() for x in trainer.model.parameters() if settled]
+            before = [x.clone() for x in trainer.model.parameters()] if counting else []
             self._maximize(trainer, statistics)
-            settled = settled and all(map(torch.allclose, before, trainer.model.parameters()))
+            settled = counting and all(map(torch.allclose, before, trainer.model.parameters()))
             history.converged = not revived and (settled or self._has_converged(history))
 
     def _maximize(self, trainer: Trainer[Any], statistics: Statistics) -> None:

@@ -1,4 +1,4 @@
-"""A SIMD vector of eight floats for numba, with loads, stores and arithmetic.
+"""SIMD vectors of floats for numba, with loads, stores and arithmetic.
 
 LLVM vectorises a loop only when it is long, and a word has about ten states. An explicit
 vector type guarantees SIMD code, and LLVM maps it to whatever registers the processor has.
@@ -11,33 +11,39 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
+from numba.core import cgutils, codegen, config
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
+_FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+
 LANES = 8
+"""For the recursions, whose float64 values then fill an AVX-512 register, or four of NEON's."""
+
+WIDE = 16 if "+avx512f" in _FEATURES else LANES
+"""For arithmetic in float32. numba caches each processor's kernels separately."""
 
 _INT = ir.IntType(32)
 
 
 class Vector(types.Type):
-    def __init__(self, dtype: Any) -> None:
-        self.dtype = dtype
-        super().__init__(f"Vector({dtype})")
+    def __init__(self, dtype: Any, lanes: int = LANES) -> None:
+        self.dtype, self.lanes = dtype, lanes
+        super().__init__(f"Vector({dtype}, {lanes})")
 
 
 @register_model(Vector)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, vector: Vector) -> None:
         element = manager.lookup(vector.dtype).get_value_type()
-        super().__init__(manager, vector, ir.VectorType(element, LANES))
+        super().__init__(manager, vector, ir.VectorType(element, vector.lanes))
 
 
 def constant(vector_type: Any, value: float) -> Any:
-    return ir.Constant(vector_type, [value] * LANES)
+    return ir.Constant(vector_type, [value] * vector_type.count)
 
 
 def _suffix(vector_type: Any) -> str:
-    return f"v{LANES}{vector_type.element.intrinsic_name}"
+    return f"v{vector_type.count}{vector_type.element.intrinsic_name}"
 
 
 def _call(builder: Any, name: str, result: Any, *args: Any) -> Any:
@@ -50,62 +56,65 @@ def emit(builder: Any, name: str, *args: Any) -> Any:
     return _call(builder, f"llvm.{name}.{_suffix(args[0].type)}", args[0].type, *args)
 
 
-def _broadcast(builder: Any, scalar: Any) -> Any:
-    empty = ir.Constant(ir.VectorType(scalar.type, LANES), ir.Undefined)
+def _broadcast(builder: Any, scalar: Any, lanes: int) -> Any:
+    empty = ir.Constant(ir.VectorType(scalar.type, lanes), ir.Undefined)
     first = builder.insert_element(empty, scalar, _INT(0))
-    return builder.shuffle_vector(first, empty, constant(ir.VectorType(_INT, LANES), 0))
+    return builder.shuffle_vector(first, empty, constant(ir.VectorType(_INT, lanes), 0))
 
 
 def _larger(builder: Any, a: Any, b: Any) -> Any:
     return builder.select(builder.fcmp_ordered(">", b, a), b, a)
 
 
-def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    """A vector pointer to ``array[index]``, the first two of ``args``."""
+def _address(context: Any, builder: Any, signature: Any, args: Any, kind: Any) -> Any:
+    """A pointer to a ``kind`` at ``array[index]``, the first two of ``args``."""
     array_type, index_type = signature.args[:2]
     array = context.make_array(array_type)(context, builder, args[0])
     index = [
-        context.cast(builder, value, kind, types.intp)
-        for value, kind in zip(cgutils.unpack_tuple(builder, args[1]), index_type, strict=True)
+        context.cast(builder, value, given, types.intp)
+        for value, given in zip(cgutils.unpack_tuple(builder, args[1]), index_type, strict=True)
     ]
     pointer = cgutils.get_item_pointer(context, builder, array_type, array, index)
-    return builder.bitcast(pointer, context.get_value_type(Vector(array_type.dtype)).as_pointer())
+    return builder.bitcast(pointer, kind.as_pointer())
 
 
-def _first_lanes(builder: Any, count: Any) -> Any:
-    lanes = ir.Constant(ir.VectorType(_INT, LANES), list(range(LANES)))
-    return builder.icmp_signed("<", lanes, _broadcast(builder, builder.trunc(count, _INT)))
+def _first_lanes(builder: Any, count: Any, lanes: int) -> Any:
+    numbers = ir.Constant(ir.VectorType(_INT, lanes), list(range(lanes)))
+    return builder.icmp_signed("<", numbers, _broadcast(builder, builder.trunc(count, _INT), lanes))
 
 
-@intrinsic
-def load(typing: Any, array: Any, index: Any) -> Any:
-    """Eight elements of a C-contiguous array, starting at the tuple ``index``."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_address(context, builder, signature, args), align=4)
-
-    return Vector(array.dtype)(array, index), generate
-
-
-@intrinsic
-def load_one(typing: Any, array: Any, index: Any) -> Any:
-    """Broadcast one element to every lane. Unlike ``array[index]`` it does not support negative
-    indices, which lets LLVM address neighbouring elements from one register."""
+def _loader(lanes: int) -> Any:
+    """An intrinsic that reads elements of a C-contiguous array, starting at the tuple ``index``."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        element = context.get_value_type(array.dtype).as_pointer()
-        pointer = builder.bitcast(_address(context, builder, signature, args), element)
-        return _broadcast(builder, builder.load(pointer))
+        kind = context.get_value_type(signature.return_type)
+        return builder.load(_address(context, builder, signature, args, kind), align=4)
 
-    return Vector(array.dtype)(array, index), generate
+    return intrinsic(lambda _, array, index: (Vector(array.dtype, lanes)(array, index), generate))
+
+
+def _broadcaster(lanes: int) -> Any:
+    """An intrinsic that puts one element in every lane. Unlike ``array[index]`` it does not support
+    negative indices, which lets LLVM address neighbouring elements from one register."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        element = context.get_value_type(signature.return_type).element
+        pointer = _address(context, builder, signature, args, element)
+        return _broadcast(builder, builder.load(pointer), lanes)
+
+    return intrinsic(lambda _, array, index: (Vector(array.dtype, lanes)(array, index), generate))
+
+
+load, load_wide = _loader(LANES), _loader(WIDE)
+load_one, load_one_wide = _broadcaster(LANES), _broadcaster(WIDE)
 
 
 @intrinsic
 def store(typing: Any, array: Any, index: Any, vector: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        builder.store(args[2], _address(context, builder, signature, args), align=4)
+        builder.store(args[2], _address(context, builder, signature, args, args[2].type), align=4)
 
-    return types.none(array, index, Vector(array.dtype)), generate
+    return types.none(array, index, Vector(array.dtype, vector.lanes)), generate
 
 
 @intrinsic
@@ -114,8 +123,8 @@ def load_first(typing: Any, array: Any, index: Any, count: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         kind = context.get_value_type(signature.return_type)
-        pointer = _address(context, builder, signature, args)
-        mask = _first_lanes(builder, args[2])
+        pointer = _address(context, builder, signature, args, kind)
+        mask = _first_lanes(builder, args[2], LANES)
         name = f"llvm.masked.load.{_suffix(kind)}.p0"
         return _call(builder, name, kind, pointer, _INT(4), mask, constant(kind, 0.0))
 
@@ -125,30 +134,32 @@ def load_first(typing: Any, array: Any, index: Any, count: Any) -> Any:
 @intrinsic
 def store_first(typing: Any, array: Any, index: Any, vector: Any, count: Any) -> Any:
     """:func:`store` that writes at most ``count`` elements."""
+    lanes = vector.lanes
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
         value, count = args[2:]
-        pointer = _address(context, builder, signature, args)
+        pointer = _address(context, builder, signature, args, value.type)
         # A masked store is several times slower on some processors.
-        with builder.if_else(builder.icmp_signed(">=", count, count.type(LANES))) as (whole, part):
+        with builder.if_else(builder.icmp_signed(">=", count, count.type(lanes))) as (whole, part):
             with whole:
                 builder.store(value, pointer, align=4)
             with part:
                 name = f"llvm.masked.store.{_suffix(value.type)}.p0"
-                mask = _first_lanes(builder, count)
+                mask = _first_lanes(builder, count, lanes)
                 _call(builder, name, ir.VoidType(), value, pointer, _INT(4), mask)
 
-    return types.none(array, index, Vector(array.dtype), types.int64), generate
+    return types.none(array, index, Vector(array.dtype, lanes), types.int64), generate
 
 
 @intrinsic
 def splat(typing: Any, value: Any, like: Any) -> Any:
-    """``value`` in every lane, with the dtype of the array or vector ``like``."""
+    """``value`` in every lane, with the dtype of the array or the type of the vector ``like``."""
+    lanes = getattr(like, "lanes", LANES)
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return _broadcast(builder, args[0])
+        return _broadcast(builder, args[0], lanes)
 
-    return Vector(like.dtype)(like.dtype, like), generate
+    return Vector(like.dtype, lanes)(like.dtype, like), generate
 
 
 @intrinsic
@@ -188,7 +199,7 @@ def flush(typing: Any, vector: Any, threshold: Any) -> Any:
     """Zero where the magnitude is below ``threshold``. Denormals slow whatever reads them."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        size, limit = emit(builder, "fabs", args[0]), _broadcast(builder, args[1])
+        size, limit = emit(builder, "fabs", args[0]), _broadcast(builder, args[1], LANES)
         small = builder.fcmp_ordered("<", size, limit)
         return builder.select(small, constant(size.type, 0.0), args[0])
 
@@ -203,7 +214,7 @@ def _any(builder: Any, flags: Any) -> Any:
 @intrinsic
 def any_below(typing: Any, vector: Any, threshold: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return _any(builder, builder.fcmp_ordered("<", args[0], _broadcast(builder, args[1])))
+        return _any(builder, builder.fcmp_ordered("<", args[0], _broadcast(builder, args[1], LANES)))
 
     return types.boolean(vector, vector.dtype), generate
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from llvmlite import ir
 from numba.extending import intrinsic
 
-from hmmtorch.kernels.cpu.support.simd import LANES, constant, emit
+from hmmtorch.kernels.cpu.support.simd import constant, emit
 
 
 class _Format(NamedTuple):
@@ -44,7 +44,7 @@ def exp(typing: Any, vector: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         (x,), kind = args, args[0].type
-        integers = ir.VectorType(ir.IntType(form.bits), LANES)
+        integers = ir.VectorType(ir.IntType(form.bits), kind.count)
         # Adding this rounds x / ln 2 to an integer, and leaves it, biased, in the low bits.
         magic = constant(kind, 1.5 * 2.0**form.mantissa + form.bias)
         rounded = emit(builder, "fmuladd", x, constant(kind, 1 / math.log(2)), magic)
@@ -67,7 +67,7 @@ def log(typing: Any, vector: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         (x,), kind = args, args[0].type
-        integers = ir.VectorType(ir.IntType(form.bits), LANES)
+        integers = ir.VectorType(ir.IntType(form.bits), kind.count)
         mantissa, one = constant(integers, form.mantissa), constant(kind, 1.0)
         # x = 2**power * m, with m between sqrt(1/2) and sqrt(2).
         bits = builder.bitcast(x, integers)
@@ -78,7 +78,7 @@ def log(typing: Any, vector: Any) -> Any:
         s = builder.fdiv(builder.fsub(m, one), builder.fadd(m, one))
         odd_terms = [2 / (2 * n + 1) for n in range(form.log_terms)]
         log_m = builder.fmul(s, _polynomial(builder, builder.fmul(s, s), odd_terms))
-        power = builder.sitofp(builder.trunc(power, ir.VectorType(ir.IntType(32), LANES)), kind)
+        power = builder.sitofp(builder.trunc(power, ir.VectorType(ir.IntType(32), kind.count)), kind)
         return emit(builder, "fmuladd", power, constant(kind, math.log(2)), log_m)
 
     return vector(vector), generate
