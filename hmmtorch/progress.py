@@ -15,10 +15,14 @@ def _console() -> Any:
     return Console(stderr=True)
 
 
+def shows_bars() -> bool:
+    """Only on a terminal or in a notebook, and only in rank 0."""
+    return os.environ.get("RANK", "0") == "0" and (_console().is_terminal or _console().is_jupyter)
+
+
 def track(items: Iterable[T], description: str, *, show: bool = True) -> Iterator[T]:
-    """Yield ``items``, which must have a length, with a progress bar. Only rank 0 shows it."""
-    show = show and os.environ.get("RANK", "0") == "0"
-    if show and (_console().is_terminal or _console().is_jupyter):
+    """Yield ``items``, which must have a length, with a progress bar."""
+    if show and shows_bars():
         from rich import progress
 
         yield from progress.track(items, description, console=_console(), transient=True)

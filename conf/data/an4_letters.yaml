@@ -1,4 +1,4 @@
 # AN4's spoken letters and their phonemes, segmented by forced alignment.
 _target_: hmmtorch.workflows.an4_letters
-root: ???  # The folder that holds etc/ and wav/.
+root: null  # The folder that holds etc/ and wav/. By default, where data=an4 downloads it.
 cache: ${cache}

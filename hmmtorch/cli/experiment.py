@@ -51,7 +51,7 @@ _SPLIT = "split", "test_fraction", "n_folds"
 _NOT_FOR_READERS = *_SPLIT, "split_seed", "validation", "validation_fraction"
 _PLACEHOLDER_N_FEATURES = 2048
 _FOR_SENTENCES = {"pretrained": "pretrained_sentences"}
-_MAY_BE_SENTENCES = "manifest", "kaldi", "an4", "phones", "festvox_ru"
+_MAY_BE_SENTENCES = "manifest", "kaldi", "an4", "mini_librispeech", "phones", "festvox_ru"
 
 
 class Experiment(NamedTuple):

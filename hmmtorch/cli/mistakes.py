@@ -15,7 +15,7 @@ _REQUIRED_OPTION = {
     "data.root": "data=folder, or another option that has it",
     "data.train": "data=manifest or data=kaldi",
     "data.test": "data=manifest, or another option that has it",
-    "data.download": "data=fsdd",
+    "data.download": "data=fsdd, data=an4 or data=mini_librispeech",
     **{f"model.{key}": "experiment=continuous" for key in _SENTENCE_KEYS},
     "train.discriminative": "train=mmi, or another option that has it",
     "durations": "a durations= option that has it",
@@ -52,6 +52,8 @@ def _unknown_key(key: str, command: str, overrides: Sequence[str]) -> str:
     for name, option in _REQUIRED_OPTION.items():
         section = key.startswith(f"{name}.") and not any(x.startswith(f"{name}.") for x in valid)
         if (key == name or section) and command in ("train", "compare", "reproduce"):
+            if name.startswith("model.") and "experiment=pretrained" in overrides:
+                option = "experiment=pretrained_sentences"
             return f"there is no setting {key} without {option}."
     if key in valid:
         return f"there is no setting {key} in one of the chosen options."

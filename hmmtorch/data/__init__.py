@@ -5,6 +5,7 @@ from hmmtorch.data.augmentation import Augmentation
 from hmmtorch.data.cache import FeatureCache, FeatureSet
 from hmmtorch.data.corpora.folder import read_folder
 from hmmtorch.data.corpora.fsdd import read_fsdd
+from hmmtorch.data.corpora.librispeech import read_mini_librispeech
 from hmmtorch.data.corpora.phone_corpus import read_phone_corpus
 from hmmtorch.data.corpora.sphinx import read_an4
 from hmmtorch.data.corpora.synthetic import synthetic_digits
@@ -36,6 +37,7 @@ __all__ = [
     "read_kaldi",
     "read_manifest",
     "read_manifests",
+    "read_mini_librispeech",
     "read_phone_corpus",
     "split_corpus",
     "synthetic_digits",

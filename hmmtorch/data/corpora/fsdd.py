@@ -1,22 +1,14 @@
 """The Free Spoken Digit Dataset, by Zohar Jackson and contributors (CC BY-SA 4.0)."""
 
 import hashlib
-import http.client
-import io
-import logging
 import re
-import tempfile
-import urllib.request
-import zipfile
-import zlib
 from pathlib import Path
 
+from hmmtorch.data.corpora.download import fetch
 from hmmtorch.data.formats.files import audio_files, left_out
 from hmmtorch.data.locations import PathLike, cache_root, user_path
 from hmmtorch.data.utterance import Corpus, Utterance
 from hmmtorch.errors import InputError, check_flag
-
-log = logging.getLogger(__name__)
 
 _COMMIT = "26eb9aaf76e81b692f806f9140c2d2777410d7a1"
 _URL = f"https://github.com/Jakobovski/free-spoken-digit-dataset/archive/{_COMMIT}.zip"
@@ -26,39 +18,11 @@ _NAME = re.compile(r"(\d)_([^_/\\]+)_(\d+)\.\w+")
 _TEST_TAKES = 5
 
 
-def _digest(recordings: dict[str, bytes]) -> str:
+def _is_intact(root: Path) -> bool:
     digest = hashlib.sha256()
-    for name in sorted(recordings):
-        digest.update(name.encode() + hashlib.sha256(recordings[name]).digest())
-    return digest.hexdigest()
-
-
-def _download(folder: Path) -> None:
-    """Fetch and check the recordings, then move the folder into place atomically."""
-    log.info("Downloading FSDD from %s", _URL)
-    try:
-        with urllib.request.urlopen(_URL, timeout=60) as response:
-            archive = zipfile.ZipFile(io.BytesIO(response.read()))
-        paths = [Path(name) for name in archive.namelist()]
-        wanted = [p for p in paths if p.parent.name == "recordings" and _NAME.fullmatch(p.name)]
-        recordings = {path.name: archive.read(path.as_posix()) for path in wanted}
-    except (OSError, http.client.HTTPException, zipfile.BadZipFile, zlib.error) as error:
-        raise InputError(
-            f"Could not download FSDD from {_URL}: {error}. Fetch it yourself and set data.root."
-        ) from error
-    if _digest(recordings) != _SHA256:
-        raise InputError(f"The recordings at {_URL} fail their checksum. Nothing was kept.")
-    folder.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(prefix=".", dir=folder.parent) as scratch:
-        staged = Path(scratch, "recordings")
-        staged.mkdir()
-        for name, content in recordings.items():
-            (staged / name).write_bytes(content)
-        try:
-            staged.rename(folder)
-        except OSError:
-            if not _recordings(folder):  # Otherwise another job of the sweep was first.
-                raise
+    for path, _ in sorted(_recordings(root / "recordings"), key=lambda x: x[0].name):
+        digest.update(path.name.encode() + hashlib.sha256(path.read_bytes()).digest())
+    return digest.hexdigest() == _SHA256
 
 
 def _recordings(folder: Path) -> list[tuple[Path, re.Match[str]]]:
@@ -80,7 +44,7 @@ def read_fsdd(root: PathLike | None = None, *, download: bool = False) -> Corpus
     folder = root / "recordings"
     found = _recordings(folder if folder.is_dir() else root)
     if check_flag("download", download) and not found:
-        _download(folder)
+        fetch(_URL, None, root, ["recordings"], _is_intact)
         found = _recordings(folder)
     if not found:
         raise InputError(

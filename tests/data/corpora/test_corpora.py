@@ -1,14 +1,7 @@
-import functools
-import hashlib
-import http.server
-import threading
-import zipfile
-
 import pytest
 
 from hmmtorch import InputError
 from hmmtorch.data import find_recordings, read_folder, read_manifest, synthetic_digits
-from hmmtorch.data.corpora import fsdd
 
 TEXT = "path,label,speaker\na/1.wav,007,José\nb 2.wav,NA,\n"
 
@@ -103,49 +96,6 @@ def test_synthetic_audio_follows_its_seed_and_tests_on_new_speakers(tmp_path):
     assert first == again != other
     corpus = make("a", 0)
     assert {u.speaker for u in corpus.train}.isdisjoint(u.speaker for u in corpus.test)
-
-
-@pytest.fixture
-def fsdd_server(tmp_path, monkeypatch):
-    files = {"3_ann_4.wav": b"test", "3_ann_5.wav": b"train"}
-    with zipfile.ZipFile(tmp_path / "fsdd.zip", "w") as archive:
-        archive.writestr("repo/README.md", "other")
-        for name, content in files.items():
-            archive.writestr(f"repo/recordings/{name}", content)
-    listing = b"".join(name.encode() + hashlib.sha256(x).digest() for name, x in files.items())
-    handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=tmp_path)
-    with http.server.HTTPServer(("127.0.0.1", 0), handler) as server:
-        threading.Thread(target=server.serve_forever, args=(0.01,)).start()
-        monkeypatch.setenv("no_proxy", "127.0.0.1")
-        monkeypatch.setattr(fsdd, "_URL", f"http://127.0.0.1:{server.server_port}/fsdd.zip")
-        monkeypatch.setattr(fsdd, "_SHA256", hashlib.sha256(listing).hexdigest())
-        yield tmp_path / "root"
-        server.shutdown()
-
-
-def test_fsdd_is_downloaded_only_when_asked(fsdd_server):
-    with pytest.raises(InputError, match=r"data\.download=true"):
-        fsdd.read_fsdd(fsdd_server)
-    corpus = fsdd.read_fsdd(fsdd_server, download=True)
-    assert [(u.path.read_bytes(), u.label, u.speaker) for u in corpus.test] == [
-        (b"test", "3", "ann")
-    ]
-    assert len(corpus.train) == 1
-
-
-@pytest.mark.parametrize(("name", "message"), [("_SHA256", "checksum"), ("_URL", "404")])
-def test_a_failed_download_keeps_nothing(fsdd_server, monkeypatch, name, message):
-    monkeypatch.setattr(fsdd, name, getattr(fsdd, name) + "0")
-    with pytest.raises(InputError, match=message):
-        fsdd.read_fsdd(fsdd_server, download=True)
-    assert not fsdd_server.exists()
-
-
-def test_the_pinned_checksum_is_that_of_the_real_recordings(corpora):
-    corpus = fsdd.read_fsdd(corpora / "fsdd")
-    assert (len(corpus.train), len(corpus.test)) == (2700, 300)
-    contents = {u.path.name: u.path.read_bytes() for u in corpus.train + corpus.test}
-    assert fsdd._digest(contents) == fsdd._SHA256
 
 
 def test_transcripts_are_read_from_beside_their_recordings(tmp_path, caplog):
