@@ -13,7 +13,8 @@ from hmmtorch.evaluation.charts import Picture
 
 
 class Section(NamedTuple):
-    """A titled table of text, or pictures, or both. A long table scrolls."""
+    """A titled table of text, or pictures, or both. Tables share a row where they fit, and a
+    long table scrolls."""
 
     title: str
     columns: Sequence[str] = ()
@@ -23,7 +24,7 @@ class Section(NamedTuple):
 
 
 def write_page(path: Path, template: str = "page.html.jinja", **values: Any) -> None:
-    """The default template takes a ``title``, ``notes`` and ``sections``."""
+    """The default template takes a ``title``, ``verdicts``, ``notes`` and ``sections``."""
     pages = jinja2.Environment(
         loader=jinja2.PackageLoader("hmmtorch.evaluation", ""),
         autoescape=True,

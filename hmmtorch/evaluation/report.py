@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from hmmtorch.decoding.edits import EditRules, Pair
+from hmmtorch.evaluation.charts import Picture, bar_chart
 from hmmtorch.evaluation.pages import Section, write_page
 from hmmtorch.evaluation.predictions import Prediction
 from hmmtorch.evaluation.rejection import rejection_chart
@@ -14,6 +15,7 @@ from hmmtorch.evaluation.significance import ErrorRate, McNemar
 Systems = Mapping[str, Sequence[Prediction]]
 
 _PAIRS_SHOWN, _CHANGES_SHOWN, _LABELS_SHOWN = 15, 300, 30
+_SPEAKERS_DRAWN = 10
 _NOTHING = "(nothing)"
 
 
@@ -37,43 +39,56 @@ def _errors(rate: ErrorRate) -> str:
     return f"{rate.rate:.1%} ({rate.errors} of {rate.total})" if rate.total else ""
 
 
-def _verdict(test: McNemar | None) -> str:
-    return "" if test is None else f"It {test}"
+def _verdict(systems: Systems, name: str, test: McNemar) -> str:
+    first = next(iter(systems))
+    old, new = (ErrorRate.of(systems[x]) for x in (first, name))
+    if new.errors == old.errors:
+        change = f"makes as many errors as {first}: {new.rate:.2%}"
+    else:
+        size = f"{abs(new.errors / old.errors - 1):.0%} " if old.errors else ""
+        way = "fewer" if new.errors < old.errors else "more"
+        change = f"makes {size}{way} errors than {first}: {new.rate:.2%} against {old.rate:.2%}"
+    return f"{name} {change}. It {test}"
 
 
-def _totals(systems: Systems, tests: Mapping[str, McNemar]) -> Section:
-    rows, first = [], next(iter(systems))
-    for name, predictions in systems.items():
-        rate = ErrorRate.of(predictions)
+def _percents(rate: ErrorRate) -> tuple[float, float, float]:
+    value, low, high = (rate.rate, *rate.interval) if rate.total else (0, 0, 0)
+    return 100 * value, 100 * low, 100 * high
+
+
+def _totals(systems: Systems, pictures: Sequence[Picture]) -> Section:
+    rates, rows = {name: ErrorRate.of(x) for name, x in systems.items()}, []
+    for name, rate in rates.items():
         cells = f"{rate.rate:.2%}", "{:.2%} to {:.2%}".format(*rate.interval)
         kinds = map(str, rate.edits[1:] if rate.edits else ())
-        rows.append(
-            [name, *cells, f"{rate.errors} of {rate.total}", *kinds, _verdict(tests.get(name))]
-        )
+        rows.append([name, *cells, f"{rate.errors} of {rate.total}", *kinds])
     edits = ["Substitutions", "Deletions", "Insertions"] if rate.edits else []
     note = (
-        "The intervals and the test treat recordings as independent. Errors cluster by speaker, so "
-        "new speakers may differ by more."
+        "The lines on the bars are 95% intervals. They and the test treat recordings as "
+        "independent. Errors cluster by speaker, so new speakers may differ by more."
     )
-    columns = ["System", "Error rate", "95% interval", "Errors", *edits, f"Against {first}"]
-    return Section("", columns, rows, note=note)
+    bars = {name: [_percents(rate)] for name, rate in rates.items()}
+    chart = bar_chart("All recordings", "Word error (%)" if edits else "Error rate (%)", [""], bars)
+    columns = ["System", "Error rate", "95% interval", "Errors", *edits]
+    return Section("", columns, rows, [chart, *pictures], note)
 
 
-def _by_speaker(systems: Systems) -> Section:
-    """The first system's worst speaker comes first."""
+def _speakers(systems: Systems) -> dict[str, list[ErrorRate]]:
+    """Each speaker's rate under each system. The first system's worst speaker comes first."""
     groups: dict[str, dict[str, list[Prediction]]] = {}
     for name, predictions in systems.items():
         for row in predictions:
             if row.speaker is not None and row.label is not None:
                 groups.setdefault(row.speaker, {}).setdefault(name, []).append(row)
-    rates = {
-        speaker: list(map(ErrorRate.of, by_system.values()))
-        for speaker, by_system in groups.items()
-    }
-    order = sorted(rates, key=lambda x: -rates[x][0].errors / max(1, rates[x][0].total))
-    rows = [[speaker, *map(_errors, rates[speaker])] for speaker in order]
-    note = "" if rows else "The data names no speakers."
-    return Section("Errors by speaker", ["Speaker", *systems], rows, note=note)
+    rates = {speaker: [*map(ErrorRate.of, own.values())] for speaker, own in groups.items()}
+    return dict(sorted(rates.items(), key=lambda x: -x[1][0].errors / max(1, x[1][0].total)))
+
+
+def _speaker_chart(systems: Systems, rates: Mapping[str, list[ErrorRate]]) -> Picture:
+    drawn = [*rates][:_SPEAKERS_DRAWN]
+    bars = {name: [_percents(rates[x][n]) for x in drawn] for n, name in enumerate(systems)}
+    title = "By speaker" if len(drawn) == len(rates) else f"The {len(drawn)} hardest speakers"
+    return bar_chart(title, "Error rate (%)", drawn, bars)
 
 
 def _mistakes(predictions: Sequence[Prediction], rules: EditRules | None) -> Counter[Pair]:
@@ -94,23 +109,31 @@ def _confused(mistakes: Mapping[str, Counter[Pair]]) -> Section:
     return Section("The most confused pairs", columns, rows, note="" if rows else "None.")
 
 
+def _brief(name: str) -> str:
+    """An absolute path's last folder and file. predictions.csv has it whole."""
+    return str(Path("…", *Path(name).parts[-2:])) if Path(name).is_absolute() else name
+
+
 def _changes(systems: Systems, name: str, *, fixed: bool) -> Section:
     first = next(iter(systems))
-    rows = [
-        [old.path, old.label or "", old.predicted or _NOTHING, new.predicted or _NOTHING]
+    pairs = [
+        (old, new)
         for old, new in zip(systems[first], systems[name], strict=True)
         if (new.errors < old.errors if fixed else new.errors > old.errors)
     ]
+    rows = [
+        [_brief(old.path), old.label or "", old.predicted or _NOTHING, new.predicted or _NOTHING]
+        for old, new in pairs
+    ]
     title = f"What {name} {'fixed' if fixed else 'broke'}: {len(rows)}"
     note = f"The first {_CHANGES_SHOWN} are shown." * (len(rows) > _CHANGES_SHOWN)
-    return Section(title, ["Recording", "Spoken", first, name], rows[:_CHANGES_SHOWN], note=note)
+    columns = ["Recording", "Spoken", first, name]
+    return Section(title, columns, rows[:_CHANGES_SHOWN], note=note if rows else "None.")
 
 
-def _rejection(systems: Systems) -> Section:
-    charts = [rejection_chart(systems, by_confidence=True)]
-    if any(row.support is not None for row in next(iter(systems.values()))):
-        charts.insert(0, rejection_chart(systems))
-    return Section("Error against rejection", pictures=charts)
+def _rejection(systems: Systems) -> list[Picture]:
+    has_rejector = any(row.support is not None for row in next(iter(systems.values())))
+    return [rejection_chart(systems, by_confidence=x) for x in [False] * has_rejector + [True]]
 
 
 def write_report(
@@ -120,28 +143,35 @@ def write_report(
     systems: Systems,
     tests: Mapping[str, McNemar],
     about: Sequence[Section],
+    examples: Sequence[Section] = (),
     edit_rules: EditRules | None = None,
 ) -> None:
     """Write the comparison of ``systems``. ``tests`` compare the others with the first.
 
     Args:
         about: Further sections, on the models and their training.
+        examples: Sections with recordings, which follow the error rates.
         edit_rules: How to align the words of sentences. None for isolated words.
     """
     systems = {name.upper(): predictions for name, predictions in systems.items()}
     mistakes = {name: _mistakes(rows, edit_rules) for name, rows in systems.items()}
+    speakers = _speakers(systems)
+    charts = [_speaker_chart(systems, speakers)] if speakers else []
+    rows = [[speaker, *map(_errors, rates)] for speaker, rates in speakers.items()]
     sections = [
-        _totals(systems, {name.upper(): test for name, test in tests.items()}),
-        _by_speaker(systems),
+        _totals(systems, charts + ([] if edit_rules else _rejection(systems))),
+        *examples,
+        *[Section("Errors by speaker", ["Speaker", *systems], rows)] * bool(rows),
         _confused(mistakes),
         *(_changes(systems, x, fixed=y) for x in list(systems)[1:] for y in (True, False)),
-        *([] if edit_rules else [_rejection(systems)]),
         *about,
     ]
+    verdicts = [_verdict(systems, name.upper(), test) for name, test in tests.items()]
     involved = Counter(x for pairs in mistakes.values() for pair in pairs.elements() for x in pair)
     words = {x for rows in systems.values() for row in rows for x in (row.label, row.predicted)}
     labels = sorted((x for x in words if x is not None), key=lambda x: (-involved[x], x))
     shown = sorted(labels[:_LABELS_SHOWN])
     confusions = {} if edit_rules else {x: _Confusions.of(y, shown) for x, y in systems.items()}
     matrices = {"confusions": confusions, "n_shown": len(shown), "n_labels": len(labels)}
-    write_page(path, "report.html.jinja", title=title, sections=sections, **matrices)
+    page = {"title": title, "verdicts": verdicts, "sections": sections}
+    write_page(path, "report.html.jinja", **page, **matrices)

@@ -170,6 +170,17 @@ class Sweep:
         }
         return interval_chart(self.keys[index], "Error rate (%)", series)
 
+    def _verdicts(self) -> Iterator[str]:
+        for scored_on in self.scored_on:
+            best, *others = (x for x in self.outcomes if x.scored_on == scored_on)
+            settings = ", ".join(map("=".join, zip(self.keys, best.values, strict=True)))
+            n_close = sum(x.error_rate.low <= best.error_rate.high for x in others)
+            close = f" Its 95% interval overlaps those of {n_close} of the {len(others)} others."
+            yield (
+                f"The lowest {scored_on} error is {best.error_rate}, by {best.system.upper()}"
+                f"{' with ' * bool(settings)}{settings}.{close * bool(others)}"
+            )
+
     def sections(self) -> list[Section]:
         sections = [self.ranking()] if self.outcomes else []
         if len(self.systems) > 1:
@@ -180,5 +191,5 @@ class Sweep:
                 "interval over seeds, if there are several."
             )
             charts = list(map(self._chart, range(len(self.keys))))
-            sections.append(Section("Error against each setting", pictures=charts, note=note))
+            sections.insert(0, Section("Error against each setting", pictures=charts, note=note))
         return sections + [self.failures()] * bool(self.failed)

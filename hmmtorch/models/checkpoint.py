@@ -1,4 +1,4 @@
-"""Saving and loading models. ``docs/checkpoints.md`` describes the format."""
+"""Saving and loading models. ``docs/limits.md`` describes the format."""
 
 import json
 import os

@@ -18,8 +18,8 @@ from hmmtorch.evaluation.report import write_report
 from hmmtorch.models import Decoder
 from hmmtorch.training import Recipe
 from hmmtorch.workflows.builders.words import Builder
-from hmmtorch.workflows.example import example_alignment
-from hmmtorch.workflows.training import System, remove_resume_files, train_systems
+from hmmtorch.workflows.example import examples
+from hmmtorch.workflows.training import System, in_pooled_order, remove_resume_files, train_systems
 
 
 class Comparison(NamedTuple):
@@ -86,13 +86,16 @@ def _write(
         ("Device", str(model.device)),
         ("Seed", str(seed)),
     ]
+    utterances = [utterance for x in folds for utterance in x.test]
     write_report(
         folder / "report.html",
         title=f"{' against '.join(map(str.upper, systems))} on {corpus}",
         systems={name: system.results.predictions for name, system in systems.items()},
         tests=comparison.tests,
+        examples=[
+            *examples(name.upper(), model, in_pooled_order(folds, utterances), results.predictions)
+        ],
         about=[
-            *example_alignment(name.upper(), model, fold.test),
             Section("Learning curves", pictures=list(_charts(systems))),
             Section("The run", rows=facts),
         ],

@@ -12,6 +12,7 @@ def report(folder: PathLike, *, output: PathLike | None = None) -> Sweep:
     """Collect and summarise the results of every run under ``folder``.
 
     Args:
+        folder: Where the runs are, at any depth.
         output: A folder for summary.csv, jobs.csv and report.html.
     """
     sweep = Sweep(read_jobs(user_path(folder)))
@@ -25,6 +26,11 @@ def report(folder: PathLike, *, output: PathLike | None = None) -> Sweep:
     write_rows(sweep.summary_rows(), output / "summary.csv")
     write_rows(sweep.job_rows(), output / "jobs.csv")
     notes = [f"{len(sweep.jobs) - len(sweep.failed)} of {len(sweep.jobs)} jobs have results."]
-    title = f"The sweep in {folder}"
-    write_page(output / "report.html", title=title, notes=notes, sections=sweep.sections())
+    write_page(
+        output / "report.html",
+        title=f"The sweep in “{folder}”",
+        verdicts=sweep._verdicts(),
+        notes=notes,
+        sections=sweep.sections(),
+    )
     return sweep

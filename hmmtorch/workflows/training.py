@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 
 from hmmtorch import curves
@@ -74,6 +75,12 @@ def remove_resume_files(output: Path) -> None:
         file.unlink()
     with contextlib.suppress(OSError):  # It is missing, or holds other files.
         (output / _RESUME).rmdir()
+
+
+def in_pooled_order(folds: Sequence[Fold], rows: list[Any]) -> list[Any]:
+    """Put a row for each test recording of each fold in the order of the corpus."""
+    positions = [position for fold in folds for position in fold.positions] if folds[1:] else []
+    return [rows[x] for x in np.argsort(positions)] if positions else rows
 
 
 def train_systems(
@@ -152,9 +159,7 @@ def train_systems(
         log.info("Training the model to be saved, on every fold's recordings.")
         everything = folds[0].train + folds[0].test
         systems = fit(build(everything), everything)
-        positions = [position for fold in folds for position in fold.positions]
-        for rows in predictions.values() if positions else ():
-            rows[:] = [row for _, row in sorted(zip(positions, rows, strict=True))]
+        predictions = {key: in_pooled_order(folds, rows) for key, rows in predictions.items()}
     adapted = {name: Results(predictions[name, True]) for name in recipes if adapt}
     results = {
         x: Results(predictions[x, False], adapted.get(x), folds[0].validation) for x in recipes

@@ -43,10 +43,10 @@ def test_compare_writes_both_systems_their_test_and_a_report(compared):
     assert test["fixed"] - test["broken"] == systems["ml"]["errors"] - systems["mmi"]["errors"]
     page = (compared.folder / "report.html").read_text()
     assert "synthetic digits" in page
-    assert page.count('src="data:image') == page.count("src=") == 5
+    assert page.count('src="data:') == page.count("src=") > 6
     assert f"What MMI fixed: {test['fixed']}" in page
     assert f"What MMI broke: {test['broken']}" in page
-    assert "The states over a spectrogram" in page
+    assert "<audio" in page
 
 
 def test_train_gives_the_models_that_compare_does(hmmtorch, compared):

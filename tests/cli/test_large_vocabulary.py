@@ -45,7 +45,7 @@ def compared(hmmtorch, corpora, speech):
 def test_ml_and_mmi_recognise_new_sentences(compared):
     for metrics in compared.metrics["systems"].values():
         assert metrics["error_rate"] < 0.4
-    assert "An alignment" in (compared.folder / "report.html").read_text()
+    assert "<audio" in (compared.folder / "report.html").read_text()
     unknown = {x["word"]: x for x in rows_of(compared.folder / "unknown_words.csv")}
     assert unknown["ADMIRATION"]["example"].endswith("1088-134315-0000.opus")
 

@@ -214,7 +214,9 @@ def _any(builder: Any, flags: Any) -> Any:
 @intrinsic
 def any_below(typing: Any, vector: Any, threshold: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return _any(builder, builder.fcmp_ordered("<", args[0], _broadcast(builder, args[1], LANES)))
+        return _any(
+            builder, builder.fcmp_ordered("<", args[0], _broadcast(builder, args[1], LANES))
+        )
 
     return types.boolean(vector, vector.dtype), generate
 

@@ -78,7 +78,9 @@ def log(typing: Any, vector: Any) -> Any:
         s = builder.fdiv(builder.fsub(m, one), builder.fadd(m, one))
         odd_terms = [2 / (2 * n + 1) for n in range(form.log_terms)]
         log_m = builder.fmul(s, _polynomial(builder, builder.fmul(s, s), odd_terms))
-        power = builder.sitofp(builder.trunc(power, ir.VectorType(ir.IntType(32), kind.count)), kind)
+        power = builder.sitofp(
+            builder.trunc(power, ir.VectorType(ir.IntType(32), kind.count)), kind
+        )
         return emit(builder, "fmuladd", power, constant(kind, math.log(2)), log_m)
 
     return vector(vector), generate
