@@ -40,7 +40,7 @@ def test_a_pages_examples_run_in_order(page, tmp_path, monkeypatch):
     "page", [x for x in PAGES if commands(x) and x.stem != "extending"], ids=lambda x: x.name
 )
 def test_a_pages_commands_have_valid_settings(page):
-    """Most of them name a user's data. Those of sweeps.md are run in test_sweeps.py."""
+    """Including those that test_docs_commands.py cannot run."""
     with initialize_config_module("hmmtorch.conf", version_base="1.3"):
         for command, *arguments in commands(page):
             compose(command, [x for x in arguments if x.startswith("hydra")])
@@ -72,13 +72,13 @@ def test_the_extensions_work_as_commands_from_one_file(tmp_path, monkeypatch):
 
 def test_the_reference_lists_the_public_names_and_no_others():
     text = (ROOT / "docs" / "reference.md").read_text().partition("| `hmmtorch` |")[2]
-    listed = set(re.findall(r"`(\w+)`", text.partition("## Extras")[0])) - {"ValueError"}
+    listed = set(re.findall(r"`(\w+)`", text)) - {"ValueError"}
     modules = [importlib.import_module(f"hmmtorch.{name}") for name in ht._SUBMODULES]
     assert listed == {*ht._SUBMODULES, *(name for x in (ht, *modules) for name in x.__all__)}
 
 
 def test_links_between_pages_lead_somewhere():
-    for page in PAGES:
+    for page in (ROOT / "README.md", ROOT / "CONTRIBUTING.md"):  # MkDocs checks the rest.
         links = re.findall(r"\]\((?!http)([\w./]*)#?([\w-]*)\)", page.read_text(encoding="utf-8"))
         for name, anchor in links:
             target = page.parent / name if name else page

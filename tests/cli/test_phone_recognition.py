@@ -1,30 +1,13 @@
 """The commands, on synthetic tones with Festival label files."""
 
-import numpy as np
 import pytest
-import soundfile
 from praatio import textgrid
-
-TONES = {"pau": 0, "aa": 500, "ii": 1100, "s": 1900, "ss": 2800}
+from toy_corpora import tones
 
 
 @pytest.fixture(scope="module")
 def root(tmp_path_factory):
-    root, rng = tmp_path_factory.mktemp("voice"), np.random.default_rng(0)
-    for folder in ("wav", "lab"):
-        (root / folder).mkdir()
-    for n in range(24):
-        order = np.cumsum(rng.integers(1, 4, 8)) % 4
-        phones, lengths = (
-            ["pau", *np.array(list(TONES)[1:])[order], "pau"],
-            rng.integers(560, 1000, 10),
-        )
-        hz = np.repeat([TONES[phone] for phone in phones], lengths)
-        samples = 0.3 * np.sin(2 * np.pi * hz.cumsum() / 8000) * (hz > 0)
-        soundfile.write(root / f"wav/s{n:02}.wav", samples + rng.normal(0, 0.02, len(hz)), 8000)
-        lines = (f"{end} 125 {x}\n" for end, x in zip(lengths.cumsum() / 8000, phones, strict=True))
-        (root / f"lab/s{n:02}.lab").write_text("#\n" + "".join(lines))
-    return root
+    return tones(tmp_path_factory.mktemp("voice"), 24)
 
 
 @pytest.fixture(scope="module")

@@ -1,0 +1,85 @@
+# %% [markdown]
+# # Aligning recordings, for Praat
+#
+# *Forced alignment* finds when each word and phone of a known transcript was spoken. It needs a
+# model of the language's phones, and a *lexicon* that spells each word in them. Here we train a
+# small model, align a folder of recordings, and open the result in [Praat](https://www.praat.org).
+
+# %%
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import hmmtorch as ht
+
+
+def hmmtorch(arguments: str) -> None:
+    subprocess.run([sys.executable, "-m", "hmmtorch", *arguments.split()], check=True)
+
+
+# %% [markdown]
+# ## Train a model
+#
+# [AN4](../accuracy.md#corpora) has 948 training sentences of letters, numbers and dates, and a
+# lexicon. The first run downloads it. Training needs just the transcripts, with no times.
+
+# %%
+hmmtorch("train experiment=large_vocabulary data=an4 data.download=true hydra.run.dir=an4")
+
+# %% [markdown]
+# ## Lay out the recordings
+#
+# Make a folder for each speaker. Beside each recording, put its transcript in a `.txt` file of the
+# same name. Three of AN4's test recordings, by a speaker who is new to the model, stand in for
+# yours.
+
+# %%
+folder = Path("recordings/speaker1")
+folder.mkdir(parents=True, exist_ok=True)
+for number, utterance in enumerate(ht.data.read_an4().test[:3]):
+    audio = folder / f"take{number}{utterance.path.suffix}"
+    shutil.copyfile(utterance.path, audio)
+    audio.with_suffix(".txt").write_text(utterance.label)
+
+hmmtorch("align checkpoint=an4/model.safetensors input=recordings hydra.run.dir=aligned")
+print(Path("aligned/alignments.csv").read_text())
+
+# %% [markdown]
+# Look at the `status` column first. `poor_fit` means that the audio does not sound like its
+# transcript.
+#
+# ## Look at the phones
+#
+# `phones.ctm` has a line for each phone: the recording, a channel, the start and the length in
+# seconds, and the phone. `words.ctm` is alike.
+
+# %%
+lines = [line.split() for line in Path("aligned/phones.ctm").read_text().splitlines()]
+phones = [
+    (phone, float(start), float(start) + float(length))
+    for name, _, start, length, phone in lines
+    if name == audio.stem
+]
+samples, rate = ht.data.read_audio(audio)
+axes = ht.plots.alignment(samples, phones, extent=(0, len(samples) / rate, -1, 1))
+axes.set(xlabel=f"Seconds of “{utterance.label}”")
+axes.figure.savefig("alignment.png")
+
+# %% [markdown]
+# ![A waveform, with its phones marked](alignment.png)
+#
+# ## Open it in Praat
+#
+# 1. Choose *Open*, *Read from file*, and pick `recordings/speaker1/take2.wav`.
+# 2. Do the same for `aligned/textgrids/take2.TextGrid`.
+# 3. Select both in the list of objects, and press *View & Edit*.
+#
+# There are tiers of words, phones and HMM states. Click an interval and press Tab to hear it.
+#
+# ## Your own words
+#
+# AN4's lexicon has only about a hundred words. Any other is aligned as a whole, with no phones, and
+# listed in `unknown_words.csv`. For general English, train on `data=mini_librispeech` instead. For
+# another language, train on [your own transcripts and lexicon](../large_vocabulary.md), which may
+# be the very recordings that you want aligned.
