@@ -1,5 +1,6 @@
 """Expanding a word grammar into a network of HMM states."""
 
+import functools
 import itertools
 import math
 from collections import defaultdict
@@ -83,6 +84,12 @@ def _grouped(keys: Iterable[str], function: Callable[[str], Any]) -> dict[Any, l
     return groups
 
 
+@functools.lru_cache(maxsize=1 << 16)
+def _nodes(word: Any, phone: str, n_states: int, starts: bool) -> tuple[Node, ...]:
+    """Shared among networks, which would otherwise hold millions of equal ones."""
+    return tuple(Node(word, phone, i, starts and not i) for i in range(n_states))
+
+
 class _NetworkBuilder:
     def __init__(self, units: Units) -> None:
         self.units = units
@@ -101,7 +108,7 @@ class _NetworkBuilder:
         """Add a phone's model, and return its first and last nodes."""
         first = len(self.nodes)
         self.states += states
-        self.nodes += [Node(word, phone, i, starts and not i) for i in range(len(states))]
+        self.nodes += _nodes(word, phone, len(states), starts)
         self.arcs += [(x, x, 2 * state + _STAY, 0.0) for x, state in enumerate(states, first)]
         for source, target, log_weight in self.units.inner_arcs(phone, len(states)):
             self.add_arc(first + source, first + target, log_weight)

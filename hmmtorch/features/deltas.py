@@ -6,7 +6,6 @@ from torch import Tensor
 from hmmtorch.component import Component
 from hmmtorch.devices import wide
 from hmmtorch.errors import check_count
-from hmmtorch.features._torchaudio import torchaudio
 
 
 class Deltas(Component):
@@ -24,11 +23,16 @@ class Deltas(Component):
 
     def forward(self, features: Tensor, lengths: Tensor) -> Tensor:
         """Extend ``features`` ``(B, T, D)`` of ``lengths`` frames to ``D * (order + 1)`` wide."""
-        times = torch.arange(features.shape[1], device=features.device)
-        # Repeat each sequence's last frame over its padding, so batching changes nothing.
-        clamped = torch.minimum(times, lengths[:, None] - 1)[..., None].expand_as(features)
-        compute_deltas = torchaudio().functional.compute_deltas
-        parts = [wide(features)]  # TF32 and autocast would coarsen a float32 convolution.
+        (n_batch, n_frames, _), reach = features.shape, self.reach
+        times = torch.arange(-reach, n_frames + reach, device=features.device).clamp(min=0)
+        # Each sequence's first and last frames are repeated, so batching changes nothing.
+        firsts = n_frames * torch.arange(n_batch, device=features.device)[:, None]
+        rows = (firsts + torch.minimum(times, lengths[:, None] - 1)).flatten()
+        parts, norm = [wide(features)], 2 * sum(k * k for k in range(reach + 1))
         for _ in range(self.order):
-            parts.append(compute_deltas(parts[-1].gather(1, clamped).mT, 2 * self.reach + 1).mT)
-        return torch.cat(parts, -1).to(features.dtype)
+            padded = parts[-1].flatten(0, 1).index_select(0, rows).unflatten(0, (n_batch, -1))
+            parts.append(slope := torch.zeros_like(parts[-1]))
+            for k in range(1, reach + 1):
+                later, earlier = (padded.narrow(1, reach + x, n_frames) for x in (k, -k))
+                slope.add_(later - earlier, alpha=k / norm)
+        return torch.cat([x.to(features.dtype) for x in parts], -1)

@@ -41,8 +41,8 @@ class StateBigram:
 
     def boosted(self, scores: Tensor, states: Array) -> Tensor:
         """Scaled ``scores`` ``(B, T, S)``, raised where the phone is not that of ``states``."""
-        spoken = self._phones[to_device(torch.from_numpy(states), scores.device)]
-        return scores.add(self._phones != spoken[..., None], alpha=_BOOST)
+        boosts = _BOOST * (self._phones != self._phones[:, None]).to(scores.dtype)
+        return boosts[to_device(torch.from_numpy(states), scores.device)].add_(scores)
 
     def total(self, scores: Tensor, moves: Tensor, lengths: Tensor) -> Tensor:
         """The log sum over every path, given scaled ``scores`` and flattened ``moves``."""

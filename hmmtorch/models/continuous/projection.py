@@ -27,7 +27,8 @@ def spliced(frames: Tensor, reach: int) -> Tensor:
     """Each of ``frames`` ``(..., T, D)`` with ``reach`` neighbours on each side, in time order."""
     times, offsets = torch.arange(frames.shape[-2]), torch.arange(-reach, reach + 1)
     rows = (times[:, None] + offsets).clamp(0, len(times) - 1)
-    return frames[..., to_device(rows, frames.device), :].flatten(-2)
+    joined = frames.index_select(-2, to_device(rows, frames.device).flatten())
+    return joined.view(*frames.shape[:-1], len(offsets) * frames.shape[-1])
 
 
 def differences(n_features: int, reach: int) -> Tensor:

@@ -375,7 +375,8 @@ class Transcriber(unit_hmms.UnitHMMs):
 
     def _scaled(self, scores: Tensor) -> Tensor:
         # Both totals are then small, so that their difference keeps its precision.
-        return self._scale * (scores - scores.detach().amax(2, keepdim=True).nan_to_num(neginf=0.0))
+        level = scores.detach().amax(2, keepdim=True).nan_to_num(neginf=0.0)
+        return (scores - level).mul_(self._scale)
 
     def _numerator_denominator(self, batch: Batch) -> tuple[Tensor, Tensor]:
         assert batch.transcripts is not None

@@ -25,7 +25,7 @@ from hmmtorch.models.continuous.decoder import SentenceDecoder
 from hmmtorch.models.continuous.searches import pruned_paths
 
 _TRANSITION_FLOOR = 0.01
-_MAX_CACHED_NODES = 500_000
+_MAX_CACHED_NODES = 1_500_000  # About 170 MB, or the transcripts of 6 hours of speech.
 BLOCK_CELLS = 1 << 24  # A trellis larger than this is searched a block of frames at a time.
 
 
