@@ -21,7 +21,7 @@ def hmmtorch(arguments: str) -> None:
 # %% [markdown]
 # ## Train a model
 #
-# [AN4](../accuracy.md#corpora) has 948 training sentences of letters, numbers and dates, and a
+# [AN4](../data.md#built-in-corpora) has sentences of letters, numbers and dates, and a
 # lexicon. The first run downloads it. Training needs just the transcripts, with no times.
 
 # %%

@@ -5,9 +5,9 @@
 # information (MMI) then moves all the HMMs together, so that the right word beats the others. Does
 # that make fewer errors on people whom the models have never heard? One command finds out.
 #
-# The data is the [Free Spoken Digit Dataset](../accuracy.md#corpora): 3,000 recordings of the ten
-# digits, by six speakers. The first run downloads it. This helper runs what you would type after
-# `hmmtorch` in a terminal.
+# The data is the [Free Spoken Digit Dataset](../data.md#built-in-corpora): the ten digits, by six
+# speakers. The first run downloads it. This helper runs what you would type after `hmmtorch`
+# in a terminal.
 
 # %%
 import csv
@@ -29,7 +29,7 @@ def hmmtorch(arguments: str) -> None:
 # |---|---|
 # | `data.split=speaker` | Test on each speaker in turn, after training on the other five |
 # | `experiment=small` | 5 states a word and 1 Gaussian a state, which trains quickly |
-# | `train.held_out_fraction=0` | Run all of MMI's epochs, with no speakers set aside to pick one |
+# | `train.held_out_fraction=0` | Run all of MMI's epochs, and set nothing aside to pick the best |
 # | `hydra.run.dir=digits` | The folder for the results |
 
 # %%

@@ -1,9 +1,9 @@
 # %% [markdown]
 # # An HMM as a layer of a network
 #
-# A network can learn to read a row of digits from its transcript alone, with no word of where each
-# digit lies. An HMM on top of it sums over all the ways to divide the row, and gradients flow back
-# through that sum. Speech recognisers are trained in the same way.
+# A network can learn to read a row of digits from its transcript alone, without being told where
+# each digit lies. An HMM on top of it sums over all the ways to divide the row, and gradients flow
+# back through that sum. Speech recognisers are trained in the same way.
 #
 # The data is Alpaydin and Kaynak's handwritten digits, of 8 by 8 pixels. They come with
 # scikit-learn, so run `pip install scikit-learn` first. We join them into rows of four, and stretch

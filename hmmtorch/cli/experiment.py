@@ -28,6 +28,7 @@ from hmmtorch.data import (
 )
 from hmmtorch.data.formats.arrays import decode_arrays, is_feature_file
 from hmmtorch.data.formats.audio import read_bytes
+from hmmtorch.data.formats.files import nfc
 from hmmtorch.data.locations import user_path
 from hmmtorch.data.splits import check_split
 from hmmtorch.data.utterance import are_sentences
@@ -51,7 +52,7 @@ _SPLIT = "split", "test_fraction", "n_folds"
 _NOT_FOR_READERS = *_SPLIT, "split_seed", "validation", "validation_fraction"
 _PLACEHOLDER_N_FEATURES = 2048
 _FOR_SENTENCES = {"pretrained": "pretrained_sentences"}
-_MAY_BE_SENTENCES = "manifest", "kaldi", "an4", "mini_librispeech", "phones", "festvox_ru"
+_MAY_BE_SENTENCES = "folder", "manifest", "kaldi", "an4", "mini_librispeech", "phones", "festvox_ru"
 
 
 class Experiment(NamedTuple):
@@ -112,7 +113,10 @@ def detect_continuous_speech(config: DictConfig, output: Path) -> list[str]:
     if chosen or not other or choices["data"] not in _MAY_BE_SENTENCES:
         return given
     corpus = _read_corpus(config)
-    if not (any(corpus.language[:2]) or are_sentences(corpus.train)):
+    in_classes = choices["data"] == "folder" and all(
+        str(u.label) in map(nfc, u.path.parent.parts) for u in corpus.train
+    )
+    if not (any(corpus.language[:2]) or (are_sentences(corpus.train) and not in_classes)):
         return given
     log.info("The labels are sentences, so experiment=%s is used.", other)
     given = [*(x for x in given if not x.startswith("experiment=")), f"experiment={other}"]

@@ -84,7 +84,8 @@ def examples(
     wrong = {(x.label, x.predicted): (u, x) for u, x in reversed(scored) if not x.correct}
     counts = Counter((x.label, x.predicted) for _, x in scored)
     chosen = [wrong[x] for x in sorted(wrong, key=lambda x: (-counts[x], len(x[0] or "")))]
-    pictures, room = [], _MOST_BYTES
+    pictures: list[Picture] = []
+    room = _MOST_BYTES
     for pair in (chosen[:_TRIES] or scored[:1]) if front_end_of(model).takes_audio else ():
         picture = _heard(model, *pair) if len(pictures) < _SHOWN else None
         if picture and (size := len(picture.url) + len(picture.audio)) <= room:

@@ -12,7 +12,7 @@ from praatio import textgrid
 from toy_encoders import saved_encoder
 
 from hmmtorch import load
-from hmmtorch.data import read_audio, synthetic_digits
+from hmmtorch.data import read_audio, read_manifest, synthetic_digits
 
 QUICK = "model.n_components=1", "train.em.max_iter=1", "train.em.initialization.flat_iter=6"
 LEXICON = "one w ah n\nsix s ih k s\nfour f ao r\nfour(2) f ao\nunheard n ao\n"
@@ -178,3 +178,16 @@ def test_the_pretrained_experiment_takes_sentences_and_aligns(hmmtorch, corpus, 
     rows = [x.split() for x in (aligned / "words.ctm").read_text().splitlines() if "u40" in x]
     middles = [float(row[2]) + float(row[3]) / 2 for row in rows]
     assert np.searchsorted(joins["u40"], middles).tolist() == list(range(1, len(joins["u40"])))
+
+
+@pytest.mark.parametrize("transcribed", [True, False])
+def test_a_folder_is_of_sentences_only_if_it_has_transcripts(
+    hmmtorch, corpus, tmp_path, transcribed
+):
+    for u in read_manifest(corpus[0] / "train.csv")[:6]:
+        (folder := tmp_path / (u.speaker if transcribed else u.label)).mkdir(exist_ok=True)
+        shutil.copy(u.path, folder)
+        if transcribed:
+            (folder / f"{u.path.stem}.txt").write_text(u.label)
+    run = hmmtorch("train", "data=folder", f"data.root={tmp_path}", "data.split=given", *QUICK[:2])
+    assert load(run.folder / "model.safetensors").continuous == transcribed
