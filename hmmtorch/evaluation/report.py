@@ -45,7 +45,8 @@ def _verdict(systems: Systems, name: str, test: McNemar) -> str:
     if new.errors == old.errors:
         change = f"makes as many errors as {first}: {new.rate:.2%}"
     else:
-        size = f"{abs(new.errors / old.errors - 1):.0%} " if old.errors else ""
+        share = abs(new.errors / old.errors - 1) if old.errors else 0.0
+        size = f"{share:.{int(share < 0.01)}%} " if share >= 0.001 else ""
         way = "fewer" if new.errors < old.errors else "more"
         change = f"makes {size}{way} errors than {first}: {new.rate:.2%} against {old.rate:.2%}"
     return f"{name} {change}. It {test}"

@@ -55,10 +55,11 @@ def test_a_large_vocabularys_matrix_keeps_the_words_in_error(tmp_path):
     ("ml", "mmi", "verdict"),
     [
         ("bbbb", "abbb", "MMI makes 25% fewer errors than ML: 75.00% against 100.00%. It fixed 1"),
+        ("b" * 200, "a" + "b" * 199, "MMI makes 0.5% fewer errors"),
         ("aaaa", "aaab", "MMI makes more errors than ML: 25.00% against 0.00%. It fixed 0"),
         ("baaa", "aaab", "MMI makes as many errors as ML: 25.00%. It fixed 1 and broke 1"),
     ],
 )
 def test_the_verdict_says_which_way_and_how_far(tmp_path, ml, mmi, verdict):
-    tables(tmp_path, *(said("aaaa", x, "$$$$") for x in (ml, mmi)))
+    tables(tmp_path, *(said("a" * len(x), x, "$" * len(x)) for x in (ml, mmi)))
     assert verdict in (tmp_path / "report.html").read_text()
