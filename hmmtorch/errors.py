@@ -60,7 +60,7 @@ def import_extra(module: str, extra: str) -> Any:
 
 
 def missing_extra(extra: str) -> str:
-    return f"This needs the {extra} extra. In a clone of hmmtorch, run: pip install '.[{extra}]'"
+    return f"This needs the {extra} extra. Run: pip install 'hmmtorch[{extra}]'"
 
 
 def check_choice(name: str, value: object, choices: Collection[str]) -> str:

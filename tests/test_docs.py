@@ -86,3 +86,12 @@ def test_links_between_pages_lead_somewhere():
             if anchor:
                 titles = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
                 assert anchor in [x.lower().replace(" ", "-") for x in titles], (page.name, anchor)
+
+
+def test_the_example_tables_are_read(tmp_path):
+    manifest, segments = blocks(ROOT / "docs" / "data.md", "csv")
+    (tmp_path / "train.csv").write_text(manifest)
+    (tmp_path / "segments.csv").write_text(segments)
+    corpus = ht.data.read_manifests(tmp_path / "train.csv")
+    first, second = ht.data.with_segments(corpus, tmp_path / "segments.csv").train
+    assert (first.label, first.segments, second.speaker) == ("yes", (0.31, 0.45, 0.62), "s2")

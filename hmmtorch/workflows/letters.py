@@ -32,17 +32,19 @@ def _letters(row: Aligned) -> Iterator[Utterance]:
             )
 
 
-def an4_letters(root: PathLike | None = None, *, cache: PathLike | None = None) -> Corpus:
+def an4_letters(
+    root: PathLike | None = None, *, download: bool = False, cache: PathLike | None = None
+) -> Corpus:
     """A corpus of the isolated letters (A to Z) that are spoken in AN4.
 
     The times of the letters and their phonemes are model-labelled: they come from forced alignment
     with a phone recogniser that is trained on the training speakers only.
 
     Args:
-        root: AN4's folder. By default, where ``read_an4`` downloads it.
+        root, download: As for ``read_an4``.
         cache: The feature cache's folder.
     """
-    corpus = read_an4(root)
+    corpus = read_an4(root, download=download)
     assert corpus.language.lexicon
     front_end = FrontEnd(
         MFCC(n_coefficients=13, n_mels=26),
