@@ -88,7 +88,7 @@ def stand_ins(tmp_path_factory):
     return root
 
 
-@pytest.mark.parametrize("page", filter(lines, PAGES), ids=lambda x: x.name)
+@pytest.mark.parametrize("page", [*filter(lines, PAGES)], ids=lambda x: x.name)
 def test_a_pages_commands_run(page, stand_ins, tmp_path, monkeypatch):
     for path in stand_ins.iterdir():
         (tmp_path / path.name).symlink_to(path)

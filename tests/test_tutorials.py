@@ -33,9 +33,17 @@ def run(tmp_path, monkeypatch):
 
 @pytest.fixture
 def _downloaded(corpora):
-    for name in ("fsdd", "an4"):
-        if not (link := Path(os.environ["HMMTORCH_CACHE"], name)).exists():
-            link.symlink_to(corpora / name)
+    """All of FSDD, and AN4 with a fifth of its training sentences, for speed."""
+    cache = Path(os.environ["HMMTORCH_CACHE"])
+    (cache / "fsdd").symlink_to(corpora / "fsdd")
+    (cache / "an4/etc").mkdir(parents=True)
+    (cache / "an4/wav").symlink_to(corpora / "an4/wav")
+    for path in (corpora / "an4/etc").iterdir():
+        kept = path.read_text().splitlines(keepends=True)[:: 5 if "train" in path.name else 1]
+        (cache / "an4/etc" / path.name).write_text("".join(kept))
+    yield
+    (cache / "fsdd").unlink()
+    shutil.rmtree(cache / "an4")
 
 
 def test_every_tutorial_has_a_test():

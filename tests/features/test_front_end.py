@@ -142,4 +142,4 @@ def test_models_do_not_import_torchaudio():
 def test_a_torchaudio_that_does_not_load_is_explained(front_end, monkeypatch):
     monkeypatch.setitem(sys.modules, "torchaudio", None)
     with pytest.raises(ht.InputError, match="torchaudio does not load beside torch"):
-        front_end.extract([word(0)], 2 * RATE)
+        front_end.extract([word(0)], 12_300)  # A rate whose resampler no test has cached.
