@@ -117,14 +117,10 @@ def _brief(name: str) -> str:
 
 def _changes(systems: Systems, name: str, *, fixed: bool) -> Section:
     first = next(iter(systems))
-    pairs = [
-        (old, new)
-        for old, new in zip(systems[first], systems[name], strict=True)
-        if (new.errors < old.errors if fixed else new.errors > old.errors)
-    ]
     rows = [
         [_brief(old.path), old.label or "", old.predicted or _NOTHING, new.predicted or _NOTHING]
-        for old, new in pairs
+        for old, new in zip(systems[first], systems[name], strict=True)
+        if (new.errors < old.errors if fixed else new.errors > old.errors)
     ]
     title = f"What {name} {'fixed' if fixed else 'broke'}: {len(rows)}"
     note = f"The first {_CHANGES_SHOWN} are shown." * (len(rows) > _CHANGES_SHOWN)
@@ -133,8 +129,10 @@ def _changes(systems: Systems, name: str, *, fixed: bool) -> Section:
 
 
 def _rejection(systems: Systems) -> list[Picture]:
-    has_rejector = any(row.support is not None for row in next(iter(systems.values())))
-    return [rejection_chart(systems, by_confidence=x) for x in [False] * has_rejector + [True]]
+    charts = [rejection_chart(systems, by_confidence=True)]
+    if any(row.support is not None for row in next(iter(systems.values()))):
+        charts.insert(0, rejection_chart(systems))
+    return charts
 
 
 def write_report(

@@ -79,6 +79,8 @@ def examples(
 ) -> Iterator[Section]:
     """One recording of each of the commonest errors, the shortest first. With no errors, one that
     is right. Nothing if the model takes no audio."""
+    if not front_end_of(model).takes_audio:
+        return
     pairs = zip(utterances, predictions, strict=True)
     scored = [(u, x) for u, x in pairs if x.label and x.predicted is not None]
     wrong = {(x.label, x.predicted): (u, x) for u, x in reversed(scored) if not x.correct}
@@ -86,10 +88,13 @@ def examples(
     chosen = [wrong[x] for x in sorted(wrong, key=lambda x: (-counts[x], len(x[0] or "")))]
     pictures: list[Picture] = []
     room = _MOST_BYTES
-    for pair in (chosen[:_TRIES] or scored[:1]) if front_end_of(model).takes_audio else ():
-        picture = _heard(model, *pair) if len(pictures) < _SHOWN else None
+    for pair in chosen[:_TRIES] or scored[:1]:
+        picture = _heard(model, *pair)
         if picture and (size := len(picture.url) + len(picture.audio)) <= room:
-            pictures, room = [*pictures, picture], room - size
+            pictures.append(picture)
+            room -= size
+        if len(pictures) == _SHOWN:
+            break
     if pictures:
         note = (
             f"The bands are the {'words' if model.continuous else 'states'} of the saved {name} "

@@ -27,6 +27,7 @@ class StateBigram:
 
     def __init__(self, counts: Tensor, phones: Sequence[int]) -> None:
         size, self._phones = len(counts) - 1, to_device(torch.tensor(phones), counts.device)
+        self._is_other = torch.arange(max(phones) + 1).to(self._phones)[:, None] != self._phones
         probs = (1 - _BACK_OFF) * counts.float() / counts.sum(1, keepdim=True).clamp(min=1)
         self._log_probs = (probs + _BACK_OFF / size).log()
         sources, targets = probs[:size, :size].nonzero().T
@@ -41,8 +42,8 @@ class StateBigram:
 
     def boosted(self, scores: Tensor, states: Array) -> Tensor:
         """Scaled ``scores`` ``(B, T, S)``, raised where the phone is not that of ``states``."""
-        boosts = _BOOST * (self._phones != self._phones[:, None]).to(scores.dtype)
-        return boosts[to_device(torch.from_numpy(states), scores.device)].add_(scores)
+        spoken = self._phones[to_device(torch.from_numpy(states), scores.device)]
+        return (_BOOST * self._is_other.to(scores.dtype))[spoken].add_(scores)
 
     def total(self, scores: Tensor, moves: Tensor, lengths: Tensor) -> Tensor:
         """The log sum over every path, given scaled ``scores`` and flattened ``moves``."""
