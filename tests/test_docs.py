@@ -7,26 +7,17 @@ from pathlib import Path
 
 import pytest
 from hydra import compose, initialize_config_module
+from manual_pages import PAGES, ROOT, blocks, shell_lines
 
 import hmmtorch as ht
 from hmmtorch.cli.main import main
 from hmmtorch.cli.preflight import check_values, choices_of
 from hmmtorch.data import synthetic_digits
 
-ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-
-
-def blocks(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
-
 
 def commands(page):
-    """The arguments of each `hmmtorch` line, with the page's shell variables filled in."""
-    text = "".join(blocks(page, "bash")).replace("\\\n", " ")
-    for name, value in re.findall(r'^(\w+)="(.*)"$', text, re.MULTILINE):
-        text = text.replace(f"${name}", value)
-    lines = re.findall(r"(?:^|-m )hmmtorch (.*)", text, re.MULTILINE)
+    """The arguments of each `hmmtorch` line."""
+    lines = re.findall(r"(?:^|-m )hmmtorch (.*)", "\n".join(shell_lines(page)), re.MULTILINE)
     return [shlex.split(line, comments=True) for line in lines]
 
 
@@ -78,7 +69,7 @@ def test_the_reference_lists_the_public_names_and_no_others():
 
 
 def test_links_between_pages_lead_somewhere():
-    for page in (ROOT / "README.md", ROOT / "CONTRIBUTING.md"):  # MkDocs checks the rest.
+    for page in PAGES:
         links = re.findall(r"\]\((?!http)([\w./]*)#?([\w-]*)\)", page.read_text(encoding="utf-8"))
         for name, anchor in links:
             target = page.parent / name if name else page

@@ -6,18 +6,16 @@ import runpy
 import shlex
 import shutil
 import sys
-from pathlib import Path
 
 import pytest
 import soundfile
 import toy_corpora as toy
+from manual_pages import PAGES, ROOT, shell_lines
 from toy_encoders import saved_encoder
 
 from hmmtorch.cli.main import main
 from hmmtorch.data import read_audio
 
-ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 OF_SENTENCES = {"accuracy", "continuous", "large_vocabulary"}
 
 # What is not run from here, and why.
@@ -41,12 +39,7 @@ SMALLER = {
 
 
 def lines(page):
-    """Each command, with the page's shell variables filled in."""
-    blocks = re.findall(r"```bash\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
-    text = "".join(blocks).replace("\\\n", " ")
-    for line, name, value in re.findall(r'^((\w+)="(.*)")$', text, re.MULTILINE):
-        text = text.replace(line + "\n", "").replace(f"${name}", value)
-    return [x for x in text.splitlines() if not any(re.search(y, x) for y in ELSEWHERE)]
+    return [x for x in shell_lines(page) if not any(re.search(y, x) for y in ELSEWHERE)]
 
 
 @pytest.fixture(scope="module")

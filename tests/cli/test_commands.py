@@ -43,7 +43,10 @@ def test_compare_writes_both_systems_their_test_and_a_report(compared):
     assert test["fixed"] - test["broken"] == systems["ml"]["errors"] - systems["mmi"]["errors"]
     page = (compared.folder / "report.html").read_text()
     assert "synthetic digits" in page
-    assert page.count('src="data:') == page.count("src=") > 6
+    errors = {(x["label"], x["predicted"]) for x in compared.predictions("mmi")}
+    n_heard = min(4, sum(spoken != recognised for spoken, recognised in errors)) or 1
+    assert page.count('src="data:audio') == n_heard
+    assert page.count('src="data:image') == page.count("src=") - n_heard == 6 + n_heard
     assert f"What MMI fixed: {test['fixed']}" in page
     assert f"What MMI broke: {test['broken']}" in page
     assert "<audio" in page

@@ -7,6 +7,7 @@ import scipy.fft
 import scipy.signal
 import torch
 from torch.testing import assert_close
+from torchaudio.functional import compute_deltas
 
 import hmmtorch as ht
 from hmmtorch.data.corpora.formants import Voice, synthesize
@@ -143,3 +144,12 @@ def test_a_torchaudio_that_does_not_load_is_explained(front_end, monkeypatch):
     monkeypatch.setitem(sys.modules, "torchaudio", None)
     with pytest.raises(ht.InputError, match="torchaudio does not load beside torch"):
         front_end.extract([word(0)], 12_300)  # A rate whose resampler no test has cached.
+
+
+@pytest.mark.parametrize("reach", [1, 2, 5])
+def test_deltas_are_torchaudios_to_the_ends_of_each_sequence(reach):
+    batch, lengths = torch.randn(3, 20, 4).double(), torch.tensor([20, 1, 7])
+    for frames, found, n in zip(batch, Deltas(reach=reach)(batch, lengths), lengths, strict=True):
+        first = compute_deltas(frames[:n].T, 2 * reach + 1)
+        expected = torch.cat([frames[:n].T, first, compute_deltas(first, 2 * reach + 1)]).T
+        torch.testing.assert_close(found[:n], expected)

@@ -82,6 +82,8 @@ def test_a_failed_download_keeps_nothing(fsdd_root, monkeypatch, name, message):
 
 
 def test_the_pinned_checksum_is_that_of_the_real_fsdd(corpora):
+    corpus = read_fsdd(corpora / "fsdd")
+    assert (len(corpus.train), len(corpus.test)) == (2700, 300)
     assert fsdd._is_intact(corpora / "fsdd")
 
 
