@@ -13,6 +13,12 @@ WORDS = {"ab": "a b", "bc": ["b c", "b d"], "c": "c", "dad": "d a d"}
 CENTRES = dict(zip(["", *"abcd"], [[0, 0], [4, 0], [0, 4], [-4, 0], [0, -4]], strict=True))
 _CONFUSABLE = {"ab": "a b", "abc": "a b c", "b": ["b", "c a"], "bee": "b", "c": "c"}
 _TEXTS = ["c c ab", "b c", "abc bee", "c b", "c c c", "ab b c"]
+QUICK = {
+    "method": "viterbi",
+    "max_iter": 1,
+    "initialization": ht.Initialization(flat_iter=6, growth_iter=1, min_state_frames=30),
+    "progress": False,
+}
 
 
 def sentences(count, *, seed=0, noise=0.5):

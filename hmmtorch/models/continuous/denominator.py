@@ -26,8 +26,9 @@ class StateBigram:
     the start and the end of a sequence. ``phones`` has a number for each state's phone."""
 
     def __init__(self, counts: Tensor, phones: Sequence[int]) -> None:
-        size, self._phones = len(counts) - 1, to_device(torch.tensor(phones), counts.device)
-        self._is_other = torch.arange(max(phones) + 1).to(self._phones)[:, None] != self._phones
+        distinct, rows = torch.tensor(phones).unique(return_inverse=True)
+        size, self._phones = len(counts) - 1, to_device(rows, counts.device)
+        self._is_other = torch.arange(len(distinct)).to(self._phones)[:, None] != self._phones
         probs = (1 - _BACK_OFF) * counts.float() / counts.sum(1, keepdim=True).clamp(min=1)
         self._log_probs = (probs + _BACK_OFF / size).log()
         sources, targets = probs[:size, :size].nonzero().T

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import torch
 from torch.testing import assert_close
-from toy_speech import large_transcriber, sentences, transcriber
+from toy_speech import QUICK, large_transcriber, sentences, transcriber
 
 import hmmtorch as ht
 from hmmtorch.decoding.networks import Node
@@ -16,13 +16,6 @@ from hmmtorch.models.continuous.denominator import StateBigram
 from hmmtorch.training.continuous import stages
 from hmmtorch.training.continuous.tree_growing import grow_trees
 from hmmtorch.workflows import Discriminative, Recipe
-
-QUICK = {
-    "method": "viterbi",
-    "max_iter": 1,
-    "initialization": ht.Initialization(flat_iter=6, growth_iter=1, min_state_frames=30),
-    "progress": False,
-}
 
 
 @pytest.fixture(scope="module")
