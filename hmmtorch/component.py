@@ -53,8 +53,8 @@ class Component(nn.Module):
         """The constructor's arguments. By default, the attributes of the same names."""
         return {name: getattr(self, name) for name in constructor_arguments(type(self))}
 
-    def _shown(self) -> dict[str, Any]:
-        """The settings that ``repr`` shows: the ``n_*`` sizes, and any not at their defaults."""
+    def repr_settings(self) -> dict[str, Any]:
+        """Internal: what ``repr`` shows: the ``n_*`` sizes, and settings not at their defaults."""
         defaults: dict[str, Any] = {}
         for cls in reversed(type(self).__mro__[: type(self).__mro__.index(Component)]):
             defaults |= {x.name: x.default for x in inspect.signature(cls).parameters.values()}
@@ -66,7 +66,7 @@ class Component(nn.Module):
 
     def __repr__(self) -> str:
         try:
-            parts = [f"{name}={_brief(value)}" for name, value in self._shown().items()]
+            parts = [f"{name}={_brief(value)}" for name, value in self.repr_settings().items()]
         except AttributeError:  # A subclass need not keep its settings unless it is saved.
             return super().__repr__()
         line = ", ".join(parts)

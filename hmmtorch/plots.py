@@ -63,7 +63,7 @@ def _self_loop(ax: Axes, position: complex, outward: complex, text: str, width: 
 def _arrow(ax: Axes, circles: Sequence[Circle], bend: float, text: str, width: float) -> None:
     a, b = (complex(*circle.center) for circle in circles)
     style = {"arrowstyle": "-|>", "mutation_scale": 12, "connectionstyle": f"arc3,rad={bend}"}
-    ends: Any = {"patchA": circles[0], "patchB": circles[1], **style}
+    ends: dict[str, Any] = {"patchA": circles[0], "patchB": circles[1], **style}
     ax.add_patch(FancyArrowPatch(_xy(a), _xy(b), lw=width, color=_BLUE, **ends))
     # A little before the middle, where two arcs that cross would both have their text.
     t = 0.42
@@ -189,7 +189,7 @@ def alignment(
         if (fraction := (end - start) / (right - left)) > 0.008:
             upright = fraction > 0.011 * len(str(label))
             where = {"transform": ax.get_xaxis_transform(), "ha": "center", "va": "bottom"}
-            options: Any = where | _text_style(8) | {"rotation": 0 if upright else 90}
+            options: dict[str, Any] = where | _text_style(8) | {"rotation": 0 if upright else 90}
             ax.text((start + end) / 2, 1.01, str(label), **options)
     ax.set(xlim=(left, right), xlabel="" if extent else "Frame")
     return ax
@@ -251,7 +251,7 @@ def pseudo_residuals(residuals: Any, *, feature: int = 0, axes: Any = None) -> A
         from matplotlib import pyplot
 
         axes = pyplot.subplots(1, 3, figsize=(11, 3.4), layout="constrained")[1]
-    dots: Any = {"marker": ".", "markersize": 3, "linestyle": "", "color": _BLUE}
+    dots: dict[str, Any] = {"marker": ".", "markersize": 3, "linestyle": "", "color": _BLUE}
     axes[0].plot(every, **dots)
     axes[0].set(xlabel="Frame", ylabel="Pseudo-residual")
     normal = torch.special.ndtri((torch.arange(len(values)).double() + 0.5) / len(values)).numpy()

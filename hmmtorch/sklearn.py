@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from hmmtorch.batching.sequences import as_frames, checked_weights, lengths_of
+from hmmtorch.batching.sequences import Values, as_frames, checked_weights, lengths_of
 from hmmtorch.component import constructor_arguments
 from hmmtorch.emissions import Emission, GaussianMixture
 from hmmtorch.errors import InputError, check_choice, missing_extra
@@ -122,7 +122,7 @@ class HMMClassifier(ClassifierMixin, _SequenceEstimator):
         covariance: str = "diagonal",
         variance_floor: float = 0.01,
         emissions: Callable[..., Emission] = GaussianMixture,
-        topology: Any = "left_to_right",
+        topology: str | Values = "left_to_right",
         max_skip: int = 0,
         force_end: bool = False,
         missing: str = "error",
@@ -134,7 +134,7 @@ class HMMClassifier(ClassifierMixin, _SequenceEstimator):
         epochs: int = 10,
         lr: float = 0.02,
         device: str = "auto",
-        random_state: Any = 0,
+        random_state: int | np.random.RandomState | None = 0,
     ) -> None:
         self.n_states, self.n_components, self.covariance = n_states, n_components, covariance
         self.variance_floor, self.emissions, self.missing = variance_floor, emissions, missing
@@ -144,7 +144,7 @@ class HMMClassifier(ClassifierMixin, _SequenceEstimator):
         self.max_iter, self.tol, self.n_init = max_iter, tol, n_init
         self.device, self.random_state = device, random_state
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: Any, y: Any, sample_weight: Values | None = None) -> Self:
         """Train on sequences ``X``. ``y`` and ``sample_weight`` have one entry per sequence."""
         sequences, y = _sequences(X), column_or_1d(y, warn=True)
         check_classification_targets(y)
@@ -176,8 +176,8 @@ class HMMClassifier(ClassifierMixin, _SequenceEstimator):
             sequences = _with_deltas(sequences, size.deltas)
             model = self._recognizer(sequences, counts, seed, size)
         self.n_states_, self.n_components_, self.deltas_ = size
-        data: Any = model, sequences, targets.tolist()
-        common: Any = {"seed": seed, "progress": False}
+        data = model, sequences, targets.tolist()
+        common: dict[str, Any] = {"seed": seed, "progress": False}
         common["sequence_weights"] = None if sample_weight is None else weights[kept]
         history = fit(*data, max_iter=self.max_iter, tol=self.tol, n_init=self.n_init, **common)
         if isinstance(objective, Objective):
@@ -238,7 +238,7 @@ class HMMClassifier(ClassifierMixin, _SequenceEstimator):
                     [data[i] for i in np.flatnonzero(x)] for x in (folds != fold, folds == fold)
                 )
                 model = self._recognizer(data, np.bincount(targets, weights), seed, size)
-                options: Any = {
+                options: dict[str, Any] = {
                     "sequence_weights": weights[folds != fold],
                     "seed": seed,
                     **_BRIEFLY,
@@ -259,7 +259,7 @@ class HMMClassifier(ClassifierMixin, _SequenceEstimator):
         return min(sizes, key=loss)
 
     def _emissions(self, sequences: list[torch.Tensor], size: _Size) -> Emission:
-        factory: Any = self.emissions
+        factory = self.emissions
         if not callable(factory) or isinstance(factory, Emission):
             raise InputError(
                 f"emissions must be a class, such as hmmtorch.Poisson, not {factory!r}."
@@ -302,7 +302,7 @@ class FrameTransformer(TransformerMixin, _SequenceEstimator):
     def __init__(self, transformer: Any) -> None:
         self.transformer = transformer
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: Any, y: object = None) -> Self:
         """Fit to all frames of the sequences ``X``. Each frame gets its sequence's ``y`` label."""
         frames, lengths = self._concatenate(X, None)
         labels = None if y is None else np.repeat(np.asarray(y), lengths, axis=0)

@@ -22,8 +22,8 @@ from hmmtorch.features import (
     MeanNormalization,
     Pitch,
     mel_bands,
+    mfcc as mfcc_module,
 )
-from hmmtorch.features import mfcc as mfcc_module
 from hmmtorch.kernels import mixture, segments, trellis, warping
 from hmmtorch.training.discriminative.steps import loss_and_errors, steps_to_merge
 
@@ -128,7 +128,7 @@ def test_the_operators_bodies_stay_on_the_device(fake_cuda, monkeypatch, banded,
     with ht.use_backend("reference"):
         scores, alpha = trellis._forward(emissions, trans, ends, ends, lengths, banded, True)
         results = [
-            *trellis._backward(emissions, alpha, trans, ends, lengths, scores, banded, True),
+            *trellis._backward(emissions, trans, ends, ends, lengths, banded, alpha, scores, True),
             *trellis._viterbi(emissions, trans, ends, ends, lengths, banded),
             *mixture._moments(emissions[:, :, 0], trans, trans, ends, lengths, emissions[..., 0]),
             *warping._warp(emissions, lengths, lengths.new_empty(3), banded, 1, True),

@@ -46,6 +46,8 @@ def test_every_public_argument_is_in_its_docstring():
     for name, value in PUBLIC.items():
         if value in (ht.InputError, ht.Statistics, ht.Component, ht.SequenceModel):
             continue  # Their constructors are Python's or torch's.
+        if (inspect.getdoc(value) or "").startswith("Internal: "):
+            continue  # Other packages of hmmtorch call it, but it is not public.
         if absent := {*inspect.signature(value).parameters} - described(value) - {"self"}:
             missing[f"{value.__module__}.{value.__qualname__}"] = name, sorted(absent)
     assert not missing, "\n".join(f"{x} (as {y}): {z}" for x, (y, z) in sorted(missing.items()))

@@ -14,8 +14,7 @@ from torch.utils._pytree import tree_leaves
 from toy_models import FORMS, draw, random_hmm
 
 import hmmtorch as ht
-from hmmtorch import devices
-from hmmtorch import functional as F
+from hmmtorch import devices, functional as F
 from hmmtorch.features import mel_bands, mfcc
 
 

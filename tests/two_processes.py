@@ -50,10 +50,10 @@ def train_classics(distributed):
 
 def train_in_stages(distributed):
     model, (data, texts, _) = large_transcriber().double(), sentences(21)
-    ht.models.continuous.large_vocabulary._NOISE = 1e-12  # Each process draws its own.
     data = [x.double() for x in data]
     options = {"speakers": [0, 0, 1] * 6 + [2, 3, 4], "distributed": distributed}
     ht.fit(model, data, texts, method="viterbi", max_iter=1, **options)
+    options["feature_noise"] = 0  # Each process would draw its own.
     ht.fit_discriminative(model, data, texts, epochs=1, optimizer=torch.optim.SGD, **options)
     return model.state_dict()
 

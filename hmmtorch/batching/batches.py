@@ -14,6 +14,7 @@ from hmmtorch.batching.names import frame_namer
 from hmmtorch.batching.sequences import (
     Packed,
     Sequences,
+    Values,
     as_frames,
     checked_weights,
     lengths_of,
@@ -31,6 +32,9 @@ Check = Callable[[Tensor], tuple[Tensor, str] | None]
 
 Words = tuple[str, ...]
 T = TypeVar("T")
+
+SequenceLoss = Callable[..., Any]
+"""Given a model and a batch: the ``Totals`` of its transcripts."""
 
 _UPLOAD_BYTES = 256 << 20
 _MAX_RATIO = 1.1  # Padded frames over real frames.
@@ -50,6 +54,8 @@ class Batch(NamedTuple):
         models: Among stacked HMMs, the one that each sequence trains or is aligned to, ``(B,)``.
         states: Each frame's state, ``(B, T)``, with -1 where it is not known.
         inputs: The covariates at each frame, ``(B, T, n_inputs)``.
+        sequence_loss: In discriminative training on sentences, what gives the sums over the
+            transcript's paths and over all paths, if that is not the model's own word graph.
     """
 
     frames: Tensor
@@ -61,6 +67,7 @@ class Batch(NamedTuple):
     models: Tensor | None = None
     states: Tensor | None = None
     inputs: Tensor | None = None
+    sequence_loss: SequenceLoss | None = None
 
     @property
     def mask(self) -> Tensor:
@@ -136,7 +143,7 @@ class Batches:
         boundaries: Sequence[Sequence[int] | None] | None = None,
         transcripts: Sequence[Words | None] | None = None,
         phones: Sequence[Sequence[Any] | None] | None = None,
-        weights: Any = None,
+        weights: Values | None = None,
         states: Sequences | None = None,
         inputs: Sequences | None = None,
         n_appended: int = 0,
@@ -158,6 +165,7 @@ class Batches:
                     f"There are {len(self.lengths)} sequences but {len(values)} {name}."
                 )
         self.models: NDArray[np.int64] | None = None
+        self._sequence_loss: SequenceLoss | None = None
         self.per_frame = {
             name: per_frame(name, values, self.lengths)
             for name, values in {"states": states, "inputs": inputs}.items()
@@ -244,7 +252,10 @@ class Batches:
     def with_transcripts(self, transcripts: Sequence[Words | None] | None) -> "Batches":
         return self._with(transcripts=transcripts)
 
-    def _for_many_passes(self) -> "Batches":
+    def with_sequence_loss(self, loss: SequenceLoss | None) -> "Batches":
+        return self._with(_sequence_loss=loss)
+
+    def for_many_passes(self) -> "Batches":
         """A copy that builds and checks its batch only once, if the data is just one."""
         return self._with(_built=[*self]) if len(self) == 1 and not self.changing else self
 
@@ -367,6 +378,7 @@ class Batches:
                 None if self.transcripts is None else [self.transcripts[i] for i in indices],
                 None if weights is None else weights[first:stop],
                 None if self.models is None else models,
+                sequence_loss=self._sequence_loss,
                 **extra,
             )
             first = stop

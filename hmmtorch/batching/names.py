@@ -58,7 +58,9 @@ def has_text(sequences: Sequences) -> bool:
     return isinstance(first, str)
 
 
-def frame_namer(what: str, lengths: NDArray[np.int64], numbers: Any = None) -> Callable[[int], str]:
+def frame_namer(
+    what: str, lengths: NDArray[np.int64], numbers: NDArray[np.int64] | None = None
+) -> Callable[[int], str]:
     """For messages: the sequence and frame of each row of the concatenated sequences."""
 
     def name(row: int) -> str:

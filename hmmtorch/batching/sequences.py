@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
 from hmmtorch.errors import InputError
@@ -14,6 +14,9 @@ from hmmtorch.errors import InputError
 Sequences = Sequence[Any] | NDArray[Any] | Tensor
 """A list of ``(T, D)`` or ``(T,)`` arrays or tensors, or one ``(B, T, D)`` array or tensor.
 With ``lengths``, the sequences concatenated as ``(frames, D)``, or padded as ``(B, T, D)``."""
+
+Values = ArrayLike | Tensor
+"""Numbers in any array, tensor, data frame or nested list."""
 
 Lengths = Sequence[int] | NDArray[Any] | Tensor | None
 
@@ -50,7 +53,7 @@ def per_frame(name: str, values: Sequences, lengths: NDArray[np.int64]) -> Packe
     return Packed(torch.cat(parts), lengths)
 
 
-def as_array(values: Any, dtype: Any = None) -> NDArray[Any]:
+def as_array(values: Any, dtype: type | None = None) -> NDArray[Any]:
     """An array, in which whatever pandas or a mask calls missing is NaN."""
     if isinstance(values, Tensor):
         values = values.numpy(force=True)

@@ -8,30 +8,25 @@ import logging
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from hydra import compose
 from hydra.core.hydra_config import HydraConfig
 from hydra.utils import instantiate
-from omegaconf import DictConfig, OmegaConf, open_dict
+from omegaconf import DictConfig
 
+from hmmtorch.cli.corpus import SPLIT, read_corpus
 from hmmtorch.cli.sweeps import is_optimizing
 from hmmtorch.curves import log_to_tensorboard
 from hmmtorch.data import (
-    Corpus,
     Fold,
     Language,
     Utterance,
     find_recordings,
     split_corpus,
     validation_fold,
-    with_phones,
-    with_segments,
 )
 from hmmtorch.data.formats.arrays import decode_arrays, is_feature_file
 from hmmtorch.data.formats.audio import read_bytes
-from hmmtorch.data.formats.files import nfc
 from hmmtorch.data.locations import user_path
 from hmmtorch.data.splits import check_split
-from hmmtorch.data.utterance import are_sentences
 from hmmtorch.decoding import LanguageModel, Lexicon
 from hmmtorch.distributed import init_process_group
 from hmmtorch.errors import InputError, check_count, check_flag, check_number, missing_extra
@@ -48,11 +43,7 @@ from hmmtorch.workflows.setup import (
 
 log = logging.getLogger(__name__)
 
-_SPLIT = "split", "test_fraction", "n_folds"
-_NOT_FOR_READERS = *_SPLIT, "split_seed", "validation", "validation_fraction"
 _PLACEHOLDER_N_FEATURES = 2048
-_FOR_SENTENCES = {"pretrained": "pretrained_sentences"}
-_MAY_BE_SENTENCES = "folder", "manifest", "kaldi", "an4", "mini_librispeech", "phones", "festvox_ru"
 
 
 class Experiment(NamedTuple):
@@ -76,57 +67,16 @@ def read_options(config: DictConfig, output: Path) -> dict[str, Any]:
     }
 
 
-def _read_corpus(config: DictConfig) -> Corpus:
-    data: Any = OmegaConf.to_container(config.data, resolve=True)
-    data = {name: value for name, value in data.items() if name not in _NOT_FOR_READERS}
-    names = "segments", "phones", "lexicon", "language_model"
-    files = {name: user_path(x) for name in names if (x := data.pop(name)) is not None}
-    corpus, encoding = _build(data), data.get("encoding")
-    for name, add in {"segments": with_segments, "phones": with_phones}.items():
-        if name in files:
-            corpus = add(corpus, files.pop(name), encoding=encoding)
-    return corpus._replace(language=corpus.language._replace(encoding=encoding, **files))
-
-
 def read_data(config: DictConfig) -> tuple[str, list[Fold]]:
     """The corpus's name, and its folds."""
     seed = check_count("split_seed", config.data.split_seed, minimum=0)
-    corpus, split = _read_corpus(config), {name: config.data[name] for name in _SPLIT}
+    corpus, split = read_corpus(config), {name: config.data[name] for name in SPLIT}
     folds, validation = split_corpus(corpus, seed=seed, **split), config.data.validation
     optimizing = is_optimizing(HydraConfig.get())
     if optimizing or (validation != "auto" and check_flag("validation", validation)):
         fold = validation_fold(folds, config.data.validation_fraction, seed=seed)
         return f"the training data of {corpus.name} (validation)", [fold]
     return corpus.name, folds
-
-
-def detect_continuous_speech(config: DictConfig, output: Path) -> list[str]:
-    """Switch to an experiment for sentences if the labels are sentences and no model was chosen.
-
-    Updates ``config`` in place, and returns the overrides that now apply.
-    """
-    hydra = HydraConfig.get()
-    given, choices = list(hydra.overrides.task), hydra.runtime.choices
-    chosen = {x.partition("=")[0].lstrip("+") for x in given} & {"model", "init"}
-    named = any(x.startswith("experiment=") for x in given) or choices["experiment"]
-    other = _FOR_SENTENCES.get(str(choices["experiment"])) if named else "continuous"
-    if chosen or not other or choices["data"] not in _MAY_BE_SENTENCES:
-        return given
-    corpus = _read_corpus(config)
-    in_classes = choices["data"] == "folder" and all(
-        str(u.label) in map(nfc, u.path.parent.parts) for u in corpus.train
-    )
-    if not (any(corpus.language[:2]) or (are_sentences(corpus.train) and not in_classes)):
-        return given
-    log.info("The labels are sentences, so experiment=%s is used.", other)
-    given = [*(x for x in given if not x.startswith("experiment=")), f"experiment={other}"]
-    composed = compose(hydra.job.config_name, given)
-    with open_dict(config):  # In place, so that run.json records it.
-        for key in composed:
-            config[key] = composed[key]
-    if hydra.output_subdir:
-        OmegaConf.save(config, output / hydra.output_subdir / "config.yaml")
-    return given
 
 
 def read_recipe(config: DictConfig) -> Recipe:
@@ -171,7 +121,7 @@ def check_experiment(config: DictConfig) -> None:
         "tensorboard"
     ):
         raise InputError(missing_extra("tensorboard"))
-    check_split(*(config.data[name] for name in _SPLIT))
+    check_split(*(config.data[name] for name in SPLIT))
     check_number("validation_fraction", config.data.validation_fraction, positive=True, maximum=0.5)
     check_count("split_seed", config.data.split_seed, minimum=0)
     if config.data.validation != "auto":
@@ -181,7 +131,7 @@ def check_experiment(config: DictConfig) -> None:
         return
     rate = config.features.sample_rate
     front_end = _build(config.features, sample_rate=HIGHEST_RATE if rate == "auto" else rate)
-    # These are valid if the data later selects a continuous-speech model, so do not check them.
+    # Reading these would take too long. The job checks them.
     probe = copy.deepcopy(config)
     probe.data.lexicon = probe.data.language_model = None
     if probe.model.get("n_states", 0) is None:

@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any
 
 import hydra
+from hydra._internal import hydra as internals
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.utils import JobReturn
@@ -22,9 +23,10 @@ from hydra.errors import HydraException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
+from hmmtorch.cli.composing import RecipeLoader
 from hmmtorch.cli.mistakes import PropagatedError, explain
 from hmmtorch.cli.options import describe_groups
-from hmmtorch.cli.preflight import check_job
+from hmmtorch.cli.preflight import TRAINING, check_job
 from hmmtorch.cli.record import Record
 from hmmtorch.cli.sweeps import job_threads
 from hmmtorch.errors import InputError
@@ -131,20 +133,21 @@ def _silent_unless_main_rank() -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def _failures_unannounced() -> Iterator[None]:
-    """A sweep's job has logged its failure, so Hydra need not, when it takes the job's result."""
-    result: Any = JobReturn
-    original = result.return_value
+def _hydra_adapted(name: str) -> Iterator[None]:
+    """Two changes for which Hydra has no hook. The commands that train get their own loader. And a
+    sweep's job has logged its failure, so Hydra need not, when it takes the job's result."""
+    original, loader = vars(JobReturn)["return_value"], internals.ConfigLoaderImpl
 
     def quietly(job: JobReturn) -> Any:
         with contextlib.redirect_stderr(io.StringIO()):
             return original.fget(job)
 
-    result.return_value = original.getter(quietly)
+    JobReturn.return_value = original.getter(quietly)  # type: ignore[method-assign]
+    vars(internals)["ConfigLoaderImpl"] = RecipeLoader if name in TRAINING else loader
     try:
         yield
     finally:
-        result.return_value = original
+        JobReturn.return_value, vars(internals)["ConfigLoaderImpl"] = original, loader  # type: ignore[method-assign]
 
 
 def _normalize_overrides(overrides: list[str]) -> list[str]:
@@ -166,7 +169,7 @@ def launch(name: str, overrides: list[str]) -> None:
     try:
         sys.argv[1:] = _normalize_overrides(overrides)
         job = functools.update_wrapper(functools.partial(_job, name), _job)
-        with _silent_unless_main_rank(), _failures_unannounced():
+        with _silent_unless_main_rank(), _hydra_adapted(name):
             hydra.main("pkg://hmmtorch.conf", name, version_base="1.3")(job)()
     except PropagatedError as wrapper:
         raise wrapper.error from wrapper.error.__cause__

@@ -19,7 +19,9 @@ def _import_file(name: str) -> None:
                 f"Rename the plugin {name}: a module named {path.stem} is already imported."
             )
         return
-    spec: Any = importlib.util.spec_from_file_location(path.stem, path)
+    spec = importlib.util.spec_from_file_location(path.stem, path)
+    if spec is None or spec.loader is None:
+        raise InputError(f"plugins lists {name}, which Python cannot import.")
     sys.modules[path.stem] = module = importlib.util.module_from_spec(spec)
     try:
         spec.loader.exec_module(module)

@@ -10,19 +10,16 @@ from pathlib import Path
 from typing import Any
 
 from hydra import compose
-from hydra.core.global_hydra import GlobalHydra
-from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, OmegaConf
 
 from hmmtorch.atomic import write_json
 from hmmtorch.cli.mistakes import PropagatedError, explain
-from hmmtorch.cli.sweeps import is_optimizing
+from hmmtorch.cli.sweeps import choices_of, is_optimizing
 from hmmtorch.errors import InputError, check_count
 
-_TRAINING = "train", "compare"
-_MAX_RANGE_VALUES = 12  # Only the endpoints of a longer range are checked.
+TRAINING = "train", "compare"
 _N_TRIES = 24  # Random combinations of the other overrides to try with each value.
 
 
@@ -43,32 +40,8 @@ def check_job(command: str, config: DictConfig, name: str, overrides: Sequence[s
     from hmmtorch.cli.plugins import import_plugins
 
     import_plugins(config.plugins)
-    for system in system_configs(config, name, overrides) if command in _TRAINING else ():
+    for system in system_configs(config, name, overrides) if command in TRAINING else ():
         check_experiment(system)
-
-
-def choices_of(arguments: Sequence[str], *, closed: bool = False) -> list[list[str]]:
-    """For each argument, the overrides to try. An interval is reduced to its endpoints.
-
-    Args:
-        closed: Whether a range includes its end, as Optuna's does.
-    """
-    parser, choices = OverridesParser.create(GlobalHydra.instance().config_loader()), []
-    for override in parser.parse_overrides(list(arguments)):
-        sweep: Any = override.value()
-        if not override.is_sweep_override():
-            choices.append([str(override.input_line)])
-            continue
-        if override.is_interval_sweep():
-            values = [sweep.start, sweep.end]
-        elif closed and override.is_range_sweep():
-            values = [sweep.start, sweep.stop]
-        elif not (values := list(override.sweep_string_iterator())):
-            raise InputError(f"{override.input_line} has no values.")
-        if override.is_range_sweep() and len(values) > _MAX_RANGE_VALUES:
-            values = [values[0], values[-1]]
-        choices.append([f"{override.get_key_element()}={value}" for value in values])
-    return choices
 
 
 def _bad_values(
@@ -134,7 +107,7 @@ class Preflight(Callback):
         listed = (f"{key}={value}" for key, value in (hydra.sweeper.get("params") or {}).items())
         arguments, optimizing = [*listed, *hydra.overrides.task], is_optimizing(hydra)
         try:
-            if optimizing and command not in _TRAINING:
+            if optimizing and command not in TRAINING:
                 raise InputError(
                     f"An optimising sweeper needs the command train or compare, not {command}."
                 )

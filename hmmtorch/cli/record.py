@@ -4,7 +4,7 @@ import contextlib
 import json
 import time
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, cast
 
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
@@ -56,9 +56,9 @@ class Record:
 
     def _write(self, outcome: dict[str, Any]) -> None:
         try:
-            config: Any = OmegaConf.to_container(self._config, resolve=True)
+            config = cast(dict[str, Any], OmegaConf.to_container(self._config, resolve=True))
         except OmegaConfBaseException:
-            config = OmegaConf.to_container(self._config)
+            config = cast(dict[str, Any], OmegaConf.to_container(self._config))
         record = {
             "command": self._command,
             "overrides": list(HydraConfig.get().overrides.task),

@@ -1,12 +1,18 @@
-"""Sweep support: detect an optimising sweeper, and divide the cores among parallel jobs."""
+"""Sweep support: a sweep's values, its sweeper, and each parallel job's share of the cores."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, cast
 
+from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.types import RunMode
 from omegaconf import DictConfig
+
+from hmmtorch.errors import InputError
+
+_MAX_RANGE_VALUES = 12  # Only the endpoints of a longer range are checked.
 
 
 def is_optimizing(hydra: Any) -> bool:
@@ -14,9 +20,37 @@ def is_optimizing(hydra: Any) -> bool:
     return hydra.mode == RunMode.MULTIRUN and not hydra.sweeper._target_.endswith(".BasicSweeper")
 
 
+def key_of(override: str) -> str:
+    return override.partition("=")[0].lstrip("+~")
+
+
+def choices_of(arguments: Sequence[str], *, closed: bool = False) -> list[list[str]]:
+    """For each argument, the overrides to try. An interval is reduced to its endpoints.
+
+    Args:
+        closed: Whether a range includes its end, as Optuna's does.
+    """
+    parser, choices = OverridesParser.create(GlobalHydra.instance().config_loader()), []
+    for override in parser.parse_overrides(list(arguments)):
+        sweep: Any = override.value()
+        if not override.is_sweep_override():
+            choices.append([str(override.input_line)])
+            continue
+        if override.is_interval_sweep():
+            values = [sweep.start, sweep.end]
+        elif closed and override.is_range_sweep():
+            values = [sweep.start, sweep.stop]
+        elif not (values := list(override.sweep_string_iterator())):
+            raise InputError(f"{override.input_line} has no values.")
+        if override.is_range_sweep() and len(values) > _MAX_RANGE_VALUES:
+            values = [values[0], values[-1]]
+        choices.append([f"{override.get_key_element()}={value}" for value in values])
+    return choices
+
+
 def _share_of_cores(default: int) -> int:
     hydra = HydraConfig.get()
-    launcher: Any = hydra.launcher
+    launcher = cast(DictConfig, hydra.launcher)
     if hydra.mode != RunMode.MULTIRUN:
         return default
     if "submitit" in launcher._target_:

@@ -99,9 +99,9 @@ class ConcatFeatures(Sequence[Any]):
         part, own = self._locate(index)
         return part[own]
 
-    def _waveform(self, index: int) -> Any:
+    def waveform_of(self, index: int) -> Any:
         part, own = self._locate(index)
-        return part._waveform(own)
+        return part.waveform_of(own)
 
     def _locate(self, index: int) -> tuple[Any, int]:
         index = range(len(self))[index]

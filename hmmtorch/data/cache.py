@@ -125,10 +125,10 @@ class FeatureSet(Sequence[Tensor]):
         entry = _Entry.read(item.stored)  # Another job may have evicted it.
         if entry is None:
             return self._cache.features([item.audio])[0]
-        return self._cache.front_end._finished(entry.features)
+        return self._cache.front_end.finish_cached(entry.features)
 
-    def _waveform(self, index: int) -> tuple[Any, int]:
-        """The samples that the features are of, and their rate."""
+    def waveform_of(self, index: int) -> tuple[Any, int]:
+        """Internal: the samples that the features are of, and their rate."""
         (found,) = self._cache._load([self._items[index].audio], cached=False)
         if isinstance(found, AudioError):
             raise found
@@ -189,7 +189,7 @@ class FeatureCache:
         *,
         device: str | torch.device = "cpu",
     ) -> None:
-        self.front_end, self.device, self._cached = front_end, device, front_end._cached_part()
+        self.front_end, self.device, self._cached = front_end, device, front_end.cached_part()
         settings = hashlib.sha256(json.dumps([_REVISION, describe(self._cached)]).encode())
         for tensor in self._cached.state_dict().values():
             settings.update(tensor.numpy(force=True).tobytes())
@@ -245,7 +245,7 @@ class FeatureCache:
 
         def keep(index: int, stored: Path, entry: _Entry) -> None:
             nonlocal free_bytes
-            features = self.front_end._finished(entry.features)
+            features = self.front_end.finish_cached(entry.features)
             free_bytes -= features.nbytes
             resident = features if free_bytes >= 0 or len(paths) == 1 else None
             length = len(entry.features)
@@ -269,7 +269,7 @@ class FeatureCache:
         loaded = itertools.chain.from_iterable(
             _read_ahead(self._load, [[paths[index] for index in own] for own in files])
         )
-        shown = track(order, self._cached._activity, show=len(paths) > 1)
+        shown = track(order, self._cached.progress_title, show=len(paths) > 1)
         for index, found in zip(shown, loaded, strict=True):
             if isinstance(found, AudioError):
                 outcomes[index] = found
@@ -279,7 +279,7 @@ class FeatureCache:
                 continue
             stored, (samples, rate) = found
             pending.append((index, stored, samples, rate))
-            if (n_pending := n_pending + samples.size) > self._cached._pending_samples:
+            if (n_pending := n_pending + samples.size) > self._cached.samples_per_update:
                 compute()
                 n_pending = 0
         if pending:

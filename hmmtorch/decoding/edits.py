@@ -71,7 +71,7 @@ class EditRules(Component):
     def settings(self) -> dict[str, Any]:
         return super().settings() | {"equivalents": list(self.equivalents.items())}
 
-    def _shown(self) -> dict[str, Any]:
+    def repr_settings(self) -> dict[str, Any]:
         return {name: value for name, value in self.settings().items() if value}
 
     def pairs(self, spoken: str, recognised: str, *, lenient: bool = False) -> list[Pair]:

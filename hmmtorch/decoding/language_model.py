@@ -123,8 +123,8 @@ class LanguageModel(Component):
             buffer.copy_(torch.from_numpy(values[name]))
         return model
 
-    def _up_to_bigrams(self) -> "LanguageModel":
-        """For a search that cannot hold longer histories."""
+    def up_to_bigrams(self) -> "LanguageModel":
+        """Internal: this model less its longer n-grams, for a search that cannot hold them."""
         if not self.n_longer:
             return self
         warnings.warn(
@@ -218,7 +218,7 @@ class LanguageModel(Component):
             log_probs, entries = self.trie.advance(np.append(len(self.words), entries[:-1]), words)
         return float(log_probs.sum())
 
-    def _shown(self) -> dict[str, Any]:
+    def repr_settings(self) -> dict[str, Any]:
         return {"n_words": len(self.words)} | {
             x: y for x, y in self.settings().items() if x != "words"
         }

@@ -19,16 +19,17 @@ class Lattice(NamedTuple):
         gaps: How much worse than its winner each is. Along a path, they sum to how much worse it
             is than the best.
         score: The best path's.
+        acoustic, language: In a lattice of words, each link's two log scores, with no weight or
+            penalty. Each sums along a path to that path's total. ``language`` has the word's
+            probability and its pronunciation's, and ``acoustic`` the rest. A link's ``acoustic``
+            is relative to the best path to it, so it is not the likelihood of the word's frames.
     """
 
     links: Array
     gaps: Array
     score: float
-
-    def relabelled(self, labels: Array) -> "Lattice":
-        links = self.links.copy()
-        links[:, 1] = np.where(links[:, 1] < 0, -1, labels[links[:, 1]])
-        return self._replace(links=links)
+    acoustic: Array | None = None
+    language: Array | None = None
 
     def best_path(self) -> tuple[Array, Array]:
         """Its labels, and their frames."""

@@ -8,19 +8,23 @@ A path in a fan or a silence has paid nothing for its next word, and would crowd
 have. So it pays a deposit, by the likeliest word that can come next, and gets it back on leaving.
 """
 
+import functools
 import itertools
 import math
 from array import array
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 
 from hmmtorch.decoding.language_model import LanguageModel
+from hmmtorch.decoding.lattices import Lattice
 from hmmtorch.decoding.networks import Network, silence_weights
-from hmmtorch.decoding.search import SearchGraph, matches
+from hmmtorch.decoding.search import Pruning, Scores, SearchGraph, beam_search, matches
+from hmmtorch.decoding.topology import LEAVE, NO_MOVE, Move, Topology, move_index
 from hmmtorch.decoding.units import Units
+from hmmtorch.devices import to_device
 from hmmtorch.kernels.beam import Histories
 
 Phones = tuple[str, ...]
@@ -30,13 +34,19 @@ _START = 0  # A node that no arc enters.
 _DEPOSIT = 0.8  # Of a unigram's cost, since its history may make it likelier.
 
 
+@functools.cache
+def _moves_by_position(topology: Topology) -> list[list[Move]]:
+    """The moves that can be added with each position's node, once those before it exist."""
+    return [[x for x in topology.moves if max(x[:2]) == i] for i in range(topology.n_states)]
+
+
 class _Builder:
     def __init__(self, units: Units, deposits: Mapping[str, float]) -> None:
         self.by_edge, self.deposits = deposits, dict[int, float]()
         self.units, self.neighbours = units, sorted({"", *map(units.edge, units.phones)})
         self.states, self.lows, self.highs = array("i", [0]), array("i", [-1]), array("i", [0])
         self.arcs, self.log_weights = array("i"), array("f")
-        self.children: dict[tuple[int, int], int] = {}
+        self.children: dict[tuple[Hashable, int], int] = {}
         self.junctions: dict[Any, int] = {}
         self.fans: dict[Any, list[int]] = {}
         self.endings: dict[Any, list[int]] = {}
@@ -45,61 +55,82 @@ class _Builder:
     def junction(self, *key: Any) -> int:
         return ~self.junctions.setdefault(key, len(self.junctions))
 
-    def add_arc(self, source: int, target: int, log_weight: float = 0.0, leaf: int = -1) -> None:
+    def add_arc(
+        self, source: int, target: int, log_weight: float = 0.0, leaf: int = -1, kind: int = LEAVE
+    ) -> None:
         if log_weight > -math.inf:
-            self.arcs.extend((source, target, leaf))
+            self.arcs.extend((source, target, leaf, kind))
             self.log_weights.append(log_weight)
 
-    def add_node(self, state: int, low: int = -1) -> int:
-        self.states.append(state)
-        self.lows.append(low)
-        self.highs.append(0)
-        return len(self.states) - 1
+    def descend(
+        self,
+        parent: Hashable,
+        sources: Sequence[int],
+        states: Sequence[int],
+        topology: Topology,
+        span: tuple[int, int] = (-1, 0),
+    ) -> list[int]:
+        """Follow or make one phone's nodes below ``parent``, entered from ``sources``. Leaves come
+        in order, so the ``span`` of those below a node only grows upwards."""
+        nodes: list[int] = []
+        for state, moves in zip(states, _moves_by_position(topology), strict=False):
+            nodes.append(node := self.children.setdefault((parent, state), len(self.states)))
+            if node == len(self.states):
+                self.states.append(state)
+                self.lows.append(span[0])
+                self.highs.append(0)
+                for source in sources:
+                    self.add_arc(source, node)
+                for source, target, kind, log_share in moves:
+                    self.add_arc(nodes[source], nodes[target], log_share, -1, kind)
+            parent, sources, self.highs[node] = node, (), span[1]
+        return nodes
 
-    def descend(self, node: int, states: Iterable[int], low: int = -1, high: int = 0) -> int:
-        """Follow or make a path. Leaves come in order, so a node's range only grows upwards."""
-        for state in states:
-            if (child := self.children.get((node, state))) is None:
-                child = self.children[node, state] = self.add_node(state, low)
-                self.add_arc(node, child)
-            self.highs[node := child] = high
-        return node
+    def add_inner(
+        self, sources: list[int], phones: Phones, index: int, left: str, span: tuple[int, int]
+    ) -> list[int]:
+        """Add one of ``phones``, but not the last. Returns the nodes that it is left from."""
+        states = self.units.states_at(phones, index, left)
+        topology = self.units.topology_of(phones[index], False)
+        nodes = self.descend(sources[-1], sources, states, topology, span)
+        return [nodes[position] for position in self.units.exits(phones, index)]
 
-    def add_ending(self, source: int, phones: Phones, left: str, leaf: int) -> None:
-        """Lead from ``source`` into the fan of the last of ``phones``."""
+    def add_fan(self, fan: tuple[tuple[int, ...], ...], phone: str) -> list[int]:
+        """Add a last phone's states before each neighbour, and return the first nodes."""
+        topology, parent, firsts = self.units.topology_of(phone, True), object(), {}
+        for right, states in zip(self.neighbours, fan, strict=True):
+            nodes = self.descend(parent, (), states, topology)
+            firsts[states[0]] = nodes[0]
+            self.exits += [(nodes[i], self.units.edge(phone), right) for i in topology.exits]
+            for node in nodes:
+                self.deposits[node] = min(self.deposits.get(node, math.inf), self.by_edge[right])
+        return [firsts[state] for state in sorted(firsts)]
+
+    def add_ending(self, sources: list[int], phones: Phones, left: str, leaf: int) -> None:
+        """Lead from ``sources`` into the fan of the last of ``phones``."""
         if (key := (left, phones[-2:])) not in self.endings:
             last, units = len(phones) - 1, self.units
             fan = tuple(units.states_at(phones, last, left, right) for right in self.neighbours)
             if fan not in self.fans:
-                firsts = {x: self.add_node(x) for x in sorted({states[0] for states in fan})}
-                self.fans[fan] = list(firsts.values())
-                for right, (first, *others) in zip(self.neighbours, fan, strict=True):
-                    nodes = [
-                        self.descend(firsts[first], others[:n]) for n in range(len(others) + 1)
-                    ]
-                    self.exits.append((nodes[-1], units.edge(phones[-1]), right))
-                    for node in nodes:
-                        self.deposits[node] = min(
-                            self.deposits.get(node, math.inf), self.by_edge[right]
-                        )
+                self.fans[fan] = self.add_fan(fan, phones[-1])
             self.endings[key] = self.fans[fan]
-        for target in self.endings[key]:
-            self.add_arc(source, target, leaf=leaf)
+        for source, target in itertools.product(sources, self.endings[key]):
+            self.add_arc(source, target, 0.0, leaf)
 
     def add_branch(self, head: Phones, leaves: list[tuple[int, Phones]]) -> None:
         """Add the pronunciations whose first two phones, or only phone, are ``head``."""
-        units, span, root = self.units, (leaves[0][0], leaves[-1][0] + 1), self.junction(head)
+        span, root = (leaves[0][0], leaves[-1][0] + 1), self.junction(head)
         for left in self.neighbours:
-            entrance = self.junction(left, units.edge(head[0]))
-            if len(head) > 1:
-                self.add_arc(self.descend(entrance, units.states_at(head, 0, left), *span), root)
+            entrance = [self.junction(left, self.units.edge(head[0]))]
+            for node in self.add_inner(entrance, head, 0, left, span) if len(head) > 1 else ():
+                self.add_arc(node, root)
             for leaf, phones in leaves if len(head) == 1 else ():
                 self.add_ending(entrance, phones, left, leaf)
         for leaf, phones in leaves if len(head) > 1 else ():
-            node = root
+            nodes = [root]
             for index in range(1, len(phones) - 1):
-                node = self.descend(node, units.states_at(phones, index), leaf, leaf + 1)
-            self.add_ending(node, phones, "", leaf)
+                nodes = self.add_inner(nodes, phones, index, "", (leaf, leaf + 1))
+            self.add_ending(nodes, phones, "", leaf)
 
 
 def lexical_tree(
@@ -121,36 +152,28 @@ def lexical_tree(
     numbered = enumerate(phones for phones, _ in leaves)
     for head, group in itertools.groupby(numbered, lambda leaf: leaf[1][:2]):
         tree.add_branch(head, list(group))
-    pause = [tree.add_node(state) for state in units.silence]
-    for source, target, log_weight in units.inner_arcs("", len(pause)):
-        tree.add_arc(pause[source], pause[target], log_weight)
+    pause = tree.descend("silence", (), units.silence, units.silence_topology)
     log_end = np.full(len(tree.states), -math.inf)
     for node, left, right in [*tree.exits, *((_START, "", x) for x in tree.neighbours)]:
-        tree.add_arc(node, tree.junction(left, right), log_no_silence)
+        if units.may_touch(left, right):
+            tree.add_arc(node, tree.junction(left, right), log_no_silence)
         if not right:
             tree.add_arc(node, pause[0], log_silence)
-            log_end[node] = log_no_silence
-    for right in tree.neighbours:
-        tree.add_arc(pause[-1], tree.junction("", right))
-    log_end[[_START, pause[-1]]] = -math.inf, 0.0
+            log_end[node] = log_no_silence if node != _START else -math.inf
+    for position, right in itertools.product(units.silence_topology.exits, tree.neighbours):
+        tree.add_arc(pause[position], tree.junction("", right))
+        log_end[pause[position]] = 0.0
 
-    states, nodes = np.asarray(tree.states), np.arange(1, len(tree.states), dtype=np.int32)
-    loops = np.stack([nodes, nodes, np.full_like(nodes, -1)], 1)
-    sources, targets, labels = np.concatenate([loops, np.asarray(tree.arcs).reshape(-1, 3)]).T
-    moves = np.where(sources > _START, 2 * states[sources.clip(min=0)] + (sources != targets), -1)
+    states = np.asarray(tree.states)
+    sources, targets, labels, kinds = np.asarray(tree.arcs).reshape(-1, 4).T
+    moves = np.where(sources > _START, move_index(states[sources.clip(min=0)], kinds), NO_MOVE)
     paid = np.zeros(len(states) + len(tree.junctions))  # Junctions count from the end.
     paid[list(tree.deposits)], paid[pause] = list(tree.deposits.values()), tree.by_edge[""]
-    log_weights = np.pad(tree.log_weights, (len(loops), 0)) + paid[sources] - paid[targets]
+    log_weights = np.asarray(tree.log_weights) + paid[sources] - paid[targets]
     log_end += paid[: len(states)]
-    arcs: Any = sources, targets, moves, log_weights, len(tree.junctions), []
-    network = Network._make([states, np.zeros(0), log_end, *arcs])
+    arcs = sources, targets, moves, log_weights, len(tree.junctions)
+    network = Network(states, np.zeros(0), log_end, *arcs, [])
     return SearchGraph.of_tree(network, labels, np.stack([tree.lows, tree.highs], 1))
-
-
-def sorted_leaves(pronunciations: Mapping[str, Sequence[Phones]]) -> list[Leaf]:
-    return sorted(
-        (phones, word) for word, variants in pronunciations.items() for phones in variants
-    )
 
 
 def leaf_histories(
@@ -189,3 +212,44 @@ def leaf_histories(
     return Histories(
         *(x if x.is_floating_point() else x.int() for x in map(torch.from_numpy, parts))
     )
+
+
+class LexicalTree:
+    """The prefix tree of ``pronunciations``, and ``model`` over its leaves, ready for a search."""
+
+    def __init__(
+        self,
+        pronunciations: Mapping[str, Sequence[Phones]],
+        units: Units,
+        silence_prob: float,
+        model: LanguageModel,
+        weight: float,
+        penalty: float,
+        device: torch.device,
+    ) -> None:
+        leaves = sorted((phones, word) for word, own in pronunciations.items() for phones in own)
+        numbers = np.array([model.numbers[word] for _, word in leaves], np.int32)
+        unigrams = model.trie.log_probs[numbers].tolist()
+        self._graph = lexical_tree(leaves, unigrams, units, silence_prob, weight)
+        histories = leaf_histories(model, leaves, weight, penalty)
+        self._on_host, self._first_history = tuple(x.numpy() for x in histories), len(model.table)
+        self._histories = Histories(*(to_device(x, device) for x in histories))
+        self._labels, self._weight, self._penalty = np.append(numbers, -1), weight, penalty
+
+    def lattices(self, scores: Scores, pruning: Pruning) -> list[Lattice | None]:
+        """Each sequence's lattice, whose labels index the language model's ``words``."""
+        language = self._histories, self._first_history
+        return [
+            x and self._of_words(x) for x in beam_search(scores, self._graph, pruning, language)
+        ]
+
+    def _of_words(self, lattice: Lattice) -> Lattice:
+        from hmmtorch.kernels.cpu.lattices import language_scores
+
+        links, is_word = lattice.links.copy(), lattice.links[:, 1] >= 0
+        leaves = np.where(is_word, self._graph.arcs[links[:, 1], 2], len(self._labels) - 1)
+        weighted = language_scores(links, leaves, self._on_host, self._first_history)
+        links[:, 1] = self._labels[leaves]
+        acoustic = np.where(is_word, 0, lattice.score) - lattice.gaps - weighted
+        language = (weighted + self._penalty * is_word) / self._weight
+        return lattice._replace(links=links, acoustic=acoustic, language=language)

@@ -49,7 +49,9 @@ class Lexicon(Component):
     def __init__(self, entries: Mapping[str, Any] | Iterable[Sequence[Any]]) -> None:
         super().__init__()
         self.pronunciations: dict[str, list[tuple[str, ...]]] = {}
-        pairs: Any = entries.items() if isinstance(entries, Mapping) else entries
+        pairs: Iterable[Sequence[Any]] = (
+            entries.items() if isinstance(entries, Mapping) else entries
+        )
         for word, given in pairs:
             if not isinstance(word, str) or not re.fullmatch(r"\S+", word, re.ASCII):
                 raise InputError(f"A word must be a string with no spaces, not {word!r}.")
@@ -125,5 +127,5 @@ class Lexicon(Component):
     def settings(self) -> dict[str, Any]:
         return {"entries": [[x, list(map(" ".join, y))] for x, y in self.pronunciations.items()]}
 
-    def _shown(self) -> dict[str, Any]:
+    def repr_settings(self) -> dict[str, Any]:
         return {"n_words": len(self.pronunciations), "n_phones": len(self.phones)}

@@ -12,11 +12,14 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from hmmtorch import limits
 from hmmtorch.decoding.grammars import Grammar
+from hmmtorch.decoding.topology import CHAIN, LEAVE, NO_MOVE, Topology, move_index, move_table
 from hmmtorch.decoding.units import Units
 from hmmtorch.devices import to_device
-
-_STAY, _LEAVE = 0, 1
+from hmmtorch.functional import Expectations
+from hmmtorch.functional.graphs import Arcs, Trellis
+from hmmtorch.kernels.trellis import last_frame
 
 
 class Node(NamedTuple):
@@ -35,8 +38,8 @@ class Network(NamedTuple):
 
     Attributes:
         states: Each node's emission state.
-        moves: Each arc's index into the flattened transition probabilities: twice its source's
-            emission state, plus 1 unless it is a self-loop. It is -1 for an arc from a junction.
+        moves: Each arc's index into ``move_table``.
+        nodes: Their labels. A node with None prolongs the one before it.
     """
 
     states: NDArray[np.int64]
@@ -47,7 +50,7 @@ class Network(NamedTuple):
     moves: NDArray[np.int64]
     log_weights: NDArray[np.float64]
     n_junctions: int
-    nodes: list[Node]
+    nodes: list[Node | None]
 
 
 class Networks(NamedTuple):
@@ -76,6 +79,29 @@ class Networks(NamedTuple):
             parts.append(to_device(torch.from_numpy(table), device))
         return cls._make([*parts, max(network.n_junctions for network in networks)])
 
+    def trellis(self, scores: Tensor, log_transitions: Tensor, lengths: Tensor) -> Trellis:
+        """The networks under the states' ``scores`` ``(B, T, S)`` and their transitions."""
+        cells, advice = scores.shape[1] * self.states.shape[1], "Split it into sentences."
+        limits.check_limit("A sequence's frames times states", cells, limits.TRELLIS_CELLS, advice)
+        moves = move_table(log_transitions)
+        log_weights = self.log_weights + moves[self.moves]
+        arcs = Arcs(self.sources, self.targets, log_weights, self.n_junctions)
+        emitted = scores.gather(2, self.states[:, None].expand(*scores.shape[:2], -1))
+        log_end = self.log_end + moves[move_index(self.states, LEAVE)]
+        return Trellis(emitted, arcs, self.log_start, log_end, lengths)
+
+    def by_state(self, expected: Expectations, lengths: Tensor, size: int) -> tuple[Tensor, Tensor]:
+        """The occupancy ``(B, T, size)`` of :meth:`trellis`'s emission states, and their counts
+        ``(size, 2)`` of staying and of leaving."""
+        by_node = expected.occupancy
+        occupancy = by_node.new_zeros(*by_node.shape[:2], size)
+        occupancy.scatter_add_(2, self.states[:, None].expand_as(by_node), by_node)
+        counts = move_table(expected.transitions.new_zeros(size, 2))
+        counts.index_put_((self.moves,), expected.transitions, accumulate=True)
+        moves = counts[:NO_MOVE].view(size, 2)
+        moves[:, LEAVE] += last_frame(occupancy, lengths).sum(0)
+        return occupancy, moves
+
 
 def _grouped(keys: Iterable[str], function: Callable[[str], Any]) -> dict[Any, list[str]]:
     groups = defaultdict(list)
@@ -93,26 +119,27 @@ def _nodes(word: Any, phone: str, n_states: int, starts: bool) -> tuple[Node, ..
 class _NetworkBuilder:
     def __init__(self, units: Units) -> None:
         self.units = units
-        self.nodes: list[Node] = []
+        self.nodes: list[Node | None] = []
         self.states: list[int] = []
         self.arcs: list[tuple[int, int, int, float]] = []
 
     def add_arc(self, source: int, target: int, log_weight: float = 0.0) -> None:
         if log_weight > -math.inf:
-            move = 2 * self.states[source] + _LEAVE if source >= 0 else -1
+            move = move_index(self.states[source], LEAVE) if source >= 0 else NO_MOVE
             self.arcs.append((source, target, move, log_weight))
 
     def add_phone(
-        self, word: Any, phone: str, states: Sequence[int], starts: bool
-    ) -> tuple[int, int]:
-        """Add a phone's model, and return its first and last nodes."""
+        self, word: Any, phone: str, states: Sequence[int], topology: Topology, starts: bool
+    ) -> int:
+        """Add a phone's model, and return its first node."""
         first = len(self.nodes)
-        self.states += states
-        self.nodes += _nodes(word, phone, len(states), starts)
-        self.arcs += [(x, x, 2 * state + _STAY, 0.0) for x, state in enumerate(states, first)]
-        for source, target, log_weight in self.units.inner_arcs(phone, len(states)):
-            self.add_arc(first + source, first + target, log_weight)
-        return first, len(self.nodes) - 1
+        self.states += states[: topology.n_states]
+        self.nodes += _nodes(word, phone, topology.n_states, starts)
+        self.arcs += [
+            (first + source, first + target, move_index(states[source], kind), log_share)
+            for source, target, kind, log_share in topology.moves
+        ]
+        return first
 
     def add_word(
         self, word: Any, phones: Sequence[str], lefts: list[str], rights: list[str]
@@ -139,17 +166,23 @@ class _NetworkBuilder:
             layers = [[(x, y, ()) for x, y in heads.items()]]
             layers += [[(states(index), (), ())] for index in range(1, len(phones) - 1)]
             layers.append([(x, (), z) for x, z in fan("")])
-        entrances, exits = [], []
-        before: list[Any] = []
+        entrances, exits, before = [], list[tuple[int, str]](), list[int]()
         for index, (phone, layer) in enumerate(zip(phones, layers, strict=True)):
-            chains = [self.add_phone(word, phone, model, not index) for model, _, _ in layer]
-            for (_, source), (target, _) in itertools.product(before, chains):
-                self.add_arc(source, target)
-            for (first, last), (_, own_lefts, own_rights) in zip(
-                before := chains, layer, strict=True
-            ):
+            topology = self.units.topology_of(phone, index == len(phones) - 1)
+            positions, ends = self.units.exits(phones, index), []
+            for model, own_lefts, own_rights in layer:
+                if len(model) == len(phones) == 1:
+                    # On a path of nodes, saying this word again would look like its self-loop.
+                    first = self.add_phone(word, phone, 2 * model, CHAIN, True)
+                    self.nodes[-1], positions = None, CHAIN.exits
+                else:
+                    first = self.add_phone(word, phone, model, topology, not index)
+                for source in before:
+                    self.add_arc(source, first)
+                ends += (lasts := [first + position for position in positions])
                 entrances += [(first, left) for left in own_lefts]
-                exits += [(last, right) for right in own_rights]
+                exits += itertools.product(lasts, own_rights)
+            before = ends
         return entrances, exits
 
 
@@ -216,10 +249,10 @@ def expand_grammar(
     ends: dict[int, float] = {}
     junctions: dict[tuple[int, str, str], int] = {}
     for state, sources in enumerate(arrivals):
-        exits = [(x, value + log_no_silence, y, z) for x, value, y, z in sources]
+        exits = [(x, w + log_no_silence, y, z) for x, w, y, z in sources if units.may_touch(y, z)]
         if silence_prob and sources:
-            first, last = builder.add_phone("", "", units.silence, True)
-            exits += [(last, 0.0, "", right) for right in rights[state]]
+            first = builder.add_phone("", "", units.silence, pause := units.silence_topology, True)
+            exits += [(first + i, 0.0, "", right) for right in rights[state] for i in pause.exits]
             for source, value in (x[:2] for x in sources if not x[3]):
                 if source is None:
                     starts[first] = log_silence

@@ -11,6 +11,7 @@ from torch import Tensor
 from hmmtorch.decoding.lattices import Lattice
 from hmmtorch.decoding.networks import Network
 from hmmtorch.decoding.ngrams import Array
+from hmmtorch.decoding.topology import LEAVE, NO_MOVE, move_index, move_table
 from hmmtorch.devices import to_device
 from hmmtorch.kernels import beam as kernels
 from hmmtorch.kernels.reference.beam import look_up
@@ -85,7 +86,7 @@ class SearchGraph(NamedTuple):
             added = (
                 np.full(len(entered), n_nodes),
                 entered + n_nodes + 1,
-                0 * entered - 1,
+                np.full(len(entered), NO_MOVE),
                 log_start[entered],
             )
             columns = map(np.append, [*ends, *arcs[2:]], added)
@@ -93,10 +94,9 @@ class SearchGraph(NamedTuple):
             starts.append(n_nodes)
             n_nodes, n_junctions = n_nodes + len(states) + 1, n_junctions + size
         joined = Network._make([*map(np.concatenate, zip(*parts, strict=True)), n_junctions, []])
-        graph, sources = cls._without_junctions(
-            joined, np.full(len(joined.moves), kernels.TRACED[0])
-        )
-        graph.arcs[graph.arcs[:, 0] == sources, 2:] = kernels.PLAIN
+        highs = np.where(joined.sources == joined.targets, kernels.PLAIN[1], kernels.TRACED[1])
+        graph, _ = cls._without_junctions(joined, highs)
+        graph.arcs[:, 2] = kernels.TRACED[0]
         return graph._replace(starts=np.array(starts, np.int32))
 
 
@@ -106,95 +106,128 @@ class Pruning(NamedTuple):
     lattice_beam: float = 0.0
 
 
-def _no_histories(device: torch.device) -> kernels.Histories:
-    one = torch.zeros(2, dtype=torch.int32, device=device)
-    return kernels.Histories(one, one, one.float(), one, one, one.float())
+BlockScores = Callable[[int, int, list[Array]], Tensor]
+"""Gives ``(B, frames, S)`` for a range of frames, and each search's active nodes."""
 
 
-def beam_search(
-    score: Callable[[int, int, list[Array]], Tensor],
-    lengths: Array,
-    graph: SearchGraph,
-    moves: Tensor,
-    pruning: Pruning,
-    language: tuple[kernels.Histories, int] | None = None,
-) -> list[Lattice | None]:
-    """Each sequence's lattice, or None if no path is left at the end.
+Language = tuple[kernels.Histories, int]
+"""A language model, and its first history."""
 
-    Args:
-        score: Gives ``(B, frames, states)`` for a range of frames and each search's active nodes.
-        moves: The flattened log transition probabilities, on the device to search on.
-        language: A language model and its first history. With one, a path need not reach the end
-            of a word, if none does.
+
+class Scores:
+    """What an acoustic model makes of a batch, for a search or a loss.
+
+    Attributes:
+        values: Every state's log score at every frame, ``(B, T, S)``.
+        lengths: ``(B,)``, in frames of scores.
+        log_transitions: Of staying in each state and of leaving it, ``(S, 2)``.
     """
-    from hmmtorch.kernels.cpu.lattices import prune
 
-    device, n = moves.device, len(lengths)
-    histories, history = language or (_no_histories(device), -1)
-    log_moves = np.append(moves.float().numpy(force=True), np.float32(0))
+    def __init__(self, values: Tensor, lengths: Tensor, log_transitions: Tensor) -> None:
+        self.values, self.lengths, self.log_transitions = values, lengths, log_transitions
 
-    def send(values: Array) -> Tensor:
-        return to_device(torch.from_numpy(values), device)
+    def in_blocks(self, graph: SearchGraph | None) -> BlockScores:
+        """``values`` on demand. With a ``graph``, the states out of its reach may be left unset."""
+        return lambda first, stop, _: self.values[:, first:stop]
 
-    arcs = kernels.Graph(*map(send, (*graph[:2], graph.log_weights + log_moves[graph.moves])))
-    active = [np.array([x]) for x in np.broadcast_to(graph.starts, n)]
-    size = pruning.max_active if language else min(pruning.max_active, len(graph.states))
-    search = kernels.Search.start(
-        send(np.concatenate(active)),
-        history,
-        pruning.beam,
-        size,
-        _LINKS_PER_TOKEN * min(size, 8192),
-    )
-    lattices = [Lattice(np.zeros((0, 4), np.int32), np.zeros(0, np.float32), 0.0)] * n
+    def of(self, rows: list[int]) -> "Scores":
+        return Scores(self.values[rows], self.lengths[rows], self.log_transitions)
 
-    def extend(row: int, links: Array, gaps: Array, live: Array) -> None:
-        old = lattices[row]
+
+class Beam:
+    """The state of a batch's :func:`beam_search`: the kernels' tokens, and the lattices so far."""
+
+    def __init__(
+        self, scores: Scores, graph: SearchGraph, pruning: Pruning, language: Language | None
+    ) -> None:
+        self.graph, self.has_words = graph, language is not None
+        self.beam, size, self.lattice_beam = pruning
+        self.device, self.lengths = scores.log_transitions.device, scores.lengths.numpy(force=True)
+        if language is None:
+            one = torch.zeros(2, dtype=torch.int32, device=self.device)
+            language = kernels.Histories(one, one, one.float(), one, one, one.float()), -1
+        self.histories, history = language
+        self.moves = move_table(scores.log_transitions).float().numpy(force=True)
+        log_weights = graph.log_weights + self.moves[graph.moves]
+        self.arcs = kernels.BeamGraph(*map(self._send, (graph.firsts, graph.arcs, log_weights)))
+        n = len(self.lengths)
+        self.active = [np.array([x]) for x in np.broadcast_to(graph.starts, n)]
+        size = size if self.has_words else min(size, len(graph.states))
+        starts, n_links = (
+            self._send(np.concatenate(self.active)),
+            _LINKS_PER_TOKEN * min(size, 8192),
+        )
+        self.search = kernels.BeamState.start(starts, history, pruning.beam, size, n_links)
+        self.lattices = [Lattice(np.zeros((0, 4), np.int32), np.zeros(0, np.float32), 0.0)] * n
+        self.totals = np.zeros(n)  # What has been subtracted from each search's scores.
+
+    def _send(self, values: Array) -> Tensor:
+        return to_device(torch.from_numpy(values), self.device)
+
+    def _extend(self, row: int, links: Array, gaps: Array, live: Array) -> None:
+        """Add links to a lattice, and prune it. ``live`` is renumbered in place."""
+        from hmmtorch.kernels.cpu.lattices import prune
+
+        old = self.lattices[row]
         links, gaps = np.concatenate([old.links, links]), np.concatenate([old.gaps, gaps])
-        kept = prune(links, gaps, live, pruning.lattice_beam)
-        lattices[row] = Lattice(links[:kept], gaps[:kept], old.score)
+        kept = prune(links, gaps, live, self.lattice_beam)
+        self.lattices[row] = Lattice(links[:kept], gaps[:kept], old.score)
 
-    totals = np.zeros(n)
-    # In a shorter block, an alignment can reach fewer states, and a CPU scores only those.
-    block = BLOCK_FRAMES if language or device.type != "cpu" else -(-BLOCK_FRAMES // 4)
-    for first in range(0, int(lengths.max()), block):
-        stops = (lengths - first).clip(0, block).astype(np.int32)
-        wanted = [
-            nodes[: len(nodes) if stop else 0] for nodes, stop in zip(active, stops, strict=True)
-        ]
+    def advance(self, score: BlockScores, first: int, n_frames: int) -> None:
+        """Search through the block of ``n_frames`` that starts at ``first``."""
+        search, stops = self.search, (self.lengths - first).clip(0, n_frames).astype(np.int32)
+        wanted = [x if stop else x[:0] for x, stop in zip(self.active, stops, strict=True)]
         scores = score(first, first + int(stops.max()), wanted).float().contiguous()
-        offsets, counts = scores.new_zeros(scores.shape[:2]), np.zeros((n, 4), np.int32)
+        offsets, counts = scores.new_zeros(scores.shape[:2]), np.zeros((len(stops), 4), np.int32)
+        inputs = kernels.BeamInputs(scores, self._send(stops), self.arcs, self.histories, self.beam)
         search.counts[:, 1] = 0
         while (counts[:, 1] < stops).any():
-            kernels.advance(scores, send(stops), arcs, histories, pruning.beam, search, offsets)
+            kernels.advance(inputs, search, offsets)
             counts, tokens = (x.numpy(force=True).copy() for x in (search.counts, search.tokens))
             links, gaps = (x[:, : counts[:, 2].max()].numpy(force=True) for x in search[-2:])
             for row, (n_tokens, _, n_links, _) in enumerate(counts.tolist()):
                 links[row, :n_links, 2] += first
                 if n_links:
                     live = tokens[row, :n_tokens, 2].copy()
-                    extend(row, links[row, :n_links], gaps[row, :n_links], live)
-                    tokens[row, :n_tokens, 2], counts[row, 2:] = live, (0, len(lattices[row].gaps))
-                active[row] = tokens[row, :n_tokens, 0].copy()
-            search.tokens.copy_(send(tokens))
-            search.counts.copy_(send(counts))
-        totals += offsets.numpy(force=True).sum(1, dtype=np.float64)
+                    self._extend(row, links[row, :n_links], gaps[row, :n_links], live)
+                    tokens[row, :n_tokens, 2] = live
+                    counts[row, 2:] = 0, len(self.lattices[row].gaps)
+                self.active[row] = tokens[row, :n_tokens, 0].copy()
+            search.tokens.copy_(self._send(tokens))
+            search.counts.copy_(self._send(counts))
+        self.totals += offsets.numpy(force=True).sum(1, dtype=np.float64)
 
-    def finish(row: int) -> Lattice | None:
-        nodes, size = active[row], len(active[row])
-        (_, history, origins), values = search.tokens[row, :size].T, search.values[row, :size, 0]
-        ends = graph.log_end[nodes] + log_moves[2 * graph.states[nodes] + 1]
-        if language and size:
+    def finish(self, row: int) -> Lattice | None:
+        """End one search's paths, and return its lattice."""
+        nodes, size = self.active[row], len(self.active[row])
+        _, history, origins = self.search.tokens[row, :size].T
+        values = self.search.values[row, :size, 0]
+        ends = self.graph.log_end[nodes] + self.moves[move_index(self.graph.states[nodes], LEAVE)]
+        if self.has_words and size:
             ends = ends if (ends > -math.inf).any() else np.zeros(size)
-            last = (histories.firsts[1] - 1).expand(size)
-            values = values + look_up(histories, history, last, last)[0]
+            last = (self.histories.firsts[1] - 1).expand(size)
+            values = values + look_up(self.histories, history, last, last)[0]
         if (ends := ends + values.numpy(force=True)).max(initial=-math.inf) == -math.inf:
             return None
-        winner = np.array([len(lattices[row].gaps) + ends.argmax()], np.int32)
-        links = np.stack(
-            np.broadcast_arrays(origins.numpy(force=True), -1, lengths[row], winner), 1
-        )
-        extend(row, links.astype(np.int32), (ends.max() - ends).astype(np.float32), winner)
-        return lattices[row]._replace(score=float(totals[row] + ends.max()))
+        winner = np.array([len(self.lattices[row].gaps) + ends.argmax()], np.int32)
+        columns = np.broadcast_arrays(origins.numpy(force=True), -1, self.lengths[row], winner)
+        gaps = (ends.max() - ends).astype(np.float32)
+        self._extend(row, np.stack(columns, 1).astype(np.int32), gaps, winner)
+        return self.lattices[row]._replace(score=float(self.totals[row] + ends.max()))
 
-    return [finish(row) for row in range(n)]
+
+@torch.no_grad()
+def beam_search(
+    scores: Scores, graph: SearchGraph, pruning: Pruning, language: Language | None = None
+) -> list[Lattice | None]:
+    """Each sequence's lattice of arcs, or None if no path is left at the end. With ``language``, a
+    path need not reach the end of a word, if none does."""
+    beam, score = (
+        Beam(scores, graph, pruning, language),
+        scores.in_blocks(None if language else graph),
+    )
+    # In a shorter block, an alignment can reach fewer states, and a CPU scores only those.
+    block = BLOCK_FRAMES if language or beam.device.type != "cpu" else -(-BLOCK_FRAMES // 4)
+    for first in range(0, int(beam.lengths.max()), block):
+        beam.advance(score, first, block)
+    return list(map(beam.finish, range(len(beam.lengths))))

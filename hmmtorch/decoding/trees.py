@@ -1,8 +1,9 @@
 """Cross-word triphones, whose states are tied by decision trees."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any
 
+from hmmtorch.decoding.topology import PAUSE
 from hmmtorch.decoding.units import GARBAGE, Units
 
 Context = tuple[str, str, str, str, int]
@@ -10,9 +11,6 @@ Context = tuple[str, str, str, str, int]
 empty if it is silence, garbage or the end of the recording."""
 
 PLACES = "initial", "internal", "final", "alone"
-
-# The first state leads to three that lead to each other, and they to the last.
-_PAUSE_SHAPE = (1, 2, 3), (2, 3, 4), (1, 3, 4), (1, 2, 4), ()
 
 
 def place_in_word(first: bool, last: bool) -> str:
@@ -30,8 +28,7 @@ class TreeUnits(Units):
         roots: A node for each state of each phone. If empty, the phones are context-independent.
     """
 
-    pause_shape: ClassVar = _PAUSE_SHAPE
-    garbage = tuple(range(len(_PAUSE_SHAPE), 2 * len(_PAUSE_SHAPE)))
+    garbage = tuple(range(PAUSE.n_states, 2 * PAUSE.n_states))
 
     def __init__(
         self,
@@ -43,7 +40,8 @@ class TreeUnits(Units):
     ) -> None:
         super().__init__(phones, n_states)
         self.context, self.cross_word = "cross_word", bool(splits)
-        self.silence, first = tuple(range(len(_PAUSE_SHAPE))), self.garbage[-1] + 1
+        self.silence, self.silence_topology = tuple(range(PAUSE.n_states)), PAUSE
+        first = self.first_of_speech
         self.questions, self.splits = list(questions), list(splits)
         self.roots = list(roots) or [~(first + i) for i in range(len(phones) * n_states)]
         self._asked = [(field, frozenset(values)) for field, values in questions]
@@ -51,7 +49,7 @@ class TreeUnits(Units):
 
     @property
     def total_states(self) -> int:
-        return self.garbage[-1] + 1 + len(self.roots) + len(self.splits)
+        return self.first_of_speech + len(self.roots) + len(self.splits)
 
     def phone_numbers(self) -> list[int]:
         """Each emission state's phone, by its index. Silence has -1, and garbage -2."""

@@ -1,11 +1,11 @@
 """Which emission states each phone uses, in each context."""
 
-import math
 from collections.abc import Iterable, Sequence
-from typing import Any, ClassVar
+from typing import Any
 
 from hmmtorch.component import Component
-from hmmtorch.errors import check_choice, check_count
+from hmmtorch.decoding.topology import CHAIN, CTC, PAUSE, Topology, left_to_right
+from hmmtorch.errors import InputError, check_choice, check_count
 
 Unit = tuple[str, str, str]
 """A triphone: (left, phone, right). A context is empty at a word boundary or if not modelled."""
@@ -14,24 +14,26 @@ GARBAGE = "<unk>"
 """The one phone of a word that is not in the lexicon."""
 
 _SILENCE_STATES = 3
+_WITHOUT_BLANK = left_to_right(1)
 
 
 class Units(Component):
-    """The state-tying table of left-to-right phone models. Silence has the first emission states.
+    """The state-tying table and the topology of the phones. Silence has the first emission states.
 
     Args:
         n_states: States per phone.
         context: The word-internal context: ``"none"``, ``"left"``, ``"right"`` or ``"both"``.
         tying: A row ``(left, phone, right, frame count, states)`` for each unit seen in training.
             If empty, the phones are context-independent.
+        topology: ``"left_to_right"``, or with two states ``"chain"`` or ``"ctc"``. For CTC, state 0
+            is the blank, which is also silence, and state ``i + 1`` is ``phones[i]``.
 
     Attributes:
-        cross_word: Whether a word's states depend on its neighbours.
-        pause_shape: Which states follow each of silence's and garbage's, unless it is the next.
+        cross_word: Whether a word's graph depends on its neighbours.
+        garbage: The states that stand for an unknown word, if there are any.
     """
 
-    cross_word = False
-    pause_shape: ClassVar[Sequence[Sequence[int]]] = ()
+    garbage: tuple[int, ...] = ()
 
     def __init__(
         self,
@@ -39,23 +41,35 @@ class Units(Component):
         n_states: int,
         context: str = "none",
         tying: Sequence[Sequence[Any]] = (),
+        topology: str = "left_to_right",
     ) -> None:
         super().__init__()
         self.phones = list(phones)
-        # With one state, a repeated word could not be distinguished from a long one.
-        self.n_states = check_count("n_states", n_states, minimum=2)
+        self.n_states = check_count("n_states", n_states)
+        known = {"left_to_right": left_to_right(n_states), "chain": CHAIN, "ctc": CTC}
+        self._topology_name = check_choice("topology", topology, known)
+        self.topology = own = known[topology]
+        if own.n_states != n_states:
+            raise InputError(f"n_states must be 2 for topology={topology!r}, not {n_states}.")
+        pause = left_to_right(1 if own.blank else min(n_states, _SILENCE_STATES))
+        self.silence_topology, self.cross_word = own if own is CHAIN else pause, own.blank
         self.context = check_choice("context", context, ("none", "left", "right", "both"))
         self.tying = [list(row) for row in tying]
-        self.silence = tuple(range(min(n_states, _SILENCE_STATES)))
+        self.silence = tuple(range(self.silence_topology.n_states))
         monophones = [["", x, "", 0, self._monophone_states(i)] for i, x in enumerate(phones)]
         self._seen: dict[str, dict[Unit, tuple[int, ...]]] = {phone: {} for phone in phones}
         for left, phone, right, _, states in sorted(tying or monophones, key=lambda row: -row[3]):
             self._seen[phone][left, phone, right] = tuple(states)
         self._known: dict[Any, tuple[int, ...]] = {}
 
-    def _monophone_states(self, index: int) -> range:
-        first = len(self.silence) + index * self.n_states
-        return range(first, first + self.n_states)
+    def settings(self) -> dict[str, Any]:
+        settings = super().settings() | {"topology": self._topology_name}
+        return {x: y for x, y in settings.items() if (x, y) != ("topology", "left_to_right")}
+
+    def _monophone_states(self, index: int) -> tuple[int, ...]:
+        size, blank = self.n_states - self.topology.blank, self.silence * self.topology.blank
+        first = len(self.silence) + index * size
+        return *range(first, first + size), *blank
 
     @property
     def distinct(self) -> list[tuple[str, tuple[int, ...]]]:
@@ -65,6 +79,11 @@ class Units(Component):
     @property
     def total_states(self) -> int:
         return 1 + max(max(states) for _, states in self.distinct)
+
+    @property
+    def first_of_speech(self) -> int:
+        """The first state after those of silence and garbage."""
+        return len(self.silence) + len(self.garbage)
 
     def in_context(self, phones: Sequence[str]) -> list[Unit]:
         """The context-dependent units of one word's ``phones``."""
@@ -102,18 +121,28 @@ class Units(Component):
         """What a word that starts or ends with ``phone`` is to its neighbour."""
         return phone if self.cross_word and phone != GARBAGE else ""
 
-    def inner_arcs(self, phone: str, size: int) -> list[tuple[int, int, float]]:
-        """The moves among a phone's ``size`` states, with their log shares of leaving a state."""
-        if not self.pause_shape or phone not in ("", GARBAGE):
-            return [(i, i + 1, 0.0) for i in range(size - 1)]
-        return [(i, j, -math.log(len(row))) for i, row in enumerate(self.pause_shape) for j in row]
+    def topology_of(self, phone: str, ends_word: bool) -> Topology:
+        """A word's last phone has no blank of its own, since silence would spell the same path."""
+        if phone == GARBAGE and self.garbage:
+            return PAUSE
+        return _WITHOUT_BLANK if ends_word and self.topology.blank else self.topology
+
+    def may_touch(self, phone: str, following: str) -> bool:
+        """Return False if a blank must come between the two phones, or :meth:`edge` values."""
+        return not (self.topology.blank and phone and phone == following)
+
+    def exits(self, phones: Sequence[str], index: int) -> tuple[int, ...]:
+        """The positions in one of a word's ``phones`` from which a path can go on."""
+        last = index == len(phones) - 1
+        exits = self.topology_of(phones[index], last).exits
+        return exits if last or self.may_touch(phones[index], phones[index + 1]) else exits[-1:]
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_known": {}}
 
     def with_tying(self, rows: Iterable[tuple[Unit, float, Iterable[int]]]) -> "Units":
         tying = [[*unit, frames, list(states)] for unit, frames, states in rows]
-        return Units(self.phones, self.n_states, self.context, tying)
+        return Units(self.phones, self.n_states, self.context, tying, self._topology_name)
 
-    def _shown(self) -> dict[str, Any]:
+    def repr_settings(self) -> dict[str, Any]:
         return {"n_phones": len(self.phones), "context": self.context, "states": self.total_states}

@@ -21,31 +21,3 @@ from hmmtorch.emissions.univariate.gamma import Gamma
 from hmmtorch.emissions.univariate.negative_binomial import NegativeBinomial
 from hmmtorch.emissions.univariate.von_mises import VonMises
 from hmmtorch.emissions.univariate.zero_inflated import ZeroInflated
-
-__all__ = [
-    "PCA",
-    "TDNN",
-    "Autoregressive",
-    "Bernoulli",
-    "Categorical",
-    "Codebook",
-    "Emission",
-    "Gamma",
-    "GaussianMixture",
-    "LaplaceMixture",
-    "Multinomial",
-    "NegativeBinomial",
-    "Neural",
-    "PhonemeQuantized",
-    "Poisson",
-    "Quantized",
-    "Regression",
-    "SemiContinuous",
-    "Statistics",
-    "Streams",
-    "StudentMixture",
-    "TemplateStates",
-    "Transformed",
-    "VonMises",
-    "ZeroInflated",
-]

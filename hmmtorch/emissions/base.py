@@ -67,7 +67,7 @@ class Emission(Component, ABC):
     shared: tuple[str, ...] = ()
     left_context: int | None = 0
     right_context: int | None = 0
-    _n_inputs = 0  # If it reads any inputs, they are appended to the frames.
+    n_appended = 0  # If it reads any inputs, they are appended to the frames.
     _discrete = False  # Whether it gives probabilities, and not densities.
 
     def __init__(self, n_states: int, n_features: int | None = None) -> None:
@@ -222,25 +222,25 @@ class Emission(Component, ABC):
         picked.n_states = len(states)
         return picked
 
-    def _encode_text(self, table: Any, where: Callable[[int], str]) -> Any:
-        """Replace the strings in an object array ``(N, D)`` by numbers, or return all as numbers.
-        ``where`` names a row for a message."""
+    def encode_text(self, table: Any, where: Callable[[int], str]) -> Any:
+        """Internal: replace the strings in an object array ``(N, D)`` by numbers, or return all as
+        numbers. ``where`` names a row for a message."""
 
-    def _marginal_cdf(self, frames: Tensor) -> Tensor:
-        """The probability ``(B, T, S, D)`` of each feature's value or less, in each state."""
+    def marginal_cdf(self, frames: Tensor) -> Tensor:
+        """Internal: each state's probability ``(B, T, S, D)`` of each feature's value or less."""
         raise NotImplementedError(f"{type(self).__name__} has no distribution function.")
 
-    def _means_by_state(self) -> Tensor | None:
-        """``(S, D)``, or None if they are not known or depend on more than the state."""
+    def means_by_state(self) -> Tensor | None:
+        """Internal: the means ``(S, D)``, or None if the state alone does not give them."""
         return None
 
-    def _forecast_means(self, frames: Tensor, future: Future) -> Tensor | None:
-        """The means ``(B, H, D)`` of the last ``frames``, of which only the inputs are known."""
-        means = self._means_by_state()
+    def forecast_means(self, frames: Tensor, future: Future) -> Tensor | None:
+        """Internal: the means ``(B, H, D)`` of the last ``frames``, given only their inputs."""
+        means = self.means_by_state()
         return None if means is None else future.state_probs @ means
 
-    def _sample_last(self, frames: Tensor, states: Tensor, generator: Any) -> Tensor:
-        """Draw the last ``frames`` likewise, along ``states`` ``(B, H)``."""
+    def sample_last(self, frames: Tensor, states: Tensor, generator: Any) -> Tensor:
+        """Internal: draw the last ``frames``, given their inputs, along ``states`` ``(B, H)``."""
         return self.sample(states.flatten(), generator).unflatten(0, states.shape)
 
     def _per_state(self) -> int:

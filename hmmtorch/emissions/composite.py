@@ -174,13 +174,13 @@ class Streams(Composite):
                     f"parts[{index}] has n_features={part.n_features}, but columns[{index}] "
                     f"lists {len(x)} features. They must match."
                 )
-        self._n_inputs = max(part._n_inputs for part in parts)
+        self.n_appended = max(part.n_appended for part in parts)
         self.weights = [check_number("A stream's weight", x, positive=True) for x in weights]
 
     def views(self, frames: Tensor) -> list[Tensor]:
         inputs = range(self.n_features or 0, frames.shape[-1])
         pairs = zip(self.parts, self.columns, strict=True)
-        return [take_columns(frames, [*own, *inputs[: part._n_inputs]]) for part, own in pairs]
+        return [take_columns(frames, [*own, *inputs[: part.n_appended]]) for part, own in pairs]
 
     def find_faults(self, frames: Tensor) -> tuple[Tensor, str] | None:
         return super().find_faults(frames) or next(
@@ -199,22 +199,22 @@ class Streams(Composite):
     def sample(self, states: Tensor, generator: torch.Generator | None = None) -> Tensor:
         return self._drawn(part.sample(states, generator) for part in self.parts)
 
-    def _sample_last(self, frames: Tensor, states: Tensor, generator: Any) -> Tensor:
-        return self._drawn(self._each("_sample_last", frames, states, generator).values())
+    def sample_last(self, frames: Tensor, states: Tensor, generator: Any) -> Tensor:
+        return self._drawn(self._each("sample_last", frames, states, generator).values())
 
-    def _encode_text(self, table: Any, where: Callable[[int], str]) -> None:
+    def encode_text(self, table: Any, where: Callable[[int], str]) -> None:
         for part, columns in zip(self.parts, self.columns, strict=True):
-            numbers = part._encode_text(own := table[:, columns], where)
+            numbers = part.encode_text(own := table[:, columns], where)
             table[:, columns] = own if numbers is None else numbers
 
-    def _marginal_cdf(self, frames: Tensor) -> Tensor:
-        return self._placed(self._each("_marginal_cdf", frames).values(), math.nan)
+    def marginal_cdf(self, frames: Tensor) -> Tensor:
+        return self._placed(self._each("marginal_cdf", frames).values(), math.nan)
 
-    def _means_by_state(self) -> Tensor | None:
-        return self._placed((part._means_by_state() for part in self.parts), math.nan)
+    def means_by_state(self) -> Tensor | None:
+        return self._placed((part.means_by_state() for part in self.parts), math.nan)
 
-    def _forecast_means(self, frames: Tensor, future: Future) -> Tensor | None:
-        return self._placed(self._each("_forecast_means", frames, future).values(), math.nan)
+    def forecast_means(self, frames: Tensor, future: Future) -> Tensor | None:
+        return self._placed(self._each("forecast_means", frames, future).values(), math.nan)
 
     def _drawn(self, parts: Iterable[Tensor]) -> Tensor:
         columns = [index for own in self.columns for index in own]

@@ -111,5 +111,5 @@ class Probabilities(nn.Module):
         logits = clamp_positive(torch.maximum(estimate, floors)).log_()
         self.logits.copy_(torch.where((totals > 0) & allowed, logits, self.logits))
 
-    def _n_free(self) -> int:
+    def n_free_parameters(self) -> int:
         return int((self.allowed.sum(-1) - 1).clamp(min=0).sum())

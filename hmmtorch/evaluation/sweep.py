@@ -32,7 +32,7 @@ class Estimate(NamedTuple):
         return f"{self.mean:.2%} ({self.low:.2%} to {self.high:.2%})"
 
 
-class Outcome(NamedTuple):
+class SweepPoint(NamedTuple):
     """One system under one combination of the swept settings.
 
     Attributes:
@@ -80,7 +80,9 @@ class Sweep:
         return tuple(job.settings.get(key, _UNSET if job.seed else "") for key in self.keys)
 
     @staticmethod
-    def _outcome(values: tuple[str, ...], system: str, scored: str, jobs: Sequence[Job]) -> Outcome:
+    def _outcome(
+        values: tuple[str, ...], system: str, scored: str, jobs: Sequence[Job]
+    ) -> SweepPoint:
         """A seed that was run twice counts once."""
         metrics = {job.seed: job.systems[system] for job in jobs}
         by_seed = {seed: x["error_rate"] for seed, x in metrics.items()}
@@ -88,7 +90,7 @@ class Sweep:
         if len(set(by_seed.values())) == 1:
             first = metrics[jobs[0].seed]
             estimate, over = Estimate(first["error_rate"], *first["interval_95"]), "recordings"
-        return Outcome(values, system, estimate, over, scored, by_seed, [x.folder for x in jobs])
+        return SweepPoint(values, system, estimate, over, scored, by_seed, [x.folder for x in jobs])
 
     def summary_rows(self) -> Iterator[Sequence[str]]:
         figures = "error_rate", "low_95", "high_95", "interval_over"
@@ -110,7 +112,7 @@ class Sweep:
                 yield job.folder, *self.values(job), job.seed, system, *cells, job.failure or ""
 
     def ranking(self) -> Section:
-        def row(x: Outcome) -> list[str]:
+        def row(x: SweepPoint) -> list[str]:
             mean, low, high = x.error_rate
             figures = f"{mean:.2%}", f"{low:.2%} to {high:.2%}", x.interval, str(len(x.by_seed))
             return [*x.values, self._name(x.system, x.scored_on), *figures, "; ".join(x.folders)]
@@ -155,7 +157,8 @@ class Sweep:
         return Section(title, [*self.keys, first.upper(), *columns], rows)
 
     def _chart(self, index: int) -> Picture:
-        rates: Any = defaultdict(lambda: defaultdict(lambda: defaultdict(list)))
+        rates: dict[str, dict[str, dict[Any, list[float]]]]
+        rates = defaultdict(lambda: defaultdict(lambda: defaultdict(list)))
         for x in sorted(self._in_order, key=lambda x: self.systems.index(x.system)):
             for seed, rate in x.by_seed.items():
                 rates[self._name(x.system, x.scored_on)][x.values[index]][seed].append(rate)
@@ -170,7 +173,7 @@ class Sweep:
         }
         return interval_chart(self.keys[index], "Error rate (%)", series)
 
-    def _verdicts(self) -> Iterator[str]:
+    def verdicts(self) -> Iterator[str]:
         for scored_on in self.scored_on:
             best, *others = (x for x in self.outcomes if x.scored_on == scored_on)
             settings = ", ".join(map("=".join, zip(self.keys, best.values, strict=True)))

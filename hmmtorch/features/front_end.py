@@ -87,8 +87,8 @@ class FrontEnd(Component):
     """
 
     takes_audio = True
-    _activity = "Reading audio"  # For a progress bar, which moves after this many samples.
-    _pending_samples = 1 << 23
+    progress_title = "Reading audio"  # For a progress bar, which moves after this many samples.
+    samples_per_update = 1 << 23
 
     def __init__(
         self,
@@ -140,14 +140,16 @@ class FrontEnd(Component):
             waveforms = windows[torch.arange(len(start), device=start.device), start]
         return self._analyze(waveforms * length_mask(lengths, waveforms.shape[1]), lengths)
 
-    def _needs_fitting(self) -> bool:
+    def needs_fitting(self) -> bool:
+        """Internal: return True if it has a step that is not yet fitted to the training data."""
         return False
 
-    def _cached_part(self) -> "FrontEnd":
-        """The costly steps that do not depend on the training data. :meth:`_finished` follows."""
+    def cached_part(self) -> "FrontEnd":
+        """Internal: the costly steps, which do not depend on the training data."""
         return self
 
-    def _finished(self, features: Tensor) -> Tensor:
+    def finish_cached(self, features: Tensor) -> Tensor:
+        """Internal: the steps that follow those of :meth:`cached_part`."""
         return features
 
     def _analyze(self, waveforms: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
@@ -164,9 +166,9 @@ class FrontEnd(Component):
         return self.averaging(features, n_frames) if self.averaging else (features, n_frames)
 
     def _normalize(self, features: Tensor, n_frames: Tensor) -> Tensor:
-        normalization: Any = self.normalization
-        normalized = normalization(features, n_frames)
-        if not getattr(normalization, "energy", True) and "energy" in self.feature_kinds:
+        assert self.normalization is not None
+        normalized = self.normalization(features, n_frames)
+        if not getattr(self.normalization, "energy", True) and "energy" in self.feature_kinds:
             column = self.feature_kinds.index("energy")
             normalized[..., column] = features[..., column]
         return normalized
@@ -199,11 +201,14 @@ class FrontEnd(Component):
             sample_rate: Their rate in Hz, or one rate per waveform.
             device: The device to compute on.
         """
-        return self._extract(waveforms, sample_rate, torch.device(device), torch.device("cpu"))
+        return self.extract_between(
+            waveforms, sample_rate, torch.device(device), torch.device("cpu")
+        )
 
-    def _extract(
+    def extract_between(
         self, waveforms: Sequence[Any], sample_rate: Any, device: torch.device, target: torch.device
     ) -> list[Tensor]:
+        """Internal: :meth:`extract` on ``device``, with any gradient, and results on ``target``."""
         rates = np.broadcast_to(sample_rate, len(waveforms))
         signals = [_as_signal(waveform, index) for index, waveform in enumerate(waveforms)]
         lengths = np.array([len(signal) for signal in signals], np.int64)

@@ -53,8 +53,8 @@ class PretrainedFrontEnd(FrontEnd):
     """
 
     parameter_groups: ClassVar = {"changes": "network"}
-    _activity = "Encoding audio"
-    _pending_samples = 1 << 20
+    progress_title = "Encoding audio"
+    samples_per_update = 1 << 20
 
     def __init__(
         self,
@@ -71,7 +71,7 @@ class PretrainedFrontEnd(FrontEnd):
         pitch: Pitch | None = None,
         deltas: Deltas | None = None,
     ) -> None:
-        parts: Any = {"normalization": normalization, "pitch": pitch, "deltas": deltas}
+        parts: dict[str, Any] = {"normalization": normalization, "pitch": pitch, "deltas": deltas}
         analysis = analysis or MFCC(n_coefficients=1, hop_ms=20)
         super().__init__(analysis, sample_rate=sample_rate, endpointer=endpointer, **parts)
         self.encoder, self.revision = self._source = encoders.locate(encoder, revision)
@@ -105,7 +105,7 @@ class PretrainedFrontEnd(FrontEnd):
     def unreduced(self) -> "PretrainedFrontEnd":
         """The same front end with no reduction, whose features :meth:`fit` takes."""
         tuned = any(x.any() for x in self.changes.parameters()) * self.tuned_layers
-        settings: Any = self.settings() | {"n_outputs": None, "tuned_layers": tuned}
+        settings: dict[str, Any] = self.settings() | {"n_outputs": None, "tuned_layers": tuned}
         other = PretrainedFrontEnd(**settings)
         other.changes = self.changes if tuned else other.changes
         return other
@@ -140,16 +140,16 @@ class PretrainedFrontEnd(FrontEnd):
         if self.reduction:
             self.reduction.fit(parts(), max(1, len(numbers) * _SEGMENTS))
 
-    def _needs_fitting(self) -> bool:
+    def needs_fitting(self) -> bool:
         return self.reduction is not None and not self.reduction.axes.any()
 
-    def _cached_part(self) -> FrontEnd:
+    def cached_part(self) -> FrontEnd:
         return self.unreduced()
 
-    def _finished(self, features: Tensor) -> Tensor:
+    def finish_cached(self, features: Tensor) -> Tensor:
         if self.reduction is None:
             return features
-        if self._needs_fitting():
+        if self.needs_fitting():
             raise InputError("The front end's reduction is not fitted. Call its fit first.")
         own, hidden = features.tensor_split([-self._width], -1)
         return torch.cat([own, self.reduction(hidden)], -1)
@@ -169,7 +169,7 @@ class PretrainedFrontEnd(FrontEnd):
         firsts = torch.from_numpy(places.astype(np.int64)).to(hidden.device)
         pair = [hidden[:, (firsts + x).clamp(max=hidden.shape[1] - 1)] for x in (0, 1)]
         hidden = pair[0].lerp(pair[1], torch.from_numpy(shares[:, None]).float().to(hidden.device))
-        return self._finished(torch.cat([features, hidden.to(features.dtype)], -1)), n_frames
+        return self.finish_cached(torch.cat([features, hidden.to(features.dtype)], -1)), n_frames
 
     def _network(self, device: torch.device) -> encoders.Encoder:
         return encoders.encoder(self._source, self.layers[-1], device)

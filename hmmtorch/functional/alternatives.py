@@ -5,14 +5,13 @@ of ``as_arcs``. They are -1 past a sequence's end, and throughout if there is no
 """
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from hmmtorch.devices import wide
 from hmmtorch.functional.expansion import as_arcs, by_node, without_junctions
-from hmmtorch.functional.graphs import Arcs, SemiMarkov, lay_out, lay_out_arcs
+from hmmtorch.functional.graphs import Arcs, SemiMarkov, Trellis, lay_out, lay_out_arcs
 from hmmtorch.kernels import arcs, trellis
 from hmmtorch.kernels.sampling import walk_back
 from hmmtorch.kernels.trellis import last_frame
@@ -21,7 +20,7 @@ from hmmtorch.kernels.trellis import last_frame
 class _Forward:
     """The forward pass over a problem's plain arcs."""
 
-    def __init__(self, problem: tuple[Any, ...], *, best: bool) -> None:
+    def __init__(self, problem: Trellis, *, best: bool) -> None:
         scores, log_trans, start, end, lengths = problem
         graph, start, end = as_arcs(log_trans, start, end)
         n_nodes = start.shape[-1]
@@ -51,7 +50,7 @@ class _Forward:
 
 
 @torch.no_grad()
-def sample_paths(problem: tuple[Any, ...], n: int, generator: torch.Generator | None) -> Tensor:
+def sample_paths(problem: Trellis, n: int, generator: torch.Generator | None) -> Tensor:
     """``n`` independent draws ``(B, n, T)`` from the posterior, by sampling backwards."""
     table = _Forward(problem, best=False)
     (n_batch, n_frames, n_nodes), device = table.rows.shape, table.rows.device
@@ -62,7 +61,7 @@ def sample_paths(problem: tuple[Any, ...], n: int, generator: torch.Generator | 
     return paths.masked_fill_(~(table.inside & table.totals.isfinite()[:, None])[:, None], -1)
 
 
-def n_best(problem: tuple[Any, ...], n: int) -> tuple[Tensor, Tensor]:
+def n_best(problem: Trellis, n: int) -> tuple[Tensor, Tensor]:
     """The differentiable scores ``(B, n)`` and the paths ``(B, n, T)`` of the ``n`` best, in order.
 
     Each path leaves a better one at some frame, and goes back from there by the best way. So a

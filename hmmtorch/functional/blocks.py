@@ -7,26 +7,24 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from hmmtorch.functional.graphs import Arcs, lay_out_arcs
+from hmmtorch.functional.graphs import Arcs, Trellis, lay_out_arcs
 from hmmtorch.functional.paths import BestPaths, viterbi
 from hmmtorch.kernels import arcs
 
 
 @torch.no_grad()
 def viterbi_in_blocks(
-    log_emissions: Callable[[int, int], Tensor],
-    graph: Arcs,
-    log_start: Tensor,
-    log_end: Tensor,
-    n_frames: int,
-    block: int,
+    log_emissions: Callable[[int, int], Tensor], trellis: Trellis, n_frames: int, block: int
 ) -> BestPaths:
     """One sequence's best path. It stores one trellis row per block, and takes twice the time.
 
     Args:
         log_emissions: Maps ``(start, stop)`` to those frames' log scores, ``(1, stop - start, S)``.
+        trellis: Its graph is used, which must be ``Arcs``.
         block: The block length, in frames.
     """
+    _, graph, log_start, log_end, _ = trellis
+    assert isinstance(graph, Arcs)
 
     def block_scores(first: int) -> Tensor:
         """Later blocks overlap the previous one by a frame, which scores 0 to count only once."""
@@ -37,7 +35,10 @@ def viterbi_in_blocks(
     for first in firsts[:-1]:
         inputs = lay_out_arcs(block_scores(first), graph, starts[-1], None, None)
         best, rows = arcs.forward(*inputs, True, False)
-        row, offset = rows[:, (inputs[0].shape[1] - 1) % 2, : log_start.shape[-1]], offset + best
+        row, offset = (
+            rows[:, (inputs.log_emissions.shape[1] - 1) % 2, : log_start.shape[-1]],
+            offset + best,
+        )
         starts.append(row - row.amax().nan_to_num(neginf=0.0))
     scores, parts = [], []
     for first in reversed(firsts):

@@ -45,7 +45,7 @@ def filtered(
     if isinstance(log_trans, Arcs):
         inputs = lay_out_arcs(log_emissions, log_trans, log_start, None, lengths)
         scores, rows = arcs.forward(*inputs, False, True)
-        log_alpha, lengths = rows[..., : log_emissions.shape[2]], inputs[6]
+        log_alpha, lengths = rows[..., : log_emissions.shape[2]], inputs.lengths
     else:
         problem = lay_out(log_emissions, log_trans, log_start, None, lengths)
         (scores, log_alpha), lengths = trellis.forward(*problem, True), problem.lengths

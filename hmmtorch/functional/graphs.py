@@ -9,6 +9,7 @@ from torch import Tensor
 from hmmtorch.devices import compute_dtype
 from hmmtorch.errors import InputError, check_count
 from hmmtorch.kernels import band
+from hmmtorch.kernels.inputs import ArcInputs, DenseInputs, SegmentInputs
 
 Lengths = Tensor | Sequence[int] | None
 
@@ -91,14 +92,13 @@ def checked_lengths(name: str, lengths: Lengths, count: int, full: int, like: Te
 
 
 class Trellis(NamedTuple):
-    """Checked arguments, in the order and the shapes that the kernels take."""
+    """The arguments of :func:`log_likelihood` and its kin."""
 
     log_emissions: Tensor
-    log_trans: Tensor
+    log_trans: LogTrans
     log_start: Tensor
     log_end: Tensor
-    lengths: Tensor
-    banded: bool
+    lengths: Tensor | None = None
 
 
 def _graph_part(
@@ -145,7 +145,7 @@ def lay_out(
     log_start: Tensor,
     log_end: Tensor | None,
     lengths: Lengths,
-) -> Trellis:
+) -> DenseInputs:
     """Validate a dense or banded problem, and reshape it for ``kernels.trellis``."""
     if any(isinstance(x, Arcs) for x in (log_trans, getattr(log_trans, "log_trans", None))):
         raise InputError("log_trans must be a matrix or a Band for this operation, not Arcs.")
@@ -157,7 +157,7 @@ def lay_out(
         log_end = log_start.new_zeros(n_states)
     width = max(1, arcs.shape[-1]) if banded and arcs.ndim else n_states
     emissions = log_emissions.to(compute_dtype(log_emissions))
-    return Trellis(
+    return DenseInputs(
         emissions if emissions.ndim == 4 else emissions.unsqueeze(2),
         _graph_part("log_trans", arcs, (n_states, width), log_emissions),
         _graph_part("log_start", log_start, (n_states,), log_emissions),
@@ -167,8 +167,9 @@ def lay_out(
     )
 
 
-def lay_out_segments(problem: Trellis, graph: SemiMarkov, log_emissions: Tensor) -> tuple[Any, ...]:
-    """The arguments of ``kernels.segments``, except ``best``."""
+def lay_out_segments(
+    problem: DenseInputs, graph: SemiMarkov, log_emissions: Tensor
+) -> SegmentInputs:
     durations = graph.log_durations
     if not isinstance(durations, Tensor) or not durations.ndim or not durations.shape[-1]:
         given = (
@@ -178,13 +179,13 @@ def lay_out_segments(problem: Trellis, graph: SemiMarkov, log_emissions: Tensor)
     trailing = log_emissions.shape[-1], durations.shape[-1]
     durations = _graph_part("log_durations", durations, trailing, log_emissions)
     last = _graph_part("log_last", graph.last, trailing, log_emissions)
-    return *problem[:3], durations[:, None], last + problem.log_end[..., None], *problem[4:]
+    last = last + problem.log_end[..., None]
+    return SegmentInputs(*problem[:3], durations[:, None], last, problem.lengths, problem.banded)
 
 
 def lay_out_arcs(
     log_emissions: Tensor, graph: Arcs, log_start: Tensor, log_end: Tensor | None, lengths: Lengths
-) -> tuple[Any, ...]:
-    """The arguments of ``kernels.arcs``, up to ``best``."""
+) -> ArcInputs:
     named: dict[str, Any] = dict(zip(Arcs._fields[:3], graph, strict=False))
     _check_tensors(log_emissions, **named, log_start=log_start, log_end=log_end)
     if log_emissions.ndim != 3:
@@ -199,16 +200,17 @@ def lay_out_arcs(
         )
     n_batch, n_frames, n_states = log_emissions.shape
     n_arcs = graph.log_weights.shape[-1] if graph.log_weights.ndim else 1
-    *nodes, log_weights = torch.broadcast_tensors(
+    sources, targets, log_weights = torch.broadcast_tensors(
         *(_graph_part(name, part, (n_arcs,), log_emissions)[:, 0] for name, part in named.items())
     )
     log_end = log_start.new_zeros(n_states) if log_end is None else log_end
-    return (
+    return ArcInputs(
         log_emissions.to(compute_dtype(log_emissions)),
         log_weights,
         _graph_part("log_start", log_start, (n_states,), log_emissions)[:, 0],
         _graph_part("log_end", log_end, (n_states,), log_emissions)[:, 0],
-        *(part.long() for part in nodes),
+        sources.long(),
+        targets.long(),
         checked_lengths("lengths", lengths, n_batch, n_frames, log_emissions),
         check_count("n_junctions", graph.n_junctions, minimum=0),
     )

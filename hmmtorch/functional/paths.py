@@ -16,13 +16,13 @@ from hmmtorch.functional.graphs import (
     Lengths,
     LogTrans,
     SemiMarkov,
-    Trellis,
     arcs_of,
     lay_out,
     lay_out_arcs,
     lay_out_segments,
 )
 from hmmtorch.kernels import arcs, segments, trellis
+from hmmtorch.kernels.inputs import ArcInputs, DenseInputs
 
 
 class BestPaths(NamedTuple):
@@ -65,20 +65,17 @@ def _weighted(rows: Tensor, weights: Tensor | None) -> Tensor:
 
 
 def _dense_pass(
-    problem: Trellis, *, count: bool, weights: Tensor | None = None
+    problem: DenseInputs, *, count: bool, weights: Tensor | None = None
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Forward-backward over a matrix or band: scores, log alphas, posteriors and arc counts."""
-    log_emissions, log_trans, _, log_end, lengths, banded = problem
     scores, log_alpha = trellis.forward(*problem, True)
-    weights = _weighted(torch.where(scores.isnan(), scores, 1.0), weights).to(log_emissions.dtype)
-    occupancy, counts = trellis.backward(
-        log_emissions, log_alpha, log_trans, log_end, lengths, weights, banded, count
-    )
-    return scores, log_alpha, occupancy, counts
+    weights = _weighted(torch.where(scores.isnan(), scores, 1.0), weights)
+    weights = weights.to(problem.log_emissions.dtype)
+    return scores, log_alpha, *trellis.backward(*problem, log_alpha, weights, count)
 
 
 def _segment_pass(
-    problem: Trellis, graph: SemiMarkov, log_emissions: Tensor, *, best: bool
+    problem: DenseInputs, graph: SemiMarkov, log_emissions: Tensor, *, best: bool
 ) -> tuple[Tensor, Tensor, segments.Flows, Tensor]:
     """Semi-Markov forward-backward: scores, forward tables, expected counts and posteriors."""
     inputs = *lay_out_segments(problem, graph, log_emissions), best
@@ -90,7 +87,7 @@ def _segment_pass(
 
 
 def _sparse_pass(
-    inputs: tuple[Any, ...], *, best: bool, weights: Tensor | None = None
+    inputs: ArcInputs, *, best: bool, weights: Tensor | None = None
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Forward-backward over a list of arcs: scores, posteriors and arc counts."""
     scores, rows = arcs.forward(*inputs, best, True)
@@ -138,7 +135,7 @@ def log_likelihood(
     if isinstance(log_trans, Arcs):
         inputs = lay_out_arcs(log_emissions, log_trans, log_start, log_end, lengths)
         keep = torch.is_grad_enabled() and any(part.requires_grad for part in inputs[:4])
-        return arcs.forward(*inputs, False, keep)[0].to(inputs[0].dtype)
+        return arcs.forward(*inputs, False, keep)[0].to(inputs.log_emissions.dtype)
     problem = lay_out(log_emissions, log_trans, log_start, log_end, lengths)
     if isinstance(log_trans, SemiMarkov):
         scores, _ = segments.forward(*lay_out_segments(problem, log_trans, log_emissions), False)

@@ -54,6 +54,16 @@ class Incoming(NamedTuple):
     firsts: Tensor
 
 
+class ForwardPass(NamedTuple):
+    """A forward pass's inputs, and the ``rows`` that it fills."""
+
+    log_emissions: Tensor
+    arcs: Incoming
+    lengths: Tensor
+    best: bool
+    rows: Tensor
+
+
 def incoming(
     sources: Tensor, targets: Tensor, log_weights: Tensor, n_states: int, n_nodes: int
 ) -> tuple[Incoming, Tensor]:
@@ -86,7 +96,7 @@ def _forward(log_emissions: Tensor, *inputs: Any) -> tuple[Tensor, Tensor]:
     rows = _forward_shapes(log_emissions, *inputs)[1].fill_(-math.inf)
     rows[:, 0, :n_states] = wide(log_start) + log_emissions[:, 0]
     arcs, _ = incoming(sources, targets, log_weights, n_states, rows.shape[2])
-    call("arcs", "forward", log_emissions.contiguous(), arcs, lengths, best, rows)
+    call("arcs", "forward", ForwardPass(log_emissions.contiguous(), arcs, lengths, best, rows))
     last = last_frame(rows, (lengths - 1) % rows.shape[1] + 1)[:, :n_states] + log_end
     return level + (last.amax(-1) if best else last.logsumexp(-1)), rows
 
@@ -98,8 +108,8 @@ def _backward(log_emissions: Tensor, *inputs: Any) -> tuple[Tensor, Tensor]:
     arcs, order = incoming(sources, targets, log_weights, n_states, rows.shape[2])
     final = shares(last_frame(rows, lengths)[:, :n_states] + log_end, best)
     occupancy, uses = _backward_shapes(log_emissions, *inputs)
-    given = rows.contiguous(), arcs, final, lengths, wide(weights).contiguous(), best
-    call("arcs", "backward", log_emissions.contiguous(), *given, occupancy, uses)
+    done = ForwardPass(log_emissions.contiguous(), arcs, lengths, best, rows.contiguous())
+    call("arcs", "backward", done, final, wide(weights).contiguous(), occupancy, uses)
     return occupancy, torch.empty_like(uses).scatter_(1, order.expand_as(uses), uses)
 
 

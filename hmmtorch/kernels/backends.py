@@ -70,12 +70,13 @@ def backend_name(device: torch.device, family: str = "") -> str:
 
 
 def call(family: str, function: str, *args: Any) -> Any:
-    """Run a function of one family of kernels, on the back end for the first argument's device.
+    """Run a function of one family of kernels, on the back end for the first tensor's device.
 
     Triton is optional, and needs a C compiler and a supported GPU at run time. If a family
     fails in any way, it falls back to the reference back end for the rest of the process.
     """
-    name = backend_name(args[0].device, family)
+    first = args[0][0] if isinstance(args[0], tuple) else args[0]
+    name = backend_name(first.device, family)
     if name == "numba" and not _chosen() and (other := stand_in(family, function, *args)):
         return other(*args)
     try:

@@ -16,7 +16,7 @@ that loses to another records the winner and the gap between them, so the links 
 Scores are float32 and indices int32. Every back end gives the same tokens in the same order.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -33,7 +33,7 @@ PLAIN, TRACED = (-1, 0), (-1, -1)
 """The ``low`` and ``high`` of arcs that leave the language model alone. The second is labelled."""
 
 
-class Graph(NamedTuple):
+class BeamGraph(NamedTuple):
     """Arcs, sorted by source. Each consumes one frame.
 
     Pronunciations are numbered, as *leaves*. An arc with ``0 <= low < high`` looks ahead to that
@@ -56,7 +56,7 @@ class Histories(NamedTuple):
     maxima: Tensor  # (2 * E,): log probabilities from E on, and [i] = max([2 * i], [2 * i + 1])
 
 
-class Search(NamedTuple):
+class BeamState(NamedTuple):
     """The state of ``B`` searches, with room for ``K`` tokens and ``L`` links each."""
 
     tokens: Tensor  # (B, K, 3): node, history, origin
@@ -71,7 +71,7 @@ class Search(NamedTuple):
         return max(MIN_CANDIDATES, CANDIDATES_PER_TOKEN * self.tokens.shape[1])
 
     @classmethod
-    def start(cls, nodes: Tensor, history: int, beam: float, size: int, n_links: int) -> "Search":
+    def start(cls, nodes: Tensor, history: int, beam: float, size: int, n_links: int) -> Self:
         """Searches with a token at each of ``nodes``, and room for about ``n_links`` links."""
         n, nodes = len(nodes), nodes.int()
         tokens, counts = nodes.new_zeros(n, size, 3), nodes.new_zeros(n, 4)
@@ -84,18 +84,15 @@ class Search(NamedTuple):
         )
 
 
-def advance(
-    scores: Tensor,
-    lengths: Tensor,
-    graph: Graph,
-    histories: Histories,
-    beam: float,
-    search: Search,
-    offsets: Tensor,
-) -> None:
-    """Search on through a block of ``scores`` ``(B, T, states)``, in place.
+class BeamInputs(NamedTuple):
+    scores: Tensor  # (B, T, states): a block of frames
+    lengths: Tensor  # (B,), within the block
+    graph: BeamGraph
+    histories: Histories
+    beam: float
 
-    Each search stops at its length, or earlier if another frame's links might not fit.
-    ``offsets`` ``(B, T)`` gets what was subtracted from each frame's scores.
-    """
-    call("beam", "advance", scores, lengths, graph, histories, beam, search, offsets)
+
+def advance(inputs: BeamInputs, search: BeamState, offsets: Tensor) -> None:
+    """Search on through a block, in place. Each search stops at its length, or earlier if another
+    frame's links might not fit. ``offsets`` ``(B, T)`` gets what each frame's scores lost."""
+    call("beam", "advance", inputs, search, offsets)

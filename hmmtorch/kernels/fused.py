@@ -14,6 +14,7 @@ from torch.autograd.function import once_differentiable
 from hmmtorch.devices import is_transformed
 from hmmtorch.kernels import mixture, small_jobs
 from hmmtorch.kernels.backends import backend_name, call
+from hmmtorch.kernels.inputs import MixtureInputs
 from hmmtorch.kernels.trellis import checked_lengths
 
 
@@ -31,7 +32,7 @@ def pays(frames: Tensor, lengths: Any, n_states: int) -> bool:
 class _LogLikelihood(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, keep: bool, *inputs: Tensor) -> Tensor:
-        scores, ctx.trace = call("fused", "forward", *inputs, keep)
+        scores, ctx.trace = call("fused", "forward", MixtureInputs(*inputs[:4]), *inputs[4:], keep)
         ctx.save_for_backward(*inputs)
         return scores
 
@@ -40,27 +41,22 @@ class _LogLikelihood(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         from hmmtorch.kernels.cpu import fused
 
-        frames, means, inverse_std, log_peak, band, *_, lengths = ctx.saved_tensors
-        inputs = frames, means, inverse_std, log_peak, band, lengths
-        sums, graph = fused.backward(*inputs, ctx.trace, grad)
-        return None, None, *mixture.gradients(sums, inverse_std), *graph, None
+        *mixtures, band, _, _, lengths = ctx.saved_tensors
+        sums, graph = fused.backward(
+            inputs := MixtureInputs(*mixtures), band, lengths, ctx.trace, grad
+        )
+        return None, None, *mixture.gradients(sums, inputs.inverse_std), *graph, None
 
 
 def log_likelihood(
-    frames: Tensor,
-    means: Tensor,
-    inverse_std: Tensor,
-    log_peak: Tensor,
-    band: Tensor,
-    log_start: Tensor,
-    log_end: Tensor,
-    lengths: Tensor,
+    inputs: MixtureInputs, band: Tensor, log_start: Tensor, log_end: Tensor, lengths: Tensor
 ) -> Tensor:
     """Log likelihoods ``(B, G)``, differentiable in all but the frames.
 
     The mixtures are one model of ``G * S`` states. ``band`` is ``(G, S, width)``, and
     ``log_start`` and ``log_end`` are ``(G, S)``.
     """
+    frames, means, inverse_std, log_peak, _ = inputs
     parameters = means, inverse_std, log_peak, band, log_start, log_end
     keep = torch.is_grad_enabled() and any(part.requires_grad for part in parameters)
     lengths = checked_lengths(lengths, frames.shape[1])

@@ -20,6 +20,7 @@ from torch import Tensor
 from hmmtorch.devices import wide, widest_dtype
 from hmmtorch.kernels.autograd import differentiable, implement, undispatched
 from hmmtorch.kernels.backends import call
+from hmmtorch.kernels.inputs import MixtureInputs
 
 _MIXTURE = "Tensor frames, Tensor means, Tensor inverse_std, Tensor log_peak, Tensor? models"
 
@@ -41,16 +42,16 @@ def scores(
         # The moments give no gradient for the frames, so autograd uses the reference back end.
         from hmmtorch.kernels.reference import mixture
 
-        return mixture.scores(frames, means, inverse_std, log_peak, models)
+        return mixture.scores(MixtureInputs(frames, means, inverse_std, log_peak, models))
     return _differentiable_scores(frames, means, inverse_std, log_peak, models)
 
 
-def _scores(frames: Tensor, *mixture: Any) -> Tensor:
-    return call("mixture", "scores", frames, *mixture).contiguous()
+def _scores(*arguments: Any) -> Tensor:
+    return call("mixture", "scores", MixtureInputs(*arguments)).contiguous()
 
 
-def _moments(frames: Tensor, *inputs: Any) -> tuple[Tensor, ...]:
-    sums = call("mixture", "moments", frames, *inputs)
+def _moments(*arguments: Any) -> tuple[Tensor, ...]:
+    sums = call("mixture", "moments", MixtureInputs(*arguments[:-1]), arguments[-1])
     return tuple(part.contiguous() for part in sums)
 
 

@@ -14,6 +14,7 @@ from torch.nn.functional import pad
 
 from hmmtorch.devices import widest_dtype
 from hmmtorch.kernels.backends import call
+from hmmtorch.kernels.inputs import DenseInputs
 
 _MIN_FRAMES = 4096
 _MAX_SEQUENCES = 32
@@ -34,9 +35,8 @@ def pays(log_emissions: Tensor) -> bool:
 class Scan:
     """A batch of ``N = B * G`` sequences, each as ``C`` chunks."""
 
-    def __init__(
-        self, log_emissions: Tensor, log_trans: Tensor, lengths: Tensor, banded: bool, best: bool
-    ) -> None:
+    def __init__(self, inputs: DenseInputs, *, best: bool) -> None:
+        log_emissions, log_trans, _, _, lengths, banded = inputs
         self.shape = n_batch, n_frames, n_graphs, n_states = log_emissions.shape
         self.banded, self.add = banded, torch.amax if best else torch.logsumexp
         self.n_chunks = min(_MAX_CHUNKS, math.isqrt(n_frames // 8) + 1)
@@ -56,21 +56,18 @@ class Scan:
             self.trans = each.flatten(0, 2)[:, None]
 
         self.identity = torch.eye(n_states, dtype=torch.float64, device=lengths.device).log()
-        inputs = (
-            self.emissions.expand(-1, -1, n_states, -1),
-            self.trans.expand(-1, n_states, -1, -1),
+        from_each = self._chunks(self.identity[None])._replace(
+            log_emissions=self.emissions.expand(-1, -1, n_states, -1),
+            log_trans=self.trans.expand(-1, n_states, -1, -1),
         )
-        last, _ = call(
-            "trellis", "forward", *inputs, self.identity[None], self.lengths, banded, False, best
-        )
+        last, _ = call("trellis", "forward", from_each, False, best)
         self.transfers = last.view(n_batch, n_graphs, self.n_chunks, n_states, n_states).unbind(2)
 
     def forward(self, log_start: Tensor, keep: bool) -> tuple[Tensor, Tensor]:
         *starts, last = self._boundaries(log_start)
         if not keep:
             return last, last.new_empty(self.shape[0], 0, *self.shape[2:])
-        graph = self.trans, self._by_chunk(starts), self.lengths, self.banded
-        _, log_alpha = call("trellis", "forward", self.emissions, *graph, True)
+        _, log_alpha = call("trellis", "forward", self._chunks(self._by_chunk(starts)), True)
         return last, self._join(log_alpha, -math.inf)
 
     def backward(
@@ -81,10 +78,8 @@ class Scan:
         for transfer in self.transfers[:0:-1]:
             betas.append((transfer + betas[-1][..., None, :]).logsumexp(-1))
         scale = weights[..., None].expand(-1, -1, self.n_chunks).reshape(-1, 1)
-        graph = self.trans, self._by_chunk(betas[::-1]), self.lengths, scale, self.banded
-        occupancy, counts = call(
-            "trellis", "backward", self.emissions, self._cut(log_alpha), *graph, count
-        )
+        chunks = self._chunks(self._by_chunk(betas[::-1]))
+        occupancy, counts = call("trellis", "backward", chunks, self._cut(log_alpha), scale, count)
         if count and len(self.trans) > 1:
             counts = counts.reshape(*weights.shape, self.n_chunks, *counts.shape[2:]).sum(2)
         return self._join(occupancy, 0.0), counts
@@ -97,10 +92,14 @@ class Scan:
             entered = states[-1][..., None, None].expand(-1, -1, self.shape[3], 1)
             states.append((start + transfer.gather(-1, entered)[..., 0]).argmax(-1))
         pinned = [self.identity[state] for state in states[::-1]]
-        graph = self.trans, self._by_chunk(pinned[:-1]), self._by_chunk(pinned[1:])
-        _, paths = call("trellis", "viterbi", self.emissions, *graph, self.lengths, self.banded)
+        chunks = self._chunks(self._by_chunk(pinned[:-1]))
+        _, paths = call("trellis", "viterbi", chunks._replace(log_end=self._by_chunk(pinned[1:])))
         paths = self._join(paths[..., None], -1)[..., 0]
         return scores, paths.masked_fill(~scores.isfinite()[:, None], -1).contiguous()
+
+    def _chunks(self, ends: Tensor) -> DenseInputs:
+        """A forward pass reads only the weights of starting, and a backward one only of ending."""
+        return DenseInputs(self.emissions, self.trans, ends, ends, self.lengths, self.banded)
 
     def _boundaries(self, log_start: Tensor) -> list[Tensor]:
         """The forward variable ``(B, G, S)`` at each chunk's first frame, then at the end."""

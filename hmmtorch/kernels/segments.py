@@ -12,6 +12,7 @@ those two events. With ``best`` it follows only the best choices, so it is also 
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -21,6 +22,7 @@ from torch.nn.functional import pad
 from hmmtorch.devices import widest_dtype
 from hmmtorch.kernels.autograd import differentiable
 from hmmtorch.kernels.backends import call
+from hmmtorch.kernels.inputs import SegmentInputs
 from hmmtorch.kernels.trellis import (
     checked_lengths,
     last_frame,
@@ -58,15 +60,19 @@ class Flows(NamedTuple):
         return inside.where(inside > _ROUNDING[inside.dtype], 0.0)
 
 
-def _forward(log_emissions: Tensor, *inputs: Any) -> tuple[Tensor, Tensor]:
-    *graph, lengths, banded, best = inputs
-    lengths = checked_lengths(lengths, log_emissions.shape[1])
-    log_emissions, level = subtract_frame_max(log_emissions, lengths)
-    tables = log_emissions.new_full(
-        (2, *log_emissions.shape), -math.inf, dtype=widest_dtype(log_emissions.device)
-    )
-    call("segments", "forward", log_emissions, *graph, lengths, banded, best, tables)
-    last = last_frame(tables[1], lengths)
+def _checked(arguments: Sequence[Any]) -> tuple[SegmentInputs, Tensor | float]:
+    """The inputs, and what ``subtract_frame_max`` took from them."""
+    inputs = SegmentInputs(*arguments)
+    lengths = checked_lengths(inputs.lengths, inputs.log_emissions.shape[1])
+    log_emissions, level = subtract_frame_max(inputs.log_emissions, lengths)
+    return inputs._replace(log_emissions=log_emissions, lengths=lengths), level
+
+
+def _forward(*arguments: Any) -> tuple[Tensor, Tensor]:
+    (inputs, level), best = _checked(arguments[:-1]), arguments[-1]
+    tables = _forward_shapes(*arguments)[1].fill_(-math.inf)
+    call("segments", "forward", inputs, best, tables)
+    last = last_frame(tables[1], inputs.lengths)
     return level + (last.amax(-1) if best else last.logsumexp(-1)), tables
 
 
@@ -76,16 +82,13 @@ def _empty_flows(log_emissions: Tensor, *inputs: Any) -> tuple[Tensor, ...]:
     return tables.new_zeros(tables.shape), *(tables.new_zeros(len(log_emissions), *x) for x in own)
 
 
-def _backward(log_emissions: Tensor, *inputs: Any) -> tuple[Tensor, ...]:
-    log_trans, _, log_durations, log_last, lengths, banded, best, tables = inputs
-    lengths = checked_lengths(lengths, log_emissions.shape[1])
-    log_emissions, _ = subtract_frame_max(log_emissions, lengths)
-    flows = _empty_flows(log_emissions, *inputs)
+def _backward(*arguments: Any) -> tuple[Tensor, ...]:
+    (inputs, _), (best, tables) = _checked(arguments[:-2]), arguments[-2:]
+    flows, lengths = Flows(*_empty_flows(*arguments)), inputs.lengths
     rows = torch.arange(len(lengths), device=lengths.device)
-    flows[0][1, rows, lengths - 1] = shares(last_frame(tables[1], lengths), best)
-    graph = log_trans, log_durations, log_last, lengths, banded, best
-    call("segments", "backward", log_emissions, *graph, tables.contiguous(), *flows)
-    return flows
+    flows.events[1, rows, lengths - 1] = shares(last_frame(tables[1], lengths), best)
+    call("segments", "backward", inputs, best, tables.contiguous(), flows)
+    return tuple(flows)
 
 
 def shares(log_weights: Tensor, best: bool) -> Tensor:

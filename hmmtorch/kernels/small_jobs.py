@@ -31,23 +31,22 @@ def _reference(family: str) -> Any:
     return importlib.import_module(f"hmmtorch.kernels.reference.{family}")
 
 
-def stand_in(family: str, function: str, *args: Any) -> Callable[..., Any] | None:
+def stand_in(family: str, function: str, inputs: Any, *rest: Any) -> Callable[..., Any] | None:
     """A function to call in place of the compiled kernel, if that is not yet worth loading."""
     global seconds_left
     if seconds_left <= 0 or family not in ("mixture", "sampling", "trellis"):
         return None
-    frames, n_steps = args[0], args[0].shape[1]
     if family == "mixture":
-        per_frame, n_steps = args[2][0].numel(), 0
+        frames, per_frame, n_steps = inputs.frames, inputs.inverse_std[0].numel(), 0
     elif family == "sampling":
-        frames, n_steps = args[-1].mT, args[-1].shape[2]
-        per_frame = frames.shape[2] * args[0].shape[2]
+        rows, (*_, paths) = inputs, rest
+        frames, per_frame, n_steps = paths.mT, paths.shape[1] * rows.shape[2], paths.shape[2]
     else:
-        backward = function == "backward"
-        log_trans, ends = args[1 + backward : 3 + backward]
-        per_frame, banded = log_trans[0].numel(), next(x for x in args if isinstance(x, bool))
+        frames, log_trans = inputs.log_emissions, inputs.log_trans
+        per_frame, n_steps = log_trans[0].numel(), frames.shape[1]
+        ends = inputs.log_end if function == "backward" else inputs.log_start
         small = is_small(frames, per_frame)
-        if small and _reference("ergodic").suits(frames, log_trans, ends, banded):
+        if small and _reference("ergodic").suits(frames, log_trans, ends, inputs.banded):
             family, n_steps = "ergodic", n_steps // 10 if function == "viterbi" else 0
     n_cells = math.prod(frames.shape[:2]) * per_frame
     seconds_left -= _PER_CALL + _PER_FRAME * n_steps + _PER_CELL * n_cells

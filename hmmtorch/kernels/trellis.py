@@ -16,6 +16,7 @@ posteriors of all frames be computed in parallel.
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -26,6 +27,7 @@ from hmmtorch.errors import InputError
 from hmmtorch.kernels import scan
 from hmmtorch.kernels.autograd import differentiable, implement, undispatched
 from hmmtorch.kernels.backends import call
+from hmmtorch.kernels.inputs import DenseInputs
 
 _GRAPH = "Tensor log_trans, Tensor log_start, Tensor log_end, Tensor lengths, bool banded"
 
@@ -34,8 +36,8 @@ torch.library.define(
 )
 torch.library.define(
     "hmmtorch::backward",
-    "(Tensor log_emissions, Tensor log_alpha, Tensor log_trans, Tensor log_end, Tensor lengths,"
-    " Tensor weights, bool banded, bool count) -> (Tensor, Tensor)",
+    f"(Tensor log_emissions, {_GRAPH}, Tensor log_alpha, Tensor weights, bool count)"
+    " -> (Tensor, Tensor)",
 )
 torch.library.define("hmmtorch::viterbi", f"(Tensor log_emissions, {_GRAPH}) -> (Tensor, Tensor)")
 
@@ -101,60 +103,36 @@ def checked_lengths(lengths: Tensor, n_frames: int) -> Tensor:
     return lengths.contiguous()
 
 
-def _forward(
-    log_emissions: Tensor,
-    log_trans: Tensor,
-    log_start: Tensor,
-    log_end: Tensor,
-    lengths: Tensor,
-    banded: bool,
-    keep: bool,
-) -> tuple[Tensor, Tensor]:
-    lengths = checked_lengths(lengths, log_emissions.shape[1])
-    if scan.pays(log_emissions):
-        chunked = scan.Scan(log_emissions, log_trans, lengths, banded, best=False)
-        last, log_alpha = chunked.forward(log_start, keep)
-    else:
-        graph = log_trans, log_start, lengths, banded
-        last, log_alpha = call("trellis", "forward", log_emissions, *graph, keep)
-    return (last + log_end).logsumexp(-1), log_alpha
+def _checked(arguments: Sequence[Any]) -> DenseInputs:
+    inputs = DenseInputs(*arguments)
+    return inputs._replace(lengths=checked_lengths(inputs.lengths, inputs.log_emissions.shape[1]))
 
 
-def _backward(
-    log_emissions: Tensor,
-    log_alpha: Tensor,
-    log_trans: Tensor,
-    log_end: Tensor,
-    lengths: Tensor,
-    weights: Tensor,
-    banded: bool,
-    count: bool,
-) -> tuple[Tensor, Tensor]:
-    lengths = checked_lengths(lengths, log_alpha.shape[1])
-    if scan.pays(log_emissions):
-        chunked = scan.Scan(log_emissions, log_trans, lengths, banded, best=False)
-        occupancy, counts = chunked.backward(log_alpha, log_end, weights, count)
+def _forward(*arguments: Any) -> tuple[Tensor, Tensor]:
+    inputs, keep = _checked(arguments[:-1]), arguments[-1]
+    if scan.pays(inputs.log_emissions):
+        last, log_alpha = scan.Scan(inputs, best=False).forward(inputs.log_start, keep)
     else:
-        graph = log_trans, log_end, lengths, weights, banded
-        occupancy, counts = call("trellis", "backward", log_emissions, log_alpha, *graph, count)
+        last, log_alpha = call("trellis", "forward", inputs, keep)
+    return (last + inputs.log_end).logsumexp(-1), log_alpha
+
+
+def _backward(*arguments: Any) -> tuple[Tensor, Tensor]:
+    inputs, (log_alpha, weights, count) = _checked(arguments[:-3]), arguments[-3:]
+    if scan.pays(inputs.log_emissions):
+        chunked = scan.Scan(inputs, best=False)
+        occupancy, counts = chunked.backward(log_alpha, inputs.log_end, weights, count)
+    else:
+        occupancy, counts = call("trellis", "backward", inputs, log_alpha, weights, count)
     if not count:
         return occupancy, log_alpha.new_empty(0)
-    return occupancy, counts.sum_to_size(log_trans.shape).contiguous()
+    return occupancy, counts.sum_to_size(inputs.log_trans.shape).contiguous()
 
 
-def _viterbi(
-    log_emissions: Tensor,
-    log_trans: Tensor,
-    log_start: Tensor,
-    log_end: Tensor,
-    lengths: Tensor,
-    banded: bool,
-) -> tuple[Tensor, Tensor]:
-    lengths = checked_lengths(lengths, log_emissions.shape[1])
-    if scan.pays(log_emissions):
-        chunked = scan.Scan(log_emissions, log_trans, lengths, banded, best=True)
-        return chunked.viterbi(log_start, log_end)
-    return call("trellis", "viterbi", log_emissions, log_trans, log_start, log_end, lengths, banded)
+def _viterbi(*arguments: Any) -> tuple[Tensor, Tensor]:
+    if scan.pays((inputs := _checked(arguments)).log_emissions):
+        return scan.Scan(inputs, best=True).viterbi(inputs.log_start, inputs.log_end)
+    return call("trellis", "viterbi", inputs)
 
 
 implement("forward", _forward)
@@ -171,7 +149,7 @@ def _forward_shapes(log_emissions: Tensor, *inputs: Any) -> tuple[Tensor, Tensor
 
 @torch.library.register_fake("hmmtorch::backward")
 def _backward_shapes(*inputs: Any) -> tuple[Tensor, Tensor]:
-    _, log_alpha, log_trans, *_, weights, _, count = inputs
+    _, log_trans, *_, log_alpha, weights, count = inputs
     return weights.new_empty(log_alpha.shape), log_alpha.new_empty(log_trans.shape if count else 0)
 
 
@@ -195,15 +173,14 @@ def _gradients(ctx: Any, grad: Tensor | None, *, best: bool) -> tuple[Tensor | N
     """The gradient of a score is the expected count of each emission, arc, start and end."""
     if grad is None:
         return (None,) * 6
-    scores, trace, log_emissions, log_trans, log_start, log_end, lengths = ctx.saved_tensors
+    scores, trace, *inputs = ctx.saved_tensors
+    log_emissions, log_trans, log_start, log_end, lengths = inputs
     weights = grad.masked_fill(scores == -math.inf, 0.0).to(log_emissions.dtype)
     count = ctx.needs_input_grad[1]
     if best:
         occupancy, counts = path_counts(trace, weights, log_trans.shape, ctx.banded)
     else:
-        occupancy, counts = backward(
-            log_emissions, trace, log_trans, log_end, lengths, weights, ctx.banded, count
-        )
+        occupancy, counts = backward(*inputs, ctx.banded, trace, weights, count)
     grads = [occupancy, counts.to(log_trans.dtype) if count else None, None, None, None, None]
     if ctx.needs_input_grad[2]:
         grads[2] = occupancy[:, 0].sum_to_size(log_start.shape).to(log_start.dtype, copy=True)

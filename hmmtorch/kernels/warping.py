@@ -17,6 +17,7 @@ from torch import Tensor
 
 from hmmtorch.kernels.autograd import differentiable
 from hmmtorch.kernels.backends import call
+from hmmtorch.kernels.inputs import WarpInputs
 from hmmtorch.kernels.trellis import checked_lengths
 
 torch.library.define(
@@ -29,7 +30,7 @@ torch.library.define(
 def _warp(costs: Tensor, lengths: Tensor, sizes: Tensor, *options: Any) -> tuple[Tensor, Tensor]:
     totals, uses = _results(costs, *options)
     ends = checked_lengths(lengths, costs.shape[1]), checked_lengths(sizes, costs.shape[2])
-    call("warping", "warp", costs.contiguous(), *ends, *options, totals, uses)
+    call("warping", "warp", WarpInputs(costs.contiguous(), *ends, *options), totals, uses)
     return totals, uses
 
 

@@ -17,32 +17,3 @@ from hmmtorch.models.words.classifier import Classifier, Decisions
 from hmmtorch.models.words.duration_scores import DurationScore
 from hmmtorch.models.words.recognizer import Recognizer
 from hmmtorch.models.words.rejection import MarginRejector, Rejector, ScoreRejector
-
-__all__ = [
-    "HMM",
-    "Alignment",
-    "Classifier",
-    "Decisions",
-    "Decoder",
-    "DurationScore",
-    "Estimable",
-    "HMMStack",
-    "LargeVocabularyTranscriber",
-    "MarginRejector",
-    "Recognizer",
-    "Rejector",
-    "ScoreRejector",
-    "SecondOrderHMM",
-    "SemiMarkovHMM",
-    "SentenceDecoder",
-    "SequenceModel",
-    "TemplateRecognizer",
-    "TemplateTranscriber",
-    "Transcriber",
-    "Transcript",
-    "Word",
-    "dtw_distances",
-    "hmm_distance",
-    "load",
-    "save",
-]

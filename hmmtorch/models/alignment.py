@@ -47,20 +47,31 @@ class Path(NamedTuple):
 
     @classmethod
     def of(cls, network: Network, indices: NDArray[Any], bounds: NDArray[Any]) -> "Path":
-        return cls([network.nodes[i] for i in indices.tolist()], network.states[indices], bounds)
+        nodes = [network.nodes[i] for i in indices.tolist()]
+        kept = np.flatnonzero([node is not None for node in nodes])
+        return cls([*filter(None, nodes)], network.states[indices[kept]], bounds[[*kept, -1]])
 
     @classmethod
     def of_frames(cls, network: Network, path: NDArray[Any]) -> "Path | None":
-        """From each frame's node. -1 is padding."""
-        path = path[path >= 0]
-        firsts = np.flatnonzero(np.diff(path, prepend=-1))
+        """From each frame's node. -1 is padding. A node with no self-loop is entered each time."""
+        path, looped = path[path >= 0], network.sources[network.sources == network.targets]
+        firsts = np.flatnonzero((np.diff(path, prepend=-1) != 0) | ~np.isin(path, looped))
         return cls.of(network, path[firsts], np.append(firsts, len(path))) if len(path) else None
+
+    def words(self) -> tuple[str, ...]:
+        return tuple(node.word for node in self.nodes if node.starts_word and node.word)
+
+    def stretched(self, subsampling: int, n_frames: int) -> "Path":
+        """In the ``n_frames`` of input, for scores that had one frame for each ``subsampling``."""
+        return self._replace(bounds=(subsampling * self.bounds).clip(max=n_frames))
 
     def per_frame(self, values: Any) -> NDArray[Any]:
         return np.repeat(values, np.diff(self.bounds))
 
     def narrowed(self, n_frames: int) -> "Path":
         """A silence takes up to ``n_frames`` from each phone beside it, whose states keep one."""
+        if not n_frames:
+            return self
         bounds, nodes = self.bounds.copy(), self.nodes
         firsts = [*(i for i, node in enumerate(nodes) if not node.position), len(nodes)]
         for first, stop in itertools.pairwise(firsts):
@@ -74,10 +85,13 @@ class Path(NamedTuple):
     def alignment(self) -> Alignment:
         nodes, bounds = self.nodes, self.bounds.tolist()
         words = [node.word if isinstance(node.word, str) else node.phone for node in nodes]
+        starts = [not node.position for node in nodes]
         tiers = (
             label_spans(words, [node.starts_word for node in nodes]),
-            label_spans([node.phone for node in nodes], [not node.position for node in nodes]),
-            label_spans([node.phone and f"{node.phone}_{node.position + 1}" for node in nodes]),
+            label_spans([node.phone for node in nodes], starts),
+            label_spans(
+                [node.phone and f"{node.phone}_{node.position + 1}" for node in nodes], starts
+            ),
         )
         return Alignment(*([Span(x, bounds[a], bounds[b]) for x, a, b in tier] for tier in tiers))
 

@@ -1,7 +1,7 @@
 """The base classes of the models, which define the interface that trainers use."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -20,7 +20,9 @@ from hmmtorch.emissions.tying import pool_statistics, tie_parameters
 from hmmtorch.errors import InputError
 from hmmtorch.features import FrontEnd
 from hmmtorch.functional.expansion import by_state
+from hmmtorch.functional.graphs import Trellis
 from hmmtorch.kernels import fused
+from hmmtorch.kernels.inputs import MixtureInputs
 from hmmtorch.models.alignment import Alignment, Word
 from hmmtorch.models.transitions import Transitions
 
@@ -169,31 +171,35 @@ class Decoder(SequenceModel):
         """
         raise InputError(f"A {type(self).__name__} has no states to align. Use an HMM recognizer.")
 
-    def _recognize(self, sequences: Sequences) -> list[Recognition]:
+    def recognitions(self, sequences: Sequences) -> list[Recognition]:
+        """Internal: what is recognised in each of ``sequences``, for the commands."""
         raise NotImplementedError
 
-    def _for_speakers(
+    def adapted_sequences(
         self, sequences: Sequences, speakers: Sequence[Any], labels: Sequence[Any] | None = None
     ) -> Sequences:
-        """``sequences`` adapted to their ``speakers``, if the model was trained to need that."""
+        """Internal: ``sequences`` adapted to their ``speakers``, with the help of any ``labels``,
+        if the model was trained to need that."""
         return sequences
 
-    def _respelt(self, label: str, *, to_align: bool = False) -> str:
-        """``label`` in the model's own case and punctuation, if those do not matter to it."""
+    def normalize_transcript(self, label: str, *, to_align: bool = False) -> str:
+        """Internal: ``label`` in the model's own case and punctuation, if those do not matter to
+        the model, or if the label is one ``to_align``."""
         return label
 
-    def _unknown_words(self, label: str) -> list[str]:
-        """The words of ``label`` that are matched by a garbage model."""
+    def garbage_words(self, label: str) -> list[str]:
+        """Internal: the words of ``label`` that are matched by a garbage model."""
         return []
 
-    def _judged_alignments(
+    def align_with_misfits(
         self, sequences: Sequences, labels: Sequence[Any]
     ) -> list[tuple[Alignment | None, float | None]]:
-        """:meth:`align`, each with its misfit if the model measures one. Above 1 is a poor fit."""
+        """Internal: :meth:`align` of ``sequences`` and ``labels``, each with its misfit if the
+        model measures one. Above 1 is a poor fit."""
         return [(alignment, None) for alignment in self.align(sequences, labels)]
 
-    def _check_label(self, label: str, where: str) -> None:
-        """Raise ``InputError`` if the model cannot output ``label``. ``where`` names its source."""
+    def check_label(self, label: str, where: str) -> None:
+        """Internal: raise ``InputError`` if the model cannot output ``label``, from ``where``."""
         raise NotImplementedError
 
 
@@ -265,7 +271,7 @@ class Estimable(SequenceModel):
         emissions = self.emissions
         text = has_text(sequences)
         return (
-            encoded(sequences, emissions._encode_text, emissions.n_features) if text else sequences
+            encoded(sequences, emissions.encode_text, emissions.n_features) if text else sequences
         )
 
     def _find_faults(self, frames: Tensor) -> tuple[Tensor, str] | None:
@@ -336,11 +342,11 @@ class HMMStack(Estimable):
         ):
             mixtures = self.emissions.diagonal_mixtures(frames)
             if mixtures is not None and not mixtures[0].requires_grad:
-                inputs: Any = *mixtures, log_trans.log_trans, log_start, log_end, lengths
-                return fused.log_likelihood(*inputs)
+                rest = log_trans.log_trans, log_start, log_end, cast(Tensor, lengths)
+                return fused.log_likelihood(MixtureInputs(*mixtures), *rest)
         return F.log_likelihood(self.state_scores(frames), *graph, lengths=lengths)
 
-    def own_trellis(self, batch: Batch) -> tuple[Any, ...]:
+    def own_trellis(self, batch: Batch) -> Trellis:
         """Arguments for ``hmmtorch.functional``, with each sequence in ``batch`` on its own HMM."""
         if batch.models is None:
             scores = self.emit(batch.frames)
@@ -350,7 +356,8 @@ class HMMStack(Estimable):
         else:
             scores = self.emissions.score_own(batch.frames, batch.models)
         scores = self._only_known(scores, batch)
-        return *self.transitions.trellis(scores, batch.inputs, batch.models), batch.lengths
+        trellis = self.transitions.trellis(scores, batch.inputs, batch.models)
+        return trellis._replace(lengths=batch.lengths)
 
     def accumulate_emissions(self, batch: Batch, occupancy: Tensor) -> Statistics:
         """Emission statistics of ``batch``, from ``occupancy`` ``(B, T, S)`` in its own HMMs."""
@@ -396,5 +403,5 @@ class HMMStack(Estimable):
         if inputs is not None:
             blank = torch.cat([blank, inputs], 2)
         states = paths.clamp(min=0) + emissions.n_states * models[:, None]
-        frames = emissions._sample_last(blank, states, generator)
+        frames = emissions.sample_last(blank, states, generator)
         return Batch(frames, lengths, None, np.arange(len(models)), models=models), paths

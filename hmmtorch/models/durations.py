@@ -177,7 +177,7 @@ class UniformDurations(Durations):
         )
         self.register_buffer("bounds", bounds.repeat(*shape[:2], 1))
 
-    def _n_free(self) -> int:
+    def n_free_parameters(self) -> int:
         return self.bounds.numel()
 
     def _within(self, bounds: Tensor) -> Tensor:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from numbers import Integral
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -10,13 +10,14 @@ from torch import Tensor
 
 from hmmtorch import functional as F
 from hmmtorch.batching.batches import Batch
-from hmmtorch.batching.sequences import Lengths, Sequences, as_frames
+from hmmtorch.batching.sequences import Lengths, Sequences, Values, as_frames
 from hmmtorch.component import refuse_hmmlearn_name
 from hmmtorch.devices import is_at_hand, to_device
 from hmmtorch.emissions import Emission
 from hmmtorch.emissions.probabilities import check_probabilities, check_values
 from hmmtorch.errors import InputError, check_choice, check_count, check_flag
 from hmmtorch.functional.blocks import viterbi_in_blocks
+from hmmtorch.functional.graphs import Trellis
 from hmmtorch.functional.paths import along
 from hmmtorch.models import hmmlearn_bridge
 from hmmtorch.models.base import HMMStack
@@ -74,13 +75,13 @@ class HMM(HMMStack, Queries):
     def __init__(
         self,
         emissions: Emission,
-        topology: Any = "ergodic",
+        topology: str | Values | Transitions = "ergodic",
         *,
         max_skip: int = 1,
         force_end: bool = False,
         silence: bool = False,
-        transition_probs: Any = None,
-        start_probs: Any = None,
+        transition_probs: Values | None = None,
+        start_probs: Values | None = None,
         transition_floor: float = 1e-6,
         missing: str = "error",
         transition_inputs: int = 0,
@@ -108,7 +109,7 @@ class HMM(HMMStack, Queries):
         if not sparse:
             matrix, start = topology_weights(topology, n_states, max_skip)
         elif isinstance(topology, str) and topology == "ergodic" and not transition_inputs:
-            matrix, start = transition_probs, torch.ones(n_states)
+            matrix, start = cast(Tensor, transition_probs), torch.ones(n_states)
         else:
             raise InputError("Sparse transition_probs take no topology and no transition_inputs.")
         if check_flag("silence", silence):
@@ -160,7 +161,7 @@ class HMM(HMMStack, Queries):
             "missing": self.missing,
         } | names
 
-    def _shown(self) -> dict[str, Any]:
+    def repr_settings(self) -> dict[str, Any]:
         graph = self.transitions
         if isinstance(graph, SparseTransitions):
             dense = f"{graph.n_arcs} arcs"
@@ -185,7 +186,7 @@ class HMM(HMMStack, Queries):
 
     @property
     def _n_inputs(self) -> int:
-        return max(self.emissions._n_inputs, self.transitions.n_inputs)
+        return max(self.emissions.n_appended, self.transitions.n_inputs)
 
     @property
     def log_trans(self) -> Tensor:
@@ -262,11 +263,10 @@ class HMM(HMMStack, Queries):
         if getattr(inputs, "shape", None) != shape:
             raise InputError(f"inputs must be {shape}, not {getattr(inputs, 'shape', None)}.")
         if inputs is not None:
-            frames = torch.cat([frames, inputs[..., : self.emissions._n_inputs]], 2)
-        problem: Any = *self._trellis(self.emit(frames), inputs), lengths
-        return F.log_likelihood(*problem)
+            frames = torch.cat([frames, inputs[..., : self.emissions.n_appended]], 2)
+        return F.log_likelihood(*self._trellis(self.emit(frames), inputs)._replace(lengths=lengths))
 
-    def _trellis(self, scores: Tensor, inputs: Tensor | None) -> Any:
+    def _trellis(self, scores: Tensor, inputs: Tensor | None) -> Trellis:
         return self.transitions.trellis(scores, inputs, None)
 
     def _log_prob(self, batch: Batch) -> Tensor:
@@ -292,14 +292,15 @@ class HMM(HMMStack, Queries):
             known = None if batch.states is None else batch.states[:, first:stop]
             return self._only_known(own[:, first - stop :], batch._replace(states=known))
 
-        return viterbi_in_blocks(scores, graph.log_trans, *graph[1:], n_frames, block)
+        return viterbi_in_blocks(scores, Trellis(scores(0, 1), *graph), n_frames, block)
 
     def _pair_posteriors(self, batch: Batch) -> Tensor:
-        scores, log_trans, *rest = problem = self.own_trellis(batch)
+        problem = self.own_trellis(batch)
         if self.transitions.n_inputs:
             return F.posteriors(*problem)[:, 1:].unflatten(2, (self.n_states, -1))
-        log_trans = self.log_trans if isinstance(log_trans, F.Arcs) else log_trans
-        return F.pair_posteriors(scores, log_trans, *rest)
+        if isinstance(problem.log_trans, F.Arcs):
+            problem = problem._replace(log_trans=self.log_trans)
+        return F.pair_posteriors(*problem)
 
     @torch.no_grad()
     def pair_posteriors(
@@ -351,7 +352,7 @@ class HMM(HMMStack, Queries):
         return self._per_frame(decode, sequences, lengths, inputs, states, shorter_by=int(pairs))
 
     @torch.no_grad()
-    def stationary_distribution(self, inputs: Any = None) -> Tensor:
+    def stationary_distribution(self, inputs: Values | None = None) -> Tensor:
         """Each state's long-run share of frames ``(S,)`` under ``transition_probs``, or ``(N, S)``
         with each row of ``inputs`` held for ever. If it is not unique, ``start_probs`` decide."""
         matrices = (
@@ -361,7 +362,7 @@ class HMM(HMMStack, Queries):
         return shares[0] if inputs is None else shares
 
     @torch.no_grad()
-    def sort_states(self, by: Any = "means") -> Tensor:
+    def sort_states(self, by: str | Values = "means") -> Tensor:
         """Renumber the states in place, so that two fits can be compared. No likelihood changes.
 
         Args:
@@ -378,7 +379,7 @@ class HMM(HMMStack, Queries):
         if isinstance(by, str):
             own = [(x.rpartition(".")[2], y) for x, y in emission_estimates(self.emissions)]
             named = dict(reversed(own))
-            if (means := self.emissions._means_by_state()) is not None:
+            if (means := self.emissions.means_by_state()) is not None:
                 named["means"] = means
             by = named[check_choice("by", by, named)].reshape(self.n_states, -1)[:, 0]
         order = check_values("by", by, self.log_start).argsort(stable=True)
@@ -392,7 +393,7 @@ class HMM(HMMStack, Queries):
         self,
         n_frames: int | Sequence[int],
         *,
-        inputs: Any = None,
+        inputs: PerFrame = None,
         generator: torch.Generator | None = None,
     ) -> Sample:
         """Sample frames and states. With ``force_end``, paths are conditioned on the forced end.
@@ -411,9 +412,11 @@ class HMM(HMMStack, Queries):
             )
             inputs = inputs if listed else [inputs]
         if given := checked_inputs(inputs, None, np.array(sizes), self):
-            inputs = to_device(given.padded(np.arange(len(sizes)), max(sizes)), self.device)
+            padded = to_device(given.padded(np.arange(len(sizes)), max(sizes)), self.device)
         lengths = torch.tensor(sizes, device=self.device)
-        batch, paths = self.draw(torch.zeros_like(lengths), lengths, generator, inputs)
+        batch, paths = self.draw(
+            torch.zeros_like(lengths), lengths, generator, padded if given else None
+        )
         frames, states = (
             [x[:n] for x, n in zip(part, sizes, strict=True)] for part in (batch.frames, paths)
         )

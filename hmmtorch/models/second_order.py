@@ -1,7 +1,7 @@
 """An HMM whose next state depends on the last two (Juang and Rabiner, section 4.6)."""
 
 import copy
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -14,6 +14,7 @@ from hmmtorch.emissions import Emission, Statistics
 from hmmtorch.emissions.probabilities import Probabilities
 from hmmtorch.errors import InputError
 from hmmtorch.functional.expansion import by_state
+from hmmtorch.functional.graphs import Trellis
 from hmmtorch.models.hmm import HMM
 from hmmtorch.models.inference.queries import Queries
 
@@ -77,13 +78,13 @@ class SecondOrderHMM(Queries):
 
     @property
     def n_parameters(self) -> int:
-        return super().n_parameters - self.hmm.transitions.arcs._n_free()
+        return super().n_parameters - self.hmm.transitions.arcs.n_free_parameters()
 
-    def _trellis(self, scores: Tensor, inputs: Tensor | None) -> Any:
+    def _trellis(self, scores: Tensor, inputs: Tensor | None) -> Trellis:
         """Node ``i * S + j`` is state ``j`` after ``i``."""
         n_states, (_, log_start, log_end) = self.hmm.n_states, self.hmm.transitions()
         triples = torch.arange((n_states + 1) * n_states**2, device=self.device)
-        return (
+        return Trellis(
             scores.repeat(1, 1, n_states + 1),
             F.Arcs(triples // n_states, triples % n_states**2, self.log_trans.flatten()),
             pad(log_start, (n_states**2, 0), value=-torch.inf),

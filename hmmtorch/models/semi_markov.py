@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from hmmtorch.batching.sequences import Values
 from hmmtorch.devices import to_device, wide
 from hmmtorch.emissions import Emission
 from hmmtorch.emissions.probabilities import check_probabilities
@@ -41,12 +42,12 @@ class SemiMarkovHMM(HMM):
     def __init__(
         self,
         emissions: Emission,
-        topology: Any = "ergodic",
+        topology: str | Values | Transitions = "ergodic",
         *,
         distribution: str = "gamma",
         min_duration: int = 1,
         max_duration: int = 50,
-        duration_probs: Any = None,
+        duration_probs: Values | None = None,
         **options: Any,
     ) -> None:
         super().__init__(emissions, topology, **options)

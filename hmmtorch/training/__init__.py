@@ -18,34 +18,3 @@ from hmmtorch.training.templates.diphones import DiphoneTrainer
 from hmmtorch.training.templates.words import WordTemplateTrainer
 from hmmtorch.training.trainer import Trainer
 from hmmtorch.training.words.trainer import WordTrainer
-
-__all__ = [
-    "EM",
-    "MCE",
-    "MDI",
-    "MMI",
-    "BoostedMMI",
-    "Corrective",
-    "CorrectiveCounts",
-    "DeletedInterpolation",
-    "DiphoneTrainer",
-    "Discriminative",
-    "Epoch",
-    "Epochs",
-    "ExtendedBaumWelch",
-    "History",
-    "Initialization",
-    "LargeVocabularyTrainer",
-    "Objective",
-    "Prior",
-    "Recipe",
-    "Trained",
-    "Trainer",
-    "TranscriberTrainer",
-    "WordTemplateTrainer",
-    "WordTrainer",
-    "adapt",
-    "fit",
-    "fit_discriminative",
-    "train_recipes",
-]

@@ -1,18 +1,18 @@
 """Adapting to a new speaker, by an affine transform of the features (fMLLR)."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from hmmtorch.batching.batches import Batch
 from hmmtorch.batching.sequences import Sequences, lengths_of
-from hmmtorch.devices import wide
-from hmmtorch.emissions import GaussianMixture, Neural, Statistics
-from hmmtorch.emissions.gaussian.transforms import apply_fmllr, fmllr_statistics, update_fmllr
+from hmmtorch.emissions import GaussianMixture, Neural
+from hmmtorch.emissions.gaussian.transforms import apply_fmllr
 from hmmtorch.errors import InputError, check_count, check_number
 from hmmtorch.models import Recognizer, Transcriber
+from hmmtorch.models.speakers import Schedule, searched_states, speaker_transforms
 
 
 def adaptable_mixture(model: Any) -> GaussianMixture:
@@ -25,6 +25,11 @@ def adaptable_mixture(model: Any) -> GaussianMixture:
         raise InputError('Speaker adaptation needs a GaussianMixture with covariance="diagonal".')
     if model.missing != "error":
         raise InputError(f'Speaker adaptation needs missing="error", not {model.missing!r}.')
+    if (size := emissions.n_features) == getattr(model, "n_inputs", None):
+        raise InputError(
+            f"This model projects {size} features to {size}, so adapted frames would be taken for "
+            "its input. Use another n_projected, or only its own speaker_adaptive."
+        )
     return emissions
 
 
@@ -63,18 +68,9 @@ def adapt(
     mixture, speakers = adaptable_mixture(model), [0] * len(lengths_of(sequences))
     batches = model.batches(sequences, labels, speakers=speakers)
     check_number("prior_frames", prior_frames, positive=True)
-    transform = wide(torch.eye(mixture.n_features, mixture.n_features + 1, device=model.device))
-
-    def apply(frames: Tensor) -> Tensor:
-        return apply_fmllr(mixture, transform, frames)
-
-    def accumulate(batch: Batch) -> Statistics:
-        adapted = apply(batch.frames)
-        states = model.best_states(batch._replace(frames=adapted)).flatten()
-        frames = batch.frames.flatten(0, 1), adapted.flatten(0, 1)
-        return fmllr_statistics(mixture, *frames, states.clamp(min=0), states >= 0)
-
-    for _ in range(check_count("n_iter", n_iter)):
-        sums = Statistics.total(map(accumulate, batches))
-        (transform,) = update_fmllr([sums], transform[None], prior_frames)
-    return batches.unpadded([apply(batch.frames) for batch in batches])
+    schedule = Schedule([(None, 1)] * check_count("n_iter", n_iter), prior_frames)
+    align = functools.partial(
+        searched_states, search=model.best_states, n_states=mixture.total_states, progress=False
+    )
+    (transform,) = speaker_transforms(mixture, batches, align, schedule, progress=False)
+    return batches.unpadded([apply_fmllr(mixture, transform, batch.frames) for batch in batches])

@@ -1,12 +1,13 @@
 """The public training functions, ``fit`` and ``fit_discriminative``."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from dataclasses import fields
+from typing import Any, TypeVar
 
 import torch
 from torch.optim import Optimizer
 
-from hmmtorch.batching.sequences import Lengths, Sequences
+from hmmtorch.batching.sequences import Lengths, Sequences, Values
 from hmmtorch.data.locations import PathLike, user_path
 from hmmtorch.distributed import SINGLE_PROCESS, ProcessGroup
 from hmmtorch.errors import InputError
@@ -21,6 +22,13 @@ from hmmtorch.training.ml.priors import Prior
 from hmmtorch.training.ml.smoothing import DeletedInterpolation
 from hmmtorch.training.trainer import trainer_for
 
+Stage = TypeVar("Stage", EM, Discriminative)
+
+
+def _stage(kind: type[Stage], arguments: dict[str, Any]) -> Stage:
+    """The stage whose settings are a function's ``arguments`` of the same names."""
+    return kind(**{field.name: arguments[field.name] for field in fields(kind)})
+
 
 def fit(
     model: SequenceModel,
@@ -30,7 +38,7 @@ def fit(
     lengths: Lengths = None,
     states: Sequences | None = None,
     inputs: Sequences | None = None,
-    sequence_weights: Any = None,
+    sequence_weights: Values | None = None,
     max_iter: int | None = EM.max_iter,
     tol: float = EM.tol,
     method: str = EM.method,
@@ -105,20 +113,10 @@ def fit(
         >>> history.converged, hmm.emissions.means.flatten().round().tolist()
         (True, [1.0, 6.0])
     """
-    em = EM(
-        max_iter=max_iter,
-        tol=tol,
-        method=method,
-        initialization=initialization,
-        n_init=n_init,
-        parameters=parameters,
-        prior=prior,
-        smoothing=smoothing,
-        unconstrained_iter=unconstrained_iter,
-    )
+    em = _stage(EM, locals())
     em.check(model)
     team = ProcessGroup.current() if distributed else SINGLE_PROCESS
-    annotations: Any = {"speakers": speakers, "boundaries": boundaries, "phones": phones}
+    annotations: dict[str, Any] = {"speakers": speakers, "boundaries": boundaries, "phones": phones}
     for name, values in {"states": states, "inputs": inputs}.items():
         if values is not None:
             trainer_for(model).require(name)
@@ -136,7 +134,7 @@ def fit_discriminative(
     labels: Sequence[Any],
     *,
     lengths: Lengths = None,
-    sequence_weights: Any = None,
+    sequence_weights: Values | None = None,
     speakers: Sequence[Any] | None = None,
     objective: Objective | None = None,
     held_out: tuple[Sequences, Sequence[Any]] | None = None,
@@ -149,6 +147,8 @@ def fit_discriminative(
     optimizer: Callable[..., Optimizer] | CountUpdate = torch.optim.Adam,
     parameters: Sequence[str] | None = None,
     scoring: str | None = None,
+    frame_boost: float | None = None,
+    feature_noise: float | None = None,
     resume: PathLike | None = None,
     seed: int = 0,
     progress: bool = True,
@@ -179,6 +179,11 @@ def fit_discriminative(
             use no learning rate, ``batch_size`` or ``anchoring``.
         parameters: The groups to update: those of ``fit``, and ``network``.
         scoring: ``"forward"`` or ``"viterbi"`` while training. By default, the recognizer's.
+        frame_boost: For a ``LargeVocabularyTranscriber`` whose vocabulary is too large for the
+            exact search: added to a competitor's scaled score for each frame at which it has the
+            wrong phone. By default 0.1.
+        feature_noise: For a ``LargeVocabularyTranscriber``: the standard deviation of the noise
+            that is added to the frames, as a fraction of a Gaussian's. By default 0.45.
         resume: A folder in which the state is saved after each epoch. The same call on the same
             starting model then resumes from there, with exactly the same result.
         seed: Seeds the shuffling and any dropout.
@@ -203,18 +208,7 @@ def fit_discriminative(
         not isinstance(held_out, tuple | list) or len(held_out) != 2 or held_out[1] is None
     ):
         raise InputError("held_out must be a pair (sequences, labels), or None.")
-    stage = Discriminative(
-        objective=objective or MMI(),
-        epochs=epochs,
-        lr=lr,
-        batch_size=batch_size,
-        anchoring=anchoring,
-        patience=patience,
-        optimizer=optimizer,
-        network_lr=network_lr,
-        parameters=parameters,
-        scoring=scoring,
-    )
+    stage = _stage(Discriminative, locals() | {"objective": objective or MMI()})
     team = ProcessGroup.current() if distributed else SINGLE_PROCESS
     held_out_batches = model.batches(*held_out, team=team) if held_out else None
     batches = model.batches(

@@ -4,15 +4,15 @@ import functools
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, ClassVar, Generic, TypeVar
+from typing import Any, ClassVar, Generic, TypeVar, cast
 
 import torch
 from torch import Tensor
 
-from hmmtorch.batching.batches import Batch, Batches
+from hmmtorch.batching.batches import Batch, Batches, SequenceLoss
 from hmmtorch.emissions import Statistics
 from hmmtorch.errors import InputError
-from hmmtorch.models import SequenceModel
+from hmmtorch.models import Decoder, SequenceModel
 from hmmtorch.training import parameter_groups
 from hmmtorch.training.passes import gather
 
@@ -24,6 +24,7 @@ _TRAINERS: dict[type, type["Trainer[Any]"]] = {}
 _ABILITIES = {
     "discriminative": ("a model that compares hypotheses, such as a Recognizer", "Use fit"),
     "count_updates": ("an isolated-word Recognizer", "Use a gradient optimizer, such as Adam,"),
+    "lattice_free": ("a LargeVocabularyTranscriber", "Leave it unset, or use BoostedMMI"),
     "inputs": ("an HMM", "Join them to the features"),
     "states": ("an HMM", "Use boundaries or phones"),
     "variational": ("an HMM", "Use a prior"),
@@ -160,8 +161,7 @@ class Trainer(Generic[M]):
         Args:
             batch: Padded sequences. Its ``targets`` are the columns of the true hypotheses.
         """
-        model: Any = self.model
-        return model.hypothesis_scores(batch)
+        return cast(Decoder, self.model).hypothesis_scores(batch)
 
     @contextmanager
     def discriminating(self, scoring: str | None) -> Iterator[None]:
@@ -172,10 +172,15 @@ class Trainer(Generic[M]):
         """
         yield
 
-    @contextmanager
-    def _competing(self, batches: Batches) -> Iterator[None]:
-        """Within it, the model has what its competing hypotheses need from the training data."""
-        yield
+    def _scored_by(self, scoring: str | None) -> M:
+        """The model to train, or one with the same parameters that has this ``scoring``."""
+        return self.model
+
+    def _sequence_loss(
+        self, batches: Batches, frame_boost: float | None, feature_noise: float | None
+    ) -> SequenceLoss | None:
+        """The loss for ``batches`` to carry, if it needs more than the model's own hypotheses."""
+        return None
 
     def finish(self, batches: Batches) -> None:
         """Fit what depends on the trained parameters, such as a rejector, after either loop.

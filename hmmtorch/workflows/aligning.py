@@ -57,9 +57,9 @@ def align_features(
             labels[index] = prediction.predicted
             statuses[index] = prediction.status if prediction.predicted is None else "recognised"
     for index in set(rows) - set(unlabelled):
-        labels[index] = model._respelt(str(labels[index]), to_align=True)
+        labels[index] = model.normalize_transcript(str(labels[index]), to_align=True)
         try:
-            model._check_label(str(labels[index]), str(utterances[index].source))
+            model.check_label(str(labels[index]), str(utterances[index].source))
         except InputError as error:
             log.warning("%s", error)
             labels[index], statuses[index] = None, "unknown_label"
@@ -67,10 +67,10 @@ def align_features(
     team, wanted = ProcessGroup.current(), [index for index in rows if labels[index] is not None]
     words: dict[Any, Any] = {str(label): label for label in getattr(model, "labels", ())}
     transcripts = [words.get(labels[index], labels[index]) for index in wanted]
-    sequences: Any = features.subset(rows[index] for index in wanted)
+    sequences = features.subset(rows[index] for index in wanted)
     speakers = [utterances[index].speaker for index in wanted]
-    shard = team.share(sequences and model._for_speakers(sequences, speakers, transcripts))
-    found = model._judged_alignments(shard, team.share(transcripts)) if shard else []
+    shard = team.share(sequences and model.adapted_sequences(sequences, speakers, transcripts))
+    found = model.align_with_misfits(shard, team.share(transcripts)) if shard else []
     times, misfits = {}, {}
     for index, (frames, misfit) in zip(wanted, team.all_gather(found), strict=True):
         times[index] = frames and Alignment(

@@ -7,17 +7,18 @@ CPU, so that one seed gives every device the same problem.
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from hmmtorch import functional as F
 from hmmtorch.decoding import LanguageModel
-from hmmtorch.decoding.lexical_tree import leaf_histories, lexical_tree, sorted_leaves
+from hmmtorch.decoding.lexical_tree import leaf_histories, lexical_tree
 from hmmtorch.decoding.units import Units
 from hmmtorch.emissions import GaussianMixture
+from hmmtorch.functional.graphs import LogTrans
 from hmmtorch.kernels import beam, chaining, mixture
+from hmmtorch.kernels.inputs import MixtureInputs
 from hmmtorch.models import HMM
 
 Solve = Callable[[], Sequence[Tensor]]
@@ -42,7 +43,7 @@ def _mixtures(device: torch.device, size: int, *, moments: bool) -> Solve:
     frames, means = torch.randn(size, 2 * size, 13), torch.randn(1, size, 2, 13)
     parts = [frames, means, 0.5 + torch.rand_like(means), torch.randn(1, size, 2)]
     *inputs, occupancy = (x.to(device) for x in [*parts, torch.rand(size, 2 * size, size)])
-    problem: Any = *inputs, None
+    problem = MixtureInputs(*inputs)
     return lambda: mixture.moments(*problem, occupancy) if moments else [mixture.scores(*problem)]
 
 
@@ -51,7 +52,7 @@ def _paths(device: torch.device, size: int, *, kind: str, best: bool = False) ->
     shape = (1, _LONG * size**2) if kind == "long" else (size, 2 * size)
     weights = _random_leaf(device, n_states, 3 if kind in ("banded", "arcs") else n_states)
     inputs = [_random_leaf(device, *shape, n_states), weights, _random_leaf(device, n_states)]
-    graph: Any = F.Band(weights) if kind == "banded" else weights
+    graph: LogTrans = F.Band(weights) if kind == "banded" else weights
     if kind == "arcs":  # Each state leads to itself and the junction, which leads to each.
         states, junction = torch.arange(n_states), torch.full((n_states,), n_states)
         ends = torch.stack([states, states, junction, states], 1).to(device)
@@ -91,20 +92,20 @@ def _chains(device: torch.device, size: int) -> Solve:
 
 def _beams(device: torch.device, size: int) -> Solve:
     """Trigrams over eight words that share their phones, in a beam that is soon full."""
-    leaves = sorted_leaves({str(i): [tuple(f"{i:03b}")] for i in range(8)})
+    leaves = [(tuple(f"{i:03b}"), str(i)) for i in range(8)]
     language = LanguageModel.estimate([f"{i} {3 * i % 8} {i // 2}" for i in range(8)], order=3)
     histories = beam.Histories(*(x.to(device) for x in leaf_histories(language, leaves, 1.0, 0.0)))
     tree = lexical_tree(leaves, [-2.0] * 8, Units(["0", "1"], 2, "none"), 0.5, 1.0)
-    graph = beam.Graph(*(torch.from_numpy(x).to(device) for x in tree[:3]))
+    graph = beam.BeamGraph(*(torch.from_numpy(x).to(device) for x in tree[:3]))
     scores, lengths = (
         torch.randn(size, 2 * size, 6).float().to(device),
         _lengths(device, size).int(),
     )
 
     def solve() -> list[Tensor]:
-        search = beam.Search.start(torch.zeros_like(lengths), 9, 8.0, size, 8 * size**2)
+        search = beam.BeamState.start(torch.zeros_like(lengths), 9, 8.0, size, 8 * size**2)
         offsets = scores.new_zeros(scores.shape[:2])
-        beam.advance(scores, lengths, graph, histories, 8.0, search, offsets)
+        beam.advance(beam.BeamInputs(scores, lengths, graph, histories, 8.0), search, offsets)
         return [offsets, search.counts, search.widths]
 
     return solve

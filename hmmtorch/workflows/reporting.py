@@ -29,7 +29,7 @@ def report(folder: PathLike, *, output: PathLike | None = None) -> Sweep:
     write_page(
         output / "report.html",
         title=f"The sweep in “{folder}”",
-        verdicts=sweep._verdicts(),
+        verdicts=sweep.verdicts(),
         notes=notes,
         sections=sweep.sections(),
     )

@@ -184,7 +184,7 @@ def reproduce(
     if output is not None and ProcessGroup.current().is_main:
         folder: Path = user_path(output)
         write_json(result.metrics, folder / "metrics.json")
-        page: Any = {"title": title, "sections": result.sections}
+        page: dict[str, Any] = {"title": title, "sections": result.sections}
         write_page(folder / "report.html", notes=[_CAUTION, *result.notes], **page)
         write_markdown(folder / "tables.md", notes=result.notes, **page)
         if labelled:

@@ -22,8 +22,7 @@ from hmmtorch.features import FrontEnd
 from hmmtorch.models import Decoder
 from hmmtorch.models.base import Recognition
 from hmmtorch.progress import track
-from hmmtorch.training.adaptation import adapt as adapted_features
-from hmmtorch.training.adaptation import adaptable_mixture
+from hmmtorch.training.adaptation import adapt as adapted_features, adaptable_mixture
 from hmmtorch.workflows.segmenting import in_seconds
 
 log = logging.getLogger(__name__)
@@ -112,7 +111,7 @@ def report_unknown_words(
     model: Decoder, utterances: Sequence[Utterance], folder: Path | None
 ) -> None:
     """Warn of the labels' words that the garbage model stands for, and list them in ``folder``."""
-    found = [(x, u) for u in utterances for x in model._unknown_words(u.label or "")]
+    found = [(x, u) for u in utterances for x in model.garbage_words(u.label or "")]
     counts, examples = Counter(x for x, _ in found), dict(reversed(found))
     if not ProcessGroup.current().is_main:
         return
@@ -131,8 +130,8 @@ def _recognize_all(
     model: Decoder, features: FeatureSet, utterances: Sequence[Utterance]
 ) -> list[Recognition]:
     team, speakers = ProcessGroup.current(), [utterance.speaker for utterance in utterances]
-    shard = team.share(features and model._for_speakers(features, speakers))
-    return team.all_gather(model._recognize(shard) if shard else [])
+    shard = team.share(features and model.adapted_sequences(features, speakers))
+    return team.all_gather(model.recognitions(shard) if shard else [])
 
 
 def check_adaptable(model: Decoder, utterances: Sequence[Utterance]) -> None:
@@ -155,7 +154,7 @@ def _recognize_adapted(
     groups = list(speakers.values())
     shard = track(team.share(groups), "Adapting to speakers", show=True)
     found = team.all_gather(
-        [model._recognize(adapted_features(model, features.subset(x))) for x in shard]
+        [model.recognitions(adapted_features(model, features.subset(x))) for x in shard]
     )
     rows = dict(zip(chain(*groups), chain(*found), strict=True))
     return [rows[index] for index in range(len(rows))]
@@ -181,7 +180,7 @@ def predict(
 
     def row(index: int, utterance: Utterance) -> Prediction:
         name = utterance.name or str(utterance.path)
-        label = utterance.label and model._respelt(utterance.label)
+        label = utterance.label and model.normalize_transcript(utterance.label)
         blank = Prediction(name, None, None, "ok", label, speaker=utterance.speaker)
         if failure := features.failures.get(index):
             return blank._replace(status=failure.status)

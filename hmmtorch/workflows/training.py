@@ -60,7 +60,7 @@ def train_on(
     """``train_recipes``, starting from any segments and phones that the recordings have."""
     front_end, pairs = front_end_of(start), list(zip(utterances, features.lengths, strict=True))
     by_sex = not start.continuous
-    options: Any = {
+    options: dict[str, Any] = {
         "boundaries": [state_boundaries(front_end, *pair) for pair in pairs],
         "phones": [phone_spans(front_end, *pair, by_sex=by_sex) for pair in pairs],
         "seed": seed,
@@ -114,12 +114,12 @@ def train_systems(
         if output is not None:
             describe(start)  # If it cannot be saved, say so before it is trained.
         for utterance in utterances if start.continuous else ():
-            start._check_label(utterance.label or "", str(utterance.source))
+            start.check_label(utterance.label or "", str(utterance.source))
         if adapt:
             check_adaptable(start, [u for fold in folds for u in fold.test])
         for recipe in recipes.values():
             recipe.check(start)
-        if front_end_of(start)._needs_fitting():
+        if front_end_of(start).needs_fitting():
             start.front_end = front_end = copy.deepcopy(start.front_end)
             assert isinstance(front_end, PretrainedFrontEnd)
             raw = store(front_end.unreduced()).features([u.source for u in utterances], team=team)
@@ -199,15 +199,9 @@ def train(
         >>> len(system.trained.model.labels), system.results.error_rate.total
         (10, 10)
     """
+    named = {recipe.name: recipe}
     systems = train_systems(
-        folds,
-        model,
-        {recipe.name: recipe},
-        device=device,
-        seed=seed,
-        cache=cache,
-        output=output,
-        adapt=adapt,
+        folds, model, named, device=device, seed=seed, cache=cache, output=output, adapt=adapt
     )
     if output is not None and ProcessGroup.current().is_main:
         systems[recipe.name].write(user_path(output))

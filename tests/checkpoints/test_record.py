@@ -5,8 +5,7 @@ from pathlib import Path
 import pytest
 import safetensors.torch
 from checkpoints.make import answers
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 
 import hmmtorch as ht
 from hmmtorch.models import checkpoint

@@ -51,5 +51,5 @@ def test_a_search_in_blocks_scores_across_them(monkeypatch):
     model = ht.Transcriber(causal(2), lexicon, ht.LanguageModel(["a", "b"]))
     model.emissions.parts[0].parts[0].location.data.normal_()
     expected = model.align([frames], ["a b a"])
-    monkeypatch.setattr("hmmtorch.models.continuous.unit_hmms.BLOCK_CELLS", 100)
+    monkeypatch.setattr("hmmtorch.models.continuous.searches.BLOCK_CELLS", 100)
     assert model.align([frames], ["a b a"]) == expected

@@ -77,7 +77,7 @@ def test_the_reduction_is_pca_or_keeps_what_tells_the_words_apart(folders):
     frames[..., 9] += 3 * words[:, None]
     for labels, cause in [(None, speakers.flatten()), (words.tolist(), words)]:
         front_end.fit(list(frames), labels)
-        kept = front_end._finished(frames)[..., 1].mean(1)
+        kept = front_end.finish_cached(frames)[..., 1].mean(1)
         assert abs(np.corrcoef(kept, cause)[0, 1]) > 0.98
 
 

@@ -3,8 +3,7 @@ import math
 import pytest
 import torch
 from brute_force import enumerate_paths, random_arc_problem, random_problem
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from torch.testing import assert_close
 
 from hmmtorch import functional as F

@@ -8,6 +8,7 @@ from toy_models import random_hmm, words
 import hmmtorch as ht
 from hmmtorch import functional as F
 from hmmtorch.kernels import fused, mixture
+from hmmtorch.kernels.inputs import MixtureInputs
 
 
 def problem(n_graphs, n_states, n_components, width, lengths, dtype=torch.float64):
@@ -33,7 +34,7 @@ def separately(frames, parts, lengths):
 def test_scores_and_gradients_equal_those_of_the_two_steps(shape, dtype):
     frames, parts, lengths = problem(*shape, dtype)
     actual, expected = (
-        fused.log_likelihood(frames, *parts, lengths),
+        fused.log_likelihood(MixtureInputs(frames, *parts[:3]), *parts[3:], lengths),
         separately(frames, parts, lengths),
     )
     weights = torch.randn_like(expected)
@@ -48,7 +49,7 @@ def test_a_nan_spoils_its_own_word_and_no_other(part):
     frames, parts, lengths = problem(3, 4, 2, 2, [9, 6])
     with torch.no_grad():
         parts[part].view(3, -1)[1, 0] = math.nan
-        scores = fused.log_likelihood(frames, *parts, lengths)
+        scores = fused.log_likelihood(MixtureInputs(frames, *parts[:3]), *parts[3:], lengths)
     assert scores.isnan().tolist() == [[False, True, False]] * 2
 
 

@@ -4,13 +4,11 @@ import sys
 
 import pytest
 import torch
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from torch.testing import assert_close
 
 import hmmtorch as ht
-from hmmtorch import devices
-from hmmtorch import functional as F
+from hmmtorch import devices, functional as F
 from hmmtorch.kernels import small_jobs
 
 

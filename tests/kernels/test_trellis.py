@@ -4,8 +4,7 @@ import math
 import pytest
 import torch
 from brute_force import dense, enumerate_paths, random_problem
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from torch.testing import assert_close
 
 from hmmtorch import functional as F
@@ -163,7 +162,7 @@ def test_operators_pass_opcheck(backend, width):
     scores, log_alpha = trellis.forward(log_emissions, arcs, *ends, lengths, bool(width), True)
     torch.library.opcheck(
         torch.ops.hmmtorch.backward.default,
-        (log_emissions, log_alpha, arcs, ends[1], lengths, scores, bool(width), True),
+        (log_emissions, arcs, *ends, lengths, bool(width), log_alpha, scores, True),
     )
 
 

@@ -189,7 +189,8 @@ def test_beam_search_and_its_lattices(device, beam, max_active, n_frames):
 
     def compute(device):
         model = random_transcriber(1, 3, True, beam=beam, max_active=max_active).to(device)
-        (lattice,) = model._lattices(next(iter(model.batches([frames]))))
+        (batch,) = model.batches([frames])
+        (lattice,) = model.beam_search().lattices(model.acoustic_scores(batch))
         assert len(lattice.gaps) > 1
         return [torch.as_tensor(part) for part in lattice]
 

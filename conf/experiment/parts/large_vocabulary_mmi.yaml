@@ -6,3 +6,5 @@ discriminative:
   epochs: 1
   lr: 0.006
   batch_size: 24
+  frame_boost: 0.1  # For each frame with a wrong phone. A small vocabulary's graph is not boosted.
+  feature_noise: 0.45  # In a Gaussian's standard deviations. Without it, MMI soon overfits.

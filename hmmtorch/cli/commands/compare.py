@@ -8,16 +8,14 @@ from hydra import compose
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, ListConfig, OmegaConf
 
+from hmmtorch.cli.composing import explain_choices
 from hmmtorch.cli.summary import show_file, show_results
+from hmmtorch.cli.sweeps import key_of
 from hmmtorch.errors import InputError
 
 
-def _key(override: str) -> str:
-    return override.partition("=")[0].lstrip("+~")
-
-
 def _applies(override: str, config: DictConfig) -> bool:
-    parent, _, leaf = _key(override).rpartition(".")
+    parent, _, leaf = key_of(override).rpartition(".")
     node = OmegaConf.select(config, parent)
     return isinstance(node, DictConfig) and leaf in node
 
@@ -33,8 +31,8 @@ def system_configs(config: DictConfig, config_name: str, given: Sequence[str]) -
         raise InputError(
             f"systems must be a non-empty list, such as [ml,mmi,mce], not {config.systems!r}."
         )
-    settings = [x for x in given if _key(x).startswith("train.")]
-    common = [x for x in given if x not in settings and _key(x) != "train"]
+    settings = [x for x in given if key_of(x).startswith("train.")]
+    common = [x for x in given if x not in settings and key_of(x) != "train"]
     configs, used = [], set()
     for name in config.systems:
         base = compose(config_name, [*common, f"train={name}"])
@@ -44,7 +42,7 @@ def system_configs(config: DictConfig, config_name: str, given: Sequence[str]) -
         configs.append(compose(config_name, [*common, f"train={name}", *forced]))
     if unused := [x for x in settings if x not in used]:
         raise InputError(
-            f"None of systems={config.systems} has the setting {_key(unused[0])}. Remove it, or "
+            f"None of systems={config.systems} has the setting {key_of(unused[0])}. Remove it, or "
             "add a system that has it."
         )
     return configs
@@ -52,16 +50,12 @@ def system_configs(config: DictConfig, config_name: str, given: Sequence[str]) -
 
 def run(config: DictConfig, output: Path) -> float | None:
     # Imported here, so that --help does not wait for torch.
-    from hmmtorch.cli.experiment import (
-        detect_continuous_speech,
-        read_experiment,
-        read_recipe,
-        tensorboard_logging,
-    )
+    from hmmtorch.cli.experiment import read_experiment, read_recipe, tensorboard_logging
     from hmmtorch.workflows import compare
 
-    given = detect_continuous_speech(config, output)
-    configs = system_configs(config, str(HydraConfig.get().job.config_name), given)
+    hydra = HydraConfig.get()
+    configs = system_configs(config, str(hydra.job.config_name), hydra.overrides.task)
+    explain_choices(config.systems)
     recipes = [read_recipe(part) for part in configs]
     corpus_name, folds, model, recipe, options = read_experiment(configs[0], output)
     if config.systems is None:

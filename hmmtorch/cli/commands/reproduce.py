@@ -2,7 +2,7 @@
 
 import itertools
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from hydra import compose
 from hydra.errors import HydraException
@@ -36,7 +36,7 @@ def run(config: DictConfig, output: Path) -> None:
     from hmmtorch.cli.experiment import read_data, read_model, read_options, read_recipe
     from hmmtorch.workflows import Row, Setup, Table, reproduce
 
-    settings: Any = OmegaConf.to_container(config, resolve=True)
+    settings = cast(dict[str, Any], OmegaConf.to_container(config, resolve=True))
     paper, common = settings["paper"], _string_list("overrides", settings["overrides"])
     only = settings["only"]
     names = list(paper["tables"]) if only is None else _string_list("only", only)

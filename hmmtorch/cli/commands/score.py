@@ -10,12 +10,23 @@ from hmmtorch.cli.summary import show_file, show_results
 from hmmtorch.errors import InputError, check_number
 
 _ROWS_SHOWN = 10
+_DECODING_KEYS = "lm_weight", "insertion_penalty", "beam", "max_active", "language_model"
 
 
 def _apply_decoding_settings(model: Any, config: DictConfig) -> None:
     from hmmtorch.decoding import LanguageModel
     from hmmtorch.models import SentenceDecoder, TemplateTranscriber, Transcriber
 
+    for name in (x for x in _DECODING_KEYS if config[x] is not None):
+        kind = Transcriber if name in ("max_active", "language_model") else SentenceDecoder
+        if not isinstance(model, kind):
+            which = (
+                "trained with model=transcriber" if kind is Transcriber else "of continuous speech"
+            )
+            raise InputError(
+                f"{name}={config[name]} needs a model {which}, but {config.checkpoint} holds a "
+                f"{type(model).__name__}."
+            )
     if config.threshold is not None:
         if getattr(model, "rejector", None) is None:
             raise InputError(
@@ -23,38 +34,16 @@ def _apply_decoding_settings(model: Any, config: DictConfig) -> None:
                 f"{config.checkpoint} has none. Train with rejection=score or rejection=margin."
             )
         model.rejector.threshold = config.threshold
-    if config.lm_weight is not None or config.insertion_penalty is not None:
-        if not isinstance(model, SentenceDecoder):
-            raise InputError(
-                "lm_weight and insertion_penalty need a continuous-speech model, but "
-                f"{config.checkpoint} holds a {type(model).__name__}."
-            )
+    if isinstance(model, SentenceDecoder):
         model.set_weights(config.lm_weight, config.insertion_penalty)
     if isinstance(model, Transcriber):
         model.beam = model.beam if config.beam is None else config.beam
         model.max_active = model.max_active if config.max_active is None else config.max_active
-        model._pruning()
-    elif config.max_active is not None:
-        raise InputError(
-            f"max_active={config.max_active} needs a model trained with model=transcriber, but "
-            f"{config.checkpoint} holds a {type(model).__name__}."
-        )
-    elif config.beam is not None:
-        if not isinstance(model, TemplateTranscriber):
-            raise InputError(
-                f"beam={config.beam} needs a continuous-speech model, but "
-                f"{config.checkpoint} holds a {type(model).__name__}."
-            )
+        model.beam_search()  # Checks them before any audio is read.
+        if (path := config.language_model) is not None:
+            model.set_language_model(LanguageModel.read(path, encoding=config.encoding))
+    elif isinstance(model, TemplateTranscriber) and config.beam is not None:
         model.beam = None if config.beam == math.inf else check_number("beam", config.beam)
-    if config.language_model is not None:
-        if not isinstance(model, Transcriber):
-            raise InputError(
-                "language_model needs a model trained with model=transcriber, but "
-                f"{config.checkpoint} holds a {type(model).__name__}."
-            )
-        model.set_language_model(
-            LanguageModel.read(config.language_model, encoding=config.encoding)
-        )
 
 
 def run(config: DictConfig, output: Path) -> None:

@@ -116,7 +116,7 @@ def _by_ffmpeg(
 def _decoded(content: bytes, path: Path, channel: int | None) -> tuple[Samples, int]:
     """FFmpeg gets what libsndfile cannot open, or reads only in part."""
     faults, parts = [], containers.joined_parts(content)
-    by_ffmpeg: Any = functools.partial(_by_ffmpeg, parts)
+    by_ffmpeg: Callable[..., tuple[Any, int, Any]] = functools.partial(_by_ffmpeg, parts)
     for read in [by_ffmpeg] if len(parts) > 1 else [_by_libsndfile, by_ffmpeg]:
         try:
             samples, rate, status = read(content, path, channel)

@@ -47,7 +47,7 @@ class Compressed:
 
     @contextlib.contextmanager
     def _open(self, content: bytes) -> Iterator[Any]:
-        options: Any = {"container_options": _OPTIONS, "metadata_errors": "ignore"}
+        options: dict[str, Any] = {"container_options": _OPTIONS, "metadata_errors": "ignore"}
         try:
             with self._av.open(io.BytesIO(content), "r", self._format, **options) as container:
                 if not container.streams.audio or not container.streams.audio[0].codec_context:

@@ -58,7 +58,8 @@ def _records(
     def parse(text: str) -> tuple[list[str], int]:
         cells, end = [], -1
         while end < 0 or text[end] == delimiter:
-            match: Any = cell.match(text, end + 1)
+            match = cell.match(text, end + 1)
+            assert match is not None
             cells.append(match[0] if match[1] is None else match[1].replace('""', '"'))
             end = match.end()
         return cells, text.count("\n", 0, end) + 1

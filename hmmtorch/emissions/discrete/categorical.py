@@ -67,7 +67,7 @@ class Categorical(Emission):
     """
 
     _discrete = True
-    _symbols: list[str] | None = None
+    known_symbols: list[str] | None = None
 
     def __init__(
         self,
@@ -78,25 +78,25 @@ class Categorical(Emission):
         probability_floor: float = 1e-6,
     ) -> None:
         super().__init__(n_states, n_features=1)
-        self._symbols = None if symbols is None else checked_names("symbols", symbols)
-        if n_symbols is None and self._symbols:
-            n_symbols = len(self._symbols) + 1
-        self.n_symbols = check_count("n_symbols", n_symbols, minimum=len(self._symbols or [0]))
+        self.known_symbols = None if symbols is None else checked_names("symbols", symbols)
+        if n_symbols is None and self.known_symbols:
+            n_symbols = len(self.known_symbols) + 1
+        self.n_symbols = check_count("n_symbols", n_symbols, minimum=len(self.known_symbols or [0]))
         self.probability_floor = check_number("probability_floor", probability_floor, maximum=1)
         self.check_size(self.n_symbols)
         self.table = Probabilities(torch.randn(n_states, self.n_symbols).exp())
 
     def settings(self) -> dict[str, Any]:
-        unset = type(self).__init__ is Categorical.__init__ and not self._symbols
+        unset = type(self).__init__ is Categorical.__init__ and not self.known_symbols
         return {x: y for x, y in super().settings().items() if not (unset and x == "symbols")}
 
     def __getattr__(self, name: str) -> Any:
         # Not a property, since a subclass may have its own use for the name.
-        return self._symbols if name == "symbols" else super().__getattr__(name)
+        return self.known_symbols if name == "symbols" else super().__getattr__(name)
 
     @classmethod
     def stack(cls, emissions: Sequence[Self]) -> Self:
-        if any(x._symbols != emissions[0]._symbols for x in emissions):
+        if any(x.known_symbols != emissions[0].known_symbols for x in emissions):
             raise InputError("The HMMs cannot be stacked: give them all the same symbols=.")
         return super().stack(emissions)
 
@@ -154,10 +154,10 @@ class Categorical(Emission):
         shares = torch.randn(self.n_symbols, self.n_states, generator=generator).softmax(1)
         return shares.to(frames.device)[frames[:, 0].long()]
 
-    def _encode_text(self, table: Any, where: Callable[[int], str]) -> Any:
+    def encode_text(self, table: Any, where: Callable[[int], str]) -> Any:
         rows = strings_among(table).nonzero()[0]
         strings = (table[:, 0] if len(rows) == len(table) else table[rows, 0]).tolist()
-        if len(rows) and self._symbols is None:
+        if len(rows) and self.known_symbols is None:
             if self.initialized:
                 raise InputError(
                     f"{where(int(rows[0]))}: {strings[0]!r} needs Categorical's symbols=."
@@ -166,8 +166,8 @@ class Categorical(Emission):
                 raise InputError(
                     f"There are {len(distinct)} strings, but n_symbols={self.n_symbols}."
                 )
-            self._symbols = checked_names("symbols", distinct)
-        numbers = dict(zip(self._symbols or (), itertools.count()))
+            self.known_symbols = checked_names("symbols", distinct)
+        numbers = dict(zip(self.known_symbols or (), itertools.count()))
         unknown = self.n_symbols - 1 if len(numbers) < self.n_symbols else -1
         found = np.fromiter(map(numbers.get, strings, itertools.repeat(unknown)), int, len(rows))
         for row in rows[found < 0][:1].tolist():
@@ -180,13 +180,13 @@ class Categorical(Emission):
         table[rows, 0] = found
         return None
 
-    def _marginal_cdf(self, frames: Tensor) -> Tensor:
+    def marginal_cdf(self, frames: Tensor) -> Tensor:
         below = torch.nn.functional.pad(wide(self.probabilities).cumsum(1), (1, 0)).T
         return below[
             (frames[..., 0].nan_to_num(0).floor() + 1).clamp(0, self.n_symbols).long(), :, None
         ]
 
-    def _means_by_state(self) -> Tensor:
+    def means_by_state(self) -> Tensor:
         probs = self.probabilities
         return probs @ torch.arange(self.n_symbols).to(probs)[:, None]
 

@@ -116,11 +116,11 @@ class Poisson(_Counts):
         # The square root stabilises a Poisson count's variance.
         return softened(best_partition(wide(frames).sqrt(), self.n_states, generator))
 
-    def _marginal_cdf(self, frames: Tensor) -> Tensor:
+    def marginal_cdf(self, frames: Tensor) -> Tensor:
         above = wide(frames)[..., None, :].floor() + 1
         return torch.special.gammaincc(above.clamp(min=1), wide(self.rates)) * (above > 0)
 
-    def _means_by_state(self) -> Tensor:
+    def means_by_state(self) -> Tensor:
         return self.rates
 
     def _scores(self, counts: Tensor, expected: Tensor) -> Tensor:
@@ -203,5 +203,5 @@ class Multinomial(_Counts):
         shares = wide(frames) / wide(frames).sum(1, keepdim=True).clamp(min=1)
         return softened(best_partition(shares.sqrt(), self.n_states, generator))
 
-    def _means_by_state(self) -> Tensor:
+    def means_by_state(self) -> Tensor:
         return self.probabilities * (self.n_trials or 1)

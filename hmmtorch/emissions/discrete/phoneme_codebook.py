@@ -128,7 +128,7 @@ class PhonemeQuantized(Quantized):
         self.diphthongs = [str(phoneme).upper() for phoneme in diphthongs]
         self.codebook_iter = check_count("codebook_iter", codebook_iter, minimum=0)
         self.covariance, self.variance_floor = covariance, variance_floor
-        options: Any = {"covariance": covariance, "variance_floor": variance_floor}
+        options: dict[str, Any] = {"covariance": covariance, "variance_floor": variance_floor}
         gaussians = GaussianMixture(n_codes, 1, n_features, **options)
         self.codebooks = nn.ModuleList([GaussianCodebook(gaussians)])
         self._phonemes: Mapping[str, Tensor] = {}

@@ -37,7 +37,7 @@ class SemiContinuous(Quantized):
     """
 
     shared = ("codebooks", "gaussians")
-    _uncounted = ("codebooks",)  # They only initialise the Gaussians.
+    uncounted_parts = ("codebooks",)  # They only initialise the Gaussians.
 
     def __init__(
         self,

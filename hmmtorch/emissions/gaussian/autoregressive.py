@@ -68,7 +68,7 @@ class Autoregressive(LinearGaussian):
     def _after(self, regressors: Tensor, frame: Tensor) -> Tensor:
         return torch.cat([regressors[..., :1], frame, regressors[..., 1 : -self.n_features]], -1)
 
-    def _forecast_means(self, frames: Tensor, future: Future) -> Tensor:
+    def forecast_means(self, frames: Tensor, future: Future) -> Tensor:
         # It is exact to carry each node's probability times the regressors' mean given that node.
         n_steps, means = future.state_probs.shape[1], []
         for row in frames[:, -n_steps - self.order : -n_steps].isnan().nonzero()[:1, 0].tolist():
@@ -86,7 +86,7 @@ class Autoregressive(LinearGaussian):
         return self._in_units(torch.stack(means, 1))
 
     @torch.no_grad()
-    def _sample_last(self, frames: Tensor, states: Tensor, generator: Any) -> Tensor:
+    def sample_last(self, frames: Tensor, states: Tensor, generator: Any) -> Tensor:
         regressors, linear = self._regressors(frames, states.shape[1])[:, None], wide(self.linear)
         drawn = self._noise(states, generator)
         for frame, own in zip(drawn.split(1, 1), states.T, strict=True):
@@ -96,4 +96,4 @@ class Autoregressive(LinearGaussian):
     def sample(self, states: Tensor, generator: torch.Generator | None = None) -> Tensor:
         """Draw one sequence ``(N, D)`` along ``states`` ``(N,)``, using ``generator``."""
         blank = self.center.new_zeros(1, len(states), self.n_features)
-        return self._sample_last(blank, states[None], generator)[0]
+        return self.sample_last(blank, states[None], generator)[0]

@@ -47,7 +47,7 @@ class _Elliptical(GaussianMixture):
         arguments that make each component a state."""
         means, factor, log_peak, _ = self._mixtures(models)
         flat = [x.flatten(1, 2).unsqueeze(2) for x in (means, factor, torch.zeros_like(log_peak))]
-        halves = mixture.scores(self._standardize(frames), flat[0], flat[1], flat[2], models)
+        halves = mixture.scores(self.z_scores(frames), flat[0], flat[1], flat[2], models)
         squares = (-2 * halves).clamp(min=1e-12).unflatten(-1, (-1, self.n_components))
         log_peak = log_peak + self.n_features / 2 * math.log(2 * math.pi)
         selected = log_peak if models is None else log_peak[models]
@@ -137,7 +137,7 @@ class LaplaceMixture(_Elliptical):
 
     # Its marginals are not Laplace densities, so incomplete frames are ignored entirely.
     score_observed, accumulate_observed = Emission.score_observed, Emission.accumulate_observed
-    _marginal_cdf = Emission._marginal_cdf
+    marginal_cdf = Emission.marginal_cdf
 
     def _log_density(self, squares: Tensor) -> Tensor:
         # The rate sqrt(D + 1) gives it a unit covariance.

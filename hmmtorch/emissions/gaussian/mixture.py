@@ -8,6 +8,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from hmmtorch.batching.sequences import Values
 from hmmtorch.devices import at_least_float32, compute_dtype, wide
 from hmmtorch.emissions.base import Emission
 from hmmtorch.emissions.gaussian import missing
@@ -93,7 +94,7 @@ class GaussianMixture(Emission):
 
     @classmethod
     def from_parameters(
-        cls, means: Any, covariances: Any, weights: Any = None, **options: Any
+        cls, means: Any, covariances: Any, weights: Values | None = None, **options: Any
     ) -> Self:
         """A float64 module with the given values, in the data's units.
 
@@ -178,16 +179,16 @@ class GaussianMixture(Emission):
         self.location.copy_((means - self.center) / self.scale)
 
     def forward(self, frames: Tensor) -> Tensor:
-        return mixture.scores(self._standardize(frames), *self._mixtures(None))
+        return mixture.scores(self.z_scores(frames), *self._mixtures(None))
 
     def diagonal_mixtures(self, frames: Tensor) -> tuple[Tensor, ...] | None:
         altered = self._forward_hooks or self._forward_pre_hooks
         if altered or type(self).forward is not GaussianMixture.forward or self.whitening.ndim > 3:
             return None
-        return self._standardize(frames), *self._mixtures(None)[:3]
+        return self.z_scores(frames), *self._mixtures(None)[:3]
 
     def score_own(self, frames: Tensor, models: Tensor) -> Tensor:
-        return mixture.scores(self._standardize(frames), *self._mixtures(models))
+        return mixture.scores(self.z_scores(frames), *self._mixtures(models))
 
     def accumulate(self, frames: Tensor, occupancy: Tensor) -> Statistics:
         return self._moments(frames, occupancy, self._mixtures(None))
@@ -258,14 +259,14 @@ class GaussianMixture(Emission):
             variances = self.covariances / self._form.outer(self.scale)
             variances = variances.diagonal(0, -2, -1) if variances.ndim == 4 else variances
             slots &= (self.weights * variances.mean(-1)).sum(1, keepdim=True) > self.split_above
-        return self._split_into(slots, generator)
+        return self.split_into(slots, generator)
 
     def revive(self, statistics: Statistics, generator: torch.Generator) -> bool:
         # Replace each unused component by splitting its state's heaviest, if that has enough data.
         count = statistics["count"]
         enough = count.amax(1, keepdim=True) > 4 * self._form.min_frames(self.n_features)
         unused = self.mixing.allowed & (count < _DEAD_OCCUPANCY)
-        return self._split_into(unused & enough, generator)
+        return self.split_into(unused & enough, generator)
 
     @torch.no_grad()
     def constrain(self) -> None:
@@ -296,7 +297,8 @@ class GaussianMixture(Emission):
         return weighted, factors, gaussians
 
     @torch.no_grad()
-    def _split_into(self, slots: Tensor, generator: torch.Generator) -> bool:
+    def split_into(self, slots: Tensor, generator: torch.Generator) -> bool:
+        """Internal: fill the empty components ``slots`` by splitting others, if there are any."""
         if filled := bool(slots.any()):
             parameters = self.location, self.whitening, self.weights
             self.mixing.assign(split_into(slots, *parameters, self._colour, generator))
@@ -323,7 +325,7 @@ class GaussianMixture(Emission):
         the Gaussian log normalising constant, and the expected precision multiplier."""
         return -squares / 2, 1.0
 
-    def _marginal_cdf(self, frames: Tensor) -> Tensor:
+    def marginal_cdf(self, frames: Tensor) -> Tensor:
         variances = wide(self.covariances)
         variances = variances.diagonal(0, -2, -1) if variances.ndim == 4 else variances
         deviates = (wide(frames)[..., None, None, :] - self.means) / variances.sqrt()
@@ -332,7 +334,7 @@ class GaussianMixture(Emission):
     def _standard_cdf(self, deviates: Tensor) -> Tensor:
         return torch.special.ndtr(deviates)
 
-    def _means_by_state(self) -> Tensor:
+    def means_by_state(self) -> Tensor:
         return (self.weights[..., None] * self.means).sum(1)
 
     def _from_normal(self, normal: Tensor, generator: torch.Generator | None) -> Tensor:
@@ -345,8 +347,8 @@ class GaussianMixture(Emission):
         estimate = estimate if where is None else torch.where(where, estimate, previous)
         whitening.copy_(form.parameter(form.floored(estimate, previous, self.variance_floor)))
 
-    def _n_free(self) -> int:
-        """Count only active components, not those still to be created by mixture splitting."""
+    def n_free_parameters(self) -> int:
+        """Internal: it counts only active components, not those that splitting will create."""
         n_active, shape = int(self.mixing.allowed.sum()), self.whitening.shape
         n_covariances = n_active if shape[:2] == self.location.shape[:2] else shape[0] * shape[1]
         per_covariance = shape[2] * (shape[2] + 1) // 2 if len(shape) == 4 else shape[2]
@@ -363,8 +365,8 @@ class GaussianMixture(Emission):
         features = (self.n_features,) * (tensor.ndim - 3)
         return tensor.expand(self.n_models, self.n_states, self.n_components, *features)
 
-    def _standardize(self, frames: Tensor) -> Tensor:
-        # float64 frames are centred before the cast to lower precision.
+    def z_scores(self, frames: Tensor) -> Tensor:
+        """Internal: centred and scaled ``frames``. float64 ones are centred before any cast."""
         frames = at_least_float32(frames) if frames.is_floating_point() else wide(frames)
         return (frames - self.center).div_(self.scale).to(compute_dtype(self.location))
 
@@ -390,7 +392,7 @@ class GaussianMixture(Emission):
     @torch.no_grad()
     def _moments(self, frames: Tensor, occupancy: Tensor, mixtures: tuple[Any, ...]) -> Statistics:
         """Moments centred on the current means, which avoids catastrophic cancellation."""
-        sums = mixture.moments(self._standardize(frames), *mixtures, occupancy)
+        sums = mixture.moments(self.z_scores(frames), *mixtures, occupancy)
         count, first, second = (part.flatten(0, 1) for part in sums)
         return Statistics(count=count, first=first, second=second)
 

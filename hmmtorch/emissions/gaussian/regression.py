@@ -193,7 +193,7 @@ class LinearGaussian(Emission):
             typical = self._typical((-2 * logs).exp().flatten(0, -2).mean(0))
             logs.clamp_(max=-0.5 * (typical * self.variance_floor).log())
 
-    def _marginal_cdf(self, frames: Tensor) -> Tensor:
+    def marginal_cdf(self, frames: Tensor) -> Tensor:
         rows, variances = (
             self._rows(frames).T.unflatten(0, frames.shape[:2]),
             wide(self.covariances),
@@ -247,7 +247,8 @@ class LinearGaussian(Emission):
     def _per_model(self) -> tuple[str, ...]:
         return ("whitening",) if self.covariance == "tied" else ()
 
-    def _n_free(self) -> int:
+    def n_free_parameters(self) -> int:
+        """Internal: a symmetric matrix counts each entry once."""
         per_matrix = self.n_features * ((self.n_features + 1) / 2) ** (self.whitening.ndim == 4)
         return self.linear.numel() + round(len(self.whitening) * per_matrix)
 
@@ -282,7 +283,7 @@ class Regression(LinearGaussian):
     ) -> None:
         n_inputs = check_count("n_inputs", n_inputs)
         super().__init__(n_states, n_features, n_inputs, covariance, variance_floor)
-        self.n_inputs = self._n_inputs = n_inputs
+        self.n_inputs = self.n_appended = n_inputs
 
     def _columns(self, frames: Tensor) -> Tensor:
         if len(frames) < (size := self.n_features + self.n_inputs):
@@ -296,11 +297,11 @@ class Regression(LinearGaussian):
             "pbt,spd->btsd", regressors.unflatten(1, (len(frames), -1)), wide(self.linear)
         )
 
-    def _forecast_means(self, frames: Tensor, future: Future) -> Tensor:
+    def forecast_means(self, frames: Tensor, future: Future) -> Tensor:
         probs = future.state_probs
         return self._in_units((self._predicted(frames, probs.shape[1]) * probs[..., None]).sum(2))
 
     @torch.no_grad()
-    def _sample_last(self, frames: Tensor, states: Tensor, generator: Any) -> Tensor:
+    def sample_last(self, frames: Tensor, states: Tensor, generator: Any) -> Tensor:
         means = self._predicted(frames, states.shape[1]).take_along_dim(states[..., None, None], 2)
         return self._in_units(means[:, :, 0] + self._noise(states, generator))

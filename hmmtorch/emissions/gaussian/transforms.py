@@ -1,6 +1,6 @@
-"""Linear transforms of the features that suit diagonal Gaussians: fMLLR, MLLT and LDA.
+"""Linear transforms of the features that suit diagonal Gaussians: fMLLR and MLLT.
 
-fMLLR and MLLT (Gales, 1998 and 1999) are estimated on standardised frames. The matrices are small,
+Both (Gales, 1998 and 1999) are estimated on standardised frames. The matrices are small,
 and are solved on the host.
 """
 
@@ -19,7 +19,6 @@ from hmmtorch.emissions.statistics import Statistics
 
 _SWEEPS = 10  # Passes over a transform's rows.
 _CHUNK = 2048  # Frames whose components stay in the cache.
-_RIDGE = 1e-4  # Of the within-class variances, in case features are collinear.
 
 
 def _components(mixture: GaussianMixture, z: Tensor, states: Tensor) -> tuple[Tensor, ...]:
@@ -40,30 +39,28 @@ def _scatters(x: Tensor, precisions: Tensor) -> Tensor:
 
 
 def fmllr_statistics(
-    mixture: GaussianMixture, frames: Tensor, adapted: Tensor, states: Tensor, weights: Tensor
+    mixture: GaussianMixture, frames: Tensor, adapted: Tensor, states: Tensor
 ) -> Statistics:
     """Of ``frames`` ``(N, D)`` in ``states``, by the components that fit them once ``adapted``."""
 
-    def chunk(x: Tensor, y: Tensor, states: Tensor, weights: Tensor) -> Statistics:
-        posteriors, means, precisions = _components(mixture, mixture._standardize(y), states)
-        precisions *= (posteriors * weights[:, None])[..., None]
-        extended = pad(mixture._standardize(x), (0, 1), value=1.0)
+    def chunk(x: Tensor, y: Tensor, states: Tensor) -> Statistics:
+        posteriors, means, precisions = _components(mixture, mixture.z_scores(y), states)
+        precisions *= posteriors[..., None]
+        extended = pad(mixture.z_scores(x), (0, 1), value=1.0)
         return Statistics(
-            count=wide(weights).sum(),
+            count=wide(torch.ones_like(states)).sum(),
             linear=wide((precisions * means).sum(1).T @ extended),
             quadratic=_scatters(extended, precisions.sum(1)),
         )
 
-    return Statistics.total(
-        map(chunk, *(x.split(_CHUNK) for x in (frames, adapted, states, weights)))
-    )
+    return Statistics.total(map(chunk, *(x.split(_CHUNK) for x in (frames, adapted, states))))
 
 
 def mllt_statistics(mixture: GaussianMixture, frames: Tensor, states: Tensor) -> Statistics:
     """The scatter of ``frames`` ``(N, D)`` about the likeliest components of their ``states``."""
 
     def chunk(x: Tensor, states: Tensor) -> Statistics:
-        posteriors, means, precisions = _components(mixture, z := mixture._standardize(x), states)
+        posteriors, means, precisions = _components(mixture, z := mixture.z_scores(x), states)
         own = torch.arange(len(x), device=x.device), posteriors.argmax(1)
         count = wide(torch.ones_like(states)).sum()
         return Statistics(count=count, quadratic=_scatters(z - means[own], precisions[own]))
@@ -109,7 +106,7 @@ def update_fmllr(sums: Sequence[Statistics], transforms: Tensor, prior_frames: f
 
 
 def apply_fmllr(mixture: GaussianMixture, transform: Tensor, frames: Tensor) -> Tensor:
-    z = mixture._standardize(frames)
+    z = mixture.z_scores(frames)
     return mixture.center + mixture.scale * (z @ transform[:, :-1].T.to(z) + transform[:, -1].to(z))
 
 
@@ -126,22 +123,3 @@ def apply_mllt(mixture: GaussianMixture, sums: Statistics) -> Tensor:
     rotation = mixture.scale[:, None] * rotation / mixture.scale
     mixture.center.copy_(rotation @ mixture.center)
     return rotation
-
-
-def lda(counts: Tensor, sums: Tensor, scatter: Tensor, size: int) -> Tensor:
-    """The ``size`` directions that best separate classes, with unit variance within them.
-
-    Args:
-        counts, sums: Each class's number of frames ``(C,)``, and their sum ``(C, D)``.
-        scatter: The sum of all the frames' outer products, ``(D, D)``.
-    """
-    n, totals, squares = (x.numpy(force=True).astype(np.float64) for x in (counts, sums, scatter))
-    means, mean = totals / n.clip(min=1)[:, None], totals.sum(0) / n.sum()
-    explained = means.T @ totals / n.sum()
-    within = squares / n.sum() - explained
-    within += np.diag(_RIDGE * within.diagonal() + 1e-9 * within.diagonal().mean() + 1e-30)
-    from scipy.linalg import eigh  # Importing SciPy would slow every program's start.
-
-    directions = eigh(explained - np.outer(mean, mean), within)[1].T[::-1][:size]
-    signs = np.sign(directions[np.arange(size), abs(directions).argmax(1)])
-    return torch.from_numpy(directions * signs[:, None])

@@ -127,7 +127,7 @@ class Univariate(Emission):
             torch.int64 if self._discrete else compute_dtype(self.location)
         )
 
-    def _marginal_cdf(self, frames: Tensor) -> Tensor:
+    def marginal_cdf(self, frames: Tensor) -> Tensor:
         below = self._frozen(slice(None)).cdf(frames.numpy(force=True)[..., None, :])
         return to_device(torch.from_numpy(below), frames.device)
 

@@ -63,5 +63,5 @@ class Bernoulli(Univariate):
     def _distribution(self, stats: Any, *parameters: Any) -> Any:
         return stats.bernoulli(stats.logistic.cdf(parameters[0]))
 
-    def _means_by_state(self) -> Tensor:
+    def means_by_state(self) -> Tensor:
         return self.probabilities

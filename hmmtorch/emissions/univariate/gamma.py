@@ -65,5 +65,5 @@ class Gamma(Univariate):
         drawn = super().sample(states, generator)
         return drawn.clamp(min=torch.finfo(drawn.dtype).tiny)
 
-    def _means_by_state(self) -> Tensor:
+    def means_by_state(self) -> Tensor:
         return self.means

@@ -90,5 +90,5 @@ class NegativeBinomial(Univariate):
         log_mean, log_shape = parameters
         return stats.nbinom(np.exp(log_shape), stats.logistic.cdf(log_shape - log_mean))
 
-    def _means_by_state(self) -> Tensor:
+    def means_by_state(self) -> Tensor:
         return self.means

@@ -74,14 +74,14 @@ class VonMises(Univariate):
     def _distribution(self, stats: Any, *parameters: Any) -> Any:
         return stats.vonmises(np.exp(parameters[1]), loc=parameters[0])
 
-    def _marginal_cdf(self, frames: Tensor) -> Tensor:
+    def marginal_cdf(self, frames: Tensor) -> Tensor:
         # SciPy's rises by 1 in every turn.
-        start = super()._marginal_cdf(torch.full_like(frames[:1, :1], -math.pi))
-        return super()._marginal_cdf(_wrapped(frames)) - start
+        start = super().marginal_cdf(torch.full_like(frames[:1, :1], -math.pi))
+        return super().marginal_cdf(_wrapped(frames)) - start
 
-    def _means_by_state(self) -> Tensor:
+    def means_by_state(self) -> Tensor:
         return self.means
 
-    def _forecast_means(self, frames: Tensor, future: Future) -> Tensor:
+    def forecast_means(self, frames: Tensor, future: Future) -> Tensor:
         lengths, probs = _resultant(self.concentrations), future.state_probs
         return (probs @ (lengths * self.means.sin())).atan2(probs @ (lengths * self.means.cos()))

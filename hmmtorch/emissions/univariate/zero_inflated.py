@@ -37,7 +37,7 @@ class ZeroInflated(Composite):
 
     def __init__(self, emissions: Emission) -> None:
         super().__init__([emissions], getattr(emissions, "n_states", 1), 1)
-        if emissions.n_features not in (1, None) or emissions.left_context or emissions._n_inputs:
+        if emissions.n_features not in (1, None) or emissions.left_context or emissions.n_appended:
             raise InputError(
                 "ZeroInflated needs emissions over one feature, with no inputs or lags, not "
                 f"{emissions!r}. For several features, join one for each with Streams."
@@ -100,10 +100,10 @@ class ZeroInflated(Composite):
         zero = torch.bernoulli(self.zero_probs[states], generator=generator).bool()
         return self.parts[0].sample(states, generator).masked_fill(zero, 0)
 
-    def _marginal_cdf(self, frames: Tensor) -> Tensor:
+    def marginal_cdf(self, frames: Tensor) -> Tensor:
         step = wide(frames[..., None, :] >= 0)
-        return wide(self.parts[0]._marginal_cdf(frames)).lerp(step, wide(self.zero_probs))
+        return wide(self.parts[0].marginal_cdf(frames)).lerp(step, wide(self.zero_probs))
 
-    def _means_by_state(self) -> Tensor | None:
-        means = self.parts[0]._means_by_state()
+    def means_by_state(self) -> Tensor | None:
+        means = self.parts[0].means_by_state()
         return None if means is None else means * (1 - self.zero_probs)

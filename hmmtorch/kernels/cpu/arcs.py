@@ -5,7 +5,7 @@ import math
 import numpy as np
 from torch import Tensor
 
-from hmmtorch.kernels.arcs import Incoming
+from hmmtorch.kernels.arcs import ForwardPass, Incoming
 from hmmtorch.kernels.cpu.support import vmath
 from hmmtorch.kernels.cpu.support.runtime import Array, array, helper, inline, kernel
 from hmmtorch.kernels.cpu.support.simd import LANES, load, splat, store
@@ -209,25 +209,17 @@ def _n_parts(arcs: Incoming, lengths: Tensor) -> int:
     return count_parts(len(lengths), 8 * int(lengths.sum()) * arcs.sources.shape[1])
 
 
-def forward(
-    log_emissions: Tensor, arcs: Incoming, lengths: Tensor, best: bool, rows: Tensor
-) -> None:
-    inputs = array(log_emissions), *_layout(arcs), array(lengths), best
-    run(_forward, _n_parts(arcs, lengths), *inputs, array(rows))
+def forward(inputs: ForwardPass) -> None:
+    log_emissions, arcs, lengths, best, rows = inputs
+    arrays = array(log_emissions), *_layout(arcs), array(lengths), best
+    run(_forward, _n_parts(arcs, lengths), *arrays, array(rows))
 
 
 def backward(
-    log_emissions: Tensor,
-    rows: Tensor,
-    arcs: Incoming,
-    final: Tensor,
-    lengths: Tensor,
-    weights: Tensor,
-    best: bool,
-    occupancy: Tensor,
-    uses: Tensor,
+    inputs: ForwardPass, final: Tensor, weights: Tensor, occupancy: Tensor, uses: Tensor
 ) -> None:
+    _, arcs, lengths, best, rows = inputs
     # At any frame, most nodes of a large graph are below this posterior, and are skipped.
     least = float(np.finfo(array(occupancy).dtype).eps) ** 1.5
-    inputs = array(rows), *_layout(arcs), array(final), array(lengths), array(weights), best, least
-    run(_backward, _n_parts(arcs, lengths), *inputs, array(occupancy), array(uses))
+    arrays = array(rows), *_layout(arcs), array(final), array(lengths), array(weights), best, least
+    run(_backward, _n_parts(arcs, lengths), *arrays, array(occupancy), array(uses))

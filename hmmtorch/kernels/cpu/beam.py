@@ -5,7 +5,13 @@
 import numpy as np
 from torch import Tensor
 
-from hmmtorch.kernels.beam import ATTEMPTS, BISECTIONS, WIDENING, Graph, Histories, Search
+from hmmtorch.kernels.beam import (
+    ATTEMPTS,
+    BISECTIONS,
+    WIDENING,
+    BeamInputs,
+    BeamState,
+)
 from hmmtorch.kernels.cpu.support.runtime import array, helper, inline, kernel
 from hmmtorch.kernels.cpu.support.threads import run
 
@@ -29,7 +35,7 @@ def _lower_bound(leaves, first, stop, leaf):
 
 
 @inline
-def _look_up(firsts, suffixes, back_offs, leaves, nexts, maxima, history, low, high):
+def look_up(firsts, suffixes, back_offs, leaves, nexts, maxima, history, low, high):
     best, weight, own, n = _NEVER, _ZERO, history, len(leaves)
     while own >= 0:
         first, stop = np.int64(firsts[own]), np.int64(firsts[own + 1])
@@ -67,7 +73,7 @@ def _expand(scores, graph, model, tokens, values, cutoff, rows, totals, aheads, 
                 slot = _hash(history, low * 0x3779B1 + high) & (len(answers) - 1)
                 if asked[slot, 0] != history or asked[slot, 1] != low or asked[slot, 2] != high:
                     asked[slot, 0], asked[slot, 1], asked[slot, 2] = history, low, high
-                    answers[slot], asked[slot, 3] = _look_up(
+                    answers[slot], asked[slot, 3] = look_up(
                         entries, suffixes, back_offs, leaves, nexts, maxima, history, low, high
                     )
                 total += answers[slot] - ahead
@@ -170,15 +176,8 @@ def _advance(row, _, scores, lengths, graph, model, beam, search, offsets, room,
         widths[row] = min(beam, width * np.float32(WIDENING) + np.float32(1))
 
 
-def advance(
-    scores: Tensor,
-    lengths: Tensor,
-    graph: Graph,
-    model: Histories,
-    beam: float,
-    search: Search,
-    offsets: Tensor,
-) -> None:
+def advance(inputs: BeamInputs, search: BeamState, offsets: Tensor) -> None:
+    scores, lengths, graph, model, beam = inputs
     graph_, model_, search_ = (tuple(map(array, parts)) for parts in (graph, model, search))
     room = search.max_candidates
     run(

@@ -17,6 +17,7 @@ from hmmtorch.kernels.cpu.support.runtime import Array, array, helper, kernel, n
 from hmmtorch.kernels.cpu.support.simd import WIDE, keep_loops_rolled, store
 from hmmtorch.kernels.cpu.support.threads import count_parts, run
 from hmmtorch.kernels.cpu.trellis import band_arcs, band_counts
+from hmmtorch.kernels.inputs import MixtureInputs
 
 
 class Trace(NamedTuple):
@@ -97,16 +98,14 @@ def _bounds(firsts: Array, n_parts: int) -> Array:
 
 
 def forward(
-    frames: Tensor,
-    means: Tensor,
-    inverse_std: Tensor,
-    log_peak: Tensor,
+    mixtures: MixtureInputs,
     band: Tensor,
     log_start: Tensor,
     log_end: Tensor,
     lengths: Tensor,
     keep: bool,
 ) -> tuple[Tensor, Trace]:
+    frames, means, inverse_std, log_peak, _ = mixtures
     firsts = np.concatenate([[0], array(lengths).cumsum()])
     n_batch, n_rows, n_flat = len(lengths), int(firsts[-1]), log_start.numel()
     n_parts = count_parts(n_batch, n_rows * means.numel() // 4)
@@ -124,16 +123,10 @@ def forward(
 
 
 def backward(
-    frames: Tensor,
-    means: Tensor,
-    inverse_std: Tensor,
-    log_peak: Tensor,
-    band: Tensor,
-    lengths: Tensor,
-    trace: Trace,
-    grad: Tensor,
+    mixtures: MixtureInputs, band: Tensor, lengths: Tensor, trace: Trace, grad: Tensor
 ) -> tuple[tuple[Tensor, ...], tuple[Tensor, ...]]:
     """The mixtures' moments, and the gradients of the band, the start and the end."""
+    frames, means, inverse_std, log_peak, _ = mixtures
     firsts, arcs, alpha, final = trace
     x, sizes, seed = array(frames), array(lengths), final * array(grad)[..., None]
     n_parts = count_parts(len(sizes), 10 * alpha.size, sums=True)

@@ -7,6 +7,7 @@
 
 import numpy as np
 
+from hmmtorch.kernels.cpu.beam import look_up
 from hmmtorch.kernels.cpu.support.runtime import kernel
 
 
@@ -52,3 +53,15 @@ def log_posteriors(links, log_weights):
         backward[origin] = np.logaddexp(backward[origin], onward)
         result[i] = forward[origin] + onward - total
     return result, total
+
+
+@kernel
+def language_scores(links, leaves, model, first_history):
+    """What each link's leaf scored under the ``Histories`` ``model``, after its origin's words."""
+    firsts, suffixes, back_offs, own, nexts, maxima = model
+    histories, result = np.full(len(links) + 1, first_history, np.int32), np.empty(len(links))
+    for i, leaf in enumerate(leaves):
+        result[i], histories[i] = look_up(
+            firsts, suffixes, back_offs, own, nexts, maxima, histories[links[i, 0]], leaf, leaf
+        )
+    return result

@@ -10,6 +10,7 @@ from hmmtorch.kernels.cpu import diagonal, statewise
 from hmmtorch.kernels.cpu.support.runtime import Array, array, padded
 from hmmtorch.kernels.cpu.support.simd import WIDE
 from hmmtorch.kernels.cpu.support.threads import count_parts, run
+from hmmtorch.kernels.inputs import MixtureInputs
 
 
 def _sequences(frames: Tensor, models: Tensor | None, n_models: int) -> tuple[Array, Array]:
@@ -46,9 +47,8 @@ def _by_state(means: Tensor, inverse_std: Tensor, log_peak: Tensor) -> tuple[Arr
     return padded(centres, 0.0), padded(factors, 0.0), array(log_peak).reshape(-1, n_components)
 
 
-def scores(
-    frames: Tensor, means: Tensor, inverse_std: Tensor, log_peak: Tensor, models: Tensor | None
-) -> Tensor:
+def scores(inputs: MixtureInputs) -> Tensor:
+    frames, means, inverse_std, log_peak, models = inputs
     x, chosen = _sequences(frames, models, len(means))
     n_parts = _n_parts(x, inverse_std, sums=False)
     out = np.empty((*x.shape[:2], means.shape[1]), x.dtype)
@@ -60,14 +60,8 @@ def scores(
     return torch.from_numpy(out.reshape(*frames.shape[:2], means.shape[1]))
 
 
-def moments(
-    frames: Tensor,
-    means: Tensor,
-    inverse_std: Tensor,
-    log_peak: Tensor,
-    models: Tensor | None,
-    occupancy: Tensor,
-) -> tuple[Tensor, ...]:
+def moments(inputs: MixtureInputs, occupancy: Tensor) -> tuple[Tensor, ...]:
+    frames, means, inverse_std, log_peak, models = inputs
     x, chosen = _sequences(frames, models, len(means))
     mass = array(occupancy).astype(x.dtype, copy=False).reshape(*x.shape[:2], means.shape[1])
     n_parts = _n_parts(x, inverse_std, sums=True)

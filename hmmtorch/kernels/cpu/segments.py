@@ -26,6 +26,8 @@ from hmmtorch.kernels.cpu.support.simd import (
 )
 from hmmtorch.kernels.cpu.support.threads import count_parts, run
 from hmmtorch.kernels.cpu.support.vmath import exp, log
+from hmmtorch.kernels.inputs import SegmentInputs
+from hmmtorch.kernels.segments import Flows
 
 
 @inline
@@ -195,45 +197,24 @@ def _by_duration(weights: Tensor) -> Array:
     return padded(array(weights.flatten(-3, -2).mT.double()), -np.inf)
 
 
-def _inputs(
-    log_emissions: Tensor, log_trans: Tensor, log_durations: Tensor, log_last: Tensor
-) -> tuple[int, tuple[Array, ...]]:
+def _inputs(inputs: SegmentInputs) -> tuple[int, tuple[Array, ...]]:
+    log_emissions, log_trans, _, log_durations, log_last, _, _ = inputs
     work = log_emissions.numel() * (log_trans.shape[-1] + log_last.shape[-1])
     weights = _by_duration(log_durations), _by_duration(log_last)
     arrays = array(log_emissions.flatten(2)), array(log_trans.double()), *weights
     return count_parts(len(log_emissions), work), arrays
 
 
-def forward(
-    log_emissions: Tensor,
-    log_trans: Tensor,
-    log_start: Tensor,
-    log_durations: Tensor,
-    log_last: Tensor,
-    lengths: Tensor,
-    banded: bool,
-    best: bool,
-    tables: Tensor,
-) -> None:
-    n_parts, arrays = _inputs(log_emissions, log_trans, log_durations, log_last)
-    tables[0, :, 0] = log_start
-    run(_forward, n_parts, *arrays, array(lengths), banded, best, *array(tables.flatten(3)))
+def forward(inputs: SegmentInputs, best: bool, tables: Tensor) -> None:
+    n_parts, arrays = _inputs(inputs)
+    tables[0, :, 0] = inputs.log_start
+    rest = array(inputs.lengths), inputs.banded, best
+    run(_forward, n_parts, *arrays, *rest, *array(tables.flatten(3)))
 
 
-def backward(
-    log_emissions: Tensor,
-    log_trans: Tensor,
-    log_durations: Tensor,
-    log_last: Tensor,
-    lengths: Tensor,
-    banded: bool,
-    best: bool,
-    tables: Tensor,
-    events: Tensor,
-    arc_counts: Tensor,
-    *counts: Tensor,
-) -> None:
-    n_parts, arrays = _inputs(log_emissions, log_trans, log_durations, log_last)
+def backward(inputs: SegmentInputs, best: bool, tables: Tensor, flows: Flows) -> None:
+    (events, arc_counts, *counts), lengths, banded = flows, inputs.lengths, inputs.banded
+    n_parts, arrays = _inputs(inputs)
     wide = [np.zeros((len(lengths), *weights.shape[1:])) for weights in arrays[2:]]
     rows = *array(tables.flatten(3)), *array(events.flatten(3))
     run(_backward, n_parts, *arrays, array(lengths), banded, best, *rows, array(arc_counts), *wide)

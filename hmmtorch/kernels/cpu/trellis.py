@@ -5,10 +5,10 @@ import torch
 from torch import Tensor
 
 from hmmtorch.devices import usable_threads
-from hmmtorch.kernels.cpu import banded as banded_kernels
-from hmmtorch.kernels.cpu import dense as dense_kernels
+from hmmtorch.kernels.cpu import banded as banded_kernels, dense as dense_kernels
 from hmmtorch.kernels.cpu.support.runtime import Array, array, kernel, negligible, padded
 from hmmtorch.kernels.cpu.support.threads import count_parts, run
+from hmmtorch.kernels.inputs import DenseInputs
 from hmmtorch.kernels.trellis import final_posteriors
 
 _CHUNK_FRAMES = 16 * dense_kernels.LEAD
@@ -80,15 +80,8 @@ def _n_parts(shape: tuple[int, ...], log_trans: Tensor, banded: bool, *, sums: b
     return count_parts(n_batch if banded else n_batch * n_graphs, work, sums=sums)
 
 
-def _sweep(
-    log_emissions: Tensor,
-    log_trans: Tensor,
-    log_start: Tensor,
-    lengths: Tensor,
-    banded: bool,
-    keep: bool,
-    best: bool,
-) -> tuple[Array, Array]:
+def _sweep(inputs: DenseInputs, keep: bool, best: bool) -> tuple[Array, Array]:
+    log_emissions, log_trans, log_start, _, lengths, banded = inputs
     emissions, start = array(log_emissions), _doubles(log_start)
     n_batch, n_frames, n_graphs, n_states = emissions.shape
     n_parts, n_flat = _n_parts(emissions.shape, log_trans, banded), n_graphs * n_states
@@ -96,9 +89,9 @@ def _sweep(
     alpha = np.empty((n_batch, n_frames if keep else 0, n_graphs, n_states))
     if banded:
         start = padded(start.reshape(-1, n_flat), -np.inf)
-        inputs = emissions.reshape(-1, n_flat), band_arcs(log_trans), start
+        rows = emissions.reshape(-1, n_flat), band_arcs(log_trans), start
         outputs = last.reshape(n_batch, n_flat), alpha.reshape(-1, n_flat)
-        run(banded_kernels.forward, n_parts, *inputs, array(lengths), best, *outputs)
+        run(banded_kernels.forward, n_parts, *rows, array(lengths), best, *outputs)
     else:
         graph = _Dense(log_trans, emissions.dtype)
         start = padded(np.vstack([start.reshape(-1, n_states), np.zeros(n_states)]), -np.inf)
@@ -119,29 +112,15 @@ def _sweep(
     return last, alpha
 
 
-def forward(
-    log_emissions: Tensor,
-    log_trans: Tensor,
-    log_start: Tensor,
-    lengths: Tensor,
-    banded: bool,
-    keep: bool,
-    best: bool = False,
-) -> tuple[Tensor, Tensor]:
-    last, alpha = _sweep(log_emissions, log_trans, log_start, lengths, banded, keep, best)
+def forward(inputs: DenseInputs, keep: bool, best: bool = False) -> tuple[Tensor, Tensor]:
+    last, alpha = _sweep(inputs, keep, best)
     return torch.from_numpy(last), torch.from_numpy(alpha)
 
 
 def backward(
-    log_emissions: Tensor,
-    log_alpha: Tensor,
-    log_trans: Tensor,
-    log_end: Tensor,
-    lengths: Tensor,
-    weights: Tensor,
-    banded: bool,
-    count: bool,
+    inputs: DenseInputs, log_alpha: Tensor, weights: Tensor, count: bool
 ) -> tuple[Tensor, Tensor]:
+    _, log_trans, _, log_end, lengths, banded = inputs
     alpha, scale = array(log_alpha), array(weights)
     final = final_posteriors(log_alpha, log_end, lengths)
     n_batch, n_frames, n_graphs, n_states = alpha.shape
@@ -156,8 +135,8 @@ def backward(
         arcs = band_arcs(log_trans)
         seed = padded((array(final) * scale[..., None]).reshape(n_batch, flat[1]), 0.0)
         counts = np.zeros((n_slots, *arcs.shape[1:]))
-        inputs = alpha.reshape(flat), np.arange(n_batch + 1) * n_frames, arcs, seed
-        run(banded_kernels.backward, n_parts, *inputs, *common, occupancy.reshape(flat), counts)
+        rows = alpha.reshape(flat), np.arange(n_batch + 1) * n_frames, arcs, seed
+        run(banded_kernels.backward, n_parts, *rows, *common, occupancy.reshape(flat), counts)
         counts = band_counts(counts, log_trans.shape)
     else:
         graph = _Dense(log_trans, scale.dtype)
@@ -225,15 +204,9 @@ def _backtrace(
             paths[b, t, g] = state = choice
 
 
-def viterbi(
-    log_emissions: Tensor,
-    log_trans: Tensor,
-    log_start: Tensor,
-    log_end: Tensor,
-    lengths: Tensor,
-    banded: bool,
-) -> tuple[Tensor, Tensor]:
-    last, delta = _sweep(log_emissions, log_trans, log_start, lengths, banded, keep=True, best=True)
+def viterbi(inputs: DenseInputs) -> tuple[Tensor, Tensor]:
+    _, log_trans, _, log_end, lengths, banded = inputs
+    last, delta = _sweep(inputs, keep=True, best=True)
     last += array(log_end)
     scores = last.max(-1)
     final = np.where(np.isfinite(scores), last.argmax(-1), -1)

@@ -15,6 +15,7 @@ from hmmtorch.kernels.cpu.support.simd import (
     store,
 )
 from hmmtorch.kernels.cpu.support.threads import count_parts, run
+from hmmtorch.kernels.inputs import WarpInputs
 
 
 @helper
@@ -94,16 +95,8 @@ def _warp(
                 _backtrace(costs[b], table, t, u, k + lane, limited, diagonal, uses[b])
 
 
-def warp(
-    costs: Tensor,
-    lengths: Tensor,
-    sizes: Tensor,
-    limited: bool,
-    diagonal: int,
-    trace: bool,
-    totals: Tensor,
-    uses: Tensor,
-) -> None:
+def warp(inputs: WarpInputs, totals: Tensor, uses: Tensor) -> None:
+    costs, lengths, sizes, limited, diagonal, _ = inputs
     n_parts = count_parts(len(costs) * -(-len(sizes) // LANES), costs.numel())
-    inputs = array(costs), array(lengths), array(sizes), limited, diagonal
-    run(_warp, n_parts, *inputs, array(totals), array(uses))
+    arrays = array(costs), array(lengths), array(sizes), limited, diagonal
+    run(_warp, n_parts, *arrays, array(totals), array(uses))

@@ -6,7 +6,7 @@ import torch
 import triton.language as tl
 from torch import Tensor
 
-from hmmtorch.kernels.arcs import Incoming, incoming
+from hmmtorch.kernels.arcs import ForwardPass, incoming
 from hmmtorch.kernels.gpu import arc_recursions
 from hmmtorch.kernels.gpu.launch import SERIAL, cdiv, launch
 from hmmtorch.kernels.gpu.trellis import normalize
@@ -18,9 +18,8 @@ _ARCS_PER_LAUNCH = 1 << 14  # One program takes about as long over these as two 
 _PROGRAMS = 256  # They fill a card.
 
 
-def _sweep(
-    log_emissions: Tensor, arcs: Incoming, lengths: Tensor, best: bool, rows: Tensor, reverse: bool
-) -> None:
+def _sweep(inputs: ForwardPass, reverse: bool) -> None:
+    log_emissions, arcs, lengths, best, rows = inputs
     (n_batch, n_frames, n_states), (_, n_rows, n_nodes) = log_emissions.shape, rows.shape
     (n_graphs, n_arcs), degrees = arcs.sources.shape, arcs.firsts.diff()
     groups = (degrees > _MOST_ARCS[0]).int() + (degrees > _MOST_ARCS[1])
@@ -49,23 +48,14 @@ def _sweep(
         )
 
 
-def forward(
-    log_emissions: Tensor, arcs: Incoming, lengths: Tensor, best: bool, rows: Tensor
-) -> None:
-    _sweep(log_emissions, arcs, lengths, best, rows, False)
+def forward(inputs: ForwardPass) -> None:
+    _sweep(inputs, False)
 
 
 def backward(
-    log_emissions: Tensor,
-    rows: Tensor,
-    arcs: Incoming,
-    final: Tensor,
-    lengths: Tensor,
-    weights: Tensor,
-    best: bool,
-    occupancy: Tensor,
-    uses: Tensor,
+    inputs: ForwardPass, final: Tensor, weights: Tensor, occupancy: Tensor, uses: Tensor
 ) -> None:
+    log_emissions, arcs, lengths, best, rows = inputs
     (n_batch, n_frames, n_nodes), n_states = rows.shape, final.shape[1]
     sources, targets, log_weights, firsts = (part.contiguous() for part in arcs)
     log_weights, sizes = log_weights.to(log_emissions.dtype), (*sources.shape, n_nodes)
@@ -88,7 +78,7 @@ def backward(
     reverse[each, lengths - 1, :n_states] = seed.where(final > 0, -math.inf)
     # A forbidden arc's target lies past the last node.
     outgoing, _ = incoming(targets % n_nodes, sources, arcs.log_weights, n_states, n_nodes)
-    _sweep(log_emissions, outgoing, lengths, False, reverse, True)
+    _sweep(inputs._replace(arcs=outgoing, rows=reverse), True)
     normalize(rows, reverse, log_emissions, lengths, weights, occupancy)
     launch(
         arc_recursions.count_uses,

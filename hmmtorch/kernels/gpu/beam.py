@@ -15,7 +15,7 @@ import triton.language as tl
 from torch import Tensor
 
 from hmmtorch.kernels import beam as limits
-from hmmtorch.kernels.beam import Graph, Histories, Search
+from hmmtorch.kernels.beam import BeamInputs, BeamState
 from hmmtorch.kernels.gpu.launch import SERIAL, block, launch
 from hmmtorch.kernels.gpu.pairs import NEVER
 
@@ -249,15 +249,8 @@ def search_frames(
     tl.store(widths + b, width)
 
 
-def advance(
-    scores: Tensor,
-    lengths: Tensor,
-    graph: Graph,
-    model: Histories,
-    beam: float,
-    search: Search,
-    offsets: Tensor,
-) -> None:
+def advance(inputs: BeamInputs, search: BeamState, offsets: Tensor) -> None:
+    scores, lengths, graph, model, beam = inputs
     (n, size, _), room = search.tokens.shape, search.max_candidates
     n_slots, lanes = 1 << room.bit_length(), block(room // 4, 512, 128)
     launch(

@@ -10,19 +10,12 @@ from torch import Tensor
 
 from hmmtorch.kernels.gpu import gaussians
 from hmmtorch.kernels.gpu.launch import block, cdiv, launch, precision
+from hmmtorch.kernels.inputs import MixtureInputs
 from hmmtorch.kernels.reference import mixture as reference
 
 
-def _launch(
-    kernel: Any,
-    frames: Tensor,
-    means: Tensor,
-    inverse_std: Tensor,
-    log_peak: Tensor,
-    models: Tensor | None,
-    *tensors: Tensor,
-    **tile: Any,
-) -> None:
+def _launch(kernel: Any, inputs: MixtureInputs, *tensors: Tensor, **tile: Any) -> None:
+    frames, means, inverse_std, log_peak, models = inputs
     n_rows, n_frames, _ = frames.shape
     if models is None:  # The batch is then one long row.
         n_rows, n_frames = 1, n_rows * n_frames
@@ -37,33 +30,24 @@ def _launch(
     )
 
 
-def scores(
-    frames: Tensor, means: Tensor, inverse_std: Tensor, log_peak: Tensor, models: Tensor | None
-) -> Tensor:
-    problem = frames, means, inverse_std, log_peak, models
+def scores(inputs: MixtureInputs) -> Tensor:
+    frames, means, inverse_std, _, _ = inputs
     if inverse_std.ndim > means.ndim:
-        return reference.scores(*problem)
+        return reference.scores(inputs)
     out = frames.new_empty(*frames.shape[:2], means.shape[1])
     tile: dict[str, Any] = {"BLOCK_T": 256 // frames.itemsize, "BLOCK_S": block(means.shape[1], 32)}
-    _launch(gaussians.scores, *problem, out, **tile)
+    _launch(gaussians.scores, inputs, out, **tile)
     return out
 
 
-def moments(
-    frames: Tensor,
-    means: Tensor,
-    inverse_std: Tensor,
-    log_peak: Tensor,
-    models: Tensor | None,
-    occupancy: Tensor,
-) -> tuple[Tensor, ...]:
-    problem = frames, means, inverse_std, log_peak, models
+def moments(inputs: MixtureInputs, occupancy: Tensor) -> tuple[Tensor, ...]:
+    frames, means, inverse_std, log_peak, _ = inputs
     if inverse_std.ndim > means.ndim:
-        return reference.moments(*problem, occupancy)
+        return reference.moments(inputs, occupancy)
     sums = [means.new_zeros(like.shape, dtype=torch.float64) for like in (log_peak, means, means)]
     _launch(
         gaussians.moments,
-        *problem,
+        inputs,
         *(occupancy.contiguous(), *sums),
         PRECISION=precision(frames),
         BLOCK_T=128 // frames.itemsize,

@@ -8,19 +8,12 @@ from torch import Tensor
 from hmmtorch.kernels.gpu import segment_recursions
 from hmmtorch.kernels.gpu.launch import SERIAL, block, launch, strided
 from hmmtorch.kernels.gpu.pairs import planes_of
+from hmmtorch.kernels.inputs import SegmentInputs
+from hmmtorch.kernels.segments import Flows
 
 
-def _launch(
-    kernel: Any,
-    log_emissions: Tensor,
-    log_trans: Tensor,
-    log_durations: Tensor,
-    log_last: Tensor,
-    lengths: Tensor,
-    banded: bool,
-    best: bool,
-    *rest: Any,
-) -> None:
+def _launch(kernel: Any, inputs: SegmentInputs, best: bool, *rest: Any) -> None:
+    log_emissions, log_trans, _, log_durations, log_last, lengths, banded = inputs
     (n_batch, n_frames, n_graphs, n_states), dtype = log_emissions.shape, log_emissions.dtype
     width, longest = log_trans.shape[-1], log_last.shape[-1]
     states, durations = block(n_states, 128 // dtype.itemsize), block(longest, 32)
@@ -42,17 +35,15 @@ def _launch(
     )
 
 
-def forward(log_emissions: Tensor, log_trans: Tensor, log_start: Tensor, *inputs: Any) -> None:
-    *graph, tables = inputs
-    tables[0, :, 0] = log_start
-    planes = [planes_of(table, log_emissions.dtype) for table in tables]
-    _launch(segment_recursions.forward, log_emissions, log_trans, *graph, *planes)
+def forward(inputs: SegmentInputs, best: bool, tables: Tensor) -> None:
+    tables[0, :, 0] = inputs.log_start
+    planes = [planes_of(table, inputs.log_emissions.dtype) for table in tables]
+    _launch(segment_recursions.forward, inputs, best, *planes)
     for table, (high, low) in zip(tables, planes, strict=True):
         torch.add(high.double(), low, out=table)
 
 
-def backward(*inputs: Any) -> None:
-    *problem, tables, events, arcs, durations, last = inputs
-    planes = [planes_of(table, problem[0].dtype) for table in tables]
-    outputs = events[1].clone(), *events, arcs, durations, last, durations.shape[1]
-    _launch(segment_recursions.backward, *problem, *planes, *outputs)
+def backward(inputs: SegmentInputs, best: bool, tables: Tensor, flows: Flows) -> None:
+    planes = [planes_of(table, inputs.log_emissions.dtype) for table in tables]
+    outputs = flows.events[1].clone(), *flows.events, *flows[1:], flows.durations.shape[1]
+    _launch(segment_recursions.backward, inputs, best, *planes, *outputs)

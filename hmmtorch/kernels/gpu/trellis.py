@@ -8,6 +8,7 @@ from torch import Tensor
 
 from hmmtorch.kernels.gpu import posteriors, recursions
 from hmmtorch.kernels.gpu.launch import SERIAL, block, cdiv, launch, precision, strided
+from hmmtorch.kernels.inputs import DenseInputs
 
 _FEWEST_ROWS = 8  # With fewer, most of a matrix product's tile would be padding.
 _ARCS_PER_LAUNCH = 1 << 17  # One program takes about as long over these as a launch does.
@@ -30,17 +31,10 @@ def _tiling(n_rows: int, n_states: int, banded: bool, best: bool) -> dict[str, A
 
 
 def _sweep(
-    log_emissions: Tensor,
-    log_trans: Tensor,
-    log_start: Tensor,
-    lengths: Tensor,
-    banded: bool,
-    table: Tensor | None,
-    *,
-    best: bool = False,
-    reverse: bool = False,
+    inputs: DenseInputs, table: Tensor | None, *, best: bool = False, reverse: bool = False
 ) -> Tensor:
     """Fill ``table``, and give each sequence's last row."""
+    log_emissions, log_trans, log_start, log_end, lengths, banded = inputs
     n_batch, n_frames, n_graphs, n_states = log_emissions.shape
     emissions = strided(log_emissions, 3)
     if not log_trans.is_contiguous():  # An expanded matrix is still one matrix.
@@ -64,7 +58,8 @@ def _sweep(
 
     ring = log_emissions.new_empty(2, 2, n_batch, n_graphs, n_states)
     last = ring.new_empty(n_batch, n_graphs, n_states, dtype=torch.float64)
-    graph = *strided(log_start, 2), trans, n_own * (n_sets > 1), int(n_own > 1), scaled, shifts
+    seed = strided(log_end if reverse else log_start, 2)
+    graph = *seed, trans, n_own * (n_sets > 1), int(n_own > 1), scaled, shifts
     for first in range(0, n_frames, n_steps):
         launch(
             recursions.sweep,
@@ -85,20 +80,11 @@ def _sweep(
     return last
 
 
-def forward(
-    log_emissions: Tensor,
-    log_trans: Tensor,
-    log_start: Tensor,
-    lengths: Tensor,
-    banded: bool,
-    keep: bool,
-    best: bool = False,
-) -> tuple[Tensor, Tensor]:
-    n_batch, n_frames, n_graphs, n_states = log_emissions.shape
+def forward(inputs: DenseInputs, keep: bool, best: bool = False) -> tuple[Tensor, Tensor]:
+    n_batch, n_frames, n_graphs, n_states = inputs.log_emissions.shape
     shape = (n_batch, n_frames * keep, n_graphs, n_states)
-    rows = log_emissions.new_full(shape, -math.inf, dtype=torch.float64)
-    problem = log_emissions, log_trans, log_start, lengths, banded
-    return _sweep(*problem, rows if keep else None, best=best), rows
+    rows = inputs.log_emissions.new_full(shape, -math.inf, dtype=torch.float64)
+    return _sweep(inputs, rows if keep else None, best=best), rows
 
 
 def normalize(
@@ -123,18 +109,12 @@ def normalize(
 
 
 def backward(
-    log_emissions: Tensor,
-    log_alpha: Tensor,
-    log_trans: Tensor,
-    log_end: Tensor,
-    lengths: Tensor,
-    weights: Tensor,
-    banded: bool,
-    count: bool,
+    inputs: DenseInputs, log_alpha: Tensor, weights: Tensor, count: bool
 ) -> tuple[Tensor, Tensor]:
+    log_emissions, log_trans, _, _, lengths, banded = inputs
     emissions, forward = log_emissions.contiguous(), log_alpha.contiguous()
     reverse, occupancy = torch.empty_like(forward), weights.new_empty(forward.shape)
-    _sweep(emissions, log_trans, log_end, lengths, banded, reverse, reverse=True)
+    _sweep(inputs._replace(log_emissions=emissions), reverse, reverse=True)
     normalize(forward, reverse, emissions, lengths, weights, occupancy)
     if not count:
         return occupancy, forward.new_empty(0)
@@ -158,16 +138,10 @@ def backward(
     return occupancy, counts
 
 
-def viterbi(
-    log_emissions: Tensor,
-    log_trans: Tensor,
-    log_start: Tensor,
-    log_end: Tensor,
-    lengths: Tensor,
-    banded: bool,
-) -> tuple[Tensor, Tensor]:
+def viterbi(inputs: DenseInputs) -> tuple[Tensor, Tensor]:
+    log_emissions, _, _, log_end, lengths, banded = inputs
     choices = lengths.new_empty(log_emissions.shape, dtype=torch.int32)
-    last = _sweep(log_emissions, log_trans, log_start, lengths, banded, choices, best=True)
+    last = _sweep(inputs, choices, best=True)
     scores, finals = (last + log_end).max(-1)
     paths = lengths.new_empty(choices.shape[:3])
     launch(

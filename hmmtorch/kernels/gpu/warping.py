@@ -8,6 +8,7 @@ import triton.language as tl
 from torch import Tensor
 
 from hmmtorch.kernels.gpu.launch import SERIAL, cdiv, launch
+from hmmtorch.kernels.inputs import WarpInputs
 
 FAR = tl.constexpr(float("inf"))
 _TEMPLATES = 64
@@ -74,16 +75,8 @@ def warp_templates(
             going = going & (row >= 0) & (column >= 0)
 
 
-def warp(
-    costs: Tensor,
-    lengths: Tensor,
-    sizes: Tensor,
-    limited: bool,
-    diagonal: int,
-    trace: bool,
-    totals: Tensor,
-    uses: Tensor,
-) -> None:
+def warp(inputs: WarpInputs, totals: Tensor, uses: Tensor) -> None:
+    costs, lengths, sizes, limited, diagonal, trace = inputs
     n_batch, n_frames, n_rows, n_templates = costs.shape
     table = costs.new_empty(n_batch, n_frames if trace else 3, n_rows, n_templates)
     launch(

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from hmmtorch.kernels.arcs import Incoming
+from hmmtorch.kernels.arcs import ForwardPass, Incoming
 
 
 def arrive(row: Tensor, arcs: Incoming, best: bool) -> tuple[Tensor, Tensor]:
@@ -25,9 +25,8 @@ def arrive(row: Tensor, arcs: Incoming, best: bool) -> tuple[Tensor, Tensor]:
     return (top + total.log())[:, :-1], relative.exp() / total.gather(1, targets).clamp(min=1.0)
 
 
-def forward(
-    log_emissions: Tensor, arcs: Incoming, lengths: Tensor, best: bool, rows: Tensor
-) -> None:
+def forward(inputs: ForwardPass) -> None:
+    log_emissions, arcs, lengths, best, rows = inputs
     n_states, n_rows = log_emissions.shape[2], rows.shape[1]
     row = rows[:, 0].clone()
     for t in range(log_emissions.shape[1]):
@@ -39,16 +38,9 @@ def forward(
 
 
 def backward(
-    log_emissions: Tensor,
-    rows: Tensor,
-    arcs: Incoming,
-    final: Tensor,
-    lengths: Tensor,
-    weights: Tensor,
-    best: bool,
-    occupancy: Tensor,
-    uses: Tensor,
+    inputs: ForwardPass, final: Tensor, weights: Tensor, occupancy: Tensor, uses: Tensor
 ) -> None:
+    _, arcs, lengths, best, rows = inputs
     (n_batch, n_frames, n_nodes), n_states = rows.shape, final.shape[1]
     sources, targets = (part.expand(n_batch, -1) for part in arcs[:2])
     states = torch.zeros_like(final)

@@ -5,7 +5,15 @@ import math
 import torch
 from torch import Tensor
 
-from hmmtorch.kernels.beam import ATTEMPTS, BISECTIONS, WIDENING, Graph, Histories, Search
+from hmmtorch.kernels.beam import (
+    ATTEMPTS,
+    BISECTIONS,
+    WIDENING,
+    BeamGraph,
+    BeamInputs,
+    BeamState,
+    Histories,
+)
 
 
 def _lower_bound(leaves: Tensor, first: Tensor, stop: Tensor, leaf: Tensor) -> Tensor:
@@ -39,7 +47,7 @@ def look_up(model: Histories, history: Tensor, low: Tensor, high: Tensor) -> tup
 
 
 def _candidates(
-    scores: Tensor, graph: Graph, model: Histories, tokens: Tensor, values: Tensor
+    scores: Tensor, graph: BeamGraph, model: Histories, tokens: Tensor, values: Tensor
 ) -> tuple[Tensor, ...]:
     firsts = graph.firsts[tokens[:, 0]]
     degrees = graph.firsts[tokens[:, 0] + 1] - firsts
@@ -58,7 +66,7 @@ def _candidates(
 
 
 def _step(
-    scores: Tensor, graph: Graph, model: Histories, beam: float, search: Search, room: int
+    scores: Tensor, graph: BeamGraph, model: Histories, beam: float, search: BeamState, room: int
 ) -> Tensor:
     """One frame of one search. Returns the offset."""
     n_tokens, frame, n_links, base = search.counts.tolist()
@@ -106,18 +114,11 @@ def _step(
     return best
 
 
-def advance(
-    scores: Tensor,
-    lengths: Tensor,
-    graph: Graph,
-    model: Histories,
-    beam: float,
-    search: Search,
-    offsets: Tensor,
-) -> None:
+def advance(inputs: BeamInputs, search: BeamState, offsets: Tensor) -> None:
+    scores, lengths, graph, model, beam = inputs
     room = search.max_candidates
     for row, length in enumerate(lengths.tolist()):
-        one = Search(*(part[row] for part in search))
+        one = BeamState(*(part[row] for part in search))
         while (frame := int(one.counts[1])) < length and one.counts[2] + room <= len(one.gaps):
             if one.counts[0]:
                 offsets[row, frame] = _step(scores[row, frame], graph, model, beam, one, room)

@@ -9,8 +9,10 @@ from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 from torch import Tensor
+
+from hmmtorch.kernels.inputs import DenseInputs
 
 Array = NDArray[Any]
 
@@ -67,18 +69,12 @@ def _by_state(values: Tensor) -> Array:
     return np.array(values.numpy(force=True)[:, :, 0].swapaxes(1, 2), np.float64, order="C")
 
 
-def _by_frame(values: Array, dtype: Any = np.float64) -> Tensor:
+def _by_frame(values: Array, dtype: DTypeLike = np.float64) -> Tensor:
     return torch.from_numpy(np.array(values.swapaxes(1, 2)[:, :, None], dtype, order="C"))
 
 
-def forward(
-    log_emissions: Tensor,
-    log_trans: Tensor,
-    log_start: Tensor,
-    lengths: Tensor,
-    banded: bool,
-    keep: bool,
-) -> tuple[Tensor, Tensor]:
+def forward(inputs: DenseInputs, keep: bool) -> tuple[Tensor, Tensor]:
+    log_emissions, log_trans, log_start, _, lengths, _ = inputs
     scores, sizes = _by_state(log_emissions), lengths.numpy()
     arcs = log_trans.numpy(force=True)[0, 0].astype(np.float64)
     alpha = _predictions(log_start.numpy(force=True)[:, 0], scores, arcs)
@@ -94,15 +90,9 @@ def forward(
 
 
 def backward(
-    log_emissions: Tensor,
-    log_alpha: Tensor,
-    log_trans: Tensor,
-    log_end: Tensor,
-    lengths: Tensor,
-    weights: Tensor,
-    banded: bool,
-    count: bool,
+    inputs: DenseInputs, log_alpha: Tensor, weights: Tensor, count: bool
 ) -> tuple[Tensor, Tensor]:
+    log_emissions, log_trans, _, log_end, lengths, _ = inputs
     scores, alpha, sizes = _by_state(log_emissions), _by_state(log_alpha), lengths.numpy()
     arcs, times = log_trans.numpy(force=True)[0, 0].astype(np.float64), np.arange(scores.shape[2])
     inside, scale = times < sizes[:, None, None], weights.numpy(force=True)
@@ -121,15 +111,9 @@ def backward(
     return _by_frame(occupancy, scale.dtype), torch.from_numpy((counts * matrix)[None, None])
 
 
-def viterbi(
-    log_emissions: Tensor,
-    log_trans: Tensor,
-    log_start: Tensor,
-    log_end: Tensor,
-    lengths: Tensor,
-    banded: bool,
-) -> tuple[Tensor, Tensor]:
+def viterbi(inputs: DenseInputs) -> tuple[Tensor, Tensor]:
     """Frame by frame, so that ties fall as in the kernels: to the highest predecessor."""
+    log_emissions, log_trans, log_start, log_end, lengths, _ = inputs
     delta = np.array(log_emissions.numpy(force=True)[:, :, 0].swapaxes(0, 1), np.float64, order="C")
     arcs, sizes = log_trans.numpy(force=True)[0, 0].astype(np.float64), lengths.numpy()
     delta[0] += log_start.numpy(force=True)[:, 0]

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from hmmtorch.devices import wide, widest_dtype
+from hmmtorch.kernels.inputs import MixtureInputs
 
 _CHUNK_ELEMENTS = 1 << 22
 
@@ -111,10 +112,8 @@ def _method(means: Tensor, *rest: Any) -> _Product | _Differences:
     return (_Product if widest_dtype(means.device) == torch.float64 else _Differences)(means, *rest)
 
 
-def scores(
-    frames: Tensor, means: Tensor, inverse_std: Tensor, log_peak: Tensor, models: Tensor | None
-) -> Tensor:
-    method = _method(means, inverse_std, log_peak, models)
+def scores(inputs: MixtureInputs) -> Tensor:
+    frames, method = inputs.frames, _method(*inputs[1:])
     parts = [
         method.components(method.expand(chunk)).logsumexp(-1).to(frames.dtype)
         for chunk in frames.split(method.chunk_length(frames), 1)
@@ -122,15 +121,8 @@ def scores(
     return torch.cat(parts, 1)
 
 
-def moments(
-    frames: Tensor,
-    means: Tensor,
-    inverse_std: Tensor,
-    log_peak: Tensor,
-    models: Tensor | None,
-    occupancy: Tensor,
-) -> tuple[Tensor, Tensor, Tensor]:
-    method = _method(means, inverse_std, log_peak, models)
+def moments(inputs: MixtureInputs, occupancy: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    (frames, means, _, _, models), method = inputs, _method(*inputs[1:])
     length, sums = method.chunk_length(frames), frames.new_zeros(())
     for chunk, mass in zip(frames.split(length, 1), occupancy.split(length, 1), strict=True):
         expanded = method.expand(chunk)

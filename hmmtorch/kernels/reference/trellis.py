@@ -8,6 +8,7 @@ from torch import Tensor
 
 from hmmtorch.devices import wide
 from hmmtorch.kernels import band
+from hmmtorch.kernels.inputs import DenseInputs
 from hmmtorch.kernels.trellis import final_posteriors
 
 
@@ -32,18 +33,14 @@ class Predecessors:
 
 
 def _sweep(
-    log_emissions: Tensor,
-    arcs: Predecessors,
-    log_start: Tensor,
-    lengths: Tensor,
-    add: Callable[[Tensor, int], Tensor],
-    keep: bool,
+    inputs: DenseInputs, arcs: Predecessors, add: Callable[[Tensor, int], Tensor], keep: bool
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The forward recursion, in the semiring whose sum is ``add``.
 
     Returns the last row, the offset to add to it, and all the rows. Without float64, each row is
     relative to its maximum.
     """
+    log_emissions, _, log_start, _, lengths, _ = inputs
     n_batch, n_frames, n_graphs, n_states = log_emissions.shape
     row = wide(log_start) + log_emissions[:, 0]
     rows = row.new_empty(n_batch, n_frames if keep else 0, n_graphs, n_states)
@@ -60,36 +57,21 @@ def _sweep(
     return row.contiguous(), levels.sum(-1, keepdim=True), rows
 
 
-def forward(
-    log_emissions: Tensor,
-    log_trans: Tensor,
-    log_start: Tensor,
-    lengths: Tensor,
-    banded: bool,
-    keep: bool,
-    best: bool = False,
-) -> tuple[Tensor, Tensor]:
+def forward(inputs: DenseInputs, keep: bool, best: bool = False) -> tuple[Tensor, Tensor]:
     """The log alphas of each sequence's last frame and, if ``keep``, of every frame.
 
     With ``best`` they are Viterbi scores.
     """
     add: Callable[[Tensor, int], Tensor] = torch.amax if best else torch.logsumexp
-    arcs = Predecessors(log_trans, banded)
-    last, level, rows = _sweep(log_emissions, arcs, log_start, lengths, add, keep)
+    last, level, rows = _sweep(inputs, Predecessors(inputs.log_trans, inputs.banded), add, keep)
     return last + level, rows
 
 
 def backward(
-    log_emissions: Tensor,
-    log_alpha: Tensor,
-    log_trans: Tensor,
-    log_end: Tensor,
-    lengths: Tensor,
-    weights: Tensor,
-    banded: bool,
-    count: bool,
+    inputs: DenseInputs, log_alpha: Tensor, weights: Tensor, count: bool
 ) -> tuple[Tensor, Tensor]:
     """Weighted posteriors and arc counts."""
+    _, log_trans, _, log_end, lengths, banded = inputs
     arcs = Predecessors(log_trans, banded)
     occupancy = weights.new_empty(log_alpha.shape)
     counts = log_alpha.new_zeros(log_trans.shape)
@@ -106,17 +88,11 @@ def backward(
     return occupancy, band.by_source(counts) if banded else counts.flip(-1).mT
 
 
-def viterbi(
-    log_emissions: Tensor,
-    log_trans: Tensor,
-    log_start: Tensor,
-    log_end: Tensor,
-    lengths: Tensor,
-    banded: bool,
-) -> tuple[Tensor, Tensor]:
+def viterbi(inputs: DenseInputs) -> tuple[Tensor, Tensor]:
     """The best path's score and states."""
+    log_emissions, log_trans, _, log_end, lengths, banded = inputs
     arcs = Predecessors(log_trans, banded)
-    last, level, rows = _sweep(log_emissions, arcs, log_start, lengths, torch.amax, keep=True)
+    last, level, rows = _sweep(inputs, arcs, torch.amax, keep=True)
     scores, state = (last + log_end).max(-1)
     paths = state.new_empty(log_emissions.shape[:3])
     for t in reversed(range(log_emissions.shape[1])):

@@ -6,17 +6,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from hmmtorch.kernels.inputs import WarpInputs
 
-def warp(
-    costs: Tensor,
-    lengths: Tensor,
-    sizes: Tensor,
-    limited: bool,
-    diagonal: int,
-    trace: bool,
-    totals: Tensor,
-    uses: Tensor,
-) -> None:
+
+def warp(inputs: WarpInputs, totals: Tensor, uses: Tensor) -> None:
+    costs, lengths, sizes, limited, diagonal, trace = inputs
     n_batch, n_frames, n_rows, n_templates = costs.shape
     device = costs.device
     # Pad each axis with two leading cells. A path can enter only from the corner.

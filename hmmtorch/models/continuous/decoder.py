@@ -1,6 +1,5 @@
 """The base of continuous-speech recognisers."""
 
-import math
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -15,8 +14,7 @@ from hmmtorch.errors import InputError, check_number
 from hmmtorch.features import FrontEnd
 from hmmtorch.models.alignment import Alignment
 from hmmtorch.models.base import Decoder, Recognition
-
-_MIN_LOSS = 1e-6  # Below this, the competitors' probability is rounding error.
+from hmmtorch.models.continuous.losses import Totals, transcript_posteriors
 
 
 class Transcript(NamedTuple):
@@ -77,8 +75,8 @@ class SentenceDecoder(Decoder):
             self.acoustic_scale = check_number("acoustic_scale", scale, positive=True)
 
     @property
-    def _scale(self) -> float:
-        """The acoustic scale. The default leaves the language model's probabilities unscaled."""
+    def path_scale(self) -> float:
+        """Internal: the acoustic scale. The default leaves the language model unscaled."""
         return self.acoustic_scale or 1 / self.lm_weight
 
     def batches(
@@ -129,35 +127,25 @@ class SentenceDecoder(Decoder):
         """Log posteriors ``(B, 2)`` of each transcript in ``batch``, and of all its competitors."""
         if batch.transcripts is None or None in batch.transcripts:
             raise InputError("Discriminative training needs every sequence's transcript.")
-        numerator, denominator = self._numerator_denominator(batch)
-        possible = numerator != -math.inf
-        loss = (denominator - numerator).where(possible, 1.0).clamp(min=_MIN_LOSS)
-        # Only their difference matters, and in this form it keeps its precision.
-        return torch.stack([-loss.where(possible, math.inf), (-(-loss).expm1()).log()], 1)
+        loss = batch.sequence_loss
+        return transcript_posteriors(loss(self, batch) if loss else self.path_totals(batch))
 
-    def _recognize(self, sequences: Sequences) -> list[Recognition]:
+    def path_totals(self, batch: Batch) -> Totals:
+        """Internal: the sums over the paths of the transcripts of ``batch``, and over all paths."""
+        raise NotImplementedError
+
+    def recognitions(self, sequences: Sequences) -> list[Recognition]:
         return [
             Recognition(None, None, "too_short") if text is None else Recognition(text, confidence)
             for text, confidence, _ in self.decide(sequences)
         ]
 
-    def _check_label(self, label: str, where: str) -> None:
+    def check_label(self, label: str, where: str) -> None:
         self.check_transcript(split_transcript(label), where)
 
-    def _numerator_denominator(self, batch: Batch) -> tuple[Tensor, Tensor]:
-        """The scaled log probabilities of each transcript's paths, and of all paths."""
-        raise NotImplementedError
-
-    def _confidences(self, batch: Batch) -> Sequence[float | None]:
-        return self.hypothesis_scores(batch)[:, 0].exp().tolist()
-
     def _decide(self, batch: Batch) -> Iterable[Transcript]:
-        alignments, scores = zip(*self.search(batch), strict=True)
-        texts = list(map(_text, alignments))
-        hypotheses = batch._replace(transcripts=[tuple((text or "").split()) for text in texts])
-        confidences = self._confidences(hypotheses)
-        per_frame = [score / n for score, n in zip(scores, batch.lengths.tolist(), strict=True)]
-        return map(Transcript, texts, confidences, per_frame)
+        pairs = zip(self.search(batch), batch.lengths.tolist(), strict=True)
+        return (Transcript(_text(alignment), None, score / n) for (alignment, score), n in pairs)
 
     def _words(self, label: Any, index: int) -> Words | None:
         if label is None:

@@ -1,101 +1,157 @@
-"""A transcriber's pruned searches: decoding over a lexical tree, and forced alignment."""
+"""From an acoustic model's scores to paths: the exact search, and the beam search."""
 
+import itertools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from hmmtorch.batching.batches import Batch
-from hmmtorch.decoding import LanguageModel
-from hmmtorch.decoding.lattices import Lattice
-from hmmtorch.decoding.lexical_tree import Phones, leaf_histories, lexical_tree, sorted_leaves
-from hmmtorch.decoding.networks import Network
-from hmmtorch.decoding.ngrams import Array
-from hmmtorch.decoding.search import Pruning, SearchGraph, beam_search
-from hmmtorch.decoding.units import Units
-from hmmtorch.devices import to_device
-from hmmtorch.emissions import Emission
-from hmmtorch.kernels.beam import Histories
+from hmmtorch import functional as F
+from hmmtorch.batching.batches import Words
+from hmmtorch.decoding.compiler import Weights, WordGraphs
+from hmmtorch.decoding.lattices import Lattice, Posteriors
+from hmmtorch.decoding.networks import Network, Networks
+from hmmtorch.decoding.search import Pruning, Scores, SearchGraph, beam_search
+from hmmtorch.functional.blocks import viterbi_in_blocks
 from hmmtorch.models.alignment import Path
+from hmmtorch.models.continuous.losses import transcript_posteriors, word_graph_totals
 
+BLOCK_CELLS = 1 << 24  # A trellis larger than this is searched a block of frames at a time.
+_BEAM_FRAME_COST = 128  # In scores, for sizing batches. Only a block's scores are kept.
 # A sequence whose alignment does not reach the end of its transcript tries the next.
 _ALIGNMENT_PRUNING = Pruning(300.0, 500), Pruning(1500.0, 3000), Pruning(math.inf, 20_000)
 
 
-def _scorer(
-    emissions: Emission, frames: Tensor, graph: SearchGraph | None = None
-) -> Callable[[int, int, list[Array]], Tensor]:
-    """Scores blocks of ``frames``. With a ``graph``, just for the states that a block can reach."""
-    from hmmtorch.kernels.cpu import reachable
-    from hmmtorch.kernels.cpu.support import runtime, threads
+class Hypothesis(NamedTuple):
+    """A sequence's best path, or None, its log score, and any lattice that it came from."""
 
-    if (emissions.left_context, emissions.right_context) != (0, 0):
-        whole = emissions(frames)
-        return lambda first, stop, _: whole[:, first:stop]
-    parts = emissions.diagonal_mixtures(frames) if graph and frames.is_cpu else None
-    if graph is None or parts is None:
-        return lambda first, stop, _: emissions(frames[:, first:stop])
-    standardized, mixtures = parts[0], [runtime.array(x[0]) for x in parts[1:]]
-
-    def score(first: int, stop: int, active: list[Array]) -> Tensor:
-        block = runtime.array(standardized[:, first:stop])
-        scores = np.empty((*block.shape[:2], emissions.n_states), np.float32)
-        nodes = np.concatenate(active), np.cumsum([0, *map(len, active)])
-        threads.run(reachable.scores, len(block), block, *mixtures, *graph[:2], *nodes, scores)
-        return torch.from_numpy(scores)
-
-    return score
+    path: Path | None
+    score: float
+    lattice: Lattice | None = None
 
 
-@torch.no_grad()
-def pruned_paths(
-    emissions: Emission, moves: Tensor, batch: Batch, networks: Sequence[Network]
-) -> list[tuple[Path | None, float]]:
-    """Each sequence's best path through its own network, and its score. ``moves`` are the
-    flattened log transition probabilities."""
-    lengths, rows = batch.lengths.numpy(force=True), list(range(len(networks)))
-    results: list[tuple[Path | None, float]] = [(None, -math.inf)] * len(rows)
+class Confidence(NamedTuple):
+    """The posterior of a hypothesis's whole transcript and, from a lattice, of each word."""
+
+    transcript: float | None
+    words: list[float] | None = None
+
+
+class Search(Protocol):
+    def decode(self, scores: Scores) -> list[Hypothesis]:
+        """Each sequence's best path through any sentence."""
+
+    def confidences(
+        self, scores: Scores, found: Sequence[Hypothesis], scale: float
+    ) -> list[Confidence]:
+        """The posteriors of what :meth:`decode` has ``found``, under the acoustic ``scale``."""
+
+    def frame_cost(self, n_states: int) -> int:
+        """About how many scores a frame takes, for sizing batches."""
+
+
+def exact_paths(scores: Scores, networks: Sequence[Network]) -> list[Hypothesis]:
+    """Each sequence's best path through its own network, or through the only one."""
+    values, rest = scores.values, (scores.log_transitions, scores.lengths)
+    padded = Networks.of(networks, values.device)
+    block = max(2, BLOCK_CELLS // padded.states.shape[1])
+    if len(values) > 1 or values.shape[1] <= block:
+        best = F.viterbi(*padded.trellis(values, *rest))
+    else:
+        graph = padded.trellis(values[:, :1], *rest)
+        best = viterbi_in_blocks(
+            lambda first, stop: values[:, first:stop, padded.states[0]],
+            graph,
+            int(scores.lengths),
+            block,
+        )
+    paths = map(Path.of_frames, itertools.cycle(networks), best.paths.numpy(force=True))
+    return list(map(Hypothesis, paths, best.scores.tolist()))
+
+
+def pruned_paths(scores: Scores, networks: Sequence[Network]) -> list[Hypothesis]:
+    """Each sequence's best path through its own network, within a beam."""
+    lengths, rows = scores.lengths.tolist(), list(range(len(networks)))
+    results = [Hypothesis(None, -math.inf)] * len(rows)
     for pruning in _ALIGNMENT_PRUNING:
         graph = SearchGraph.traced([networks[row] for row in rows])
-        score = _scorer(emissions, batch.frames[rows], graph)
-        lattices = beam_search(score, lengths[rows], graph, moves, pruning)
+        lattices = beam_search(
+            scores if len(rows) == len(results) else scores.of(rows), graph, pruning
+        )
         for row, start, lattice in zip(rows, graph.starts, lattices, strict=True):
             if lattice:
                 arcs, frames = lattice.best_path()
                 nodes, bounds = graph.arcs[arcs, 0] - start - 1, np.append(frames, lengths[row])
-                results[row] = Path.of(networks[row], nodes, bounds), lattice.score
-        if not (rows := [row for row in rows if results[row][0] is None]):
+                results[row] = Hypothesis(Path.of(networks[row], nodes, bounds), lattice.score)
+        if not (rows := [row for row in rows if results[row].path is None]):
             break
     return results
 
 
-class TreeDecoder:
-    """Decodes over the lexical tree of ``pronunciations``. Lattice labels index ``words``."""
+class ExactSearch(NamedTuple):
+    """Viterbi over the whole graph of a bigram model."""
 
-    def __init__(
-        self,
-        pronunciations: Mapping[str, Sequence[Phones]],
-        units: Units,
-        language_model: LanguageModel,
-        weight: float,
-        penalty: float,
-        silence_prob: float,
-        device: torch.device,
-    ) -> None:
-        leaves, self.words = sorted_leaves(pronunciations), language_model.words
-        numbers = np.array([language_model.numbers[word] for _, word in leaves], np.int32)
-        unigrams = language_model.trie.log_probs[numbers].tolist()
-        self._graph = lexical_tree(leaves, unigrams, units, silence_prob, weight)
-        histories = leaf_histories(language_model, leaves, weight, penalty)
-        self._language = Histories(*(to_device(x, device) for x in histories)), len(self.words) + 1
-        self._labels = numbers[self._graph.arcs[:, 2]]
+    graphs: WordGraphs
+    weights: Weights
+
+    def decode(self, scores: Scores) -> list[Hypothesis]:
+        return exact_paths(scores, [self.graphs.network(self.weights, summed=False)])
+
+    def confidences(
+        self, scores: Scores, found: Sequence[Hypothesis], scale: float
+    ) -> list[Confidence]:
+        # They need the whole trellis, and those of a long recording would be 0 anyway.
+        n_nodes = len(self.graphs.network(self.weights, summed=False).states)
+        if scores.values.shape[1] * n_nodes > 4 * BLOCK_CELLS:
+            return [Confidence(None)] * len(found)
+        said = [x.path.words() if x.path else () for x in found]
+        totals = word_graph_totals(scores, said, self.graphs, self.weights, scale)
+        return list(map(Confidence, transcript_posteriors(totals)[:, 0].exp().tolist()))
+
+    def frame_cost(self, n_states: int) -> int:
+        # A decoding graph has far more states than the emissions. A trellis that outgrows the
+        # allocator's heap takes a third longer, in page faults.
+        return max(n_states, 2 * self.graphs.n_states // 3)
+
+
+class BeamSearch(NamedTuple):
+    """A pruned search over the lexical tree, under n-grams of any order."""
+
+    graphs: WordGraphs
+    weights: Weights
+    pruning: Pruning
+
+    def lattices(self, scores: Scores) -> list[Lattice | None]:
+        return self.graphs.tree(self.weights, scores.lengths.device).lattices(scores, self.pruning)
+
+    def words(self, labels: Sequence[int]) -> Words:
+        return tuple(map(self.graphs.language_model.words.__getitem__, labels))
 
     @torch.no_grad()
-    def lattices(
-        self, emissions: Emission, moves: Tensor, batch: Batch, pruning: Pruning
-    ) -> list[Lattice | None]:
-        score, lengths = _scorer(emissions, batch.frames), batch.lengths.numpy(force=True)
-        found = beam_search(score, lengths, self._graph, moves, pruning, self._language)
-        return [lattice and lattice.relabelled(self._labels) for lattice in found]
+    def decode(self, scores: Scores) -> list[Hypothesis]:
+        """A lattice has only the start of each word's last phone, so its best words are aligned."""
+        lattices = self.lattices(scores)
+        said = [self.words(x.best_path()[0].tolist()) if x else () for x in lattices]
+        timed = pruned_paths(scores, self.graphs.compiler.networks(said, self.weights.lm_weight))
+        return [
+            Hypothesis(path, x.score, x) if x and path else Hypothesis(None, -math.inf)
+            for (path, *_), x in zip(timed, lattices, strict=True)
+        ]
+
+    def confidences(
+        self, scores: Scores, found: Sequence[Hypothesis], scale: float
+    ) -> list[Confidence]:
+        def confidence(path: Path, lattice: Lattice) -> Confidence:
+            posteriors, (labels, frames) = Posteriors(lattice, scale), lattice.best_path()
+            words = [
+                posteriors.of_label(label, min(span.start, frame), max(span.end, frame + 1))
+                for span, label, frame in zip(path.alignment().words, labels, frames, strict=True)
+            ]
+            return Confidence(posteriors.of_path(labels.tolist()), words)
+
+        return [confidence(x, y) if x and y else Confidence(None) for x, _, y in found]
+
+    def frame_cost(self, n_states: int) -> int:
+        return max(_BEAM_FRAME_COST, n_states // 16)

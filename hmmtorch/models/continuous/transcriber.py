@@ -1,45 +1,52 @@
 """Continuous speech, from HMMs of phones or of whole words (Juang and Rabiner, 3.3 and 4.1)."""
 
+import functools
 import itertools
 import math
 import warnings
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
-from hmmtorch import functional as F
-from hmmtorch import limits
-from hmmtorch.batching.batches import Batch, Check, Words
-from hmmtorch.batching.sequences import Lengths, Sequences
-from hmmtorch.decoding import EditRules, LanguageModel, Lexicon, grammars
+from hmmtorch import functional as F, limits
+from hmmtorch.batching.batches import Batch, Batches, Check, Words
+from hmmtorch.batching.sequences import Lengths, Sequences, lengths_of, split
+from hmmtorch.decoding import EditRules, LanguageModel, Lexicon
+from hmmtorch.decoding.compiler import GraphCompiler, Latest, Weights, WordGraphs
+from hmmtorch.decoding.grammars import Grammar
 from hmmtorch.decoding.language_model import split_transcript
 from hmmtorch.decoding.lattices import Lattice, Posteriors
 from hmmtorch.decoding.networks import Network, Networks
-from hmmtorch.decoding.search import Pruning
+from hmmtorch.decoding.search import Pruning, Scores
 from hmmtorch.decoding.units import Units
 from hmmtorch.devices import to_device
-from hmmtorch.emissions import Emission
+from hmmtorch.distributed import ProcessGroup
+from hmmtorch.emissions import Emission, GaussianMixture, Statistics
+from hmmtorch.emissions.base import find_non_finite
 from hmmtorch.emissions.probabilities import Probabilities
 from hmmtorch.errors import InputError, check_count, check_number
 from hmmtorch.features import FrontEnd
+from hmmtorch.functional.graphs import Trellis
 from hmmtorch.models.alignment import Alignment, Path, Word, frame_states
-from hmmtorch.models.base import Recognition
-from hmmtorch.models.continuous import unit_hmms
-from hmmtorch.models.continuous.decoder import Transcript
-from hmmtorch.models.continuous.searches import TreeDecoder
+from hmmtorch.models.base import Estimable, Recognition
+from hmmtorch.models.continuous import searches
+from hmmtorch.models.continuous.acoustic import EmissionScores, NetworkModel
+from hmmtorch.models.continuous.decoder import SentenceDecoder, Transcript
+from hmmtorch.models.continuous.losses import Totals, word_graph_totals
+from hmmtorch.models.continuous.misfit import misfits
+from hmmtorch.models.continuous.projection import Projection
+from hmmtorch.models.continuous.searches import BeamSearch, ExactSearch, Hypothesis, Search
 
-_INITIAL_TRANSITIONS = 0.6, 0.4  # Self-loop, and exit.
-_ASSUMED_WORDS = 200  # For sizing batches before the language model is estimated.
-_EXACT_ALIGNMENT_CELLS = 1 << 31
-_CROSS_WORD_GROWTH = 16  # Of a decoding graph, roughly.
+_INITIAL_TRANSITIONS = 0.6, 0.4  # Stay, and leave.
+_TRANSITION_FLOOR = 0.01
 _BEAM, _LATTICE_BEAM = 12.0, 6.0  # In multiples of lm_weight.
 _MAX_ACTIVE = 5_000
-_BEAM_FRAME_COST = 128  # In scores, for sizing batches. Only a block's scores are kept.
+_FIRST_PASS = 0.7  # Of the beam. A speaker's transform needs only most of the phones to be right.
 
 
-class Transcriber(unit_hmms.UnitHMMs):
+class Transcriber(SentenceDecoder, Estimable):
     """A continuous-speech recogniser and forced aligner. ``fit`` needs only untimed transcripts.
 
     Args:
@@ -72,9 +79,14 @@ class Transcriber(unit_hmms.UnitHMMs):
         ['lo hi lo']
     """
 
+    parameter_groups: ClassVar = {"transitions": "transitions", "network_model": "network"}
+    feature_transform: Projection | None
+    network_model: NetworkModel | None
+    _exact_alignment_cells = 1 << 31  # A larger trellis is aligned within a beam.
+
     def __init__(
         self,
-        emissions: Emission,
+        emissions: Emission | NetworkModel,
         lexicon: Lexicon,
         language_model: LanguageModel | int = 2,
         *,
@@ -91,14 +103,20 @@ class Transcriber(unit_hmms.UnitHMMs):
         max_active: int | None = None,
     ) -> None:
         super().__init__()
-        if not isinstance(emissions, Emission) or emissions.n_models != 1:
+        if not isinstance(lexicon, Lexicon):
+            raise InputError(f"lexicon must be a Lexicon, not {type(lexicon).__name__}.")
+        self.lexicon, self.feature_transform, self.network_model = lexicon, None, None
+        if isinstance(emissions, NetworkModel) and isinstance(context, Units):
+            self.network_model, self.units = emissions, context
+            if emissions.n_states != (size := context.total_states):
+                raise InputError(f"The units have {size} states, not {emissions.n_states}.")
+        elif not isinstance(emissions, Emission) or emissions.n_models != 1:
             raise InputError(
                 "emissions must be the Emission of a single unit, such as a GaussianMixture, "
                 f"not {emissions!r}."
             )
-        if not isinstance(lexicon, Lexicon):
-            raise InputError(f"lexicon must be a Lexicon, not {type(lexicon).__name__}.")
-        self.lexicon, self.emissions = lexicon, emissions
+        else:
+            self._set_emissions(emissions, context)
         self.silence_prob = check_number("silence_prob", silence_prob, maximum=0.99)
         self.unheard, self.confidence_scale = list(unheard), confidence_scale
         if confidence_scale is not None:
@@ -106,25 +124,27 @@ class Transcriber(unit_hmms.UnitHMMs):
         self.beam, self.max_active = beam, max_active
         self.set_language_model(language_model)
         self._set_up(lm_weight, insertion_penalty, acoustic_scale, edit_rules, front_end)
-        self._pruning()
+        self.beam_search()  # Checks the settings of the search, and of its graphs.
+
+    def _set_emissions(self, emissions: Emission, context: str | Units) -> None:
         if isinstance(context, Units):  # From a checkpoint, whose emissions cover every unit.
-            self.units = context
+            self.units, self.emissions = context, emissions
         else:
-            self.units = Units(lexicon.phones, emissions.n_states, context)
+            self.units = Units(self.lexicon.phones, emissions.n_states, context)
             self.emissions = emissions.select(0, self.units.total_states)
-            self.initialized = False
-        like = next(emissions.parameters(), torch.empty(0))
+            self.emissions.initialized = False
         moves = torch.tensor(_INITIAL_TRANSITIONS).repeat(self.units.total_states, 1)
-        self.transitions = Probabilities(moves).to(like)
+        self.transitions = Probabilities(moves).to(next(emissions.parameters(), torch.empty(0)))
 
     def settings(self) -> dict[str, Any]:
-        names = "emissions", "lexicon", "language_model", "silence_prob", "edit_rules", "front_end"
+        names = "lexicon", "language_model", "silence_prob", "edit_rules", "front_end"
         others = "lm_weight", "insertion_penalty", "acoustic_scale", "unheard", "confidence_scale"
         pruning = (name for name in ("beam", "max_active") if getattr(self, name) is not None)
-        return {x: getattr(self, x) for x in (*names, *others, *pruning)} | {"context": self.units}
+        own = {x: getattr(self, x) for x in (*names, *others, *pruning)}
+        return {"emissions": self.network_model or self.emissions, **own, "context": self.units}
 
-    def _shown(self) -> dict[str, Any]:
-        return super()._shown() | {"context": self.units.context}
+    def repr_settings(self) -> dict[str, Any]:
+        return super().repr_settings() | {"context": self.units.context}
 
     def set_language_model(self, language_model: LanguageModel | int) -> None:
         """Replace ``language_model``, given as in the constructor, without retraining.
@@ -140,8 +160,7 @@ class Transcriber(unit_hmms.UnitHMMs):
         else:
             check_count("The language model's order", language_model, minimum=0)
         self._modules.pop("language_model", None)
-        self.language_model = language_model
-        self._clear_caches()
+        self.language_model, self._parts = language_model, Latest()
 
     def mark_seen_phones(self, words: Iterable[str]) -> None:
         """Record the phones of the training ``words`` as seen. ``fit`` calls it."""
@@ -150,9 +169,8 @@ class Transcriber(unit_hmms.UnitHMMs):
         self.unheard = sorted(
             unseen - {x for word in words for phones in entries.get(word, ()) for x in phones}
         )
-        self._clear_caches()
-        known = getattr(self.language_model, "words", ())
-        if lost := [x for x in known if x in entries and not self._seen_pronunciations(x)]:
+        known, seen = getattr(self.language_model, "words", ()), self.compiler().seen_pronunciations
+        if lost := [x for x in known if x in entries and not seen(x)]:
             warnings.warn(
                 f"{len(lost)} words, such as {lost[0]!r}, cannot be recognised: they have phones "
                 "that no training transcript has.",
@@ -161,78 +179,203 @@ class Transcriber(unit_hmms.UnitHMMs):
 
     hear = mark_seen_phones  # An alias, kept for compatibility.
 
-    def _clear_caches(self) -> None:
-        super()._clear_caches()
-        self._decoding: dict[str, tuple[Any, Any]] = {}
-
-    def _cached(self, name: str, key: Any, make: Callable[[], Any]) -> Any:
-        """Something that depends on the language model, and is made again if ``key`` changes."""
-        if name not in self._decoding or self._decoding[name][0] != key:
-            self._decoding.pop(name, None)
-            self._decoding[name] = key, make()
-        return self._decoding[name][1]
+    def set_units(self, units: Units, parents: Tensor) -> None:
+        """Use the tying table ``units``. Each new state copies its old state in ``parents``."""
+        moves = self.transitions().detach().exp()[parents]
+        self.units, self.emissions = units, self.emissions.pick(parents)
+        self.transitions, self._parts = Probabilities(moves).to(moves), Latest()
 
     def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
         super()._load_from_state_dict(*args, **kwargs)
-        self._decoding = {}
+        self._parts.pop("words", None)
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_networks": {}, "_n_cached_nodes": 0, "_decoding": {}}
+        return super().__getstate__() | {"_parts": Latest()}
 
-    def _respelt(self, label: str, *, to_align: bool = False) -> str:
-        lenient = to_align and not self.edit_rules.of_phones
-        return " ".join(self.lexicon.match(split_transcript(label))) if lenient else label
+    # The parts. Those that depend on public attributes are made again if one has been changed.
+
+    def acoustic_scores(self, batch: Batch) -> Scores:
+        """Internal: what the acoustic model makes of ``batch``."""
+        if self.network_model:
+            return self.network_model(batch.frames, batch.lengths)
+        return EmissionScores(self.emissions, self.transitions(), batch.frames, batch.lengths)
+
+    def compiler(self) -> GraphCompiler:
+        """Internal: the compiler of transcripts' graphs."""
+        key = self.lexicon, self.units, self.silence_prob, tuple(self.unheard)
+        return self._parts.made("compiler", key, lambda: GraphCompiler(*key))
+
+    def word_graphs(self) -> WordGraphs:
+        """Internal: the language model's graphs."""
+        key = self.compiler(), self.language_model
+        return self._parts.made("words", key, lambda: WordGraphs(*key))
+
+    def beam_search(self, fraction: float = 1.0) -> BeamSearch:
+        """Internal: the beam search, narrowed to ``fraction`` of its width."""
+        beam = _BEAM * self.lm_weight if self.beam is None else self.beam
+        beam = beam if beam == math.inf else check_number("beam", beam, positive=True)
+        size = _MAX_ACTIVE if self.max_active is None else self.max_active
+        size = check_count("max_active", size)
+        limits.check_limit("max_active", size, limits.ACTIVE_STATES, "Use fewer.")
+        pruning = fraction * beam, math.ceil(fraction**3 * size), _LATTICE_BEAM * self.lm_weight
+        return BeamSearch(self.word_graphs(), self._weights(), Pruning(*pruning))
+
+    def chosen_search(self, fraction: float = 1.0) -> Search:
+        """Internal: the exact search if it can be used, or :meth:`beam_search` of ``fraction``."""
+        if self.beam is None and self.max_active is None and self.word_graphs().is_small():
+            return ExactSearch(self.word_graphs(), self._weights())
+        return self.beam_search(fraction)
+
+    def _weights(self) -> Weights:
+        return Weights(self.lm_weight, self.insertion_penalty)
+
+    @property
+    def device(self) -> torch.device:
+        return next((self.network_model or self.transitions).buffers()).device
+
+    @property
+    def initialized(self) -> bool:
+        """Whether ``fit`` starts from the present parameters. If False, it resets the emissions."""
+        return bool(self.network_model) or self.emissions.initialized
+
+    @initialized.setter
+    def initialized(self, value: bool) -> None:
+        self.emissions.initialized = value
+
+    def constrain(self) -> None:
+        if not self.network_model:
+            super().constrain()
+
+    # Transcripts, and frames.
 
     def vocabulary(self) -> set[str]:
         """The words that can be recognised."""
-        entries, known = self.lexicon.pronunciations, self._trained_language_model().words
-        return {word for word in known if word in entries and self._seen_pronunciations(word)}
+        return set(self.word_graphs().pronunciations())
 
-    def _graph_states(self) -> int:
-        """About how many states the exact search would have."""
+    def spell(self, grammar: Grammar, weight: float, units: Units | None = None) -> Network:
+        """Expand a word ``grammar`` into a network of the states of ``units``, by default the
+        model's. ``weight`` multiplies the log probabilities of pronunciations and silences."""
+        return self.compiler().expand(grammar, weight, units)
 
-        def count() -> int:
-            entries = self.lexicon.pronunciations
-            words = getattr(self.language_model, "words", None) or list(entries)[:_ASSUMED_WORDS]
-            n_phones = sum(len(phones) for word in words for phones in entries.get(word, ()))
-            return n_phones * self.units.n_states * _CROSS_WORD_GROWTH**self.units.cross_word
+    def check_transcript(self, words: Sequence[str], where: str) -> None:
+        if not self.units.garbage:
+            self.lexicon.check(words, where)
 
-        return self._cached("size", None, count)
+    def _words(self, label: Any, index: int) -> Words | None:
+        words = super()._words(label, index)
+        return self.lexicon.match(words) if words and self.units.garbage else words
 
-    def _fits_a_graph(self) -> bool:
-        """Whether the language model's bigrams fit in a network."""
-        few = getattr(self.language_model, "n_bigrams", 0) < limits.WORD_LINKS // 2
-        return few and self._graph_states() <= limits.GRAPH_STATES
+    def normalize_transcript(self, label: str, *, to_align: bool = False) -> str:
+        lenient = (to_align or self.units.garbage) and not self.edit_rules.of_phones
+        return " ".join(self.lexicon.match(split_transcript(label))) if lenient else label
 
-    def _is_small(self) -> bool:
-        """Whether the whole language model does."""
-        model = self.language_model
-        return model <= 2 if isinstance(model, int) else not model.n_longer and self._fits_a_graph()
+    def garbage_words(self, label: str) -> list[str]:
+        words = self._words(label, 0) if self.units.garbage else ()
+        return [x for x in words or () if x not in self.lexicon.pronunciations]
 
-    def _check_small(self) -> None:
-        if not self._fits_a_graph():
-            raise InputError(
-                "This needs a graph of the language model's bigrams, of at most about "
-                f"{limits.GRAPH_STATES:,} states. For discriminative training beyond that, use "
-                "LargeVocabularyTranscriber or experiment=large_vocabulary."
-            )
+    def batches(
+        self,
+        sequences: Sequences,
+        labels: Sequence[Any] | None = None,
+        *,
+        lengths: Lengths = None,
+        speakers: Sequence[Any] | None = None,
+        **options: Any,
+    ) -> Batches:
+        """As for any model, but a large-vocabulary model projects the frames and adapts them to
+        their ``speakers``, by ``labels`` or, with none, by a first pass's hypotheses.
 
-    def _bigrams(self) -> LanguageModel:
-        return self._cached("bigrams", None, self._trained_language_model()._up_to_bigrams)
+        ``sequences``, ``lengths`` and ``options`` are as usual.
+        """
+        if (transform := self.feature_transform) is None:
+            return super().batches(sequences, labels, lengths=lengths, speakers=speakers, **options)
+        sequences = split(sequences, lengths)
+        names = [None] * len(lengths_of(sequences)) if speakers is None else speakers
+        options["speakers"] = [i if name is None else f"={name}" for i, name in enumerate(names)]
+        if transform.is_applied(sequences):
+            return super().batches(sequences, labels, **options)
+        batches = super().batches(transform(sequences), labels, **options)
+        if not (transform.speaker_adaptive and self.initialized):
+            return batches
+        assert isinstance(self.emissions, GaussianMixture)
+        first_pass = functools.partial(self._best_states, fraction=_FIRST_PASS)
+        return transform.adapted(batches, self.emissions, first_pass, self.units.first_of_speech)
 
-    def _searches_exactly(self) -> bool:
-        return self.beam is None and self.max_active is None and self._is_small()
+    def prepare(self, sequences: Sequences, lengths: Lengths = None) -> Sequence[Tensor]:
+        if (transform := self.feature_transform) is None:
+            return super().prepare(sequences, lengths)
+        sequences, width = split(sequences, lengths), transform.n_inputs
+        return Batches(
+            sequences, device=self.device, max_frames=1, n_features=width, check=find_non_finite
+        ).packed()
 
-    def _pruning(self, fraction: float = 1.0) -> Pruning:
-        beam = _BEAM * self.lm_weight if self.beam is None else self.beam
-        beam = beam if beam == math.inf else check_number("beam", beam, positive=True)
-        size = (
-            _MAX_ACTIVE if self.max_active is None else check_count("max_active", self.max_active)
-        )
-        limits.check_limit("max_active", size, limits.ACTIVE_STATES, "Use fewer.")
-        return Pruning(
-            fraction * beam, math.ceil(fraction**3 * size), _LATTICE_BEAM * self.lm_weight
-        )
+    def adapted_sequences(
+        self, sequences: Sequences, speakers: Sequence[Any], labels: Sequence[Any] | None = None
+    ) -> Sequences:
+        if self.feature_transform is None:
+            return sequences
+        team = ProcessGroup.current()
+        return self.batches(sequences, labels, speakers=speakers, team=team).source
+
+    def _numbers(self, sequences: Sequences) -> Sequences:
+        return sequences if self.network_model else super()._numbers(sequences)
+
+    def _batching(self) -> tuple[int, int | None, Check]:
+        network = self.network_model
+        own = (network.n_states, None, find_non_finite) if network else super()._batching()
+        return self.chosen_search().frame_cost(own[0]), own[1], own[2]
+
+    # Searching.
+
+    def best_paths(self, batch: Batch, fraction: float = 1.0) -> list[Hypothesis]:
+        """Internal: the best paths of ``batch``, forced if it has transcripts, in the frames of the
+        acoustic model. A beam is narrowed to ``fraction`` of its width."""
+        scores = self.acoustic_scores(batch)
+        if batch.transcripts is None:
+            return self.chosen_search(fraction).decode(scores)
+        networks = self.compiler().networks(batch.transcripts)
+        cells = batch.frames.shape[1] * max(len(network.states) for network in networks)
+        exact = cells <= self._exact_alignment_cells
+        return (searches.exact_paths if exact else searches.pruned_paths)(scores, networks)
+
+    def _narrowed(self, found: list[Hypothesis]) -> list[Hypothesis]:
+        n_frames = self.feature_transform.smeared_frames if self.feature_transform else 0
+        return [x._replace(path=x.path and x.path.narrowed(n_frames)) for x in found]
+
+    def _in_input_frames(self, found: list[Hypothesis], batch: Batch) -> list[Path | None]:
+        step = self.network_model.subsampling if self.network_model else 1
+        pairs = zip(found, batch.lengths.tolist(), strict=True)
+        return [x.path and x.path.stretched(step, length) for x, length in pairs]
+
+    def _alignments(self, found: list[Hypothesis], batch: Batch) -> list[Alignment | None]:
+        return [x and x.alignment() for x in self._in_input_frames(self._narrowed(found), batch)]
+
+    def search(self, batch: Batch) -> Iterable[tuple[Alignment | None, float]]:
+        found = self.best_paths(batch)
+        return list(zip(self._alignments(found, batch), (x.score for x in found), strict=True))
+
+    @torch.no_grad()
+    def best_states(self, batch: Batch) -> Tensor:
+        """The emission states ``(B, T)`` of :meth:`search` on ``batch``, or -1 with no path."""
+        return to_device(self._best_states(batch), self.device)
+
+    def _best_states(self, batch: Batch, fraction: float = 1.0) -> Tensor:
+        paths = self._in_input_frames(self.best_paths(batch, fraction), batch)
+        return torch.from_numpy(frame_states(paths, batch.frames.shape[1]))
+
+    @torch.no_grad()
+    def align_with_misfits(
+        self, sequences: Sequences, labels: Sequence[Any]
+    ) -> list[tuple[Alignment | None, float | None]]:
+        if self.network_model or not self.units.garbage:
+            return super().align_with_misfits(sequences, labels)
+
+        def judge(batch: Batch) -> Iterable[tuple[Alignment | None, float | None]]:
+            found, garbage = self.best_paths(batch), self.units.garbage
+            fits = misfits(self.emissions, batch.frames, [x.path for x in found], garbage)
+            return zip(self._alignments(found, batch), fits, strict=True)
+
+        return self.batches(sequences, labels).each(judge, "Aligning")
 
     @torch.no_grad()
     def n_best(
@@ -242,169 +385,89 @@ class Transcriber(unit_hmms.UnitHMMs):
 
         ``sequences`` and ``lengths`` are as for :meth:`predict`.
         """
-        check_count("n", n)
+        search, n = self.beam_search(), check_count("n", n)
 
         def best(lattice: Lattice | None, length: int) -> list[Transcript]:
             if lattice is None:
                 return []
-            posteriors = self._posteriors(lattice)
+            posteriors = Posteriors(lattice, self.confidence_scale or self.path_scale)
             return [
                 Transcript(
-                    " ".join(self._spelt(labels)), posteriors.of_path(labels), score / length
+                    " ".join(search.words(labels)), posteriors.of_path(labels), score / length
                 )
                 for labels, score in itertools.islice(lattice.paths(), n)
             ]
 
-        batches = self.batches(sequences, lengths=lengths)
-        return batches.each(lambda x: map(best, self._lattices(x), x.lengths.tolist()))
+        return self.batches(sequences, lengths=lengths).each(
+            lambda x: map(best, search.lattices(self.acoustic_scores(x)), x.lengths.tolist())
+        )
 
     @torch.no_grad()
     def transcribe(self, sequences: Sequences, lengths: Lengths = None) -> list[list[Word] | None]:
         """Each sequence's words with their frames and confidences, by beam search, or None if it
         is too short. ``sequences`` and ``lengths`` are as for :meth:`predict`."""
-        batches = self.batches(sequences, lengths=lengths)
-        return batches.each(lambda batch: (words for _, words in self._transcribe(batch)))
+        transcribe = functools.partial(self._transcribe, self.beam_search())
+        return [words for _, words in self.batches(sequences, lengths=lengths).each(transcribe)]
 
-    def search(self, batch: Batch) -> Iterable[tuple[Alignment | None, float]]:
-        return [(path and self._spans(path), score) for path, score in self._paths(batch)]
-
-    @torch.no_grad()
-    def best_states(self, batch: Batch) -> Tensor:
-        """The emission states ``(B, T)`` of :meth:`search` on ``batch``, or -1 with no path."""
-        states = frame_states([path for path, _ in self._paths(batch)], batch.frames.shape[1])
-        return to_device(torch.from_numpy(states), self.device)
-
-    def _spans(self, path: Path) -> Alignment:
-        return path.alignment()
-
-    def _trained_language_model(self) -> LanguageModel:
-        if not isinstance(self.language_model, LanguageModel):
-            raise InputError("The transcriber has no language model yet. Call fit first.")
-        return self.language_model
-
-    def _decoding_network(self, scale: float, *, summed: bool) -> Network:
-        weight, penalty = scale * self.lm_weight, scale * self.insertion_penalty
-        self._check_small()
-
-        def make() -> Network:
-            model, words = self._bigrams(), self.vocabulary()
-            return self.spell(grammars.language(model, words, weight, penalty, summed), weight)
-
-        return self._cached("sum" if summed else "best", (weight, penalty, self.silence_prob), make)
-
-    def _lattices(self, batch: Batch, fraction: float = 1.0) -> list[Lattice | None]:
-        options = self.lm_weight, self.insertion_penalty, self.silence_prob, self.device
-
-        def make() -> TreeDecoder:
-            variants = {word: self._seen_pronunciations(word) for word in self.vocabulary()}
-            return TreeDecoder(variants, self.units, self._trained_language_model(), *options)
-
-        tree, moves = self._cached("tree", options, make), self.transitions().flatten()
-        return tree.lattices(self.emissions, moves, batch, self._pruning(fraction))
-
-    def _spelt(self, labels: Iterable[int]) -> Words:
-        return tuple(map(self._trained_language_model().words.__getitem__, labels))
-
-    def _posteriors(self, lattice: Lattice) -> Posteriors:
-        return Posteriors(lattice, self.confidence_scale or self._scale)
-
-    def _timed(
-        self, batch: Batch, lattices: list[Lattice | None]
-    ) -> list[tuple[Path | None, float]]:
-        """The path of each lattice's best words. A lattice has only the start of a last phone."""
-        said: Any = [self._spelt(x.best_path()[0]) if x else () for x in lattices]
-        paths = self._forced(batch._replace(transcripts=said), weight=self.lm_weight)
-        pairs = zip(paths, lattices, strict=True)
-        return [(path, x.score) if x and path else (None, -math.inf) for (path, _), x in pairs]
-
-    def _transcribe(self, batch: Batch) -> Iterable[tuple[Transcript, list[Word] | None]]:
-        lattices = self._lattices(batch)
-        for lattice, (path, score) in zip(lattices, self._timed(batch, lattices), strict=True):
-            if lattice is None or path is None:
-                yield Transcript(None, None, score), None
-                continue
-            posteriors, (labels, frames) = self._posteriors(lattice), lattice.best_path()
-            spans = self._spans(path).words
-            words = [
-                Word(x, a, b, posteriors.of_label(label, min(a, frame), max(b, frame + 1)))
-                for (x, a, b), label, frame in zip(spans, labels, frames, strict=True)
-            ]
-            text, confidence = " ".join(x.label for x in spans), posteriors.of_path(labels.tolist())
-            yield Transcript(text, confidence, score / int(path.bounds[-1])), words
+    def _transcribe(
+        self, search: Search, batch: Batch
+    ) -> Iterable[tuple[Transcript, list[Word] | None]]:
+        found = search.decode(scores := self.acoustic_scores(batch))
+        scale = self.confidence_scale or self.path_scale
+        confidences = search.confidences(scores, self._narrowed(found), scale)
+        rows = found, self._alignments(found, batch), confidences, batch.lengths.tolist()
+        for best, alignment, (confidence, by_word), length in zip(*rows, strict=True):
+            spans = alignment.words if alignment else []
+            text = alignment and " ".join(span.label for span in spans)
+            words = [Word(*x, y) for x, y in zip(spans, by_word or (), strict=False)]
+            yield (
+                Transcript(text, confidence, best.score / length),
+                None if by_word is None else words,
+            )
 
     def _decide(self, batch: Batch) -> Iterable[Transcript]:
-        if self._searches_exactly():
-            return super()._decide(batch)
-        return (transcript for transcript, _ in self._transcribe(batch))
+        return (transcript for transcript, _ in self._transcribe(self.chosen_search(), batch))
 
     @torch.no_grad()
-    def _recognize(self, sequences: Sequences) -> list[Recognition]:
-        if self._searches_exactly():
-            return super()._recognize(sequences)
-        found = self.batches(sequences).each(self._transcribe, "Decoding")
-        return [Recognition(*x[:2], "too_short" if y is None else "ok", words=y) for x, y in found]
-
-    def _paths(self, batch: Batch, fraction: float = 1.0) -> list[tuple[Path | None, float]]:
-        """Each sequence's best path and score. A beam is narrowed to ``fraction`` of its width."""
-        if batch.transcripts is None:
-            if not self._searches_exactly():
-                return self._timed(batch, self._lattices(batch, fraction))
-            return self._exact(batch, [self._decoding_network(1.0, summed=False)])
-        return self._aligned(batch)
-
-    def _aligned(self, batch: Batch) -> list[tuple[Path | None, float]]:
-        networks = self._transcript_networks(batch, 1.0)
-        cells = batch.frames.shape[1] * max(len(network.states) for network in networks)
-        return (
-            self._forced(batch) if cells > _EXACT_ALIGNMENT_CELLS else self._exact(batch, networks)
-        )
-
-    def _confidences(self, batch: Batch) -> Sequence[float | None]:
-        if not self._searches_exactly():
-            lattices = self._lattices(batch)
-            return [x and self._posteriors(x).of_path(x.best_path()[0].tolist()) for x in lattices]
-        # Confidences need the whole trellis, and those of a long recording would be 0 anyway.
-        n_states = len(self._decoding_network(1.0, summed=False).states)
-        if batch.frames.shape[1] * n_states > 4 * unit_hmms.BLOCK_CELLS:
-            return [None] * len(batch.lengths)
-        usual, self.acoustic_scale = self.acoustic_scale, self.confidence_scale or self._scale
-        try:
-            return super()._confidences(batch)
-        finally:
-            self.acoustic_scale = usual
-
-    def _scaled(self, scores: Tensor) -> Tensor:
-        # Both totals are then small, so that their difference keeps its precision.
-        level = scores.detach().amax(2, keepdim=True).nan_to_num(neginf=0.0)
-        return (scores - level).mul_(self._scale)
-
-    def _numerator_denominator(self, batch: Batch) -> tuple[Tensor, Tensor]:
-        assert batch.transcripts is not None
-        scale, model = self._scale, self._bigrams()
-        scores = self._scaled(self.emissions(batch.frames))
-        graphs = (
-            self._transcript_networks(batch, scale * self.lm_weight),
-            [self._decoding_network(scale, summed=True)],
-        )
-        numerator, denominator = (
-            F.log_likelihood(
-                *self._trellis(scores, Networks.of(x, self.device), batch.lengths, scale)
-            )
-            for x in graphs
-        )
-        priors = [
-            self.lm_weight * model.log_prob(" ".join(x or ()))
-            - self.insertion_penalty * len(x or ())
-            for x in batch.transcripts
+    def recognitions(self, sequences: Sequences) -> list[Recognition]:
+        transcribe = functools.partial(self._transcribe, self.chosen_search())
+        return [
+            Recognition(None, None, "too_short") if x.text is None else Recognition(*x[:2], words=y)
+            for x, y in self.batches(sequences).each(transcribe, "Decoding")
         ]
-        return numerator + scale * to_device(
-            torch.tensor(priors, dtype=numerator.dtype), numerator.device
-        ), denominator
 
-    def _batching(self) -> tuple[int, int | None, Check]:
-        # A decoding graph has far more states than the emissions. A trellis that outgrows the
-        # allocator's heap takes a third longer, in page faults.
-        n_scores, n_features, check = super()._batching()
-        if not self._searches_exactly():
-            return max(_BEAM_FRAME_COST, n_scores // 16), n_features, check
-        return max(n_scores, 2 * self._graph_states() // 3), n_features, check
+    # Sums over paths, for training.
+
+    def log_prob(
+        self, sequences: Sequences, labels: Sequence[Any], *, lengths: Lengths = None
+    ) -> Tensor:
+        """Each sequence's log likelihood given its transcript, ``(B,)``. Differentiable.
+
+        ``labels`` are the transcripts. ``sequences`` and ``lengths`` are as for :meth:`predict`.
+        """
+        return self.batches(sequences, labels, lengths=lengths).map(
+            lambda x: F.log_likelihood(*self.own_trellis(x)[0])
+        )
+
+    def own_trellis(self, batch: Batch) -> tuple[Trellis, Networks]:
+        """The training graphs of ``batch``: arguments for ``hmmtorch.functional``, and networks.
+
+        Each sequence follows its transcript or, if it has none, a free loop over all the units.
+        """
+        networks = Networks.of(self.compiler().networks(batch.transcripts or [None]), self.device)
+        scores = self.acoustic_scores(batch)
+        return networks.trellis(scores.values, scores.log_transitions, scores.lengths), networks
+
+    def path_totals(self, batch: Batch) -> Totals:
+        graphs = self.word_graphs(), self._weights(), self.path_scale
+        return word_graph_totals(self.acoustic_scores(batch), batch.transcripts or (), *graphs)
+
+    def _expect(self, batch: Batch, best_path: bool) -> tuple[Tensor, Statistics, Statistics]:
+        trellis, networks = self.own_trellis(batch)
+        expected = F.expectations(*trellis, best_path=best_path, weights=batch.weights)
+        occupancy, moves = networks.by_state(expected, batch.lengths, self.emissions.n_states)
+        emissions = self.emissions.accumulate(batch.frames, occupancy)
+        return expected.scores, emissions, Statistics(moves=moves)
+
+    def _update_transitions(self, statistics: Statistics) -> None:
+        self.transitions.update(statistics["moves"], _TRANSITION_FLOOR)

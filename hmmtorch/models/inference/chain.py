@@ -1,8 +1,9 @@
 """One HMM's data and trellis, which all its methods share."""
 
+import copy
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -14,17 +15,20 @@ from hmmtorch.batching.sequences import Lengths, Sequences, lengths_of, split
 from hmmtorch.emissions import Categorical
 from hmmtorch.errors import InputError
 from hmmtorch.functional.expansion import as_arcs
+from hmmtorch.functional.graphs import Trellis
 from hmmtorch.models.base import Estimable
 from hmmtorch.models.inference import annotations
 
 
-def _restore(attributes: list[tuple[Any, str, Any]]) -> None:
-    for owner, name, value in attributes:
-        if getattr(owner, name) is not value:
-            setattr(owner, name, value)
+class OpenTrellis(NamedTuple):
+    """A Markov chain of nodes that may stop anywhere, so it has no ``log_end``."""
+
+    log_emissions: Tensor
+    log_trans: Tensor | F.Band | F.Arcs
+    log_start: Tensor
 
 
-class Chain(Estimable):
+class StateChain(Estimable):
     """A single chain of states. A subclass defines ``_trellis``.
 
     Attributes:
@@ -39,17 +43,17 @@ class Chain(Estimable):
 
     @property
     def _n_inputs(self) -> int:
-        return self.emissions._n_inputs
+        return self.emissions.n_appended
 
-    def _trellis(self, scores: Tensor, inputs: Tensor | None) -> Any:
+    def _trellis(self, scores: Tensor, inputs: Tensor | None) -> Trellis:
         """The arguments of ``hmmtorch.functional`` but ``lengths``, from the states' ``scores``.
         It may have several nodes for each state."""
         raise NotImplementedError
 
-    def own_trellis(self, batch: Batch) -> tuple[Any, ...]:
+    def own_trellis(self, batch: Batch) -> Trellis:
         """The arguments of ``hmmtorch.functional`` for ``batch``."""
         scores = self._only_known(self.emit(batch.frames), batch)
-        return *self._trellis(scores, batch.inputs), batch.lengths
+        return self._trellis(scores, batch.inputs)._replace(lengths=batch.lengths)
 
     def _name_states(self, names: Any) -> None:
         names = None if names is None else checked_names("state_names", names)
@@ -68,20 +72,23 @@ class Chain(Estimable):
         lengths: Lengths = None,
         **options: Any,
     ) -> Batches:
-        names = self._names()
-        try:
-            return self._checked_batches(sequences, labels, lengths, options)
-        except InputError:
-            _restore(names)
-            raise
+        learner = self._learner(options.get("states"))
+        batches = learner._checked_batches(sequences, labels, lengths, options)
+        if learner is not self:  # The names are kept only if all the data was valid.
+            self.state_names = learner.state_names
+            for own, other in zip(self._tables(), learner._tables(), strict=True):
+                own.known_symbols = other.known_symbols
+        return batches
 
-    def _names(self) -> list[tuple[Any, str, Any]]:
-        """What an untrained model learns from the strings in its training data."""
-        tables = (x for x in self.emissions.modules() if isinstance(x, Categorical))
-        return [
-            (self, "state_names", self.state_names),
-            *((x, "_symbols", x._symbols) for x in tables),
-        ]
+    def _tables(self) -> list[Categorical]:
+        return [x for x in self.emissions.modules() if isinstance(x, Categorical)]
+
+    def _learner(self, states: Sequences | None) -> Self:
+        """The model or, if it might learn names from the data's strings, a copy to do that."""
+        unnamed = states is not None and not (self.state_names or self.initialized)
+        if not unnamed and all(x.initialized or x.known_symbols for x in self._tables()):
+            return self
+        return copy.deepcopy(self, {id(x): x for x in (*self.parameters(), *self.buffers())})
 
     def _checked_batches(
         self, sequences: Sequences, labels: Any, lengths: Lengths, options: dict[str, Any]
@@ -98,7 +105,11 @@ class Chain(Estimable):
                 spare = [f"unnamed {i}" for i in range(len(found), self.n_states)]
                 self._name_states(sorted(found) + spare)
             states = annotations.numbered(states, self.state_names, self.n_states, sizes)
-        options |= {"states": states, "inputs": inputs, "n_appended": self.emissions._n_inputs}
+        options |= {
+            "states": states,
+            "inputs": inputs,
+            "n_appended": self.emissions.n_appended,
+        }
         batches = super().batches(sequences, labels, **options)
         for batch in batches if states is not None and self._forbids_paths() else ():
             self._check_states(batch)
@@ -108,16 +119,15 @@ class Chain(Estimable):
         return super().batches(sequences, lengths=lengths).packed()
 
     def _given(self, sequences: Sequences, lengths: Lengths, inputs: Any, states: Any) -> Batches:
-        names = self._names()
-        batches = self.batches(sequences, lengths=lengths, inputs=inputs, states=states)
-        _restore(names)
-        return batches
+        return self._learner(states).batches(
+            sequences, lengths=lengths, inputs=inputs, states=states
+        )
 
     def _zeros(self, *shape: int) -> Tensor:
         return torch.zeros(*shape, self.n_states, device=self.device)
 
     def _forbids_paths(self) -> bool:
-        _, *graph = self._trellis(self._zeros(1, 1), None)
+        _, *graph, _ = self._trellis(self._zeros(1, 1), None)
         return not all(isinstance(x, Tensor) and x.isfinite().all() for x in graph)
 
     @torch.no_grad()
@@ -125,7 +135,7 @@ class Chain(Estimable):
         """Raise if the known states leave no path through a sequence that would have one."""
 
         def impossible(scores: Tensor) -> Tensor:
-            problem: Any = *self._trellis(scores, None), batch.lengths
+            problem = self._trellis(scores, None)._replace(lengths=batch.lengths)
             return F.log_likelihood(*problem) == -math.inf
 
         scores = self._only_known(free := self._zeros(*batch.frames.shape[:2]), batch)
@@ -144,18 +154,17 @@ class Chain(Estimable):
                 )
             )
 
-    def _open(self, scores: Tensor, inputs: Tensor | None) -> tuple[Tensor, Any, Tensor]:
-        """The trellis as a Markov chain of nodes that may stop anywhere: it has no ``log_end``."""
-        scores, log_trans, log_start, log_end = self._trellis(scores, inputs)
+    def _open(self, scores: Tensor, inputs: Tensor | None) -> OpenTrellis:
+        scores, log_trans, log_start, log_end, _ = self._trellis(scores, inputs)
         if not isinstance(log_trans, F.SemiMarkov):
-            return scores, log_trans, log_start
+            return OpenTrellis(scores, log_trans, log_start)
         # Each node of a segment gets the probability of lasting that long.
         least = log_trans.log_durations.clamp(min=-1e30).flip(-1).logcumsumexp(-1).flip(-1)
         open_ended = log_trans._replace(log_last=least), log_start, torch.zeros_like(log_end)
         graph, log_start, lasting = as_arcs(*open_ended)
         by_node = torch.nn.functional.pad(lasting, (0, graph.n_junctions))
         weights = graph.log_weights + by_node[..., graph.targets] - by_node[..., graph.sources]
-        return (
+        return OpenTrellis(
             scores.tile(least.shape[-1]),
             graph._replace(log_weights=weights),
             log_start + lasting,

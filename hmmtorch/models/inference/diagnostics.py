@@ -9,28 +9,30 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hmmtorch import functional as F
-from hmmtorch import limits
+from hmmtorch import functional as F, limits
 from hmmtorch.batching.batches import Batch, Batches
 from hmmtorch.devices import compute_dtype, wide, widest_dtype
 from hmmtorch.emissions import Emission, LaplaceMixture
 from hmmtorch.errors import InputError
 from hmmtorch.functional.derivatives import with_gradients
 from hmmtorch.functional.expansion import as_arcs, by_node, by_state
+from hmmtorch.functional.graphs import Trellis
 from hmmtorch.kernels.trellis import last_frame
-from hmmtorch.models.inference.chain import Chain
+from hmmtorch.models.inference.chain import StateChain
 
 _GRAPH_ESTIMATES = "start_probs", "transition_probs", "transition_coefficients", "duration_probs"
 _LOG_ZERO = -1e5  # Finite, so that it can be taken out of the forward variable again.
 
 
 def count_parameters(module: Any) -> int:
-    """A module whose own parameters are not all free says how many are, by ``_n_free``."""
+    """A module whose own parameters are not all free counts them by ``n_free_parameters``."""
     own = sum(x.numel() for x in module.parameters(recurse=False))
     children = (
-        x for name, x in module.named_children() if name not in getattr(module, "_uncounted", ())
+        x
+        for name, x in module.named_children()
+        if name not in getattr(module, "uncounted_parts", ())
     )
-    return (module._n_free() if hasattr(module, "_n_free") else own) + sum(
+    return (module.n_free_parameters() if hasattr(module, "n_free_parameters") else own) + sum(
         map(count_parameters, children)
     )
 
@@ -44,7 +46,7 @@ def emission_estimates(emissions: Emission) -> Iterator[tuple[str, Tensor]]:
             yield f"{prefix}.{name}", getattr(part, name)
 
 
-def _estimates(model: Chain) -> dict[str, Tensor]:
+def _estimates(model: StateChain) -> dict[str, Tensor]:
     names = _GRAPH_ESTIMATES if hasattr(model, "transition_probs") else ["log_trans"]
     graph = {x: y.to_dense() for x in names if (y := getattr(model, x, None)) is not None}
     return graph | dict(emission_estimates(model.emissions))
@@ -60,13 +62,13 @@ def _jacobian(outputs: Tensor, parameters: Sequence[Tensor]) -> Tensor:
     return torch.stack([*map(row, outputs)])
 
 
-def _hessian(model: Chain, batch: Batch, parameters: Sequence[Tensor]) -> Tensor:
+def _hessian(model: StateChain, batch: Batch, parameters: Sequence[Tensor]) -> Tensor:
     # Frames that require a gradient are scored in plain torch, which has second derivatives.
     frames = wide(batch.frames).detach().requires_grad_()
-    scores, *graph, lengths = model.own_trellis(batch._replace(frames=frames))
-    arcs, log_start, log_end = as_arcs(*graph)
-    scores = by_node(scores, log_start.shape[-1])
-    problem: Any = scores, arcs, log_start, log_end, lengths
+    own, lengths = model.own_trellis(batch._replace(frames=frames)), batch.lengths
+    arcs, log_start, log_end = as_arcs(own.log_trans, own.log_start, own.log_end)
+    scores = by_node(own.log_emissions, log_start.shape[-1])
+    problem = Trellis(scores, arcs, log_start, log_end, lengths)
     occupancy, counts = with_gradients(problem, *F.expectations(*problem)[1:3])
     # The second derivative of the durations' logcumsumexp is NaN where the first is 0.
     lasts = last_frame(occupancy, lengths) + 1e-30
@@ -82,7 +84,7 @@ def _hessian(model: Chain, batch: Batch, parameters: Sequence[Tensor]) -> Tensor
 
 
 @torch.enable_grad()
-def standard_errors(fitted: Chain, batches: Batches) -> dict[str, Tensor]:
+def standard_errors(fitted: StateChain, batches: Batches) -> dict[str, Tensor]:
     """By the delta method. Frozen parameters count as known."""
     if any(isinstance(x, LaplaceMixture) for x in fitted.modules()):
         raise InputError("A Laplace density has a kink, so no Hessian. Use the bootstrap.")
@@ -112,7 +114,7 @@ def standard_errors(fitted: Chain, batches: Batches) -> dict[str, Tensor]:
     }
 
 
-def pseudo_residuals(model: Chain, batch: Batch, generator: torch.Generator | None) -> Tensor:
+def pseudo_residuals(model: StateChain, batch: Batch, generator: torch.Generator | None) -> Tensor:
     emitted = model.emit(batch.frames)
     scores = model._only_known(wide(emitted).nan_to_num(neginf=_LOG_ZERO), batch)
     filtered = F.filtered(*model._open(scores, batch.inputs), lengths=batch.lengths).log_posteriors
@@ -121,7 +123,7 @@ def pseudo_residuals(model: Chain, batch: Batch, generator: torch.Generator | No
     frames, eps = wide(batch.frames), torch.finfo(probs.dtype).eps
     try:
         low, high = (
-            (model.emissions._marginal_cdf(x) * probs).sum(2)
+            (model.emissions.marginal_cdf(x) * probs).sum(2)
             for x in (frames - (4 * eps * frames.abs()).clamp(min=1e-30), frames)
         )
     except NotImplementedError as error:

@@ -19,9 +19,10 @@ from hmmtorch.errors import InputError
 from hmmtorch.functional.alternatives import sample_paths
 from hmmtorch.functional.detaching import self_detaching
 from hmmtorch.functional.expansion import by_state, without_junctions
+from hmmtorch.functional.graphs import Trellis
 from hmmtorch.kernels.trellis import last_frame
 from hmmtorch.models.inference.annotations import checked_inputs
-from hmmtorch.models.inference.chain import Chain
+from hmmtorch.models.inference.chain import StateChain
 
 _DRAWS = 20_000
 _BISECTIONS = 60
@@ -46,7 +47,7 @@ class Forecast(NamedTuple):
 class _Outlook:
     """One batch's forecast. ``inputs`` are those of its last frames and of the steps."""
 
-    def __init__(self, model: Chain, batch: Batch, steps: int, inputs: Tensor | None) -> None:
+    def __init__(self, model: StateChain, batch: Batch, steps: int, inputs: Tensor | None) -> None:
         self.model, emissions = model, model.emissions
         scores = model._only_known(model.emit(batch.frames), batch)
         now = F.posteriors(*model._open(scores, batch.inputs), lengths=batch.lengths)
@@ -67,9 +68,9 @@ class _Outlook:
         )
         past = wide(batch.frames).take_along_dim(times.clamp(min=0)[..., None], 1)
         self.frames = pad(past.where(times[..., None] >= 0, math.nan), (0, 0, 0, steps))
-        self.width = batch.frames.shape[2] - emissions._n_inputs
+        self.width = batch.frames.shape[2] - emissions.n_appended
         if inputs is not None:
-            self.frames[:, -steps:, self.width :] = inputs[:, 1:, : emissions._n_inputs]
+            self.frames[:, -steps:, self.width :] = inputs[:, 1:, : emissions.n_appended]
 
     def advance(self, masses: Tensor, step: int) -> Tensor:
         if isinstance(graph := self.graph, F.Arcs):
@@ -98,7 +99,7 @@ class _Outlook:
         for step in range(_BISECTIONS):
             trial = high - _REACH / 2**step
             values.copy_(trial.sinh())
-            below = (self.model.emissions._marginal_cdf(frames) * probs).sum(2)
+            below = (self.model.emissions.marginal_cdf(frames) * probs).sum(2)
             high = trial.where(below >= level, high)
         found = high.sinh() + 0 * below  # It is NaN for a feature that is not modelled.
         whole = found.isclose(found.round(), 1e3 * torch.finfo(found.dtype).eps, 1e-14)
@@ -107,15 +108,21 @@ class _Outlook:
     def _simulated(self, row: int, levels: Tensor) -> Tensor:
         generator = torch.Generator(levels.device).manual_seed(0)
         start = self.future.node_probs[row].log()
-        problem = self.moves[row : row + 1], self.graph, start, torch.zeros_like(start), None
+        problem = Trellis(self.moves[row : row + 1], self.graph, start, torch.zeros_like(start))
         states = sample_paths(problem, _DRAWS, generator)[0, :, 1:] % self.model.n_states
         frames = self.frames[row].expand(_DRAWS, -1, -1)
-        drawn = wide(self.model.emissions._sample_last(frames, states, generator))
+        drawn = wide(self.model.emissions.sample_last(frames, states, generator))
         return drawn.sort(0).values[(levels * _DRAWS).long()]
 
 
 def forecast(
-    model: Chain, sequences: Any, steps: int, lengths: Any, inputs: Any, states: Any, quantiles: Any
+    model: StateChain,
+    sequences: Any,
+    steps: int,
+    lengths: Any,
+    inputs: Any,
+    states: Any,
+    quantiles: Any,
 ) -> Forecast:
     levels = None if quantiles is None else to_device(as_float64(quantiles).flatten(), model.device)
     if levels is not None and not (len(levels) and ((levels > 0) & (levels < 1)).all()):
@@ -131,17 +138,16 @@ def forecast(
     )
 
     def run(batch: Batch) -> tuple[Tensor | None, ...]:
-        ahead: Any = every and torch.stack([every[i][-steps - 1 :] for i in batch.indices])
-        outlook = _Outlook(
-            model, batch, steps, None if ahead is None else to_device(ahead, model.device)
-        )
+        rows = [every[i][-steps - 1 :] for i in batch.indices] if every else None
+        ahead = to_device(torch.stack(rows), model.device) if rows else None
+        outlook = _Outlook(model, batch, steps, ahead)
         probs = outlook.future.state_probs
         for row in probs.isnan().any(2).any(1).nonzero()[:1, 0].tolist():
             raise InputError(
                 f"sequences[{batch.indices[row]}] has no forecast: no path goes through it and "
                 f"{steps} more frames."
             )
-        means = model.emissions._forecast_means(outlook.frames, outlook.future)
+        means = model.emissions.forecast_means(outlook.frames, outlook.future)
         return probs, means, None if levels is None else outlook.quantiles(levels).to(probs.dtype)
 
     probs, means, bands = (

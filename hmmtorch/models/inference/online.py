@@ -9,10 +9,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from hmmtorch import functional as F
+from hmmtorch.batching.sequences import Values
 from hmmtorch.devices import compute_dtype
 from hmmtorch.errors import InputError
 from hmmtorch.functional.expansion import by_state
-from hmmtorch.models.inference.chain import Chain
+from hmmtorch.models.inference.chain import StateChain
 
 
 class OnlineFilter:
@@ -25,7 +26,7 @@ class OnlineFilter:
         log_prob: The log likelihood of all the frames so far.
     """
 
-    def __init__(self, hmm: Chain) -> None:
+    def __init__(self, hmm: StateChain) -> None:
         self._hmm, self.log_prob = hmm, 0.0
         # In the log domain, so that a state whose probability would underflow can still recover.
         self._log_last: Tensor | None = None
@@ -51,9 +52,9 @@ class OnlineFilter:
         """A later chunk starts with the last frame again, which now scores 0."""
         again = 0, 0, int(self._log_last is not None), 0
         inputs = None if inputs is None else pad(inputs, again)
-        *problem, log_start = self._hmm._open(pad(scores, again), inputs)
+        scores, log_trans, log_start = self._hmm._open(pad(scores, again), inputs)
         log_start = log_start if self._log_last is None else self._log_last
-        total, rows = F.filtered(problem[0], problem[1], log_start)
+        total, rows = F.filtered(scores, log_trans, log_start)
         return F.Filtered(total, rows[0, again[2] :])
 
     def _probs(self, found: F.Filtered) -> Tensor:
@@ -61,7 +62,7 @@ class OnlineFilter:
         return probs.to(compute_dtype(next(self._hmm.parameters())))
 
     @torch.no_grad()
-    def update(self, frames: Any, inputs: Any = None) -> Tensor:
+    def update(self, frames: Any, inputs: Values | None = None) -> Tensor:
         """The filtered state probabilities ``(T, S)`` of the next ``frames`` ``(T, D)``, given
         their ``inputs`` if the model takes any.
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from hmmtorch import functional as F
 from hmmtorch.batching.batches import Batch, Batches
-from hmmtorch.batching.sequences import Lengths, Sequences
+from hmmtorch.batching.sequences import Lengths, Sequences, Values
 from hmmtorch.devices import wide
 from hmmtorch.errors import check_count
 from hmmtorch.functional import alternatives
@@ -17,7 +17,7 @@ from hmmtorch.functional.detaching import self_detaching
 from hmmtorch.functional.expansion import by_state
 from hmmtorch.limits import TRELLIS_CELLS, check_limit
 from hmmtorch.models.inference import diagnostics
-from hmmtorch.models.inference.chain import Chain
+from hmmtorch.models.inference.chain import StateChain
 from hmmtorch.models.inference.forecast import Forecast, forecast
 from hmmtorch.models.inference.online import OnlineFilter
 
@@ -34,7 +34,7 @@ class Decoded(NamedTuple):
     paths: list[Tensor]
 
 
-class Queries(Chain):
+class Queries(StateChain):
     """The methods that every single HMM has. Each takes its data as :meth:`log_prob` does."""
 
     def log_prob(
@@ -186,7 +186,7 @@ class Queries(Chain):
         *,
         inputs: PerFrame = None,
         states: PerFrame = None,
-        quantiles: Any = None,
+        quantiles: Values | None = None,
     ) -> Forecast:
         """The states and frames of the ``steps`` frames after each sequence.
 

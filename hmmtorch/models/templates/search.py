@@ -14,7 +14,7 @@ from hmmtorch.kernels import chaining
 _BLOCK = 256  # Start frames per block. Only junction scores are kept for the whole sequence.
 
 
-class Path(NamedTuple):
+class Segmentation(NamedTuple):
     """The best path's score, and its segments ``(N, 3)``: state, start frame and end frame."""
 
     score: float
@@ -43,7 +43,7 @@ class TemplateSearch:
         self._arcs, self._n_junctions = arcs[order].tolist(), 1 + max(int(arcs[:, :2].max()), *ends)
 
     @torch.no_grad()
-    def __call__(self, frames: Tensor, beam: float = math.inf) -> Path:
+    def __call__(self, frames: Tensor, beam: float = math.inf) -> Segmentation:
         x, longest = self._states.prepare(frames), self._states.max_duration
         arrivals = x.new_full(
             (len(x) + longest, self._n_junctions), -math.inf, dtype=widest_dtype(x.device)
@@ -65,4 +65,4 @@ class TemplateSearch:
             junction, _, state = self._arcs[arc]
             segments.append((state, end - frames_after_first - 1, end))
             end -= frames_after_first + 1
-        return Path(float(score), choices.new_tensor(segments[::-1]).view(-1, 3))
+        return Segmentation(float(score), choices.new_tensor(segments[::-1]).view(-1, 3))

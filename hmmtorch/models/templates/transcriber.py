@@ -20,7 +20,8 @@ from hmmtorch.errors import InputError, check_choice, check_count, check_flag, c
 from hmmtorch.features import FrontEnd
 from hmmtorch.models.alignment import Alignment
 from hmmtorch.models.continuous.decoder import SentenceDecoder
-from hmmtorch.models.templates.search import Path, TemplateSearch
+from hmmtorch.models.continuous.losses import Totals
+from hmmtorch.models.templates.search import Segmentation, TemplateSearch
 
 EDGE = 0
 """The phone index of a sentence boundary. Real phones are numbered from 1."""
@@ -159,7 +160,7 @@ class TemplateTranscriber(SentenceDecoder):
         )
         return [self.numbers[phone] for run in runs for phone in run]
 
-    def best_paths(self, batch: Batch) -> list[Path]:
+    def best_paths(self, batch: Batch) -> list[Segmentation]:
         """Decode ``batch`` by exact forced alignment or, with no transcript, by beam search."""
         if not self.initialized:
             raise InputError("The transcriber has no templates yet. Call fit first.")
@@ -240,12 +241,12 @@ class TemplateTranscriber(SentenceDecoder):
             spans.append(Span(label, start, end))
         return Alignment(phones, phones, spans)
 
-    def _numerator_denominator(self, batch: Batch) -> tuple[Tensor, Tensor]:
+    def path_totals(self, batch: Batch) -> Totals:
         paths = self.best_paths(batch), self.best_paths(batch._replace(transcripts=None))
         weights, totals = self._log_weights(), []
         for frames, forced, best in zip(batch.frames, *paths, strict=True):
             segments = torch.cat([forced.segments, best.segments])
-            scores = self._scale * (self.states(frames, segments) + weights[segments[:, 0]])
+            scores = self.path_scale * (self.states(frames, segments) + weights[segments[:, 0]])
             numerator, competitor = (x.sum() for x in scores.tensor_split([len(forced.segments)]))
             reference, hypothesis = (
                 [x for x in self.links[y.segments[:, 0], 1].tolist() if x > EDGE]
@@ -257,10 +258,7 @@ class TemplateTranscriber(SentenceDecoder):
                 else numerator
             )
             totals.append(torch.stack([numerator + (0.0 if reference else -math.inf), denominator]))
-        return torch.stack(totals).unbind(1)  # type: ignore[return-value]
-
-    def _confidences(self, batch: Batch) -> Sequence[float | None]:
-        return [None] * len(batch.lengths)
+        return Totals(*torch.stack(totals).unbind(1))
 
     def _batching(self) -> tuple[int, int | None, Check]:
         return 64, self.n_features, find_non_finite

@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from hmmtorch import functional as F
-from hmmtorch import limits
+from hmmtorch import functional as F, limits
 from hmmtorch.batching.batches import Batch
 from hmmtorch.component import Component, describe
 from hmmtorch.devices import clamp_positive, compute_dtype, module_to_device, wide
@@ -17,6 +16,7 @@ from hmmtorch.emissions.stacking import combine, tensors
 from hmmtorch.emissions.statistics import Statistics
 from hmmtorch.errors import InputError, check_choice, check_count, check_number
 from hmmtorch.functional.alternatives import sample_paths
+from hmmtorch.functional.graphs import Trellis
 from hmmtorch.kernels import band, segments
 from hmmtorch.kernels.sampling import sample_segments
 from hmmtorch.models.durations import Durations
@@ -204,9 +204,9 @@ class Transitions(Component):
 
     __call__: Callable[..., Graph]
 
-    def trellis(self, scores: Tensor, inputs: Tensor | None, models: Tensor | None) -> Any:
+    def trellis(self, scores: Tensor, inputs: Tensor | None, models: Tensor | None) -> Trellis:
         """The arguments of ``hmmtorch.functional`` but ``lengths``, from the states' ``scores``."""
-        return scores, *self(models)
+        return Trellis(scores, *self(models))
 
     def accumulate(self, expected: F.Expectations, batch: Batch) -> Statistics:
         """Counts of arcs, starts and durations, from sequences that each ran through one model."""
@@ -255,7 +255,7 @@ class Transitions(Component):
         problem = self.trellis(
             zeros, inputs, models if len(self.sizes) > 1 or self.durations else None
         )
-        _, log_trans, log_start, log_end = problem
+        _, log_trans, log_start, log_end, _ = problem
         if isinstance(log_trans, F.SemiMarkov):
             matrix = self.log_matrix()[models]
             whole, last = log_trans.log_durations, log_trans.last + log_end[..., None]
@@ -264,7 +264,7 @@ class Transitions(Component):
             paths = sample_segments(tables[:, :, :, 0], matrix, whole, last, lengths, generator)
             possible = scores[:, 0].isfinite()
         else:
-            paths = sample_paths((*problem, lengths), 1, generator)[:, 0]
+            paths = sample_paths(problem._replace(lengths=lengths), 1, generator)[:, 0]
             possible = paths[:, 0] >= 0
         if not possible.all():
             length = int(lengths[~possible][0])

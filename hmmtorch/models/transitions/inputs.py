@@ -6,7 +6,7 @@ those out of it, so a frame takes ``2 * S * S`` steps.
 """
 
 import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import torch
 from torch import Tensor, nn
@@ -19,6 +19,7 @@ from hmmtorch.emissions.standardization import units_of
 from hmmtorch.emissions.statistics import Statistics
 from hmmtorch.errors import check_count
 from hmmtorch.functional.expansion import by_state
+from hmmtorch.functional.graphs import Trellis
 from hmmtorch.models.transitions.base import Transitions
 
 _NORM = 16  # Unlike a maximum, a sum of such powers is additive. Its root is a little larger.
@@ -69,15 +70,15 @@ class InputTransitions(Transitions):
         logits = (weights.flatten(0, 1) @ design.to(slopes.dtype)).unflatten(0, slopes.shape[:2])
         return logits.log_softmax(1) + log_matrix.detach().where(log_matrix == -math.inf, 0.0)
 
-    def trellis(self, scores: Tensor, inputs: Tensor | None, models: Tensor | None) -> Any:
+    def trellis(self, scores: Tensor, inputs: Tensor | None, models: Tensor | None) -> Trellis:
         _, log_start, log_end = graph = self()
         if inputs is None:
-            return scores, *graph
+            return Trellis(scores, *graph)
         size, moves = self.n_states, pad(self.log_matrices(inputs[:, 1:]), (0, 0, 0, 0, 1, 0))
         nodes = torch.arange(size * size, device=scores.device)
         ends, starts = len(nodes) + nodes % size, len(nodes) + nodes // size
         free = log_start.new_zeros(2 * len(nodes))
-        return (
+        return Trellis(
             (moves + scores[:, :, None]).flatten(2),
             F.Arcs(torch.cat([nodes, starts]), torch.cat([ends, nodes]), free, size),
             pad(log_start, (0, len(nodes) - size), value=-math.inf),
@@ -131,5 +132,5 @@ class InputTransitions(Transitions):
         columns = wide(inputs[..., : self.n_inputs].flatten(0, -2).T.contiguous())
         return pad((columns - self.center[:, None]) / self.scale[:, None], (0, 0, 1, 0), value=1.0)
 
-    def _n_free(self) -> int:
-        return self.arcs._n_free() * self.n_inputs
+    def n_free_parameters(self) -> int:
+        return self.arcs.n_free_parameters() * self.n_inputs

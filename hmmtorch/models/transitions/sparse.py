@@ -71,7 +71,7 @@ class _ArcProbabilities(nn.Module):
         estimate = (counts / totals).maximum(current.clamp(max=floor))
         self.logits.copy_(clamp_positive(estimate.where(totals > 0, current)).log())
 
-    def _n_free(self) -> int:
+    def n_free_parameters(self) -> int:
         return len(self.sources) - self.n_states
 
 

@@ -170,7 +170,7 @@ class Classifier(Decoder):
         choices = words.where((confidence > 0) & ~rejected, -1).tolist()
         return [self.labels[index] if index >= 0 else None for index in choices]
 
-    def _recognize(self, sequences: Sequences) -> list[Recognition]:
+    def recognitions(self, sequences: Sequences) -> list[Recognition]:
         def row(length: int, word: int, confidence: float, support: float, rejected: bool) -> Any:
             if not confidence > 0:
                 return None, None, "too_long" if length > self.max_frames else "too_short"
@@ -180,7 +180,7 @@ class Classifier(Decoder):
         columns = (part.tolist() for part in self.decide(sequences))
         return [Recognition(*x) for x in map(row, lengths_of(sequences), *columns)]
 
-    def _check_label(self, label: str, where: str) -> None:
+    def check_label(self, label: str, where: str) -> None:
         if label not in map(str, self.labels):
             raise InputError(f"{where} has the label {label!r}, which is not in the vocabulary.")
 

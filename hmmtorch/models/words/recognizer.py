@@ -8,12 +8,12 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from hmmtorch import functional as F
-from hmmtorch import limits
+from hmmtorch import functional as F, limits
 from hmmtorch.batching.batches import Batch, Batches
 from hmmtorch.batching.sequences import Lengths, Sequences
 from hmmtorch.errors import InputError, check_choice, check_count
 from hmmtorch.features import FrontEnd
+from hmmtorch.functional.graphs import Trellis
 from hmmtorch.models.alignment import Alignment, label_spans
 from hmmtorch.models.base import HMMStack
 from hmmtorch.models.hmm import HMM
@@ -171,11 +171,11 @@ class Recognizer(Classifier, HMMStack):
         """:meth:`forward` of ``frames`` and ``lengths`` plus any duration terms, ``(B, words)``."""
         if self.durations is None:
             return self(frames, lengths)
-        (log_trans, *ends), terms = self.transitions(), self.durations.word_terms(lengths)
+        (log_trans, start, end), terms = self.transitions(), self.durations.word_terms(lengths)
         if self.durations.in_search:
             assert not isinstance(log_trans, F.Arcs)
             log_trans = self.durations.segment_graph(log_trans, lengths, frames.shape[1])
-        problem: Any = self.state_scores(frames), log_trans, *ends, lengths
+        problem = Trellis(self.state_scores(frames), log_trans, start, end, lengths)
         best = F.viterbi(*problem)
         if not self.durations.in_search:
             terms = terms + self.durations.state_terms(best.paths, lengths)

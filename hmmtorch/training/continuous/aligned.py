@@ -11,13 +11,14 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from hmmtorch.batching.batches import Batch, Batches
+from hmmtorch.decoding.topology import LEAVE, STAY, move_index
 from hmmtorch.decoding.trees import Context, place_in_word
 from hmmtorch.decoding.units import GARBAGE
 from hmmtorch.devices import to_device, wide
 from hmmtorch.emissions import Statistics
 from hmmtorch.models import LargeVocabularyTranscriber
 from hmmtorch.models.alignment import Path
-from hmmtorch.models.continuous.projection import FrameLabels
+from hmmtorch.models.speakers import FrameLabels, FrameStates
 from hmmtorch.progress import track
 from hmmtorch.training.passes import gather
 
@@ -42,11 +43,9 @@ def count_along(model: LargeVocabularyTranscriber, frames: Tensor, states: Tenso
     known, own, size = states >= 0, states.clamp(min=0), model.emissions.n_states
     leaves = states != torch.nn.functional.pad(states[:, 1:], (0, 1), value=-1)
     weights = known.to(frames.dtype)
-    moves = (
-        wide(weights)
-        .new_zeros(2 * size)
-        .index_add_(0, (2 * own + leaves).flatten(), wide(weights).flatten())
-    )
+    moves = wide(weights).new_zeros(size, 2)
+    indices = move_index(own, torch.where(leaves, LEAVE, STAY))
+    moves.view(-1).index_add_(0, indices.flatten(), wide(weights).flatten())
     if frames.is_cpu:  # As a stack of one-state models, each frame visits only its own state.
         stack = copy.copy(model.emissions)
         stack.n_models, stack.n_states = size, 1
@@ -57,7 +56,7 @@ def count_along(model: LargeVocabularyTranscriber, frames: Tensor, states: Tenso
             2, own[..., None], weights[..., None]
         )
         emissions = model.emissions.accumulate(frames, occupancy)
-    return Statistics(emissions=emissions, transitions=Statistics(moves=moves.view(-1, 2)))
+    return Statistics(emissions=emissions, transitions=Statistics(moves=moves))
 
 
 class AlignedCorpus:
@@ -74,24 +73,26 @@ class AlignedCorpus:
         numbers = self._numbers
 
         def align(batch: Batch) -> Statistics:
-            found = self.model._forced(batch)
+            found = self.model.best_paths(batch)
             rows = (
                 x and x.per_frame([numbers.setdefault(y, len(numbers)) for y in path_contexts(x)])
-                for x, _ in found
+                for x, *_ in found
             )
             self.labels.write(batch.indices, rows)
-            totals = np.sum([(score, x.bounds[-1]) if x else (0.0, 0.0) for x, score in found], 0)
+            totals = np.sum(
+                [(score, x.bounds[-1]) if x else (0.0, 0.0) for x, score, _ in found], 0
+            )
             return Statistics(totals=to_device(torch.from_numpy(totals), self.model.device))
 
         score, n_frames = gather(self.batches, align, description, self.progress)["totals"]
         self._states = None, self._states[1]
         return float(score / n_frames)
 
-    def states(self, batch: Batch) -> NDArray[np.int64]:
-        """``(B, T)`` under the model's present trees, with -1 where there is none."""
+    def states(self) -> FrameStates:
+        """The frames' states under the model's present trees."""
         if (units := self.model.units) is not self._states[0]:
             self._states = units, np.array([*map(units.state, self._numbers), -1])
-        return self._states[1][self.labels.read(batch)]
+        return FrameStates(self.labels, self._states[1])
 
     def total(
         self, measure: Callable[[Tensor, Tensor], Statistics], description: str
@@ -99,9 +100,8 @@ class AlignedCorpus:
         """The sum of ``measure`` over each batch's frames and states."""
 
         def accumulate(batch: Batch) -> Statistics:
-            return measure(
-                batch.frames, to_device(torch.from_numpy(self.states(batch)), self.model.device)
-            )
+            states = torch.from_numpy(self.states().read(batch))
+            return measure(batch.frames, to_device(states, self.model.device))
 
         return gather(self.batches, accumulate, description, self.progress)
 
@@ -112,7 +112,7 @@ class AlignedCorpus:
             torch.zeros(len(self._numbers) + 1, 1 + 2 * emissions.n_features, device=device)
         )
         for batch in track(self.batches, "Measuring contexts", show=self.progress):
-            x = emissions._standardize(batch.frames).flatten(0, 1).to(sums)
+            x = emissions.z_scores(batch.frames).flatten(0, 1).to(sums)
             rows = to_device(torch.from_numpy(self.labels.read(batch).flatten() + 1), device)
             sums.index_add_(0, rows, torch.cat([torch.ones_like(x[:, :1]), x, x.square()], 1))
         own = list(self._numbers), sums[1:].numpy(force=True).astype(np.float64)

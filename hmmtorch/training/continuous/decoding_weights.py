@@ -1,9 +1,11 @@
 """Choosing the language model's weight and the insertion penalty on held-out data."""
 
+from collections.abc import Iterable
+
 import numpy as np
 import torch
 
-from hmmtorch.batching.batches import Batch, Batches, Words
+from hmmtorch.batching.batches import Batch, Batches
 from hmmtorch.devices import to_device
 from hmmtorch.emissions import Statistics
 from hmmtorch.models import SentenceDecoder, Transcriber
@@ -15,16 +17,19 @@ _CONFIDENCE_FACTORS = 2 ** np.array([0, 0.5, -0.5, -1, -1.5, -2])  # Of 1 / lm_w
 _PENALTIES = np.linspace(-3, 3, 7)  # In multiples of lm_weight.
 
 
-def _decode(model: SentenceDecoder, batch: Batch) -> tuple[list[Words], list[int]]:
-    """Each sequence's recognised words, and their errors against its transcript."""
-    results = model.search(batch._replace(transcripts=None))
-    said = [tuple(word.label for word in x.words) if x else () for x, _ in results]
+def _n_errors(model: SentenceDecoder, batch: Batch, said: Iterable[Iterable[str]]) -> list[int]:
+    """The errors of each sequence's recognised words, against its transcript."""
     pairs = zip(batch.transcripts or (), said, strict=True)
-    return said, [model.edit_rules.edits(" ".join(a or ()), " ".join(b)).errors for a, b in pairs]
+    return [model.edit_rules.edits(" ".join(a or ()), " ".join(b)).errors for a, b in pairs]
 
 
 def _errors(model: SentenceDecoder, batches: Batches) -> float:
-    return float(gather_rows(batches, lambda batch: torch.tensor(_decode(model, batch)[1])).sum())
+    def count(batch: Batch) -> torch.Tensor:
+        results = model.search(batch._replace(transcripts=None))
+        said = ([word.label for word in x.words] if x else () for x, _ in results)
+        return torch.tensor(_n_errors(model, batch, said))
+
+    return float(gather_rows(batches, count).sum())
 
 
 @torch.no_grad()
@@ -50,17 +55,14 @@ def choose_weights(model: SentenceDecoder, batches: Batches, *, progress: bool) 
 @torch.no_grad()
 def choose_confidence_scale(model: Transcriber, batches: Batches, *, progress: bool) -> None:
     """Set the scale whose confidences best predict which held-out sentences are right."""
-    scales = (_CONFIDENCE_FACTORS / model.lm_weight).tolist()
+    scales, search = (_CONFIDENCE_FACTORS / model.lm_weight).tolist(), model.chosen_search()
 
     def squared_errors(batch: Batch) -> Statistics:
-        said, word_errors = _decode(model, batch)
-        right = [not count for count in word_errors]
-        errors = []
-        for model.confidence_scale in scales:
-            confidences = model._confidences(batch._replace(transcripts=[*said]))
-            errors.append(
-                sum((x - y) ** 2 for x, y in zip(confidences, right, strict=True) if x is not None)
-            )
+        found, errors = search.decode(scores := model.acoustic_scores(batch)), []
+        wrong = _n_errors(model, batch, (x.path.words() if x.path else () for x in found))
+        for scale in scales:
+            pairs = zip(search.confidences(scores, found, scale), wrong, strict=True)
+            errors.append(sum((x - (not y)) ** 2 for (x, _), y in pairs if x is not None))
         return Statistics(errors=to_device(torch.tensor(errors).float(), model.device))
 
     errors = gather(batches, squared_errors, "Calibrating confidences", progress)["errors"]

@@ -5,26 +5,25 @@ import json
 import logging
 import math
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from hmmtorch.batching.batches import Batch, Batches
+from hmmtorch.batching.batches import Batch, Batches, SequenceLoss
 from hmmtorch.component import describe, rebuild
-from hmmtorch.devices import to_device, wide
+from hmmtorch.devices import to_device
 from hmmtorch.emissions import Statistics
-from hmmtorch.emissions.gaussian.transforms import apply_mllt, lda, mllt_statistics
+from hmmtorch.emissions.gaussian.transforms import apply_mllt, mllt_statistics
 from hmmtorch.errors import InputError
-from hmmtorch.models import LargeVocabularyTranscriber
+from hmmtorch.features.reduction import class_moments, lda
+from hmmtorch.models import LargeVocabularyTranscriber, speakers
 from hmmtorch.models.alignment import frame_states
-from hmmtorch.models.continuous.denominator import StateBigram
-from hmmtorch.models.continuous.projection import Projected, speaker_samples, speaker_transforms
-from hmmtorch.progress import track
+from hmmtorch.models.continuous.projection import projected
 from hmmtorch.training.continuous.aligned import AlignedCorpus, count_along
+from hmmtorch.training.continuous.lattice_free import LatticeFreeLoss, StateBigram
 from hmmtorch.training.continuous.trainer import TranscriberTrainer
 from hmmtorch.training.continuous.tree_growing import grow_trees
 from hmmtorch.training.discriminative.resuming import ResumeState
@@ -37,12 +36,15 @@ _MONOPHONE_FRAMES = 250_000  # Of the shortest sequences, which a flat start ali
 _MONOPHONE_COMPONENTS = 4
 _FRAMES_PER_COMPONENT = 40
 _MLLT_FRAMES = 300_000
+_RIDGE = 1e-4  # Of LDA's variances within states, in case features are collinear.
+_FMLLR = speakers.Schedule([(30_000, 3)])  # More frames do not improve a transform.
+_FRAME_BOOST, _FEATURE_NOISE = 0.1, 0.45  # Without the noise, MMI soon overfits.
 
 
 class LargeVocabularyTrainer(TranscriberTrainer, model=LargeVocabularyTranscriber):
     """Monophones, then triphones on deltas, on LDA and MLLT, and on speaker-adapted features."""
 
-    supports: ClassVar = {"discriminative", "parameters"}
+    supports: ClassVar = {"discriminative", "parameters", "lattice_free"}
     model: LargeVocabularyTranscriber
 
     def prepare(self, batches: Batches) -> Batches:
@@ -59,9 +61,11 @@ class LargeVocabularyTrainer(TranscriberTrainer, model=LargeVocabularyTranscribe
     def accumulate(self, batch: Batch, best_path: bool) -> Statistics:
         if not best_path:
             return super().accumulate(batch, best_path)
-        found = self.model._forced(batch)
-        states = frame_states([path for path, _ in found], batch.frames.shape[1])
-        totals = np.sum([(score, x.bounds[-1], 0) if x else (0.0, 0, 1) for x, score in found], 0)
+        found = self.model.best_paths(batch)
+        states = frame_states([x.path for x in found], batch.frames.shape[1])
+        totals = np.sum(
+            [(score, x.bounds[-1], 0) if x else (0.0, 0, 1) for x, score, _ in found], 0
+        )
         sent = [to_device(torch.from_numpy(x), self.model.device) for x in (states, totals)]
         sums = zip(("log_likelihood", "n_frames", "n_skipped"), sent[1], strict=True)
         return Statistics(count_along(self.model, batch.frames, sent[0]) | dict(sums))
@@ -72,25 +76,19 @@ class LargeVocabularyTrainer(TranscriberTrainer, model=LargeVocabularyTranscribe
     def require(self, ability: str, name: str | None = None) -> None:
         Trainer.require(self, ability, name)  # Its MMI needs no graph of the words.
 
-    @contextmanager
-    def _competing(self, batches: Batches) -> Iterator[None]:
-        model = self.model
-        model._denominator = None if model._is_small() else self._state_bigram(batches)
-        model._discriminating = True
-        try:
-            yield
-        finally:
-            model._denominator, model._discriminating = None, False
-
-    def _state_bigram(self, batches: Batches) -> StateBigram:
-        model, size = self.model, self.model.emissions.n_states + 1
-        counts = torch.zeros(size, size, device=model.device)
-        for batch in track(batches, "Counting state bigrams", show=self.progress):
-            for path in (x for x, _ in model._forced(batch) if x):
-                states = to_device(torch.from_numpy(np.array([-1, *path.states, -1])), model.device)
-                counts.index_put_((states[:-1], states[1:]), counts.new_ones(()), accumulate=True)
-        batches.team.all_reduce([counts])
-        return StateBigram(counts, model.units.phone_numbers())
+    def _sequence_loss(
+        self, batches: Batches, frame_boost: float | None, feature_noise: float | None
+    ) -> SequenceLoss | None:
+        small = self.model.word_graphs().is_small()
+        loss = LatticeFreeLoss(
+            None if small else StateBigram.counted(self.model, batches, self.progress),
+            0.0 if small else _FRAME_BOOST if frame_boost is None else frame_boost,
+            _FEATURE_NOISE if feature_noise is None else feature_noise,
+        )
+        message = "The competitors are %s, with frame_boost=%g and feature_noise=%g."
+        kind = "the word graph" if small else "a bigram of states"
+        log.info(message, kind, loss.frame_boost, loss.feature_noise)
+        return loss
 
 
 class _Stages:
@@ -101,13 +99,13 @@ class _Stages:
         options: Initialization,
         generator: torch.Generator,
     ) -> None:
-        if not isinstance(batches.source, Projected):
+        if not isinstance(batches.source, speakers.Mapped):
             n_inputs = trainer.model.n_inputs
             raise InputError(f"An untrained model needs frames of its {n_inputs} input features.")
         self.trainer, self.model, self.batches = trainer, trainer.model, batches
         self.options, self.generator, self.source = options, generator, batches.source.source
         self.corpus = AlignedCorpus(self.model, batches, trainer.progress)
-        self.transforms: list[Tensor] | None = None
+        self.transforms: Sequence[Tensor] | None = None
         self.name = ""
 
     def run(self) -> Batches:
@@ -152,18 +150,18 @@ class _Stages:
         model, size = self.model, self.model.projection.shape[1]
         identity = torch.eye(size).to(model.projection)
         self.corpus.batches = self.batches.with_sequences(
-            Projected(self.source, identity, model.splice), size
+            projected(self.source, identity, model.splice), size
         )
         origin = self.corpus.batches.sequences(np.zeros(1, np.int64))[0].mean(0)
+        n_states = model.emissions.n_states
 
         def moments(frames: Tensor, states: Tensor) -> Statistics:
-            x, own = wide(frames[states >= 0] - origin), states[states >= 0]
-            x = torch.nn.functional.pad(x, (1, 0), value=1.0)
-            sums = x.new_zeros(model.emissions.n_states, 1 + size).index_add_(0, own, x)
-            return Statistics(sums=sums, scatter=x.T @ x)
+            known = states >= 0
+            sums, products = class_moments(frames[known] - origin, states[known], n_states)
+            return Statistics(sums=sums, products=products)
 
-        sums, scatter = self.corpus.total(moments, "LDA").values()
-        model.projection.copy_(lda(sums[:, 0], sums[:, 1:], scatter[1:, 1:], len(model.projection)))
+        sums, products = self.corpus.total(moments, "LDA").values()
+        model.projection.copy_(lda(sums, products, len(model.projection), within_ridge=_RIDGE).T)
         self._reproject()
         self._flat_start()
         self._grow_trees()
@@ -181,10 +179,9 @@ class _Stages:
         log.debug("%s: log likelihood %.3f per frame.", self.name, score)
 
     def _reproject(self) -> None:
-        projected = Projected(
-            self.source, self.model.projection, self.model.splice, self.transforms
-        )
-        self.corpus.batches = self.batches.with_sequences(projected)
+        frames = self.model.feature_transform(self.source)
+        frames = speakers.transformed(frames, self.transforms) if self.transforms else frames
+        self.corpus.batches = self.batches.with_sequences(frames)
 
     def _flat_start(self) -> None:
         self.trainer._reset(self.corpus.batches, self.options.n_sampled_frames, self.generator)
@@ -201,7 +198,7 @@ class _Stages:
         self.model.update(statistics := self.corpus.total(count, f"{self.name}: re-estimating"))
         return statistics["emissions"]["count"].sum(1)
 
-    def _refine(self, n_components: int, transform: Any = None) -> None:
+    def _refine(self, n_components: int, transform: Callable[[], None] | None = None) -> None:
         """Double the mixtures until they are full. After each size, improve the features by
         ``transform``. Realign after every other size."""
         mixture = self.model.emissions
@@ -209,7 +206,7 @@ class _Stages:
         slots = torch.arange(mixture.n_components, device=self.model.device)
         for step in range(1, max(2, (n_components - 1).bit_length()) + 1):
             wanted = (counts / _FRAMES_PER_COMPONENT).clamp(max=min(2**step, n_components))
-            mixture._split_into(
+            mixture.split_into(
                 (slots + 1 <= wanted[:, None]) & ~mixture.mixing.allowed, self.generator
             )
             for iteration in range(max(1, self.options.growth_iter)):
@@ -234,13 +231,11 @@ class _Stages:
     def _estimate_transforms(self) -> None:
         self.transforms = None
         self._reproject()
-        corpus, model = self.corpus, self.model
-
-        def speech(batch: Batch) -> Any:
-            return model._speech(corpus.states(batch))
-
-        data = corpus.batches, speaker_samples(corpus.batches), corpus.labels.written, speech
-        self.transforms = speaker_transforms(model.emissions, *data, self.trainer.progress)
+        data = self.model.emissions, self.corpus.batches
+        speech = self.corpus.states().from_state(self.model.units.first_of_speech)
+        shown = self.trainer.progress
+        found = speakers.speaker_transforms(*data, lambda _: speech, _FMLLR, progress=shown)
+        self.transforms = speakers.by_sequence(*data, found)
         self._reproject()
 
     def _resume_state(self) -> ResumeState | None:

@@ -26,12 +26,14 @@ class TranscriberTrainer(EmissionTrainer[Transcriber], model=Transcriber):
     def require(self, ability: str, name: str | None = None) -> None:
         super().require(ability, name)
         if ability == "discriminative":
-            self.model._check_small()
+            self.model.word_graphs().check_size()
 
     def skip_reason(self) -> str:
         return "too short for their transcripts"
 
     def prepare(self, batches: Batches) -> Batches:
+        if self.model.network_model:
+            raise InputError("EM cannot train a network. Use fit_discriminative instead.")
         self.model.mark_seen_phones({x for words in batches.transcripts or () for x in words or ()})
         return batches
 

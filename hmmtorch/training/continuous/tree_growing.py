@@ -110,7 +110,7 @@ def grow_trees(
         add_leaf(rows[~chosen], splits[-1], 2)
     # A phone's states are numbered together.
     leaves.sort(key=lambda leaf: (owners[leaf[3]].max(initial=-1), leaf[1]))
-    for state, (*_, holder, slot) in enumerate(leaves, units.garbage[-1] + 1):
+    for state, (*_, holder, slot) in enumerate(leaves, units.first_of_speech):
         holder[slot] = ~state
     named = [[x, [(PLACES if x == _PLACE else names)[i] for i in y]] for x, y in questions]
     return TreeUnits(units.phones, units.n_states, named, splits, roots)

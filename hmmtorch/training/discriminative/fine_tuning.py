@@ -24,10 +24,10 @@ class _Recomputed(Sequence[Tensor]):
     def take(self, indices: Sequence[int]) -> list[Tensor]:
         model, (samples, rates) = (
             self._model,
-            zip(*map(self._features._waveform, indices), strict=True),
+            zip(*map(self._features.waveform_of, indices), strict=True),
         )
         with torch.set_grad_enabled(model.training):
-            return model.front_end._extract(samples, rates, model.device, model.device)
+            return model.front_end.extract_between(samples, rates, model.device, model.device)
 
 
 def through_front_end(model: Any, trained: Collection[str], batches: Batches | None) -> Any:
@@ -37,7 +37,7 @@ def through_front_end(model: Any, trained: Collection[str], batches: Batches | N
     )
     if batches is None or not tuned:
         return batches
-    if not hasattr(batches.source, "_waveform"):
+    if not hasattr(batches.source, "waveform_of"):
         raise InputError(
             "tuned_layers needs the audio, so the sequences must come from FeatureCache.features. "
             "It is not for a LargeVocabularyTranscriber."

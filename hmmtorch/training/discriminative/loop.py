@@ -38,6 +38,7 @@ from hmmtorch.training.trainer import Trainer, trainer_for
 log = logging.getLogger(__name__)
 
 _MEASURED_FRAMES = 1_000_000  # Epoch 0 of a larger training set is measured on a sample.
+_LOSS_SETTINGS = "frame_boost", "feature_noise"
 
 
 @torch.no_grad()
@@ -71,6 +72,7 @@ class Discriminative:
     Attributes:
         objective, epochs, lr, network_lr, batch_size: As for ``fit_discriminative``.
         anchoring, patience, optimizer, parameters, scoring: As for ``fit_discriminative``.
+        frame_boost, feature_noise: As for ``fit_discriminative``.
     """
 
     objective: Objective = field(default_factory=MMI)
@@ -83,6 +85,8 @@ class Discriminative:
     optimizer: Callable[..., Optimizer] | CountUpdate = torch.optim.Adam
     parameters: Sequence[str] | None = None
     scoring: str | None = None
+    frame_boost: float | None = None
+    feature_noise: float | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.objective, Objective):
@@ -95,6 +99,8 @@ class Discriminative:
         if self.batch_size is not None:
             check_count("batch_size", self.batch_size)
         check_count("patience", self.patience)
+        for name in _LOSS_SETTINGS:
+            check_number(name, 0 if getattr(self, name) is None else getattr(self, name))
         if self.scoring is not None:
             check_choice("scoring", self.scoring, ("forward", "viterbi"))
         object.__setattr__(self, "parameters", parameter_groups.checked(self.parameters))
@@ -116,6 +122,8 @@ class Discriminative:
         trainer = trainer_for(model)
         trainer.require("discriminative", "Discriminative training")
         self.objective.check(model)
+        for name in (x for x in _LOSS_SETTINGS if getattr(self, x)):
+            trainer.require("lattice_free", name)
         if isinstance(self.optimizer, CountUpdate):
             trainer.require("count_updates", type(self.optimizer).__name__)
             self.optimizer.check(model.emissions)
@@ -146,21 +154,25 @@ class Discriminative:
         check_count("seed", seed, minimum=0)
         trainer = trainer_for(model, progress=progress)
         trained = parameter_groups.trainable(model, trainer.parameter_groups(), self.parameters)
+        scored = trainer._scored_by(self.scoring).eval()
         batches, held_out, natural = (
-            through_front_end(model, trained, part) for part in (batches, held_out, natural)
+            through_front_end(scored, trained, part) for part in (batches, held_out, natural)
         )
-        model.eval()
+        loss = trainer._sequence_loss(batches, self.frame_boost, self.feature_noise)
+        batches = batches.with_sequence_loss(loss)
+        held_out = None if held_out is None else held_out.with_sequence_loss(loss)
+        stepper = trainer if scored is model else trainer_for(scored, progress=progress)
         with (
             torch.random.fork_rng([model.device] if model.device.type == "cuda" else []),
             trainer.discriminating(self.scoring),
             parameter_groups.train_only(model, trained),
-            trainer._competing(batches),
         ):
             resume_state = (
                 self._resume_state(resume, model, batches, held_out, seed) if resume else None
             )
-            steps = self._steps(trainer, trained, len(batches.lengths))
-            history = self._loop(trainer, steps, batches, held_out, seed, progress, resume_state)
+            steps = self._steps(stepper, trained, len(batches.lengths))
+            history = self._loop(stepper, steps, batches, held_out, seed, progress, resume_state)
+        scored.eval()
         model.eval()
         trainer.finish(batches if natural is None else natural)
         return history

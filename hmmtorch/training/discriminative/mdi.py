@@ -7,7 +7,7 @@ divergence is the maximum over the multipliers of ``-sum(c * v) / 2 - log Z``.
 """
 
 import math
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -28,7 +28,7 @@ class _Tilted:
     """Each sequence's word HMM, tilted by multipliers ``(B, T, D)``, in standardised units."""
 
     def __init__(self, model: Recognizer, batch: Batch, means: Tensor, variances: Tensor) -> None:
-        mixture: Any = model.emissions
+        mixture = cast(GaussianMixture, model.emissions)
         models = model.best_models(batch)
         parts = mixture.location, (2 * mixture.whitening).exp(), mixture.mixing()
         location, self._precision, self._log_weights = (
@@ -37,7 +37,7 @@ class _Tilted:
         self._precision_mean = self._precision * (location - means[:, :, None, None])
         self._base = self._precision.log() - self._precision_mean.square() / self._precision
         self.lowest = -0.9 * self._precision.amin((2, 3))  # Of `c`: keeps precisions positive.
-        self._graph: Any = *model.transitions(models), batch.lengths
+        self._graph = *model.transitions(models), batch.lengths
         self._variances = variances * batch.mask[..., None]
 
     def _components(self, a: Tensor, c: Tensor) -> tuple[Tensor, Tensor, Tensor]:

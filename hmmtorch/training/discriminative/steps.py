@@ -96,7 +96,9 @@ class GradientSteps:
         self._latest = [p.detach().clone() for p in self._parameters]
         adam = getattr(make, "func", make) is torch.optim.Adam and not getattr(make, "keywords", ())
         # Adam's many small operations would take a tenth of a step.
-        options: Any = {"fused": True} if adam and model.device.type in ("cpu", "cuda") else {}
+        options: dict[str, Any] = (
+            {"fused": True} if adam and model.device.type in ("cpu", "cuda") else {}
+        )
         if (merged := merged if adam else 1) > 1:
             options["betas"] = 0.9**merged, 0.999**merged
         self._batch_size, self._merged = (batch_size or _DEFAULT_BATCH_SIZE) * merged, merged

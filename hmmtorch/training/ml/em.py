@@ -198,7 +198,7 @@ class EM:
         self, trainer: Trainer[Any], batches: Batches, generator: torch.Generator, history: History
     ) -> None:
         statistics, revives = None, not self.prior and trainer._may_revive()
-        batches, counting = batches._for_many_passes(), self.tol > 0 and batches.all_states_known
+        batches, counting = batches.for_many_passes(), self.tol > 0 and batches.all_states_known
 
         def expect() -> Statistics:
             description = f"EM iteration {len(history) + 1}" + f" of {self.max_iter}" * bool(

@@ -1,11 +1,12 @@
 """Conjugate priors, as pseudo-counts that are added to the E-step's statistics."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
+from hmmtorch.batching.sequences import Values
 from hmmtorch.devices import to_device, wide
 from hmmtorch.emissions import GaussianMixture, Poisson, Statistics
 from hmmtorch.emissions.gaussian.covariances import FORMS
@@ -44,12 +45,12 @@ class Prior:
         [0.6, 0.3, 0.1]
     """
 
-    start: Any = 0.0
-    transitions: Any = 0.0
-    weights: Any = 0.0
-    means: Any = None
+    start: Values = 0.0
+    transitions: Values = 0.0
+    weights: Values = 0.0
+    means: Values | None = None
     mean_frames: float = 0.0
-    covariances: Any = None
+    covariances: Values | None = None
     covariance_frames: float = 0.0
 
     def __post_init__(self) -> None:
@@ -83,7 +84,7 @@ class Prior:
     def place(self, model: HMMStack) -> None:
         """Move each state of ``model`` to its prior mean, if those differ between states, because
         k-means numbers the states arbitrarily. Left-to-right models are not changed."""
-        emissions: Any = model.emissions
+        emissions = cast(GaussianMixture | Poisson, model.emissions)
         if self.means is None or model.transitions.width:
             return
         current = emissions.rates if isinstance(emissions, Poisson) else emissions.means
@@ -128,7 +129,9 @@ class Prior:
             covariance_prior = given / form.outer(scale)
         # Gaussians that are tied to one covariance share its frames.
         by_model = live.unflatten(0, (mixture.n_models, -1))
-        sharing = by_model.sum_to_size(mixture._by_model(mixture.whitening).shape[:3])
+        sharing = by_model.sum_to_size(
+            mixture.whitening.unflatten(0, (len(by_model), -1)).shape[:3]
+        )
         frames = self.covariance_frames * (by_model / sharing.clamp(min=1)).flatten(0, 1)
         count_shape = *live.shape, *[1] * (1 + full)
         second = (

@@ -5,7 +5,7 @@ import functools
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import cast
 
 import numpy as np
 import torch
@@ -14,7 +14,7 @@ from torch import Tensor
 from hmmtorch import functional as F
 from hmmtorch.batching.batches import Batch, Batches
 from hmmtorch.devices import to_device
-from hmmtorch.emissions import Statistics
+from hmmtorch.emissions import GaussianMixture, Statistics
 from hmmtorch.emissions.gaussian.histogram_fit import HistogramFit
 from hmmtorch.functional.expansion import by_state
 from hmmtorch.models import HMMStack
@@ -99,10 +99,8 @@ class InitializationSteps:
                 )
             )
             if self.options.count_transitions:
-                only_path = (
-                    *transitions.trellis(occupancy.log(), batch.inputs, models),
-                    batch.lengths,
-                )
+                only_path = transitions.trellis(occupancy.log(), batch.inputs, models)
+                only_path = only_path._replace(lengths=batch.lengths)
                 counts = F.expectations(*only_path, best_path=True, weights=batch.weights)
                 sums["transitions"] = transitions.accumulate(counts, batch)
             return sums
@@ -114,7 +112,7 @@ class InitializationSteps:
             transitions.update(sums["transitions"])
 
     def _fit_histograms(self, batches: Batches) -> None:
-        mixture: Any = self.model.emissions
+        mixture = cast(GaussianMixture, self.model.emissions)
         histograms = HistogramFit(mixture, self.options.histogram_bins)
 
         def accumulate(batch: Batch) -> Statistics:

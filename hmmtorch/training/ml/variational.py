@@ -16,6 +16,7 @@ from torch import Tensor, nn
 from hmmtorch.batching.batches import Batches
 from hmmtorch.devices import wide, widest_dtype
 from hmmtorch.emissions import Categorical, GaussianMixture, Statistics
+from hmmtorch.emissions.gaussian.covariances import FORMS
 from hmmtorch.errors import InputError
 from hmmtorch.models import HMM
 from hmmtorch.training.ml.priors import Prior
@@ -65,7 +66,7 @@ def _normal_wishart(
 ) -> tuple[Tensor, Tensor]:
     """What each updated Gaussian's expected log density lacks, ``(S, M)``, and the divergence.
     ``before`` is the prior alone, as moments about the updated means."""
-    form, size, shape = mixture._form, mixture.n_features, mixture.whitening.shape
+    form, size, shape = FORMS[mixture.covariance], mixture.n_features, mixture.whitening.shape
     live = mixture.mixing.allowed
     beta, beta_0 = (x["mass"].where(live, 1.0) for x in (after, before))
     offset = before["first"] / beta_0[..., None]
@@ -131,7 +132,7 @@ class VariationalTrainer(SingleHMMTrainer):
         if not self._logs:
             self._posterior = copy.deepcopy(self.model).to(widest_dtype(self.model.device))
             self._prior = _completed(self._given, self._posterior.emissions)
-            self._divergence: Any = 0.0
+            self._divergence: Tensor | float = 0.0
             self._set(self._bounded(batches, description))
             for table in self._logs:
                 table.register_forward_hook(lambda module, *_: self._logs[module])

@@ -1,7 +1,6 @@
 """The trainers of isolated-word recognizers."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+import copy
 from typing import ClassVar, TypeVar
 
 import torch
@@ -73,14 +72,13 @@ class WordTrainer(HMMTrainer[Recognizer], ClassifierTrainer[Recognizer], model=R
                 raise InputError(f"Every training sequence of the label {label!r} is {reason}.")
         super().update(statistics)
 
-    @contextmanager
-    def discriminating(self, scoring: str | None) -> Iterator[None]:
+    def _scored_by(self, scoring: str | None) -> Recognizer:
         self.model.share_silence()
-        previous, self.model.scoring = self.model.scoring, scoring or self.model.scoring
-        try:
-            yield
-        finally:
-            self.model.scoring = previous
+        if scoring in (None, self.model.scoring):
+            return self.model
+        view = copy.copy(self.model)  # It shares every parameter and buffer.
+        view.scoring = str(scoring)
+        return view
 
     @torch.no_grad()
     def finish(self, batches: Batches) -> None:

@@ -75,7 +75,7 @@ class UnitModels(Builder):
             *(("splice", "speaker_adaptive") if large else ("context",)),
         )
         self._options = {name: options.pop(name) for name in names if name in options}
-        self._class: Any = LargeVocabularyTranscriber if large else Transcriber
+        self._class: type[Transcriber] = LargeVocabularyTranscriber if large else Transcriber
         if large:
             del options["context"]
             self._options["n_inputs"] = front_end.n_features

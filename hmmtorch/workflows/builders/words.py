@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+from hmmtorch.batching.sequences import Values
 from hmmtorch.component import constructor_arguments
 from hmmtorch.data import Utterance
 from hmmtorch.emissions import Emission
@@ -110,7 +111,7 @@ class WordModels(_WordBuilder):
         front_end: FrontEnd,
         emissions: Callable[..., Emission],
         *,
-        topology: Any = "left_to_right",
+        topology: str | Values = "left_to_right",
         max_skip: int = 0,
         force_end: bool = True,
         silence: bool = False,
@@ -124,7 +125,7 @@ class WordModels(_WordBuilder):
         super().__init__(front_end, class_priors, rejector)
         self._emissions = bound_emissions(front_end, emissions, emission_options)
         scored = durations is None or isinstance(durations, DurationScore)
-        make: Any = HMM if scored else durations
+        make = HMM if scored else durations
         if not callable(make):
             raise InputError(
                 "durations must be None, a DurationScore or a class such as SemiMarkovHMM, not "

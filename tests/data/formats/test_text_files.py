@@ -4,8 +4,7 @@ import contextlib
 import re
 
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 
 import hmmtorch as ht
 from hmmtorch.data import Corpus, Utterance, read_folder, read_manifest

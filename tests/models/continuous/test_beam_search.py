@@ -2,6 +2,7 @@ import functools
 import itertools
 import math
 
+import numpy as np
 import pytest
 import torch
 from torch.testing import assert_close
@@ -9,13 +10,14 @@ from toy_speech import random_transcriber
 
 import hmmtorch as ht
 from hmmtorch.decoding import search
-from hmmtorch.models.continuous import transcriber
+
+PAUSE = (1, 2, 3), (2, 3, 4), (1, 3, 4), (1, 2, 4)  # What follows each of five states.
 
 
 def enumerate_sentences(model, frames):
     """The log weight of every path of each sentence, listed from the model's definition."""
     scores, moves = model.emissions(frames[None])[0].tolist(), model.transitions().tolist()
-    units, shape = model.units, model.units.pause_shape
+    units, shape = model.units, PAUSE if model.units.garbage else ()
 
     @functools.cache
     def ways(models, position=0, t=0):
@@ -94,8 +96,33 @@ def test_long_sequences_in_many_blocks_equal_the_exact_search(monkeypatch, conte
     assert [x.text for x in pruned] == [x.text for x in exact] == model.predict(data)
     assert exact[1].text is None
     assert_close([x.score for x in pruned], [x.score for x in exact], rtol=1e-4, atol=1e-4)
-    monkeypatch.setattr(transcriber, "_EXACT_ALIGNMENT_CELLS", 0)
+    model._exact_alignment_cells = 0
     assert model.align(data, texts) == times
+
+
+def lattices(model, data):
+    (batch,) = model.batches(data)
+    return model.beam_search().lattices(model.acoustic_scores(batch))
+
+
+@pytest.mark.parametrize("order", [2, 3, 4])
+def test_a_lattice_keeps_acoustic_and_language_scores_apart(order):
+    model, frames = random_transcriber(order, order, True, beam=math.inf), torch.randn(9, 3)
+    (lattice,), sentences = lattices(model, [frames]), enumerate_sentences(model, frames)
+
+    def paths(node):
+        into = np.flatnonzero(lattice.links[:, 3] == node)
+        return [[*x, i] for i in into for x in paths(lattice.links[i, 0])] if node >= 0 else [[]]
+
+    found = paths(lattice.links[-1, 3])
+    assert len(found) > 5
+    for path in found:
+        words = model.beam_search().words(lattice.links[path[:-1], 1].tolist())
+        variants = sum(math.log(len(model.lexicon.pronunciations[x])) for x in words)
+        language = model.language_model.log_prob(text := " ".join(words)) - variants
+        assert lattice.language[path].sum() == pytest.approx(language, abs=1e-4)
+        total = lattice.acoustic[path].sum() + 2.0 * language + 1.0 * len(words)
+        assert (sentences[text] - total).abs().min() < 1e-3
 
 
 @pytest.mark.parametrize("max_active", [1, 6, 40])
@@ -103,8 +130,8 @@ def test_every_back_end_prunes_alike(backend, max_active):
     model = random_transcriber(1, 3, True, beam=25.0, max_active=max_active)
     data = [torch.randn(n, 3) for n in (14, 13)]
     with ht.use_backend("numba"):
-        expected = model._lattices(next(iter(model.batches(data))))
-    for x, y in zip(model._lattices(next(iter(model.batches(data)))), expected, strict=True):
+        expected = lattices(model, data)
+    for x, y in zip(lattices(model, data), expected, strict=True):
         assert x.links.tolist() == y.links.tolist()
         assert x.score == pytest.approx(y.score, abs=1e-3)
 

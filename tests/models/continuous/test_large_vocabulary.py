@@ -11,9 +11,10 @@ import hmmtorch as ht
 from hmmtorch.decoding.networks import Node
 from hmmtorch.decoding.trees import TreeUnits
 from hmmtorch.emissions.gaussian import transforms
+from hmmtorch.features.reduction import class_moments, lda
 from hmmtorch.models.alignment import Path
-from hmmtorch.models.continuous.denominator import StateBigram
 from hmmtorch.training.continuous import stages
+from hmmtorch.training.continuous.lattice_free import StateBigram
 from hmmtorch.training.continuous.tree_growing import grow_trees
 from hmmtorch.workflows import Discriminative, Recipe
 
@@ -55,7 +56,7 @@ def test_a_speakers_transform_undoes_a_change_of_voice(trained):
     data = [x @ torch.tensor([[0.6, 0.3, 0], [-0.3, 0.6, 0], [0, 0, 0.7]]) + 0.5 for x in data]
     fixed = copy.deepcopy(trained)
     fixed.speaker_adaptive = False
-    adapted = trained._for_speakers(data, ["one"] * 60)
+    adapted = trained.adapted_sequences(data, ["one"] * 60)
     with torch.no_grad():
         gain = trained.log_prob(adapted, texts) - fixed.log_prob(data, texts)
     assert gain.sum() > sum(map(len, data))
@@ -86,7 +87,7 @@ def test_training_resumes_after_any_stage(monkeypatch, tmp_path):
 def test_mmi_with_no_word_graph_raises_the_transcripts_posterior():
     data, texts, _ = sentences(60, noise=1.5)
     ht.fit(model := large_transcriber(), data, texts, **QUICK)
-    assert not model._is_small()
+    assert not model.word_graphs().is_small()
     model.emissions.means = 0.4 * model.emissions.means + 0.6 * model.emissions.center  # Blurred.
     options = {"epochs": 3, "batch_size": 8, "held_out": (data, texts)}
     epochs = ht.fit_discriminative(model, data, texts, **options, progress=False)
@@ -109,9 +110,9 @@ def test_the_state_bigram_equals_enumeration():
     }
     weights = {x: weight * scores[0, range(5), x].sum().exp() for x, weight in weights.items()}
     own = sum(y for x, y in weights.items() if [k for k, _ in itertools.groupby(x)] == [2, 0, 1])
-    boosts = bigram.boosted(scores, np.array([[2, 2, 0, 1, 1]])) - scores
+    boosts = bigram.boosted(scores, np.array([[2, 2, 0, 1, 1]]), 0.1) - scores
     assert (boosts[0] > 0).tolist() == [[True, True, False]] * 2 + [[False, False, True]] * 3
-    inputs = scores, moves.flatten(), lengths
+    inputs = scores, moves, lengths
     found = bigram.total(*inputs) - bigram.along(*inputs, [np.array([2, 0, 1])])
     expected = (sum(weights.values()) / own).log()
     assert found.item() == pytest.approx(expected.item(), abs=1e-3)
@@ -137,8 +138,7 @@ def test_lda_equals_scikit_learns():
 
     classes = torch.arange(600) % 4
     x = (torch.randn(600, 5) @ torch.randn(5, 5) + torch.randn(4, 5)[classes]).double()
-    sums = x.new_zeros(4, 5).index_add(0, classes, x)
-    ours = transforms.lda(classes.bincount(), sums, x.T @ x, 3)
+    ours = lda(*class_moments(x, classes, 4), 3).T
     theirs = LinearDiscriminantAnalysis(solver="eigen").fit(x, classes).scalings_[:, :3].T
     assert np.abs(ours.numpy()) == pytest.approx(np.abs(theirs), abs=0.03 * np.abs(theirs).max())
 
@@ -174,13 +174,24 @@ def test_transcripts_are_matched_whatever_their_case_and_punctuation(text, expec
     assert " ".join(ht.Lexicon.of_whole_words(words.split()).match(text.split())) == expected
 
 
-@pytest.mark.parametrize(
-    ("options", "message"),
-    [({"splice": 0}, "at most the 3 spliced"), ({"n_inputs": 4}, "differ from the 4")],
-)
-def test_bad_sizes_are_named(options, message):
-    with pytest.raises(ht.InputError, match=message):
-        large_transcriber(**options)
+def test_bad_sizes_are_named():
+    with pytest.raises(ht.InputError, match="at most the 3 spliced"):
+        large_transcriber(splice=0)
+
+
+def test_a_projection_may_keep_the_number_of_features():
+    data, texts, _ = sentences(80)
+    data = [torch.cat([x, torch.randn(len(x), 1)], 1) for x in data]
+    ht.fit(model := large_transcriber(n_inputs=4), data[:60], texts[:60], **QUICK)
+    assert model.predict(data[60:]) == texts[60:]
+    assert model.predict(model.adapted_sequences(data, ["one"] * 80)[60:]) == texts[60:]
+    with pytest.raises(ht.InputError, match="projects 4 features to 4"):
+        ht.adapt(model, data)
+
+
+def test_adapted_frames_are_recognised_as_plain_tensors(trained):
+    data, texts, _ = sentences(20, seed=1)
+    assert trained.predict([x.numpy() for x in ht.adapt(trained, data)][5:]) == texts[5:]
 
 
 def test_a_plain_transcriber_refuses_mmi_on_a_large_graph_before_it_is_trained(monkeypatch):
@@ -201,7 +212,7 @@ def test_silence_takes_frames_but_leaves_every_state_one():
 def test_a_transcript_of_other_words_or_of_unknown_ones_is_a_poor_fit(trained):
     data, texts, _ = sentences(200, seed=4)
     frames = data[texts.index("bc ab")]
-    found = trained._judged_alignments([frames] * 3, ["bc ab", "c c", "what ever"])
+    found = trained.align_with_misfits([frames] * 3, ["bc ab", "c c", "what ever"])
     assert [misfit > 1 for _, misfit in found] == [False, True, True]
 
 

@@ -2,6 +2,7 @@ import copy
 import functools
 import itertools
 import math
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -229,7 +230,7 @@ def test_held_out_data_mends_a_bad_penalty(trained):
 def test_a_long_recording_is_searched_in_blocks_to_the_same_result(trained, monkeypatch, cells):
     long, text = [torch.cat(TEST)], [" ".join(TRUTH)]
     expected = trained.decide(long)[0], trained.align(long, text)
-    monkeypatch.setattr("hmmtorch.models.continuous.unit_hmms.BLOCK_CELLS", cells)
+    monkeypatch.setattr("hmmtorch.models.continuous.searches.BLOCK_CELLS", cells)
     found = trained.decide(long)[0]
     assert (found.text, found.score) == pytest.approx((expected[0].text, expected[0].score))
     assert trained.align(long, text) == expected[1]
@@ -263,3 +264,13 @@ def test_other_emissions_serve(emissions, tmp_path):
     ht.fit(model, TRAIN, TEXTS, max_iter=2)
     ht.save(model, tmp_path / "model")
     assert sum(map(str.__eq__, ht.load(tmp_path / "model").predict(TEST), TRUTH)) >= 11
+
+
+def test_threads_decide_alike_and_leave_the_scale_alone(trained):
+    model, scales = copy.deepcopy(trained), set()
+    model.confidence_scale, noisy = 0.05, [x + 2 * torch.randn_like(x) for x in TEST]
+    expected = copy.deepcopy(model).decide(noisy)
+    model.emissions.register_forward_hook(lambda *_: scales.add(model.acoustic_scale))
+    with ThreadPoolExecutor(4) as pool:
+        assert list(pool.map(model.decide, [noisy] * 8)) == [expected] * 8
+    assert scales | {model.acoustic_scale} == {None}

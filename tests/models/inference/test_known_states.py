@@ -178,3 +178,16 @@ def test_a_subclass_keeps_its_own_symbols():
     hmm = ht.HMM(Notes(2, [440, 494]))
     ht.fit(hmm, [[0, 1, 1]], max_iter=1)
     assert ht.Recognizer(hmm, ["a", "b"]).emissions.settings()["symbols"].tolist() == [440, 494]
+
+
+def test_only_valid_training_data_teaches_an_untrained_model_its_names():
+    hmm, words, tags = ht.HMM(ht.Categorical(2, 3)), [["a", "b"]], [["x", "y"]]
+    seen = []
+    hmm.emissions.register_forward_hook(lambda *_: seen.append(hmm.state_names))
+    hmm.log_prob(words, states=tags)
+    with pytest.raises(ht.InputError, match="there are 1 rows"):
+        ht.fit(hmm, words, states=[["x"]])
+    assert seen == [None]
+    assert (hmm.state_names, hmm.emissions.symbols) == (None, None)
+    ht.fit(hmm, words, states=tags)
+    assert (hmm.state_names, hmm.emissions.symbols) == (["x", "y"], ["a", "b"])

@@ -5,7 +5,7 @@ import itertools
 
 import pytest
 import torch
-from toy_speech import QUICK, large_transcriber, sentences
+from toy_speech import QUICK, large_transcriber, sentences, transcriber
 
 import hmmtorch as ht
 
@@ -84,3 +84,36 @@ def test_by_default_the_noise_is_nearly_half_a_gaussians_deviation(trained):
     noise = torch.cat([noisy - clean for _, clean, noisy in measured(trained)])
     deviations = trained.emissions.covariances[:, 0].mean(0).sqrt()
     assert (noise.std(0) / deviations).tolist() == pytest.approx([0.45] * 4, abs=0.04)
+
+
+@pytest.mark.parametrize("boost", [0.0, 0.3])
+def test_boosting_and_noise_are_settings(trained, boost):
+    losses, clean, noisy = zip(*measured(trained, frame_boost=boost, feature_noise=0), strict=True)
+    assert all(map(torch.equal, clean, noisy))
+    assert losses == pytest.approx(list(expected_losses(trained, clean, boost)), abs=2e-3)
+
+
+def test_the_settings_are_refused_where_they_would_do_nothing():
+    ht.fit(model := transcriber(), DATA, TEXTS, **QUICK)
+    with pytest.raises(ht.InputError, match="feature_noise needs a LargeVocabularyTranscriber"):
+        ht.fit_discriminative(model, DATA, TEXTS, feature_noise=0.1)
+    with pytest.raises(ht.InputError, match="frame_boost must be a number of at least 0"):
+        ht.fit_discriminative(model, DATA, TEXTS, frame_boost=-1)
+
+
+@pytest.mark.filterwarnings("ignore:The exact search holds only bigrams")
+def test_a_models_answers_do_not_depend_on_its_being_trained(trained):
+    model, answers = copy.deepcopy(trained), []
+    (own,) = model.batches(DATA[:2], TEXTS[:2])
+
+    class Asking(ht.MMI):
+        def measure(self, model, batch):
+            answers.append(model.hypothesis_scores(own))
+            scores = model.hypothesis_scores(batch)  # As an objective of the first releases may.
+            return self.losses(scores, batch), scores
+
+    before = model.hypothesis_scores(own)
+    (epoch,) = ht.fit_discriminative(model, DATA, TEXTS, objective=Asking(), epochs=0)
+    assert answers
+    assert all(x.equal(before) for x in answers)
+    assert epoch.loss == pytest.approx(sum(x for x, _, _ in measured(trained)) / len(DATA))

@@ -1,0 +1,3 @@
+# @package train
+defaults:
+  - large_vocabulary_mmi@_here_

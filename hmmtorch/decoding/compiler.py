@@ -1,0 +1,158 @@
+"""Compiling transcripts and language models into graphs of HMM states. No scores are involved."""
+
+import itertools
+from collections.abc import Callable, Collection, Hashable, Iterable
+from functools import cached_property
+from typing import Any, NamedTuple, TypeVar
+
+import torch
+
+from hmmtorch import limits
+from hmmtorch.batching.batches import Words
+from hmmtorch.decoding import grammars
+from hmmtorch.decoding.language_model import LanguageModel
+from hmmtorch.decoding.lexical_tree import LexicalTree, Phones
+from hmmtorch.decoding.lexicon import Lexicon
+from hmmtorch.decoding.networks import Network, expand_grammar
+from hmmtorch.decoding.units import GARBAGE, Units
+from hmmtorch.errors import InputError
+
+T = TypeVar("T")
+
+_MAX_CACHED_NODES = 1_500_000  # About 170 MB, or the transcripts of 6 hours of speech.
+_ASSUMED_WORDS = 200  # For sizing batches before the language model is estimated.
+_CROSS_WORD_GROWTH = 16  # Of a decoding graph, roughly.
+
+
+class Latest(dict[str, Any]):
+    """A cache of the latest value under each name. Threads may share it."""
+
+    def made(self, name: str, key: Hashable, make: Callable[[], T]) -> T:
+        """The value under ``name`` if it was made for ``key``, or else a new one."""
+        if (entry := self.get(name)) is None or entry[0] != key:
+            entry = self[name] = None  # The old value's memory is freed first.
+            entry = self[name] = key, make()
+        return entry[1]
+
+
+class Weights(NamedTuple):
+    """What multiplies the language model's log probabilities, and what each word costs."""
+
+    lm_weight: float
+    insertion_penalty: float
+
+
+class GraphCompiler:
+    """Expands words into the states of their ``units``, with optional silences between them.
+
+    A word that ``lexicon`` lacks is the garbage model, if the units have one.
+    """
+
+    def __init__(
+        self, lexicon: Lexicon, units: Units, silence_prob: float, unseen_phones: Collection[str]
+    ) -> None:
+        if units.topology.blank and not silence_prob:
+            raise InputError("silence_prob must be above 0 for CTC, whose silence is the blank.")
+        self.lexicon, self.units, self.silence_prob = lexicon, units, silence_prob
+        self._unseen_phones = frozenset(unseen_phones)
+        self._networks: dict[tuple[Words | None, float], Network] = {}
+        self._n_cached_nodes = 0
+
+    def seen_pronunciations(self, word: str) -> list[Phones]:
+        """Omit those with an unseen phone, whose broad model would match any unfamiliar sound."""
+        return [x for x in self.lexicon.pronunciations[word] if self._unseen_phones.isdisjoint(x)]
+
+    def _pronunciations(self, word: str) -> list[Phones]:
+        if self.units.garbage and word not in self.lexicon.pronunciations:
+            return [(GARBAGE,)]
+        return self.seen_pronunciations(word) or self.lexicon.pronunciations[word]
+
+    def expand(
+        self, grammar: grammars.Grammar, weight: float, units: Units | None = None
+    ) -> Network:
+        """``expand_grammar``, by default with this compiler's ``units``."""
+        silence_prob = self.silence_prob or float(not grammar.words)  # No words: all is silence.
+        return expand_grammar(
+            grammar, self._pronunciations, units or self.units, silence_prob, weight
+        )
+
+    def networks(self, transcripts: Iterable[Words | None], weight: float = 1.0) -> list[Network]:
+        """Each transcript's network. For None, it is a free loop over all the units."""
+        return list(map(self._network, transcripts, itertools.repeat(weight)))
+
+    def _network(self, words: Words | None, weight: float) -> Network:
+        if (network := self._networks.get((words, weight))) is None:
+            free = words is None
+            grammar = grammars.loop(self.units.distinct) if free else grammars.sentence(words or ())
+            network = self.expand(grammar, weight)
+            if self._n_cached_nodes < _MAX_CACHED_NODES:
+                self._networks[words, weight] = network
+                self._n_cached_nodes += len(network.nodes)
+        return network
+
+
+class WordGraphs:
+    """The graphs of all the sentences of a language model, each compiled when it is first used.
+
+    Until ``model`` is estimated it is just its order, and only the graphs' sizes are known.
+    """
+
+    def __init__(self, compiler: GraphCompiler, model: LanguageModel | int) -> None:
+        self.compiler, self._model, self._graphs = compiler, model, Latest()
+
+    @property
+    def language_model(self) -> LanguageModel:
+        if not isinstance(self._model, LanguageModel):
+            raise InputError("The transcriber has no language model yet. Call fit first.")
+        return self._model
+
+    @cached_property
+    def bigram_model(self) -> LanguageModel:
+        return self.language_model.up_to_bigrams()
+
+    def pronunciations(self) -> dict[str, list[Phones]]:
+        """The words that can be recognised, each with its usable pronunciations."""
+        entries, seen = self.compiler.lexicon.pronunciations, self.compiler.seen_pronunciations
+        return {x: y for x in self.language_model.words if x in entries and (y := seen(x))}
+
+    @cached_property
+    def n_states(self) -> int:
+        """About how many states :meth:`network` has."""
+        entries, units = self.compiler.lexicon.pronunciations, self.compiler.units
+        words = getattr(self._model, "words", None) or list(entries)[:_ASSUMED_WORDS]
+        n_phones = sum(len(phones) for word in words for phones in entries.get(word, ()))
+        return n_phones * units.n_states * _CROSS_WORD_GROWTH**units.cross_word
+
+    def _bigrams_fit(self) -> bool:
+        few = getattr(self._model, "n_bigrams", 0) < limits.WORD_LINKS // 2
+        return few and self.n_states <= limits.GRAPH_STATES
+
+    def is_small(self) -> bool:
+        """Return True if :meth:`network` holds the whole model: at most bigrams, and few enough."""
+        model = self._model
+        return model <= 2 if isinstance(model, int) else not model.n_longer and self._bigrams_fit()
+
+    def check_size(self) -> None:
+        if not self._bigrams_fit():
+            raise InputError(
+                "This needs a graph of the language model's bigrams, of at most about "
+                f"{limits.GRAPH_STATES:,} states. For discriminative training beyond that, use "
+                "LargeVocabularyTranscriber or experiment=large_vocabulary."
+            )
+
+    def network(self, weights: Weights, *, summed: bool) -> Network:
+        """The graph of the bigrams, for the forward algorithm if ``summed`` or else for Viterbi."""
+        self.check_size()
+
+        def make() -> Network:
+            grammar = grammars.language(self.bigram_model, self.pronunciations(), *weights, summed)
+            return self.compiler.expand(grammar, weights.lm_weight)
+
+        return self._graphs.made("sum" if summed else "best", weights, make)
+
+    def tree(self, weights: Weights, device: torch.device) -> LexicalTree:
+        def make() -> LexicalTree:
+            acoustic = self.pronunciations(), self.compiler.units, self.compiler.silence_prob
+            return LexicalTree(*acoustic, self.language_model, *weights, device)
+
+        return self._graphs.made("tree", (weights, device), make)

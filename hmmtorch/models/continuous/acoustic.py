@@ -1,0 +1,92 @@
+"""Acoustic models: from frames and their lengths to a score for each tied state."""
+
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+from hmmtorch.batching.batches import length_mask
+from hmmtorch.component import Component
+from hmmtorch.decoding.ngrams import Array
+from hmmtorch.decoding.search import BlockScores, Scores, SearchGraph
+from hmmtorch.devices import at_least_float32
+from hmmtorch.emissions import Emission
+from hmmtorch.errors import InputError, check_count
+from hmmtorch.kernels.trellis import checked_lengths
+
+
+class EmissionScores(Scores):
+    """The scores of any ``Emission``. A beam search computes only the ones that it needs."""
+
+    def __init__(self, emissions: Emission, moves: Tensor, frames: Tensor, lengths: Tensor) -> None:
+        self.emissions, self.frames = emissions, frames
+        self.lengths, self.log_transitions = lengths, moves
+
+    @cached_property
+    def values(self) -> Tensor:  # type: ignore[override]
+        return self.emissions(self.frames)
+
+    def in_blocks(self, graph: SearchGraph | None) -> BlockScores:
+        from hmmtorch.kernels.cpu import reachable
+        from hmmtorch.kernels.cpu.support import runtime, threads
+
+        emissions, frames = self.emissions, self.frames
+        if (emissions.left_context, emissions.right_context) != (0, 0):
+            return super().in_blocks(graph)
+        parts = emissions.diagonal_mixtures(frames) if graph and frames.is_cpu else None
+        if graph is None or parts is None:
+            return lambda first, stop, _: emissions(frames[:, first:stop])
+        standardized, mixtures = parts[0], [runtime.array(x[0]) for x in parts[1:]]
+
+        def score(first: int, stop: int, active: list[Array]) -> Tensor:
+            block = runtime.array(standardized[:, first:stop])
+            scores = np.empty((*block.shape[:2], emissions.n_states), np.float32)
+            nodes = np.concatenate(active), np.cumsum([0, *map(len, active)])
+            threads.run(reachable.scores, len(block), block, *mixtures, *graph[:2], *nodes, scores)
+            return torch.from_numpy(scores)
+
+        return score
+
+    def of(self, rows: list[int]) -> Scores:
+        own = self.frames[rows], self.lengths[rows]
+        return EmissionScores(self.emissions, self.log_transitions, *own)
+
+
+class NetworkModel(Component):
+    """A network as an acoustic model. Its scores are all that tell a state's duration.
+
+    Args:
+        network: Its ``forward(frames, lengths)`` returns scores ``(B, T, n_states)`` and their
+            lengths. The frames are padded with each sequence's last one.
+        n_states: The number of tied states.
+        subsampling: Score ``t`` is for the input frames from ``t * subsampling``.
+    """
+
+    log_transitions: Tensor
+
+    def __init__(self, network: nn.Module, n_states: int, subsampling: int = 1) -> None:
+        super().__init__()
+        self.network, self.n_states = network, check_count("n_states", n_states)
+        self.subsampling = check_count("subsampling", subsampling)
+        like = next(network.parameters(), torch.empty(0))
+        self.register_buffer("log_transitions", like.new_zeros(n_states, 2))
+
+    def forward(self, frames: Tensor, lengths: Tensor) -> Scores:
+        outputs = self.network(frames.to(self.log_transitions.dtype), lengths)
+        if not isinstance(outputs, tuple | list) or len(outputs) != 2:
+            raise InputError(
+                f"network must return (scores, lengths), not {type(outputs).__name__}."
+            )
+        scores, lengths = at_least_float32(outputs[0]), torch.as_tensor(outputs[1]).to(lengths)
+        if scores.ndim != 3 or scores.shape[::2] != (len(frames), self.n_states):
+            raise InputError(
+                f"network must return scores of shape ({len(frames)}, frames, {self.n_states}), "
+                f"not {tuple(scores.shape)}."
+            )
+        # A sequence that is left with no frame gets one that no state can explain.
+        scores = scores if scores.shape[1] else pad(scores, (0, 0, 0, 1))
+        scores = scores.where(length_mask(lengths, scores.shape[1])[..., None], -torch.inf)
+        lengths = checked_lengths(lengths.clamp(min=1), scores.shape[1])
+        return Scores(scores, lengths, at_least_float32(self.log_transitions))
