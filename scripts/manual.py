@@ -18,7 +18,19 @@ _NAME = re.compile(r"`(?!ValueError)(\w+)`")
 
 
 class Docstrings(griffe.Extension):
-    """Adapts Sphinx's roles, and entries that describe several arguments, to griffe's parser."""
+    """Adapts Sphinx's roles, and entries that describe several arguments, to griffe's parser.
+
+    It also hides the members that are marked as internal.
+    """
+
+    def on_class_members(self, *, cls: Any, **_: Any) -> None:
+        for name, member in list(cls.members.items()):
+            if (
+                not member.is_alias
+                and member.docstring
+                and member.docstring.value[:9] == "Internal:"
+            ):
+                cls.del_member(name)
 
     def on_instance(self, *, obj: Any, **_: Any) -> None:
         if obj.docstring:
