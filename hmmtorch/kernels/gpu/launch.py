@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+_REGISTERS = 1 << 16  # Of a block.
+
 SERIAL = {"num_stages": 1}
 """For a recursion. Software pipelining would fetch a row before the barrier that makes it valid."""
 
@@ -14,7 +16,7 @@ def launch(kernel: Any, grid: tuple[int, ...], *args: Any, **constants: Any) -> 
     """Run on the first argument's device. Triton would use the current one, whichever that is."""
     device = args[0].device
     if not torch.version.hip:  # With no stated limit, ptxas spills to get more warps resident.
-        constants["maxnreg"] = 255
+        constants["maxnreg"] = min(255, _REGISTERS // (32 * constants.get("num_warps", 4)))
     with torch.cuda.device(device) if device.type == "cuda" else nullcontext():
         kernel[grid](*args, **constants)
 

@@ -110,6 +110,24 @@ load_one, load_one_wide = _broadcaster(LANES), _broadcaster(WIDE)
 
 
 @intrinsic
+def gather(typing: Any, values: Any, indices: Any, index: Any) -> Any:
+    """``values`` at the ``LANES`` numbers that start at ``indices[index]``. Separate loads are
+    faster than the gather instruction on most processors."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        rest = types.none(indices, index), args[1:], context.get_value_type(indices.dtype)
+        numbers = _address(context, builder, *rest)
+        data = context.make_array(values)(context, builder, args[0]).data
+        vector = ir.Constant(context.get_value_type(signature.return_type), ir.Undefined)
+        for lane in map(_INT, range(LANES)):
+            number = builder.load(builder.gep(numbers, [lane]))
+            vector = builder.insert_element(vector, builder.load(builder.gep(data, [number])), lane)
+        return vector
+
+    return Vector(values.dtype)(values, indices, index), generate
+
+
+@intrinsic
 def store(typing: Any, array: Any, index: Any, vector: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
         builder.store(args[2], _address(context, builder, signature, args, args[2].type), align=4)

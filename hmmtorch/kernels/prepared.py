@@ -1,0 +1,178 @@
+"""Sums over the paths of graphs that are prepared once, and whose states index the scores.
+
+Unlike ``kernels.arcs`` it has no gradient for the arcs' weights, so it keeps nothing between calls,
+and its rows are in the dtype of the scores, relative to each frame's best state.
+
+A graph has a ``Sweep`` for each direction in time. A sweep numbers the nodes by *level*: first the
+states, which read the row of the frame before, and then junctions, which read the lower levels of
+their own row. Within a level, nodes with more arcs come first. Eight nodes make a *slice*, whose
+arcs are rows of eight, padded with forbidden ones. So a row of arcs is one vector on a CPU.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from hmmtorch.devices import to_device, widest_dtype
+from hmmtorch.kernels.backends import call
+
+SLICE = 8
+_MAX_ARCS = 64  # Into a node. More are summed by junctions first, or one node would hold all up.
+
+Array = NDArray[Any]
+
+
+class StateGraph(NamedTuple):
+    """States, then junctions. An arc may join two junctions, but no cycle has only junctions.
+
+    Attributes:
+        outputs: The column of the scores that each state emits, ``(S,)``.
+        log_start, log_end: ``(S,)``.
+        sources, targets, log_weights: ``(A,)``.
+        windows: For each state, the first frame at which it is allowed and the end, ``(S, 2)``.
+    """
+
+    outputs: Array
+    log_start: Array
+    log_end: Array
+    sources: Array
+    targets: Array
+    log_weights: Array
+    windows: Array | None = None
+
+
+class Sweep(NamedTuple):
+    """Arrays for one graph, or tensors for several end to end."""
+
+    levels: Any  # (levels + 1,): each level's first slice
+    firsts: Any  # (slices + 1,): each slice's first row of arcs
+    sources: Any  # (rows, 8)
+    log_weights: Any  # (rows, 8)
+    indices: Any  # (slices of states, 2, 8): the output, and the number in the forward sweep
+    limits: Any  # (slices of states, 4, 8): log start, log end, and the window less half a frame
+
+
+Prepared = tuple[Sweep, Sweep]
+
+
+def _ranks(targets: Array, degrees: Array) -> Array:
+    """Each arc's number among those into its target."""
+    order, ranks = np.argsort(targets, kind="stable"), np.empty_like(targets)
+    ranks[order] = np.arange(len(targets)) - (degrees.cumsum() - degrees)[targets[order]]
+    return ranks
+
+
+def _sweep(graph: StateGraph, forward_places: Array | None) -> tuple[Sweep, Array]:
+    """The sweep along the arcs of ``graph``, and each state's number in it."""
+    outputs, log_start, log_end, sources, targets, log_weights, windows = graph
+    n_nodes = max(n_states := len(outputs), 1 + sources.max(), 1 + targets.max())
+    while (degrees := np.bincount(targets, minlength=n_nodes)).max() > _MAX_ARCS:
+        parts = np.where(degrees > _MAX_ARCS, -(-degrees // _MAX_ARCS), 0)
+        added = (n_nodes + parts.cumsum() - parts)[targets]
+        added += _ranks(targets, degrees) % parts.clip(min=1)[targets]
+        owners = np.repeat(np.arange(n_nodes), parts)
+        targets = np.append(np.where(parts[targets], added, targets), owners)
+        sources = np.append(sources, n_nodes + np.arange(len(owners)))
+        log_weights, n_nodes = np.pad(log_weights, (0, len(owners))), n_nodes + len(owners)
+    levels, inner = 1 * (np.arange(n_nodes) >= n_states), np.minimum(sources, targets) >= n_states
+    while (late := inner & (levels[targets] <= levels[sources])).any():
+        levels[targets[late]] += 1
+
+    sizes, order = np.bincount(levels), np.lexsort((-degrees, levels))
+    bounds, places = np.append(0, (-(-sizes // SLICE)).cumsum()), np.empty_like(order)
+    gaps = SLICE * bounds[:-1] - (sizes.cumsum() - sizes)
+    places[order] = np.arange(n_nodes) + gaps[levels[order]]
+    slices, lanes = np.divmod(places, SLICE)
+    firsts = np.zeros(bounds[-1] + 1, np.int32)
+    firsts[slices[lanes == 0] + 1] = degrees[lanes == 0].clip(min=1)
+    firsts = firsts.cumsum(dtype=np.int32)
+
+    table = np.zeros((firsts[-1], SLICE), np.int32), np.full((firsts[-1], SLICE), -math.inf)
+    slots = firsts[slices[targets]] + _ranks(targets, degrees), lanes[targets]
+    table[0][slots], table[1][slots] = places[sources], log_weights
+    indices = np.zeros((bounds[1], 2, SLICE), np.int32)
+    limits = np.full((bounds[1], 4, SLICE), -math.inf)
+    states, places = (slices[:n_states], slice(None), lanes[:n_states]), places[:n_states]
+    indices[states] = np.transpose([outputs, places if forward_places is None else forward_places])
+    windows = np.full((n_states, 2), (0, math.inf)) if windows is None else windows
+    limits[states] = np.column_stack([log_start, log_end, windows - 0.5])
+    return Sweep(bounds.astype(np.int32), firsts, *table, indices, limits), places
+
+
+def prepare(graph: StateGraph) -> Prepared:
+    forward, places = _sweep(graph, None)
+    ends = {"log_start": graph.log_end, "log_end": graph.log_start}
+    reverse = graph._replace(sources=graph.targets, targets=graph.sources, **ends)
+    return forward, _sweep(reverse, places)[0]
+
+
+class Sweeps(NamedTuple):
+    """Prepared graphs on a device. Graph ``g`` has sweeps ``2 * g`` and ``2 * g + 1``.
+
+    Attributes:
+        offsets: ``(sweeps + 1, 4)``: where each starts in ``levels``, ``firsts``, the arcs and the
+            states.
+        max_states, max_nodes: In any one sweep, with the padding.
+    """
+
+    parts: Sweep
+    offsets: Tensor
+    max_states: int
+    max_nodes: int
+
+    @classmethod
+    def of(cls, graphs: Sequence[Prepared], device: torch.device, dtype: torch.dtype) -> "Sweeps":
+        def joined(arrays: Sequence[Array]) -> Tensor:
+            tensor = torch.from_numpy(np.concatenate(arrays))
+            return to_device(tensor.to(dtype) if tensor.is_floating_point() else tensor, device)
+
+        sweeps = [sweep for graph in graphs for sweep in graph]
+        sizes = np.array([[*map(len, (*x[:3], x.indices))] for x in sweeps])
+        offsets = joined([0 * sizes[:1], sizes.cumsum(0)])
+        most = SLICE * int(sizes[:, 3].max()), SLICE * (int(sizes[:, 1].max()) - 1)
+        return cls(Sweep(*map(joined, zip(*sweeps, strict=True))), offsets, *most)
+
+
+class SweepInputs(NamedTuple):
+    scores: Tensor  # (B, T, outputs), contiguous. The padding is never read.
+    levels: Tensor  # (B, T): what is taken from each frame's scores, such as their largest
+    lengths: Tensor  # (B,), checked
+    graphs: Tensor  # (B,): each sequence's graph
+    sweeps: Sweeps
+
+
+torch.library.define(
+    "hmmtorch::prepared_totals",
+    "(Tensor scores, Tensor levels, Tensor lengths, Tensor graphs, Tensor[] parts, Tensor offsets,"
+    " int max_states, int max_nodes, Tensor(a!) occupancy, float scale) -> Tensor",
+)
+
+
+@torch.library.register_fake("hmmtorch::prepared_totals")
+def _shapes(scores: Tensor, *_: Any) -> Tensor:
+    return scores.new_empty(len(scores), dtype=widest_dtype(scores.device))
+
+
+def _totals(*arguments: Any) -> Tensor:
+    scores, levels, lengths, graphs, parts, *rest, occupancy, scale = arguments
+    inputs = SweepInputs(scores, levels, lengths, graphs, Sweeps(Sweep(*parts), *rest))
+    call("prepared", "sweep", inputs, result := _shapes(scores), occupancy, scale)
+    return result
+
+
+torch.library.impl("hmmtorch::prepared_totals", "default", _totals)
+
+
+def totals(inputs: SweepInputs, occupancy: Tensor, scale: float) -> Tensor:
+    """The float64 log sums ``(B,)`` over all paths, of the scores less their levels.
+
+    Unless ``occupancy`` is empty, it is like the scores, and gains their posteriors times
+    ``scale``. A sequence with no path adds nothing.
+    """
+    *own, (parts, *rest) = inputs
+    return torch.ops.hmmtorch.prepared_totals(*own, list(parts), *rest, occupancy, scale)
