@@ -70,6 +70,7 @@ if TYPE_CHECKING:
         DeletedInterpolation as DeletedInterpolation,
         ExtendedBaumWelch as ExtendedBaumWelch,
         Initialization as Initialization,
+        MMILoss as MMILoss,
         Objective as Objective,
         Prior as Prior,
         Trainer as Trainer,
@@ -96,7 +97,7 @@ _HOMES = {
         TemplateRecognizer TemplateTranscriber Transcriber dtw_distances hmm_distance
         load save""",
     "training": """MCE MDI MMI BoostedMMI Corrective CorrectiveCounts DeletedInterpolation
-        ExtendedBaumWelch Initialization Objective Prior Trainer adapt fit
+        ExtendedBaumWelch Initialization MMILoss Objective Prior Trainer adapt fit
         fit_discriminative""",
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names.split()}

@@ -66,6 +66,19 @@ def test_every_model_trains_and_scores(name):
         )
 
 
+def test_the_mmi_loss_agrees():
+    criterion = ht.MMILoss(ht.Lexicon({"a": "x y", "b": ["y", "y x"]}), ["a b", "a"])
+    scores = torch.randn(2, 50, criterion.n_outputs, requires_grad=True)
+
+    def results():
+        losses = criterion(scores, [50, 9], ["a b b", "b"])
+        return losses, torch.autograd.grad(losses.sum(), scores)
+
+    with without_float64():
+        actual = results()
+    torch.testing.assert_close(actual, results(), rtol=1e-4, atol=1e-4)
+
+
 @pytest.mark.parametrize("form", FORMS)
 def test_em_agrees_even_for_a_narrow_state_far_from_the_rest(form):
     source = random_hmm(form)

@@ -5,7 +5,7 @@ import copy
 import torch
 from torch.testing import assert_close
 from toy_models import untrained, words
-from toy_speech import large_transcriber, sentences
+from toy_speech import WORDS, large_transcriber, sentences
 
 import hmmtorch as ht
 from hmmtorch.distributed import ProcessGroup, init_process_group
@@ -58,6 +58,24 @@ def train_in_stages(distributed):
     return model.state_dict()
 
 
+def mmi_gradient(distributed):
+    data, texts, _ = sentences(4)
+    criterion, rank = ht.MMILoss(ht.Lexicon(WORDS), texts), ProcessGroup.current().rank
+
+    class System(torch.nn.Linear):
+        def forward(self, rows):
+            frames = torch.nn.utils.rnn.pad_sequence(data[rows], True)
+            return self.criterion(super().forward(frames), [*map(len, data[rows])], texts[rows])
+
+    torch.manual_seed(0)
+    system = System(2, criterion.n_outputs)
+    system.criterion = criterion
+    module = torch.nn.parallel.DistributedDataParallel(system) if distributed else system
+    module(slice(rank, None, 2) if distributed else slice(None)).mean().backward()
+    return system.weight.grad
+
+
+assert_close(mmi_gradient(True), mmi_gradient(False), atol=1e-4, rtol=1e-4)
 assert_close(train_in_stages(True), train_in_stages(False), atol=1e-3, rtol=1e-3)
 assert_close(train(True), train(False))
 assert_close(train_classics(True), train_classics(False), atol=1e-4, rtol=1e-4)

@@ -13,6 +13,7 @@ from hydra.utils import instantiate
 from omegaconf import DictConfig
 
 from hmmtorch.cli.corpus import SPLIT, read_corpus
+from hmmtorch.cli.plugins import import_plugins
 from hmmtorch.cli.sweeps import is_optimizing
 from hmmtorch.curves import log_to_tensorboard
 from hmmtorch.data import (
@@ -31,7 +32,8 @@ from hmmtorch.decoding import LanguageModel, Lexicon
 from hmmtorch.distributed import init_process_group
 from hmmtorch.errors import InputError, check_count, check_flag, check_number, missing_extra
 from hmmtorch.features import FrontEnd, ReadyFeatures
-from hmmtorch.models import Decoder, Transcriber, load
+from hmmtorch.models import Decoder, Transcriber
+from hmmtorch.models.checkpoint import load_with_plugins
 from hmmtorch.training import Recipe
 from hmmtorch.workflows.builders.words import Builder
 from hmmtorch.workflows.setup import (
@@ -170,7 +172,7 @@ def read_experiment(config: DictConfig, output: Path) -> Experiment:
     if config.init is None:
         return Experiment(name, folds, read_model(config, folds), recipe, options)
     log.info("Loading the model and its front end from %s.", config.init)
-    model = load(user_path(config.init))
+    model = load_with_plugins(user_path(config.init), "cpu", import_plugins(config.plugins))
     if folds[0].validation:
         log.warning(
             "The validation error is invalid if %s was trained on the validation speakers. "
@@ -185,7 +187,7 @@ def read_experiment(config: DictConfig, output: Path) -> Experiment:
 def read_checkpoint(config: DictConfig) -> tuple[Any, list[Utterance]]:
     """Load the model and list the input recordings, for ``score`` and ``align``."""
     device = init_process_group(choose_device(config.device))
-    model = load(user_path(config.checkpoint), device=device)
+    model = load_with_plugins(user_path(config.checkpoint), device, import_plugins(config.plugins))
     vocabulary = [str(label) for label in getattr(model, "labels", [])]
     phones = getattr(model, "continuous", False) and model.edit_rules.of_phones
     pauses = model.edit_rules.pauses if phones else None

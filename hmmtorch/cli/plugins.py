@@ -3,13 +3,14 @@
 import importlib
 import importlib.util
 import sys
+from types import ModuleType
 from typing import Any
 
 from hmmtorch.data.locations import user_path
 from hmmtorch.errors import InputError
 
 
-def _import_file(name: str) -> None:
+def _import_file(name: str) -> ModuleType:
     path = user_path(name).resolve()
     if not path.is_file():
         raise InputError(f"plugins lists {name}, but there is no such file.")
@@ -18,7 +19,7 @@ def _import_file(name: str) -> None:
             raise InputError(
                 f"Rename the plugin {name}: a module named {path.stem} is already imported."
             )
-        return
+        return known
     spec = importlib.util.spec_from_file_location(path.stem, path)
     if spec is None or spec.loader is None:
         raise InputError(f"plugins lists {name}, which Python cannot import.")
@@ -28,17 +29,19 @@ def _import_file(name: str) -> None:
     except BaseException:
         del sys.modules[path.stem]
         raise
+    return module
 
 
-def import_plugins(names: Any) -> None:
+def _import_module(name: str) -> ModuleType:
+    try:
+        return importlib.import_module(name)
+    except (ModuleNotFoundError, TypeError) as error:
+        raise InputError(
+            f"plugins must list .py files or importable modules, but got {name}: {error}."
+        ) from error
+
+
+def import_plugins(names: Any) -> list[ModuleType]:
     """Import modules or .py files. ``dir/mine.py`` becomes module ``mine`` for ``_target_``."""
-    for name in map(str, names if hasattr(names, "append") else [names] if names else []):
-        if name.endswith(".py"):
-            _import_file(name)
-            continue
-        try:
-            importlib.import_module(name)
-        except (ModuleNotFoundError, TypeError) as error:
-            raise InputError(
-                f"plugins must list .py files or importable modules, but got {name}: {error}."
-            ) from error
+    listed = map(str, names if hasattr(names, "append") else [names] if names else [])
+    return [_import_file(x) if x.endswith(".py") else _import_module(x) for x in listed]

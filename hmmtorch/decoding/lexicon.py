@@ -113,12 +113,13 @@ class Lexicon(Component):
 
         return tuple(x for word in words for x in spelt(word, ".-'"))
 
-    def check(self, words: Sequence[str], where: str) -> None:
-        """Raise ``InputError`` if any of ``words`` is missing. ``where`` names the utterance."""
+    def check(self, words: Sequence[str], where: str, advice: str = _ADD_IT) -> None:
+        """Raise ``InputError`` if any of ``words`` is missing. ``where`` names the utterance,
+        and ``advice`` says what to do."""
         for word in words:
             if word not in self.pronunciations:
                 similar = [x for x in self.pronunciations if x.casefold() == word.casefold()]
-                advice = f"It has {similar[0]!r}: case matters." if similar else _ADD_IT
+                advice = f"It has {similar[0]!r}: case matters." if similar else advice
                 raise InputError(
                     f"The transcript of {where} has the word {word!r}, which is not in the "
                     f"lexicon. {advice}"

@@ -51,16 +51,23 @@ class TreeUnits(Units):
     def total_states(self) -> int:
         return self.first_of_speech + len(self.roots) + len(self.splits)
 
+    def _leaves(self) -> list[tuple[int, int]]:
+        """Each state of speech, after the index of its root."""
+        reached = list(enumerate(self.roots))
+        for root, node in reached:
+            reached += [(root, child) for child in self.splits[node][1:]] if node >= 0 else []
+        return [(root, ~node) for root, node in reached if node < 0]
+
     def phone_numbers(self) -> list[int]:
         """Each emission state's phone, by its index. Silence has -1, and garbage -2."""
         numbers = [-1] * len(self.silence) + [-2] * (self.total_states - len(self.silence))
-        waiting = [(node, root // self.n_states) for root, node in enumerate(self.roots)]
-        for node, phone in waiting:
-            if node < 0:
-                numbers[~node] = phone
-            else:
-                waiting += [(child, phone) for child in self.splits[node][1:]]
+        for root, state in self._leaves():
+            numbers[state] = root // self.n_states
         return numbers
+
+    def states_in_position(self, position: int) -> list[tuple[str, int]]:
+        leaves = ((*divmod(root, self.n_states), state) for root, state in self._leaves())
+        return sorted((self.phones[phone], state) for phone, i, state in leaves if i == position)
 
     def state(self, context: Context) -> int:
         _, phone, _, _, position = context

@@ -34,6 +34,7 @@ class Units(Component):
     """
 
     garbage: tuple[int, ...] = ()
+    garbage_topology = PAUSE
 
     def __init__(
         self,
@@ -75,6 +76,10 @@ class Units(Component):
     def distinct(self) -> list[tuple[str, tuple[int, ...]]]:
         """Each different sequence of states, with its phone."""
         return sorted({(x, states) for x, units in self._seen.items() for states in units.values()})
+
+    def states_in_position(self, position: int) -> list[tuple[str, int]]:
+        """Each state that some context has at that ``position`` in a phone, with the phone."""
+        return sorted({(phone, states[position]) for phone, states in self.distinct})
 
     @property
     def total_states(self) -> int:
@@ -124,7 +129,7 @@ class Units(Component):
     def topology_of(self, phone: str, ends_word: bool) -> Topology:
         """A word's last phone has no blank of its own, since silence would spell the same path."""
         if phone == GARBAGE and self.garbage:
-            return PAUSE
+            return self.garbage_topology
         return _WITHOUT_BLANK if ends_word and self.topology.blank else self.topology
 
     def may_touch(self, phone: str, following: str) -> bool:

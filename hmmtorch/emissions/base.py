@@ -109,6 +109,11 @@ class Emission(Component, ABC):
     def update(self, statistics: Statistics) -> None:
         """The M-step, in place, from ``statistics``. States with no occupancy are unchanged."""
 
+    def with_lengths(self, lengths: Tensor | None) -> Self:
+        """Internal: this module, for one batch whose sequences have ``lengths``. If it holds a
+        network, that is a view with the same parameters, which tells the network of them."""
+        return self
+
     def diagonal_mixtures(self, frames: Tensor) -> tuple[Tensor, ...] | None:
         """The fused kernel's inputs, if :meth:`forward` is exactly a diagonal Gaussian mixture:
         standardised ``frames``, means, inverse standard deviations and log normalising constants

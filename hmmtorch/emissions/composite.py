@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from hmmtorch.devices import at_least_float32
 from hmmtorch.emissions.base import Emission, Future
+from hmmtorch.emissions.calling import run_network
 from hmmtorch.emissions.statistics import Statistics
 from hmmtorch.errors import InputError, check_count, check_number
 
@@ -24,6 +25,7 @@ class Composite(Emission):
     """The weighted sum of its parts' log scores. Every part trains as it would alone."""
 
     shared: tuple[str, ...] = ("parts",)
+    _lengths: Tensor | None = None
 
     def __init__(self, parts: Sequence[Emission], n_states: int, n_features: int | None) -> None:
         super().__init__(n_states, n_features)
@@ -46,6 +48,13 @@ class Composite(Emission):
     @abstractmethod
     def views(self, frames: Tensor) -> list[Tensor]:
         """Each part's input, computed from ``frames`` ``(B, T, D)``."""
+
+    def with_lengths(self, lengths: Tensor | None) -> Self:
+        if lengths is None or not any(hasattr(x, "network") for x in self.modules()):
+            return self
+        view, parts = copy.copy(self), nn.ModuleList(x.with_lengths(lengths) for x in self.parts)
+        vars(view).update(_lengths=lengths, _modules=self._modules | {"parts": parts})
+        return view
 
     def inner_emissions(self) -> dict[str, Emission]:
         return {f"part {index}": part for index, part in enumerate(self.parts)}
@@ -246,7 +255,8 @@ class Transformed(Composite):
 
     Args:
         network: Any module from ``(B, T, D)`` to ``(B, T, emissions.n_features)``. EM does not
-            train it, but first calls its ``fit(frames)`` if it has one, as ``PCA`` does.
+            train it, but first calls its ``fit(frames)`` if it has one, as ``PCA`` does. It gets
+            the sequences' lengths as for ``Neural``.
         emissions: The emissions that score the network's output.
 
     Example:
@@ -268,7 +278,7 @@ class Transformed(Composite):
 
     def views(self, frames: Tensor) -> list[Tensor]:
         like = next(self.network.parameters(), at_least_float32(next(self.parameters(), frames)))
-        return [self.network(frames.to(like.dtype))]
+        return [run_network(self.network, frames.to(like.dtype), self._lengths)[0]]
 
     def find_faults(self, frames: Tensor) -> tuple[Tensor, str] | None:
         # The network runs only for a part that refuses more than NaN and infinity.

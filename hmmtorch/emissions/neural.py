@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from hmmtorch.devices import at_least_float32
 from hmmtorch.emissions.base import Emission
+from hmmtorch.emissions.calling import run_network
 from hmmtorch.emissions.composite import Composite
 from hmmtorch.errors import InputError, check_count
 
@@ -17,6 +18,7 @@ class Neural(Composite):
     Args:
         network: A module from ``(B, T, D)`` to ``(B, T, n_outputs)``. If it has a ``fit(frames)``
             method, run ``hmmtorch.fit`` first, which calls it. Padding repeats the last frame.
+            If its ``forward`` takes ``lengths``, it gets them. Of a tuple, the first part is used.
         n_states: The number of states.
         n_outputs: If given, a zero-initialised linear layer maps that many outputs to the states.
             By default, the outputs are the state scores themselves, ordered by word.
@@ -82,7 +84,8 @@ class Neural(Composite):
         super().reset(frames)
 
     def _scores(self, frames: Tensor) -> Tensor:
-        outputs = self.network(frames.to(next(self.parameters(), frames).dtype))
+        dtype = next(self.parameters(), frames).dtype
+        outputs, _ = run_network(self.network, frames.to(dtype), self._lengths)
         expected = *frames.shape[:2], self.n_outputs or self.total_states
         if outputs.shape != expected:
             raise InputError(f"network must return shape {expected}, not {tuple(outputs.shape)}.")

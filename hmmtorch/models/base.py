@@ -291,22 +291,26 @@ class Estimable(SequenceModel):
     def _has_missing(self, frames: Tensor) -> bool:
         return self.missing != "error" and bool(frames.isnan().any())
 
-    def emit(self, frames: Tensor) -> Tensor:
+    def emit(self, frames: Tensor, lengths: Tensor | None = None) -> Tensor:
         """The emission log likelihoods ``(B, T, states)`` of ``frames`` ``(B, T, D)``.
 
-        With ``missing="marginalize"``, NaN features are integrated out.
+        With ``missing="marginalize"``, NaN features are integrated out. ``lengths`` ``(B,)`` are
+        for any network that must not see the padding.
         """
-        missing = self._has_missing(frames)
-        return self.emissions.score_observed(frames) if missing else self.emissions(frames)
+        emissions = self.emissions.with_lengths(lengths)
+        return emissions.score_observed(frames) if self._has_missing(frames) else emissions(frames)
 
-    def accumulate_all(self, frames: Tensor, occupancy: Tensor) -> Statistics:
+    def accumulate_all(
+        self, frames: Tensor, occupancy: Tensor, lengths: Tensor | None = None
+    ) -> Statistics:
         """The emission statistics of ``frames``, given every state's ``occupancy``.
 
-        The shapes are those of the input and the result of :meth:`emit`.
+        The shapes, and ``lengths``, are those of the inputs and the result of :meth:`emit`.
         """
+        emissions = self.emissions.with_lengths(lengths)
         if self.missing == "error":
-            return self.emissions.accumulate(frames, occupancy)
-        return self.emissions.accumulate_observed(frames, occupancy)
+            return emissions.accumulate(frames, occupancy)
+        return emissions.accumulate_observed(frames, occupancy)
 
 
 class HMMStack(Estimable):
@@ -328,9 +332,9 @@ class HMMStack(Estimable):
             return statistics
         return pool_statistics(self.emissions, statistics, self.transitions.silence_mask())
 
-    def state_scores(self, frames: Tensor) -> Tensor:
-        """The emission log likelihoods ``(B, T, models, S)`` of ``frames`` ``(B, T, D)``."""
-        return self.emit(frames).unflatten(-1, (self.emissions.n_models, -1))
+    def state_scores(self, frames: Tensor, lengths: Tensor | None = None) -> Tensor:
+        """:meth:`emit` of ``frames`` and ``lengths``, as ``(B, T, models, S)``."""
+        return self.emit(frames, lengths).unflatten(-1, (self.emissions.n_models, -1))
 
     def _log_likelihoods(self, frames: Tensor, lengths: Tensor | None) -> Tensor:
         """Each sequence's log likelihood under each stacked model, ``(B, models)``."""
@@ -344,28 +348,31 @@ class HMMStack(Estimable):
             if mixtures is not None and not mixtures[0].requires_grad:
                 rest = log_trans.log_trans, log_start, log_end, cast(Tensor, lengths)
                 return fused.log_likelihood(MixtureInputs(*mixtures), *rest)
-        return F.log_likelihood(self.state_scores(frames), *graph, lengths=lengths)
+        return F.log_likelihood(self.state_scores(frames, lengths), *graph, lengths=lengths)
 
     def own_trellis(self, batch: Batch) -> Trellis:
         """Arguments for ``hmmtorch.functional``, with each sequence in ``batch`` on its own HMM."""
         if batch.models is None:
-            scores = self.emit(batch.frames)
+            scores = self.emit(batch.frames, batch.lengths)
         elif self._has_missing(batch.frames):
             rows = torch.arange(len(batch.models), device=self.device)
-            scores = self.state_scores(batch.frames)[rows, :, batch.models]
+            scores = self.state_scores(batch.frames, batch.lengths)[rows, :, batch.models]
         else:
-            scores = self.emissions.score_own(batch.frames, batch.models)
+            scores = self.emissions.with_lengths(batch.lengths).score_own(
+                batch.frames, batch.models
+            )
         scores = self._only_known(scores, batch)
         trellis = self.transitions.trellis(scores, batch.inputs, batch.models)
         return trellis._replace(lengths=batch.lengths)
 
     def accumulate_emissions(self, batch: Batch, occupancy: Tensor) -> Statistics:
         """Emission statistics of ``batch``, from ``occupancy`` ``(B, T, S)`` in its own HMMs."""
-        if batch.models is None:
-            return self.accumulate_all(batch.frames, occupancy)
-        if self.missing == "error":
-            return self.emissions.accumulate_own(batch.frames, occupancy, batch.models)
-        return self.accumulate_all(batch.frames, self.emissions.spread(occupancy, batch.models))
+        if batch.models is not None and self.missing == "error":
+            emissions = self.emissions.with_lengths(batch.lengths)
+            return emissions.accumulate_own(batch.frames, occupancy, batch.models)
+        if batch.models is not None:
+            occupancy = self.emissions.spread(occupancy, batch.models)
+        return self.accumulate_all(batch.frames, occupancy, batch.lengths)
 
     def _expectations(self, batch: Batch, best_path: bool) -> F.Expectations:
         return F.expectations(*self.own_trellis(batch), best_path=best_path, weights=batch.weights)

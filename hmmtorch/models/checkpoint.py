@@ -3,23 +3,28 @@
 import json
 import os
 import zlib
+from collections.abc import Sequence
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import safetensors.torch
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from hmmtorch.atomic import write_atomically
 from hmmtorch.component import describe, rebuild
 from hmmtorch.devices import module_to_device
+from hmmtorch.emissions.calling import unwrapped
 from hmmtorch.errors import InputError
+from hmmtorch.models import plain_networks
 from hmmtorch.models.base import SequenceModel
 
 FORMAT_VERSION = 1
 
 # One key, since safetensors writes several in random order and equal models should be equal files.
 _KEY = "hmmtorch"
+_NETWORK = "network_model.network."
 
 
 def _checksum(description: Any, tensors: dict[str, Tensor]) -> int:
@@ -49,6 +54,8 @@ def save(model: SequenceModel, path: str | os.PathLike[str]) -> None:
             "Call save(model, path)."
         )
     tensors = {name: value.cpu().contiguous() for name, value in model.state_dict().items()}
+    # A network may tie its weights, which safetensors would refuse.
+    tensors |= {name: x.clone() for name, x in tensors.items() if name.startswith(_NETWORK)}
     description = describe(model)
     header = {
         "format_version": FORMAT_VERSION,
@@ -58,7 +65,30 @@ def save(model: SequenceModel, path: str | os.PathLike[str]) -> None:
     write_atomically(Path(path), safetensors.torch.save(tensors, {_KEY: json.dumps(header)}))
 
 
-def _read(path: Path) -> SequenceModel:
+def _fill_network(
+    description: Any, tensors: dict[str, Tensor], network: Any, plugins: Sequence[ModuleType]
+) -> None:
+    """Load a transcriber's plain network, and put it in ``description`` and in ``tensors``."""
+    acoustic = description["settings"].get("emissions")
+    if not isinstance(acoustic, dict) or acoustic["type"] != "NetworkModel":
+        if network is not None:
+            raise InputError("network= is for a model from MMILoss.transcriber, which it is not.")
+        return
+    settings = acoustic["settings"]
+    if network is None and isinstance(settings["network"], dict):  # It is a component.
+        return
+    if network is None:
+        network = plain_networks.find(settings["network"], settings["n_states"], plugins)
+    settings["network"] = network = unwrapped(network)
+    own = {x.removeprefix(_NETWORK): y for x, y in tensors.items() if x.startswith(_NETWORK)}
+    try:
+        network.load_state_dict(own)
+    except RuntimeError as error:
+        raise InputError(f"its weights do not fit the network. {error}") from error
+    tensors |= network.state_dict(prefix=_NETWORK, keep_vars=True)
+
+
+def _read(path: Path, network: nn.Module | None, plugins: Sequence[ModuleType]) -> SequenceModel:
     with safetensors.safe_open(path, "pt") as file:
         metadata = file.metadata() or {}
         if _KEY not in metadata:
@@ -73,19 +103,41 @@ def _read(path: Path) -> SequenceModel:
     if _checksum(header["model"], tensors) != header["crc32"]:
         raise InputError("it is damaged: its contents do not match their checksum.")
     with torch.random.fork_rng(devices=[]):  # Constructors must not advance the user's RNG.
+        _fill_network(header["model"], tensors, network, plugins)
         model = rebuild(header["model"])
     model.load_state_dict(tensors, assign=True)
     return model
 
 
-def load(path: str | os.PathLike[str], *, device: str | torch.device = "cpu") -> Any:
-    """Load the checkpoint at ``path`` onto ``device``, in eval mode. It runs no code from it."""
-    path = Path(path)
+def load(
+    path: str | os.PathLike[str],
+    *,
+    device: str | torch.device = "cpu",
+    network: nn.Module | None = None,
+) -> Any:
+    """Load the checkpoint at ``path`` onto ``device``, in eval mode. It runs no code from it.
+
+    Args:
+        network: For a model from ``MMILoss.transcriber``, a module like the one that was saved. It
+            is filled with the saved weights, and becomes part of the model.
+    """
+    if not isinstance(network, nn.Module | None):
+        raise InputError(f"network must be an instance of torch.nn.Module, not {network!r}.")
+    return load_with_plugins(Path(path), device, (), network)
+
+
+def load_with_plugins(
+    path: Path,
+    device: str | torch.device,
+    plugins: Sequence[ModuleType],
+    network: nn.Module | None = None,
+) -> Any:
+    """:func:`load`, which looks in ``plugins`` for any network that it needs."""
     if not path.is_file():
         hint = " It is a folder: name the model.safetensors in it." if path.is_dir() else ""
         raise InputError(f"There is no checkpoint file {path}.{hint}")
     try:
-        model = _read(path)
+        model = _read(path, network, plugins)
     except InputError as error:
         raise InputError(f"Cannot load {path}: {error}") from error
     except (safetensors.SafetensorError, LookupError, RuntimeError, TypeError, ValueError) as error:

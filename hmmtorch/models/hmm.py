@@ -264,7 +264,9 @@ class HMM(HMMStack, Queries):
             raise InputError(f"inputs must be {shape}, not {getattr(inputs, 'shape', None)}.")
         if inputs is not None:
             frames = torch.cat([frames, inputs[..., : self.emissions.n_appended]], 2)
-        return F.log_likelihood(*self._trellis(self.emit(frames), inputs)._replace(lengths=lengths))
+        return F.log_likelihood(
+            *self._trellis(self.emit(frames, lengths), inputs)._replace(lengths=lengths)
+        )
 
     def _trellis(self, scores: Tensor, inputs: Tensor | None) -> Trellis:
         return self.transitions.trellis(scores, inputs, None)
@@ -278,7 +280,9 @@ class HMM(HMMStack, Queries):
         plain = not (graph.kind or graph.durations or graph.width)
         if states is None or not (plain and is_at_hand(states) and states.min() >= 0):
             return super()._expectations(batch, best_path)
-        return along(states, self.emit(batch.frames), *graph(), batch.lengths, batch.weights)
+        return along(
+            states, self.emit(batch.frames, batch.lengths), *graph(), batch.lengths, batch.weights
+        )
 
     def _best_paths(self, batch: Batch) -> F.BestPaths:
         block, n_frames = 2 + _BLOCK_CELLS // self.n_states, batch.frames.shape[1]

@@ -98,7 +98,7 @@ class SecondOrderHMM(Queries):
         occupancy = by_state(by_node, self.n_states)
         starts = wide(occupancy[:, 0]).sum(0, keepdim=True)
         transitions = Statistics(arcs=arc_counts.view_as(self.transitions.logits), start=starts)
-        return scores, self.accumulate_all(batch.frames, occupancy), transitions
+        return scores, self.accumulate_all(batch.frames, occupancy, batch.lengths), transitions
 
     def _update_transitions(self, statistics: Statistics) -> None:
         self.transitions.update(statistics["arcs"], self.hmm.transitions.floor)

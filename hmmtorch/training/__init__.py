@@ -13,6 +13,7 @@ from hmmtorch.training.ml.em import EM
 from hmmtorch.training.ml.initialization import Initialization
 from hmmtorch.training.ml.priors import Prior
 from hmmtorch.training.ml.smoothing import DeletedInterpolation
+from hmmtorch.training.mmi_loss import MMILoss
 from hmmtorch.training.recipes import Recipe, Trained, train_recipes
 from hmmtorch.training.templates.diphones import DiphoneTrainer
 from hmmtorch.training.templates.words import WordTemplateTrainer

@@ -58,9 +58,12 @@ class Epochs(list[Epoch]):
 
     Attributes:
         kept: The epoch whose parameters the model was left with.
+        n_skipped: The number of training sequences skipped, because their labels have no valid
+            state path. They count as errors, but not in the mean loss.
     """
 
     kept: int = 0
+    n_skipped: int = 0
 
     def record(self, epoch: Epoch) -> None:
         self.append(epoch)

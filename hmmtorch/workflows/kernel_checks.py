@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from hmmtorch import functional as F
-from hmmtorch.decoding import LanguageModel
+from hmmtorch.decoding import LanguageModel, Lexicon
 from hmmtorch.decoding.lexical_tree import leaf_histories, lexical_tree
 from hmmtorch.decoding.units import Units
 from hmmtorch.emissions import GaussianMixture
@@ -20,6 +20,7 @@ from hmmtorch.functional.graphs import LogTrans
 from hmmtorch.kernels import beam, chaining, mixture
 from hmmtorch.kernels.inputs import MixtureInputs
 from hmmtorch.models import HMM
+from hmmtorch.training import MMILoss
 
 Solve = Callable[[], Sequence[Tensor]]
 
@@ -111,6 +112,15 @@ def _beams(device: torch.device, size: int) -> Solve:
     return solve
 
 
+def _mmi_loss(device: torch.device, size: int) -> Solve:
+    words = [str(i) for i in range(2 + size)]
+    texts = [f"{word} {words[-i]}" for i, word in enumerate(words)]
+    criterion = MMILoss(Lexicon.of_whole_words(words), 20 * texts, leak=0.1)
+    scores = _random_leaf(device, size, 2 * size, criterion.n_outputs)
+    lengths = _lengths(device, size)
+    return lambda: _with_gradients([criterion(scores, lengths, texts[:size])], [scores])
+
+
 def _model(device: torch.device, size: int) -> Solve:
     hmm = HMM(GaussianMixture(5, 2, 3), "left_to_right").to(device)
     sequences = hmm.prepare(torch.randn(size, 2 * size, 3))
@@ -131,5 +141,6 @@ CHECKS: dict[str, Callable[[torch.device, int], Solve]] = {
     "time warping": _warps,
     "chaining": _chains,
     "beam search": _beams,
+    "MMI loss": _mmi_loss,
     "whole model": _model,
 }

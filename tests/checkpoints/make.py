@@ -123,6 +123,21 @@ def models():
     }
 
 
+def networks():
+    """Models from ``MMILoss``, whose networks are plain linear layers."""
+    lexicon, texts = ht.Lexicon({"a": "x y", "b": ["y", "y x"]}), ["a b", "a"] * 20
+    trees = ht.load(Path(__file__).parent / "format_1/large_vocabulary.safetensors")
+    for name, options in {"chain": {"context": "left"}, "ctc": {"context": trees}}.items():
+        criterion = ht.MMILoss(lexicon, texts, topology=name, **options)
+        network = torch.nn.Linear(2, criterion.n_outputs)
+        yield f"network_{name}", criterion.transcriber(network, ht.LanguageModel.estimate(texts))
+
+
+def load(path, name):
+    size = {"network_chain": 16, "network_ctc": 3}.get(name)
+    return ht.load(path, network=size and torch.nn.Linear(2, size))
+
+
 def train(model):
     width = getattr(model, "n_inputs", None) or getattr(model, "emissions", model).n_features
     data = (2 + torch.randn(8, 24, width) + torch.linspace(-1, 1, 24)[:, None]).clamp(0, 4)
@@ -141,9 +156,10 @@ if __name__ == "__main__":
     folder = Path(__file__).parent / f"format_{FORMAT_VERSION}"
     record = folder / "answers.json"
     found = json.loads(record.read_text()) if record.exists() else {}
-    for name, model in models().items():
+    for name, model in [*models().items(), *networks()]:
         if name not in found:
-            train(model)
+            if not name.startswith("network"):
+                train(model)
             ht.save(model, folder / f"{name}.safetensors")
             found[name] = answers(model)
     record.write_text(json.dumps(found, indent=1) + "\n")

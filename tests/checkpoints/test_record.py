@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 import safetensors.torch
-from checkpoints.make import answers
+from checkpoints.make import answers, load
 from hypothesis import given, settings, strategies as st
 
 import hmmtorch as ht
@@ -17,7 +17,7 @@ FILES = sorted(Path(__file__).parent.glob("format_*/*.safetensors"))
 def test_a_recorded_checkpoint_still_gives_its_answers(path):
     expected = json.loads(path.with_name("answers.json").read_text())[path.stem]
     near = [pytest.approx(x, rel=1e-3, abs=1e-4) if isinstance(x, float) else x for x in expected]
-    assert answers(ht.load(path)) == near
+    assert answers(load(path, path.stem)) == near
 
 
 def test_every_kind_of_model_is_on_record_in_the_present_format():
@@ -63,10 +63,10 @@ def test_a_damaged_file_is_refused_or_unharmed(tmp_path_factory, path, place, fl
     content[index] ^= flip
     copy.write_bytes(content if flip else content[:index])
     try:
-        model = ht.load(copy)
+        model = load(copy, path.stem)
     except ht.InputError as error:
         message = str(error)
     else:
         message = str(copy)
-        assert answers(model) == answers(ht.load(path))
+        assert answers(model) == answers(load(path, path.stem))
     assert str(copy) in message

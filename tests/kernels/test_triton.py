@@ -24,6 +24,7 @@ import hmmtorch as ht
 from hmmtorch import functional as F
 from hmmtorch.functional.graphs import arcs_of
 from hmmtorch.kernels import backends, gpu, mixture, scan
+from hmmtorch.models.alignment import Alignment
 from hmmtorch.models.templates.search import TemplateSearch
 from hmmtorch.workflows import doctor
 from hmmtorch.workflows.kernel_checks import CHECKS
@@ -268,6 +269,27 @@ def test_em_and_mmi_train_the_same_model(device, form):
         return model.emissions.means
 
     check(compute, device, torch.float32)
+
+
+@dtypes
+@pytest.mark.parametrize("topology", ["chain", "ctc"])
+def test_the_mmi_loss(device, dtype, topology, monkeypatch):
+    """Its denominator has several tiles and levels. One row is a chunk, and one is impossible."""
+    lexicon = ht.Lexicon({f"{i:03}": f"{i:02}" for i in range(70 if topology == "chain" else 5)})
+    spans = [ht.data.Span("01", 2, 4)]
+    criterion = ht.MMILoss(lexicon, ["001 002"] * 20, topology=topology, leak=0.1)
+    chunk = criterion.aligned_graph(Alignment(spans, spans, []), 1, subsampling=1, tolerance=1)
+    scores, lengths = 5 * torch.randn(3, 4, criterion.n_outputs, dtype=dtype), [3, 4, 1]
+    scores[0, 3] = math.nan
+    monkeypatch.setattr("hmmtorch.kernels.gpu.prepared.block", lambda *_: 64)
+
+    def compute(device):
+        inputs = scores.to(device).requires_grad_(), lengths, ["001 002", chunk, "001 002"]
+        with torch.no_grad():
+            alone = criterion(*inputs)
+        return alone, (losses := criterion(*inputs)), torch.autograd.grad(losses.sum(), inputs[0])
+
+    check(compute, device, dtype)
 
 
 def kernels_in_the_source():

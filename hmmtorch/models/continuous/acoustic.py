@@ -1,6 +1,7 @@
 """Acoustic models: from frames and their lengths to a score for each tied state."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,8 +14,12 @@ from hmmtorch.decoding.ngrams import Array
 from hmmtorch.decoding.search import BlockScores, Scores, SearchGraph
 from hmmtorch.devices import at_least_float32
 from hmmtorch.emissions import Emission
+from hmmtorch.emissions.calling import run_network
 from hmmtorch.errors import InputError, check_count
 from hmmtorch.kernels.trellis import checked_lengths
+from hmmtorch.models import plain_networks
+
+_EDGE_FRAMES = 64  # That a network may lose or gain at the ends of its input.
 
 
 class EmissionScores(Scores):
@@ -26,7 +31,7 @@ class EmissionScores(Scores):
 
     @cached_property
     def values(self) -> Tensor:  # type: ignore[override]
-        return self.emissions(self.frames)
+        return self.emissions.with_lengths(self.lengths)(self.frames)
 
     def in_blocks(self, graph: SearchGraph | None) -> BlockScores:
         from hmmtorch.kernels.cpu import reachable
@@ -58,8 +63,8 @@ class NetworkModel(Component):
     """A network as an acoustic model. Its scores are all that tell a state's duration.
 
     Args:
-        network: Its ``forward(frames, lengths)`` returns scores ``(B, T, n_states)`` and their
-            lengths. The frames are padded with each sequence's last one.
+        network: It gives scores ``(B, T, n_states)``, and perhaps their lengths: see
+            ``run_network``. The frames are padded with each sequence's last one.
         n_states: The number of tied states.
         subsampling: Score ``t`` is for the input frames from ``t * subsampling``.
     """
@@ -73,20 +78,34 @@ class NetworkModel(Component):
         like = next(network.parameters(), torch.empty(0))
         self.register_buffer("log_transitions", like.new_zeros(n_states, 2))
 
+    def settings(self) -> dict[str, Any]:
+        is_plain = not isinstance(self.network, Component)
+        network = plain_networks.record(self.network) if is_plain else self.network
+        return super().settings() | {"network": network}
+
+    def repr_settings(self) -> dict[str, Any]:
+        return super().repr_settings() | {"network": self.network}
+
     def forward(self, frames: Tensor, lengths: Tensor) -> Scores:
-        outputs = self.network(frames.to(self.log_transitions.dtype), lengths)
-        if not isinstance(outputs, tuple | list) or len(outputs) != 2:
-            raise InputError(
-                f"network must return (scores, lengths), not {type(outputs).__name__}."
-            )
-        scores, lengths = at_least_float32(outputs[0]), torch.as_tensor(outputs[1]).to(lengths)
+        like, step = next(self.network.parameters(), self.log_transitions), self.subsampling
+        scores, own = run_network(self.network, frames.to(like), lengths)
+        scores = at_least_float32(scores)
         if scores.ndim != 3 or scores.shape[::2] != (len(frames), self.n_states):
             raise InputError(
                 f"network must return scores of shape ({len(frames)}, frames, {self.n_states}), "
                 f"not {tuple(scores.shape)}."
             )
+        if abs(step * scores.shape[1] - frames.shape[1]) > _EDGE_FRAMES + frames.shape[1] // 8:
+            raise InputError(
+                f"The network gave {scores.shape[1]} scores for {frames.shape[1]} frames, which "
+                f"does not fit subsampling={step}."
+            )
+        if own is None:  # Each sequence loses as many at its ends as the longest did.
+            lost = -(-frames.shape[1] // step) - scores.shape[1]
+            own = (lengths + step - 1) // step - lost
+        lengths = own.to(lengths)
         # A sequence that is left with no frame gets one that no state can explain.
         scores = scores if scores.shape[1] else pad(scores, (0, 0, 0, 1))
         scores = scores.where(length_mask(lengths, scores.shape[1])[..., None], -torch.inf)
         lengths = checked_lengths(lengths.clamp(min=1), scores.shape[1])
-        return Scores(scores, lengths, at_least_float32(self.log_transitions))
+        return Scores(scores, lengths, self.log_transitions.to(scores))

@@ -41,7 +41,7 @@ from hmmtorch.models.continuous.searches import BeamSearch, ExactSearch, Hypothe
 
 _INITIAL_TRANSITIONS = 0.6, 0.4  # Stay, and leave.
 _TRANSITION_FLOOR = 0.01
-_BEAM, _LATTICE_BEAM = 12.0, 6.0  # In multiples of lm_weight.
+_BEAM, _LATTICE_BEAM = 12.0, 6.0  # In multiples of lm_weight, or for a network at least of 1.
 _MAX_ACTIVE = 5_000
 _FIRST_PASS = 0.7  # Of the beam. A speaker's transform needs only most of the phones to be right.
 
@@ -212,12 +212,13 @@ class Transcriber(SentenceDecoder, Estimable):
 
     def beam_search(self, fraction: float = 1.0) -> BeamSearch:
         """Internal: the beam search, narrowed to ``fraction`` of its width."""
-        beam = _BEAM * self.lm_weight if self.beam is None else self.beam
+        unit = max(1.0, self.lm_weight) if self.network_model else self.lm_weight
+        beam = _BEAM * unit if self.beam is None else self.beam
         beam = beam if beam == math.inf else check_number("beam", beam, positive=True)
         size = _MAX_ACTIVE if self.max_active is None else self.max_active
         size = check_count("max_active", size)
         limits.check_limit("max_active", size, limits.ACTIVE_STATES, "Use fewer.")
-        pruning = fraction * beam, math.ceil(fraction**3 * size), _LATTICE_BEAM * self.lm_weight
+        pruning = fraction * beam, math.ceil(fraction**3 * size), _LATTICE_BEAM * unit
         return BeamSearch(self.word_graphs(), self._weights(), Pruning(*pruning))
 
     def chosen_search(self, fraction: float = 1.0) -> Search:
@@ -231,7 +232,8 @@ class Transcriber(SentenceDecoder, Estimable):
 
     @property
     def device(self) -> torch.device:
-        return next((self.network_model or self.transitions).buffers()).device
+        module = self.network_model or self.transitions
+        return next(itertools.chain(module.parameters(), module.buffers())).device
 
     @property
     def initialized(self) -> bool:
@@ -466,7 +468,7 @@ class Transcriber(SentenceDecoder, Estimable):
         trellis, networks = self.own_trellis(batch)
         expected = F.expectations(*trellis, best_path=best_path, weights=batch.weights)
         occupancy, moves = networks.by_state(expected, batch.lengths, self.emissions.n_states)
-        emissions = self.emissions.accumulate(batch.frames, occupancy)
+        emissions = self.accumulate_all(batch.frames, occupancy, batch.lengths)
         return expected.scores, emissions, Statistics(moves=moves)
 
     def _update_transitions(self, statistics: Statistics) -> None:

@@ -52,7 +52,7 @@ class StateChain(Estimable):
 
     def own_trellis(self, batch: Batch) -> Trellis:
         """The arguments of ``hmmtorch.functional`` for ``batch``."""
-        scores = self._only_known(self.emit(batch.frames), batch)
+        scores = self._only_known(self.emit(batch.frames, batch.lengths), batch)
         return self._trellis(scores, batch.inputs)._replace(lengths=batch.lengths)
 
     def _name_states(self, names: Any) -> None:

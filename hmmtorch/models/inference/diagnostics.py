@@ -115,7 +115,7 @@ def standard_errors(fitted: StateChain, batches: Batches) -> dict[str, Tensor]:
 
 
 def pseudo_residuals(model: StateChain, batch: Batch, generator: torch.Generator | None) -> Tensor:
-    emitted = model.emit(batch.frames)
+    emitted = model.emit(batch.frames, batch.lengths)
     scores = model._only_known(wide(emitted).nan_to_num(neginf=_LOG_ZERO), batch)
     filtered = F.filtered(*model._open(scores, batch.inputs), lengths=batch.lengths).log_posteriors
     before = filtered - by_node(scores.nan_to_num(neginf=0.0), filtered.shape[2])

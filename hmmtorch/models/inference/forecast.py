@@ -49,7 +49,7 @@ class _Outlook:
 
     def __init__(self, model: StateChain, batch: Batch, steps: int, inputs: Tensor | None) -> None:
         self.model, emissions = model, model.emissions
-        scores = model._only_known(model.emit(batch.frames), batch)
+        scores = model._only_known(model.emit(batch.frames, batch.lengths), batch)
         now = F.posteriors(*model._open(scores, batch.inputs), lengths=batch.lengths)
         now = wide(last_frame(now, batch.lengths).as_subclass(Tensor))
         self.moves, self.graph, _ = model._open(model._zeros(len(now), 1 + steps), inputs)

@@ -168,7 +168,7 @@ class Queries(StateChain):
         """
 
         def run(batch: Batch) -> Tensor:
-            scores = self._only_known(self.emit(batch.frames), batch)
+            scores = self._only_known(self.emit(batch.frames, batch.lengths), batch)
             found = F.filtered(*self._open(scores, batch.inputs), lengths=batch.lengths)
             return by_state(found.log_posteriors.exp(), self.n_states).to(scores.dtype)
 

@@ -164,7 +164,7 @@ class Recognizer(Classifier, HMMStack):
         """
         if self.scoring == "forward":
             return self._by_word(self._log_likelihoods(frames, lengths))
-        best = F.viterbi(self.state_scores(frames), *self.transitions(), lengths=lengths)
+        best = F.viterbi(self.state_scores(frames, lengths), *self.transitions(), lengths=lengths)
         return self._by_word(best.scores)
 
     def word_scores(self, frames: Tensor, lengths: Tensor) -> Tensor:
@@ -175,7 +175,7 @@ class Recognizer(Classifier, HMMStack):
         if self.durations.in_search:
             assert not isinstance(log_trans, F.Arcs)
             log_trans = self.durations.segment_graph(log_trans, lengths, frames.shape[1])
-        problem = Trellis(self.state_scores(frames), log_trans, start, end, lengths)
+        problem = Trellis(self.state_scores(frames, lengths), log_trans, start, end, lengths)
         best = F.viterbi(*problem)
         if not self.durations.in_search:
             terms = terms + self.durations.state_terms(best.paths, lengths)

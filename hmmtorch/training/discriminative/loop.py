@@ -29,6 +29,7 @@ from hmmtorch.training.discriminative.scaling import suit_scale
 from hmmtorch.training.discriminative.steps import (
     CountSteps,
     GradientSteps,
+    Metrics,
     loss_and_errors,
     steps_to_merge,
 )
@@ -47,17 +48,18 @@ def _evaluate(
     objective: Objective,
     batches: Batches,
     known: Sequence[Tensor | None] = (),
-) -> list[float]:
-    """The mean loss and the error rate. ``known`` has any batches' hypothesis scores."""
+    weight: float | None = None,
+) -> Metrics:
+    """``known`` has any batches' hypothesis scores, and ``weight`` is that of a subset."""
     model.eval()
-    total = torch.zeros(2, dtype=widest_dtype(model.device), device=model.device)
+    total = torch.zeros(4, dtype=widest_dtype(model.device), device=model.device)
     for batch, scores in zip_longest(batches, known):
         if scores is None or type(objective).measure is not Objective.measure:
             total += loss_and_errors(*objective.measure(model, batch), batch)
         else:
             total += loss_and_errors(objective.losses(scores, batch), scores, batch)
     batches.team.all_reduce([total])
-    return (total / batches.total_weight).tolist()
+    return Metrics.of(total, weight or batches.total_weight)
 
 
 def _is_setting(name: str, value: Any) -> bool:
@@ -221,7 +223,7 @@ class Discriminative:
         ]
         return ResumeState(folder, repr((self, plain, trained, seed, words)), tensors, batches.team)
 
-    def _first_metrics(self, trainer: Trainer[Any], batches: Batches) -> list[float]:
+    def _first_metrics(self, trainer: Trainer[Any], batches: Batches) -> Metrics:
         """Those of epoch 0, once any default acoustic scale has been suited to the data."""
         objective, known = self.objective, []
         default = objective.acoustic_scale is None and type(objective).prepare is Objective.prepare
@@ -231,8 +233,7 @@ class Discriminative:
         if known or step == 1 or batches.weights is not None:
             return _evaluate(trainer.model, objective, batches, known)
         sample = np.arange(0, size, step)
-        means = _evaluate(trainer.model, objective, batches.subset(sample))
-        return [mean * size / len(sample) for mean in means]
+        return _evaluate(trainer.model, objective, batches.subset(sample), (), len(sample))
 
     def _did_harm(self, model: SequenceModel, batches: Batches, history: Epochs) -> bool:
         """Whether the model makes clearly more training errors than it did. The running rate of
@@ -257,6 +258,7 @@ class Discriminative:
         if state := resume_state and resume_state.read():
             history.extend(Epoch(*row) for row in state["history"])
             history.kept, best = state["kept"], state["best"]
+            history.n_skipped = first_metrics.n_skipped
             model.load_state_dict(state["model"])
             steps.restore(state["steps"])
             log.info("Resuming after epoch %d.", history[-1].epoch)
@@ -266,10 +268,12 @@ class Discriminative:
                 torch.manual_seed(rng.integers(1 << 62) + batches.team.rank)  # For dropout.
                 model.train()
                 total = steps.epoch(batches, rng, f"Epoch {epoch} of {self.epochs}", progress)
-                metrics = (total / batches.total_weight).tolist()
+                trained = Metrics.of(total, batches.total_weight)
             else:
-                metrics = first_metrics
-            metrics += _evaluate(model, self.objective, held_out) if held_out is not None else []
+                trained = first_metrics
+            metrics, history.n_skipped = list(trained[:2]), trained.n_skipped
+            if held_out is not None:
+                metrics += _evaluate(model, self.objective, held_out)[:2]
             if not all(map(math.isfinite, metrics)):
                 model.load_state_dict(best)
                 raise InputError(f"The loss is not finite in epoch {epoch}. Try a lower lr.")
@@ -279,6 +283,13 @@ class Discriminative:
             if resume_state:
                 rows = {"history": list(map(tuple, history)), "kept": history.kept, "best": best}
                 resume_state.write(rows | {"model": model.state_dict(), "steps": steps.state()})
+        if history.n_skipped:
+            warnings.warn(
+                f"{history.n_skipped} of {len(batches.lengths)} sequences were left out of "
+                "discriminative training: their labels have no valid state path, so they are "
+                f"probably {trainer.skip_reason()}.",
+                stacklevel=4,
+            )
         if held_out is None and self._did_harm(model, batches, history):
             history.kept, best = 0, start
             warnings.warn(

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -29,11 +29,28 @@ _MIN_STEPS = 15  # Per epoch.
 
 
 def loss_and_errors(losses: Tensor, scores: Tensor, batch: Batch) -> Tensor:
-    """A batch's summed loss and error count. A target score of ``-inf`` counts as an error."""
-    wrong = (scores.argmax(1) != batch.targets) | (
-        target_scores(scores.detach(), batch)[:, 0] == -math.inf
-    )
-    return batch.weighted(torch.stack([wide(losses.detach()), wrong], 1)).sum(0)
+    """A batch's summed loss, its errors, and the weight and the number of skipped sequences.
+
+    A sequence is skipped if its target scores ``-inf``. That also counts as an error.
+    """
+    skipped = target_scores(scores.detach(), batch)[:, 0] == -math.inf
+    wrong = (scores.argmax(1) != batch.targets) | skipped
+    rows = batch.weighted(torch.stack([wide(losses.detach()), wrong, skipped], 1))
+    return torch.cat([rows, rows[:, 2:] > 0], 1).sum(0)
+
+
+class Metrics(NamedTuple):
+    """The mean loss of the sequences that were not skipped, and the error rate of them all."""
+
+    loss: float
+    error_rate: float
+    n_skipped: int
+
+    @classmethod
+    def of(cls, sums: Tensor, weight: float) -> "Metrics":
+        """From the sum of :func:`loss_and_errors` over sequences of that total ``weight``."""
+        loss, errors, skipped, n_skipped = sums.tolist()
+        return cls(loss and loss / (weight - skipped), errors / weight, round(n_skipped))
 
 
 def shuffled_steps(
@@ -119,7 +136,7 @@ class GradientSteps:
         """Run an epoch, and leave the parameters at their mean over its steps, to reduce noise."""
         _lerp(self._parameters, self._latest)
         means = [torch.zeros_like(parameter) for parameter in self._parameters]
-        sums = [torch.zeros(2, dtype=widest_dtype(self._model.device), device=self._model.device)]
+        sums = [torch.zeros(4, dtype=widest_dtype(self._model.device), device=self._model.device)]
         steps = shuffled_steps(batches.lengths, self._batch_size, rng, self._merged)
         shown = zip(track(steps, title, show=progress), batches.in_steps(steps), strict=True)
         for number, (_, step) in enumerate(shown, 1):
@@ -180,7 +197,11 @@ class CountSteps:
         with torch.enable_grad():
             losses = self._objective.losses(scores.requires_grad_(), batch)
             (gradients,) = torch.autograd.grad(losses.sum(), scores)
-        problem = model.state_scores(batch.frames), *model.transitions(), batch.lengths
+        problem = (
+            model.state_scores(batch.frames, batch.lengths),
+            *model.transitions(),
+            batch.lengths,
+        )
         expected = F.expectations(
             *problem, best_path=model.scoring == "viterbi", weights=batch.weights
         )
@@ -192,7 +213,8 @@ class CountSteps:
 
         def counts(weights: Tensor) -> Statistics:
             by_model = (weights[..., None] * best).flatten(1)[:, None, :, None]
-            return model.accumulate_all(batch.frames, (expected.occupancy * by_model).flatten(2))
+            occupancy = (expected.occupancy * by_model).flatten(2)
+            return model.accumulate_all(batch.frames, occupancy, batch.lengths)
 
         assert batch.targets is not None
         return Statistics(

@@ -179,7 +179,7 @@ def from_known_states(
         assert batch.states is not None
         known = batch.weighted(wide((batch.states[..., None] == states) & batch.mask[..., None]))
         fits = wide(clusters(batch.frames)).log_softmax(2).nan_to_num().clamp(min=-20)
-        sums = emissions.accumulate(batch.frames, known)
+        sums = emissions.with_lengths(batch.lengths).accumulate(batch.frames, known)
         return Statistics(emissions=sums, fits=known.flatten(0, 1).T @ fits.flatten(0, 1))
 
     sums = gather(batches, accumulate, "", False)

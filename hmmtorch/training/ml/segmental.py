@@ -94,7 +94,7 @@ class InitializationSteps:
         def accumulate(batch: Batch) -> Statistics:
             occupancy, models = segments(batch), batch.models
             sums = Statistics(
-                emissions=emissions.accumulate_nearest(
+                emissions=emissions.with_lengths(batch.lengths).accumulate_nearest(
                     batch.frames, batch.weighted(occupancy), models
                 )
             )
