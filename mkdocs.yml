@@ -50,6 +50,7 @@ nav:
       - tutorials/regimes.md
       - tutorials/tagging.md
       - tutorials/layer.md
+      - tutorials/mmi_loss.md
   - How-to:
       - Any sequences:
           - models.md
@@ -67,6 +68,7 @@ nav:
           - sweeps.md
           - continuous.md
           - large_vocabulary.md
+          - mmi_loss.md
           - pretrained.md
           - templates.md
   - Explanations:

@@ -13,6 +13,8 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
+import hmmtorch as ht
+
 TUTORIALS = Path(__file__).parents[1] / "docs" / "tutorials"
 
 
@@ -97,6 +99,21 @@ def test_tagging(run, corpora):
     assert names["names"][names["best"]][1] == "VERB"
     unseen = [not names["counts"][x] for sentence in names["test_words"] for x in sentence]
     assert np.mean(unseen) == pytest.approx(0.2, abs=0.03)
+
+
+@pytest.mark.usefixtures("_downloaded")
+def test_mmi_loss(tmp_path, monkeypatch):
+    """With a few epochs, and a narrow network. The manual has the figures of the whole run."""
+    monkeypatch.chdir(tmp_path)
+    text = (TUTORIALS / "mmi_loss.py").read_text(encoding="utf-8")
+    text = re.sub(r"width: int = \d+", "width=64", re.sub(r"EPOCHS = \d+", "EPOCHS = 20", text))
+    exec(text, names := {})
+    assert names["error_rates"]["mmi"] < min(0.5, names["error_rates"]["ctc"])
+    network = names["Network"](names["criterion"].n_outputs)
+    frames = names["test_frames"][:3]
+    assert ht.load("mmi.safetensors", network=network).predict(frames) == names["model"].predict(
+        frames
+    )
 
 
 def test_layer(run):
