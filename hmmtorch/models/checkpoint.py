@@ -15,7 +15,6 @@ from torch import Tensor, nn
 from hmmtorch.atomic import write_atomically
 from hmmtorch.component import describe, rebuild
 from hmmtorch.devices import module_to_device
-from hmmtorch.emissions.calling import unwrapped
 from hmmtorch.errors import InputError
 from hmmtorch.models import plain_networks
 from hmmtorch.models.base import SequenceModel
@@ -79,7 +78,7 @@ def _fill_network(
         return
     if network is None:
         network = plain_networks.find(settings["network"], settings["n_states"], plugins)
-    settings["network"] = network = unwrapped(network)
+    settings["network"] = network = plain_networks.evaluating_twin(network)
     own = {x.removeprefix(_NETWORK): y for x, y in tensors.items() if x.startswith(_NETWORK)}
     try:
         network.load_state_dict(own)
@@ -119,7 +118,7 @@ def load(
 
     Args:
         network: For a model from ``MMILoss.transcriber``, a module like the one that was saved. It
-            is filled with the saved weights, and becomes part of the model.
+            is filled with the saved weights, which the model then shares.
     """
     if not isinstance(network, nn.Module | None):
         raise InputError(f"network must be an instance of torch.nn.Module, not {network!r}.")

@@ -6,28 +6,41 @@ name the modules in which to look for one.
 
 import copy
 import inspect
-import itertools
 import zlib
 from collections.abc import Sequence
 from types import ModuleType
 from typing import Any
 
-from torch import Tensor, nn
+import torch
+from torch import nn
 
 from hmmtorch.emissions.calling import unwrapped
 from hmmtorch.errors import InputError
 
 
+def _twin(module: Any) -> Any:
+    if module is None or isinstance(module, torch.jit.ScriptModule):  # Its mode is kept in C++.
+        return copy.deepcopy(module)
+    twin = object.__new__(type(module))
+    vars(twin).update(vars(module), _modules={x: _twin(y) for x, y in module._modules.items()})
+    return twin
+
+
 def evaluating_twin(network: nn.Module) -> nn.Module:
-    """A copy of ``network`` in eval mode, with the very same tensors."""
-    network = unwrapped(network)
-    loose = (x for part in network.modules() for x in vars(part).values() if isinstance(x, Tensor))
-    shared = itertools.chain(network.parameters(), network.buffers(), loose)
-    return copy.deepcopy(network, {id(x): x for x in shared}).eval()
+    """``network`` with a mode of its own, which is eval. Each layer shares its tables of parameters
+    and of buffers with the original, so the two stay the same even if one is moved."""
+    return _twin(unwrapped(network)).eval()
 
 
 def _digest(network: nn.Module) -> int:
-    return zlib.crc32(repr(network).encode())
+    """Of the layers and their plain settings, not all of which their ``repr`` shows."""
+    settings = [
+        (name, value)
+        for layer in network.modules()
+        for name, value in sorted(vars(layer).items())
+        if isinstance(value, str | int | float) and name != "training" and name[0] != "_"
+    ]
+    return zlib.crc32(repr((network, settings)).encode())
 
 
 def record(network: nn.Module) -> list[Any]:
@@ -55,9 +68,10 @@ def find(recorded: Sequence[Any], n_outputs: int, plugins: Sequence[ModuleType])
             network = kind(**given, **dict.fromkeys(missing, n_outputs))
             if _digest(network) == digest:
                 return network
+    if plugins:
         raise InputError(
-            f"it does not hold all the arguments of its {name}. Add a line to the plugin that "
-            f"makes one, with {n_outputs} outputs: network = {name}(...)."
+            f"its network is a {name} that cannot be constructed from the plugins alone. Add a "
+            f"line to one that makes it, with {n_outputs} outputs: network = {name}(...)."
         )
     raise InputError(
         f"its network is a {name}, whose code it does not hold. Pass one with {n_outputs} outputs "

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+import zlib
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -31,10 +32,10 @@ _CACHE_BYTES = 512 << 20  # The graphs of about 20 hours of speech.
 
 @dataclass(frozen=True, eq=False)
 class Numerator:
-    """A transcript's graph, compiled for an ``MMILoss`` with ``n_outputs``."""
+    """A transcript's graph, compiled for an ``MMILoss`` whose n-gram has that ``digest``."""
 
     sweeps: Prepared = field(repr=False)
-    n_outputs: int
+    digest: int
     is_chunk: bool = False
 
 
@@ -122,7 +123,9 @@ class MMILoss(nn.Module):
             raise InputError(f"{'leak' if context == 'none' else 'context'} needs transcripts.")
         units = context.units if isinstance(context, Transcriber) else context
         self._ngram = PhoneNgram(lexicon, sentences, topology, units)
-        self.n_outputs = self._ngram.units.total_states
+        self.n_outputs, bigram = self._ngram.units.total_states, self._ngram.bigram
+        tables = self._ngram.outputs, bigram.keys, bigram.probs
+        self._digest = zlib.crc32(b"".join(table.tobytes() for table in tables))
 
     def extra_repr(self) -> str:
         return f"topology={self.topology!r}, n_outputs={self.n_outputs}"
@@ -158,13 +161,15 @@ class MMILoss(nn.Module):
 
     def _numerator(self, text: Any, where: str) -> Numerator:
         if isinstance(text, Numerator):
-            if text.n_outputs != self.n_outputs:
-                raise InputError(f"{where} was compiled by an MMILoss that has other units.")
+            if text.digest != self._digest:
+                raise InputError(
+                    f"{where} was compiled by an MMILoss that has other units or transcripts."
+                )
             return text
         key = text if isinstance(text, str) else self._words(text, where)
         if (found := self._numerators.get(key)) is None:
             self._warn_of_unknown(words := self._words(text, where))
-            found = Numerator(prepare(phone_graphs.numerator(self._ngram, words)), self.n_outputs)
+            found = Numerator(prepare(phone_graphs.numerator(self._ngram, words)), self._digest)
             if self._n_bytes < _CACHE_BYTES:
                 self._numerators[key] = found
                 self._n_bytes += sum(part.nbytes for sweep in found.sweeps for part in sweep)
@@ -196,7 +201,7 @@ class MMILoss(nn.Module):
             check_count("tolerance", tolerance, minimum=0),
         )
         graph = phone_graphs.aligned_numerator(self._ngram, *alignment[:2], (start, end), *steps)
-        return Numerator(prepare(graph), self.n_outputs, True)
+        return Numerator(prepare(graph), self._digest, True)
 
     def forward(
         self,
@@ -284,11 +289,9 @@ class MMILoss(nn.Module):
             )
         if not (isinstance(scores, Tensor) and scores.is_floating_point()):
             raise InputError(f"scores must be a tensor of floats, not of {scores.dtype}.")
-        if xent_scores is not None and xent_scores.shape != shape:
-            raise InputError(
-                f"xent_scores must have the shape {shape}, not {tuple(xent_scores.shape)}."
-            )
-        lengths = torch.as_tensor(lengths)
+        if xent_scores is not None and getattr(xent_scores, "shape", None) != shape:
+            raise InputError(f"xent_scores must be a tensor of the shape of scores, {shape}.")
+        lengths = torch.as_tensor(() if lengths is None else lengths)
         if lengths.shape != shape[:1] or lengths.is_floating_point():
             raise InputError(
                 f"lengths must be {shape[0]} integers, one for each sequence, but it has the shape "

@@ -93,7 +93,7 @@ def front_end_of(model: Any) -> FrontEnd:
     if not isinstance(model, Decoder) or model.front_end is None:
         raise InputError(
             "This model has no front end, so it cannot read audio. Use a checkpoint from "
-            "`hmmtorch train`, or build the Recognizer with front_end=."
+            "`hmmtorch train`, or make the model with front_end=."
         )
     return model.front_end
 

@@ -134,7 +134,7 @@ def networks():
 
 
 def load(path, name):
-    size = {"network_chain": 16, "network_ctc": 3}.get(name)
+    size = {"network_chain": 12, "network_ctc": 3}.get(name)
     return ht.load(path, network=size and torch.nn.Linear(2, size))
 
 

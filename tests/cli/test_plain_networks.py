@@ -17,7 +17,7 @@ class Tones(torch.nn.Module):
 
     def __init__(self, size, step=2, hidden=1):
         super().__init__()
-        self.step, self.layer = step, torch.nn.Linear(hidden, size)
+        self.step, self.layer = step, torch.nn.MultiheadAttention(5 * size, hidden)
 
     def forward(self, frames, lengths):
         low, high = frames[:, :: self.step].unbind(2)
@@ -43,7 +43,7 @@ def test_the_commands_find_it_in_a_plugin_and_give_seconds(hmmtorch, tmp_path, h
     inputs = f"checkpoint={tmp_path}/model", f"input={tmp_path}/a.wav"
     with pytest.raises(SystemExit, match=r"is a Tones.*plugins=FILE\.py"):
         hmmtorch("score", *inputs)
-    if hidden > 1:  # The network does not keep that argument.
+    if hidden > 1:  # The network does not keep that argument, and no shape or repr shows it.
         with pytest.raises(SystemExit, match=r"network = Tones\(\.\.\.\)"):
             hmmtorch("score", *inputs, f"plugins={plugin}")
         del sys.modules[plugin.stem]

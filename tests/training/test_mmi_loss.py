@@ -389,6 +389,8 @@ def test_graphs_are_compiled_in_workers_and_kept(monkeypatch):
         (lambda x: x(torch.zeros(1, 3, 10), [3], [7]), r"texts\[0\] must be a string"),
         (lambda x: x(torch.zeros(1, 3, 10), [3], [loss_of("ctc").graph("x")]), "other units"),
         (lambda x: x(y := torch.zeros(1, 3, 10), [3], ["x"], xent_scores=y[0]), "xent_scores must"),
+        (lambda x: x(torch.zeros(1, 3, 10), [3], [ht.MMILoss(LEXICON).graph("x")]), "transcripts"),
+        (lambda x: x(torch.zeros(1, 3, 10), None, ["x"]), "lengths must be 1 integers"),
         (lambda x: x.aligned_graph(None, subsampling=1), "alignment must be from"),
         (lambda x: x.aligned_graph(aligned(("q", 0, 2)), subsampling=1), "the phone 'q'"),
         (lambda _: ht.MMILoss(LEXICON, "x y"), "not one string"),

@@ -105,6 +105,35 @@ def test_the_transcriber_follows_further_training():
     assert n_errors(model) <= 1
 
 
+class Stateful(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.norm, self.dropout = nn.BatchNorm1d(5), nn.Dropout()
+        self.layer = nn.utils.parametrizations.weight_norm(nn.Linear(3, 5))
+
+    def forward(self, x, max_length=None, x_lens=None):
+        assert max_length is None
+        self.kept = [self.layer(x)]
+        return self.dropout(self.norm(self.kept[0].mT).mT), x_lens + 0
+
+
+@pytest.mark.parametrize("way", ["given", "averaged", "loaded"])
+def test_a_network_and_its_transcriber_share_all_but_their_mode(way, tmp_path):
+    criterion, network = ht.MMILoss(LEXICON, topology="ctc"), Stateful()
+    given = torch.optim.swa_utils.AveragedModel(network) if way == "averaged" else network
+    network = getattr(given, "module", given)
+    network(DATA[0][None], x_lens=0)
+    model = criterion.transcriber(given, ht.LanguageModel.estimate(TEXTS))
+    if way == "loaded":
+        ht.save(model, tmp_path / "model")
+        model = ht.load(tmp_path / "model", network=network)
+    network.double().train()
+    network(9 + DATA[0][None].double(), x_lens=0)
+    assert model.decide(TEST) == criterion.transcriber(network, LANGUAGE).decide(TEST)
+    model.float()
+    network(DATA[0][None], x_lens=0)
+
+
 def test_a_network_need_not_know_of_lengths():
     criterion = ht.MMILoss(LEXICON, topology="ctc")
     model = criterion.transcriber(nn.Identity(), LANGUAGE)
@@ -114,8 +143,8 @@ def test_a_network_need_not_know_of_lengths():
 
 def test_mistakes_are_named(tmp_path):
     criterion, network = trained()
-    with pytest.raises(ht.InputError, match=r"150 scores for 300 frames.*subsampling=1"):
-        criterion.transcriber(network, LANGUAGE).predict([torch.zeros(300, 3)])
+    with pytest.warns(UserWarning, match="does not fit subsampling=1"):
+        criterion.transcriber(network, LANGUAGE).predict([torch.zeros(140, 3)])
     with pytest.raises(ht.InputError, match="not Network and int"):
         criterion.transcriber(network, 2)
     ht.save(criterion.transcriber(network, LANGUAGE, subsampling=2), path := tmp_path / "model")

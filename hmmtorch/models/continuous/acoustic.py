@@ -1,5 +1,6 @@
 """Acoustic models: from frames and their lengths to a score for each tied state."""
 
+import warnings
 from functools import cached_property
 from typing import Any
 
@@ -19,7 +20,7 @@ from hmmtorch.errors import InputError, check_count
 from hmmtorch.kernels.trellis import checked_lengths
 from hmmtorch.models import plain_networks
 
-_EDGE_FRAMES = 64  # That a network may lose or gain at the ends of its input.
+_EDGE_FRAMES = 64  # That a network may lose at the ends of its input. It may gain half.
 
 
 class EmissionScores(Scores):
@@ -95,10 +96,11 @@ class NetworkModel(Component):
                 f"network must return scores of shape ({len(frames)}, frames, {self.n_states}), "
                 f"not {tuple(scores.shape)}."
             )
-        if abs(step * scores.shape[1] - frames.shape[1]) > _EDGE_FRAMES + frames.shape[1] // 8:
-            raise InputError(
-                f"The network gave {scores.shape[1]} scores for {frames.shape[1]} frames, which "
-                f"does not fit subsampling={step}."
+        if not -_EDGE_FRAMES <= step * scores.shape[1] - frames.shape[1] <= _EDGE_FRAMES // 2:
+            warnings.warn(
+                f"The network's number of scores does not fit subsampling={step}, so the times of "
+                "words will be wrong.",
+                stacklevel=2,
             )
         if own is None:  # Each sequence loses as many at its ends as the longest did.
             lost = -(-frames.shape[1] // step) - scores.shape[1]
