@@ -68,7 +68,7 @@ def mmi_gradient(distributed):
             return self.criterion(super().forward(frames), [*map(len, data[rows])], texts[rows])
 
     torch.manual_seed(0)
-    system = System(2, criterion.n_outputs)
+    system = System(3, criterion.n_outputs)
     system.criterion = criterion
     module = torch.nn.parallel.DistributedDataParallel(system) if distributed else system
     module(slice(rank, None, 2) if distributed else slice(None)).mean().backward()
