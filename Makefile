@@ -7,10 +7,11 @@ BIN := $(VENV)/bin
 demo: $(VENV)/.installed
 	$(BIN)/hmmtorch compare
 
-# Threads that spin while they wait would take the other worker's core. The long command tests
-# come first by name, and go first so that both workers end together.
+# Each worker has one thread, except in tests/kernels, where threads that spin while they wait
+# would take the other worker's core. The long command tests come first by name, and go first so
+# that both workers end together.
 test: $(VENV)/.installed-dev
-	OMP_WAIT_POLICY=PASSIVE $(BIN)/pytest -n 2 --dist loadscope --no-loadscope-reorder
+	OMP_NUM_THREADS=1 OMP_WAIT_POLICY=PASSIVE $(BIN)/pytest -n 2 --dist loadscope --no-loadscope-reorder
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

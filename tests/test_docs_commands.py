@@ -25,7 +25,7 @@ ELSEWHERE = {
     r"hydra/(launcher=(joblib|submitit_local)|sweeper)": "cli/test_sweeps.py",
     r"^torchrun": "test_distributed.py, with two processes",
     r"submitit_slurm": "needs a cluster",
-    r"benchmarks/(run|large_vocabulary|limits|convergence|time_series)": "takes minutes",
+    r"benchmarks/(run|large_vocabulary|mmi_loss|limits|convergence|time_series)": "takes minutes",
 }
 # Settings that are added to the commands which match, to make them quick.
 SMALLER = {

@@ -3,10 +3,11 @@
 Unlike ``kernels.arcs`` it has no gradient for the arcs' weights, so it keeps nothing between calls,
 and its rows are in the dtype of the scores, relative to each frame's best state.
 
-A graph has a ``Sweep`` for each direction in time. A sweep numbers the nodes by *level*: first the
-states, which read the row of the frame before, and then junctions, which read the lower levels of
-their own row. Within a level, nodes with more arcs come first. Eight nodes make a *slice*, whose
-arcs are rows of eight, padded with forbidden ones. So a row of arcs is one vector on a CPU.
+A graph is laid out once for each *sweep*, forward and reverse. That numbers the nodes by *level*:
+first the states, which read the row of the frame before, and then junctions, which read the lower
+levels of their own row. Within a level, nodes with more arcs come first. Eight nodes make a
+*slice*, whose arcs are rows of eight, padded with forbidden ones. So a row of arcs is one vector on
+a CPU.
 """
 
 import math
@@ -46,7 +47,7 @@ class StateGraph(NamedTuple):
     windows: Array | None = None
 
 
-class Sweep(NamedTuple):
+class SlicedGraph(NamedTuple):
     """Arrays for one graph, or tensors for several end to end."""
 
     levels: Any  # (levels + 1,): each level's first slice
@@ -57,7 +58,7 @@ class Sweep(NamedTuple):
     limits: Any  # (slices of states, 4, 8): log start, log end, and the window less half a frame
 
 
-Prepared = tuple[Sweep, Sweep]
+Prepared = tuple[SlicedGraph, SlicedGraph]
 
 
 def _ranks(targets: Array, degrees: Array) -> Array:
@@ -67,7 +68,7 @@ def _ranks(targets: Array, degrees: Array) -> Array:
     return ranks
 
 
-def _sweep(graph: StateGraph, forward_places: Array | None) -> tuple[Sweep, Array]:
+def _sweep(graph: StateGraph, forward_places: Array | None) -> tuple[SlicedGraph, Array]:
     """The sweep along the arcs of ``graph``, and each state's number in it."""
     outputs, log_start, log_end, sources, targets, log_weights, windows = graph
     n_nodes = max(n_states := len(outputs), 1 + sources.max(), 1 + targets.max())
@@ -101,7 +102,7 @@ def _sweep(graph: StateGraph, forward_places: Array | None) -> tuple[Sweep, Arra
     indices[states] = np.transpose([outputs, places if forward_places is None else forward_places])
     windows = np.full((n_states, 2), (0, math.inf)) if windows is None else windows
     limits[states] = np.column_stack([log_start, log_end, windows - 0.5])
-    return Sweep(bounds.astype(np.int32), firsts, *table, indices, limits), places
+    return SlicedGraph(bounds.astype(np.int32), firsts, *table, indices, limits), places
 
 
 def prepare(graph: StateGraph) -> Prepared:
@@ -111,7 +112,7 @@ def prepare(graph: StateGraph) -> Prepared:
     return forward, _sweep(reverse, places)[0]
 
 
-class Sweeps(NamedTuple):
+class PackedGraphs(NamedTuple):
     """Prepared graphs on a device. Graph ``g`` has sweeps ``2 * g`` and ``2 * g + 1``.
 
     Attributes:
@@ -120,13 +121,15 @@ class Sweeps(NamedTuple):
         max_states, max_nodes: In any one sweep, with the padding.
     """
 
-    parts: Sweep
+    parts: SlicedGraph
     offsets: Tensor
     max_states: int
     max_nodes: int
 
     @classmethod
-    def of(cls, graphs: Sequence[Prepared], device: torch.device, dtype: torch.dtype) -> "Sweeps":
+    def of(
+        cls, graphs: Sequence[Prepared], device: torch.device, dtype: torch.dtype
+    ) -> "PackedGraphs":
         def joined(arrays: Sequence[Array]) -> Tensor:
             tensor = torch.from_numpy(np.concatenate(arrays))
             return to_device(tensor.to(dtype) if tensor.is_floating_point() else tensor, device)
@@ -135,7 +138,7 @@ class Sweeps(NamedTuple):
         sizes = np.array([[*map(len, (*x[:3], x.indices))] for x in sweeps])
         offsets = joined([0 * sizes[:1], sizes.cumsum(0)])
         most = SLICE * int(sizes[:, 3].max()), SLICE * (int(sizes[:, 1].max()) - 1)
-        return cls(Sweep(*map(joined, zip(*sweeps, strict=True))), offsets, *most)
+        return cls(SlicedGraph(*map(joined, zip(*sweeps, strict=True))), offsets, *most)
 
 
 class SweepInputs(NamedTuple):
@@ -143,7 +146,7 @@ class SweepInputs(NamedTuple):
     levels: Tensor  # (B, T): what is taken from each frame's scores, such as their largest
     lengths: Tensor  # (B,), checked
     graphs: Tensor  # (B,): each sequence's graph
-    sweeps: Sweeps
+    sweeps: PackedGraphs
 
 
 torch.library.define(
@@ -160,7 +163,7 @@ def _shapes(scores: Tensor, *_: Any) -> Tensor:
 
 def _totals(*arguments: Any) -> Tensor:
     scores, levels, lengths, graphs, parts, *rest, occupancy, scale = arguments
-    inputs = SweepInputs(scores, levels, lengths, graphs, Sweeps(Sweep(*parts), *rest))
+    inputs = SweepInputs(scores, levels, lengths, graphs, PackedGraphs(SlicedGraph(*parts), *rest))
     call("prepared", "sweep", inputs, result := _shapes(scores), occupancy, scale)
     return result
 

@@ -20,7 +20,7 @@ from hmmtorch.decoding.units import GARBAGE
 from hmmtorch.devices import at_least_float32, to_device, wide
 from hmmtorch.errors import InputError, check_choice, check_count, check_number
 from hmmtorch.features import FrontEnd
-from hmmtorch.kernels.prepared import Prepared, SweepInputs, Sweeps, prepare, totals
+from hmmtorch.kernels.prepared import PackedGraphs, Prepared, SweepInputs, prepare, totals
 from hmmtorch.kernels.trellis import checked_lengths
 from hmmtorch.models import Transcriber
 from hmmtorch.models.alignment import Alignment
@@ -236,7 +236,7 @@ class MMILoss(nn.Module):
             gradient = torch.zeros_like(values if needs_occupancy else values[:0])
             levels = values.amax(2).where(mask, 0.0)
             faulty = (levels.isnan() | levels.isposinf()).any(1)
-            own = Sweeps.of([x.sweeps for x in numerators], values.device, values.dtype)
+            own = PackedGraphs.of([x.sweeps for x in numerators], values.device, values.dtype)
             inputs = SweepInputs(
                 values,
                 levels.nan_to_num(0.0, 0.0, 0.0),
@@ -275,7 +275,9 @@ class MMILoss(nn.Module):
         sweeps = self._on_device.made(
             "denominators",
             key,
-            lambda: Sweeps.of([*map(prepare, phone_graphs.denominators(ngram, self._leak))], *key),
+            lambda: PackedGraphs.of(
+                [*map(prepare, phone_graphs.denominators(ngram, self._leak))], *key
+            ),
         )
         chosen = to_device(torch.tensor([int(x.is_chunk) for x in numerators]), scores.device)
         return totals(inputs._replace(graphs=chosen, sweeps=sweeps), gradient, 1.0)

@@ -7,7 +7,7 @@ from torch.testing import assert_close
 
 import hmmtorch as ht
 from hmmtorch import functional as F
-from hmmtorch.kernels.prepared import StateGraph, SweepInputs, Sweeps, prepare, totals
+from hmmtorch.kernels.prepared import PackedGraphs, StateGraph, SweepInputs, prepare, totals
 
 
 @pytest.mark.parametrize("backend", ["numba", "reference"])
@@ -27,10 +27,21 @@ def test_two_halves_that_never_meet_are_summed_exactly(backend, spread):
     sources, targets = np.isfinite(log_trans.numpy()).nonzero()
     arcs = sources, targets, log_trans.numpy()[sources, targets]
     graph = prepare(StateGraph(outputs.numpy(), *(x.numpy() for x in ends), *arcs))
-    sweeps, occupancy = Sweeps.of([graph], scores.device, scores.dtype), torch.zeros_like(scores)
+    sweeps, occupancy = (
+        PackedGraphs.of([graph], scores.device, scores.dtype),
+        torch.zeros_like(scores),
+    )
     with ht.use_backend(backend):
         inputs = SweepInputs(scores, torch.zeros(2, 6), lengths, 0 * lengths, sweeps)
         found = totals(inputs, occupancy, 2.0)
     assert_close(found, expected, rtol=1e-6, atol=1e-5)
     (gradient,) = torch.autograd.grad(2 * expected.sum(), exact)
     assert_close(occupancy, gradient.float(), rtol=0, atol=1e-5 + 1e-7 * spread)
+
+
+def test_threads_share_a_batch():
+    criterion = ht.MMILoss(ht.Lexicon({x: x for x in "abcdefg"}), ["a b c", "d e f g"] * 20)
+    scores, texts = torch.randn(5, 300, criterion.n_outputs, requires_grad=True), [*"abcde"]
+    together = criterion(scores, [300] * 5, texts)
+    apart = torch.cat([criterion(x[None], [300], [y]) for x, y in zip(scores, texts, strict=True)])
+    assert_close(*([x, *torch.autograd.grad(x.sum(), scores)] for x in (together, apart)))
