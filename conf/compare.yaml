@@ -12,6 +12,7 @@ defaults:
   - augmentation: none
   - experiment: null
   - optional experiment/parts: ${experiment}_${train}  # What an experiment changes in one recipe.
+  - optional experiment/parts@_global_: ${experiment}_${train}_${features}
 
 systems: null  # Options of `train`, such as [ml,mmi,mce]. By default, ML and the chosen one.
 adapt: false  # Also report results after unsupervised adaptation (fMLLR) to each test speaker.

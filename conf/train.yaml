@@ -12,6 +12,7 @@ defaults:
   - augmentation: none
   - experiment: null
   - optional experiment/parts: ${experiment}_${train}  # What an experiment changes in one recipe.
+  - optional experiment/parts@_global_: ${experiment}_${train}_${features}
 
 adapt: false  # Also report results after unsupervised adaptation (fMLLR) to each test speaker.
 tensorboard: false  # Log the learning curves to tensorboard/ in the run's folder during training.

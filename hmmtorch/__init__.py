@@ -20,6 +20,7 @@ if TYPE_CHECKING:
         Categorical as Categorical,
         Codebook as Codebook,
         Emission as Emission,
+        FactoredTDNN as FactoredTDNN,
         Gamma as Gamma,
         GaussianMixture as GaussianMixture,
         LaplaceMixture as LaplaceMixture,
@@ -86,8 +87,8 @@ _HOMES = {
     "component": "Component",
     "curves": "log_to_tensorboard",
     "decoding": "EditRules LanguageModel Lexicon",
-    "emissions": """PCA TDNN Autoregressive Bernoulli Categorical Codebook Emission Gamma
-        GaussianMixture LaplaceMixture Multinomial NegativeBinomial Neural
+    "emissions": """PCA TDNN Autoregressive Bernoulli Categorical Codebook Emission FactoredTDNN
+        Gamma GaussianMixture LaplaceMixture Multinomial NegativeBinomial Neural
         PhonemeQuantized Poisson Quantized Regression SemiContinuous Statistics
         Streams StudentMixture TemplateStates Transformed VonMises ZeroInflated""",
     "errors": "InputError",

@@ -21,6 +21,11 @@ def widest_dtype(device: torch.device) -> torch.dtype:
     return torch.float32 if device.type in _WITHOUT_FLOAT64 else torch.float64
 
 
+def has_fast_bfloat16(device: torch.device) -> bool:
+    """Return True for a GPU that has bfloat16 in hardware. Most CPUs emulate it, slowly."""
+    return device.type == "cuda" and torch.cuda.get_device_properties(device).major >= 8
+
+
 def is_transformed() -> bool:
     """Whether this is inside ``torch.func.grad`` or another such transform."""
     return torch._C._are_functorch_transforms_active()

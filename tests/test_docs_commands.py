@@ -16,7 +16,7 @@ from toy_encoders import saved_encoder
 from hmmtorch.cli.main import main
 from hmmtorch.data import read_audio
 
-OF_SENTENCES = {"accuracy", "continuous", "large_vocabulary"}
+OF_SENTENCES = {"accuracy", "continuous", "hybrid", "large_vocabulary"}
 
 # What is not run from here, and why.
 ELSEWHERE = {
@@ -30,7 +30,11 @@ ELSEWHERE = {
 # Settings that are added to the commands which match, to make them quick.
 SMALLER = {
     r"^(train|compare)(?!.*(data=|data\.root))": [f"data.{x}={y}" for x, y in toy.SIZE.items()],
-    r"experiment=pretrained": ["features.encoder=whisper", "features.n_outputs=4"],
+    r"experiment=hybrid": ["train.hybrid.epochs=1", "model.network.width=16"],
+    r"(experiment|hybrid features)=pretrained": [
+        "features.encoder=whisper",
+        "features.n_outputs=4",
+    ],
     r"paper=rabiner": ["only=table_6"],
     r"paper=peinado": ["only=rejection"],
     r"paper=ghitza": ["only=covariances"],

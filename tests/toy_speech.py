@@ -1,5 +1,6 @@
 """Generated sentences, whose phones are noisy points and whose times are known."""
 
+import functools
 import itertools
 import random
 
@@ -8,6 +9,8 @@ import torch
 
 import hmmtorch as ht
 from hmmtorch.decoding.trees import PLACES, TreeUnits
+from hmmtorch.distributed import SINGLE_PROCESS
+from hmmtorch.training import Hybrid, Recipe, train_recipes
 
 WORDS = {"ab": "a b", "bc": ["b c", "b d"], "c": "c", "dad": "d a d"}
 CENTRES = dict(zip(["", *"abcd"], [[0, 0], [4, 0], [0, 4], [-4, 0], [0, -4]], strict=True))
@@ -80,4 +83,35 @@ def random_transcriber(seed, order, context, **options):
         model.set_units(units, torch.zeros(units.total_states, dtype=torch.int64))
     model.requires_grad_(False).emissions.location.normal_()
     model.transitions.logits.normal_()
+    return model
+
+
+def on_disk(folder, count, *, seed=0):
+    """Utterances of :func:`sentences`, as files of features. Each of 3 speakers has an offset."""
+    utterances = []
+    for n, (frames, text, _) in enumerate(zip(*sentences(count, seed=seed), strict=True)):
+        np.save(path := folder / f"{seed}_{n}.npy", frames.repeat_interleave(2, 0).numpy() + n % 3)
+        utterances.append(ht.data.Utterance(path, text, f"{seed}_{n % 3}"))
+    return utterances
+
+
+def small_hybrid(**options):
+    network = functools.partial(ht.FactoredTDNN, width=64, depth=1, dropout=0.05)
+    own = {"network": network, "epochs": 4, "lr": 0.02, "chunk_frames": 45, "batch_frames": 450}
+    return Hybrid(**own | {"frequency_masking": 0.0} | options)
+
+
+def train_hybrid(gaussians, utterances, stage, folder, *, team=SINGLE_PROCESS, **options):
+    """What ``stage`` makes of trained ``gaussians``. It resumes from ``folder``."""
+    cache = ht.data.FeatureCache(gaussians.front_end, folder / "cache")
+    options = {"held_out_fraction": 0.1, "choose_weights": False} | options
+    data = gaussians, cache.features([u.source for u in utterances]), utterances
+    recipes = {"net": Recipe(hybrid=stage, **options)}
+    return train_recipes(*data, recipes, team=team, resume=folder / "resume")["net"]
+
+
+def gaussians_of(utterances):
+    model = large_transcriber(front_end=ht.features.ReadyFeatures(3))
+    data = [np.load(u.path) for u in utterances], [u.label for u in utterances]
+    ht.fit(model, *data, speakers=[u.speaker for u in utterances], **QUICK)
     return model

@@ -1,11 +1,21 @@
 """Run under torchrun: training in a team must equal training alone."""
 
 import copy
+import functools
+from pathlib import Path
 
 import torch
 from torch.testing import assert_close
 from toy_models import untrained, words
-from toy_speech import WORDS, large_transcriber, sentences
+from toy_speech import (
+    WORDS,
+    gaussians_of,
+    large_transcriber,
+    on_disk,
+    sentences,
+    small_hybrid,
+    train_hybrid,
+)
 
 import hmmtorch as ht
 from hmmtorch.distributed import ProcessGroup, init_process_group
@@ -75,6 +85,18 @@ def mmi_gradient(distributed):
     return system.weight.grad
 
 
+def train_network(team):
+    """With no noise and no batch normalisation, since each process would have its own."""
+    (folder := Path(f"{team.size}_{ProcessGroup.current().rank}")).mkdir()
+    utterances, layer = on_disk(folder, 21), lambda n_outputs: torch.nn.Linear(3, n_outputs)
+    stage = small_hybrid(network=layer, epochs=1, time_masking=0.0)
+    run = functools.partial(train_hybrid, gaussians_of(utterances), utterances, team=team)
+    linear, default = run(stage, folder), run(small_hybrid(epochs=1), folder).model.state_dict()
+    assert_close(*team.all_gather([default, default])[:2], atol=0, rtol=0)
+    return linear.model.state_dict(), list(linear.epochs)
+
+
+assert_close(*map(train_network, (ProcessGroup.current(), ProcessGroup())), atol=1e-3, rtol=1e-3)
 assert_close(mmi_gradient(True), mmi_gradient(False), atol=1e-4, rtol=1e-4)
 assert_close(train_in_stages(True), train_in_stages(False), atol=1e-3, rtol=1e-3)
 assert_close(train(True), train(False))

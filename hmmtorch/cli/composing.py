@@ -31,6 +31,7 @@ _SUITED = {
     "continuous": ("mmi", "sequence_mmi"),
     "an4": ("mmi", "sequence_mmi"),
     "large_vocabulary": ("mmi", "boosted_mmi", "sequence_mmi"),
+    "hybrid": ("mmi", "ce"),
     "pretrained": ("mmi",),
     "pretrained_sentences": ("mmi",),
 }

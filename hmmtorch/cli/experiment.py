@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from hydra.core.hydra_config import HydraConfig
 from hydra.utils import instantiate
-from omegaconf import DictConfig
+from omegaconf import DictConfig, open_dict
 
 from hmmtorch.cli.corpus import SPLIT, read_corpus
 from hmmtorch.cli.plugins import import_plugins
@@ -97,7 +97,11 @@ def _read_front_end(config: DictConfig, folds: list[Fold]) -> FrontEnd:
 
 def _read_builder(config: DictConfig, front_end: FrontEnd, language: Language) -> Builder:
     parts = {"durations": _build(config.durations), "rejector": _build(config.rejection)}
-    make = _build(config.model, _partial_=True)
+    settings = copy.deepcopy(config.model)
+    if settings.get("context") == "cross_word":  # Any network is for the recipe's hybrid stage.
+        with open_dict(settings):
+            settings.pop("network", None)
+    make = _build(settings, _partial_=True)
     if "language" in inspect.signature(make).parameters:
         parts["language"] = language
     elif config.data.lexicon or config.data.language_model:

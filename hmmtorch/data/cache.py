@@ -4,6 +4,7 @@ An entry's name is a hash of the audio file's bytes and the front end's settings
 written atomically, so jobs can share the cache without locks, even on a network file system.
 """
 
+import contextlib
 import copy
 import functools
 import hashlib
@@ -127,6 +128,27 @@ class FeatureSet(Sequence[Tensor]):
             return self._cache.features([item.audio])[0]
         return self._cache.front_end.finish_cached(entry.features)
 
+    def rows(self, index: int, first: int, stop: int) -> Tensor:
+        """Internal: ``self[index][first:stop]``, with no more read than that. The entry's checksum
+        was checked when the set was made."""
+        item, front_end = self._items[index], self._cache.front_end
+        if item.resident is None:
+            with (
+                contextlib.suppress(OSError, ValueError, struct.error),
+                item.stored.open("rb") as file,
+            ):
+                width = _HEADER.unpack(file.read(_HEADER.size))[3]
+                values = np.fromfile(file, "<f4", (stop - first) * width, offset=4 * first * width)
+                frames = values.reshape(stop - first, width).astype(np.float32, copy=False)
+                return front_end.finish_cached(torch.from_numpy(frames))
+        return self[index][first:stop]
+
+    def streamed_through(self, front_end: "FrontEnd", team: ProcessGroup) -> "FeatureSet":
+        """Internal: the same recordings' features from ``front_end``, kept only in the cache."""
+        cache = FeatureCache(front_end, self._cache._root, device=self._cache.device)
+        cache._streams = True
+        return cache.features([item.audio for item in self._items], team=team)
+
     def waveform_of(self, index: int) -> tuple[Any, int]:
         """Internal: the samples that the features are of, and their rate."""
         (found,) = self._cache._load([self._items[index].audio], cached=False)
@@ -197,6 +219,7 @@ class FeatureCache:
         self.folder = root / settings.hexdigest()[:16]
         self._root, self._limit, self._writable, self._n_written = root, size_limit(), True, 0
         self._perturbation: Perturbation | None = None
+        self._streams = False
 
     def perturbing(self, perturbation: Perturbation) -> "FeatureCache":
         """A cache in a subfolder that applies ``perturbation`` to the audio first."""
@@ -247,7 +270,8 @@ class FeatureCache:
             nonlocal free_bytes
             features = self.front_end.finish_cached(entry.features)
             free_bytes -= features.nbytes
-            resident = features if free_bytes >= 0 or len(paths) == 1 else None
+            fits = free_bytes >= 0 and not (self._streams and self._writable)
+            resident = features if fits or len(paths) == 1 else None
             length = len(entry.features)
             # An excerpt's cache key depends on the rest of its file, so hash its features.
             is_excerpt = isinstance(paths[index], Excerpt)

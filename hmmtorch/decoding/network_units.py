@@ -47,6 +47,18 @@ class NetworkUnits(Units):
         """Those of the two positions in the topology."""
         return (unit + 1, 0) if self.topology.blank else (2 * unit, 2 * unit + 1)
 
+    def unit_of(self, phone: str, state: int) -> int:
+        """The unit of a ``phone`` whose middle state, among those of ``tied``, is ``state``."""
+        return self._numbers[None if (None, phone) in self._numbers else state, phone]
+
+    def units_after(self, left: str) -> list[int]:
+        """Every unit that can follow the neighbour ``left``, and perhaps some that cannot."""
+        if not self.tied:
+            return [self.unit_at([x], 0, left) for x in dict.fromkeys(self.unit_phones)]
+        states = self.tied.states_in_position(self._middle, left)
+        pauses = [number for (state, _), number in self._numbers.items() if state is None]
+        return pauses + [self._numbers[state, phone] for phone, state in states]
+
     def unit_at(self, phones: Sequence[str], index: int, left: str = "", right: str = "") -> int:
         """The unit of one of a word's ``phones``, between the phones ``left`` and ``right``."""
         phone = phones[index]

@@ -119,7 +119,7 @@ def numerator(ngram: PhoneNgram, words: Words) -> StateGraph:
     return _graph(ngram, own, log_start, log_end.repeat(2), *_links(ngram, own, sources, targets))
 
 
-def _timed_symbols(ngram: PhoneNgram, words: list[Span], phones: list[Span]) -> tuple[Array, Array]:
+def timed_symbols(ngram: PhoneNgram, words: list[Span], phones: list[Span]) -> tuple[Array, Array]:
     """An alignment's symbols, with any silences, and the frames ``(N, 2)`` that each spans."""
     if unknown := {x.label for x in phones} - set(ngram.symbols.unit_phones):
         raise InputError(f"The alignment has the phone {min(unknown)!r}, which has no unit.")
@@ -140,15 +140,14 @@ def _timed_symbols(ngram: PhoneNgram, words: list[Span], phones: list[Span]) -> 
 
 def aligned_numerator(
     ngram: PhoneNgram,
-    words: list[Span],
-    phones: list[Span],
+    symbols: Array,
+    spans: Array,
     chunk: tuple[int, float],
     subsampling: int,
     tolerance: int,
 ) -> StateGraph:
-    """The aligned phones in order, each within ``tolerance`` of its frames, for the scores of the
+    """The ``symbols`` in order, each within ``tolerance`` of its ``spans``, for the scores of the
     frames in ``chunk``. A path may start and end anywhere, as in the denominator of a chunk."""
-    symbols, spans = _timed_symbols(ngram, words, phones)
     # A second state lasts until the next symbol begins: under CTC, that is through any pause.
     frames = np.column_stack([spans, spans[:, 0], np.append(spans[1:, 0], math.inf)]) - chunk[0]
     windows = np.floor((frames + [-tolerance, tolerance + subsampling - 1] * 2) / subsampling)

@@ -100,13 +100,11 @@ class PhoneNgram:
         if not self.allows_any_outputs:
             what, advice = "The denominator's arcs", "Use a lexicon with fewer phones."
             limits.check_limit(what, allowed.size, limits.WORD_LINKS, advice)
-        if spoken and not self.symbols.tied:
+        if spoken:
             allowed = np.zeros_like(allowed)
-            for (row, before), phone in itertools.product(enumerate([*numbers, ""]), numbers):
-                following = (
-                    self.symbols.unit_at([phone], 0, x) for x in (before, self.edge(before))
-                )
-                allowed[row, [self.boundary, *following]] = True
+            for row, before in enumerate([*numbers, ""]):
+                for left in {before, self.edge(before)}:
+                    allowed[row, [self.boundary, *self.symbols.units_after(left)]] = True
         symbol_phones = np.array([*map(numbers.get, names), len(numbers)])
         self.bigram = Bigram(map(self.spelled, spoken), symbol_phones, allowed)
 

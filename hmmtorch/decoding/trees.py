@@ -51,11 +51,16 @@ class TreeUnits(Units):
     def total_states(self) -> int:
         return self.first_of_speech + len(self.roots) + len(self.splits)
 
-    def _leaves(self) -> list[tuple[int, int]]:
-        """Each state of speech, after the index of its root."""
+    def _leaves(self, left: str | None = None) -> list[tuple[int, int]]:
+        """Each state of speech, or each that can follow ``left``, after the index of its root."""
         reached = list(enumerate(self.roots))
         for root, node in reached:
-            reached += [(root, child) for child in self.splits[node][1:]] if node >= 0 else []
+            if node >= 0:
+                question, *children = self.splits[node]
+                field, values = self._asked[question]
+                if field == 0 and left is not None:
+                    children = [children[left not in values]]
+                reached += [(root, child) for child in children]
         return [(root, ~node) for root, node in reached if node < 0]
 
     def phone_numbers(self) -> list[int]:
@@ -65,8 +70,8 @@ class TreeUnits(Units):
             numbers[state] = root // self.n_states
         return numbers
 
-    def states_in_position(self, position: int) -> list[tuple[str, int]]:
-        leaves = ((*divmod(root, self.n_states), state) for root, state in self._leaves())
+    def states_in_position(self, position: int, left: str | None = None) -> list[tuple[str, int]]:
+        leaves = ((*divmod(root, self.n_states), state) for root, state in self._leaves(left))
         return sorted((self.phones[phone], state) for phone, i, state in leaves if i == position)
 
     def state(self, context: Context) -> int:

@@ -77,8 +77,9 @@ class Units(Component):
         """Each different sequence of states, with its phone."""
         return sorted({(x, states) for x, units in self._seen.items() for states in units.values()})
 
-    def states_in_position(self, position: int) -> list[tuple[str, int]]:
-        """Each state that some context has at that ``position`` in a phone, with the phone."""
+    def states_in_position(self, position: int, left: str | None = None) -> list[tuple[str, int]]:
+        """Each state that some context has at that ``position`` in a phone, with the phone. Those
+        that never follow the neighbour ``left`` may be left out."""
         return sorted({(phone, states[position]) for phone, states in self.distinct})
 
     @property

@@ -8,6 +8,7 @@ from hmmtorch.emissions.discrete.counts import Multinomial, Poisson
 from hmmtorch.emissions.discrete.phoneme_codebook import PhonemeQuantized
 from hmmtorch.emissions.discrete.quantized import Quantized
 from hmmtorch.emissions.discrete.semi_continuous import SemiContinuous
+from hmmtorch.emissions.factored_tdnn import FactoredTDNN
 from hmmtorch.emissions.gaussian.autoregressive import Autoregressive
 from hmmtorch.emissions.gaussian.heavy_tailed import LaplaceMixture, StudentMixture
 from hmmtorch.emissions.gaussian.mixture import GaussianMixture

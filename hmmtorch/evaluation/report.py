@@ -39,8 +39,7 @@ def _errors(rate: ErrorRate) -> str:
     return f"{rate.rate:.1%} ({rate.errors} of {rate.total})" if rate.total else ""
 
 
-def _verdict(systems: Systems, name: str, test: McNemar) -> str:
-    first = next(iter(systems))
+def _verdict(systems: Systems, first: str, name: str, test: McNemar) -> str:
     old, new = (ErrorRate.of(systems[x]) for x in (first, name))
     if new.errors == old.errors:
         change = f"makes as many errors as {first}: {new.rate:.2%}"
@@ -140,12 +139,12 @@ def write_report(
     *,
     title: str,
     systems: Systems,
-    tests: Mapping[str, McNemar],
+    tests: Mapping[tuple[str, str], McNemar],
     about: Sequence[Section],
     examples: Sequence[Section] = (),
     edit_rules: EditRules | None = None,
 ) -> None:
-    """Write the comparison of ``systems``. ``tests`` compare the others with the first.
+    """Write the comparison of ``systems``. ``tests`` are by a baseline's name and another's.
 
     Args:
         about: Further sections, on the models and their training.
@@ -165,7 +164,7 @@ def write_report(
         *(_changes(systems, x, fixed=y) for x in list(systems)[1:] for y in (True, False)),
         *about,
     ]
-    verdicts = [_verdict(systems, name.upper(), test) for name, test in tests.items()]
+    verdicts = [_verdict(systems, x.upper(), y.upper(), test) for (x, y), test in tests.items()]
     involved = Counter(x for pairs in mistakes.values() for pair in pairs.elements() for x in pair)
     words = {x for rows in systems.values() for row in rows for x in (row.label, row.predicted)}
     labels = sorted((x for x in words if x is not None), key=lambda x: (-involved[x], x))

@@ -1,6 +1,7 @@
 """Log energies in a few wide mel bands (Zhang et al.)."""
 
 import functools
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,6 +10,13 @@ from torch import Tensor
 from hmmtorch.devices import to_device
 from hmmtorch.errors import check_count, check_number
 from hmmtorch.features.mfcc import MFCC
+
+
+def _mel_ranges(low: float, high: float, n_bands: int, overlap: float) -> tuple[Any, float]:
+    """Where each band starts on the mel scale, and their width."""
+    bottom, top = np.log1p(np.array([low, high]) / 700)
+    width = (top - bottom) / (1 + (n_bands - 1) * (1 - overlap))
+    return bottom + np.arange(n_bands) * width * (1 - overlap), width
 
 
 @functools.cache
@@ -22,9 +30,7 @@ def _bands(
     device: torch.device,
 ) -> Tensor:
     """How much of each FFT bin lies in each band, ``(bins, n_bands)``."""
-    bottom, top = np.log1p(np.array([low, high]) / 700)
-    width = (top - bottom) / (1 + (n_bands - 1) * (1 - overlap))
-    starts = bottom + np.arange(n_bands) * width * (1 - overlap)
+    starts, width = _mel_ranges(low, high, n_bands, overlap)
     lows, highs = (700 * np.expm1(edges) * n_fft / rate for edges in (starts, starts + width))
     bins = np.arange(n_fft // 2 + 1)[:, None]
     inside = np.minimum(bins + 0.5, highs) - np.maximum(bins - 0.5, lows)
@@ -67,6 +73,12 @@ class MelBands(MFCC):
     @property
     def feature_kinds(self) -> list[str]:
         return ["spectrum"] * self.n_bands
+
+    def centres(self, sample_rate: int) -> Any:
+        """Internal: the middle of each band, in Hz."""
+        limits = self.low_hz, self._top(sample_rate)
+        starts, width = _mel_ranges(*limits, self.n_bands, self.overlap)
+        return 700 * np.expm1(starts + width / 2)
 
     def _matrices(self, n_fft: int, high: float, rate: int, device: torch.device) -> list[Tensor]:
         bands = _bands(n_fft, self.low_hz, high, self.n_bands, self.overlap, rate, device)

@@ -84,7 +84,7 @@ class MFCC(Component):
 
         ``waveforms`` ``(B, N)`` are padded, with ``lengths`` samples at ``sample_rate`` Hz.
         """
-        high = _TOP_OF_BAND * sample_rate / 2 if self.high_hz is None else self.high_hz
+        high = self._top(sample_rate)
         if not self.low_hz < high <= sample_rate / 2:
             raise InputError(
                 f"low_hz={self.low_hz:g} must be below high_hz={high:g}, which must be at most "
@@ -103,6 +103,9 @@ class MFCC(Component):
         peak = (bands.mean(-1) * mask).amax(1).clamp(min=1e-30)[:, None, None]
         cepstra = (bands / peak + 10 ** (-self.range_db / 10)).log() @ dct
         return cepstra.to(waveforms.dtype), n_frames
+
+    def _top(self, sample_rate: int) -> float:
+        return _TOP_OF_BAND * sample_rate / 2 if self.high_hz is None else self.high_hz
 
     def _matrices(self, n_fft: int, high: float, rate: int, device: torch.device) -> list[Tensor]:
         shape = n_fft, self.low_hz, high, self.n_mels, self.n_coefficients

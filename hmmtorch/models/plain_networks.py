@@ -5,9 +5,10 @@ name the modules in which to look for one.
 """
 
 import copy
+import functools
 import inspect
 import zlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from types import ModuleType
 from typing import Any
 
@@ -16,6 +17,8 @@ from torch import nn
 
 from hmmtorch.emissions.calling import unwrapped
 from hmmtorch.errors import InputError
+
+_MADE_FROM = "_constructor_arguments"  # An attribute of the networks that are made here.
 
 
 def _twin(module: Any) -> Any:
@@ -43,9 +46,33 @@ def _digest(network: nn.Module) -> int:
     return zlib.crc32(repr((network, settings)).encode())
 
 
+def make(maker: Callable[..., nn.Module], n_features: int, n_outputs: int) -> nn.Module:
+    """Call ``maker`` with ``n_outputs=`` and, if it takes that, ``n_features=``.
+
+    A partial function's keywords that are None are left to their defaults, so that a configuration
+    can list the default network's settings and still name another class.
+    """
+    given = {x: y for x, y in getattr(maker, "keywords", {}).items() if y is not None}
+    if isinstance(maker, functools.partial):
+        maker = functools.partial(maker.func, *maker.args)
+    signature, given["n_outputs"] = inspect.signature(maker), n_outputs
+    if "n_features" in signature.parameters:
+        given["n_features"] = n_features
+    try:
+        signature.bind(**given)
+    except TypeError as error:
+        arguments = ", ".join(f"{name}=" for name in given)
+        raise InputError(f"The network cannot be made from {arguments}: {error}.") from None
+    if not isinstance(network := maker(**given), nn.Module):
+        raise InputError(f"The network must be a torch module, not {network!r:.80}.")
+    vars(network)[_MADE_FROM] = given
+    return network
+
+
 def record(network: nn.Module) -> list[Any]:
     """Its class's name, those of its constructor's arguments that it keeps, and a digest."""
-    kept = ((x, getattr(network, x, None)) for x in inspect.signature(type(network)).parameters)
+    given, names = vars(network).get(_MADE_FROM, {}), inspect.signature(type(network)).parameters
+    kept = ((x, given.get(x, getattr(network, x, None))) for x in names)
     arguments = [pair for pair in kept if isinstance(pair[1], str | int | float)]
     return [type(network).__name__, arguments, _digest(network)]
 
@@ -66,6 +93,7 @@ def find(recorded: Sequence[Any], n_outputs: int, plugins: Sequence[ModuleType])
         missing = [x for x in needed if x not in given]
         if len(missing) < 2:
             network = kind(**given, **dict.fromkeys(missing, n_outputs))
+            vars(network)[_MADE_FROM] = given
             if _digest(network) == digest:
                 return network
     if plugins:

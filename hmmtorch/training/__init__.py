@@ -9,6 +9,7 @@ from hmmtorch.training.discriminative.mdi import MDI
 from hmmtorch.training.discriminative.objectives import MCE, MMI, BoostedMMI, Corrective, Objective
 from hmmtorch.training.fitting import fit, fit_discriminative
 from hmmtorch.training.history import Epoch, Epochs, History
+from hmmtorch.training.hybrid.stage import Hybrid
 from hmmtorch.training.ml.em import EM
 from hmmtorch.training.ml.initialization import Initialization
 from hmmtorch.training.ml.priors import Prior

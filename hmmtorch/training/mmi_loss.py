@@ -15,8 +15,9 @@ from hmmtorch.batching.batches import Words, length_mask
 from hmmtorch.decoding import LanguageModel, Lexicon, phone_graphs
 from hmmtorch.decoding.compiler import Latest
 from hmmtorch.decoding.language_model import split_transcript
+from hmmtorch.decoding.ngrams import Array
 from hmmtorch.decoding.phone_ngram import PhoneNgram
-from hmmtorch.decoding.units import GARBAGE
+from hmmtorch.decoding.units import GARBAGE, Units
 from hmmtorch.devices import at_least_float32, to_device, wide
 from hmmtorch.errors import InputError, check_choice, check_count, check_number
 from hmmtorch.features import FrontEnd
@@ -51,6 +52,15 @@ class _WithGradient(torch.autograd.Function):
     @once_differentiable
     def backward(ctx: Any, weights: Tensor) -> Any:
         return ctx.saved_tensors[0] * weights[:, None, None], None, None
+
+
+def _cross_entropy(logits: Tensor, targets: Tensor, mask: Tensor) -> Tensor:
+    """Each sequence's, with the distributions ``targets``, in fewer passes than autograd takes."""
+    with torch.no_grad():
+        log_probs = logits.where(mask[..., None], 0.0).log_softmax(2)
+        losses = -torch.linalg.vecdot(targets, log_probs).sum(1)
+        gradient = log_probs.exp_().mul_(mask[..., None]).sub_(targets)
+    return _WithGradient.apply(logits, losses, gradient)
 
 
 class MMILoss(nn.Module):
@@ -93,7 +103,7 @@ class MMILoss(nn.Module):
         transcripts: Iterable[str] | None = None,
         *,
         topology: str = "chain",
-        context: str | Transcriber = "none",
+        context: str | Transcriber | Units = "none",
         boost: float = 0.0,
         leak: float = 0.0,
         output_penalty: float = 0.0,
@@ -115,13 +125,13 @@ class MMILoss(nn.Module):
         self._warn_of_unknown(word for words in sentences for word in words)
         if transcripts is not None and not sentences:
             raise InputError("transcripts is empty. Give some, or None for no n-gram of phones.")
-        if not isinstance(context, Transcriber):
+        units = context.units if isinstance(context, Transcriber) else context
+        if not isinstance(units, Units):
             check_choice("context, unless it is a Transcriber,", context, ("none", "left"))
-        elif missing := set(lexicon.phones) - {*context.units.phones, GARBAGE}:
+        elif missing := set(lexicon.phones) - {*units.phones, GARBAGE}:
             raise InputError(f"The lexicon has the phone {min(missing)!r}, which context lacks.")
         if not sentences and (context != "none" or (leak and topology == "ctc")):
             raise InputError(f"{'leak' if context == 'none' else 'context'} needs transcripts.")
-        units = context.units if isinstance(context, Transcriber) else context
         self._ngram = PhoneNgram(lexicon, sentences, topology, units)
         self.n_outputs, bigram = self._ngram.units.total_states, self._ngram.bigram
         tables = self._ngram.outputs, bigram.keys, bigram.probs
@@ -200,7 +210,15 @@ class MMILoss(nn.Module):
             check_count("subsampling", subsampling),
             check_count("tolerance", tolerance, minimum=0),
         )
-        graph = phone_graphs.aligned_numerator(self._ngram, *alignment[:2], (start, end), *steps)
+        timed = phone_graphs.timed_symbols(self._ngram, *alignment[:2])
+        return self.timed_graph(*timed, (start, end), *steps)
+
+    def timed_graph(
+        self, units: Array, spans: Array, chunk: tuple[int, float], subsampling: int, tolerance: int
+    ) -> Numerator:
+        """Internal: :meth:`aligned_graph`, from the n-gram's units and their frames ``(N, 2)``."""
+        timing = spans, chunk, subsampling, tolerance
+        graph = phone_graphs.aligned_numerator(self._ngram, units, *timing)
         return Numerator(prepare(graph), self._digest, True)
 
     def forward(
@@ -251,13 +269,17 @@ class MMILoss(nn.Module):
             denominator = self._denominator(inputs, numerators, gradient, mask)
             possible = (numerator > -math.inf) & (lengths > 0)
             losses = (denominator - numerator).clamp(min=0).to(values.dtype)
+            if self.output_penalty:
+                values = values.where(mask[..., None], 0.0)
+                losses += self.output_penalty * torch.linalg.vector_norm(
+                    values, dim=2
+                ).square().sum(1)
+                if differentiable:
+                    gradient.add_(values, alpha=2 * self.output_penalty)
         losses = _WithGradient.apply(scores, losses, gradient) if differentiable else losses
-        if self.output_penalty:
-            squares = scores.where(mask[..., None], 0.0).square().sum((1, 2))
-            losses = losses + self.output_penalty * squares
         if xent_scores is not None and targets is not None:
-            log_probs = xent_scores.to(scores.dtype).where(mask[..., None], 0.0).log_softmax(2)
-            losses = losses - self.xent_weight * (targets * log_probs).sum((1, 2))
+            xent = _cross_entropy(xent_scores.to(scores.dtype), targets, mask)
+            losses = losses + self.xent_weight * xent
         return losses.where(possible, math.inf).masked_fill(faulty, math.nan)
 
     def _denominator(

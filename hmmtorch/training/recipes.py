@@ -1,4 +1,4 @@
-"""Complete training runs: EM, then an optional discriminative stage with held-out validation."""
+"""Complete training runs: EM, then an optional discriminative or hybrid stage, with validation."""
 
 import copy
 import functools
@@ -14,12 +14,15 @@ from hmmtorch.batching.spans import Span
 from hmmtorch.data import Augmentation, FeatureSet, Utterance
 from hmmtorch.data.augmentation import ConcatFeatures
 from hmmtorch.data.splits import hold_out
+from hmmtorch.decoding import LanguageModel
 from hmmtorch.distributed import SINGLE_PROCESS, ProcessGroup
 from hmmtorch.errors import InputError, check_flag, check_number
-from hmmtorch.models import Decoder
+from hmmtorch.models import Decoder, LargeVocabularyTranscriber
 from hmmtorch.training.continuous.decoding_weights import choose_confidence_scale, choose_weights
 from hmmtorch.training.discriminative.loop import Discriminative
 from hmmtorch.training.history import Epochs, History
+from hmmtorch.training.hybrid.alignments import PhoneAlignments
+from hmmtorch.training.hybrid.stage import AlignedData, Hybrid
 from hmmtorch.training.ml.em import EM
 
 log = logging.getLogger(__name__)
@@ -41,6 +44,9 @@ class Recipe:
             They did not help EM on held-out speakers.
         choose_weights: For continuous speech, tune the language model weight and the insertion
             penalty on the held-out data, using a model trained without it.
+        hybrid: In place of a discriminative stage, one that trains a network on the ML model's
+            alignments. It measures its loss on the held-out data, which is single recordings if
+            it is less than a speaker, and is never refitted.
     """
 
     name: str = "ml"
@@ -50,6 +56,7 @@ class Recipe:
     refit: bool = True
     augmentation: Augmentation | None = None
     choose_weights: bool = True
+    hybrid: Hybrid | None = None
 
     def __post_init__(self) -> None:
         check_number("held_out_fraction", self.held_out_fraction, maximum=0.5)
@@ -60,12 +67,24 @@ class Recipe:
                 f"discriminative must be a Discriminative or None, not {self.discriminative}. On "
                 "the command line, these settings need a recipe such as train=mmi."
             )
+        if not isinstance(self.hybrid, Hybrid | None):
+            raise InputError(
+                f"hybrid must be a Hybrid or None, not {self.hybrid}. On the command line, these "
+                "settings need experiment=hybrid, with train=mmi or train=ce."
+            )
+        if self.hybrid and self.discriminative:
+            raise InputError("A recipe can have a discriminative stage or a hybrid one, not both.")
+
+    @property
+    def second_stage(self) -> Discriminative | Hybrid | None:
+        """Internal: the stage that follows EM, if there is one."""
+        return self.discriminative or self.hybrid
 
     def check(self, model: Decoder) -> None:
         """Raise ``InputError`` if this recipe cannot train ``model``."""
-        if self.discriminative:
-            self.discriminative.check(model)
-        if not (self.discriminative and model.initialized):
+        if self.second_stage:
+            self.second_stage.check(model)
+        if not (self.second_stage and model.initialized):
             self.em.check(model)
 
 
@@ -103,13 +122,13 @@ def train_recipes(
 ) -> dict[str, Trained]:
     """Train a copy of ``start`` by each recipe. Recipes with the same EM share one ML model.
 
-    A ``start`` that is already trained is the ML model of any discriminative recipe, as it is.
+    A ``start`` that is already trained is the ML model of any recipe with a second stage, as it is.
     ``boundaries``, ``phones`` and ``resume`` are as for ``fit``.
     """
     everything = frozenset(range(len(utterances)))
-    skip_em = start.initialized and any(recipe.discriminative for recipe in recipes.values())
+    skip_em = start.initialized and any(recipe.second_stage for recipe in recipes.values())
 
-    if all(recipe.augmentation and not recipe.discriminative for recipe in recipes.values()):
+    if all(recipe.augmentation and not recipe.second_stage for recipe in recipes.values()):
         log.warning("Augmentation is ignored: it is for a discriminative stage, as in train=mmi.")
 
     def batches(
@@ -166,7 +185,39 @@ def train_recipes(
             log.info("%s: training loss %.4f, from %.4f.", name.upper(), kept.loss, before.loss)
         return Trained(model, history, epochs, epochs if held else None)
 
+    @functools.cache
+    def aligned(em: EM) -> AlignedData:
+        model = ml(em, everything).model
+        assert isinstance(model, LargeVocabularyTranscriber)
+        alignments = PhoneAlignments(model, batches(model, everything))
+        return AlignedData(model, alignments, features, utterances)
+
+    def hybrid(name: str, recipe: Recipe, stage: Hybrid) -> Trained:
+        fraction, speakers = recipe.held_out_fraction, {u.speaker for u in utterances}
+        unlabelled = [u._replace(label=None) for u in utterances]
+        if not round(fraction * len(speakers)):
+            unlabelled = [u._replace(speaker=None) for u in unlabelled]
+        held, data = sorted(hold_out(unlabelled, fraction, seed)), aligned(recipe.em)
+        with curves.stage(name):
+            model, epochs = stage.run(
+                name, data, held, recipe.augmentation, seed=seed, team=team, resume=resume
+            )
+        if recipe.choose_weights and held:
+            checked, texts = copy.deepcopy(model), [u.label or "" for u in utterances]
+            if isinstance(order := getattr(start, "language_model", None), int):
+                # The estimated language model has seen the held-out transcripts.
+                rest = (model.normalize_transcript(texts[i]) for i in everything - set(held))
+                checked.set_language_model(LanguageModel.estimate(rest, order=order))
+            assert model.front_end is not None
+            own = features.subset(held).streamed_through(model.front_end, team)
+            names, labels = [utterances[i].speaker for i in held], [texts[i] for i in held]
+            checked.to(model.device)
+            _tune_weights(model, checked, checked.batches(own, labels, speakers=names, team=team))
+        return Trained(model, ml(recipe.em, everything).em, epochs, epochs if held else None)
+
     def train(name: str, recipe: Recipe) -> Trained:
+        if recipe.hybrid:
+            return hybrid(name, recipe, recipe.hybrid)
         # Sentences need no stratification by label.
         sentences = start.continuous
         to_split = [u._replace(label=None) for u in utterances] if sentences else utterances

@@ -3,7 +3,7 @@
 If torch's default process group exists, its processes share the work, and rank 0 writes files.
 """
 
-from hmmtorch.training import EM, Discriminative, Recipe
+from hmmtorch.training import EM, Discriminative, Hybrid, Recipe
 from hmmtorch.workflows.aligning import align
 from hmmtorch.workflows.builders.sentences import DiphoneTemplates, UnitModels
 from hmmtorch.workflows.builders.words import WordModels, WordTemplates
@@ -20,6 +20,7 @@ __all__ = [
     "EM",
     "DiphoneTemplates",
     "Discriminative",
+    "Hybrid",
     "Recipe",
     "Row",
     "Setup",

@@ -1,5 +1,6 @@
 """Comparing training recipes."""
 
+import itertools
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -7,6 +8,7 @@ from typing import Any, NamedTuple
 import torch
 
 from hmmtorch.atomic import write_json
+from hmmtorch.component import Component
 from hmmtorch.data import Fold
 from hmmtorch.data.locations import PathLike, user_path
 from hmmtorch.distributed import ProcessGroup
@@ -29,12 +31,25 @@ class Comparison(NamedTuple):
     tests: dict[str, McNemar]
 
     @property
+    def pairs(self) -> dict[tuple[str, str], McNemar]:
+        """Internal: ``tests``, and that of each system after the second against the one before it.
+        A key is the baseline's name, and the other's."""
+        first, *others = self.systems
+        rows = {name: system.results.predictions for name, system in self.systems.items()}
+        later = {(x, y): mcnemar(rows[x], rows[y]) for x, y in itertools.pairwise(others)}
+        return {(first, name): test for name, test in self.tests.items()} | later
+
+    @property
     def metrics(self) -> dict[str, Any]:
         """The contents of metrics.json."""
-        common = {"test": "mcnemar", "against": next(iter(self.systems))}
+        significance: dict[str, Any] = {}
+        for (baseline, name), test in self.pairs.items():
+            entry = {"test": "mcnemar", "against": baseline, **test._asdict()}
+            earlier = significance.get(name)
+            significance[name] = earlier | {"against_previous": entry} if earlier else entry
         return {
             "systems": {name: system.results.metrics for name, system in self.systems.items()},
-            "significance": {name: common | test._asdict() for name, test in self.tests.items()},
+            "significance": significance,
         }
 
 
@@ -53,6 +68,7 @@ def _charts(systems: dict[str, System]) -> Iterator[Picture]:
             errors["held out"] = [100 * (epoch.held_out_error_rate or 0) for epoch in trained.check]
         yield line_chart(name.upper(), "Epoch", "Loss", losses)
         what = "Transcripts with posterior < 0.5" if trained.model.continuous else "Error rate"
+        what = "Frame error" if getattr(trained.model, "network_model", None) else what
         yield line_chart(name.upper(), "Epoch", f"{what} (%)", errors)
 
 
@@ -60,6 +76,8 @@ def _model_summary(model: Decoder) -> dict[str, str]:
     modules = {x.removeprefix("transitions.").title(): y for x, y in model.named_modules()}
     kinds = "Emissions", "Units", "Durations", "Rejector"
     parts = {"Model": model} | {kind: modules[kind] for kind in kinds if kind in modules}
+    if isinstance(network := modules.get("Network_Model.Network"), Component):
+        parts["Network"] = network
 
     def text(part: Any) -> str:
         plain = (x for x in part.settings().items() if isinstance(x[1], str | int | float))
@@ -91,7 +109,7 @@ def _write(
         folder / "report.html",
         title=f"{' against '.join(map(str.upper, systems))} on {corpus}",
         systems={name: system.results.predictions for name, system in systems.items()},
-        tests=comparison.tests,
+        tests=comparison.pairs,
         examples=[
             *examples(name.upper(), model, in_pooled_order(folds, utterances), results.predictions)
         ],

@@ -190,7 +190,8 @@ def predict(
         result = Prediction(
             name, predicted, confidence, status, label, support, speaker=utterance.speaker
         )
-        result.words = words and in_seconds(front_end_of(model), utterance, [words])[0]
+        if front_end_of(model).takes_audio:  # Precomputed features have no times.
+            result.words = words and in_seconds(front_end_of(model), utterance, [words])[0]
         return result
 
     rows = [row(index, utterance) for index, utterance in enumerate(utterances)]

@@ -11,6 +11,10 @@ import numpy as np
 import torch
 
 import hmmtorch as ht
+from hmmtorch.decoding.network_units import NetworkUnits
+from hmmtorch.decoding.trees import TreeUnits
+from hmmtorch.models.continuous.acoustic import NetworkModel
+from hmmtorch.models.continuous.speaker_normalization import SpeakerNormalization
 from hmmtorch import features
 from hmmtorch.models.checkpoint import FORMAT_VERSION
 
@@ -133,6 +137,20 @@ def networks():
         yield f"network_{name}", criterion.transcriber(network, ht.LanguageModel.estimate(texts))
 
 
+def hybrid():
+    """A model as the hybrid stage leaves it after cross-entropy."""
+    lexicon, trees = ht.Lexicon({"a": "x y", "b": ["y", "y x"]}), TreeUnits(["x", "y"], 1)
+    network, normalization = ht.FactoredTDNN(2, 8, width=8, depth=4), SpeakerNormalization(2)
+    acoustic = NetworkModel(network, 8, 3, torch.randn(8).log_softmax(0).tolist())
+    for tensor in (network.output.weight, acoustic.log_transitions, *normalization.buffers()):
+        torch.nn.init.uniform_(tensor, 0.5, 2)
+    network(torch.randn(2, 30, 2), torch.tensor([30, 30]))  # For batch normalisation's statistics.
+    parts = {"context": NetworkUnits(["x", "y"], "chain", tied=trees), "lm_weight": 1.0}
+    language = ht.LanguageModel.estimate(["a b", "a"])
+    model = ht.Transcriber(acoustic, lexicon, language, feature_transform=normalization, **parts)
+    return "network_hybrid", model.eval()
+
+
 def load(path, name):
     size = {"network_chain": 12, "network_ctc": 3}.get(name)
     return ht.load(path, network=size and torch.nn.Linear(2, size))
@@ -156,7 +174,7 @@ if __name__ == "__main__":
     folder = Path(__file__).parent / f"format_{FORMAT_VERSION}"
     record = folder / "answers.json"
     found = json.loads(record.read_text()) if record.exists() else {}
-    for name, model in [*models().items(), *networks()]:
+    for name, model in [*models().items(), *networks(), hybrid()]:
         if name not in found:
             if not name.startswith("network"):
                 train(model)

@@ -1,4 +1,4 @@
-"""experiment=large_vocabulary, on a few minutes of speech."""
+"""experiment=large_vocabulary and experiment=hybrid, on a few minutes of speech."""
 
 import csv
 
@@ -48,6 +48,22 @@ def test_ml_and_mmi_recognise_new_sentences(compared):
     assert "<audio" in (compared.folder / "report.html").read_text()
     unknown = {x["word"]: x for x in rows_of(compared.folder / "unknown_words.csv")}
     assert unknown["ADMIRATION"]["example"].endswith("1088-134315-0000.opus")
+
+
+def test_networks_learn_from_those_gaussians_and_are_compared(hmmtorch, speech, compared):
+    data = "data=manifest", *(f"data.{x}={speech[0]}/{x}.csv" for x in ("train", "test"))
+    small = "model.network.width=128", "model.network.depth=2", "train.hybrid.n_units=60"
+    quick = "train.hybrid.epochs=8", "train.hybrid.batch_frames=2400", "train.hybrid.lr=0.01"
+    start = f"init={compared.folder}/ml/model.safetensors"
+    run = hmmtorch("compare", "experiment=hybrid", *data, *small, *quick, start)
+    systems = run.metrics["systems"]
+    assert list(systems) == ["ml", "ce", "mmi"]
+    assert systems["ml"] == compared.metrics["systems"]["ml"]
+    assert max(systems[x]["error_rate"] for x in ("ce", "mmi")) < 0.4
+    assert run.metrics["significance"]["mmi"]["against_previous"]["against"] == "ce"
+    assert "FactoredTDNN" in (run.folder / "report.html").read_text()
+    inputs = f"checkpoint={run.folder}/mmi/model.safetensors", f"input={speech[0]}/test.csv"
+    assert hmmtorch("score", *inputs).metrics == systems["mmi"]
 
 
 def test_a_checkpoint_gives_word_times_and_confidences(hmmtorch, speech, compared):

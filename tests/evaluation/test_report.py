@@ -9,7 +9,7 @@ from hmmtorch.evaluation.report import write_report
 
 def tables(tmp_path, ml, mmi):
     """Each heading's rows, as text."""
-    systems, tests = {"ml": ml, "mmi": mmi}, {"mmi": mcnemar(ml, mmi)}
+    systems, tests = {"ml": ml, "mmi": mmi}, {("ml", "mmi"): mcnemar(ml, mmi)}
     write_report(tmp_path / "report.html", title="", systems=systems, tests=tests, about=[])
     parts = (x.partition("</h2>") for x in (tmp_path / "report.html").read_text().split("<h2>")[1:])
     return {

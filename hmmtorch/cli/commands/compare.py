@@ -59,12 +59,13 @@ def run(config: DictConfig, output: Path) -> float | None:
     recipes = [read_recipe(part) for part in configs]
     corpus_name, folds, model, recipe, options = read_experiment(configs[0], output)
     if config.systems is None:
-        recipes.insert(0, replace(recipe, name="ml", discriminative=None))
+        recipes.insert(0, replace(recipe, name="ml", discriminative=None, hybrid=None))
     with tensorboard_logging(config, output):
-        systems, tests = compare(folds, model, recipes, corpus_name=corpus_name, **options)
+        comparison = compare(folds, model, recipes, corpus_name=corpus_name, **options)
+    systems = comparison.systems
     print(f"\nResults on {corpus_name}:")
     show_results({name.upper(): system.results for name, system in systems.items()})
-    for name, test in tests.items():
-        print(f"Against {recipes[0].name.upper()}, {name.upper()} {test}")
+    for (baseline, name), test in comparison.pairs.items():
+        print(f"Against {baseline.upper()}, {name.upper()} {test}")
     show_file("Report", output / "report.html")
     return systems[recipes[-1].name].results.validation_error

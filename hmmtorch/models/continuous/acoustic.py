@@ -1,6 +1,7 @@
 """Acoustic models: from frames and their lengths to a score for each tied state."""
 
 import warnings
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -61,33 +62,45 @@ class EmissionScores(Scores):
 
 
 class NetworkModel(Component):
-    """A network as an acoustic model. Its scores are all that tell a state's duration.
+    """A network as an acoustic model. Its transitions have a weight of one unless they are set.
 
     Args:
         network: It gives scores ``(B, T, n_states)``, and perhaps their lengths: see
             ``run_network``. The frames are padded with each sequence's last one.
         n_states: The number of tied states.
         subsampling: Score ``t`` is for the input frames from ``t * subsampling``.
+        log_priors: If the scores are the logits of posteriors, the states' priors to divide by.
     """
 
     log_transitions: Tensor
+    _log_priors: Tensor
 
-    def __init__(self, network: nn.Module, n_states: int, subsampling: int = 1) -> None:
+    def __init__(
+        self,
+        network: nn.Module,
+        n_states: int,
+        subsampling: int = 1,
+        log_priors: Sequence[float] = (),
+    ) -> None:
         super().__init__()
         self.network, self.n_states = network, check_count("n_states", n_states)
         self.subsampling = check_count("subsampling", subsampling)
         like = next(network.parameters(), torch.empty(0))
         self.register_buffer("log_transitions", like.new_zeros(n_states, 2))
+        self.log_priors = list(log_priors)
+        self.register_buffer("_log_priors", like.new_tensor(self.log_priors), persistent=False)
 
     def settings(self) -> dict[str, Any]:
         is_plain = not isinstance(self.network, Component)
         network = plain_networks.record(self.network) if is_plain else self.network
-        return super().settings() | {"network": network}
+        settings = super().settings() | {"network": network}
+        return {name: value for name, value in settings.items() if value != []}
 
     def repr_settings(self) -> dict[str, Any]:
         return super().repr_settings() | {"network": self.network}
 
-    def forward(self, frames: Tensor, lengths: Tensor) -> Scores:
+    def outputs(self, frames: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+        """The network's own scores, in at least float32, and their lengths."""
         like, step = next(self.network.parameters(), self.log_transitions), self.subsampling
         scores, own = run_network(self.network, frames.to(like), lengths)
         scores = at_least_float32(scores)
@@ -105,7 +118,12 @@ class NetworkModel(Component):
         if own is None:  # Each sequence loses as many at its ends as the longest did.
             lost = -(-frames.shape[1] // step) - scores.shape[1]
             own = (lengths + step - 1) // step - lost
-        lengths = own.to(lengths)
+        return scores, own.to(lengths)
+
+    def forward(self, frames: Tensor, lengths: Tensor) -> Scores:
+        scores, lengths = self.outputs(frames, lengths)
+        if self.log_priors:
+            scores = scores.log_softmax(2) - self._log_priors
         # A sequence that is left with no frame gets one that no state can explain.
         scores = scores if scores.shape[1] else pad(scores, (0, 0, 0, 1))
         scores = scores.where(length_mask(lengths, scores.shape[1])[..., None], -torch.inf)

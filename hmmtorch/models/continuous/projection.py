@@ -69,7 +69,8 @@ class Projection(nn.Module):
             )
         self.register_buffer("matrix", differences(n_inputs, splice)[:n_outputs])
 
-    def forward(self, sequences: Sequences) -> speakers.Mapped:
+    def forward(self, sequences: Sequences, _speakers: object = None) -> speakers.Mapped:
+        """The projection alone, which is the same for every speaker."""
         return projected(sequences, self.matrix, self.splice)
 
     def is_applied(self, sequences: Sequences) -> bool:

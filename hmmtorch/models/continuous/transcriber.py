@@ -38,6 +38,7 @@ from hmmtorch.models.continuous.losses import Totals, word_graph_totals
 from hmmtorch.models.continuous.misfit import misfits
 from hmmtorch.models.continuous.projection import Projection
 from hmmtorch.models.continuous.searches import BeamSearch, ExactSearch, Hypothesis, Search
+from hmmtorch.models.continuous.speaker_normalization import SpeakerNormalization
 
 _INITIAL_TRANSITIONS = 0.6, 0.4  # Stay, and leave.
 _TRANSITION_FLOOR = 0.01
@@ -68,6 +69,8 @@ class Transcriber(SentenceDecoder, Estimable):
         beam, max_active: The beam search keeps the states within ``beam`` of each frame's best log
             score (by default ``12 * lm_weight``), up to ``max_active`` of them (5,000). If neither
             is set, a small vocabulary under bigrams is searched exactly instead.
+        feature_transform: A hybrid system's normalisation of each speaker's frames. It is set by
+            the recipe, and when a checkpoint is loaded.
 
     Example:
         >>> import torch, hmmtorch as ht
@@ -80,7 +83,7 @@ class Transcriber(SentenceDecoder, Estimable):
     """
 
     parameter_groups: ClassVar = {"transitions": "transitions", "network_model": "network"}
-    feature_transform: Projection | None
+    feature_transform: Projection | SpeakerNormalization | None
     network_model: NetworkModel | None
     _exact_alignment_cells = 1 << 31  # A larger trellis is aligned within a beam.
 
@@ -101,11 +104,12 @@ class Transcriber(SentenceDecoder, Estimable):
         confidence_scale: float | None = None,
         beam: float | None = None,
         max_active: int | None = None,
+        feature_transform: SpeakerNormalization | None = None,
     ) -> None:
         super().__init__()
         if not isinstance(lexicon, Lexicon):
             raise InputError(f"lexicon must be a Lexicon, not {type(lexicon).__name__}.")
-        self.lexicon, self.feature_transform, self.network_model = lexicon, None, None
+        self.lexicon, self.feature_transform, self.network_model = lexicon, feature_transform, None
         if isinstance(emissions, NetworkModel) and isinstance(context, Units):
             self.network_model, self.units = emissions, context
             if emissions.n_states != (size := context.total_states):
@@ -141,6 +145,8 @@ class Transcriber(SentenceDecoder, Estimable):
         others = "lm_weight", "insertion_penalty", "acoustic_scale", "unheard", "confidence_scale"
         pruning = (name for name in ("beam", "max_active") if getattr(self, name) is not None)
         own = {x: getattr(self, x) for x in (*names, *others, *pruning)}
+        if isinstance(self.feature_transform, SpeakerNormalization):
+            own["feature_transform"] = self.feature_transform
         return {"emissions": self.network_model or self.emissions, **own, "context": self.units}
 
     def repr_settings(self) -> dict[str, Any]:
@@ -285,7 +291,8 @@ class Transcriber(SentenceDecoder, Estimable):
         **options: Any,
     ) -> Batches:
         """As for any model, but a large-vocabulary model projects the frames and adapts them to
-        their ``speakers``, by ``labels`` or, with none, by a first pass's hypotheses.
+        their ``speakers``, by ``labels`` or, with none, by a first pass's hypotheses. A hybrid
+        system removes each speaker's mean.
 
         ``sequences``, ``lengths`` and ``options`` are as usual.
         """
@@ -296,8 +303,10 @@ class Transcriber(SentenceDecoder, Estimable):
         options["speakers"] = [i if name is None else f"={name}" for i, name in enumerate(names)]
         if transform.is_applied(sequences):
             return super().batches(sequences, labels, **options)
-        batches = super().batches(transform(sequences), labels, **options)
-        if not (transform.speaker_adaptive and self.initialized):
+        batches = super().batches(transform(sequences, options["speakers"]), labels, **options)
+        if not (
+            isinstance(transform, Projection) and transform.speaker_adaptive and self.initialized
+        ):
             return batches
         assert isinstance(self.emissions, GaussianMixture)
         first_pass = functools.partial(self._best_states, fraction=_FIRST_PASS)

@@ -59,7 +59,12 @@ def _questions(table: Array, sums: Array, size: int, n_states: int) -> list[tupl
 
 
 def grow_trees(
-    units: TreeUnits, contexts: Sequence[Context], sums: Array, min_gain: float, min_frames: float
+    units: TreeUnits,
+    contexts: Sequence[Context],
+    sums: Array,
+    min_gain: float,
+    min_frames: float,
+    max_states: int = _MAX_STATES,
 ) -> TreeUnits:
     """Split leaves, best first, while that gains ``min_gain`` in log likelihood and leaves
     ``min_frames`` on each side. Each of ``contexts`` has a row of ``sums``."""
@@ -101,7 +106,7 @@ def grow_trees(
     owners = (table[:, _PHONE] - 1) * units.n_states + table[:, _POSITION]
     for root in range(len(roots)):
         add_leaf(np.flatnonzero((owners == root) & (table[:, _PHONE] > 0)), roots, root)
-    while -leaves[0][0] >= min_gain and len(leaves) < _MAX_STATES:
+    while -leaves[0][0] >= min_gain and len(leaves) < max_states:
         _, _, question, rows, holder, slot = heapq.heappop(leaves)
         field, values = questions[question]
         holder[slot], chosen = len(splits), np.isin(table[rows, field], values)

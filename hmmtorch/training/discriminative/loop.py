@@ -1,4 +1,4 @@
-"""The one loop that trains a recognizer on any discriminative objective."""
+"""The loop that refines a trained recognizer on any discriminative objective."""
 
 import copy
 import inspect
@@ -17,7 +17,6 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from hmmtorch.batching.batches import Batches
-from hmmtorch.devices import widest_dtype
 from hmmtorch.errors import InputError, check_choice, check_count, check_number
 from hmmtorch.models import SequenceModel
 from hmmtorch.training import parameter_groups
@@ -29,16 +28,17 @@ from hmmtorch.training.discriminative.scaling import suit_scale
 from hmmtorch.training.discriminative.steps import (
     CountSteps,
     GradientSteps,
-    Metrics,
     loss_and_errors,
     steps_to_merge,
 )
+from hmmtorch.training.engine import Metrics
 from hmmtorch.training.history import Epoch, Epochs, tolerated_error_rate
 from hmmtorch.training.trainer import Trainer, trainer_for
 
 log = logging.getLogger(__name__)
 
 _MEASURED_FRAMES = 1_000_000  # Epoch 0 of a larger training set is measured on a sample.
+_STATE_LAYOUT = 2  # A resume file with another layout has another name, and so is not read.
 _LOSS_SETTINGS = "frame_boost", "feature_noise"
 
 
@@ -52,7 +52,7 @@ def _evaluate(
 ) -> Metrics:
     """``known`` has any batches' hypothesis scores, and ``weight`` is that of a subset."""
     model.eval()
-    total = torch.zeros(4, dtype=widest_dtype(model.device), device=model.device)
+    total = Metrics.zeros(model.device)
     for batch, scores in zip_longest(batches, known):
         if scores is None or type(objective).measure is not Objective.measure:
             total += loss_and_errors(*objective.measure(model, batch), batch)
@@ -221,7 +221,9 @@ class Discriminative:
             *(torch.tensor(part.weights) for part in parts if part.weights is not None),
             *(batch.frames.sum((1, 2)) for part in parts for batch in part),
         ]
-        return ResumeState(folder, repr((self, plain, trained, seed, words)), tensors, batches.team)
+        return ResumeState(
+            folder, repr((self, plain, trained, seed, words, _STATE_LAYOUT)), tensors, batches.team
+        )
 
     def _first_metrics(self, trainer: Trainer[Any], batches: Batches) -> Metrics:
         """Those of epoch 0, once any default acoustic scale has been suited to the data."""

@@ -1,8 +1,8 @@
 """An epoch of discriminative training, by gradient steps or by a count-based update."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,13 +12,13 @@ from torch.optim import Optimizer
 
 from hmmtorch import functional as F
 from hmmtorch.batching.batches import Batch, Batches
-from hmmtorch.devices import wide, widest_dtype
-from hmmtorch.distributed import ProcessGroup
+from hmmtorch.devices import wide
 from hmmtorch.emissions import Statistics
 from hmmtorch.models import Recognizer, SequenceModel
 from hmmtorch.progress import track
 from hmmtorch.training.discriminative.count_updates import CountUpdate
 from hmmtorch.training.discriminative.objectives import Objective, target_scores
+from hmmtorch.training.engine import Measured, StepEngine, WeightAverage, move_towards
 from hmmtorch.training.parameter_groups import restoring_frozen
 from hmmtorch.training.passes import gather
 
@@ -39,20 +39,6 @@ def loss_and_errors(losses: Tensor, scores: Tensor, batch: Batch) -> Tensor:
     return torch.cat([rows, rows[:, 2:] > 0], 1).sum(0)
 
 
-class Metrics(NamedTuple):
-    """The mean loss of the sequences that were not skipped, and the error rate of them all."""
-
-    loss: float
-    error_rate: float
-    n_skipped: int
-
-    @classmethod
-    def of(cls, sums: Tensor, weight: float) -> "Metrics":
-        """From the sum of :func:`loss_and_errors` over sequences of that total ``weight``."""
-        loss, errors, skipped, n_skipped = sums.tolist()
-        return cls(loss and loss / (weight - skipped), errors / weight, round(n_skipped))
-
-
 def shuffled_steps(
     lengths: NDArray[np.int64], size: int, rng: np.random.Generator, merged: int = 1
 ) -> list[Any]:
@@ -67,20 +53,6 @@ def shuffled_steps(
     return [steps[index] for index in rng.permutation(len(steps))]
 
 
-@torch.no_grad()
-def _lerp(tensors: Sequence[Tensor], goals: Sequence[Tensor], fraction: float = 1.0) -> None:
-    torch._foreach_lerp_(list(tensors), list(goals), fraction)
-
-
-def _all_reduce_gradients(parameters: Sequence[Tensor], team: ProcessGroup) -> None:
-    """Sum gradients over processes. Each divides by the full batch size, so shards may differ."""
-    if team.size > 1:
-        for parameter in parameters:
-            if parameter.grad is None:
-                parameter.grad = torch.zeros_like(parameter)
-        team.all_reduce(parameter.grad for parameter in parameters if parameter.grad is not None)
-
-
 def steps_to_merge(device: torch.device, n_sequences: int) -> int:
     """How many default-size minibatches to merge, since small ones leave a GPU idle."""
     limit = 1 if device.type == "cpu" else _MAX_MERGED
@@ -88,7 +60,7 @@ def steps_to_merge(device: torch.device, n_sequences: int) -> int:
 
 
 class GradientSteps:
-    """Minibatch steps of a torch optimiser.
+    """Minibatch steps that refine a model: each is followed by a pull back towards the start.
 
     Args:
         groups: The trainable parameters, by their learning rate.
@@ -121,51 +93,40 @@ class GradientSteps:
         self._batch_size, self._merged = (batch_size or _DEFAULT_BATCH_SIZE) * merged, merged
         self._anchor_rates = {lr: min(1.0, lr * anchoring * merged) for lr in groups}
         rates = [{"params": group, "lr": lr * merged**0.5} for lr, group in groups.items()]
-        self._optimizer = make(rates, lr=next(iter(groups)), **options)
+        self._engine = StepEngine([make(rates, lr=next(iter(groups)), **options)])
 
     def state(self) -> dict[str, Any]:
-        return {"latest": self._latest, "optimizer": self._optimizer.state_dict()}
+        return {"latest": self._latest, "engine": self._engine.state()}
 
     def restore(self, state: dict[str, Any]) -> None:
         self._latest = [part.to(self._model.device) for part in state["latest"]]
-        self._optimizer.load_state_dict(state["optimizer"])
+        self._engine.restore(state["engine"])
 
     def epoch(
         self, batches: Batches, rng: np.random.Generator, title: str, progress: bool
     ) -> Tensor:
         """Run an epoch, and leave the parameters at their mean over its steps, to reduce noise."""
-        _lerp(self._parameters, self._latest)
-        means = [torch.zeros_like(parameter) for parameter in self._parameters]
-        sums = [torch.zeros(4, dtype=widest_dtype(self._model.device), device=self._model.device)]
+        move_towards(self._parameters, self._latest)
+        average = WeightAverage(self._parameters)
         steps = shuffled_steps(batches.lengths, self._batch_size, rng, self._merged)
-        shown = zip(track(steps, title, show=progress), batches.in_steps(steps), strict=True)
-        for number, (_, step) in enumerate(shown, 1):
+        for _, step in zip(
+            track(steps, title, show=progress), batches.in_steps(steps), strict=True
+        ):
             if not batches.changing:  # A user's frames may be part of some other graph.
                 step = [batch._replace(frames=batch.frames.detach()) for batch in step]
-            sums += self._step(step, batches.team)
-            _lerp(means, self._parameters, 1 / number)
-        _lerp(self._latest, self._parameters)
-        _lerp(self._parameters, means)
-        total = torch.stack(sums).sum(0)
-        batches.team.all_reduce([total])
-        return total
+            self._engine.step(step, self._measure, batches.team)
+            for lr, group in self._groups.items():
+                move_towards(group, self._anchors[lr], self._anchor_rates[lr])
+            self._model.constrain()
+            average.add()
+        move_towards(self._latest, self._parameters)
+        average.apply()
+        return self._engine.take_sums()
 
-    @torch.enable_grad()
-    def _step(self, batches: Iterable[Batch], team: ProcessGroup) -> list[Tensor]:
-        sums = []
-        for parameter in self._parameters:
-            parameter.grad = None
-        for batch in batches:
-            losses, scores = self._objective.measure(self._model, batch)
-            if losses.requires_grad:
-                losses.backward(batch.weighted(torch.full_like(losses, 1 / self._batch_size)))
-            sums.append(loss_and_errors(losses, scores, batch))
-        _all_reduce_gradients(self._parameters, team)
-        self._optimizer.step()
-        for lr, group in self._groups.items():
-            _lerp(group, self._anchors[lr], self._anchor_rates[lr])
-        self._model.constrain()
-        return sums
+    def _measure(self, batch: Batch) -> Measured:
+        losses, scores = self._objective.measure(self._model, batch)
+        weights = batch.weighted(torch.full_like(losses, 1 / self._batch_size))
+        return Measured(losses, weights, loss_and_errors(losses, scores, batch))
 
 
 class CountSteps:

@@ -1,0 +1,3 @@
+# @package _global_
+defaults:
+  - encoder_gaussians@_global_

@@ -1,0 +1,10 @@
+# For experiment=hybrid: a network that is trained on the ML model's alignments by cross-entropy.
+defaults:
+  - ml
+  - parts/hybrid@_here_
+  - _self_
+
+name: ce
+hybrid:
+  lm_weight: 2.2
+  beam: 24.0

@@ -1,0 +1,25 @@
+hybrid:
+  _target_: hmmtorch.workflows.Hybrid
+  network: ${oc.select:model.network,null}
+  loss: null  # Cross-entropy.
+  n_mels: 40  # Log mel bands for the network. null gives it the Gaussians' features.
+  n_units: 400  # Context-dependent phones. Each has two outputs.
+  epochs: 30
+  lr: 0.004
+  weight_decay: 0.1
+  warmup: 0.03  # These three are fractions of the training.
+  decay: 0.7
+  averaging: 0.05
+  max_grad_norm: 2.0
+  autocast: auto  # bfloat16. auto: on a GPU that has it.
+  chunk_frames: 300
+  batch_frames: 7200
+  speed_perturbation: 0.12  # Each chunk's speed is multiplied by a factor within this much of 1.
+  warping: 0.12  # The same for its frequencies.
+  time_masking: 0.06  # SpecAugment: the fractions of a chunk that are masked.
+  frequency_masking: 0.1
+  channel_noise: 0.2  # A random frequency response, in standard deviations of the features.
+  lm_weight: 1.0  # The network's own. Those under `model` are the Gaussians'.
+  insertion_penalty: 0.0
+  beam: 11.0
+  max_active: null
