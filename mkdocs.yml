@@ -68,6 +68,7 @@ nav:
           - sweeps.md
           - continuous.md
           - large_vocabulary.md
+          - hybrid.md
           - mmi_loss.md
           - pretrained.md
           - templates.md

@@ -5,6 +5,3 @@ defaults:
   - _self_
 
 name: ce
-hybrid:
-  lm_weight: 2.2
-  beam: 24.0

@@ -5,6 +5,7 @@ import copy
 import importlib.util
 import inspect
 import logging
+import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -82,7 +83,19 @@ def read_data(config: DictConfig) -> tuple[str, list[Fold]]:
 
 
 def read_recipe(config: DictConfig) -> Recipe:
-    return _build(config.train)
+    recipe = _build(config.train)
+    if getattr(recipe, "discriminative", None) and _network_is_hybrid(config):
+        warnings.warn(
+            f"train={recipe.name} refines the Gaussians here, and model.network is not used. The "
+            "recipes that train it are experiment=hybrid's mmi and ce.",
+            stacklevel=1,
+        )
+    return recipe
+
+
+def _network_is_hybrid(config: DictConfig) -> bool:
+    """Return True if ``model.network`` is for a recipe's hybrid stage, and not for the model."""
+    return config.model.get("context") == "cross_word" and "network" in config.model
 
 
 def _read_front_end(config: DictConfig, folds: list[Fold]) -> FrontEnd:
@@ -98,9 +111,9 @@ def _read_front_end(config: DictConfig, folds: list[Fold]) -> FrontEnd:
 def _read_builder(config: DictConfig, front_end: FrontEnd, language: Language) -> Builder:
     parts = {"durations": _build(config.durations), "rejector": _build(config.rejection)}
     settings = copy.deepcopy(config.model)
-    if settings.get("context") == "cross_word":  # Any network is for the recipe's hybrid stage.
+    if _network_is_hybrid(config):
         with open_dict(settings):
-            settings.pop("network", None)
+            del settings.network
     make = _build(settings, _partial_=True)
     if "language" in inspect.signature(make).parameters:
         parts["language"] = language

@@ -40,7 +40,8 @@ def check_job(command: str, config: DictConfig, name: str, overrides: Sequence[s
     from hmmtorch.cli.plugins import import_plugins
 
     import_plugins(config.plugins)
-    for system in system_configs(config, name, overrides) if command in TRAINING else ():
+    systems = system_configs(config, name, overrides) if command == "compare" else [config]
+    for system in systems if command in TRAINING else ():
         check_experiment(system)
 
 

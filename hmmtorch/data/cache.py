@@ -147,7 +147,13 @@ class FeatureSet(Sequence[Tensor]):
         """Internal: the same recordings' features from ``front_end``, kept only in the cache."""
         cache = FeatureCache(front_end, self._cache._root, device=self._cache.device)
         cache._streams = True
-        return cache.features([item.audio for item in self._items], team=team)
+        found = cache.features([item.audio for item in self._items], team=team)
+        if not cache._writable and any(item.resident is None for item in found._items):
+            raise InputError(
+                f"The features do not fit in memory, and {cache.folder} cannot be written. Set "
+                "cache= to a folder that has room."
+            )
+        return found
 
     def waveform_of(self, index: int) -> tuple[Any, int]:
         """Internal: the samples that the features are of, and their rate."""

@@ -62,7 +62,10 @@ def make(maker: Callable[..., nn.Module], n_features: int, n_outputs: int) -> nn
         signature.bind(**given)
     except TypeError as error:
         arguments = ", ".join(f"{name}=" for name in given)
-        raise InputError(f"The network cannot be made from {arguments}: {error}.") from None
+        raise InputError(
+            f"The network cannot be made from {arguments}: {error}. Add any setting that it "
+            "needs, and set any that it does not take to null."
+        ) from None
     if not isinstance(network := maker(**given), nn.Module):
         raise InputError(f"The network must be a torch module, not {network!r:.80}.")
     vars(network)[_MADE_FROM] = given

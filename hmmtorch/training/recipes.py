@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 from hmmtorch import curves
 from hmmtorch.batching.batches import Batches
 from hmmtorch.batching.spans import Span
+from hmmtorch.component import describe
 from hmmtorch.data import Augmentation, FeatureSet, Utterance
 from hmmtorch.data.augmentation import ConcatFeatures
 from hmmtorch.data.splits import hold_out
@@ -20,6 +21,7 @@ from hmmtorch.errors import InputError, check_flag, check_number
 from hmmtorch.models import Decoder, LargeVocabularyTranscriber
 from hmmtorch.training.continuous.decoding_weights import choose_confidence_scale, choose_weights
 from hmmtorch.training.discriminative.loop import Discriminative
+from hmmtorch.training.discriminative.resuming import ResumeState
 from hmmtorch.training.history import Epochs, History
 from hmmtorch.training.hybrid.alignments import PhoneAlignments
 from hmmtorch.training.hybrid.stage import AlignedData, Hybrid
@@ -108,6 +110,20 @@ def _tune_weights(model: Any, checked: Any, held_out: Batches) -> None:
         model.confidence_scale = checked.confidence_scale
 
 
+def _small_hold_out(
+    utterances: Sequence[Utterance], lengths: Sequence[int], fraction: float, seed: int
+) -> list[int]:
+    """Whole speakers, or else recordings, or nothing if even those far exceed ``fraction``."""
+    by_speaker = [u._replace(label=None) for u in utterances]
+    by_recording = [u._replace(speaker=None) for u in by_speaker]
+    many = round(fraction * len({u.speaker for u in utterances}))
+    for candidates in (by_speaker, by_recording)[not many :]:
+        held = sorted(hold_out(candidates, fraction, seed))
+        if sum(lengths[index] for index in held) <= min(3 * fraction, 0.75) * sum(lengths):
+            return held
+    return []
+
+
 def train_recipes(
     start: Decoder,
     features: FeatureSet,
@@ -187,17 +203,22 @@ def train_recipes(
 
     @functools.cache
     def aligned(em: EM) -> AlignedData:
-        model = ml(em, everything).model
+        model, saved = ml(em, everything).model, None
         assert isinstance(model, LargeVocabularyTranscriber)
-        alignments = PhoneAlignments(model, batches(model, everything))
+        if resume:  # Another processor might align differently, and the network would start again.
+            said = [(u.label, u.speaker) for u in utterances]
+            settings = repr(("alignments", em, describe(start), seed, features.digests, said))
+            saved = ResumeState(resume, settings, start.state_dict().values(), team)
+        if state := saved and saved.read():
+            return AlignedData(model, PhoneAlignments.restored(state), features, utterances)
+        alignments = PhoneAlignments.of(model, batches(model, everything))
+        if saved:
+            saved.write(alignments.state())
         return AlignedData(model, alignments, features, utterances)
 
     def hybrid(name: str, recipe: Recipe, stage: Hybrid) -> Trained:
-        fraction, speakers = recipe.held_out_fraction, {u.speaker for u in utterances}
-        unlabelled = [u._replace(label=None) for u in utterances]
-        if not round(fraction * len(speakers)):
-            unlabelled = [u._replace(speaker=None) for u in unlabelled]
-        held, data = sorted(hold_out(unlabelled, fraction, seed)), aligned(recipe.em)
+        held = _small_hold_out(utterances, features.lengths, recipe.held_out_fraction, seed)
+        data = aligned(recipe.em)
         with curves.stage(name):
             model, epochs = stage.run(
                 name, data, held, recipe.augmentation, seed=seed, team=team, resume=resume

@@ -15,7 +15,7 @@ from hmmtorch.component import describe
 from hmmtorch.data import FeatureCache, FeatureSet, Fold, Utterance
 from hmmtorch.data.locations import PathLike, user_path
 from hmmtorch.distributed import ProcessGroup
-from hmmtorch.errors import check_flag
+from hmmtorch.errors import InputError, check_flag
 from hmmtorch.evaluation import Prediction
 from hmmtorch.features import FrontEnd, PretrainedFrontEnd
 from hmmtorch.kernels import small_jobs
@@ -115,6 +115,8 @@ def train_systems(
             describe(start)  # If it cannot be saved, say so before it is trained.
         for utterance in utterances if start.continuous else ():
             start.check_label(utterance.label or "", str(utterance.source))
+        if adapt and any(recipe.hybrid for recipe in recipes.values()):
+            raise InputError("adapt is for Gaussians. A hybrid system always normalises speakers.")
         if adapt:
             check_adaptable(start, [u for fold in folds for u in fold.test])
         for recipe in recipes.values():
@@ -152,8 +154,11 @@ def train_systems(
         with curves.stage(f"fold {number}" if which else ""):
             systems = fit(start, fold.train, features.digests)
         for (name, mode), rows in predictions.items():
-            own = store(front_end_of(trained := systems[name].model))  # It may be fine-tuned.
-            tested = features if own.folder == first.folder else features_to_score(own, fold.test)
+            own = store(front_end_of(trained := systems[name].model))  # Training may change it.
+            same = own.folder == first.folder and describe(own.front_end) == describe(
+                first.front_end
+            )
+            tested = features if same else features_to_score(own, fold.test)
             rows += predict(trained, tested, fold.test, adapt_to_speakers=mode)
     if len(folds) > 1:
         log.info("Training the model to be saved, on every fold's recordings.")

@@ -11,12 +11,12 @@ import numpy as np
 import torch
 
 import hmmtorch as ht
+from hmmtorch import features
 from hmmtorch.decoding.network_units import NetworkUnits
 from hmmtorch.decoding.trees import TreeUnits
+from hmmtorch.models.checkpoint import FORMAT_VERSION
 from hmmtorch.models.continuous.acoustic import NetworkModel
 from hmmtorch.models.continuous.speaker_normalization import SpeakerNormalization
-from hmmtorch import features
-from hmmtorch.models.checkpoint import FORMAT_VERSION
 
 PROBE = np.sin(np.arange(1600) ** 1.5 / 90) * np.hanning(1600)
 

@@ -61,6 +61,7 @@ def test_a_run_that_is_stopped_within_an_epoch_ends_as_if_it_was_not(
     whole, n_steps = train_hybrid(*corpus[:2], stage, tmp_path / "whole"), len(steps)
     with pytest.raises(KeyboardInterrupt):
         train_hybrid(*corpus[:2], stage, tmp_path)
+    monkeypatch.delattr(PhoneAlignments, "of")  # Another processor might align differently.
     with caplog.at_level(logging.INFO):
         resumed = train_hybrid(*corpus[:2], stage, tmp_path)
     assert len(steps) == 2 * n_steps + 1
@@ -138,6 +139,19 @@ def test_a_bad_setting_is_named_before_anything_is_trained(corpus, options, mess
         Recipe(hybrid=Hybrid(**options)).check(corpus[0])
 
 
+def test_a_recording_is_not_held_out_if_it_is_far_more_than_the_fraction(corpus, tmp_path):
+    stage = small_hybrid(epochs=1)
+    trained = train_hybrid(corpus[0], corpus[1][:4], stage, tmp_path, held_out_fraction=0.02)
+    assert trained.check is trained.epochs[-1].held_out_loss is None
+
+
+def test_frames_that_can_be_neither_cached_nor_kept_are_an_error(corpus, tmp_path, monkeypatch):
+    monkeypatch.setattr("hmmtorch.data.cache._RESIDENT_BYTES", 1000)
+    (tmp_path / "cache").write_text("Not a folder.")
+    with pytest.raises(ht.InputError, match="Set cache="):
+        train_hybrid(*corpus[:2], small_hybrid(), tmp_path)
+
+
 def test_the_stage_needs_the_large_vocabulary_model():
     with pytest.raises(ht.InputError, match="experiment=hybrid"):
         Hybrid().check(transcriber(front_end=ReadyFeatures(3)))
@@ -147,7 +161,7 @@ def test_the_tree_keeps_the_alignments_phones_and_times(corpus):
     gaussians, train, _ = corpus
     data, texts = [np.load(u.path) for u in train], [u.label for u in train]
     batches = gaussians.batches(data, texts, speakers=[u.speaker for u in train])
-    alignments = PhoneAlignments(gaussians, batches)
+    alignments = PhoneAlignments.of(gaussians, batches)
     units, segments = alignments.tied(6)
     assert (len(alignments.tied(1)[0].unit_phones), len(units.unit_phones)) == (2 + 4, 2 + 6)
     paths = batches.each(gaussians.best_paths)
@@ -167,7 +181,8 @@ def test_a_search_divides_cross_entropys_posteriors_by_the_priors():
     model = CrossEntropy(OutputCounts.of(corpus, 4, 1), 1).acoustic_model(torch.nn.Identity())
     posteriors = torch.tensor([[[0.1, 0.2, 0.3, 0.4]]])
     scores = model(posteriors.log() + 7, torch.tensor([1]))
-    assert_close(scores.values.exp(), posteriors / torch.tensor([12, 2, 12, 22]) * 48)
+    smoothed = 0.9 * torch.tensor([12, 2, 12, 22]) / 48 + 0.1 / 4
+    assert_close(scores.values.exp(), posteriors / smoothed)
     assert_close(scores.log_transitions.exp()[:, 0], torch.tensor([1 / 12, 0.5, 11 / 12, 0.5]))
 
 

@@ -3,7 +3,7 @@ hybrid:
   network: ${oc.select:model.network,null}
   loss: null  # Cross-entropy.
   n_mels: 40  # Log mel bands for the network. null gives it the Gaussians' features.
-  n_units: 400  # Context-dependent phones. Each has two outputs.
+  n_units: null  # Context-dependent phones, with two outputs each. By default, at least 400.
   epochs: 30
   lr: 0.004
   weight_decay: 0.1
@@ -19,7 +19,8 @@ hybrid:
   time_masking: 0.06  # SpecAugment: the fractions of a chunk that are masked.
   frequency_masking: 0.1
   channel_noise: 0.2  # A random frequency response, in standard deviations of the features.
-  lm_weight: 1.0  # The network's own. Those under `model` are the Gaussians'.
+  # The network's search. The same keys under `model` are the Gaussians'.
+  lm_weight: null  # By default, 1 for MMI and 2.2 for cross-entropy.
   insertion_penalty: 0.0
-  beam: 11.0
+  beam: null  # By default, 11 * lm_weight.
   max_active: null

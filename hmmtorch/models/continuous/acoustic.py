@@ -118,7 +118,7 @@ class NetworkModel(Component):
         if own is None:  # Each sequence loses as many at its ends as the longest did.
             lost = -(-frames.shape[1] // step) - scores.shape[1]
             own = (lengths + step - 1) // step - lost
-        return scores, own.to(lengths)
+        return scores, own.to(lengths).clamp(min=0)
 
     def forward(self, frames: Tensor, lengths: Tensor) -> Scores:
         scores, lengths = self.outputs(frames, lengths)

@@ -1,7 +1,7 @@
 """A corpus's phones as the Gaussians align them, and the tree that makes them a network's units."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -18,6 +18,7 @@ from hmmtorch.training.continuous.aligned import path_contexts
 from hmmtorch.training.continuous.tree_growing import grow_trees
 
 _MIN_OCCURRENCES = 40  # Of a unit.
+_FEWEST_UNITS, _UNITS_PER_ROOT = 400, 0.9  # By default, they grow as the root of the phones spoken.
 
 
 class Segments(NamedTuple):
@@ -37,16 +38,23 @@ def _phone_vectors(
     return means[rows].reshape(len(firsts), -1)
 
 
-class PhoneAlignments:
+class PhoneAlignments(NamedTuple):
     """Every process has all of them. They take 8 bytes for each phone.
 
     Attributes:
-        segments: For each sequence, None if it has no alignment. The labels number the contexts.
+        contexts, moments: Each context that was seen, and its count, sum and sum of squares.
+        segments: For each sequence, None if it has no alignment. The labels index ``contexts``.
     """
 
+    phones: list[str]
+    contexts: list[Context]
+    moments: NDArray[np.float64]
+    segments: list[Segments | None]
+
+    @classmethod
     @torch.no_grad()
-    def __init__(self, model: LargeVocabularyTranscriber, batches: Batches) -> None:
-        self._phones, numbers = model.units.phones, dict[Context, int]()
+    def of(cls, model: LargeVocabularyTranscriber, batches: Batches) -> "PhoneAlignments":
+        numbers = dict[Context, int]()
         moments, found = list[NDArray[np.float64]](), dict[int, Segments]()
         for batch in track(batches, "Aligning for the network"):
             frames = model.emissions.z_scores(batch.frames).numpy(force=True).astype(np.float64)
@@ -67,24 +75,35 @@ class PhoneAlignments:
                 bounds = path.bounds[[*firsts, -1]].astype(np.int32)
                 found[index] = Segments(np.array(labels, np.int32), bounds)
         shards = batches.team.all_gather([(list(numbers), moments, found)])
-        self._contexts = sorted({context for own, _, _ in shards for context in own})
-        if not self._contexts:
+        if not (seen := sorted({context for own, _, _ in shards for context in own})):
             raise InputError("Every sequence is too short for its transcript.")
-        numbers = {context: number for number, context in enumerate(self._contexts)}
-        self._moments = np.zeros((len(numbers), max(len(x[0]) for _, x, _ in shards if x)))
-        self.segments: list[Segments | None] = [None] * len(batches.lengths)
+        numbers = {context: number for number, context in enumerate(seen)}
+        sums = np.zeros((len(seen), max(len(x[0]) for _, x, _ in shards if x)))
+        merged = cls(model.units.phones, seen, sums, [None] * len(batches.lengths))
         for contexts, moments, found in (shard for shard in shards if shard[0]):
             table = np.array([numbers[context] for context in contexts], np.int32)
-            self._moments[table] += moments
-            for index, (labels, bounds) in found.items():
-                self.segments[index] = Segments(table[labels], bounds)
+            sums[table] += moments
+            for index, (own, bounds) in found.items():
+                merged.segments[index] = Segments(table[own], bounds)
+        return merged
 
-    def tied(self, n_units: int) -> tuple[NetworkUnits, Sequence[Segments | None]]:
+    def state(self) -> dict[str, Any]:
+        """In the types that a resume file may hold."""
+        segments = [x and [*map(torch.from_numpy, x)] for x in self.segments]
+        return self._asdict() | {"moments": torch.from_numpy(self.moments), "segments": segments}
+
+    @classmethod
+    def restored(cls, state: dict[str, Any]) -> "PhoneAlignments":
+        segments = [x and Segments(*(part.numpy() for part in x)) for x in state["segments"]]
+        return cls(state["phones"], state["contexts"], state["moments"].numpy(), segments)
+
+    def tied(self, n_units: int | None) -> tuple[NetworkUnits, Sequence[Segments | None]]:
         """About ``n_units`` units, and the segments in those. A tree for each phone asks about its
         left neighbour and its place in the word. Asking about the right neighbour too gives a
         larger denominator, a slower search and, on a few hours, more errors."""
-        start = TreeUnits(self._phones, 1)
-        tree = grow_trees(start, self._contexts, self._moments, 0.0, _MIN_OCCURRENCES, n_units)
-        units = NetworkUnits(self._phones, "chain", tied=tree)
-        table = np.array([units.unit_of(x[1], tree.state(x)) for x in self._contexts], np.int32)
+        start, n_phones = TreeUnits(self.phones, 1), self.moments[:, 0].sum()
+        n_units = n_units or max(_FEWEST_UNITS, round(_UNITS_PER_ROOT * n_phones**0.5))
+        tree = grow_trees(start, self.contexts, self.moments, 0.0, _MIN_OCCURRENCES, n_units)
+        units = NetworkUnits(self.phones, "chain", tied=tree)
+        table = np.array([units.unit_of(x[1], tree.state(x)) for x in self.contexts], np.int32)
         return units, [x and x._replace(labels=table[x.labels]) for x in self.segments]

@@ -47,9 +47,9 @@ class FrameAugmentation(NamedTuple):
 
         if n_bands := len(self.band_hz):
             factors = rng.uniform(1 - self.warping, 1 + self.warping, (n, 1))
-            mels = (np.log1p(x / _MEL_HZ) for x in (self.band_hz / factors, self.band_hz))
+            wanted, mels = (np.log1p(x / _MEL_HZ) for x in (self.band_hz / factors, self.band_hz))
             places = np.tile(np.arange(width, dtype=float), (n, 1))
-            places[:, :n_bands] = np.interp(*mels, np.arange(n_bands))  # type: ignore[call-overload]
+            places[:, :n_bands] = np.interp(wanted, mels, np.arange(n_bands))
             shares = (1 - abs(places[:, None] - np.arange(width)[:, None])).clip(min=0)
             angles = np.pi * np.arange(_N_COSINES)[:, None] * np.linspace(0, 1, n_bands)
             offsets = rng.normal(0, self.channel_noise, (n, 1, _N_COSINES)) @ np.cos(angles)

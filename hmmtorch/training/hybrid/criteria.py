@@ -1,7 +1,8 @@
 """What a hybrid system's network minimises: cross-entropy, or lattice-free MMI."""
 
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple, Protocol
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -44,6 +45,9 @@ class OutputCounts(NamedTuple):
 
 
 class Criterion(Protocol):
+    lm_weight: ClassVar[float]
+    """The weight that suits the scores of :meth:`acoustic_model`."""
+
     def logits(self, scores: Tensor) -> Tensor:
         """The outputs' log posteriors, up to a constant for each frame."""
 
@@ -56,11 +60,13 @@ class Criterion(Protocol):
         """The trained ``network``, as a search must use it."""
 
 
-class CrossEntropy(NamedTuple):
+@dataclass
+class CrossEntropy:
     """The network gives posteriors. A search divides them by the priors, and uses transitions."""
 
     counts: OutputCounts
     subsampling: int
+    lm_weight: ClassVar[float] = 2.2
 
     def logits(self, scores: Tensor) -> Tensor:
         return scores
@@ -74,18 +80,22 @@ class CrossEntropy(NamedTuple):
 
     def acoustic_model(self, network: nn.Module) -> NetworkModel:
         log_priors, log_transitions = self.counts
-        model = NetworkModel(network, len(log_priors), self.subsampling, log_priors.tolist())
+        # The priors of the smoothed labels. The true ones would favour a rare output everywhere.
+        priors = (1 - _LABEL_SMOOTHING) * log_priors.exp() + _LABEL_SMOOTHING / len(log_priors)
+        model = NetworkModel(network, len(priors), self.subsampling, priors.log().tolist())
         model.log_transitions.copy_(log_transitions)
         return model
 
 
-class LatticeFreeMMI(NamedTuple):
+@dataclass
+class LatticeFreeMMI:
     """The network gives likelihoods. Times the priors, they also take the loss's cross-entropy
     term, so that it needs no second head."""
 
     loss: MMILoss
     log_priors: Tensor
     subsampling: int
+    lm_weight: ClassVar[float] = 1.0
 
     def logits(self, scores: Tensor) -> Tensor:
         return scores + self.log_priors

@@ -117,10 +117,8 @@ class NetworkLoop:
     def _share_buffers(self) -> None:
         """Give every process the first one's buffers, such as those of batch normalisation."""
         if self.team.size > 1:
-            buffers = [x for x in self.model.network.buffers() if x.is_floating_point()]
-            for buffer in () if self.team.is_main else buffers:
-                buffer.zero_()
-            self.team.all_reduce(buffers) if buffers else None
+            for buffer in self.model.network.buffers():
+                torch.distributed.broadcast(buffer, 0)
 
     def _epoch(self, number: int, trained: Metrics) -> Epoch:
         self._share_buffers()

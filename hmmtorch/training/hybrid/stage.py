@@ -1,9 +1,11 @@
 """The hybrid stage of a recipe: from Gaussians and their alignments to a network's Transcriber."""
 
+import functools
 import logging
+import math
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
@@ -29,7 +31,7 @@ from hmmtorch.training.history import Epochs
 from hmmtorch.training.hybrid.alignments import PhoneAlignments
 from hmmtorch.training.hybrid.augmentation import FrameAugmentation
 from hmmtorch.training.hybrid.chunks import Chunks
-from hmmtorch.training.hybrid.criteria import CrossEntropy, LatticeFreeMMI, OutputCounts
+from hmmtorch.training.hybrid.criteria import Criterion, CrossEntropy, LatticeFreeMMI, OutputCounts
 from hmmtorch.training.hybrid.loop import NetworkLoop, Schedule
 from hmmtorch.training.hybrid.muon import optimizers_for
 from hmmtorch.training.mmi_loss import MMILoss
@@ -38,6 +40,7 @@ log = logging.getLogger(__name__)
 
 _PROBED_OUTPUTS, _PROBED_FRAMES = 6, 600
 _BAND_OVERLAP = 1 / 3  # Rectangular bands that overlap so much are as wide as the usual triangles.
+_MMI = functools.partial(MMILoss, leak=0.01, output_penalty=5e-5)
 _FRACTIONS = "warmup", "decay", "averaging"
 _SPREADS = "speed_perturbation", "warping", "time_masking", "frequency_masking"
 _SEARCH = "lm_weight", "insertion_penalty", "beam", "max_active"
@@ -59,10 +62,12 @@ class Hybrid:
     Attributes:
         network: Makes the network, from ``n_outputs=`` and, if it takes that, ``n_features=``. Its
             ``forward`` is as for ``MMILoss.transcriber``. By default, ``FactoredTDNN``.
-        loss: ``MMILoss``, or a partial one with its options. With None, the loss is cross-entropy.
+        loss: ``MMILoss``, or a partial one with its options: by default ``leak=0.01`` and
+            ``output_penalty=5e-5``. With None, the loss is cross-entropy.
         n_mels: The number of log mel bands that the network is given. With None, or an encoder or
             precomputed features, it is given the Gaussians' own frames.
-        n_units: The most context-dependent phones. Each has two outputs.
+        n_units: The most context-dependent phones, each of which has two outputs. By default 400,
+            or more for over about five hours of speech: 1,800 for a hundred.
         epochs: The number of passes over the data.
         lr, weight_decay: The highest learning rate, and the decay of the hidden layers' weights.
         warmup, decay: The fractions of training in which the rate rises from 0, and falls to 0.
@@ -74,13 +79,14 @@ class Hybrid:
             random factors within this much of 1.
         time_masking, frequency_masking: SpecAugment: the fractions of a chunk that are masked.
         channel_noise: The size of a chunk's random frequency response, in standard deviations.
-        lm_weight, insertion_penalty, beam, max_active: As for ``Transcriber``.
+        lm_weight, insertion_penalty, beam, max_active: As for ``Transcriber``. The default weight
+            suits the loss.
     """
 
     network: Callable[..., nn.Module] | None = None
-    loss: Callable[..., MMILoss] | None = MMILoss
+    loss: Callable[..., MMILoss] | None = _MMI
     n_mels: int | None = 40
-    n_units: int = 400
+    n_units: int | None = None
     epochs: int = 30
     lr: float = 0.004
     weight_decay: float = 0.1
@@ -96,7 +102,7 @@ class Hybrid:
     time_masking: float = 0.06
     frequency_masking: float = 0.1
     channel_noise: float = 0.2
-    lm_weight: float = 1.0
+    lm_weight: float | None = None
     insertion_penalty: float = 0.0
     beam: float | None = None
     max_active: int | None = None
@@ -108,13 +114,15 @@ class Hybrid:
                     f"{name} must be a class or a function that makes one, not {part!r:.80}. In a "
                     "configuration, add _partial_: true."
                 )
-        unset = {field.name for field in fields(self) if getattr(self, field.name) is None}
-        optional = {"n_mels", "max_active", "max_grad_norm", "beam"} & unset
-        for name in ("n_mels", "n_units", "epochs", "chunk_frames", "batch_frames", "max_active"):
-            check_count(name, 1 if name in optional else getattr(self, name))
-        optional |= {"beam"} if self.beam == float("inf") else set()
-        for name in ("lr", "max_grad_norm", "lm_weight", "beam"):
-            check_number(name, 1 if name in optional else getattr(self, name), positive=True)
+        for name in ("epochs", "chunk_frames", "batch_frames"):
+            check_count(name, getattr(self, name))
+        for name in ("n_mels", "n_units", "max_active"):
+            if (value := getattr(self, name)) is not None:
+                check_count(name, value)
+        for name in ("max_grad_norm", "lm_weight", "beam"):
+            if (value := getattr(self, name)) is not None and (name, value) != ("beam", math.inf):
+                check_number(name, value, positive=True)
+        check_number("lr", self.lr, positive=True)
         for name in (*_FRACTIONS, *_SPREADS):
             check_number(name, getattr(self, name), maximum=1 if name in _FRACTIONS else 0.5)
         check_number("weight_decay", self.weight_decay, maximum=1 / self.lr)
@@ -128,8 +136,11 @@ class Hybrid:
         if not isinstance(model, LargeVocabularyTranscriber) or model.front_end is None:
             raise InputError(
                 "A hybrid system needs a LargeVocabularyTranscriber with a front end to align its "
-                f"data, but got a {type(model).__name__}. Use experiment=hybrid."
+                f"data, but got a {type(model).__name__}. Use experiment=hybrid, and give init= "
+                "only a checkpoint of Gaussians, such as that of its ml system."
             )
+        if getattr(model.front_end, "tuned_layers", 0):
+            raise InputError("A hybrid system's encoder is frozen. Set features.tuned_layers=0.")
         n_features = self._front_end(model.front_end).n_features
         describe(self._made(n_features, _PROBED_OUTPUTS, 0))
         if self.loss:
@@ -161,7 +172,7 @@ class Hybrid:
 
     def _criterion(
         self, data: AlignedData, units: NetworkUnits, counts: OutputCounts, subsampling: int
-    ) -> CrossEntropy | LatticeFreeMMI:
+    ) -> Criterion:
         if self.loss is None:
             return CrossEntropy(counts, subsampling)
         texts = [utterance.label or "" for utterance in data.utterances]
@@ -172,8 +183,9 @@ class Hybrid:
 
     def _augmentation(self, front_end: FrontEnd) -> FrameAugmentation:
         analysis = getattr(front_end, "analysis", None)
-        has_bands = isinstance(analysis, MelBands)
-        band_hz = analysis.centres(front_end.sample_rate) if has_bands else np.zeros(0)  # type: ignore[union-attr]
+        band_hz = np.zeros(0)
+        if isinstance(analysis, MelBands):
+            band_hz = analysis.centres(front_end.sample_rate)
         sizes = self.warping, self.channel_noise, self.time_masking, self.frequency_masking
         return FrameAugmentation(band_hz, *sizes)
 
@@ -236,15 +248,18 @@ class Hybrid:
         if resume:
             plain = {x: y for x, y in vars(self).items() if x not in ("network", "loss", *_SEARCH)}
             loss = getattr(self.loss, "keywords", bool(self.loss))
-            settings = repr((plain, loss, describe(model), augmentation, seed, features.digests))
-            arrays = [training, *map(np.concatenate, zip(*filter(None, segments), strict=True))]
-            tensors = [loop.chunks.means, *model.state_dict().values(), *map(torch.tensor, arrays)]
-            saved = ResumeState(resume, settings, tensors, team)
+            parts = describe([model, front_end])
+            settings = repr((plain, loss, parts, augmentation, seed, features.digests))
+            timed = map(np.concatenate, zip(*filter(None, segments), strict=True))
+            saved = ResumeState(
+                resume, settings, map(torch.tensor, [training, speakers, *timed]), team
+            )
         with torch.random.fork_rng([device] if device.type == "cuda" else []):
             epochs = loop.run(saved)
         epochs.n_skipped = n_skipped
 
         kept = "lexicon", "language_model", "silence_prob", "edit_rules", "unheard"
         options = {x: getattr(gaussians, x) for x in kept} | {x: getattr(self, x) for x in _SEARCH}
+        options["lm_weight"] = self.lm_weight or criterion.lm_weight
         options |= {"context": units, "front_end": front_end, "feature_transform": normalization}
         return Transcriber(criterion.acoustic_model(model.network), **options).eval(), epochs
