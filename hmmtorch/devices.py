@@ -22,7 +22,9 @@ def widest_dtype(device: torch.device) -> torch.dtype:
 
 
 def has_fast_bfloat16(device: torch.device) -> bool:
-    """Return True for a GPU that has bfloat16 in hardware. Most CPUs emulate it, slowly."""
+    """Return True if the device multiplies bfloat16 in hardware. Others emulate it, slowly."""
+    if device.type == "cpu":
+        return torch.backends.mkldnn.is_available() and torch.cpu._is_avx512_bf16_supported()
     return device.type == "cuda" and torch.cuda.get_device_properties(device).major >= 8
 
 

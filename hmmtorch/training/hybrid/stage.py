@@ -73,7 +73,7 @@ class Hybrid:
         warmup, decay: The fractions of training in which the rate rises from 0, and falls to 0.
         averaging: The result is the mean of the weights over this last fraction of training.
         max_grad_norm: The gradient of the loss per frame is clipped to this norm, if it is set.
-        autocast: Run the network in bfloat16. With ``"auto"``, only on a GPU that has it.
+        autocast: Run the network in bfloat16. With ``"auto"``, only on a processor that has it.
         chunk_frames, batch_frames: The frames in a chunk of a recording, and in a step.
         speed_perturbation, warping: Each chunk's speed, and its frequencies, are multiplied by
             random factors within this much of 1.
