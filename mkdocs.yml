@@ -65,6 +65,7 @@ nav:
       - Speech:
           - data.md
           - features.md
+          - comparing.md
           - sweeps.md
           - continuous.md
           - large_vocabulary.md

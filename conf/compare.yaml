@@ -18,6 +18,11 @@ systems: null  # Options of `train`, such as [ml,mmi,mce]. By default, ML and th
 adapt: false  # Also report results after unsupervised adaptation (fMLLR) to each test speaker.
 tensorboard: false  # Log the learning curves to tensorboard/ in the run's folder during training.
 init: null  # A checkpoint to start from. It replaces features, model, durations and rejection.
+checkpoints: null  # Saved models to compare, with no training. The rest is for them, as in score.
+input: null  # By default, the test set of data.
+encoding: null
+noise: null
+snr: null
 
 hydra:
   job:
@@ -30,3 +35,4 @@ hydra:
         hmmtorch compare systems=[ml,mmi,corrective,mce]
         hmmtorch compare data=fsdd data.download=true data.split=speaker
         hmmtorch compare data=manifest data.train=train.csv data.test=test.csv
+        hmmtorch compare checkpoints=[a/model.safetensors,b/model.safetensors] input=test.csv

@@ -11,7 +11,7 @@ hydra:
     template: |
       usage: hmmtorch report input=FOLDER [hydra.run.dir=DIR]
 
-      Summarise the runs under a folder as a table, summary.csv, jobs.csv and report.html.
+      Summarise the runs under a folder as tables, charts and report.html.
 
         hmmtorch train -m model.n_states=5,10 train=ml,mmi seed=0,1,2 hydra.sweep.dir=sweep
         hmmtorch report input=sweep

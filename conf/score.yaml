@@ -6,8 +6,11 @@ checkpoint: ???
 input: ???  # A manifest, a Kaldi data folder, a folder, a glob or one file.
 encoding: null  # The manifest's text encoding, if it is not UTF-8.
 adapt: false  # Also report results after unsupervised adaptation (fMLLR) to each test speaker.
-lm_weight: null  # For continuous speech. Overrides the checkpoint's value.
+noise: null  # white, babble, or a folder of recordings. It is drawn by seed.
+snr: null  # How many dB the noise is below the speech. inf adds none.
+lm_weight: null  # For continuous speech. Overrides the checkpoint's value. A list rescores lattices.
 insertion_penalty: null
+n_best: null  # List this many sentences for each recording, in n_best.csv.
 language_model: null  # An ARPA file.
 beam: null  # For continuous speech. Overrides the checkpoint's value. inf prunes nothing by score.
 max_active: null  # The most states in a transcriber's beam.
@@ -24,6 +27,7 @@ hydra:
 
         hmmtorch score checkpoint=RUN/model.safetensors input=test.csv
         hmmtorch score checkpoint=RUN/model.safetensors input='new/**/*.flac'
+        hmmtorch score -m checkpoint=RUN/model.safetensors input=test.csv noise=white snr=20,10,0
 
       Settings:
       $CONFIG

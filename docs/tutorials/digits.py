@@ -39,9 +39,9 @@ hmmtorch(
 )
 
 # %% [markdown]
-# MMI removes about a third of ML's errors. The last lines count the recordings that it *fixed*
-# (ML was wrong and MMI is right) and *broke* (the reverse). McNemar's test gives the chance of so
-# uneven a count if the two were equally good.
+# MMI removes about a third of ML's errors. The second table counts the recordings that it *fixed*
+# (ML was wrong and MMI is right) and *broke* (the reverse). Its
+# [intervals](../comparing.md#intervals) are over the speakers, and with only six they are wide.
 #
 # ## See what was confused
 #
@@ -79,4 +79,4 @@ print(model.predict(model.front_end.extract([samples], rate)))
 # spoken, and to those of the word that won.
 #
 # Without `experiment=small`, ML is better and [MMI gains less](../accuracy.md#objectives). Next,
-# [choose the model's size by a sweep](sweep.py), or bring [your own recordings](../data.md).
+# [choose the model's size by a sweep](sweep.md), or bring [your own recordings](../data.md).

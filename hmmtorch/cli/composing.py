@@ -37,6 +37,10 @@ _SUITED = {
 }
 
 
+def _is_hydras(override: str) -> bool:
+    return key_of(override).startswith(("hydra.", "hydra/"))
+
+
 class RecipeLoader(ConfigLoaderImpl):
     """Adds an ``experiment`` for sentences, if the labels are sentences and no model was chosen."""
 
@@ -52,6 +56,9 @@ class RecipeLoader(ConfigLoaderImpl):
         try:
             config = load(config_name, overrides, run_mode, **options)
         except ConfigCompositionException:  # It may be of a key that only the chosen recipe has.
+            if run_mode == RunMode.MULTIRUN:  # Or that the options of a swept group have.
+                with contextlib.suppress(ConfigCompositionException):
+                    return self._as_first_job(config_name, overrides)
             with contextlib.suppress(ConfigCompositionException, OmegaConfBaseException):
                 others = [x for x in overrides if not key_of(x).startswith(_RECIPE_KEYS)]
                 first_job = load(config_name, [x[0] for x in choices_of(others)], RunMode.RUN)
@@ -67,14 +74,20 @@ class RecipeLoader(ConfigLoaderImpl):
                 return config
         others = [x for x in overrides if key_of(x) != "experiment"]
         config = load(config_name, [*others, f"experiment={experiment}"], run_mode, **options)
-        typed = [x for x in overrides if not key_of(x).startswith(("hydra.", "hydra/"))]
+        config.hydra.overrides.task = [x for x in overrides if not _is_hydras(x)]
+        return config
+
+    def _as_first_job(self, config_name: str | None, overrides: list[str]) -> DictConfig:
+        typed = [x for x in overrides if not _is_hydras(x)]
+        first = [*filter(_is_hydras, overrides), *(x[0] for x in choices_of(typed))]
+        config = self.load_configuration(config_name, first, RunMode.RUN)
         config.hydra.overrides.task = typed
         return config
 
     def _experiment(self, config: DictConfig, overrides: list[str]) -> str | None:
         choices, keys = config.hydra.runtime.choices, set(map(key_of, overrides))
         named = choices.get("experiment") or ("null" if "experiment" in keys else None)
-        if keys & {"model", "init"} or named not in _FOR_SENTENCES:
+        if keys & {"model", "init", "checkpoints"} or named not in _FOR_SENTENCES:
             return None
         kind, data = choices.get("data"), config.data
         unsure = kind in _MAY_BE_SENTENCES

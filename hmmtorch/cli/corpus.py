@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from hmmtorch.data import Corpus
 
 SPLIT = "split", "test_fraction", "n_folds"
-_NOT_FOR_READERS = *SPLIT, "split_seed", "validation", "validation_fraction"
+_NOT_FOR_READERS = *SPLIT, "split_seed", "validation", "validation_fraction", "train_fraction"
 
 ahead: dict[str, tuple["Corpus", list[logging.LogRecord]]] = {}
 """The corpus that was read ahead, by its settings, and the messages that its job is to log."""

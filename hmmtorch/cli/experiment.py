@@ -28,7 +28,7 @@ from hmmtorch.data import (
 from hmmtorch.data.formats.arrays import decode_arrays, is_feature_file
 from hmmtorch.data.formats.audio import read_bytes
 from hmmtorch.data.locations import user_path
-from hmmtorch.data.splits import check_split
+from hmmtorch.data.splits import check_split, training_subset
 from hmmtorch.decoding import LanguageModel, Lexicon
 from hmmtorch.distributed import init_process_group
 from hmmtorch.errors import InputError, check_count, check_flag, check_number, missing_extra
@@ -75,11 +75,12 @@ def read_data(config: DictConfig) -> tuple[str, list[Fold]]:
     seed = check_count("split_seed", config.data.split_seed, minimum=0)
     corpus, split = read_corpus(config), {name: config.data[name] for name in SPLIT}
     folds, validation = split_corpus(corpus, seed=seed, **split), config.data.validation
-    optimizing = is_optimizing(HydraConfig.get())
+    name, optimizing = corpus.name, is_optimizing(HydraConfig.get())
     if optimizing or (validation != "auto" and check_flag("validation", validation)):
-        fold = validation_fold(folds, config.data.validation_fraction, seed=seed)
-        return f"the training data of {corpus.name} (validation)", [fold]
-    return corpus.name, folds
+        folds = [validation_fold(folds, config.data.validation_fraction, seed=seed)]
+        name = f"the training data of {corpus.name} (validation)"
+    fraction = check_number("train_fraction", config.data.train_fraction, positive=True, maximum=1)
+    return name, [training_subset(fold, fraction, seed) for fold in folds]
 
 
 def read_recipe(config: DictConfig) -> Recipe:
@@ -142,6 +143,7 @@ def check_experiment(config: DictConfig) -> None:
         raise InputError(missing_extra("tensorboard"))
     check_split(*(config.data[name] for name in SPLIT))
     check_number("validation_fraction", config.data.validation_fraction, positive=True, maximum=0.5)
+    check_number("train_fraction", config.data.train_fraction, positive=True, maximum=1)
     check_count("split_seed", config.data.split_seed, minimum=0)
     if config.data.validation != "auto":
         check_flag("validation", config.data.validation)
@@ -201,14 +203,21 @@ def read_experiment(config: DictConfig, output: Path) -> Experiment:
     return Experiment(name, folds, model, recipe, options)
 
 
+def read_saved_model(config: DictConfig, path: str) -> Any:
+    device = init_process_group(choose_device(config.device))
+    return load_with_plugins(user_path(path), device, import_plugins(config.plugins))
+
+
 def read_checkpoint(config: DictConfig) -> tuple[Any, list[Utterance]]:
     """Load the model and list the input recordings, for ``score`` and ``align``."""
-    device = init_process_group(choose_device(config.device))
-    model = load_with_plugins(user_path(config.checkpoint), device, import_plugins(config.plugins))
+    return (model := read_saved_model(config, config.checkpoint)), read_input(config, model)
+
+
+def read_input(config: DictConfig, model: Any) -> list[Utterance]:
     vocabulary = [str(label) for label in getattr(model, "labels", [])]
     phones = getattr(model, "continuous", False) and model.edit_rules.of_phones
     pauses = model.edit_rules.pauses if phones else None
-    return model, find_recordings(
+    return find_recordings(
         config.input,
         vocabulary=vocabulary,
         pauses=pauses,

@@ -6,7 +6,6 @@ import importlib
 import io
 import logging
 import os
-import re
 import sys
 import tempfile
 import warnings
@@ -17,79 +16,38 @@ from typing import Any
 import hydra
 from hydra._internal import hydra as internals
 from hydra.core.hydra_config import HydraConfig
-from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.utils import JobReturn
-from hydra.errors import HydraException
 from hydra.types import RunMode
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig, OmegaConf, read_write
 
+from hmmtorch.cli.arguments import readable_overrides, split_flags
 from hmmtorch.cli.composing import RecipeLoader
 from hmmtorch.cli.mistakes import PropagatedError, explain
 from hmmtorch.cli.options import describe_groups
 from hmmtorch.cli.preflight import TRAINING, check_job
-from hmmtorch.cli.record import Record
-from hmmtorch.cli.sweeps import job_threads
+from hmmtorch.cli.record import Record, is_guest, unchanged_if_refused
+from hmmtorch.cli.repeating import saved_overrides
+from hmmtorch.cli.sweeps import job_threads, take_a_gpu
 from hmmtorch.errors import InputError
 
 log = logging.getLogger(__name__)
-
-
-_PATH_KEYS = {
-    "checkpoint",
-    "input",
-    "init",
-    "cache",
-    "data.root",
-    "data.train",
-    "data.test",
-    "data.segments",
-    "data.phones",
-    "data.lexicon",
-    "data.language_model",
-    "language_model",
-    "plugins",
-    "hydra.run.dir",
-    "hydra.sweep.dir",
-}
-
-
-def _quoted(argument: str) -> str:
-    """Quote a value that Hydra would reject or, in a path, would read as a number or a sweep.
-
-    Hydra's grammar allows no brackets or non-Latin letters outside quotes, and the shell strips
-    the quotes that a user types. After ``=`` it may also leave a ``~`` as it is.
-    """
-    key, equals, value = argument.partition("=")
-    if not equals or key.startswith("-") or not value:
-        return argument
-    is_path = key.lstrip("+") in _PATH_KEYS
-    if value[0] in "'\"":
-        return f"{key}={value[0]}{os.path.expanduser(value[1:]) if is_path else value[1:]}"  # noqa: PTH111
-    sweeps = bool({"-m", "--multirun", "hydra.mode=MULTIRUN"} & set(sys.argv))
-    sweeps = sweeps and not key.startswith("hydra.") if is_path else sweeps
-    with contextlib.suppress(HydraException):
-        parsed = OverridesParser.create().parse_override(argument)
-        misread = isinstance(parsed.value(), int | float) or (
-            parsed.is_sweep_override() and not sweeps
-        )
-        if not (is_path and (misread or "~" in value)):
-            return argument
-    parts = value.split(",") if sweeps else [value]
-    parts = [os.path.expanduser(x) if is_path else x for x in parts]  # noqa: PTH111
-    escaped = (re.sub(r"(\\*)('|$)", lambda m: m[1] * 2 + "\\'" * len(m[2]), p) for p in parts)
-    return f"{key}=" + ",".join(f"'{part}'" for part in escaped)
 
 
 def _run(name: str, config: DictConfig, output: Path) -> float | None:
     command = importlib.import_module(f"hmmtorch.cli.commands.{name}")
     if name == "doctor":  # It has no run directory, and must run on a broken installation.
         return command.run(config, output)
-    with Record(name, config, output) as record:
-        hydra = HydraConfig.get()
+    hydra, record = HydraConfig.get(), Record(name, config, output)
+    if record.is_repeated():
+        log.info("Job %s finished earlier, and is skipped.", hydra.job.num)
+        return record.result
+    with record:
         check_job(name, config, str(hydra.job.config_name), hydra.overrides.task)
         with job_threads(config):
             record.begin()
-            return command.run(config, output)
+            take_a_gpu(config)
+            record.result = command.run(config, output)
+    return record.result
 
 
 def _job(name: str, config: DictConfig) -> float | None:
@@ -101,12 +59,14 @@ def _job(name: str, config: DictConfig) -> float | None:
     def show(message: Any, *_: Any, **__: Any) -> None:
         log.warning("%s", message)
 
-    with warnings.catch_warnings():
+    # Paths are relative to where the user stands, even under hydra.job.chdir.
+    hydra = HydraConfig.get()
+    with warnings.catch_warnings(), contextlib.chdir(hydra.runtime.cwd if hydra.job.chdir else "."):
         warnings.showwarning = show
         try:
-            return _run(name, config, Path(HydraConfig.get().runtime.output_dir))
+            return _run(name, config, Path(hydra.runtime.output_dir))
         except Exception as error:
-            if HydraConfig.get().mode != RunMode.MULTIRUN:
+            if hydra.mode != RunMode.MULTIRUN:
                 raise PropagatedError(error) from None
             # Hydra finishes a sweep and then raises only its first failure. A user error is
             # re-raised as plain text, since it may have to be pickled between processes.
@@ -125,39 +85,59 @@ def _silent_unless_main_rank() -> Iterator[None]:
         return
     with tempfile.TemporaryDirectory() as scratch, contextlib.redirect_stdout(io.StringIO()):
         keys = ("hydra.run.dir", "hydra.sweep.dir")
-        flags = [argument for argument in sys.argv[1:] if argument in ("-m", "--multirun")]
-        rest = [a for a in sys.argv[1:] if a not in flags and a.partition("=")[0] not in keys]
-        sys.argv[1:] = [*flags, *rest, *(f"{key}='{scratch}'" for key in keys)]
+        rest = [x for x in sys.argv[1:] if x.partition("=")[0] not in keys]
+        sys.argv[1:] = [*(f"{key}='{scratch}'" for key in keys), *rest]
         logging.disable(logging.WARNING)
         yield
 
 
 @contextlib.contextmanager
 def _hydra_adapted(name: str) -> Iterator[None]:
-    """Two changes for which Hydra has no hook. The commands that train get their own loader. And a
-    sweep's job has logged its failure, so Hydra need not, when it takes the job's result."""
+    """Changes for which Hydra has no hook. The commands that train get their own loader. A single
+    run keeps an earlier one's records from being overwritten. And a sweep's job has logged its
+    failure, so Hydra need not, when it takes the job's result."""
     original, loader = vars(JobReturn)["return_value"], internals.ConfigLoaderImpl
+    run_job = internals.run_job
+
+    def carefully(*, config: DictConfig, **options: Any) -> JobReturn:
+        folder = Path(str(config.hydra.run.dir))
+        if config.hydra.output_subdir == ".hydra" and is_guest(name, folder):
+            with read_write(config.hydra):
+                config.hydra.output_subdir = f".hydra-{name}"
+        with unchanged_if_refused(name, folder.absolute()):
+            return run_job(config=config, **options)
 
     def quietly(job: JobReturn) -> Any:
         with contextlib.redirect_stderr(io.StringIO()):
             return original.fget(job)
 
     JobReturn.return_value = original.getter(quietly)  # type: ignore[method-assign]
-    vars(internals)["ConfigLoaderImpl"] = RecipeLoader if name in TRAINING else loader
+    vars(internals).update(
+        ConfigLoaderImpl=RecipeLoader if name in TRAINING else loader,
+        run_job=run_job if name == "doctor" else carefully,
+    )
     try:
         yield
     finally:
-        JobReturn.return_value, vars(internals)["ConfigLoaderImpl"] = original, loader  # type: ignore[method-assign]
+        JobReturn.return_value = original  # type: ignore[method-assign]
+        vars(internals).update(ConfigLoaderImpl=loader, run_job=run_job)
 
 
-def _normalize_overrides(overrides: list[str]) -> list[str]:
-    """Quote values for Hydra, and treat ``hydra.run.dir`` as ``hydra.sweep.dir`` in a sweep."""
-    keys = [argument.partition("=")[0] for argument in overrides]
-    for key in {"hydra.launcher", "hydra.sweeper"}.intersection(keys):
-        raise InputError(f"there is no setting {key}. Did you mean {key.replace('.', '/')}?")
-    if {"-m", "--multirun"}.intersection(keys) and "hydra.sweep.dir" not in keys:
-        overrides = [re.sub(r"^hydra\.run\.dir=", "hydra.sweep.dir=", x) for x in overrides]
-    return list(map(_quoted, overrides))
+def _for_hydra(name: str, arguments: list[str]) -> list[str]:
+    options, flags, overrides = split_flags(arguments)
+    overrides = readable_overrides(overrides, sweeps=options.multirun)
+    where = options.config_path or options.config_dir
+    if not where or not (folder := Path(where).expanduser()).is_dir():
+        return overrides + flags
+    saved = saved_overrides(name, folder, options.config_name or name, overrides)
+    if saved is not None:
+        return (
+            saved
+            + overrides
+            + flags
+            + ["--config-path=pkg://hmmtorch.conf", f"--config-name={name}"]
+        )
+    return overrides + flags + [f"--config-path={folder.absolute()}"] * bool(options.config_path)
 
 
 def launch(name: str, overrides: list[str]) -> None:
@@ -167,7 +147,7 @@ def launch(name: str, overrides: list[str]) -> None:
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises, and does not print a traceback.
     OmegaConf.register_new_resolver("groups", describe_groups, replace=True)
     try:
-        sys.argv[1:] = _normalize_overrides(overrides)
+        sys.argv[1:] = _for_hydra(name, overrides)
         job = functools.update_wrapper(functools.partial(_job, name), _job)
         with _silent_unless_main_rank(), _hydra_adapted(name):
             hydra.main("pkg://hmmtorch.conf", name, version_base="1.3")(job)()

@@ -15,8 +15,9 @@ from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, OmegaConf
 
 from hmmtorch.atomic import write_json
+from hmmtorch.cli.launchers import prepare_plugins
 from hmmtorch.cli.mistakes import PropagatedError, explain
-from hmmtorch.cli.sweeps import choices_of, is_optimizing
+from hmmtorch.cli.sweeps import choices_of, is_optimizing, key_of, planned_jobs
 from hmmtorch.errors import InputError, check_count
 
 TRAINING = "train", "compare"
@@ -35,11 +36,16 @@ def check_job(command: str, config: DictConfig, name: str, overrides: Sequence[s
     if config.threads is not None:
         check_count("threads", config.threads)
     # Imported here, so that --help does not wait for torch.
-    from hmmtorch.cli.commands.compare import system_configs
+    from hmmtorch.cli.commands.compare import scores_checkpoints, system_configs
     from hmmtorch.cli.experiment import check_experiment
     from hmmtorch.cli.plugins import import_plugins
+    from hmmtorch.data.noise import check_noise
 
     import_plugins(config.plugins)
+    if command in ("score", "compare"):
+        check_noise(config.noise, config.snr)
+    if command == "compare" and scores_checkpoints(config, overrides):
+        return
     systems = system_configs(config, name, overrides) if command == "compare" else [config]
     for system in systems if command in TRAINING else ():
         check_experiment(system)
@@ -126,4 +132,9 @@ class Preflight(Callback):
             check_values(command, kwargs["config_name"], choices, strict=optimizing)
         except InputError as error:
             raise PropagatedError(error) from None
-        _claim_sweep_dir(Path(str(hydra.sweep.dir)), [command, *arguments])
+        _claim_sweep_dir(folder := Path(str(hydra.sweep.dir)), [command, *arguments])
+        swept = [x.partition("=")[2] for values in choices for x in values if key_of(x) == "device"]
+        prepare_plugins(hydra, swept or [str(config.device)])
+        if not optimizing:  # For the report, which lists the jobs that never started.
+            jobs = dict(enumerate(planned_jobs(arguments)))
+            write_json({"command": command, "jobs": jobs}, folder / "planned_jobs.json")

@@ -1,40 +1,124 @@
 """run.json: a run's command, configuration, package versions and outcome."""
 
 import contextlib
+import hashlib
 import json
 import time
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, Self, cast
 
 from hydra.core.hydra_config import HydraConfig
-from omegaconf import DictConfig, OmegaConf
+from hydra.types import RunMode
+from omegaconf import DictConfig, ListConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from hmmtorch.atomic import write_json
-from hmmtorch.cli.mistakes import explain
+from hmmtorch.cli.arguments import INPUT_KEYS
+from hmmtorch.cli.mistakes import PropagatedError, explain
 from hmmtorch.versions import versions
 
 
-def _path(command: str, folder: Path) -> Path:
-    """The record's path. COMMAND.json preserves another command's finished run.json, as when
-    ``align`` writes into a training run's folder."""
+def _finished(path: Path) -> dict[str, Any]:
     with contextlib.suppress(LookupError, OSError, TypeError, ValueError):
-        record = json.loads((folder / "run.json").read_text(encoding="utf-8"))
-        if record["command"] != command and record["status"] == "finished":
-            training = command in ("train", "compare")
-            return folder / ("run.json" if training else f"{command}.json")
-    return folder / "run.json"
+        record = json.loads(path.read_text(encoding="utf-8"))
+        if record["command"] and record["status"] == "finished":
+            return record
+    return {}
+
+
+def is_guest(command: str, folder: Path) -> bool:
+    """Whether ``folder`` is another command's, as when ``align`` writes into a training run's."""
+    owner = _finished(folder / "run.json").get("command", command)
+    return owner != command and command not in ("train", "compare")
+
+
+@contextlib.contextmanager
+def unchanged_if_refused(command: str, folder: Path) -> Iterator[None]:
+    """Put an earlier run's records back, if this one fails before it has written anything else."""
+    if not _finished(folder / "run.json"):
+        yield
+        return
+    own = folder / (f".hydra-{command}" if is_guest(command, folder) else ".hydra")
+    names = "run.json", f"{command}.json", f"{command}.log", "unknown_words.csv"
+    files = [folder / x for x in names] + [
+        own / f"{x}.yaml" for x in ("config", "hydra", "overrides")
+    ]
+
+    def others() -> dict[Path, int]:
+        return {x: x.lstat().st_mtime_ns for x in folder.iterdir() if x not in (own, *files)}
+
+    saved, before = {x: x.read_bytes() for x in files if x.is_file()}, others()
+    try:
+        yield
+    except PropagatedError:
+        for file in files if others() == before else ():
+            if file in saved:
+                file.write_bytes(saved[file])
+            else:
+                file.unlink(missing_ok=True)
+        with contextlib.suppress(OSError):  # It has files.
+            own.rmdir()
+        raise
+
+
+def _digest_of_inputs(config: DictConfig, sweep: Path) -> str:
+    """Of the files that the settings name, and of the names and sizes in the folders."""
+    digest = hashlib.sha256()
+    for value in (
+        OmegaConf.select(config, x, throw_on_resolution_failure=False) for x in INPUT_KEYS
+    ):
+        for name in filter(None, value if isinstance(value, ListConfig) else [value]):
+            with contextlib.suppress(OSError, ValueError):
+                path = Path(str(name)).expanduser().absolute()
+                if path.is_file():
+                    with path.open("rb") as file:
+                        digest.update(hashlib.file_digest(file, "sha256").digest())
+                for inner in sorted(path.rglob("*")) if path.is_dir() else ():
+                    if sweep not in inner.parents and inner.is_file():
+                        digest.update(
+                            bytes(inner.relative_to(path)) + b" %d" % inner.stat().st_size
+                        )
+    return digest.hexdigest()[:32]
+
+
+def _resolved(config: DictConfig) -> dict[str, Any]:
+    try:
+        return cast(dict[str, Any], OmegaConf.to_container(config, resolve=True))
+    except OmegaConfBaseException:
+        return cast(dict[str, Any], OmegaConf.to_container(config))
 
 
 class Record:
     """Writes run.json when the work begins, and again when it ends.
 
     A run that fails validation leaves an earlier run's record intact, along with its results.
+
+    Attributes:
+        result: What the job returns to a sweeper.
     """
 
     def __init__(self, command: str, config: DictConfig, folder: Path) -> None:
-        self._command, self._config, self._path = command, config, _path(command, folder)
-        self._start, self._threads = time.monotonic(), 0
+        name = f"{command}.json" if is_guest(command, folder) else "run.json"
+        self._command, self._config, self._path = command, _resolved(config), folder / name
+        self._start, self._threads, hydra = time.monotonic(), 0, HydraConfig.get()
+        self.result: float | None = None
+        self._inputs = None
+        if hydra.mode == RunMode.MULTIRUN:
+            self._inputs = _digest_of_inputs(config, Path(str(hydra.sweep.dir)).absolute())
+
+    def is_repeated(self) -> bool:
+        """Whether this is a sweep's job that has finished before, with the same settings and files.
+        It then has that job's ``result``."""
+        earlier, now = _finished(self._path), json.loads(json.dumps(self._record(), default=str))
+        if not self._inputs or any(
+            earlier.get(x) != now.get(x) for x in ("command", "config", "inputs")
+        ):
+            return False
+        self.result = earlier.get("validation_error")
+        return self._command != "report" and all(
+            (self._path.parent / name).exists() for name in earlier.get("outputs", [])
+        )
 
     def __enter__(self) -> Self:
         return self
@@ -43,29 +127,30 @@ class Record:
         import torch
 
         self._threads = torch.get_num_threads()
-        self._write({"status": "running"})
+        write_json(self._record(status="running"), self._path)
 
     def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
-        seconds = {"seconds": round(time.monotonic() - self._start, 1)}
+        outcome: dict[str, Any] = {"seconds": round(time.monotonic() - self._start, 1)}
         if error is None:
-            self._write({"status": "finished"} | seconds)
+            if self._inputs:
+                found = (x.name for x in self._path.parent.iterdir() if not x.name.startswith("."))
+                outputs = sorted(x for x in found if not x.endswith(".log"))
+                outcome |= {"validation_error": self.result, "outputs": outputs}
+            write_json(self._record(status="finished", **outcome), self._path)
         elif self._threads or not self._path.exists():
-            message = explain(error, self._command) or repr(error)
+            stopped = isinstance(error, KeyboardInterrupt | SystemExit)  # As when it is requeued.
+            why = "It was stopped." if stopped else explain(error, self._command) or repr(error)
             with contextlib.suppress(OSError):  # The first error is the one to report.
-                self._write({"status": "failed", "failure": message} | seconds)
+                write_json(self._record(status="failed", failure=why, **outcome), self._path)
 
-    def _write(self, outcome: dict[str, Any]) -> None:
-        try:
-            config = cast(dict[str, Any], OmegaConf.to_container(self._config, resolve=True))
-        except OmegaConfBaseException:
-            config = cast(dict[str, Any], OmegaConf.to_container(self._config))
-        record = {
+    def _record(self, **outcome: Any) -> dict[str, Any]:
+        return {
             "command": self._command,
             "overrides": list(HydraConfig.get().overrides.task),
             **outcome,
-            "seed": config.get("seed"),
+            "seed": self._config.get("seed"),
             "threads": self._threads or None,
             "versions": versions(),
-            "config": config,
+            **({"inputs": self._inputs} if self._inputs else {}),
+            "config": self._config,
         }
-        write_json(record, self._path)

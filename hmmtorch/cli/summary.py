@@ -11,24 +11,25 @@ from rich.text import Text
 
 if TYPE_CHECKING:
     from hmmtorch.evaluation.pages import Section
-    from hmmtorch.workflows.scoring import Results
+    from hmmtorch.workflows.results import Results
 
 _PIPE_WIDTH = 200
+
+
+def show_error_rates(systems: Mapping[str, "Results"]) -> None:
+    from hmmtorch.evaluation.report import totals
+
+    if rows := {name: own.predictions for name, own in systems.items() if own.error_rate}:
+        section = totals(rows)
+        show_section(
+            section._replace(columns=section.columns[:5], rows=[x[:5] for x in section.rows])
+        )
 
 
 def show_results(systems: Mapping[str, "Results"]) -> None:
     """Print error rates, if there are labels, and counts of every status other than ok."""
     adapted = {f"{x}, adapted to speakers": y.adapted for x, y in systems.items() if y.adapted}
-    systems = {**systems, **adapted}
-    table = Table("System", "Error rate", "95% interval", "Errors", box=box.SIMPLE_HEAD)
-    for name, results in systems.items():
-        if rate := results.error_rate:
-            interval = "{:.2%} to {:.2%}".format(*rate.interval)
-            table.add_row(
-                Text(name), f"{rate.rate:.2%}", interval, f"{rate.errors} of {rate.total}"
-            )
-    if table.rows:
-        Console().print(table)
+    show_error_rates(systems := {**systems, **adapted})
     for name, results in systems.items():
         if edits := results.error_rate and results.error_rate.edits:
             kinds = (f"{n} {kind}" for kind, n in edits._asdict().items())
@@ -46,7 +47,9 @@ def show_results(systems: Mapping[str, "Results"]) -> None:
 def show_section(section: "Section") -> None:
     """Print a table. Cells wrap in a narrow terminal, and a pipe gets a fixed, generous width."""
     columns = (Column(Text(name), overflow="fold") for name in section.columns)
-    table = Table(*columns, title=Text(section.title), title_justify="left", box=box.SIMPLE_HEAD)
+    table = Table(
+        *columns, title=Text(section.title) or None, title_justify="left", box=box.SIMPLE_HEAD
+    )
     for row in section.rows:
         table.add_row(*map(Text, row))
     console = Console()

@@ -1,9 +1,12 @@
-"""Sweep support: a sweep's values, its sweeper, and each parallel job's share of the cores."""
+"""Sweep support: a sweep's values, its sweeper, and each parallel job's cores and GPU."""
 
+import logging
+import multiprocessing
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, cast
 
+from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
@@ -11,6 +14,8 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 
 from hmmtorch.errors import InputError
+
+log = logging.getLogger(__name__)
 
 _MAX_RANGE_VALUES = 12  # Only the endpoints of a longer range are checked.
 
@@ -46,6 +51,28 @@ def choices_of(arguments: Sequence[str], *, closed: bool = False) -> list[list[s
             values = [values[0], values[-1]]
         choices.append([f"{override.get_key_element()}={value}" for value in values])
     return choices
+
+
+def planned_jobs(arguments: Sequence[str]) -> list[list[str]]:
+    """Each job's overrides, in the order in which Hydra's own sweeper numbers them."""
+    parser = OverridesParser.create(GlobalHydra.instance().config_loader())
+    return BasicSweeper.split_arguments(parser.parse_overrides(list(arguments)), None)[0]
+
+
+def take_a_gpu(config: DictConfig) -> None:
+    """Under joblib, give each worker the next visible GPU. Its jobs stay on that one, since a
+    process holds memory on every GPU that it has used."""
+    import torch
+
+    hydra = HydraConfig.get()
+    if hydra.mode != RunMode.MULTIRUN or "joblib" not in cast(DictConfig, hydra.launcher)._target_:
+        return
+    if config.device in ("auto", "cuda") and (count := torch.cuda.device_count()) > 1:
+        worker = multiprocessing.current_process().name.rpartition("-")[2]
+        index = (int(worker) - 1 if worker.isdigit() else hydra.job.num) % count
+        torch.cuda.set_device(index)
+        config.device = f"cuda:{index}"
+        log.info("Job %s runs on %s.", hydra.job.num, config.device)
 
 
 def _share_of_cores(default: int) -> int:

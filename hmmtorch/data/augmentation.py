@@ -36,7 +36,9 @@ class Perturbation(NamedTuple):
     channel_db: float
     min_snr_db: float | None
 
-    def __call__(self, samples: NDArray[Any], rate: int, key: int) -> tuple[NDArray[Any], int]:
+    def __call__(
+        self, samples: NDArray[Any], rate: int, key: int, source: Any = None
+    ) -> tuple[NDArray[Any], int]:
         """Perturbed samples and their playback rate, rounded to 100 Hz for cheap resampling."""
         rng = np.random.default_rng([key, self.number])
         if self.channel_db:

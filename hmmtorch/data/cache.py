@@ -224,11 +224,11 @@ class FeatureCache:
         root = cache_root() / "features" if folder is None else user_path(folder)
         self.folder = root / settings.hexdigest()[:16]
         self._root, self._limit, self._writable, self._n_written = root, size_limit(), True, 0
-        self._perturbation: Perturbation | None = None
+        self._perturbation: Callable[..., tuple[Any, int]] | None = None
         self._streams = False
 
-    def perturbing(self, perturbation: Perturbation) -> "FeatureCache":
-        """A cache in a subfolder that applies ``perturbation`` to the audio first."""
+    def perturbing(self, perturbation: Callable[..., tuple[Any, int]]) -> "FeatureCache":
+        """A cache that applies ``perturbation`` to the audio first, in a subfolder for its repr."""
         if not self.front_end.takes_audio:
             raise InputError("Precomputed features cannot be augmented. Set augmentation=none.")
         other = copy.copy(self)
@@ -260,7 +260,7 @@ class FeatureCache:
             first, *others = failures.values()
             raise InputError(f"{first}" + f" {len(others)} more cannot be used." * bool(others))
         items = [outcome for outcome in outcomes if isinstance(outcome, _Item)]
-        if not self._perturbation:
+        if not isinstance(self._perturbation, Perturbation):  # That changes the rate.
             self._warn_of_low_rates(items)
         found, n_written, self._n_written = FeatureSet(self, items, failures), self._n_written, 0
         if n_written:
@@ -348,7 +348,7 @@ class FeatureCache:
             except AudioError as error:
                 return error.with_traceback(None)  # A traceback would pin the bytes.
             if self._perturbation:
-                return stored, self._perturbation(samples, rate, int(key, 16))
+                return stored, self._perturbation(samples, rate, int(key, 16), source)
             return stored, (samples, rate)
 
         return list(map(load, sources))

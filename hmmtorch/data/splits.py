@@ -1,16 +1,21 @@
 """Dividing a corpus into training and test data."""
 
 import logging
+import statistics
 from collections import Counter, defaultdict
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hmmtorch.data.utterance import Corpus, Language, Utterance, are_sentences
 from hmmtorch.errors import InputError, check_choice, check_count, check_number
 
 log = logging.getLogger(__name__)
+
+_ENOUGH_SPEAKERS = 4  # Of a typical label, for a subset to be by speakers.
+_ROUNDING = 0.35  # How far from its fraction a subset may be, so as to have whole speakers.
 
 
 class Fold(NamedTuple):
@@ -116,6 +121,40 @@ def validation_fold(folds: Sequence[Fold], fraction: float = 0.25, *, seed: int 
     return _partition(folds[0].train, held)._replace(language=folds[0].language, validation=True)
 
 
+def _interleaved(keys: Sequence[Any], rng: np.random.Generator) -> NDArray[np.float64]:
+    """A random rank from 0 to 1 for each, such that those with one key are evenly spread."""
+    groups, ranks = defaultdict(list), np.empty(len(keys))
+    for index, key in enumerate(keys):
+        groups[key].append(index)
+    for indices in groups.values():
+        ranks[indices] = (rng.permutation(len(indices)) + rng.random()) / len(indices)
+    return ranks
+
+
+def training_subset(fold: Fold, fraction: float, seed: int) -> Fold:
+    """The fold with about ``fraction`` of its training recordings, and one at least of each label.
+
+    They are the first in an order that depends only on ``seed``, so the subsets are nested.
+    """
+    if fraction == 1:
+        return fold
+    rng, labels = np.random.default_rng([seed, 1]), _strata(fold.train)
+    speakers = [u.speaker for u in fold.train]
+    ranks = _interleaved([*zip(labels, speakers, strict=True)], rng)
+    order, size = ranks.argsort(), fraction * len(fold.train)
+    sayers = Counter(label for label, _ in {*zip(labels, speakers, strict=True)})
+    if None not in speakers and statistics.median(sayers.values()) >= _ENOUGH_SPEAKERS:
+        names, numbers = np.unique(np.array(speakers), return_inverse=True)
+        places = rng.permutation(len(names))[numbers]
+        order, ends = np.lexsort((ranks, places)), np.bincount(places).cumsum()
+        whole = ends[np.abs(ends - size).argmin()]
+        size = whole if abs(whole - size) <= _ROUNDING * size else size
+    firsts = {labels[index]: index for index in order[::-1].tolist()}
+    kept = [fold.train[x] for x in sorted({*order[: round(size)].tolist(), *firsts.values()})]
+    log.info("train_fraction=%g keeps %d of %d recordings.", fraction, len(kept), len(fold.train))
+    return fold._replace(train=kept)
+
+
 def check_split(split: str, test_fraction: float, n_folds: int | None) -> None:
     check_choice("split", split, ("auto", "given", "random", "speaker"))
     check_number("test_fraction", test_fraction, positive=True, maximum=1)
@@ -129,6 +168,7 @@ def split_corpus(
     *,
     test_fraction: float = 0.2,
     n_folds: int | None = None,
+    train_fraction: float = 1.0,
     seed: int = 0,
 ) -> list[Fold]:
     """Split a corpus into training and test data: one fold, or several for cross-validation.
@@ -140,7 +180,9 @@ def split_corpus(
             recordings first. ``"auto"`` is ``"given"`` if there is a test set, else ``"random"``.
         test_fraction: The fraction of each label that a random split tests on.
         n_folds: The number of folds in a split by speaker. By default, one per speaker.
-        seed: Seeds the random split.
+        train_fraction: Train on this much of the training data, by whole speakers if there are
+            enough. A smaller fraction is part of a larger one, and has every label.
+        seed: Seeds the random split, and the choice of that fraction.
 
     Example:
         >>> import hmmtorch as ht
@@ -150,6 +192,7 @@ def split_corpus(
         [('speaker00', 20, 10), ('speaker01', 20, 10), ('speaker02', 20, 10)]
     """
     check_split(split, test_fraction, n_folds)
+    check_number("train_fraction", train_fraction, positive=True, maximum=1)
     pooled = corpus.train + corpus.test
     if split == "speaker":
         folds = _speaker_folds(pooled, n_folds)
@@ -169,4 +212,5 @@ def split_corpus(
                 "%d test speakers, such as %s, are also in training, so results are optimistic."
             )
             log.warning(message, len(shared), min(shared))
-    return [fold._replace(language=corpus.language) for fold in folds]
+    subsets = (training_subset(fold, train_fraction, seed) for fold in folds)
+    return [fold._replace(language=corpus.language) for fold in subsets]

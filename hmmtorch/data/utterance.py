@@ -4,7 +4,8 @@ import unicodedata
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from types import MappingProxyType
+from typing import Any, NamedTuple, Self
 
 from hmmtorch.batching.spans import Span
 
@@ -22,7 +23,18 @@ class Excerpt(NamedTuple):
         return f"{self.path} ({self.start:.2f} to {self.end:.2f} s{channel})"
 
 
-class Utterance(NamedTuple):
+class _Recording(NamedTuple):
+    path: Path
+    label: str | None = None
+    speaker: str | None = None
+    name: str | None = None
+    segments: tuple[float, ...] | None = None
+    phones: tuple[Span, ...] | None = None
+    sex: str | None = None
+    within: tuple[float, float] | tuple[float, float, int] | None = None
+
+
+class Utterance(_Recording):
     """One recording. Its times are in seconds from its own start.
 
     Attributes:
@@ -34,16 +46,16 @@ class Utterance(NamedTuple):
         phones: Its phones and their times, if annotated.
         within: Its start and end in the file, if it is only part of it. In frames for features.
             If it is only one channel, that follows them, counted from 0.
+        columns: Its manifest's other columns, by which errors are broken down. It is set on the
+            object, and is not one of the named tuple's fields, which are those above, in order.
     """
 
-    path: Path
-    label: str | None = None
-    speaker: str | None = None
-    name: str | None = None
-    segments: tuple[float, ...] | None = None
-    phones: tuple[Span, ...] | None = None
-    sex: str | None = None
-    within: tuple[float, float] | tuple[float, float, int] | None = None
+    columns: Mapping[str, str] = MappingProxyType({})
+
+    def _replace(self, **changes: Any) -> Self:
+        utterance = super()._replace(**changes)
+        vars(utterance).update(vars(self))
+        return utterance
 
     @property
     def source(self) -> Path | Excerpt:

@@ -105,7 +105,10 @@ class EditRules(Component):
 
     def edits(self, spoken: str, recognised: str, *, lenient: bool = False) -> Edits:
         """Count the edits in :meth:`pairs` of ``spoken`` and ``recognised``, given ``lenient``."""
-        pairs = self.pairs(spoken, recognised, lenient=lenient)
+        return self.count(self.pairs(spoken, recognised, lenient=lenient), lenient=lenient)
+
+    def count(self, pairs: Sequence[Pair], *, lenient: bool = False) -> Edits:
+        """Internal: the edits in ``pairs``."""
         correct = sum(b in self._accepted(a, lenient) for a, b in pairs if a)
         insertions, deletions = (sum(pair[side] is None for pair in pairs) for side in (0, 1))
         return Edits(correct, len(pairs) - correct - deletions - insertions, deletions, insertions)

@@ -10,6 +10,24 @@ import numpy as np
 from hmmtorch.decoding.ngrams import Array
 
 
+class Entry(NamedTuple):
+    """A sentence in an N-best list. Its ``score`` is ``acoustic``, plus the weight times
+    ``language``, less the penalty for each word. All three are natural logarithms."""
+
+    text: str
+    score: float
+    acoustic: float
+    language: float
+    confidence: float
+
+
+class Alternatives(NamedTuple):
+    """From one lattice: its best sentences, and the best one under each of some other weights."""
+
+    n_best: list[Entry]
+    rescored: list[str]
+
+
 class Lattice(NamedTuple):
     """Links in time order. Each leads from its origin, or the start (-1), to its winner.
 
@@ -40,31 +58,43 @@ class Lattice(NamedTuple):
             link = origins[link]
         return self.links[path[::-1], 1], self.links[path[::-1], 2]
 
-    def paths(self) -> Iterator[tuple[list[int], float]]:
-        """Each different sequence of labels with its best score, best first."""
-        arriving: dict[int, list[tuple[int, int, float]]] = {}
-        rows = zip(self.links.tolist(), self.gaps.tolist(), strict=True)
-        for (origin, label, _, winner), gap in rows:
-            arriving.setdefault(winner, []).append((origin, label, gap))
+    def rescored(self, lm_weight: float, insertion_penalty: float) -> list[int]:
+        """The words of the path that is best under these weights."""
+        from hmmtorch.kernels.cpu.lattices import best_links
+
+        assert self.acoustic is not None
+        assert self.language is not None
+        penalties = insertion_penalty * (self.links[:, 1] >= 0)
+        chosen = best_links(self.links, self.acoustic + lm_weight * self.language - penalties)
+        return self._replace(links=self.links[chosen]).best_path()[0].tolist()
+
+    def paths(self) -> Iterator[tuple[list[int], float, float]]:
+        """Each different sequence of labels, best first, with its best path's score and the sum of
+        any ``language`` along that path."""
+        arriving: dict[int, list[tuple[int, int, float, float]]] = {}
+        language = np.zeros(len(self.gaps)) if self.language is None else self.language
+        rows = zip(self.links.tolist(), self.gaps.tolist(), language.tolist(), strict=True)
+        for (origin, label, _, winner), gap, own in rows:
+            arriving.setdefault(winner, []).append((origin, label, gap, own))
         # Searching backwards, the rest of a path can always cost nothing. Equal endings share a
         # number, and ``endings`` has each one's first label and the number of the remainder.
         endings, numbers = [(-1, 0)], {(-1, 0): 0}
-        waiting, seen = [(0.0, int(self.links[-1, 3]), 0)], set()
+        waiting, seen = [(0.0, int(self.links[-1, 3]), 0, 0.0)], set()
         while waiting:
-            cost, link, ending = heapq.heappop(waiting)
+            cost, link, ending, total = heapq.heappop(waiting)
             if (link, ending) in seen:
                 continue
             seen.add((link, ending))
-            for origin, label, gap in arriving.get(link, ()):
+            for origin, label, gap, own in arriving.get(link, ()):
                 if (longer := numbers.setdefault((label, ending), len(endings))) == len(endings):
                     endings.append((label, ending))
-                heapq.heappush(waiting, (cost + gap, origin, longer))
+                heapq.heappush(waiting, (cost + gap, origin, longer, total + own))
             if link < 0:
                 labels = []
                 while ending:
                     label, ending = endings[ending]
                     labels.append(label)
-                yield labels, self.score - cost
+                yield labels, self.score - cost, total
 
 
 class Posteriors:

@@ -3,16 +3,19 @@
 import csv
 import io
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any, NamedTuple, Self
 
 from hmmtorch.atomic import write_atomically
 from hmmtorch.decoding import Edits
+from hmmtorch.decoding.edits import Pair
+from hmmtorch.decoding.lattices import Alternatives, Entry
 from hmmtorch.models import Word
 
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
-_NUMBER = re.compile(r"-\d+(\.\d+)?")
+_NUMBER = re.compile(r"-\d+(\.\d+)?%?")
 
 
 class _Fields(NamedTuple):
@@ -40,15 +43,21 @@ class Prediction(_Fields):
         edits: For a labelled sentence, its word-level edit counts.
         lenient_edits: The same, if equivalent words count as correct.
         speaker: For the report's errors by speaker.
-        words: After a beam search, each word with its times in seconds and its confidence. It is
-            not one of the tuple's fields, whose number programs may rely on.
+        words: After a beam search, each word with its times in seconds and its confidence. It and
+            those below are not among the tuple's fields, whose number programs may rely on.
+        pairs: For a labelled sentence, its aligned words, as from ``EditRules.pairs``.
+        columns: The recording's other columns in its manifest.
+        alternatives: What else was read from its lattice.
     """
 
     words: list[Word] | None = None
+    pairs: list[Pair] | None = None
+    columns: Mapping[str, str] = MappingProxyType({})
+    alternatives: Alternatives | None = None
 
     def _replace(self, **changes: Any) -> Self:
         row = super()._replace(**changes)
-        row.words = self.words
+        vars(row).update(vars(self))
         return row
 
     @property
@@ -84,3 +93,13 @@ def write_predictions(predictions: Sequence[Prediction], path: Path) -> None:
         confidence = None if row.confidence is None else f"{row.confidence:.6f}"
         rows.append((row.path, row.predicted, confidence, row.status, row.label))
     write_rows((row[:n_columns] for row in rows), path)
+
+
+def write_n_best(predictions: Sequence[Prediction], path: Path) -> None:
+    rows = [["path", "rank", *Entry._fields]]
+    for row in predictions:
+        for rank, (text, *scores) in enumerate(
+            row.alternatives.n_best if row.alternatives else (), 1
+        ):
+            rows.append([row.path, str(rank), text, *(f"{x:.6f}" for x in scores)])
+    write_rows(rows, path)

@@ -1,22 +1,23 @@
 """The HTML report that compares systems and breaks down their errors."""
 
+import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from hmmtorch.decoding.edits import EditRules, Pair
+from hmmtorch.evaluation import breakdown, confusions
 from hmmtorch.evaluation.charts import Picture, bar_chart
+from hmmtorch.evaluation.confusions import Systems
+from hmmtorch.evaluation.intervals import Difference
 from hmmtorch.evaluation.pages import Section, write_page
 from hmmtorch.evaluation.predictions import Prediction
 from hmmtorch.evaluation.rejection import rejection_chart
 from hmmtorch.evaluation.significance import ErrorRate, McNemar
 
-Systems = Mapping[str, Sequence[Prediction]]
+Tests = Mapping[tuple[str, str], McNemar]
 
-_PAIRS_SHOWN, _CHANGES_SHOWN, _LABELS_SHOWN = 15, 300, 30
-_SPEAKERS_DRAWN = 10
-_NOTHING = "(nothing)"
+_LABELS_SHOWN, _SPEAKERS_DRAWN = 30, 10
 
 
 class _Confusions(NamedTuple):
@@ -35,12 +36,20 @@ class _Confusions(NamedTuple):
         return cls({label: totals[label] for label in shown if totals[label]}, columns, counts)
 
 
-def _errors(rate: ErrorRate) -> str:
-    return f"{rate.rate:.1%} ({rate.errors} of {rate.total})" if rate.total else ""
+def system_title(name: str, names: Collection[str]) -> str:
+    """In capitals, unless it is a path, or that would confuse it with another of ``names``."""
+    is_plain = not re.search(r"[/.]", name) and [*map(str.upper, names)].count(name.upper()) < 2
+    return name.upper() if is_plain else name
 
 
-def _verdict(systems: Systems, first: str, name: str, test: McNemar) -> str:
-    old, new = (ErrorRate.of(systems[x]) for x in (first, name))
+def paired(systems: Systems, baseline: str, name: str) -> Difference | None:
+    return Difference.of(breakdown.tally(systems[baseline]), breakdown.tally(systems[name]))
+
+
+def verdict(systems: Systems, baseline: str, name: str) -> str:
+    """How ``name`` compares with ``baseline``, and what the data support."""
+    old, new = (ErrorRate.of(systems[x]) for x in (baseline, name))
+    first, pair = system_title(baseline, systems), paired(systems, baseline, name)
     if new.errors == old.errors:
         change = f"makes as many errors as {first}: {new.rate:.2%}"
     else:
@@ -48,90 +57,75 @@ def _verdict(systems: Systems, first: str, name: str, test: McNemar) -> str:
         size = f"{share:.{int(share < 0.01)}%} " if share >= 0.001 else ""
         way = "fewer" if new.errors < old.errors else "more"
         change = f"makes {size}{way} errors than {first}: {new.rate:.2%} against {old.rate:.2%}"
-    return f"{name} {change}. It {test}"
+    support = pair.support() if pair else "There are too few recordings to tell any more."
+    return f"{system_title(name, systems)} {change}. {support}"
 
 
-def _percents(rate: ErrorRate) -> tuple[float, float, float]:
-    value, low, high = (rate.rate, *rate.interval) if rate.total else (0, 0, 0)
-    return 100 * value, 100 * low, 100 * high
-
-
-def _totals(systems: Systems, pictures: Sequence[Picture]) -> Section:
-    rates, rows = {name: ErrorRate.of(x) for name, x in systems.items()}, []
-    for name, rate in rates.items():
-        cells = f"{rate.rate:.2%}", "{:.2%} to {:.2%}".format(*rate.interval)
-        kinds = map(str, rate.edits[1:] if rate.edits else ())
-        rows.append([name, *cells, f"{rate.errors} of {rate.total}", *kinds])
+def totals(systems: Systems) -> Section:
+    rows = []
+    for name, predictions in systems.items():
+        rate, (estimate, over) = ErrorRate.of(predictions), breakdown.error_rate(predictions)
+        cells = f"{rate.rate:.2%}", estimate.bounds, over, f"{rate.errors} of {rate.total}"
+        rows.append([name, *cells, *map(str, (rate.edits or ())[1:])])
     edits = ["Substitutions", "Deletions", "Insertions"] if rate.edits else []
-    note = (
-        "The lines on the bars are 95% intervals. They and the test treat recordings as "
-        "independent. Errors cluster by speaker, so new speakers may differ by more."
-    )
-    bars = {name: [_percents(rate)] for name, rate in rates.items()}
-    chart = bar_chart("All recordings", "Word error (%)" if edits else "Error rate (%)", [""], bars)
-    columns = ["System", "Error rate", "95% interval", "Errors", *edits]
-    return Section("", columns, rows, [chart, *pictures], note)
+    note = "Errors cluster by speaker, so new speakers may differ by more than these intervals."
+    columns = ["System", "Error rate", "95% interval", "Over", "Errors", *edits]
+    return Section("", columns, rows, note=note * (over == "recordings"))
+
+
+def differences(systems: Systems, tests: Tests) -> Section:
+    rows = []
+    for (baseline, name), test in tests.items():
+        cells = pair.cells() if (pair := paired(systems, baseline, name)) else ["", ""]
+        titles = (system_title(x, systems) for x in (name, baseline))
+        rows.append([*titles, *cells, str(test.fixed), str(test.broken), f"{test.p_value:.2g}"])
+    columns = "System", "Against", "Difference (points)", "Errors removed", "Fixed", "Broke"
+    note = "In brackets are 95% intervals. McNemar's test is about these speakers alone."
+    return Section("Paired differences", [*columns, "McNemar's p"], rows, note=note)
 
 
 def _speakers(systems: Systems) -> dict[str, list[ErrorRate]]:
     """Each speaker's rate under each system. The first system's worst speaker comes first."""
-    groups: dict[str, dict[str, list[Prediction]]] = {}
-    for name, predictions in systems.items():
-        for row in predictions:
-            if row.speaker is not None and row.label is not None:
-                groups.setdefault(row.speaker, {}).setdefault(name, []).append(row)
-    rates = {speaker: [*map(ErrorRate.of, own.values())] for speaker, own in groups.items()}
-    return dict(sorted(rates.items(), key=lambda x: -x[1][0].errors / max(1, x[1][0].total)))
+    rates = [*map(breakdown.by_speaker, systems.values())]
+    order = sorted(rates[0], key=lambda x: -rates[0][x].errors / max(1, rates[0][x].total))
+    return {speaker: [own[speaker] for own in rates] for speaker in order}
 
 
-def _speaker_chart(systems: Systems, rates: Mapping[str, list[ErrorRate]]) -> Picture:
-    drawn = [*rates][:_SPEAKERS_DRAWN]
-    bars = {name: [_percents(rates[x][n]) for x in drawn] for n, name in enumerate(systems)}
-    title = "By speaker" if len(drawn) == len(rates) else f"The {len(drawn)} hardest speakers"
-    return bar_chart(title, "Error rate (%)", drawn, bars)
+def _by_group(systems: Systems) -> Iterator[Section]:
+    def cell(rate: ErrorRate) -> str:
+        return f"{rate.rate:.1%} ({rate.errors} of {rate.total})" if rate.total else ""
+
+    columns = [*map(breakdown.by_column, systems.values())]
+    groups = {x: {y: [own[x][y] for own in columns] for y in columns[0][x]} for x in columns[0]}
+    for name, rates in ({"speaker": _speakers(systems)} | groups).items():
+        if rows := [[value, *map(cell, own)] for value, own in rates.items()]:
+            yield Section(f"Errors by {name}", [name.capitalize(), *systems], rows)
 
 
-def _mistakes(predictions: Sequence[Prediction], rules: EditRules | None) -> Counter[Pair]:
-    """Pairs of a spoken word and another that was recognised in its place."""
-    wrong = [(x.label, x.predicted) for x in predictions if x.label is not None and x.errors]
-    if rules is None:
-        return Counter(wrong)
-    return Counter(x for a, b in wrong for x in rules.pairs(a, b or "") if x[0] != x[1])
-
-
-def _confused(mistakes: Mapping[str, Counter[Pair]]) -> Section:
-    commonest = sum(mistakes.values(), Counter[Pair]()).most_common(_PAIRS_SHOWN)
-    rows = [
-        [*(word or _NOTHING for word in pair), *(str(counts[pair]) for counts in mistakes.values())]
-        for pair, _ in commonest
-    ]
-    columns = ["Spoken", "Recognised", *mistakes]
-    return Section("The most confused pairs", columns, rows, note="" if rows else "None.")
-
-
-def _brief(name: str) -> str:
-    """An absolute path's last folder and file. predictions.csv has it whole."""
-    return str(Path("…", *Path(name).parts[-2:])) if Path(name).is_absolute() else name
-
-
-def _changes(systems: Systems, name: str, *, fixed: bool) -> Section:
-    first = next(iter(systems))
-    rows = [
-        [_brief(old.path), old.label or "", old.predicted or _NOTHING, new.predicted or _NOTHING]
-        for old, new in zip(systems[first], systems[name], strict=True)
-        if (new.errors < old.errors if fixed else new.errors > old.errors)
-    ]
-    title = f"What {name} {'fixed' if fixed else 'broke'}: {len(rows)}"
-    note = f"The first {_CHANGES_SHOWN} are shown." * (len(rows) > _CHANGES_SHOWN)
-    columns = ["Recording", "Spoken", first, name]
-    return Section(title, columns, rows[:_CHANGES_SHOWN], note=note if rows else "None.")
-
-
-def _rejection(systems: Systems) -> list[Picture]:
-    charts = [rejection_chart(systems, by_confidence=True)]
+def _charts(systems: Systems, *, sentences: bool) -> Iterator[Picture]:
+    bars = {name: [tuple(breakdown.error_rate(x)[0])] for name, x in systems.items()}
+    y_label = "Word error (%)" if sentences else "Error rate (%)"
+    yield bar_chart("All recordings", y_label, [""], bars)
+    if rates := {name: x for name, x in _speakers(systems).items() if all(y.total for y in x)}:
+        drawn = [*rates][:_SPEAKERS_DRAWN]
+        rows = zip(systems, zip(*map(rates.__getitem__, drawn), strict=True), strict=True)
+        bars = {name: [(x.rate, *x.interval) for x in own] for name, own in rows}
+        title = "By speaker" if len(drawn) == len(rates) else f"The {len(drawn)} hardest speakers"
+        yield bar_chart(title, y_label, drawn, bars)
     if any(row.support is not None for row in next(iter(systems.values()))):
-        charts.insert(0, rejection_chart(systems))
-    return charts
+        yield rejection_chart(systems)
+    if not sentences:
+        yield rejection_chart(systems, by_confidence=True)
+
+
+def _matrices(systems: Systems) -> dict[str, object]:
+    wrong = (pair for rows in systems.values() for pair in confusions.mistakes(rows).elements())
+    involved = Counter(word for pair in wrong for word in pair)
+    words = {x for rows in systems.values() for row in rows for x in (row.label, row.predicted)}
+    labels = sorted((x for x in words if x is not None), key=lambda x: (-involved[x], x))
+    shown = sorted(labels[:_LABELS_SHOWN])
+    matrices = {name: _Confusions.of(rows, shown) for name, rows in systems.items()}
+    return {"confusions": matrices, "n_shown": len(shown), "n_labels": len(labels)}
 
 
 def write_report(
@@ -139,37 +133,33 @@ def write_report(
     *,
     title: str,
     systems: Systems,
-    tests: Mapping[tuple[str, str], McNemar],
+    tests: Tests,
     about: Sequence[Section],
     examples: Sequence[Section] = (),
-    edit_rules: EditRules | None = None,
 ) -> None:
-    """Write the comparison of ``systems``. ``tests`` are by a baseline's name and another's.
+    """Write the errors of one system, or the comparison of several with charts.
 
     Args:
+        tests: By a baseline's name and another's.
         about: Further sections, on the models and their training.
         examples: Sections with recordings, which follow the error rates.
-        edit_rules: How to align the words of sentences. None for isolated words.
     """
-    systems = {name.upper(): predictions for name, predictions in systems.items()}
-    mistakes = {name: _mistakes(rows, edit_rules) for name, rows in systems.items()}
-    speakers = _speakers(systems)
-    charts = [_speaker_chart(systems, speakers)] if speakers else []
-    rows = [[speaker, *map(_errors, rates)] for speaker, rates in speakers.items()]
+    verdicts, compared = [verdict(systems, *pair) for pair in tests], differences(systems, tests)
+    systems = {system_title(name, systems): rows for name, rows in systems.items()}
+    first, *others = systems
+    sentences = any(row.edits for row in systems[first])
+    charts = [*_charts(systems, sentences=sentences)] if others else []
     sections = [
-        _totals(systems, charts + ([] if edit_rules else _rejection(systems))),
+        totals(systems)._replace(pictures=charts),
+        *[compared] * bool(tests),
         *examples,
-        *[Section("Errors by speaker", ["Speaker", *systems], rows)] * bool(rows),
-        _confused(mistakes),
-        *(_changes(systems, x, fixed=y) for x in list(systems)[1:] for y in (True, False)),
+        *_by_group(systems),
+        *confusions.confused(systems, sentences=sentences),
+        *(confusions.worst_sentences(*x) for x in systems.items() if sentences),
+        *(confusions.changes(systems, x, fixed=y) for x in others for y in (True, False)),
         *about,
     ]
-    verdicts = [_verdict(systems, x.upper(), y.upper(), test) for (x, y), test in tests.items()]
-    involved = Counter(x for pairs in mistakes.values() for pair in pairs.elements() for x in pair)
-    words = {x for rows in systems.values() for row in rows for x in (row.label, row.predicted)}
-    labels = sorted((x for x in words if x is not None), key=lambda x: (-involved[x], x))
-    shown = sorted(labels[:_LABELS_SHOWN])
-    confusions = {} if edit_rules else {x: _Confusions.of(y, shown) for x, y in systems.items()}
-    matrices = {"confusions": confusions, "n_shown": len(shown), "n_labels": len(labels)}
-    page = {"title": title, "verdicts": verdicts, "sections": sections}
-    write_page(path, "report.html.jinja", **page, **matrices)
+    matrices = {} if sentences else _matrices(systems)
+    write_page(
+        path, "report.html.jinja", title=title, verdicts=verdicts, sections=sections, **matrices
+    )

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from scipy.special import bdtr, ndtri  # scipy.stats would add a second to every command.
 
 from hmmtorch.decoding import Edits
+from hmmtorch.evaluation.intervals import wilson_interval
 from hmmtorch.evaluation.predictions import Prediction
 
 
@@ -44,18 +45,11 @@ class ErrorRate(NamedTuple):
         Errors within a sentence are correlated, so for word error rates it is the normal interval
         of a ratio of sums over sentences.
         """
-        z = float(ndtri(0.975))
         if self.errors and (n := len(self.sentences)) > 1:
             squares = sum((x.errors - self.rate * x.total) ** 2 for x in self.sentences)
-            radius = z * math.sqrt(squares * n / (n - 1)) / self.total
+            radius = float(ndtri(0.975)) * math.sqrt(squares * n / (n - 1)) / self.total
             return max(0.0, self.rate - radius), self.rate + radius
-        centre = self.errors + z**2 / 2
-        if self.rate > 1:  # Insertions are not a share of the words, so count them as Poisson's.
-            radius = z * math.sqrt(self.errors + z**2 / 4)
-            return (centre - radius) / self.total, (centre + radius) / self.total
-        radius = z * math.sqrt(self.errors * max(0.0, 1 - self.rate) + z**2 / 4)
-        low, high = ((centre + side * radius) / (self.total + z**2) for side in (-1, 1))
-        return max(0.0, low), min(1.0, high)
+        return wilson_interval(self.errors, self.total)
 
     def as_json(self) -> dict[str, Any]:
         counts = {"error_rate": self.rate, "errors": self.errors, "total": self.total}

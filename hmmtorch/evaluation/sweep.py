@@ -7,37 +7,22 @@ from typing import Any, NamedTuple
 
 from scipy.special import stdtrit
 
-from hmmtorch.evaluation.charts import Picture, interval_chart
+from hmmtorch.evaluation.intervals import Difference, Estimate, Tally
 from hmmtorch.evaluation.jobs import Job
 from hmmtorch.evaluation.pages import Section
+from hmmtorch.evaluation.report import system_title
 
-_UNSET = "(default)"
-
-
-class Estimate(NamedTuple):
-    """A mean error rate and its 95% interval."""
-
-    mean: float
-    low: float
-    high: float
-
-    @classmethod
-    def over_seeds(cls, rates: Sequence[float]) -> "Estimate":
-        """Student's t interval. With a single rate it has zero width."""
-        mean, n = statistics.fmean(rates), len(rates)
-        radius = float(stdtrit(n - 1, 0.975)) * statistics.stdev(rates) / n**0.5 if n > 1 else 0.0
-        return cls(mean, max(0.0, mean - radius), min(mean + radius, max(1.0, *rates)))
-
-    def __str__(self) -> str:
-        return f"{self.mean:.2%} ({self.low:.2%} to {self.high:.2%})"
+UNSET = "(default)"
+_FRACTION = "data.train_fraction"
+_SECOND_STAGES = "train.discriminative", "train.hybrid"
 
 
 class SweepPoint(NamedTuple):
     """One system under one combination of the swept settings.
 
     Attributes:
-        interval: What its interval is over: the ``"seeds"`` or, if they all gave the same rate, the
-            ``"recordings"``.
+        interval: What its interval is over, besides any seeds: the ``"speakers"`` or the
+            ``"recordings"``. It is ``"seeds"`` alone if the runs kept no such counts.
         by_seed: Each seed's error rate.
     """
 
@@ -50,6 +35,21 @@ class SweepPoint(NamedTuple):
     folders: list[str]
 
 
+class Contrast(NamedTuple):
+    """A ``point`` beside the ``baseline`` system under the same settings."""
+
+    baseline: SweepPoint
+    point: SweepPoint
+    paired: Difference | None
+
+
+def over_seeds(rates: Sequence[float]) -> Estimate:
+    """Student's t interval. With a single rate it has zero width."""
+    mean, n = statistics.fmean(rates), len(rates)
+    radius = float(stdtrit(n - 1, 0.975)) * statistics.stdev(rates) / n**0.5 if n > 1 else 0.0
+    return Estimate(mean, max(0.0, mean - radius), min(mean + radius, max(1.0, *rates)))
+
+
 def _scored_on(job: Job) -> str:
     return "validation" if any(x.get("validation") for x in job.systems.values()) else "test"
 
@@ -59,6 +59,7 @@ class Sweep:
 
     Attributes:
         keys: The settings that differ among the jobs.
+        in_order: The outcomes, in the order of the jobs.
     """
 
     def __init__(self, jobs: Sequence[Job]) -> None:
@@ -68,29 +69,85 @@ class Sweep:
         names = dict.fromkeys(key for settings in known for key in settings)
         self.keys = [key for key in names if len({x.get(key) for x in known}) > 1]
         self.scored_on = sorted({_scored_on(job) for job in finished})
-        groups = defaultdict(list)
+        self._groups: dict[tuple[tuple[str, ...], str, str], list[Job]] = defaultdict(list)
         for job in finished:
             for system in job.systems:
-                groups[self.values(job), system, _scored_on(job)].append(job)
-        self._in_order = [self._outcome(*key, group) for key, group in groups.items()]
-        self.outcomes = sorted(self._in_order, key=lambda outcome: outcome.error_rate.mean)
-        self.systems = sorted(dict.fromkeys(system for _, system, _ in groups), key="ml".__ne__)
+                self._groups[self.values(job), system, _scored_on(job)].append(job)
+        self._tallies = {key: self._tally(key[1], jobs) for key, jobs in self._groups.items()}
+        self.in_order = [self._outcome(*key) for key in self._groups]
+        self.outcomes = sorted(self.in_order, key=lambda outcome: outcome.error_rate.mean)
+        self.systems = sorted(dict.fromkeys(x.system for x in self.in_order), key="ml".__ne__)
 
     def values(self, job: Job) -> tuple[str, ...]:
-        return tuple(job.settings.get(key, _UNSET if job.seed else "") for key in self.keys)
+        return tuple(job.settings.get(key, UNSET if job.seed else "") for key in self.keys)
 
     @staticmethod
-    def _outcome(
-        values: tuple[str, ...], system: str, scored: str, jobs: Sequence[Job]
-    ) -> SweepPoint:
+    def _tally(system: str, jobs: Sequence[Job]) -> Tally | None:
         """A seed that was run twice counts once."""
+        by_seed = {job.seed: job.systems[system].get("units", ("", {})) for job in jobs}
+        over = by_seed[jobs[0].seed][0]
+        return Tally.of(over, {seed: counts for seed, (_, counts) in by_seed.items()})
+
+    def _outcome(self, values: tuple[str, ...], system: str, scored: str) -> SweepPoint:
+        jobs, tally = self._groups[values, system, scored], self._tallies[values, system, scored]
         metrics = {job.seed: job.systems[system] for job in jobs}
-        by_seed = {seed: x["error_rate"] for seed, x in metrics.items()}
-        estimate, over = Estimate.over_seeds(list(by_seed.values())), "seeds"
-        if len(set(by_seed.values())) == 1:
-            first = metrics[jobs[0].seed]
+        by_seed, first = (
+            {seed: x["error_rate"] for seed, x in metrics.items()},
+            metrics[jobs[0].seed],
+        )
+        varies = len(set(by_seed.values())) > 1
+        if tally and (varies or tally.over == "speakers"):
+            estimate, over = tally.error_rate(), tally.over
+        elif varies:
+            estimate, over = over_seeds(list(by_seed.values())), "seeds"
+        else:
             estimate, over = Estimate(first["error_rate"], *first["interval_95"]), "recordings"
         return SweepPoint(values, system, estimate, over, scored, by_seed, [x.folder for x in jobs])
+
+    def tally(self, point: SweepPoint) -> Tally | None:
+        return self._tallies[point.values, point.system, point.scored_on]
+
+    def amounts(self) -> tuple[str, dict[str, float]] | None:
+        """Hours or recordings, and how many each value of data.train_fraction stands for."""
+        found = defaultdict(list)
+        for (_, system, _), jobs in self._groups.items():
+            for job in jobs:
+                found[job.settings.get(_FRACTION, UNSET)].append(
+                    job.systems[system].get("training")
+                )
+        if _FRACTION not in self.keys or not all(map(all, found.values())):
+            return None
+        hours = [x.get("hours") or 0 for own in found.values() for x in own]
+        unit = "hours" if min(hours) and max(hours) >= 1 else "recordings"
+        return unit, {value: statistics.fmean(x[unit] for x in own) for value, own in found.items()}
+
+    def by_checkpoint(self) -> "Sweep":
+        """If one system was scored from several checkpoints, the sweep that has them as systems."""
+        if self.systems != ["model"] or "checkpoint" not in self.keys:
+            return self
+
+        def moved(job: Job) -> Job:
+            name = (settings := dict(job.settings)).pop("checkpoint", UNSET)
+            return job._replace(
+                settings=settings, systems={name: job.systems["model"]} if job.systems else {}
+            )
+
+        return Sweep([*map(moved, self.jobs)])
+
+    def contrasts(self) -> Iterator[Contrast]:
+        """Each later system beside the first. ML's run serves for any setting of a later stage."""
+        points = {(x.values, x.system, x.scored_on): x for x in self.in_order}
+        for x in (x for x in self.in_order if x.system != self.systems[0]):
+            pairs = zip(self.keys, x.values, strict=True)
+            plain = tuple(UNSET if key.startswith(_SECOND_STAGES) else y for key, y in pairs)
+            found = (
+                points.get((values, self.systems[0], x.scored_on)) for values in (x.values, plain)
+            )
+            if baseline := next(filter(None, found), None):
+                yield Contrast(baseline, x, Difference.of(self.tally(baseline), self.tally(x)))
+
+    def name(self, system: str, scored_on: str) -> str:
+        return system_title(system, self.systems) + f" ({scored_on})" * (len(self.scored_on) > 1)
 
     def summary_rows(self) -> Iterator[Sequence[str]]:
         figures = "error_rate", "low_95", "high_95", "interval_over"
@@ -99,8 +156,15 @@ class Sweep:
             cells = *map(repr, x.error_rate), x.interval, str(len(x.by_seed)), "; ".join(x.folders)
             yield *x.values, x.system, x.scored_on, *cells
 
-    def _name(self, system: str, scored_on: str) -> str:
-        return system.upper() + f" ({scored_on})" * (len(self.scored_on) > 1)
+    def comparison_rows(self) -> Iterator[Sequence[str]]:
+        names = "difference", "relative_gain"
+        figures = (f"{name}{end}" for name in names for end in ("", "_low_95", "_high_95"))
+        yield *self.keys, "system", "against", "scored_on", *figures, "interval_over"
+        for baseline, x, paired in self.contrasts():
+            if paired:
+                gain = [f"{y:.6f}" for y in paired.gain] if paired.gain else [""] * 3
+                cells = *(f"{y:.6f}" for y in paired.difference), *gain, paired.over
+                yield *x.values, x.system, baseline.system, x.scored_on, *cells
 
     def job_rows(self) -> Iterator[Sequence[str]]:
         figures = "error_rate", "errors", "total"
@@ -113,15 +177,14 @@ class Sweep:
 
     def ranking(self) -> Section:
         def row(x: SweepPoint) -> list[str]:
-            mean, low, high = x.error_rate
-            figures = f"{mean:.2%}", f"{low:.2%} to {high:.2%}", x.interval, str(len(x.by_seed))
-            return [*x.values, self._name(x.system, x.scored_on), *figures, "; ".join(x.folders)]
+            figures = f"{x.error_rate.mean:.2%}", x.error_rate.bounds, x.interval
+            name = self.name(x.system, x.scored_on)
+            return [*x.values, name, *figures, str(len(x.by_seed)), "; ".join(x.folders)]
 
         title = f"{' and '.join(self.scored_on).capitalize()} error, lowest first"
-        note = (
-            "An interval over seeds is Student's t, and does not cover variation between test "
-            "sets. Where the seeds agree, or there is only one, it is over the recordings."
-        )
+        note = "An interval covers the seeds as well as what it is over."
+        if any(x.interval != "speakers" for x in self.outcomes):
+            note += " One that is not over speakers understates how much new speakers may differ."
         if self.scored_on == ["test"] and self.keys:
             note += " To choose a setting, sweep with data.validation=true."
         columns = [*self.keys, "System", "Error", "95% interval", "Over", "Seeds", "Jobs"]
@@ -129,70 +192,59 @@ class Sweep:
 
     def failures(self) -> Section:
         rows = [
-            [x.folder, *self.values(x), *(x.systems or [""]), x.seed, x.failure or ""]
+            [x.folder, *self.values(x), ", ".join(x.systems), x.seed, x.failure or ""]
             for x in self.failed
         ]
-        return Section(
-            f"Failed jobs: {len(rows)}", ["Job", *self.keys, "System", "Seed", "Why"], rows
-        )
+        columns = ["Job", *self.keys, "System", "Seed", "Why"]
+        return Section(f"Jobs with no results: {len(rows)}", columns, rows)
 
     def side_by_side(self) -> Section:
-        """Each later system, and its relative error reduction from the first."""
-        table: dict[tuple[tuple[str, ...], str], dict[str, Estimate]] = defaultdict(dict)
-        for outcome in self.outcomes:
-            table[outcome.values, outcome.scored_on][outcome.system] = outcome.error_rate
-        (first, *others), rows = self.systems, []
-        for (values, scored_on), estimates in table.items():
-            # ML has no discriminative settings, so its run serves for any of them.
-            pairs = zip(self.keys, values, strict=True)
-            ml_key = tuple(_UNSET if x.startswith("train.discriminative") else y for x, y in pairs)
-            base = estimates.get(first) or table.get((ml_key, scored_on), {}).get(first)
-            rows.append([*values, str(base or "")])
-            for name in others:
-                known = base and base.mean > 0 and name in estimates
-                removed = f"{1 - estimates[name].mean / base.mean:.0%}" if base and known else ""
-                rows[-1] += [str(estimates.get(name, "")), removed]
-        columns = [x for name in others for x in (name.upper(), "Errors removed")]
-        title = f"{first.upper()} beside {' and '.join(map(str.upper, others))}"
-        return Section(title, [*self.keys, first.upper(), *columns], rows)
+        """Each later system beside the first: their paired difference, and the relative gain."""
+        first, *others = (system_title(x, self.systems) for x in self.systems)
+        rows = []
+        for baseline, x, paired in self.contrasts():
+            old, new = baseline.error_rate.mean, x.error_rate.mean
+            plain = [f"{100 * (new - old):+.2f}", f"{1 - new / old:.0%}" if old else ""]
+            cells = f"{old:.2%}", f"{new:.2%}", *(paired.cells() if paired else plain)
+            rows.append([*x.values, *[self.name(x.system, x.scored_on)] * bool(others[1:]), *cells])
+        columns = [*["System"] * bool(others[1:]), first, "Its error" if others[1:] else others[0]]
+        return Section(
+            f"{first} beside {' and '.join(others)}",
+            [*self.keys, *columns, "Difference (points)", "Errors removed"],
+            rows,
+            note="In brackets are 95% intervals of the paired difference and of the relative gain.",
+        )
 
-    def _chart(self, index: int) -> Picture:
-        rates: dict[str, dict[str, dict[Any, list[float]]]]
-        rates = defaultdict(lambda: defaultdict(lambda: defaultdict(list)))
-        for x in sorted(self._in_order, key=lambda x: self.systems.index(x.system)):
-            for seed, rate in x.by_seed.items():
-                rates[self._name(x.system, x.scored_on)][x.values[index]][seed].append(rate)
-
-        def percent(by_seed: dict[str, list[float]]) -> Any:
-            return [
-                100 * x for x in Estimate.over_seeds([*map(statistics.fmean, by_seed.values())])
-            ]
-
-        series = {
-            name: {x: percent(y) for x, y in by_value.items()} for name, by_value in rates.items()
-        }
-        return interval_chart(self.keys[index], "Error rate (%)", series)
+    def _verdict_on(self, system: str, pairs: Sequence[Difference]) -> str:
+        name, first = (system_title(x, self.systems) for x in (system, self.systems[0]))
+        if pairs[0].has_too_few_speakers or len(pairs) == 1:
+            n_lower = sum(x.difference.mean < 0 for x in pairs)
+            found = f"{name} has fewer errors than {first} in {n_lower} of {len(pairs)} settings."
+            return f"{found} {pairs[0].support()}"
+        signs = [x.difference.mean < 0 for x in pairs if x.is_clear]
+        return (
+            f"Over {pairs[0].n_units} {pairs[0].over}, {name} is clearly better than {first} in "
+            f"{sum(signs)} of {len(pairs)} settings, and clearly worse in {signs.count(False)}."
+        )
 
     def verdicts(self) -> Iterator[str]:
+        compared, pairs = self.by_checkpoint(), defaultdict(list)
+        for _, point, paired in compared.contrasts():
+            if paired:
+                pairs[point.system].append(paired)
+        yield from (compared._verdict_on(*x) for x in pairs.items())
         for scored_on in self.scored_on:
             best, *others = (x for x in self.outcomes if x.scored_on == scored_on)
             settings = ", ".join(map("=".join, zip(self.keys, best.values, strict=True)))
-            n_close = sum(x.error_rate.low <= best.error_rate.high for x in others)
-            close = f" Its 95% interval overlaps those of {n_close} of the {len(others)} others."
-            yield (
-                f"The lowest {scored_on} error is {best.error_rate}, by {best.system.upper()}"
-                f"{' with ' * bool(settings)}{settings}.{close * bool(others)}"
+            verdict = (
+                f"The lowest {scored_on} error is {best.error_rate}, by "
+                f"{system_title(best.system, self.systems)}{' with ' * bool(settings)}{settings}."
             )
-
-    def sections(self) -> list[Section]:
-        sections = [self.ranking()] if self.outcomes else []
-        if len(self.systems) > 1:
-            sections.append(self.side_by_side())
-        if self.outcomes and self.keys:
-            note = (
-                "A point is the mean over the other settings' finished jobs. Its bar is the 95% "
-                "interval over seeds, if there are several."
-            )
-            charts = list(map(self._chart, range(len(self.keys))))
-            sections.insert(0, Section("Error against each setting", pictures=charts, note=note))
-        return sections + [self.failures()] * bool(self.failed)
+            found = [y for x in others if (y := Difference.of(self.tally(best), self.tally(x)))]
+            if found and found[0].has_too_few_speakers:
+                verdict += f" {found[0].support()}" * (not pairs)
+            elif found:
+                verdict += (
+                    f" It is clearly below {sum(x.is_clear for x in found)} of {len(found)} others."
+                )
+            yield verdict

@@ -13,6 +13,7 @@ from hmmtorch.batching.names import encoded, has_text
 from hmmtorch.batching.sequences import Lengths, Sequences, split
 from hmmtorch.component import Component
 from hmmtorch.decoding import EditRules
+from hmmtorch.decoding.lattices import Alternatives
 from hmmtorch.devices import wide
 from hmmtorch.emissions import Emission, Statistics
 from hmmtorch.emissions.base import find_non_finite
@@ -135,6 +136,7 @@ class Recognition(NamedTuple):
     status: str = "ok"
     support: float | None = None
     words: list[Word] | None = None
+    alternatives: Alternatives | None = None
 
 
 class Decoder(SequenceModel):

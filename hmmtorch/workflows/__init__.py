@@ -7,7 +7,7 @@ from hmmtorch.training import EM, Discriminative, Hybrid, Recipe
 from hmmtorch.workflows.aligning import align
 from hmmtorch.workflows.builders.sentences import DiphoneTemplates, UnitModels
 from hmmtorch.workflows.builders.words import WordModels, WordTemplates
-from hmmtorch.workflows.comparing import compare
+from hmmtorch.workflows.comparing import compare, compare_models
 from hmmtorch.workflows.diagnosis import doctor
 from hmmtorch.workflows.letters import an4_letters
 from hmmtorch.workflows.reporting import report
@@ -31,6 +31,7 @@ __all__ = [
     "align",
     "an4_letters",
     "compare",
+    "compare_models",
     "doctor",
     "report",
     "reproduce",

@@ -1,7 +1,7 @@
 """Comparing training recipes."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,18 +9,22 @@ import torch
 
 from hmmtorch.atomic import write_json
 from hmmtorch.component import Component
-from hmmtorch.data import Fold
+from hmmtorch.data import Fold, Utterance
 from hmmtorch.data.locations import PathLike, user_path
+from hmmtorch.data.noise import check_noise
 from hmmtorch.distributed import ProcessGroup
 from hmmtorch.errors import InputError
-from hmmtorch.evaluation import McNemar, mcnemar
+from hmmtorch.evaluation import McNemar, Prediction, mcnemar
 from hmmtorch.evaluation.charts import Picture, line_chart
 from hmmtorch.evaluation.pages import Section
-from hmmtorch.evaluation.report import write_report
+from hmmtorch.evaluation.report import paired, system_title, verdict, write_report
 from hmmtorch.models import Decoder
-from hmmtorch.training import Recipe
+from hmmtorch.training import Recipe, Trained
+from hmmtorch.training.history import History
 from hmmtorch.workflows.builders.words import Builder
 from hmmtorch.workflows.example import examples
+from hmmtorch.workflows.results import set_aside_earlier
+from hmmtorch.workflows.scoring import refuse_training_run, score
 from hmmtorch.workflows.training import System, in_pooled_order, remove_resume_files, train_systems
 
 
@@ -30,12 +34,21 @@ class Comparison(NamedTuple):
     systems: dict[str, System]
     tests: dict[str, McNemar]
 
+    @classmethod
+    def of(cls, systems: dict[str, System]) -> "Comparison":
+        baseline, *others = (system.results.predictions for system in systems.values())
+        tests = (mcnemar(baseline, rows) for rows in others)
+        return cls(systems, dict(zip(list(systems)[1:], tests, strict=True)))
+
+    @property
+    def predictions(self) -> dict[str, list[Prediction]]:
+        return {name: system.results.predictions for name, system in self.systems.items()}
+
     @property
     def pairs(self) -> dict[tuple[str, str], McNemar]:
         """Internal: ``tests``, and that of each system after the second against the one before it.
         A key is the baseline's name, and the other's."""
-        first, *others = self.systems
-        rows = {name: system.results.predictions for name, system in self.systems.items()}
+        (first, *others), rows = self.systems, self.predictions
         later = {(x, y): mcnemar(rows[x], rows[y]) for x, y in itertools.pairwise(others)}
         return {(first, name): test for name, test in self.tests.items()} | later
 
@@ -45,6 +58,9 @@ class Comparison(NamedTuple):
         significance: dict[str, Any] = {}
         for (baseline, name), test in self.pairs.items():
             entry = {"test": "mcnemar", "against": baseline, **test._asdict()}
+            if difference := paired(self.predictions, baseline, name):
+                entry |= difference.as_json()
+            entry["verdict"] = verdict(self.predictions, baseline, name)
             earlier = significance.get(name)
             significance[name] = earlier | {"against_previous": entry} if earlier else entry
         return {
@@ -87,14 +103,36 @@ def _model_summary(model: Decoder) -> dict[str, str]:
     return size | {name: text(part) for name, part in parts.items() if part}
 
 
+def _write_summary(
+    comparison: Comparison,
+    corpus: str,
+    heard: Sequence[Utterance],
+    about: Sequence[Section],
+    folder: Path,
+) -> None:
+    """metrics.json and the report, whose examples are from the ``heard`` recordings, if any."""
+    write_json(comparison.metrics, folder / "metrics.json")
+    titles = [system_title(name, comparison.systems) for name in comparison.systems]
+    trained, results = [*comparison.systems.values()][-1]
+    write_report(
+        folder / "report.html",
+        title=f"{' against '.join(titles)} on {corpus}",
+        systems=comparison.predictions,
+        tests=comparison.pairs,
+        examples=[*examples(titles[-1], trained.model, heard, results.predictions)]
+        if heard
+        else [],
+        about=about,
+    )
+
+
 def _write(
     comparison: Comparison, folds: Sequence[Fold], corpus: str, seed: int, folder: Path
 ) -> None:
-    systems = comparison.systems
+    set_aside_earlier(folder, systems := comparison.systems)
     for name, system in systems.items():
         system.write(folder / name)
-    write_json(comparison.metrics, folder / "metrics.json")
-    name, (trained, results) = list(systems.items())[-1]
+    trained, results = [*systems.values()][-1]
     model, fold = trained.model, folds[0]
     tested = "held out for validation" if results.validation else "to test"
     data = f"{len(fold.train)} recordings to train on, {len(fold.test)} {tested}"
@@ -104,21 +142,9 @@ def _write(
         ("Device", str(model.device)),
         ("Seed", str(seed)),
     ]
-    utterances = [utterance for x in folds for utterance in x.test]
-    write_report(
-        folder / "report.html",
-        title=f"{' against '.join(map(str.upper, systems))} on {corpus}",
-        systems={name: system.results.predictions for name, system in systems.items()},
-        tests=comparison.pairs,
-        examples=[
-            *examples(name.upper(), model, in_pooled_order(folds, utterances), results.predictions)
-        ],
-        about=[
-            Section("Learning curves", pictures=list(_charts(systems))),
-            Section("The run", rows=facts),
-        ],
-        edit_rules=model.edit_rules,
-    )
+    utterances = in_pooled_order(folds, [utterance for x in folds for utterance in x.test])
+    curves = Section("Learning curves", pictures=list(_charts(systems)))
+    _write_summary(comparison, corpus, utterances, [curves, Section("The run", rows=facts)], folder)
 
 
 def compare(
@@ -133,7 +159,7 @@ def compare(
     cache: PathLike | None = None,
     adapt: bool = False,
 ) -> Comparison:
-    """Train with each recipe, and compare each system with the first by McNemar's test.
+    """Train with each recipe, and compare each system with the first, speaker by speaker.
 
     Args:
         folds, model, device, seed, cache, adapt: As for ``train``.
@@ -165,10 +191,58 @@ def compare(
     systems = train_systems(
         folds, model, named, device=device, seed=seed, cache=cache, output=output, adapt=adapt
     )
-    baseline, *others = (system.results.predictions for system in systems.values())
-    tests = dict(zip(list(systems)[1:], (mcnemar(baseline, rows) for rows in others), strict=True))
-    comparison = Comparison(systems, tests)
+    comparison = Comparison.of(systems)
     if output is not None and ProcessGroup.current().is_main:
         _write(comparison, folds, corpus_name, seed, user_path(output))
         remove_resume_files(user_path(output))
+    return comparison
+
+
+def compare_models(
+    models: Mapping[str, Decoder],
+    utterances: Sequence[Utterance],
+    *,
+    corpus_name: str = "the test data",
+    output: PathLike | None = None,
+    **options: Any,
+) -> Comparison:
+    """Compare trained models on the same recordings, with the results and files of ``compare``.
+
+    Args:
+        models: Two or more, by the names of their systems. The first is the baseline.
+        utterances: Labelled recordings.
+        corpus_name, output: As for ``compare``. The models are not saved again.
+        options: Those of ``score``, such as ``cache``, ``noise`` and ``snr``.
+    """
+    if len(models) < 2 or len({getattr(x, "continuous", None) for x in models.values()}) > 1:
+        raise InputError(
+            "A comparison needs two or more models, all of isolated words or all of sentences, "
+            f"not { ({name: type(model).__name__ for name, model in models.items()}) }."
+        )
+    if not any(utterance.label for utterance in utterances):
+        raise InputError(f"A comparison needs labels, and {corpus_name} has none.")
+    folder = None if output is None else user_path(output)
+    for name in models if folder else ():
+        if Path(name).name != name or name in ("", ".."):
+            raise InputError(f"A system's name must suit a folder, and {name!r} does not.")
+        refuse_training_run(user_path(output or "") / name)
+    if folder:
+        refuse_training_run(folder)
+    comparison = Comparison.of(
+        {
+            x: System(Trained(y, History()), score(y, utterances, **options))
+            for x, y in models.items()
+        }
+    )
+    if folder and ProcessGroup.current().is_main:
+        set_aside_earlier(folder, models)
+        for name, system in comparison.systems.items():
+            system.results.write(folder / name)
+        noisy = check_noise(noise := options.get("noise"), snr := options.get("snr"))
+        corpus_name += f", with {noise} noise at {snr:g} dB" if noisy else ""
+        facts = [
+            (name, *x) for name, model in models.items() for x in _model_summary(model).items()
+        ]
+        about = [Section("The models", rows=facts)]
+        _write_summary(comparison, corpus_name, () if noisy else utterances, about, folder)
     return comparison

@@ -6,6 +6,7 @@ from hmmtorch.evaluation.jobs import read_jobs
 from hmmtorch.evaluation.pages import write_page
 from hmmtorch.evaluation.predictions import write_rows
 from hmmtorch.evaluation.sweep import Sweep
+from hmmtorch.evaluation.sweep_charts import charts_section
 
 
 def report(folder: PathLike, *, output: PathLike | None = None) -> Sweep:
@@ -13,7 +14,7 @@ def report(folder: PathLike, *, output: PathLike | None = None) -> Sweep:
 
     Args:
         folder: Where the runs are, at any depth.
-        output: A folder for summary.csv, jobs.csv and report.html.
+        output: A folder for report.html, its charts and tables, and three CSV files.
     """
     sweep = Sweep(read_jobs(user_path(folder)))
     if output is None:
@@ -25,12 +26,20 @@ def report(folder: PathLike, *, output: PathLike | None = None) -> Sweep:
         )
     write_rows(sweep.summary_rows(), output / "summary.csv")
     write_rows(sweep.job_rows(), output / "jobs.csv")
-    notes = [f"{len(sweep.jobs) - len(sweep.failed)} of {len(sweep.jobs)} jobs have results."]
+    compared = sweep.by_checkpoint()
+    write_rows(compared.comparison_rows(), output / "comparisons.csv")
+    sections = (
+        [charts_section(compared if compared.keys else sweep)]
+        if sweep.outcomes and sweep.keys
+        else []
+    )
+    sections += [compared.side_by_side()] if compared.systems[1:] else []
+    sections += [sweep.ranking()] * bool(sweep.outcomes) + [sweep.failures()] * bool(sweep.failed)
     write_page(
         output / "report.html",
         title=f"The sweep in “{folder}”",
         verdicts=sweep.verdicts(),
-        notes=notes,
-        sections=sweep.sections(),
+        notes=[f"{len(sweep.jobs) - len(sweep.failed)} of {len(sweep.jobs)} jobs have results."],
+        sections=sections,
     )
     return sweep

@@ -16,7 +16,7 @@ from hmmtorch.errors import InputError
 from hmmtorch.evaluation import ErrorRate, Prediction, mcnemar
 from hmmtorch.evaluation.pages import Section, write_markdown, write_page
 from hmmtorch.evaluation.rejection import REJECTED_FRACTIONS, after_rejecting, rejection_chart
-from hmmtorch.workflows.scoring import Results
+from hmmtorch.workflows.results import Results
 from hmmtorch.workflows.setup import choose_device
 from hmmtorch.workflows.trials import Setup, Trials
 

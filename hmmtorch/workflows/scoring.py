@@ -1,28 +1,30 @@
 """Recognising recordings with a trained model."""
 
+import functools
 import logging
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import chain
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-from hmmtorch.atomic import write_json
 from hmmtorch.data import FeatureCache, FeatureSet, Utterance
 from hmmtorch.data.locations import PathLike, user_path
+from hmmtorch.data.noise import Noise, check_noise
 from hmmtorch.data.utterance import unique_ids
 from hmmtorch.decoding import EditRules
 from hmmtorch.distributed import ProcessGroup
 from hmmtorch.errors import InputError, check_flag
-from hmmtorch.evaluation import ErrorRate, Prediction, write_predictions
+from hmmtorch.evaluation import Prediction
 from hmmtorch.evaluation.alignments import write_ctm
 from hmmtorch.evaluation.predictions import write_rows
-from hmmtorch.evaluation.rejection import rejection_metrics
 from hmmtorch.features import FrontEnd
 from hmmtorch.models import Decoder
 from hmmtorch.models.base import Recognition
 from hmmtorch.progress import track
 from hmmtorch.training.adaptation import adapt as adapted_features, adaptable_mixture
+from hmmtorch.workflows.rescoring import Values, decoding
+from hmmtorch.workflows.results import MODEL, Results, set_aside_earlier
 from hmmtorch.workflows.segmenting import in_seconds
 
 log = logging.getLogger(__name__)
@@ -30,63 +32,7 @@ log = logging.getLogger(__name__)
 _FAILURES_SHOWN = 5
 _UNKNOWN_WORDS = "unknown_words.csv"
 
-
-class Results(NamedTuple):
-    """A prediction for each recording, in the order given.
-
-    Attributes:
-        adapted: The results after adapting to each speaker, if that was asked for. They use
-            several recordings of a speaker, so they are kept apart.
-        validation: The recordings were held out of the training data, and are not the test set.
-    """
-
-    predictions: list[Prediction]
-    adapted: "Results | None" = None
-    validation: bool = False
-
-    @property
-    def error_rate(self) -> ErrorRate | None:
-        """None if no recording has a label."""
-        rate = ErrorRate.of(self.predictions)
-        return rate if rate.total else None
-
-    @property
-    def validation_error(self) -> float | None:
-        """The error rate to tune settings on. It is None for a test set."""
-        return self.error_rate.rate if self.validation and self.error_rate else None
-
-    @property
-    def statuses(self) -> dict[str, int]:
-        return dict(Counter(row.status for row in self.predictions))
-
-    @property
-    def metrics(self) -> dict[str, Any]:
-        """The contents of metrics.json."""
-        rate = self.error_rate
-        metrics = {**(rate.as_json() if rate else {}), "statuses": self.statuses}
-        if rate and any(row.lenient_edits for row in self.predictions):
-            lenient = [row._replace(edits=row.lenient_edits) for row in self.predictions]
-            metrics["with_equivalents"] = ErrorRate.of(lenient).as_json()
-        if rate and any(row.support is not None for row in self.predictions):
-            metrics["rejection"] = rejection_metrics(self.predictions)
-        if self.validation:
-            metrics["validation"] = True
-        return metrics | ({"adapted": self.adapted.metrics} if self.adapted else {})
-
-    def write(self, folder: Path) -> None:
-        """Write predictions.csv and metrics.json, and remove stale ones from an earlier run."""
-        if self.predictions:
-            write_predictions(self.predictions, folder / "predictions.csv")
-        else:
-            (folder / "predictions.csv").unlink(missing_ok=True)
-        if self.adapted and self.predictions:
-            write_predictions(self.adapted.predictions, folder / "predictions_adapted.csv")
-        else:
-            (folder / "predictions_adapted.csv").unlink(missing_ok=True)
-        if self.error_rate:
-            write_json(self.metrics, folder / "metrics.json")
-        else:
-            (folder / "metrics.json").unlink(missing_ok=True)
+Recognize = Callable[[Any], list[Recognition]]
 
 
 def front_end_of(model: Any) -> FrontEnd:
@@ -127,11 +73,11 @@ def report_unknown_words(
 
 
 def _recognize_all(
-    model: Decoder, features: FeatureSet, utterances: Sequence[Utterance]
+    model: Decoder, features: FeatureSet, utterances: Sequence[Utterance], recognize: Recognize
 ) -> list[Recognition]:
     team, speakers = ProcessGroup.current(), [utterance.speaker for utterance in utterances]
     shard = team.share(features and model.adapted_sequences(features, speakers))
-    return team.all_gather(model.recognitions(shard) if shard else [])
+    return team.all_gather(recognize(shard) if shard else [])
 
 
 def check_adaptable(model: Decoder, utterances: Sequence[Utterance]) -> None:
@@ -144,7 +90,7 @@ def check_adaptable(model: Decoder, utterances: Sequence[Utterance]) -> None:
 
 
 def _recognize_adapted(
-    model: Any, features: FeatureSet, utterances: Sequence[Utterance]
+    model: Any, features: FeatureSet, utterances: Sequence[Utterance], recognize: Recognize
 ) -> list[Recognition]:
     """Recognise after unsupervised adaptation to each speaker."""
     check_adaptable(model, utterances)
@@ -153,17 +99,31 @@ def _recognize_adapted(
         speakers[utterance.speaker].append(index)
     groups = list(speakers.values())
     shard = track(team.share(groups), "Adapting to speakers", show=True)
-    found = team.all_gather(
-        [model.recognitions(adapted_features(model, features.subset(x))) for x in shard]
-    )
+    found = team.all_gather([recognize(adapted_features(model, features.subset(x))) for x in shard])
     rows = dict(zip(chain(*groups), chain(*found), strict=True))
     return [rows[index] for index in range(len(rows))]
 
 
-def _with_edits(row: Prediction, edit_rules: EditRules) -> Prediction:
-    texts = row.label or "", row.predicted or ""
-    lenient = edit_rules.edits(*texts, lenient=True) if edit_rules.equivalents else None
-    return row._replace(edits=edit_rules.edits(*texts), lenient_edits=lenient)
+def _with_edits(row: Prediction, rules: EditRules | None) -> Prediction:
+    if rules is None or row.label is None:
+        return row
+    texts = row.label, row.predicted or ""
+    lenient = rules.edits(*texts, lenient=True) if rules.equivalents else None
+    row = row._replace(edits=rules.count(pairs := rules.pairs(*texts)), lenient_edits=lenient)
+    row.pairs = pairs
+    return row
+
+
+def _rescored(row: Prediction, n_weights: int, rules: EditRules | None) -> list[Prediction]:
+    """The row under each of the weights that its lattice was rescored with."""
+
+    @functools.cache
+    def with_text(text: str | None) -> Prediction:
+        other = row._replace(predicted=text, confidence=None)
+        other.words = other.alternatives = None
+        return other if text == row.predicted else _with_edits(other, rules)
+
+    return [*map(with_text, row.alternatives.rescored if row.alternatives else [None] * n_weights)]
 
 
 def predict(
@@ -172,32 +132,52 @@ def predict(
     utterances: Sequence[Utterance],
     *,
     adapt_to_speakers: bool = False,
+    recognize: Recognize | None = None,
 ) -> list[Prediction]:
     """A row for each of ``utterances``, given their :func:`features_to_score`."""
     usable = [u for index, u in enumerate(utterances) if index not in features.failures]
-    found = (_recognize_adapted if adapt_to_speakers else _recognize_all)(model, features, usable)
+    run = _recognize_adapted if adapt_to_speakers else _recognize_all
+    found = run(model, features, usable, recognize or model.recognitions)
     scored, vocabulary = iter(found), {*map(str, getattr(model, "labels", ()))}
 
     def row(index: int, utterance: Utterance) -> Prediction:
         name = utterance.name or str(utterance.path)
         label = utterance.label and model.normalize_transcript(utterance.label)
         blank = Prediction(name, None, None, "ok", label, speaker=utterance.speaker)
+        blank.columns = {**({"sex": utterance.sex} if utterance.sex else {}), **utterance.columns}
         if failure := features.failures.get(index):
             return blank._replace(status=failure.status)
-        predicted, confidence, status, support, words = next(scored)
+        predicted, confidence, status, support, words, alternatives = next(scored)
         if status == "ok" and vocabulary and label is not None and label not in vocabulary:
             status = "unknown_label"
-        result = Prediction(
-            name, predicted, confidence, status, label, support, speaker=utterance.speaker
+        result = blank._replace(
+            predicted=predicted, confidence=confidence, status=status, support=support
         )
         if front_end_of(model).takes_audio:  # Precomputed features have no times.
             result.words = words and in_seconds(front_end_of(model), utterance, [words])[0]
+        result.alternatives = alternatives
         return result
 
-    rows = [row(index, utterance) for index, utterance in enumerate(utterances)]
-    if model.edit_rules is None:
-        return rows
-    return [x if x.label is None else _with_edits(x, model.edit_rules) for x in rows]
+    return [_with_edits(row(*x), model.edit_rules) for x in enumerate(utterances)]
+
+
+def _write(results: Results, model: Decoder, utterances: Sequence[Utterance], folder: Path) -> None:
+    set_aside_earlier(folder)
+    results.write(folder)
+    results.write_report(folder, "the model")
+    report_unknown_words(model, utterances, folder)
+    rows = zip(unique_ids(utterances), results.predictions, strict=True)
+    if timed := {key: row.words for key, row in rows if row.words}:
+        write_ctm(timed, folder / "words.ctm")
+
+
+def refuse_training_run(folder: Path) -> None:
+    if (folder / MODEL).exists() or (
+        (folder / "metrics.json").exists() and any(folder.glob(f"*/{MODEL}"))
+    ):
+        raise InputError(
+            f"{folder} holds a training run, whose results would be lost. Set another output."
+        )
 
 
 def score(
@@ -207,16 +187,29 @@ def score(
     output: PathLike | None = None,
     cache: PathLike | None = None,
     adapt: bool = False,
+    noise: PathLike | None = None,
+    snr: float | None = None,
+    seed: int = 0,
+    lm_weight: Values = None,
+    insertion_penalty: Values = None,
+    n_best: int | None = None,
 ) -> Results:
     """Recognise recordings, on the model's device. An unusable file gets an error status.
 
     Args:
         model: A trained model with a front end, from ``train`` or ``load``.
         utterances: The recordings, such as those from ``find_recordings``. Labels are optional.
-        output: A folder for predictions.csv; metrics.json, if there are labels; and words.ctm,
-            with each word's times and confidence, after a beam search.
+        output: A folder for predictions.csv; metrics.json and report.html, if there are labels;
+            and words.ctm, with each word's times and confidence, after a beam search.
         cache: The feature cache's folder.
         adapt: Also recognise each speaker's recordings after unsupervised adaptation to them.
+        noise: Add ``"white"`` noise, the ``"babble"`` of six of the other recordings at once, or
+            excerpts from a folder of audio.
+        snr: How many dB the noise is below the speech, whose silences do not count.
+        seed: Seeds the noise.
+        lm_weight, insertion_penalty: Replace the model's. With lists, one search's lattices are
+            rescored with every combination, which gives the results' ``rescored``.
+        n_best: List this many sentences for each recording, in n_best.csv.
 
     Example:
         >>> import hmmtorch as ht, hmmtorch.features as ft, hmmtorch.workflows as wf
@@ -228,21 +221,26 @@ def score(
         >>> results.predictions[0].label, results.statuses
         ('zero', {'ok': 10})
     """
-    if output is not None and (user_path(output) / "model.safetensors").exists():
-        raise InputError(
-            f"{output} holds a training run, whose results would be lost. Set another output."
-        )
+    if output is not None:
+        refuse_training_run(user_path(output))
     store = FeatureCache(front_end_of(model), cache, device=model.device)
-    data = model, features_to_score(store, utterances), utterances
-    adapted = (
-        Results(predict(*data, adapt_to_speakers=True)) if check_flag("adapt", adapt) else None
-    )
-    results = Results(predict(*data), adapted)
+    if check_noise(noise, snr):
+        if not store.front_end.takes_audio:
+            raise InputError(
+                f"noise={noise} needs audio, but the model takes precomputed features."
+            )
+        store = store.perturbing(Noise(noise or "", snr or 0, seed, utterances))
+    if 0 < (n_bare := sum(u.label is None for u in utterances)) < len(utterances):
+        message = "%d of %d rows, such as %s, have no label, and are left out of the error rate."
+        log.warning(
+            message, n_bare, len(utterances), next(u.source for u in utterances if u.label is None)
+        )
+    with decoding(model, lm_weight, insertion_penalty, n_best) as (recognize, grid):
+        run = functools.partial(predict, model, features_to_score(store, utterances), utterances)
+        adapted = Results(run(adapt_to_speakers=True)) if check_flag("adapt", adapt) else None
+        results = Results(run(recognize=recognize), adapted)
+    rows = [_rescored(row, len(grid), model.edit_rules) for row in results.predictions]
+    results.rescored = {x: Results([own[n] for own in rows]) for n, x in enumerate(grid)}
     if output is not None and ProcessGroup.current().is_main:
-        results.write(folder := user_path(output))
-        report_unknown_words(model, utterances, folder)
-        rows = zip(unique_ids(utterances), results.predictions, strict=True)
-        (folder / "words.ctm").unlink(missing_ok=True)
-        if timed := {key: row.words for key, row in rows if row.words}:
-            write_ctm(timed, folder / "words.ctm")
+        _write(results, model, utterances, user_path(output))
     return results

@@ -22,8 +22,8 @@ from hmmtorch.kernels import small_jobs
 from hmmtorch.models import Decoder, save
 from hmmtorch.training import Recipe, Trained, train_recipes
 from hmmtorch.workflows.builders.words import Builder
+from hmmtorch.workflows.results import MODEL, Results, set_aside_earlier
 from hmmtorch.workflows.scoring import (
-    Results,
     check_adaptable,
     features_to_score,
     front_end_of,
@@ -45,7 +45,7 @@ class System(NamedTuple):
     results: Results
 
     def write(self, folder: Path) -> None:
-        save(self.trained.model, folder / "model.safetensors")
+        save(self.trained.model, folder / MODEL)
         self.results.write(folder)
 
 
@@ -83,6 +83,14 @@ def in_pooled_order(folds: Sequence[Fold], rows: list[Any]) -> list[Any]:
     return [rows[x] for x in np.argsort(positions)] if positions else rows
 
 
+def _amount(front_end: FrontEnd, lengths: Sequence[int]) -> tuple[int, float]:
+    """The recordings, and the hours that their frames span. Precomputed features span none."""
+    if not front_end.takes_audio:
+        return len(lengths), 0.0
+    run = front_end.averaging.n_frames if front_end.averaging else 1
+    return len(lengths), sum(lengths) * run * front_end.analysis.hop_ms / 3.6e6
+
+
 def train_systems(
     folds: Sequence[Fold],
     model: Builder | Decoder,
@@ -105,6 +113,7 @@ def train_systems(
         return FeatureCache(front_end, cache, device=device)
 
     resume = None if output is None else user_path(output) / _RESUME
+    amounts: list[tuple[int, float]] = []
 
     def build(utterances: list[Utterance]) -> Decoder:
         """Build the initial model, run every check that needs no audio, and fit its front end."""
@@ -132,6 +141,7 @@ def train_systems(
         start: Decoder, utterances: list[Utterance], test_digests: Sequence[str] = ()
     ) -> dict[str, Trained]:
         features = store(front_end_of(start)).features([u.source for u in utterances], team=team)
+        amounts.append(_amount(front_end_of(start), features.lengths))
         seen = dict(zip(features.digests, utterances, strict=True))
         if duplicates := [seen[digest].source for digest in test_digests if digest in seen]:
             message = (
@@ -169,6 +179,9 @@ def train_systems(
     results = {
         x: Results(predictions[x, False], adapted.get(x), folds[0].validation) for x in recipes
     }
+    n_recordings, hours = np.mean(amounts[: len(folds)], 0).tolist()
+    for own in results.values():
+        own.training = {"recordings": round(n_recordings), "hours": round(hours, 4) or None}
     return {name: System(systems[name], results[name]) for name in recipes}
 
 
@@ -189,7 +202,7 @@ def train(
         folds: From ``split_corpus``.
         model: A builder such as ``WordModels``, or a trained model to start from, which is copied.
         recipe: The training stages and their settings.
-        output: A folder for model.safetensors, predictions.csv and metrics.json.
+        output: A folder for model.safetensors, predictions.csv, metrics.json and report.html.
         device: ``auto``, ``cpu``, ``cuda`` or ``cuda:N``.
         seed: Seeds initialisation and training.
         cache: The feature cache's folder. By default, in hmmtorch's cache.
@@ -209,6 +222,8 @@ def train(
         folds, model, named, device=device, seed=seed, cache=cache, output=output, adapt=adapt
     )
     if output is not None and ProcessGroup.current().is_main:
-        systems[recipe.name].write(user_path(output))
-        remove_resume_files(user_path(output))
+        set_aside_earlier(folder := user_path(output))
+        systems[recipe.name].write(folder)
+        systems[recipe.name].results.write_report(folder, recipe.name)
+        remove_resume_files(folder)
     return systems[recipe.name]

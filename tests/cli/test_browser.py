@@ -20,7 +20,7 @@ def test_the_reports_first_screen_has_the_verdict_and_charts_and_errors_can_be_h
             for width, height, n_charts in [(1366, 768, 3), (390, 844, 1)]:
                 page.set_viewport_size({"width": width, "height": height})
                 page.goto(report.as_uri())
-                assert "%" in page.locator(".verdict").inner_text()
+                assert "%" in page.locator(".verdict").last.inner_text()
                 assert page.evaluate("document.documentElement.scrollWidth") <= width
                 for chart in page.locator("img").all()[:n_charts]:
                     box = chart.bounding_box()

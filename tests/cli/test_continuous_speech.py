@@ -76,6 +76,34 @@ def test_a_checkpoint_transcribes_a_kaldi_folder(hmmtorch, corpus, compared):
     assert hmmtorch("score", *arguments, "insertion_penalty=1e5").metrics["correct"] == 0
 
 
+def test_n_best_lists_and_other_weights_come_from_one_search(hmmtorch, corpus, compared):
+    arguments = f"checkpoint={compared.folder}/ml/model.safetensors", f"input={corpus[0]}/test.csv"
+    arguments += "noise=white", "snr=10", "beam=inf"
+    own = "lm_weight=[30,20]", "insertion_penalty=-60,5,70"
+    run = hmmtorch("score", *arguments, *own, "n_best=1000")
+    with (run.folder / "n_best.csv").open() as file:
+        entries = list(csv.DictReader(file))
+    best = [x["text"] for x in entries if x["rank"] == "1"]
+    assert best == [x["predicted"] for x in run.predictions()]
+    found = set()
+    for weights in run.metrics["rescored"]:
+        weight, penalty = weights["lm_weight"], weights["insertion_penalty"]
+        fresh = hmmtorch("score", *arguments, f"lm_weight={weight}", f"insertion_penalty={penalty}")
+        said = [x["predicted"] for x in run.predictions(weights["folder"])]
+        assert said == [x["predicted"] for x in fresh.predictions()]
+        assert weights["errors"] == fresh.metrics["errors"]
+        found.add(tuple(said))
+    assert len(found) > 1
+    model = load(arguments[0].partition("=")[2])
+    for entry in entries[::7]:  # Each word with two pronunciations has half of its probability.
+        words = entry["text"].split()
+        expected = model.language_model.log_prob(entry["text"]) - words.count("four") * np.log(2)
+        assert float(entry["language"]) == pytest.approx(expected, abs=1e-3)
+    summary = (hmmtorch("report", f"input={run.folder}").folder / "summary.csv").read_text()
+    assert summary.startswith("lm_weight,insertion_penalty,")
+    assert len(summary.splitlines()) == 7
+
+
 def test_a_word_outside_the_lexicon_names_its_recording(hmmtorch, corpus, tmp_path):
     (tmp_path / "lexicon").write_text(LEXICON.replace("six", "sax"))
     with pytest.raises(SystemExit, match=r"u\d+\.wav has the word 'six', which is not in the lex"):

@@ -10,7 +10,6 @@ import torch
 from joblib import cpu_count
 from joblib.externals.loky import get_reusable_executor
 from omegaconf import OmegaConf
-from scipy import stats
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import hmmtorch as ht
@@ -69,14 +68,12 @@ def test_the_report_averages_over_seeds_and_lists_the_failures(hmmtorch, sweep, 
         } == {(row["model.n_states"], row["system"])}
         rates = [json.loads((job / "metrics.json").read_text())["error_rate"] for job in jobs]
         assert float(row["error_rate"]) == pytest.approx(statistics.mean(rates))
-        radius = stats.t.ppf(0.975, 1) * stats.sem(rates)
-        assert row["interval_over"] == ("seeds" if radius else "recordings")
-        if radius:
-            assert float(row["high_95"]) == pytest.approx(min(1, statistics.mean(rates) + radius))
+        assert row["interval_over"] == "speakers"
+        assert float(row["low_95"]) <= min(rates) <= max(rates) <= float(row["high_95"])
     assert [x["job"] for x in rows(folder / "jobs.csv") if x["failure"]] == ["4", "5", "6", "7"]
     page, shown = (folder / "report.html").read_text(), capsys.readouterr().out
     assert "ML beside MMI" in page
-    assert page.count('src="data:image') == page.count("src=") == 1
+    assert page.count('src="data:image') == page.count("src=") == 2
     assert page.count("n_states must be") == shown.count("n_states must be") == 4
 
 

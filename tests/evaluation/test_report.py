@@ -54,10 +54,14 @@ def test_a_large_vocabularys_matrix_keeps_the_words_in_error(tmp_path):
 @pytest.mark.parametrize(
     ("ml", "mmi", "verdict"),
     [
-        ("bbbb", "abbb", "MMI makes 25% fewer errors than ML: 75.00% against 100.00%. It fixed 1"),
+        ("bbbb", "abbb", "MMI makes 25% fewer errors than ML: 75.00% against 100.00%. These 4"),
         ("b" * 200, "a" + "b" * 199, "MMI makes 0.5% fewer errors"),
-        ("aaaa", "aaab", "MMI makes more errors than ML: 25.00% against 0.00%. It fixed 0"),
-        ("baaa", "aaab", "MMI makes as many errors as ML: 25.00%. It fixed 1 and broke 1"),
+        ("aaaa", "aaab", "MMI makes more errors than ML: 25.00% against 0.00%. These 4"),
+        (
+            "baaa",
+            "aaab",
+            "MMI makes as many errors as ML: 25.00%. These 4 recordings show no clear",
+        ),
     ],
 )
 def test_the_verdict_says_which_way_and_how_far(tmp_path, ml, mmi, verdict):

@@ -3,15 +3,22 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from hydra import compose
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, ListConfig, OmegaConf
 
 from hmmtorch.cli.composing import explain_choices
-from hmmtorch.cli.summary import show_file, show_results
+from hmmtorch.cli.summary import show_file, show_results, show_section
 from hmmtorch.cli.sweeps import key_of
 from hmmtorch.errors import InputError
+
+if TYPE_CHECKING:
+    from hmmtorch.workflows.comparing import Comparison
+
+_FOR_CHECKPOINTS = "input", "encoding", "noise", "snr"
+_ALWAYS_USED = "checkpoints", "device", "seed", "threads", "plugins", "cache", "adapt"
 
 
 def _applies(override: str, config: DictConfig) -> bool:
@@ -48,8 +55,56 @@ def system_configs(config: DictConfig, config_name: str, given: Sequence[str]) -
     return configs
 
 
-def run(config: DictConfig, output: Path) -> float | None:
-    # Imported here, so that --help does not wait for torch.
+def scores_checkpoints(config: DictConfig, given: Sequence[str]) -> bool:
+    """Whether saved models are to be compared. It refuses settings that would be ignored."""
+    if config.checkpoints is None:
+        for key in (x for x in _FOR_CHECKPOINTS if config[x] is not None):
+            raise InputError(
+                f"{key} is for saved models. Add checkpoints=[FILE,FILE], or unset it."
+            )
+        return False
+    if not isinstance(config.checkpoints, ListConfig) or len(config.checkpoints) < 2:
+        raise InputError(
+            f"checkpoints must be a list of two or more files, not {config.checkpoints}."
+        )
+    useful = *_FOR_CHECKPOINTS, *_ALWAYS_USED, *["data"] * (config.input is None)
+    for key in (x for x in map(key_of, given) if x.partition(".")[0] not in useful):
+        raise InputError(f"{key} has no effect on saved models. Unset it, or unset checkpoints.")
+    return True
+
+
+def _names(paths: Sequence[str]) -> list[str]:
+    """What is left of each path without the folders and the file name that they all share."""
+    parts = [Path(x).absolute().with_suffix("").parts for x in paths]
+    if len({*parts}) < len(parts):
+        return [f"model{number}" for number in range(1, len(parts) + 1)]
+    for side, rest in ((0, slice(1, None)), (-1, slice(-1))):
+        while min(map(len, parts)) > 1 and len({x[side] for x in parts}) == 1:
+            parts = [x[rest] for x in parts]
+    names = ["_".join(x).replace("..", "up") for x in parts]
+    return names if len({*names}) == len(names) else [f"{x}_{n}" for n, x in enumerate(names, 1)]
+
+
+def _saved(config: DictConfig, output: Path) -> tuple[str, "Comparison"]:
+    from hmmtorch.cli.experiment import read_data, read_input, read_saved_model
+    from hmmtorch.workflows import compare_models
+
+    paths = [*map(str, config.checkpoints)]
+    models = {x: read_saved_model(config, y) for x, y in zip(_names(paths), paths, strict=True)}
+    if config.input is not None:
+        name, utterances = str(config.input), read_input(config, next(iter(models.values())))
+    elif "data" in (key_of(x).partition(".")[0] for x in HydraConfig.get().overrides.task):
+        name, (fold, *others) = read_data(config)
+        if others:
+            raise InputError("data.split=speaker needs training. Give the saved models a test set.")
+        utterances = fold.test
+    else:
+        raise InputError("Add input=... to the command, or the data=... whose test set is meant.")
+    options = {key: config[key] for key in ("cache", "adapt", "noise", "snr", "seed")}
+    return name, compare_models(models, utterances, corpus_name=name, output=output, **options)
+
+
+def _trained(config: DictConfig, output: Path) -> tuple[str, "Comparison"]:
     from hmmtorch.cli.experiment import read_experiment, read_recipe, tensorboard_logging
     from hmmtorch.workflows import compare
 
@@ -57,15 +112,22 @@ def run(config: DictConfig, output: Path) -> float | None:
     configs = system_configs(config, str(hydra.job.config_name), hydra.overrides.task)
     explain_choices(config.systems)
     recipes = [read_recipe(part) for part in configs]
-    corpus_name, folds, model, recipe, options = read_experiment(configs[0], output)
+    name, folds, model, recipe, options = read_experiment(configs[0], output)
     if config.systems is None:
         recipes.insert(0, replace(recipe, name="ml", discriminative=None, hybrid=None))
     with tensorboard_logging(config, output):
-        comparison = compare(folds, model, recipes, corpus_name=corpus_name, **options)
-    systems = comparison.systems
+        return name, compare(folds, model, recipes, corpus_name=name, **options)
+
+
+def run(config: DictConfig, output: Path) -> float | None:
+    # Imported here, so that --help does not wait for torch.
+    from hmmtorch.evaluation.report import differences, system_title, verdict
+
+    corpus_name, comparison = (_trained if config.checkpoints is None else _saved)(config, output)
+    systems, rows = comparison.systems, comparison.predictions
     print(f"\nResults on {corpus_name}:")
-    show_results({name.upper(): system.results for name, system in systems.items()})
-    for (baseline, name), test in comparison.pairs.items():
-        print(f"Against {baseline.upper()}, {name.upper()} {test}")
+    show_results({system_title(name, systems): system.results for name, system in systems.items()})
+    show_section(differences(rows, comparison.pairs)._replace(title=""))
+    print(*(verdict(rows, *pair) for pair in comparison.pairs), sep="\n")
     show_file("Report", output / "report.html")
-    return systems[recipes[-1].name].results.validation_error
+    return [*systems.values()][-1].results.validation_error

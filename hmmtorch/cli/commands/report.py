@@ -15,6 +15,9 @@ def run(config: DictConfig, output: Path) -> None:
     sweep = report(config.input, output=output)
     if sweep.outcomes:
         show_section(sweep.ranking())
+    if (compared := sweep.by_checkpoint()).systems[1:]:
+        show_section(compared.side_by_side())
+    print(*sweep.verdicts(), sep="\n")
     if sweep.failed:
         show_section(sweep.failures())
     show_file("Summary", output / "summary.csv")

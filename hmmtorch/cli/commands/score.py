@@ -6,11 +6,12 @@ from typing import Any
 
 from omegaconf import DictConfig
 
-from hmmtorch.cli.summary import show_file, show_results
+from hmmtorch.cli.summary import show_error_rates, show_file, show_results
 from hmmtorch.errors import InputError, check_number
 
 _ROWS_SHOWN = 10
 _DECODING_KEYS = "lm_weight", "insertion_penalty", "beam", "max_active", "language_model"
+_OPTIONS = "cache", "adapt", "noise", "snr", "seed", "lm_weight", "insertion_penalty", "n_best"
 
 
 def _apply_decoding_settings(model: Any, config: DictConfig) -> None:
@@ -34,8 +35,6 @@ def _apply_decoding_settings(model: Any, config: DictConfig) -> None:
                 f"{config.checkpoint} has none. Train with rejection=score or rejection=margin."
             )
         model.rejector.threshold = config.threshold
-    if isinstance(model, SentenceDecoder):
-        model.set_weights(config.lm_weight, config.insertion_penalty)
     if isinstance(model, Transcriber):
         model.beam = model.beam if config.beam is None else config.beam
         model.max_active = model.max_active if config.max_active is None else config.max_active
@@ -53,7 +52,7 @@ def run(config: DictConfig, output: Path) -> None:
 
     model, utterances = read_checkpoint(config)
     _apply_decoding_settings(model, config)
-    results = score(model, utterances, output=output, cache=config.cache, adapt=config.adapt)
+    results = score(model, utterances, output=output, **{key: config[key] for key in _OPTIONS})
     scored = [row for row in results.predictions if row.predicted is not None]
     for row in scored if len(scored) <= _ROWS_SHOWN else ():
         verdict = ", rejected" if row.status == "rejected" else ""
@@ -61,7 +60,17 @@ def run(config: DictConfig, output: Path) -> None:
         print(f"{row.path}: {row.predicted}{confidence}{verdict}")
     print(f"Scored {len(scored)} of {len(utterances)} recordings.")
     show_results({str(config.input): results})
+    rescored = {
+        "lm_weight={:g} insertion_penalty={:g}".format(*x): y for x, y in results.rescored.items()
+    }
+    show_error_rates(rescored)
     show_file("Predictions", output / "predictions.csv")
+    if rescored:
+        show_file("Those of each weight", output / "rescored")
+    if config.n_best is not None:
+        show_file("N-best lists", output / "n_best.csv")
+    if results.error_rate:
+        show_file("Errors", output / "report.html")
     if any(row.words for row in scored):
         show_file("Word times and confidences", output / "words.ctm")
     if not scored:

@@ -1,6 +1,7 @@
 """Corpora in a folder: ``root/label/*.wav``, or a well-known layout."""
 
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 from hmmtorch.data.corpora import layouts
@@ -8,6 +9,9 @@ from hmmtorch.data.formats.files import audio_files, left_out, nfc
 from hmmtorch.data.locations import PathLike, user_path
 from hmmtorch.data.utterance import Corpus, Utterance
 from hmmtorch.errors import InputError
+
+_TRAINING_SETS = "train", "training"
+_TEST_SETS = "test", "testing", "eval", "dev", "val", "valid", "validation"  # The best first.
 
 
 def folder_label(path: Path, root: Path) -> str | None:
@@ -41,12 +45,43 @@ def _transcribed(root: Path, files: list[Path], encoding: str | None) -> list[Ut
     return [u._replace(speaker=u.speaker or x) for u, x in zip(found, folders, strict=True)]
 
 
-def _parts(root: Path, pattern: str | None, encoding: str | None) -> list[list[Utterance]]:
+def _sets(root: Path, files: list[Path], encoding: str | None) -> list[Path]:
+    """The folders of the training set and of any test set, if ``root`` is divided into those."""
+    folders = {root / x.relative_to(root).parts[0] for x in files}
+    names = {folder.name.lower(): folder for folder in folders}
+    train, test = ([names[x] for x in own if x in names] for own in (_TRAINING_SETS, _TEST_SETS))
+    nested = all(
+        x.parent not in folders for x in files if folder_label(x, root) in map(_name, train)
+    )
+    if not train or not (nested or _transcribed(root, files, encoding)):
+        return []
+    if len(train + test) == len(folders):
+        left_out(train[1:] + test[1:], f"folders in {root}", "one set trains, and one tests")
+        layouts.log.info(
+            "%s is divided into %s.", root, " and ".join(map(_name, train[:1] + test[:1]))
+        )
+        return train[:1] + test[:1]
+    if test and nested:
+        message = (
+            "%s and %s are read as labels. If they are sets, give them as data.root and data.test."
+        )
+        layouts.log.warning(message, train[0], test[0])
+    return []
+
+
+def _name(folder: Path) -> str:
+    return folder.name
+
+
+def _parts(root: Path, encoding: str | None) -> Sequence[list[Utterance]]:
     """The folder's training set, and any test set that its layout has."""
     if not root.is_dir():
         raise InputError(f"There is no folder {root}.")
     if not (files := audio_files(root)):
         raise InputError(f"{root} holds no audio. Lay it out as {root}/LABEL/*.wav.")
+    if sets := _sets(root, files, encoding):
+        train, tested = _parts(sets[0], encoding)
+        return train, tested + [u for x in sets[1:] for part in _parts(x, encoding) for u in part]
     parts = layouts.speech_commands(root, files)
     if not parts and (found := _transcribed(root, files, encoding)):
         bare = [utterance.path for utterance in found if not utterance.label]
@@ -59,8 +94,13 @@ def _parts(root: Path, pattern: str | None, encoding: str | None) -> list[list[U
         raise InputError(
             f"{loose[0]} has no label. Move it to {root}/LABEL/, or put its transcript beside it."
         )
+    return parts
+
+
+def _read(root: Path, pattern: str | None, encoding: str | None) -> Sequence[list[Utterance]]:
+    parts = _parts(root, encoding)
     if pattern is None:
-        return list(parts)
+        return parts
     return [[u._replace(speaker=_speaker(u.path, root, pattern)) for u in part] for part in parts]
 
 
@@ -75,7 +115,8 @@ def read_folder(
     Commands, LibriSpeech, LJSpeech or Montreal Forced Aligner. It logs which of those it found.
 
     Args:
-        root: The training data, as ``root/LABEL/*.wav``. Files may be nested more deeply.
+        root: The training data, as ``root/LABEL/*.wav``. Files may be nested more deeply. Or
+            both sets, as ``root/train`` and ``root/test``.
         test: A second folder, to test on.
         speaker_pattern: A regular expression, searched for in each path relative to its root,
             whose first group captures the speaker.
@@ -89,9 +130,9 @@ def read_folder(
         >>> len(corpus.train), corpus.train[0].label, corpus.train[0].speaker
         (10, 'eight', 'speaker00')
     """
-    train, tested = _parts(user_path(root), speaker_pattern, encoding)
+    train, tested = _read(user_path(root), speaker_pattern, encoding)
     if test is not None:
         left_out([u.path for u in tested], f"recordings in {root}", f"{test} replaces its test set")
-        others, listed = _parts(user_path(test), speaker_pattern, encoding)
+        others, listed = _read(user_path(test), speaker_pattern, encoding)
         tested = others + listed
     return Corpus(user_path(root).resolve().name, train, tested)

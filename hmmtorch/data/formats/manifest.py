@@ -19,6 +19,7 @@ _COLUMNS = {
     "end": ("end_time", "stop"),
     "duration": (),
 }
+_NOT_GROUPS = "path", "label", "speaker", "start", "end"
 
 
 def _within(row: dict[str, str], where: str) -> tuple[float, float] | None:
@@ -42,16 +43,20 @@ def read_manifest(
     Args:
         path: A CSV or JSON lines file with the columns ``path`` (relative to the file) and
             ``label``, or NeMo's ``audio_filepath`` and ``text``. Optionally it has ``speaker``,
-            ``sex`` and, in seconds, ``start`` and ``end``, or ``offset`` and ``duration``.
+            ``sex`` and, in seconds, ``start`` and ``end``, or ``offset`` and ``duration``. Any
+            others are kept, as each utterance's ``columns``.
         labelled: Raise an error for a row with no label.
         encoding: The file's encoding, if it is not UTF-8 and has no byte-order mark.
     """
     path = user_path(path)
     utterances = []
-    for where, row in read_table(path, _COLUMNS, ["path", "label"][: 1 + labelled], encoding):
+    required = ["path", "label"][: 1 + labelled]
+    for where, row in read_table(path, _COLUMNS, required, encoding, others=True):
         label, speaker, sex = (nfc(row.get(x, "")) or None for x in ("label", "speaker", "sex"))
         audio, within = locate(row["path"], path.parent), _within(row, where)
         utterances.append(Utterance(audio, label, speaker, row["path"], sex=sex, within=within))
+        if others := {x: nfc(y) for x, y in row.items() if y and x not in _NOT_GROUPS}:
+            utterances[-1].columns = others
     if not utterances:
         raise InputError(f"{path} lists no recordings.")
     return utterances

@@ -3,6 +3,7 @@
 import csv
 import io
 import json
+import logging
 import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -10,7 +11,9 @@ from typing import Any
 
 from hmmtorch.data.formats.files import is_recording, left_out
 from hmmtorch.data.formats.text import read_text
-from hmmtorch.errors import InputError
+from hmmtorch.errors import InputError, nearest
+
+log = logging.getLogger(__name__)
 
 _LINES_BEFORE_HEADER = 20
 _LINES_IN_A_CELL = 100
@@ -20,15 +23,11 @@ Columns = Mapping[str, Sequence[str]]
 """Each wanted column's name, and the other names that it may have."""
 
 
-def _chosen(names: Collection[str], columns: Columns, path: Path) -> dict[str, str]:
-    """The name under which each of ``columns`` is present."""
+def _chosen(names: Collection[str], columns: Columns) -> dict[str, str]:
+    """The name under which each of ``columns`` is present. Any other column has its own."""
     found = {x: next((y for y in (x, *others) if y in names), "") for x, others in columns.items()}
-    unused = [name for name in names if name and name not in found.values()]
-    why = f"{', '.join(unused[:12])} are not among {', '.join(columns)}"
-    left_out(
-        unused, f"columns of {path}", why.replace(" are ", " is " if len(unused) == 1 else " are ")
-    )
-    return {column: name for column, name in found.items() if name}
+    others = {name: name for name in names if name and name not in found.values()}
+    return {column: name for column, name in found.items() if name} | others
 
 
 def _header(lines: list[str], path: Path, columns: Columns) -> tuple[int, str, list[str]]:
@@ -84,7 +83,7 @@ def _csv(lines: list[str], path: Path, columns: Columns, required: Sequence[str]
     header, delimiter, names = _header(lines, path, columns)
     # In a table, "text" or "speaker_id" may mean anything. They stand in only for what is needed.
     columns = {x: y if x in required or x in ("start", "end") else () for x, y in columns.items()}
-    chosen = _chosen(names, columns, path)
+    chosen = _chosen(names, columns)
     if missing := [name for name in required if name not in chosen]:
         raise InputError(f"{path} has no column named {missing[0]!r}. Its columns are {names}.")
     places = {column: names.index(name) for column, name in chosen.items()}
@@ -98,10 +97,11 @@ def _csv(lines: list[str], path: Path, columns: Columns, required: Sequence[str]
                 f"{delimiter!r}."
             )
         row = {column: cells[place] for column, place in places.items() if place < len(cells)}
-        if any("\n" in cell for cell in row.values()):
+        wanted = [cell for column, cell in row.items() if column in columns]
+        if any("\n" in cell for cell in wanted):
             raise InputError(f"{where}, ends a multi-line value. Is a quote left open?")
         unpaired = delimiter != "\t" and "".join(lines[first:number]).count('"') % 2
-        if unpaired and any(x[:1] == '"' and x.count('"') == 1 for x in row.values()):
+        if unpaired and any(x[:1] == '"' and x.count('"') == 1 for x in wanted):
             raise InputError(f"{where}, has a value that starts with a quote. Is it left open?")
         yield where, row
 
@@ -125,21 +125,32 @@ def _json(lines: list[str], path: Path, columns: Columns) -> Iterator[Row]:
             )
         entries[where] = {x.strip().lower(): y for x, y in entry.items() if y is not None}
     known = {x for column, others in columns.items() for x in (column, *others)}
-    keys = dict.fromkeys(key for entry in entries.values() for key in entry)
-    _chosen([key for key in keys if key not in known], columns, path)
     for where, entry in entries.items():
         row = {
             x: entry[y] for x, others in columns.items() for y in (*others[::-1], x) if y in entry
         }
         for column in (x for x, y in row.items() if not isinstance(y, str)):
             raise InputError(f"{where}, has a {column} that is neither text nor a number.")
+        others = ((x, y) for x, y in entry.items() if x not in known)
+        row |= {
+            x: y if isinstance(y, str) else json.dumps(y, ensure_ascii=False) for x, y in others
+        }
         yield where, {column: value.strip() for column, value in row.items()}
 
 
 def read_table(
-    path: Path, columns: Columns, required: Sequence[str], encoding: str | None
+    path: Path,
+    columns: Columns,
+    required: Sequence[str],
+    encoding: str | None,
+    *,
+    others: bool = False,
 ) -> list[Row]:
-    """Each row's location, for messages, and cells in ``columns``, which include ``path``."""
+    """Each row's location, for messages, and its cells. ``columns`` include ``path``.
+
+    Args:
+        others: The caller has a use for other columns.
+    """
     text = read_text(path, encoding)
     lines = io.StringIO(text + "\n", newline=None).readlines()
     try:
@@ -152,4 +163,12 @@ def read_table(
     for where, row in rows:
         if missing := [name for name in required if not row.get(name)]:
             raise InputError(f"{where}, has no {missing[0]}.")
+    if rest := [*dict.fromkeys(name for _, row in rows for name in row if name not in columns)]:
+        why = f"{', '.join(rest[:12])} {'are' if rest[1:] else 'is'} not among {', '.join(columns)}"
+        if others:
+            known = [name for column, aliases in columns.items() for name in (column, *aliases)]
+            level = logging.WARNING if any(nearest(x, known) for x in rest) else logging.INFO
+            log.log(level, "Some columns of %s serve only to break down errors: %s.", path, why)
+        else:
+            left_out(rest, f"columns of {path}", why)
     return rows

@@ -65,3 +65,15 @@ def language_scores(links, leaves, model, first_history):
             firsts, suffixes, back_offs, own, nexts, maxima, histories[links[i, 0]], leaf, leaf
         )
     return result
+
+
+@kernel
+def best_links(links, scores):
+    """For each winner, the link by which the best path reaches it, if links have ``scores``."""
+    best, chosen = np.full(len(links) + 1, -np.inf), np.arange(len(links))
+    best[-1] = 0.0
+    for i in range(len(links)):
+        winner, score = links[i, 3], best[links[i, 0]] + scores[i]
+        if score > best[winner]:
+            best[winner], chosen[winner] = score, i
+    return chosen

@@ -11,7 +11,7 @@ import torch
 from hmmtorch import functional as F
 from hmmtorch.batching.batches import Words
 from hmmtorch.decoding.compiler import Weights, WordGraphs
-from hmmtorch.decoding.lattices import Lattice, Posteriors
+from hmmtorch.decoding.lattices import Entry, Lattice, Posteriors
 from hmmtorch.decoding.networks import Network, Networks
 from hmmtorch.decoding.search import Pruning, Scores, SearchGraph, beam_search
 from hmmtorch.functional.blocks import viterbi_in_blocks
@@ -128,6 +128,16 @@ class BeamSearch(NamedTuple):
 
     def words(self, labels: Sequence[int]) -> Words:
         return tuple(map(self.graphs.language_model.words.__getitem__, labels))
+
+    def n_best(self, lattice: Lattice, n: int, scale: float) -> list[Entry]:
+        """Confidences are under the acoustic ``scale``."""
+        posteriors, (weight, penalty) = Posteriors(lattice, scale), self.weights
+
+        def entry(labels: list[int], score: float, language: float) -> Entry:
+            scores = score, score - weight * language + penalty * len(labels), language
+            return Entry(" ".join(self.words(labels)), *scores, posteriors.of_path(labels))
+
+        return [entry(*path) for path in itertools.islice(lattice.paths(), n)]
 
     @torch.no_grad()
     def decode(self, scores: Scores) -> list[Hypothesis]:

@@ -4,7 +4,7 @@ import functools
 import itertools
 import math
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, ClassVar
 
 import torch
@@ -17,7 +17,7 @@ from hmmtorch.decoding import EditRules, LanguageModel, Lexicon
 from hmmtorch.decoding.compiler import GraphCompiler, Latest, Weights, WordGraphs
 from hmmtorch.decoding.grammars import Grammar
 from hmmtorch.decoding.language_model import split_transcript
-from hmmtorch.decoding.lattices import Lattice, Posteriors
+from hmmtorch.decoding.lattices import Alternatives, Lattice
 from hmmtorch.decoding.networks import Network, Networks
 from hmmtorch.decoding.search import Pruning, Scores
 from hmmtorch.decoding.units import Units
@@ -401,15 +401,8 @@ class Transcriber(SentenceDecoder, Estimable):
         search, n = self.beam_search(), check_count("n", n)
 
         def best(lattice: Lattice | None, length: int) -> list[Transcript]:
-            if lattice is None:
-                return []
-            posteriors = Posteriors(lattice, self.confidence_scale or self.path_scale)
-            return [
-                Transcript(
-                    " ".join(search.words(labels)), posteriors.of_path(labels), score / length
-                )
-                for labels, score in itertools.islice(lattice.paths(), n)
-            ]
+            found = search.n_best(lattice, n, self._confidence_scale()) if lattice else []
+            return [Transcript(x.text, x.confidence, x.score / length) for x in found]
 
         return self.batches(sequences, lengths=lengths).each(
             lambda x: map(best, search.lattices(self.acoustic_scores(x)), x.lengths.tolist())
@@ -420,34 +413,52 @@ class Transcriber(SentenceDecoder, Estimable):
         """Each sequence's words with their frames and confidences, by beam search, or None if it
         is too short. ``sequences`` and ``lengths`` are as for :meth:`predict`."""
         transcribe = functools.partial(self._transcribe, self.beam_search())
-        return [words for _, words in self.batches(sequences, lengths=lengths).each(transcribe)]
+        return [x[1] for x in self.batches(sequences, lengths=lengths).each(transcribe)]
+
+    def _confidence_scale(self) -> float:
+        return self.confidence_scale or self.path_scale
 
     def _transcribe(
         self, search: Search, batch: Batch
-    ) -> Iterable[tuple[Transcript, list[Word] | None]]:
+    ) -> Iterable[tuple[Transcript, list[Word] | None, Lattice | None]]:
         found = search.decode(scores := self.acoustic_scores(batch))
-        scale = self.confidence_scale or self.path_scale
-        confidences = search.confidences(scores, self._narrowed(found), scale)
+        confidences = search.confidences(scores, self._narrowed(found), self._confidence_scale())
         rows = found, self._alignments(found, batch), confidences, batch.lengths.tolist()
         for best, alignment, (confidence, by_word), length in zip(*rows, strict=True):
             spans = alignment.words if alignment else []
             text = alignment and " ".join(span.label for span in spans)
             words = [Word(*x, y) for x, y in zip(spans, by_word or (), strict=False)]
-            yield (
-                Transcript(text, confidence, best.score / length),
-                None if by_word is None else words,
-            )
+            transcript = Transcript(text, confidence, best.score / length)
+            yield transcript, None if by_word is None else words, best.lattice
 
     def _decide(self, batch: Batch) -> Iterable[Transcript]:
-        return (transcript for transcript, _ in self._transcribe(self.chosen_search(), batch))
+        return (transcript for transcript, *_ in self._transcribe(self.chosen_search(), batch))
+
+    def recognitions(self, sequences: Sequences) -> list[Recognition]:
+        return self._recognitions(sequences, self.chosen_search(), lambda _: None)
+
+    def with_alternatives(
+        self, sequences: Sequences, n_best: int, rescored: Sequence[Weights]
+    ) -> list[Recognition]:
+        """Internal: :meth:`recognitions` by beam search, with more from each lattice."""
+        search, scale = self.beam_search(), self._confidence_scale()
+
+        def read(lattice: Lattice) -> Alternatives:
+            texts = [" ".join(search.words(lattice.rescored(*x))) for x in rescored]
+            return Alternatives(search.n_best(lattice, n_best, scale) if n_best else [], texts)
+
+        return self._recognitions(sequences, search, read)
 
     @torch.no_grad()
-    def recognitions(self, sequences: Sequences) -> list[Recognition]:
-        transcribe = functools.partial(self._transcribe, self.chosen_search())
-        return [
-            Recognition(None, None, "too_short") if x.text is None else Recognition(*x[:2], words=y)
-            for x, y in self.batches(sequences).each(transcribe, "Decoding")
-        ]
+    def _recognitions(
+        self, sequences: Sequences, search: Search, read: Callable[[Lattice], Alternatives | None]
+    ) -> list[Recognition]:
+        def recognize(batch: Batch) -> Iterable[Recognition]:
+            for (text, confidence, _), words, lattice in self._transcribe(search, batch):
+                found = Recognition(text, confidence, "ok", None, words, lattice and read(lattice))
+                yield Recognition(None, None, "too_short") if text is None else found
+
+        return self.batches(sequences).each(recognize, "Decoding")
 
     # Sums over paths, for training.
 

@@ -1,0 +1,137 @@
+"""A system's results on a set of recordings, and their files."""
+
+import contextlib
+import itertools
+import json
+import logging
+import shutil
+from collections import Counter
+from collections.abc import Collection, Mapping
+from pathlib import Path
+from types import MappingProxyType
+from typing import Any, NamedTuple
+
+from hmmtorch.atomic import write_json
+from hmmtorch.evaluation import ErrorRate, Prediction, breakdown, write_predictions
+from hmmtorch.evaluation.pages import FILES
+from hmmtorch.evaluation.predictions import write_n_best
+from hmmtorch.evaluation.rejection import rejection_metrics
+from hmmtorch.evaluation.report import write_report
+
+log = logging.getLogger(__name__)
+
+MODEL = "model.safetensors"
+_RESCORED, _EARLIER = "rescored", "earlier"
+_TABLES = "predictions.csv", "predictions_adapted.csv", "errors.csv", "errors_adapted.csv"
+_FILES = *_TABLES, "metrics.json", "ref.trn", "hyp.trn", "n_best.csv", "words.ctm"
+
+
+def _folder_of(weights: tuple[float, float]) -> str:
+    return "{}/{:g}_{:g}".format(_RESCORED, *weights)
+
+
+class _Fields(NamedTuple):
+    predictions: list[Prediction]
+    adapted: "Results | None" = None
+    validation: bool = False
+
+
+class Results(_Fields):
+    """A prediction for each recording, in the order given.
+
+    Attributes:
+        adapted: The results after adapting to each speaker, if that was asked for. They use
+            several recordings of a speaker, so they are kept apart.
+        validation: The recordings were held out of the training data, and are not the test set.
+        rescored: The results for each ``lm_weight`` and ``insertion_penalty``, if there were
+            several. It and ``training`` are not among the tuple's fields.
+        training: How much data the model was trained on, if that is known.
+    """
+
+    rescored: Mapping[tuple[float, float], "Results"] = MappingProxyType({})
+    training: Mapping[str, float | None] | None = None
+
+    @property
+    def error_rate(self) -> ErrorRate | None:
+        """None if no recording has a label."""
+        rate = ErrorRate.of(self.predictions)
+        return rate if rate.total else None
+
+    @property
+    def validation_error(self) -> float | None:
+        """The error rate to tune settings on. It is None for a test set."""
+        return self.error_rate.rate if self.validation and self.error_rate else None
+
+    @property
+    def statuses(self) -> dict[str, int]:
+        return dict(Counter(row.status for row in self.predictions))
+
+    @property
+    def metrics(self) -> dict[str, Any]:
+        """The contents of metrics.json."""
+        rate, rows = self.error_rate, self.predictions
+        metrics = {**(rate.as_json() if rate else {}), "statuses": self.statuses}
+        if rate:
+            metrics |= breakdown.breakdown_metrics(rows)
+        if rate and (n_unlabelled := sum(row.label is None for row in rows)):
+            metrics["unlabelled"] = n_unlabelled
+        if rate and any(row.lenient_edits for row in rows):
+            lenient = [row._replace(edits=row.lenient_edits) for row in rows]
+            metrics["with_equivalents"] = ErrorRate.of(lenient).as_json()
+        if rate and any(row.support is not None for row in rows):
+            metrics["rejection"] = rejection_metrics(rows)
+        rescored = [
+            {"lm_weight": x[0], "insertion_penalty": x[1], "folder": _folder_of(x), **own.metrics}
+            for x, own in self.rescored.items()
+        ]
+        others = {"validation": self.validation, "training": self.training, "rescored": rescored}
+        others["adapted"] = self.adapted and self.adapted.metrics
+        return metrics | {name: value for name, value in others.items() if value}
+
+    def write(self, folder: Path) -> None:
+        """Write predictions.csv, metrics.json and the rest, and remove those of an earlier run."""
+        rescored = [x.parent for x in (folder / _RESCORED).glob("*_*/predictions.csv")]
+        for earlier, name in itertools.product([folder, *rescored], _FILES):
+            (earlier / name).unlink(missing_ok=True)
+        for earlier in rescored:
+            with contextlib.suppress(OSError):  # It holds other files.
+                earlier.rmdir()
+        for suffix, own in {"": self, "_adapted": self.adapted}.items():
+            if own and own.predictions:
+                write_predictions(own.predictions, folder / f"predictions{suffix}.csv")
+            if own and own.error_rate:
+                breakdown.write_errors(own.predictions, folder / f"errors{suffix}.csv")
+        if any(row.pairs is not None for row in self.predictions):
+            breakdown.write_trn(self.predictions, folder)
+        if any(row.alternatives and row.alternatives.n_best for row in self.predictions):
+            write_n_best(self.predictions, folder / "n_best.csv")
+        for weights, own in self.rescored.items():
+            own.write(folder / _folder_of(weights))
+        if self.error_rate:
+            write_json(self.metrics, folder / "metrics.json")
+
+    def write_report(self, folder: Path, name: str) -> None:
+        """Internal: the page of this system's errors."""
+        if self.error_rate:
+            title, systems = f"The errors of {name}", {name: self.predictions}
+            write_report(folder / "report.html", title=title, systems=systems, tests={}, about=[])
+        else:
+            (folder / "report.html").unlink(missing_ok=True)
+            shutil.rmtree(folder / FILES, ignore_errors=True)
+
+
+def set_aside_earlier(folder: Path, systems: Collection[str] = ()) -> None:
+    """Move away what an earlier run left in ``folder``, and what is now written would not replace.
+    That is the subfolders of ``systems``, or one system's files if there are none."""
+    was_single = any((folder / name).exists() for name in (MODEL, "predictions.csv"))
+    names = [MODEL, _RESCORED, *_FILES] if systems and was_single else []
+    with contextlib.suppress(AttributeError, OSError, TypeError, ValueError):
+        earlier = json.loads((folder / "metrics.json").read_text(encoding="utf-8"))
+        known = set(earlier.get("systems", ())).difference(systems)
+        names += [x.name for x in folder.iterdir() if x.name in known]
+    if stale := [name for name in names if (folder / name).exists()]:
+        places = (folder / _EARLIER / str(number) for number in itertools.count(1))
+        (place := next(x for x in places if not x.exists())).mkdir(parents=True)
+        for name in stale:
+            (folder / name).rename(place / name)
+        log.warning("Moved an earlier run's %s to %s.", ", ".join(stale), place)
