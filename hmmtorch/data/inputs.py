@@ -8,6 +8,7 @@ from hmmtorch.data.corpora import layouts
 from hmmtorch.data.corpora.folder import folder_label
 from hmmtorch.data.corpora.phone_corpus import labelled_recordings
 from hmmtorch.data.corpora.sphinx import read_file_ids
+from hmmtorch.data.corpora.transcripts import find_transcripts
 from hmmtorch.data.formats.arrays import is_feature_file, recordings_in
 from hmmtorch.data.formats.files import audio_files, recordings_among
 from hmmtorch.data.formats.kaldi import read_kaldi_folder
@@ -33,8 +34,8 @@ def find_recordings(
     Args:
         source: A manifest, a Sphinx .fileids list, a Kaldi data folder, any other folder, a glob,
             or one audio or feature file. For the last three, with no ``vocabulary`` or ``pauses``,
-            the transcript of ``NAME.wav`` is ``NAME.txt``, ``NAME.lab`` or ``NAME.TextGrid``, or
-            is listed as in LibriSpeech or LJSpeech.
+            the transcript of ``NAME.wav`` is ``NAME.lab``, ``.TextGrid``, ``.txt``, ``.srt`` or
+            ``.vtt``, or is listed as in LibriSpeech or LJSpeech.
         vocabulary: A folder counts as labelled, ``source/label/*.wav``, if any of its subfolders
             is named after one of these words.
         pauses: A phone recogniser's silence labels. If not None, a folder's phone label files
@@ -52,14 +53,10 @@ def find_recordings(
             and (found := layouts.listed_transcripts(path, files, encoding))
         ):
             return found
-        if not (found := layouts.transcripts_beside(files, encoding) if wanted else None):
-            return list(map(Utterance, files))
-        if len({file.parent for file in files}) == 1:
-            return found
-        return [
-            u._replace(speaker=u.speaker or str(u.path.parent)) if u.label is not None else u
-            for u in found
-        ]
+        found = (
+            find_transcripts(files, path if path.is_dir() else None, encoding) if wanted else None
+        )
+        return found or list(map(Utterance, files))
 
     if path.is_file():
         if Path(path.name.lower().removesuffix(".gz")).suffix in _MANIFESTS:

@@ -1,8 +1,9 @@
 """Utterances, corpora and their language resources."""
 
+import itertools
 import unicodedata
-from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from types import MappingProxyType
 from typing import Any, NamedTuple, Self
@@ -112,13 +113,31 @@ def _in_words(character: str) -> bool:
     return unicodedata.category(character)[0] in "LMN" or character in "-_.\u200c\u200d"
 
 
+def _telling_stems(paths: Collection[Path]) -> dict[Path, str]:
+    """Each file's stem, after as many of its folders as tell it from the others of that stem."""
+    groups, stems = defaultdict(list), {}
+    for path in paths:
+        groups[path.stem].append(path)
+    for stem, own in groups.items():
+        folders = {path.parent.parts for path in own}
+        depth = next(
+            n for n in itertools.count(1) if len({x[-n:] for x in folders}) == len(folders)
+        )
+        stems |= {x: "_".join([*x.parent.parts[-depth:], stem]) if own[1:] else stem for x in own}
+    return stems
+
+
 def unique_ids(utterances: Sequence[Utterance]) -> list[str]:
     """A unique id per utterance that is safe as a file name: its name, or its file's stem."""
-    ids, taken = [], set()
-    stems = Counter(utterance.path.stem for utterance in utterances)
+    ids, taken, counts = [], set(), Counter(utterance.path for utterance in utterances)
+    stems = _telling_stems({utterance.path for utterance in utterances})
     for utterance in utterances:
         path, name = utterance.path, utterance.name or ""
-        plain = path.stem if stems[path.stem] == 1 else f"{path.parent.name}_{path.stem}"
+        plain = (
+            stems[path]
+            if counts[path] == 1 or stems[path] != path.stem
+            else f"{path.parent.name}_{path.stem}"
+        )
         text = name if name and not name.endswith(path.name) else plain
         letters = (x if _in_words(x) else "_" for x in unicodedata.normalize("NFC", text))
         base = wanted = "".join(letters)[-100:].encode()[-200:].decode(errors="ignore")

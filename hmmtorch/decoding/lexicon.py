@@ -1,7 +1,8 @@
 """Words as sequences of phones."""
 
+import copy
 import re
-import unicodedata
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
@@ -9,22 +10,12 @@ from typing import Any
 from hmmtorch.component import Component
 from hmmtorch.data.formats.dictionary import read_entries
 from hmmtorch.data.locations import PathLike, user_path
-from hmmtorch.errors import InputError
+from hmmtorch.decoding.letter_to_sound import LetterToSound
+from hmmtorch.decoding.spelling import Spellings, is_markup
+from hmmtorch.errors import InputError, check_count
 
+_DERIVED = "_spellings", "_letter_to_sound"
 _ADD_IT = "Add it, correct it, or train with experiment=large_vocabulary, which allows for it."
-_APOSTROPHES = str.maketrans("\u2018\u2019\u02bc`", "''''")
-_MARKUP = re.compile(r"<[^<>]+>|\[[^][]+]|\{[^{}]+}")  # Such as [laughter].
-
-
-def _folded(word: str) -> str:
-    return unicodedata.normalize("NFC", word.casefold()).translate(_APOSTROPHES)
-
-
-def _pieces(text: str, kept: str) -> list[str]:
-    """Split at any punctuation that is not in ``kept``, and drop the pieces that are only that."""
-    marks = {x for x in text if unicodedata.category(x)[0] == "P"}
-    pieces = "".join(" " if x in marks and x not in kept else x for x in text).split()
-    return [piece for piece in pieces if not marks.issuperset(piece)]
 
 
 class Lexicon(Component):
@@ -92,26 +83,53 @@ class Lexicon(Component):
         )
 
     @cached_property
-    def _by_folded(self) -> dict[str, str]:
-        return {_folded(word): word for word in reversed(self.pronunciations)}
+    def _spellings(self) -> Spellings:
+        return Spellings(self.pronunciations)
 
     def match(self, words: Iterable[str]) -> tuple[str, ...]:
         """The lexicon's spellings of a transcript's ``words``, whatever their case and punctuation.
 
-        A word that it lacks is kept, without its punctuation. An unknown compound is split.
+        A word that it lacks is kept, without its punctuation. An unknown compound is split, and so
+        are clitics, and text in a script with no spaces. Whatever is in brackets is one word.
         """
+        return tuple(self._spellings.match(words))
 
-        # Commas and quotes go first, then full stops, then hyphens, then outer apostrophes.
-        def spelt(word: str, kept: str) -> list[str]:
-            found = word if word in self.pronunciations else self._by_folded.get(_folded(word))
-            if found or _MARKUP.fullmatch(word.rstrip(".,;:!?")):
-                return [found or word.rstrip(".,;:!?")]
-            if not kept:
-                return spelt(word.strip("'"), "") if word != word.strip("'") else [word]
-            pieces = _pieces(word.translate(_APOSTROPHES), kept)
-            return [x for piece in pieces for x in spelt(piece, kept[1:])]
+    @cached_property
+    def _letter_to_sound(self) -> LetterToSound:
+        words = (word for word in self.pronunciations if not is_markup(word))
+        return LetterToSound((x, phones) for x in words for phones in self.pronunciations[x])
 
-        return tuple(x for word in words for x in spelt(word, ".-'"))
+    def with_guesses(self, words: Iterable[str], n_best: int = 3) -> "Lexicon":
+        """A copy that also has those of ``words`` that this lexicon lacks, pronounced as its own
+        words suggest. Markup is not added, nor is a word with a letter that none of those has.
+
+        Args:
+            words: Their spellings.
+            n_best: The most pronunciations for each. The likeliest comes first.
+
+        Example:
+            >>> import hmmtorch as ht
+            >>> lexicon = ht.Lexicon({"bat": "B AE T", "tab": "T AE B", "bit": "B IH T"})
+            >>> lexicon.with_guesses(["tib"]).pronunciations["tib"][0]
+            ('T', 'IH', 'B')
+        """
+        check_count("n_best", n_best)
+        if isinstance(words, str) or not all(isinstance(x, str) for x in (words := [*words])):
+            raise InputError(f"words must be a list of strings, not {words!r:.80}.")
+        new = [x for x in words if x not in self.pronunciations and not is_markup(x)]
+        guesses = self._letter_to_sound.guesses(new, n_best) if new else {}
+        return self.updated(
+            Lexicon({x: [*map(" ".join, y)] for x, y in guesses.items()}) if guesses else None
+        )
+
+    def updated(self, other: "Lexicon | None") -> "Lexicon":
+        """Internal: a copy in which ``other``'s words have its pronunciations."""
+        lexicon = copy.copy(self)
+        lexicon.pronunciations = self.pronunciations | (other.pronunciations if other else {})
+        return lexicon
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {x: y for x, y in super().__getstate__().items() if x not in _DERIVED}
 
     def check(self, words: Sequence[str], where: str, advice: str = _ADD_IT) -> None:
         """Raise ``InputError`` if any of ``words`` is missing. ``where`` names the utterance,
@@ -124,6 +142,23 @@ class Lexicon(Component):
                     f"The transcript of {where} has the word {word!r}, which is not in the "
                     f"lexicon. {advice}"
                 )
+
+    def check_vocabulary(self, words: Sequence[str]) -> None:
+        """Internal: refuse a language model's ``words`` if none is here, or warn if their case
+        keeps many out."""
+        words = [word for word in words if not is_markup(word)] or words
+        if len(lost := [word for word in words if word not in self.pronunciations]) == len(words):
+            raise InputError(
+                f"The lexicon has none of the language model's words, such as {words[-1]!r}. "
+                "Case matters: write both in the same case."
+            )
+        folded = {*map(str.casefold, self.pronunciations)} if 10 * len(lost) > len(words) else ()
+        if 10 * len(near := [word for word in lost if word.casefold() in folded]) > len(words):
+            warnings.warn(
+                f"{len(near)} of the language model's words, such as {near[0]!r}, cannot be "
+                "recognised: the lexicon has them in another case.",
+                stacklevel=3,
+            )
 
     def settings(self) -> dict[str, Any]:
         return {"entries": [[x, list(map(" ".join, y))] for x, y in self.pronunciations.items()]}

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from hmmtorch.data.corpora import layouts
+from hmmtorch.data.corpora.transcripts import find_transcripts
 from hmmtorch.data.formats.files import audio_files, left_out, nfc
 from hmmtorch.data.locations import PathLike, user_path
 from hmmtorch.data.utterance import Corpus, Utterance
@@ -37,12 +38,11 @@ def _speaker(path: Path, root: Path, pattern: str) -> str:
 def _transcribed(root: Path, files: list[Path], encoding: str | None) -> list[Utterance] | None:
     if found := layouts.listed_transcripts(root, files, encoding):
         return found
-    found = layouts.transcripts_beside(files, encoding, least=len(files) // 2 + 1)
+    found = find_transcripts(files, root, encoding, least=len(files) // 2 + 1)
     if not found or all(u.label in (None, folder_label(u.path, root)) for u in found):
         return None
     layouts.log.info("%s has the layout of Montreal Forced Aligner.", root)
-    folders = (folder_label(u.path, root) or nfc(root.resolve().name) for u in found)
-    return [u._replace(speaker=u.speaker or x) for u, x in zip(found, folders, strict=True)]
+    return [u._replace(speaker=u.speaker or nfc(root.resolve().name)) for u in found]
 
 
 def _sets(root: Path, files: list[Path], encoding: str | None) -> list[Path]:

@@ -6,17 +6,13 @@ import re
 from collections.abc import Mapping
 from pathlib import Path
 
-from hmmtorch.data.formats.files import files_under, is_recording, left_out, nfc
+from hmmtorch.data.formats.files import files_under, left_out, nfc
 from hmmtorch.data.formats.text import read_fields, read_text, stream_fields
-from hmmtorch.data.formats.text_grid import heard, read_text_grid
 from hmmtorch.data.utterance import Utterance
 from hmmtorch.errors import InputError
 
 log = logging.getLogger(__name__)
 
-_TEXTS = ".txt", ".lab", ".textgrid"
-_TIME = re.compile(r"\d+\.?\d*")
-_ALIGNED_TIER = re.compile(r"phon|\bwords?$|^states$", re.IGNORECASE)
 _NOISE = "_background_noise_"
 
 
@@ -99,53 +95,3 @@ def speech_commands(
                 Utterance(file, (slash and label) or None, (marked and speaker) or None)
             )
     return parts
-
-
-def _utterances(file: Path, text: Path, encoding: str | None) -> list[Utterance] | None:
-    """None if ``text`` is an alignment, of phones or words, and not a transcript."""
-    if text.suffix.lower() != ".textgrid":
-        rows = [fields for _, fields in stream_fields(text, encoding)]
-        timed = sum(len(row) > 2 and all(map(_TIME.fullmatch, row[:2])) for row in rows)
-        if text.suffix.lower() == ".lab" and 2 * timed > len(rows):
-            return None
-        return [Utterance(file, " ".join(x for row in rows for x in row))]
-    tiers = read_text_grid(text, encoding)
-    if any(_ALIGNED_TIER.search(name) for name, _ in tiers):
-        return None
-    notes = [name for name, _ in tiers if name.lower() == "notes"]
-    left_out(notes, f"tiers in {text}", "they are not a speaker's")
-    found = [
-        Utterance(file, " ".join(label.split()), name, within=(start, end))
-        for name, spans in tiers
-        for label, start, end in heard(spans, text)
-        if label and name not in notes
-    ]
-    return sorted(found, key=lambda utterance: utterance.within or ())
-
-
-def transcripts_beside(
-    files: list[Path], encoding: str | None, least: int = 1
-) -> list[Utterance] | None:
-    """Each file's utterances, from the text file of the same name, as in Montreal Forced Aligner.
-    None if fewer than ``least`` have one. A file with none is one utterance with no label."""
-    beside = sorted(x for folder in {file.parent for file in files} for x in folder.iterdir())
-    named = {(_stem(x), x.suffix.lower()): x for x in beside if x.suffix.lower() in _TEXTS}
-    texts = {x: [named[_stem(x), y] for y in _TEXTS if (_stem(x), y) in named] for x in files}
-    if sum(map(bool, texts.values())) < least:
-        return None
-    read = {
-        x: next(filter(None, (_utterances(x, y, encoding) for y in own)), None)
-        for x, own in texts.items()
-    }
-    timed = [own[0] for file, own in texts.items() if own and not read[file]]
-    if sum(map(bool, read.values())) < least:
-        left_out(timed * (least == 1), "label files", "they hold timed labels, not transcripts")
-        return None
-    left_out(timed, "label files", "they hold timed labels, not transcripts")
-    if bare := [file for file, own in texts.items() if not own]:
-        message = "%d recordings, such as %s, have no .txt, .lab or .TextGrid file beside them."
-        log.warning(message, len(bare), bare[0])
-    stems = {_stem(x) for x in beside if is_recording(x)}
-    if len(files) > 1 and (orphans := [x for (stem, _), x in named.items() if stem not in stems]):
-        log.warning("%d text files, such as %s, have no recording.", len(orphans), orphans[0])
-    return [utterance for file in files for utterance in read[file] or [Utterance(file)]]

@@ -218,6 +218,15 @@ def duration_of(source: Path | Excerpt) -> float:
     return min(source.end, whole) - source.start if isinstance(source, Excerpt) else whole
 
 
+def n_channels_of(path: Path) -> int:
+    """From the file's header. It is 1 if libsndfile cannot read that."""
+    try:
+        with soundfile.SoundFile(path) as file:
+            return file.channels
+    except (soundfile.SoundFileError, ValueError, TypeError):
+        return 1
+
+
 def sample_rate_of(path: Path) -> int:
     """A file's sample rate, from its header if libsndfile reads that."""
     try:

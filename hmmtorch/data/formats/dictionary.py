@@ -15,7 +15,43 @@ _FRACTION = re.compile(r"\d*\.\d+(e-\d+)?")
 _PROBABILITY = re.compile(r"(\d*\.\d+|1|\d(?=e))(e-\d+)?")
 _FIELD = re.compile(r"(?:\S|(?<=\d)[\u00a0\u202f](?=\d))+")  # A number may hold a no-break space.
 _AFTER_WORD = re.compile(r'(?:"[^"]*"|\S[^\s,;]*)(?: *(?=[\t,;]))?(\t|,|;|  )?')
-_HEADER = re.compile(r"words? (phon\w+|pron\w*|transcriptions?)", re.IGNORECASE)
+_COLUMNS = "words?", r"(phon\w+|pron\w*|transcriptions?)"
+_HEADER = re.compile(" ".join(_COLUMNS), re.IGNORECASE)
+_NUMBER_COLUMNS = re.compile(r"(?<=\t)(?: *(?:\d*[.,]\d+|\d+)(?:[eE][-+]?\d+)? *\t)+(?=.*[^\d\s])")
+_SLASHED = re.compile(r"(\S.*?)[\s,;]+((?:/[^/]+/[\s,;]*)+)")
+_IPA_PHONE = re.compile(r"(?:.[\u035c\u0361])?.[\u02b0-\u02c7\u02cd-\u036f:]*")
+
+
+def _without_remarks(lines: dict[int, str], path: Path) -> dict[int, str]:
+    """Under a header that names the words' and the phones' columns, those two alone."""
+    for mark in "\t,;" if lines else "":
+        header = next(csv.reader([lines[min(lines)].lower()], delimiter=mark))
+        names = [name.strip() for name in header]
+        places = [[i for i, x in enumerate(names) if re.fullmatch(y, x)] for y in _COLUMNS]
+        if len(names) > 2 and all(places):
+            word, phones = (x[0] for x in places)
+            others = [x for i, x in enumerate(names) if x and i not in (word, phones)]
+            left_out(others, f"columns of {path}", "they are not the words or the phones")
+            stop = phones + 1 if others else None  # Under blank names, each cell is a phone.
+            rows = {n: next(csv.reader([x], delimiter=mark)) for n, x in [*lines.items()][1:]}
+            return {
+                n: f"{''.join(x[word : word + 1])}\t{' '.join(x[phones:stop])}"
+                for n, x in rows.items()
+            }
+    return lines
+
+
+def _between_slashes(lines: dict[int, str]) -> list[tuple[str, str]]:
+    """The entries of a list such as "the /ðə/, /ði/", or none if it is not one. If nothing has
+    spaces, a phone is a letter with its diacritics. Marks of stress and of syllables are dropped."""
+    found = [*itertools.takewhile(bool, map(_SLASHED.fullmatch, lines.values()))]
+    entries = [(x[1], y.strip()) for x in found if x for y in x[2].split("/")[1::2]]
+    spaced = any(" " in text for word, text in entries if " " not in word)
+    bare = ((word, re.sub("[\u02c8\u02cc.]" + "| " * (not spaced), "", x)) for word, x in entries)
+    phones = (
+        ("_".join(x.split()), y if spaced else " ".join(_IPA_PHONE.findall(y))) for x, y in bare
+    )
+    return [*phones] if len(found) == len(lines) else []
 
 
 def _lines(path: Path, encoding: str | None) -> dict[int, str]:
@@ -64,7 +100,13 @@ def read_entries(path: Path, encoding: str | None) -> list[tuple[str, str]]:
     """Each word, with one of its pronunciations."""
     entries: list[tuple[str, list[str]]] = []
     try:
-        rows = _fields(_lines(path, encoding))
+        lines = _without_remarks(_lines(path, encoding), path)
+        if slashed := _between_slashes(lines):
+            return slashed
+        plain = {
+            n: _NUMBER_COLUMNS.sub("", x, 1) if x.count("\t") > 1 else x for n, x in lines.items()
+        }
+        rows = _fields(plain)
     except csv.Error as error:
         raise InputError(f"{path} is not a readable CSV file: {error}.") from None
     for number, (word, *phones) in rows.items():
@@ -85,5 +127,6 @@ def read_entries(path: Path, encoding: str | None) -> list[tuple[str, str]]:
         kept = [(word, phones[1:]) for word, phones in kept]
     kept = [(x, list(itertools.dropwhile(_FRACTION.fullmatch, y)) or y) for x, y in kept]
     weighted = [x[0] for x, y in zip(entries, kept, strict=True) if x != y]
+    weighted += [x.split()[0] for n, x in lines.items() if x != plain[n]]
     left_out(weighted, f"words' probabilities in {path}", "all pronunciations count equally")
     return [(word, " ".join(phones)) for word, phones in kept]

@@ -20,7 +20,8 @@ _AUDIO = re.findall(
 # Labels, lists and notes, which are not mistaken for recordings.
 _COMPANIONS = re.findall(
     r"\S+",
-    ".txt .lab .rec .phn .wrd .textgrid .csv .tsv .json .jsonl .md .pdf .html .ini .db .yaml",
+    ".txt .lab .rec .phn .wrd .textgrid .csv .tsv .json .jsonl .md .pdf .html .ini .db .yaml "
+    ".srt .vtt",
 )
 
 

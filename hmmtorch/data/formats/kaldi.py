@@ -47,7 +47,7 @@ def _audio(folder: Path, encoding: str | None) -> dict[str, tuple[Path, Any]]:
         if not named or written in ("", "-") or _IN_ARCHIVE.fullmatch(written):
             raise InputError(
                 f"{listing} has {written!r} for {key}, which is not a file, or a plain conversion "
-                "of one by sph2pipe, flac or sox. No command is ever run: give the audio's path."
+                "of one by sph2pipe, flac, sox or ffmpeg. No command is ever run: give its path."
             )
         recordings[key] = _locate(named[0], folder), named[1]
         resampled += [key] * named[2]

@@ -4,6 +4,7 @@ import math
 from pathlib import Path
 
 from hmmtorch.data.formats.files import locate, nfc
+from hmmtorch.data.formats.lhotse import is_lhotse, read_lhotse
 from hmmtorch.data.formats.table import read_table
 from hmmtorch.data.formats.text import seconds
 from hmmtorch.data.locations import PathLike, user_path
@@ -44,11 +45,23 @@ def read_manifest(
         path: A CSV or JSON lines file with the columns ``path`` (relative to the file) and
             ``label``, or NeMo's ``audio_filepath`` and ``text``. Optionally it has ``speaker``,
             ``sex`` and, in seconds, ``start`` and ``end``, or ``offset`` and ``duration``. Any
-            others are kept, as each utterance's ``columns``.
+            others are kept, as each utterance's ``columns``. Or lhotse's cuts or supervisions.
         labelled: Raise an error for a row with no label.
         encoding: The file's encoding, if it is not UTF-8 and has no byte-order mark.
     """
     path = user_path(path)
+    if is_lhotse(path, encoding):
+        utterances = read_lhotse(path, encoding)
+        if labelled and (bare := [u.name for u in utterances if u.label is None]):
+            raise InputError(f"{path} has no text for {bare[0]}.")
+    else:
+        utterances = _read_rows(path, labelled, encoding)
+    if not utterances:
+        raise InputError(f"{path} lists no recordings.")
+    return utterances
+
+
+def _read_rows(path: Path, labelled: bool, encoding: str | None) -> list[Utterance]:
     utterances = []
     required = ["path", "label"][: 1 + labelled]
     for where, row in read_table(path, _COLUMNS, required, encoding, others=True):
@@ -57,8 +70,6 @@ def read_manifest(
         utterances.append(Utterance(audio, label, speaker, row["path"], sex=sex, within=within))
         if others := {x: nfc(y) for x, y in row.items() if y and x not in _NOT_GROUPS}:
             utterances[-1].columns = others
-    if not utterances:
-        raise InputError(f"{path} lists no recordings.")
     return utterances
 
 

@@ -81,8 +81,8 @@ def _records(
 
 def _csv(lines: list[str], path: Path, columns: Columns, required: Sequence[str]) -> Iterator[Row]:
     header, delimiter, names = _header(lines, path, columns)
-    # In a table, "text" or "speaker_id" may mean anything. They stand in only for what is needed.
-    columns = {x: y if x in required or x in ("start", "end") else () for x, y in columns.items()}
+    # In a table, "speaker_id" or "gender" may mean anything.
+    columns = {x: () if x in ("speaker", "sex") else y for x, y in columns.items()}
     chosen = _chosen(names, columns)
     if missing := [name for name in required if name not in chosen]:
         raise InputError(f"{path} has no column named {missing[0]!r}. Its columns are {names}.")

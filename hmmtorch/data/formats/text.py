@@ -1,8 +1,10 @@
 """Reading users' text files."""
 
+import bz2
 import codecs
 import gzip
 import io
+import lzma
 import math
 import re
 import unicodedata
@@ -20,13 +22,19 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
+_COMPRESSED: dict[bytes, Any] = {
+    b"\x1f\x8b": gzip.open,
+    rb"BZh\d1AY": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+}
+_ARCHIVES = b"PK\x03\x04", b"7z\xbc\xaf", b"\x28\xb5\x2f\xfd"
 _ADVICE = "Save it as UTF-8, or set its encoding, such as encoding=cp1252, gbk or utf-16-le."
 _FIELD = re.compile(r"\S+", re.ASCII)
 _UNDECODED = re.compile("[\0\udc80-\udcff]")
 
 
 def _lines(path: Path, encoding: str | None, newline: str | None) -> Iterator[str]:
-    """A file's lines, which may be gzipped.
+    """A file's lines, which may be compressed by gzip, bzip2 or xz.
 
     A byte-order mark decides the encoding; then ``encoding``; then UTF-8. A legacy code page is
     never guessed, since a wrong guess would change labels unnoticed.
@@ -36,7 +44,13 @@ def _lines(path: Path, encoding: str | None, newline: str | None) -> Iterator[st
     number, name = 0, encoding or "utf-8"
     try:
         with path.open("rb") as raw:
-            file: Any = gzip.open(raw) if raw.peek(2).startswith(b"\x1f\x8b") else raw  # noqa: SIM115
+            if raw.peek(4).startswith(_ARCHIVES):
+                raise InputError(
+                    f"{path} is compressed by zip, 7-Zip or zstd. Unpack it, or gzip it."
+                )
+            file: Any = next(
+                (y(raw) for x, y in _COMPRESSED.items() if re.match(x, raw.peek(10))), raw
+            )
             name = next((y for x, y in _BYTE_ORDER_MARKS if file.peek(4).startswith(x)), name)
             with io.TextIOWrapper(file, name, "surrogateescape", newline) as text:
                 for number, line in enumerate(text, 1):
@@ -47,7 +61,9 @@ def _lines(path: Path, encoding: str | None, newline: str | None) -> Iterator[st
         raise InputError(f"encoding must be a codec such as cp1252, not {encoding!r}.") from None
     except UnicodeError:
         raise InputError(f"{path} is not {name} text. {_ADVICE}") from None
-    except (EOFError, gzip.BadGzipFile, zlib.error) as error:
+    except (EOFError, OSError, lzma.LZMAError, zlib.error) as error:
+        if getattr(error, "errno", None):  # It is the system's, and not a decompressor's.
+            raise
         raise InputError(f"{path} is damaged or cut short, after line {number}: {error}") from None
 
 

@@ -159,11 +159,7 @@ class Transcriber(SentenceDecoder, Estimable):
         Only those of its words that are in the lexicon can be recognised.
         """
         if isinstance(language_model, LanguageModel):
-            if not any(word in self.lexicon.pronunciations for word in language_model.words):
-                raise InputError(
-                    f"The lexicon has none of the language model's words, such as "
-                    f"{language_model.words[-1]!r}. Case matters."
-                )
+            self.lexicon.check_vocabulary(language_model.words)
         else:
             check_count("The language model's order", language_model, minimum=0)
         self._modules.pop("language_model", None)
