@@ -1,5 +1,6 @@
 """HMMs, isolated-word and continuous-speech recognisers, and their checkpoints."""
 
+from hmmtorch.decoding.network_units import NetworkUnits  # A checkpoint may name it.
 from hmmtorch.models.alignment import Alignment, Word
 from hmmtorch.models.base import Decoder, Estimable, HMMStack, SequenceModel
 from hmmtorch.models.checkpoint import load, save

@@ -1,4 +1,5 @@
 import json
+import subprocess
 import sys
 from pathlib import Path
 
@@ -28,6 +29,14 @@ def test_every_kind_of_model_is_on_record_in_the_present_format():
     kinds = {x for x in kinds if issubclass(getattr(ht, x), ht.Component)}
     abstract = {"Component", "Emission", "Rejector", "Codebook", "SequenceModel"}
     assert [x for x in kinds - abstract if f'"{x}\\"'.encode() not in texts] == []
+
+
+def test_a_program_that_only_loads_knows_every_class_that_a_file_may_name():
+    program = (
+        "import hmmtorch as ht; ht.load; from hmmtorch.component import _TYPES; known = {*_TYPES}\n"
+        "import hmmtorch.workflows; [getattr(ht, x) for x in ht.__all__]; print({*_TYPES} - known)"
+    )
+    assert subprocess.check_output([sys.executable, "-c", program], text=True) == "set()\n"
 
 
 def rewritten(tmp_path, change):

@@ -61,10 +61,10 @@ def test_a_key_that_every_swept_option_has_can_be_set(hmmtorch, swept, key):
     [
         ("input=2024_01,1e3,true,a.csv", True, "input='2024_01','1e3','true',a.csv"),
         ("input=a,b", False, "input='a,b'"),
-        ("train.name=007", False, "train.name='007'"),
+        ("train.name=1.50", False, "train.name='1.50'"),
         ("init=null,语", True, "init=null,'语'"),
         ("input=choice(a,b)", True, "input=choice(a,b)"),
-        ("checkpoints=[01,a b],[c,(d)]", True, "checkpoints=['01',a b],[c,'(d)']"),
+        ("checkpoints=[1_0,a b],[c,(d)]", True, "checkpoints=['1_0',a b],[c,'(d)']"),
         ("lm_weight=8,10", False, "lm_weight=[8,10]"),
         ("lm_weight=8,10", True, "lm_weight=8,10"),
     ],

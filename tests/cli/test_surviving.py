@@ -76,7 +76,7 @@ def test_a_preempted_job_is_requeued_and_resumes(hmmtorch, data, tmp_path, monke
     options = *data, "train=mmi", "threads=1", f"plugins={tmp_path}/preempted.py"
     run = hmmtorch("train", "-m", "hydra/launcher=submitit_local", *options).folder
     pids = (tmp_path / "preempted.pids").read_text().split()
-    assert [pids.count(x) for x in dict.fromkeys(pids)] == [2, 2]
+    assert [pids.count(x) for x in dict.fromkeys(pids)] == [2, 3]  # The start, and four epochs.
     models = (x / "model.safetensors" for x in (run / "0", hmmtorch("train", *options).folder))
     assert len({model.read_bytes() for model in models}) == 1
 

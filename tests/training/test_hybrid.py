@@ -15,6 +15,7 @@ from hmmtorch.data import FeatureCache
 from hmmtorch.distributed import SINGLE_PROCESS
 from hmmtorch.features import FrontEnd, MelBands, ReadyFeatures
 from hmmtorch.models.checkpoint import load_with_plugins
+from hmmtorch.models.continuous.acoustic import NetworkModel
 from hmmtorch.models.continuous.speaker_normalization import SpeakerNormalization
 from hmmtorch.training.engine import Measured, StepEngine
 from hmmtorch.training.hybrid import loop
@@ -281,3 +282,14 @@ def test_the_engine_clips_the_gradient_of_a_whole_step():
     engine.step([[3.0, 0.0], [0.0, 4.0]], measure, SINGLE_PROCESS)
     assert weight.tolist() == pytest.approx([-0.6, -0.8])
     assert (engine.take_sums().tolist(), engine.sums.tolist()) == ([2] * 4, [0] * 4)
+
+
+def test_scores_are_averaged_over_shifts_that_stay_within_each_sequence():
+    class Sampled(torch.nn.Module):
+        def forward(self, frames):
+            return frames[:, ::3]
+
+    frames = torch.arange(14.0).view(2, 7, 1) ** 2
+    scores = NetworkModel(Sampled(), 1, 3, shifts=[-1, 0, 1])(frames, torch.tensor([7, 4])).values
+    assert (3 * scores[0, :, 0]).tolist() == pytest.approx([0 + 0 + 1, 4 + 9 + 16, 25 + 36 + 36])
+    assert (3 * scores[1, :2, 0]).tolist() == pytest.approx([49 + 49 + 64, 81 + 100 + 100])

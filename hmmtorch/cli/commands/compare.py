@@ -46,7 +46,9 @@ def system_configs(config: DictConfig, config_name: str, given: Sequence[str]) -
         applicable = [x for x in settings if _applies(x, base)]
         used.update(applicable)
         forced = [x if x.startswith("~") else f"++{x.lstrip('+')}" for x in applicable]
-        configs.append(compose(config_name, [*common, f"train={name}", *forced]))
+        configs.append(
+            compose(config_name, [*common, f"train={name}", *forced]) if forced else base
+        )
     if unused := [x for x in settings if x not in used]:
         raise InputError(
             f"None of systems={config.systems} has the setting {key_of(unused[0])}. Remove it, or "

@@ -70,6 +70,7 @@ class NetworkModel(Component):
         n_states: The number of tied states.
         subsampling: Score ``t`` is for the input frames from ``t * subsampling``.
         log_priors: If the scores are the logits of posteriors, the states' priors to divide by.
+        shifts: The scores are the mean of those for the input delayed by each of these frames.
     """
 
     log_transitions: Tensor
@@ -81,13 +82,14 @@ class NetworkModel(Component):
         n_states: int,
         subsampling: int = 1,
         log_priors: Sequence[float] = (),
+        shifts: Sequence[int] = (),
     ) -> None:
         super().__init__()
         self.network, self.n_states = network, check_count("n_states", n_states)
         self.subsampling = check_count("subsampling", subsampling)
         like = next(network.parameters(), torch.empty(0))
         self.register_buffer("log_transitions", like.new_zeros(n_states, 2))
-        self.log_priors = list(log_priors)
+        self.log_priors, self.shifts = list(log_priors), list(shifts)
         self.register_buffer("_log_priors", like.new_tensor(self.log_priors), persistent=False)
 
     def settings(self) -> dict[str, Any]:
@@ -120,8 +122,16 @@ class NetworkModel(Component):
             own = (lengths + step - 1) // step - lost
         return scores, own.to(lengths).clamp(min=0)
 
+    def _averaged(self, frames: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
+        times, total = torch.arange(frames.shape[1], device=frames.device), frames.new_zeros(())
+        for shift in self.shifts:
+            taken = (times - shift).clamp(min=0).minimum(lengths[:, None] - 1)
+            scores, own = self.outputs(frames.take_along_dim(taken[..., None], 1), lengths)
+            total = scores + total
+        return total / len(self.shifts), own
+
     def forward(self, frames: Tensor, lengths: Tensor) -> Scores:
-        scores, lengths = self.outputs(frames, lengths)
+        scores, lengths = (self._averaged if self.shifts else self.outputs)(frames, lengths)
         if self.log_priors:
             scores = scores.log_softmax(2) - self._log_priors
         # A sequence that is left with no frame gets one that no state can explain.

@@ -52,8 +52,10 @@ class FrameAugmentation(NamedTuple):
             places[:, :n_bands] = np.interp(wanted, mels, np.arange(n_bands))
             shares = (1 - abs(places[:, None] - np.arange(width)[:, None])).clip(min=0)
             angles = np.pi * np.arange(_N_COSINES)[:, None] * np.linspace(0, 1, n_bands)
-            offsets = rng.normal(0, self.channel_noise, (n, 1, _N_COSINES)) @ np.cos(angles)
-            offsets = np.pad(offsets / np.sqrt(_N_COSINES), [(0, 0), (0, 0), (0, width - n_bands)])
+            curves = rng.normal(0, self.channel_noise, (2, n, 1, _N_COSINES)) @ np.cos(angles)
+            padding = [(0, 0)] * 3 + [(0, width - n_bands)]
+            offsets, log_contrasts = np.pad(curves / np.sqrt(_N_COSINES), padding)
+            shares *= np.exp(log_contrasts)  # A room's noise and echo narrow a band's range.
             frames = torch.baddbmm(send(offsets).to(frames), frames, send(shares).to(frames))
         times = _unmasked(lengths, size, self.time_masking, -(-size // _FRAMES_PER_MASK), rng)
         bands = _unmasked(np.full(n, width), width, self.frequency_masking, _FREQUENCY_MASKS, rng)

@@ -27,6 +27,12 @@ def aligned_outputs(segments: Segments, n_scores: int, subsampling: int) -> NDAr
     return 2 * segments.labels[owners[1:].clip(min=0)].astype(np.int64) + (np.diff(owners) == 0)
 
 
+def _shifts(subsampling: int) -> range:
+    """A network's scores depend on where its steps fall among the frames. Training sees every
+    place, and the mean over them makes fewer errors than any one."""
+    return range(-(subsampling // 2), (subsampling + 1) // 2) if subsampling > 1 else range(0)
+
+
 class OutputCounts(NamedTuple):
     """The outputs' log priors ``(S,)``, and log probabilities to stay and to leave ``(S, 2)``."""
 
@@ -82,7 +88,8 @@ class CrossEntropy:
         log_priors, log_transitions = self.counts
         # The priors of the smoothed labels. The true ones would favour a rare output everywhere.
         priors = (1 - _LABEL_SMOOTHING) * log_priors.exp() + _LABEL_SMOOTHING / len(log_priors)
-        model = NetworkModel(network, len(priors), self.subsampling, priors.log().tolist())
+        step = self.subsampling
+        model = NetworkModel(network, len(priors), step, priors.log().tolist(), _shifts(step))
         model.log_transitions.copy_(log_transitions)
         return model
 
@@ -95,7 +102,7 @@ class LatticeFreeMMI:
     loss: MMILoss
     log_priors: Tensor
     subsampling: int
-    lm_weight: ClassVar[float] = 1.0
+    lm_weight: ClassVar[float] = 1.25
 
     def logits(self, scores: Tensor) -> Tensor:
         return scores + self.log_priors
@@ -112,4 +119,6 @@ class LatticeFreeMMI:
         return self.loss(scores, lengths, graphs, xent_scores=xent_scores)
 
     def acoustic_model(self, network: nn.Module) -> NetworkModel:
-        return NetworkModel(network, self.loss.n_outputs, self.subsampling)
+        return NetworkModel(
+            network, self.loss.n_outputs, self.subsampling, (), _shifts(self.subsampling)
+        )
