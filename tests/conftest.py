@@ -5,6 +5,7 @@ import pytest
 import torch
 from hypothesis import settings
 
+from hmmtorch.evaluation import charts
 from hmmtorch.kernels import small_jobs
 from hmmtorch.kernels.backends import use_backend
 
@@ -34,6 +35,19 @@ def _private_cache(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("HMMTORCH_CACHE", str(tmp_path_factory.mktemp("cache")))
         yield
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _blank_charts():
+    """Saving its charts takes longer than a small comparison does. They are still plotted."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(charts, "_saved", lambda *_: (b"", True))
+        yield
+
+
+@pytest.fixture
+def _real_charts(monkeypatch, saved=charts._saved):
+    monkeypatch.setattr(charts, "_saved", saved)
 
 
 @pytest.fixture(scope="session")

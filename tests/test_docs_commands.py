@@ -29,12 +29,16 @@ ELSEWHERE = {
 }
 # Settings that are added to the commands which match, to make them quick.
 SMALLER = {
-    r"^(train|compare)(?!.*(data=|data\.root))": [f"data.{x}={y}" for x, y in toy.SIZE.items()],
+    r"^(train|compare)(?!.*(data=|data\.root|checkpoints=))": [
+        f"data.{x}={y}" for x, y in toy.SIZE.items()
+    ],
     r"experiment=hybrid": ["train.hybrid.epochs=1", "model.network.width=16"],
     r"(experiment|hybrid features)=pretrained": [
         "features.encoder=whisper",
         "features.n_outputs=4",
     ],
+    r"train_fraction=0.125": ["data.train_fraction=0.5,1", "model.n_components=1", "seed=0"],
+    r"checkpoints=\[sweep": ["snr=inf,10", "noise=babble"],
     r"paper=rabiner": ["only=table_6"],
     r"paper=peinado": ["only=rejection"],
     r"paper=ghitza": ["only=covariances"],

@@ -62,14 +62,6 @@ def test_digits(run):
 
 
 @pytest.mark.usefixtures("_downloaded")
-def test_sweep(run):
-    rows = run("sweep")["rows"]
-    assert [x["scored_on"] for x in rows] == ["validation"] * 6
-    tested = json.loads(Path("best/metrics.json").read_text())["error_rate"]
-    assert tested < float(rows[0]["error_rate"]) / 2
-
-
-@pytest.mark.usefixtures("_downloaded")
 def test_alignment(run):
     said = run("alignment")["utterance"].label.split()
     assert Path("aligned/alignments.csv").read_text().count(",ok") == 3

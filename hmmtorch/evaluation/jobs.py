@@ -88,13 +88,18 @@ def _units(metrics: dict[str, Any], errors: Path) -> tuple[str, Counts]:
     return over, counts
 
 
+def _amounts(path: Path) -> dict[str, float]:
+    found = json.loads(read_text(path)) if path.exists() else None
+    return {key: float(found[key] or 0) for key in ("recordings", "hours")} if found else {}
+
+
 def _systems(metrics: dict[str, Any], folder: Path, single: str) -> dict[str, dict[str, Any]]:
     systems = {}
     for name, own in metrics.get("systems", {single: metrics}).items():
         place = folder / name if "systems" in metrics else folder
-        systems[name] = own | {"units": _units(own, place / "errors.csv")}
+        same = {"validation": own.get("validation"), "training": _amounts(place / "training.json")}
+        systems[name] = own | same | {"units": _units(own, place / "errors.csv")}
         if adapted := own.get("adapted"):
-            same = {key: own.get(key) for key in ("validation", "training")}
             units = _units(adapted, place / "errors_adapted.csv")
             systems[f"{name}, adapted"] = adapted | same | {"units": units}
     for system in systems.values():

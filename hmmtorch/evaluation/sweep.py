@@ -117,7 +117,7 @@ class Sweep:
                 )
         if _FRACTION not in self.keys or not all(map(all, found.values())):
             return None
-        hours = [x.get("hours") or 0 for own in found.values() for x in own]
+        hours = [x["hours"] for own in found.values() for x in own]
         unit = "hours" if min(hours) and max(hours) >= 1 else "recordings"
         return unit, {value: statistics.fmean(x[unit] for x in own) for value, own in found.items()}
 

@@ -23,20 +23,20 @@ log = logging.getLogger(__name__)
 MODEL = "model.safetensors"
 _RESCORED, _EARLIER = "rescored", "earlier"
 _TABLES = "predictions.csv", "predictions_adapted.csv", "errors.csv", "errors_adapted.csv"
-_FILES = *_TABLES, "metrics.json", "ref.trn", "hyp.trn", "n_best.csv", "words.ctm"
+_FILES = *_TABLES, "metrics.json", "training.json", "ref.trn", "hyp.trn", "n_best.csv", "words.ctm"
 
 
 def _folder_of(weights: tuple[float, float]) -> str:
     return "{}/{:g}_{:g}".format(_RESCORED, *weights)
 
 
-class _Fields(NamedTuple):
+class _Predicted(NamedTuple):
     predictions: list[Prediction]
     adapted: "Results | None" = None
     validation: bool = False
 
 
-class Results(_Fields):
+class Results(_Predicted):
     """A prediction for each recording, in the order given.
 
     Attributes:
@@ -84,7 +84,7 @@ class Results(_Fields):
             {"lm_weight": x[0], "insertion_penalty": x[1], "folder": _folder_of(x), **own.metrics}
             for x, own in self.rescored.items()
         ]
-        others = {"validation": self.validation, "training": self.training, "rescored": rescored}
+        others = {"validation": self.validation, "rescored": rescored}
         others["adapted"] = self.adapted and self.adapted.metrics
         return metrics | {name: value for name, value in others.items() if value}
 
@@ -107,6 +107,8 @@ class Results(_Fields):
             write_n_best(self.predictions, folder / "n_best.csv")
         for weights, own in self.rescored.items():
             own.write(folder / _folder_of(weights))
+        if self.training:
+            write_json(self.training, folder / "training.json")
         if self.error_rate:
             write_json(self.metrics, folder / "metrics.json")
 

@@ -8,10 +8,18 @@ DATA = "data.train_speakers=2", "data.test_speakers=3", "data.takes=1", "experim
 
 
 @pytest.mark.skipif(not BROWSER, reason="needs chromium or Chrome")
+@pytest.mark.usefixtures("_real_charts")
 def test_the_reports_first_screen_has_the_verdict_and_charts_and_errors_can_be_heard(
     hmmtorch, tmp_path
 ):
-    runs = hmmtorch("compare", "-m", *DATA, "model.n_states=2,3", folder=tmp_path / "runs").folder
+    runs = hmmtorch(
+        "compare",
+        "-m",
+        *DATA,
+        "model.n_states=2,3",
+        "train.held_out_fraction=0",
+        folder=tmp_path / "runs",
+    ).folder
     compared = runs / "0" / "report.html"
     swept = hmmtorch("report", f"input={runs}").folder / "report.html"
     with sync_playwright() as playwright:

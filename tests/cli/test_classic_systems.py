@@ -21,7 +21,7 @@ def corpus():
 @pytest.fixture(scope="module")
 def manifest(corpus, tmp_path_factory):
     path = tmp_path_factory.mktemp("data") / "test.csv"
-    path.write_text("path,label\n" + "".join(f"{u.path},{u.label}\n" for u in corpus.test))
+    path.write_text("path,label,speaker\n" + "".join("{},{},{}\n".format(*u) for u in corpus.test))
     return path
 
 

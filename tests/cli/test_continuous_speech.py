@@ -37,6 +37,7 @@ def corpus(tmp_path_factory):
     (folder / "lexicon.txt").write_text(LEXICON)
     (folder / "wav.scp").write_text("".join(f"u{n} u{n}.wav\n" for n in range(40, 50)))
     (folder / "text").write_text("".join(f"u{n} {rows[n].split(',')[1]}\n" for n in range(40, 50)))
+    (folder / "utt2spk").write_text("".join(f"u{n} {rows[n].split(',')[2]}" for n in range(40, 50)))
     return folder, joins
 
 
@@ -79,21 +80,22 @@ def test_a_checkpoint_transcribes_a_kaldi_folder(hmmtorch, corpus, compared):
 def test_n_best_lists_and_other_weights_come_from_one_search(hmmtorch, corpus, compared):
     arguments = f"checkpoint={compared.folder}/ml/model.safetensors", f"input={corpus[0]}/test.csv"
     arguments += "noise=white", "snr=10", "beam=inf"
-    own = "lm_weight=[30,20]", "insertion_penalty=-60,5,70"
-    run = hmmtorch("score", *arguments, *own, "n_best=1000")
+    run = hmmtorch(
+        "score", *arguments, "lm_weight=[25,20]", "insertion_penalty=-40,5,50", "n_best=999"
+    )
     with (run.folder / "n_best.csv").open() as file:
         entries = list(csv.DictReader(file))
-    best = [x["text"] for x in entries if x["rank"] == "1"]
-    assert best == [x["predicted"] for x in run.predictions()]
-    found = set()
+    lists = [[x for x in entries if x["path"] == row["path"]] for row in run.predictions()]
+    assert [x[0]["text"] for x in lists] == [x["predicted"] for x in run.predictions()]
+    found = {}
     for weights in run.metrics["rescored"]:
         weight, penalty = weights["lm_weight"], weights["insertion_penalty"]
-        fresh = hmmtorch("score", *arguments, f"lm_weight={weight}", f"insertion_penalty={penalty}")
-        said = [x["predicted"] for x in run.predictions(weights["folder"])]
-        assert said == [x["predicted"] for x in fresh.predictions()]
-        assert weights["errors"] == fresh.metrics["errors"]
-        found.add(tuple(said))
-    assert len(found) > 1
+        found[weight, penalty] = [x["predicted"] for x in run.predictions(weights["folder"])]
+        for own, said in zip(lists, found[weight, penalty], strict=True):
+            parts = [(x["acoustic"], x["language"], len(x["text"].split())) for x in own]
+            assert said == own[(np.array(parts, float) @ [1, weight, -penalty]).argmax()]["text"]
+    fresh = hmmtorch("score", *arguments, "lm_weight=25", "insertion_penalty=50").predictions()
+    assert [x["predicted"] for x in fresh] == found[25, 50] != found[20, -40]
     model = load(arguments[0].partition("=")[2])
     for entry in entries[::7]:  # Each word with two pronunciations has half of its probability.
         words = entry["text"].split()

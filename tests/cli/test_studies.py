@@ -32,12 +32,14 @@ def study(hmmtorch, tmp_path_factory):
     return root
 
 
+@pytest.mark.usefixtures("_real_charts")
 def test_two_settings_make_one_chart_and_each_comparison_is_paired_by_speaker(hmmtorch, study):
     folder = hmmtorch("report", f"input={study}/sweep").folder
     for number, row in enumerate(rows(folder / "comparisons.csv")):
         metrics = json.loads((study / f"sweep/{number}/metrics.json").read_text())
         paired, (ml, mmi) = metrics["significance"]["mmi"], metrics["systems"].values()
-        assert ml["training"]["recordings"] == 40 * float(row["data.train_fraction"])
+        amount = json.loads((study / f"sweep/{number}/ml/training.json").read_text())
+        assert amount["recordings"] == 40 * float(row["data.train_fraction"])
         assert paired["difference"] == pytest.approx(mmi["error_rate"] - ml["error_rate"])
         bounds = [float(row[f"difference_{x}_95"]) for x in ("low", "high")]
         assert bounds == pytest.approx(paired["difference_interval_95"], abs=1e-6)
@@ -64,10 +66,7 @@ def test_saved_models_give_the_comparison_that_training_gave(
     both = "checkpoints=[2024_01/model.safetensors,新 (b)/model.safetensors]"
     run = hmmtorch("compare", both, f"input={study}/test.csv")
     trained = json.loads((study / "sweep/0/metrics.json").read_text())
-    for saved, own in zip(
-        run.metrics["systems"].values(), trained["systems"].values(), strict=True
-    ):
-        assert saved | {"training": own["training"]} == own
+    assert [*run.metrics["systems"].values()] == [*trained["systems"].values()]
     assert run.metrics["significance"]["新 (b)"]["against"] == "2024_01"
     assert "Paired differences" in (run.folder / "report.html").read_text()
     refusals = {

@@ -103,6 +103,7 @@ def test_a_column_of_many_numbers_is_cut_into_ranges_and_one_of_ids_is_not_a_tab
     assert {x: [*y] for x, y in found.items()} == {"room": ["(unknown)", "car", "hall"]}
 
 
+@pytest.mark.usefixtures("_real_charts")
 def test_labels_stay_text_in_a_papers_files(tmp_path, caplog):
     label = r"_a$x^$ \input{b} 5% & #~ --"
     assert latex_text(label) == (

@@ -28,7 +28,7 @@ log = logging.getLogger(__name__)
 _SAVE_SECONDS, _LOG_SECONDS = 60, 300
 
 
-class Schedule(NamedTuple):
+class RateSchedule(NamedTuple):
     """The settings are those of ``Hybrid``. Progress is the fraction of training that is done."""
 
     epochs: int
@@ -66,7 +66,7 @@ class NetworkLoop:
     model: NetworkModel
     criterion: Criterion
     engine: StepEngine
-    schedule: Schedule
+    schedule: RateSchedule
     chunks: Chunks
     training: NDArray[np.int64]
     held_out: NDArray[np.int64]

@@ -32,7 +32,7 @@ from hmmtorch.training.hybrid.alignments import PhoneAlignments
 from hmmtorch.training.hybrid.augmentation import FrameAugmentation
 from hmmtorch.training.hybrid.chunks import Chunks
 from hmmtorch.training.hybrid.criteria import Criterion, CrossEntropy, LatticeFreeMMI, OutputCounts
-from hmmtorch.training.hybrid.loop import NetworkLoop, Schedule
+from hmmtorch.training.hybrid.loop import NetworkLoop, RateSchedule
 from hmmtorch.training.hybrid.muon import optimizers_for
 from hmmtorch.training.mmi_loss import MMILoss
 
@@ -234,7 +234,7 @@ class Hybrid:
             model=model,
             criterion=criterion,
             engine=StepEngine(optimizers, self.max_grad_norm),
-            schedule=Schedule(self.epochs, self.warmup, self.decay, self.averaging),
+            schedule=RateSchedule(self.epochs, self.warmup, self.decay, self.averaging),
             chunks=Chunks(versions, segments, speakers, normalization, *sizes),
             training=training,
             held_out=np.intersect1d(aligned, held_out),
