@@ -64,7 +64,11 @@ def _readable(argument: str, *, sweeps: bool) -> str:
         lists = (re.split(" *, *", x.strip()) for x in value[1:-1].split("],["))
         return f"{key}=" + ",".join(f"[{','.join(_as_text(y, name) for y in x)}]" for x in lists)
     sweeps = sweeps and not name.startswith("hydra.")
-    if parsed and sweeps and parsed.is_sweep_override() and re.search("['\"(]", value):
+    if (
+        parsed
+        and sweeps
+        and ("${" in value or (parsed.is_sweep_override() and re.search("['\"(]", value)))
+    ):
         return argument
     return f"{key}=" + ",".join(
         _as_text(x, name) for x in (value.split(",") if sweeps else [value])

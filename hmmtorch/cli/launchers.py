@@ -8,7 +8,7 @@ from typing import Any
 
 from omegaconf import read_write
 
-from hmmtorch.cli.sweeps import is_optimizing, key_of
+from hmmtorch.cli.sweeps import is_alone, is_optimizing, key_of
 
 _REQUEUES = 20  # After timeouts. Hydra's default is none. Preemptions are not counted.
 
@@ -43,7 +43,7 @@ def _prepare_optuna(hydra: Any) -> None:
     folder, sweeper = Path(str(hydra.sweep.dir)), hydra.sweeper
     if sweeper.storage is None:
         if sweeper.sampler.get("seed", 0) is None:
-            sweeper.sampler.seed = zlib.crc32(bytes(folder.resolve()))
+            sweeper.sampler.seed = zlib.crc32(bytes(folder.resolve())) if is_alone() else 0
         return
     _commit_optunas_stamp()
     folder.mkdir(parents=True, exist_ok=True)

@@ -1,8 +1,10 @@
 """run.json: a run's command, configuration, package versions and outcome."""
 
 import contextlib
+import glob
 import hashlib
 import json
+import os
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -16,6 +18,7 @@ from omegaconf.errors import OmegaConfBaseException
 from hmmtorch.atomic import write_json
 from hmmtorch.cli.arguments import INPUT_KEYS
 from hmmtorch.cli.mistakes import PropagatedError, explain
+from hmmtorch.cli.sweeps import is_alone
 from hmmtorch.versions import versions
 
 
@@ -30,7 +33,8 @@ def _finished(path: Path) -> dict[str, Any]:
 def is_guest(command: str, folder: Path) -> bool:
     """Whether ``folder`` is another command's, as when ``align`` writes into a training run's."""
     owner = _finished(folder / "run.json").get("command", command)
-    return owner != command and command not in ("train", "compare")
+    replaces = command in ("train", "compare") or (command, owner) == ("score", "compare")
+    return owner != command and not replaces
 
 
 @contextlib.contextmanager
@@ -62,23 +66,28 @@ def unchanged_if_refused(command: str, folder: Path) -> Iterator[None]:
         raise
 
 
-def _digest_of_inputs(config: DictConfig, sweep: Path) -> str:
-    """Of the files that the settings name, and of the names and sizes in the folders."""
-    digest = hashlib.sha256()
-    for value in (
-        OmegaConf.select(config, x, throw_on_resolution_failure=False) for x in INPUT_KEYS
-    ):
+def _named_files(config: DictConfig) -> Iterator[Path]:
+    """Those that the settings name, by themselves, by their folder or by a glob."""
+    for key in INPUT_KEYS:
+        value = OmegaConf.select(config, key, throw_on_resolution_failure=False)
         for name in filter(None, value if isinstance(value, ListConfig) else [value]):
-            with contextlib.suppress(OSError, ValueError):
+            with contextlib.suppress(OSError, RuntimeError, ValueError):
                 path = Path(str(name)).expanduser().absolute()
-                if path.is_file():
-                    with path.open("rb") as file:
-                        digest.update(hashlib.file_digest(file, "sha256").digest())
-                for inner in sorted(path.rglob("*")) if path.is_dir() else ():
-                    if sweep not in inner.parents and inner.is_file():
-                        digest.update(
-                            bytes(inner.relative_to(path)) + b" %d" % inner.stat().st_size
-                        )
+                found = [path] if path.exists() else glob.glob(str(path), recursive=True)  # noqa: PTH207
+                matches = map(Path, found)
+                yield from sorted(y for x in matches for y in (x, *x.rglob("*")) if y.is_file())
+
+
+def _digest_of_inputs(config: DictConfig, sweep: Path) -> str:
+    """Of the files' names and contents. A recording's size stands for its content."""
+    from hmmtorch.data.formats.files import is_recording
+
+    digest = hashlib.sha256()
+    for path in (x for x in _named_files(config) if sweep not in x.parents):
+        with contextlib.suppress(OSError), path.open("rb") as file:
+            size = b"%d" % path.stat().st_size
+            own = size if is_recording(path) else hashlib.file_digest(file, "sha256").digest()
+            digest.update(os.fsencode(path.name) + own)
     return digest.hexdigest()[:32]
 
 
@@ -104,7 +113,7 @@ class Record:
         self._start, self._threads, hydra = time.monotonic(), 0, HydraConfig.get()
         self.result: float | None = None
         self._inputs = None
-        if hydra.mode == RunMode.MULTIRUN:
+        if hydra.mode == RunMode.MULTIRUN and is_alone():  # The other ranks could not skip a job.
             self._inputs = _digest_of_inputs(config, Path(str(hydra.sweep.dir)).absolute())
 
     def is_repeated(self) -> bool:
@@ -133,8 +142,10 @@ class Record:
         outcome: dict[str, Any] = {"seconds": round(time.monotonic() - self._start, 1)}
         if error is None:
             if self._inputs:
-                found = (x.name for x in self._path.parent.iterdir() if not x.name.startswith("."))
-                outputs = sorted(x for x in found if not x.endswith(".log"))
+                found = (x.relative_to(self._path.parent) for x in self._path.parent.rglob("*.*"))
+                outputs = sorted(
+                    str(x) for x in found if x.suffix in (".safetensors", ".csv", ".json")
+                )
                 outcome |= {"validation_error": self.result, "outputs": outputs}
             write_json(self._record(status="finished", **outcome), self._path)
         elif self._threads or not self._path.exists():

@@ -2,6 +2,7 @@
 
 import logging
 import multiprocessing
+import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, cast
@@ -23,6 +24,11 @@ _MAX_RANGE_VALUES = 12  # Only the endpoints of a longer range are checked.
 def is_optimizing(hydra: Any) -> bool:
     """Whether a sweeper, such as Optuna's, will choose settings by what the jobs return."""
     return hydra.mode == RunMode.MULTIRUN and not hydra.sweeper._target_.endswith(".BasicSweeper")
+
+
+def is_alone() -> bool:
+    """Return False for one of several processes under ``torchrun``."""
+    return "LOCAL_RANK" not in os.environ or os.environ.get("WORLD_SIZE", "1") == "1"
 
 
 def key_of(override: str) -> str:

@@ -25,18 +25,21 @@ log = logging.getLogger(__name__)
 Source = Path | Excerpt
 
 _FRAME_SECONDS, _MARGIN_DB = 0.02, 20.0
+_SHORTEST_FRAMES = 8  # Of speech, so that a click is not taken for all of it.
 _TALKERS, _BABBLE_RECORDINGS = 6, 64
 _DRAWS, _LARGEST_SNR = 20, 200
 
 
 def speech_level(samples: NDArray[Any], rate: int) -> float:
-    """The mean power of the frames that are within 20 dB of that mean, so silence does not count.
+    """The mean power of the loudest frames, down to 20 dB below that mean, so silence is left out.
     ITU-T P.56 defines the active speech level in the same circular way."""
     size = max(1, min(len(samples), round(_FRAME_SECONDS * rate)))
     frames = samples[: len(samples) // size * size].reshape(-1, size).astype(np.float64)
     powers = np.sort(frames.var(1))[::-1]
     means = powers.cumsum() / np.arange(1, len(powers) + 1)
-    return float(means[powers >= means * 10 ** (-_MARGIN_DB / 10)].min())
+    ends = np.append(powers[1:] < means[:-1] * 10 ** (-_MARGIN_DB / 10), True)
+    shortest = min(_SHORTEST_FRAMES, np.count_nonzero(powers) or 1) - 1
+    return float(means[shortest + ends[shortest:].argmax()])
 
 
 def _is_usable(source: Source) -> bool:

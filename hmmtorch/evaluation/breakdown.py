@@ -12,11 +12,10 @@ import numpy as np
 
 from hmmtorch.atomic import write_atomically
 from hmmtorch.decoding import Edits
-from hmmtorch.evaluation.intervals import Estimate, Tally
+from hmmtorch.evaluation.intervals import UNKNOWN, Estimate, Tally
 from hmmtorch.evaluation.predictions import Prediction, write_rows
 from hmmtorch.evaluation.significance import ErrorRate
 
-_UNKNOWN = "(unknown)"
 _MOST_NUMBERS, _MOST_VALUES = 12, 50  # A column with more is cut into ranges, or may be an id.
 _SCLITE_MARKUP = re.compile(r"[{}();@*\\]")
 
@@ -28,8 +27,8 @@ def _grouped(
     groups = defaultdict(list)
     for row in predictions:
         if row.label is not None:
-            groups[key(row) or _UNKNOWN].append(row)
-    return {x: ErrorRate.of(groups[x]) for x in sorted(groups) if {*groups} != {_UNKNOWN}}
+            groups[key(row) or UNKNOWN].append(row)
+    return {x: ErrorRate.of(groups[x]) for x in sorted(groups) if {*groups} != {UNKNOWN}}
 
 
 def by_speaker(predictions: Sequence[Prediction]) -> dict[str, ErrorRate]:
@@ -47,16 +46,17 @@ def _by_value(predictions: Sequence[Prediction], column: str) -> dict[str, Error
     """Many different numbers are grouped by their quartiles, unless they name groups."""
     texts = [text for row in predictions if (text := row.columns.get(column))]
     numbers, names = np.array([*map(_number, texts)]), {text: text for text in texts}
-    if np.isnan(numbers).any():
+    is_text = np.isnan(numbers).any() or re.search("(^|_)id$|speaker", column)
+    if is_text:
         is_id = len(names) > max(_MOST_VALUES, len(texts) / 2)
         return {} if is_id else _grouped(predictions, lambda row: row.columns.get(column))
-    if len(names) > _MOST_NUMBERS and not re.search("(^|_)id$|speaker", column):
+    if len(names) > _MOST_NUMBERS:
         quarters = np.searchsorted(np.quantile(numbers, [0.25, 0.5, 0.75]), numbers)
         ranges = {x: numbers[quarters == x] for x in set(quarters)}
         spans = {x: f"{own.min():g} to {own.max():g}" for x, own in ranges.items()}
         names = {text: spans[x] for text, x in zip(texts, quarters, strict=True)}
     rates = _grouped(predictions, lambda row: names.get(row.columns.get(column, "")))
-    order = [*(names[text] for text in sorted(names, key=float)), _UNKNOWN]
+    order = [*(names[text] for text in sorted(names, key=float)), UNKNOWN]
     return {name: rates[name] for name in order if name in rates}
 
 
@@ -70,9 +70,11 @@ def by_column(predictions: Sequence[Prediction]) -> dict[str, dict[str, ErrorRat
 
 
 def tally(predictions: Sequence[Prediction]) -> Tally | None:
-    """By speaker if there are several, and otherwise by recording."""
+    """By speaker if there are several and they said most of it, and otherwise by recording."""
     speakers = {name: rate[:2] for name, rate in by_speaker(predictions).items()}
-    if found := Tally.of("speakers", {"": speakers}):
+    named = [total for name, (_, total) in speakers.items() if total and name != UNKNOWN]
+    enough = len(named) > 1 and sum(named) > speakers.get(UNKNOWN, (0, 0))[1]
+    if enough and (found := Tally.of("speakers", {"": speakers})):
         return found
     rows = enumerate(row for row in predictions if row.label is not None)
     return Tally.of("recordings", {"": {str(n): ErrorRate.of([x])[:2] for n, x in rows}})
@@ -80,9 +82,10 @@ def tally(predictions: Sequence[Prediction]) -> Tally | None:
 
 def error_rate(predictions: Sequence[Prediction]) -> tuple[Estimate, str]:
     """The error rate, and what its interval is over."""
-    if (counts := tally(predictions)) and counts.over == "speakers":
-        return counts.error_rate(), f"{len(counts.units)} speakers"
     rate = ErrorRate.of(predictions)
+    if (counts := tally(predictions)) and counts.over == "speakers":
+        n_named = len({*counts.units} - {UNKNOWN})
+        return counts.error_rate().widened(*rate.interval), f"{n_named} speakers"
     return Estimate(rate.rate, *rate.interval), "recordings"
 
 

@@ -12,6 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtri, stdtrit  # scipy.stats would add a second to every command.
 
+UNKNOWN = "(unknown)"
+COLUMNS = "Difference", "95% interval", "Errors removed", "95% interval"
+NOTE = "A difference is in points of error rate. The verdict goes by its interval."
 _TOO_FEW, _FEW = 4, 9  # Speakers.
 
 Array = NDArray[np.float64]
@@ -36,6 +39,9 @@ class Estimate(NamedTuple):
     mean: float
     low: float
     high: float
+
+    def widened(self, low: float, high: float) -> "Estimate":
+        return Estimate(self.mean, min(self.low, low), max(self.high, high))
 
     @property
     def bounds(self) -> str:
@@ -90,7 +96,7 @@ class Tally(NamedTuple):
 
     def error_rate(self) -> Estimate:
         """Speakers' rates are skewed, so this is a score interval whose variance grows with the
-        rate. It is never narrower than that of independent recordings."""
+        rate. It is never narrower than if every error were independent."""
         errors, total = self.sums().sum(1).tolist()
         rate, (low, high) = errors / total, wilson_interval(errors, total)
         if errors:
@@ -148,7 +154,8 @@ class Difference(NamedTuple):
             radius = _radius(lambda x, y: np.log((y[0] + 0.5) / (x[0] + 0.5)), pair, floor)
             ratio, factor = rates[1] / rates[0], math.exp(min(radius, 20.0))
             gain = Estimate(1 - ratio, 1 - (ratio or 0.5 / old) * factor, 1 - ratio / factor)
-        return cls(rates, difference, gain, baseline.over, len(baseline.units))
+        named = [x for x, n in zip(baseline.units, before[1], strict=True) if n and x != UNKNOWN]
+        return cls(rates, difference, gain, baseline.over, len(named))
 
     @property
     def has_too_few_speakers(self) -> bool:
@@ -169,9 +176,11 @@ class Difference(NamedTuple):
         }
 
     def cells(self) -> list[str]:
-        """The difference in points, and the gain, each with its interval."""
-        points = "{:+.2f} ({:+.2f} to {:+.2f})".format(*(100 * x for x in self.difference))
-        return [points, "{:.0%} ({:.0%} to {:.0%})".format(*self.gain) if self.gain else ""]
+        """Those of ``COLUMNS``. A gain has no useful lower bound if the errors are few."""
+        points, low, high = (f"{100 * x:.2f}" for x in self.difference)
+        gain, least, most = (f"{x:.0%}" for x in self.gain) if self.gain else ("", "", "")
+        least = "none" if self.gain and self.gain.low < min(-5, 5 * self.gain.mean) else least
+        return [points, f"[{low}, {high}]", gain, gain and f"[{least}, {most}]"]
 
     def support(self) -> str:
         """What the data support, in a sentence."""

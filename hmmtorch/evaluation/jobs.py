@@ -97,7 +97,10 @@ def _systems(metrics: dict[str, Any], folder: Path, single: str) -> dict[str, di
     systems = {}
     for name, own in metrics.get("systems", {single: metrics}).items():
         place = folder / name if "systems" in metrics else folder
-        same = {"validation": own.get("validation"), "training": _amounts(place / "training.json")}
+        same = {
+            "validation": own.get("validation"),
+            "training": _amounts(place / "training_size.json"),
+        }
         systems[name] = own | same | {"units": _units(own, place / "errors.csv")}
         if adapted := own.get("adapted"):
             units = _units(adapted, place / "errors_adapted.csv")

@@ -17,7 +17,7 @@ from hmmtorch.evaluation.predictions import write_rows
 
 log = logging.getLogger(__name__)
 
-FILES = "report_files"
+_FILES = "report_files"
 _SUFFIXES = ".pdf", ".svg", ".tex", ".csv"
 _LATEX = {x: f"\\{x}" for x in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
@@ -65,11 +65,15 @@ def _latex_table(section: Section) -> str:
     return "\n".join([start, r"\hline", *head, *lines[1:], r"\hline", r"\end{tabular}", ""])
 
 
+def remove_files(folder: Path) -> None:
+    """Remove the charts and tables of an earlier page in ``folder``."""
+    for file in (x for x in (folder / _FILES).glob("*") if x.suffix in _SUFFIXES):
+        file.unlink()
+
+
 def _write_files(sections: Sequence[Section], folder: Path) -> dict[int, str]:
     """Write each chart and table. Returns their paths, less the suffix, by their ``id``."""
-    for file in folder.glob("*"):
-        if file.suffix in _SUFFIXES:
-            file.unlink()
+    remove_files(folder.parent)
     stems: dict[int, str] = {}
 
     def stem(thing: Any, title: str) -> Path:
@@ -101,14 +105,15 @@ def _write_files(sections: Sequence[Section], folder: Path) -> dict[int, str]:
 def write_page(
     path: Path, template: str = "page.html.jinja", *, sections: Sequence[Section], **values: Any
 ) -> None:
-    """The default template also takes a ``title``, ``verdicts`` and ``notes``."""
+    """The default template also takes a ``title``, ``verdicts`` and ``notes``. Any ``tables``
+    are sections that a template draws in its own way."""
     pages = jinja2.Environment(
         loader=jinja2.PackageLoader("hmmtorch.evaluation", ""),
         autoescape=True,
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    stems = _write_files(sections, path.parent / FILES)
+    stems = _write_files([*sections, *values.get("tables", ())], path.parent / _FILES)
     page = pages.get_template(template).render(
         version=__version__, sections=sections, stem_of=lambda x: stems.get(id(x)), **values
     )

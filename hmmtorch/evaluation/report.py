@@ -9,7 +9,7 @@ from typing import NamedTuple
 from hmmtorch.evaluation import breakdown, confusions
 from hmmtorch.evaluation.charts import Picture, bar_chart
 from hmmtorch.evaluation.confusions import Systems
-from hmmtorch.evaluation.intervals import Difference
+from hmmtorch.evaluation.intervals import COLUMNS, NOTE, Difference
 from hmmtorch.evaluation.pages import Section, write_page
 from hmmtorch.evaluation.predictions import Prediction
 from hmmtorch.evaluation.rejection import rejection_chart
@@ -34,6 +34,10 @@ class _Confusions(NamedTuple):
         totals = Counter(str(row.label) for row in rows)
         columns = [*shown, *[None] * any(predicted_label is None for _, predicted_label in counts)]
         return cls({label: totals[label] for label in shown if totals[label]}, columns, counts)
+
+    def table(self, title: str) -> Section:
+        rows = [[x, *(str(self.counts[x, y]) for y in self.predicted)] for x in self.spoken]
+        return Section(title, ["Spoken", *(x or "(other)" for x in self.predicted)], rows)
 
 
 def system_title(name: str, names: Collection[str]) -> str:
@@ -76,11 +80,11 @@ def totals(systems: Systems) -> Section:
 def differences(systems: Systems, tests: Tests) -> Section:
     rows = []
     for (baseline, name), test in tests.items():
-        cells = pair.cells() if (pair := paired(systems, baseline, name)) else ["", ""]
+        cells = pair.cells() if (pair := paired(systems, baseline, name)) else [""] * 4
         titles = (system_title(x, systems) for x in (name, baseline))
         rows.append([*titles, *cells, str(test.fixed), str(test.broken), f"{test.p_value:.2g}"])
-    columns = "System", "Against", "Difference (points)", "Errors removed", "Fixed", "Broke"
-    note = "In brackets are 95% intervals. McNemar's test is about these speakers alone."
+    columns = "System", "Against", *COLUMNS, "Fixed", "Broke"
+    note = f"{NOTE} McNemar's test is about these speakers alone."
     return Section("Paired differences", [*columns, "McNemar's p"], rows, note=note)
 
 
@@ -125,7 +129,13 @@ def _matrices(systems: Systems) -> dict[str, object]:
     labels = sorted((x for x in words if x is not None), key=lambda x: (-involved[x], x))
     shown = sorted(labels[:_LABELS_SHOWN])
     matrices = {name: _Confusions.of(rows, shown) for name, rows in systems.items()}
-    return {"confusions": matrices, "n_shown": len(shown), "n_labels": len(labels)}
+    tables = [matrix.table(f"Confusion matrix of {name}") for name, matrix in matrices.items()]
+    return {
+        "confusions": matrices,
+        "tables": tables,
+        "n_shown": len(shown),
+        "n_labels": len(labels),
+    }
 
 
 def write_report(

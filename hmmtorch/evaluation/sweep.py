@@ -7,13 +7,15 @@ from typing import Any, NamedTuple
 
 from scipy.special import stdtrit
 
-from hmmtorch.evaluation.intervals import Difference, Estimate, Tally
+from hmmtorch.evaluation.intervals import COLUMNS, NOTE, Difference, Estimate, Tally
 from hmmtorch.evaluation.jobs import Job
 from hmmtorch.evaluation.pages import Section
 from hmmtorch.evaluation.report import system_title
 
 UNSET = "(default)"
 _FRACTION = "data.train_fraction"
+_SCORED = {"model", "model, adapted"}  # The systems of `score`.
+_UNNAMED = " But there are too few speakers named to tell for others."
 _SECOND_STAGES = "train.discriminative", "train.hybrid"
 
 
@@ -97,7 +99,8 @@ class Sweep:
         )
         varies = len(set(by_seed.values())) > 1
         if tally and (varies or tally.over == "speakers"):
-            estimate, over = tally.error_rate(), tally.over
+            bounds = zip(*(x["interval_95"] for x in metrics.values()), strict=True)
+            estimate, over = tally.error_rate().widened(*map(statistics.fmean, bounds)), tally.over
         elif varies:
             estimate, over = over_seeds(list(by_seed.values())), "seeds"
         else:
@@ -123,14 +126,15 @@ class Sweep:
 
     def by_checkpoint(self) -> "Sweep":
         """If one system was scored from several checkpoints, the sweep that has them as systems."""
-        if self.systems != ["model"] or "checkpoint" not in self.keys:
+        if not {*self.systems} <= _SCORED or "checkpoint" not in self.keys:
             return self
 
         def moved(job: Job) -> Job:
             name = (settings := dict(job.settings)).pop("checkpoint", UNSET)
-            return job._replace(
-                settings=settings, systems={name: job.systems["model"]} if job.systems else {}
-            )
+            systems = {
+                x.replace("model", name, 1): y for x, y in job.systems.items() if x in _SCORED
+            }
+            return job._replace(settings=settings, systems=systems)
 
         return Sweep([*map(moved, self.jobs)])
 
@@ -204,16 +208,14 @@ class Sweep:
         rows = []
         for baseline, x, paired in self.contrasts():
             old, new = baseline.error_rate.mean, x.error_rate.mean
-            plain = [f"{100 * (new - old):+.2f}", f"{1 - new / old:.0%}" if old else ""]
+            plain = [f"{100 * (new - old):.2f}", "", f"{1 - new / old:.0%}" if old else "", ""]
             cells = f"{old:.2%}", f"{new:.2%}", *(paired.cells() if paired else plain)
             rows.append([*x.values, *[self.name(x.system, x.scored_on)] * bool(others[1:]), *cells])
-        columns = [*["System"] * bool(others[1:]), first, "Its error" if others[1:] else others[0]]
-        return Section(
-            f"{first} beside {' and '.join(others)}",
-            [*self.keys, *columns, "Difference (points)", "Errors removed"],
-            rows,
-            note="In brackets are 95% intervals of the paired difference and of the relative gain.",
-        )
+        own = ["System", first, "Its error"] if others[1:] else [first, others[0]]
+        table = [[*self.keys, *own, *COLUMNS], *rows]
+        if not any(row[-3] for row in rows):  # The runs kept no counts to make intervals from.
+            table = [row[:-4] + row[-4::2] for row in table]
+        return Section(f"{first} beside {' and '.join(others)}", table[0], table[1:], note=NOTE)
 
     def _verdict_on(self, system: str, pairs: Sequence[Difference]) -> str:
         name, first = (system_title(x, self.systems) for x in (system, self.systems[0]))
@@ -225,7 +227,7 @@ class Sweep:
         return (
             f"Over {pairs[0].n_units} {pairs[0].over}, {name} is clearly better than {first} in "
             f"{sum(signs)} of {len(pairs)} settings, and clearly worse in {signs.count(False)}."
-        )
+        ) + _UNNAMED * (pairs[0].over == "recordings")
 
     def verdicts(self) -> Iterator[str]:
         compared, pairs = self.by_checkpoint(), defaultdict(list)
@@ -247,4 +249,5 @@ class Sweep:
                 verdict += (
                     f" It is clearly below {sum(x.is_clear for x in found)} of {len(found)} others."
                 )
+                verdict += _UNNAMED * (found[0].over == "recordings" and not pairs)
             yield verdict

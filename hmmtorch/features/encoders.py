@@ -140,6 +140,17 @@ def _quietly() -> Iterator[None]:
             logging.enable_progress_bar()
 
 
+class _FrozenLinear(nn.Linear):
+    """On a CPU it multiplies by oneDNN. Torch's own choice, MKL, is a third as fast on AMD's."""
+
+    def forward(self, frames: Tensor) -> Tensor:
+        plain = frames.is_cpu and frames.dtype == self.weight.dtype == torch.float32
+        learns = torch.is_grad_enabled() and (frames.requires_grad or self.weight.requires_grad)
+        if learns or not (plain and frames.numel() and torch.backends.mkldnn.is_available()):
+            return super().forward(frames)
+        return super().forward(frames.to_mkldnn()).to_dense()
+
+
 class Encoder(nn.Module):
     """The first layers of an encoder, frozen.
 
@@ -155,6 +166,8 @@ class Encoder(nn.Module):
         config, self._whisper = model.config, model.config.model_type == "whisper"
         self.network = model.encoder if self._whisper else model
         self.layers = model.encoder.layers
+        for module in (x for x in self.layers.modules() if type(x) is nn.Linear):
+            module.__class__ = _FrozenLinear
         self.most_frames = getattr(config, "max_source_positions", math.inf)
         if self._whisper:
             self.hop, self.centre = 2 * _MEL_HOP, 0.0

@@ -23,7 +23,7 @@ from hmmtorch.training import Recipe, Trained
 from hmmtorch.training.history import History
 from hmmtorch.workflows.builders.words import Builder
 from hmmtorch.workflows.example import examples
-from hmmtorch.workflows.results import set_aside_earlier
+from hmmtorch.workflows.results import MODEL, set_aside_earlier
 from hmmtorch.workflows.scoring import refuse_training_run, score
 from hmmtorch.workflows.training import System, in_pooled_order, remove_resume_files, train_systems
 
@@ -225,7 +225,10 @@ def compare_models(
     for name in models if folder else ():
         if Path(name).name != name or name in ("", ".."):
             raise InputError(f"A system's name must suit a folder, and {name!r} does not.")
-        refuse_training_run(user_path(output or "") / name)
+        if (own := user_path(output or "") / name).joinpath(MODEL).exists():
+            raise InputError(
+                f"{own} holds a training run, whose results would be lost. Set another output."
+            )
     if folder:
         refuse_training_run(folder)
     comparison = Comparison.of(

@@ -4,16 +4,16 @@ import contextlib
 import itertools
 import json
 import logging
-import shutil
+import re
 from collections import Counter
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
 from hmmtorch.atomic import write_json
 from hmmtorch.evaluation import ErrorRate, Prediction, breakdown, write_predictions
-from hmmtorch.evaluation.pages import FILES
+from hmmtorch.evaluation.pages import remove_files
 from hmmtorch.evaluation.predictions import write_n_best
 from hmmtorch.evaluation.rejection import rejection_metrics
 from hmmtorch.evaluation.report import write_report
@@ -22,8 +22,38 @@ log = logging.getLogger(__name__)
 
 MODEL = "model.safetensors"
 _RESCORED, _EARLIER = "rescored", "earlier"
-_TABLES = "predictions.csv", "predictions_adapted.csv", "errors.csv", "errors_adapted.csv"
-_FILES = *_TABLES, "metrics.json", "training.json", "ref.trn", "hyp.trn", "n_best.csv", "words.ctm"
+_FILES = (
+    "predictions.csv",
+    "predictions_adapted.csv",
+    "metrics.json",
+    "training_size.json",
+    "words.ctm",
+)
+# A user may have files of these names too. Ours are known by how they start.
+_SHARED_NAMES = {
+    "errors.csv": rb"path,speaker,errors,",
+    "errors_adapted.csv": rb"path,speaker,errors,",
+    "n_best.csv": rb"path,rank,text,",
+    "ref.trn": rb".*_\d{6}\)\n",
+    "hyp.trn": rb".*_\d{6}\)\n",
+    "report.html": rb'(?s).*<p class="note">hmmtorch ',
+}
+
+
+def _ours(folder: Path) -> list[str]:
+    """The names of the files in ``folder`` that hold one system's results."""
+    shared = ((x, y) for x, y in _SHARED_NAMES.items() if (folder / x).is_file())
+    known = (name for name, start in shared if re.match(start, (folder / name).read_bytes()))
+    return [*(name for name in _FILES if (folder / name).exists()), *known]
+
+
+def _move_away(folder: Path, names: Sequence[str]) -> None:
+    if names := [name for name in names if (folder / name).exists()]:
+        places = (folder / _EARLIER / str(number) for number in itertools.count(1))
+        (place := next(x for x in places if not x.exists())).mkdir(parents=True)
+        for name in names:
+            (folder / name).rename(place / name)
+        log.warning("Moved the earlier %s to %s.", ", ".join(names), place)
 
 
 def _folder_of(weights: tuple[float, float]) -> str:
@@ -91,8 +121,9 @@ class Results(_Predicted):
     def write(self, folder: Path) -> None:
         """Write predictions.csv, metrics.json and the rest, and remove those of an earlier run."""
         rescored = [x.parent for x in (folder / _RESCORED).glob("*_*/predictions.csv")]
-        for earlier, name in itertools.product([folder, *rescored], _FILES):
-            (earlier / name).unlink(missing_ok=True)
+        for file in [x / name for x in (folder, *rescored) for name in _ours(x)]:
+            file.unlink()
+        remove_files(folder)
         for earlier in rescored:
             with contextlib.suppress(OSError):  # It holds other files.
                 earlier.rmdir()
@@ -100,15 +131,18 @@ class Results(_Predicted):
             if own and own.predictions:
                 write_predictions(own.predictions, folder / f"predictions{suffix}.csv")
             if own and own.error_rate:
+                _move_away(folder, [f"errors{suffix}.csv"])
                 breakdown.write_errors(own.predictions, folder / f"errors{suffix}.csv")
         if any(row.pairs is not None for row in self.predictions):
+            _move_away(folder, ["ref.trn", "hyp.trn"])
             breakdown.write_trn(self.predictions, folder)
         if any(row.alternatives and row.alternatives.n_best for row in self.predictions):
+            _move_away(folder, ["n_best.csv"])
             write_n_best(self.predictions, folder / "n_best.csv")
         for weights, own in self.rescored.items():
             own.write(folder / _folder_of(weights))
         if self.training:
-            write_json(self.training, folder / "training.json")
+            write_json(self.training, folder / "training_size.json")
         if self.error_rate:
             write_json(self.metrics, folder / "metrics.json")
 
@@ -116,24 +150,21 @@ class Results(_Predicted):
         """Internal: the page of this system's errors."""
         if self.error_rate:
             title, systems = f"The errors of {name}", {name: self.predictions}
+            _move_away(folder, ["report.html"])
             write_report(folder / "report.html", title=title, systems=systems, tests={}, about=[])
-        else:
-            (folder / "report.html").unlink(missing_ok=True)
-            shutil.rmtree(folder / FILES, ignore_errors=True)
+
+
+def earlier_systems(folder: Path) -> list[str]:
+    """The subfolders of the comparison that ``folder`` holds, if it does."""
+    with contextlib.suppress(AttributeError, OSError, TypeError, ValueError):
+        earlier = json.loads((folder / "metrics.json").read_text(encoding="utf-8"))
+        return [x.name for x in sorted(folder.iterdir()) if x.name in earlier.get("systems", ())]
+    return []
 
 
 def set_aside_earlier(folder: Path, systems: Collection[str] = ()) -> None:
     """Move away what an earlier run left in ``folder``, and what is now written would not replace.
     That is the subfolders of ``systems``, or one system's files if there are none."""
     was_single = any((folder / name).exists() for name in (MODEL, "predictions.csv"))
-    names = [MODEL, _RESCORED, *_FILES] if systems and was_single else []
-    with contextlib.suppress(AttributeError, OSError, TypeError, ValueError):
-        earlier = json.loads((folder / "metrics.json").read_text(encoding="utf-8"))
-        known = set(earlier.get("systems", ())).difference(systems)
-        names += [x.name for x in folder.iterdir() if x.name in known]
-    if stale := [name for name in names if (folder / name).exists()]:
-        places = (folder / _EARLIER / str(number) for number in itertools.count(1))
-        (place := next(x for x in places if not x.exists())).mkdir(parents=True)
-        for name in stale:
-            (folder / name).rename(place / name)
-        log.warning("Moved an earlier run's %s to %s.", ", ".join(stale), place)
+    names = [MODEL, _RESCORED, *_ours(folder)] if systems and was_single else []
+    _move_away(folder, names + [name for name in earlier_systems(folder) if name not in systems])

@@ -24,7 +24,7 @@ from hmmtorch.models.base import Recognition
 from hmmtorch.progress import track
 from hmmtorch.training.adaptation import adapt as adapted_features, adaptable_mixture
 from hmmtorch.workflows.rescoring import Values, decoding
-from hmmtorch.workflows.results import MODEL, Results, set_aside_earlier
+from hmmtorch.workflows.results import MODEL, Results, earlier_systems, set_aside_earlier
 from hmmtorch.workflows.segmenting import in_seconds
 
 log = logging.getLogger(__name__)
@@ -172,9 +172,7 @@ def _write(results: Results, model: Decoder, utterances: Sequence[Utterance], fo
 
 
 def refuse_training_run(folder: Path) -> None:
-    if (folder / MODEL).exists() or (
-        (folder / "metrics.json").exists() and any(folder.glob(f"*/{MODEL}"))
-    ):
+    if any((folder / name / MODEL).exists() for name in ("", *earlier_systems(folder))):
         raise InputError(
             f"{folder} holds a training run, whose results would be lost. Set another output."
         )

@@ -63,6 +63,7 @@ def test_a_key_that_every_swept_option_has_can_be_set(hmmtorch, swept, key):
         ("input=a,b", False, "input='a,b'"),
         ("train.name=1.50", False, "train.name='1.50'"),
         ("init=null,语", True, "init=null,'语'"),
+        ("input=${oc.env:A,b}", True, "input=${oc.env:A,b}"),
         ("input=choice(a,b)", True, "input=choice(a,b)"),
         ("checkpoints=[1_0,a b],[c,(d)]", True, "checkpoints=['1_0',a b],[c,'(d)']"),
         ("lm_weight=8,10", False, "lm_weight=[8,10]"),
@@ -118,6 +119,17 @@ def test_a_refusal_changes_nothing_and_no_earlier_result_passes_for_a_new_one(hm
     hmmtorch("train", *DATA, *QUICK, folder=run)
     assert [*run.glob("*/*.safetensors")] == []
     assert not [*run.glob("report_files/*mce*")]
+
+
+def test_a_users_files_in_the_output_folder_are_kept(hmmtorch, tmp_path):
+    model = hmmtorch("train", *DATA, *QUICK, folder=tmp_path / "run").folder / "model.safetensors"
+    for name in ("errors.csv", "ref.trn", "report.html"):
+        (tmp_path / name).write_text("mine")
+    for _ in range(2):
+        hmmtorch("score", f"checkpoint={model}", "input=test.csv", folder=tmp_path)
+    assert [x.read_text() for x in (tmp_path / "ref.trn", *tmp_path.glob("earlier/*/*"))] == [
+        "mine"
+    ] * 3
 
 
 def test_rows_with_no_label_are_counted(hmmtorch, tmp_path, capsys):

@@ -38,7 +38,7 @@ def test_two_settings_make_one_chart_and_each_comparison_is_paired_by_speaker(hm
     for number, row in enumerate(rows(folder / "comparisons.csv")):
         metrics = json.loads((study / f"sweep/{number}/metrics.json").read_text())
         paired, (ml, mmi) = metrics["significance"]["mmi"], metrics["systems"].values()
-        amount = json.loads((study / f"sweep/{number}/ml/training.json").read_text())
+        amount = json.loads((study / f"sweep/{number}/ml/training_size.json").read_text())
         assert amount["recordings"] == 40 * float(row["data.train_fraction"])
         assert paired["difference"] == pytest.approx(mmi["error_rate"] - ml["error_rate"])
         bounds = [float(row[f"difference_{x}_95"]) for x in ("low", "high")]

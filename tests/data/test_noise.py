@@ -33,7 +33,7 @@ def talkers(tmp_path):
 def test_the_ratio_is_to_the_speech_however_long_its_silences(kind, n_silent, talkers, monkeypatch):
     monkeypatch.chdir(talkers[0].path.parent)
     clean = np.pad(tone(500), n_silent) + np.random.default_rng(0).normal(
-        0, 1e-3, RATE + 2 * n_silent
+        0, 8e-3, RATE + 2 * n_silent
     )
     added = Noise(kind, 10, 0, talkers)(clean, RATE, 1, talkers[0].source)[0] - clean
     assert 10 * np.log10(tone(500).var() / added.var()) == pytest.approx(10, abs=0.1)

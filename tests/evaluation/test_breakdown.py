@@ -89,10 +89,23 @@ def test_the_worst_sentences_come_first_with_their_errors_marked(tmp_path):
     assert inserted == ["Recognised,X", "um,1", "'@,1", "uh,1"]
 
 
+@pytest.mark.parametrize(
+    ("speakers", "over"), [("abcd ", "4 speakers"), ("a ", "recordings"), ("ab   ", "recordings")]
+)
+def test_rows_with_no_speaker_are_not_a_speaker(speakers, over):
+    rows = [Prediction("p", "a", 1.0, "ok", "b", speaker=x.strip() or None) for x in speakers]
+    assert breakdown.error_rate(rows)[1] == over
+
+
 def test_a_column_of_many_numbers_is_cut_into_ranges_and_one_of_ids_is_not_a_table():
     rows = [Prediction("p", "ab"[n >= 90], 1.0, "ok", "a") for n in range(120)]
     for n, row in enumerate(rows):
-        row.columns = {"age": str(n), "key": f"k{n}", "room": ("hall", "car", "")[n % 3]}
+        row.columns = {
+            "age": str(n),
+            "key": f"k{n}",
+            "id": str(n),
+            "room": ("hall", "car", "")[n % 3],
+        }
     found = breakdown.by_column(rows)
     assert {x: y[:2] for x, y in found.pop("age").items()} == {
         "0 to 29": (0, 30),
