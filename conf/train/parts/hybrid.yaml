@@ -4,23 +4,23 @@ hybrid:
   loss: null  # Cross-entropy.
   n_mels: 40  # Log mel bands for the network. null gives it the Gaussians' features.
   n_units: null  # Context-dependent phones, with two outputs each. By default, at least 400.
-  epochs: 30
+  epochs: 36
   lr: 0.004
-  weight_decay: 0.1
+  weight_decay: 0.2
   warmup: 0.03  # These three are fractions of the training.
   decay: 0.7
   averaging: 0.05
   max_grad_norm: 2.0
-  autocast: auto  # bfloat16. auto: on a GPU that has it.
+  autocast: auto  # bfloat16. auto: on a GPU or CPU that has it.
   chunk_frames: 300
   batch_frames: 7200
   speed_perturbation: 0.12  # Each chunk's speed is multiplied by a factor within this much of 1.
   warping: 0.12  # The same for its frequencies.
-  time_masking: 0.06  # SpecAugment: the fractions of a chunk that are masked.
-  frequency_masking: 0.1
-  channel_noise: 0.2  # A random frequency response, in standard deviations of the features.
+  time_masking: 0.1  # SpecAugment: the fractions of a chunk that are masked.
+  frequency_masking: 0.15
+  channel_noise: 0.2  # A random frequency response and contrast, in standard deviations.
   # The network's search. The same keys under `model` are the Gaussians'.
-  lm_weight: null  # By default, 1 for MMI and 2.2 for cross-entropy.
+  lm_weight: null  # By default, 1.1 for MMI and 2.2 for cross-entropy.
   insertion_penalty: 0.0
-  beam: null  # By default, 11 * lm_weight.
+  beam: null  # By default, 12.5 * lm_weight.
   max_active: null

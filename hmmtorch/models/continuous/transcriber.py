@@ -43,7 +43,7 @@ from hmmtorch.models.continuous.speaker_normalization import SpeakerNormalizatio
 _INITIAL_TRANSITIONS = 0.6, 0.4  # Stay, and leave.
 _TRANSITION_FLOOR = 0.01
 _BEAM, _LATTICE_BEAM = 12.0, 6.0  # In multiples of lm_weight, or for a network at least of 1.
-_NETWORK_BEAM = 11.0  # At 12, its search takes twice as long and finds the same paths.
+_NETWORK_BEAM = 12.5  # At 9, search errors add a point of word error to a hybrid system.
 _MAX_ACTIVE = 5_000
 _FIRST_PASS = 0.7  # Of the beam. A speaker's transform needs only most of the phones to be right.
 
@@ -68,8 +68,8 @@ class Transcriber(SentenceDecoder, Estimable):
         confidence_scale: Replaces ``acoustic_scale`` in confidences. The commands calibrate it on
             held-out speakers.
         beam, max_active: The beam search keeps the states within ``beam`` of each frame's best log
-            score (by default ``12 * lm_weight``, or 11 for a network), up to ``max_active`` of them
-            (5,000). If neither is set, a small vocabulary under bigrams is searched exactly.
+            score (by default ``12 * lm_weight``, or 12.5 for a network), up to ``max_active`` of
+            them (5,000). If neither is set, a small vocabulary under bigrams is searched exactly.
         feature_transform: A hybrid system's normalisation of each speaker's frames. It is set by
             the recipe, and when a checkpoint is loaded.
 

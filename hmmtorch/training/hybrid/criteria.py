@@ -102,7 +102,7 @@ class LatticeFreeMMI:
     loss: MMILoss
     log_priors: Tensor
     subsampling: int
-    lm_weight: ClassVar[float] = 1.25
+    lm_weight: ClassVar[float] = 1.1
 
     def logits(self, scores: Tensor) -> Tensor:
         return scores + self.log_priors

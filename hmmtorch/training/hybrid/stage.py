@@ -78,7 +78,8 @@ class Hybrid:
         speed_perturbation, warping: Each chunk's speed, and its frequencies, are multiplied by
             random factors within this much of 1.
         time_masking, frequency_masking: SpecAugment: the fractions of a chunk that are masked.
-        channel_noise: The size of a chunk's random frequency response, in standard deviations.
+        channel_noise: The size of a chunk's random frequency response, in standard deviations, and
+            of a random change in the range of each band.
         lm_weight, insertion_penalty, beam, max_active: As for ``Transcriber``. The default weight
             suits the loss.
     """
@@ -87,9 +88,9 @@ class Hybrid:
     loss: Callable[..., MMILoss] | None = _MMI
     n_mels: int | None = 40
     n_units: int | None = None
-    epochs: int = 30
+    epochs: int = 36
     lr: float = 0.004
-    weight_decay: float = 0.1
+    weight_decay: float = 0.2
     warmup: float = 0.03
     decay: float = 0.7
     averaging: float = 0.05
@@ -99,8 +100,8 @@ class Hybrid:
     batch_frames: int = 7200
     speed_perturbation: float = 0.12
     warping: float = 0.12
-    time_masking: float = 0.06
-    frequency_masking: float = 0.1
+    time_masking: float = 0.1
+    frequency_masking: float = 0.15
     channel_noise: float = 0.2
     lm_weight: float | None = None
     insertion_penalty: float = 0.0
