@@ -38,7 +38,10 @@ SMALLER = {
         "features.n_outputs=4",
     ],
     r"train_fraction=0.125": ["data.train_fraction=0.5,1", "model.n_components=1", "seed=0"],
-    r"checkpoints=\[sweep": ["snr=inf,10", "noise=babble"],
+    r"checkpoints=\[sweep": [
+        "checkpoints=[sweep/0/ml/model.safetensors,sweep/0/mmi/model.safetensors]",
+        *("snr=inf,10", "noise=babble"),
+    ],
     r"paper=rabiner": ["only=table_6"],
     r"paper=peinado": ["only=rejection"],
     r"paper=ghitza": ["only=covariances"],

@@ -37,6 +37,7 @@ from hmmtorch.errors import InputError
 from hmmtorch.progress import track
 
 if TYPE_CHECKING:
+    from hmmtorch.data.noise import Noise
     from hmmtorch.features import FrontEnd
 
 log = logging.getLogger(__name__)
@@ -224,10 +225,10 @@ class FeatureCache:
         root = cache_root() / "features" if folder is None else user_path(folder)
         self.folder = root / settings.hexdigest()[:16]
         self._root, self._limit, self._writable, self._n_written = root, size_limit(), True, 0
-        self._perturbation: Callable[..., tuple[Any, int]] | None = None
+        self._perturbation: Perturbation | Noise | None = None
         self._streams = False
 
-    def perturbing(self, perturbation: Callable[..., tuple[Any, int]]) -> "FeatureCache":
+    def perturbing(self, perturbation: "Perturbation | Noise") -> "FeatureCache":
         """A cache that applies ``perturbation`` to the audio first, in a subfolder for its repr."""
         if not self.front_end.takes_audio:
             raise InputError("Precomputed features cannot be augmented. Set augmentation=none.")

@@ -104,7 +104,7 @@ class Noise:
         )
 
     def _stream(
-        self, pool: Sequence[Utterance], size: int, rate: int, rng: np.random.Generator
+        self, pool: list[Utterance], size: int, rate: int, rng: np.random.Generator
     ) -> NDArray[Any]:
         """Random recordings end to end, from a random place in the first."""
         first = self._read(pool[rng.integers(len(pool))].source, rate)

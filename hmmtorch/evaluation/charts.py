@@ -184,7 +184,10 @@ def interval_chart(
     ):
         number, order = systems.index(system), sorted(points, key=places.__getitem__)
         back = len(systems) - 1 - number  # The last system is solid, in a chart of gains too.
-        style = {"marker": "os^vD"[back % 5], "ls": ("-", "--", ":")[back % 3] if joined else ""}
+        style: dict[str, Any] = {
+            "marker": "os^vD"[back % 5],
+            "ls": ("-", "--", ":")[back % 3] if joined else "",
+        }
         style |= {"mfc": "white"} if back else {}
         colour = f"C{groups.index(group) if legend else number + signed}"
         x, (y, low, high) = [places[x] for x in order], 100 * np.array([points[x] for x in order]).T

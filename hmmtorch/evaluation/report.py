@@ -41,8 +41,8 @@ class _Confusions(NamedTuple):
 
 
 def system_title(name: str, names: Collection[str]) -> str:
-    """In capitals, unless it is a path, or that would confuse it with another of ``names``."""
-    is_plain = not re.search(r"[/.]", name) and [*map(str.upper, names)].count(name.upper()) < 2
+    """In capitals, unless it is a path or a phrase, or would look like another of ``names``."""
+    is_plain = not re.search(r"[/. ]", name) and [*map(str.upper, names)].count(name.upper()) < 2
     return name.upper() if is_plain else name
 
 

@@ -112,7 +112,7 @@ class Sweep:
 
     def amounts(self) -> tuple[str, dict[str, float]] | None:
         """Hours or recordings, and how many each value of data.train_fraction stands for."""
-        found = defaultdict(list)
+        found: dict[str, list[Any]] = defaultdict(list)
         for (_, system, _), jobs in self._groups.items():
             for job in jobs:
                 found[job.settings.get(_FRACTION, UNSET)].append(

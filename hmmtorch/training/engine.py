@@ -80,7 +80,7 @@ class StepEngine:
     def __init__(self, optimizers: Sequence[Optimizer], max_norm: float | None = None) -> None:
         self._optimizers, self._max_norm = optimizers, max_norm
         self._groups = [group for optimizer in optimizers for group in optimizer.param_groups]
-        self._rates = [group.get("lr") for group in self._groups]
+        self._rates: list[Any] = [group.get("lr") for group in self._groups]
         self.parameters: list[Tensor] = [x for group in self._groups for x in group["params"]]
         self.sums = Metrics.zeros(self.parameters[0].device)
 

@@ -11,6 +11,7 @@ from hmmtorch.decoding.compiler import Weights
 from hmmtorch.errors import InputError, check_count, check_number
 from hmmtorch.models import Decoder, SentenceDecoder, Transcriber
 from hmmtorch.models.base import Recognition
+from hmmtorch.models.continuous.searches import BeamSearch
 
 log = logging.getLogger(__name__)
 
@@ -33,6 +34,20 @@ class Decoding(NamedTuple):
 
     recognitions: Callable[[Any], list[Recognition]]
     rescored: Sequence[Weights] = ()
+
+
+@contextlib.contextmanager
+def _same_beam(model: Decoder) -> Iterator[None]:
+    """The default beam narrows with the weight, and its errors would pass for the weight's."""
+    search = model.chosen_search() if isinstance(model, Transcriber) else None
+    if not isinstance(model, Transcriber) or not isinstance(search, BeamSearch):
+        yield
+        return
+    own, model.beam = model.beam, search.pruning.beam
+    try:
+        yield
+    finally:
+        model.beam = own
 
 
 @contextlib.contextmanager
@@ -61,8 +76,9 @@ def decoding(
         how = functools.partial(model.with_alternatives, n_best=size, rescored=grid)
     if grid:
         log.info("Searching with lm_weight=%g and insertion_penalty=%g, and rescoring.", *searched)
-    model.set_weights(*searched)
-    try:
-        yield Decoding(how, grid)
-    finally:
-        model.set_weights(*own)
+    with _same_beam(model) if searched[0] < own[0] else contextlib.nullcontext():
+        model.set_weights(*searched)
+        try:
+            yield Decoding(how, grid)
+        finally:
+            model.set_weights(*own)

@@ -180,8 +180,8 @@ def train_systems(
         x: Results(predictions[x, False], adapted.get(x), folds[0].validation) for x in recipes
     }
     n_recordings, hours = np.mean(amounts[: len(folds)], 0).tolist()
-    for own in results.values():
-        own.training = {"recordings": round(n_recordings), "hours": round(hours, 4) or None}
+    for result in results.values():
+        result.training = {"recordings": round(n_recordings), "hours": round(hours, 4) or None}
     return {name: System(systems[name], results[name]) for name in recipes}
 
 

@@ -13,6 +13,7 @@ from toy_encoders import saved_encoder
 
 from hmmtorch import load
 from hmmtorch.data import read_audio, read_manifest, synthetic_digits
+from hmmtorch.workflows.rescoring import decoding
 
 QUICK = "model.n_components=1", "train.em.max_iter=1", "train.em.initialization.flat_iter=6"
 LEXICON = "one w ah n\nsix s ih k s\nfour f ao r\nfour(2) f ao\nunheard n ao\n"
@@ -104,6 +105,14 @@ def test_n_best_lists_and_other_weights_come_from_one_search(hmmtorch, corpus, c
     summary = (hmmtorch("report", f"input={run.folder}").folder / "summary.csv").read_text()
     assert summary.startswith("lm_weight,insertion_penalty,")
     assert len(summary.splitlines()) == 7
+
+
+def test_a_lower_weight_keeps_the_beam_and_the_model_is_left_as_it_was(compared):
+    model = load(compared.folder / "ml/model.safetensors")
+    model.max_active, own = 100, model.lm_weight
+    with decoding(model, own / 2, None, None):
+        assert (model.lm_weight, model.beam_search().pruning.beam) == (own / 2, 12 * own)
+    assert (model.lm_weight, model.beam) == (own, None)
 
 
 def test_a_word_outside_the_lexicon_names_its_recording(hmmtorch, corpus, tmp_path):

@@ -20,7 +20,7 @@ hybrid:
   frequency_masking: 0.15
   channel_noise: 0.2  # A random frequency response and contrast, in standard deviations.
   # The network's search. The same keys under `model` are the Gaussians'.
-  lm_weight: null  # By default, 1.1 for MMI and 2.2 for cross-entropy.
+  lm_weight: null  # By default, 1.1 for MMI and 2.5 for cross-entropy.
   insertion_penalty: 0.0
   beam: null  # By default, 12.5 * lm_weight.
   max_active: null

@@ -51,7 +51,7 @@ def _sets(root: Path, files: list[Path], encoding: str | None) -> list[Path]:
     names = {folder.name.lower(): folder for folder in folders}
     train, test = ([names[x] for x in own if x in names] for own in (_TRAINING_SETS, _TEST_SETS))
     nested = all(
-        x.parent not in folders for x in files if folder_label(x, root) in map(_name, train)
+        x.parent not in folders for x in files if folder_label(x, root) in [*map(_name, train)]
     )
     if not train or not (nested or _transcribed(root, files, encoding)):
         return []

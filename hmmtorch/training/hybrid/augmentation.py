@@ -21,7 +21,7 @@ def _unmasked(
     runs = rng.random((len(sizes), n_masks)) * 2 * fraction * sizes[:, None] / n_masks
     firsts = rng.random(runs.shape) * (sizes[:, None] - runs)
     places = np.arange(width)[:, None, None] + 0.5
-    return ~((firsts <= places) & (places < firsts + runs)).any(2).T
+    return np.asarray(((places < firsts) | (firsts + runs <= places)).all(2)).T
 
 
 class FrameAugmentation(NamedTuple):

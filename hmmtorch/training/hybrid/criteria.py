@@ -72,7 +72,7 @@ class CrossEntropy:
 
     counts: OutputCounts
     subsampling: int
-    lm_weight: ClassVar[float] = 2.2
+    lm_weight: ClassVar[float] = 2.5
 
     def logits(self, scores: Tensor) -> Tensor:
         return scores

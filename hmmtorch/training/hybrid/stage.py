@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -154,7 +154,7 @@ class Hybrid:
         names = "window_ms", "hop_ms", "preemphasis", "low_hz", "high_hz", "range_db"
         same = {name: getattr(own.analysis, name) for name in names}
         bands = MelBands(n_bands=self.n_mels, overlap=_BAND_OVERLAP, **same)
-        changed = {"analysis": bands, "normalization": None, "deltas": None}
+        changed: dict[str, Any] = {"analysis": bands, "normalization": None, "deltas": None}
         return FrontEnd(**own.settings() | changed)
 
     def _made(self, n_features: int, n_outputs: int, seed: int) -> NetworkModel:
