@@ -7,6 +7,8 @@ defaults:
 
 systems: [ml, ce, mmi]  # For compare.
 model:
+  lm_weight: 12.0  # With this beam, the Gaussians' best on held-out speakers.
+  beam: 204.0
   network:  # Called with n_outputs= and n_features=. A setting that is null is not passed.
     _target_: hmmtorch.FactoredTDNN
     _partial_: true

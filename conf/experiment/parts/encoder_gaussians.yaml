@@ -14,3 +14,4 @@ model:
   n_components: 2
   variance_floor: 0.3
   lm_weight: 12.0
+  beam: null
