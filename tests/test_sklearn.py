@@ -100,7 +100,7 @@ def test_auto_beats_the_nearest_neighbour_by_dtw(monkeypatch):
     monkeypatch.syspath_prepend(Path(__file__).parents[1] / "scripts" / "benchmarks")
     import time_series
 
-    names = "JapaneseVowels", "BasicMotions", "GunPoint", "OSULeaf", "PickupGestureWiimoteZ"
+    names = "JapaneseVowels", "BasicMotions", "GunPoint"  # The benchmark has the longer ones.
     ours, theirs = [], []
     for train, test in map(time_series.load, names):
         ours.append(HMMClassifier("auto").fit(*train).score(*test))
