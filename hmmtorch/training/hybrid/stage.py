@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -32,7 +32,7 @@ from hmmtorch.training.hybrid.alignments import PhoneAlignments
 from hmmtorch.training.hybrid.augmentation import FrameAugmentation
 from hmmtorch.training.hybrid.chunks import Chunks
 from hmmtorch.training.hybrid.criteria import Criterion, CrossEntropy, LatticeFreeMMI, OutputCounts
-from hmmtorch.training.hybrid.loop import NetworkLoop, Schedule
+from hmmtorch.training.hybrid.loop import NetworkLoop, RateSchedule
 from hmmtorch.training.hybrid.muon import optimizers_for
 from hmmtorch.training.mmi_loss import MMILoss
 
@@ -78,7 +78,8 @@ class Hybrid:
         speed_perturbation, warping: Each chunk's speed, and its frequencies, are multiplied by
             random factors within this much of 1.
         time_masking, frequency_masking: SpecAugment: the fractions of a chunk that are masked.
-        channel_noise: The size of a chunk's random frequency response, in standard deviations.
+        channel_noise: The size of a chunk's random frequency response, in standard deviations, and
+            of a random change in the range of each band.
         lm_weight, insertion_penalty, beam, max_active: As for ``Transcriber``. The default weight
             suits the loss.
     """
@@ -87,9 +88,9 @@ class Hybrid:
     loss: Callable[..., MMILoss] | None = _MMI
     n_mels: int | None = 40
     n_units: int | None = None
-    epochs: int = 30
+    epochs: int = 36
     lr: float = 0.004
-    weight_decay: float = 0.1
+    weight_decay: float = 0.2
     warmup: float = 0.03
     decay: float = 0.7
     averaging: float = 0.05
@@ -99,8 +100,8 @@ class Hybrid:
     batch_frames: int = 7200
     speed_perturbation: float = 0.12
     warping: float = 0.12
-    time_masking: float = 0.06
-    frequency_masking: float = 0.1
+    time_masking: float = 0.1
+    frequency_masking: float = 0.15
     channel_noise: float = 0.2
     lm_weight: float | None = None
     insertion_penalty: float = 0.0
@@ -153,7 +154,7 @@ class Hybrid:
         names = "window_ms", "hop_ms", "preemphasis", "low_hz", "high_hz", "range_db"
         same = {name: getattr(own.analysis, name) for name in names}
         bands = MelBands(n_bands=self.n_mels, overlap=_BAND_OVERLAP, **same)
-        changed = {"analysis": bands, "normalization": None, "deltas": None}
+        changed: dict[str, Any] = {"analysis": bands, "normalization": None, "deltas": None}
         return FrontEnd(**own.settings() | changed)
 
     def _made(self, n_features: int, n_outputs: int, seed: int) -> NetworkModel:
@@ -234,7 +235,7 @@ class Hybrid:
             model=model,
             criterion=criterion,
             engine=StepEngine(optimizers, self.max_grad_norm),
-            schedule=Schedule(self.epochs, self.warmup, self.decay, self.averaging),
+            schedule=RateSchedule(self.epochs, self.warmup, self.decay, self.averaging),
             chunks=Chunks(versions, segments, speakers, normalization, *sizes),
             training=training,
             held_out=np.intersect1d(aligned, held_out),
