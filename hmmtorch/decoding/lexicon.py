@@ -114,7 +114,8 @@ class Lexicon(Component):
             ('T', 'IH', 'B')
         """
         check_count("n_best", n_best)
-        if isinstance(words, str) or not all(isinstance(x, str) for x in (words := [*words])):
+        words = words if isinstance(words, str) else [*words]
+        if isinstance(words, str) or not all(isinstance(x, str) for x in words):
             raise InputError(f"words must be a list of strings, not {words!r:.80}.")
         new = [x for x in words if x not in self.pronunciations and not is_markup(x)]
         guesses = self._letter_to_sound.guesses(new, n_best) if new else {}

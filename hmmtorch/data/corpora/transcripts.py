@@ -83,7 +83,8 @@ def _texts(files: Sequence[Path], others: Sequence[Path]) -> dict[Path, list[Pat
             named[nfc(path.name[: -len(kind)])].append((_TEXTS.index(kind), path))
 
     def own(file: Path) -> list[Path]:
-        found = [path for _, path in sorted(named.get(stem := nfc(file.stem), []))]
+        stem = nfc(file.stem)
+        found = [path for _, path in sorted(named.get(stem, []))]
         if beside := [x for x in found if x.parent == file.parent]:
             return beside
         likeness = {
