@@ -11,6 +11,7 @@ snr: null  # How many dB the noise is below the speech. inf adds none.
 lm_weight: null  # For continuous speech. Overrides the checkpoint's value. A list rescores lattices.
 insertion_penalty: null
 n_best: null  # List this many sentences for each recording, in n_best.csv.
+lexicon: null  # A file of pronunciations that add to the checkpoint's, or replace them.
 language_model: null  # An ARPA file.
 beam: null  # For continuous speech. Overrides the checkpoint's value. inf prunes nothing by score.
 max_active: null  # The most states in a transcriber's beam.

@@ -5,6 +5,7 @@ context: cross_word
 n_projected: 40  # Features after LDA.
 splice: 4  # Neighbours on each side that are joined to a frame before LDA.
 speaker_adaptive: true
+guess: false  # Guess the phones of words that the lexicon lacks. With no lexicon, use letters.
 silence_prob: 0.5
 lm_order: null  # Estimate an n-gram of this order. By default the corpus's LM, or a trigram.
 lm_weight: 17.0

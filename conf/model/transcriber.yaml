@@ -2,6 +2,7 @@
 _target_: hmmtorch.workflows.UnitModels
 n_states: null  # By default, 3 for a phone and 8 for a word.
 context: both  # Word-internal phone context: both (triphones), left, right or none.
+guess: false  # Guess the phones of words that the lexicon lacks. With no lexicon, use letters.
 silence_prob: 0.5
 lm_order: null  # Estimate an n-gram of this order. By default the corpus's LM, or a bigram.
 lm_weight: 12.0  # This and the penalty are tuned from here, unless train.choose_weights=false.

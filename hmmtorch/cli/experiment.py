@@ -137,6 +137,7 @@ def check_experiment(config: DictConfig) -> None:
     """
     check_device_name(config.device)
     check_flag("adapt", config.adapt)
+    check_flag("align", config.get("align", False))
     if check_flag("tensorboard", config.tensorboard) and not importlib.util.find_spec(
         "tensorboard"
     ):

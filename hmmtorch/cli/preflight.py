@@ -22,6 +22,10 @@ from hmmtorch.errors import InputError, check_count
 
 TRAINING = "train", "compare"
 _N_TRIES = 24  # Random combinations of the other overrides to try with each value.
+_NO_MODEL = """ To get a checkpoint, train on your own recordings, which also aligns them:
+  hmmtorch train experiment=alignment data=folder data.root=RECORDINGS data.lexicon=LEXICON
+or make an English model from a download:
+  hmmtorch train experiment=large_vocabulary data=mini_librispeech data.download=true"""
 
 
 def check_job(command: str, config: DictConfig, name: str, overrides: Sequence[str]) -> None:
@@ -31,7 +35,10 @@ def check_job(command: str, config: DictConfig, name: str, overrides: Sequence[s
         name, overrides: The config name and overrides that ``config`` was composed from.
     """
     if missing := sorted(OmegaConf.missing_keys(config)):
-        raise InputError(f"Add {' and '.join(f'{key}=...' for key in missing)} to the command.")
+        advice = _NO_MODEL if command == "align" and "checkpoint" in missing else ""
+        raise InputError(
+            f"Add {' and '.join(f'{key}=...' for key in missing)} to the command.{advice}"
+        )
     check_count("seed", config.seed, minimum=0)
     if config.threads is not None:
         check_count("threads", config.threads)

@@ -156,6 +156,12 @@ class FeatureSet(Sequence[Tensor]):
             )
         return found
 
+    def through(self, front_end: "FrontEnd") -> "FeatureSet":
+        """Internal: the same recordings' features from another ``front_end``, with no warnings."""
+        cache = FeatureCache(front_end, self._cache._root, device=self._cache.device)
+        cache._warns = False
+        return cache.features([item.audio for item in self._items])
+
     def waveform_of(self, index: int) -> tuple[Any, int]:
         """Internal: the samples that the features are of, and their rate."""
         (found,) = self._cache._load([self._items[index].audio], cached=False)
@@ -226,7 +232,7 @@ class FeatureCache:
         self.folder = root / settings.hexdigest()[:16]
         self._root, self._limit, self._writable, self._n_written = root, size_limit(), True, 0
         self._perturbation: Perturbation | Noise | None = None
-        self._streams = False
+        self._streams, self._warns = False, True
 
     def perturbing(self, perturbation: "Perturbation | Noise") -> "FeatureCache":
         """A cache that applies ``perturbation`` to the audio first, in a subfolder for its repr."""
@@ -261,7 +267,9 @@ class FeatureCache:
             first, *others = failures.values()
             raise InputError(f"{first}" + f" {len(others)} more cannot be used." * bool(others))
         items = [outcome for outcome in outcomes if isinstance(outcome, _Item)]
-        if not isinstance(self._perturbation, Perturbation):  # That changes the rate.
+        if self._warns and not isinstance(
+            self._perturbation, Perturbation
+        ):  # That changes the rate.
             self._warn_of_low_rates(items)
         found, n_written, self._n_written = FeatureSet(self, items, failures), self._n_written, 0
         if n_written:

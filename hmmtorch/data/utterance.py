@@ -52,6 +52,7 @@ class Utterance(_Recording):
     """
 
     columns: Mapping[str, str] = MappingProxyType({})
+    annotation: tuple[Path, str | None] | None = None  # Internal: its TextGrid, and the encoding.
 
     def _replace(self, **changes: Any) -> Self:
         utterance = super()._replace(**changes)
@@ -115,7 +116,7 @@ def _in_words(character: str) -> bool:
 
 def _telling_stems(paths: Collection[Path]) -> dict[Path, str]:
     """Each file's stem, after as many of its folders as tell it from the others of that stem."""
-    groups, stems = defaultdict(list), {}
+    groups, stems = defaultdict(list), dict[Path, str]()
     for path in paths:
         groups[path.stem].append(path)
     for stem, own in groups.items():

@@ -14,7 +14,7 @@ from hmmtorch.decoding.language_model import LanguageModel
 from hmmtorch.decoding.lexical_tree import LexicalTree, Phones
 from hmmtorch.decoding.lexicon import Lexicon
 from hmmtorch.decoding.networks import Network, expand_grammar
-from hmmtorch.decoding.units import GARBAGE, Units
+from hmmtorch.decoding.units import FILLERS, GARBAGE, SILENCE, Units
 from hmmtorch.errors import InputError
 
 T = TypeVar("T")
@@ -60,12 +60,24 @@ class GraphCompiler:
 
     def seen_pronunciations(self, word: str) -> list[Phones]:
         """Omit those with an unseen phone, whose broad model would match any unfamiliar sound."""
-        return [x for x in self.lexicon.pronunciations[word] if self._unseen_phones.isdisjoint(x)]
+        variants = self.lexicon.pronunciations[word]
+        return [
+            x for x in variants if self._unseen_phones.isdisjoint(x) and self._as_spoken(x) is x
+        ]
 
-    def _pronunciations(self, word: str) -> list[Phones]:
+    def _as_spoken(self, phones: Phones) -> Phones:
+        """A filler is silence or garbage, unless the model was trained on it as a phone."""
+        if len(phones) > 1 or (filler := FILLERS.get(phones[0])) is None:
+            return phones
+        untrained = phones[0] in self._unseen_phones or phones[0] not in self.units.phones
+        return (filler,) if untrained and (filler == SILENCE or self.units.garbage) else phones
+
+    def pronunciations(self, word: str) -> list[Phones]:
+        """Those that a transcript's ``word`` is given."""
         if self.units.garbage and word not in self.lexicon.pronunciations:
             return [(GARBAGE,)]
-        return self.seen_pronunciations(word) or self.lexicon.pronunciations[word]
+        variants = [*map(self._as_spoken, self.lexicon.pronunciations[word])]
+        return [x for x in variants if self._unseen_phones.isdisjoint(x)] or variants
 
     def expand(
         self, grammar: grammars.Grammar, weight: float, units: Units | None = None
@@ -73,7 +85,7 @@ class GraphCompiler:
         """``expand_grammar``, by default with this compiler's ``units``."""
         silence_prob = self.silence_prob or float(not grammar.words)  # No words: all is silence.
         return expand_grammar(
-            grammar, self._pronunciations, units or self.units, silence_prob, weight
+            grammar, self.pronunciations, units or self.units, silence_prob, weight
         )
 
     def networks(self, transcripts: Iterable[Words | None], weight: float = 1.0) -> list[Network]:

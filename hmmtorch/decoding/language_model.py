@@ -15,7 +15,7 @@ from torch import Tensor
 from hmmtorch.component import Component
 from hmmtorch.data.locations import PathLike, user_path
 from hmmtorch.decoding.arpa import END, START, read_arpa
-from hmmtorch.decoding.ngrams import Grams, Trie, estimate_grams, trie_arrays
+from hmmtorch.decoding.ngrams import Array, Trie, estimate_trie, trie_arrays
 from hmmtorch.devices import at_least_float32, widest_dtype
 from hmmtorch.errors import InputError, check_count
 
@@ -86,7 +86,8 @@ class LanguageModel(Component):
     @classmethod
     def read(cls, path: PathLike, *, encoding: str | None = None) -> "LanguageModel":
         """Read the ARPA file at ``path``, which may be gzipped. ``encoding`` defaults to UTF-8."""
-        return cls._from_grams(*read_arpa(user_path(path), encoding))
+        words, orders = read_arpa(user_path(path), encoding)
+        return cls._from_trie(words, *trie_arrays(orders))
 
     @classmethod
     def estimate(cls, transcripts: Iterable[str], *, order: int = 2) -> "LanguageModel":
@@ -103,11 +104,12 @@ class LanguageModel(Component):
         if order == 0:
             return uniform
         numbers = np.array([uniform.numbers[word] for word in text], np.int32)
-        return cls._from_grams(uniform.words, estimate_grams(numbers, len(uniform.table), order))
+        return cls._from_trie(uniform.words, *estimate_trie(numbers, len(uniform.table), order))
 
     @classmethod
-    def _from_grams(cls, words: list[str], orders: list[Grams]) -> "LanguageModel":
-        pairs, log_probs, back_offs = trie_arrays(orders)
+    def _from_trie(
+        cls, words: list[str], pairs: Array, log_probs: Array, back_offs: Array
+    ) -> "LanguageModel":
         first = len(words) + 1
         n_bigrams = int(np.count_nonzero(pairs[:, 0] < first))
         model, stop = cls(words, n_bigrams, len(pairs) - n_bigrams), first + n_bigrams

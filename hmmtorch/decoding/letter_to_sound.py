@@ -4,9 +4,10 @@ A *graphone* is a letter with the phones that it stands for: none, one or a few.
 are a word's letters aligns the lexicon into graphones, and an n-gram model is estimated over those.
 """
 
+import itertools
 import math
 import unicodedata
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -15,17 +16,19 @@ import torch
 from torch import Tensor
 
 from hmmtorch import functional as F
-from hmmtorch.decoding.ngrams import Array, Trie, estimate_grams, trie_arrays
+from hmmtorch.decoding.ngrams import Array, Trie, estimate_trie
 from hmmtorch.decoding.search import matches
 
 Phones = tuple[str, ...]
 
-_ORDER, _ITERATIONS = 7, 6
+_ORDER, _ITERATIONS = 6, 4
 _BEAM, _MAX_ACTIVE = 11.0, 24
 _LONGEST = 40  # Letters or phones. Longer entries are phrases.
-_ALIGNED_WORDS = 30_000  # EM needs no more.
-_BATCH = 2048
+_MOST_SYMBOLS = 400  # Letters, or phones. A script with more is not an alphabet.
+_EM_ENTRIES = 6_000
+_BATCH = 4096
 _UNLIKE_ONE = -2.0  # A letter's log weight for each phone more or fewer than one.
+_MARKER = 1 << 62
 
 
 class _Batch(NamedTuple):
@@ -34,62 +37,83 @@ class _Batch(NamedTuple):
 
     Attributes:
         letters: ``(B, T)``.
-        chunks: The number of each state's run of phones, ``(B, S)``.
+        runs: The phones of each state, as the digits of one number, ``(B, S)``.
         graph: Log weights of the transitions, the starts and the ends.
         prior: Each state's log weight, ``(S,)``.
     """
 
     letters: Tensor
     lengths: Tensor
-    chunks: Tensor
+    runs: Array
     graph: tuple[Tensor, Tensor, Tensor]
     prior: Tensor
 
 
-def _batches(
-    entries: Sequence[tuple[str, Phones]], alphabet: dict[str, int], chunks: dict[Phones, int]
-) -> Iterator[_Batch]:
-    """``chunks`` gains a number for each run of phones."""
-    ratio = np.quantile([len(phones) / len(word) for word, phones in entries], 0.95)
-    longest, groups = min(4, max(2, math.ceil(ratio))), defaultdict(list)
-    for entry in sorted(entries, key=lambda entry: len(entry[0])):
-        groups[len(entry[1])].append(entry)
-    for size, own in sorted(groups.items()):
+def _numbered(rows: Sequence[Sequence[str]]) -> tuple[list[str], Array]:
+    """The commonest symbols, and ``rows`` of their numbers from 1, padded with 0. Others are -1."""
+    symbols = [*itertools.chain.from_iterable(rows)]
+    common = sorted(x for x, _ in Counter(symbols).most_common(_MOST_SYMBOLS))
+    numbers = defaultdict(lambda: -1, zip(common, itertools.count(1)))
+    lengths = np.fromiter(map(len, rows), int)
+    table = np.zeros((len(rows), _LONGEST), np.int16)
+    table[np.arange(_LONGEST) < lengths[:, None]] = np.fromiter(
+        map(numbers.__getitem__, symbols), int
+    )
+    return common, table
+
+
+def _batches(letters: Array, phones: Array) -> Iterator[_Batch]:
+    lengths, sizes = np.count_nonzero(letters, 1), np.count_nonzero(phones, 1)
+    longest = min(4, max(2, math.ceil(np.quantile(sizes / lengths, 0.95))))
+    for size in np.unique(sizes).tolist():
         states = [(read, n) for read in range(size + 1) for n in range(min(read, longest) + 1)]
-        read, taken = torch.tensor(states, device="cpu").T
+        read, taken = torch.from_numpy(np.array(states)).T
         allowed = read[:, None] == read - taken, read == taken, read == size
         trans, start, end = (x.float().log() for x in allowed)
-        for part in (own[first : first + _BATCH] for first in range(0, len(own), _BATCH)):
-            letters = [
-                [alphabet[x] for x in word.ljust(len(part[-1][0]), word[0])] for word, _ in part
-            ]
-            runs = [
-                [chunks.setdefault(x[j - n : j], len(chunks)) for j, n in states] for _, x in part
-            ]
-            rows = (
-                torch.from_numpy(np.array(x)) for x in (letters, [len(x) for x, _ in part], runs)
-            )
-            yield _Batch(*rows, (trans, start, end), _UNLIKE_ONE * (taken - 1).abs())  # type: ignore[call-arg]
+        graph, digits = (trans, start, end), np.zeros((size, len(states)), np.int64)
+        for state, (stop, n) in enumerate(states):
+            digits[stop - n : stop, state] = (_MOST_SYMBOLS + 1) ** np.arange(n)
+        own = np.flatnonzero(sizes == size)
+        for rows in np.array_split(
+            own[lengths[own].argsort(kind="stable")], 1 + len(own) // _BATCH
+        ):
+            spelt = letters[rows, : lengths[rows[-1]]].astype(np.int64), lengths[rows]
+            runs, prior = phones[rows, :size] @ digits, _UNLIKE_ONE * (taken - 1).abs()
+            yield _Batch(torch.from_numpy(spelt[0]), torch.from_numpy(spelt[1]), runs, graph, prior)
 
 
-def _aligned(batches: Sequence[_Batch], n_letters: int, n_chunks: int, step: int) -> list[Array]:
-    """The entries' graphones, padded with -1. EM takes every ``step``th entry."""
-    table = torch.zeros(n_letters * n_chunks, device="cpu")
-    for iteration in range(_ITERATIONS):
-        counts = torch.zeros_like(table)
-        for letters, lengths, chunks, graph, prior in batches:
-            graphones = n_chunks * letters[::step, :, None] + chunks[::step, None]
-            found = F.expectations(table[graphones] + prior, *graph, lengths[::step])
-            counts.index_add_(0, graphones.flatten(), found.occupancy.flatten().to(counts))
-        by_letter = counts.view(n_letters, n_chunks) + 1e-3 / (1 + iteration)
-        table = (by_letter / by_letter.sum(1, keepdim=True)).log().flatten()
+def _aligned(letters: Array, phones: Array) -> tuple[Array, list[Array]]:
+    """The runs of phones that letters stand for, and the entries' graphones, padded with -1. A
+    graphone is its letter times the number of runs, plus its run."""
+    rare = np.bincount(letters.ravel())[letters].min(1) < len(letters) / 100
+    taken = rare | (np.arange(len(letters)) % (1 + len(letters) // _EM_ENTRIES) == 0)
+    sample = [*_batches(letters[taken], phones[taken])]
+    runs = np.unique(np.concatenate([x.runs.ravel() for x in sample]))
+    runs = np.union1d(runs, np.unique(phones))
+
+    def graphones(batch: _Batch) -> tuple[Tensor, Tensor]:
+        """Each frame's in each state, and the states' log weights."""
+        found = runs.searchsorted(batch.runs).clip(max=len(runs) - 1)
+        prior = batch.prior + torch.from_numpy(runs[found] == batch.runs).float().log()
+        return len(runs) * batch.letters[..., None] + torch.from_numpy(found)[:, None], prior[
+            :, None
+        ]
+
+    table = torch.zeros((int(letters.max()) + 1) * len(runs), dtype=torch.float32, device="cpu")
+    numbered = [(x, *graphones(x)) for x in sample]
+    for _ in range(_ITERATIONS):
+        counts = torch.full_like(table, 1e-4)
+        for batch, own, prior in numbered:
+            found = F.expectations(table[own] + prior, *batch.graph, batch.lengths)
+            counts.index_add_(0, own.flatten(), found.occupancy.flatten().to(counts))
+        table = counts.view(-1, len(runs)).log().log_softmax(1).flatten()
     aligned = []
-    for letters, lengths, chunks, graph, prior in batches:
-        graphones = n_chunks * letters[:, :, None] + chunks[:, None]
-        paths = F.viterbi(table[graphones] + prior, *graph, lengths).paths
-        chosen = graphones.gather(2, paths.clamp(min=0)[..., None])[..., 0]
+    for batch in _batches(letters, phones):
+        own, prior = graphones(batch)
+        paths = F.viterbi(table.take(own).add_(prior), *batch.graph, batch.lengths).paths
+        chosen = own.gather(2, paths.clamp(min=0)[..., None])[..., 0]
         aligned.append(chosen.where(paths >= 0, -1).numpy()[paths[:, 0].numpy() >= 0])
-    return aligned
+    return runs, aligned
 
 
 def _ranks(groups: Array) -> Array:
@@ -106,32 +130,28 @@ class LetterToSound:
     """Learns from ``entries``, each a word and one of its pronunciations."""
 
     def __init__(self, entries: Iterable[tuple[str, Phones]]) -> None:
-        spelt = {(spelling_of(word), phones) for word, phones in entries}
-        usable = sorted(x for x in spelt if max(map(len, x)) <= _LONGEST)
-        letters, chunks = sorted({x for word, _ in usable for x in word}), dict[Phones, int]()
-        self._alphabet = {letter: number for number, letter in enumerate(letters)}
-        batches = [*_batches(usable, self._alphabet, chunks)] if usable else []
-        self._letters: Array = np.zeros(0, np.int64)
-        if batches:
-            aligned = _aligned(
-                batches, len(letters), len(chunks), 1 + len(usable) // _ALIGNED_WORDS
-            )
-            self._estimate(aligned, [*chunks])
-        self._alphabet = {x: y for x, y in self._alphabet.items() if y in self._letters}
-
-    def _estimate(self, aligned: Sequence[Array], chunks: Sequence[Phones]) -> None:
-        """Words are read backwards, since an ending tells more of the stress than a start does."""
-        marked = [np.pad(x[:, ::-1], ((0, 0), (0, 1)), constant_values=1 << 40) for x in aligned]
-        text = np.concatenate([[1 << 40], *(x[x >= 0] for x in marked)])
-        graphones, numbers = np.unique(text, return_inverse=True)
-        if len(graphones) > 1:
-            grams = estimate_grams(numbers.astype(np.int32), len(graphones), _ORDER)
-            self._trie = Trie(len(graphones), *trie_arrays(grams))
-            self._letters, runs = np.divmod(graphones[:-1], len(chunks))
-            self._phones = [chunks[x] for x in runs.tolist()]
+        spelt = ((spelling_of(word), phones) for word, phones in entries)
+        usable = [x for x in dict.fromkeys(spelt) if len(x[0]) <= _LONGEST >= len(x[1])]
+        (alphabet, letters), (names, phones) = (_numbered([x[i] for x in usable]) for i in (0, 1))
+        self._alphabet: dict[str, int] = {}
+        if (common := (letters >= 0).all(1) & (phones >= 0).all(1)).any():
+            runs, aligned = _aligned(letters[common], phones[common])
+            # Words are read backwards, since an ending tells more of the stress than a start does.
+            marked = [
+                np.pad(x[:, ::-1], ((0, 0), (0, 1)), constant_values=_MARKER) for x in aligned
+            ]
+            text = np.concatenate([[_MARKER], *(x[x >= 0] for x in marked)])
+            graphones = np.unique(text)
+            self._letters, own = np.divmod(graphones[:-1], len(runs))
+            digits = runs[own, None] // (_MOST_SYMBOLS + 1) ** np.arange(4) % (_MOST_SYMBOLS + 1)
+            self._phones = [tuple(names[x - 1] for x in row if x) for row in digits.tolist()]
+            self._alphabet = {alphabet[x - 1]: x for x in self._letters.tolist()}
+        if self._alphabet:
+            arrays = estimate_trie(graphones.searchsorted(text), len(graphones), _ORDER)
+            self._trie = Trie(len(graphones), *arrays)
 
     def _numbers(self, word: str) -> list[int]:
-        """Empty if it has a letter or a digit that the lexicon has not. Accents are just dropped."""
+        """Empty if it has a letter or digit that the lexicon has not. Accents are dropped."""
         needed = [x for x in spelling_of(word) if x in self._alphabet or x.isalnum()]
         known = len(needed) <= _LONGEST and all(x in self._alphabet for x in needed)
         return [self._alphabet[x] for x in needed[::-1]] if known else []

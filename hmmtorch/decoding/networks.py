@@ -4,7 +4,7 @@ import functools
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +15,7 @@ from torch import Tensor
 from hmmtorch import limits
 from hmmtorch.decoding.grammars import Grammar
 from hmmtorch.decoding.topology import CHAIN, LEAVE, NO_MOVE, Topology, move_index, move_table
-from hmmtorch.decoding.units import Units
+from hmmtorch.decoding.units import SILENCE, Units
 from hmmtorch.devices import to_device
 from hmmtorch.functional import Expectations
 from hmmtorch.functional.graphs import Arcs, Trellis
@@ -147,11 +147,11 @@ class _NetworkBuilder:
         """Add a pronunciation, and return its first and last nodes, each with a neighbour."""
 
         def states(index: int, left: str = "", right: str = "") -> Any:
-            return (
-                self.units.states_at(phones, index, left, right)
-                if isinstance(word, str)
-                else word[1]
-            )
+            if not isinstance(word, str):
+                return word[1]
+            if phones[index] == SILENCE:
+                return self.units.silence
+            return self.units.states_at(phones, index, left, right)
 
         def fan(left: str) -> Any:
             groups = _grouped(rights, lambda right: states(len(phones) - 1, left, right))
@@ -216,6 +216,7 @@ def expand_grammar(
     units: Units,
     silence_prob: float,
     weight: float,
+    silence_probs: Mapping[int, float] | None = None,
 ) -> Network:
     """Replace each word with its HMM states, and each grammar state with junctions: one for each
     pair of phones that can meet there, if the ``units`` are cross-word.
@@ -225,8 +226,8 @@ def expand_grammar(
         pronunciations: Gives the phones of a word's pronunciations, which are equally likely.
         silence_prob: The probability of a silence before each junction.
         weight: Multiplies the log probabilities of pronunciations and silences.
+        silence_probs: Replaces ``silence_prob`` at some of the grammar's states.
     """
-    log_silence, log_no_silence = silence_weights(silence_prob, weight)
     variants = [pronunciations(x) if isinstance(x, str) else [x[:1]] for x, _, _ in grammar.words]
     builder, (lefts, rights) = _NetworkBuilder(units), _neighbours(grammar, variants, units)
     entrances: list[list[tuple[int, str, str]]] = [[] for _ in grammar.words]
@@ -249,8 +250,10 @@ def expand_grammar(
     ends: dict[int, float] = {}
     junctions: dict[tuple[int, str, str], int] = {}
     for state, sources in enumerate(arrivals):
+        own_prob = (silence_probs or {}).get(state, silence_prob)
+        log_silence, log_no_silence = silence_weights(own_prob, weight)
         exits = [(x, w + log_no_silence, y, z) for x, w, y, z in sources if units.may_touch(y, z)]
-        if silence_prob and sources:
+        if own_prob and sources:
             first = builder.add_phone("", "", units.silence, pause := units.silence_topology, True)
             exits += [(first + i, 0.0, "", right) for right in rights[state] for i in pause.exits]
             for source, value in (x[:2] for x in sources if not x[3]):

@@ -149,43 +149,36 @@ def _discounts(counts: Array) -> Array:
     return three[counts.clip(max=3) - 1] if usable else np.full(len(counts), ratio)
 
 
-def _rows(words: Array) -> Array:
-    """Each row as one value, which can be sorted and compared."""
-    return np.ascontiguousarray(words, np.int32).view(f"V{4 * words.shape[1]}")[:, 0]
-
-
-def estimate_grams(text: Array, n_words: int, order: int) -> list[Grams]:
-    """Interpolated n-grams: Witten-Bell up to ``order`` 2, and modified Kneser-Ney above.
+def estimate_trie(text: Array, n_words: int, order: int) -> tuple[Array, Array, Array]:
+    """The arrays of a trie of interpolated n-grams: Witten-Bell up to ``order`` 2, and modified
+    Kneser-Ney above.
 
     Args:
         text: The sentences' words, with one sentence marker before, between and after them.
     """
-    marker, tables = n_words - 1, []
-    for n in range(1, min(order, len(text)) + 1):
-        seen = np.lib.stride_tricks.sliding_window_view(text[n == 1 :], n)
-        seen = seen[(seen[:, 1:-1] != marker).all(1)]
-        _, rows, counts = np.unique(_rows(seen), return_index=True, return_counts=True)
-        if len(rows):
-            words = seen[rows]
-            tables.append((words, counts) if n > 1 else (np.sort(words, 0), np.bincount(text[1:])))
+    # The places where an n-gram ends, and its number among those of its order.
+    places, numbers = np.arange(len(text)), text.astype(np.int64)
+    counts, levels = [np.bincount(text[1:], minlength=n_words)], list[tuple[Array, ...]]()
+    for n in range(2, order + 1):
+        open_ended = places < len(text) - 1 if n == 2 else text[places] != n_words - 1
+        if not len(rows := np.flatnonzero(open_ended)):
+            break
+        places, shorter = places[rows] + 1, numbers[rows + 1]
+        keys, numbers = np.unique(numbers[rows] * n_words + text[places], return_inverse=True)
+        (suffixes := np.empty(len(keys), np.int64))[numbers] = shorter
+        levels.append((*np.divmod(keys, n_words), suffixes))
+        if order > 2:  # A shorter n-gram counts the different words that came before it.
+            before = np.bincount(suffixes, minlength=len(counts[-1]))
+            counts[-1] = np.where(before > 0, before, counts[-1])
+        counts.append(np.bincount(numbers))
 
-    def find(words: Array) -> Array:
-        found = np.searchsorted(_rows(tables[words.shape[1] - 1][0]), _rows(words))
-        return words[:, 0] if words.shape[1] == 1 else found
-
-    orders: list[Grams] = []
-    for n, (words, counts) in enumerate(tables, 1):
-        if order > 2 and n < len(tables):  # Count the different words that came before.
-            before = np.bincount(find(tables[n][0][:, 1:]), minlength=len(words))
-            counts = np.where(before > 0, before, counts)
-        if n == 1:
-            probs = counts / counts.sum()
-        else:
-            parents, lower = find(words[:, :-1]), orders[-1]
-            kept = counts - _discounts(counts) if order > 2 else counts
-            totals = np.bincount(parents, counts if order > 2 else counts + 1)[parents]
-            left = 1 - np.bincount(parents, kept / totals)[parents]
-            probs = kept / totals + left * np.exp(lower.log_probs[find(words[:, 1:])])
-            lower.back_offs[parents] = np.log(left)
-        orders.append(Grams(words, np.log(probs), np.zeros(len(words))))
-    return orders
+    probs, left, pairs, first = [counts[0] / counts[0].sum()], [], [np.zeros((0, 2), int)], 0
+    for (parents, words, suffixes), own in zip(levels, counts[1:], strict=True):
+        kept = own - _discounts(own) if order > 2 else own
+        shares = kept / np.bincount(parents, own if order > 2 else own + 1)[parents]
+        left.append(1 - np.bincount(parents, shares, len(probs[-1])))
+        pairs.append(np.column_stack([first + parents, words]))
+        first += len(probs[-1])
+        probs.append(shares + left[-1][parents] * probs[-1][suffixes])
+    log_probs, back_offs = (np.log(np.hstack(x)) for x in (probs, [*left, np.ones(len(probs[-1]))]))
+    return np.concatenate(pairs).astype(np.int32), log_probs, back_offs

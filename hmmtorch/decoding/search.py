@@ -133,6 +133,11 @@ class Scores:
     def of(self, rows: list[int]) -> "Scores":
         return Scores(self.values[rows], self.lengths[rows], self.log_transitions)
 
+    def at(self, rows: Tensor, times: Tensor, states: Tensor) -> Tensor:
+        """The scores ``(N, T, K)`` of sequences ``rows`` ``(N,)``, at ``times`` ``(N, T)``, of
+        ``states`` ``(N, K)`` or ``(1, K)``."""
+        return self.values[rows[:, None, None], times[..., None], states[:, None]]
+
 
 class Beam:
     """The state of a batch's :func:`beam_search`: the kernels' tokens, and the lattices so far."""

@@ -10,13 +10,13 @@ _JOINERS, _ZERO_WIDTH_SPACE = "\u200c\u200d", "\u200b"
 _TAGS = re.compile(
     r"</\w+>|<(?:[biu]|em|strong|br ?/?|(?:c|v|font|span|lang)\b[^<>]*|[\d:.]+)>", re.I
 )
-_MARKUP = re.compile(r"(<[^<>]+>|\[[^][]+]|\{[^{}]+})")  # Such as [laughter].
+MARKUP = re.compile(r"(<[^<>]+>|\[[^][]+]|\{[^{}]+})")  # Such as [laughter].
 _UNSPACED = "CJK", "HIRAGANA", "KATAKANA", "THAI", "LAO", "KHMER", "MYANMAR"
 _KEPT = ".-'"  # A word is split at other marks first, and then at each of these but the last.
 _LONGEST_WORD = 24  # In characters, in a script that has no spaces.
 
 
-def _is_mark(character: str) -> bool:
+def is_mark(character: str) -> bool:
     """Punctuation, or a picture such as a musical note."""
     kind = unicodedata.category(character)
     return kind[0] == "P" or (kind == "So" and character != "°") or character == _ZERO_WIDTH_SPACE
@@ -42,7 +42,19 @@ def _folded(word: str) -> str:
 
 
 def is_markup(word: str) -> bool:
-    return bool(_MARKUP.fullmatch(word))
+    return bool(MARKUP.fullmatch(word))
+
+
+def letters_of(word: str) -> list[str]:
+    """In lower case. Markup has none, nor has a word with a digit."""
+    if is_markup(word) or any(map(str.isdigit, word)):
+        return []
+    return [x for x in _plain(word.lower()) if unicodedata.category(x)[0] in "LM"]
+
+
+def without_tags(text: str, words: Collection[str]) -> str:
+    """``text`` without the tags of HTML and of subtitles, but for any that are among ``words``."""
+    return _TAGS.sub(lambda tag: tag[0] * (tag[0] in words), text)
 
 
 class Spellings:
@@ -67,7 +79,7 @@ class Spellings:
 
     def _trimmed(self, word: str) -> str | None:
         """The entry that is ``word`` less as few of its outer marks as possible."""
-        letters = [i for i, x in enumerate(word) if not _is_mark(x)]
+        letters = [i for i, x in enumerate(word) if not is_mark(x)]
         if not letters:
             return self._find(word)
         firsts = range(max(0, letters[0] - 3), letters[0] + 1)
@@ -78,9 +90,9 @@ class Spellings:
     def _clitics(self, word: str) -> list[str] | None:
         """As in l'eau and dog's. One before a word is known even if that word is not."""
         for place in (i for i, x in enumerate(word) if x == "'" and 0 < i < len(word) - 1):
-            if head := self._find(word[: place + 1]):
-                if (rest := self._find(word[place + 1 :])) or place <= 2:
-                    return [head, *([rest] if rest else self._spelt(word[place + 1 :], ""))]
+            head, rest = self._find(word[: place + 1]), self._find(word[place + 1 :])
+            if head and (rest or place <= 2):
+                return [head, *([rest] if rest else self._spelt(word[place + 1 :], ""))]
             if (tail := self._find(word[place:])) and (stem := self._find(word[:place])):
                 return [stem, tail]
         return None
@@ -102,12 +114,12 @@ class Spellings:
         return words[::-1]
 
     def _spelt(self, word: str, kept: str) -> list[str]:
-        if found := self._trimmed(word):
+        if found := word if word in self._words else self._trimmed(word):
             return [found]
         word = _visible(word, _JOINERS + _ZERO_WIDTH_SPACE).translate(_ALIKE)
         if kept:
-            pieces = "".join(" " if _is_mark(x) and x not in kept else x for x in word).split()
-            spoken = (piece for piece in pieces if not all(map(_is_mark, _visible(piece))))
+            pieces = "".join(" " if is_mark(x) and x not in kept else x for x in word).split()
+            spoken = (piece for piece in pieces if not all(map(is_mark, _visible(piece))))
             return [x for piece in spoken for x in self._spelt(piece, kept[1:])]
         word = word.strip("'")
         if any(unicodedata.name(x, "").startswith(_UNSPACED) for x in word):
@@ -117,15 +129,10 @@ class Spellings:
     def match(self, words: Iterable[str]) -> Iterator[str]:
         """As for ``Lexicon.match``."""
         words = list(words)
-        if all(word in self._words for word in words) or not _MARKUP.search(
-            text := " ".join(words)
-        ):
+        text = "" if all(word in self._words for word in words) else " ".join(words)
+        if not MARKUP.search(text):
             yield from (x for word in words for x in self._spelt(word, _KEPT))
             return
-        for number, part in enumerate(_MARKUP.split(text)):
-            if not number % 2:
-                yield from self.match(part.split())
-            elif (found := self._find(whole := "_".join(part.split()))) or not _TAGS.fullmatch(
-                part
-            ):
-                yield found or whole
+        for number, part in enumerate(MARKUP.split(without_tags(text, self._words))):
+            whole = "_".join(part.split())
+            yield from [self._find(whole) or whole] if number % 2 else self.match(part.split())

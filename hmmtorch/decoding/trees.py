@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+from hmmtorch.decoding.stress import unstressed
 from hmmtorch.decoding.topology import PAUSE
 from hmmtorch.decoding.units import GARBAGE, Units
 
@@ -25,7 +26,8 @@ class TreeUnits(Units):
         questions: Each is a field of ``Context``, and the values for which the answer is yes.
         splits: The trees' inner nodes, as (question, node if yes, node if no). Here and in
             ``roots``, a leaf is the bitwise inverse of its emission state.
-        roots: A node for each state of each phone. If empty, the phones are context-independent.
+        roots: A node for each state of each phone. If empty, the phones are context-independent,
+            and those that differ only in stress share their roots.
     """
 
     garbage = tuple(range(PAUSE.n_states, 2 * PAUSE.n_states))
@@ -43,13 +45,24 @@ class TreeUnits(Units):
         self.silence, self.silence_topology = tuple(range(PAUSE.n_states)), PAUSE
         first = self.first_of_speech
         self.questions, self.splits = list(questions), list(splits)
-        self.roots = list(roots) or [~(first + i) for i in range(len(phones) * n_states)]
+        numbers = {x: n * n_states for n, x in enumerate(dict.fromkeys(map(unstressed, phones)))}
+        own = (~(first + numbers[unstressed(x)] + i) for x in phones for i in range(n_states))
+        self.roots = list(roots or own)
         self._asked = [(field, frozenset(values)) for field, values in questions]
         self._firsts = {phone: n_states * index for index, phone in enumerate(phones)}
 
     @property
     def total_states(self) -> int:
-        return self.first_of_speech + len(self.roots) + len(self.splits)
+        return self.first_of_speech + len(set(self.roots)) + len(self.splits)
+
+    def root_of(self, phone: str) -> str:
+        """The first of the phones that have its trees."""
+        first = self._firsts.get(phone)
+        return (
+            phone
+            if first is None
+            else self.phones[self.roots.index(self.roots[first]) // self.n_states]
+        )
 
     def _leaves(self, left: str | None = None) -> list[tuple[int, int]]:
         """Each state of speech, or each that can follow ``left``, after the index of its root."""
@@ -58,8 +71,10 @@ class TreeUnits(Units):
             if node >= 0:
                 question, *children = self.splits[node]
                 field, values = self._asked[question]
-                if field == 0 and left is not None:
-                    children = [children[left not in values]]
+                if (
+                    known := {0: left, 1: self.phones[root // self.n_states]}.get(field)
+                ) is not None:
+                    children = [children[known not in values]]
                 reached += [(root, child) for child in children]
         return [(root, ~node) for root, node in reached if node < 0]
 

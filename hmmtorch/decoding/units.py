@@ -13,6 +13,12 @@ Unit = tuple[str, str, str]
 GARBAGE = "<unk>"
 """The one phone of a word that is not in the lexicon."""
 
+SILENCE = ""
+"""The phone of a pause."""
+
+FILLERS = {"spn": GARBAGE, "SPN": GARBAGE, "sil": SILENCE, "SIL": SILENCE}
+"""What Kaldi's lexicons mean by these, as the whole pronunciation of a word."""
+
 _SILENCE_STATES = 3
 _WITHOUT_BLANK = left_to_right(1)
 
@@ -91,6 +97,10 @@ class Units(Component):
         """The first state after those of silence and garbage."""
         return len(self.silence) + len(self.garbage)
 
+    def root_of(self, phone: str) -> str:
+        """The same for all the phones that learn from each other's frames."""
+        return phone
+
     def in_context(self, phones: Sequence[str]) -> list[Unit]:
         """The context-dependent units of one word's ``phones``."""
         none = [""] * len(phones)
@@ -131,6 +141,8 @@ class Units(Component):
         """A word's last phone has no blank of its own, since silence would spell the same path."""
         if phone == GARBAGE and self.garbage:
             return self.garbage_topology
+        if phone == SILENCE:
+            return self.silence_topology
         return _WITHOUT_BLANK if ends_word and self.topology.blank else self.topology
 
     def may_touch(self, phone: str, following: str) -> bool:

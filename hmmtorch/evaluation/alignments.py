@@ -1,11 +1,13 @@
 """Writing alignments as NIST's CTM and as Praat's TextGrid. Spans are in seconds."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from hmmtorch.atomic import write_atomically
 from hmmtorch.batching.spans import Span
+from hmmtorch.data.formats.text_grid import Tier
 
 
 def write_ctm(recordings: Mapping[str, Sequence[Any]], path: Path) -> None:
@@ -20,27 +22,53 @@ def write_ctm(recordings: Mapping[str, Sequence[Any]], path: Path) -> None:
     write_atomically(path, "".join(lines).encode(errors="backslashreplace"))
 
 
-def _tier(name: str, spans: Sequence[Span], duration: float) -> list[str]:
+def _quoted(text: str) -> str:
+    return '"' + text.replace('"', '""') + '"'
+
+
+def _tier(tier: Tier, duration: float) -> list[str]:
     """A tier's lines, with gaps filled by empty intervals as Praat requires."""
+    kind = "TextTier" if tier.points else "IntervalTier"
+    lines = [
+        f'class = "{kind}"',
+        f"name = {_quoted(tier.name)}",
+        "xmin = 0",
+        f"xmax = {duration:.6f}",
+    ]
+    if tier.points:
+        lines.append(f"points: size = {len(tier.spans)}")
+        for number, (label, time, _) in enumerate(tier.spans, 1):
+            lines += [
+                f"points [{number}]:",
+                f"    number = {time:.6f}",
+                f"    mark = {_quoted(label)}",
+            ]
+        return lines
     intervals, reached = [], 0.0
-    for label, start, end in [*spans, Span("", duration, duration)]:
-        start, end = round(start, 6), round(end, 6)
-        intervals += [x for x in (("", reached, start), (label, start, end)) if x[2] > x[1]]
-        reached = end
-    lines = ['class = "IntervalTier"', f'name = "{name}"', "xmin = 0", f"xmax = {reached:.6f}"]
+    for label, start, end in [
+        *sorted(tier.spans, key=lambda x: x.start),
+        Span("", duration, duration),
+    ]:
+        start, end = max(reached, round(start, 6)), round(min(end, duration), 6)
+        intervals += [
+            x for x in (("", reached, min(start, end)), (label, start, end)) if x[2] > x[1]
+        ]
+        reached = max(reached, end)
     lines.append(f"intervals: size = {len(intervals)}")
     for number, (label, start, end) in enumerate(intervals, 1):
-        text = label.replace('"', '""')
         lines += [f"intervals [{number}]:", f"    xmin = {start:.6f}", f"    xmax = {end:.6f}"]
-        lines.append(f'    text = "{text}"')
+        lines.append(f"    text = {_quoted(label)}")
     return lines
 
 
-def write_text_grid(tiers: Mapping[str, Sequence[Span]], duration: float, path: Path) -> None:
+def write_text_grid(
+    tiers: Mapping[str, Sequence[Span]] | Sequence[Tier], duration: float, path: Path
+) -> None:
     lines = ['File type = "ooTextFile"', 'Object class = "TextGrid"', "", "xmin = 0"]
     lines += [f"xmax = {duration:.6f}", "tiers? <exists>", f"size = {len(tiers)}", "item []:"]
-    for number, (name, spans) in enumerate(tiers.items(), 1):
+    listed = itertools.starmap(Tier, tiers.items()) if isinstance(tiers, Mapping) else tiers
+    for number, tier in enumerate(listed, 1):
         lines.append(f"    item [{number}]:")
-        lines += [f"        {line}" for line in _tier(name, spans, duration)]
+        lines += [f"        {line}" for line in _tier(tier, duration)]
     content = "\n".join([*lines, ""]).encode(errors="backslashreplace")
     write_atomically(path, content, durable=False)

@@ -1,6 +1,7 @@
 """The feature extraction pipeline, from waveforms to features."""
 
 import functools
+import itertools
 from collections.abc import Sequence
 from fractions import Fraction
 from typing import Any
@@ -20,10 +21,12 @@ from hmmtorch.features._torchaudio import torchaudio
 from hmmtorch.features.averaging import FrameAveraging
 from hmmtorch.features.deltas import Deltas
 from hmmtorch.features.framing import remove_dc_offset, to_samples
+from hmmtorch.features.normalization import MeanNormalization
 from hmmtorch.features.pitch import Pitch
 
 _SAMPLES_PER_BATCH = {"cpu": 1 << 18}
 _MAX_PHASES = 2000
+_QUIET = 0.05  # The share of a recording's frames that is taken for its background.
 _SAMPLES_PER_PIECE = 1 << 18
 _SAMPLES_PER_GPU_BATCH = 1 << 24
 
@@ -172,6 +175,31 @@ class FrontEnd(Component):
             column = self.feature_kinds.index("energy")
             normalized[..., column] = features[..., column]
         return normalized
+
+    def parts_of(self, features: Tensor, bounds: Sequence[int], silent: Any) -> list[Tensor]:
+        """Internal: a recording's ``features`` between ``bounds``, each part normalised as if it
+        were a recording. The ``silent`` frames ``(T,)`` do not count, and become its background."""
+        if len(bounds) == 2 and (not silent.any() or silent.all()):
+            return [features]
+        features, real, kinds = features.clone(), torch.from_numpy(~silent), self.feature_kinds
+        static = features[:, : self.analysis.n_features]
+        if renormalized := isinstance(self.normalization, MeanNormalization):
+            offset = self.normalization.offset_of(static)
+            if not self.normalization.energy and "energy" in kinds:
+                offset[kinds.index("energy")] = 0
+            static += offset
+        if silent.any() and real.any():
+            levels = (static[:, kinds.index("energy")] if "energy" in kinds else static.mean(1))[
+                real
+            ]
+            features[~real] = features[real][
+                levels.argsort()[: 1 + int(_QUIET * len(levels))]
+            ].mean(0)
+        for first, stop in itertools.pairwise(bounds if renormalized else ()):
+            if len(own := static[first:stop][real[first:stop]]):
+                normalized = self._normalize(own[None], torch.tensor([len(own)]))
+                static[first:stop] += normalized[0, 0] - own[0]
+        return [features[first:stop] for first, stop in itertools.pairwise(bounds)]
 
     @torch.no_grad()
     def frame_clock(self, waveform: Any, sample_rate: int) -> tuple[float, float]:

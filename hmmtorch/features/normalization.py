@@ -27,3 +27,8 @@ class MeanNormalization(Component):
         """Normalise padded ``features`` ``(B, T, D)`` that have ``lengths`` frames."""
         total = (features * length_mask(lengths, features.shape[1])[..., None]).sum(1, keepdim=True)
         return features - total / (lengths + self.prior_frames)[:, None, None]
+
+    def offset_of(self, normalized: Tensor) -> Tensor:
+        """Internal: what was subtracted from one sequence ``(T, D)``, as far as that matters."""
+        total = normalized.double().sum(0)
+        return (total / self.prior_frames if self.prior_frames else 0 * total).to(normalized)

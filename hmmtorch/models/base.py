@@ -193,13 +193,6 @@ class Decoder(SequenceModel):
         """Internal: the words of ``label`` that are matched by a garbage model."""
         return []
 
-    def align_with_misfits(
-        self, sequences: Sequences, labels: Sequence[Any]
-    ) -> list[tuple[Alignment | None, float | None]]:
-        """Internal: :meth:`align` of ``sequences`` and ``labels``, each with its misfit if the
-        model measures one. Above 1 is a poor fit."""
-        return [(alignment, None) for alignment in self.align(sequences, labels)]
-
     def check_label(self, label: str, where: str) -> None:
         """Internal: raise ``InputError`` if the model cannot output ``label``, from ``where``."""
         raise NotImplementedError

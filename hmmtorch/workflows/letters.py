@@ -59,7 +59,7 @@ def an4_letters(
     labels = [utterance.label for utterance in corpus.train]
     fit(aligner, features, labels, max_iter=2, initialization=Initialization(growth_iter=2))
     train, test = (
-        [x for row in align_features(aligner, found, part)[0] for x in _letters(row)]
+        [x for row in align_features(aligner, found, part) for x in _letters(row)]
         for found, part in (
             (features, corpus.train),
             (features_to_score(store, corpus.test), corpus.test),

@@ -2,7 +2,7 @@
 
 import functools
 import logging
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from itertools import chain
 from pathlib import Path
@@ -12,17 +12,17 @@ from hmmtorch.data import FeatureCache, FeatureSet, Utterance
 from hmmtorch.data.locations import PathLike, user_path
 from hmmtorch.data.noise import Noise, check_noise
 from hmmtorch.data.utterance import unique_ids
-from hmmtorch.decoding import EditRules
+from hmmtorch.decoding import EditRules, Lexicon
 from hmmtorch.distributed import ProcessGroup
 from hmmtorch.errors import InputError, check_flag
 from hmmtorch.evaluation import Prediction
 from hmmtorch.evaluation.alignments import write_ctm
-from hmmtorch.evaluation.predictions import write_rows
 from hmmtorch.features import FrontEnd
 from hmmtorch.models import Decoder
 from hmmtorch.models.base import Recognition
 from hmmtorch.progress import track
 from hmmtorch.training.adaptation import adapt as adapted_features, adaptable_mixture
+from hmmtorch.workflows.lexicons import report_garbage_words, with_lexicon
 from hmmtorch.workflows.rescoring import Values, decoding
 from hmmtorch.workflows.results import MODEL, Results, earlier_systems, set_aside_earlier
 from hmmtorch.workflows.segmenting import in_seconds
@@ -30,7 +30,6 @@ from hmmtorch.workflows.segmenting import in_seconds
 log = logging.getLogger(__name__)
 
 _FAILURES_SHOWN = 5
-_UNKNOWN_WORDS = "unknown_words.csv"
 
 Recognize = Callable[[Any], list[Recognition]]
 
@@ -51,25 +50,6 @@ def features_to_score(cache: FeatureCache, utterances: Sequence[Utterance]) -> F
     for failure in list(features.failures.values())[:_FAILURES_SHOWN]:
         log.warning("%s", failure)
     return features
-
-
-def report_unknown_words(
-    model: Decoder, utterances: Sequence[Utterance], folder: Path | None
-) -> None:
-    """Warn of the labels' words that the garbage model stands for, and list them in ``folder``."""
-    found = [(x, u) for u in utterances for x in model.garbage_words(u.label or "")]
-    counts, examples = Counter(x for x, _ in found), dict(reversed(found))
-    if not ProcessGroup.current().is_main:
-        return
-    if folder:
-        (folder / _UNKNOWN_WORDS).unlink(missing_ok=True)
-    if folder and found:
-        rows = [(x, str(n), str(examples[x].source)) for x, n in counts.most_common()]
-        write_rows([("word", "count", "example"), *rows], folder / _UNKNOWN_WORDS)
-    if found:
-        message = "The lexicon lacks %d words of the transcripts, such as %r.%s"
-        listed = f" They are listed in {folder / _UNKNOWN_WORDS}." if folder else ""
-        log.warning(message, len(counts), counts.most_common(1)[0][0], listed)
 
 
 def _recognize_all(
@@ -165,7 +145,7 @@ def _write(results: Results, model: Decoder, utterances: Sequence[Utterance], fo
     set_aside_earlier(folder)
     results.write(folder)
     results.write_report(folder, "the model")
-    report_unknown_words(model, utterances, folder)
+    report_garbage_words(model, utterances, folder)
     rows = zip(unique_ids(utterances), results.predictions, strict=True)
     if timed := {key: row.words for key, row in rows if row.words}:
         write_ctm(timed, folder / "words.ctm")
@@ -191,6 +171,7 @@ def score(
     lm_weight: Values = None,
     insertion_penalty: Values = None,
     n_best: int | None = None,
+    lexicon: Lexicon | PathLike | None = None,
 ) -> Results:
     """Recognise recordings, on the model's device. An unusable file gets an error status.
 
@@ -208,6 +189,7 @@ def score(
         lm_weight, insertion_penalty: Replace the model's. With lists, one search's lattices are
             rescored with every combination, which gives the results' ``rescored``.
         n_best: List this many sentences for each recording, in n_best.csv.
+        lexicon: Pronunciations that add to the model's or replace them, or a file of them.
 
     Example:
         >>> import hmmtorch as ht, hmmtorch.features as ft, hmmtorch.workflows as wf
@@ -222,6 +204,7 @@ def score(
     if output is not None:
         refuse_training_run(user_path(output))
     store = FeatureCache(front_end_of(model), cache, device=model.device)
+    model = with_lexicon(model, lexicon, to_recognize=True)
     if check_noise(noise, snr):
         if not store.front_end.takes_audio:
             raise InputError(

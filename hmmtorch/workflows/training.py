@@ -22,13 +22,13 @@ from hmmtorch.kernels import small_jobs
 from hmmtorch.models import Decoder, save
 from hmmtorch.training import Recipe, Trained, train_recipes
 from hmmtorch.workflows.builders.words import Builder
+from hmmtorch.workflows.lexicons import report_garbage_words, report_guesses
 from hmmtorch.workflows.results import MODEL, Results, set_aside_earlier
 from hmmtorch.workflows.scoring import (
     check_adaptable,
     features_to_score,
     front_end_of,
     predict,
-    report_unknown_words,
 )
 from hmmtorch.workflows.segmenting import phone_spans, state_boundaries
 from hmmtorch.workflows.setup import choose_device
@@ -160,7 +160,9 @@ def train_systems(
         start = build(fold.train)
         features = features_to_score(first := store(front_end_of(start)), fold.test)
         if number == 1:
-            report_unknown_words(start, fold.train + fold.test, resume and resume.parent)
+            report_garbage_words(start, fold.train + fold.test, folder := resume and resume.parent)
+            if isinstance(model, Builder) and (guesses := model.guesses(start)):
+                report_guesses(guesses, folder)
         with curves.stage(f"fold {number}" if which else ""):
             systems = fit(start, fold.train, features.digests)
         for (name, mode), rows in predictions.items():

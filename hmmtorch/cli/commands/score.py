@@ -11,7 +11,17 @@ from hmmtorch.errors import InputError, check_number
 
 _ROWS_SHOWN = 10
 _DECODING_KEYS = "lm_weight", "insertion_penalty", "beam", "max_active", "language_model"
-_OPTIONS = "cache", "adapt", "noise", "snr", "seed", "lm_weight", "insertion_penalty", "n_best"
+_OPTIONS = (
+    "cache",
+    "adapt",
+    "noise",
+    "snr",
+    "seed",
+    "lm_weight",
+    "insertion_penalty",
+    "n_best",
+    "lexicon",
+)
 
 
 def _apply_decoding_settings(model: Any, config: DictConfig) -> None:

@@ -1,6 +1,7 @@
 """A transcript in a file of its own for each recording, as in Montreal Forced Aligner."""
 
 import html
+import itertools
 import logging
 import os
 import re
@@ -16,15 +17,8 @@ from hmmtorch.data.utterance import Utterance
 
 log = logging.getLogger(__name__)
 
-_TEXTS = (
-    ".lab",
-    ".textgrid",
-    ".normalized.txt",
-    ".txt",
-    ".srt",
-    ".vtt",
-    ".original.txt",
-)  # Best first.
+# The first that a recording has is its transcript.
+_TEXTS = ".lab", ".textgrid", ".normalized.txt", ".txt", ".srt", ".vtt", ".original.txt"
 _TIME = re.compile(r"\d+\.?\d*")
 _ALIGNED_TIER = re.compile(r"(?<![^\W_])(phon(e|eme|etic)?|word)s?$|^states$", re.IGNORECASE)
 _SUBTITLE_TAGS = re.compile(r"</?[a-z\d][^<>]*>|\{\\[^{}]*}", re.IGNORECASE)
@@ -32,7 +26,7 @@ _SUBTITLE_TAGS = re.compile(r"</?[a-z\d][^<>]*>|\{\\[^{}]*}", re.IGNORECASE)
 
 def _subtitles(path: Path, encoding: str | None) -> str:
     """The text of the cues of SRT or WebVTT, which is what follows a line of times."""
-    words, in_cue = [], False
+    words, in_cue = list[str](), False
     for _, line in stream_lines(path, encoding):
         if "-->" in line:
             words = words[: -1 if in_cue and words and words[-1].isdigit() else None]
@@ -55,6 +49,8 @@ def _tiers(file: Path, text: Path, encoding: str | None) -> list[Utterance] | No
         for label, start, end in heard(spans, text):
             within = (start, end, int(2 * number >= len(tiers))) if stereo else (start, end)
             found += [Utterance(file, " ".join(label.split()), name, within=within)] * bool(label)
+    for utterance in found:
+        utterance.annotation = text, encoding
     return sorted(found, key=lambda utterance: utterance.within or ())
 
 
@@ -69,6 +65,11 @@ def _utterances(file: Path, text: Path, encoding: str | None) -> list[Utterance]
     if kind == ".lab" and 2 * timed > len(rows):
         return None
     return [Utterance(file, " ".join(x for row in rows for x in row))]
+
+
+def _shared_ending(a: Path, b: Path) -> int:
+    pairs = zip(reversed(a.parts), reversed(b.parts), strict=False)
+    return len([*itertools.takewhile(lambda pair: pair[0] == pair[1], pairs)])
 
 
 def _texts(files: Sequence[Path], others: Sequence[Path]) -> dict[Path, list[Path]]:
@@ -88,7 +89,7 @@ def _texts(files: Sequence[Path], others: Sequence[Path]) -> dict[Path, list[Pat
         if beside := [x for x in found if x.parent == file.parent]:
             return beside
         likeness = {
-            x.parent: len(os.path.commonprefix([x.parent.parts[::-1], file.parent.parts[::-1]]))
+            x.parent: _shared_ending(x.parent, file.parent)
             for x in found
             if (x.parent, stem) not in recorded
         }
@@ -122,7 +123,7 @@ def find_transcripts(
     texts = _texts(files, others)
     if sum(map(bool, texts.values())) < least:
         return None
-    read, passed_over = {}, []
+    read, passed_over = dict[Path, list[Utterance] | None](), []
     for file, own in texts.items():
         usable = (
             (n, found) for n, x in enumerate(own) if (found := _utterances(file, x, encoding))

@@ -43,7 +43,7 @@ def _without_remarks(lines: dict[int, str], path: Path) -> dict[int, str]:
 
 def _between_slashes(lines: dict[int, str]) -> list[tuple[str, str]]:
     """The entries of a list such as "the /ðə/, /ði/", or none if it is not one. If nothing has
-    spaces, a phone is a letter with its diacritics. Marks of stress and of syllables are dropped."""
+    spaces, a phone is a letter with its diacritics. Stress and syllable marks are dropped."""
     found = [*itertools.takewhile(bool, map(_SLASHED.fullmatch, lines.values()))]
     entries = [(x[1], y.strip()) for x in found if x for y in x[2].split("/")[1::2]]
     spaced = any(" " in text for word, text in entries if " " not in word)

@@ -68,7 +68,7 @@ def read_lhotse(path: Path, encoding: str | None) -> list[Utterance]:
                 own, recording, offset = entry["supervisions"], entry["recording"], entry["start"]
             elif beside == path or not beside.is_file():
                 raise InputError(
-                    f"{path} needs a file beside it with 'recordings' for 'supervisions' in its name."
+                    f"{path} needs a file beside it, named with 'recordings' for 'supervisions'."
                 )
             else:
                 recordings = recordings or {x["id"]: x for _, x in _entries(beside, encoding)}

@@ -3,8 +3,9 @@
 import math
 import re
 import struct
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from hmmtorch.batching.spans import Span
 from hmmtorch.data.formats.files import left_out, nfc
@@ -17,7 +18,13 @@ _TOKENS = re.compile(
 )
 _BINARY = b"ooBinaryFile\x08TextGrid"
 
-Tier = tuple[str, list[Span]]
+
+class Tier(NamedTuple):
+    """Intervals or, with ``points``, the times at the starts of its ``spans``."""
+
+    name: str
+    spans: Sequence[Span]
+    points: bool = False
 
 
 class _Text:
@@ -91,11 +98,15 @@ def _tiers(source: _Text | _Binary) -> list[Tier]:
         tiers[number - 1][2].append(span(tiers[number - 1][0]))
     if source:
         raise ValueError("it has more intervals or tiers than it declares")
-    return [(name, spans) for intervals, name, spans in tiers if intervals]
+    return [Tier(name, spans, not intervals) for intervals, name, spans in tiers]
 
 
-def read_text_grid(path: Path, encoding: str | None = None) -> list[Tier]:
+def read_text_grid(path: Path, encoding: str | None = None) -> list[tuple[str, Sequence[Span]]]:
     """Each interval tier's name and intervals, as they are written."""
+    return [(tier.name, tier.spans) for tier in read_all_tiers(path, encoding) if not tier.points]
+
+
+def read_all_tiers(path: Path, encoding: str | None) -> list[Tier]:
     try:
         with path.open("rb") as file:
             content = _BINARY + file.read() if file.read(len(_BINARY)) == _BINARY else None
@@ -106,7 +117,7 @@ def read_text_grid(path: Path, encoding: str | None = None) -> list[Tier]:
         raise InputError(f"{path} is not a readable TextGrid: {error}.") from None
 
 
-def heard(spans: list[Span], path: Path) -> list[Span]:
+def heard(spans: Sequence[Span], path: Path) -> list[Span]:
     """In order of time, from 0, and without those of no length."""
     clipped = [Span(x.strip(), max(0.0, start), max(0.0, end)) for x, start, end in spans]
     empty = [f"{x.label!r} at {x.start:g} s" for x in clipped if x.label and x.end == x.start]

@@ -15,7 +15,7 @@ from hmmtorch.component import Component
 from hmmtorch.decoding.ngrams import Array
 from hmmtorch.decoding.search import BlockScores, Scores, SearchGraph
 from hmmtorch.devices import at_least_float32
-from hmmtorch.emissions import Emission
+from hmmtorch.emissions import Emission, GaussianMixture
 from hmmtorch.emissions.calling import run_network
 from hmmtorch.errors import InputError, check_count
 from hmmtorch.kernels.trellis import checked_lengths
@@ -59,6 +59,15 @@ class EmissionScores(Scores):
     def of(self, rows: list[int]) -> Scores:
         own = self.frames[rows], self.lengths[rows]
         return EmissionScores(self.emissions, self.log_transitions, *own)
+
+    def at(self, rows: Tensor, times: Tensor, states: Tensor) -> Tensor:
+        if type(self.emissions) is not GaussianMixture or self.emissions.covariance != "diagonal":
+            return super().at(rows, times, states)
+        stack, frames = self.emissions.pick(states.flatten()), self.frames[rows[:, None], times]
+        if len(states) == 1:
+            return stack(frames)
+        stack.n_models, stack.n_states = states.shape
+        return stack.score_own(frames, torch.arange(len(states), device=states.device))
 
 
 class NetworkModel(Component):

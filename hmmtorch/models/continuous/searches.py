@@ -21,7 +21,7 @@ from hmmtorch.models.continuous.losses import transcript_posteriors, word_graph_
 BLOCK_CELLS = 1 << 24  # A trellis larger than this is searched a block of frames at a time.
 _BEAM_FRAME_COST = 128  # In scores, for sizing batches. Only a block's scores are kept.
 # A sequence whose alignment does not reach the end of its transcript tries the next.
-_ALIGNMENT_PRUNING = Pruning(300.0, 500), Pruning(1500.0, 3000), Pruning(math.inf, 20_000)
+ALIGNMENT_PRUNING = Pruning(300.0, 500), Pruning(1500.0, 3000), Pruning(math.inf, 20_000)
 
 
 class Hypothesis(NamedTuple):
@@ -71,11 +71,13 @@ def exact_paths(scores: Scores, networks: Sequence[Network]) -> list[Hypothesis]
     return list(map(Hypothesis, paths, best.scores.tolist()))
 
 
-def pruned_paths(scores: Scores, networks: Sequence[Network]) -> list[Hypothesis]:
+def pruned_paths(
+    scores: Scores, networks: Sequence[Network], beams: Sequence[Pruning] = ALIGNMENT_PRUNING
+) -> list[Hypothesis]:
     """Each sequence's best path through its own network, within a beam."""
     lengths, rows = scores.lengths.tolist(), list(range(len(networks)))
     results = [Hypothesis(None, -math.inf)] * len(rows)
-    for pruning in _ALIGNMENT_PRUNING:
+    for pruning in beams:
         graph = SearchGraph.traced([networks[row] for row in rows])
         lattices = beam_search(
             scores if len(rows) == len(results) else scores.of(rows), graph, pruning

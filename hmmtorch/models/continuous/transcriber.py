@@ -20,7 +20,8 @@ from hmmtorch.decoding.language_model import split_transcript
 from hmmtorch.decoding.lattices import Alternatives, Lattice
 from hmmtorch.decoding.networks import Network, Networks
 from hmmtorch.decoding.search import Pruning, Scores
-from hmmtorch.decoding.units import Units
+from hmmtorch.decoding.units import FILLERS, Units
+from hmmtorch.decoding.word_counts import WordCounts
 from hmmtorch.devices import to_device
 from hmmtorch.distributed import ProcessGroup
 from hmmtorch.emissions import Emission, GaussianMixture, Statistics
@@ -35,7 +36,6 @@ from hmmtorch.models.continuous import searches
 from hmmtorch.models.continuous.acoustic import EmissionScores, NetworkModel
 from hmmtorch.models.continuous.decoder import SentenceDecoder, Transcript
 from hmmtorch.models.continuous.losses import Totals, word_graph_totals
-from hmmtorch.models.continuous.misfit import misfits
 from hmmtorch.models.continuous.projection import Projection
 from hmmtorch.models.continuous.searches import BeamSearch, ExactSearch, Hypothesis, Search
 from hmmtorch.models.continuous.speaker_normalization import SpeakerNormalization
@@ -72,6 +72,8 @@ class Transcriber(SentenceDecoder, Estimable):
             them (5,000). If neither is set, a small vocabulary under bigrams is searched exactly.
         feature_transform: A hybrid system's normalisation of each speaker's frames. It is set by
             the recipe, and when a checkpoint is loaded.
+        word_counts: The pronunciation and silence probabilities that the ``align`` command uses.
+            They are set by large-vocabulary training, and when a checkpoint is loaded.
 
     Example:
         >>> import torch, hmmtorch as ht
@@ -106,6 +108,7 @@ class Transcriber(SentenceDecoder, Estimable):
         beam: float | None = None,
         max_active: int | None = None,
         feature_transform: SpeakerNormalization | None = None,
+        word_counts: WordCounts | None = None,
     ) -> None:
         super().__init__()
         if not isinstance(lexicon, Lexicon):
@@ -126,7 +129,7 @@ class Transcriber(SentenceDecoder, Estimable):
         self.unheard, self.confidence_scale = list(unheard), confidence_scale
         if confidence_scale is not None:
             check_number("confidence_scale", confidence_scale, positive=True)
-        self.beam, self.max_active = beam, max_active
+        self.beam, self.max_active, self.word_counts = beam, max_active, word_counts or WordCounts()
         self.set_language_model(language_model)
         self._set_up(lm_weight, insertion_penalty, acoustic_scale, edit_rules, front_end)
         self.beam_search()  # Checks the settings of the search, and of its graphs.
@@ -148,6 +151,8 @@ class Transcriber(SentenceDecoder, Estimable):
         own = {x: getattr(self, x) for x in (*names, *others, *pruning)}
         if isinstance(self.feature_transform, SpeakerNormalization):
             own["feature_transform"] = self.feature_transform
+        if self.word_counts.rows:
+            own["word_counts"] = self.word_counts
         return {"emissions": self.network_model or self.emissions, **own, "context": self.units}
 
     def repr_settings(self) -> dict[str, Any]:
@@ -169,11 +174,12 @@ class Transcriber(SentenceDecoder, Estimable):
         """Record the phones of the training ``words`` as seen. ``fit`` calls it."""
         entries = self.lexicon.pronunciations
         unseen = set(self.unheard if self.initialized else self.units.phones)
-        self.unheard = sorted(
-            unseen - {x for word in words for phones in entries.get(word, ()) for x in phones}
-        )
+        said = {phones for word in words for phones in entries.get(word, ())}
+        fillers = {(x,) for x in FILLERS if self.units.garbage}
+        roots = {*map(self.units.root_of, {x for phones in said - fillers for x in phones})}
+        self.unheard = sorted(x for x in unseen if self.units.root_of(x) not in roots)
         known, seen = getattr(self.language_model, "words", ()), self.compiler().seen_pronunciations
-        if lost := [x for x in known if x in entries and not seen(x)]:
+        if lost := [x for x in known if x in entries and not seen(x) and {*entries[x]} - fillers]:
             warnings.warn(
                 f"{len(lost)} words, such as {lost[0]!r}, cannot be recognised: they have phones "
                 "that no training transcript has.",
@@ -343,7 +349,13 @@ class Transcriber(SentenceDecoder, Estimable):
         if batch.transcripts is None:
             return self.chosen_search(fraction).decode(scores)
         networks = self.compiler().networks(batch.transcripts)
-        cells = batch.frames.shape[1] * max(len(network.states) for network in networks)
+        return self.forced_paths(scores, networks, batch.frames.shape[1])
+
+    def forced_paths(
+        self, scores: Scores, networks: Sequence[Network], size: int
+    ) -> list[Hypothesis]:
+        """Internal: the best path through each network, for a batch of ``size`` frames."""
+        cells = size * max(len(network.states) for network in networks)
         exact = cells <= self._exact_alignment_cells
         return (searches.exact_paths if exact else searches.pruned_paths)(scores, networks)
 
@@ -351,13 +363,14 @@ class Transcriber(SentenceDecoder, Estimable):
         n_frames = self.feature_transform.smeared_frames if self.feature_transform else 0
         return [x._replace(path=x.path and x.path.narrowed(n_frames)) for x in found]
 
-    def _in_input_frames(self, found: list[Hypothesis], batch: Batch) -> list[Path | None]:
+    def in_input_frames(self, found: list[Hypothesis], batch: Batch) -> list[Path | None]:
+        """Internal: the paths that were ``found`` for ``batch``, in its frames."""
         step = self.network_model.subsampling if self.network_model else 1
         pairs = zip(found, batch.lengths.tolist(), strict=True)
         return [x.path and x.path.stretched(step, length) for x, length in pairs]
 
     def _alignments(self, found: list[Hypothesis], batch: Batch) -> list[Alignment | None]:
-        return [x and x.alignment() for x in self._in_input_frames(self._narrowed(found), batch)]
+        return [x and x.alignment() for x in self.in_input_frames(self._narrowed(found), batch)]
 
     def search(self, batch: Batch) -> Iterable[tuple[Alignment | None, float]]:
         found = self.best_paths(batch)
@@ -369,22 +382,8 @@ class Transcriber(SentenceDecoder, Estimable):
         return to_device(self._best_states(batch), self.device)
 
     def _best_states(self, batch: Batch, fraction: float = 1.0) -> Tensor:
-        paths = self._in_input_frames(self.best_paths(batch, fraction), batch)
+        paths = self.in_input_frames(self.best_paths(batch, fraction), batch)
         return torch.from_numpy(frame_states(paths, batch.frames.shape[1]))
-
-    @torch.no_grad()
-    def align_with_misfits(
-        self, sequences: Sequences, labels: Sequence[Any]
-    ) -> list[tuple[Alignment | None, float | None]]:
-        if self.network_model or not self.units.garbage:
-            return super().align_with_misfits(sequences, labels)
-
-        def judge(batch: Batch) -> Iterable[tuple[Alignment | None, float | None]]:
-            found, garbage = self.best_paths(batch), self.units.garbage
-            fits = misfits(self.emissions, batch.frames, [x.path for x in found], garbage)
-            return zip(self._alignments(found, batch), fits, strict=True)
-
-        return self.batches(sequences, labels).each(judge, "Aligning")
 
     @torch.no_grad()
     def n_best(

@@ -14,6 +14,7 @@ from hmmtorch.batching.batches import Batch, Batches
 from hmmtorch.decoding.topology import LEAVE, STAY, move_index
 from hmmtorch.decoding.trees import Context, place_in_word
 from hmmtorch.decoding.units import GARBAGE
+from hmmtorch.decoding.word_counts import WordCounts
 from hmmtorch.devices import to_device, wide
 from hmmtorch.emissions import Statistics
 from hmmtorch.models import LargeVocabularyTranscriber
@@ -21,6 +22,8 @@ from hmmtorch.models.alignment import Path
 from hmmtorch.models.speakers import FrameLabels, FrameStates
 from hmmtorch.progress import track
 from hmmtorch.training.passes import gather
+
+_MOST_ROWS = 1 << 19
 
 
 def path_contexts(path: Path) -> list[Context]:
@@ -69,8 +72,9 @@ class AlignedCorpus:
         self._states: tuple[Any, NDArray[np.int64]] = None, np.zeros(0, np.int64)
 
     def realign(self, description: str) -> float:
-        """Returns the mean log score per frame, or NaN if no sequence has a path."""
-        numbers = self._numbers
+        """Returns the mean log score per frame, or NaN if no sequence has a path. The model's
+        ``word_counts`` become those of this alignment."""
+        numbers, said = self._numbers, list[list[Any]]()
 
         def align(batch: Batch) -> Statistics:
             found = self.model.best_paths(batch)
@@ -79,6 +83,10 @@ class AlignedCorpus:
                 for x, *_ in found
             )
             self.labels.write(batch.indices, rows)
+            if len(self.batches):  # A process with no shard aligns one sequence, for its shapes.
+                said.extend(row for x, *_ in found if x for row in WordCounts.said(x.nodes))
+            if len(said) > _MOST_ROWS:
+                said[:] = WordCounts.summed(said).rows
             totals = np.sum(
                 [(score, x.bounds[-1]) if x else (0.0, 0.0) for x, score, _ in found], 0
             )
@@ -86,6 +94,8 @@ class AlignedCorpus:
 
         score, n_frames = gather(self.batches, align, description, self.progress)["totals"]
         self._states = None, self._states[1]
+        shards = self.batches.team.all_gather([WordCounts.summed(said).rows])
+        self.model.word_counts = WordCounts.summed(itertools.chain(*shards))
         return float(score / n_frames)
 
     def states(self) -> FrameStates:

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from hmmtorch.batching.batches import Batch, Batches, SequenceLoss
 from hmmtorch.component import describe, rebuild
+from hmmtorch.decoding.word_counts import WordCounts
 from hmmtorch.devices import to_device
 from hmmtorch.emissions import Statistics
 from hmmtorch.emissions.gaussian.transforms import apply_mllt, mllt_statistics
@@ -254,6 +255,7 @@ class _Stages:
             "done": done,
             "units": json.dumps(describe(self.model.units)),
             "model": {x: y for x, y in values.items() if not x.startswith("language_model.")},
+            "word_counts": self.model.word_counts.rows,
             "transforms": self.transforms,
             "generator": self.generator.get_state(),
         }
@@ -262,6 +264,7 @@ class _Stages:
         units = rebuild(json.loads(state["units"]))
         self.model.set_units(units, torch.zeros(units.total_states, dtype=torch.int64))
         self.model.load_state_dict(state["model"], strict=False)
+        self.model.word_counts = WordCounts(state.get("word_counts", ()))
         self.generator.set_state(state["generator"])
         self.transforms = state["transforms"] and [
             x.to(self.model.device) for x in state["transforms"]

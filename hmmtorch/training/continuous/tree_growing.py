@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from hmmtorch.decoding.stress import stress_families, unstressed
 from hmmtorch.decoding.trees import PLACES, Context, TreeUnits
 from hmmtorch.decoding.units import GARBAGE
 from hmmtorch.training.continuous.contexts import entropy, variance_floor
@@ -58,6 +59,15 @@ def _questions(table: Array, sums: Array, size: int, n_states: int) -> list[tupl
     return questions
 
 
+def _stress_questions(names: Sequence[str]) -> list[tuple[int, list[int]]]:
+    """About a phone's stress, and about a neighbour whatever its stress."""
+    families = [x for x in stress_families(names).values() if len(x) > 1]
+    marks = {names.index(x): x.replace(unstressed(x), "") for own in families for x in own}
+    stresses = [[x for x in marks if marks[x] == mark] for mark in sorted({*marks.values()})]
+    sets = [*stresses, *([*map(names.index, own)] for own in families)]
+    return [(_PHONE, x) for x in stresses] + [(x, y) for x in (_LEFT, _RIGHT) for y in sets]
+
+
 def grow_trees(
     units: TreeUnits,
     contexts: Sequence[Context],
@@ -82,7 +92,7 @@ def grow_trees(
         .reshape(-1, 5)
         .astype(np.int64)
     )
-    questions = _questions(table, sums, size, units.n_states)
+    questions = _questions(table, sums, size, units.n_states) + _stress_questions(names)
     answers = np.zeros((len(questions), _POSITION * size))
     for answer, (field, values) in zip(answers, questions, strict=True):
         answer[field * size + np.array(values)] = 1
@@ -103,8 +113,9 @@ def grow_trees(
         best = int(gains.round(3).argmax())
         heapq.heappush(leaves, (-gains[best].round(3), next(counter), best, rows, holder, slot))
 
-    owners = (table[:, _PHONE] - 1) * units.n_states + table[:, _POSITION]
-    for root in range(len(roots)):
+    shared = np.array([units.roots.index(root) for root in units.roots])
+    owners = shared[((table[:, _PHONE] - 1) * units.n_states + table[:, _POSITION]).clip(min=0)]
+    for root in np.unique(shared).tolist():
         add_leaf(np.flatnonzero((owners == root) & (table[:, _PHONE] > 0)), roots, root)
     while -leaves[0][0] >= min_gain and len(leaves) < max_states:
         _, _, question, rows, holder, slot = heapq.heappop(leaves)
@@ -118,4 +129,4 @@ def grow_trees(
     for state, (*_, holder, slot) in enumerate(leaves, units.first_of_speech):
         holder[slot] = ~state
     named = [[x, [(PLACES if x == _PLACE else names)[i] for i in y]] for x, y in questions]
-    return TreeUnits(units.phones, units.n_states, named, splits, roots)
+    return TreeUnits(units.phones, units.n_states, named, splits, [roots[x] for x in shared])

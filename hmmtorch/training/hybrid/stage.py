@@ -259,7 +259,7 @@ class Hybrid:
             epochs = loop.run(saved)
         epochs.n_skipped = n_skipped
 
-        kept = "lexicon", "language_model", "silence_prob", "edit_rules", "unheard"
+        kept = "lexicon", "language_model", "silence_prob", "edit_rules", "unheard", "word_counts"
         options = {x: getattr(gaussians, x) for x in kept} | {x: getattr(self, x) for x in _SEARCH}
         options["lm_weight"] = self.lm_weight or criterion.lm_weight
         options |= {"context": units, "front_end": front_end, "feature_transform": normalization}

@@ -1,6 +1,7 @@
 """Builders of continuous speech recognisers."""
 
 import logging
+from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -8,8 +9,9 @@ from hmmtorch.component import constructor_arguments
 from hmmtorch.data import Language, Utterance
 from hmmtorch.decoding import EditRules, LanguageModel, Lexicon
 from hmmtorch.decoding.language_model import split_transcript
+from hmmtorch.decoding.spelling import Spellings, letters_of
 from hmmtorch.emissions import Emission
-from hmmtorch.errors import InputError, check_count
+from hmmtorch.errors import InputError, check_count, check_flag
 from hmmtorch.features import FrontEnd
 from hmmtorch.models import LargeVocabularyTranscriber, TemplateTranscriber, Transcriber
 from hmmtorch.workflows.builders.words import Builder, bound_emissions
@@ -18,7 +20,7 @@ log = logging.getLogger(__name__)
 
 _PHONE_STATES, _WORD_STATES = 3, 8
 _SEARCH_OPTIONS = "lm_weight", "insertion_penalty", "acoustic_scale", "beam", "max_active"
-_N_PROJECTED = 40
+_N_PROJECTED, _TRAINING_GUESSES, _MANY_WORDS = 40, 2, 200
 
 
 def _check_no_word_options(durations: Any, rejector: Any) -> None:
@@ -33,7 +35,8 @@ def _edit_rules(language: Language) -> EditRules:
 
 
 class UnitModels(Builder):
-    """Builds a ``Transcriber``. With no lexicon, each word of the transcripts is a unit.
+    """Builds a ``Transcriber``. With no lexicon, each word of the transcripts is a unit, or with
+    ``guess`` each letter.
 
     Args:
         front_end, emissions: As for ``WordModels``.
@@ -42,6 +45,8 @@ class UnitModels(Builder):
             has 2 if the frames are 20 ms or more apart.
         lm_order: Estimate a language model of this order from the transcripts, instead of using
             ``language``'s. With neither, a bigram is estimated, or a trigram for cross-word models.
+        guess: Guess the pronunciations of the transcripts' words that the lexicon lacks. With no
+            lexicon, a word's letters are its phones.
         durations, rejector: Must be None. They apply only to isolated words.
         options: ``context``, ``silence_prob``, ``lm_weight``, ``insertion_penalty``, ``beam``,
             ``max_active`` and ``acoustic_scale`` go to ``Transcriber``, and the rest to
@@ -58,6 +63,7 @@ class UnitModels(Builder):
         language: Language = Language(),  # noqa: B008 (it is immutable)
         n_states: int | None = None,
         lm_order: int | None = None,
+        guess: bool = False,
         durations: None = None,
         rejector: None = None,
         **options: Any,
@@ -65,6 +71,7 @@ class UnitModels(Builder):
         _check_no_word_options(durations, rejector)
         self.front_end, (lexicon, model, encoding) = front_end, language[:3]
         self._lexicon = Lexicon.read(lexicon, encoding=encoding) if lexicon else None
+        self._guess = check_flag("guess", guess)
         large = options.get("context") == "cross_word"
         self._model: LanguageModel | int = 2 + large if lm_order is None else lm_order
         if model and lm_order is None:
@@ -85,7 +92,7 @@ class UnitModels(Builder):
         self._options["edit_rules"] = _edit_rules(language)
         hop_ms = getattr(getattr(front_end, "analysis", None), "hop_ms", 0)
         phone_states = _PHONE_STATES - (large and hop_ms >= 20)  # Many phones last under 60 ms.
-        default_states = phone_states if lexicon or language.of_phones else _WORD_STATES
+        default_states = phone_states if lexicon or guess or language.of_phones else _WORD_STATES
         options["n_states"] = default_states if n_states is None else n_states
         self._emissions = bound_emissions(front_end, emissions, options)
 
@@ -100,10 +107,37 @@ class UnitModels(Builder):
                 "recognised, and discriminative training skips their sentences."
             )
             log.warning(message, len(missing), min(missing))
-        lexicon = self._lexicon or Lexicon.of_whole_words(words)
+        lexicon = self._lexicon_for(utterances) or Lexicon.of_whole_words(words)
         return self._class(
             self._emissions(), lexicon, self._model, front_end=self.front_end, **self._options
         )
+
+    def _lexicon_for(self, utterances: Sequence[Utterance]) -> Lexicon | None:
+        texts = [split_transcript(utterance.label or "") for utterance in utterances]
+        lenient = self._class is not Transcriber  # It ignores case and punctuation.
+        if not self._guess:
+            counts = Counter(x for text in texts for x in text)
+            if (
+                not self._lexicon
+                and len(counts) > _MANY_WORDS
+                and 2 * [*counts.values()].count(1) > len(counts)
+            ):
+                log.warning(
+                    "With no lexicon each word is a unit, but most of the %d are said only once. "
+                    "Set data.lexicon, or model.guess=true to use letters as units.",
+                    len(counts),
+                )
+            return self._lexicon
+        spellings = Spellings(self._lexicon.pronunciations if self._lexicon else ())
+        words = sorted({x for text in texts for x in (spellings.match(text) if lenient else text)})
+        if self._lexicon:
+            return self._lexicon.with_guesses(words, _TRAINING_GUESSES)
+        spelt = {x.lower() if lenient else x: letters_of(x) for x in words}
+        return Lexicon({word: " ".join(letters) for word, letters in spelt.items() if letters})
+
+    def guesses(self, model: Any) -> dict[str, list[tuple[str, ...]]]:
+        given = (self._lexicon or model.lexicon).pronunciations
+        return {x: y for x, y in model.lexicon.pronunciations.items() if x not in given}
 
 
 class DiphoneTemplates(Builder):

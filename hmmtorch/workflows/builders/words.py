@@ -35,6 +35,10 @@ class Builder(ABC):
     def build(self, utterances: Sequence[Utterance]) -> Decoder:
         """Create an untrained model for the labels of the training ``utterances``."""
 
+    def guesses(self, model: Decoder) -> Mapping[str, Sequence[Sequence[str]]]:
+        """Internal: the pronunciations that were guessed in building ``model``."""
+        return {}
+
 
 def bound_emissions(
     front_end: FrontEnd, emissions: Callable[..., Emission], options: Mapping[str, Any]

@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hmmtorch.decoding.ngrams import Array
 from hmmtorch.devices import to_device
 from hmmtorch.emissions import Emission
-from hmmtorch.models.alignment import Path, frame_states
 
 _STEP = 8  # Every state is scored, so only at every so many frames.
 _BLOCK = 2048
@@ -28,20 +28,18 @@ def _deficits(emissions: Emission, frames: Tensor, states: Tensor) -> Tensor:
 
 
 def misfits(
-    emissions: Emission, frames: Tensor, paths: Sequence[Path | None], garbage: Sequence[int]
-) -> Iterator[float | None]:
-    """For each path, its worst window's mean deficit or the share of its speech that is
-    ``garbage``, as a multiple of what counts as poor. Silence's states come before garbage's."""
-    states = frame_states(paths, frames.shape[1])
+    emissions: Emission, frames: Tensor, states: Array, ignored: Array, garbage: Sequence[int]
+) -> Iterator[float]:
+    """For each row of ``states`` ``(B, T)``, its worst window's mean deficit, over the frames that
+    are not ``ignored``, or the share of its speech that is ``garbage``, as a multiple of what
+    counts as poor. Silence's states come before garbage's."""
     unknown = np.isin(states, garbage)
     shares = unknown.sum(1) / (states >= garbage[0]).sum(1).clip(min=1)
-    sampled = (states >= 0) & ~unknown & (np.arange(states.shape[1]) % _STEP == 0)
+    sampled = (states >= 0) & ~unknown & ~ignored & (np.arange(states.shape[1]) % _STEP == 0)
     mask, own = (to_device(torch.from_numpy(x), frames.device) for x in (sampled, states[sampled]))
     blocks = zip(frames[mask].split(_BLOCK), own.split(_BLOCK), strict=True)
     deficits = torch.cat([_deficits(emissions, *block) for block in blocks]).cpu()
-    for path, share, row in zip(
-        paths, shares, deficits.split(sampled.sum(1).tolist()), strict=True
-    ):
+    for share, row in zip(shares, deficits.split(sampled.sum(1).tolist()), strict=True):
         size = min(len(row), _WINDOW // _STEP)
         worst = float(row.unfold(0, size, 1).mean(1).max()) if size else 0.0
-        yield path and max(worst / _POOR_DEFICIT, float(share) / _POOR_GARBAGE)
+        yield max(worst / _POOR_DEFICIT, float(share) / _POOR_GARBAGE)

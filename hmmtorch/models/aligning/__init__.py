@@ -1,0 +1,1 @@
+"""Aligning real recordings with transcripts as people write them."""

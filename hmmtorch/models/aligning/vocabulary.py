@@ -1,0 +1,98 @@
+"""The words of some transcripts, and how each may be pronounced."""
+
+import logging
+import math
+import re
+from collections.abc import Sequence
+
+from hmmtorch.decoding.compiler import GraphCompiler
+from hmmtorch.decoding.language_model import split_transcript
+from hmmtorch.decoding.lexical_tree import Phones
+from hmmtorch.decoding.spelling import is_markup
+from hmmtorch.decoding.stress import nearest_phone, stress_families
+from hmmtorch.decoding.tokens import Token, tokenize
+from hmmtorch.models.continuous.transcriber import Transcriber
+
+log = logging.getLogger(__name__)
+
+_ENGLISH = "one", "two", "five"
+_GUESS_ODDS = 0.5  # Of each guess, against the one before it.
+
+
+class Vocabulary:
+    """Reads ``transcripts`` for a ``model``.
+
+    Args:
+        language: That of the numbers. By default English, if the lexicon has its numbers.
+        guess: Guess the pronunciations of the words that the lexicon lacks.
+
+    Attributes:
+        transcripts: Each one's tokens.
+        missing: Each transcript's words that the lexicon lacks, but for those of its numbers.
+        guesses: The pronunciations that were guessed for each word, the likeliest first.
+    """
+
+    def __init__(
+        self, model: Transcriber, transcripts: Sequence[str], language: str | None, guess: bool
+    ) -> None:
+        self._model, self._counts = model, model.word_counts
+        self._known = known = model.lexicon.pronunciations
+        if (
+            not language
+            and not model.edit_rules.of_phones
+            and set(model.lexicon.match(_ENGLISH)) <= known.keys()
+        ):
+            language = "en"
+        self._families = stress_families(model.units.phones)
+        tokens = [self._tokens(transcript, language) for transcript in transcripts]
+        needed = {
+            x for own in tokens for token in own for x in self._lacking(token, token.readings)
+        }
+        numbers = sorted(x for x in needed if re.search(r"\d", x) and not is_markup(x))
+        if numbers and not language:
+            log.warning(
+                "To align numbers such as %r, set language=, as in language=de.", numbers[0]
+            )
+        spelt = guess and needed and any(y != [(x,)] for x, y in known.items())
+        lexicon = model.lexicon.with_guesses(sorted(needed)) if spelt else model.lexicon
+        self.guesses = {x: y for x in sorted(needed) if (y := lexicon.pronunciations.get(x))}
+        self._compiler = GraphCompiler(lexicon, model.units, model.silence_prob, model.unheard)
+        self.transcripts = [[*map(self._speakable, own)] for own in tokens]
+        self.missing = [[x for token in own for x in self._missing(token)] for own in tokens]
+
+    def _tokens(self, transcript: str, language: str | None) -> list[Token]:
+        model, words = self._model, split_transcript(transcript)
+        if model.edit_rules.of_phones:
+            return [Token(x, f"{x} ", [(x,)]) for x in words]
+        tokens = tokenize(" ".join(words), model.lexicon, language)
+        phones = [nearest_phone(x, self._families) for x in words]
+        if all(phones) and any(self._lacking(x, x.readings) for x in tokens):
+            return [
+                Token(x, f"{x} ", [(str(y),)], True) for x, y in zip(words, phones, strict=True)
+            ]
+        return tokens
+
+    def _lacking(self, token: Token, readings: Sequence[Sequence[str]]) -> list[str]:
+        return [] if token.is_phone else [x for y in readings for x in y if x not in self._known]
+
+    def _missing(self, token: Token) -> list[str]:
+        return self._lacking(token, token.readings) if len(token.readings) == 1 else []
+
+    def _speakable(self, token: Token) -> Token:
+        """Without the readings that have a word with no phones, unless they all do."""
+        full = [x for x in token.readings if self.guesses.keys() >= {*self._lacking(token, [x])}]
+        return token._replace(readings=full or token.readings[:1])
+
+    def check(self, tokens: Sequence[Token], where: str) -> None:
+        """Raise ``InputError`` if a word has no phones and the model has no garbage model."""
+        words = (x for token in tokens for x in self._lacking(token, token.readings))
+        self._model.check_transcript([x for x in words if x not in self.guesses], where)
+
+    def pronunciations(self, token: Token, word: str) -> dict[Phones, float]:
+        """Those of one of a ``token``'s words, each with a log weight. The best has 0."""
+        if token.is_phone:
+            return {(word,): 0.0}
+        variants = self._compiler.pronunciations(word)
+        if word in self.guesses:
+            return {x: n * math.log(_GUESS_ODDS) for n, x in enumerate(variants)}
+        return self._counts.log_weights(word, variants)

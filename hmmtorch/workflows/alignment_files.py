@@ -1,0 +1,167 @@
+"""An alignment's files: those of each utterance, and those that lie over each recording."""
+
+import contextlib
+import csv
+import os
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from hmmtorch.data import Span, Utterance
+from hmmtorch.data.formats.audio import duration_of
+from hmmtorch.data.formats.text_grid import Tier, read_all_tiers
+from hmmtorch.errors import InputError
+from hmmtorch.evaluation.alignments import write_ctm, write_text_grid
+from hmmtorch.evaluation.predictions import write_rows
+from hmmtorch.evaluation.subtitles import Cue, cues_of, write_subtitles
+from hmmtorch.models import Alignment
+from hmmtorch.models.aligning.intervals import Interval
+
+BY_RECORDING = "by_recording"
+
+_BY_UTTERANCE, _STATUSES = "textgrids", "alignments.csv"
+_TIERS = {"word": "words", "phone": "phones", "mismatch": "mismatches"}
+
+
+class Outcome(NamedTuple):
+    """What became of an utterance. Its ``times`` and ``intervals`` count from its own start."""
+
+    status: str
+    times: Alignment | None = None
+    intervals: Sequence[Interval] = ()
+    misfit: float | None = None
+
+
+Row = tuple[Utterance, str, Outcome]
+"""With the utterance's id."""
+
+
+def check_output(folder: Path, utterances: Sequence[Utterance]) -> None:
+    """Refuse to write among the recordings, where the files would replace their transcripts."""
+    own = [(folder / name).resolve() for name in (BY_RECORDING, _BY_UTTERANCE)]
+    for place in {
+        x.parent.resolve() for u in utterances for x in (u.path, *(u.annotation or ())[:1])
+    }:
+        if clash := next((x for x in own if place.is_relative_to(x)), None):
+            raise InputError(f"The results would replace the input in {clash}. Set another output.")
+
+
+def _remove_earlier(folder: Path) -> None:
+    stale = [folder / f"{name}.ctm" for name in Alignment._fields]
+    stale += [
+        x for x in (folder / BY_RECORDING).rglob("*") if x.suffix in (".TextGrid", ".srt", ".vtt")
+    ]
+    with contextlib.suppress(OSError, ValueError, csv.Error):
+        text = (folder / _STATUSES).read_text(encoding="utf-8")
+        ids = {row[1].lstrip("'") for row in csv.reader(text.splitlines(True)) if row[1:]}
+        stale += [x for x in (folder / _BY_UTTERANCE).glob("*.TextGrid") if x.stem in ids]
+    for file in stale:
+        file.unlink(missing_ok=True)
+
+
+def _write_by_utterance(rows: Sequence[Row], folder: Path) -> None:
+    table = [("path", "id", "status", "misfit")]
+    for utterance, key, own in rows:
+        misfit = "" if own.misfit is None else f"{own.misfit:.2f}"
+        table.append((utterance.name or str(utterance.path), key, own.status, misfit))
+    n_columns = 3 + any(row[3] for row in table[1:])
+    write_rows(
+        (row[:n_columns] for row in table), folder / _STATUSES
+    )  # First, for _remove_earlier.
+    done = {key: own.times for _, key, own in rows if own.times}
+    tiers = [
+        x for x in Alignment._fields if x == "words" or any(getattr(y, x) for y in done.values())
+    ]
+    for name in tiers:
+        write_ctm({key: getattr(x, name) for key, x in done.items()}, folder / f"{name}.ctm")
+    for utterance, key, own in rows:
+        if own.times:
+            spans = {name: getattr(own.times, name) for name in tiers}
+            grid = folder / _BY_UTTERANCE / f"{key}.TextGrid"
+            write_text_grid(spans, duration_of(utterance.source), grid)
+
+
+def _in_recording(utterance: Utterance, outcome: Outcome) -> list[Interval]:
+    if not (shift := utterance.within and utterance.within[0]):
+        return list(outcome.intervals)
+    return [x._replace(start=x.start + shift, end=x.end + shift) for x in outcome.intervals]
+
+
+def _tiers(rows: Sequence[Row]) -> list[Tier]:
+    """The input's tiers, and then each speaker's. One who overlaps themself gets more."""
+    tiers = read_all_tiers(*grid) if (grid := rows[0][0].annotation) else []
+    lanes: dict[str, list[list[Interval]]] = {tier.name: [] for tier in tiers}
+    for utterance, _, outcome in sorted(rows, key=lambda row: row[0].within or ()):
+        own, intervals = (
+            lanes.setdefault(utterance.speaker or "", []),
+            _in_recording(utterance, outcome),
+        )
+        if intervals:
+            start = min(x.start for x in intervals) + 1e-6
+            if not (free := next((x for x in own if x[-1].end <= start), [])):
+                own.append(free)
+            free += sorted(intervals, key=lambda x: x.end)
+    named = [
+        (f"{x} ({n + 1})".strip() if n else x, z) for x, y in lanes.items() for n, z in enumerate(y)
+    ]
+    for speaker, intervals in named:
+        for kind, name in _TIERS.items():
+            spans = [
+                Span(
+                    f"{x.status}: {x.label}".removesuffix(": ") if kind == "mismatch" else x.label,
+                    x.start,
+                    x.end,
+                )
+                for x in intervals
+                if x.tier == kind
+            ]
+            prefix = f"{speaker} - " if speaker and (named[1:] or grid) else ""
+            tiers += [Tier(prefix + name, spans)] if spans else []
+    return tiers
+
+
+def _stems(paths: Sequence[Path]) -> list[Path]:
+    """The files' paths from the folder that holds them all, with no suffix unless they need it."""
+    whole = [Path(os.path.normpath(path.absolute())) for path in paths]
+    try:
+        top = Path(os.path.commonpath([x.parent for x in whole]))
+        relative = [x.relative_to(top) for x in whole]
+    except ValueError:  # They are on several drives.
+        relative = [Path(x.drive.strip(":\\").replace("\\", "_"), *x.parts[1:]) for x in whole]
+    counts = Counter(str(x.with_suffix("")).casefold() for x in relative)
+    return [
+        x if counts[str(x.with_suffix("")).casefold()] > 1 else x.with_suffix("") for x in relative
+    ]
+
+
+def _write_by_recording(rows: Sequence[Row], folder: Path) -> None:
+    recordings = defaultdict(list)
+    table = [["path", "id", "speaker", *Interval._fields[:-1]]]
+    for row in rows:
+        utterance, key, outcome = row
+        recordings[utterance.path].append(row)
+        for tier, label, start, end, score, status, _ in _in_recording(utterance, outcome):
+            numbers = f"{start:.3f}", f"{end:.3f}", "" if score is None else f"{score:.2f}"
+            table.append(
+                [str(utterance.path), key, utterance.speaker or "", tier, label, *numbers, status]
+            )
+    write_rows(table, folder / "intervals.csv")
+    for (path, own), name in zip(recordings.items(), _stems([*recordings]), strict=True):
+        if any(outcome.times for _, _, outcome in own):
+            stem, cues = folder / BY_RECORDING / name, list[Cue]()
+            write_text_grid(_tiers(own), duration_of(path), stem.with_name(f"{stem.name}.TextGrid"))
+            for utterance, _, outcome in own:
+                words = [x for x in _in_recording(utterance, outcome) if x.tier == "word"]
+                cues += cues_of(
+                    [Span(x.text, x.start, x.end) for x in words], utterance.speaker or ""
+                )
+            write_subtitles(cues, stem)
+
+
+def write_alignments(rows: Sequence[Row], folder: Path) -> None:
+    """Write them all in ``folder``, and remove those of an earlier run."""
+    _remove_earlier(folder)
+    _write_by_utterance(rows, folder)
+    if rows:
+        _write_by_recording(rows, folder)
