@@ -33,8 +33,8 @@ def check_language(language: str) -> str:
 def _said(value: int | Decimal, language: str, to: str = "cardinal", **options: str) -> list[str]:
     try:
         return [num2words.num2words(value, lang=language, to=to, **options)]
-    except (NotImplementedError, ArithmeticError, LookupError, AttributeError, TypeError):
-        return []  # Each language has its own gaps.
+    except Exception:  # Each language has its own gaps, and its own ways to fail at them.
+        return []
 
 
 def _joined(*parts: list[str]) -> list[str]:
@@ -63,13 +63,14 @@ def _whole(digits: str, language: str) -> list[str]:
 
 def _price(whole: str, cents: str, sign: str, language: str) -> list[str]:
     """With the currency's name, and with or without that of its hundredth."""
-    amount, currency = Decimal(f"{whole}.{cents or 0}"), _CURRENCIES[sign]
-    forms = _said(amount, language, "currency", currency=currency)
-    for main in [x.rpartition(",")[0] or x for x in forms]:
-        rest = _said(int(cents), language) if int(cents or 0) else []
-        forms = [*forms, *_joined([main], rest)] if rest else [main]
-        forms += _joined(_said(int(whole), language), rest)
-    return forms + [x.rpartition(",")[2] for x in forms[:1] if not int(whole)]
+    amount, name = Decimal(f"{whole}.{cents or 0}"), _CURRENCIES[sign]
+    forms = _said(amount, language, "currency", currency=name, separator="|")
+    rest, others = _said(int(cents), language) if int(cents or 0) else [], []
+    for main, _, hundredths in (x.partition("|") for x in forms):
+        others += _joined([main, *_said(int(whole), language)], rest) if rest else [main]
+        others += [hundredths] * (not int(whole))
+    full = _said(amount, language, "currency", currency=name) if rest or not forms else []
+    return full + others
 
 
 def _english(form: str) -> list[str]:
@@ -93,7 +94,7 @@ def _forms(number: re.Match[str], language: str) -> list[str]:
         plain = exact or _whole(whole + fraction, language)
         ordinal = _said(int(whole), language, "ordinal") if short and not fraction else []
         if sign and number["scale"]:
-            unit = [x.split()[1] for x in _price("2", "", sign, language)[:1]]
+            unit = [x.partition(" ")[2] for x in _price("2", "", sign, language)[:1]]
             forms += _joined(plain, [number["scale"]], unit or [""])
         elif sign and short and len(fraction) in (0, 2):
             forms += _price(whole, fraction, sign, language) + plain[:1]

@@ -12,7 +12,7 @@ from hmmtorch.decoding.spelling import MARKUP, is_mark, is_markup, without_tags
 _TOKEN = re.compile(rf"{MARKUP.pattern}|{PRICE}|(?:(?!{MARKUP.pattern})\S)+")
 
 
-class Token(NamedTuple):
+class TextToken(NamedTuple):
     """A written word.
 
     Attributes:
@@ -33,7 +33,7 @@ def _bare(word: str) -> slice:
     inner = [i for i, x in enumerate(word) if not is_mark(x) or x == "%" or is_markup(word)]
     if not inner:
         return slice(0, len(word))
-    return slice(inner[0] - bool(re.match(r"-\d", word)), inner[-1] + 1)
+    return slice(inner[0] - bool(re.match(r"[^\w-]*-\d", word)), inner[-1] + 1)
 
 
 def _parts(
@@ -56,7 +56,7 @@ def _parts(
         yield whole, [words]
 
 
-def tokenize(transcript: str, lexicon: Lexicon, language: str | None) -> list[Token]:
+def tokenize(transcript: str, lexicon: Lexicon, language: str | None) -> list[TextToken]:
     """The ``transcript``'s tokens. Numbers are spoken in ``language``, unless it is None."""
     text, found = " ".join(without_tags(transcript, lexicon.pronunciations).split()), []
     for match in _TOKEN.finditer(text):
@@ -64,5 +64,6 @@ def tokenize(transcript: str, lexicon: Lexicon, language: str | None) -> list[To
             found.append((match.start() + part.start * bool(number), match[0][part], readings))
     starts = [0, *(start for start, _, _ in found[1:]), len(text)]
     return [
-        Token(x, text[a:b], y) for (_, x, y), a, b in zip(found, starts, starts[1:], strict=False)
+        TextToken(x, text[a:b], y)
+        for (_, x, y), a, b in zip(found, starts, starts[1:], strict=False)
     ]

@@ -22,7 +22,7 @@ _SHARES = 0.25, 0.7
 _PRIOR, _PRIOR_BY_SILENCE = 0.02, 0.04  # The standard deviations of a boundary's move.
 _MOST_LOST = 0.75  # Of a phone's length.
 _EVIDENCE = 0.75  # Log odds for a frame that is just like one phone, less those for the other.
-_SILENCE_EVIDENCE = 0.3  # The most that a frame says for silence, since a stop's closure is one.
+_FADING = 0.3  # In place of a half, for a silent frame at a word's end: it may be a stop's closure.
 _ENERGY_WEIGHT, _NOISE = 0.7, 4.0
 _N_MELS, _RANGE_DB = 16, 60.0
 _DIGITAL_SECONDS, _DIGITAL_DB = 0.1, 0.003  # Above the floor, which is then 32 dB above the sound.
@@ -30,7 +30,9 @@ _DIGITAL_SECONDS, _DIGITAL_DB = 0.1, 0.003  # Above the floor, which is then 32 
 
 def fine_front_end(sample_rate: int) -> FrontEnd:
     window, hop = 1000 * _WINDOW, 1000 * _STEP
-    cepstra = MFCC(n_coefficients=8, n_mels=_N_MELS, window_ms=window, hop_ms=hop, range_db=_RANGE_DB)
+    cepstra = MFCC(
+        n_coefficients=8, n_mels=_N_MELS, window_ms=window, hop_ms=hop, range_db=_RANGE_DB
+    )
     return FrontEnd(cepstra, sample_rate=sample_rate)
 
 
@@ -71,8 +73,8 @@ class FineFrames(NamedTuple):
         tried = places.round().astype(int)[:, None] + np.arange(-widest, widest + 1)
         near = frames[tried.clip(0, len(frames) - 1)] - (before + after)[:, None] / 2
         axes = (after - before) / (np.square(after - before).sum(1, keepdims=True) + _NOISE)
-        limits = np.where(silent, _SILENCE_EVIDENCE, 0.5)[:, None]
-        like_after = np.einsum("bkd,bd->bk", near, axes).clip(-limits[:-1], limits[1:])
+        most = np.where(silent[1:], _FADING, 0.5)[:, None]
+        like_after = np.einsum("bkd,bd->bk", near, axes).clip(-0.5, most)
 
         by_silence, moves = (silent[:-1] | silent[1:])[:, None], tried - places[:, None]
         prior = np.where(by_silence, _PRIOR_BY_SILENCE, _PRIOR) / step

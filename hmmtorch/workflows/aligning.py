@@ -14,16 +14,17 @@ from hmmtorch.data.locations import PathLike, user_path
 from hmmtorch.data.utterance import unique_ids
 from hmmtorch.decoding import Lexicon
 from hmmtorch.decoding.numbers import check_language
-from hmmtorch.decoding.tokens import Token
+from hmmtorch.decoding.tokens import TextToken
 from hmmtorch.distributed import ProcessGroup
 from hmmtorch.errors import InputError, check_flag
 from hmmtorch.features.boundaries import FineFrames, fine_front_end
 from hmmtorch.models import Alignment, Decoder, Transcriber
 from hmmtorch.models.aligning.aligner import Aligner, Recording, Timing
 from hmmtorch.models.aligning.intervals import alignment_of, intervals_of, plain_intervals
+from hmmtorch.models.aligning.training_size import shortfall
 from hmmtorch.models.aligning.vocabulary import Vocabulary
 from hmmtorch.workflows import lexicons
-from hmmtorch.workflows.alignment_files import Outcome, check_output, write_alignments
+from hmmtorch.workflows.alignment_files import AlignResult, check_output, write_alignments
 from hmmtorch.workflows.scoring import features_to_score, front_end_of, predict
 from hmmtorch.workflows.segmenting import frame_clock_of, in_seconds
 
@@ -60,9 +61,9 @@ class _Job(NamedTuple):
 
 def _jobs(
     model: Decoder, features: FeatureSet, utterances: Sequence[Utterance]
-) -> tuple[list[_Job], dict[int, Outcome]]:
+) -> tuple[list[_Job], dict[int, AlignResult]]:
     """Those with no label get the model's hypothesis. The others' outcomes are known already."""
-    failed = {index: Outcome(failure.status) for index, failure in features.failures.items()}
+    failed = {index: AlignResult(failure.status) for index, failure in features.failures.items()}
     usable = (x for x in enumerate(utterances) if x[0] not in failed)
     jobs = [_Job(index, row, u, u.label or "") for row, (index, u) in enumerate(usable)]
     if bare := [job for job in jobs if job.utterance.label is None]:
@@ -70,22 +71,22 @@ def _jobs(
         for job, prediction in zip(bare, found, strict=True):
             jobs[job.row] = job._replace(label=prediction.predicted or "")
             if prediction.predicted is None:
-                failed[job.index] = Outcome(prediction.status)
+                failed[job.index] = AlignResult(prediction.status)
     return [job for job in jobs if job.index not in failed], failed
 
 
-def _passes(check: Any, label: Any, job: _Job, outcomes: dict[int, Outcome]) -> bool:
+def _passes(check: Any, label: Any, job: _Job, outcomes: dict[int, AlignResult]) -> bool:
     try:
         check(label, str(job.utterance.source))
     except InputError as error:
         log.warning("%s", error)
-        outcomes[job.index] = Outcome("unknown_label")
+        outcomes[job.index] = AlignResult("unknown_label")
     return job.index not in outcomes
 
 
 def _whole_frames(
     model: Decoder, features: FeatureSet, utterances: Sequence[Utterance]
-) -> list[Outcome]:
+) -> list[AlignResult]:
     """By the model's own ``align``."""
     (jobs, outcomes), team = _jobs(model, features, utterances), ProcessGroup.current()
     jobs = [x._replace(label=model.normalize_transcript(x.label, to_align=True)) for x in jobs]
@@ -93,11 +94,11 @@ def _whole_frames(
     words, own = {str(label): label for label in getattr(model, "labels", ())}, team.share(jobs)
     data = features.subset(x.row for x in own), [words.get(x.label, x.label) for x in own]
     for job, frames in zip(jobs, team.all_gather(model.align(*data) if own else []), strict=True):
-        outcomes[job.index] = Outcome("no_path")
+        outcomes[job.index] = AlignResult("no_path")
         if frames:
             times = Alignment(*in_seconds(front_end_of(model), job.utterance, frames))
             status = "recognised" if job.utterance.label is None else "ok"
-            outcomes[job.index] = Outcome(status, times, plain_intervals(times))
+            outcomes[job.index] = AlignResult(status, times, plain_intervals(times))
     return [outcomes[index] for index in range(len(utterances))]
 
 
@@ -129,11 +130,13 @@ def _in_seconds(
     return timing._replace(path=timing.path._replace(bounds=bounds))
 
 
-def _outcome(job: _Job, timing: Timing, tokens: Sequence[Token], vocabulary: Vocabulary) -> Outcome:
+def _outcome(
+    job: _Job, timing: Timing, tokens: Sequence[TextToken], vocabulary: Vocabulary
+) -> AlignResult:
     intervals = list(intervals_of(timing, tokens, vocabulary.guesses))
     poor = (timing.misfit or 0) > 1 or any(x.tier == "mismatch" for x in intervals)
     status = "recognised" if job.utterance.label is None else "poor_fit" if poor else "ok"
-    return Outcome(status, alignment_of(timing), intervals, timing.misfit)
+    return AlignResult(status, alignment_of(timing), intervals, timing.misfit)
 
 
 def _transcripts(
@@ -143,7 +146,7 @@ def _transcripts(
     language: str | None,
     guess: bool,
     folder: Path | None,
-) -> list[Outcome]:
+) -> list[AlignResult]:
     """By an ``Aligner``. Unknown words and their guesses are listed in ``folder``."""
     (jobs, outcomes), front_end = _jobs(model, features, utterances), front_end_of(model)
     vocabulary = Vocabulary(model, [job.label for job in jobs], language, guess)
@@ -162,7 +165,7 @@ def _transcripts(
             recordings.append(Recording(frames, silent, tokens[job.index], speaker))
         rows = zip(group, aligner.align(recordings), clocks, fines, strict=True)
         for job, timing, clock, fine in rows:
-            found[job.index] = Outcome("no_path")
+            found[job.index] = AlignResult("no_path")
             if timing:
                 timing = _in_seconds(timing, clock, fine, duration_of(job.utterance.source))
                 found[job.index] = _outcome(job, timing, tokens[job.index], vocabulary)
@@ -172,10 +175,13 @@ def _transcripts(
         guesses[word].append(phones)
     lexicons.report_guesses(guesses, folder)
     outcomes |= {index: x for shard, _ in shards for index, x in shard.items()}
+    if warning := shortfall(model):
+        log.warning("%s", warning)
+        outcomes |= {i: x._replace(status="undertrained") for i, x in outcomes.items() if x.times}
     return [outcomes[index] for index in range(len(utterances))]
 
 
-def _rows(utterances: Sequence[Utterance], outcomes: Sequence[Outcome]) -> list[Any]:
+def _rows(utterances: Sequence[Utterance], outcomes: Sequence[AlignResult]) -> list[Any]:
     return list(zip(utterances, unique_ids(utterances), outcomes, strict=True))
 
 

@@ -24,7 +24,7 @@ _BY_UTTERANCE, _STATUSES = "textgrids", "alignments.csv"
 _TIERS = {"word": "words", "phone": "phones", "mismatch": "mismatches"}
 
 
-class Outcome(NamedTuple):
+class AlignResult(NamedTuple):
     """What became of an utterance. Its ``times`` and ``intervals`` count from its own start."""
 
     status: str
@@ -33,7 +33,7 @@ class Outcome(NamedTuple):
     misfit: float | None = None
 
 
-Row = tuple[Utterance, str, Outcome]
+Row = tuple[Utterance, str, AlignResult]
 """With the utterance's id."""
 
 
@@ -82,7 +82,7 @@ def _write_by_utterance(rows: Sequence[Row], folder: Path) -> None:
             write_text_grid(spans, duration_of(utterance.source), grid)
 
 
-def _in_recording(utterance: Utterance, outcome: Outcome) -> list[Interval]:
+def _in_recording(utterance: Utterance, outcome: AlignResult) -> list[Interval]:
     if not (shift := utterance.within and utterance.within[0]):
         return list(outcome.intervals)
     return [x._replace(start=x.start + shift, end=x.end + shift) for x in outcome.intervals]

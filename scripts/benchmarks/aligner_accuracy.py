@@ -53,13 +53,13 @@ def boundaries(model: ht.Transcriber, manifest: Path, scratch: Path) -> None:
         pairs = [(x, y) for x, y in zip(times, truth, strict=True) if len(x) == len(y)]
         errors = 1000 * abs(np.concatenate([x - y for x, y in pairs]))
         print(
-            f"{voice}: {np.mean(errors <= 10):.0%} within 10 ms, {np.mean(errors <= 20):.0%} within "
-            f"20 ms, mean {errors.mean():.1f} ms, in {len(pairs)} of {len(texts)} sentences"
+            f"{voice}: {np.mean(errors <= 10):.0%} within 10 ms, {np.mean(errors <= 20):.0%} "
+            f"within 20, mean {errors.mean():.1f} ms, in {len(pairs)} of {len(texts)} sentences"
         )
 
 
 def _timed(model: ht.Transcriber, path: Path, words: list[str]) -> tuple[np.ndarray, list[dict]]:
-    """Each word's start and end, or NaN, and the mismatches. A word's place is found by its label."""
+    """Each word's start and end, or NaN, and the mismatches."""
     start, output = perf_counter(), path.with_suffix("")
     align(model, [Utterance(path, " ".join(words))], output=output, cache=path.parent)
     with (output / "intervals.csv").open(encoding="utf-8") as file:
@@ -95,7 +95,9 @@ def mismatches(model: ht.Transcriber, manifest: Path, scratch: Path) -> None:
     far = np.all([(before[:, 1] < x - 3) | (before[:, 0] > y + 3) for x, y in changes], 0)
     stayed = (abs(after - before).max(1) <= 0.05)[far]
     print(f"{stayed.mean():.2%} of the {far.sum()} words over 3 s from a change stay within 50 ms.")
-    near = np.array([[float(x["start"]) < b + 3 and a - 3 < float(x["end"]) for a, b in changes] for x in marks])
+    near = np.array(
+        [[float(x["start"]) < b + 3 and a - 3 < float(x["end"]) for a, b in changes] for x in marks]
+    )
     print(f"{near.any(0).sum()} of 10 changes are marked, and {(~near.any(1)).sum()} other places.")
 
 

@@ -9,8 +9,10 @@ import torch
 from torch import Tensor
 
 from hmmtorch.batching.batches import Batch, Batches
+from hmmtorch.decoding.networks import Network
 from hmmtorch.decoding.ngrams import Array
-from hmmtorch.decoding.tokens import Token
+from hmmtorch.decoding.search import Scores
+from hmmtorch.decoding.tokens import TextToken
 from hmmtorch.devices import to_device
 from hmmtorch.models.aligning import anchors
 from hmmtorch.models.aligning.graphs import Said, TranscriptGraph, transcript_graph
@@ -23,7 +25,8 @@ from hmmtorch.models.continuous.projection import Projection
 from hmmtorch.models.continuous.transcriber import Transcriber
 
 _LONG, _WINDOW = 6000, 2000  # Frames. A longer recording is first recognised, a window at a time.
-_FEWEST_FOUND = 2  # Tokens. With fewer, fillers have only shown that the whole transcript is wrong.
+_EXACT_CELLS = 1 << 30
+_FEWEST_FOUND, _BETTER = 2, 0.7  # Tokens, and a share of the misfit with no fillers.
 
 
 class Recording(NamedTuple):
@@ -31,7 +34,7 @@ class Recording(NamedTuple):
 
     frames: Tensor
     silent: Array
-    tokens: Sequence[Token]
+    tokens: Sequence[TextToken]
     speaker: Any
 
 
@@ -71,6 +74,24 @@ def _joined(pieces: Sequence[_Piece], timings: Sequence[Timing]) -> Timing:
     ]
     worst = max((x.misfit for x in timings if x.misfit is not None), default=None)
     return Timing(path, words, fits, worst)
+
+
+def _is_better(timing: Timing, plain: Timing | None, piece: _Piece) -> bool:
+    """Whether fillers have found a mismatch. In noise, or under a transcript that is all wrong,
+    they only take the place of the words that fit worst."""
+    if not plain and (piece.doubtful or piece.start.frame):
+        return True
+    n_found = len({said.token for said in timing.words} - {-1})
+    fits = not plain or (timing.misfit or 0) < max(1, _BETTER * (plain.misfit or 0))
+    return fits and n_found >= max(1, min(_FEWEST_FOUND, len(piece.recording.tokens)))
+
+
+def _around(scores: Scores, network: Network) -> searches.Hypothesis:
+    """The best path through a network with fillers. Some path always reaches the end, so a beam
+    that lost the best one would never be widened."""
+    if int(scores.lengths) * len(network.states) <= _EXACT_CELLS:
+        return searches.exact_paths(scores, [network])[0]
+    return searches.pruned_paths(scores, [network], searches.ALIGNMENT_PRUNING[1:])[0]
 
 
 class Aligner:
@@ -131,30 +152,36 @@ class Aligner:
             mask = to_device(torch.from_numpy(silent[:, times]), model.device)
         scores = AlignmentScores(own, model.units, mask, fillers)
         networks = [graph.network for graph in graphs]
-        if fillers:  # Some path always reaches the end, so a narrow beam would never be widened.
-            found = searches.pruned_paths(scores, networks, searches.ALIGNMENT_PRUNING[1:])
-        else:
+        if not fillers:
             found = model.forced_paths(scores, networks, batch.frames.shape[1])
+        else:
+            found = [_around(scores.of([row]), network) for row, network in enumerate(networks)]
         return scores, [x.path for x in found]
+
+    def _misfits(
+        self, batch: Batch, paths: Sequence[Path | None], graphs: Sequence[TranscriptGraph], silent: Array
+    ) -> Sequence[float | None]:
+        """Fillers do not count, and nor do guessed words unless they are most of the speech."""
+        model, ignored = self._model, silent.copy()
+        if model.network_model or not model.units.garbage:
+            return [None] * len(paths)
+        states = frame_states(paths, batch.frames.shape[1])
+        for row, (path, (_, words)) in enumerate(zip(paths, graphs, strict=True)):
+            fillers = {key for key, said in words.items() if said.token < 0}
+            guessed = {key for key, said in words.items() if said.word in self._vocabulary.guesses}
+            if path and (fillers or guessed):
+                filled, own = (path.per_frame([x.word in y for x in path.nodes]) for y in (fillers, guessed))
+                states[row, : len(own)][filled] = -1
+                n_spoken = (states[row] >= len(model.units.silence)).sum()
+                ignored[row, : len(own)] |= own & (2 * own.sum() < n_spoken)
+        return [*misfits(model.emissions, batch.frames, states, ignored, model.units.garbage)]
 
     def _timings(
         self, batch: Batch, graphs: Sequence[TranscriptGraph], silent: Array, fillers: bool
     ) -> Iterator[Timing | None]:
         model, (scores, paths) = self._model, self._search(batch, graphs, silent, fillers)
         measures = measured(scores, paths, model.lm_weight)
-        poorness: Sequence[float | None] = [None] * len(paths)
-        if model.units.garbage and not model.network_model:
-            ignored = silent.copy()  # So are guessed words, unless they are most of the speech.
-            for row, path, graph in zip(ignored, paths, graphs, strict=True):
-                if path and (guesses := self._vocabulary.guesses):
-                    keys = {x for x, said in graph.words.items() if said.word in guesses}
-                    own = path.per_frame([node.word in keys for node in path.nodes])
-                    speech = np.diff(path.bounds)[path.states >= len(model.units.silence)].sum()
-                    row[: len(own)] |= own & (2 * own.sum() < speech)
-            states = frame_states(paths, batch.frames.shape[1])
-            poorness = [
-                *misfits(model.emissions, batch.frames, states, ignored, model.units.garbage)
-            ]
+        poorness = self._misfits(batch, paths, graphs, silent)
         smeared = model.feature_transform.smeared_frames if model.feature_transform else 0
         rows = zip(paths, graphs, measures, poorness, batch.lengths.tolist(), strict=True)
         for path, graph, measure, misfit, length in rows:
@@ -202,10 +229,7 @@ class Aligner:
             i for i, x in found.items() if model.units.garbage and (not x or (x.misfit or 0) > 1)
         ]
         for index, timing in run(poor, True, "Aligning around mismatches"):
-            piece, before = pieces[index], found[index]
-            n_found = len({x.token for x in timing.words} - {-1}) if timing else 0
-            enough = n_found >= max(1, min(_FEWEST_FOUND, len(piece.recording.tokens)))
-            if timing and (enough or piece.doubtful or piece.start.frame):
+            if timing and _is_better(timing, before := found[index], pieces[index]):
                 found[index] = timing._replace(misfit=(before or timing).misfit)
         return list(found.values())
 

@@ -15,13 +15,14 @@ from hmmtorch.batching.spans import Span
 from hmmtorch.decoding import LanguageModel, Lexicon
 from hmmtorch.decoding.compiler import GraphCompiler, Weights, WordGraphs
 from hmmtorch.decoding.search import Pruning
-from hmmtorch.decoding.tokens import Token
+from hmmtorch.decoding.tokens import TextToken
 from hmmtorch.decoding.units import GARBAGE, SILENCE
 from hmmtorch.models.aligning.vocabulary import Vocabulary
 from hmmtorch.models.continuous.searches import BeamSearch
 from hmmtorch.models.continuous.transcriber import Transcriber
 
 _RUN = 4  # Words in an anchor. A cut is in the middle of one.
+_MARGIN = 4  # Anchors beside a gap are not cut: the language model may have led the search on.
 _NEAREST = 32  # Of the places where the transcript has one run, those that are tried.
 _BEAM, _MAX_ACTIVE = 10.0, 1000  # The beam is in multiples of lm_weight.
 _SHORTEST, _USUAL = 700, 1500  # A piece's frames. It ends at the longest pause between these.
@@ -37,7 +38,7 @@ class Cut(NamedTuple):
 
 
 def recognizer(
-    model: Transcriber, vocabulary: Vocabulary, tokens: Sequence[Token]
+    model: Transcriber, vocabulary: Vocabulary, tokens: Sequence[TextToken]
 ) -> tuple[list[tuple[str, int]], Callable[[Batch], list[list[Span]]]]:
     """The transcript's words, each with its token, and a function that listens for them."""
     entries, written = {}, []
@@ -88,15 +89,22 @@ def _anchors(heard: Sequence[str], written: Sequence[str]) -> list[tuple[int, in
 def cuts(heard: Sequence[Span], written: Sequence[tuple[str, int]], end: Cut) -> list[Cut]:
     """Where a recording's pieces begin and end. With no anchor, it is one piece."""
     anchors = _anchors([x.label for x in heard], [word for word, _ in written])
-    places, before, doubtful = [], (0, 0), False
-    for i, j in ((i + _RUN // 2, j + _RUN // 2) for i, j in anchors):
-        doubtful |= max(i - before[0], j - before[1]) >= _DOUBTFUL_WORDS + _RUN
-        before, pause = (i, j), heard[i].start - heard[i - 1].end
-        if written[j][1] == written[j - 1][1] + 1:
+    middles = [
+        (0, 0),
+        *((i + _RUN // 2, j + _RUN // 2) for i, j in anchors),
+        (len(heard), len(written)),
+    ]
+    steps = (max(b[0] - a[0], b[1] - a[1]) for a, b in itertools.pairwise(middles))
+    gaps = [step >= _DOUBTFUL_WORDS + _RUN for step in steps]  # Before each anchor, and the end.
+    places, doubtful = [], False
+    for n, (i, j) in enumerate(middles[1:-1]):
+        doubtful, pause = doubtful or gaps[n], heard[i].start - heard[i - 1].end
+        if written[j][1] == written[j - 1][1] + 1 and not any(
+            gaps[max(0, n - _MARGIN + 1) : n + _MARGIN + 1]
+        ):
             places.append((Cut(heard[i].start - pause // 2, written[j][1], doubtful), pause))
             doubtful = False
-    doubtful |= max(len(heard) - before[0], len(written) - before[1]) >= _DOUBTFUL_WORDS + _RUN
-    places.append((end._replace(doubtful=doubtful and bool(places)), end.frame))
+    places.append((end._replace(doubtful=(doubtful or gaps[-1]) and bool(anchors)), end.frame))
 
     chosen, frames, first = [Cut(0, 0)], [cut.frame for cut, _ in places], 0
     while first < len(places):

@@ -8,13 +8,13 @@ from typing import NamedTuple
 from hmmtorch.decoding.grammars import Grammar
 from hmmtorch.decoding.lexical_tree import Phones
 from hmmtorch.decoding.networks import Network, expand_grammar
-from hmmtorch.decoding.tokens import Token
+from hmmtorch.decoding.tokens import TextToken
 from hmmtorch.decoding.units import GARBAGE, SILENCE
 from hmmtorch.models.aligning.vocabulary import Vocabulary
 from hmmtorch.models.continuous.transcriber import Transcriber
 
 _WEIGHT = 0.5  # Of pronunciation and silence probabilities, as a multiple of lm_weight.
-_FILLER, _SKIP, _SKIPPED_WORD = -4.0, -4.0, -0.05  # In multiples of lm_weight.
+_FILLER, _SKIP, _SKIPPED_WORD = -6.0, -2.0, -0.6  # In multiples of lm_weight.
 _CUT_POINTS = 40  # At each end. The middle of a longer transcript is kept or skipped whole.
 
 
@@ -44,13 +44,13 @@ def _add_fillers(grammar: Grammar, words: dict[str, Said], n: int, unit: float) 
     places = [x for x in range(n + 1) if min(x, n - x) <= _CUT_POINTS]
     for number, target in enumerate(places):
         filler = _add(grammar, words, Said(-1, GARBAGE, (GARBAGE,)), target)
-        for source in places[: number + 1]:
-            skip = _SKIP + _SKIPPED_WORD * min(target - source, _CUT_POINTS)
+        for before, source in enumerate(places[: number + 1]):
+            skip = _SKIP + _SKIPPED_WORD * (number - before)
             grammar.links[source][filler] = unit * (_FILLER + skip * (source < target))
 
 
 def transcript_graph(
-    model: Transcriber, vocabulary: Vocabulary, tokens: Sequence[Token], *, fillers: bool
+    model: Transcriber, vocabulary: Vocabulary, tokens: Sequence[TextToken], *, fillers: bool
 ) -> TranscriptGraph:
     n, weight, words = len(tokens), _WEIGHT * model.lm_weight, dict[str, Said]()
     grammar = Grammar([], [{} for _ in range(n + 1)], [], {})  # State i is before token i.

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hmmtorch.decoding.networks import Node
-from hmmtorch.decoding.tokens import Token
+from hmmtorch.decoding.tokens import TextToken
 from hmmtorch.decoding.units import GARBAGE
 from hmmtorch.models.aligning.aligner import Timing
 from hmmtorch.models.alignment import Alignment
@@ -56,7 +56,7 @@ def alignment_of(timing: Timing) -> Alignment:
 
 
 def intervals_of(
-    timing: Timing, tokens: Sequence[Token], guessed: Collection[str]
+    timing: Timing, tokens: Sequence[TextToken], guessed: Collection[str]
 ) -> Iterator[Interval]:
     """Those of a ``timing`` whose bounds are in seconds."""
     nodes, bounds, owners = timing.path.nodes, timing.path.bounds.tolist(), _owners(timing)

@@ -18,6 +18,7 @@ from hmmtorch.models.alignment import Path
 
 _NOT_SILENT = -30.0  # The score of speech at a frame of digital silence, where silence has 0.
 _FILLER_DEFICIT = 0.25  # As in misfits: the right words have less, and wrong ones more.
+_FILLED_PAUSE = -0.5  # For each frame. One filler then spans a passage, with its pauses.
 _NODES, _FRAMES = 18, 1 << 15  # In a stretch of a path, and in a batch of stretches.
 _TEMPERING = 2.0  # Over lm_weight, it is the acoustic scale of the boundaries' posteriors.
 _N_BACKGROUND = 48
@@ -41,6 +42,7 @@ class AlignmentScores(Scores):
         states = torch.arange(values.shape[2], device=values.device)
         if self._fillers:
             filler = values.amax(2).lerp(values.mean(2), _FILLER_DEFICIT).nan_to_num(-math.inf)
+            filler = filler.maximum(values[..., : len(self._units.silence)].amax(2) + _FILLED_PAUSE)
             garbage = (self._units.garbage[0] <= states) & (states <= self._units.garbage[-1])
             values = values.where(~garbage, filler[..., None])
         if self._silent is None:

@@ -10,7 +10,7 @@ from hmmtorch.decoding.language_model import split_transcript
 from hmmtorch.decoding.lexical_tree import Phones
 from hmmtorch.decoding.spelling import is_markup
 from hmmtorch.decoding.stress import nearest_phone, stress_families
-from hmmtorch.decoding.tokens import Token, tokenize
+from hmmtorch.decoding.tokens import TextToken, tokenize
 from hmmtorch.models.continuous.transcriber import Transcriber
 
 log = logging.getLogger(__name__)
@@ -60,35 +60,35 @@ class Vocabulary:
         self.transcripts = [[*map(self._speakable, own)] for own in tokens]
         self.missing = [[x for token in own for x in self._missing(token)] for own in tokens]
 
-    def _tokens(self, transcript: str, language: str | None) -> list[Token]:
+    def _tokens(self, transcript: str, language: str | None) -> list[TextToken]:
         model, words = self._model, split_transcript(transcript)
         if model.edit_rules.of_phones:
-            return [Token(x, f"{x} ", [(x,)]) for x in words]
+            return [TextToken(x, f"{x} ", [(x,)]) for x in words]
         tokens = tokenize(" ".join(words), model.lexicon, language)
         phones = [nearest_phone(x, self._families) for x in words]
         if all(phones) and any(self._lacking(x, x.readings) for x in tokens):
             return [
-                Token(x, f"{x} ", [(str(y),)], True) for x, y in zip(words, phones, strict=True)
+                TextToken(x, f"{x} ", [(str(y),)], True) for x, y in zip(words, phones, strict=True)
             ]
         return tokens
 
-    def _lacking(self, token: Token, readings: Sequence[Sequence[str]]) -> list[str]:
+    def _lacking(self, token: TextToken, readings: Sequence[Sequence[str]]) -> list[str]:
         return [] if token.is_phone else [x for y in readings for x in y if x not in self._known]
 
-    def _missing(self, token: Token) -> list[str]:
+    def _missing(self, token: TextToken) -> list[str]:
         return self._lacking(token, token.readings) if len(token.readings) == 1 else []
 
-    def _speakable(self, token: Token) -> Token:
+    def _speakable(self, token: TextToken) -> TextToken:
         """Without the readings that have a word with no phones, unless they all do."""
         full = [x for x in token.readings if self.guesses.keys() >= {*self._lacking(token, [x])}]
         return token._replace(readings=full or token.readings[:1])
 
-    def check(self, tokens: Sequence[Token], where: str) -> None:
+    def check(self, tokens: Sequence[TextToken], where: str) -> None:
         """Raise ``InputError`` if a word has no phones and the model has no garbage model."""
         words = (x for token in tokens for x in self._lacking(token, token.readings))
         self._model.check_transcript([x for x in words if x not in self.guesses], where)
 
-    def pronunciations(self, token: Token, word: str) -> dict[Phones, float]:
+    def pronunciations(self, token: TextToken, word: str) -> dict[Phones, float]:
         """Those of one of a ``token``'s words, each with a log weight. The best has 0."""
         if token.is_phone:
             return {(word,): 0.0}

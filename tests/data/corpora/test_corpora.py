@@ -105,7 +105,7 @@ def test_transcripts_are_read_from_beside_their_recordings(tmp_path, caplog):
         (tmp_path / name).write_text(texts.get(name, ""), encoding="utf-16")
     found = find_recordings(tmp_path)
     assert [u.label for u in found] == ["Hello, world", "1 2", None, None]
-    assert found[0].speaker == found[1].speaker == str(tmp_path / "a")
+    assert found[0].speaker == found[1].speaker == "a"
     assert "b/1.lab: they hold timed labels" in caplog.text
     assert "b/3.txt, have no recording" in caplog.text
     assert find_recordings(tmp_path / "a/1.wav") == [found[0]._replace(speaker=None)]

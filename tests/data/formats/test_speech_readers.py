@@ -160,7 +160,7 @@ def test_speakers_who_share_stems_keep_their_own_labels(tmp_path):
 def test_ids_are_distinct_file_names():
     paths = ["a/x.wav", "b/x.wav", "c/b/x.wav", "y z.wav"]
     utterances = [*(Utterance(Path(x), name=x) for x in paths), Utterance(Path("r"), name="../u.1")]
-    assert unique_ids(utterances) == ["a_x", "b_x", "b_x_2", "y_z", ".._u.1"]
+    assert unique_ids(utterances) == ["a_x", "b_x", "c_b_x", "y_z", ".._u.1"]
 
 
 def test_sentences_can_be_split_although_none_repeats():

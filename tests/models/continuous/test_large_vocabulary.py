@@ -10,8 +10,10 @@ from toy_speech import QUICK, large_transcriber, sentences, transcriber
 import hmmtorch as ht
 from hmmtorch.decoding.networks import Node
 from hmmtorch.decoding.trees import TreeUnits
+from hmmtorch.decoding.word_counts import WordCounts
 from hmmtorch.emissions.gaussian import transforms
 from hmmtorch.features.reduction import class_moments, lda
+from hmmtorch.models.aligning.misfit import misfits
 from hmmtorch.models.alignment import Path
 from hmmtorch.training.continuous import stages
 from hmmtorch.training.continuous.lattice_free import StateBigram
@@ -212,8 +214,42 @@ def test_silence_takes_frames_but_leaves_every_state_one():
 def test_a_transcript_of_other_words_or_of_unknown_ones_is_a_poor_fit(trained):
     data, texts, _ = sentences(200, seed=4)
     frames = data[texts.index("bc ab")]
-    found = trained.align_with_misfits([frames] * 3, ["bc ab", "c c", "what ever"])
-    assert [misfit > 1 for _, misfit in found] == [False, True, True]
+    (batch,) = trained.batches([frames] * 3, ["bc ab", "c c", "what ever"])
+    states = trained.best_states(batch).numpy()
+    with torch.no_grad():
+        found = misfits(trained.emissions, batch.frames, states, states < 0, trained.units.garbage)
+        assert [misfit > 1 for misfit in found] == [False, True, True]
+
+
+def test_phones_that_differ_in_stress_share_a_tree_until_their_frames_differ():
+    units, rng = TreeUnits(["AH0", "AH1", "AH2", "IY0", "IY1", "T"], 1), np.random.default_rng(0)
+    assert units.total_states == units.first_of_speech + 3
+    means = {"AH0": 0, "AH1": 5, "IY0": 9, "IY1": 9, "T": -5}
+    frames = [rng.normal(mean, 1, (200, 1)) for mean in means.values()]
+    sums = np.array([[len(x), x.sum(), (x**2).sum()] for x in frames])
+    grown = grow_trees(units, [("", x, "", "alone", 0) for x in means], sums, 20.0, 10)
+    state = {x: grown.states_at([x], 0)[0] for x in units.phones}
+    assert state["AH0"] != state["AH1"]
+    assert state["IY0"] == state["IY1"]
+    assert state["AH2"] in (state["AH0"], state["AH1"])
+    assert sorted({*state.values()}) == [*range(units.first_of_speech, grown.total_states)]
+    assert dict(grown.states_in_position(0)) == state
+    assert grown.root_of("AH2") == "AH0"
+
+
+def test_training_counts_each_words_pronunciations_and_pauses(trained, tmp_path):
+    ht.save(trained, tmp_path / "model")
+    _, texts, _ = sentences(120)
+    rows = [row for row in ht.load(tmp_path / "model").word_counts.rows if row[0] == "ab"]
+    assert sum(row[2] for row in rows) == " ".join(texts).split().count("ab")
+    said = [("a", "A", True), ("", "", True), ("the", "DH", True), ("the", "IY", False)]
+    nodes = [Node(word, phone, 0, starts) for word, phone, starts in [*said, ("b", "B", True)]]
+    counts = WordCounts.summed(20 * WordCounts.said(nodes))
+    assert counts.rows[-1] == ["the", "DH IY", 20, 20, 0]
+    weights = counts.log_weights("the", [("DH", "AH"), ("DH", "IY")])
+    assert [*weights.values()] == pytest.approx([np.log(1 / 21), 0])
+    assert counts.silence_prob("the", "b") < 0.05 < counts.silence_prob("x", "y") < 0.9
+    assert counts.silence_prob("a", "the") > 0.9
 
 
 def test_only_the_exact_graph_leaves_out_trigrams_and_it_says_so():
