@@ -69,6 +69,7 @@ nav:
           - sweeps.md
           - continuous.md
           - large_vocabulary.md
+          - alignment.md
           - hybrid.md
           - mmi_loss.md
           - pretrained.md

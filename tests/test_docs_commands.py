@@ -16,7 +16,7 @@ from toy_encoders import saved_encoder
 from hmmtorch.cli.main import main
 from hmmtorch.data import read_audio
 
-OF_SENTENCES = {"accuracy", "continuous", "hybrid", "large_vocabulary"}
+OF_SENTENCES = {"accuracy", "alignment", "continuous", "hybrid", "large_vocabulary"}
 
 # What is not run from here, and why.
 ELSEWHERE = {
@@ -26,6 +26,7 @@ ELSEWHERE = {
     r"^torchrun": "test_distributed.py, with two processes",
     r"submitit_slurm": "needs a cluster",
     r"benchmarks/(run|large_vocabulary|mmi_loss|limits|convergence|time_series)": "takes minutes",
+    r"benchmarks/aligner_(speed|accuracy.py (boundaries|mismatches))": "needs programs, or hours",
 }
 # Settings that are added to the commands which match, to make them quick.
 SMALLER = {
@@ -76,6 +77,10 @@ def stand_ins(tmp_path_factory):
         toy.copy(root / "AN4/etc/an4.dic", root / name)
     for name in ("lm.arpa.gz", "mini_librispeech/3-gram.pruned.3e-7.arpa.gz"):
         (root / name).write_bytes(gzip.compress((root / "AN4/etc/an4.lm").read_bytes()))
+    for u in sentences[0]:
+        toy.copy(u.path, copy := root / "interviews" / u.speaker / u.path.name)
+        toy.write(copy.with_suffix(".txt"), u.label)
+    toy.write(root / "extra.dict", (root / "lexicon.dict").read_text().splitlines()[0])
     toy.manifest(root / "sentences.csv", sentences[0])
     toy.manifest(root / "other.csv", sentences[1])
     for name in ("new.wav", "recordings/a.wav"):

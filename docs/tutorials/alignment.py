@@ -6,6 +6,7 @@
 # small model, align a folder of recordings, and open the result in [Praat](https://www.praat.org).
 
 # %%
+import csv
 import shutil
 import subprocess
 import sys
@@ -51,15 +52,14 @@ print(Path("aligned/alignments.csv").read_text())
 #
 # ## Look at the phones
 #
-# `phones.ctm` has a line for each phone: the recording, a channel, the start and the length in
-# seconds, and the phone. `words.ctm` is alike.
+# `intervals.csv` has a row for each word and each phone, with its start and end in seconds.
 
 # %%
-lines = [line.split() for line in Path("aligned/phones.ctm").read_text().splitlines()]
+rows = csv.DictReader(Path("aligned/intervals.csv").read_text().splitlines())
 phones = [
-    (phone, float(start), float(start) + float(length))
-    for name, _, start, length, phone in lines
-    if name == audio.stem
+    (row["label"], float(row["start"]), float(row["end"]))
+    for row in rows
+    if row["id"] == audio.stem and row["tier"] == "phone"
 ]
 samples, rate = ht.data.read_audio(audio)
 axes = ht.plots.alignment(samples, phones, extent=(0, len(samples) / rate, -1, 1))
@@ -72,14 +72,13 @@ axes.figure.savefig("alignment.png")
 # ## Open it in Praat
 #
 # 1. Choose *Open*, *Read from file*, and pick `recordings/speaker1/take2.wav`.
-# 2. Do the same for `aligned/textgrids/take2.TextGrid`.
+# 2. Do the same for `aligned/by_recording/take2.TextGrid`.
 # 3. Select both in the list of objects, and press *View & Edit*.
 #
-# There are tiers of words, phones and HMM states. Click an interval and press Tab to hear it.
+# There are tiers of words and of phones. Click an interval and press Tab to hear it.
 #
 # ## Your own words
 #
-# AN4's lexicon has only about a hundred words. Any other is aligned as a whole, with no phones, and
-# listed in `unknown_words.csv`. For general English, train on `data=mini_librispeech` instead. For
-# another language, train on [your own transcripts and lexicon](../large_vocabulary.md), which may
-# be the very recordings that you want aligned.
+# AN4's lexicon has only about a hundred words. The phones of any other are guessed from them, and
+# listed in `guessed.dict`. [Forced alignment](../alignment.md#get-a-model) shows how to train for
+# general English, or on the very recordings that you want aligned.

@@ -159,7 +159,11 @@ class Aligner:
         return scores, [x.path for x in found]
 
     def _misfits(
-        self, batch: Batch, paths: Sequence[Path | None], graphs: Sequence[TranscriptGraph], silent: Array
+        self,
+        batch: Batch,
+        paths: Sequence[Path | None],
+        graphs: Sequence[TranscriptGraph],
+        silent: Array,
     ) -> Sequence[float | None]:
         """Fillers do not count, and nor do guessed words unless they are most of the speech."""
         model, ignored = self._model, silent.copy()
@@ -170,7 +174,9 @@ class Aligner:
             fillers = {key for key, said in words.items() if said.token < 0}
             guessed = {key for key, said in words.items() if said.word in self._vocabulary.guesses}
             if path and (fillers or guessed):
-                filled, own = (path.per_frame([x.word in y for x in path.nodes]) for y in (fillers, guessed))
+                filled, own = (
+                    path.per_frame([x.word in y for x in path.nodes]) for y in (fillers, guessed)
+                )
                 states[row, : len(own)][filled] = -1
                 n_spoken = (states[row] >= len(model.units.silence)).sum()
                 ignored[row, : len(own)] |= own & (2 * own.sum() < n_spoken)

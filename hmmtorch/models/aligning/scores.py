@@ -17,7 +17,7 @@ from hmmtorch.devices import to_device
 from hmmtorch.models.alignment import Path
 
 _NOT_SILENT = -30.0  # The score of speech at a frame of digital silence, where silence has 0.
-_FILLER_DEFICIT = 0.25  # As in misfits: the right words have less, and wrong ones more.
+_FILLER_DEFICIT = 0.4  # With less, fillers take the place of right words in noise.
 _FILLED_PAUSE = -0.5  # For each frame. One filler then spans a passage, with its pauses.
 _NODES, _FRAMES = 18, 1 << 15  # In a stretch of a path, and in a batch of stretches.
 _TEMPERING = 2.0  # Over lm_weight, it is the acoustic scale of the boundaries' posteriors.
