@@ -11,14 +11,14 @@ from hmmtorch.data.formats.text import stream_lines
 from hmmtorch.errors import InputError
 
 _VARIANT = re.compile(r"(?<=.)\(\d+\)$")
-_FRACTION = re.compile(r"\d*\.\d+(e-\d+)?")
+_FRACTION = re.compile(r"\d*[.,]\d+([eE][-+]?\d+)?")
 _PROBABILITY = re.compile(r"(\d*\.\d+|1|\d(?=e))(e-\d+)?")
 _FIELD = re.compile(r"(?:\S|(?<=\d)[\u00a0\u202f](?=\d))+")  # A number may hold a no-break space.
 _AFTER_WORD = re.compile(r'(?:"[^"]*"|\S[^\s,;]*)(?: *(?=[\t,;]))?(\t|,|;|  )?')
 _COLUMNS = "words?", r"(phon\w+|pron\w*|transcriptions?)"
 _HEADER = re.compile(" ".join(_COLUMNS), re.IGNORECASE)
 _NUMBER_COLUMNS = re.compile(r"(?<=\t)(?: *(?:\d*[.,]\d+|\d+)(?:[eE][-+]?\d+)? *\t)+(?=.*[^\d\s])")
-_SLASHED = re.compile(r"(\S.*?)[\s,;]+((?:/[^/]+/[\s,;]*)+)")
+_SLASHED = re.compile(r'"?(\S.*?)"?[\s,;]+"?((?:/[^/]+/[\s,;]*)+)"?')
 _IPA_PHONE = re.compile(r"(?:.[\u035c\u0361])?.[\u02b0-\u02c7\u02cd-\u036f:]*")
 
 
@@ -41,17 +41,24 @@ def _without_remarks(lines: dict[int, str], path: Path) -> dict[int, str]:
     return lines
 
 
-def _between_slashes(lines: dict[int, str]) -> list[tuple[str, str]]:
+def _between_slashes(lines: dict[int, str], path: Path) -> list[tuple[str, str]]:
     """The entries of a list such as "the /ðə/, /ði/", or none if it is not one. If nothing has
     spaces, a phone is a letter with its diacritics. Stress and syllable marks are dropped."""
-    found = [*itertools.takewhile(bool, map(_SLASHED.fullmatch, lines.values()))]
-    entries = [(x[1], y.strip()) for x in found if x for y in x[2].split("/")[1::2]]
+    found = {n: match for n, x in lines.items() if "/" in x and (match := _SLASHED.fullmatch(x))}
+    if 2 * len(found) <= len(lines):
+        return []
+    if others := [
+        n
+        for n, x in lines.items()
+        if n not in found and not _HEADER.fullmatch(" ".join(re.findall(r"\w+", x)))
+    ]:
+        raise InputError(f"{path}, line {others[0]}, has no /phones/ between slashes, as most do.")
+    entries = [(x[1], y.strip()) for x in found.values() for y in x[2].split("/")[1::2]]
     spaced = any(" " in text for word, text in entries if " " not in word)
     bare = ((word, re.sub("[\u02c8\u02cc.]" + "| " * (not spaced), "", x)) for word, x in entries)
-    phones = (
+    return [
         ("_".join(x.split()), y if spaced else " ".join(_IPA_PHONE.findall(y))) for x, y in bare
-    )
-    return [*phones] if len(found) == len(lines) else []
+    ]
 
 
 def _lines(path: Path, encoding: str | None) -> dict[int, str]:
@@ -101,7 +108,7 @@ def read_entries(path: Path, encoding: str | None) -> list[tuple[str, str]]:
     entries: list[tuple[str, list[str]]] = []
     try:
         lines = _without_remarks(_lines(path, encoding), path)
-        if slashed := _between_slashes(lines):
+        if slashed := _between_slashes(lines, path):
             return slashed
         plain = {
             n: _NUMBER_COLUMNS.sub("", x, 1) if x.count("\t") > 1 else x for n, x in lines.items()

@@ -111,12 +111,19 @@ def test_a_plain_conversion_by_ffmpeg_is_read_and_any_other_is_refused(tmp_path)
         "on\t1\t0.0\t2\t1.5\tɒ n\nof\tɒ v\nof\t0.5\t0\t0\t0\tə v",
         "on\t0,9\t1,5\tɒ n\nof\t2,5E-01\t0,1\tɒ v\nof\t1\t1\tə v",
         "Word,Source,Phones,Notes\non,me,ɒ n,fine\nof,,ɒ v,ask Al\nof,,ə v,",
+        "on;0,9;ɒ n\nof;2,5E-01;ɒ v\nof;0,1;ə v",
+        'word,phones\n"on","/ɒn/"\nof,"/ɒv/, /əv/"',
         "on\t/\u02c8ɒn/\nof\t/ɒv/, /əv/",
     ],
 )
 def test_a_lexicons_other_columns_are_not_phones(tmp_path, text):
     found = ht.Lexicon.read(lay_out(tmp_path, {"words": text}) / "words").pronunciations
     assert found == {"on": [("ɒ", "n")], "of": [("ɒ", "v"), ("ə", "v")]}
+
+
+def test_a_line_that_lacks_its_slashes_is_named(tmp_path):
+    with pytest.raises(ht.InputError, match="line 2, has no /phones/"):
+        ht.Lexicon.read(lay_out(tmp_path, {"words": "a /ə/\nan ən\nat /ət/"}) / "words")
 
 
 ARPA = "\\data\\\nngram 1=5\n\n\\1-grams:\n-99 <s>\n-1 </s>\n-1 <unk>\n-1 YES\n-1 NO\n\n\\end\\\n"
