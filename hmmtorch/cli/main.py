@@ -1,5 +1,7 @@
 """``hmmtorch COMMAND``: dispatch the command, and report a user error without a traceback."""
 
+import atexit
+import gc
 import io
 import os
 import sys
@@ -8,6 +10,7 @@ from collections.abc import Sequence
 from hmmtorch import __version__
 from hmmtorch.errors import nearest
 
+_OBJECTS_PER_COLLECTION = 200_000
 _COMMANDS = {
     "train": "Train a recogniser from recordings, test it and save it.",
     "score": "Recognise recordings with a saved model.",
@@ -54,6 +57,9 @@ def _run(command: str, overrides: list[str]) -> None:
     from hmmtorch.cli.launch import launch
     from hmmtorch.cli.mistakes import explain
 
+    # A lexicon and its graphs are millions of small objects, which each collection would visit.
+    gc.set_threshold(_OBJECTS_PER_COLLECTION)
+    atexit.register(gc.freeze)
     traceback_wanted = os.environ.get("HYDRA_FULL_ERROR") == "1"
     try:
         launch(command, overrides)

@@ -11,7 +11,7 @@ from hmmtorch.errors import check_choice
 
 _CURRENCIES = {"$": "USD", "£": "GBP", "€": "EUR", "¥": "JPY", "₽": "RUB", "₹": "INR"}
 _SIGN = f"[{''.join(_CURRENCIES)}]"
-_ORDINAL = r"st|nd|rd|th|ère|ème|er|re|de|ste|[eºª]|-[^\W\d]{1,2}"
+_ORDINAL = r"st|nd|rd|th|ère|ème|er|re|de|ste|[eºª]|-[\u0430-\u044f]{1,2}"
 _NUMBER = re.compile(
     rf"(?P<minus>^[-\u2212])?(?P<sign>{_SIGN})?(?P<digits>\d+(?:[.,]\d+)*)"
     r"(?: (?P<scale>thousand|[mb]illion|trillion))?"

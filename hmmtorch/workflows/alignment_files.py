@@ -20,7 +20,8 @@ from hmmtorch.models.aligning.intervals import Interval
 
 BY_RECORDING = "by_recording"
 
-_BY_UTTERANCE, _STATUSES = "textgrids", "alignments.csv"
+_BY_UTTERANCE, _STATUSES, _INTERVALS = "textgrids", "alignments.csv", "intervals.csv"
+_WRITTEN = ".TextGrid", ".srt", ".vtt"
 _TIERS = {"word": "words", "phone": "phones", "mismatch": "mismatches"}
 
 
@@ -47,15 +48,20 @@ def check_output(folder: Path, utterances: Sequence[Utterance]) -> None:
             raise InputError(f"The results would replace the input in {clash}. Set another output.")
 
 
-def _remove_earlier(folder: Path) -> None:
-    stale = [folder / f"{name}.ctm" for name in Alignment._fields]
-    stale += [
-        x for x in (folder / BY_RECORDING).rglob("*") if x.suffix in (".TextGrid", ".srt", ".vtt")
-    ]
+def _column(path: Path, number: int) -> set[str]:
     with contextlib.suppress(OSError, ValueError, csv.Error):
-        text = (folder / _STATUSES).read_text(encoding="utf-8")
-        ids = {row[1].lstrip("'") for row in csv.reader(text.splitlines(True)) if row[1:]}
-        stale += [x for x in (folder / _BY_UTTERANCE).glob("*.TextGrid") if x.stem in ids]
+        rows = csv.reader(path.read_text(encoding="utf-8").splitlines(True))
+        return {row[number].lstrip("'") for row in rows if row[number:]}
+    return set()
+
+
+def _remove_earlier(folder: Path) -> None:
+    """Just the files that an earlier run's tables account for. A corrected copy stays."""
+    ids, paths = _column(folder / _STATUSES, 1), map(Path, _column(folder / _INTERVALS, 0))
+    names = ids | {x for path in paths for x in (path.stem, path.name)}
+    stale = [folder / f"{name}.ctm" for name in Alignment._fields]
+    for part, own in {_BY_UTTERANCE: ids, BY_RECORDING: names}.items():
+        stale += [x for x in (folder / part).rglob("*") if x.stem in own and x.suffix in _WRITTEN]
     for file in stale:
         file.unlink(missing_ok=True)
 
@@ -66,9 +72,7 @@ def _write_by_utterance(rows: Sequence[Row], folder: Path) -> None:
         misfit = "" if own.misfit is None else f"{own.misfit:.2f}"
         table.append((utterance.name or str(utterance.path), key, own.status, misfit))
     n_columns = 3 + any(row[3] for row in table[1:])
-    write_rows(
-        (row[:n_columns] for row in table), folder / _STATUSES
-    )  # First, for _remove_earlier.
+    write_rows((row[:n_columns] for row in table), folder / _STATUSES)  # First, to list the rest.
     done = {key: own.times for _, key, own in rows if own.times}
     tiers = [
         x for x in Alignment._fields if x == "words" or any(getattr(y, x) for y in done.values())
@@ -88,16 +92,19 @@ def _in_recording(utterance: Utterance, outcome: AlignResult) -> list[Interval]:
     return [x._replace(start=x.start + shift, end=x.end + shift) for x in outcome.intervals]
 
 
+def _label(interval: Interval) -> str:
+    if interval.tier != "mismatch":
+        return interval.label
+    return f"{interval.status}: {interval.label}".removesuffix(": ")
+
+
 def _tiers(rows: Sequence[Row]) -> list[Tier]:
     """The input's tiers, and then each speaker's. One who overlaps themself gets more."""
     tiers = read_all_tiers(*grid) if (grid := rows[0][0].annotation) else []
     lanes: dict[str, list[list[Interval]]] = {tier.name: [] for tier in tiers}
     for utterance, _, outcome in sorted(rows, key=lambda row: row[0].within or ()):
-        own, intervals = (
-            lanes.setdefault(utterance.speaker or "", []),
-            _in_recording(utterance, outcome),
-        )
-        if intervals:
+        own = lanes.setdefault(utterance.speaker or "", [])
+        if intervals := _in_recording(utterance, outcome):
             start = min(x.start for x in intervals) + 1e-6
             if not (free := next((x for x in own if x[-1].end <= start), [])):
                 own.append(free)
@@ -105,19 +112,11 @@ def _tiers(rows: Sequence[Row]) -> list[Tier]:
     named = [
         (f"{x} ({n + 1})".strip() if n else x, z) for x, y in lanes.items() for n, z in enumerate(y)
     ]
-    for speaker, intervals in named:
+    for speaker, intervals in named or [("", [])]:
+        prefix = f"{speaker} - " if speaker and (named[1:] or grid) else ""
         for kind, name in _TIERS.items():
-            spans = [
-                Span(
-                    f"{x.status}: {x.label}".removesuffix(": ") if kind == "mismatch" else x.label,
-                    x.start,
-                    x.end,
-                )
-                for x in intervals
-                if x.tier == kind
-            ]
-            prefix = f"{speaker} - " if speaker and (named[1:] or grid) else ""
-            tiers += [Tier(prefix + name, spans)] if spans else []
+            spans = [Span(_label(x), x.start, x.end) for x in intervals if x.tier == kind]
+            tiers += [Tier(prefix + name, spans)] if spans or kind == "word" else []
     return tiers
 
 
@@ -146,7 +145,7 @@ def _write_by_recording(rows: Sequence[Row], folder: Path) -> None:
             table.append(
                 [str(utterance.path), key, utterance.speaker or "", tier, label, *numbers, status]
             )
-    write_rows(table, folder / "intervals.csv")
+    write_rows(table, folder / _INTERVALS)
     for (path, own), name in zip(recordings.items(), _stems([*recordings]), strict=True):
         if any(outcome.times for _, _, outcome in own):
             stem, cues = folder / BY_RECORDING / name, list[Cue]()

@@ -161,8 +161,7 @@ def train_systems(
         features = features_to_score(first := store(front_end_of(start)), fold.test)
         if number == 1:
             report_garbage_words(start, fold.train + fold.test, folder := resume and resume.parent)
-            if isinstance(model, Builder) and (guesses := model.guesses(start)):
-                report_guesses(guesses, folder)
+            report_guesses(model.guesses(start) if isinstance(model, Builder) else {}, folder)
         with curves.stage(f"fold {number}" if which else ""):
             systems = fit(start, fold.train, features.digests)
         for (name, mode), rows in predictions.items():

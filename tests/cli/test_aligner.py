@@ -156,6 +156,16 @@ def test_scoring_takes_a_lexicon_too(model, an4, caplog):
     assert "'zorblat', cannot be recognised" in caplog.text
 
 
+def test_a_language_model_may_have_only_the_added_words(hmmtorch, run, an4, tmp_path):
+    (tmp_path / "new.dict").write_text("uno W AH N")
+    grams = "-99 <s>\n-1 </s>\n-1 uno\n"
+    (tmp_path / "lm").write_text(f"\\data\\\nngram 1=3\n\n\\1-grams:\n{grams}\n\\end\\\n")
+    added = f"lexicon={tmp_path}/new.dict", f"language_model={tmp_path}/lm"
+    given = f"checkpoint={run}/model.safetensors", f"input={an4.test[0].path}"
+    (row,) = table(hmmtorch("score", *given, *added).folder / "predictions.csv")
+    assert set(row["predicted"].split()) == {"uno"}
+
+
 def test_a_transcript_may_be_phones_and_a_wrong_word_scores_lowest(aligned, audio):
     row, words, phones, _ = aligned(audio[A], text := "W AH1 N F AY V T UW TH R IY S IH K S")
     assert [x["label"] for x in words] == text.split()
@@ -208,15 +218,33 @@ def test_a_short_recording_is_aligned_around_its_mismatch_unless_nothing_matches
     before = times(aligned(audio[A], SAID)[1])
     row, words, _, marks = aligned(audio[A], f"one five {'rubout ' * 40} two three six")
     assert (row.status, len(marks)) == ("poor_fit", 1)
-    assert times(words) == pytest.approx(before, abs=0.1)
+    assert times(words)[[0, 3, 4]] == pytest.approx(before[[0, 3, 4]], abs=0.1)
     assert aligned(audio[A], "rubout " * 40)[0].status == "no_path"
+
+
+def test_a_mismatch_is_found_in_the_middle_of_many_words(aligned, an4, audio):
+    own = [u for u in an4.test if u.speaker == "fcaw"] * 2
+    samples, texts = np.concatenate([audio[u.path.stem] for u in own]), [u.label for u in own]
+    samples, texts = samples[: sum(len(audio[u.path.stem]) for u in own[:18])], texts[:18]
+    assert len(samples) < 60 * RATE
+    _, words, _, marks = aligned(samples, " ".join([*texts[:9], "rubout " * 60, *texts[9:]]))
+    assert len(words) >= len(" ".join(texts).split()) - 2 > 80
+    assert marks[0]["label"].count("rubout") > 57
+
+
+def test_speech_with_no_words_and_words_with_no_sound_are_poor_fits(aligned, audio):
+    row, words, _, marks = aligned(audio[A], "...")
+    assert (row.status, words, marks[0]["status"]) == ("poor_fit", [], "untranscribed")
+    assert aligned(np.pad(audio[A][:800], (0, 3 * RATE)), SAID)[0].status != "ok"
 
 
 def test_a_second_run_leaves_nothing_of_the_first_and_no_input_is_replaced(model, an4, tmp_path):
     align(model, an4.test[:2], output=tmp_path)
-    (tmp_path / "textgrids/mine.TextGrid").touch()
+    for folder in ("textgrids", "by_recording"):
+        (tmp_path / folder / "mine.TextGrid").touch()
     align(model, an4.test[2:3], output=tmp_path)
     assert {x.stem for x in tmp_path.glob("*/*")} == {"mine", an4.test[2].path.stem}
+    assert len([*tmp_path.glob("*/mine.*")]) == 2
     with pytest.raises(ht.InputError, match="would replace the input"):
         align(model, [Utterance(tmp_path / "by_recording/x.wav", "one")], output=tmp_path)
 

@@ -59,6 +59,7 @@ def test_words_are_found_however_they_are_written(words, text, expected):
         ("1960s", "en", "nineteen sixties"),
         ("3:30", "en", "three thirty"),
         ("9:00", "en", "nine o'clock"),
+        ("9-to-5", "en", "nine to five"),
         ("B52", "en", "b fifty two"),
         ("1984", "de", "neunzehnhundertvierundachtzig"),
         ("1.000", "de", "eintausend"),

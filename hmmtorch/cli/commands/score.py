@@ -11,17 +11,7 @@ from hmmtorch.errors import InputError, check_number
 
 _ROWS_SHOWN = 10
 _DECODING_KEYS = "lm_weight", "insertion_penalty", "beam", "max_active", "language_model"
-_OPTIONS = (
-    "cache",
-    "adapt",
-    "noise",
-    "snr",
-    "seed",
-    "lm_weight",
-    "insertion_penalty",
-    "n_best",
-    "lexicon",
-)
+_OPTIONS = "cache", "adapt", "noise", "snr", "seed", "n_best", "lexicon", *_DECODING_KEYS[:2]
 
 
 def _apply_decoding_settings(model: Any, config: DictConfig) -> None:
@@ -59,8 +49,11 @@ def run(config: DictConfig, output: Path) -> None:
     # Imported here, so that --help does not wait for torch.
     from hmmtorch.cli.experiment import read_checkpoint
     from hmmtorch.workflows import score
+    from hmmtorch.workflows.lexicons import with_lexicon
 
     model, utterances = read_checkpoint(config)
+    if config.language_model is not None:  # It may have only the new words.
+        model = with_lexicon(model, config.lexicon, to_recognize=False)
     _apply_decoding_settings(model, config)
     results = score(model, utterances, output=output, **{key: config[key] for key in _OPTIONS})
     scored = [row for row in results.predictions if row.predicted is not None]

@@ -42,6 +42,10 @@ def _transcribed(root: Path, files: list[Path], encoding: str | None) -> list[Ut
     if not found or all(u.label in (None, folder_label(u.path, root)) for u in found):
         return None
     layouts.log.info("%s has the layout of Montreal Forced Aligner.", root)
+    nested = {u.speaker for u in found if "/" in (u.speaker or "") and not u.annotation}
+    if len({str(x).split("/")[0] for x in nested}) < len(nested):
+        message = "Each folder, such as %s, is a speaker, unless data.speaker_pattern names them."
+        layouts.log.warning(message, min(map(str, nested)))
     return [u._replace(speaker=u.speaker or nfc(root.resolve().name)) for u in found]
 
 

@@ -1,5 +1,6 @@
 """A transcript in a file of its own for each recording, as in Montreal Forced Aligner."""
 
+import functools
 import html
 import itertools
 import logging
@@ -72,28 +73,34 @@ def _shared_ending(a: Path, b: Path) -> int:
     return len([*itertools.takewhile(lambda pair: pair[0] == pair[1], pairs)])
 
 
+def _is_result(path: Path) -> bool:
+    """Return True if an earlier run of align wrote it."""
+    folders = (x for x in path.parents if x.name in ("by_recording", "textgrids"))
+    return any(x.with_name("alignments.csv").exists() for x in folders)
+
+
 def _texts(files: Sequence[Path], others: Sequence[Path]) -> dict[Path, list[Path]]:
     """Each recording's text files among ``others``: those beside it or, failing that, those with
-    its stem in the folder whose path ends most like its own, if that has no such recording."""
-    named, recorded = (
-        defaultdict(list),
-        {(x.parent, nfc(x.stem)) for x in others if is_recording(x)},
-    )
+    its stem in the folder whose path ends most like its own, unless they suit another better."""
+    named, recorded = defaultdict(list), defaultdict(set)
     for path in others:
         if kind := max((x for x in _TEXTS if path.name.lower().endswith(x)), key=len, default=""):
             named[nfc(path.name[: -len(kind)])].append((_TEXTS.index(kind), path))
+        elif is_recording(path):
+            recorded[nfc(path.stem)].add(path.parent)
+
+    @functools.cache
+    def claim(folder: Path, stem: str) -> int:
+        return max((_shared_ending(folder, x) for x in recorded[stem]), default=0)
 
     def own(file: Path) -> list[Path]:
-        stem = nfc(file.stem)
-        found = [path for _, path in sorted(named.get(stem, []))]
+        found = [path for _, path in sorted(named.get(stem := nfc(file.stem), []))]
         if beside := [x for x in found if x.parent == file.parent]:
             return beside
-        likeness = {
-            x.parent: _shared_ending(x.parent, file.parent)
-            for x in found
-            if (x.parent, stem) not in recorded
-        }
-        best = [x for x, n in likeness.items() if n == max(likeness.values())]
+        apart = (x.parent for x in found if x.parent not in recorded[stem] and not _is_result(x))
+        likeness = {x: _shared_ending(x, file.parent) for x in apart}
+        most = max(likeness.values(), default=0)
+        best = [x for x, n in likeness.items() if n == most >= claim(x, stem)]
         return [x for x in found if [x.parent] == best]
 
     return {file: own(file) for file in files}

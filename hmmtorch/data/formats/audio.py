@@ -219,12 +219,12 @@ def duration_of(source: Path | Excerpt) -> float:
 
 
 def n_channels_of(path: Path) -> int:
-    """From the file's header. It is 1 if libsndfile cannot read that."""
-    try:
-        with soundfile.SoundFile(path) as file:
-            return file.channels
-    except (soundfile.SoundFileError, ValueError, TypeError):
-        return 1
+    """From the file's header. It is 1 for a bad file, whose fault is reported when it is read."""
+    with contextlib.suppress(soundfile.SoundFileError, ValueError, TypeError):
+        return soundfile.info(path).channels
+    with contextlib.suppress(ValueError, IndexError):
+        return Compressed([read_bytes(path)], path.suffix.lower()).channels
+    return 1
 
 
 def sample_rate_of(path: Path) -> int:

@@ -83,7 +83,7 @@ def _is_better(timing: Timing, plain: Timing | None, piece: _Piece) -> bool:
         return True
     n_found = len({said.token for said in timing.words} - {-1})
     fits = not plain or (timing.misfit or 0) < max(1, _BETTER * (plain.misfit or 0))
-    return fits and n_found >= max(1, min(_FEWEST_FOUND, len(piece.recording.tokens)))
+    return fits and n_found >= min(_FEWEST_FOUND, len(piece.recording.tokens))
 
 
 def _around(scores: Scores, network: Network) -> searches.Hypothesis:
@@ -166,10 +166,11 @@ class Aligner:
         silent: Array,
     ) -> Sequence[float | None]:
         """Fillers do not count, and nor do guessed words unless they are most of the speech."""
-        model, ignored = self._model, silent.copy()
+        model = self._model
         if model.network_model or not model.units.garbage:
             return [None] * len(paths)
         states = frame_states(paths, batch.frames.shape[1])
+        ignored = silent & (states < len(model.units.silence))
         for row, (path, (_, words)) in enumerate(zip(paths, graphs, strict=True)):
             fillers = {key for key, said in words.items() if said.token < 0}
             guessed = {key for key, said in words.items() if said.word in self._vocabulary.guesses}

@@ -15,7 +15,7 @@ from hmmtorch.models.continuous.transcriber import Transcriber
 
 _WEIGHT = 0.5  # Of pronunciation and silence probabilities, as a multiple of lm_weight.
 _FILLER, _SKIP, _SKIPPED_WORD = -6.0, -2.0, -0.6  # In multiples of lm_weight.
-_CUT_POINTS = 40  # At each end. The middle of a longer transcript is kept or skipped whole.
+_CUT_POINTS = 120  # At each end. The middle of a longer transcript is kept or skipped whole.
 
 
 class Said(NamedTuple):

@@ -13,7 +13,7 @@ from hmmtorch.batching.batches import plan_batches
 from hmmtorch.decoding.ngrams import Array
 from hmmtorch.decoding.search import BlockScores, Scores, SearchGraph
 from hmmtorch.decoding.units import Units
-from hmmtorch.devices import to_device
+from hmmtorch.devices import to_device, wide
 from hmmtorch.models.alignment import Path
 
 _NOT_SILENT = -30.0  # The score of speech at a frame of digital silence, where silence has 0.
@@ -119,7 +119,7 @@ def measured(
         values = values - usual.logsumexp(2, keepdim=True) + math.log(len(background))
         graph = log_trans, (places == 0).float().log(), (places == lasts).float().log()
         occupancy = F.posteriors(values * min(1.0, _TEMPERING / lm_weight), *graph, lengths=sizes)
-        durations = occupancy.sum(1).double()
+        durations = wide(occupancy.sum(1))
         fits = (occupancy * values.nan_to_num(0.0, 0.0, 0.0)).sum(1) / durations.clamp(min=1)
         sums = durations.cumsum(1).numpy(force=True), fits.numpy(force=True)
         for (_, first, stop, _, result), ends, fit in zip(own, *sums, strict=True):

@@ -5,6 +5,7 @@ import gzip
 import json
 import lzma
 
+import av
 import numpy as np
 import pytest
 import soundfile
@@ -63,6 +64,23 @@ def test_training_and_aligning_find_the_same_transcript(tmp_path, files):
     assert [u.label for u in (*read_folder(tmp_path).train, *find_recordings(tmp_path))] == [
         "good day"
     ] * 2
+
+
+def test_no_recording_takes_anothers_transcript_or_an_earlier_result(tmp_path):
+    files = {"wav/al/1.wav": None, "wav/jo/1.wav": None, "txt/al/1.txt": "good day"}
+    results = {f"out/by_recording/{x}/1.srt": "0 --> 1\na guess" for x in ("al", "jo")}
+    lay_out(tmp_path, files | results | {"out/alignments.csv": ""})
+    assert [u.label for u in find_recordings(tmp_path)] == ["good day", None]
+
+
+def test_a_compressed_call_has_two_channels_too(tmp_path):
+    frame = av.AudioFrame.from_ndarray(np.ones((2, 8000), np.float32), "fltp", "stereo")
+    frame.rate, frame.pts = 8000, 0
+    with av.open(tmp_path / "x.m4a", "w") as container:
+        stream = container.add_stream("aac", 8000, layout="stereo")
+        container.mux([*stream.encode(frame), *stream.encode(None)])
+    write_text_grid({x: [Span("hello", 0, 1)] for x in "ab"}, 1, tmp_path / "x.TextGrid")
+    assert [u.within[2] for u in find_recordings(tmp_path)] == [0, 1]
 
 
 @pytest.mark.parametrize("folders", [["e/al", "e/di", "w/jo"], ["al/day", "jo/day"]])
