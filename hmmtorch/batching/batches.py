@@ -10,6 +10,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from hmmtorch.batching.halving import results_of
 from hmmtorch.batching.names import frame_namer
 from hmmtorch.batching.sequences import (
     Packed,
@@ -269,7 +270,7 @@ class Batches:
 
         With a ``description``, show a progress bar."""
         shown = track(self, description, show=bool(description) and len(self) > 1)
-        pairs = (zip(batch.indices.tolist(), function(batch), strict=True) for batch in shown)
+        pairs = results_of(lambda x: [*zip(x.indices.tolist(), function(x), strict=True)], shown)
         return [result for _, result in sorted(itertools.chain.from_iterable(pairs))]
 
     def sequences(self, indices: NDArray[np.int64]) -> list[Tensor]:
@@ -279,7 +280,7 @@ class Batches:
 
     def map(self, function: Callable[[Batch], Tensor]) -> Tensor:
         """Apply a function that gives one row per sequence, and restore the data's order."""
-        return self.in_order([*map(function, self)])
+        return self.in_order([*results_of(function, self)])
 
     def in_order(self, results: list[Tensor]) -> Tensor:
         """Join each batch's ``(B, ...)`` result, in the data's order."""

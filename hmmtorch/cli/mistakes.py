@@ -79,6 +79,8 @@ def explain(error: BaseException, command: str, overrides: Sequence[str] = ()) -
         return f"{target[1]} is not defined. Name the file that defines it, as plugins=FILE.py."
     if isinstance(error, InstantiationException) and error.__cause__:
         return explain(error.__cause__, command) or str(error)
+    if type(error).__name__ == "OutOfMemoryError":
+        return f"the GPU's memory ran out. Use shorter recordings or device=cpu. {error}"
     if not isinstance(error, HydraException | OmegaConfBaseException):
         return str(error) if isinstance(error, InputError | OSError) else None
     text = str(error).split("Config search path")[0].strip()

@@ -1,5 +1,6 @@
 """Running the beam search of ``kernels.beam`` over whole sequences, a block of frames at a time."""
 
+import contextlib
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -12,12 +13,15 @@ from hmmtorch.decoding.lattices import Lattice
 from hmmtorch.decoding.networks import Network
 from hmmtorch.decoding.ngrams import Array
 from hmmtorch.decoding.topology import LEAVE, NO_MOVE, move_index, move_table
-from hmmtorch.devices import to_device
+from hmmtorch.devices import to_device, usable_threads
 from hmmtorch.kernels import beam as kernels
+from hmmtorch.kernels.backends import HostNeededError, backend_name
 from hmmtorch.kernels.reference.beam import look_up
 
 BLOCK_FRAMES = 512
 _LINKS_PER_TOKEN = 32  # Room for links, between one pruning of the lattices and the next.
+_BYTES, _BYTES_PER_TOKEN = 1 << 30, 1000  # Of the searches that run together, with their scores.
+_LONG = 6000  # Frames. A GPU gains only by running many searches, so a CPU takes a few long ones.
 
 
 def matches(keys: Array, others: Array) -> tuple[Array, Array]:
@@ -143,15 +147,15 @@ class Beam:
     """The state of a batch's :func:`beam_search`: the kernels' tokens, and the lattices so far."""
 
     def __init__(
-        self, scores: Scores, graph: SearchGraph, pruning: Pruning, language: Language | None
+        self, scores: Scores, graph: SearchGraph, pruning: Pruning, language: Language | None, device: torch.device
     ) -> None:
         self.graph, self.has_words = graph, language is not None
         self.beam, size, self.lattice_beam = pruning
-        self.device, self.lengths = scores.log_transitions.device, scores.lengths.numpy(force=True)
+        self.device, self.lengths = device, scores.lengths.numpy(force=True)
         if language is None:
             one = torch.zeros(2, dtype=torch.int32, device=self.device)
             language = kernels.Histories(one, one, one.float(), one, one, one.float()), -1
-        self.histories, history = language
+        self.histories, history = language[0]._make(x.to(device) for x in language[0]), language[1]
         self.moves = move_table(scores.log_transitions).float().numpy(force=True)
         log_weights = graph.log_weights + self.moves[graph.moves]
         self.arcs = kernels.BeamGraph(*map(self._send, (graph.firsts, graph.arcs, log_weights)))
@@ -182,7 +186,7 @@ class Beam:
         """Search through the block of ``n_frames`` that starts at ``first``."""
         search, stops = self.search, (self.lengths - first).clip(0, n_frames).astype(np.int32)
         wanted = [x if stop else x[:0] for x, stop in zip(self.active, stops, strict=True)]
-        scores = score(first, first + int(stops.max()), wanted).float().contiguous()
+        scores = score(first, first + int(stops.max()), wanted).float().to(self.device).contiguous()
         offsets, counts = scores.new_zeros(scores.shape[:2]), np.zeros((len(stops), 4), np.int32)
         inputs = kernels.BeamInputs(scores, self._send(stops), self.arcs, self.histories, self.beam)
         search.counts[:, 1] = 0
@@ -227,12 +231,23 @@ def beam_search(
 ) -> list[Lattice | None]:
     """Each sequence's lattice of arcs, or None if no path is left at the end. With ``language``, a
     path need not reach the end of a word, if none does."""
-    beam, score = (
-        Beam(scores, graph, pruning, language),
-        scores.in_blocks(None if language else graph),
-    )
+    lengths, device = scores.lengths.numpy(force=True), scores.lengths.device
     # In a shorter block, an alignment can reach fewer states, and a CPU scores only those.
-    block = BLOCK_FRAMES if language or beam.device.type != "cpu" else -(-BLOCK_FRAMES // 4)
-    for first in range(0, int(beam.lengths.max()), block):
-        beam.advance(score, first, block)
-    return list(map(beam.finish, range(len(beam.lengths))))
+    block = BLOCK_FRAMES if language or device.type != "cpu" else -(-BLOCK_FRAMES // 4)
+    n_tokens = pruning.max_active if language else min(pruning.max_active, len(graph.states))
+    size = _BYTES_PER_TOKEN * n_tokens + 4 * len(scores.log_transitions) * min(block, lengths.max())
+    if (n := len(lengths)) > (most := max(1, _BYTES // size)):
+        groups, starts = np.array_split(np.arange(n), -(-n // most)), np.broadcast_to(graph.starts, n)
+        parts = ((scores.of(x.tolist()), graph._replace(starts=starts[x])) for x in groups)
+        return [x for part in parts for x in beam_search(*part, pruning, language)]
+
+    def search(place: torch.device) -> list[Lattice | None]:
+        beam, score = Beam(scores, graph, pruning, language, place), scores.in_blocks(None if language else graph)
+        for first in range(0, int(lengths.max()), block):
+            beam.advance(score, first, block)
+        return list(map(beam.finish, range(n)))
+
+    if backend_name(device, "beam") != "reference" and (n > usable_threads() or lengths.max() < _LONG):
+        with contextlib.suppress(HostNeededError):
+            return search(device)
+    return search(torch.device("cpu"))

@@ -26,6 +26,10 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=lambda: torch.set_num_threads(1))
 
 
+class HostNeededError(Exception):
+    """The device has no beam kernel. Plain torch would take hours there, so the CPU must search."""
+
+
 @contextmanager
 def use_backend(name: str) -> Iterator[None]:
     """Select the back end that runs the kernels within a ``with`` block.
@@ -77,6 +81,8 @@ def call(family: str, function: str, *args: Any) -> Any:
     """
     first = args[0][0] if isinstance(args[0], tuple) else args[0]
     name = backend_name(first.device, family)
+    if (family, name) == ("beam", "reference") and not first.is_cpu:
+        raise HostNeededError
     if name == "numba" and not _chosen() and (other := stand_in(family, function, *args)):
         return other(*args)
     try:
@@ -88,6 +94,6 @@ def call(family: str, function: str, *args: Any) -> Any:
         missing = isinstance(error, ImportError) and (error.name or "").split(".")[0] == "triton"
         failures[name if missing else family] = reason = f"{type(error).__name__}: {error}"
     what = "is missing" if missing else f"failed in the {family} kernels"
-    message = f"Triton {what}, so the slower torch reference will run instead. {reason}"
+    message = f"Triton {what}, so slower code will run instead. {reason}"
     warnings.warn(message, RuntimeWarning, stacklevel=2)
     return call(family, function, *args)

@@ -18,6 +18,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
+from torch.autograd.function import once_differentiable
 
 from hmmtorch.devices import to_device, widest_dtype
 from hmmtorch.kernels.backends import call
@@ -179,3 +180,17 @@ def totals(inputs: SweepInputs, occupancy: Tensor, scale: float) -> Tensor:
     """
     *own, (parts, *rest) = inputs
     return torch.ops.hmmtorch.prepared_totals(*own, list(parts), *rest, occupancy, scale)
+
+
+class WithGradient(torch.autograd.Function):
+    """``losses`` ``(B,)``, as a function of ``scores`` whose gradient is known."""
+
+    @staticmethod
+    def forward(ctx: Any, scores: Tensor, losses: Tensor, gradient: Tensor) -> Tensor:
+        ctx.save_for_backward(gradient)
+        return losses.clone()
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, weights: Tensor) -> Any:
+        return ctx.saved_tensors[0] * weights.to(ctx.saved_tensors[0])[:, None, None], None, None

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from hmmtorch.batching.batches import Batch, Batches
+from hmmtorch.batching.halving import results_of
 from hmmtorch.batching.sequences import Sequences, as_frames, lengths_of
 from hmmtorch.devices import at_least_float32, to_device, wide
 from hmmtorch.emissions import GaussianMixture, Statistics
@@ -94,8 +95,9 @@ def searched_states(
 ) -> FrameStates:
     """The states ``(B, T)`` that ``search`` finds for each of ``batches``."""
     labels = FrameLabels(batches.lengths)
-    for batch in track(batches, "Adapting: first pass", show=progress and len(batches) > 1):
-        labels.write(batch.indices, search(batch).numpy(force=True))
+    shown = track(batches, "Adapting: first pass", show=progress and len(batches) > 1)
+    for found in results_of(lambda x: (x.indices, search(x).numpy(force=True)), shown):
+        labels.write(*found)
     return FrameStates(labels, np.append(np.arange(n_states), -1))
 
 

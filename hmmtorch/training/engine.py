@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
+from hmmtorch.batching.halving import with_halving
 from hmmtorch.devices import widest_dtype
 from hmmtorch.distributed import ProcessGroup
 
@@ -95,13 +96,18 @@ class StepEngine:
     ) -> None:
         """One step, of which ``batches`` are this process's shard. The processes' gradients are
         summed, so ``measure`` must weight each loss by its share of the whole step."""
-        for parameter in self.parameters:
-            parameter.grad = None
-        total = torch.zeros_like(self.sums)
-        for losses, weights, sums in map(measure, batches):
-            if losses.requires_grad:
-                losses.backward(weights)
-            total += sums
+
+        def gradients(parts: list[B]) -> Tensor:
+            for parameter in self.parameters:
+                parameter.grad = None
+            total = torch.zeros_like(self.sums)
+            for losses, weights, sums in map(measure, parts):
+                if losses.requires_grad:
+                    losses.backward(weights)
+                total += sums
+            return total
+
+        total = with_halving(gradients, list(batches))
         if team.size > 1:
             for parameter in self.parameters:
                 if parameter.grad is None:

@@ -9,7 +9,6 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.autograd.function import once_differentiable
 
 from hmmtorch.batching.batches import Words, length_mask
 from hmmtorch.decoding import LanguageModel, Lexicon, phone_graphs
@@ -21,7 +20,7 @@ from hmmtorch.decoding.units import GARBAGE, Units
 from hmmtorch.devices import at_least_float32, to_device, wide
 from hmmtorch.errors import InputError, check_choice, check_count, check_number
 from hmmtorch.features import FrontEnd
-from hmmtorch.kernels.prepared import PackedGraphs, Prepared, SweepInputs, prepare, totals
+from hmmtorch.kernels.prepared import PackedGraphs, Prepared, SweepInputs, WithGradient, prepare, totals
 from hmmtorch.kernels.trellis import checked_lengths
 from hmmtorch.models import Transcriber
 from hmmtorch.models.alignment import Alignment
@@ -40,27 +39,13 @@ class Numerator:
     is_chunk: bool = False
 
 
-class _WithGradient(torch.autograd.Function):
-    """``losses`` ``(B,)``, as a function of ``scores`` whose gradient is known."""
-
-    @staticmethod
-    def forward(ctx: Any, scores: Tensor, losses: Tensor, gradient: Tensor) -> Tensor:
-        ctx.save_for_backward(gradient)
-        return losses.clone()
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, weights: Tensor) -> Any:
-        return ctx.saved_tensors[0] * weights[:, None, None], None, None
-
-
 def _cross_entropy(logits: Tensor, targets: Tensor, mask: Tensor) -> Tensor:
     """Each sequence's, with the distributions ``targets``, in fewer passes than autograd takes."""
     with torch.no_grad():
         log_probs = logits.where(mask[..., None], 0.0).log_softmax(2)
         losses = -torch.linalg.vecdot(targets, log_probs).sum(1)
         gradient = log_probs.exp_().mul_(mask[..., None]).sub_(targets)
-    return _WithGradient.apply(logits, losses, gradient)
+    return WithGradient.apply(logits, losses, gradient)
 
 
 class MMILoss(nn.Module):
@@ -276,7 +261,7 @@ class MMILoss(nn.Module):
                 ).square().sum(1)
                 if differentiable:
                     gradient.add_(values, alpha=2 * self.output_penalty)
-        losses = _WithGradient.apply(scores, losses, gradient) if differentiable else losses
+        losses = WithGradient.apply(scores, losses, gradient) if differentiable else losses
         if xent_scores is not None and targets is not None:
             xent = _cross_entropy(xent_scores.to(scores.dtype), targets, mask)
             losses = losses + self.xent_weight * xent

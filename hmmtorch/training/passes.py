@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from hmmtorch.batching.batches import Batch, Batches
+from hmmtorch.batching.halving import results_of
 from hmmtorch.emissions import Statistics
 from hmmtorch.progress import track
 
@@ -17,7 +18,7 @@ def gather(
     """The sum of ``accumulate`` over every process's batches."""
     if len(batches):
         shown = track(batches, description, show=progress and len(batches) > 1)
-        total = Statistics.total(map(accumulate, shown))
+        total = Statistics.total(results_of(accumulate, shown))
     else:  # A process with an empty shard must still send zeros of the right shapes.
         total = accumulate(next(batches.of(batches.lengths.argmin(0, keepdims=True)))) * 0.0
     batches.team.all_reduce(total.tensors())

@@ -2,20 +2,22 @@
 
 import time
 import warnings
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from hmmtorch.errors import InputError
+from hmmtorch.errors import InputError, check_flag
 from hmmtorch.features import MFCC, FrontEnd
 from hmmtorch.kernels import backends
 from hmmtorch.progress import track
 from hmmtorch.versions import versions
-from hmmtorch.workflows.kernel_checks import CHECKS
+from hmmtorch.workflows.kernel_checks import CHECKS, Solve
 from hmmtorch.workflows.setup import choose_device
+from hmmtorch.workflows.use_checks import USES
 
-_TOLERANCE = 1e-3
+_TOLERANCE, _USE_TOLERANCE = 1e-3, 1e-2  # Training compounds rounding errors.
 _SIZE = 32
 _INTERPRETED_SIZE = 2
 
@@ -27,17 +29,28 @@ class Diagnosis(NamedTuple):
     problems: list[str]
 
 
-def _solve(name: str, device: torch.device, size: int) -> tuple[list[Tensor], float]:
-    """A check's results, and the milliseconds that it takes once it is compiled."""
+class _Solved(NamedTuple):
+    """A check's results, its time once it is compiled, and the most that a GPU held for it."""
+
+    results: list[Tensor]
+    ms: float
+    megabytes: float
+
+
+def _solve(check: Callable[[torch.device, int], Solve], device: torch.device, size: int) -> _Solved:
+    on_gpu = device.type == "cuda"
     with torch.random.fork_rng(devices=[]), torch.enable_grad():
         torch.default_generator.manual_seed(0)
-        solve = CHECKS[name](device, size)
+        solve = check(device, size)
         results = [part.detach().cpu() for part in solve()]  # The copy waits for the GPU.
+        if on_gpu and torch.cuda.is_initialized():
+            torch.cuda.reset_peak_memory_stats(device)
         start = time.perf_counter()
         solve()
-        if device.type == "cuda":
+        if on_gpu:
             torch.cuda.synchronize(device)
-    return results, 1000 * (time.perf_counter() - start)
+    ms = 1000 * (time.perf_counter() - start)
+    return _Solved(results, ms, torch.cuda.max_memory_allocated(device) / 1e6 if on_gpu else 0.0)
 
 
 def _largest_difference(actual: list[Tensor], expected: list[Tensor]) -> float:
@@ -46,41 +59,54 @@ def _largest_difference(actual: list[Tensor], expected: list[Tensor]) -> float:
     return float(torch.stack(gaps).max())
 
 
-def doctor(device: str | torch.device = "auto") -> Diagnosis:
+def _markdown(rows: list[list[str]]) -> str:
+    width = len(rows[0])
+    cells = ([x.replace("|", "/") for x in row] + [""] * (width - len(row)) for row in rows)
+    head, *body = (f"| {' | '.join(row)} |" for row in cells)
+    return "\n".join([head, "|" + "---|" * width, *body, ""])
+
+
+def doctor(device: str | torch.device = "auto", full: bool = False) -> Diagnosis:
     """Report the versions, the device and its back end, and check and time every kernel.
 
     A GPU is compared with the CPU, and the CPU's kernels with plain torch.
 
     Args:
         device: ``auto``, ``cpu``, ``cuda`` or ``cuda:N``.
+        full: Also train, score, decode and align, on synthetic frames. The fact ``table`` then has
+            all the others, and a GPU's peak memory, in Markdown.
     """
-    device, cpu = choose_device(device), torch.device("cpu")
+    device, cpu, full = choose_device(device), torch.device("cpu"), check_flag("full", full)
     on_gpu, chosen = device.type == "cuda", backends.backend_name(device)
     baseline = "numba" if on_gpu else "reference"
     size = _INTERPRETED_SIZE if chosen == "triton" and not on_gpu else _SIZE
-    threads = f"{torch.get_num_threads()} threads"
-    rows = {"check": f"{'difference':>10}{f'{device} ms':>12}{f'cpu {baseline} ms':>20}"}
-    problems = []
-    for name in track(CHECKS, "Compiling and checking kernels"):
+    rows, problems = {"check": ["difference", f"{device} ms", f"cpu {baseline} ms", "GPU MB"]}, []
+    for name, check in track([*(CHECKS | (USES if full else {})).items()], "Compiling and checking"):
+        own = size if on_gpu or name in CHECKS else max(2, size // 4)  # Plain torch is slow.
         try:
             with warnings.catch_warnings(action="ignore"):  # A failure of Triton is reported below.
-                actual, actual_ms = _solve(name, device, size)
-            with backends.use_backend(baseline):
-                expected, expected_ms = _solve(name, cpu, size)
-        except RuntimeError as error:  # Carry on with the other checks.
-            rows[name] = f"{'failed':>10}"
-            problems.append(f"The check {name!r} failed: {error}")
+                actual = _solve(check, device, own)
+                with backends.use_backend(baseline):
+                    expected = _solve(check, cpu, own)
+            difference = _largest_difference(actual.results, expected.results)
+        except Exception as error:  # Carry on with the other checks.
+            rows[name] = ["failed"]
+            problems.append(f"The check {name!r} failed: {type(error).__name__}: {error}")
             continue
-        difference = _largest_difference(actual, expected)
-        rows[name] = f"{difference:>10.1e}{actual_ms:>12.2f}{expected_ms:>20.2f}"
-        if not difference < _TOLERANCE:
+        rows[name] = [f"{difference:.1e}", f"{actual.ms:.2f}", f"{expected.ms:.2f}"]
+        rows[name] += [f"{actual.megabytes:.0f}"] * on_gpu
+        if not difference < (_TOLERANCE if name in CHECKS else _USE_TOLERANCE):
             problems.append(f"Wrong results in {name!r}. Set HMMTORCH_BACKEND=reference.")
     problems += [f"Triton cannot run ({x}). {why}" for x, why in backends.failures.items()]
-    hardware = f"{torch.cuda.get_device_name(device)}, {threads}" if on_gpu else threads
-    facts = versions() | {"device": f"{device} ({hardware})"}
-    facts |= {"back end": backends.backend_name(device), **rows}
     try:
         FrontEnd(MFCC(), sample_rate=8000).extract([torch.arange(800.0).sin()], 8000, device=device)
     except InputError as error:
         problems.append(str(error))
-    return Diagnosis(facts, problems)
+    threads = f"{torch.get_num_threads()} threads"
+    hardware = f"{torch.cuda.get_device_name(device)}, {threads}" if on_gpu else threads
+    facts = versions() | {"device": f"{device} ({hardware})"}
+    facts["back end"] = backends.backend_name(device)
+    notes = [*facts.items(), *(("problem", " ".join(x.split())) for x in problems)]
+    table = _markdown([*([x, *y] for x, y in rows.items()), *map(list, notes)])
+    facts |= {x: "".join(map(str.rjust, y, (10, 12, 20))) for x, y in rows.items()}
+    return Diagnosis(facts | ({"table": table} if full else {}), problems)

@@ -1,6 +1,9 @@
 """The choices made before training: the device and the sample rate."""
 
+import functools
+import os
 import re
+import warnings
 from collections.abc import Sequence
 
 import torch
@@ -17,18 +20,35 @@ def check_device_name(name: str | torch.device) -> None:
         raise InputError(f"device must be auto, cpu, cuda or cuda:N, not {name!r}.")
 
 
+@functools.cache
+def _fault_of(device: torch.device) -> str | None:
+    """Why a GPU cannot run torch's own kernels, as an old one cannot in a new build of torch."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            torch.ones(2, device=device).cumsum(0).cpu()
+    except RuntimeError as error:
+        return str(error).strip().partition("\n")[0]
+    return None
+
+
 def choose_device(name: str | torch.device) -> torch.device:
     """The device for ``auto``, ``cpu``, ``cuda`` or ``cuda:N``."""
-    if name == "auto":
-        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
     check_device_name(name)
-    device = torch.device(name)
-    if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
+    device = torch.device(("cuda" if torch.cuda.is_available() else "cpu") if name == "auto" else name)
+    if device.type == "cpu":
+        return device
+    if (device.index or 0) >= torch.cuda.device_count():
         raise InputError(
             f"device={name} was asked for, but torch sees {torch.cuda.device_count()} CUDA "
             "devices. Use device=cpu or device=auto."
         )
-    return device
+    own = torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0)) % torch.cuda.device_count())
+    if fault := _fault_of(own if device.index is None and "LOCAL_RANK" in os.environ else device):
+        message = f"torch {torch.__version__} cannot use this GPU ({fault}). Another build may."
+        if name != "auto":
+            raise InputError(f"{message} Or set device=cpu.")
+        warnings.warn(f"{message} Running on the CPU.", stacklevel=1)
+    return torch.device("cpu") if fault else device
 
 
 def choose_sample_rate(utterances: Sequence[Utterance]) -> int:

@@ -1,4 +1,4 @@
-"""Compile what ``hmmtorch doctor`` launches, for three GPUs. It needs Triton's interpreter off.
+"""Compile what ``hmmtorch doctor`` launches, for four GPUs. It needs Triton's interpreter off.
 
 Triton's own launcher chooses each specialisation, from the real arguments, and stops short of
 running. A line is printed for each kernel, with its target and its bytes of stack.
@@ -16,10 +16,12 @@ from triton.backends.compiler import GPUTarget
 from triton.runtime.jit import JITFunction
 
 from hmmtorch.kernels import backends
+from hmmtorch.kernels.gpu import launch
 from hmmtorch.workflows.kernel_checks import CHECKS
 
 # A target, a dtype, and how many launches of each kernel are compiled.
 ROUNDS = [
+    (GPUTarget("cuda", 75, 32), torch.float32, 99),
     (GPUTarget("cuda", 80, 32), torch.float32, 99),
     (GPUTarget("cuda", 90, 32), torch.float64, 1),
     (GPUTarget("hip", "gfx942", 64), torch.float32, 1),
@@ -42,6 +44,7 @@ def compile_instead(kernel, *args, warmup, **options):
     launches[key] += 1
     if launches[key] <= most:
         binary = run(kernel, *args, warmup=True, **options)
+        assert binary.metadata.shared <= 64 << 10 or target.arch != 75, kernel.fn  # A T4's limit.
         name = f"{kernel.fn.__module__.split('.')[-1]}.{kernel.fn.__name__}"
         print(name, target.arch, stack_of(binary))
 
@@ -56,6 +59,7 @@ triton.runtime.driver.set_active(
 )
 for target, dtype, most in ROUNDS:  # noqa: B007 (the functions above read them)
     torch.version.hip = "6" if target.backend == "hip" else None
+    launch.has_tf32 = lambda _: target.arch in (80, 90)  # noqa: B023
     torch.set_default_dtype(dtype)
     with backends.use_backend("triton"):
         for check in CHECKS.values():

@@ -30,9 +30,15 @@ def cdiv(size: int, step: int) -> int:
     return -(-size // step)
 
 
+def has_tf32(device: torch.device) -> bool:
+    """NVIDIA's GPUs have it from sm_80 on, so a T4 does not."""
+    recent = device.type != "cuda" or torch.cuda.get_device_properties(device).major >= 8
+    return recent and not torch.version.hip
+
+
 def precision(operand: Tensor) -> str:
-    """Of ``tl.dot``. Three TF32 products are as exact as one in float32, but AMD lacks them."""
-    return "tf32x3" if operand.dtype == torch.float32 and not torch.version.hip else "ieee"
+    """Of ``tl.dot``. Three TF32 products are as exact as one in float32."""
+    return "tf32x3" if operand.dtype == torch.float32 and has_tf32(operand.device) else "ieee"
 
 
 def strided(tensor: Tensor, n_leading: int) -> tuple[Any, ...]:

@@ -338,7 +338,8 @@ class Transcriber(SentenceDecoder, Estimable):
     def _batching(self) -> tuple[int, int | None, Check]:
         network = self.network_model
         own = (network.n_states, None, find_non_finite) if network else super()._batching()
-        return self.chosen_search().frame_cost(own[0]), own[1], own[2]
+        held = own[0] // (4 * network.subsampling) if network else 0  # It scores all at once.
+        return max(held, self.chosen_search().frame_cost(own[0])), own[1], own[2]
 
     # Searching.
 

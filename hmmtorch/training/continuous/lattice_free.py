@@ -5,6 +5,8 @@ model, whose size does not depend on the vocabulary. A competitor is boosted for
 it has the wrong phone (Povey and others, 2008).
 """
 
+import functools
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -17,14 +19,28 @@ from torch.nn.functional import pad
 from hmmtorch import functional as F
 from hmmtorch.batching.batches import Batch, Batches
 from hmmtorch.decoding.ngrams import Array
-from hmmtorch.decoding.topology import LEAVE, NO_MOVE, STAY, move_index, move_table
+from hmmtorch.decoding.topology import LEAVE, STAY
 from hmmtorch.devices import to_device
+from hmmtorch.kernels.prepared import PackedGraphs, StateGraph, SweepInputs, WithGradient, prepare, totals
 from hmmtorch.models import LargeVocabularyTranscriber
-from hmmtorch.models.alignment import frame_states
+from hmmtorch.models.alignment import Path, frame_states
 from hmmtorch.models.continuous.losses import Totals, scaled
-from hmmtorch.progress import track
 
 _BACK_OFF = 1e-4  # The probability of leaving for any state at all.
+
+Paths = Sequence[Path | None]
+
+
+def aligned_paths(model: LargeVocabularyTranscriber, batches: Batches, progress: bool) -> Paths:
+    """Every sequence's forced alignment, without the labels of its nodes."""
+
+    def align(batch: Batch) -> list[tuple[int, Path | None]]:
+        paths = (x.path and x.path._replace(nodes=[]) for x in model.best_paths(batch))
+        return [*zip(batch.indices.tolist(), paths, strict=True)]
+
+    with torch.no_grad():
+        shards = batches.team.all_gather([batches.each(align, "Aligning" * progress)])
+    return [path for _, path in sorted(itertools.chain(*shards))]
 
 
 class StateBigram:
@@ -37,29 +53,30 @@ class StateBigram:
         self._is_other = torch.arange(len(distinct)).to(self._phones)[:, None] != self._phones
         probs = (1 - _BACK_OFF) * counts.float() / counts.sum(1, keepdim=True).clamp(min=1)
         self._log_probs = (probs + _BACK_OFF / size).log()
-        sources, targets = probs[:size, :size].nonzero().T
-        states = torch.arange(size, device=counts.device)
-        junction, fill = torch.full_like(states, size), probs.new_ones(size)
-        self._sources = torch.cat([states, sources, states, junction])
-        self._targets = torch.cat([states, targets, junction, states])
-        leaving = move_index(torch.cat([sources, states]), LEAVE)
-        moves = move_index(states, STAY), leaving, torch.full_like(states, NO_MOVE)
-        weights = fill, probs[sources, targets], fill * _BACK_OFF, fill / size
-        self._moves, self._weights = torch.cat(moves), torch.cat(weights).log()
+        # A state is two, for its first frame and for any others, and then a junction. Its
+        # transitions are then part of the scores, and the graph's own weights never change.
+        table, log_probs = probs[:size, :size].numpy(force=True), self._log_probs.numpy(force=True)
+        (sources, targets), states = table.nonzero(), np.arange(2 * size)
+        after, anywhere = 2 * size + np.arange(size), 3 * size
+        arcs = [
+            (states, states | 1, 0.0),
+            (states, after.repeat(2), 0.0),
+            (after[sources], 2 * targets, np.log(table[sources, targets])),
+            (after, anywhere, math.log(_BACK_OFF)),
+            (anywhere, states[::2], -math.log(size)),
+        ]
+        columns = map(np.concatenate, zip(*(np.broadcast_arrays(*x) for x in arcs), strict=True))
+        log_start = np.where(states % 2, -math.inf, log_probs[-1, :-1].repeat(2))
+        graph = prepare(StateGraph(states, log_start, log_probs[:-1, -1].repeat(2), *columns))
+        self._packed = functools.cache(functools.partial(PackedGraphs.of, [graph], counts.device))
 
     @classmethod
-    def counted(
-        cls, model: LargeVocabularyTranscriber, batches: Batches, progress: bool
-    ) -> "StateBigram":
-        """The bigram of ``model``'s alignments of ``batches``."""
+    def counted(cls, model: LargeVocabularyTranscriber, paths: Paths) -> "StateBigram":
+        """The bigram of the states of ``paths``."""
         size = model.emissions.n_states + 1
-        counts = torch.zeros(size, size, device=model.device)
-        for batch in track(batches, "Counting state bigrams", show=progress):
-            for path in (x.path for x in model.best_paths(batch) if x.path):
-                states = to_device(torch.from_numpy(np.array([-1, *path.states, -1])), model.device)
-                counts.index_put_((states[:-1], states[1:]), counts.new_ones(()), accumulate=True)
-        batches.team.all_reduce([counts])
-        return cls(counts, model.units.phone_numbers())
+        said = np.concatenate([[-1], *(np.append(x.states, -1) for x in paths if x)]) % size
+        counts = np.bincount(said[:-1] * size + said[1:], minlength=size**2).reshape(size, size)
+        return cls(to_device(torch.from_numpy(counts), model.device), model.units.phone_numbers())
 
     def boosted(self, scores: Tensor, states: Array, boost: float) -> Tensor:
         """Scaled ``scores`` ``(B, T, S)``, raised where the phone is not that of ``states``."""
@@ -68,10 +85,11 @@ class StateBigram:
 
     def total(self, scores: Tensor, moves: Tensor, lengths: Tensor) -> Tensor:
         """The log sum over every path, given scaled ``scores`` and transitions ``moves``."""
-        log_weights = self._weights + move_table(moves)[self._moves]
-        arcs = F.Arcs(self._sources, self._targets, log_weights, 1)
-        ends = self._log_probs[-1, :-1], self._log_probs[:-1, -1] + moves[:, LEAVE]
-        return F.log_likelihood(scores, arcs, *ends, lengths)
+        both = (scores[..., None] + torch.stack([moves[:, LEAVE], moves[:, STAY]], 1).to(scores)).flatten(2)
+        occupancy = torch.zeros_like(both if both.requires_grad else both[:0])
+        levels, graphs = both.new_zeros(both.shape[:2]), torch.zeros_like(lengths)
+        inputs = SweepInputs(both.detach(), levels, lengths, graphs, self._packed(both.dtype))
+        return WithGradient.apply(both, totals(inputs, occupancy, 1.0).to(both), occupancy)
 
     def along(
         self, scores: Tensor, moves: Tensor, lengths: Tensor, paths: Sequence[Array | None]
@@ -94,9 +112,11 @@ class StateBigram:
 @dataclass(frozen=True)
 class LatticeFreeLoss:
     """A large-vocabulary model's ``SequenceLoss``. With no ``bigram`` it is over the word graph,
-    whose competitors are not boosted. The rest is as for ``fit_discriminative``."""
+    whose competitors are not boosted. Otherwise the numerators are the states of ``paths``. The
+    rest is as for ``fit_discriminative``."""
 
     bigram: StateBigram | None
+    paths: Paths
     frame_boost: float
     feature_noise: float
 
@@ -104,7 +124,7 @@ class LatticeFreeLoss:
         noisy, scale = self._noisy(model, batch), model.path_scale
         if (bigram := self.bigram) is None:
             return model.path_totals(noisy)
-        paths, moves = [x.path for x in model.best_paths(batch)], scale * model.transitions()
+        paths, moves = [self.paths[x] for x in batch.indices], scale * model.transitions()
         values = scaled(model.emissions(noisy.frames), scale)
         values = bigram.boosted(values, frame_states(paths, values.shape[1]), self.frame_boost)
         numerator = bigram.along(values, moves, batch.lengths, [x and x.states for x in paths])

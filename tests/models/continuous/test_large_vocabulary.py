@@ -101,7 +101,7 @@ def test_the_state_bigram_equals_enumeration():
     counts.fill_diagonal_(0)
     bigram, moves, lengths = (
         StateBigram(counts, [0, 0, 1]),
-        torch.randn(3, 2).log_softmax(1),
+        torch.randn(3, 2).log_softmax(1).requires_grad_(),
         torch.tensor([5]),
     )
     probs, (stay, leave) = bigram._log_probs.exp(), moves.exp().T
@@ -118,7 +118,8 @@ def test_the_state_bigram_equals_enumeration():
     found = bigram.total(*inputs) - bigram.along(*inputs, [np.array([2, 0, 1])])
     expected = (sum(weights.values()) / own).log()
     assert found.item() == pytest.approx(expected.item(), abs=1e-3)
-    assert_close(*(torch.autograd.grad(x, scores) for x in (found, expected)), atol=1e-3, rtol=0)
+    gradients = (torch.autograd.grad(x, (scores, moves)) for x in (found, expected))
+    assert_close(*gradients, atol=1e-3, rtol=0)
 
 
 def test_trees_find_the_context_that_matters_and_extend_it_to_unseen_ones():
