@@ -177,7 +177,11 @@ def _transcripts(
     outcomes |= {index: x for shard, _ in shards for index, x in shard.items()}
     if warning := shortfall(model):
         log.warning("%s", warning)
-        outcomes |= {i: x._replace(status="undertrained") for i, x in outcomes.items() if x.times and utterances[i].label is not None}
+        outcomes |= {
+            i: x._replace(status="undertrained")
+            for i, x in outcomes.items()
+            if x.times and utterances[i].label is not None
+        }
     return [outcomes[index] for index in range(len(utterances))]
 
 

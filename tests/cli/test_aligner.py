@@ -210,8 +210,8 @@ def test_passages_that_are_cut_or_added_are_marked_and_move_nothing_else(aligned
     assert times(cut).ravel()[[0, -1]] == pytest.approx(starts[[12, 17]], abs=4)
     assert times([extra]) == pytest.approx(starts[[[32, 32]]], abs=1.5)
     assert (extra["status"], extra["label"]) == ("not_spoken", added.strip())
-    kept = [x for x in before if not starts[12] < x["start"] < starts[17]]
-    assert np.mean(abs(times(after) - times(kept)).max(1) < 0.05) > 0.93
+    far = [x for x in before if not starts[12] - 3 < x["start"] < starts[17] + 3]
+    assert np.mean(abs(times(after) - times(far)[:, None]).max(2).min(1) < 0.05) > 0.95
 
 
 def test_a_short_recording_is_aligned_around_its_mismatch_unless_nothing_matches(aligned, audio):

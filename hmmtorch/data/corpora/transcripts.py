@@ -94,7 +94,8 @@ def _texts(files: Sequence[Path], others: Sequence[Path]) -> dict[Path, list[Pat
         return max((_shared_ending(folder, x) for x in recorded[stem]), default=0)
 
     def own(file: Path) -> list[Path]:
-        found = [path for _, path in sorted(named.get(stem := nfc(file.stem), []))]
+        stem = nfc(file.stem)
+        found = [path for _, path in sorted(named.get(stem, []))]
         if beside := [x for x in found if x.parent == file.parent]:
             return beside
         apart = (x.parent for x in found if x.parent not in recorded[stem] and not _is_result(x))

@@ -1,6 +1,7 @@
 """Aligning recordings of any length, whose transcripts may have passages missing or added."""
 
 import itertools
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ from hmmtorch.decoding.networks import Network
 from hmmtorch.decoding.ngrams import Array
 from hmmtorch.decoding.search import Scores
 from hmmtorch.decoding.tokens import TextToken
+from hmmtorch.decoding.units import GARBAGE
 from hmmtorch.devices import to_device
 from hmmtorch.models.aligning import anchors
 from hmmtorch.models.aligning.graphs import Said, TranscriptGraph, transcript_graph
@@ -26,7 +28,7 @@ from hmmtorch.models.continuous.transcriber import Transcriber
 
 _LONG, _WINDOW = 6000, 2000  # Frames. A longer recording is first recognised, a window at a time.
 _EXACT_CELLS = 1 << 30
-_FEWEST_FOUND, _BETTER = 2, 0.7  # Tokens, and a share of the misfit with no fillers.
+_BETTER = 0.7  # Of the misfit with no fillers.
 
 
 class Recording(NamedTuple):
@@ -81,9 +83,13 @@ def _is_better(timing: Timing, plain: Timing | None, piece: _Piece) -> bool:
     they only take the place of the words that fit worst."""
     if not plain and (piece.doubtful or piece.start.frame):
         return True
-    n_found = len({said.token for said in timing.words} - {-1})
+    n_found, n_tokens = len({x.token for x in timing.words} - {-1}), len(piece.recording.tokens)
+    frames = Counter[bool]()
+    for node, size in zip(timing.path.nodes, np.diff(timing.path.bounds), strict=True):
+        frames[node.phone == GARBAGE] += size * bool(node.phone)
     fits = not plain or (timing.misfit or 0) < max(1, _BETTER * (plain.misfit or 0))
-    return fits and n_found >= min(_FEWEST_FOUND, len(piece.recording.tokens))
+    few = sum(x.token < 0 for x in timing.words) <= 2 and 2 * n_found >= n_tokens
+    return fits and (few or frames[False] > frames[True])
 
 
 def _around(scores: Scores, network: Network) -> searches.Hypothesis:
