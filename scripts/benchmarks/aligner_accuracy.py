@@ -74,7 +74,7 @@ def _timed(model: ht.Transcriber, path: Path, words: list[str]) -> tuple[np.ndar
 
 def mismatches(model: ht.Transcriber, manifest: Path, scratch: Path) -> None:
     """An hour of the recordings, joined, with five passages of 60 words cut and five added."""
-    parts, words, rng = [], [], np.random.default_rng(0)
+    parts, words, rng = [], list[str](), np.random.default_rng(0)
     for utterance in itertools.cycle(read_manifest(manifest)):
         samples, rate = read_audio(utterance.source)
         parts.append(samples)

@@ -1,4 +1,4 @@
-"""`hmmtorch score` and `align` from an empty feature cache, and pocketsphinx with its own models.
+"""`hmmtorch score` from an empty feature cache, and pocketsphinx with its own models.
 
 Each runs once, as a process, so the times include starting up and reading the models.
 """
@@ -46,13 +46,10 @@ def main() -> None:
     def show(title: str, seconds: float, rest: str) -> None:
         print(f"  {title:<16}{seconds:6.0f} s{duration / seconds:7.1f} x real time  {rest}")
 
-    for name in ("score", "align"):
-        with tempfile.TemporaryDirectory() as scratch:
-            cost = command_cost(name, arguments.checkpoint, arguments.manifest, Path(scratch))
-            metrics = Path(scratch, "run/metrics.json")
-            rate = json.loads(metrics.read_text())["error_rate"] if name == "score" else None
-        errors = "" if rate is None else f"  {rate:.2%} word error"
-        show(f"hmmtorch {name}", cost[0], f"{cost[1]:.2f} GB{errors}")
+    with tempfile.TemporaryDirectory() as scratch:
+        cost = command_cost("score", arguments.checkpoint, arguments.manifest, Path(scratch))
+        rate = json.loads(Path(scratch, "run/metrics.json").read_text())["error_rate"]
+    show("hmmtorch score", cost[0], f"{cost[1]:.2f} GB  {rate:.2%} word error")
     start = perf_counter()
     with ProcessPoolExecutor(n_cores) as pool:
         total = sum(pool.map(_pocketsphinx, [utterances[i::n_cores] for i in range(n_cores)]))
