@@ -33,7 +33,9 @@ def with_little_memory(model, most):
         lambda model, *data: [x.words[-1].end for x in model.align(*data)],
         lambda model, *data: list(ht.fit(model, *data, max_iter=2, progress=False)),
         lambda model, *data: [
-            ht.fit_discriminative(model, *data, epochs=1, optimizer=torch.optim.SGD, lr=0.1)[1].loss,
+            ht.fit_discriminative(model, *data, epochs=1, optimizer=torch.optim.SGD, lr=0.1)[
+                1
+            ].loss,
             model.emissions.means,
         ],
     ],

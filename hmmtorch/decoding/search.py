@@ -147,7 +147,12 @@ class Beam:
     """The state of a batch's :func:`beam_search`: the kernels' tokens, and the lattices so far."""
 
     def __init__(
-        self, scores: Scores, graph: SearchGraph, pruning: Pruning, language: Language | None, device: torch.device
+        self,
+        scores: Scores,
+        graph: SearchGraph,
+        pruning: Pruning,
+        language: Language | None,
+        device: torch.device,
     ) -> None:
         self.graph, self.has_words = graph, language is not None
         self.beam, size, self.lattice_beam = pruning
@@ -237,17 +242,25 @@ def beam_search(
     n_tokens = pruning.max_active if language else min(pruning.max_active, len(graph.states))
     size = _BYTES_PER_TOKEN * n_tokens + 4 * len(scores.log_transitions) * min(block, lengths.max())
     if (n := len(lengths)) > (most := max(1, _BYTES // size)):
-        groups, starts = np.array_split(np.arange(n), -(-n // most)), np.broadcast_to(graph.starts, n)
+        groups, starts = (
+            np.array_split(np.arange(n), -(-n // most)),
+            np.broadcast_to(graph.starts, n),
+        )
         parts = ((scores.of(x.tolist()), graph._replace(starts=starts[x])) for x in groups)
         return [x for part in parts for x in beam_search(*part, pruning, language)]
 
     def search(place: torch.device) -> list[Lattice | None]:
-        beam, score = Beam(scores, graph, pruning, language, place), scores.in_blocks(None if language else graph)
+        beam, score = (
+            Beam(scores, graph, pruning, language, place),
+            scores.in_blocks(None if language else graph),
+        )
         for first in range(0, int(lengths.max()), block):
             beam.advance(score, first, block)
         return list(map(beam.finish, range(n)))
 
-    if backend_name(device, "beam") != "reference" and (n > usable_threads() or lengths.max() < _LONG):
+    if backend_name(device, "beam") != "reference" and (
+        n > usable_threads() or lengths.max() < _LONG
+    ):
         with contextlib.suppress(HostNeededError):
             return search(device)
     return search(torch.device("cpu"))

@@ -20,7 +20,14 @@ from hmmtorch.decoding.units import GARBAGE, Units
 from hmmtorch.devices import at_least_float32, to_device, wide
 from hmmtorch.errors import InputError, check_choice, check_count, check_number
 from hmmtorch.features import FrontEnd
-from hmmtorch.kernels.prepared import PackedGraphs, Prepared, SweepInputs, WithGradient, prepare, totals
+from hmmtorch.kernels.prepared import (
+    PackedGraphs,
+    Prepared,
+    SweepInputs,
+    WithGradient,
+    prepare,
+    totals,
+)
 from hmmtorch.kernels.trellis import checked_lengths
 from hmmtorch.models import Transcriber
 from hmmtorch.models.alignment import Alignment

@@ -81,7 +81,9 @@ def doctor(device: str | torch.device = "auto", full: bool = False) -> Diagnosis
     baseline = "numba" if on_gpu else "reference"
     size = _INTERPRETED_SIZE if chosen == "triton" and not on_gpu else _SIZE
     rows, problems = {"check": ["difference", f"{device} ms", f"cpu {baseline} ms", "GPU MB"]}, []
-    for name, check in track([*(CHECKS | (USES if full else {})).items()], "Compiling and checking"):
+    for name, check in track(
+        [*(CHECKS | (USES if full else {})).items()], "Compiling and checking"
+    ):
         own = size if on_gpu or name in CHECKS else max(2, size // 4)  # Plain torch is slow.
         try:
             with warnings.catch_warnings(action="ignore"):  # A failure of Triton is reported below.

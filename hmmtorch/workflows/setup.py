@@ -34,7 +34,9 @@ def _fault_of(device: torch.device) -> str | None:
 def choose_device(name: str | torch.device) -> torch.device:
     """The device for ``auto``, ``cpu``, ``cuda`` or ``cuda:N``."""
     check_device_name(name)
-    device = torch.device(("cuda" if torch.cuda.is_available() else "cpu") if name == "auto" else name)
+    device = torch.device(
+        ("cuda" if torch.cuda.is_available() else "cpu") if name == "auto" else name
+    )
     if device.type == "cpu":
         return device
     if (device.index or 0) >= torch.cuda.device_count():

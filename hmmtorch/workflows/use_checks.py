@@ -11,8 +11,8 @@ from torch import Tensor
 from hmmtorch.decoding import LanguageModel, Lexicon
 from hmmtorch.decoding.units import Units
 from hmmtorch.emissions import GaussianMixture
-from hmmtorch.models import HMM, Recognizer, Transcriber
 from hmmtorch.emissions.factored_tdnn import FactoredTDNN
+from hmmtorch.models import HMM, Recognizer, Transcriber
 from hmmtorch.training import MMILoss, fit, fit_discriminative
 from hmmtorch.workflows.kernel_checks import Solve
 

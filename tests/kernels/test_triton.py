@@ -311,7 +311,9 @@ def test_doctor_launches_every_kernel_and_each_compiles_with_no_stack(tmp_path):
     )
     kernels = kernels_in_the_source()
     assert len(kernels) >= 14
-    assert set(output.splitlines()) == {f"{k} {t} 0" for k in kernels for t in (75, 80, 90, "gfx942")}
+    assert set(output.splitlines()) == {
+        f"{k} {t} 0" for k in kernels for t in (75, 80, 90, "gfx942")
+    }
 
 
 def test_doctor_names_a_wrong_kernel(device, monkeypatch):

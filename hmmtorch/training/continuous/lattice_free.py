@@ -21,7 +21,14 @@ from hmmtorch.batching.batches import Batch, Batches
 from hmmtorch.decoding.ngrams import Array
 from hmmtorch.decoding.topology import LEAVE, STAY
 from hmmtorch.devices import to_device
-from hmmtorch.kernels.prepared import PackedGraphs, StateGraph, SweepInputs, WithGradient, prepare, totals
+from hmmtorch.kernels.prepared import (
+    PackedGraphs,
+    StateGraph,
+    SweepInputs,
+    WithGradient,
+    prepare,
+    totals,
+)
 from hmmtorch.models import LargeVocabularyTranscriber
 from hmmtorch.models.alignment import Path, frame_states
 from hmmtorch.models.continuous.losses import Totals, scaled
@@ -85,7 +92,9 @@ class StateBigram:
 
     def total(self, scores: Tensor, moves: Tensor, lengths: Tensor) -> Tensor:
         """The log sum over every path, given scaled ``scores`` and transitions ``moves``."""
-        both = (scores[..., None] + torch.stack([moves[:, LEAVE], moves[:, STAY]], 1).to(scores)).flatten(2)
+        both = (
+            scores[..., None] + torch.stack([moves[:, LEAVE], moves[:, STAY]], 1).to(scores)
+        ).flatten(2)
         occupancy = torch.zeros_like(both if both.requires_grad else both[:0])
         levels, graphs = both.new_zeros(both.shape[:2]), torch.zeros_like(lengths)
         inputs = SweepInputs(both.detach(), levels, lengths, graphs, self._packed(both.dtype))
