@@ -76,7 +76,10 @@ def test_score_needs_only_the_checkpoint(hmmtorch, compared, corpus, tmp_path):
     model = shutil.copy(compared.folder / "mmi" / "model.safetensors", tmp_path)
     manifest = write_manifest(tmp_path / "test.csv", corpus.test)
     run = hmmtorch("score", f"checkpoint={model}", f"input={manifest}", f"cache={tmp_path}")
-    assert run.predictions() == compared.predictions("mmi")
+    for row, expected in zip(run.predictions(), compared.predictions("mmi"), strict=True):
+        # Another cache's features were computed in other batches, and so were rounded otherwise.
+        confidences = [float(x.pop("confidence")) for x in (row, expected)]
+        assert (row, confidences[0]) == (expected, pytest.approx(confidences[1], abs=1e-5))
     assert run.metrics == compared.metrics["systems"]["mmi"]
 
 

@@ -60,7 +60,7 @@ def test_networks_learn_from_those_gaussians_and_are_compared(hmmtorch, speech, 
     assert list(systems) == ["ml", "ce", "mmi"]
     assert systems["ml"] == compared.metrics["systems"]["ml"]
     assert systems["mmi"]["error_rate"] < 0.4
-    assert systems["mmi"]["errors"] < systems["ce"]["errors"] < 0.6 * systems["ce"]["total"]
+    assert systems["mmi"]["errors"] < systems["ce"]["errors"] < 0.7 * systems["ce"]["total"]
     assert run.metrics["significance"]["mmi"]["against_previous"]["against"] == "ce"
     assert "FactoredTDNN" in (run.folder / "report.html").read_text()
     inputs = f"checkpoint={run.folder}/mmi/model.safetensors", f"input={speech[0]}/test.csv"

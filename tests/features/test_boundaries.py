@@ -28,7 +28,7 @@ def test_boundaries_move_to_where_the_sound_changes(error):
     true, levels = np.array([0, 0.303, 0.451, 0.587, 0.742, 1.0]), [0, 0.5, 0.3, 0.5, 0]
     given = true + np.pad([error] * 4, 1)
     found = fine(sounds(true, levels)).refined(given, np.equal(levels, 0))
-    assert abs(found - true)[1:-1].mean() < 0.008
+    assert abs(found - true)[1:-1].mean() < abs(error) / 2
     assert found == pytest.approx(true, abs=0.013)
 
 
