@@ -42,7 +42,7 @@ def with_little_memory(model, most):
     ids=["scoring", "aligning", "EM", "MMI"],
 )
 def test_a_batch_that_does_not_fit_is_halved_and_gives_the_same(use):
-    data = sentences(12, noise=3.0)[:2]
+    data = [*sentences(12, noise=3.0)][:2]
     ht.fit(model := transcriber().double(), *data, **QUICK)
     with pytest.warns(UserWarning, match="batches are halved"):
         found = use(with_little_memory(model, 2), *data)
@@ -61,7 +61,7 @@ def test_a_command_that_runs_out_of_memory_says_so_in_one_message(monkeypatch):
 
 
 def test_searches_run_in_groups_that_fit_and_on_the_host_with_no_kernel(monkeypatch):
-    model, data = random_transcriber(0, 3, "none"), [torch.randn(n, 2) for n in range(20, 27)]
+    model, data = random_transcriber(0, 3, "none"), [torch.randn(n, 3) for n in range(20, 27)]
     expected, sizes, advance = model.n_best(data, 2), [], search.kernels.advance
 
     def no_kernel_at_first(inputs, *rest):
@@ -76,7 +76,7 @@ def test_searches_run_in_groups_that_fit_and_on_the_host_with_no_kernel(monkeypa
 
 
 def test_a_step_of_lattice_free_mmi_aligns_nothing(monkeypatch):
-    data, calls = sentences(20, noise=1.5)[:2], []
+    data, calls = [*sentences(20, noise=1.5)][:2], []
     ht.fit(model := large_transcriber(), *data, **QUICK)
     best_paths = type(model).best_paths
     monkeypatch.setattr(type(model), "best_paths", lambda *x: calls.append(1) or best_paths(*x))
@@ -105,13 +105,19 @@ def test_the_notebooks_command_tables_every_use_and_goes_on_after_a_failure(tmp_
     command = shlex.split(cells[1]["source"][-1].replace("cuda", "cpu"))[1:]
     monkeypatch.setattr(diagnosis, "CHECKS", {"broken": lambda *_: 1 / 0})
     monkeypatch.setattr(diagnosis, "_SIZE", 8)
+    monkeypatch.setattr("hmmtorch.workflows.use_checks._N_STEPS", 2)
     monkeypatch.chdir(tmp_path)
     with pytest.raises(SystemExit, match="'broken' failed: ZeroDivisionError"):
         main(command)
     lines = (tmp_path / "doctor.md").read_text().splitlines()
     rows = {x[0]: x[1:] for x in ([y.strip() for y in x.split("|")[1:-1]] for x in lines)}
-    assert (rows["broken"][0], rows["torch"][0]) == ("failed", torch.__version__)
+    assert (rows["broken"][0], rows["torch"][0].split("+")[0]) == (
+        "failed",
+        torch.__version__.split("+")[0],
+    )
     assert len(diagnosis.USES) == 7
     for name in diagnosis.USES:
         difference, *times = map(float, rows[name][:3])
         assert difference < 1e-3 < min(times)
+    here = diagnosis._solve(diagnosis.USES["scoring"], torch.device("cpu"), 2)
+    assert_close(diagnosis._solve_with_no_gpu({"scoring": 2})["scoring"][0], here.results)

@@ -211,20 +211,30 @@ class Beam:
             search.counts.copy_(self._send(counts))
         self.totals += offsets.numpy(force=True).sum(1, dtype=np.float64)
 
-    def finish(self, row: int) -> Lattice | None:
-        """End one search's paths, and return its lattice."""
-        nodes, size = self.active[row], len(self.active[row])
-        _, history, origins = self.search.tokens[row, :size].T
-        values = self.search.values[row, :size, 0]
-        ends = self.graph.log_end[nodes] + self.moves[move_index(self.graph.states[nodes], LEAVE)]
-        if self.has_words and size:
-            ends = ends if (ends > -math.inf).any() else np.zeros(size)
-            last = (self.histories.firsts[1] - 1).expand(size)
+    def finish(self) -> list[Lattice | None]:
+        """End every search's paths, and return their lattices."""
+        sizes = [*map(len, self.active)]
+        places = np.repeat(np.arange(len(sizes)), sizes), np.concatenate([*map(np.arange, sizes)])
+        rows, slots = map(self._send, places)
+        (_, history, origins), values = (
+            self.search.tokens[rows, slots].T,
+            self.search.values[rows, slots, 0],
+        )
+        if self.has_words and any(sizes):
+            last = (self.histories.firsts[1] - 1).expand(len(history))
             values = values + look_up(self.histories, history, last, last)[0]
-        if (ends := ends + values.numpy(force=True)).max(initial=-math.inf) == -math.inf:
+        parts = (np.split(x.numpy(force=True), np.cumsum(sizes)[:-1]) for x in (origins, values))
+        return [*map(self._ended, range(len(sizes)), *parts)]
+
+    def _ended(self, row: int, origins: Array, values: Array) -> Lattice | None:
+        nodes = self.active[row]
+        ends = self.graph.log_end[nodes] + self.moves[move_index(self.graph.states[nodes], LEAVE)]
+        if self.has_words and not (ends > -math.inf).any():
+            ends = np.zeros(len(nodes))
+        if (ends := ends + values).max(initial=-math.inf) == -math.inf:
             return None
         winner = np.array([len(self.lattices[row].gaps) + ends.argmax()], np.int32)
-        columns = np.broadcast_arrays(origins.numpy(force=True), -1, self.lengths[row], winner)
+        columns = np.broadcast_arrays(origins, -1, self.lengths[row], winner)
         gaps = (ends.max() - ends).astype(np.float32)
         self._extend(row, np.stack(columns, 1).astype(np.int32), gaps, winner)
         return self.lattices[row]._replace(score=float(self.totals[row] + ends.max()))
@@ -256,7 +266,7 @@ def beam_search(
         )
         for first in range(0, int(lengths.max()), block):
             beam.advance(score, first, block)
-        return list(map(beam.finish, range(n)))
+        return beam.finish()
 
     if backend_name(device, "beam") != "reference" and (
         n > usable_threads() or lengths.max() < _LONG

@@ -1,9 +1,13 @@
 """Diagnosing an installation: versions, and the correctness and speed of each kernel."""
 
+import os
+import subprocess
+import sys
+import tempfile
 import time
 import warnings
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -53,7 +57,32 @@ def _solve(check: Callable[[torch.device, int], Solve], device: torch.device, si
     return _Solved(results, ms, torch.cuda.max_memory_allocated(device) / 1e6 if on_gpu else 0.0)
 
 
+def _solve_each(sizes: dict[str, int], device: torch.device) -> dict[str, Any]:
+    """Each named check's ``_Solved``, as a list, or the error that stopped it."""
+    found: dict[str, Any] = {}
+    for name in track(sizes, f"Compiling and checking on {device}"):
+        try:
+            with warnings.catch_warnings(action="ignore"):  # A failure of Triton is reported later.
+                found[name] = [*_solve((CHECKS | USES)[name], device, sizes[name])]
+        except Exception as error:
+            found[name] = f"{type(error).__name__}: {error}"
+    return found
+
+
+def _solve_with_no_gpu(sizes: dict[str, int]) -> dict[str, Any]:
+    """In a process that cannot see the GPU, and so is not affected by any fault there."""
+    solved = f"d._solve_each({sizes!r}, torch.device('cpu'))"
+    code = f"import sys, torch, {__name__} as d; torch.save({solved}, sys.argv[1])"
+    hidden = os.environ | {"CUDA_VISIBLE_DEVICES": "", "HMMTORCH_BACKEND": "numba"}
+    with tempfile.TemporaryDirectory() as folder:
+        if status := subprocess.call([sys.executable, "-c", code, f"{folder}/x"], env=hidden):
+            return dict.fromkeys(sizes, f"the CPU's process ended with the status {status}.")
+        return dict(torch.load(f"{folder}/x", weights_only=True))
+
+
 def _largest_difference(actual: list[Tensor], expected: list[Tensor]) -> float:
+    if [x.shape for x in actual] != [x.shape for x in expected]:
+        return torch.inf
     pairs = zip(actual, expected, strict=True)
     gaps = [((a - e).abs() / (1 + e.abs())).where(a != e, 0.0).max() for a, e in pairs]
     return float(torch.stack(gaps).max())
@@ -81,20 +110,18 @@ def doctor(device: str | torch.device = "auto", full: bool = False) -> Diagnosis
     baseline = "numba" if on_gpu else "reference"
     size = _INTERPRETED_SIZE if chosen == "triton" and not on_gpu else _SIZE
     rows, problems = {"check": ["difference", f"{device} ms", f"cpu {baseline} ms", "GPU MB"]}, []
-    for name, check in track(
-        [*(CHECKS | (USES if full else {})).items()], "Compiling and checking"
-    ):
-        own = size if on_gpu or name in CHECKS else max(2, size // 4)  # Plain torch is slow.
-        try:
-            with warnings.catch_warnings(action="ignore"):  # A failure of Triton is reported below.
-                actual = _solve(check, device, own)
-                with backends.use_backend(baseline):
-                    expected = _solve(check, cpu, own)
-            difference = _largest_difference(actual.results, expected.results)
-        except Exception as error:  # Carry on with the other checks.
+    sizes = dict.fromkeys(CHECKS, size)  # Plain torch would take too long over the uses.
+    sizes |= dict.fromkeys(USES if full else (), size if on_gpu else max(2, size // 4))
+    found = _solve_each(sizes, device)
+    with backends.use_backend(baseline):
+        baselines = _solve_with_no_gpu(sizes) if on_gpu else _solve_each(sizes, cpu)
+    for name in sizes:
+        if errors := [x for x in (found[name], baselines[name]) if isinstance(x, str)]:
             rows[name] = ["failed"]
-            problems.append(f"The check {name!r} failed: {type(error).__name__}: {error}")
+            problems.append(f"The check {name!r} failed: {errors[0]}")
             continue
+        actual, expected = _Solved(*found[name]), _Solved(*baselines[name])
+        difference = _largest_difference(actual.results, expected.results)
         rows[name] = [f"{difference:.1e}", f"{actual.ms:.2f}", f"{expected.ms:.2f}"]
         rows[name] += [f"{actual.megabytes:.0f}"] * on_gpu
         if not difference < (_TOLERANCE if name in CHECKS else _USE_TOLERANCE):

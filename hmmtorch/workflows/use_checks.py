@@ -24,14 +24,18 @@ def _frames(means: Tensor, states: Tensor) -> Tensor:
     return said + torch.randn_like(said)
 
 
+def _mixtures(means: Tensor, size: int) -> GaussianMixture:
+    centers = means[:, None] + 0.2 * torch.randn(len(means), size, _N_FEATURES)
+    return GaussianMixture.from_parameters(centers, torch.ones_like(centers)).float()
+
+
 def _words(device: torch.device, size: int, use: str) -> Solve:
     """Ten words that are easily confused, of 10 states with 4 Gaussians each."""
     means = 0.1 * torch.randn(10, 10, _N_FEATURES) + torch.randn(10, _N_FEATURES)
     labels = [n % 10 for n in range(10 * size**2)]
     data = [_frames(means[label], torch.arange(10)) for label in labels]
-    start = Recognizer(HMM(GaussianMixture(10, 4, _N_FEATURES), "left_to_right"), range(10))
-    fit(start, data[:200], labels[:200], max_iter=1, progress=False)
-    start.to(device)
+    hmms = {n: HMM(_mixtures(x, 4), "left_to_right") for n, x in enumerate(means)}
+    start = Recognizer.from_hmms(hmms).float().to(device)
 
     def solve() -> list[Tensor]:
         model: Any = copy.deepcopy(start)
@@ -52,17 +56,16 @@ def _sentences(size: int) -> tuple[Transcriber, list[Tensor], list[str]]:
     texts = [" ".join(f"w{n}" for n in row) for row in rows]
     units = Units([*map(str, range(_N_PHONES))], 3)
     means = 0.4 * torch.randn(units.total_states, _N_FEATURES)
-    centers = means[:, None] + 0.2 * torch.randn(len(means), 8, _N_FEATURES)
-    emissions = GaussianMixture.from_parameters(centers, torch.ones_like(centers)).float()
-    model = Transcriber(emissions, lexicon, LanguageModel.estimate(texts, order=3), context=units)
-    phones = 1 + torch.tensor(spellings)[torch.tensor(rows[: 8 * size])].flatten(1)
+    language = LanguageModel.estimate(texts, order=3)
+    model = Transcriber(_mixtures(means, 8), lexicon, language, context=units, lm_weight=5.0)
+    phones = 1 + torch.tensor(spellings)[torch.tensor(rows[: max(size, size**2 // 4)])].flatten(1)
     states = (3 * phones[..., None] + torch.arange(3)).flatten(1)
     return model, [_frames(means, x) for x in states], texts[: len(states)]
 
 
 def _beam(device: torch.device, size: int) -> Solve:
     model, data, _ = _sentences(size)
-    model.to(device)
+    model.to(device).max_active = 5 * size**2
     return lambda: [torch.tensor([x[0].score for x in model.n_best(data, 1)])]
 
 

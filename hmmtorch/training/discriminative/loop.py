@@ -17,6 +17,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from hmmtorch.batching.batches import Batches
+from hmmtorch.batching.halving import results_of
 from hmmtorch.errors import InputError, check_choice, check_count, check_number
 from hmmtorch.models import SequenceModel
 from hmmtorch.training import parameter_groups
@@ -55,7 +56,9 @@ def _evaluate(
     total = Metrics.zeros(model.device)
     for batch, scores in zip_longest(batches, known):
         if scores is None or type(objective).measure is not Objective.measure:
-            total += loss_and_errors(*objective.measure(model, batch), batch)
+            total += sum(
+                results_of(lambda x: loss_and_errors(*objective.measure(model, x), x), [batch])
+            )
         else:
             total += loss_and_errors(objective.losses(scores, batch), scores, batch)
     batches.team.all_reduce([total])
