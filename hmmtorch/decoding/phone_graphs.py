@@ -29,9 +29,7 @@ def _graph(
 ) -> StateGraph:
     firsts = 2 * np.arange(len(symbols))
     moves = ((firsts + a, firsts + b, share) for a, b, _, share in ngram.units.topology.moves)
-    columns = zip(*(np.broadcast_arrays(*part) for part in (*moves, *arcs)), strict=True)
-    outputs = ngram.outputs[symbols].ravel()
-    return StateGraph(outputs, log_start, log_end, *map(np.concatenate, columns))
+    return StateGraph.of(ngram.outputs[symbols].ravel(), log_start, log_end, *moves, *arcs)
 
 
 def _may_touch(ngram: PhoneNgram, phones: Array, following: Array) -> Array:

@@ -29,8 +29,9 @@ class _Block(nn.Module):
 
     def forward(self, hidden: Tensor, mask: Tensor) -> Tensor:
         past, present = linear(hidden, torch.cat(self.down.weight.chunk(2, 1))).chunk(2, 2)
-        narrow = (present + pad(past, (0, 0, self.dilation, 0))[:, : -self.dilation]) * mask
-        future = pad(narrow, (0, 0, 0, self.dilation))[:, self.dilation :]
+        step = min(self.dilation, hidden.shape[1])
+        narrow = (present + pad(past, (0, 0, step, -step))) * mask
+        future = pad(narrow, (0, 0, -step, step))
         return _normalized(self.norm, self.up(torch.cat([narrow, future], 2)))
 
 

@@ -10,6 +10,7 @@ levels of their own row. Within a level, nodes with more arcs come first. Eight 
 a CPU.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -47,6 +48,15 @@ class StateGraph(NamedTuple):
     log_weights: Array
     windows: Array | None = None
 
+    @classmethod
+    def of(cls, outputs: Array, log_start: Array, log_end: Array, *arcs: Any) -> "StateGraph":
+        """Each of ``arcs`` is some sources, targets and log weights, which broadcast."""
+        zeros = (np.zeros(np.broadcast(*part).shape, np.int64) for part in arcs)
+        columns = zip(
+            *([x + y for x in part] for part, y in zip(arcs, zeros, strict=True)), strict=True
+        )
+        return cls(outputs, log_start, log_end, *map(np.concatenate, columns))
+
 
 class SlicedGraph(NamedTuple):
     """Arrays for one graph, or tensors for several end to end."""
@@ -69,10 +79,11 @@ def _ranks(targets: Array, degrees: Array) -> Array:
     return ranks
 
 
-def _sweep(graph: StateGraph, forward_places: Array | None) -> tuple[SlicedGraph, Array]:
-    """The sweep along the arcs of ``graph``, and each state's number in it."""
-    outputs, log_start, log_end, sources, targets, log_weights, windows = graph
-    n_nodes = max(n_states := len(outputs), 1 + sources.max(), 1 + targets.max())
+def _layout(n_states: int, *ends: bytes) -> tuple[Array, ...]:
+    """For the arcs between these ``ends``: a sweep's first three parts, the arc in each of its
+    slots, and each state's number. Arcs that are added come next, and then -1 for padding."""
+    sources, targets = (np.frombuffer(x, np.int64) for x in ends)
+    n_nodes, n_arcs = max(n_states, 1 + sources.max(), 1 + targets.max()), len(sources)
     while (degrees := np.bincount(targets, minlength=n_nodes)).max() > _MAX_ARCS:
         parts = np.where(degrees > _MAX_ARCS, -(-degrees // _MAX_ARCS), 0)
         added = (n_nodes + parts.cumsum() - parts)[targets]
@@ -80,7 +91,7 @@ def _sweep(graph: StateGraph, forward_places: Array | None) -> tuple[SlicedGraph
         owners = np.repeat(np.arange(n_nodes), parts)
         targets = np.append(np.where(parts[targets], added, targets), owners)
         sources = np.append(sources, n_nodes + np.arange(len(owners)))
-        log_weights, n_nodes = np.pad(log_weights, (0, len(owners))), n_nodes + len(owners)
+        n_nodes += len(owners)
     levels, inner = 1 * (np.arange(n_nodes) >= n_states), np.minimum(sources, targets) >= n_states
     while (late := inner & (levels[targets] <= levels[sources])).any():
         levels[targets[late]] += 1
@@ -94,16 +105,30 @@ def _sweep(graph: StateGraph, forward_places: Array | None) -> tuple[SlicedGraph
     firsts[slices[lanes == 0] + 1] = degrees[lanes == 0].clip(min=1)
     firsts = firsts.cumsum(dtype=np.int32)
 
-    table = np.zeros((firsts[-1], SLICE), np.int32), np.full((firsts[-1], SLICE), -math.inf)
+    table, arcs = np.zeros((firsts[-1], SLICE), np.int32), np.full((firsts[-1], SLICE), -1)
     slots = firsts[slices[targets]] + _ranks(targets, degrees), lanes[targets]
-    table[0][slots], table[1][slots] = places[sources], log_weights
-    indices = np.zeros((bounds[1], 2, SLICE), np.int32)
-    limits = np.full((bounds[1], 4, SLICE), -math.inf)
-    states, places = (slices[:n_states], slice(None), lanes[:n_states]), places[:n_states]
-    indices[states] = np.transpose([outputs, places if forward_places is None else forward_places])
-    windows = np.full((n_states, 2), (0, math.inf)) if windows is None else windows
-    limits[states] = np.column_stack([log_start, log_end, windows - 0.5])
-    return SlicedGraph(bounds.astype(np.int32), firsts, *table, indices, limits), places
+    table[slots], arcs[slots] = places[sources], np.arange(len(sources)).clip(max=n_arcs)
+    return bounds.astype(np.int32), firsts, table, arcs, places[:n_states]
+
+
+_small_layout = functools.lru_cache(maxsize=512)(_layout)  # Chunks' graphs differ only in size.
+
+
+def _sweep(graph: StateGraph, forward_places: Array | None) -> tuple[SlicedGraph, Array]:
+    """The sweep along the arcs of ``graph``, and each state's number in it."""
+    outputs, log_start, log_end, *ends, log_weights, windows = graph
+    lay_out = _layout if windows is None else _small_layout
+    levels, firsts, sources, arcs, places = lay_out(
+        len(outputs), *(np.asarray(x, np.int64).tobytes() for x in ends)
+    )
+    indices = np.zeros((2, levels[1] * SLICE), np.int32)
+    limits = np.full((4, levels[1] * SLICE), -math.inf)
+    indices[:, places] = outputs, places if forward_places is None else forward_places
+    limits[:2, places] = log_start, log_end
+    limits[2:, places] = [[-0.5], [math.inf]] if windows is None else windows.T - 0.5
+    sliced = (x.reshape(len(x), -1, SLICE).swapaxes(0, 1).copy() for x in (indices, limits))
+    weights = np.concatenate([log_weights, [0.0, -math.inf]])[arcs]
+    return SlicedGraph(levels, firsts, sources, weights, *sliced), places
 
 
 def prepare(graph: StateGraph) -> Prepared:

@@ -262,6 +262,7 @@ def advance(inputs: BeamInputs, search: BeamState, offsets: Tensor) -> None:
         *(float(beam), *scores.shape[1:], len(model.leaves), size, search.gaps.shape[1]),
         *(room, n_slots),
         BLOCK=lanes,
+        registers=128,
         num_warps=min(lanes // 64, 8),
         **SERIAL,
     )

@@ -12,11 +12,17 @@ SERIAL = {"num_stages": 1}
 """For a recursion. Software pipelining would fetch a row before the barrier that makes it valid."""
 
 
-def launch(kernel: Any, grid: tuple[int, ...], *args: Any, **constants: Any) -> None:
-    """Run on the first argument's device. Triton would use the current one, whichever that is."""
+def launch(
+    kernel: Any, grid: tuple[int, ...], *args: Any, registers: int = 255, **constants: Any
+) -> None:
+    """Run on the first argument's device. Triton would use the current one, whichever that is.
+
+    ptxas uses the ``registers`` that it is allowed, at the cost of resident warps, and with no
+    stated limit it spills. So a kernel that fits in fewer should say so.
+    """
     device = args[0].device
-    if not torch.version.hip:  # With no stated limit, ptxas spills to get more warps resident.
-        constants["maxnreg"] = min(255, _REGISTERS // (32 * constants.get("num_warps", 4)))
+    if not torch.version.hip:
+        constants["maxnreg"] = min(registers, _REGISTERS // (32 * constants.get("num_warps", 4)))
     with torch.cuda.device(device) if device.type == "cuda" else nullcontext():
         kernel[grid](*args, **constants)
 

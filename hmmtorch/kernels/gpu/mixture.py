@@ -36,7 +36,7 @@ def scores(inputs: MixtureInputs) -> Tensor:
         return reference.scores(inputs)
     out = frames.new_empty(*frames.shape[:2], means.shape[1])
     tile: dict[str, Any] = {"BLOCK_T": 256 // frames.itemsize, "BLOCK_S": block(means.shape[1], 32)}
-    _launch(gaussians.scores, inputs, out, **tile)
+    _launch(gaussians.scores, inputs, out, registers=128 if frames.itemsize == 4 else 168, **tile)
     return out
 
 

@@ -72,9 +72,8 @@ class StateBigram:
             (after, anywhere, math.log(_BACK_OFF)),
             (anywhere, states[::2], -math.log(size)),
         ]
-        columns = map(np.concatenate, zip(*(np.broadcast_arrays(*x) for x in arcs), strict=True))
         log_start = np.where(states % 2, -math.inf, log_probs[-1, :-1].repeat(2))
-        graph = prepare(StateGraph(states, log_start, log_probs[:-1, -1].repeat(2), *columns))
+        graph = prepare(StateGraph.of(states, log_start, log_probs[:-1, -1].repeat(2), *arcs))
         self._packed = functools.cache(functools.partial(PackedGraphs.of, [graph], counts.device))
 
     @classmethod
