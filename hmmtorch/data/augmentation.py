@@ -2,6 +2,7 @@
 
 import bisect
 import itertools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -21,11 +22,12 @@ def _random_filter(
 ) -> NDArray[Any]:
     """Apply a smooth random filter, with finer detail at low frequencies, like the mel scale."""
     size = 1 << (len(samples) + 256).bit_length()
-    spectrum = np.fft.rfft(samples, size)
-    angles = np.pi * np.sqrt(np.linspace(0, 1, len(spectrum)))
     weights = rng.normal(0, deviation_db * np.sqrt(2 / _N_COSINES), _N_COSINES)
-    gain_db = np.polynomial.chebyshev.chebval(np.cos(angles), [0, *weights])
-    return np.fft.irfft(spectrum * 10 ** (gain_db / 20), size)[: len(samples)]
+    angles = np.pi * np.sqrt(np.linspace(0, 1, size // 2 + 1, dtype=np.float32))
+    gain_db = sum(x * np.cos(n * angles) for n, x in enumerate(weights.tolist(), 1))
+    spectrum = np.fft.rfft(samples.astype(np.float32), size)
+    spectrum *= np.exp(gain_db * (math.log(10) / 20))
+    return np.fft.irfft(spectrum, size)[: len(samples)]
 
 
 class Perturbation(NamedTuple):
