@@ -6,7 +6,7 @@ defaults:
 _target_: hmmtorch.features.PretrainedFrontEnd
 encoder: openai/whisper-small  # A Whisper, wav2vec 2.0 or HuBERT model: its name or its folder.
 revision: null
-layers: null  # From 1. By default, those a third, a half and two thirds of the way up.
+layers: null  # From 1, or fractions of the depth. By default a third, a half and two thirds.
 n_outputs: 64  # Kept by LDA for words, or by PCA for sentences.
 tuned_layers: 0  # How many of the highest layers in use a discriminative stage updates.
 endpointer:

@@ -44,7 +44,7 @@ class PretrainedFrontEnd(FrontEnd):
         revision: The hub's branch, tag or commit. The attribute is the commit or, for a folder, a
             digest of its files, and a checkpoint accepts no other.
         layers: The layers, from 1, whose outputs are normalised and averaged. None above them is
-            run. By default, those a third, a half and two thirds of the way up.
+            run. A float is a fraction of the depth. By default, a third, a half and two thirds.
         n_outputs: The most features that the reduction keeps. With None, there is no reduction.
         tuned_layers: How many of the highest layers in use discriminative training updates.
         analysis: As for ``FrontEnd``. By default just the energy, every 20 ms.
@@ -61,7 +61,7 @@ class PretrainedFrontEnd(FrontEnd):
         encoder: str,
         *,
         revision: str | None = None,
-        layers: int | Sequence[int] | None = None,
+        layers: float | Sequence[float] | None = None,
         n_outputs: int | None = 64,
         tuned_layers: int = 0,
         analysis: Component | None = None,
@@ -79,6 +79,9 @@ class PretrainedFrontEnd(FrontEnd):
         depth, self._width = config.num_hidden_layers, config.hidden_size
         layers = [max(1, depth * x // 6) for x in (2, 3, 4)] if layers is None else layers
         listed = layers if isinstance(layers, list | tuple) and layers else [layers]
+        listed = [
+            max(1, round(depth * x)) if type(x) is float and 0 < x <= 1 else x for x in listed
+        ]
         self.layers = sorted({check_count("layers", x) for x in listed})
         self.n_outputs = (
             None if n_outputs is None else min(check_count("n_outputs", n_outputs), self._width)

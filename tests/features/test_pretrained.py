@@ -134,6 +134,7 @@ def test_what_is_missing_is_named(folders, tmp_path, monkeypatch):
     torch.save({}, tmp_path / "pytorch_model.bin")
     with pytest.raises(ht.InputError, match="has no safetensors"):
         PretrainedFrontEnd(str(tmp_path), n_outputs=None).extract([torch.randn(999)], 16_000)
+    assert PretrainedFrontEnd(str(tmp_path), layers=[0.67, 1.0]).layers == [2, 3]
     with pytest.raises(ht.InputError, match="layers must be at most 3"):
         PretrainedFrontEnd(str(tmp_path), layers=4)
     (other := tmp_path / "other").mkdir()

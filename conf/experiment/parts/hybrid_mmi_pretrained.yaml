@@ -1,7 +1,7 @@
 # @package _global_
 # A small head on the encoder's frames, which are 20 ms apart.
 defaults:
-  - encoder_gaussians@_global_
+  - hybrid_ml_pretrained@_global_
   - _self_
 
 model:
