@@ -160,7 +160,7 @@ class Beam:
         if language is None:
             one = torch.zeros(2, dtype=torch.int32, device=self.device)
             language = kernels.Histories(one, one, one.float(), one, one, one.float()), -1
-        self.histories, history = language[0]._make(x.to(device) for x in language[0]), language[1]
+        self.histories = kernels.Histories(*(x.to(device) for x in language[0]))
         self.moves = move_table(scores.log_transitions).float().numpy(force=True)
         log_weights = graph.log_weights + self.moves[graph.moves]
         self.arcs = kernels.BeamGraph(*map(self._send, (graph.firsts, graph.arcs, log_weights)))
@@ -171,7 +171,7 @@ class Beam:
             self._send(np.concatenate(self.active)),
             _LINKS_PER_TOKEN * min(size, 8192),
         )
-        self.search = kernels.BeamState.start(starts, history, pruning.beam, size, n_links)
+        self.search = kernels.BeamState.start(starts, language[1], pruning.beam, size, n_links)
         self.lattices = [Lattice(np.zeros((0, 4), np.int32), np.zeros(0, np.float32), 0.0)] * n
         self.totals = np.zeros(n)  # What has been subtracted from each search's scores.
 
