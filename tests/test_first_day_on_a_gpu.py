@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 import torch
 from torch.testing import assert_close
-from toy_speech import QUICK, random_transcriber, sentences, transcriber
+from toy_speech import QUICK, large_transcriber, random_transcriber, sentences, transcriber
 
 import hmmtorch as ht
 from hmmtorch.cli.main import main
@@ -73,6 +73,17 @@ def test_searches_run_in_groups_that_fit_and_on_the_host_with_no_kernel(monkeypa
     monkeypatch.setattr(search.kernels, "advance", no_kernel_at_first)
     assert model.n_best(data, 2) == expected
     assert sizes == [3, 3, 2, 2]
+
+
+def test_a_step_of_lattice_free_mmi_aligns_nothing(monkeypatch):
+    data, calls = [*sentences(20, noise=1.5)][:2], []
+    ht.fit(model := large_transcriber(), *data, **QUICK)
+    best_paths = type(model).best_paths
+    monkeypatch.setattr(type(model), "best_paths", lambda *x: calls.append(1) or best_paths(*x))
+    ht.fit_discriminative(model, *data, epochs=1, batch_size=20, progress=False)
+    once = len(calls)
+    ht.fit_discriminative(model, *data, epochs=3, batch_size=2, progress=False)
+    assert len(calls) == 2 * once
 
 
 def test_auto_leaves_a_card_that_torch_cannot_use_and_cuda_refuses_it(monkeypatch):

@@ -1,7 +1,7 @@
 """The protocol through which ``fit`` and ``fit_discriminative`` train any family of models."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, ClassVar, Generic, TypeVar, cast
@@ -176,11 +176,12 @@ class Trainer(Generic[M]):
         """The model to train, or one with the same parameters that has this ``scoring``."""
         return self.model
 
-    def _sequence_loss(
-        self, batches: Batches, frame_boost: float | None, feature_noise: float | None
-    ) -> SequenceLoss | None:
-        """The loss for ``batches`` to carry, if it needs more than the model's own hypotheses."""
-        return None
+    def _sequence_losses(
+        self, parts: list[Batches], frame_boost: float | None, feature_noise: float | None
+    ) -> Sequence[SequenceLoss | None]:
+        """The losses for the training data and any held-out data to carry, if they need more than
+        the model's own hypotheses."""
+        return [None] * len(parts)
 
     def finish(self, batches: Batches) -> None:
         """Fit what depends on the trained parameters, such as a rejector, after either loop.

@@ -6,6 +6,7 @@ it has the wrong phone (Povey and others, 2008).
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -29,10 +30,24 @@ from hmmtorch.kernels.prepared import (
     totals,
 )
 from hmmtorch.models import LargeVocabularyTranscriber
-from hmmtorch.models.alignment import frame_states
+from hmmtorch.models.alignment import Path, frame_states
 from hmmtorch.models.continuous.losses import Totals, scaled
 
 _BACK_OFF = 1e-4  # The probability of leaving for any state at all.
+
+Paths = Sequence[Path | None]
+
+
+def aligned_paths(model: LargeVocabularyTranscriber, batches: Batches, progress: bool) -> Paths:
+    """Every sequence's forced alignment, without the labels of its nodes."""
+
+    def align(batch: Batch) -> list[tuple[int, Path | None]]:
+        paths = (x.path and x.path._replace(nodes=[]) for x in model.best_paths(batch))
+        return [*zip(batch.indices.tolist(), paths, strict=True)]
+
+    with torch.no_grad():
+        shards = batches.team.all_gather([batches.each(align, "Aligning" * progress)])
+    return [path for _, path in sorted(itertools.chain(*shards))]
 
 
 class StateBigram:
@@ -62,18 +77,12 @@ class StateBigram:
         self._packed = functools.cache(functools.partial(PackedGraphs.of, [graph], counts.device))
 
     @classmethod
-    def counted(
-        cls, model: LargeVocabularyTranscriber, batches: Batches, progress: bool
-    ) -> "StateBigram":
-        """The bigram of ``model``'s alignments of ``batches``."""
-        size, title = model.emissions.n_states + 1, "Counting state bigrams" * progress
-        paths = batches.each(
-            lambda x: [y.path and y.path.states for y in model.best_paths(x)], title
-        )
-        said = np.concatenate([[-1], *(np.append(x, -1) for x in paths if x is not None)]) % size
-        pairs = np.bincount(said[:-1] * size + said[1:], minlength=size**2).reshape(size, size)
-        batches.team.all_reduce([counts := to_device(torch.from_numpy(pairs), model.device)])
-        return cls(counts, model.units.phone_numbers())
+    def counted(cls, model: LargeVocabularyTranscriber, paths: Paths) -> "StateBigram":
+        """The bigram of the states of ``paths``."""
+        size = model.emissions.n_states + 1
+        said = np.concatenate([[-1], *(np.append(x.states, -1) for x in paths if x)]) % size
+        counts = np.bincount(said[:-1] * size + said[1:], minlength=size**2).reshape(size, size)
+        return cls(to_device(torch.from_numpy(counts), model.device), model.units.phone_numbers())
 
     def boosted(self, scores: Tensor, states: Array, boost: float) -> Tensor:
         """Scaled ``scores`` ``(B, T, S)``, raised where the phone is not that of ``states``."""
@@ -111,9 +120,11 @@ class StateBigram:
 @dataclass(frozen=True)
 class LatticeFreeLoss:
     """A large-vocabulary model's ``SequenceLoss``. With no ``bigram`` it is over the word graph,
-    whose competitors are not boosted. The rest is as for ``fit_discriminative``."""
+    whose competitors are not boosted. Otherwise the numerators are the states of ``paths``. The
+    rest is as for ``fit_discriminative``."""
 
     bigram: StateBigram | None
+    paths: Paths
     frame_boost: float
     feature_noise: float
 
@@ -121,7 +132,7 @@ class LatticeFreeLoss:
         noisy, scale = self._noisy(model, batch), model.path_scale
         if (bigram := self.bigram) is None:
             return model.path_totals(noisy)
-        paths, moves = [x.path for x in model.best_paths(batch)], scale * model.transitions()
+        paths, moves = [self.paths[x] for x in batch.indices], scale * model.transitions()
         values = scaled(model.emissions(noisy.frames), scale)
         values = bigram.boosted(values, frame_states(paths, values.shape[1]), self.frame_boost)
         numerator = bigram.along(values, moves, batch.lengths, [x and x.states for x in paths])

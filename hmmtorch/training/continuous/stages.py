@@ -24,7 +24,7 @@ from hmmtorch.models import LargeVocabularyTranscriber, speakers
 from hmmtorch.models.alignment import frame_states
 from hmmtorch.models.continuous.projection import projected
 from hmmtorch.training.continuous.aligned import AlignedCorpus, count_along
-from hmmtorch.training.continuous.lattice_free import LatticeFreeLoss, StateBigram
+from hmmtorch.training.continuous.lattice_free import LatticeFreeLoss, StateBigram, aligned_paths
 from hmmtorch.training.continuous.trainer import TranscriberTrainer
 from hmmtorch.training.continuous.tree_growing import grow_trees
 from hmmtorch.training.discriminative.resuming import ResumeState
@@ -77,19 +77,17 @@ class LargeVocabularyTrainer(TranscriberTrainer, model=LargeVocabularyTranscribe
     def require(self, ability: str, name: str | None = None) -> None:
         Trainer.require(self, ability, name)  # Its MMI needs no graph of the words.
 
-    def _sequence_loss(
-        self, batches: Batches, frame_boost: float | None, feature_noise: float | None
-    ) -> SequenceLoss | None:
+    def _sequence_losses(
+        self, parts: list[Batches], frame_boost: float | None, feature_noise: float | None
+    ) -> Sequence[SequenceLoss | None]:
         small = self.model.word_graphs().is_small()
-        loss = LatticeFreeLoss(
-            None if small else StateBigram.counted(self.model, batches, self.progress),
-            0.0 if small else _FRAME_BOOST if frame_boost is None else frame_boost,
-            _FEATURE_NOISE if feature_noise is None else feature_noise,
-        )
+        paths = [() if small else aligned_paths(self.model, x, self.progress) for x in parts]
+        boost = 0.0 if small else _FRAME_BOOST if frame_boost is None else frame_boost
+        noise = _FEATURE_NOISE if feature_noise is None else feature_noise
         message = "The competitors are %s, with frame_boost=%g and feature_noise=%g."
-        kind = "the word graph" if small else "a bigram of states"
-        log.info(message, kind, loss.frame_boost, loss.feature_noise)
-        return loss
+        log.info(message, "the word graph" if small else "a bigram of states", boost, noise)
+        bigram = None if small else StateBigram.counted(self.model, paths[0])
+        return [LatticeFreeLoss(bigram, x, boost, noise) for x in paths]
 
 
 class _Stages:

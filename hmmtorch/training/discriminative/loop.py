@@ -163,9 +163,10 @@ class Discriminative:
         batches, held_out, natural = (
             through_front_end(scored, trained, part) for part in (batches, held_out, natural)
         )
-        loss = trainer._sequence_loss(batches, self.frame_boost, self.feature_noise)
-        batches = batches.with_sequence_loss(loss)
-        held_out = None if held_out is None else held_out.with_sequence_loss(loss)
+        parts = [batches] if held_out is None else [batches, held_out]
+        losses = trainer._sequence_losses(parts, self.frame_boost, self.feature_noise)
+        batches = batches.with_sequence_loss(losses[0])
+        held_out = None if held_out is None else held_out.with_sequence_loss(losses[1])
         stepper = trainer if scored is model else trainer_for(scored, progress=progress)
         with (
             torch.random.fork_rng([model.device] if model.device.type == "cuda" else []),
