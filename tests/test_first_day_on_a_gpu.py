@@ -121,3 +121,16 @@ def test_the_notebooks_command_tables_every_use_and_goes_on_after_a_failure(tmp_
         assert difference < 1e-3 < min(times)
     here = diagnosis._solve(diagnosis.USES["scoring"], torch.device("cpu"), 2)
     assert_close(diagnosis._solve_with_no_gpu({"scoring": 2})["scoring"][0], here.results)
+
+
+def test_systems_share_a_lexical_tree_only_if_they_would_build_the_same():
+    def tree(model):
+        search = model.beam_search()
+        return search.graphs.tree(search.weights, model.device)
+
+    model = transcriber()
+    model.set_language_model(ht.LanguageModel.estimate(model.lexicon.pronunciations))
+    same, weighted, other = (copy.deepcopy(model) for _ in range(3))
+    weighted.set_weights(lm_weight=3.0)
+    other.language_model.table[0, 0] -= 1
+    assert [tree(x) is tree(model) for x in (same, weighted, other)] == [True, False, False]

@@ -1,6 +1,8 @@
 """Compiling transcripts and language models into graphs of HMM states. No scores are involved."""
 
+import hashlib
 import itertools
+import weakref
 from collections.abc import Callable, Collection, Hashable, Iterable
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
@@ -9,6 +11,7 @@ import torch
 
 from hmmtorch import limits
 from hmmtorch.batching.batches import Words
+from hmmtorch.component import describe
 from hmmtorch.decoding import grammars
 from hmmtorch.decoding.language_model import LanguageModel
 from hmmtorch.decoding.lexical_tree import LexicalTree, Phones
@@ -22,6 +25,8 @@ T = TypeVar("T")
 _MAX_CACHED_NODES = 1_500_000  # About 170 MB, or the transcripts of 6 hours of speech.
 _ASSUMED_WORDS = 200  # For sizing batches before the language model is estimated.
 _CROSS_WORD_GROWTH = 16  # Of a decoding graph, roughly.
+# By a digest of their inputs, so that the systems of a comparison share one.
+_TREES: "weakref.WeakValueDictionary[bytes, LexicalTree]" = weakref.WeakValueDictionary()
 
 
 class Latest(dict[str, Any]):
@@ -164,7 +169,12 @@ class WordGraphs:
 
     def tree(self, weights: Weights, device: torch.device) -> LexicalTree:
         def make() -> LexicalTree:
-            acoustic = self.pronunciations(), self.compiler.units, self.compiler.silence_prob
-            return LexicalTree(*acoustic, self.language_model, *weights, device)
+            words, units, model = self.pronunciations(), self.compiler.units, self.language_model
+            rest = self.compiler.silence_prob, model, *weights, device
+            digest = hashlib.sha256(repr((words, describe(units), model.words, rest)).encode())
+            for table in model.buffers():
+                digest.update(table.cpu().flatten().view(torch.uint8).numpy().data)
+            key = digest.digest()
+            return _TREES.get(key) or _TREES.setdefault(key, LexicalTree(words, units, *rest))
 
         return self._graphs.made("tree", (weights, device), make)
