@@ -44,6 +44,7 @@ if TYPE_CHECKING:
     from hmmtorch.kernels.backends import use_backend as use_backend
     from hmmtorch.models import (
         HMM as HMM,
+        BackgroundRejector as BackgroundRejector,
         DurationScore as DurationScore,
         LargeVocabularyTranscriber as LargeVocabularyTranscriber,
         MarginRejector as MarginRejector,
@@ -93,10 +94,9 @@ _HOMES = {
         Streams StudentMixture TemplateStates Transformed VonMises ZeroInflated""",
     "errors": "InputError",
     "kernels.backends": "use_backend",
-    "models": """HMM DurationScore LargeVocabularyTranscriber MarginRejector Recognizer
-        Rejector ScoreRejector SecondOrderHMM SemiMarkovHMM SequenceModel
-        TemplateRecognizer TemplateTranscriber Transcriber dtw_distances hmm_distance
-        load save""",
+    "models": """HMM BackgroundRejector DurationScore LargeVocabularyTranscriber MarginRejector
+        Recognizer Rejector ScoreRejector SecondOrderHMM SemiMarkovHMM SequenceModel
+        TemplateRecognizer TemplateTranscriber Transcriber dtw_distances hmm_distance load save""",
     "training": """MCE MDI MMI BoostedMMI Corrective CorrectiveCounts DeletedInterpolation
         ExtendedBaumWelch Initialization MMILoss Objective Prior Trainer adapt fit
         fit_discriminative""",

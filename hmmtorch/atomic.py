@@ -1,10 +1,23 @@
 """Atomic file writes: a reader sees the old file or the new one, never a partial one."""
 
+import contextlib
 import json
 import os
 import uuid
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
+
+
+@contextlib.contextmanager
+def naming(path: Path) -> Iterator[None]:
+    """Add ``path`` to an error that names no file, as that of a full disk or a size limit."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno and not error.filename:
+            error.filename = str(path)
+        raise
 
 
 def write_atomically(path: Path, content: bytes, *, durable: bool = True) -> None:

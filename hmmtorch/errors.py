@@ -45,6 +45,12 @@ def check_flag(name: str, value: object) -> bool:
     return bool(value)
 
 
+def check_indices(name: str, values: Any, stop: Any, start: int = 0) -> None:
+    """Raise unless all of an array's ``values`` are from ``start`` to below ``stop``."""
+    if (outside := (values < start) | (values >= stop)).any():
+        raise InputError(f"its {name} hold {int(values[outside][0])}, which is out of range.")
+
+
 def nearest(name: object, valid: Iterable[str]) -> str:
     """A "Did you mean" hint for a message, or "" if no valid name is close to ``name``."""
     close = difflib.get_close_matches(str(name).lower(), list(valid), n=1)

@@ -10,6 +10,9 @@ PARAMETERS = 1 << 28  # In one emission module.
 HESSIAN_ROWS = 5_000  # Parameters that have standard errors. Each takes a pass over the data.
 GRAPH_STATES = 200_000  # In a decoding graph, which is searched with no beam.
 ACTIVE_STATES = 1 << 22  # In one frame of a beam search.
+FORECAST_STEPS = 1_000_000
+BEST_PATHS = 50_000  # That n_best finds for one sequence. Its time is quadratic in them.
+EXPANDED_ARCS = 1 << 26  # Of a second-order HMM.
 WORD_LINKS = 2_000_000
 TRELLIS_CELLS = 1 << 28  # Frames times graph states, where the full trellis is stored.
 

@@ -1,5 +1,6 @@
 """scikit-learn estimators whose samples are sequences. They need the ``sklearn`` extra."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
@@ -7,8 +8,10 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from scipy.sparse import issparse
 
-from hmmtorch.batching.sequences import Values, as_frames, checked_weights, lengths_of
+from hmmtorch.batching.columns import by_name, column_names
+from hmmtorch.batching.sequences import Values, as_array, as_frames, checked_weights, lengths_of
 from hmmtorch.component import constructor_arguments
 from hmmtorch.emissions import Emission, GaussianMixture
 from hmmtorch.errors import InputError, check_choice, missing_extra
@@ -19,7 +22,7 @@ from hmmtorch.workflows.setup import choose_device
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, TransformerMixin, clone
-    from sklearn.utils import check_random_state
+    from sklearn.utils import check_array, check_random_state
     from sklearn.utils.multiclass import check_classification_targets
     from sklearn.utils.validation import check_is_fitted, column_or_1d
 except ImportError as error:
@@ -63,12 +66,26 @@ def _brier(scores: torch.Tensor, targets: Any, weights: Any) -> float:
 
 
 def _rows(X: Any) -> list[Any]:
-    return list(X.to_numpy() if hasattr(X, "to_numpy") else X)
+    """The sequences of ``X``. A table is checked as scikit-learn checks one."""
+    if hasattr(X, "__array__") and not isinstance(X, torch.Tensor | np.ndarray):
+        X = as_array(X)
+    ragged = getattr(X, "ndim", 0) == 1 and X.dtype == object
+    if issparse(X) or (isinstance(X, np.ndarray) and not ragged and X.dtype.kind not in "SU"):
+        try:
+            check_array(X, dtype=None, ensure_all_finite=False, allow_nd=True)
+        except ValueError as error:
+            raise InputError(
+                f"X must be a list of sequences, or an array of them. {error}"
+            ) from None
+    return list(X)
 
 
-def _sequences(X: Any, n_features: int | None = None) -> list[torch.Tensor]:
+def _sequences(X: Any, n_features: int | None = None, names: Any = None) -> list[torch.Tensor]:
     """Validate ``X``. Each row of a 2-D ``X`` is a sequence with one feature."""
-    lengths_of(rows := _rows(X))
+    if isinstance(X, np.ndarray) and X.ndim > 1 and X.dtype == object:
+        with contextlib.suppress(ValueError):  # as_frames names the row that has text.
+            X = as_array(X).astype(float)
+    lengths_of(rows := by_name(_rows(X), names, "X"))
     width = n_features or as_frames(rows[0], 0).shape[1]
     return [as_frames(row, index, width) for index, row in enumerate(rows)]
 
@@ -183,6 +200,7 @@ class HMMClassifier(ClassifierMixin, _SequenceEstimator):
         if isinstance(objective, Objective):
             fit_discriminative(*data, objective=objective, epochs=self.epochs, lr=self.lr, **common)
         self.recognizer_, self.classes_, self.n_iter_ = model, classes, len(history)
+        self._names = column_names(_rows(X))
         return self
 
     def predict(self, X: Any) -> NDArray[Any]:
@@ -199,9 +217,8 @@ class HMMClassifier(ClassifierMixin, _SequenceEstimator):
         """Log class posteriors of ``X``, ``(sequences, classes)``. After ``"ml"`` they follow from
         Bayes' rule and are overconfident. After another objective they use its acoustic scale."""
         check_is_fitted(self)
-        batches = self.recognizer_.batches(
-            _with_deltas(_sequences(X, self.n_features_in_), getattr(self, "deltas_", 0))
-        )
+        sequences = _sequences(X, self.n_features_in_, getattr(self, "_names", None))
+        batches = self.recognizer_.batches(_with_deltas(sequences, getattr(self, "deltas_", 0)))
         scores = batches.map(self.recognizer_.hypothesis_scores).double()
         for index in (scores == -torch.inf).all(1).nonzero()[:1, 0].tolist():
             raise InputError(
@@ -304,6 +321,7 @@ class FrameTransformer(TransformerMixin, _SequenceEstimator):
 
     def fit(self, X: Any, y: object = None) -> Self:
         """Fit to all frames of the sequences ``X``. Each frame gets its sequence's ``y`` label."""
+        self._names = column_names(_rows(X))
         frames, lengths = self._concatenate(X, None)
         labels = None if y is None else np.repeat(np.asarray(y), lengths, axis=0)
         self.transformer_ = clone(self.transformer).fit(frames, labels)
@@ -320,7 +338,8 @@ class FrameTransformer(TransformerMixin, _SequenceEstimator):
 
     def _concatenate(self, X: Any, n_features: int | None) -> tuple[NDArray[Any], list[int]]:
         """The frames need not be numbers, since the transformer may encode them."""
-        lengths = lengths_of(rows := _rows(X)).tolist()
+        rows = by_name(_rows(X), getattr(self, "_names", None), "X")
+        lengths = lengths_of(rows).tolist()
         parts = [np.asarray(x) if np.ndim(x) > 1 else np.asarray(x)[:, None] for x in rows]
         for index, part in enumerate(parts):
             if part.shape[1:] != (width := n_features or parts[0].shape[1],):

@@ -75,6 +75,16 @@ def test_searches_run_in_groups_that_fit_and_on_the_host_with_no_kernel(monkeypa
     assert sizes == [3, 3, 2, 2]
 
 
+def test_a_wide_beam_is_searched_a_few_recordings_at_a_time(monkeypatch):
+    model, sizes, start = transcriber(max_active=500_000), [], search.kernels.BeamState.start
+    model.set_language_model(ht.LanguageModel.estimate(model.lexicon.pronunciations))
+    monkeypatch.setattr(
+        search.kernels.BeamState, "start", lambda *x: sizes.append(len(x[0]) * x[3]) or start(*x)
+    )
+    model.predict(next(sentences(5)))
+    assert 500_000 <= max(sizes) <= 1_000_000
+
+
 def test_a_step_of_lattice_free_mmi_aligns_nothing(monkeypatch):
     data, calls = [*sentences(20, noise=1.5)][:2], []
     ht.fit(model := large_transcriber(), *data, **QUICK)

@@ -1,4 +1,5 @@
 import pickle
+import re
 from pathlib import Path
 
 import numpy as np
@@ -106,3 +107,13 @@ def test_auto_beats_the_nearest_neighbour_by_dtw(monkeypatch):
         ours.append(HMMClassifier("auto").fit(*train).score(*test))
         theirs.append(time_series.nearest_neighbour(train, test))
     assert np.mean(ours) > np.mean(theirs)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_the_estimator_checks_pass_but_for_those_that_the_manual_declares():
+    from sklearn.utils.estimator_checks import check_estimator
+
+    results = check_estimator(HMMClassifier(max_iter=3), on_fail=None)
+    manual = (Path(__file__).parents[1] / "docs/sklearn.md").read_text()
+    failed = {x["check_name"] for x in results if x["status"] == "failed"}
+    assert failed == set(re.findall(r"`(check_\w+)`", manual))

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hmmtorch.batching.sequences import Packed, Sequences, as_array, as_frames, lengths_of
+from hmmtorch.batching.sequences import Packed, Sequences, as_array, as_frames, is_frame, lengths_of
 from hmmtorch.errors import InputError
 
 
@@ -51,8 +51,8 @@ def has_text(sequences: Sequences) -> bool:
         raise InputError("sequences is one string. For one sequence, pass [sequence].")
     if not isinstance(sequences, list | tuple | np.ndarray) or not len(sequences):
         return False
-    first = sequences[0]
-    if isinstance(first, list | tuple | np.ndarray) or hasattr(first, "iloc"):
+    first = sequences[0].to_numpy() if is_frame(sequences[0]) else sequences[0]
+    if isinstance(first, list | tuple | np.ndarray):
         numeric = getattr(getattr(first, "dtype", None), "kind", "O") in "biufc"
         return not numeric and any(isinstance(x, str) for x in np.ravel(np.array(first, object)))
     return isinstance(first, str)

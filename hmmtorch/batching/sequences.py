@@ -1,6 +1,7 @@
 """The accepted input formats for sequences, and their validation."""
 
 import contextlib
+import sys
 from collections.abc import Sequence
 from typing import Any
 
@@ -53,17 +54,27 @@ def per_frame(name: str, values: Sequences, lengths: NDArray[np.int64]) -> Packe
     return Packed(torch.cat(parts), lengths)
 
 
+def is_frame(values: Any) -> bool:
+    """Return True for a data frame, a column of one or a column's values, of pandas or polars."""
+    return hasattr(values, "to_numpy")
+
+
 def as_array(values: Any, dtype: type | None = None) -> NDArray[Any]:
     """An array, in which whatever pandas or a mask calls missing is NaN."""
     if isinstance(values, Tensor):
         values = values.numpy(force=True)
-    elif hasattr(values, "iloc"):
-        if (array := values.to_numpy()).dtype == object and hasattr(values, "isna"):
-            array = np.where(values.isna().to_numpy(), np.nan, array)
-        values = array
-    elif np.ma.is_masked(values):
+    elif is_frame(values):
+        # polars would turn dates into numbers.
+        for name, kind in values.schema.items() if hasattr(type(values), "schema") else ():
+            if kind.is_temporal():
+                raise InputError(f"The column {name!r} holds dates or times. Drop it.")
+        values = values.to_numpy()
+    elif isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
         values = values.astype(float).filled(np.nan)
-    return np.asarray(values, dtype)
+    array = np.asarray(values, dtype)
+    if array.dtype == object and "pandas" in sys.modules:
+        return np.where(sys.modules["pandas"].isna(array), np.nan, array)
+    return array
 
 
 def as_frames(
@@ -77,7 +88,8 @@ def as_frames(
                 values = values.astype(values.dtype.newbyteorder("="), order="C")
             sequence = torch.from_numpy(values)
         except (TypeError, ValueError) as error:
-            raise InputError(f"{name}[{index}] is not an array of numbers.") from error
+            reason = f" {error}" * isinstance(error, InputError)
+            raise InputError(f"{name}[{index}] is not an array of numbers.{reason}") from error
     if sequence.is_complex():
         raise InputError(f"{name}[{index}] is not an array of numbers: it is complex, not real.")
     shape = sequence.shape
@@ -100,8 +112,8 @@ def as_frames(
 def pack(parts: list[Any], indices: NDArray[np.int64], width: int, non_empty: Any) -> Tensor:
     """Concatenate sequences. If all are ``non_empty`` and the result is valid, they need not be
     checked one by one."""
-    masked = any(issubclass(kind, np.ma.MaskedArray) for kind in set(map(type, parts)))
-    if len(parts) > 1 and non_empty and not masked:
+    special = any(issubclass(x, np.ma.MaskedArray) or is_frame(x) for x in set(map(type, parts)))
+    if len(parts) > 1 and non_empty and not special:
         with contextlib.suppress(RuntimeError, TypeError, ValueError):
             joined = torch.cat(parts) if isinstance(parts[0], Tensor) else np.concatenate(parts)
             return as_frames(joined, 0, width)
@@ -136,7 +148,7 @@ def lengths_of(sequences: Sequences) -> NDArray[np.int64]:
 
 def split(joined: Any, lengths: Lengths) -> Sequences:
     """Split a concatenated or padded array into views. With no ``lengths``, return it as it is."""
-    if hasattr(joined, "iloc"):  # pandas would look rows up by their labels.
+    if is_frame(joined):  # Its items are not its rows.
         joined = as_array(joined)
     if lengths is None:
         return joined
@@ -164,9 +176,9 @@ def checked_weights(weights: Any, name: str = "sequence_weights") -> NDArray[np.
     """Validate weights. If the positive ones average under 1 they are scaled up to that, because a
     weight is a repeat count and EM's minimum-count thresholds are in frames."""
     try:
-        values = np.array(weights.tolist() if isinstance(weights, Tensor) else weights, np.float64)
+        values = as_array(weights.tolist() if isinstance(weights, Tensor) else weights, float)
     except (TypeError, ValueError):
         values = np.zeros(1)
     if values.ndim != 1 or not (np.isfinite(values).all() and values.any() and values.min() >= 0):
-        raise InputError(f"{name} must be a list of finite, non-negative numbers, not all 0.")
+        raise InputError(f"{name} must be a list of finite, non-negative weights, not all zero.")
     return values / min(1.0, values[values > 0].mean())

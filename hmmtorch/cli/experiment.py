@@ -26,7 +26,7 @@ from hmmtorch.data import (
     validation_fold,
 )
 from hmmtorch.data.formats.arrays import decode_arrays, is_feature_file
-from hmmtorch.data.formats.audio import read_bytes
+from hmmtorch.data.formats.audio import channel_of, read_bytes
 from hmmtorch.data.locations import user_path
 from hmmtorch.data.splits import check_split, training_subset
 from hmmtorch.decoding import LanguageModel, Lexicon
@@ -102,6 +102,8 @@ def _network_is_hybrid(config: DictConfig) -> bool:
 def _read_front_end(config: DictConfig, folds: list[Fold]) -> FrontEnd:
     if is_feature_file(first := folds[0].train[0].path):
         log.info("The features are precomputed, so the `features` settings are ignored.")
+        if isinstance(columns := channel_of(folds[0].train[0].source), range):
+            return ReadyFeatures(len(columns))
         return ReadyFeatures(decode_arrays(read_bytes(first), first).frames.shape[1])
     rate = config.features.sample_rate
     if rate == "auto":

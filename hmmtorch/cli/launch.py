@@ -1,5 +1,6 @@
 """Run a command under Hydra."""
 
+import argparse
 import contextlib
 import functools
 import importlib
@@ -12,6 +13,7 @@ import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import hydra
 from hydra._internal import hydra as internals
@@ -20,6 +22,7 @@ from hydra.core.utils import JobReturn
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf, read_write
 
+from hmmtorch.atomic import naming
 from hmmtorch.cli.arguments import readable_overrides, split_flags
 from hmmtorch.cli.composing import RecipeLoader
 from hmmtorch.cli.mistakes import PropagatedError, explain
@@ -104,23 +107,21 @@ def _hydra_adapted(name: str) -> Iterator[None]:
         if config.hydra.output_subdir == ".hydra" and is_guest(name, folder):
             with read_write(config.hydra):
                 config.hydra.output_subdir = f".hydra-{name}"
-        with unchanged_if_refused(name, folder.absolute()):
+        with unchanged_if_refused(name, folder.absolute()), naming(folder / ".hydra"):
             return run_job(config=config, **options)
 
     def quietly(job: JobReturn) -> Any:
         with contextlib.redirect_stderr(io.StringIO()):
             return original.fget(job)
 
-    JobReturn.return_value = original.getter(quietly)  # type: ignore[method-assign]
-    vars(internals).update(
-        ConfigLoaderImpl=RecipeLoader if name in TRAINING else loader,
-        run_job=run_job if name == "doctor" else carefully,
-    )
-    try:
+    with (
+        patch.object(JobReturn, "return_value", original.getter(quietly)),
+        patch.object(internals, "ConfigLoaderImpl", RecipeLoader if name in TRAINING else loader),
+        patch.object(internals, "run_job", run_job if name == "doctor" else carefully),
+        # From Python 3.14, argparse refuses a help text that is not a string, as one of Hydra's is.
+        patch.object(argparse.ArgumentParser, "_check_help", lambda *_: None, create=True),
+    ):
         yield
-    finally:
-        JobReturn.return_value = original  # type: ignore[method-assign]
-        vars(internals).update(ConfigLoaderImpl=loader, run_job=run_job)
 
 
 def _for_hydra(name: str, arguments: list[str]) -> list[str]:
@@ -142,19 +143,16 @@ def _for_hydra(name: str, arguments: list[str]) -> list[str]:
 
 def launch(name: str, overrides: list[str]) -> None:
     """Run the command ``name`` under the configuration ``conf/NAME.yaml``."""
-    arguments, environment = sys.argv, os.environ.get("HYDRA_FULL_ERROR")
-    sys.argv = [f"hmmtorch {name}", *overrides]
-    os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises, and does not print a traceback.
     OmegaConf.register_new_resolver("groups", describe_groups, replace=True)
-    try:
+    job = functools.update_wrapper(functools.partial(_job, name), _job)
+    with (
+        patch.object(sys, "argv", [f"hmmtorch {name}", *overrides]),
+        patch.dict(os.environ, HYDRA_FULL_ERROR="1"),  # Hydra then raises, and prints no traceback.
+        _hydra_adapted(name),
+    ):
         sys.argv[1:] = _for_hydra(name, overrides)
-        job = functools.update_wrapper(functools.partial(_job, name), _job)
-        with _silent_unless_main_rank(), _hydra_adapted(name):
-            hydra.main("pkg://hmmtorch.conf", name, version_base="1.3")(job)()
-    except PropagatedError as wrapper:
-        raise wrapper.error from wrapper.error.__cause__
-    finally:
-        sys.argv = arguments
-        del os.environ["HYDRA_FULL_ERROR"]
-        if environment is not None:
-            os.environ["HYDRA_FULL_ERROR"] = environment
+        try:
+            with _silent_unless_main_rank():
+                hydra.main("pkg://hmmtorch.conf", name, version_base="1.3")(job)()
+        except PropagatedError as wrapper:
+            raise wrapper.error from wrapper.error.__cause__

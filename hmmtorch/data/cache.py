@@ -362,7 +362,7 @@ class FeatureCache:
 
         return list(map(load, sources))
 
-    def _decode(self, content: bytes, path: Path, channel: int | None) -> tuple[Any, int, int]:
+    def _decode(self, content: bytes, path: Path, channel: Any) -> tuple[Any, int, int]:
         """The samples or frames, their rate, and the number of sequences in the file."""
         audio, width = self.front_end.takes_audio, self.front_end.n_features
         if is_feature_file(path) == audio:
@@ -371,6 +371,10 @@ class FeatureCache:
         if audio:
             return *decode(content, path, channel), 1
         frames, lengths, *_ = decode_arrays(content, path)
+        if isinstance(channel, range):
+            if channel.stop > frames.shape[1]:
+                raise AudioError(path, "unreadable", f"it has no column {channel.stop - 1}.")
+            frames = frames[:, channel.start : channel.stop]
         if frames.shape[1] != width:
             reason = f"it has {frames.shape[1]} features per frame, but the model takes {width}."
             raise AudioError(path, "unreadable", reason)

@@ -46,7 +46,8 @@ class Utterance(_Recording):
         segments: The start time of each segment (one per HMM state) of the word, if annotated.
         phones: Its phones and their times, if annotated.
         within: Its start and end in the file, if it is only part of it. In frames for features.
-            If it is only one channel, that follows them, counted from 0.
+            If it is only one channel, that follows them, counted from 0. For some of a file's
+            features, it is the ``range`` of their columns.
         columns: Its manifest's other columns, by which errors are broken down. It is set on the
             object, and is not one of the named tuple's fields, which are those above, in order.
     """
@@ -131,7 +132,7 @@ def _telling_stems(paths: Collection[Path]) -> dict[Path, str]:
 def unique_ids(utterances: Sequence[Utterance]) -> list[str]:
     """A unique id per utterance that is safe as a file name: its name, or its file's stem."""
     ids, taken, counts = [], set(), Counter(utterance.path for utterance in utterances)
-    stems = _telling_stems({utterance.path for utterance in utterances})
+    stems, repeats = _telling_stems(counts), Counter[str]()
     for utterance in utterances:
         path, name = utterance.path, utterance.name or ""
         plain = (
@@ -142,9 +143,9 @@ def unique_ids(utterances: Sequence[Utterance]) -> list[str]:
         text = name if name and not name.endswith(path.name) else plain
         letters = (x if _in_words(x) else "_" for x in unicodedata.normalize("NFC", text))
         base = wanted = "".join(letters)[-100:].encode()[-200:].decode(errors="ignore")
-        number = 1
         while wanted.casefold() in taken:
-            wanted = f"{base}_{(number := number + 1)}"
+            repeats[base.casefold()] += 1
+            wanted = f"{base}_{1 + repeats[base.casefold()]}"
         taken.add(wanted.casefold())
         ids.append(wanted)
     return ids

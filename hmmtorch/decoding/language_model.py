@@ -17,7 +17,7 @@ from hmmtorch.data.locations import PathLike, user_path
 from hmmtorch.decoding.arpa import END, START, read_arpa
 from hmmtorch.decoding.ngrams import Array, Trie, estimate_trie, trie_arrays
 from hmmtorch.devices import at_least_float32, widest_dtype
-from hmmtorch.errors import InputError, check_count
+from hmmtorch.errors import InputError, check_count, check_indices
 
 _DERIVED = "trie", "unigrams", "back_offs", "followers"
 
@@ -138,6 +138,19 @@ class LanguageModel(Component):
         for name, buffer in model.named_buffers():
             buffer.copy_(getattr(self, name))
         return model
+
+    def check_loaded(self) -> None:
+        """Internal: the n-grams must form a trie, in which each follows its history."""
+        size, longer = len(self.table), getattr(self, "longer", self.pairs[:0]).long()
+        check_indices("bigrams", self.pairs, size)
+        check_indices("n-grams' words", longer[:, 1], size)
+        entries = torch.arange(len(longer)) + size + self.n_bigrams
+        check_indices("n-grams' histories", longer[:, 0], entries, size)
+        keys = (torch.cat([self.pairs, longer]) * torch.tensor([size, 1])).sum(1)
+        if ((keys if self.n_longer else keys.sort().values).diff() <= 0).any():
+            raise InputError("its n-grams are repeated or out of order.")
+        if not all((x < math.inf).all() for x in self.buffers()):
+            raise InputError("its language model holds NaN or infinity.")
 
     def settings(self) -> dict[str, Any]:
         return {x: y for x, y in super().settings().items() if x != "n_longer" or y}

@@ -6,6 +6,7 @@ from typing import Any
 from hmmtorch.decoding.stress import unstressed
 from hmmtorch.decoding.topology import PAUSE
 from hmmtorch.decoding.units import GARBAGE, Units
+from hmmtorch.errors import InputError
 
 Context = tuple[str, str, str, str, int]
 """A phone state: (left, phone, right, place in the word, position in the phone). A neighbour is
@@ -54,6 +55,18 @@ class TreeUnits(Units):
     @property
     def total_states(self) -> int:
         return self.first_of_speech + len(set(self.roots)) + len(self.splits)
+
+    def check_loaded(self) -> None:
+        """Internal: each split and each state must be reached in just one way, so with no cycle."""
+        nodes = [*set(self.roots), *(x for _, *children in self.splits for x in children)]
+        expected = [*range(-self.total_states, -self.first_of_speech), *range(len(self.splits))]
+        asked = all(question in range(len(self.questions)) for question, _, _ in self.splits)
+        rooted = len(self.roots) == len(self.phones) * self.n_states
+        fields = all(field in range(5) for field, _ in self.questions)
+        if not (sorted(nodes) == expected and asked and rooted and fields) or (
+            {state for _, state in self._leaves()} != {~x for x in nodes if x < 0}
+        ):
+            raise InputError("its decision trees are not trees over its states.")
 
     def root_of(self, phone: str) -> str:
         """The first of the phones that have its trees."""

@@ -97,6 +97,12 @@ class Units(Component):
         """The first state after those of silence and garbage."""
         return len(self.silence) + len(self.garbage)
 
+    def check_loaded(self) -> None:
+        """Internal: every phone must have its states."""
+        rows = [states for _, states in self.distinct]
+        if not all(self._seen.values()) or any(len(x) != self.n_states or min(x) < 0 for x in rows):
+            raise InputError(f"its tying table does not give each phone {self.n_states} states.")
+
     def root_of(self, phone: str) -> str:
         """The same for all the phones that learn from each other's frames."""
         return phone

@@ -51,6 +51,8 @@ class Emission(Component, ABC):
         initialized: Whether the parameters have been set, so that ``fit`` starts from them.
         left_context: How many earlier frames a frame's score depends on, or None if not known.
         right_context: The same for later frames.
+        n_appended: How many of an HMM's ``inputs`` it reads. They follow the features, as the last
+            columns of the ``frames`` that its methods get.
         shared: Names of the tensors and submodules that have no state axis, and are common to all
             stacked models.
     """
@@ -67,7 +69,7 @@ class Emission(Component, ABC):
     shared: tuple[str, ...] = ()
     left_context: int | None = 0
     right_context: int | None = 0
-    n_appended = 0  # If it reads any inputs, they are appended to the frames.
+    n_appended = 0
     _discrete = False  # Whether it gives probabilities, and not densities.
 
     def __init__(self, n_states: int, n_features: int | None = None) -> None:
@@ -232,8 +234,13 @@ class Emission(Component, ABC):
         numbers. ``where`` names a row for a message."""
 
     def marginal_cdf(self, frames: Tensor) -> Tensor:
-        """Internal: each state's probability ``(B, T, S, D)`` of each feature's value or less."""
-        raise NotImplementedError(f"{type(self).__name__} has no distribution function.")
+        """The distribution function of each feature at ``frames`` ``(B, T, D)`` in each state,
+        ``(B, T, S, D)``. Pseudo-residuals need it, and it makes a forecast's quantiles exact."""
+        raise NotImplementedError(f"{type(self).__name__} does not define marginal_cdf().")
+
+    def angle_columns(self) -> list[int]:
+        """Internal: the indices of the features that are angles."""
+        return []
 
     def means_by_state(self) -> Tensor | None:
         """Internal: the means ``(S, D)``, or None if the state alone does not give them."""

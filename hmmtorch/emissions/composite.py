@@ -219,6 +219,10 @@ class Streams(Composite):
     def marginal_cdf(self, frames: Tensor) -> Tensor:
         return self._placed(self._each("marginal_cdf", frames).values(), math.nan)
 
+    def angle_columns(self) -> list[int]:
+        pairs = zip(self.parts, self.columns, strict=True)
+        return [own[index] for part, own in pairs for index in part.angle_columns()]
+
     def means_by_state(self) -> Tensor | None:
         return self._placed((part.means_by_state() for part in self.parts), math.nan)
 

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from hmmtorch.batching.sequences import as_array, is_frame
 from hmmtorch.devices import at_least_float32, clamp_positive, is_at_hand, to_device, wide
 from hmmtorch.errors import InputError
 
@@ -13,7 +14,7 @@ from hmmtorch.errors import InputError
 def as_float64(values: Any) -> Tensor:
     """A user's numbers, which may be in a pandas frame."""
     try:
-        array = values.to_numpy(float, copy=True) if hasattr(values, "iloc") else values
+        array = as_array(values, float).copy() if is_frame(values) else values
         return torch.as_tensor(array, dtype=torch.float64).detach().to_dense()
     except (TypeError, ValueError) as error:
         raise InputError(f"{str(values)[:60]!r} is not an array of numbers: {error}") from None

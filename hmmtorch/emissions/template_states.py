@@ -12,7 +12,7 @@ from hmmtorch.batching.sequences import as_frames
 from hmmtorch.component import Component
 from hmmtorch.devices import at_least_float32, compute_dtype, wide, widest_dtype
 from hmmtorch.emissions.gaussian.covariances import FORMS
-from hmmtorch.errors import InputError, check_choice, check_count
+from hmmtorch.errors import InputError, check_choice, check_count, check_indices
 from hmmtorch.kernels import warping
 
 _MAX_ELEMENTS = 1 << 22  # Bounds the largest temporary tensor.
@@ -85,6 +85,12 @@ class TemplateStates(Component):
         self.register_buffer("groups", torch.zeros(n_rows, dtype=torch.int64))
         self.register_buffer("prototypes", torch.arange(n_groups))
         self.register_buffer("log_durations", torch.zeros(n_states, max_duration))
+
+    def check_loaded(self) -> None:
+        """Internal: each index must be in range."""
+        check_indices("templates' rows", self.rows, self.n_rows)
+        check_indices("templates' sizes", self.sizes, self.max_size + 1, 1)
+        check_indices("covariance groups", torch.cat([self.groups, self.prototypes]), self.n_groups)
 
     @classmethod
     @torch.no_grad()

@@ -3,9 +3,10 @@
 import contextlib
 import functools
 import hashlib
+import itertools
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,7 +19,13 @@ from hmmtorch.errors import InputError, missing_extra
 RATE = 16_000
 
 _FAMILIES = "whisper", "wav2vec2", "hubert"
-_WEIGHTS = "*.safetensors"
+# The forms of a model's weights, best first. A repository may hold several, and one is enough.
+_WEIGHTS = (
+    ("model.safetensors",),
+    ("model.safetensors.index.json", "model-*.safetensors"),
+    ("pytorch_model.bin",),
+    ("pytorch_model.bin.index.json", "pytorch_model-*.bin"),
+)
 _MEL_WINDOW, _MEL_HOP = 400, 160
 
 
@@ -37,26 +44,29 @@ def _transformers() -> Any:
     return transformers
 
 
-def _download(name: str, revision: str | None, patterns: list[str]) -> Path:
+def _download(name: str, revision: str | None, forms: Sequence[Sequence[str]] = ((),)) -> Path:
+    """The folder of config.json, and of the first of the ``forms`` of weights that there is."""
     _transformers()
     import huggingface_hub
 
-    fetch = functools.partial(
-        huggingface_hub.snapshot_download, name, revision=revision, allow_patterns=patterns
-    )
-    with contextlib.suppress(Exception):  # A commit's files never change, so ask no server.
-        folder = Path(fetch(local_files_only=True))
-        if folder.name == revision and all(any(folder.glob(x)) for x in patterns[:2]):
-            return folder
-    try:
-        with contextlib.nullcontext() if _WEIGHTS in patterns else _quietly():
-            return Path(fetch())
-    except Exception as error:  # Its HTTP library's errors share no base class with its own.
-        which = f" at revision {revision}" if revision else ""
-        raise InputError(
-            f"Cannot get the encoder {name}{which}: it is no folder here, and downloading it "
-            f"failed. Check its name and the network. ({str(error).strip().splitlines()[0]})"
-        ) from None
+    fetch = functools.partial(huggingface_hub.snapshot_download, name, revision=revision)
+    for offline, form in itertools.product((True, False), forms):
+        patterns = ["config.json", *form]
+        try:
+            with contextlib.nullcontext() if form else _quietly():
+                folder = Path(fetch(allow_patterns=patterns, local_files_only=offline))
+        except Exception as error:  # Its HTTP library's errors share no base class with its own.
+            if offline:
+                continue
+            which = f" at revision {revision}" if revision else ""
+            raise InputError(
+                f"Cannot get the encoder {name}{which}: it is no folder here, and downloading it "
+                f"failed. Check its name and the network. ({str(error).strip().splitlines()[0]})"
+            ) from None
+        # A commit's files never change, so no server need be asked about them.
+        if (folder.name == revision or not offline) and all(any(folder.glob(x)) for x in patterns):
+            break
+    return folder
 
 
 @functools.lru_cache(maxsize=8)
@@ -70,7 +80,7 @@ def _digest(*files: tuple[Path, int]) -> str:
 
 @functools.lru_cache(maxsize=8)
 def _commit(name: str, revision: str | None) -> str:
-    return _download(name, revision, ["config.json"]).name
+    return _download(name, revision).name
 
 
 def locate(name: str, revision: str | None) -> Source:
@@ -81,7 +91,8 @@ def locate(name: str, revision: str | None) -> Source:
         if not re.fullmatch(r"\w[\w.-]*(/[\w.-]+)?", name):
             raise InputError(f"There is no encoder folder {name}.")
         return Source(name, _commit(name, revision))
-    files = [*folder.glob("config.json"), *sorted(folder.glob(_WEIGHTS))]
+    weights = sorted(folder.glob("*.safetensors")) or sorted(folder.glob("pytorch_model*.bin"))
+    files = [*folder.glob("config.json"), *weights]
     found = _digest(*((path, path.stat().st_mtime_ns) for path in files))
     if revision not in (None, found):
         raise InputError(
@@ -91,9 +102,9 @@ def locate(name: str, revision: str | None) -> Source:
     return Source(str(folder.resolve()), found)
 
 
-def _folder(source: Source, *patterns: str) -> Path:
+def _folder(source: Source, forms: Sequence[Sequence[str]] = ((),)) -> Path:
     local = Path(source.name)
-    return local if local.is_absolute() else _download(*source, ["config.json", *patterns])
+    return local if local.is_absolute() else _download(*source, forms)
 
 
 @functools.lru_cache(maxsize=8)
@@ -204,10 +215,12 @@ class Encoder(nn.Module):
 @functools.lru_cache(maxsize=2)
 def encoder(source: Source, depth: int, device: torch.device) -> Encoder:
     """Shared by every front end that needs it, so that no model copies or saves its weights."""
-    folder = _folder(source, _WEIGHTS, "*.safetensors.index.json")
-    if not any(folder.glob(_WEIGHTS)):
-        raise InputError(f"The encoder {source.name} has no safetensors. No other kind is loaded.")
-    options = {"use_safetensors": True, "trust_remote_code": False, "output_loading_info": True}
+    folder = _folder(source, _WEIGHTS)
+    if not any((folder / form[0]).exists() for form in _WEIGHTS):
+        raise InputError(
+            f"The encoder {source.name} has no model.safetensors or pytorch_model.bin."
+        )
+    options = {"weights_only": True, "trust_remote_code": False, "output_loading_info": True}
     try:
         with _quietly(), torch.random.fork_rng(devices=[]), torch.inference_mode(False):
             model, report = _transformers().AutoModel.from_pretrained(

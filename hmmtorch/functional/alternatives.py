@@ -8,13 +8,19 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
+from torch.utils._pytree import tree_map_only
 
+from hmmtorch import limits
 from hmmtorch.devices import wide
 from hmmtorch.functional.expansion import as_arcs, by_node, without_junctions
 from hmmtorch.functional.graphs import Arcs, SemiMarkov, Trellis, lay_out, lay_out_arcs
+from hmmtorch.functional.paths import log_likelihood
 from hmmtorch.kernels import arcs, trellis
 from hmmtorch.kernels.sampling import walk_back
 from hmmtorch.kernels.trellis import last_frame
+
+_FEW_PATHS = 20  # Finding so many takes no longer than counting them all.
 
 
 class _Forward:
@@ -61,6 +67,17 @@ def sample_paths(problem: Trellis, n: int, generator: torch.Generator | None) ->
     return paths.masked_fill_(~(table.inside & table.totals.isfinite()[:, None])[:, None], -1)
 
 
+@torch.no_grad()
+def _most_paths(problem: Trellis, limit: int) -> int:
+    """At least the number of paths through any sequence, but from 1 to ``limit``."""
+
+    def possible(part: Tensor) -> Tensor:
+        return part.masked_fill(part > -math.inf, 0.0) if part.is_floating_point() else part
+
+    log_count = log_likelihood(*tree_map_only(Tensor, possible, problem)).nan_to_num().max()
+    return int((1 + 1.001 * log_count.exp()).clamp(max=limit))
+
+
 def n_best(problem: Trellis, n: int) -> tuple[Tensor, Tensor]:
     """The differentiable scores ``(B, n)`` and the paths ``(B, n, T)`` of the ``n`` best, in order.
 
@@ -75,7 +92,9 @@ def n_best(problem: Trellis, n: int) -> tuple[Tensor, Tensor]:
     # A detour is the path that it leaves, the frame at which it does, and its node there.
     detours = torch.stack(torch.broadcast_tensors(0 * nodes, lengths[:, None] - 1, nodes), 2)
     paths, scores = nodes.new_zeros(len(rows), n, len(times)), []
-    for rank in range(n):
+    n_paths = _most_paths(problem, n) if n > _FEW_PATHS else n
+    limits.check_limit("n", n_paths, limits.BEST_PATHS, "Use a lower n, or sample_paths.")
+    for rank in range(n_paths):
         gain, (parent, frame, node) = gains[:, 0], detours[:, 0].T
         path = walk_back(rows, table.arcs, node[:, None], frame + 1, None)[:, 0]
         paths[:, rank] = path = path.where(times <= frame[:, None], paths[batch, parent])
@@ -95,5 +114,5 @@ def n_best(problem: Trellis, n: int) -> tuple[Tensor, Tensor]:
         found = 0 * places + rank, places // sources.shape[2], sources.flatten(1).gather(1, places)
         gains, order = torch.cat([gains[:, 1:n], new], 1).sort(dim=1, descending=True, stable=True)
         detours = torch.cat([detours[:, 1:n], torch.stack(found, 2)], 1)[batch[:, None], order]
-    totals = torch.stack(scores, 1).to(table.scores.dtype)
+    totals = pad(torch.stack(scores, 1), (0, n - n_paths), value=-math.inf).to(table.scores.dtype)
     return totals, paths.where(table.inside[:, None] & totals.isfinite()[..., None], -1)

@@ -76,6 +76,11 @@ def _log_mean(problem: Any, by_frame: Tensor, by_arc: Tensor | None) -> Tensor:
     return (above - below).where(below != -math.inf, -math.inf)
 
 
+def _versions(leaves: Any) -> list[int]:
+    traced = torch.compiler.is_compiling()
+    return [x._version for x in leaves if not traced and getattr(x, "requires_grad", False)]
+
+
 class _Expected(torch.autograd.Function):
     @staticmethod
     def forward(occupancy: Tensor, counts: Tensor | None, spec: Any, *leaves: Any) -> Any:
@@ -83,14 +88,16 @@ class _Expected(torch.autograd.Function):
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
-        ctx.spec, leaves = inputs[2], inputs[3:]
-        ctx.others = [None if isinstance(x, Tensor) else x for x in leaves]
-        ctx.save_for_backward(*(x if isinstance(x, Tensor) else None for x in leaves))
+        # Not by save_for_backward, whose tensors serve for only one backward pass.
+        ctx.spec, ctx.leaves = inputs[2], inputs[3:]
+        ctx.versions = _versions(ctx.leaves)
 
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, by_frame: Tensor, by_arc: Tensor | None) -> Any:
-        leaves = [y if x is None else x for x, y in zip(ctx.saved_tensors, ctx.others, strict=True)]
+        leaves = ctx.leaves
+        if ctx.versions != _versions(leaves):
+            return (None,) * (3 + len(leaves))  # The result is now just data.
         real = [i for i, x in enumerate(leaves) if isinstance(x, Tensor) and x.is_floating_point()]
 
         def log_mean(parts: dict[int, Tensor]) -> Tensor:

@@ -26,13 +26,23 @@ class SelfDetaching(Tensor):
 
     numpy, __array__, __dlpack__ = map(_detached, ("numpy", "__array__", "__dlpack__"))
     __float__, __format__, __repr__ = map(_detached, ("__float__", "__format__", "__repr__"))
-    __deepcopy__, __reduce_ex__ = map(_detached, ("__deepcopy__", "__reduce_ex__"))
+    __deepcopy__, __reduce_ex__, tolist = map(
+        _detached, ("__deepcopy__", "__reduce_ex__", "tolist")
+    )
 
     def __iter__(self) -> Iterator[Tensor]:
         return (self[index] for index in range(len(self)))  # These can be changed in place.
 
     def detach(self) -> Tensor:
         return _plain(self).as_subclass(SelfDetaching)  # nn.Parameter needs the type kept.
+
+    @classmethod
+    def __torch_dispatch__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        """``torch.as_tensor`` converts a dtype with no call of ``__torch_function__``."""
+        with torch._C._DisableTorchDispatch(), torch._C.DisableTorchFunctionSubclass():
+            result = func(*args, **kwargs or {})
+            converted = func is torch.ops.aten._to_copy.default and torch.is_grad_enabled()
+            return Tensor._make_subclass(cls, result) if converted else result
 
     @classmethod
     def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:

@@ -17,4 +17,9 @@ from hmmtorch.models.templates.warping import dtw_distances
 from hmmtorch.models.words.classifier import Classifier, Decisions
 from hmmtorch.models.words.duration_scores import DurationScore
 from hmmtorch.models.words.recognizer import Recognizer
-from hmmtorch.models.words.rejection import MarginRejector, Rejector, ScoreRejector
+from hmmtorch.models.words.rejection import (
+    BackgroundRejector,
+    MarginRejector,
+    Rejector,
+    ScoreRejector,
+)

@@ -1,6 +1,7 @@
 """The base classes of the models, which define the interface that trainers use."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 from typing import Any, ClassVar, NamedTuple, cast
 
 import numpy as np
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from hmmtorch import functional as F
 from hmmtorch.batching.batches import Batch, Batches, Check
+from hmmtorch.batching.columns import by_name
 from hmmtorch.batching.names import encoded, has_text
 from hmmtorch.batching.sequences import Lengths, Sequences, split
 from hmmtorch.component import Component
@@ -39,6 +41,9 @@ class SequenceModel(Component):
     their data from :meth:`batches`.
     """
 
+    # Internal: those of the "sequences" and "inputs" that it was trained on, if they had any.
+    column_names: Mapping[str, list[str]] = MappingProxyType({})
+
     @property
     def device(self) -> torch.device:
         """The device of the parameters."""
@@ -67,7 +72,7 @@ class SequenceModel(Component):
         budget = _SCORES_PER_BATCH.get(self.device.type, _SCORES_PER_GPU_BATCH)
         n_scores, n_features, check = self._batching()
         return Batches(
-            self._numbers(split(sequences, lengths)),
+            self._numbers(self._split(sequences, lengths)),
             self.encode_labels(labels),
             device=self.device,
             max_frames=max(1, budget // max(64, n_scores)),
@@ -87,6 +92,9 @@ class SequenceModel(Component):
                 concatenated as ``(frames, D)`` or padded as ``(B, T, D)``.
         """
         return self.batches(sequences, lengths=lengths).packed()
+
+    def _split(self, sequences: Sequences, lengths: Lengths) -> Sequences:
+        return split(by_name(sequences, self.column_names.get("sequences"), "sequences"), lengths)
 
     def _numbers(self, sequences: Sequences) -> Sequences:
         """``sequences`` with any strings as numbers, for a model that has symbols."""

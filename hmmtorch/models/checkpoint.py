@@ -19,10 +19,11 @@ from hmmtorch.errors import InputError
 from hmmtorch.models import plain_networks
 from hmmtorch.models.base import SequenceModel
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 # One key, since safetensors writes several in random order and equal models should be equal files.
 _KEY = "hmmtorch"
+_HEADER_BYTES = 1 << 20  # A longer description is a tensor, since safetensors limits its header.
 _NETWORK = "network_model.network."
 
 
@@ -55,12 +56,12 @@ def save(model: SequenceModel, path: str | os.PathLike[str]) -> None:
     tensors = {name: value.cpu().contiguous() for name, value in model.state_dict().items()}
     # A network may tie its weights, which safetensors would refuse.
     tensors |= {name: x.clone() for name, x in tensors.items() if name.startswith(_NETWORK)}
-    description = describe(model)
-    header = {
-        "format_version": FORMAT_VERSION,
-        "model": description,
-        "crc32": _checksum(description, tensors),
-    }
+    description = describe(model) | ({"columns": model.column_names} if model.column_names else {})
+    header = {"format_version": 1, "model": description, "crc32": _checksum(description, tensors)}
+    text = json.dumps(description, ensure_ascii=False).encode(errors="surrogatepass")
+    if len(text) > _HEADER_BYTES:
+        tensors[_KEY] = torch.frombuffer(bytearray(text), dtype=torch.uint8)
+        header |= {"format_version": 2, "model": None}
     write_atomically(Path(path), safetensors.torch.save(tensors, {_KEY: json.dumps(header)}))
 
 
@@ -99,12 +100,24 @@ def _read(path: Path, network: nn.Module | None, plugins: Sequence[ModuleType]) 
                 f"to {FORMAT_VERSION}. Upgrade hmmtorch."
             )
         tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+    if header["model"] is None:
+        header["model"] = json.loads(tensors.pop(_KEY).numpy().tobytes())
     if _checksum(header["model"], tensors) != header["crc32"]:
         raise InputError("it is damaged: its contents do not match their checksum.")
     with torch.random.fork_rng(devices=[]):  # Constructors must not advance the user's RNG.
         _fill_network(header["model"], tensors, network, plugins)
         model = rebuild(header["model"])
+    if not isinstance(model, SequenceModel):
+        raise InputError(f"it holds a {type(model).__name__}, which is not a model.")
+    for name, own in model.state_dict().items():
+        pair = tensors.get(name, own), own
+        found, wanted = ("real" if x.is_floating_point() else x.dtype for x in pair)
+        if found != wanted and '"user.' not in json.dumps(header["model"]):
+            raise InputError(f"its tensor {name} is {found}, but must be {wanted}.")
     model.load_state_dict(tensors, assign=True)
+    for module in reversed([*model.modules()]):  # The kernels trust every index.
+        getattr(module, "check_loaded", lambda: None)()
+    model.column_names = {x: [*y] for x, y in header["model"].get("columns", {}).items()}
     return model
 
 
@@ -139,7 +152,9 @@ def load_with_plugins(
         model = _read(path, network, plugins)
     except InputError as error:
         raise InputError(f"Cannot load {path}: {error}") from error
-    except (safetensors.SafetensorError, LookupError, RuntimeError, TypeError, ValueError) as error:
+    except OSError:
+        raise
+    except Exception as error:  # A wrong setting may make a constructor fail in any way.
         raise InputError(
             f"Cannot load {path}: it is damaged, or is not an hmmtorch checkpoint ({error})."
         ) from error

@@ -8,8 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hmmtorch import functional as F
-from hmmtorch.batching.batches import Batch
+from hmmtorch import functional as F, limits
+from hmmtorch.batching.batches import Batch, Check
+from hmmtorch.batching.columns import by_name
 from hmmtorch.batching.sequences import Lengths, Sequences, Values, as_frames
 from hmmtorch.component import refuse_hmmlearn_name
 from hmmtorch.devices import is_at_hand, to_device
@@ -244,6 +245,7 @@ class HMM(HMMStack, Queries):
         """The transition probabilities ``(N, S, S)`` at each of ``N`` rows of ``inputs``."""
         if not isinstance(graph := self.transitions, InputTransitions):
             raise InputError("These transitions take no inputs. Use hmm.transition_probs.")
+        inputs = by_name(inputs, self.column_names.get("inputs"), "inputs")
         rows = as_frames(inputs, 0, self._n_inputs, "[inputs]")
         return graph.log_matrices(to_device(rows, self.device)).exp()
 
@@ -270,6 +272,10 @@ class HMM(HMMStack, Queries):
 
     def _trellis(self, scores: Tensor, inputs: Tensor | None) -> Trellis:
         return self.transitions.trellis(scores, inputs, None)
+
+    def _batching(self) -> tuple[int, int | None, Check]:
+        n_scores, n_features, check = super()._batching()
+        return n_scores ** (2 if self.transitions.n_inputs else 1), n_features, check
 
     def _log_prob(self, batch: Batch) -> Tensor:
         plain = batch.states is None and batch.inputs is None
@@ -410,6 +416,8 @@ class HMM(HMMStack, Queries):
         """
         single = isinstance(n_frames, Integral)
         sizes = [check_count("n_frames", n) for n in torch.as_tensor(n_frames).flatten().tolist()]
+        size = len(sizes) * max(sizes, default=0)
+        limits.check_limit("The number of frames", size, limits.TRELLIS_CELLS, "Sample in parts.")
         if single and inputs is not None:
             listed = (
                 np.ndim(inputs) and len(inputs) == 1 and np.ndim(inputs[0]) + (sizes[0] > 1) > 1

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from hmmtorch import functional as F
+from hmmtorch import functional as F, limits
 from hmmtorch.batching.batches import Batch, Check
 from hmmtorch.devices import wide
 from hmmtorch.emissions import Emission, Statistics
@@ -45,6 +45,8 @@ class SecondOrderHMM(Queries):
         if type(hmm) is not HMM or hmm.transitions.silence:
             raise InputError(f"hmm must be a plain HMM with silence=False, not {hmm!r}.")
         hmm.transitions.require_plain("SecondOrderHMM")
+        n_arcs, advice = hmm.n_states**2 * (hmm.n_states + 1), "Use fewer states."
+        limits.check_limit("The number of second-order arcs", n_arcs, limits.EXPANDED_ARCS, advice)
         self.hmm, log_trans = copy.deepcopy(hmm), hmm.log_trans.detach()
         self.missing = hmm.missing
         self.hmm.transitions.arcs.requires_grad_(False)

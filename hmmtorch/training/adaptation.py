@@ -73,4 +73,7 @@ def adapt(
         searched_states, search=model.best_states, n_states=mixture.total_states, progress=False
     )
     (transform,) = speaker_transforms(mixture, batches, align, schedule, progress=False)
-    return batches.unpadded([apply_fmllr(mixture, transform, batch.frames) for batch in batches])
+    adapted = batches.unpadded([apply_fmllr(mixture, transform, x.frames) for x in batches])
+    for frames in adapted if hasattr(model, "projection") else ():
+        vars(frames)["is_adapted"] = True  # So that the model knows them to be projected.
+    return adapted

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import torch
 from torch.optim import Optimizer
 
+from hmmtorch.batching.columns import column_names
 from hmmtorch.batching.sequences import Lengths, Sequences, Values
 from hmmtorch.data.locations import PathLike, user_path
 from hmmtorch.distributed import SINGLE_PROCESS, ProcessGroup
@@ -121,9 +122,13 @@ def fit(
         if values is not None:
             trainer_for(model).require(name)
             annotations[name] = values
+    if not model.initialized:
+        model.column_names = {}
     batches = model.batches(
         sequences, labels, lengths=lengths, weights=sequence_weights, team=team, **annotations
     )
+    named = {"sequences": column_names(sequences), "inputs": column_names(inputs)}
+    model.column_names = {x: y for x, y in named.items() if y} | dict(model.column_names)
     folder = None if resume is None else user_path(resume)
     return em.run(model, batches, seed=seed, progress=progress, resume=folder)
 

@@ -48,7 +48,7 @@ class Trainer(Generic[M]):
     Args:
         model: The model to train, in place.
         progress: Show progress bars on a terminal.
-        restart: This is one of the ``n_init`` runs after the first, so it should start differently.
+        restart: Which of the ``n_init`` runs this is, from 0. Each should start differently.
 
     Attributes:
         supports: The optional features that the family has, among ``"discriminative"``,
@@ -68,7 +68,7 @@ class Trainer(Generic[M]):
         if model is not None:
             _TRAINERS[model] = cls
 
-    def __init__(self, model: M, *, progress: bool = False, restart: bool = False) -> None:
+    def __init__(self, model: M, *, progress: bool = False, restart: int = 0) -> None:
         self.model, self.progress, self.restart = model, progress, restart
 
     def require(self, ability: str, name: str | None = None) -> None:

@@ -129,9 +129,8 @@ def _write_summary(
 def _write(
     comparison: Comparison, folds: Sequence[Fold], corpus: str, seed: int, folder: Path
 ) -> None:
-    set_aside_earlier(folder, systems := comparison.systems)
-    for name, system in systems.items():
-        system.write(folder / name)
+    for name, system in (systems := comparison.systems).items():
+        system.results.write(folder / name)
     trained, results = [*systems.values()][-1]
     model, fold = trained.model, folds[0]
     tested = "held out for validation" if results.validation else "to test"
@@ -188,10 +187,10 @@ def compare(
             "A comparison needs test data. Set data.test, or use data.split=random with at least "
             "two recordings per label."
         )
-    systems = train_systems(
-        folds, model, named, device=device, seed=seed, cache=cache, output=output, adapt=adapt
+    options: dict[str, Any] = {"device": device, "seed": seed, "cache": cache, "adapt": adapt}
+    comparison = Comparison.of(
+        train_systems(folds, model, named, output, subfolders=True, **options)
     )
-    comparison = Comparison.of(systems)
     if output is not None and ProcessGroup.current().is_main:
         _write(comparison, folds, corpus_name, seed, user_path(output))
         remove_resume_files(user_path(output))

@@ -95,15 +95,17 @@ def train_systems(
     folds: Sequence[Fold],
     model: Builder | Decoder,
     recipes: Mapping[str, Recipe],
+    output: PathLike | None,
     *,
     device: str | torch.device,
     seed: int,
     cache: PathLike | None,
-    output: PathLike | None,
     adapt: bool,
+    subfolders: bool,
 ) -> dict[str, System]:
     """Train and test each recipe, keeping resume files in ``output``.
 
+    The models are saved there, or in ``subfolders`` of their names, before they are tested.
     With several folds, the results are pooled and the returned model is trained on all the data.
     """
     device, team = choose_device(device), ProcessGroup.current()
@@ -150,6 +152,14 @@ def train_systems(
             log.warning(message, len(duplicates), duplicates[0])
         return train_on(start.to(device), features, utterances, recipes, seed, resume)
 
+    def keep(systems: dict[str, Trained]) -> None:
+        if resume and team.is_main:
+            set_aside_earlier(folder := resume.parent, [*systems] if subfolders else ())
+            for name, trained in systems.items():
+                save(trained.model, (own := folder / name if subfolders else folder) / MODEL)
+                for place in {own, folder}:
+                    Results([]).write(place)  # An earlier model's results must not pass for its.
+
     modes = [False, True] if check_flag("adapt", adapt) else [False]
     predictions: dict[tuple[str, bool], list[Prediction]] = {
         (x, y): [] for x in recipes for y in modes
@@ -164,6 +174,8 @@ def train_systems(
             report_guesses(model.guesses(start) if isinstance(model, Builder) else {}, folder)
         with curves.stage(f"fold {number}" if which else ""):
             systems = fit(start, fold.train, features.digests)
+        if len(folds) == 1:
+            keep(systems)
         for (name, mode), rows in predictions.items():
             own = store(front_end_of(trained := systems[name].model))  # Training may change it.
             same = own.folder == first.folder and describe(own.front_end) == describe(
@@ -174,7 +186,7 @@ def train_systems(
     if len(folds) > 1:
         log.info("Training the model to be saved, on every fold's recordings.")
         everything = folds[0].train + folds[0].test
-        systems = fit(build(everything), everything)
+        keep(systems := fit(build(everything), everything))
         predictions = {key: in_pooled_order(folds, rows) for key, rows in predictions.items()}
     adapted = {name: Results(predictions[name, True]) for name in recipes if adapt}
     results = {
@@ -218,13 +230,11 @@ def train(
         >>> len(system.trained.model.labels), system.results.error_rate.total
         (10, 10)
     """
+    options: dict[str, Any] = {"device": device, "seed": seed, "cache": cache, "adapt": adapt}
     named = {recipe.name: recipe}
-    systems = train_systems(
-        folds, model, named, device=device, seed=seed, cache=cache, output=output, adapt=adapt
-    )
+    (system,) = train_systems(folds, model, named, output, subfolders=False, **options).values()
     if output is not None and ProcessGroup.current().is_main:
-        set_aside_earlier(folder := user_path(output))
-        systems[recipe.name].write(folder)
-        systems[recipe.name].results.write_report(folder, recipe.name)
+        system.results.write(folder := user_path(output))
+        system.results.write_report(folder, recipe.name)
         remove_resume_files(folder)
-    return systems[recipe.name]
+    return system

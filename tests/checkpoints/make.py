@@ -14,7 +14,7 @@ import hmmtorch as ht
 from hmmtorch import features
 from hmmtorch.decoding.network_units import NetworkUnits
 from hmmtorch.decoding.trees import TreeUnits
-from hmmtorch.models.checkpoint import FORMAT_VERSION
+from hmmtorch.models import checkpoint
 from hmmtorch.models.continuous.acoustic import NetworkModel
 from hmmtorch.models.continuous.speaker_normalization import SpeakerNormalization
 
@@ -114,6 +114,13 @@ def models():
         "large_vocabulary": ht.LargeVocabularyTranscriber(
             ht.GaussianMixture(2, 2, 3), ht.Lexicon({"a": "x y", "b": ["y", "y x"]}), n_inputs=2
         ),
+        "trigrams": ht.Transcriber(
+            gaussians(),
+            ht.Lexicon({"a": "x y", "b": ["y", "y x"]}),
+            ht.LanguageModel.estimate(["a b a", "b b a b"], order=3),
+        ),
+        "background": words(gaussians(), rejector=ht.BackgroundRejector()),
+        "held_back": ht.HMM(ht.Autoregressive(2, 2, hold_back=3)),
         "diphones": ht.TemplateTranscriber(["a", "b"], 2, edit_rules=edit_rules, correlated=True),
         "mfcc": listening(
             features.MFCC(n_coefficients=3),
@@ -171,11 +178,12 @@ def train(model):
 
 if __name__ == "__main__":
     torch.manual_seed(0)
-    folder = Path(__file__).parent / f"format_{FORMAT_VERSION}"
+    folder = Path(__file__).parent / f"format_{checkpoint.FORMAT_VERSION}"
+    checkpoint._HEADER_BYTES = 0  # Otherwise a model as small as these is written in format 1.
     record = folder / "answers.json"
     found = json.loads(record.read_text()) if record.exists() else {}
     for name, model in [*models().items(), *networks(), hybrid()]:
-        if name not in found:
+        if not any(folder.parent.glob(f"format_*/{name}.safetensors")):
             if not name.startswith("network"):
                 train(model)
             ht.save(model, folder / f"{name}.safetensors")

@@ -21,14 +21,13 @@ def test_a_recorded_checkpoint_still_gives_its_answers(path):
     assert answers(load(path, path.stem)) == near
 
 
-def test_every_kind_of_model_is_on_record_in_the_present_format():
-    texts = b"".join(
-        x.read_bytes() for x in FILES if x.parent.name == f"format_{checkpoint.FORMAT_VERSION}"
-    )
+def test_every_kind_of_model_and_every_format_is_on_record():
+    assert len({x.parent for x in FILES}) == checkpoint.FORMAT_VERSION
+    texts = b"".join(x.read_bytes() for x in FILES).replace(b"\\", b"")
     kinds = [x for x in ht.__all__ if isinstance(getattr(ht, x), type)]
     kinds = {x for x in kinds if issubclass(getattr(ht, x), ht.Component)}
     abstract = {"Component", "Emission", "Rejector", "Codebook", "SequenceModel"}
-    assert [x for x in kinds - abstract if f'"{x}\\"'.encode() not in texts] == []
+    assert [x for x in kinds - abstract if f'"{x}"'.encode() not in texts] == []
 
 
 def test_a_program_that_only_loads_knows_every_class_that_a_file_may_name():

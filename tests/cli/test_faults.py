@@ -1,5 +1,6 @@
 """Killed runs, full disks, failed jobs and sizes past the limits."""
 
+import argparse
 import os
 import subprocess
 import sys
@@ -7,9 +8,13 @@ import sys
 import numpy as np
 import pytest
 import soundfile
+import torch
 
 import hmmtorch as ht
+from hmmtorch.cli.main import main
 from hmmtorch.data import synthetic_digits
+from hmmtorch.distributed import SINGLE_PROCESS
+from hmmtorch.training.discriminative.resuming import ResumeState
 
 resource = pytest.importorskip("resource")
 
@@ -152,3 +157,54 @@ def test_a_path_may_start_with_a_tilde_and_hold_a_comma(hmmtorch, tmp_path, monk
     with pytest.raises(SystemExit, match=f"There is no folder {tmp_path}/a,b"):
         hmmtorch("train", "data=folder", "data.root=~/a,b", folder="~/c,d")
     assert (tmp_path / "c,d" / "run.json").exists()
+
+
+@pytest.mark.parametrize("command", ["train", "compare"])
+def test_a_fault_in_testing_keeps_the_models_and_no_earlier_results(hmmtorch, command, monkeypatch):
+    folder = hmmtorch(command, *RUN[1:]).folder
+    before = {path: path.read_bytes() for path in folder.rglob("*.safetensors")}
+    monkeypatch.setattr("hmmtorch.workflows.training.predict", lambda *_, **__: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        hmmtorch(command, *RUN[1:], "model.n_states=4", folder=folder)
+    assert len(before) == 1 + (command == "compare")
+    assert all(ht.load(path).emissions.n_states == 4 for path in before)
+    assert [*folder.rglob("metrics.json"), *folder.rglob("predictions.csv")] == []
+
+
+def test_a_resume_file_with_any_damaged_byte_is_not_used(tmp_path, caplog):
+    state = ResumeState(tmp_path, "", [], SINGLE_PROCESS)
+    state.write({"weights": torch.ones(1000)})
+    assert state.read()["weights"].sum() == 1000
+    content = (path := next(tmp_path.iterdir())).read_bytes()
+    for place in range(0, len(content), 97):
+        path.write_bytes(content[:place] + bytes([content[place] ^ 1]) + content[place + 1 :])
+        assert state.read() is None
+    assert f"{path} is damaged" in caplog.text
+
+
+@pytest.mark.parametrize("limit", [1000, 8000])
+def test_a_write_past_the_limit_on_size_names_its_file(hmmtorch, tmp_path, limit):
+    hmmtorch(*RUN[:-1])  # Whatever is imported or cached is written now.
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (limit, limits[1]))
+    try:
+        with pytest.raises(SystemExit) as caught:
+            hmmtorch(*RUN[:-1], "hydra.job_logging.root.handlers=[]", folder=tmp_path)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert f"File too large: '{tmp_path}" in str(caught.value)
+
+
+def test_commands_start_where_argparse_checks_each_help_text(capsys, monkeypatch):
+    """As it does from Python 3.14."""
+
+    def add_argument(parser, *names, real=argparse.ArgumentParser.add_argument, **options):
+        parser._check_help(action := real(parser, *names, **options))
+        return action
+
+    monkeypatch.setattr(
+        argparse.ArgumentParser, "_check_help", lambda _, x: "%" in (x.help or ""), False
+    )
+    monkeypatch.setattr(argparse.ArgumentParser, "add_argument", add_argument)
+    main(["train", "--cfg", "job"])
+    assert "n_states" in capsys.readouterr().out

@@ -1,15 +1,18 @@
 """Tiny encoders with random weights, against transformers' own forward passes."""
 
 import copy
+import fnmatch
 import json
 import shutil
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 import transformers
 from safetensors import safe_open
+from safetensors.torch import load_file
 from torch.nn.functional import layer_norm, pad
 from torch.testing import assert_close
 from toy_encoders import CONFIGS, saved_encoder
@@ -131,8 +134,7 @@ def test_mmi_alone_can_train_the_top_layer_and_it_is_saved(folders, folds, tmp_p
 
 def test_what_is_missing_is_named(folders, tmp_path, monkeypatch):
     shutil.copy(f"{folders['whisper']}/config.json", tmp_path)
-    torch.save({}, tmp_path / "pytorch_model.bin")
-    with pytest.raises(ht.InputError, match="has no safetensors"):
+    with pytest.raises(ht.InputError, match=r"has no model\.safetensors"):
         PretrainedFrontEnd(str(tmp_path), n_outputs=None).extract([torch.randn(999)], 16_000)
     assert PretrainedFrontEnd(str(tmp_path), layers=[0.67, 1.0]).layers == [2, 3]
     with pytest.raises(ht.InputError, match="layers must be at most 3"):
@@ -147,3 +149,46 @@ def test_what_is_missing_is_named(folders, tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "transformers", None)
     with pytest.raises(ht.InputError, match="needs the pretrained extra"):
         PretrainedFrontEnd("no/model")
+
+
+def test_pickled_weights_are_loaded_only_if_they_are_plain_tensors(folders, tmp_path):
+    def features(folder):
+        return PretrainedFrontEnd(str(folder), n_outputs=None).extract([signal], 16_000)
+
+    signal, weights = torch.randn(999), load_file(f"{folders['hubert']}/model.safetensors")
+    for name, content in {"plain": weights, "other": weights | {"path": Path()}}.items():
+        (tmp_path / name).mkdir()
+        shutil.copy(f"{folders['hubert']}/config.json", tmp_path / name)
+        torch.save(content, tmp_path / name / "pytorch_model.bin")
+    assert_close(features(tmp_path / "plain"), features(folders["hubert"]))
+    with pytest.raises(ht.InputError, match="Cannot load the encoder"):
+        features(tmp_path / "other")
+
+
+@pytest.mark.parametrize(
+    ("wanted", "others"),
+    [
+        (["model.safetensors"], ["model.fp32-00001-of-00002.safetensors", "pytorch_model.bin"]),
+        (
+            ["model-00001-of-00002.safetensors", "model.safetensors.index.json"],
+            ["pytorch_model.bin"],
+        ),
+        (["pytorch_model.bin"], ["tf_model.h5"]),
+    ],
+)
+def test_only_one_form_of_the_weights_is_downloaded_and_only_once(
+    wanted, others, tmp_path, monkeypatch
+):
+    def download(name, revision, allow_patterns, local_files_only):
+        online.append(not local_files_only)
+        for pattern in () if local_files_only else allow_patterns:
+            for file in fnmatch.filter(["config.json", *wanted, *others], pattern):
+                (tmp_path / file).touch()
+        return tmp_path
+
+    monkeypatch.setattr("huggingface_hub.snapshot_download", download)
+    for first in (True, False):
+        online = []
+        encoders._folder(encoders.Source("some/model", tmp_path.name), encoders._WEIGHTS)
+        assert sorted(x.name for x in tmp_path.iterdir()) == ["config.json", *wanted]
+        assert any(online) == first

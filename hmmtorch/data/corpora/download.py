@@ -11,6 +11,9 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path, PureWindowsPath
 from typing import IO
 
+from filelock import FileLock
+
+from hmmtorch.atomic import naming
 from hmmtorch.errors import InputError
 from hmmtorch.progress import shows_bars
 
@@ -40,7 +43,7 @@ def _unpack(archive: Path, folder: Path) -> None:
             raise ValueError(f"{name} in the archive lies outside its folder")
         target = folder.joinpath(*path.parts[1:] or path.parts)
         target.parent.mkdir(parents=True, exist_ok=True)
-        with target.open("wb") as file:
+        with naming(target), target.open("wb") as file:
             shutil.copyfileobj(content, file)
 
 
@@ -51,7 +54,8 @@ def _retrieve(url: str, known_hash: str | None, folder: Path) -> None:
     pooch.get_logger().setLevel(logging.WARNING)
     get = pooch.HTTPDownloader(progressbar=shows_bars(), chunk_size=1 << 16, timeout=60)
     try:
-        file = Path(pooch.retrieve(url, known_hash, url.rpartition("/")[2], folder, downloader=get))
+        with naming(file := folder / url.rpartition("/")[2]):
+            pooch.retrieve(url, known_hash, file.name, folder, downloader=get)
         if file.name.endswith(_ARCHIVES):
             _unpack(file, folder)
             file.unlink()
@@ -77,8 +81,14 @@ def fetch(
     """
     is_new = not root.exists()
     root.mkdir(parents=True, exist_ok=True)
+    for stale in root.glob(".download-*/"):  # A process that is killed cannot remove its own.
+        with contextlib.suppress(OSError), FileLock(stale / ".lock", timeout=0):
+            shutil.rmtree(stale)
     try:
-        with tempfile.TemporaryDirectory(prefix=".download-", dir=root) as scratch:
+        with (
+            tempfile.TemporaryDirectory(prefix=".download-", dir=root) as scratch,
+            FileLock(Path(scratch, ".lock")),
+        ):
             _retrieve(url, known_hash, Path(scratch))
             complete = all(Path(scratch, name).exists() for name in names)
             if not complete or (is_intact and not is_intact(Path(scratch))):

@@ -14,7 +14,7 @@ from hmmtorch.errors import InputError, check_flag
 
 _SUFFIXES = ".wav", ".flac", ".sph", ".WAV"
 _NON_WORDS = {"<s>", "</s>", "<sil>"}
-_AN4_URL = "https://github.com/cmusphinx/an4/archive/HEAD.zip"
+_AN4_URL = "https://github.com/cmusphinx/an4/archive/b567d132f43304e70a2b2eca6077f22255311812.zip"
 # Of the samples and the text, so that it holds for any lossless copy.
 _AN4_SHA256 = "b831db8ffaacee2164d69f49fcd6d91d5452b5dc0e55cb8bd707b6496b84b2f1"
 

@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from hmmtorch.atomic import write_atomically
 from hmmtorch.data.formats.audio import AudioError, read_bytes
 from hmmtorch.data.formats.files import left_out, nfc
 from hmmtorch.data.locations import PathLike, user_path
@@ -108,7 +109,7 @@ def _archive(content: bytes) -> Arrays:
         raise InputError(f"Cannot read Kaldi archives. {missing_extra('kaldi')}") from None
     with tempfile.TemporaryDirectory() as folder:
         sentinel = f"{_SENTINEL} [ 0 ]\n".encode()
-        Path(folder, "copy.ark").write_bytes(sentinel + content + sentinel)
+        write_atomically(Path(folder, "copy.ark"), sentinel + content + sentinel, durable=False)
         with SequentialFloatMatrixReader(f"ark:{folder}/copy.ark") as reader:
             _, *entries = [(key, np.array(matrix)) for key, matrix in reader]
     if len(entries) < 2 or entries.pop()[0] != _SENTINEL:

@@ -16,7 +16,8 @@ from hmmtorch.data.locations import PathLike, user_path
 from hmmtorch.data.utterance import Corpus, Utterance
 from hmmtorch.errors import InputError
 
-_IN_ARCHIVE = re.compile(r"(.+\.ark):(\d+)")
+_IN_ARCHIVE = re.compile(r"(.+\.ark):(\d+)(?:\[(\d+:\d+|:)(?:,(\d+:\d+|:))?\])?")
+_EXTRA_ROWS = 3  # By which Kaldi lets a range pass the end of its matrix.
 _LONGEST_KEY = 256
 
 
@@ -93,8 +94,21 @@ def _features(folder: Path, encoding: str | None) -> dict[str, tuple[Path, Any]]
         name = None if None in ranges else _key_before(path, int(match[2]), ranges)
         if name not in ranges:
             raise error
-        found[key] = path, ranges[name]
+        within, where = ranges[name], f"{folder / 'feats.scp'}, at {key}"
+        found[key] = path, within and _sliced(within, match[3], match[4], where)
     return found
+
+
+def _sliced(within: Any, rows: str | None, columns: str | None, where: str) -> tuple[Any, ...]:
+    """The part of the matrix ``within`` an archive that ranges select. They include their ends."""
+    start, size = within[0], within[1] - within[0]
+    first, last = (0, size - 1) if rows in (None, ":") else map(int, str(rows).split(":"))
+    kept = [] if columns in (None, ":") else [*map(int, str(columns).split(":"))]
+    fits = first <= min(last, size - 1) and last < size + _EXTRA_ROWS and kept == sorted(kept)
+    if rows and not fits:
+        raise InputError(f"{where}, has a range that does not fit its matrix of {size} rows.")
+    frames = start + first, start + min(last + 1, size)
+    return (*frames, range(kept[0], kept[1] + 1)) if kept else frames
 
 
 def _key_before(path: Path, offset: int, keys: Collection[str | None]) -> str | None:

@@ -1,8 +1,10 @@
 """Manifests: a table with a row for each utterance."""
 
+import contextlib
 import math
 from pathlib import Path
 
+from hmmtorch.data.formats.audio import duration_of
 from hmmtorch.data.formats.files import locate, nfc
 from hmmtorch.data.formats.lhotse import is_lhotse, read_lhotse
 from hmmtorch.data.formats.table import read_table
@@ -20,12 +22,16 @@ _COLUMNS = {
     "end": ("end_time", "stop"),
     "duration": (),
 }
+_ROUNDING = 0.01  # Of a duration, in seconds.
 _NOT_GROUPS = "path", "label", "speaker", "start", "end"
 
 
-def _within(row: dict[str, str], where: str) -> tuple[float, float] | None:
-    """A duration alone describes the file, and cuts nothing."""
+def _within(row: dict[str, str], where: str, audio: Path | None) -> tuple[float, float] | None:
+    """A duration alone cuts a longer ``audio`` file, as NeMo does. It is None for a CSV."""
     if not (row.get("start") or row.get("end")):
+        with contextlib.suppress(InputError, OSError):  # A bad file is reported when it is read.
+            limit = seconds(row.get("duration") or "0", where)
+            return (0.0, limit) if audio and 0 < limit < duration_of(audio) - _ROUNDING else None
         return None
     start, end, length = (seconds(row[x], where) if row.get(x) else None for x in [*_COLUMNS][4:])
     start = start or 0.0
@@ -66,7 +72,8 @@ def _read_rows(path: Path, labelled: bool, encoding: str | None) -> list[Utteran
     required = ["path", "label"][: 1 + labelled]
     for where, row in read_table(path, _COLUMNS, required, encoding, others=True):
         label, speaker, sex = (nfc(row.get(x, "")) or None for x in ("label", "speaker", "sex"))
-        audio, within = locate(row["path"], path.parent), _within(row, where)
+        audio = locate(row["path"], path.parent)
+        within = _within(row, where, audio if ".json" in path.name.lower() else None)
         utterances.append(Utterance(audio, label, speaker, row["path"], sex=sex, within=within))
         if others := {x: nfc(y) for x, y in row.items() if y and x not in _NOT_GROUPS}:
             utterances[-1].columns = others

@@ -24,6 +24,8 @@ class Autoregressive(LinearGaussian):
         n_states, n_features: The number of states, and of features per frame.
         order: The number of earlier frames.
         covariance, variance_floor: As for ``Regression``.
+        hold_back: Condition on this many first frames, in place of ``order``. To compare orders by
+            BIC, give them all the highest, so that they score the same frames.
 
     Example:
         >>> import hmmtorch as ht
@@ -40,10 +42,16 @@ class Autoregressive(LinearGaussian):
         *,
         covariance: str = "diagonal",
         variance_floor: float = 1e-6,
+        hold_back: int | None = None,
     ) -> None:
         n_lagged = check_count("order", order) * check_count("n_features", n_features)
         super().__init__(n_states, n_features, n_lagged, covariance, variance_floor)
-        self.order = self.left_context = int(order)
+        self.order, self.hold_back = int(order), hold_back
+        given = order if hold_back is None else hold_back
+        self.left_context: int = check_count("hold_back", given, minimum=order)
+
+    def settings(self) -> dict[str, Any]:
+        return {x: y for x, y in super().settings().items() if (x, y) != ("hold_back", None)}
 
     @classmethod
     def _of_size(cls, *sizes: Any, **options: Any) -> Self:
@@ -52,7 +60,9 @@ class Autoregressive(LinearGaussian):
     def _columns(self, frames: Tensor) -> Tensor:
         n_frames, padded = frames.shape[2], pad(frames, (self.order, 0), value=math.nan)
         firsts = *reversed(range(self.order)), self.order
-        return torch.cat([padded[..., first : first + n_frames] for first in firsts])
+        columns = torch.cat([padded[..., first : first + n_frames] for first in firsts])
+        columns[-1, :, : self.left_context] = math.nan
+        return columns
 
     def _units(self, frames: Tensor) -> tuple[Tensor, Tensor]:
         center, scale = units_of(frames)

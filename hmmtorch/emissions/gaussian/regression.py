@@ -1,6 +1,7 @@
 """Switching linear regression."""
 
 import math
+import warnings
 from typing import Any, ClassVar, Self
 
 import torch
@@ -172,6 +173,14 @@ class LinearGaussian(Emission):
 
     @torch.no_grad()
     def reset(self, frames: Tensor) -> None:
+        values = frames[:, : self.n_features]
+        extreme = (values == values.amin(0)) ^ (values == values.amax(0))
+        if self.n_states > 1 and len(values) > 2 and extreme.all(0).any():
+            warnings.warn(
+                f"A feature has only two values, so the states of {type(self).__name__} will "
+                "collapse onto them. Use Bernoulli, or write a logistic emission to take inputs.",
+                stacklevel=2,
+            )
         for buffer, values in zip((self.center, self.scale), self._units(frames), strict=True):
             buffer.copy_(values.float())
         self.linear.zero_()

@@ -13,6 +13,8 @@ from hmmtorch.emissions.base import Future
 from hmmtorch.emissions.statistics import Statistics
 from hmmtorch.emissions.univariate.base import Univariate, linked, log_largest
 
+_END = math.pi - 1e-6
+
 
 def _wrapped(angles: Tensor) -> Tensor:
     return angles.where(angles.abs() <= math.pi, (angles + math.pi) % math.tau - math.pi)
@@ -77,7 +79,11 @@ class VonMises(Univariate):
     def marginal_cdf(self, frames: Tensor) -> Tensor:
         # SciPy's rises by 1 in every turn.
         start = super().marginal_cdf(torch.full_like(frames[:1, :1], -math.pi))
-        return super().marginal_cdf(_wrapped(frames)) - start
+        angles = _wrapped(frames)  # Both signs of pi, even in float32, are the end of the turn.
+        return super().marginal_cdf(angles.where(~(angles.abs() > _END), math.pi)) - start
+
+    def angle_columns(self) -> list[int]:
+        return [*range(self.n_features)]
 
     def means_by_state(self) -> Tensor:
         return self.means

@@ -112,12 +112,17 @@ def _method(means: Tensor, *rest: Any) -> _Product | _Differences:
     return (_Product if widest_dtype(means.device) == torch.float64 else _Differences)(means, *rest)
 
 
+def _components(method: _Product | _Differences, frames: Tensor) -> tuple[Tensor, Tensor]:
+    """The expanded frames and their log densities. One whose square overflows is impossible."""
+    far = wide(frames).square().sum(-1, keepdim=True) == torch.inf
+    expanded = method.expand(frames.masked_fill(far, 0.0))
+    return expanded, method.components(expanded).masked_fill(far[..., None], -torch.inf)
+
+
 def scores(inputs: MixtureInputs) -> Tensor:
     frames, method = inputs.frames, _method(*inputs[1:])
-    parts = [
-        method.components(method.expand(chunk)).logsumexp(-1).to(frames.dtype)
-        for chunk in frames.split(method.chunk_length(frames), 1)
-    ]
+    chunks = frames.split(method.chunk_length(frames), 1)
+    parts = [_components(method, x)[1].logsumexp(-1).to(frames.dtype) for x in chunks]
     return torch.cat(parts, 1)
 
 
@@ -125,8 +130,8 @@ def moments(inputs: MixtureInputs, occupancy: Tensor) -> tuple[Tensor, Tensor, T
     (frames, means, _, _, models), method = inputs, _method(*inputs[1:])
     length, sums = method.chunk_length(frames), frames.new_zeros(())
     for chunk, mass in zip(frames.split(length, 1), occupancy.split(length, 1), strict=True):
-        expanded = method.expand(chunk)
-        shares = method.components(expanded).softmax(-1) * mass[..., None]
+        expanded, components = _components(method, chunk)
+        shares = components.softmax(-1).nan_to_num(0.0) * mass[..., None]
         sums = sums + method.sums(expanded, shares)
     if models is None:
         return method.centre(sums.sum(0, keepdim=True))

@@ -1,5 +1,6 @@
 """A transcriber's feature transform: splicing, a projection, and adaptation to each speaker."""
 
+import warnings
 from collections.abc import Callable
 
 import numpy as np
@@ -10,6 +11,7 @@ from hmmtorch.batching.batches import Batch, Batches
 from hmmtorch.batching.sequences import Sequences, as_frames
 from hmmtorch.devices import at_least_float32, to_device
 from hmmtorch.emissions import GaussianMixture
+from hmmtorch.emissions.base import find_non_finite
 from hmmtorch.errors import InputError, check_count, check_flag
 from hmmtorch.models import speakers
 
@@ -43,6 +45,8 @@ def projected(source: Sequences, matrix: Tensor, reach: int) -> speakers.Mapped:
 
     def read(index: int) -> Tensor:
         frames = as_frames(source[index], index, width).to(matrix.dtype)
+        if frames.is_cpu and (fault := find_non_finite(frames[None])):  # Splicing would spread it.
+            raise InputError(f"sequences[{index}], frame {fault[0].nonzero()[0, 1]}: {fault[1]}")
         return spliced(to_device(frames, matrix.device), reach) @ matrix.T
 
     return speakers.Mapped(source, read)
@@ -78,7 +82,14 @@ class Projection(nn.Module):
         alone returns them as plain tensors, and only if they cannot be mistaken for input."""
         if isinstance(sequences, speakers.Mapped):
             return True
-        return as_frames(sequences[0], 0).shape[1] == len(self.matrix) != self.n_inputs
+        applied = as_frames(sequences[0], 0).shape[1] == len(self.matrix) != self.n_inputs
+        if applied and not getattr(sequences[0], "is_adapted", False):
+            warnings.warn(
+                f"The sequences have {len(self.matrix)} features, but the model's input has "
+                f"{self.n_inputs}. They are taken to be projected already, as by adapt().",
+                stacklevel=2,
+            )
+        return applied
 
     def adapted(
         self,

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from hmmtorch import functional as F, limits
 from hmmtorch.batching.batches import Batch, Batches, Check, Words
-from hmmtorch.batching.sequences import Lengths, Sequences, lengths_of, split
+from hmmtorch.batching.sequences import Lengths, Sequences, lengths_of
 from hmmtorch.decoding import EditRules, LanguageModel, Lexicon
 from hmmtorch.decoding.compiler import GraphCompiler, Latest, Weights, WordGraphs
 from hmmtorch.decoding.grammars import Grammar
@@ -20,7 +20,7 @@ from hmmtorch.decoding.language_model import split_transcript
 from hmmtorch.decoding.lattices import Alternatives, Lattice
 from hmmtorch.decoding.networks import Network, Networks
 from hmmtorch.decoding.search import Pruning, Scores
-from hmmtorch.decoding.units import FILLERS, Units
+from hmmtorch.decoding.units import FILLERS, GARBAGE, Units
 from hmmtorch.decoding.word_counts import WordCounts
 from hmmtorch.devices import to_device
 from hmmtorch.distributed import ProcessGroup
@@ -198,6 +198,13 @@ class Transcriber(SentenceDecoder, Estimable):
         super()._load_from_state_dict(*args, **kwargs)
         self._parts.pop("words", None)
 
+    def check_loaded(self) -> None:
+        """Internal: the lexicon, the units and the acoustic model must fit each other."""
+        if (size := (self.network_model or self.emissions).n_states) != self.units.total_states:
+            raise InputError(f"its units have {self.units.total_states} states, not {size}.")
+        if missing := {*self.lexicon.phones} - {*self.units.phones, *FILLERS, GARBAGE}:
+            raise InputError(f"its lexicon has the phone {min(missing)!r}, which has no HMM.")
+
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_parts": Latest()}
 
@@ -302,7 +309,7 @@ class Transcriber(SentenceDecoder, Estimable):
         """
         if (transform := self.feature_transform) is None:
             return super().batches(sequences, labels, lengths=lengths, speakers=speakers, **options)
-        sequences = split(sequences, lengths)
+        sequences = self._split(sequences, lengths)
         names = [None] * len(lengths_of(sequences)) if speakers is None else speakers
         options["speakers"] = [i if name is None else f"={name}" for i, name in enumerate(names)]
         if transform.is_applied(sequences):
@@ -319,7 +326,7 @@ class Transcriber(SentenceDecoder, Estimable):
     def prepare(self, sequences: Sequences, lengths: Lengths = None) -> Sequence[Tensor]:
         if (transform := self.feature_transform) is None:
             return super().prepare(sequences, lengths)
-        sequences, width = split(sequences, lengths), transform.n_inputs
+        sequences, width = self._split(sequences, lengths), transform.n_inputs
         return Batches(
             sequences, device=self.device, max_frames=1, n_features=width, check=find_non_finite
         ).packed()

@@ -6,8 +6,17 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from hmmtorch.batching.columns import by_name
 from hmmtorch.batching.names import flattened, frame_namer
-from hmmtorch.batching.sequences import Lengths, Packed, Sequences, as_array, as_frames, split
+from hmmtorch.batching.sequences import (
+    Lengths,
+    Packed,
+    Sequences,
+    as_array,
+    as_frames,
+    is_frame,
+    split,
+)
 from hmmtorch.devices import to_supported_dtype
 from hmmtorch.errors import InputError
 
@@ -15,8 +24,9 @@ from hmmtorch.errors import InputError
 def _one_per_frame(name: str, values: Any, given: Lengths, lengths: NDArray[np.int64]) -> list[Any]:
     if given is not None and isinstance(values, list | tuple) and len(values) == lengths.sum():
         values = as_array(values, object)  # NumPy would turn a None among strings into one.
+    values = as_array(values) if is_frame(values) else values
     if given is not None and getattr(values, "ndim", 0) == 2 and len(values) < lengths.sum():
-        values = (values.to_numpy() if hasattr(values, "iloc") else values)[..., None]  # Padded.
+        values = values[..., None]  # Padded.
     try:
         parts = list(split(values, None if given is None else lengths))
     except (InputError, TypeError) as error:
@@ -45,10 +55,12 @@ def checked_inputs(
         raise InputError(
             f"This HMM needs inputs=, an array (frames, {n_inputs}) for each sequence."
             if n_inputs
-            else "inputs need an HMM with transition_inputs, or with Regression emissions."
+            else "inputs need an HMM with transition_inputs, Regression emissions for real values, "
+            "or emissions of your own that set n_appended."
         )
     if inputs is None:
         return None
+    inputs = by_name(inputs, model.column_names.get("inputs"), "inputs")
     parts = _one_per_frame("inputs", inputs, given, lengths)
     parts = [as_frames(x, i, n_inputs, "inputs") for i, x in enumerate(parts)]
     table = torch.cat([to_supported_dtype(x, model.device) for x in parts])

@@ -11,7 +11,7 @@ from torch import Tensor
 from hmmtorch import functional as F
 from hmmtorch.batching.batches import Batch, Batches
 from hmmtorch.batching.names import checked_names
-from hmmtorch.batching.sequences import Lengths, Sequences, lengths_of, split
+from hmmtorch.batching.sequences import Lengths, Sequences, lengths_of
 from hmmtorch.emissions import Categorical
 from hmmtorch.errors import InputError
 from hmmtorch.functional.expansion import as_arcs
@@ -94,7 +94,7 @@ class StateChain(Estimable):
         self, sequences: Sequences, labels: Any, lengths: Lengths, options: dict[str, Any]
     ) -> Batches:
         self.encode_labels(labels)
-        sequences = self._numbers(split(sequences, lengths))
+        sequences = self._numbers(self._split(sequences, lengths))
         sizes, states = lengths_of(sequences), options.pop("states", None)
         inputs = annotations.checked_inputs(options.pop("inputs", None), lengths, sizes, self)
         if states is not None:

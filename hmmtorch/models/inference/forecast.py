@@ -12,7 +12,6 @@ from hmmtorch import functional as F
 from hmmtorch.batching.batches import Batch
 from hmmtorch.batching.sequences import lengths_of, split
 from hmmtorch.devices import to_device, wide
-from hmmtorch.emissions import VonMises
 from hmmtorch.emissions.base import Future
 from hmmtorch.emissions.probabilities import as_float64
 from hmmtorch.errors import InputError
@@ -21,12 +20,13 @@ from hmmtorch.functional.detaching import self_detaching
 from hmmtorch.functional.expansion import by_state, without_junctions
 from hmmtorch.functional.graphs import Trellis
 from hmmtorch.kernels.trellis import last_frame
+from hmmtorch.limits import TRELLIS_CELLS, check_limit
 from hmmtorch.models.inference.annotations import checked_inputs
 from hmmtorch.models.inference.chain import StateChain
 
 _DRAWS = 20_000
-_BISECTIONS = 60
-_REACH = 80.0  # Of the inverse hyperbolic sine of a quantile.
+_FARTHEST = 1e38  # Of a quantile.
+_FEWER = "Use fewer steps."
 
 
 class Forecast(NamedTuple):
@@ -37,6 +37,7 @@ class Forecast(NamedTuple):
         means: ``(B, H, D)``, likewise. None if the emissions have no mean, as a codebook has not.
         quantiles: Each feature's, ``(levels, B, H, D)``, if any were asked for. For emissions with
             lags, angles or no distribution function, they are estimates from 20,000 draws.
+            Those of an angle are within pi of its mean.
     """
 
     state_probs: Tensor
@@ -52,6 +53,7 @@ class _Outlook:
         scores = model._only_known(model.emit(batch.frames, batch.lengths), batch)
         now = F.posteriors(*model._open(scores, batch.inputs), lengths=batch.lengths)
         now = wide(last_frame(now, batch.lengths).as_subclass(Tensor))
+        check_limit("Steps times states", steps * now.numel(), TRELLIS_CELLS, _FEWER)
         self.moves, self.graph, _ = model._open(model._zeros(len(now), 1 + steps), inputs)
         if isinstance(self.graph, F.Arcs):
             self.graph = without_junctions(self.graph, now.shape[1])
@@ -83,35 +85,47 @@ class _Outlook:
         return arrived * self.moves[:, step + 1, :, None].exp()
 
     @torch.no_grad()
-    def quantiles(self, levels: Tensor) -> Tensor:
+    def quantiles(self, levels: Tensor, means: Tensor | None) -> Tensor:
         """``(B, levels, H, D)``."""
         emissions = self.model.emissions
-        if emissions.left_context == 0 and not any(
-            isinstance(x, VonMises) for x in emissions.modules()
-        ):
+        if emissions.left_context == 0 and not emissions.angle_columns():
             with contextlib.suppress(NotImplementedError):
                 return torch.stack([*map(self._bisected, levels)], 1)
-        return torch.stack([self._simulated(row, levels) for row in range(len(self.frames))])
+        size = _DRAWS * self.frames[0].numel()
+        check_limit("The number of simulated values", size, 2 * TRELLIS_CELLS, _FEWER)
+        centers = [None] * len(self.frames) if means is None else means
+        return torch.stack([self._simulated(*row, levels) for row in enumerate(centers)])
 
     def _bisected(self, level: Tensor) -> Tensor:
+        """The least float whose distribution function reaches ``level``. Floats of one sign are
+        ordered as their bits are, so it is found a bit at a time, whatever its size."""
         frames, probs = self.frames.clone(), self.future.state_probs[..., None]
-        high = torch.full_like(values := frames[..., : self.width], _REACH)
-        for step in range(_BISECTIONS):
-            trial = high - _REACH / 2**step
-            values.copy_(trial.sinh())
-            below = (self.model.emissions.marginal_cdf(frames) * probs).sum(2)
-            high = trial.where(below >= level, high)
-        found = high.sinh() + 0 * below  # It is NaN for a feature that is not modelled.
-        whole = found.isclose(found.round(), 1e3 * torch.finfo(found.dtype).eps, 1e-14)
-        return found.round().where(whole, found)
+        values, n_bits = frames[..., : self.width], 8 * frames.itemsize
 
-    def _simulated(self, row: int, levels: Tensor) -> Tensor:
+        def cdf(trial: Tensor) -> Tensor:
+            values.copy_(trial)
+            return (self.model.emissions.marginal_cdf(frames) * probs).sum(2)
+
+        at_zero = cdf(zero := torch.zeros_like(values))
+        negative, bits = at_zero >= level, zero.view(getattr(torch, f"int{n_bits}"))
+        signs = 1 - 2 * negative
+        for bit in reversed(range(n_bits - 1)):
+            trial = signs * (bits + (1 << bit)).view(zero.dtype)
+            inside = (trial.abs() < _FARTHEST) & ((cdf(trial.nan_to_num()) >= level) == negative)
+            bits = bits + inside * (1 << bit)
+        found = signs * (bits + ~negative).view(zero.dtype)
+        return found + 0 * at_zero  # It is NaN for a feature that is not modelled.
+
+    def _simulated(self, row: int, means: Tensor | None, levels: Tensor) -> Tensor:
         generator = torch.Generator(levels.device).manual_seed(0)
         start = self.future.node_probs[row].log()
         problem = Trellis(self.moves[row : row + 1], self.graph, start, torch.zeros_like(start))
         states = sample_paths(problem, _DRAWS, generator)[0, :, 1:] % self.model.n_states
         frames = self.frames[row].expand(_DRAWS, -1, -1)
         drawn = wide(self.model.emissions.sample_last(frames, states, generator))
+        for column in self.model.emissions.angle_columns():  # Cut the circle opposite the mean.
+            first = (0.0 if means is None else means[:, column]) - math.pi
+            drawn[..., column] = (drawn[..., column] - first) % math.tau + first
         return drawn.sort(0).values[(levels * _DRAWS).long()]
 
 
@@ -148,7 +162,8 @@ def forecast(
                 f"{steps} more frames."
             )
         means = model.emissions.forecast_means(outlook.frames, outlook.future)
-        return probs, means, None if levels is None else outlook.quantiles(levels).to(probs.dtype)
+        bands = None if levels is None else outlook.quantiles(levels, means).to(probs.dtype)
+        return probs, means, bands
 
     probs, means, bands = (
         None if parts[0] is None else self_detaching(batches.in_order([*parts]))

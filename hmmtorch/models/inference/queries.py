@@ -1,5 +1,6 @@
 """The likelihoods, paths and posteriors of sequences under one HMM."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -15,11 +16,12 @@ from hmmtorch.errors import check_count
 from hmmtorch.functional import alternatives
 from hmmtorch.functional.detaching import self_detaching
 from hmmtorch.functional.expansion import by_state
-from hmmtorch.limits import TRELLIS_CELLS, check_limit
+from hmmtorch.limits import FORECAST_STEPS, TRELLIS_CELLS, check_limit
 from hmmtorch.models.inference import diagnostics
 from hmmtorch.models.inference.chain import StateChain
 from hmmtorch.models.inference.forecast import Forecast, forecast
 from hmmtorch.models.inference.online import OnlineFilter
+from hmmtorch.models.inference.recomputing import recomputed
 
 PerFrame = Sequences | None
 
@@ -144,12 +146,14 @@ class Queries(StateChain):
         states: PerFrame = None,
     ) -> list[Tensor]:
         """The state posteriors at each frame, ``(T, S)`` per sequence. They are differentiable,
-        and convert to NumPy with no need to detach them.
+        and can also be kept and used as data, with no need to detach them. Once the model's
+        parameters change, they are constants.
 
         Args:
             sequences, lengths, inputs, states: As for :meth:`log_prob`.
         """
-        return self._per_frame(self._posteriors, sequences, lengths, inputs, states)
+        run = functools.partial(recomputed, type(self)._posteriors, self)
+        return self._per_frame(run, sequences, lengths, inputs, states)
 
     @torch.no_grad()
     def filter(
@@ -195,9 +199,8 @@ class Queries(StateChain):
             inputs: Likewise, but each has ``steps`` more rows, for the frames to come.
             quantiles: Levels between 0 and 1, such as ``[0.05, 0.95]``.
         """
-        return forecast(
-            self, sequences, check_count("steps", steps), lengths, inputs, states, quantiles
-        )
+        check_limit("steps", check_count("steps", steps), FORECAST_STEPS, "Use fewer.")
+        return forecast(self, sequences, steps, lengths, inputs, states, quantiles)
 
     @torch.no_grad()
     def pseudo_residuals(

@@ -16,7 +16,14 @@ from hmmtorch.decoding.edits import check_words
 from hmmtorch.devices import at_least_float32
 from hmmtorch.emissions.base import find_non_finite
 from hmmtorch.emissions.template_states import TemplateStates
-from hmmtorch.errors import InputError, check_choice, check_count, check_flag, check_number
+from hmmtorch.errors import (
+    InputError,
+    check_choice,
+    check_count,
+    check_flag,
+    check_indices,
+    check_number,
+)
 from hmmtorch.features import FrontEnd
 from hmmtorch.models.alignment import Alignment
 from hmmtorch.models.continuous.decoder import SentenceDecoder
@@ -131,6 +138,11 @@ class TemplateTranscriber(SentenceDecoder):
         self.states = states or TemplateStates(n_features, covariance=covariance)
         self.register_buffer("links", self.states.rows.new_zeros(self.states.n_states, 3))
         self.register_buffer("log_probs", self.states.center.new_zeros(self.states.n_states))
+
+    def check_loaded(self) -> None:
+        """Internal: each state must join two of the phones."""
+        check_indices("diphones", self.links[:, :2], len(self.phones) + 1, HOLD)
+        check_indices("diphones", self.links[:, ::2], math.inf)
 
     @property
     def device(self) -> torch.device:

@@ -14,7 +14,7 @@ from hmmtorch.devices import clamp_positive, compute_dtype, module_to_device, wi
 from hmmtorch.emissions.probabilities import Probabilities
 from hmmtorch.emissions.stacking import combine, tensors
 from hmmtorch.emissions.statistics import Statistics
-from hmmtorch.errors import InputError, check_choice, check_count, check_number
+from hmmtorch.errors import InputError, check_choice, check_count, check_indices, check_number
 from hmmtorch.functional.alternatives import sample_paths
 from hmmtorch.functional.graphs import Trellis
 from hmmtorch.kernels import band, segments
@@ -100,6 +100,9 @@ class Transitions(Component):
         return limits.check_limit(
             "The number of arcs", size, limits.PARAMETERS, "Use fewer states."
         )
+
+    def check_loaded(self) -> None:
+        check_indices("models' sizes", self.sizes, self.n_states + 1, 1)
 
     def require_plain(self, user: str) -> None:
         if self.kind:

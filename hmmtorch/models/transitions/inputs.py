@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from hmmtorch import functional as F
+from hmmtorch import functional as F, limits
 from hmmtorch.batching.batches import Batch
 from hmmtorch.devices import at_least_float32, wide
 from hmmtorch.emissions.standardization import units_of
@@ -22,6 +22,7 @@ from hmmtorch.functional.expansion import by_state
 from hmmtorch.functional.graphs import Trellis
 from hmmtorch.models.transitions.base import Transitions
 
+_MOST_STATES, _FEWER = 1000, "Use fewer states."
 _NORM = 16  # Unlike a maximum, a sum of such powers is additive. Its root is a little larger.
 
 
@@ -37,6 +38,7 @@ class InputTransitions(Transitions):
         super().__init__(n_states, width, floor)
         self.n_inputs = check_count("transition_inputs", n_inputs)
         self._check_size(n_states * n_states * n_inputs)
+        limits.check_limit("With transition_inputs, n_states", n_states, _MOST_STATES, _FEWER)
         self.slopes = nn.Parameter(torch.zeros(n_states, n_states, n_inputs))
         self.register_buffer("center", torch.zeros(n_inputs))
         self.register_buffer("scale", torch.ones(n_inputs))
@@ -44,6 +46,8 @@ class InputTransitions(Transitions):
     @torch.no_grad()
     def standardize_by(self, inputs: Tensor) -> None:
         """Take the units of ``inputs`` ``(N, n_inputs)``, unless that would change the model."""
+        size = self.n_states**3 * (1 + self.n_inputs) ** 2
+        limits.check_limit("The size of EM's Hessians", size, limits.PARAMETERS, _FEWER)
         if not self.slopes.any():
             center, scale = units_of(inputs[:, : self.n_inputs])
             self.center.copy_(center.float())
@@ -74,6 +78,8 @@ class InputTransitions(Transitions):
         _, log_start, log_end = graph = self()
         if inputs is None:
             return Trellis(scores, *graph)
+        n_cells = scores.numel() * self.n_states
+        limits.check_limit("Frames times transitions", n_cells, limits.TRELLIS_CELLS, _FEWER)
         size, moves = self.n_states, pad(self.log_matrices(inputs[:, 1:]), (0, 0, 0, 0, 1, 0))
         nodes = torch.arange(size * size, device=scores.device)
         ends, starts = len(nodes) + nodes % size, len(nodes) + nodes // size

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from hmmtorch.devices import at_least_float32, clamp_positive, to_device, wide
-from hmmtorch.errors import InputError, check_count
+from hmmtorch.errors import InputError, check_count, check_indices
 from hmmtorch.functional.graphs import Arcs
 from hmmtorch.kernels.arcs import incoming
 from hmmtorch.kernels.sampling import walk_back
@@ -52,6 +52,9 @@ class _ArcProbabilities(nn.Module):
         self.n_states, self.logits = n_states, nn.Parameter(torch.zeros(1, n_arcs))
         for name in ("sources", "targets"):
             self.register_buffer(name, torch.zeros(n_arcs, dtype=torch.int64))
+
+    def check_loaded(self) -> None:
+        check_indices("arcs", torch.cat([self.sources, self.targets]), self.n_states)
 
     def _by_source(self, values: Tensor, how: str) -> Tensor:
         totals = values.new_zeros(self.n_states)

@@ -15,7 +15,7 @@ from hmmtorch.devices import at_least_float32
 from hmmtorch.errors import InputError, check_flag, check_number
 from hmmtorch.features import FrontEnd
 from hmmtorch.models.base import Decoder, Recognition
-from hmmtorch.models.words.rejection import Rejector
+from hmmtorch.models.words.rejection import BackgroundRejector, Rejector
 
 Label = str | int
 
@@ -111,6 +111,8 @@ class Classifier(Decoder):
             raise InputError(
                 f"rejector must be a Rejector, such as ScoreRejector(), not {rejector!r}."
             )
+        if isinstance(rejector, BackgroundRejector) and not hasattr(self, "emit"):
+            raise InputError("BackgroundRejector needs HMMs. For templates, use ScoreRejector.")
         self.rejector = copy.deepcopy(rejector)
         if self.rejector:
             self.rejector.resize(len(self.labels))
@@ -203,7 +205,8 @@ class Classifier(Decoder):
         confidence, words = _posteriors(self._joint(scores, batch.lengths)).max(1)
         if self.rejector is None:
             return Decisions(words, confidence, confidence, confidence < 0)
-        support = self.rejector(scores, batch.lengths, words).where(confidence > 0, -math.inf)
+        support = self.rejector(scores, batch.lengths, words, *self.rejector.evidence(self, batch))
+        support = support.where(confidence > 0, -math.inf)
         return Decisions(words, confidence, support, support < self.rejector.threshold)
 
     def _indices(self, labels: Sequence[Any]) -> list[int]:

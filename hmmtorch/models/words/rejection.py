@@ -1,18 +1,25 @@
 """Rejecting unreliable decisions and out-of-vocabulary sounds."""
 
 import math
+import warnings
 from abc import ABC, abstractmethod
 from numbers import Real
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from hmmtorch import functional as F
+from hmmtorch.batching.batches import Batch
 from hmmtorch.component import Component
 from hmmtorch.devices import wide
 from hmmtorch.emissions import Statistics
 from hmmtorch.errors import InputError, check_flag
 
 _MIN_COUNT_TO_REPLACE = 10
+_PENALTIES = [*(2.0**n for n in range(2, 14)), 1e9]  # Tried for a background's changes of state.
+_KEPT_LEAD = 0.6  # Of the training words' lead over a background that never changes state.
 
 
 def enough_data(count: Tensor, known: Tensor) -> Tensor:
@@ -52,6 +59,10 @@ class Rejector(Component, ABC):
             lengths: Each sequence's number of frames, ``(B,)``.
             words: The index of each chosen word, ``(B,)``.
         """
+
+    def evidence(self, model: Any, batch: Batch) -> tuple[Tensor, ...]:
+        """Internal: any further arguments of :meth:`forward` and :meth:`accumulate`."""
+        return ()
 
     def resize(self, n_words: int) -> None:
         """Allocate any per-word statistics, for a vocabulary of ``n_words``."""
@@ -110,7 +121,7 @@ def _margin(scores: Tensor, lengths: Tensor, words: Tensor) -> Tensor:
 
 
 class ScoreRejector(Rejector):
-    """Rejects a decision with an unusually low score, which also catches out-of-vocabulary sounds.
+    """Rejects a decision with an unusually low score. It accepts noise that a silence state fits.
 
     The support is the z-score of the best word's score among that word's training scores (Peinado
     et al., section 6). A word is never rejected until it has had two different training scores.
@@ -150,3 +161,58 @@ class ScoreRejector(Rejector):
 
     def _normalized(self, scores: Tensor, lengths: Tensor) -> Tensor:
         return scores / lengths if self.per_frame else scores
+
+
+class BackgroundRejector(Rejector):
+    """Rejects a recording that a background model explains about as well as the best word does.
+
+    The background is an HMM of all the words' states, in any order, with a penalty for each change
+    of state. It fits noise better than a word can. Training sets the penalty. The support is the
+    word's lead per frame, over its mean in training. Until it is trained, it accepts everything.
+
+    Args:
+        threshold: The minimum support, as a fraction of that mean lead.
+    """
+
+    mean_lead: Tensor
+    penalty: Tensor
+
+    def __init__(self, threshold: float = 0.1) -> None:
+        super().__init__(threshold)
+        self.register_buffer("mean_lead", torch.zeros(()))
+        self.register_buffer("penalty", torch.zeros(()))
+
+    def evidence(self, model: Any, batch: Batch) -> tuple[Tensor, ...]:
+        return (model.emit(batch.frames, batch.lengths),)
+
+    def forward(self, scores: Tensor, lengths: Tensor, words: Tensor, *states: Tensor) -> Tensor:
+        """As for ``Rejector``. ``states`` is every state's log score, ``(B, T, S)``."""
+        lead = (_score_of(scores, words) - _background(states[0], lengths, self.penalty)) / lengths
+        return torch.where(self.mean_lead > 0, lead / self.mean_lead, math.inf)
+
+    def accumulate(
+        self, scores: Tensor, lengths: Tensor, words: Tensor, *states: Tensor
+    ) -> Statistics:
+        """As for ``Rejector``. ``states`` is as for :meth:`forward`."""
+        others = torch.stack([_background(states[0], lengths, x) for x in _PENALTIES], 1)
+        leads = wide(_score_of(scores, words)[:, None] - others) / lengths[:, None]
+        known = leads.isfinite().all(1, keepdim=True)
+        return Statistics(count=wide(known.sum()), total=leads.where(known, 0.0).sum(0))
+
+    def update(self, statistics: Statistics) -> None:
+        if enough_data(statistics["count"], self.mean_lead > 0):
+            leads = (statistics["total"] / statistics["count"]).numpy(force=True)
+            self.mean_lead.fill_(lead := _KEPT_LEAD * leads[-1])
+            self.penalty.fill_(np.exp(np.interp(lead, leads, np.log(_PENALTIES))))
+            if lead <= 0:
+                message = "The words fit no better than single states, so nothing will be rejected."
+                warnings.warn(message, stacklevel=2)
+
+
+def _background(state_scores: Tensor, lengths: Tensor, penalty: Tensor | float) -> Tensor:
+    """The log sum over paths that stay in a state for free, or pay to pass through a junction."""
+    states = torch.arange(size := state_scores.shape[2], device=lengths.device)
+    junction, free = torch.full_like(states, size), state_scores.new_zeros(size)
+    ends = torch.cat([states, states, junction]), torch.cat([states, junction, states])
+    arcs = F.Arcs(*ends, torch.cat([free, free - penalty, free]), 1)
+    return F.log_likelihood(state_scores, arcs, free, lengths=lengths)

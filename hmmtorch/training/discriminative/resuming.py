@@ -3,7 +3,6 @@
 import hashlib
 import io
 import logging
-import pickle
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -34,13 +33,16 @@ class ResumeState:
         """The state as read by rank 0. Nothing but tensors and plain values is loaded."""
         state = None
         if self._team.is_main and self._path.exists():
-            try:
-                state = torch.load(self._path, map_location="cpu", weights_only=True)
-            except (EOFError, OSError, RuntimeError, pickle.UnpicklingError):
+            content = self._path.read_bytes()
+            if hashlib.sha256(body := content[:-32]).digest() == content[-32:]:
+                state = torch.load(io.BytesIO(body), map_location="cpu", weights_only=True)
+            else:
                 log.warning("%s is damaged, so training starts again.", self._path)
         return self._team.all_gather([state])[0]
 
     def write(self, state: dict[str, Any]) -> None:
         if self._team.is_main:
             torch.save(state, content := io.BytesIO())
-            write_atomically(self._path, content.getvalue())
+            write_atomically(
+                self._path, (body := content.getvalue()) + hashlib.sha256(body).digest()
+            )

@@ -136,7 +136,7 @@ class EM:
         trainer.finish(batches)
         return history
 
-    def _trainer(self, model: Any, **options: bool) -> Trainer[Any]:
+    def _trainer(self, model: Any, **options: Any) -> Trainer[Any]:
         if self.method == "variational":
             return VariationalTrainer(model, self.prior, **options)
         return trainer_for(model, **options)
@@ -152,7 +152,7 @@ class EM:
         """Keep the most likely of ``n_init`` runs. The first is the same as with ``n_init=1``."""
 
         def attempt(number: int) -> tuple[float, History, SequenceModel]:
-            trial = self._trainer(copy.deepcopy(model), progress=progress, restart=number > 0)
+            trial = self._trainer(copy.deepcopy(model), progress=progress, restart=number)
             with curves.stage(f"start {number + 1}"):
                 history, assigned = self._train(trial, batches, generator)
             sums = trial.expect(assigned, False, "Comparing the starts")

@@ -145,6 +145,21 @@ def partition(
         yield model.emissions.accumulate_own(frames[None], occupancy[None], models)
 
 
+def partition_by_spread(
+    model: HMMStack, batches: Batches, n_frames: int, generator: torch.Generator
+) -> Statistics:
+    """Statistics that give each state an equal share of the frames, from the most typical to the
+    least. k-means divides frames by their values, and so misses states that differ in variance."""
+    frames = sample_frames(batches, np.arange(len(batches.lengths)), n_frames, generator)[None]
+    whole, n_states = model.emissions.select(0, 1), model.emissions.n_states
+    whole.update(whole.accumulate(frames, wide(torch.ones_like(frames[..., :1]))))
+    ranks = whole(frames)[..., 0].argsort(stable=True).argsort()
+    states = torch.arange(n_states, device=frames.device)
+    return model.emissions.accumulate(
+        frames, wide(ranks[..., None] * n_states // ranks.numel() == states)
+    )
+
+
 def _clusters(
     model: HMMStack, batches: Batches, n_frames: int, generator: torch.Generator
 ) -> tuple[Emission, Tensor, Tensor]:

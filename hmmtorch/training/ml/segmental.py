@@ -24,6 +24,7 @@ from hmmtorch.training.ml.first_estimates import (
     InitialSegmentation,
     from_known_states,
     partition,
+    partition_by_spread,
     share_clusters,
 )
 from hmmtorch.training.ml.initialization import Initialization
@@ -44,7 +45,7 @@ class InitializationSteps:
     model: HMMStack
     generator: torch.Generator
     progress: bool
-    rough: bool
+    rough: int  # The number of a restart, or 0.
 
     def start(self, batches: Batches) -> None:
         """Estimate each state's single component from scratch."""
@@ -56,9 +57,11 @@ class InitializationSteps:
             few = _ROUGH_FRAMES * (1 + model.emissions.n_states)
             n_frames = few if self.rough else options.n_sampled_frames
             if "states" in batches.per_frame:
-                sums = from_known_states(model, batches, n_frames, self.generator, self.rough)
+                sums = from_known_states(model, batches, n_frames, self.generator, self.rough > 0)
             elif model.transitions.kind and model.emissions.n_states > MOST_CLUSTERS:
                 return share_clusters(model, batches, options.n_sampled_frames, self.generator)
+            elif self.rough % 4 == 2 and model.emissions.n_models == 1:
+                sums = partition_by_spread(model, batches, options.n_sampled_frames, self.generator)
             else:
                 sums = Statistics.total(partition(model, batches, n_frames, self.generator))
             model.emissions.update(sums)

@@ -179,10 +179,9 @@ class SingleHMMTrainer(HMMTrainer[HMM], model=HMM):
 
     def prepare(self, batches: Batches) -> Batches:
         graph, lagged = self.model.transitions, self.model.emissions
-        if isinstance(lagged, Autoregressive) and batches.lengths.max() <= lagged.order:
-            raise InputError(
-                f"No sequence is longer than the order of {lagged.order}, so none can train."
-            )
+        if isinstance(lagged, Autoregressive) and batches.lengths.max() <= lagged.left_context:
+            held = f"{'hold_back' if lagged.hold_back else 'order'} of {lagged.left_context}"
+            raise InputError(f"No sequence is longer than the {held}, so none can train.")
         if isinstance(graph, InputTransitions) and graph.slopes.requires_grad:
             graph.standardize_by(to_device(batches.per_frame["inputs"].frames, self.model.device))
         return super().prepare(batches)

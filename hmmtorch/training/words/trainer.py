@@ -31,7 +31,8 @@ class ClassifierTrainer(Trainer[C]):
         def accumulate(batch: Batch) -> Statistics:
             assert batch.targets is not None
             scores = self.model.training_scores(batch)
-            return rejector.accumulate(scores, batch.lengths, batch.targets)
+            evidence = rejector.evidence(self.model, batch)
+            return rejector.accumulate(scores, batch.lengths, batch.targets, *evidence)
 
         rejector.update(gather(batches, accumulate, "Setting thresholds", self.progress))
 

@@ -9,6 +9,7 @@ import zipfile
 import numpy as np
 import pytest
 import soundfile
+from filelock import FileLock
 
 from hmmtorch import InputError
 from hmmtorch.data import read_an4, read_fsdd, read_mini_librispeech
@@ -152,3 +153,16 @@ def test_an_archive_that_is_cut_off_names_its_address(publish, tmp_path, name):
     url, _ = publish(name, (tmp_path / "site" / name).read_bytes()[:5000])
     with pytest.raises(InputError, match=name):
         download.fetch(url, None, tmp_path / "root", ["good"])
+
+
+def test_what_a_killed_download_left_is_removed_but_not_that_of_one_that_runs(fsdd_root):
+    for name in (".download-killed", ".download-running"):
+        (fsdd_root / name).mkdir(parents=True)
+        (fsdd_root / name / "part").touch()
+    with FileLock(fsdd_root / ".download-running/.lock"):
+        read_fsdd(fsdd_root, download=True)
+    assert sorted(x.name for x in fsdd_root.iterdir()) == [".download-running", "recordings"]
+
+
+def test_an4_is_pinned_to_a_commit():
+    assert sphinx._AN4_URL.endswith("/b567d132f43304e70a2b2eca6077f22255311812.zip")

@@ -261,3 +261,16 @@ def test_only_the_exact_graph_leaves_out_trigrams_and_it_says_so():
         ht.fit_discriminative(model, data, texts, epochs=1, progress=False)
     assert model.language_model.n_longer
     assert model.predict(data) == texts
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_nan_frame_has_its_own_number_and_projected_frames_draw_a_warning():
+    model, frames = large_transcriber(speaker_adaptive=False), torch.randn(40, 3)
+    data, texts, _ = sentences(30)
+    ht.fit(model, data, texts, **QUICK)
+    model.predict(ht.adapt(model, data[:2], n_iter=1)[::-1])
+    with pytest.warns(UserWarning, match="have 4 features, but the model's input has 3"):
+        model.predict([torch.randn(40, 4)])
+    frames[17, 1] = torch.nan
+    with pytest.raises(ht.InputError, match=r"sequences\[1\], frame 17: it holds NaN"):
+        model.predict([data[0], frames])

@@ -142,3 +142,30 @@ def test_a_word_with_no_counted_path_still_pays_for_its_durations():
     lengths = torch.tensor([len(x) for x in sequences[:20]]).double()
     assert_close(model.durations.word_moments[2, 0], lengths.mean())
     assert model.durations.real.all()
+
+
+def test_the_background_rejector_refuses_steady_sounds_that_the_score_rejector_accepts():
+    def word(sign):
+        return (
+            torch.cat([torch.zeros(30), sign * torch.linspace(-3, 3, 12), torch.zeros(30)])
+            + torch.randn(72) / 5
+        )
+
+    labels, hmm = [1, -1] * 20, ht.HMM(ht.GaussianMixture(6), "left_to_right")
+    accepted = []
+    for rejector in ht.ScoreRejector(), ht.BackgroundRejector():
+        model = ht.Recognizer(hmm, [1, -1], rejector=rejector)
+        ht.fit(model, [*map(word, labels)], labels)
+        assert model.predict([*map(word, labels)]).count(None) <= 2
+        accepted.append(20 - model.predict([*torch.randn(20, 72) / 8]).count(None))
+    assert accepted == [20, 0]
+    with pytest.raises(ht.InputError, match="needs HMMs"):
+        ht.TemplateRecognizer(["a"], 1, rejector=rejector)
+
+
+def test_the_background_is_the_sum_over_paths_that_pay_for_each_change():
+    from hmmtorch.models.words.rejection import _background
+
+    scores, moves = torch.randn(1, 5, 3), torch.eye(3) + math.exp(-1.5)
+    expected = ht.functional.log_likelihood(scores, moves.log(), torch.zeros(3))
+    assert_close(_background(scores, torch.tensor([5]), 1.5), expected)

@@ -46,6 +46,8 @@ def kernel(function: Callable[..., Any]) -> Any:
     compiled = numba.njit(nogil=True, **_OPTIONS)(function)
     with contextlib.suppress(RuntimeError):  # No cache directory is writable.
         compiled.enable_caching()
+        # On a full disk, or past a limit on a file's size, a kernel is only left out of the cache.
+        compiled._cache._guard_against_spurious_io_errors = lambda: contextlib.suppress(OSError)
     return compiled
 
 
