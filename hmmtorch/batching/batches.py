@@ -26,6 +26,7 @@ from hmmtorch.batching.spans import frame_spans
 from hmmtorch.devices import room_for_data, to_device, to_supported_dtype
 from hmmtorch.distributed import SINGLE_PROCESS, ProcessGroup
 from hmmtorch.errors import InputError
+from hmmtorch.kernels.cpu.support.threads import side_by_side
 from hmmtorch.progress import track
 
 Check = Callable[[Tensor], tuple[Tensor, str] | None]
@@ -128,7 +129,10 @@ class Batches:
         per_frame: The ``states`` and ``inputs``, by those names, if they were given.
         models: As in ``Batch``, for every sequence.
         source: The sequences, as they were given.
+        concurrent: Whether the model may score several batches at once, on other threads.
     """
+
+    concurrent = False
 
     def __init__(
         self,
@@ -280,7 +284,15 @@ class Batches:
 
     def map(self, function: Callable[[Batch], Tensor]) -> Tensor:
         """Apply a function that gives one row per sequence, and restore the data's order."""
-        return self.in_order([*results_of(function, self)])
+        return self.in_order(self.results(function))
+
+    def results(self, function: Callable[[Batch], T]) -> list[T]:
+        """``function`` of each batch, or of its parts if it does not fit in memory."""
+        if self.concurrent and not torch.is_grad_enabled() and isinstance(self.source, list):
+            self._on_device()
+            if found := side_by_side(lambda x: function(*self._collate([x])), self._plan):
+                return found
+        return [*results_of(function, self)]
 
     def in_order(self, results: list[Tensor]) -> Tensor:
         """Join each batch's ``(B, ...)`` result, in the data's order."""

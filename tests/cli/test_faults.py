@@ -208,3 +208,14 @@ def test_commands_start_where_argparse_checks_each_help_text(capsys, monkeypatch
     monkeypatch.setattr(argparse.ArgumentParser, "add_argument", add_argument)
     main(["train", "--cfg", "job"])
     assert "n_states" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(("given", "spins"), [({}, "10000"), ({"OMP_WAIT_POLICY": "ACTIVE"}, None)])
+def test_a_command_shortens_openmps_spinning_unless_the_user_chose(given, spins):
+    program = "from hmmtorch.cli.main import *; main(['doctor', '--help']); "
+    program = (
+        "import atexit, os; atexit.register(lambda: print(os.getenv('GOMP_SPINCOUNT'))); " + program
+    )
+    others = {x: y for x, y in os.environ.items() if "OMP_" not in x}
+    output = subprocess.check_output([sys.executable, "-c", program], env=others | given, text=True)
+    assert output.split()[-1] == str(spins)

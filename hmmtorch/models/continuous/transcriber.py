@@ -64,7 +64,8 @@ class Transcriber(SentenceDecoder, Estimable):
         acoustic_scale: For confidences and discriminative training. By default, ``1 / lm_weight``.
         edit_rules: How recognition errors are counted.
         front_end: As for ``Recognizer``.
-        unheard: The phones not seen in training. It is set when a checkpoint is loaded.
+        unseen_phones: The phones that no training transcript had. Training sets it.
+        unheard: The former name of ``unseen_phones``, which checkpoints keep.
         confidence_scale: Replaces ``acoustic_scale`` in confidences. The commands calibrate it on
             held-out speakers.
         beam, max_active: The beam search keeps the states within ``beam`` of each frame's best log
@@ -109,6 +110,7 @@ class Transcriber(SentenceDecoder, Estimable):
         max_active: int | None = None,
         feature_transform: SpeakerNormalization | None = None,
         word_counts: WordCounts | None = None,
+        unseen_phones: Sequence[str] = (),
     ) -> None:
         super().__init__()
         if not isinstance(lexicon, Lexicon):
@@ -126,7 +128,7 @@ class Transcriber(SentenceDecoder, Estimable):
         else:
             self._set_emissions(emissions, context)
         self.silence_prob = check_number("silence_prob", silence_prob, maximum=0.99)
-        self.unheard, self.confidence_scale = list(unheard), confidence_scale
+        self.unseen_phones, self.confidence_scale = [*unseen_phones, *unheard], confidence_scale
         if confidence_scale is not None:
             check_number("confidence_scale", confidence_scale, positive=True)
         self.beam, self.max_active, self.word_counts = beam, max_active, word_counts or WordCounts()
@@ -173,11 +175,11 @@ class Transcriber(SentenceDecoder, Estimable):
     def mark_seen_phones(self, words: Iterable[str]) -> None:
         """Record the phones of the training ``words`` as seen. ``fit`` calls it."""
         entries = self.lexicon.pronunciations
-        unseen = set(self.unheard if self.initialized else self.units.phones)
+        unseen = set(self.unseen_phones if self.initialized else self.units.phones)
         said = {phones for word in words for phones in entries.get(word, ())}
         fillers = {(x,) for x in FILLERS if self.units.garbage}
         roots = {*map(self.units.root_of, {x for phones in said - fillers for x in phones})}
-        self.unheard = sorted(x for x in unseen if self.units.root_of(x) not in roots)
+        self.unseen_phones = sorted(x for x in unseen if self.units.root_of(x) not in roots)
         known, seen = getattr(self.language_model, "words", ()), self.compiler().seen_pronunciations
         if lost := [x for x in known if x in entries and not seen(x) and {*entries[x]} - fillers]:
             warnings.warn(
@@ -186,7 +188,10 @@ class Transcriber(SentenceDecoder, Estimable):
                 stacklevel=2,
             )
 
-    hear = mark_seen_phones  # An alias, kept for compatibility.
+    hear = mark_seen_phones  # The former name.
+    unheard = property(
+        lambda self: self.unseen_phones, lambda self, x: setattr(self, "unseen_phones", x)
+    )
 
     def set_units(self, units: Units, parents: Tensor) -> None:
         """Use the tying table ``units``. Each new state copies its old state in ``parents``."""
@@ -218,7 +223,7 @@ class Transcriber(SentenceDecoder, Estimable):
 
     def compiler(self) -> GraphCompiler:
         """Internal: the compiler of transcripts' graphs."""
-        key = self.lexicon, self.units, self.silence_prob, tuple(self.unheard)
+        key = self.lexicon, self.units, self.silence_prob, tuple(self.unseen_phones)
         return self._parts.made("compiler", key, lambda: GraphCompiler(*key))
 
     def word_graphs(self) -> WordGraphs:

@@ -156,7 +156,7 @@ class Classifier(Decoder):
         ``sequences`` and ``lengths`` are as for :meth:`predict`.
         """
         batches = self.batches(sequences, lengths=lengths)
-        columns = zip(*map(self._decide, batches), strict=True)
+        columns = zip(*batches.results(self._decide), strict=True)
         self._warn_if_untrained()
         return Decisions(*(batches.in_order(list(column)) for column in columns))
 

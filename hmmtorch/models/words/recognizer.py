@@ -11,6 +11,8 @@ from torch import Tensor
 from hmmtorch import functional as F, limits
 from hmmtorch.batching.batches import Batch, Batches
 from hmmtorch.batching.sequences import Lengths, Sequences
+from hmmtorch.devices import is_at_hand
+from hmmtorch.emissions import GaussianMixture
 from hmmtorch.errors import InputError, check_choice, check_count
 from hmmtorch.features import FrontEnd
 from hmmtorch.functional.graphs import Trellis
@@ -134,7 +136,9 @@ class Recognizer(Classifier, HMMStack):
         **options: Any,
     ) -> Batches:
         batches = super().batches(sequences, labels, lengths=lengths, **options)
-        words = batches.targets
+        words, own = batches.targets, self.emissions
+        plain = type(self) is Recognizer and type(own) is GaussianMixture and is_at_hand(own.center)
+        batches.concurrent = plain and not (self._forward_hooks or own._forward_hooks)
         return batches if words is None else batches.with_models(words * self.models_per_word)
 
     def hmm(self, label: Label, index: int = 0) -> HMM:

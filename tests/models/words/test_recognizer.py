@@ -83,3 +83,25 @@ def test_every_parameter_gets_a_finite_gradient_and_the_sources_get_none():
 def test_hmms_that_cannot_be_stacked_are_refused(second, message):
     with pytest.raises(ht.InputError, match=message):
         ht.Recognizer.from_hmms({"a": random_hmm(), "b": random_hmm(**second)})
+
+
+def test_batches_scored_side_by_side_give_the_same_and_name_a_bad_frame(monkeypatch):
+    from hmmtorch.kernels.cpu.support import threads
+
+    monkeypatch.setattr("hmmtorch.models.base._SCORES_PER_BATCH", {"cpu": 64 * 100})
+    monkeypatch.setattr(threads, "usable_threads", lambda: 2)
+    sizes, run = [], threads.run
+    monkeypatch.setattr(threads, "run", lambda f, n, *x: sizes.append(n) or run(f, n, *x))
+    model = ht.Recognizer(ht.HMM(ht.GaussianMixture(3, 2, 2), "left_to_right"), ["a", "b"])
+    data, before = [torch.randn(n, 2) for n in range(10, 50)], torch.get_num_threads()
+    expected = model.log_prob(data)
+    torch.set_num_threads(2)
+    try:
+        with torch.no_grad():
+            torch.testing.assert_close(model.log_prob(data), expected)
+            data[7][3] = torch.nan
+            with pytest.raises(ht.InputError, match=r"sequences\[7\], frame 3"):
+                model.log_prob(data)
+    finally:
+        torch.set_num_threads(before)
+    assert sizes.count(len(model.batches(data))) == 2

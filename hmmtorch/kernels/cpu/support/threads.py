@@ -9,7 +9,7 @@ never used: starting it can reset torch's thread count.
 import ctypes
 import functools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -19,6 +19,7 @@ from hmmtorch.devices import usable_threads
 
 # About 50 microseconds of vector operations. Less is not worth waking a thread for.
 _WORK_PER_THREAD = 100_000
+_ITEMS_PER_THREAD = 3
 
 _Task = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
@@ -84,3 +85,21 @@ def run(compiled: Any, n_parts: int, *args: Any) -> None:
         raise errors[0]
     if len(finished) < n_parts:  # Only an interrupt can stop a worker outside its `try`.
         raise KeyboardInterrupt
+
+
+def side_by_side(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any] | None:
+    """``function`` of each item, with no gradient, each on one thread. None if there are too few.
+
+    Threads that share an operation wait for each other at its end, which takes a whole time slice
+    if another process has a core. Here they wait only once.
+    """
+    if not (_openmp() and len(items) >= _ITEMS_PER_THREAD * usable_threads() > _ITEMS_PER_THREAD):
+        return None
+    results: dict[int, Any] = {}
+
+    def work(index: int, _: int) -> None:
+        with torch.no_grad():
+            results[index] = function(items[index])
+
+    run(work, len(items))
+    return [results[index] for index in range(len(items))]
