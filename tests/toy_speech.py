@@ -101,13 +101,15 @@ def small_hybrid(**options):
     return Hybrid(**own | {"frequency_masking": 0.0} | options)
 
 
-def train_hybrid(gaussians, utterances, stage, folder, *, team=SINGLE_PROCESS, **options):
+def train_hybrid(gaussians, utterances, stage, folder, *, process_group=SINGLE_PROCESS, **options):
     """What ``stage`` makes of trained ``gaussians``. It resumes from ``folder``."""
     cache = ht.data.FeatureCache(gaussians.front_end, folder / "cache")
     options = {"held_out_fraction": 0.1, "choose_weights": False} | options
     data = gaussians, cache.features([u.source for u in utterances]), utterances
     recipes = {"net": Recipe(hybrid=stage, **options)}
-    return train_recipes(*data, recipes, team=team, resume=folder / "resume")["net"]
+    return train_recipes(*data, recipes, process_group=process_group, resume=folder / "resume")[
+        "net"
+    ]
 
 
 def gaussians_of(utterances):

@@ -1,4 +1,4 @@
-"""Run under torchrun: training in a team must equal training alone."""
+"""Run under torchrun: training in a process_group must equal training alone."""
 
 import copy
 import functools
@@ -85,14 +85,16 @@ def mmi_gradient(distributed):
     return system.weight.grad
 
 
-def train_network(team):
+def train_network(process_group):
     """With no noise and no batch normalisation, since each process would have its own."""
-    (folder := Path(f"{team.size}_{ProcessGroup.current().rank}")).mkdir()
+    (folder := Path(f"{process_group.size}_{ProcessGroup.current().rank}")).mkdir()
     utterances, layer = on_disk(folder, 21), lambda n_outputs: torch.nn.Linear(3, n_outputs)
     stage = small_hybrid(network=layer, epochs=1, time_masking=0.0)
-    run = functools.partial(train_hybrid, gaussians_of(utterances), utterances, team=team)
+    run = functools.partial(
+        train_hybrid, gaussians_of(utterances), utterances, process_group=process_group
+    )
     linear, default = run(stage, folder), run(small_hybrid(epochs=1), folder).model.state_dict()
-    assert_close(*team.all_gather([default, default])[:2], atol=0, rtol=0)
+    assert_close(*process_group.all_gather([default, default])[:2], atol=0, rtol=0)
     return linear.model.state_dict(), list(linear.epochs)
 
 

@@ -8,7 +8,7 @@ speaker_adaptive: true
 guess: false  # Guess the phones of words that the lexicon lacks. With no lexicon, use letters.
 silence_prob: 0.5
 lm_order: null  # Estimate an n-gram of this order. By default the corpus's LM, or a trigram.
-lm_weight: 17.0
+lm_weight: 13.0
 insertion_penalty: 0.0
 acoustic_scale: 0.1  # For MMI and confidences.
 beam: null  # By default, 12 * lm_weight. A small vocabulary is searched exactly, unless it is set.

@@ -115,7 +115,7 @@ class Batches:
         max_frames: The maximum number of frames in a batch, padding included.
         n_features: The number of features that every sequence must have.
         check: Finds invalid frames. Data that is already on a GPU is not checked.
-        team: The processes that share the data. Iterating gives this process's shard.
+        process_group: The processes that share the data. Iterating gives this process's shard.
         speakers: Each sequence's speaker, or None where it is not known.
         boundaries: For each sequence, None or the frame at which each state after the first starts.
         transcripts: For each sequence, None or its words.
@@ -124,6 +124,7 @@ class Batches:
         states: For each sequence, its frames' states ``(T,)``, with -1 where one is not known.
         inputs: For each sequence, its frames' covariates ``(T, n_inputs)``.
         n_appended: How many of the inputs a batch also has as the last columns of its frames.
+        team: The former name of ``process_group``.
 
     Attributes:
         per_frame: The ``states`` and ``inputs``, by those names, if they were given.
@@ -133,6 +134,7 @@ class Batches:
     """
 
     concurrent = False
+    team = property(lambda self: self.process_group)
 
     def __init__(
         self,
@@ -143,7 +145,7 @@ class Batches:
         max_frames: int,
         n_features: int | None = None,
         check: Check | None = None,
-        team: ProcessGroup = SINGLE_PROCESS,
+        process_group: ProcessGroup = SINGLE_PROCESS,
         speakers: Sequence[Any] | None = None,
         boundaries: Sequence[Sequence[int] | None] | None = None,
         transcripts: Sequence[Words | None] | None = None,
@@ -152,7 +154,9 @@ class Batches:
         states: Sequences | None = None,
         inputs: Sequences | None = None,
         n_appended: int = 0,
+        team: ProcessGroup | None = None,
     ) -> None:
+        process_group = team or process_group
         self.lengths = lengths_of(sequences)
         self.targets = None if targets is None else np.asarray(targets, np.int64)
         self.weights = None if weights is None else checked_weights(weights)
@@ -188,8 +192,8 @@ class Batches:
             self.speakers[:] = [numbers.setdefault(str(name), len(numbers)) for name in speakers]
         self.source, self._device, self._max_frames = sequences, device, max_frames
         self._n_features, self._check = n_features, check
-        self.team, self._n_appended = team, n_appended
-        self._plan = self._grouped(team.share(np.arange(len(self.lengths))))
+        self.process_group, self._n_appended = process_group, n_appended
+        self._plan = self._grouped(process_group.share(np.arange(len(self.lengths))))
         self._resident: list[Packed | None] = []  # Set on first use, and shared with copies.
         self._built: list[Batch] = []
 
@@ -224,7 +228,7 @@ class Batches:
     def in_steps(self, steps: list[NDArray[np.int64]]) -> Iterator[list[Batch]]:
         """The batches of this process's shard of each optimiser step. On a GPU they are padded to
         one of a few lengths, so that compiled kernels and captured graphs can be reused."""
-        plans = [self._fewest_groups(self.team.share(indices)) for indices in steps]
+        plans = [self._fewest_groups(self.process_group.share(indices)) for indices in steps]
         batches = self._collate([*itertools.chain(*plans)], rounded=self._device.type != "cpu")
         return ([*itertools.islice(batches, len(plan))] for plan in plans)
 
@@ -236,7 +240,7 @@ class Batches:
 
     def subset(self, indices: NDArray[np.int64]) -> "Batches":
         """The same data, of which iterating gives only this process's shard of ``indices``."""
-        return self._with(_plan=self._grouped(self.team.share(indices)))
+        return self._with(_plan=self._grouped(self.process_group.share(indices)))
 
     def with_models(self, models: NDArray[np.int64] | None) -> "Batches":
         return self._with(models=models)

@@ -70,7 +70,7 @@ def as_array(values: Any, dtype: type | None = None) -> NDArray[Any]:
                 raise InputError(f"The column {name!r} holds dates or times. Drop it.")
         values = values.to_numpy()
     elif isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
-        values = values.astype(float).filled(np.nan)
+        values = np.ma.filled(values.astype(float), np.nan)
     array = np.asarray(values, dtype)
     if array.dtype == object and "pandas" in sys.modules:
         return np.where(sys.modules["pandas"].isna(array), np.nan, array)

@@ -144,11 +144,11 @@ class FeatureSet(Sequence[Tensor]):
                 return front_end.finish_cached(torch.from_numpy(frames))
         return self[index][first:stop]
 
-    def streamed_through(self, front_end: "FrontEnd", team: ProcessGroup) -> "FeatureSet":
+    def streamed_through(self, front_end: "FrontEnd", process_group: ProcessGroup) -> "FeatureSet":
         """Internal: the same recordings' features from ``front_end``, kept only in the cache."""
         cache = FeatureCache(front_end, self._cache._root, device=self._cache.device)
         cache._streams = True
-        found = cache.features([item.audio for item in self._items], team=team)
+        found = cache.features([item.audio for item in self._items], process_group=process_group)
         if not cache._writable and any(item.resident is None for item in found._items):
             raise InputError(
                 f"The features do not fit in memory, and {cache.folder} cannot be written. Set "
@@ -179,13 +179,19 @@ class FeatureSet(Sequence[Tensor]):
         return FeatureSet(self._cache, [self._items[index] for index in indices], {})
 
     def perturbed(
-        self, perturbation: Perturbation, team: ProcessGroup = SINGLE_PROCESS
+        self,
+        perturbation: Perturbation,
+        process_group: ProcessGroup = SINGLE_PROCESS,
+        team: ProcessGroup | None = None,
     ) -> "FeatureSet":
-        """The features after ``perturbation`` of the audio, computed by ``team``'s processes."""
+        """The features after ``perturbation`` of the audio, computed by ``process_group``, whose
+        former name is ``team``."""
         if perturbation not in self._perturbed:
             cache = self._cache.perturbing(perturbation)
             paths = [item.audio for item in self._items]
-            self._perturbed[perturbation] = cache.features(paths, team=team)
+            self._perturbed[perturbation] = cache.features(
+                paths, process_group=team or process_group
+            )
         return self._perturbed[perturbation]
 
 
@@ -248,20 +254,23 @@ class FeatureCache:
         paths: Sequence[Path | Excerpt],
         *,
         skip_unusable: bool = False,
-        team: ProcessGroup = SINGLE_PROCESS,
+        process_group: ProcessGroup = SINGLE_PROCESS,
+        team: ProcessGroup | None = None,
     ) -> FeatureSet:
         """Load each recording's features, computing any that are not cached.
 
         Args:
             paths: Files, or parts of files, as given by ``Utterance.source``.
             skip_unusable: Skip a bad file and record it in ``failures``, instead of raising.
-            team: Processes that each compute a shard, and read the rest from the cache.
+            process_group: Processes that each compute a shard, and read the rest from the cache.
+            team: The former name of ``process_group``.
         """
-        local = self._prepare(team.share(paths))
-        outcomes = team.all_gather(
+        process_group = team or process_group
+        local = self._prepare(process_group.share(paths))
+        outcomes = process_group.all_gather(
             [x._replace(resident=None) if isinstance(x, _Item) else x for x in local]
         )
-        outcomes[team.rank :: team.size] = local
+        outcomes[process_group.rank :: process_group.size] = local
         failures = {i: x for i, x in enumerate(outcomes) if isinstance(x, AudioError)}
         if failures and not skip_unusable:
             first, *others = failures.values()

@@ -82,7 +82,7 @@ class EditRules(Component):
             recognised: The hypothesis.
             lenient: Count a word's ``equivalents`` as correct.
         """
-        # Edit-distance libraries support only unit costs, and no equivalents.
+        # Libraries such as rapidfuzz have weighted edits, but no sets of equivalent words.
         reference, hypothesis = (
             [x for x in split_transcript(y) if x not in self.pauses] for y in (spoken, recognised)
         )

@@ -37,7 +37,7 @@ class SelfDetaching(Tensor):
         return _plain(self).as_subclass(SelfDetaching)  # nn.Parameter needs the type kept.
 
     @classmethod
-    def __torch_dispatch__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def __torch_dispatch__(cls, func: Any, _: Any, args: Any, kwargs: Any = None) -> Any:  # type: ignore[override]
         """``torch.as_tensor`` converts a dtype with no call of ``__torch_function__``."""
         with torch._C._DisableTorchDispatch(), torch._C.DisableTorchFunctionSubclass():
             result = func(*args, **kwargs or {})

@@ -67,7 +67,7 @@ class SequenceModel(Component):
         Args:
             sequences, lengths: As for :meth:`prepare`.
             labels: One per sequence, or None.
-            options: The keyword arguments of ``Batches``, from ``team`` onwards.
+            options: The keyword arguments of ``Batches``, from ``process_group`` onwards.
         """
         budget = _SCORES_PER_BATCH.get(self.device.type, _SCORES_PER_GPU_BATCH)
         n_scores, n_features, check = self._batching()

@@ -167,7 +167,7 @@ def speaker_transforms(
             found[own] = identity if n_frames else found[own]
             for _ in range(n_iter):
                 sums = [statistics(*x, y) for x, y in zip(data, found[own], strict=True)]
-                batches.team.all_reduce(x for part in sums for x in part.tensors())
+                batches.process_group.all_reduce(x for part in sums for x in part.tensors())
                 found[own] = update_fmllr(sums, found[own], schedule.prior_frames)
     return found
 

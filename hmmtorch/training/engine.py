@@ -92,7 +92,7 @@ class StepEngine:
 
     @torch.enable_grad()
     def step(
-        self, batches: Iterable[B], measure: Callable[[B], Measured], team: ProcessGroup
+        self, batches: Iterable[B], measure: Callable[[B], Measured], process_group: ProcessGroup
     ) -> None:
         """One step, of which ``batches`` are this process's shard. The processes' gradients are
         summed, so ``measure`` must weight each loss by its share of the whole step."""
@@ -108,12 +108,12 @@ class StepEngine:
             return total
 
         total = with_halving(gradients, list(batches))
-        if team.size > 1:
+        if process_group.size > 1:
             for parameter in self.parameters:
                 if parameter.grad is None:
                     parameter.grad = torch.zeros_like(parameter)
-            team.all_reduce(x.grad for x in self.parameters if x.grad is not None)
-            team.all_reduce([total])
+            process_group.all_reduce(x.grad for x in self.parameters if x.grad is not None)
+            process_group.all_reduce([total])
         self.sums += total
         if self._max_norm:
             torch.nn.utils.clip_grad_norm_(self.parameters, self._max_norm)

@@ -116,7 +116,7 @@ def fit(
     """
     em = _stage(EM, locals())
     em.check(model)
-    team = ProcessGroup.current() if distributed else SINGLE_PROCESS
+    process_group = ProcessGroup.current() if distributed else SINGLE_PROCESS
     annotations: dict[str, Any] = {"speakers": speakers, "boundaries": boundaries, "phones": phones}
     for name, values in {"states": states, "inputs": inputs}.items():
         if values is not None:
@@ -125,7 +125,12 @@ def fit(
     if not model.initialized:
         model.column_names = {}
     batches = model.batches(
-        sequences, labels, lengths=lengths, weights=sequence_weights, team=team, **annotations
+        sequences,
+        labels,
+        lengths=lengths,
+        weights=sequence_weights,
+        process_group=process_group,
+        **annotations,
     )
     named = {"sequences": column_names(sequences), "inputs": column_names(inputs)}
     model.column_names = {x: y for x, y in named.items() if y} | dict(model.column_names)
@@ -214,10 +219,15 @@ def fit_discriminative(
     ):
         raise InputError("held_out must be a pair (sequences, labels), or None.")
     stage = _stage(Discriminative, locals() | {"objective": objective or MMI()})
-    team = ProcessGroup.current() if distributed else SINGLE_PROCESS
-    held_out_batches = model.batches(*held_out, team=team) if held_out else None
+    process_group = ProcessGroup.current() if distributed else SINGLE_PROCESS
+    held_out_batches = model.batches(*held_out, process_group=process_group) if held_out else None
     batches = model.batches(
-        sequences, labels, lengths=lengths, weights=sequence_weights, team=team, speakers=speakers
+        sequences,
+        labels,
+        lengths=lengths,
+        weights=sequence_weights,
+        process_group=process_group,
+        speakers=speakers,
     )
     folder = None if resume is None else user_path(resume)
     return stage.run(model, batches, held_out_batches, seed=seed, progress=progress, resume=folder)

@@ -21,7 +21,7 @@ def gather(
         total = Statistics.total(results_of(accumulate, shown))
     else:  # A process with an empty shard must still send zeros of the right shapes.
         total = accumulate(next(batches.of(batches.lengths.argmin(0, keepdims=True)))) * 0.0
-    batches.team.all_reduce(total.tensors())
+    batches.process_group.all_reduce(total.tensors())
     return total
 
 
@@ -29,7 +29,7 @@ def gather_rows(batches: Batches, measure: Callable[[Batch], Tensor]) -> NDArray
     """One number per sequence, from whichever process has it."""
     local = [(batch.indices, measure(batch).tolist()) for batch in batches]
     rows = np.empty(len(batches.lengths))
-    for shard in batches.team.all_gather([local]):
+    for shard in batches.process_group.all_gather([local]):
         for indices, values in shard:
             rows[indices] = values
     return rows

@@ -133,7 +133,7 @@ def train_recipes(
     boundaries: Sequence[Sequence[int] | None] | None = None,
     phones: Sequence[Sequence[Span] | None] | None = None,
     seed: int = 0,
-    team: ProcessGroup = SINGLE_PROCESS,
+    process_group: ProcessGroup = SINGLE_PROCESS,
     resume: Path | None = None,
 ) -> dict[str, Trained]:
     """Train a copy of ``start`` by each recipe. Recipes with the same EM share one ML model.
@@ -152,12 +152,12 @@ def train_recipes(
     ) -> Batches:
         indices, versions = sorted(part), [features]
         if augmentation:
-            versions += [features.perturbed(x, team) for x in augmentation.perturbations()]
+            versions += [features.perturbed(x, process_group) for x in augmentation.perturbations()]
         copies, speakers = indices * (len(versions) - 1), [utterances[i].speaker for i in indices]
         return model.batches(
             ConcatFeatures([version.subset(indices) for version in versions]),
             [utterances[index].label for index in indices + copies],
-            team=team,
+            process_group=process_group,
             # A perturbed voice needs its own speaker transform.
             speakers=[x and f"{n} {x}" for n in range(len(versions)) for x in speakers],
             boundaries=boundaries and [boundaries[i] for i in indices] + [None] * len(copies),
@@ -208,7 +208,7 @@ def train_recipes(
         if resume:  # Another processor might align differently, and the network would start again.
             said = [(u.label, u.speaker) for u in utterances]
             settings = repr(("alignments", em, describe(start), seed, features.digests, said))
-            saved = ResumeState(resume, settings, start.state_dict().values(), team)
+            saved = ResumeState(resume, settings, start.state_dict().values(), process_group)
         if state := saved and saved.read():
             return AlignedData(model, PhoneAlignments.restored(state), features, utterances)
         alignments = PhoneAlignments.of(model, batches(model, everything))
@@ -221,7 +221,13 @@ def train_recipes(
         data = aligned(recipe.em)
         with curves.stage(name):
             model, epochs = stage.run(
-                name, data, held, recipe.augmentation, seed=seed, team=team, resume=resume
+                name,
+                data,
+                held,
+                recipe.augmentation,
+                seed=seed,
+                process_group=process_group,
+                resume=resume,
             )
         if recipe.choose_weights and held:
             checked, texts = copy.deepcopy(model), [u.label or "" for u in utterances]
@@ -230,10 +236,14 @@ def train_recipes(
                 rest = (model.normalize_transcript(texts[i]) for i in everything - set(held))
                 checked.set_language_model(LanguageModel.estimate(rest, order=order))
             assert model.front_end is not None
-            own = features.subset(held).streamed_through(model.front_end, team)
+            own = features.subset(held).streamed_through(model.front_end, process_group)
             names, labels = [utterances[i].speaker for i in held], [texts[i] for i in held]
             checked.to(model.device)
-            _tune_weights(model, checked, checked.batches(own, labels, speakers=names, team=team))
+            _tune_weights(
+                model,
+                checked,
+                checked.batches(own, labels, speakers=names, process_group=process_group),
+            )
         return Trained(model, ml(recipe.em, everything).em, epochs, epochs if held else None)
 
     def train(name: str, recipe: Recipe) -> Trained:

@@ -88,12 +88,17 @@ def _whole_frames(
     model: Decoder, features: FeatureSet, utterances: Sequence[Utterance]
 ) -> list[AlignResult]:
     """By the model's own ``align``."""
-    (jobs, outcomes), team = _jobs(model, features, utterances), ProcessGroup.current()
+    (jobs, outcomes), process_group = _jobs(model, features, utterances), ProcessGroup.current()
     jobs = [x._replace(label=model.normalize_transcript(x.label, to_align=True)) for x in jobs]
     jobs = [job for job in jobs if _passes(model.check_label, job.label, job, outcomes)]
-    words, own = {str(label): label for label in getattr(model, "labels", ())}, team.share(jobs)
+    words, own = (
+        {str(label): label for label in getattr(model, "labels", ())},
+        process_group.share(jobs),
+    )
     data = features.subset(x.row for x in own), [words.get(x.label, x.label) for x in own]
-    for job, frames in zip(jobs, team.all_gather(model.align(*data) if own else []), strict=True):
+    for job, frames in zip(
+        jobs, process_group.all_gather(model.align(*data) if own else []), strict=True
+    ):
         outcomes[job.index] = AlignResult("no_path")
         if frames:
             times = Alignment(*in_seconds(front_end_of(model), job.utterance, frames))

@@ -46,7 +46,7 @@ def front_end_of(model: Any) -> FrontEnd:
 def features_to_score(cache: FeatureCache, utterances: Sequence[Utterance]) -> FeatureSet:
     """Features to be scored. A bad file is logged and skipped."""
     paths = [utterance.source for utterance in utterances]
-    features = cache.features(paths, skip_unusable=True, team=ProcessGroup.current())
+    features = cache.features(paths, skip_unusable=True, process_group=ProcessGroup.current())
     for failure in list(features.failures.values())[:_FAILURES_SHOWN]:
         log.warning("%s", failure)
     return features
@@ -55,9 +55,12 @@ def features_to_score(cache: FeatureCache, utterances: Sequence[Utterance]) -> F
 def _recognize_all(
     model: Decoder, features: FeatureSet, utterances: Sequence[Utterance], recognize: Recognize
 ) -> list[Recognition]:
-    team, speakers = ProcessGroup.current(), [utterance.speaker for utterance in utterances]
-    shard = team.share(features and model.adapted_sequences(features, speakers))
-    return team.all_gather(recognize(shard) if shard else [])
+    process_group, speakers = (
+        ProcessGroup.current(),
+        [utterance.speaker for utterance in utterances],
+    )
+    shard = process_group.share(features and model.adapted_sequences(features, speakers))
+    return process_group.all_gather(recognize(shard) if shard else [])
 
 
 def check_adaptable(model: Decoder, utterances: Sequence[Utterance]) -> None:
@@ -74,12 +77,14 @@ def _recognize_adapted(
 ) -> list[Recognition]:
     """Recognise after unsupervised adaptation to each speaker."""
     check_adaptable(model, utterances)
-    speakers, team = defaultdict(list), ProcessGroup.current()
+    speakers, process_group = defaultdict(list), ProcessGroup.current()
     for index, utterance in enumerate(utterances):
         speakers[utterance.speaker].append(index)
     groups = list(speakers.values())
-    shard = track(team.share(groups), "Adapting to speakers", show=True)
-    found = team.all_gather([recognize(adapted_features(model, features.subset(x))) for x in shard])
+    shard = track(process_group.share(groups), "Adapting to speakers", show=True)
+    found = process_group.all_gather(
+        [recognize(adapted_features(model, features.subset(x))) for x in shard]
+    )
     rows = dict(zip(chain(*groups), chain(*found), strict=True))
     return [rows[index] for index in range(len(rows))]
 

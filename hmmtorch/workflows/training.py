@@ -64,7 +64,7 @@ def train_on(
         "boundaries": [state_boundaries(front_end, *pair) for pair in pairs],
         "phones": [phone_spans(front_end, *pair, by_sex=by_sex) for pair in pairs],
         "seed": seed,
-        "team": ProcessGroup.current(),
+        "process_group": ProcessGroup.current(),
     }
     return train_recipes(start, features, utterances, recipes, resume=resume, **options)
 
@@ -108,7 +108,7 @@ def train_systems(
     The models are saved there, or in ``subfolders`` of their names, before they are tested.
     With several folds, the results are pooled and the returned model is trained on all the data.
     """
-    device, team = choose_device(device), ProcessGroup.current()
+    device, process_group = choose_device(device), ProcessGroup.current()
     small_jobs.stop()  # So that a run that resumes repeats bit for bit.
 
     def store(front_end: FrontEnd) -> FeatureCache:
@@ -135,14 +135,18 @@ def train_systems(
         if front_end_of(start).needs_fitting():
             start.front_end = front_end = copy.deepcopy(start.front_end)
             assert isinstance(front_end, PretrainedFrontEnd)
-            raw = store(front_end.unreduced()).features([u.source for u in utterances], team=team)
+            raw = store(front_end.unreduced()).features(
+                [u.source for u in utterances], process_group=process_group
+            )
             front_end.fit(raw, None if start.continuous else [u.label for u in utterances])
         return start
 
     def fit(
         start: Decoder, utterances: list[Utterance], test_digests: Sequence[str] = ()
     ) -> dict[str, Trained]:
-        features = store(front_end_of(start)).features([u.source for u in utterances], team=team)
+        features = store(front_end_of(start)).features(
+            [u.source for u in utterances], process_group=process_group
+        )
         amounts.append(_amount(front_end_of(start), features.lengths))
         seen = dict(zip(features.digests, utterances, strict=True))
         if duplicates := [seen[digest].source for digest in test_digests if digest in seen]:
@@ -153,7 +157,7 @@ def train_systems(
         return train_on(start.to(device), features, utterances, recipes, seed, resume)
 
     def keep(systems: dict[str, Trained]) -> None:
-        if resume and team.is_main:
+        if resume and process_group.is_main:
             set_aside_earlier(folder := resume.parent, [*systems] if subfolders else ())
             for name, trained in systems.items():
                 save(trained.model, (own := folder / name if subfolders else folder) / MODEL)

@@ -74,7 +74,7 @@ class Trials:
         store = FeatureCache(front_end, self._cache, device=self._device)
         if store.folder.name not in self._sets:
             train = store.features(
-                [u.source for u in self._fold.train], team=ProcessGroup.current()
+                [u.source for u in self._fold.train], process_group=ProcessGroup.current()
             )
             self._sets[store.folder.name] = train, features_to_score(store, self._fold.test)
         return self._sets[store.folder.name]
@@ -117,6 +117,6 @@ class Trials:
             model.set_durations(requested.durations)
             model.set_rejector(requested.rejector)
             labels = [utterance.label for utterance in utterances]
-            batches = model.batches(features, labels, team=ProcessGroup.current())
+            batches = model.batches(features, labels, process_group=ProcessGroup.current())
             trainer_for(model, progress=True).finish(batches)
         return model

@@ -24,8 +24,8 @@ def _labelled(
     files: list[Path], texts: Mapping[tuple[Path, str], str], root: Path
 ) -> list[Utterance]:
     stems = set(map(_stem, files))
-    unheard = [name for folder, name in texts if (folder, name) not in stems]
-    left_out(unheard, f"transcripts in {root}", "they have no recording")
+    unmatched = [name for folder, name in texts if (folder, name) not in stems]
+    left_out(unmatched, f"transcripts in {root}", "they have no recording")
     return [Utterance(file, texts.get(_stem(file))) for file in files]
 
 

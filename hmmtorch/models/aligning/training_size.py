@@ -9,7 +9,7 @@ _FEWEST_EXAMPLES, _FEWEST_GAUSSIANS = 32, 2.2  # For each phone, and for each st
 
 def shortfall(model: Transcriber) -> str | None:
     """A warning, if ``model`` is known to be trained on too little."""
-    seen = {model.units.root_of(x) for x in model.units.phones if x not in model.unheard}
+    seen = {model.units.root_of(x) for x in model.units.phones if x not in model.unseen_phones}
     if model.word_counts.rows:
         enough = model.word_counts.n_phones >= _FEWEST_EXAMPLES * len(seen)
     elif isinstance(model, LargeVocabularyTranscriber) and model.emissions.n_components >= 4:

@@ -56,7 +56,9 @@ class Vocabulary:
         spelt = guess and needed and any(y != [(x,)] for x, y in known.items())
         lexicon = model.lexicon.with_guesses(sorted(needed)) if spelt else model.lexicon
         self.guesses = {x: y for x in sorted(needed) if (y := lexicon.pronunciations.get(x))}
-        self._compiler = GraphCompiler(lexicon, model.units, model.silence_prob, model.unheard)
+        self._compiler = GraphCompiler(
+            lexicon, model.units, model.silence_prob, model.unseen_phones
+        )
         self.transcripts = [[*map(self._speakable, own)] for own in tokens]
         self.missing = [[x for token in own for x in self._missing(token)] for own in tokens]
 

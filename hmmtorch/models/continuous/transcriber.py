@@ -341,8 +341,10 @@ class Transcriber(SentenceDecoder, Estimable):
     ) -> Sequences:
         if self.feature_transform is None:
             return sequences
-        team = ProcessGroup.current()
-        return self.batches(sequences, labels, speakers=speakers, team=team).source
+        process_group = ProcessGroup.current()
+        return self.batches(
+            sequences, labels, speakers=speakers, process_group=process_group
+        ).source
 
     def _numbers(self, sequences: Sequences) -> Sequences:
         return sequences if self.network_model else super()._numbers(sequences)

@@ -94,7 +94,7 @@ class AlignedCorpus:
 
         score, n_frames = gather(self.batches, align, description, self.progress)["totals"]
         self._states = None, self._states[1]
-        shards = self.batches.team.all_gather([WordCounts.summed(said).rows])
+        shards = self.batches.process_group.all_gather([WordCounts.summed(said).rows])
         self.model.word_counts = WordCounts.summed(itertools.chain(*shards))
         return float(score / n_frames)
 
@@ -126,7 +126,7 @@ class AlignedCorpus:
             rows = to_device(torch.from_numpy(self.labels.read(batch).flatten() + 1), device)
             sums.index_add_(0, rows, torch.cat([torch.ones_like(x[:, :1]), x, x.square()], 1))
         own = list(self._numbers), sums[1:].numpy(force=True).astype(np.float64)
-        shards = self.batches.team.all_gather([own])
+        shards = self.batches.process_group.all_gather([own])
         merged: dict[Context, Any] = {}
         for context, row in (x for shard in shards for x in zip(*shard, strict=True) if x[1][0]):
             merged[context] = merged.get(context, 0.0) + row

@@ -46,7 +46,7 @@ def aligned_paths(model: LargeVocabularyTranscriber, batches: Batches, progress:
         return [*zip(batch.indices.tolist(), paths, strict=True)]
 
     with torch.no_grad():
-        shards = batches.team.all_gather([batches.each(align, "Aligning" * progress)])
+        shards = batches.process_group.all_gather([batches.each(align, "Aligning" * progress)])
     return [path for _, path in sorted(itertools.chain(*shards))]
 
 

@@ -245,7 +245,9 @@ class _Stages:
         settings = describe(acoustic), model.silence_prob, model.speaker_adaptive, self.options
         tensors = [self.generator.get_state(), model.projection, torch.tensor(batches.speakers)]
         tensors += [batch.frames.sum((1, 2)) for batch in batches]
-        return ResumeState(folder, repr((settings, batches.transcripts)), tensors, batches.team)
+        return ResumeState(
+            folder, repr((settings, batches.transcripts)), tensors, batches.process_group
+        )
 
     def _state(self, done: int) -> dict[str, Any]:
         values = self.model.state_dict()

@@ -61,7 +61,7 @@ def _evaluate(
             )
         else:
             total += loss_and_errors(objective.losses(scores, batch), scores, batch)
-    batches.team.all_reduce([total])
+    batches.process_group.all_reduce([total])
     return Metrics.of(total, weight or batches.total_weight)
 
 
@@ -226,7 +226,10 @@ class Discriminative:
             *(batch.frames.sum((1, 2)) for part in parts for batch in part),
         ]
         return ResumeState(
-            folder, repr((self, plain, trained, seed, words, _STATE_LAYOUT)), tensors, batches.team
+            folder,
+            repr((self, plain, trained, seed, words, _STATE_LAYOUT)),
+            tensors,
+            batches.process_group,
         )
 
     def _first_metrics(self, trainer: Trainer[Any], batches: Batches) -> Metrics:
@@ -271,7 +274,9 @@ class Discriminative:
         while len(history) <= min(self.epochs, history.kept + self.patience):
             if epoch := len(history):
                 rng = np.random.default_rng([seed, epoch])
-                torch.manual_seed(rng.integers(1 << 62) + batches.team.rank)  # For dropout.
+                torch.manual_seed(
+                    rng.integers(1 << 62) + batches.process_group.rank
+                )  # For dropout.
                 model.train()
                 total = steps.epoch(batches, rng, f"Epoch {epoch} of {self.epochs}", progress)
                 trained = Metrics.of(total, batches.total_weight)

@@ -114,7 +114,7 @@ class GradientSteps:
         ):
             if not batches.changing:  # A user's frames may be part of some other graph.
                 step = [batch._replace(frames=batch.frames.detach()) for batch in step]
-            self._engine.step(step, self._measure, batches.team)
+            self._engine.step(step, self._measure, batches.process_group)
             for lr, group in self._groups.items():
                 move_towards(group, self._anchors[lr], self._anchor_rates[lr])
             self._model.constrain()

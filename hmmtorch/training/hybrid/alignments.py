@@ -74,7 +74,7 @@ class PhoneAlignments(NamedTuple):
                     moments[label] += row
                 bounds = path.bounds[[*firsts, -1]].astype(np.int32)
                 found[index] = Segments(np.array(labels, np.int32), bounds)
-        shards = batches.team.all_gather([(list(numbers), moments, found)])
+        shards = batches.process_group.all_gather([(list(numbers), moments, found)])
         if not (seen := sorted({context for own, _, _ in shards for context in own})):
             raise InputError("Every sequence is too short for its transcript.")
         numbers = {context: number for number, context in enumerate(seen)}

@@ -74,7 +74,7 @@ class NetworkLoop:
     augmentation: FrameAugmentation
     autocast: bool
     seed: int
-    team: ProcessGroup
+    process_group: ProcessGroup
 
     def _n_scores(self, steps: list[Plan]) -> int:
         return sum(int((-(-x["length"] // self.model.subsampling)).sum()) for x in steps)
@@ -97,26 +97,26 @@ class NetworkLoop:
         return Measured(losses, torch.full_like(losses, weight), torch.stack(rows).sum(1))
 
     def _step(self, chunks: Plan, epoch: int, number: int) -> None:
-        rng = np.random.default_rng([self.seed, epoch, number, self.team.rank])
+        rng = np.random.default_rng([self.seed, epoch, number, self.process_group.rank])
         torch.manual_seed(rng.integers(1 << 62))  # For dropout.
-        batches = [self.chunks.batch(own)] if len(own := self.team.share(chunks)) else []
+        batches = [self.chunks.batch(own)] if len(own := self.process_group.share(chunks)) else []
         batches = [x._replace(frames=self.augmentation(*x[:2], rng)) for x in batches]
         weight = 1 / self._n_scores([chunks])
-        self.engine.step(batches, lambda batch: self._measure(batch, weight), self.team)
+        self.engine.step(batches, lambda batch: self._measure(batch, weight), self.process_group)
 
     @torch.no_grad()
     def _evaluate(self, recordings: NDArray[np.int64]) -> Metrics:
         self.model.eval()
         steps = self.chunks.steps(recordings, np.random.default_rng(self.seed), None)
         sums = torch.zeros_like(self.engine.sums)
-        for chunks in self.team.share(steps):
+        for chunks in self.process_group.share(steps):
             sums += self._measure(self.chunks.batch(chunks)).sums
-        self.team.all_reduce([sums])
+        self.process_group.all_reduce([sums])
         return Metrics.of(sums, self._n_scores(steps))
 
     def _share_buffers(self) -> None:
         """Give every process the first one's buffers, such as those of batch normalisation."""
-        if self.team.size > 1:
+        if self.process_group.size > 1:
             for buffer in self.model.network.buffers():
                 torch.distributed.broadcast(buffer, 0)
 

@@ -198,16 +198,16 @@ class Hybrid:
         augmentation: Augmentation | None,
         *,
         seed: int,
-        team: ProcessGroup,
+        process_group: ProcessGroup,
         resume: Path | None,
     ) -> tuple[Transcriber, Epochs]:
         """Internal: train the system ``name``, on all the recordings but those in ``held_out``."""
         gaussians, device = data.gaussians, data.gaussians.device
         assert gaussians.front_end is not None
         front_end = self._front_end(gaussians.front_end)
-        features = data.features.streamed_through(front_end, team)
+        features = data.features.streamed_through(front_end, process_group)
         copies = augmentation.perturbations() if augmentation else ()
-        versions = [features, *(features.perturbed(x, team) for x in copies)]
+        versions = [features, *(features.perturbed(x, process_group) for x in copies)]
         speakers = speaker_numbers([utterance.speaker for utterance in data.utterances])
         normalization = SpeakerNormalization(front_end.n_features).to(device)
         normalization.fit(features, speakers)
@@ -243,7 +243,7 @@ class Hybrid:
             augmentation=self._augmentation(front_end),
             autocast=has_fast_bfloat16(device) if self.autocast == "auto" else bool(self.autocast),
             seed=seed,
-            team=team,
+            process_group=process_group,
         )
         saved = None
         if resume:
@@ -253,13 +253,20 @@ class Hybrid:
             settings = repr((plain, loss, parts, augmentation, seed, features.digests))
             timed = map(np.concatenate, zip(*filter(None, segments), strict=True))
             saved = ResumeState(
-                resume, settings, map(torch.tensor, [training, speakers, *timed]), team
+                resume, settings, map(torch.tensor, [training, speakers, *timed]), process_group
             )
         with torch.random.fork_rng([device] if device.type == "cuda" else []):
             epochs = loop.run(saved)
         epochs.n_skipped = n_skipped
 
-        kept = "lexicon", "language_model", "silence_prob", "edit_rules", "unheard", "word_counts"
+        kept = (
+            "lexicon",
+            "language_model",
+            "silence_prob",
+            "edit_rules",
+            "unseen_phones",
+            "word_counts",
+        )
         options = {x: getattr(gaussians, x) for x in kept} | {x: getattr(self, x) for x in _SEARCH}
         options["lm_weight"] = self.lm_weight or criterion.lm_weight
         options |= {"context": units, "front_end": front_end, "feature_transform": normalization}

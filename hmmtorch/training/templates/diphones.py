@@ -261,7 +261,9 @@ class DiphoneTrainer(Trainer[TemplateTranscriber], model=TemplateTranscriber):
                 batch.indices.tolist(), self.model.best_paths(batch), strict=True
             )
         ]
-        rows = sorted(itertools.chain(*batches.team.all_gather([local])), key=lambda row: row[0])
+        rows = sorted(
+            itertools.chain(*batches.process_group.all_gather([local])), key=lambda row: row[0]
+        )
         offsets = (batches.lengths.cumsum() - batches.lengths).tolist()
         paths = [path + torch.tensor([0, offsets[n], offsets[n]]) for n, _, path in rows]
         scores = np.array([score for _, score, _ in rows])

@@ -69,5 +69,7 @@ def _choose_templates(
             )
         return [(model.center + model.scale * template).cpu() for template in templates]
 
-    words = track(batches.team.share(range(len(model.labels))), "Clustering", show=progress)
-    model.set_templates(batches.team.all_gather([word_templates(word) for word in words]))
+    words = track(
+        batches.process_group.share(range(len(model.labels))), "Clustering", show=progress
+    )
+    model.set_templates(batches.process_group.all_gather([word_templates(word) for word in words]))
