@@ -43,45 +43,42 @@ plugins:
 
 nav:
   - Start: index.md
-  - Tutorials:
-      - tutorials/digits.md
-      - tutorials/sweep.md
-      - tutorials/alignment.md
+  - A series:
       - tutorials/regimes.md
       - tutorials/tagging.md
-      - tutorials/layer.md
-      - tutorials/mmi_loss.md
-  - How-to:
-      - Any sequences:
-          - models.md
-          - training.md
-          - discriminative.md
-          - regimes.md
-          - durations.md
-          - sklearn.md
-          - hmmlearn.md
-          - gpu.md
-          - extending.md
-      - Speech:
-          - data.md
-          - features.md
-          - comparing.md
-          - sweeps.md
-          - continuous.md
-          - large_vocabulary.md
-          - alignment.md
-          - hybrid.md
-          - mmi_loss.md
-          - pretrained.md
-          - templates.md
-  - Explanations:
-      - glossary.md
-      - accuracy.md
-      - performance.md
-      - methods.md
+      - models.md
+      - training.md
+      - regimes.md
+      - durations.md
+      - sklearn.md
+      - hmmlearn.md
+  - Comparing methods:
+      - tutorials/digits.md
+      - tutorials/sweep.md
+      - data.md
+      - features.md
+      - discriminative.md
+      - comparing.md
+      - continuous.md
+      - templates.md
       - papers.md
-      - architecture.md
+  - A network:
+      - tutorials/mmi_loss.md
+      - tutorials/layer.md
+      - mmi_loss.md
+      - hybrid.md
+      - gpu.md
+      - kaldi.md
+  - Aligning:
+      - tutorials/alignment.md
+      - alignment.md
+      - mfa.md
   - Reference:  # scripts/manual.py adds the API.
       - reference.md
       - commands.md
+      - glossary.md
+      - accuracy.md
+      - performance.md
       - limits.md
+      - extending.md
+      - architecture.md

@@ -16,7 +16,7 @@ from toy_encoders import saved_encoder
 from hmmtorch.cli.main import main
 from hmmtorch.data import read_audio
 
-OF_SENTENCES = {"accuracy", "alignment", "continuous", "hybrid", "large_vocabulary"}
+OF_SENTENCES = {"accuracy", "alignment", "continuous", "hybrid"}
 
 # What is not run from here, and why.
 ELSEWHERE = {
@@ -24,9 +24,7 @@ ELSEWHERE = {
     r"plugins=": "test_docs.py",
     r"hydra/(launcher=(joblib|submitit_local)|sweeper)": "cli/test_sweeps.py",
     r"^torchrun": "test_distributed.py, with two processes",
-    r"submitit_slurm": "needs a cluster",
-    r"benchmarks/(run|large_vocabulary|mmi_loss|limits|convergence|time_series)": "takes minutes",
-    r"benchmarks/aligner_(speed|accuracy.py (boundaries|mismatches))": "needs programs, or hours",
+    r"submitit_slurm": "cli/test_surviving.py, up to the request to Slurm",
 }
 # Settings that are added to the commands which match, to make them quick.
 SMALLER = {
@@ -48,6 +46,14 @@ SMALLER = {
     r"paper=ghitza": ["only=covariances"],
     r"(?=.*(diphone|ghitza))(?!.*data=phones)": ["data.n_test=4"],
 }
+# The same, for the scripts.
+SHORTER = {
+    r"run\.py": ["--only", "tagging", "--repeats", "1", "--write", "table.md"],
+    r"limits\.py": ["--seconds", "2", "--files", "3"],
+    r"convergence\.py": ["--models", "1"],
+    r"time_series\.py": ["UnitTest"],
+    r"mismatches": ["--seconds", "500"],
+}
 
 
 def lines(page):
@@ -65,8 +71,15 @@ def stand_ins(tmp_path_factory):
             toy.copy(u.path, root / f"FSDD/recordings/{ord(u.label) - 64}_{u.speaker}_{take}.wav")
         toy.manifest(root / f"DSPSPEECH/{part}.csv", words[n])
         toy.manifest(root / f"sentences/{part}.csv", sentences[n])
+        toy.write(
+            root / f"data/{part}/wav.scp",
+            "".join(f"{u.path.stem} {u.path}\n" for u in sentences[n]),
+        )
+        toy.write(
+            root / f"data/{part}/text", "".join(f"{u.path.stem} {u.label}\n" for u in sentences[n])
+        )
         toy.tones(root / "TIMIT" / part.upper(), 12)
-        toy.write(tagged := root / f"EWT/{('dev', 'test')[n]}.tsv.gz", "")
+        toy.write(tagged := root / f"CORPORA/ewt/{('dev', 'test')[n]}.tsv.gz", "")
         tagged.write_bytes(gzip.compress(b"A\ta\tDET\ncat\tcat\tNOUN\n\nCats\tcat\tNOUN\n"))
         folder = root / "mini_librispeech" / ("train-clean-5", "dev-clean-2")[n]
         for u in sentences[n]:
@@ -91,6 +104,7 @@ def stand_ins(tmp_path_factory):
     for name, count in {"RU": 16, "msu_ru_nsh_clunits": 16, "FOLDER": 2}.items():
         toy.tones(root / name, count)
     saved_encoder("whisper", root)
+    toy.copy(ROOT / "tests/checkpoints/format_1/mfcc.safetensors", root / "WORDS/model.safetensors")
     (cache := root / "cache").mkdir()
     for name in ("FSDD", "AN4", "mini_librispeech"):  # As if they had been downloaded.
         (cache / name.lower()).symlink_to(root / name)
@@ -110,7 +124,8 @@ def test_a_pages_commands_run(page, stand_ins, tmp_path, monkeypatch):
     for line in lines(page):
         program, *arguments = shlex.split(line, comments=True)
         if program == "python":
-            monkeypatch.setattr(sys, "argv", arguments)
+            extra = [x for y, own in SHORTER.items() if re.search(y, line) for x in own]
+            monkeypatch.setattr(sys, "argv", arguments + extra)
             runpy.run_path(str(ROOT / arguments[0]), run_name="__main__")
             continue
         assert program == "hmmtorch"

@@ -84,5 +84,14 @@ ht.plots.pseudo_residuals(hmm.pseudo_residuals([growth]))[0].figure.savefig("res
 # ![The residuals in order, against normal quantiles, and their autocorrelations](residuals.png)
 #
 # They lie close to the normal line, but are correlated at a lag of 2, which suggests `order=2`.
+# To compare orders by BIC, `hold_back` makes them all score the same quarters.
+
+# %%
+for order in (1, 2, 3):
+    other = ht.HMM(ht.Autoregressive(n_states=2, order=order, hold_back=3))
+    ht.fit(other, [growth])
+    print(f"Order {order}: BIC {other.bic([growth]):.1f}")
+
+# %% [markdown]
 # [Regimes, covariates and forecasts](../regimes.md) adds standard errors, and transitions that
 # depend on other series.

@@ -72,14 +72,14 @@ def _timed(model: ht.Transcriber, path: Path, words: list[str]) -> tuple[np.ndar
     return np.array(times), [row for row in rows if row["tier"] == "mismatch"]
 
 
-def mismatches(model: ht.Transcriber, manifest: Path, scratch: Path) -> None:
+def mismatches(model: ht.Transcriber, manifest: Path, scratch: Path, seconds: float) -> None:
     """An hour of the recordings, joined, with five passages of 60 words cut and five added."""
     parts, words, rng = [], list[str](), np.random.default_rng(0)
     for utterance in itertools.cycle(read_manifest(manifest)):
         samples, rate = read_audio(utterance.source)
         parts.append(samples)
         words += model.lexicon.match((utterance.label or "").split())
-        if sum(map(len, parts)) > 3600 * rate:
+        if sum(map(len, parts)) > seconds * rate:
             break
     soundfile.write(path := scratch / "hour.wav", np.concatenate(parts), rate)
     before, marks = _timed(model, path, words)
@@ -109,13 +109,17 @@ def main() -> None:
         own = measures.add_parser(function.__name__, help=function.__doc__)
         own.add_argument("checkpoint", type=Path)
         own.add_argument("manifest", type=Path, help="English, with transcripts")
-        own.set_defaults(function=function)
+    own.add_argument("--seconds", type=float, default=3600, help="of the joined recordings")
     arguments = parser.parse_args()
     if arguments.measure == "guesses":
         guesses(arguments.lexicon)
         return
     with tempfile.TemporaryDirectory() as scratch:
-        arguments.function(ht.load(arguments.checkpoint), arguments.manifest, Path(scratch))
+        given = ht.load(arguments.checkpoint), arguments.manifest, Path(scratch)
+        if arguments.measure == "boundaries":
+            boundaries(*given)
+        else:
+            mismatches(*given, arguments.seconds)
 
 
 if __name__ == "__main__":

@@ -4,7 +4,6 @@ Both get the same WAV files and lexicon, and every core. Each command runs once,
 an empty cache, and writes TextGrids. `mfa` must be on the PATH: conda-forge has it.
 """
 
-import argparse
 import os
 import subprocess
 import sys
@@ -16,6 +15,7 @@ from time import perf_counter
 
 import numpy as np
 import soundfile
+from harness import record
 
 import hmmtorch as ht
 from hmmtorch.data import read_audio, read_manifest
@@ -57,45 +57,34 @@ def _differences(ours: Path, theirs: Path) -> np.ndarray:
     return abs(np.concatenate(found))
 
 
-def run(arguments: argparse.Namespace, folder: Path) -> None:
-    entries = ht.Lexicon.read(arguments.lexicon).pronunciations
+def _run(corpus: Path, folder: Path) -> None:
+    entries = ht.Lexicon.read(corpus / "lexicon.dict").pronunciations
     lines = (f"{word}\t{' '.join(x)}\n" for word, own in entries.items() for x in own)
     (folder / "words.dict").write_text("".join(lines), encoding="utf-8")
     tasks = {
         "train": (
-            _lay_out(arguments.train, folder / "train", arguments.minutes),
+            _lay_out(corpus / "train.csv", folder / "train", 30),
             "experiment=alignment data=folder data.root=train data.lexicon=words.dict",
             "train words.dict model.zip --output_directory mfa_train",
         ),
         "align": (
-            _lay_out(arguments.test, folder / "test", np.inf),
+            _lay_out(corpus / "test.csv", folder / "test", np.inf),
             "checkpoint=our_train/model.safetensors input=test",
             "test words.dict model.zip mfa_align",
         ),
     }
+    release = subprocess.check_output(["mfa", "version"], text=True).strip()
     n_cores = len(os.sched_getaffinity(0))
     for name, (minutes, ours, theirs) in tasks.items():
         ours += f" cache=cache_{name} hydra.run.dir=our_{name}"
         own = _seconds([sys.executable, "-m", "hmmtorch", name, *ours.split()], folder)
         peer = _seconds(["mfa", name, *theirs.split(), "--clean", f"-j{n_cores}"], folder)
-        print(
-            f"{name}, {minutes:.0f} minutes on {n_cores} cores: hmmtorch {own:.1f} s, "
-            f"MFA {peer:.1f} s, {peer / own:.1f} times as long",
-            flush=True,
-        )
+        title = "Training an aligner on" if name == "train" else "Aligning"
+        record(f"{title} {minutes:.0f} minutes", {"hmmtorch": own, f"MFA {release}": peer})
     near = _differences(folder / "our_align/by_recording", folder / "mfa_align") <= 0.02
     print(f"The two agree within 20 ms on {near.mean():.0%} of {near.size} word boundaries.")
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("train", type=Path, help="A manifest, with transcripts and speakers")
-    parser.add_argument("test", type=Path, help="Another")
-    parser.add_argument("lexicon", type=Path)
-    parser.add_argument("--minutes", type=float, default=30, help="Of speech to train on")
+def aligner_speed(corpus: Path) -> None:
     with tempfile.TemporaryDirectory() as scratch:
-        run(parser.parse_args(), Path(scratch))
-
-
-if __name__ == "__main__":
-    main()
+        _run(corpus, Path(scratch))

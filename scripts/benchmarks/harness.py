@@ -15,6 +15,20 @@ import torch
 _SLOW_SECONDS = 10.0  # A contestant slower than this is timed once, after its warm-up.
 _SETTLE_SECONDS = 0.15  # Lets the last contestant's worker threads stop spinning.
 
+RESULTS: dict[str, dict[str, float]] = {}
+"""Each task's seconds, by contestant. The first is hmmtorch."""
+
+
+def record(title: str, times: dict[str, float]) -> None:
+    """Print and keep a task's times. Of names that differ only in brackets, the best counts."""
+    print(f"\n{title}")
+    best = RESULTS[title] = {}
+    ours = next(iter(times.values()))
+    for name, seconds in times.items():
+        print(f"  {name:<44}{seconds:9.3f} s {seconds / ours:8.2f} x", flush=True)
+        peer = name.partition(" (")[0]
+        best[peer] = min(seconds, best.get(peer, seconds))
+
 
 class Contestant(NamedTuple):
     """One way to do a task.
@@ -43,14 +57,14 @@ def _timed(contestant: Contestant) -> tuple[float, Any]:
     return time.perf_counter() - start, answer
 
 
-def command_cost(name: str, checkpoint: Path, source: Path, scratch: Path) -> tuple[float, float]:
+def command_cost(scratch: Path, *arguments: str) -> tuple[float, float]:
     """The seconds and peak gigabytes of a command, with its cache and its run under ``scratch``."""
-    settings = f"checkpoint={checkpoint}", f"input={source}", f"cache={scratch}/cache"
-    command = [sys.executable, "-m", "hmmtorch", name, *settings, f"hydra.run.dir={scratch}/run"]
+    places = f"cache={scratch}/cache", f"hydra.run.dir={scratch}/run"
+    command = [sys.executable, "-m", "hmmtorch", *arguments, *places]
     start = time.perf_counter()
     _, status, usage = os.wait4(subprocess.Popen(command, stdout=subprocess.DEVNULL).pid, 0)
     if status:
-        raise SystemExit(f"hmmtorch {name} failed on {source}.")
+        raise SystemExit(f"hmmtorch {' '.join(arguments)} failed.")
     return time.perf_counter() - start, usage.ru_maxrss / 2**20
 
 
@@ -66,8 +80,8 @@ def race(
     rtol: float = 1e-4,
     atol: float = 1e-3,
 ) -> None:
-    """Print each contestant's best time, and its ratio to the first's."""
-    expected, notes = None, dict.fromkeys((contestant.name for contestant in contestants), "")
+    """Record each contestant's best time."""
+    expected, notes = None, []
     for contestant in contestants:
         answer = _timed(contestant)[1]
         if answer is None:
@@ -77,7 +91,7 @@ def race(
         if wrong.mean() > contestant.may_differ:
             raise SystemExit(f"{title}: {contestant.name} disagrees on {wrong.mean():.3%}.")
         if wrong.any():
-            notes[contestant.name] = f"  ({wrong.mean():.3%} of its answer differs)"
+            notes.append(f"  {wrong.mean():.3%} of the answer of {contestant.name} differs.\n")
     best: dict[str, float] = {}
     for _ in range(repeats):
         for contestant in contestants:
@@ -85,10 +99,5 @@ def race(
                 best[contestant.name] = min(
                     best.get(contestant.name, np.inf), _timed(contestant)[0]
                 )
-    print(f"\n{title}")
-    for contestant in contestants:
-        seconds = best[contestant.name] / contestant.share
-        ratio = seconds / (best[contestants[0].name] / contestants[0].share)
-        note = notes[contestant.name]
-        note += f"  (from {contestant.share:.0%} of the data)" if contestant.share < 1 else ""
-        print(f"  {contestant.name:<44}{seconds:9.3f} s {ratio:8.2f} x{note}", flush=True)
+    record(title, {x.name: best[x.name] / x.share for x in contestants})
+    print(*notes, sep="", end="")

@@ -76,6 +76,6 @@ def _race(n_states: int, device: torch.device, repeats: int) -> None:
         race(title, contestants, min(3, repeats), rtol=1e-2)  # dynamax sums in float32.
 
 
-def long_sequence(_: Any, device: torch.device, repeats: int) -> None:
+def long_sequence(device: torch.device, repeats: int) -> None:
     for n_states in (8, 64):
         _race(n_states, device, repeats)

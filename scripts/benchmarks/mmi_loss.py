@@ -1,6 +1,5 @@
 """Time ht.MMILoss beside torch's CTC loss, and beside a network's own step."""
 
-import argparse
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -11,7 +10,6 @@ from harness import Contestant, race
 from torch import Tensor, nn
 
 import hmmtorch as ht
-from hmmtorch.workflows.setup import choose_device
 
 _BATCH, _FRAMES, _LABELS, _PHONES = 32, 400, 120, 40
 _WIDTH = 256
@@ -37,11 +35,11 @@ def ctc(device: torch.device, repeats: int) -> None:
     fresh = _step(lambda x: criterion(x, lengths, next(unseen)), scores)
     contestants = [
         Contestant("MMILoss", _step(lambda x: criterion(x, lengths, known), scores)),
-        Contestant("MMILoss, on transcripts it has not seen", lambda: [fresh(), None][1]),
-        Contestant("torch.nn.functional.ctc_loss", _step(torchs, scores)),
+        Contestant("torch's `ctc_loss`", _step(torchs, scores)),
     ]
-    title = f"CTC, forward and backward: {_BATCH} x {_FRAMES} frames, {_LABELS} labels"
-    race(title, contestants, repeats, atol=3e-3)
+    race(f"`MMILoss` as CTC, with {_LABELS} labels", contestants, repeats, atol=3e-3)
+    new = [Contestant("MMILoss", lambda: [fresh(), None][1])]
+    race("The same, on transcripts that are new to it", new, repeats)
 
 
 def chain(folder: Path, device: torch.device, repeats: int) -> None:
@@ -74,23 +72,12 @@ def chain(folder: Path, device: torch.device, repeats: int) -> None:
     n_parameters = sum(x.numel() for x in network.parameters())
     contestants = [
         Contestant("MMILoss", lambda: [loss(), None][1]),
-        Contestant(f"The step of {n_parameters:,} parameters, less it", step),
+        Contestant(f"The rest of a step of {n_parameters / 1e6:.0f} million weights", step),
     ]
-    title = f"Chain topology, {criterion.n_outputs} outputs: {_BATCH} x {_FRAMES} frames of scores"
+    title = f"`MMILoss` over biphones, with {criterion.n_outputs:,} outputs"
     race(title, contestants, repeats)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("librispeech", type=Path, help="a folder with train.csv and lexicon.dict")
-    parser.add_argument("--device", default="cpu", help="cpu, cuda or cuda:N")
-    parser.add_argument("--repeats", type=int, default=7)
-    arguments = parser.parse_args()
-    device = choose_device(arguments.device)
-    print(f"{device}, {torch.get_num_threads()} threads; torch {torch.__version__}")
-    ctc(device, arguments.repeats)
-    chain(arguments.librispeech, device, arguments.repeats)
-
-
-if __name__ == "__main__":
-    main()
+def mmi_loss(librispeech: Path, device: torch.device, repeats: int) -> None:
+    ctc(device, repeats)
+    chain(librispeech, device, repeats)

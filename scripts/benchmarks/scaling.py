@@ -39,7 +39,7 @@ def scaling(digits: Digits, device: torch.device, repeats: int) -> None:
         ht.fit(copy.deepcopy(digits.recognizer), *sizes[n], max_iter=1, progress=False)
 
     for title, task in [("Scoring", score), ("One EM iteration", em)]:
-        runs = [Contestant(f"{len(sizes[n][0])} utterances", partial(task, n)) for n in sizes]
-        race(f"{title}, by the size of the data", runs, repeats)
+        race(f"{title}, on ten times as many", [Contestant("hmmtorch", partial(task, 10))], repeats)
         if Path("/proc/self/clear_refs").exists():
-            print("  working memory:", *(f"{_working_megabytes(x.run):.0f} MB" for x in runs))
+            used = (f"{_working_megabytes(partial(task, n)):.0f} MB" for n in sizes)
+            print("  Working memory, at each size:", *used)

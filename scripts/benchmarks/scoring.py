@@ -107,8 +107,8 @@ def _matrix_products(digits: Digits, device: torch.device) -> list[Contestant]:
         torch.mm(tensors[0], tensors[1], out=tensors[2])
 
     return [
-        Contestant("matrix product alone, numpy", in_numpy),
-        Contestant("matrix product alone, torch", in_torch),
+        Contestant("The matrix product alone (numpy)", in_numpy),
+        Contestant("The matrix product alone (torch)", in_torch),
     ]
 
 
@@ -116,13 +116,13 @@ def scoring(digits: Digits, device: torch.device, repeats: int) -> None:
     ours = Contestant(
         "hmmtorch", torch.no_grad()(lambda: digits.recognizer.log_prob(digits.sequences))
     )
-    title = f"Scoring {len(digits.sequences)} utterances, {sum(map(len, digits.sequences))} frames"
+    title = f"Scoring {len(digits.sequences):,} spoken digits"
     contestants = [
         ours,
         *_matrix_products(digits, device),
         *(
             Contestant(
-                f"dynamax, batches of {n}",
+                f"dynamax (batches of {n})",
                 _dynamax(digits, n),
                 compared=_best_word,
                 may_differ=0.05,
@@ -131,7 +131,7 @@ def scoring(digits: Digits, device: torch.device, repeats: int) -> None:
         ),
         *(
             Contestant(
-                f"pomegranate, batches of {n}",
+                f"pomegranate (batches of {n})",
                 _pomegranate(digits, device, n),
                 compared=_best_word,
                 may_differ=0.05,
@@ -144,6 +144,6 @@ def scoring(digits: Digits, device: torch.device, repeats: int) -> None:
     with subprocess.Popen([sys.executable, "-c", "while True: pass"]) as neighbour:
         try:
             peers = [x for x in contestants if x.name.startswith("dynamax")]
-            race("The same beside one busy process", [ours, *peers], repeats)
+            race("The same, beside one busy process", [ours, *peers], repeats)
         finally:
             neighbour.kill()

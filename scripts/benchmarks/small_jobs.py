@@ -8,8 +8,7 @@ import time
 from typing import Any
 
 import numpy as np
-import torch
-from harness import Contestant, race
+from harness import Contestant, race, record
 
 import hmmtorch as ht
 
@@ -29,7 +28,7 @@ hmm = GaussianHMM(3, n_iter=100, random_state=0, init_params="mc")
 hmm.startprob_, hmm.transmat_ = np.ones(3) / 3, np.ones((3, 3)) / 3  # Its own may mislead it.
 hmm.fit(x)
 means, path = hmm.means_.ravel(), hmm.predict(x)"""),
-    "import torch alone": "import torch",
+    "Importing torch": "import torch",
 }
 
 
@@ -57,10 +56,10 @@ def _warm_fit(repeats: int) -> None:
         return hmm.fit(x).monitor_.history[-1]
 
     contestants = [Contestant("hmmtorch", ours), Contestant("hmmlearn", theirs)]
-    race("A warm fit: 3 states, 1,000 frames, 50 iterations", contestants, repeats)
+    race("A very small fit: 3 states, 1,000 frames, 50 iterations", contestants, repeats)
 
 
-def small_jobs(_: Any, device: torch.device, repeats: int) -> None:
+def small_jobs(repeats: int) -> None:
     def contestant(name: str, compiled: bool) -> Contestant:
         def run() -> float | None:
             printed = _process("-c", _PROGRAMS[name], compiled=compiled)
@@ -68,13 +67,13 @@ def small_jobs(_: Any, device: torch.device, repeats: int) -> None:
 
         return Contestant(name, run)
 
-    for title, compiled in {"with nothing compiled": False, "in a later process": True}.items():
-        contestants = [contestant(name, compiled) for name in _PROGRAMS]
-        race(f"Import, fit and decode 500 frames, {title}", contestants, repeats, rtol=0.01)
+    contestants = [contestant(name, False) for name in _PROGRAMS]
+    race("A new process that imports, fits and decodes 500 frames", contestants, repeats, rtol=0.01)
     _warm_fit(repeats)
     seconds = []
     for compiled in (True, True, False):
         start = time.perf_counter()
         _process("-m", "hmmtorch", "compare", compiled=compiled)
         seconds.append(time.perf_counter() - start)
-    print(f"\nhmmtorch compare: {seconds[1]:.1f} s, or {seconds[2]:.1f} s with nothing compiled")
+    record("`hmmtorch compare`, on synthetic digits", {"hmmtorch": seconds[1]})
+    record("The same, with no kernel compiled yet", {"hmmtorch": seconds[2]})

@@ -78,10 +78,10 @@ def _regression(title: str, start: ht.HMM, y: Any, inputs: Any, repeats: int) ->
     contestants = [
         Contestant("hmmtorch", lambda: ours()[-1]),
         _statsmodels(start, ours, y, moves.T[:-1], linear, exog=inputs),
-        Contestant("dynamax's fit_em", lambda: float(in_jax(y, inputs))),
-        Contestant("the same inside jax.jit, once compiled", lambda: float(compiled(y, inputs))),
+        Contestant("dynamax", lambda: float(in_jax(y, inputs))),
+        Contestant("dynamax, already compiled", lambda: float(compiled(y, inputs))),
     ]
-    race(f"{title}: {n_iter} iterations", contestants, repeats, rtol=3e-4, atol=2.0)
+    race(title, contestants, repeats, rtol=3e-4, atol=2.0)
 
 
 def _driven(repeats: int) -> None:
@@ -119,18 +119,12 @@ def _driven(repeats: int) -> None:
     contestants = [
         Contestant("hmmtorch", lambda: ours()[-1]),
         _statsmodels(start, ours, y, moves, means, exog_tvtp=design),
-        Contestant("dynamax's filter with L-BFGS, once compiled", in_jax),
+        Contestant("dynamax, already compiled", in_jax),
     ]
-    race(
-        f"Transitions driven by 2 inputs: {len(ours())} iterations",
-        contestants,
-        repeats,
-        rtol=3e-4,
-        atol=2.0,
-    )
+    race("Fitting transitions driven by 2 inputs", contestants, repeats, rtol=3e-4, atol=2.0)
 
 
-def switching(_: Any, device: torch.device, repeats: int) -> None:
+def switching(device: torch.device, repeats: int) -> None:
     from statsmodels.tsa.regime_switching.tests.test_markov_regression import fedfunds
 
     def model(kind: Any, intercepts: Any, slopes: Any, variances: Any, stay: float) -> ht.HMM:
@@ -141,14 +135,14 @@ def switching(_: Any, device: torch.device, repeats: int) -> None:
     truth = model(ht.Autoregressive, [-1, 0, 2], [[0.9], [-0.5], [0.3]], [1, 0.5, 2], 0.9)
     start = model(ht.Autoregressive, [-0.5, 0, 1], [[0.5], [0], [0.1]], [2, 2, 2], 0.5).float()
     y = truth.sample(_FRAMES).frames.numpy()
-    _regression("Switching autoregression", start.to(device), y, None, repeats)
+    _regression("Fitting a switching autoregression", start.to(device), y, None, repeats)
 
     truth = model(ht.Regression, [-1, 0, 2], [[2, 0], [-1, 1], [0, -2]], [1, 0.5, 2], 0.9)
     start = model(ht.Regression, [-0.5, 0, 1], [[1, 0], [0, 0], [0, -1]], [2, 2, 2], 0.5).float()
     inputs = torch.randn(_FRAMES, 2).double().numpy()
     y = truth.sample(_FRAMES, inputs=inputs).frames.numpy()
-    _regression("Switching regression on 2 inputs", start.to(device), y, inputs, repeats)
+    _regression("Fitting a switching regression", start.to(device), y, inputs, repeats)
     _driven(repeats)
 
     start = model(ht.Autoregressive, [0, 0.5], [[1], [0.8]], [0.2, 2], 0.5).float().to(device)
-    _regression("The fedfunds autoregression, 226 frames", start, np.c_[fedfunds], None, repeats)
+    _regression("Fitting 226 frames of `fedfunds`", start, np.c_[fedfunds], None, repeats)

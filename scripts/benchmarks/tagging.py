@@ -1,13 +1,13 @@
 """A part-of-speech tagger beside NLTK's, trained and tested on two parts of a treebank."""
 
-import argparse
 import gzip
-import time
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
+from harness import Contestant, race
 from nltk.tag.hmm import HiddenMarkovModelTagger
 
 import hmmtorch as ht
@@ -35,20 +35,16 @@ def nltks(train: Tagged, sentences: list[list[str]]) -> Any:
     return np.array([tag for sentence in tagged for _, tag in sentence])
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("ewt", type=Path, help="the folder with dev.tsv.gz and test.tsv.gz")
-    folder = parser.parse_args().ewt
+def _without_answer(run: Any) -> None:
+    """The taggers smooth differently, so their accuracies are compared, and not their tags."""
+    run()
+
+
+def tagging(folder: Path, repeats: int) -> None:
     train, test = (read(folder / f"{part}.tsv.gz") for part in ("dev", "test"))
     sentences = [[word for word, _ in sentence] for sentence in test]
     right = [tag for sentence in test for _, tag in sentence]
-    for name, run in {"hmmtorch": ours, "NLTK": nltks}.items():
-        seconds = []
-        for _ in range(5):
-            start, tags = time.perf_counter(), run(train, sentences)
-            seconds.append(time.perf_counter() - start)
-        print(f"{name:10}{np.mean(tags == right):8.2%}{min(seconds):8.3f} s to train and tag")
-
-
-if __name__ == "__main__":
-    main()
+    runs = {"hmmtorch": partial(ours, train, sentences), "NLTK": partial(nltks, train, sentences)}
+    contestants = [Contestant(name, partial(_without_answer, run)) for name, run in runs.items()]
+    race("Training a tagger on 25,000 words, and tagging as many", contestants, repeats)
+    print(*(f"  {name} gets {np.mean(run() == right):.1%} right." for name, run in runs.items()))

@@ -1,5 +1,6 @@
 """``HMMClassifier``'s test accuracy on the classification sets inside aeon, beside DTW's."""
 
+import sys
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -43,9 +44,10 @@ def nearest_neighbour(train: Any, test: Any) -> float:
 
 
 def main() -> None:
+    """An argument names the only data set to use."""
     print(f"{'':26}", *(f"{name:>12}" for name in (*_OBJECTIVES, "auto", "DTW")))
     table = []
-    for path in sorted(_folder().glob("*/*_TRAIN.ts")):
+    for path in sorted(_folder().glob(f"{sys.argv[1] if sys.argv[1:] else '*'}/*_TRAIN.ts")):
         train = read(path)
         if train and (test := read(path.with_name(path.name.replace("_TRAIN", "_TEST")))):
             models = [*(HMMClassifier(objective=x) for x in _OBJECTIVES), HMMClassifier("auto")]

@@ -47,7 +47,7 @@ def em(digits: Digits, device: torch.device, repeats: int) -> None:
         return total
 
     runs = {"hmmtorch": ours, "hmmlearn": in_hmmlearn, "pomegranate": in_pomegranate}
-    race("One EM iteration", [Contestant(*item) for item in runs.items()], repeats)
+    race("One EM iteration on them", [Contestant(*item) for item in runs.items()], repeats)
 
 
 def _plain_loss(model: Any, sequences: list[Tensor], targets: Tensor) -> Tensor:
@@ -94,6 +94,6 @@ def mmi(digits: Digits, device: torch.device, repeats: int) -> None:
 
     contestants = [
         Contestant("hmmtorch", ours, share=_EPOCHS),
-        Contestant("torch loop with ordinary autograd", plain),
+        Contestant("A loop in plain torch", plain),
     ]
     race(f"One MMI epoch, in steps of {_STEP}", contestants, repeats, rtol=1e-3, atol=0.0)

@@ -31,11 +31,9 @@ def _race(digits: Digits, device: torch.device, repeats: int, n_features: int) -
             "hmmtorch",
             lambda: ht.dtw_distances(sequences, ready, steps="plain", squared=True).sqrt(),
         ),
-        Contestant("dtaidistance, C with OpenMP", in_dtaidistance),
+        Contestant("dtaidistance", in_dtaidistance),
     ]
-    title = (
-        f"DTW of {len(sequences)} utterances on {len(templates)} templates, {n_features} features"
-    )
+    title = f"DTW of {len(sequences):,} digits on {len(templates)} templates, {n_features} features"
     race(title, contestants, repeats)
 
 

@@ -18,7 +18,7 @@ from hmmtorch.data import synthetic_digits
 SIZE = {"train_speakers": 4, "test_speakers": 2, "takes": 1}
 SMALL = ["experiment=small", *(f"data.{key}={value}" for key, value in SIZE.items())]
 QUICK = [*SMALL, "train.held_out_fraction=0"]
-MANUAL = (Path(__file__).parents[2] / "docs" / "sweeps.md").read_text().replace("\\\n", " ")
+MANUAL = (Path(__file__).parents[2] / "docs" / "comparing.md").read_text().replace("\\\n", " ")
 
 
 def example(mark):
