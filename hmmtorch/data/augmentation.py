@@ -47,14 +47,12 @@ class Perturbation(NamedTuple):
             samples = _random_filter(samples, self.channel_db, rng)
         if self.min_snr_db is not None:
             starts = np.arange(0, len(samples), _PEAK_SAMPLES)
-            peak = (
-                np.add.reduceat(np.square(samples - samples.mean()), starts).max() / _PEAK_SAMPLES
-            )
+            energies = np.add.reduceat(np.square(samples - samples.mean()), starts)
+            peak = energies.max() / _PEAK_SAMPLES
             noise = _random_filter(rng.normal(size=len(samples)), 8.0, rng)
             snr_db = self.min_snr_db + _SNR_SPREAD_DB * rng.random()
-            samples = samples + noise * np.sqrt(peak / np.square(noise).mean()) * 10 ** (
-                -snr_db / 20
-            )
+            noise_at_peak = noise * np.sqrt(peak / np.square(noise).mean())
+            samples = samples + noise_at_peak * 10 ** (-snr_db / 20)
         new_rate = rate if self.speed == 1 else round(rate * self.speed, -2)
         return samples.astype(np.float32), int(new_rate)
 
@@ -75,17 +73,17 @@ class Augmentation:
     min_snr_db: float | None = 15.0
 
     def __post_init__(self) -> None:
-        listed = isinstance(self.speeds, list | tuple) and self.speeds
-        if not listed or any(check_number("speeds", x, maximum=2) < 0.5 for x in self.speeds):
-            raise InputError(
-                f"speeds must be a list of numbers from 0.5 to 2, not {self.speeds!r}."
-            )
-        object.__setattr__(self, "speeds", tuple(self.speeds))
+        speeds = self.speeds
+        listed = isinstance(speeds, list | tuple) and speeds
+        if not listed or any(check_number("speeds", x, maximum=2) < 0.5 for x in speeds):
+            raise InputError(f"speeds must be a list of numbers from 0.5 to 2, not {speeds!r}.")
+        object.__setattr__(self, "speeds", tuple(speeds))
         check_number("channel_db", self.channel_db)
         if self.min_snr_db is not None:
             check_number("min_snr_db", self.min_snr_db)
 
     def perturbations(self) -> list[Perturbation]:
+        """The settings of each copy, to pass to ``FeatureSet.perturbed``."""
         return [Perturbation(*x, self.channel_db, self.min_snr_db) for x in enumerate(self.speeds)]
 
 

@@ -96,10 +96,10 @@ class _Item(NamedTuple):
 class FeatureSet(Sequence[Tensor]):
     """A list of ``(T, D)`` feature tensors, as returned by ``FeatureCache.features``.
 
-    Those that did not fit in memory are read from disk on demand.
+    Tensors that did not fit in memory are read from disk on demand.
 
     Args:
-        cache: The cache that computed them.
+        cache: The cache that computed the features.
         items: The cache's record of each usable recording.
         failures: The error of each skipped recording, by its index in the requested paths.
 
@@ -130,14 +130,12 @@ class FeatureSet(Sequence[Tensor]):
         return self._cache.front_end.finish_cached(entry.features)
 
     def rows(self, index: int, first: int, stop: int) -> Tensor:
-        """Internal: ``self[index][first:stop]``, with no more read than that. The entry's checksum
-        was checked when the set was made."""
+        """Internal: ``self[index][first:stop]``, reading only those frames from disk. The checksum
+        is skipped, since it was checked when the set was made."""
         item, front_end = self._items[index], self._cache.front_end
         if item.resident is None:
-            with (
-                contextlib.suppress(OSError, ValueError, struct.error),
-                item.stored.open("rb") as file,
-            ):
+            unreadable = OSError, ValueError, struct.error
+            with contextlib.suppress(*unreadable), item.stored.open("rb") as file:
                 width = _HEADER.unpack(file.read(_HEADER.size))[3]
                 values = np.fromfile(file, "<f4", (stop - first) * width, offset=4 * first * width)
                 frames = values.reshape(stop - first, width).astype(np.float32, copy=False)
@@ -163,7 +161,7 @@ class FeatureSet(Sequence[Tensor]):
         return cache.features([item.audio for item in self._items])
 
     def waveform_of(self, index: int) -> tuple[Any, int]:
-        """Internal: the samples that the features are of, and their rate."""
+        """Internal: the audio samples of recording ``index``, and their sample rate."""
         (found,) = self._cache._load([self._items[index].audio], cached=False)
         if isinstance(found, AudioError):
             raise found
@@ -184,14 +182,15 @@ class FeatureSet(Sequence[Tensor]):
         process_group: ProcessGroup = SINGLE_PROCESS,
         team: ProcessGroup | None = None,
     ) -> "FeatureSet":
-        """The features after ``perturbation`` of the audio, computed by ``process_group``, whose
-        former name is ``team``."""
+        """The features of the same recordings, after ``perturbation`` of their audio.
+
+        ``process_group`` shares the work. ``team`` is that argument's former name.
+        """
         if perturbation not in self._perturbed:
             cache = self._cache.perturbing(perturbation)
             paths = [item.audio for item in self._items]
-            self._perturbed[perturbation] = cache.features(
-                paths, process_group=team or process_group
-            )
+            process_group = team or process_group
+            self._perturbed[perturbation] = cache.features(paths, process_group=process_group)
         return self._perturbed[perturbation]
 
 
@@ -241,7 +240,7 @@ class FeatureCache:
         self._streams, self._warns = False, True
 
     def perturbing(self, perturbation: "Perturbation | Noise") -> "FeatureCache":
-        """A cache that applies ``perturbation`` to the audio first, in a subfolder for its repr."""
+        """A copy of this cache that first applies ``perturbation``, and uses its own subfolder."""
         if not self.front_end.takes_audio:
             raise InputError("Precomputed features cannot be augmented. Set augmentation=none.")
         other = copy.copy(self)
@@ -276,9 +275,8 @@ class FeatureCache:
             first, *others = failures.values()
             raise InputError(f"{first}" + f" {len(others)} more cannot be used." * bool(others))
         items = [outcome for outcome in outcomes if isinstance(outcome, _Item)]
-        if self._warns and not isinstance(
-            self._perturbation, Perturbation
-        ):  # That changes the rate.
+        may_change_rate = isinstance(self._perturbation, Perturbation)
+        if self._warns and not may_change_rate:
             self._warn_of_low_rates(items)
         found, n_written, self._n_written = FeatureSet(self, items, failures), self._n_written, 0
         if n_written:
@@ -296,13 +294,11 @@ class FeatureCache:
             free_bytes -= features.nbytes
             fits = free_bytes >= 0 and not (self._streams and self._writable)
             resident = features if fits or len(paths) == 1 else None
-            length = len(entry.features)
+            source, length = paths[index], len(entry.features)
             # An excerpt's cache key depends on the rest of its file, so hash its features.
-            is_excerpt = isinstance(paths[index], Excerpt)
+            is_excerpt = isinstance(source, Excerpt)
             digest = hashlib.sha256(entry.pack()).hexdigest() if is_excerpt else stored.name
-            outcomes[index] = _Item(
-                paths[index], stored, length, entry.sample_rate, resident, digest
-            )
+            outcomes[index] = _Item(source, stored, length, entry.sample_rate, resident, digest)
 
         def compute() -> None:
             indices, cache_paths, waveforms, rates = zip(*pending, strict=True)
@@ -314,29 +310,27 @@ class FeatureCache:
 
         order = sorted(range(len(paths)), key=lambda index: str(file_of(paths[index])))
         files = [list(x) for _, x in itertools.groupby(order, lambda index: file_of(paths[index]))]
-        loaded = itertools.chain.from_iterable(
-            _read_ahead(self._load, [[paths[index] for index in own] for own in files])
-        )
+        sources = [[paths[index] for index in indices] for indices in files]
+        loaded = itertools.chain.from_iterable(_read_ahead(self._load, sources))
         shown = track(order, self._cached.progress_title, show=len(paths) > 1)
         for index, found in zip(shown, loaded, strict=True):
             if isinstance(found, AudioError):
                 outcomes[index] = found
-                continue
-            if isinstance(found[1], _Entry):
+            elif isinstance(found[1], _Entry):
                 keep(index, *found)
-                continue
-            stored, (samples, rate) = found
-            pending.append((index, stored, samples, rate))
-            if (n_pending := n_pending + samples.size) > self._cached.samples_per_update:
-                compute()
-                n_pending = 0
+            else:
+                stored, (samples, rate) = found
+                pending.append((index, stored, samples, rate))
+                if (n_pending := n_pending + samples.size) > self._cached.samples_per_update:
+                    compute()
+                    n_pending = 0
         if pending:
             compute()
         return [outcomes[index] for index in range(len(paths))]
 
     def _load(self, sources: list[Path | Excerpt], cached: bool = True) -> list[Any]:
-        """For each excerpt of one file, which is read once: an error, or its path in the cache with
-        its entry or else its samples and their rate."""
+        """Load excerpts of one file, reading it once. Each result is an ``AudioError``,
+        ``(cache path, entry)`` on a cache hit, or ``(cache path, (samples, rate))`` on a miss."""
         path = file_of(sources[0])
         try:
             content = read_bytes(path)
@@ -356,10 +350,8 @@ class FeatureCache:
             try:
                 samples, rate, n_sequences = decoded(channel_of(source))
                 if n_sequences > 1 and not isinstance(source, Excerpt):
-                    reason = (
-                        f"it holds {n_sequences} sequences, but one was expected. Pass the file "
-                        "itself, with data=arrays or as input=."
-                    )
+                    advice = "Pass the file itself, with data=arrays or as input=."
+                    reason = f"it holds {n_sequences} sequences, but one was expected. {advice}"
                     raise AudioError(source, "unreadable", reason)
                 samples = cut(samples, rate, source)
                 _check_finite(samples, source)

@@ -1,7 +1,7 @@
-"""Keeping the feature cache within its size limit, beside other jobs and with no lock.
+"""Keeping the feature cache within its size limit, without locks, while other jobs use it.
 
 Listing a large cache is slow, so each job appends what it wrote to a ledger, and the cache is
-listed only when that passes the limit. A job that finds an entry gone computes it again.
+listed only when the ledger's total passes the limit. Evicted entries are recomputed on demand.
 """
 
 import contextlib
@@ -18,13 +18,13 @@ from hmmtorch.errors import InputError
 log = logging.getLogger(__name__)
 
 _DEFAULT_GB = 20
-_KEPT = 0.9  # Of the limit, so that the next few jobs need not evict.
+_KEPT = 0.9  # Evict down to this fraction of the limit, so that the next few jobs need not evict.
 # The folder may be a user's, so nothing else in it is touched.
 _FOLDER, _ENTRY = re.compile("[0-9a-f]{16}|[0-9a-f]{2}"), re.compile("[0-9a-f]{30}")
 
 
 def size_limit() -> float:
-    """In bytes."""
+    """The feature cache's size limit, in bytes."""
     text = os.environ.get("HMMTORCH_CACHE_GB") or _DEFAULT_GB
     with contextlib.suppress(ValueError):
         if float(text) >= 0:
@@ -46,7 +46,7 @@ def _entries(folder: Path, depth: int = 0) -> Iterator[tuple[float, int, Path]]:
                 yield from _entries(path, depth + 1)
 
 
-def _recorded(ledger: Path, n_written: int) -> float:
+def _add_to_ledger(ledger: Path, n_written: int) -> float:
     try:
         total = sum(map(int, ledger.read_bytes().split()))
         with ledger.open("a") as file:
@@ -58,7 +58,7 @@ def _recorded(ledger: Path, n_written: int) -> float:
 
 def make_room(root: Path, n_written: int, limit: float, in_use: Callable[[], set[Path]]) -> None:
     """After ``n_written`` bytes were added, remove the least recently used entries if need be."""
-    if _recorded(ledger := root / ".usage", n_written) <= limit:
+    if _add_to_ledger(ledger := root / ".usage", n_written) <= limit:
         return
     with contextlib.suppress(OSError):
         entries, needed = sorted(_entries(root)), in_use()

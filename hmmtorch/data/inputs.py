@@ -45,25 +45,19 @@ def find_recordings(
     """
     path = user_path(source)
 
-    def listed(files: list[Path]) -> list[Utterance]:
-        wanted = not vocabulary and pauses is None
-        if (
-            wanted
-            and path.is_dir()
-            and (found := layouts.listed_transcripts(path, files, encoding))
-        ):
-            return found
-        found = (
-            find_transcripts(files, path if path.is_dir() else None, encoding) if wanted else None
-        )
-        return found or list(map(Utterance, files))
+    def with_transcripts(files: list[Path]) -> list[Utterance]:
+        if vocabulary or pauses is not None:
+            return list(map(Utterance, files))
+        root = path if path.is_dir() else None
+        found = layouts.listed_transcripts(root, files, encoding) if root else None
+        return found or find_transcripts(files, root, encoding) or list(map(Utterance, files))
 
     if path.is_file():
         if Path(path.name.lower().removesuffix(".gz")).suffix in _MANIFESTS:
             return read_manifest(path, labelled=False, encoding=encoding)
         if path.suffix == ".fileids":
             return read_file_ids(path, encoding=encoding)
-        return recordings_in(path) if is_feature_file(path) else listed([path])
+        return recordings_in(path) if is_feature_file(path) else with_transcripts([path])
     if any((path / name).is_file() for name in ("wav.scp", "feats.scp")):
         return read_kaldi_folder(path, labelled=False, features=features, encoding=encoding)
     if path.is_dir() and pauses is not None and label_files(path):
@@ -71,14 +65,12 @@ def find_recordings(
     if path.is_dir():
         found = [Utterance(file, folder_label(file, path)) for file in audio_files(path)]
         if not any(utterance.label in vocabulary for utterance in found):
-            found = listed([utterance.path for utterance in found])
+            found = with_transcripts([utterance.path for utterance in found])
     elif not glob.has_magic(str(path)):
         raise InputError(f"There is no file or folder {source}.")
     else:
         matches = map(Path, sorted(glob.glob(str(path), recursive=True)))  # noqa: PTH207
-        found = listed(recordings_among((x for x in matches if not x.is_dir()), source))
+        found = with_transcripts(recordings_among((x for x in matches if not x.is_dir()), source))
     if not found:
-        raise InputError(
-            f"Found no audio at {source}. Give a manifest, a folder, a glob or a file."
-        )
+        raise InputError(f"Found no audio at {source}. Give a manifest, folder, glob or file.")
     return found

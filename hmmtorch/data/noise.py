@@ -1,4 +1,4 @@
-"""Noise for test recordings, at a stated ratio to the level of their speech."""
+"""Adding noise to test recordings, at a given signal-to-noise ratio."""
 
 import functools
 import hashlib
@@ -25,14 +25,14 @@ log = logging.getLogger(__name__)
 Source = Path | Excerpt
 
 _FRAME_SECONDS, _MARGIN_DB = 0.02, 20.0
-_SHORTEST_FRAMES = 8  # Of speech, so that a click is not taken for all of it.
+_SHORTEST_FRAMES = 8  # The fewest frames of speech, so that a lone click does not set the level.
 _TALKERS, _BABBLE_RECORDINGS = 6, 64
 _DRAWS, _LARGEST_SNR = 20, 200
 
 
 def speech_level(samples: NDArray[Any], rate: int) -> float:
-    """The mean power of the loudest frames, down to 20 dB below that mean, so silence is left out.
-    ITU-T P.56 defines the active speech level in the same circular way."""
+    """The active speech level: the mean power of the frames that are at most 20 dB below that mean.
+    This leaves out silence. ITU-T P.56 has the same circular definition."""
     size = max(1, min(len(samples), round(_FRAME_SECONDS * rate)))
     frames = samples[: len(samples) // size * size].reshape(-1, size).astype(np.float64)
     powers = np.sort(frames.var(1))[::-1]
@@ -50,7 +50,7 @@ def _is_usable(source: Source) -> bool:
 
 
 def _babblers(utterances: Sequence[Utterance], rng: np.random.Generator) -> list[Utterance]:
-    """Some of the recordings, evenly by speaker."""
+    """A random sample of recordings to mix into babble, spread evenly over the speakers."""
     groups = defaultdict(list)
     for index in rng.permutation(len(utterances)):
         groups[utterances[index].speaker].append(utterances[index])
@@ -76,9 +76,8 @@ class Noise:
             self._pool = _babblers(utterances, np.random.default_rng(seed))
         elif kind != "white":
             path = user_path(kind)
-            files = (
-                audio_files(path) if path.is_dir() else [path] * (is_audio(path) and path.exists())
-            )
+            is_audio_file = is_audio(path) and path.exists()
+            files = audio_files(path) if path.is_dir() else [path] if is_audio_file else []
             if not files:
                 raise InputError(f"noise must be white, babble or a folder of audio, not {kind}.")
             self._pool = [*map(Utterance, files)]
@@ -88,20 +87,20 @@ class Noise:
         self._read = functools.lru_cache(_BABBLE_RECORDINGS)(self._resampled)
 
     def __repr__(self) -> str:
-        """It names the folder of the feature cache."""
+        """The feature cache names its subfolder after a hash of this text."""
         return f"Noise({self._kind}, {self._snr}, {self._seed}, {self._digest})"
 
     def _resampled(self, source: Source, rate: int) -> NDArray[Any]:
         from scipy.signal import resample_poly  # It is slow to import.
 
         try:
-            samples, own = read_audio(source)
+            samples, file_rate = read_audio(source)
         except AudioError as error:
             raise InputError(f"A recording of noise cannot be used. {error}") from None
-        samples = resample_poly(samples - samples.mean(), rate, own)
-        return (
-            samples / math.sqrt(speech_level(samples, rate)) if self._kind == "babble" else samples
-        )
+        samples = resample_poly(samples - samples.mean(), rate, file_rate)
+        if self._kind != "babble":
+            return samples
+        return samples / math.sqrt(speech_level(samples, rate))
 
     def _stream(
         self, pool: list[Utterance], size: int, rate: int, rng: np.random.Generator
@@ -135,7 +134,7 @@ class Noise:
 
 
 def check_noise(kind: PathLike | None, snr: float | None) -> bool:
-    """Return True if they ask for any noise."""
+    """Check the ``noise`` and ``snr`` settings, and return True if noise is to be added."""
     if (kind is None) != (snr is None):
         raise InputError(f"noise and snr go together, as in noise=white snr=10. Got {kind}, {snr}.")
     if snr is None or snr == math.inf:

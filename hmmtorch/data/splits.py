@@ -14,12 +14,12 @@ from hmmtorch.errors import InputError, check_choice, check_count, check_number
 
 log = logging.getLogger(__name__)
 
-_ENOUGH_SPEAKERS = 4  # Of a typical label, for a subset to be by speakers.
-_ROUNDING = 0.35  # How far from its fraction a subset may be, so as to have whole speakers.
+_ENOUGH_SPEAKERS = 4  # A subset takes whole speakers if the median label has this many.
+_ROUNDING = 0.35  # The relative error allowed in a subset's size, so as to take whole speakers.
 
 
 class Fold(NamedTuple):
-    """Training and test data.
+    """One split of a corpus into training and test utterances.
 
     Attributes:
         train, test: The utterances of each set.
@@ -95,10 +95,8 @@ def _speaker_folds(utterances: list[Utterance], n_folds: int | None) -> list[Fol
         )
     groups = [speakers[first::n_folds] for first in range(n_folds)]
     tests = [{i for i, u in enumerate(utterances) if u.speaker in group} for group in groups]
-    return [
-        _partition(utterances, test, ", ".join(group))
-        for group, test in zip(groups, tests, strict=True)
-    ]
+    names = map(", ".join, groups)
+    return [_partition(utterances, test, name) for test, name in zip(tests, names, strict=True)]
 
 
 def validation_fold(folds: Sequence[Fold], fraction: float = 0.25, *, seed: int = 0) -> Fold:
@@ -122,7 +120,7 @@ def validation_fold(folds: Sequence[Fold], fraction: float = 0.25, *, seed: int 
 
 
 def _interleaved(keys: Sequence[Any], rng: np.random.Generator) -> NDArray[np.float64]:
-    """A random rank from 0 to 1 for each, such that those with one key are evenly spread."""
+    """A random rank from 0 to 1 for each of ``keys``. The ranks of equal keys are evenly spread."""
     groups, ranks = defaultdict(list), np.empty(len(keys))
     for index, key in enumerate(keys):
         groups[key].append(index)
@@ -132,9 +130,9 @@ def _interleaved(keys: Sequence[Any], rng: np.random.Generator) -> NDArray[np.fl
 
 
 def training_subset(fold: Fold, fraction: float, seed: int) -> Fold:
-    """The fold with about ``fraction`` of its training recordings, and one at least of each label.
+    """The fold with about ``fraction`` of its training recordings, and at least one of each label.
 
-    They are the first in an order that depends only on ``seed``, so the subsets are nested.
+    Recordings are taken in an order that depends only on ``seed``, so the subsets are nested.
     """
     if fraction == 1:
         return fold
@@ -142,8 +140,8 @@ def training_subset(fold: Fold, fraction: float, seed: int) -> Fold:
     speakers = [u.speaker for u in fold.train]
     ranks = _interleaved([*zip(labels, speakers, strict=True)], rng)
     order, size = ranks.argsort(), fraction * len(fold.train)
-    sayers = Counter(label for label, _ in {*zip(labels, speakers, strict=True)})
-    if None not in speakers and statistics.median(sayers.values()) >= _ENOUGH_SPEAKERS:
+    n_speakers = Counter(label for label, _ in {*zip(labels, speakers, strict=True)})
+    if None not in speakers and statistics.median(n_speakers.values()) >= _ENOUGH_SPEAKERS:
         names, numbers = np.unique(np.array(speakers), return_inverse=True)
         places = rng.permutation(len(names))[numbers]
         order, ends = np.lexsort((ranks, places)), np.bincount(places).cumsum()
@@ -181,8 +179,8 @@ def split_corpus(
         test_fraction: The fraction of each label that a random split tests on.
         n_folds: The number of folds in a split by speaker. By default, one per speaker.
         train_fraction: Train on this much of the training data, by whole speakers if there are
-            enough. A smaller fraction is part of a larger one, and has every label.
-        seed: Seeds the random split, and the choice of that fraction.
+            enough. Smaller subsets are nested in larger ones, and each has every label.
+        seed: Seeds the random split, and the subset that ``train_fraction`` keeps.
 
     Example:
         >>> import hmmtorch as ht
@@ -204,13 +202,10 @@ def split_corpus(
         raise InputError(f"{corpus.name} has no training recordings.")
     else:
         folds = [Fold(corpus.train, corpus.test)]
-        shared = {str(u.speaker) for u in corpus.train if u.speaker} & {
-            u.speaker for u in corpus.test
-        }
+        train_speakers = {str(u.speaker) for u in corpus.train if u.speaker}
+        shared = train_speakers & {u.speaker for u in corpus.test}
         if shared and not corpus.same_speakers:
-            message = (
-                "%d test speakers, such as %s, are also in training, so results are optimistic."
-            )
-            log.warning(message, len(shared), min(shared))
+            text = "%d test speakers, such as %s, are also in training, so results are optimistic."
+            log.warning(text, len(shared), min(shared))
     subsets = (training_subset(fold, train_fraction, seed) for fold in folds)
     return [fold._replace(language=corpus.language) for fold in subsets]

@@ -36,7 +36,7 @@ class _Recording(NamedTuple):
 
 
 class Utterance(_Recording):
-    """One recording. Its times are in seconds from its own start.
+    """One recording and its labels. Annotated times are in seconds from the utterance's start.
 
     Attributes:
         path: The audio or feature file.
@@ -45,11 +45,11 @@ class Utterance(_Recording):
         name: Its name in results, if not ``path``: the path as the user wrote it, or an id.
         segments: The start time of each segment (one per HMM state) of the word, if annotated.
         phones: Its phones and their times, if annotated.
-        within: Its start and end in the file, if it is only part of it. In frames for features.
-            If it is only one channel, that follows them, counted from 0. For some of a file's
-            features, it is the ``range`` of their columns.
-        columns: Its manifest's other columns, by which errors are broken down. It is set on the
-            object, and is not one of the named tuple's fields, which are those above, in order.
+        within: ``(start, end)`` in the file, if the utterance is only part of it: in seconds for
+            audio, and in frames for features. An optional third item selects an audio channel,
+            counted from 0, or a ``range`` of feature columns.
+        columns: The manifest's extra columns, by which errors are broken down. This is an
+            ordinary attribute. Only the others above are fields of the named tuple.
     """
 
     columns: Mapping[str, str] = MappingProxyType({})
@@ -62,6 +62,7 @@ class Utterance(_Recording):
 
     @property
     def source(self) -> Path | Excerpt:
+        """What to pass to ``read_audio``: ``path``, or the excerpt that ``within`` selects."""
         return self.path if self.within is None else Excerpt(self.path, *self.within)
 
 
@@ -110,21 +111,20 @@ def are_sentences(utterances: Sequence[Utterance]) -> bool:
     return 2 * sentences > len(counts)
 
 
-def _in_words(character: str) -> bool:
+def _is_word_character(character: str) -> bool:
     """Many scripts need combining marks, and some need joiners."""
     return unicodedata.category(character)[0] in "LMN" or character in "-_.\u200c\u200d"
 
 
-def _telling_stems(paths: Collection[Path]) -> dict[Path, str]:
-    """Each file's stem, after as many of its folders as tell it from the others of that stem."""
+def _distinct_stems(paths: Collection[Path]) -> dict[Path, str]:
+    """Each file's stem, prefixed with enough of its folders to tell apart files of equal stem."""
     groups, stems = defaultdict(list), dict[Path, str]()
     for path in paths:
         groups[path.stem].append(path)
     for stem, own in groups.items():
         folders = {path.parent.parts for path in own}
-        depth = next(
-            n for n in itertools.count(1) if len({x[-n:] for x in folders}) == len(folders)
-        )
+        depths = (n for n in itertools.count(1) if len({x[-n:] for x in folders}) == len(folders))
+        depth = next(depths)
         stems |= {x: "_".join([*x.parent.parts[-depth:], stem]) if own[1:] else stem for x in own}
     return stems
 
@@ -132,16 +132,13 @@ def _telling_stems(paths: Collection[Path]) -> dict[Path, str]:
 def unique_ids(utterances: Sequence[Utterance]) -> list[str]:
     """A unique id per utterance that is safe as a file name: its name, or its file's stem."""
     ids, taken, counts = [], set(), Counter(utterance.path for utterance in utterances)
-    stems, repeats = _telling_stems(counts), Counter[str]()
+    stems, repeats = _distinct_stems(counts), Counter[str]()
     for utterance in utterances:
         path, name = utterance.path, utterance.name or ""
-        plain = (
-            stems[path]
-            if counts[path] == 1 or stems[path] != path.stem
-            else f"{path.parent.name}_{path.stem}"
-        )
+        distinct = counts[path] == 1 or stems[path] != path.stem
+        plain = stems[path] if distinct else f"{path.parent.name}_{path.stem}"
         text = name if name and not name.endswith(path.name) else plain
-        letters = (x if _in_words(x) else "_" for x in unicodedata.normalize("NFC", text))
+        letters = (x if _is_word_character(x) else "_" for x in unicodedata.normalize("NFC", text))
         base = wanted = "".join(letters)[-100:].encode()[-200:].decode(errors="ignore")
         while wanted.casefold() in taken:
             repeats[base.casefold()] += 1

@@ -41,20 +41,17 @@ class _Reader:
 
     def header(self) -> list[str]:
         """Read the counts, and return the line after them."""
+        path = self.path
         if not any(fields == ["\\data\\"] for _, fields in self.lines):
-            raise InputError(
-                f"{self.path} has no line \\data\\, so it is not an ARPA language model."
-            )
+            raise InputError(f"{path} has no line \\data\\, so it is not an ARPA language model.")
         for line, fields in self.lines:
             if count := re.fullmatch(r"ngram(\d{1,3})=(\d{1,18})", "".join(fields)):
                 self.declared[int(count[1])] = int(count[2])
             elif fields[0].startswith("\\"):
                 return fields
             else:
-                raise InputError(
-                    f"{self.path}, line {line}, must be a header such as 'ngram 1=100' or "
-                    "'\\1-grams:'."
-                )
+                examples = "'ngram 1=100' or '\\1-grams:'"
+                raise InputError(f"{path}, line {line}, must be a header such as {examples}.")
         return []
 
     def section(self, order: int) -> tuple[Grams, list[str]]:
@@ -78,9 +75,8 @@ class _Reader:
             try:
                 words.extend([numbers[word] for word in fields[1 : order + 1]])
             except KeyError as error:
-                raise InputError(
-                    f"{path}, line {line}, has a {order}-gram with {error}, which has no unigram."
-                ) from None
+                problem = f"has a {order}-gram with {error}, which has no unigram"
+                raise InputError(f"{path}, line {line}, {problem}.") from None
         columns = np.asarray(values).reshape(-1, 2).T
         return Grams(np.asarray(words).reshape(-1, order), *columns), after
 

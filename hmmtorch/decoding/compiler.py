@@ -1,7 +1,6 @@
 """Compiling transcripts and language models into graphs of HMM states. No scores are involved."""
 
 import hashlib
-import itertools
 import weakref
 from collections.abc import Callable, Collection, Hashable, Iterable
 from functools import cached_property
@@ -24,8 +23,8 @@ T = TypeVar("T")
 
 _MAX_CACHED_NODES = 1_500_000  # About 170 MB, or the transcripts of 6 hours of speech.
 _ASSUMED_WORDS = 200  # For sizing batches before the language model is estimated.
-_CROSS_WORD_GROWTH = 16  # Of a decoding graph, roughly.
-# By a digest of their inputs, so that the systems of a comparison share one.
+_CROSS_WORD_GROWTH = 16  # Roughly how many times larger cross-word contexts make a graph.
+# Lexical trees, by a hash of their inputs, so that the systems in a comparison can share a tree.
 _TREES: "weakref.WeakValueDictionary[bytes, LexicalTree]" = weakref.WeakValueDictionary()
 
 
@@ -41,7 +40,7 @@ class Latest(dict[str, Any]):
 
 
 class Weights(NamedTuple):
-    """What multiplies the language model's log probabilities, and what each word costs."""
+    """The language model's weight, and the penalty per word."""
 
     lm_weight: float
     insertion_penalty: float
@@ -50,7 +49,7 @@ class Weights(NamedTuple):
 class GraphCompiler:
     """Expands words into the states of their ``units``, with optional silences between them.
 
-    A word that ``lexicon`` lacks is the garbage model, if the units have one.
+    A word that is not in ``lexicon`` gets the garbage model, if the units have one.
     """
 
     def __init__(
@@ -64,11 +63,10 @@ class GraphCompiler:
         self._n_cached_nodes = 0
 
     def seen_pronunciations(self, word: str) -> list[Phones]:
-        """Omit those with an unseen phone, whose broad model would match any unfamiliar sound."""
-        variants = self.lexicon.pronunciations[word]
-        return [
-            x for x in variants if self._unseen_phones.isdisjoint(x) and self._as_spoken(x) is x
-        ]
+        """A word's pronunciations, except untrained fillers and those with a phone unseen in
+        training, whose broad model would match any unfamiliar sound."""
+        seen = filter(self._unseen_phones.isdisjoint, self.lexicon.pronunciations[word])
+        return [phones for phones in seen if self._as_spoken(phones) is phones]
 
     def _as_spoken(self, phones: Phones) -> Phones:
         """A filler is silence or garbage, unless the model was trained on it as a phone."""
@@ -78,7 +76,7 @@ class GraphCompiler:
         return (filler,) if untrained and (filler == SILENCE or self.units.garbage) else phones
 
     def pronunciations(self, word: str) -> list[Phones]:
-        """Those that a transcript's ``word`` is given."""
+        """The pronunciations with which a transcript's ``word`` is aligned."""
         if self.units.garbage and word not in self.lexicon.pronunciations:
             return [(GARBAGE,)]
         variants = [*map(self._as_spoken, self.lexicon.pronunciations[word])]
@@ -89,13 +87,12 @@ class GraphCompiler:
     ) -> Network:
         """``expand_grammar``, by default with this compiler's ``units``."""
         silence_prob = self.silence_prob or float(not grammar.words)  # No words: all is silence.
-        return expand_grammar(
-            grammar, self.pronunciations, units or self.units, silence_prob, weight
-        )
+        units = units or self.units
+        return expand_grammar(grammar, self.pronunciations, units, silence_prob, weight)
 
     def networks(self, transcripts: Iterable[Words | None], weight: float = 1.0) -> list[Network]:
         """Each transcript's network. For None, it is a free loop over all the units."""
-        return list(map(self._network, transcripts, itertools.repeat(weight)))
+        return [self._network(words, weight) for words in transcripts]
 
     def _network(self, words: Words | None, weight: float) -> Network:
         if (network := self._networks.get((words, weight))) is None:
@@ -109,9 +106,9 @@ class GraphCompiler:
 
 
 class WordGraphs:
-    """The graphs of all the sentences of a language model, each compiled when it is first used.
+    """The decoding graphs of a language model, each compiled when it is first used.
 
-    Until ``model`` is estimated it is just its order, and only the graphs' sizes are known.
+    Before estimation, ``model`` is just the n-gram order, and only the graphs' sizes are known.
     """
 
     def __init__(self, compiler: GraphCompiler, model: LanguageModel | int) -> None:

@@ -83,9 +83,8 @@ class EditRules(Component):
             lenient: Count a word's ``equivalents`` as correct.
         """
         # Libraries such as rapidfuzz have weighted edits, but no sets of equivalent words.
-        reference, hypothesis = (
-            [x for x in split_transcript(y) if x not in self.pauses] for y in (spoken, recognised)
-        )
+        texts = map(split_transcript, (spoken, recognised))
+        reference, hypothesis = ([x for x in text if x not in self.pauses] for text in texts)
         substitution, gap = _PHONE_COSTS if self.of_phones else _WORD_COSTS
         words = np.array(hypothesis, str)
         row = gaps = gap * np.arange(len(hypothesis) + 1)
@@ -104,7 +103,8 @@ class EditRules(Component):
         return pairs[::-1]
 
     def edits(self, spoken: str, recognised: str, *, lenient: bool = False) -> Edits:
-        """Count the edits in :meth:`pairs` of ``spoken`` and ``recognised``, given ``lenient``."""
+        """Count correct, substituted, deleted and inserted words. ``spoken``, ``recognised`` and
+        ``lenient`` are as for :meth:`pairs`."""
         return self.count(self.pairs(spoken, recognised, lenient=lenient), lenient=lenient)
 
     def count(self, pairs: Sequence[Pair], *, lenient: bool = False) -> Edits:

@@ -35,16 +35,16 @@ class LanguageModel(Component):
     Args:
         words: The vocabulary, without ``<s>`` and ``</s>``.
         n_bigrams: The number of bigrams to allocate, for loading a checkpoint.
-        n_longer: The number of longer n-grams, likewise. With any, storage is in 32 bits.
+        n_longer: The number of longer n-grams to allocate. If above 0, all tables are 32-bit.
 
     Attributes:
         table: Each word's unigram log probability and log back-off weight, ``(n_words + 1, 2)``.
             The last row has the log probability of ``</s>`` and the back-off weight of ``<s>``.
         pairs: Each bigram's history and word, as rows of ``table``, ``(n_bigrams, 2)``.
-        bigrams: Their log probabilities, ``(n_bigrams,)``.
+        bigrams: The bigrams' log probabilities, ``(n_bigrams,)``.
         longer: Each longer n-gram's history and last word, ``(n_longer, 2)``. A history is a row
             of ``table``, ``pairs`` and ``longer``, counted through all three.
-        longer_log_probs: Their log probabilities, ``(n_longer,)``.
+        longer_log_probs: The longer n-grams' log probabilities, ``(n_longer,)``.
         longer_back_offs: The log back-off weights of the bigrams, then of the longer n-grams.
 
     Example:
@@ -69,9 +69,8 @@ class LanguageModel(Component):
         self.n_bigrams = check_count("n_bigrams", n_bigrams, minimum=0)
         self.n_longer = check_count("n_longer", n_longer, minimum=0)
         if isinstance(words, str) or not words or len({*words, START, END}) < len(words) + 2:
-            raise InputError(
-                f"words must be a non-empty list of distinct words, without {START} or {END}."
-            )
+            wanted = f"a non-empty list of distinct words, without {START} or {END}"
+            raise InputError(f"words must be {wanted}.")
         dtype = torch.float32 if n_longer else widest_dtype(torch.get_default_device())
         uniform = torch.tensor([-math.log(len(words) + 1), 0.0], dtype=dtype)
         integers = torch.int32 if n_longer else torch.int64
@@ -126,7 +125,7 @@ class LanguageModel(Component):
         return model
 
     def up_to_bigrams(self) -> "LanguageModel":
-        """Internal: this model less its longer n-grams, for a search that cannot hold them."""
+        """Internal: this model's unigrams and bigrams alone, for the exact search."""
         if not self.n_longer:
             return self
         warnings.warn(
@@ -189,10 +188,12 @@ class LanguageModel(Component):
 
     @cached_property
     def unigrams(self) -> dict[str, float]:
+        """The unigram log probability of each word, and of ``</s>``."""
         return dict(zip([*self.words, END], self.table[:, 0].tolist(), strict=True))
 
     @cached_property
     def back_offs(self) -> dict[str, float]:
+        """The log back-off weight of each word, and of ``<s>``."""
         return dict(zip([*self.words, START], self.table[:, 1].tolist(), strict=True))
 
     @cached_property
@@ -205,19 +206,17 @@ class LanguageModel(Component):
         return found
 
     def _split(self, text: str) -> list[str]:
-        """A word of the model may hold a space from outside ASCII, such as a no-break one."""
+        """Split at spaces, but keep whole a known word that contains a non-ASCII space."""
         tokens = re.findall(r"\S+", text, re.ASCII)
-        return [
-            x for token in tokens for x in ([token] if token in self.numbers else token.split())
-        ]
+        groups = ([token] if token in self.numbers else token.split() for token in tokens)
+        return [word for group in groups for word in group]
 
     def log_next(self, history: str, word: str) -> float:
-        """The log probability that ``word`` follows ``history``: words with spaces between them."""
+        """The log probability that ``word`` follows ``history``, a space-separated string."""
         if word == START or word not in self.numbers:
             return -math.inf
-        known = itertools.takewhile(
-            lambda x: x != END and x in self.numbers, self._split(history)[::-1]
-        )
+        latest_first = self._split(history)[::-1]
+        known = itertools.takewhile(lambda x: x != END and x in self.numbers, latest_first)
         words = [self.numbers[x] for x in (word, *known)][: max(2, self.trie.order)]
         return float(self.trie.follow(np.array([words[::-1]]))[0][0])
 
@@ -234,6 +233,5 @@ class LanguageModel(Component):
         return float(log_probs.sum())
 
     def repr_settings(self) -> dict[str, Any]:
-        return {"n_words": len(self.words)} | {
-            x: y for x, y in self.settings().items() if x != "words"
-        }
+        sizes = {name: value for name, value in self.settings().items() if name != "words"}
+        return {"n_words": len(self.words)} | sizes

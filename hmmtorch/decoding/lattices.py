@@ -1,4 +1,4 @@
-"""What a beam search leaves: its best path, the close alternatives, and their posteriors."""
+"""The lattices that beam search produces: best paths, N-best lists and posteriors."""
 
 import heapq
 import math
@@ -29,14 +29,14 @@ class Alternatives(NamedTuple):
 
 
 class Lattice(NamedTuple):
-    """Links in time order. Each leads from its origin, or the start (-1), to its winner.
+    """The close alternatives of a beam search, as links in time order.
 
     Attributes:
-        links: Origin, label, frame and winner, ``(n, 4)``. The last ones end the path, and have
-            the label -1.
-        gaps: How much worse than its winner each is. Along a path, they sum to how much worse it
-            is than the best.
-        score: The best path's.
+        links: Origin, label, frame and winner, ``(n, 4)``. The origin is the preceding link, or -1
+            at the start. The winner is the best link to the same point. Final links have label -1.
+        gaps: How far each link scores below its winner. A path's gaps sum to how far the path
+            scores below the best path.
+        score: The best path's log score.
         acoustic, language: In a lattice of words, each link's two log scores, with no weight or
             penalty. Each sums along a path to that path's total. ``language`` has the word's
             probability and its pronunciation's, and ``acoustic`` the rest. A link's ``acoustic``
@@ -50,7 +50,7 @@ class Lattice(NamedTuple):
     language: Array | None = None
 
     def best_path(self) -> tuple[Array, Array]:
-        """Its labels, and their frames."""
+        """The best path's labels, and their frames."""
         origins, path = self.links[:, 0].tolist(), []
         link = origins[self.links[-1, 3]]
         while link >= 0:
@@ -98,7 +98,7 @@ class Lattice(NamedTuple):
 
 
 class Posteriors:
-    """Of a ``lattice``'s paths, whose scores are multiplied by ``scale``."""
+    """Posterior probabilities in a ``lattice``, whose path scores are multiplied by ``scale``."""
 
     def __init__(self, lattice: Lattice, scale: float) -> None:
         from hmmtorch.kernels.cpu.lattices import log_posteriors

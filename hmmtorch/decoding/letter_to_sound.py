@@ -23,8 +23,8 @@ Phones = tuple[str, ...]
 
 _ORDER, _ITERATIONS = 6, 4
 _BEAM, _MAX_ACTIVE = 11.0, 24
-_LONGEST = 40  # Letters or phones. Longer entries are phrases.
-_MOST_SYMBOLS = 400  # Letters, or phones. A script with more is not an alphabet.
+_LONGEST = 40  # The most letters, or phones, in a word. Longer entries are phrases.
+_MOST_SYMBOLS = 400  # The most distinct letters, or phones. A script with more is not an alphabet.
 _EM_ENTRIES = 6_000
 _BATCH = 4096
 _UNLIKE_ONE = -2.0  # A letter's log weight for each phone more or fewer than one.
@@ -32,7 +32,7 @@ _MARKER = 1 << 62
 
 
 class _Batch(NamedTuple):
-    """Entries with as many phones as each other. A state is the number of phones that have been
+    """Lexicon entries with equal numbers of phones. A state is the number of phones that have been
     read, and how many of them the frame's letter stands for.
 
     Attributes:
@@ -56,9 +56,8 @@ def _numbered(rows: Sequence[Sequence[str]]) -> tuple[list[str], Array]:
     numbers = defaultdict(lambda: -1, zip(common, itertools.count(1)))
     lengths = np.fromiter(map(len, rows), int)
     table = np.zeros((len(rows), _LONGEST), np.int16)
-    table[np.arange(_LONGEST) < lengths[:, None]] = np.fromiter(
-        map(numbers.__getitem__, symbols), int
-    )
+    values = np.fromiter(map(numbers.__getitem__, symbols), int)
+    table[np.arange(_LONGEST) < lengths[:, None]] = values
     return common, table
 
 
@@ -74,9 +73,8 @@ def _batches(letters: Array, phones: Array) -> Iterator[_Batch]:
         for state, (stop, n) in enumerate(states):
             digits[stop - n : stop, state] = (_MOST_SYMBOLS + 1) ** np.arange(n)
         own = np.flatnonzero(sizes == size)
-        for rows in np.array_split(
-            own[lengths[own].argsort(kind="stable")], 1 + len(own) // _BATCH
-        ):
+        by_length = own[lengths[own].argsort(kind="stable")]
+        for rows in np.array_split(by_length, 1 + len(own) // _BATCH):
             spelt = letters[rows, : lengths[rows[-1]]].astype(np.int64), lengths[rows]
             runs, prior = phones[rows, :size] @ digits, _UNLIKE_ONE * (taken - 1).abs()
             yield _Batch(torch.from_numpy(spelt[0]), torch.from_numpy(spelt[1]), runs, graph, prior)
@@ -92,12 +90,11 @@ def _aligned(letters: Array, phones: Array) -> tuple[Array, list[Array]]:
     runs = np.union1d(runs, np.unique(phones))
 
     def graphones(batch: _Batch) -> tuple[Tensor, Tensor]:
-        """Each frame's in each state, and the states' log weights."""
+        """The graphone of each letter in each state, and the states' log weights."""
         found = runs.searchsorted(batch.runs).clip(max=len(runs) - 1)
         prior = batch.prior + torch.from_numpy(runs[found] == batch.runs).float().log()
-        return len(runs) * batch.letters[..., None] + torch.from_numpy(found)[:, None], prior[
-            :, None
-        ]
+        numbers = len(runs) * batch.letters[..., None] + torch.from_numpy(found)[:, None]
+        return numbers, prior[:, None]
 
     table = torch.zeros((int(letters.max()) + 1) * len(runs), dtype=torch.float32, device="cpu")
     numbered = [(x, *graphones(x)) for x in sample]
@@ -122,12 +119,12 @@ def _ranks(groups: Array) -> Array:
 
 
 def spelling_of(word: str) -> str:
-    """In lower case, with accents and the parts of a Korean syllable as letters of their own."""
+    """``word`` in lower case, with accents and parts of Korean syllables as separate letters."""
     return unicodedata.normalize("NFD", word.lower())
 
 
 class LetterToSound:
-    """Learns from ``entries``, each a word and one of its pronunciations."""
+    """A grapheme-to-phoneme model, trained on ``entries``: pairs of a word and its phones."""
 
     def __init__(self, entries: Iterable[tuple[str, Phones]]) -> None:
         spelt = ((spelling_of(word), phones) for word, phones in entries)
@@ -137,9 +134,8 @@ class LetterToSound:
         if (common := (letters >= 0).all(1) & (phones >= 0).all(1)).any():
             runs, aligned = _aligned(letters[common], phones[common])
             # Words are read backwards, since an ending tells more of the stress than a start does.
-            marked = [
-                np.pad(x[:, ::-1], ((0, 0), (0, 1)), constant_values=_MARKER) for x in aligned
-            ]
+            backwards = (x[:, ::-1] for x in aligned)
+            marked = [np.pad(x, ((0, 0), (0, 1)), constant_values=_MARKER) for x in backwards]
             text = np.concatenate([[_MARKER], *(x[x >= 0] for x in marked)])
             graphones = np.unique(text)
             self._letters, own = np.divmod(graphones[:-1], len(runs))
@@ -151,13 +147,13 @@ class LetterToSound:
             self._trie = Trie(len(graphones), *arrays)
 
     def _numbers(self, word: str) -> list[int]:
-        """Empty if it has a letter or digit that the lexicon has not. Accents are dropped."""
+        """A word's letter ids, reversed, or [] if any is unknown. Unknown accents are dropped."""
         needed = [x for x in spelling_of(word) if x in self._alphabet or x.isalnum()]
         known = len(needed) <= _LONGEST and all(x in self._alphabet for x in needed)
         return [self._alphabet[x] for x in needed[::-1]] if known else []
 
     def _search(self, words: Sequence[list[int]], n: int) -> list[list[Phones]]:
-        """A beam search of them all at once. They have one length."""
+        """The ``n`` best pronunciations of ``words`` of equal length, by one beam search."""
         letters, marker = np.array(words), self._trie.n_words - 1
         owners, scores = np.arange(len(words)), np.zeros(len(words))
         histories, paths = np.full(len(words), marker), np.zeros((len(words), 0), np.int64)

@@ -4,8 +4,8 @@ A word is known on entering its last phone. Before that, each node looks ahead t
 pronunciations below it. First phones have a copy for each left neighbour. Last phones fan out by
 right neighbour, and words that end alike share a fan.
 
-A path in a fan or a silence has paid nothing for its next word, and would crowd out those that
-have. So it pays a deposit, by the likeliest word that can come next, and gets it back on leaving.
+A path in a fan or a silence has no language model score for its next word yet, and would crowd out
+paths that do. So it carries a look-ahead cost, from the likeliest next word, until it leaves.
 """
 
 import functools
@@ -31,7 +31,7 @@ Phones = tuple[str, ...]
 Leaf = tuple[Phones, str]
 
 _START = 0  # A node that no arc enters.
-_DEPOSIT = 0.8  # Of a unigram's cost, since its history may make it likelier.
+_LOOK_AHEAD = 0.8  # The share of a unigram's cost to charge, since a history may make it likelier.
 
 
 @functools.cache
@@ -41,8 +41,8 @@ def _moves_by_position(topology: Topology) -> list[list[Move]]:
 
 
 class _Builder:
-    def __init__(self, units: Units, deposits: Mapping[str, float]) -> None:
-        self.by_edge, self.deposits = deposits, dict[int, float]()
+    def __init__(self, units: Units, look_ahead: Mapping[str, float]) -> None:
+        self.by_edge, self.by_node = look_ahead, dict[int, float]()  # Look-ahead costs.
         self.units, self.neighbours = units, sorted({"", *map(units.edge, units.phones)})
         self.states, self.lows, self.highs = array("i", [0]), array("i", [-1]), array("i", [0])
         self.arcs, self.log_weights = array("i"), array("f")
@@ -103,7 +103,7 @@ class _Builder:
             firsts[states[0]] = nodes[0]
             self.exits += [(nodes[i], self.units.edge(phone), right) for i in topology.exits]
             for node in nodes:
-                self.deposits[node] = min(self.deposits.get(node, math.inf), self.by_edge[right])
+                self.by_node[node] = min(self.by_node.get(node, math.inf), self.by_edge[right])
         return [firsts[state] for state in sorted(firsts)]
 
     def add_ending(self, sources: list[int], phones: Phones, left: str, leaf: int) -> None:
@@ -134,20 +134,15 @@ class _Builder:
 
 
 def lexical_tree(
-    leaves: Sequence[Leaf],
-    unigrams: Sequence[float],
-    units: Units,
-    silence_prob: float,
-    weight: float,
+    leaves: Sequence[Leaf], unigrams: list[float], units: Units, silence_prob: float, weight: float
 ) -> SearchGraph:
     """The graph of any sequence of the sorted ``leaves``, whose log probabilities are ``unigrams``.
-
-    The rest is as for ``expand_grammar``.
-    """
+    The other arguments are as for ``expand_grammar``."""
     ranked = sorted(zip(unigrams, (phones[0] for phones, _ in leaves), strict=True))
     by_edge = dict.fromkeys(map(units.edge, units.phones), ranked[0][0])
     by_edge |= {units.edge(phone): value for value, phone in ranked} | {"": ranked[-1][0]}
-    tree = _Builder(units, {edge: -_DEPOSIT * weight * max(x, -30) for edge, x in by_edge.items()})
+    costs = {edge: -_LOOK_AHEAD * weight * max(x, -30) for edge, x in by_edge.items()}
+    tree = _Builder(units, costs)
     log_silence, log_no_silence = silence_weights(silence_prob, weight)
     numbered = enumerate(phones for phones, _ in leaves)
     for head, group in itertools.groupby(numbered, lambda leaf: leaf[1][:2]):
@@ -168,7 +163,7 @@ def lexical_tree(
     sources, targets, labels, kinds = np.asarray(tree.arcs).reshape(-1, 4).T
     moves = np.where(sources > _START, move_index(states[sources.clip(min=0)], kinds), NO_MOVE)
     paid = np.zeros(len(states) + len(tree.junctions))  # Junctions count from the end.
-    paid[list(tree.deposits)], paid[pause] = list(tree.deposits.values()), tree.by_edge[""]
+    paid[list(tree.by_node)], paid[pause] = list(tree.by_node.values()), tree.by_edge[""]
     log_weights = np.asarray(tree.log_weights) + paid[sources] - paid[targets]
     log_end += paid[: len(states)]
     arcs = sources, targets, moves, log_weights, len(tree.junctions)
@@ -179,7 +174,7 @@ def lexical_tree(
 def leaf_histories(
     model: LanguageModel, leaves: Sequence[Leaf], weight: float, penalty: float
 ) -> Histories:
-    """``model`` over ``leaves``, then one more for the sentence end.
+    """The language model as the beam kernels take it: over ``leaves``, and the sentence end.
 
     History 0 is empty, and the others are the trie's entries, from 1. A history is cut to its
     longest part that some n-gram continues, but keeps its last word, so that lattices do.
@@ -209,9 +204,8 @@ def leaf_histories(
     suffixes = np.append(-1, trie.suffixes[:n_histories] + 1)
     back_offs = np.append(0, weight * trie.back_offs[:n_histories]).astype(np.float32)
     parts = firsts, suffixes, back_offs, own, nexts[entries] + 1, maxima
-    return Histories(
-        *(x if x.is_floating_point() else x.int() for x in map(torch.from_numpy, parts))
-    )
+    tensors = map(torch.from_numpy, parts)
+    return Histories(*(x if x.is_floating_point() else x.int() for x in tensors))
 
 
 class LexicalTree:
@@ -238,10 +232,8 @@ class LexicalTree:
 
     def lattices(self, scores: Scores, pruning: Pruning) -> list[Lattice | None]:
         """Each sequence's lattice, whose labels index the language model's ``words``."""
-        language = self._histories, self._first_history
-        return [
-            x and self._of_words(x) for x in beam_search(scores, self._graph, pruning, language)
-        ]
+        found = beam_search(scores, self._graph, pruning, (self._histories, self._first_history))
+        return [lattice and self._of_words(lattice) for lattice in found]
 
     def _of_words(self, lattice: Lattice) -> Lattice:
         from hmmtorch.kernels.cpu.lattices import language_scores

@@ -40,18 +40,15 @@ class Lexicon(Component):
     def __init__(self, entries: Mapping[str, Any] | Iterable[Sequence[Any]]) -> None:
         super().__init__()
         self.pronunciations: dict[str, list[tuple[str, ...]]] = {}
-        pairs: Iterable[Sequence[Any]] = (
-            entries.items() if isinstance(entries, Mapping) else entries
-        )
+        pairs: Iterable[Any] = entries.items() if isinstance(entries, Mapping) else entries
         for word, given in pairs:
             if not isinstance(word, str) or not re.fullmatch(r"\S+", word, re.ASCII):
                 raise InputError(f"A word must be a string with no spaces, not {word!r}.")
             variants = self.pronunciations.setdefault(word, [])
             for text in given if isinstance(given, list | tuple) and given else [given]:
                 if not isinstance(text, str) or not text.split():
-                    raise InputError(
-                        f"The phones of {word!r} must be a string such as 'T UW', not {text!r}."
-                    )
+                    wanted = "a string such as 'T UW'"
+                    raise InputError(f"The phones of {word!r} must be {wanted}, not {text!r}.")
                 if (phones := tuple(text.split())) not in variants:
                     variants.append(phones)
         if not self.pronunciations:
@@ -78,9 +75,9 @@ class Lexicon(Component):
 
     @property
     def phones(self) -> list[str]:
-        return sorted(
-            {x for variants in self.pronunciations.values() for phones in variants for x in phones}
-        )
+        """The distinct phones of all the pronunciations, sorted."""
+        variants = (phones for entry in self.pronunciations.values() for phones in entry)
+        return sorted({phone for phones in variants for phone in phones})
 
     @cached_property
     def _spellings(self) -> Spellings:
@@ -89,8 +86,8 @@ class Lexicon(Component):
     def match(self, words: Iterable[str]) -> tuple[str, ...]:
         """The lexicon's spellings of a transcript's ``words``, whatever their case and punctuation.
 
-        A word that it lacks is kept, without its punctuation. An unknown compound is split, and so
-        are clitics, and text in a script with no spaces. Whatever is in brackets is one word.
+        An unknown word is kept, without its punctuation. Unknown compounds, clitics and text in a
+        script with no spaces are split into words. Text in brackets counts as one word.
         """
         return tuple(self._spellings.match(words))
 
@@ -100,12 +97,14 @@ class Lexicon(Component):
         return LetterToSound((x, phones) for x in words for phones in self.pronunciations[x])
 
     def with_guesses(self, words: Iterable[str], n_best: int = 3) -> "Lexicon":
-        """A copy that also has those of ``words`` that this lexicon lacks, pronounced as its own
-        words suggest. Markup is not added, nor is a word with a letter that none of those has.
+        """A copy of this lexicon with guessed pronunciations for the ``words`` that it lacks.
+
+        Guesses come from a letter-to-sound model trained on the lexicon. Markup such as
+        ``[laughter]`` is not added, nor is a word with a letter that the lexicon never uses.
 
         Args:
-            words: Their spellings.
-            n_best: The most pronunciations for each. The likeliest comes first.
+            words: The words to add, as they are spelled.
+            n_best: The most pronunciations per word. The likeliest comes first.
 
         Example:
             >>> import hmmtorch as ht
@@ -119,12 +118,11 @@ class Lexicon(Component):
             raise InputError(f"words must be a list of strings, not {words!r:.80}.")
         new = [x for x in words if x not in self.pronunciations and not is_markup(x)]
         guesses = self._letter_to_sound.guesses(new, n_best) if new else {}
-        return self.updated(
-            Lexicon({x: [*map(" ".join, y)] for x, y in guesses.items()}) if guesses else None
-        )
+        entries = {word: [*map(" ".join, variants)] for word, variants in guesses.items()}
+        return self.updated(Lexicon(entries) if entries else None)
 
     def updated(self, other: "Lexicon | None") -> "Lexicon":
-        """Internal: a copy in which ``other``'s words have its pronunciations."""
+        """Internal: a copy with ``other``'s entries added, replacing those of the same words."""
         lexicon = copy.copy(self)
         lexicon.pronunciations = self.pronunciations | (other.pronunciations if other else {})
         return lexicon
@@ -139,14 +137,12 @@ class Lexicon(Component):
             if word not in self.pronunciations:
                 similar = [x for x in self.pronunciations if x.casefold() == word.casefold()]
                 advice = f"It has {similar[0]!r}: case matters." if similar else advice
-                raise InputError(
-                    f"The transcript of {where} has the word {word!r}, which is not in the "
-                    f"lexicon. {advice}"
-                )
+                problem = f"has the word {word!r}, which is not in the lexicon"
+                raise InputError(f"The transcript of {where} {problem}. {advice}")
 
     def check_vocabulary(self, words: Sequence[str]) -> None:
-        """Internal: refuse a language model's ``words`` if none is here, or warn if their case
-        keeps many out."""
+        """Internal: raise if the lexicon has none of a language model's ``words``, and warn if many
+        are missing only because of their case."""
         words = [word for word in words if not is_markup(word)] or words
         if len(lost := [word for word in words if word not in self.pronunciations]) == len(words):
             raise InputError(

@@ -1,4 +1,4 @@
-"""The units of a network that is trained by ``MMILoss``, and the outputs that each has."""
+"""The output units of a neural network that is trained with ``MMILoss``."""
 
 from collections.abc import Sequence
 
@@ -18,7 +18,7 @@ class NetworkUnits(Units):
             is the middle one of a phone.
 
     Attributes:
-        unit_phones: Each unit's phone. That of silence is empty.
+        unit_phones: Each unit's phone, which is empty for silence.
     """
 
     def __init__(
@@ -44,7 +44,7 @@ class NetworkUnits(Units):
         self.context = tied.context if tied else "left" if biphones else "none"
 
     def outputs(self, unit: int) -> tuple[int, int]:
-        """Those of the two positions in the topology."""
+        """The network's outputs for the two states of ``unit``."""
         return (unit + 1, 0) if self.topology.blank else (2 * unit, 2 * unit + 1)
 
     def unit_of(self, phone: str, state: int) -> int:

@@ -39,7 +39,7 @@ class Network(NamedTuple):
     Attributes:
         states: Each node's emission state.
         moves: Each arc's index into ``move_table``.
-        nodes: Their labels. A node with None prolongs the one before it.
+        nodes: Each node's labels, or None for a node that continues the one before it.
     """
 
     states: NDArray[np.int64]
@@ -112,7 +112,7 @@ def _grouped(keys: Iterable[str], function: Callable[[str], Any]) -> dict[Any, l
 
 @functools.lru_cache(maxsize=1 << 16)
 def _nodes(word: Any, phone: str, n_states: int, starts: bool) -> tuple[Node, ...]:
-    """Shared among networks, which would otherwise hold millions of equal ones."""
+    """A phone's nodes, cached since networks would otherwise hold millions of equal ones."""
     return tuple(Node(word, phone, i, starts and not i) for i in range(n_states))
 
 
@@ -187,7 +187,7 @@ class _NetworkBuilder:
 
 
 def silence_weights(silence_prob: float, weight: float) -> list[float]:
-    """Of taking an optional silence, and of skipping it."""
+    """The log weights of taking an optional silence, and of skipping it."""
     return [weight * math.log(p) if p else -math.inf for p in (silence_prob, 1 - silence_prob)]
 
 
@@ -270,9 +270,8 @@ def expand_grammar(
                 ends[source] = value + grammar.ends[state]
             for reached, cost in onward:
                 if cost > -math.inf and (key := (reached, left, right)) in following:
-                    builder.add_arc(
-                        source, ~junctions.setdefault(key, len(junctions)), value + cost
-                    )
+                    junction = junctions.setdefault(key, len(junctions))
+                    builder.add_arc(source, ~junction, value + cost)
     for key, junction in junctions.items():
         for node, value in following[key]:
             builder.add_arc(~junction, node, value)
@@ -280,6 +279,5 @@ def expand_grammar(
     log_start, log_end = np.full((2, len(builder.nodes)), -math.inf)
     log_start[list(starts)], log_end[list(ends)] = list(starts.values()), list(ends.values())
     columns = map(np.array, zip(*builder.arcs, strict=True))
-    return Network._make(
-        [np.array(builder.states), log_start, log_end, *columns, len(junctions), builder.nodes]
-    )
+    states = np.array(builder.states)
+    return Network._make([states, log_start, log_end, *columns, len(junctions), builder.nodes])

@@ -34,13 +34,12 @@ class Grams(NamedTuple):
 
 
 class Trie:
-    """Answers queries about arrays of histories and words.
+    """An n-gram trie that looks up whole arrays of histories and words at once.
 
     Args:
-        n_words: With the sentence marker.
+        n_words: The size of the vocabulary, including the sentence marker.
         pairs: The parent and last word of each entry after the unigrams, ``(n, 2)``.
-        log_probs: Of every entry.
-        back_offs: Every entry's log back-off weight.
+        log_probs, back_offs: Every entry's log probability and log back-off weight.
 
     Attributes:
         suffixes: The entry that each backs off to: its longest proper suffix, or ``ROOT``.
@@ -89,15 +88,15 @@ class Trie:
         return log_probs, entries
 
     def entries(self, grams: Array) -> Array:
-        """The second result of :meth:`follow`, in little memory."""
+        """The entry that each row of ``grams`` ends in, found in chunks to save memory."""
         found = np.empty(len(grams), np.int32)
         for own in _chunks(0, len(grams)):
             found[own] = self.follow(grams[own])[1]
         return found
 
     def extended(self, queue: list[Grams]) -> tuple[Array, Array, Array]:
-        """The constructor's arrays, with the next order's n-grams, whose parents are all here.
-        They are taken from ``queue``, so that their memory can be freed. The last repeat stays."""
+        """The arrays of a trie that also has the next order's n-grams, whose parents are all here.
+        They are popped from ``queue`` to free their memory. Of duplicates, the last is kept."""
         words, *values = queue.pop()
         keys = self.entries(words[:, :-1]).astype(np.int64)
         keys *= self.n_words

@@ -24,6 +24,7 @@ PRICE = rf"\S*{_SIGN}[\d.,]+ (?:thousand|[mb]illion|trillion)\b\S*|\S*\d {_SIGN}
 
 _GROUPED = re.compile(r"(\d{1,3}([.,])(?:\d{3}\2)*\d{3})(?:(?!\2)[.,](\d+))?")
 _MOST_FORMS, _LONGEST_NUMBER = 24, 15
+_ENGLISH_VARIANTS = {" and ": " ", "zero": "oh", " sterling": "", r"^one (?=\w+[dn]\b)": "a "}
 
 
 def check_language(language: str) -> str:
@@ -49,7 +50,7 @@ def _values(digits: str) -> list[tuple[str, str]]:
 
 
 def _whole(digits: str, language: str) -> list[str]:
-    """As a quantity, as a year, in pairs, and digit by digit."""
+    """The ways to say an integer: as a quantity, as a year, in pairs, and digit by digit."""
     single = [_said(int(x), language) for x in digits]
     forms = [" ".join(x for own in single for x in own)]
     if len(digits) <= _LONGEST_NUMBER and (int(digits[0]) or len(digits) == 1):
@@ -62,7 +63,7 @@ def _whole(digits: str, language: str) -> list[str]:
 
 
 def _price(whole: str, cents: str, sign: str, language: str) -> list[str]:
-    """With the currency's name, and with or without that of its hundredth."""
+    """The ways to say a price, with and without the word for its cents."""
     amount, name = Decimal(f"{whole}.{cents or 0}"), _CURRENCIES[sign]
     forms = _said(amount, language, "currency", currency=name, separator="|")
     rest, others = _said(int(cents), language) if int(cents or 0) else [], []
@@ -74,14 +75,9 @@ def _price(whole: str, cents: str, sign: str, language: str) -> list[str]:
 
 
 def _english(form: str) -> list[str]:
-    """``form``, and what speakers of English make of it."""
+    """``form`` and its colloquial English variants."""
     forms = [form.replace(",", ""), re.sub(r"(dollars?|sterling|euros?),", r"\1 and", form)]
-    for old, new in (
-        (" and ", " "),
-        ("zero", "oh"),
-        (" sterling", ""),
-        ("^one (?=\\w+[dn]\\b)", "a "),
-    ):
+    for old, new in _ENGLISH_VARIANTS.items():
         forms += [re.sub(old, new, x) for x in forms]
     return forms
 

@@ -95,7 +95,7 @@ def _ways_to_say(ngram: PhoneNgram, words: Words) -> tuple[list[int], list[list[
 
 
 def numerator(ngram: PhoneNgram, words: Words) -> StateGraph:
-    """Each sequence of symbols that says ``words``, once: by the subset construction."""
+    """The numerator graph of ``words``, determinised so that each symbol sequence has one path."""
     symbols, successors, final = _ways_to_say(ngram, words)
     subsets: list[tuple[int, ...]] = [(0,)]
     numbers, links = dict[tuple[int, ...], int](), []
@@ -144,8 +144,8 @@ def aligned_numerator(
     subsampling: int,
     tolerance: int,
 ) -> StateGraph:
-    """The ``symbols`` in order, each within ``tolerance`` of its ``spans``, for the scores of the
-    frames in ``chunk``. A path may start and end anywhere, as in the denominator of a chunk."""
+    """The numerator graph of the frames in ``chunk``: ``symbols`` in order, within ``tolerance``
+    of their ``spans``. A path may start and end anywhere, as in the denominator of a chunk."""
     # A second state lasts until the next symbol begins: under CTC, that is through any pause.
     frames = np.column_stack([spans, spans[:, 0], np.append(spans[1:, 0], math.inf)]) - chunk[0]
     windows = np.floor((frames + [-tolerance, tolerance + subsampling - 1] * 2) / subsampling)
@@ -162,7 +162,8 @@ def aligned_numerator(
 
 
 def denominators(ngram: PhoneNgram, leak: float) -> tuple[StateGraph, StateGraph]:
-    """For whole sentences, and for chunks. At each frame, a share ``leak`` may go anywhere."""
+    """The denominator graphs for sentences and for chunks. At each frame, a share ``leak`` of the
+    probability may jump to any state."""
     bigram, size = ngram.bigram, ngram.boundary + 1
     symbols, states, phones = np.arange(size), np.arange(2 * size), bigram.phones
     # The junctions: one after each symbol, one to back off to after each phone, under CTC another

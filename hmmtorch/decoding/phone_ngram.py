@@ -21,12 +21,12 @@ from hmmtorch.decoding.units import GARBAGE, Units
 
 SILENCE = ("",)
 _SILENCE_PROBS = 0.2, 0.8  # Assumed in counting: between words, and at each end.
-_MIN_COUNT = 20  # Of a biphone with a unit to itself.
+_MIN_COUNT = 20  # A biphone needs this many occurrences to get its own unit.
 
 
 class Bigram:
-    """Of the symbols in ``sentences``, with Witten-Bell smoothing. It backs off to the phone of the
-    symbol before, and then to how common each phone is, and each of its symbols.
+    """A Witten-Bell bigram of the symbols in ``sentences``. It backs off to the previous symbol's
+    phone, and then to the frequency of each phone, and of each symbol within its phone.
 
     Args:
         phones: The number of each symbol's phone. The boundary is the last of both.
@@ -68,11 +68,11 @@ class Bigram:
 
 
 class PhoneNgram:
-    """The arguments are ``MMILoss``'s, but ``context`` is a model's units in place of the model.
+    """A phone n-gram. Arguments are as for ``MMILoss``, but ``context`` is units, not a model.
 
     Attributes:
         units: The network's units.
-        symbols: The n-gram's. They are the same, unless those are monophones.
+        symbols: The n-gram's symbols, which are ``units`` unless the units are monophones.
         outputs: Each symbol's two outputs. The boundary's second one is CTC's first blank.
         allows_any_outputs: True for CTC with no transcripts, which needs no denominator graph.
     """
@@ -112,7 +112,7 @@ class PhoneNgram:
         return self.lexicon.pronunciations.get(word) or [(GARBAGE,)]
 
     def edge(self, phone: str) -> str:
-        """What a word that starts or ends with ``phone`` is to its neighbour."""
+        """The context that a word's first or last ``phone`` gives the neighbouring word."""
         return phone if self._spans_words and phone != GARBAGE else ""
 
     def spelled(self, words: Sequence[Phones]) -> list[int]:
@@ -133,7 +133,7 @@ class PhoneNgram:
         return sorted(x for x, n in counts.items() if n >= _MIN_COUNT and x[1] not in ("", GARBAGE))
 
     def _spoken(self, transcripts: Iterable[Words]) -> list[list[Phones]]:
-        """A way to say each transcript, with silences. It is random, but the same in any order."""
+        """Random pronunciations and silences for each transcript, whatever order they come in."""
         rng, found = np.random.default_rng(0), []
         for words in sorted(transcripts):
             said: list[Phones] = []

@@ -20,7 +20,7 @@ from hmmtorch.kernels.reference.beam import look_up
 
 BLOCK_FRAMES = 512
 _LINKS_PER_TOKEN = 32  # Room for links, between one pruning of the lattices and the next.
-_BYTES, _BYTES_PER_TOKEN = 1 << 30, 1000  # Of the searches that run together, with their scores.
+_BYTES, _BYTES_PER_TOKEN = 1 << 30, 1000  # Memory for concurrent searches and their scores.
 _LONG = 6000  # Frames. A GPU gains only by running many searches, so a CPU takes a few long ones.
 
 
@@ -29,14 +29,13 @@ def matches(keys: Array, others: Array) -> tuple[Array, Array]:
     counts = np.bincount(others, minlength=int(keys.max(initial=0)) + 1).astype(np.int32)
     sizes, ends = counts[keys], counts.cumsum(dtype=np.int32)
     rows = np.repeat(np.arange(len(keys), dtype=np.int32), sizes)
-    places = (
-        np.arange(len(rows), dtype=np.int32) + (ends[keys] - sizes.cumsum(dtype=np.int32))[rows]
-    )
+    offsets = ends[keys] - sizes.cumsum(dtype=np.int32)
+    places = np.arange(len(rows), dtype=np.int32) + offsets[rows]
     return rows, np.argsort(others, kind="stable").astype(np.int32)[places]
 
 
 class SearchGraph(NamedTuple):
-    """Networks as ``kernels.beam`` takes them, but for the transition probabilities.
+    """Networks as ``kernels.beam`` takes them, without the transition probabilities.
 
     Attributes:
         moves: Each arc's index into the transition probabilities, as in ``Network``.
@@ -56,10 +55,8 @@ class SearchGraph(NamedTuple):
         """Join the arcs into and out of each junction. Also returns each new arc's source."""
         sources, targets = network.sources, network.targets
         into, out = np.flatnonzero(targets < 0), np.flatnonzero(sources < 0)
-        direct, (a, b) = (
-            np.flatnonzero((sources | targets) >= 0),
-            matches(~targets[into], ~sources[out]),
-        )
+        direct = np.flatnonzero((sources | targets) >= 0)
+        a, b = matches(~targets[into], ~sources[out])
         first, second = np.append(direct, into[a]), np.append(direct, out[b])
         order = np.argsort(sources[first], kind="stable")
         first, second = first[order], second[order]
@@ -73,7 +70,7 @@ class SearchGraph(NamedTuple):
 
     @classmethod
     def of_tree(cls, network: Network, labels: Array, spans: Array) -> "SearchGraph":
-        """From a network that starts at node 0, each arc's leaf or -1, and each node's range."""
+        """A lexical tree's graph, given each arc's leaf (or -1) and each node's range of leaves."""
         graph, sources = cls._without_junctions(network, labels)
         arcs, ahead = graph.arcs, spans[graph.arcs[:, 0]]
         ahead[(ahead == spans[sources]).all(1)] = kernels.PLAIN
@@ -82,17 +79,13 @@ class SearchGraph(NamedTuple):
 
     @classmethod
     def traced(cls, networks: Sequence[Network]) -> "SearchGraph":
-        """For finding paths of nodes: every arc but the self-loops is labelled."""
+        """A graph for alignment, in which every arc except the self-loops is labelled."""
         parts, starts, n_nodes, n_junctions = [], [], 0, 0
         for states, log_start, log_end, *arcs, size, _ in networks:
             entered = np.flatnonzero(log_start > -math.inf)
             ends = [np.where(x < 0, x - n_junctions, x + n_nodes + 1) for x in arcs[:2]]
-            added = (
-                np.full(len(entered), n_nodes),
-                entered + n_nodes + 1,
-                np.full(len(entered), NO_MOVE),
-                log_start[entered],
-            )
+            from_start, no_moves = np.full(len(entered), n_nodes), np.full(len(entered), NO_MOVE)
+            added = from_start, entered + n_nodes + 1, no_moves, log_start[entered]
             columns = map(np.append, [*ends, *arcs[2:]], added)
             parts.append([np.append(0, states), log_start, np.append(-math.inf, log_end), *columns])
             starts.append(n_nodes)
@@ -119,12 +112,12 @@ Language = tuple[kernels.Histories, int]
 
 
 class Scores:
-    """What an acoustic model makes of a batch, for a search or a loss.
+    """An acoustic model's scores for a batch, as the input of a search or a loss.
 
     Attributes:
         values: Every state's log score at every frame, ``(B, T, S)``.
         lengths: ``(B,)``, in frames of scores.
-        log_transitions: Of staying in each state and of leaving it, ``(S, 2)``.
+        log_transitions: Each state's log probabilities of staying and of leaving, ``(S, 2)``.
     """
 
     def __init__(self, values: Tensor, lengths: Tensor, log_transitions: Tensor) -> None:
@@ -167,10 +160,8 @@ class Beam:
         n = len(self.lengths)
         self.active = [np.array([x]) for x in np.broadcast_to(graph.starts, n)]
         size = size if self.has_words else min(size, len(graph.states))
-        starts, n_links = (
-            self._send(np.concatenate(self.active)),
-            _LINKS_PER_TOKEN * min(size, 8192),
-        )
+        starts = self._send(np.concatenate(self.active))
+        n_links = _LINKS_PER_TOKEN * min(size, 8192)
         self.search = kernels.BeamState.start(starts, language[1], pruning.beam, size, n_links)
         self.lattices = [Lattice(np.zeros((0, 4), np.int32), np.zeros(0, np.float32), 0.0)] * n
         self.totals = np.zeros(n)  # What has been subtracted from each search's scores.
@@ -216,10 +207,8 @@ class Beam:
         sizes = [*map(len, self.active)]
         places = np.repeat(np.arange(len(sizes)), sizes), np.concatenate([*map(np.arange, sizes)])
         rows, slots = map(self._send, places)
-        (_, history, origins), values = (
-            self.search.tokens[rows, slots].T,
-            self.search.values[rows, slots, 0],
-        )
+        _, history, origins = self.search.tokens[rows, slots].T
+        values = self.search.values[rows, slots, 0]
         if self.has_words and any(sizes):
             last = (self.histories.firsts[1] - 1).expand(len(history))
             values = values + look_up(self.histories, history, last, last)[0]
@@ -252,25 +241,20 @@ def beam_search(
     n_tokens = pruning.max_active if language else min(pruning.max_active, len(graph.states))
     size = _BYTES_PER_TOKEN * n_tokens + 4 * len(scores.log_transitions) * min(block, lengths.max())
     if (n := len(lengths)) > (most := max(1, _BYTES // size)):
-        groups, starts = (
-            np.array_split(np.arange(n), -(-n // most)),
-            np.broadcast_to(graph.starts, n),
-        )
+        groups = np.array_split(np.arange(n), -(-n // most))
+        starts = np.broadcast_to(graph.starts, n)
         parts = ((scores.of(x.tolist()), graph._replace(starts=starts[x])) for x in groups)
         return [x for part in parts for x in beam_search(*part, pruning, language)]
 
     def search(place: torch.device) -> list[Lattice | None]:
-        beam, score = (
-            Beam(scores, graph, pruning, language, place),
-            scores.in_blocks(None if language else graph),
-        )
+        beam = Beam(scores, graph, pruning, language, place)
+        score = scores.in_blocks(None if language else graph)
         for first in range(0, int(lengths.max()), block):
             beam.advance(score, first, block)
         return beam.finish()
 
-    if backend_name(device, "beam") != "reference" and (
-        n > usable_threads() or lengths.max() < _LONG
-    ):
+    has_kernel = backend_name(device, "beam") != "reference"
+    if has_kernel and (n > usable_threads() or lengths.max() < _LONG):
         with contextlib.suppress(HostNeededError):
             return search(device)
     return search(torch.device("cpu"))

@@ -23,7 +23,7 @@ def is_mark(character: str) -> bool:
 
 
 def _visible(word: str, kept: str = "") -> str:
-    """Without soft hyphens, marks of direction and the like, but for those in ``kept``."""
+    """``word`` without soft hyphens, direction marks and the like, except those in ``kept``."""
     if word.isascii():
         return word
     return "".join(x for x in word if unicodedata.category(x) != "Cf" or x in kept)
@@ -46,19 +46,19 @@ def is_markup(word: str) -> bool:
 
 
 def letters_of(word: str) -> list[str]:
-    """In lower case. Markup has none, nor has a word with a digit."""
+    """A word's letters in lower case, or none for markup or a word with a digit."""
     if is_markup(word) or any(map(str.isdigit, word)):
         return []
     return [x for x in _plain(word.lower()) if unicodedata.category(x)[0] in "LM"]
 
 
 def without_tags(text: str, words: Collection[str]) -> str:
-    """``text`` without the tags of HTML and of subtitles, but for any that are among ``words``."""
+    """``text`` without the tags of HTML and of subtitles, except any that are among ``words``."""
     return _TAGS.sub(lambda tag: tag[0] * (tag[0] in words), text)
 
 
 class Spellings:
-    """Looks text up among ``words``."""
+    """Matches written text to a lexicon's ``words``, ignoring case and punctuation."""
 
     def __init__(self, words: Collection[str]) -> None:
         self._words = words
@@ -88,11 +88,11 @@ class Spellings:
         return next(filter(None, map(self._find, [word, *parts])), None)
 
     def _clitics(self, word: str) -> list[str] | None:
-        """As in l'eau and dog's. One before a word is known even if that word is not."""
+        """Split a word such as l'eau or dog's. A short clitic is split off an unknown word too."""
         for place in (i for i, x in enumerate(word) if x == "'" and 0 < i < len(word) - 1):
             head, rest = self._find(word[: place + 1]), self._find(word[place + 1 :])
             if head and (rest or place <= 2):
-                return [head, *([rest] if rest else self._spelt(word[place + 1 :], ""))]
+                return [head, *([rest] if rest else self._entries(word[place + 1 :], ""))]
             if (tail := self._find(word[place:])) and (stem := self._find(word[:place])):
                 return [stem, tail]
         return None
@@ -113,14 +113,14 @@ class Spellings:
             stop, unknown = first, not entry
         return words[::-1]
 
-    def _spelt(self, word: str, kept: str) -> list[str]:
+    def _entries(self, word: str, kept: str) -> list[str]:
         if found := word if word in self._words else self._trimmed(word):
             return [found]
         word = _visible(word, _JOINERS + _ZERO_WIDTH_SPACE).translate(_ALIKE)
         if kept:
             pieces = "".join(" " if is_mark(x) and x not in kept else x for x in word).split()
             spoken = (piece for piece in pieces if not all(map(is_mark, _visible(piece))))
-            return [x for piece in spoken for x in self._spelt(piece, kept[1:])]
+            return [x for piece in spoken for x in self._entries(piece, kept[1:])]
         word = word.strip("'")
         if any(unicodedata.name(x, "").startswith(_UNSPACED) for x in word):
             return self._segmented(word)
@@ -131,7 +131,7 @@ class Spellings:
         words = list(words)
         text = "" if all(word in self._words for word in words) else " ".join(words)
         if not MARKUP.search(text):
-            yield from (x for word in words for x in self._spelt(word, _KEPT))
+            yield from (x for word in words for x in self._entries(word, _KEPT))
             return
         for number, part in enumerate(MARKUP.split(without_tags(text, self._words))):
             whole = "_".join(part.split())

@@ -22,6 +22,6 @@ def stress_families(phones: Iterable[str]) -> dict[str, list[str]]:
 
 
 def nearest_phone(phone: str, families: Mapping[str, Sequence[str]]) -> str | None:
-    """The phone in :func:`stress_families` that is ``phone``, but perhaps for its stress."""
+    """The phone in :func:`stress_families` that equals ``phone``, or differs only in stress."""
     own = families.get(unstressed(phone), ())
     return phone if phone in own else max(own, key=lambda x: x.endswith("1"), default=None)

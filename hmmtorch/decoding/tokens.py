@@ -16,8 +16,8 @@ class TextToken(NamedTuple):
     """A written word.
 
     Attributes:
-        label: As it is written, less the punctuation around it.
-        text: With that punctuation and any space. A transcript is its tokens' texts, joined.
+        label: The word as written, without the punctuation around it.
+        text: The word with its punctuation and spaces. Joined, the texts give the transcript.
         readings: The sequences of words that it may be spoken as.
         is_phone: Its one reading is a phone, and not a word.
     """
@@ -63,7 +63,5 @@ def tokenize(transcript: str, lexicon: Lexicon, language: str | None) -> list[Te
         for number, (part, readings) in enumerate(_parts(match[0], lexicon, language)):
             found.append((match.start() + part.start * bool(number), match[0][part], readings))
     starts = [0, *(start for start, _, _ in found[1:]), len(text)]
-    return [
-        TextToken(x, text[a:b], y)
-        for (_, x, y), a, b in zip(found, starts, starts[1:], strict=False)
-    ]
+    rows = zip(found, starts, starts[1:], strict=False)
+    return [TextToken(label, text[start:stop], forms) for (_, label, forms), start, stop in rows]

@@ -1,7 +1,7 @@
 """The moves among one phone's states, as data for the graph builders.
 
-Each emission state has two transition probabilities: to stay, and to leave. A graph has neither.
-Its arcs have indices into the flattened table of them, so it outlives their re-estimation.
+Each emission state has two transition probabilities: to stay, and to leave. A graph stores neither.
+Its arcs index a flat table of these probabilities, so a graph stays valid when they are retrained.
 """
 
 import math

@@ -69,24 +69,20 @@ class TreeUnits(Units):
             raise InputError("its decision trees are not trees over its states.")
 
     def root_of(self, phone: str) -> str:
-        """The first of the phones that have its trees."""
-        first = self._firsts.get(phone)
-        return (
-            phone
-            if first is None
-            else self.phones[self.roots.index(self.roots[first]) // self.n_states]
-        )
+        """The first phone that shares its decision trees with ``phone``."""
+        if (first := self._firsts.get(phone)) is None:
+            return phone
+        return self.phones[self.roots.index(self.roots[first]) // self.n_states]
 
     def _leaves(self, left: str | None = None) -> list[tuple[int, int]]:
-        """Each state of speech, or each that can follow ``left``, after the index of its root."""
+        """(root index, state) for each state of speech, or for each that can follow ``left``."""
         reached = list(enumerate(self.roots))
         for root, node in reached:
             if node >= 0:
                 question, *children = self.splits[node]
                 field, values = self._asked[question]
-                if (
-                    known := {0: left, 1: self.phones[root // self.n_states]}.get(field)
-                ) is not None:
+                known = {0: left, 1: self.phones[root // self.n_states]}.get(field)
+                if known is not None:
                     children = [children[known not in values]]
                 reached += [(root, child) for child in children]
         return [(root, ~node) for root, node in reached if node < 0]

@@ -17,7 +17,7 @@ SILENCE = ""
 """The phone of a pause."""
 
 FILLERS = {"spn": GARBAGE, "SPN": GARBAGE, "sil": SILENCE, "SIL": SILENCE}
-"""What Kaldi's lexicons mean by these, as the whole pronunciation of a word."""
+"""Kaldi's filler phones, and what each means when it is a word's whole pronunciation."""
 
 _SILENCE_STATES = 3
 _WITHOUT_BLANK = left_to_right(1)
@@ -104,7 +104,7 @@ class Units(Component):
             raise InputError(f"its tying table does not give each phone {self.n_states} states.")
 
     def root_of(self, phone: str) -> str:
-        """The same for all the phones that learn from each other's frames."""
+        """One phone that represents all the phones whose states may be tied with ``phone``'s."""
         return phone
 
     def in_context(self, phones: Sequence[str]) -> list[Unit]:
@@ -140,7 +140,7 @@ class Units(Component):
         return self._known[key]
 
     def edge(self, phone: str) -> str:
-        """What a word that starts or ends with ``phone`` is to its neighbour."""
+        """The context that a word's first or last ``phone`` gives the neighbouring word."""
         return phone if self.cross_word and phone != GARBAGE else ""
 
     def topology_of(self, phone: str, ends_word: bool) -> Topology:

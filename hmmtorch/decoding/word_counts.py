@@ -11,11 +11,11 @@ import numpy as np
 from hmmtorch.component import Component
 from hmmtorch.decoding.networks import Node
 
-_PRIOR_WORDS = 4.0  # A word's rate of pauses is smoothed towards that of all words, by so many.
+_PRIOR_WORDS = 4.0  # The pseudo-count that smooths a word's pause rate towards the overall rate.
 
 
 class WordCounts(Component):
-    """How the training words were spoken.
+    """Counts of each training word's pronunciations, and of the pauses around them.
 
     Args:
         rows: Each is a word, its phones as a string, and how often it was said so, with a pause

@@ -1,4 +1,4 @@
-"""Fetching a public corpus: downloaded, unpacked and checked aside, and then moved into place."""
+"""Downloading a public corpus, which is unpacked and checked before it is moved into place."""
 
 import contextlib
 import logging
@@ -60,10 +60,9 @@ def _retrieve(url: str, known_hash: str | None, folder: Path) -> None:
             _unpack(file, folder)
             file.unlink()
     except _FAILURES as error:
-        raise InputError(
-            f"Could not download {url}: {str(error).rstrip('.')}. Try again, or fetch it yourself "
-            "and set data.root."
-        ) from error
+        advice = "Try again, or fetch it yourself and set data.root."
+        reason = str(error).rstrip(".")
+        raise InputError(f"Could not download {url}: {reason}. {advice}") from error
 
 
 def fetch(
@@ -85,14 +84,12 @@ def fetch(
         with contextlib.suppress(OSError), FileLock(stale / ".lock", timeout=0):
             shutil.rmtree(stale)
     try:
-        with (
-            tempfile.TemporaryDirectory(prefix=".download-", dir=root) as scratch,
-            FileLock(Path(scratch, ".lock")),
-        ):
+        temporary = tempfile.TemporaryDirectory(prefix=".download-", dir=root)
+        with temporary as scratch, FileLock(Path(scratch, ".lock")):
             _retrieve(url, known_hash, Path(scratch))
             complete = all(Path(scratch, name).exists() for name in names)
             if not complete or (is_intact and not is_intact(Path(scratch))):
-                raise InputError(f"What is at {url} fails its checksum. Nothing was kept.")
+                raise InputError(f"The download from {url} fails its checksum. Nothing was kept.")
             for name in names:
                 try:
                     if not (root / name).is_file():

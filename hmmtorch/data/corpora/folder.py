@@ -25,9 +25,8 @@ def _speaker(path: Path, root: Path, pattern: str) -> str:
     try:
         match = re.search(pattern, path.relative_to(root).as_posix())
     except re.error as error:
-        raise InputError(
-            f"speaker_pattern {pattern!r} is not a valid regular expression: {error}."
-        ) from None
+        message = f"speaker_pattern {pattern!r} is not a valid regular expression: {error}."
+        raise InputError(message) from None
     if not match or not match.groups():
         raise InputError(
             f"speaker_pattern {pattern!r} must match {path} and capture the speaker in a (group)."
@@ -54,27 +53,19 @@ def _sets(root: Path, files: list[Path], encoding: str | None) -> list[Path]:
     folders = {root / x.relative_to(root).parts[0] for x in files}
     names = {folder.name.lower(): folder for folder in folders}
     train, test = ([names[x] for x in own if x in names] for own in (_TRAINING_SETS, _TEST_SETS))
-    nested = all(
-        x.parent not in folders for x in files if folder_label(x, root) in [*map(_name, train)]
-    )
+    train_names = [folder.name for folder in train]
+    nested = all(x.parent not in folders for x in files if folder_label(x, root) in train_names)
     if not train or not (nested or _transcribed(root, files, encoding)):
         return []
     if len(train + test) == len(folders):
         left_out(train[1:] + test[1:], f"folders in {root}", "one set trains, and one tests")
-        layouts.log.info(
-            "%s is divided into %s.", root, " and ".join(map(_name, train[:1] + test[:1]))
-        )
-        return train[:1] + test[:1]
+        chosen = train[:1] + test[:1]
+        layouts.log.info("%s is divided into %s.", root, " and ".join(x.name for x in chosen))
+        return chosen
     if test and nested:
-        message = (
-            "%s and %s are read as labels. If they are sets, give them as data.root and data.test."
-        )
-        layouts.log.warning(message, train[0], test[0])
+        advice = "If they are sets, give them as data.root and data.test."
+        layouts.log.warning("%s and %s are read as labels. %s", train[0], test[0], advice)
     return []
-
-
-def _name(folder: Path) -> str:
-    return folder.name
 
 
 def _parts(root: Path, encoding: str | None) -> Sequence[list[Utterance]]:
@@ -95,9 +86,8 @@ def _parts(root: Path, encoding: str | None) -> Sequence[list[Utterance]]:
         parts = [utterance for utterance in found if utterance.label], []
     parts = parts or ([Utterance(file, folder_label(file, root)) for file in files], [])
     if loose := [u.path for part in parts for u in part if u.label is None]:
-        raise InputError(
-            f"{loose[0]} has no label. Move it to {root}/LABEL/, or put its transcript beside it."
-        )
+        advice = f"Move it to {root}/LABEL/, or put its transcript beside it."
+        raise InputError(f"{loose[0]} has no label. {advice}")
     return parts
 
 
@@ -116,7 +106,7 @@ def read_folder(
     encoding: str | None = None,
 ) -> Corpus:
     """Read a corpus that has one folder of recordings per label, or else the layout of Speech
-    Commands, LibriSpeech, LJSpeech or Montreal Forced Aligner. It logs which of those it found.
+    Commands, LibriSpeech, LJSpeech or Montreal Forced Aligner. The detected layout is logged.
 
     Args:
         root: The training data, as ``root/LABEL/*.wav``. Files may be nested more deeply. Or

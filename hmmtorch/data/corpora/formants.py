@@ -98,9 +98,8 @@ def synthesize(
     resonance = np.abs(formants**2 / poles).prod(1) * (1 + (hz / 1200) ** 2) * tilt
     resonance /= np.sqrt((resonance**2).mean(1, keepdims=True))
     pitch = voice.pitch_hz * rng.lognormal(0, 0.06) * np.linspace(1.1, 0.85, n_samples)
-    pulses = np.diff(np.floor(pitch.cumsum() / SAMPLE_RATE), prepend=0) * np.sqrt(
-        SAMPLE_RATE / pitch
-    )
+    pulses = np.diff(np.floor(pitch.cumsum() / SAMPLE_RATE), prepend=0)
+    pulses *= np.sqrt(SAMPLE_RATE / pitch)
     speech = _filter(pulses - pulses.mean(), resonance * tracks[:, 3:4])
 
     hiss = 2 * np.exp(-0.5 * ((hz - tracks[:, 5:6] * voice.tract) / 700) ** 2)

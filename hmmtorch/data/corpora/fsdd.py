@@ -12,7 +12,7 @@ from hmmtorch.errors import InputError, check_flag
 
 _COMMIT = "26eb9aaf76e81b692f806f9140c2d2777410d7a1"
 _URL = f"https://github.com/Jakobovski/free-spoken-digit-dataset/archive/{_COMMIT}.zip"
-# Of the recordings, not of the archive, whose bytes change when the host recompresses it.
+# The hash of the recordings. The archive's bytes change whenever the host recompresses it.
 _SHA256 = "0fbe6612aaa20a80ef4371894a46e060038337a518fe3d4728cb7eee7caa013c"
 _NAME = re.compile(r"(\d)_([^_/\\]+)_(\d+)\.\w+")
 _TEST_TAKES = 5
@@ -37,7 +37,7 @@ def read_fsdd(root: PathLike | None = None, *, download: bool = False) -> Corpus
     """Read the Free Spoken Digit Dataset. In its official split, takes 0 to 4 are the test set.
 
     Args:
-        root: The folder that holds ``recordings``, or that folder. By default, in the cache.
+        root: The ``recordings`` folder, or its parent. By default, ``fsdd`` in hmmtorch's cache.
         download: Fetch the recordings if they are not there.
     """
     root = cache_root() / "fsdd" if root is None else user_path(root)

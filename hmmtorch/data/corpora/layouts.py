@@ -3,7 +3,7 @@
 import csv
 import logging
 import re
-from collections.abc import Mapping
+from collections.abc import Sequence
 from pathlib import Path
 
 from hmmtorch.data.formats.files import files_under, left_out, nfc
@@ -20,9 +20,7 @@ def _stem(path: Path) -> tuple[Path, str]:
     return path.parent, nfc(path.stem)
 
 
-def _labelled(
-    files: list[Path], texts: Mapping[tuple[Path, str], str], root: Path
-) -> list[Utterance]:
+def _labelled(files: list[Path], texts: dict[tuple[Path, str], str], root: Path) -> list[Utterance]:
     stems = set(map(_stem, files))
     unmatched = [name for folder, name in texts if (folder, name) not in stems]
     left_out(unmatched, f"transcripts in {root}", "they have no recording")
@@ -59,7 +57,7 @@ def _ljspeech(root: Path, files: list[Path], encoding: str | None) -> list[Utter
 def listed_transcripts(
     root: Path, files: list[Path], encoding: str | None
 ) -> list[Utterance] | None:
-    """The ``files`` under ``root``, if it is laid out as LibriSpeech or LJSpeech is."""
+    """The ``files`` with their transcripts, if ``root`` has LibriSpeech's or LJSpeech's layout."""
     for name, read in {"LibriSpeech": _librispeech, "LJSpeech": _ljspeech}.items():
         if found := read(root, files, encoding):
             log.info("%s has the layout of %s.", root, name)
@@ -67,31 +65,23 @@ def listed_transcripts(
     return None
 
 
-def speech_commands(
-    root: Path, files: list[Path]
-) -> tuple[list[Utterance], list[Utterance]] | None:
+def speech_commands(root: Path, files: list[Path]) -> Sequence[list[Utterance]] | None:
     """The training and test sets, if ``root`` is laid out as Speech Commands is."""
     listing = root / "testing_list.txt"
     if not (listing.is_file() or (root / _NOISE).is_dir()):
         return None
     log.info("%s has the layout of Speech Commands. Its validation list is trained on.", root)
-    tested = (
-        {" ".join(x).replace("\\", "/") for _, x in stream_fields(listing)}
-        if listing.is_file()
-        else set()
-    )
+    rows = stream_fields(listing) if listing.is_file() else ()
+    tested = {" ".join(fields).replace("\\", "/") for _, fields in rows}
     names = {nfc(file.relative_to(root).as_posix()): file for file in files}
     noise = [file for name, file in names.items() if name.startswith(f"{_NOISE}/")]
     left_out(noise, f"recordings in {root}", "they are background noise, not words")
     left_out(sorted(tested - {*names}), f"lines of {listing}", "there is no such file")
     parts: tuple[list[Utterance], list[Utterance]] = [], []
     for name, file in names.items():
-        (label, slash, _), (speaker, marked, _) = (
-            name.partition("/"),
-            file.stem.partition("_nohash_"),
-        )
+        label, slash, _ = name.partition("/")
+        speaker, marked, _ = file.stem.partition("_nohash_")
         if label != _NOISE:
-            parts[name in tested].append(
-                Utterance(file, (slash and label) or None, (marked and speaker) or None)
-            )
+            utterance = Utterance(file, (slash and label) or None, (marked and speaker) or None)
+            parts[name in tested].append(utterance)
     return parts

@@ -20,10 +20,10 @@ def read_mini_librispeech(root: PathLike | None = None, *, download: bool = Fals
     """Read Mini LibriSpeech: 5 hours of read English to train on, and 2 to test on.
 
     Args:
-        root: The folder that holds ``train-clean-5`` and ``dev-clean-2``, and perhaps
-            ``librispeech-lexicon.txt`` and ``3-gram.pruned.3e-7.arpa.gz``. By default, in the
-            cache.
-        download: Fetch whichever of those four is not there, about 500 MB in all.
+        root: The folder with ``train-clean-5``, ``dev-clean-2`` and, optionally, the files
+            ``librispeech-lexicon.txt`` and ``3-gram.pruned.3e-7.arpa.gz``. By default,
+            ``mini_librispeech`` in hmmtorch's cache.
+        download: Fetch any missing set, lexicon or language model: about 500 MB in all.
     """
     root = cache_root() / "mini_librispeech" if root is None else user_path(root)
     train, test, *language = paths = [root / x[3:].removesuffix(".tar.gz") for x in _FILES]

@@ -70,9 +70,7 @@ def read_phone_corpus(
     elif (first := len(train) - check_count("n_test", n_test, minimum=0)) > 0:
         train, tested = train[:first], train[first:]
     else:
-        raise InputError(
-            f"n_test must be less than the {len(train)} labelled recordings in {root}, "
-            f"not {n_test}."
-        )
+        available = f"the {len(train)} labelled recordings in {root}"
+        raise InputError(f"n_test must be less than {available}, not {n_test}.")
     language = Language(None, None, encoding, pauses, vowels, equivalents, of_phones=True)
     return Corpus(user_path(root).resolve().name, train, tested, language)

@@ -15,7 +15,7 @@ from hmmtorch.errors import InputError, check_flag
 _SUFFIXES = ".wav", ".flac", ".sph", ".WAV"
 _NON_WORDS = {"<s>", "</s>", "<sil>"}
 _AN4_URL = "https://github.com/cmusphinx/an4/archive/b567d132f43304e70a2b2eca6077f22255311812.zip"
-# Of the samples and the text, so that it holds for any lossless copy.
+# The hash of the samples and the text, so that any lossless copy matches.
 _AN4_SHA256 = "b831db8ffaacee2164d69f49fcd6d91d5452b5dc0e55cb8bd707b6496b84b2f1"
 
 
@@ -26,9 +26,8 @@ def read_file_ids(path: PathLike, *, encoding: str | None = None) -> list[Uttera
     """
     path = user_path(path)
     transcription, texts = path.with_suffix(".transcription"), {}
-    for where, (*words, key) in (
-        read_fields(transcription, encoding) if transcription.exists() else ()
-    ):
+    lines = read_fields(transcription, encoding) if transcription.exists() else []
+    for where, (*words, key) in lines:
         if key[0] + key[-1] != "()":
             raise InputError(f"{where}, should end with its recording's id in parentheses.")
         if Path(key[1:-1]).name in texts:
@@ -71,7 +70,7 @@ def read_an4(root: PathLike | None = None, *, download: bool = False) -> Corpus:
     """Read CMU's AN4, with its lexicon and language model.
 
     Args:
-        root: The folder that holds ``etc`` and ``wav``. By default, in the cache.
+        root: The folder that holds ``etc`` and ``wav``. By default, ``an4`` in hmmtorch's cache.
         download: Fetch the corpus if it is not there.
     """
     root = cache_root() / "an4" if root is None else user_path(root)

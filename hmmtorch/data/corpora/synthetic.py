@@ -62,9 +62,8 @@ def synthetic_digits(
     seed = check_count("voice_seed", voice_seed, minimum=0)
     root = cache_root() / "synthetic" if write_to is None else user_path(write_to)
     corpus = Corpus("synthetic digits", [], [])
-    recordings = list(
-        itertools.product(range(n_speakers), enumerate(_DIGITS), range(check_count("takes", takes)))
-    )
+    takes = check_count("takes", takes)
+    recordings = list(itertools.product(range(n_speakers), enumerate(_DIGITS), range(takes)))
     for speaker, (digit, word), take in track(recordings, "Synthesising digits"):
         path = root / f"v{_REVISION}-seed{seed}" / word / f"speaker{speaker:02}_{take}.wav"
         if not path.exists():

@@ -1,4 +1,4 @@
-"""A transcript in a file of its own for each recording, as in Montreal Forced Aligner."""
+"""Finding each recording's own transcript file, as Montreal Forced Aligner lays them out."""
 
 import functools
 import html
@@ -18,7 +18,7 @@ from hmmtorch.data.utterance import Utterance
 
 log = logging.getLogger(__name__)
 
-# The first that a recording has is its transcript.
+# The suffixes of transcript files, in order of preference.
 _TEXTS = ".lab", ".textgrid", ".normalized.txt", ".txt", ".srt", ".vtt", ".original.txt"
 _TIME = re.compile(r"\d+\.?\d*")
 _ALIGNED_TIER = re.compile(r"(?<![^\W_])(phon(e|eme|etic)?|word)s?$|^states$", re.IGNORECASE)
@@ -38,7 +38,8 @@ def _subtitles(path: Path, encoding: str | None) -> str:
 
 
 def _tiers(file: Path, text: Path, encoding: str | None) -> list[Utterance] | None:
-    """Each tier is a speaker. In a stereo file, the first half of them have the first channel."""
+    """An utterance per interval, with its tier as the speaker, or None for an alignment.
+    In a stereo file, the first half of the tiers belong to the first channel."""
     tiers = read_text_grid(text, encoding)
     if any(_ALIGNED_TIER.search(name) for name, _ in tiers):
         return None
@@ -74,7 +75,7 @@ def _shared_ending(a: Path, b: Path) -> int:
 
 
 def _is_result(path: Path) -> bool:
-    """Return True if an earlier run of align wrote it."""
+    """Return True if ``path`` is the output of an earlier ``hmmtorch align``."""
     folders = (x for x in path.parents if x.name in ("by_recording", "textgrids"))
     return any(x.with_name("alignments.csv").exists() for x in folders)
 
@@ -115,10 +116,8 @@ def _with_speakers(utterances: list[Utterance], root: Path | None) -> list[Utter
     top = Path(os.path.commonpath([x.absolute().parent for x in folders]))
     top = root.absolute() if root and root in folders else top
     names = {x: nfc("/".join(x.absolute().relative_to(top).parts) or top.name) for x in folders}
-    return [
-        u if u.label is None else u._replace(speaker=u.speaker or names[u.path.parent])
-        for u in utterances
-    ]
+    named = ((u, u.speaker or names[u.path.parent]) for u in utterances)
+    return [u if u.label is None else u._replace(speaker=speaker) for u, speaker in named]
 
 
 def find_transcripts(
@@ -133,16 +132,13 @@ def find_transcripts(
         return None
     read, passed_over = dict[Path, list[Utterance] | None](), []
     for file, own in texts.items():
-        usable = (
-            (n, found) for n, x in enumerate(own) if (found := _utterances(file, x, encoding))
-        )
-        place, read[file] = next(usable, (len(own), None))
+        parsed = enumerate(_utterances(file, text, encoding) for text in own)
+        place, read[file] = next(((n, found) for n, found in parsed if found), (len(own), None))
         passed_over += [x for x in own[place + 1 :] if x.suffix.lower() != ".textgrid"]
     timed = [own[0] for file, own in texts.items() if own and not read[file]]
     enough = sum(map(bool, read.values())) >= least
-    left_out(
-        timed * (enough or least == 1), "label files", "they hold timed labels, not transcripts"
-    )
+    if enough or least == 1:
+        left_out(timed, "label files", "they hold timed labels, not transcripts")
     if not enough:
         return None
     left_out(passed_over, "text files", "their recordings have another transcript")
@@ -150,9 +146,8 @@ def find_transcripts(
         message = "%d recordings, such as %s, have no .txt, .lab or .TextGrid file beside them."
         log.warning(message, len(bare), bare[0])
     used = {x for own in _texts([*filter(is_recording, others)], others).values() for x in own}
-    orphans = [
-        x for x in others if x.parent in folders and x.suffix.lower() in _TEXTS and x not in used
-    ]
+    unused = (x for x in others if x.parent in folders and x not in used)
+    orphans = [x for x in unused if x.suffix.lower() in _TEXTS]
     if len(files) > 1 and orphans:
         log.warning("%d text files, such as %s, have no recording.", len(orphans), orphans[0])
     return _with_speakers([u for file in files for u in read[file] or [Utterance(file)]], root)

@@ -25,6 +25,7 @@ from hmmtorch.errors import InputError, missing_extra
 
 _SENTINEL = "hmmtorch-end-of-archive"
 _READ_ERRORS = ValueError, EOFError, OSError, RuntimeError, MemoryError, OverflowError
+_PARSE_ERRORS = tokenize.TokenError, SyntaxError, TypeError, zipfile.BadZipFile, zlib.error
 
 
 class Arrays(NamedTuple):
@@ -48,10 +49,9 @@ def is_feature_file(path: Path) -> bool:
 
 
 def _matrix(values: Any) -> NDArray[np.float32]:
+    shape = values.shape
     if values.dtype.kind not in "biuf" or values.ndim not in (1, 2) or not values.size:
-        raise ValueError(
-            f"features must be numbers of shape (frames, features), not {values.shape}"
-        )
+        raise ValueError(f"features must be numbers of shape (frames, features), not {shape}")
     with np.errstate(over="ignore"):
         return np.asarray(values.reshape(len(values), -1), np.float32)
 
@@ -127,28 +127,20 @@ def decode_arrays(content: bytes, path: Path) -> Arrays:
         return _archive(content) if path.suffix.lower() == ".ark" else _numpy(content)
     except InputError:
         raise
-    except (
-        *_READ_ERRORS,
-        tokenize.TokenError,
-        SyntaxError,
-        TypeError,
-        zipfile.BadZipFile,
-        zlib.error,
-    ) as error:
+    except (*_READ_ERRORS, *_PARSE_ERRORS) as error:
         reason = "it holds Python objects" if "pickle" in str(error) else str(error).rstrip(".")
         raise AudioError(path, "unreadable", f"{reason or 'it is damaged'}.") from None
 
 
 def read_array_file(path: PathLike) -> list[Utterance]:
-    """The sequences of one file."""
+    """An utterance for each sequence in a feature file."""
     path = user_path(path)
     arrays = decode_arrays(read_bytes(path), path)
     left_out(arrays.unused, f"arrays in {path}", "only X, y, lengths and speakers are read")
     nothing = [None] * len(arrays.lengths)
     names = arrays.keys or [f"{path.name}[{index}]" for index in range(len(nothing))]
-    rows = zip(
-        arrays.labels or nothing, arrays.speakers or nothing, names, arrays.bounds, strict=True
-    )
+    labels, speakers = arrays.labels or nothing, arrays.speakers or nothing
+    rows = zip(labels, speakers, names, arrays.bounds, strict=True)
     return [Utterance(path, *row[:3], within=row[3]) for row in rows]
 
 

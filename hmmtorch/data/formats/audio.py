@@ -24,7 +24,7 @@ OVERRUN = 0.5  # Seconds by which a time may pass the end of its audio, as in Ka
 _SMALL_BYTES = 1 << 24
 _LOWEST_RATE = 1000
 _BLOCK_SAMPLES = 1 << 20
-_CANCELLED = 0.01  # Of the channels' mean power.
+_CANCELLED = 0.01  # Channels cancel if their average has less than this share of their mean power.
 _TOO_LONG = f"it exceeds the limit of {limits.AUDIO_SAMPLES:,} samples per channel. Split the file."
 
 
@@ -40,15 +40,14 @@ class AudioError(InputError):
 
 
 Samples = NDArray[np.float32]
+_Decoded = tuple[Samples, int, str | None]  # The samples, their rate, and any error's status.
 
 
 def read_bytes(path: Path) -> bytes:
     """A file's bytes, unless its header shows that it is too long."""
     try:
-        if (
-            path.stat().st_size > _SMALL_BYTES
-            and containers.declared_samples(path) > limits.AUDIO_SAMPLES
-        ):
+        is_large = path.stat().st_size > _SMALL_BYTES
+        if is_large and containers.declared_samples(path) > limits.AUDIO_SAMPLES:
             raise AudioError(path, "too_long", _TOO_LONG)
         return path.read_bytes()
     except AudioError:
@@ -63,10 +62,8 @@ def read_bytes(path: Path) -> bytes:
 
 def _check_header(file: Any, n_samples: float, channel: int | None, path: Path) -> None:
     if not _LOWEST_RATE <= file.samplerate <= limits.SAMPLE_RATE:
-        reason = (
-            f"its header gives a rate of {file.samplerate} Hz, outside the supported "
-            f"{_LOWEST_RATE} to {limits.SAMPLE_RATE} Hz."
-        )
+        limit = f"{_LOWEST_RATE} to {limits.SAMPLE_RATE} Hz"
+        reason = f"its header gives a rate of {file.samplerate} Hz, outside the supported {limit}."
         raise AudioError(path, "unreadable", reason)
     if n_samples > limits.AUDIO_SAMPLES:
         raise AudioError(path, "too_long", _TOO_LONG)
@@ -76,7 +73,7 @@ def _check_header(file: Any, n_samples: float, channel: int | None, path: Path) 
 
 
 def _to_mono(blocks: Callable[[], Iterator[Samples]], channel: int | None, path: Path) -> Samples:
-    """One channel, or else the mean of them all or, if they cancel, the loudest."""
+    """The given ``channel``, or else the mean of all channels, or the loudest if they cancel."""
     parts, powers, n_samples = [np.zeros(0, np.float32)], np.zeros(1), 0
     for block in blocks():
         if (n_samples := n_samples + len(block)) > limits.AUDIO_SAMPLES:
@@ -90,7 +87,7 @@ def _to_mono(blocks: Callable[[], Iterator[Samples]], channel: int | None, path:
     return samples
 
 
-def _by_libsndfile(content: bytes, path: Path, channel: int | None) -> tuple[Samples, int, Any]:
+def _by_libsndfile(content: bytes, path: Path, channel: int | None) -> _Decoded:
     def blocks() -> Iterator[Samples]:
         with AudioFile(content) as own:
             while len(block := own.read(_BLOCK_SAMPLES // own.channels, "float32", always_2d=True)):
@@ -102,9 +99,7 @@ def _by_libsndfile(content: bytes, path: Path, channel: int | None) -> tuple[Sam
         return samples, file.samplerate, containers.length_error(file, content, len(samples))
 
 
-def _by_ffmpeg(
-    parts: list[bytes], content: bytes, path: Path, channel: int | None
-) -> tuple[Samples, int, Any]:
+def _by_ffmpeg(parts: list[bytes], content: bytes, path: Path, channel: int | None) -> _Decoded:
     file = Compressed(parts, path.suffix.lower())
     _check_header(file, file.seconds * file.samplerate, channel, path)
     left_out(range(1, file.n_streams), f"audio streams in {path}", "only stream 0 is read")
@@ -114,9 +109,9 @@ def _by_ffmpeg(
 
 
 def _decoded(content: bytes, path: Path, channel: int | None) -> tuple[Samples, int]:
-    """FFmpeg gets what libsndfile cannot open, or reads only in part."""
+    """Decode with libsndfile, or with FFmpeg if libsndfile fails or reads only part of the file."""
     faults, parts = [], containers.joined_parts(content)
-    by_ffmpeg: Callable[..., tuple[Any, int, Any]] = functools.partial(_by_ffmpeg, parts)
+    by_ffmpeg: Callable[..., _Decoded] = functools.partial(_by_ffmpeg, parts)
     for read in [by_ffmpeg] if len(parts) > 1 else [_by_libsndfile, by_ffmpeg]:
         try:
             samples, rate, status = read(content, path, channel)
@@ -156,16 +151,13 @@ def cut(samples: NDArray[np.float32], rate: int, source: Path | Excerpt) -> NDAr
     """Cut the excerpt ``source``, if it is one, from the samples of its whole file."""
     if not isinstance(source, Excerpt):
         return samples
-    part = samples[
-        round(min(source.start * rate, len(samples))) : round(min(source.end * rate, len(samples)))
-    ]
-    if not len(part):
-        reason = (
-            f"the excerpt from {source.start:g} is empty. The file ends at {len(samples) / rate:g}."
-        )
+    start, end, length = source.start, source.end, len(samples) / rate
+    first, stop = (round(min(time * rate, len(samples))) for time in (start, end))
+    if not len(part := samples[first:stop]):
+        reason = f"the excerpt from {start:g} is empty. The file ends at {length:g}."
         raise AudioError(source.path, "empty", reason)
-    if len(samples) / rate + OVERRUN < source.end < np.inf:
-        reason = f"an excerpt ends at {source.end:g}, but the file ends at {len(samples) / rate:g}."
+    if length + OVERRUN < end < np.inf:
+        reason = f"an excerpt ends at {end:g}, but the file ends at {length:g}."
         raise AudioError(source.path, "cut_off", reason)
     return part.copy()
 
@@ -219,7 +211,7 @@ def duration_of(source: Path | Excerpt) -> float:
 
 
 def n_channels_of(path: Path) -> int:
-    """From the file's header. It is 1 for a bad file, whose fault is reported when it is read."""
+    """A file's number of channels. A bad file gives 1, and is reported when it is read."""
     with contextlib.suppress(soundfile.SoundFileError, ValueError, TypeError):
         return soundfile.info(path).channels
     with contextlib.suppress(ValueError, IndexError):
@@ -229,10 +221,8 @@ def n_channels_of(path: Path) -> int:
 
 def sample_rate_of(path: Path) -> int:
     """A file's sample rate, from its header if libsndfile reads that."""
-    try:
-        with soundfile.SoundFile(path) as file:
-            if _LOWEST_RATE <= file.samplerate <= limits.SAMPLE_RATE:
-                return file.samplerate
-    except (soundfile.SoundFileError, ValueError, TypeError):
-        pass
+    unreadable = soundfile.SoundFileError, ValueError, TypeError
+    with contextlib.suppress(*unreadable), soundfile.SoundFile(path) as file:
+        if _LOWEST_RATE <= file.samplerate <= limits.SAMPLE_RATE:
+            return file.samplerate
     return read_audio(path)[1]

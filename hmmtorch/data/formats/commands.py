@@ -1,4 +1,4 @@
-"""The files that the usual commands in Kaldi's wav.scp convert. No command is ever run."""
+"""Finding the audio file in a conversion command of Kaldi's wav.scp. No command is ever run."""
 
 import re
 import shlex
@@ -26,7 +26,7 @@ _ARGUMENTS = {
         rf"(?:{_SOX_QUIET}|{_SOX_OUTPUT})*-\n(?:remix\n[1-9]\n)?"
     ),
 }
-# What chooses a channel, and the number of the first.
+# Each program's option that selects a channel, and the number that it gives the first channel.
 _CHANNELS = {
     "ffmpeg": (r"-map_channel\n0\.0\.(\d)\n", 0),
     "sph2pipe": (r"(?m)^-c\n?([12])$", 1),

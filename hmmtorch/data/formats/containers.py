@@ -46,9 +46,8 @@ def declared_samples(path: Path) -> int:
     with contextlib.suppress(soundfile.SoundFileError), path.open("rb") as file:
         head = file.read(4096)
         if head[:4] == b"RIFF" and b"data\0\0\0\0" in head and (form := head.find(b"fmt ")) > 0:
-            return path.stat().st_size // max(
-                1, int.from_bytes(head[form + 20 : form + 22], "little")
-            )
+            block_align = int.from_bytes(head[form + 20 : form + 22], "little")
+            return path.stat().st_size // max(1, block_align)
         file.seek(0)
         frames = soundfile.info(file).frames
         return frames * (frames < UNKNOWN_SAMPLES and head[:4] != b"OggS")  # Wrong if chained.
@@ -104,7 +103,7 @@ def _pieces(content: bytes) -> Iterator[tuple[int, int, bool]]:
 
 
 def joined_parts(content: bytes) -> list[bytes]:
-    """The MP3 or Ogg files that were put end to end, without what lies between their frames."""
+    """Split concatenated MP3 or Ogg files, dropping any bytes between their frames."""
     parts: list[list[bytes]] = []
     for start, stop, first in _pieces(content):
         if first or not parts:
@@ -118,11 +117,8 @@ def _mp3_error(content: bytes, rate: int, n_read: int, declared: int) -> str | N
     if n_read < rate * sum(seconds for _, _, seconds in frames[6:]):
         return "unreadable"
     # Without a tag, the declared length is only an estimate.
-    return (
-        "cut_off"
-        if frames and _is_tag(content, frames[0][0]) and n_read < 0.99 * declared
-        else None
-    )
+    tagged = frames and _is_tag(content, frames[0][0])
+    return "cut_off" if tagged and n_read < 0.99 * declared else None
 
 
 def is_cut_off(content: bytes) -> bool:

@@ -22,8 +22,8 @@ _SLASHED = re.compile(r'"?(\S.*?)"?[\s,;]+"?((?:/[^/]+/[\s,;]*)+)"?')
 _IPA_PHONE = re.compile(r"(?:.[\u035c\u0361])?.[\u02b0-\u02c7\u02cd-\u036f:]*")
 
 
-def _without_remarks(lines: dict[int, str], path: Path) -> dict[int, str]:
-    """Under a header that names the words' and the phones' columns, those two alone."""
+def _word_and_phone_columns(lines: dict[int, str], path: Path) -> dict[int, str]:
+    """If a header names the columns of the words and of the phones, drop all other columns."""
     for mark in "\t,;" if lines else "":
         header = next(csv.reader([lines[min(lines)].lower()], delimiter=mark))
         names = [name.strip() for name in header]
@@ -34,10 +34,8 @@ def _without_remarks(lines: dict[int, str], path: Path) -> dict[int, str]:
             left_out(others, f"columns of {path}", "they are not the words or the phones")
             stop = phones + 1 if others else None  # Under blank names, each cell is a phone.
             rows = {n: next(csv.reader([x], delimiter=mark)) for n, x in [*lines.items()][1:]}
-            return {
-                n: f"{''.join(x[word : word + 1])}\t{' '.join(x[phones:stop])}"
-                for n, x in rows.items()
-            }
+            cells = {n: (x[word : word + 1], x[phones:stop]) for n, x in rows.items()}
+            return {n: f"{''.join(head)}\t{' '.join(rest)}" for n, (head, rest) in cells.items()}
     return lines
 
 
@@ -47,22 +45,18 @@ def _between_slashes(lines: dict[int, str], path: Path) -> list[tuple[str, str]]
     found = {n: match for n, x in lines.items() if "/" in x and (match := _SLASHED.fullmatch(x))}
     if 2 * len(found) <= len(lines):
         return []
-    if others := [
-        n
-        for n, x in lines.items()
-        if n not in found and not _HEADER.fullmatch(" ".join(re.findall(r"\w+", x)))
-    ]:
+    unmatched = {n: " ".join(re.findall(r"\w+", x)) for n, x in lines.items() if n not in found}
+    if others := [n for n, text in unmatched.items() if not _HEADER.fullmatch(text)]:
         raise InputError(f"{path}, line {others[0]}, has no /phones/ between slashes, as most do.")
     entries = [(x[1], y.strip()) for x in found.values() for y in x[2].split("/")[1::2]]
     spaced = any(" " in text for word, text in entries if " " not in word)
     bare = ((word, re.sub("[\u02c8\u02cc.]" + "| " * (not spaced), "", x)) for word, x in entries)
-    return [
-        ("_".join(x.split()), y if spaced else " ".join(_IPA_PHONE.findall(y))) for x, y in bare
-    ]
+    split = ((word, text if spaced else " ".join(_IPA_PHONE.findall(text))) for word, text in bare)
+    return [("_".join(word.split()), phones) for word, phones in split]
 
 
 def _lines(path: Path, encoding: str | None) -> dict[int, str]:
-    """Those that are not blank or comments, by their numbers."""
+    """The lines that are not blank or comments, by line number."""
     try:
         lines = dict(stream_lines(path, encoding))
     except InputError:
@@ -72,7 +66,7 @@ def _lines(path: Path, encoding: str | None) -> dict[int, str]:
             comments = b"".join(itertools.takewhile(re.compile(b";;;").match, file))
         if b"cmudict" not in comments.lower():
             raise
-        lines = dict(stream_lines(path, "latin-1"))  # As CMUdict 0.7b is.
+        lines = dict(stream_lines(path, "latin-1"))  # The encoding of CMUdict 0.7b.
     stripped = ((number, line.strip()) for number, line in lines.items())
     return {n: x for n, x in stripped if x.strip(",;") and not re.match(r";;;|##|#(\s|$)", x)}
 
@@ -82,14 +76,11 @@ def _fields(lines: dict[int, str]) -> dict[int, list[str]]:
     marks = Counter(match[1] for x in lines.values() if (match := _AFTER_WORD.match(x)))
     mark = next((x for x, count in marks.items() if 2 * count >= len(lines) and x), None)
     if mark in (",", ";") or (mark == "\t" and all(x[0] == x[-1] == '"' for x in lines.values())):
-        cells = {
-            n: next(csv.reader([x], delimiter=mark, skipinitialspace=True))
-            for n, x in lines.items()
-        }
-        return {
-            n: ["_".join(word.split()), *" ".join(rest).split()]
-            for n, (word, *rest) in cells.items()
-        }
+        table = {}
+        for number, line in lines.items():
+            word, *rest = next(csv.reader([line], delimiter=mark, skipinitialspace=True))
+            table[number] = ["_".join(word.split()), *" ".join(rest).split()]
+        return table
     rows = {n: x.split() if x.isascii() else _FIELD.findall(x) for n, x in lines.items()}
     heads = {n: x.partition(mark)[0].split() for n, x in lines.items() if mark and mark in x}
     phrases = {n: words for n, words in heads.items() if len(words) > 1}
@@ -104,16 +95,14 @@ def _fields(lines: dict[int, str]) -> dict[int, list[str]]:
 
 
 def read_entries(path: Path, encoding: str | None) -> list[tuple[str, str]]:
-    """Each word, with one of its pronunciations."""
+    """The (word, phones) pairs of a dictionary file. A word repeats for each pronunciation."""
     entries: list[tuple[str, list[str]]] = []
     try:
-        lines = _without_remarks(_lines(path, encoding), path)
+        lines = _word_and_phone_columns(_lines(path, encoding), path)
         if slashed := _between_slashes(lines, path):
             return slashed
-        plain = {
-            n: _NUMBER_COLUMNS.sub("", x, 1) if x.count("\t") > 1 else x for n, x in lines.items()
-        }
-        rows = _fields(plain)
+        tabbed = {n: _NUMBER_COLUMNS.sub("", x, 1) for n, x in lines.items() if x.count("\t") > 1}
+        rows = _fields(plain := lines | tabbed)
     except csv.Error as error:
         raise InputError(f"{path} is not a readable CSV file: {error}.") from None
     for number, (word, *phones) in rows.items():
@@ -122,13 +111,12 @@ def read_entries(path: Path, encoding: str | None) -> list[tuple[str, str]]:
         phones = phones[: phones.index("#")] if "#" in phones[1:] else phones
         phones = phones[1:] if phones[1:] and phones[0][0] + phones[0][-1] == "[]" else phones
         if not (word and phones):
-            raise InputError(
-                f"{path}, line {number}, has the word {word!r} but no phones after it."
-            )
+            where = f"{path}, line {number}"
+            raise InputError(f"{where}, has the word {word!r} but no phones after it.")
         entries.append((_VARIANT.sub("", word), phones))
     if not entries:
         raise InputError(f"{path} lists no words.")
-    # Kaldi has one or four such columns. A lone 1 is a phone unless every line has a number.
+    # Kaldi has one or four probability columns. A lone 1 is a phone unless every line has a number.
     kept = entries
     while all(len(x) > 1 and _PROBABILITY.fullmatch(x[0]) for _, x in kept):
         kept = [(word, phones[1:]) for word, phones in kept]

@@ -14,7 +14,7 @@ _OPTIONS = {
     "format_whitelist": "mov,matroska,caf,wav,mp3,aac,ogg,asf,amr,gsm",
     "protocol_whitelist": "none",
 }
-_EXACT_LENGTHS = "mov", "matroska", "caf"  # The others' are estimates.
+_EXACT_LENGTHS = "mov", "matroska", "caf"  # Other formats only estimate their length.
 
 
 class Compressed:
@@ -43,7 +43,7 @@ class Compressed:
                     self.declared = (container.duration or 0) / av.time_base
                 self.declared *= container.format.name.startswith(_EXACT_LENGTHS)
                 ticks = (packet.duration or 0 for packet in container.demux(stream))
-                self.seconds += unit * sum(x for x in ticks if x < 1 << 31)  # Or it is negative.
+                self.seconds += unit * sum(x for x in ticks if x < 1 << 31)  # Skip negatives.
 
     @contextlib.contextmanager
     def _open(self, content: bytes) -> Iterator[Any]:
@@ -57,7 +57,7 @@ class Compressed:
             raise ValueError(error.strerror) from None
 
     def blocks(self) -> Iterator[NDArray[np.float32]]:
-        """``(samples, channels)``. Joined files are converted to the first's rate and channels."""
+        """Blocks ``(samples, channels)``, all at the first part's rate and channel layout."""
         for content in self._parts:
             with self._open(content) as container:
                 frames = container.decode(audio=0)

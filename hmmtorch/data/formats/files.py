@@ -2,7 +2,6 @@
 
 import logging
 import os
-import re
 import unicodedata
 from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
@@ -12,26 +11,24 @@ from hmmtorch.data.locations import user_path
 
 log = logging.getLogger(__name__)
 
-_AUDIO = re.findall(
-    r"\S+",
+_AUDIO = str.split(
     ".wav .wave .w64 .rf64 .flac .ogg .oga .opus .mp3 .sph .nist .aif .aiff .aifc .au .caf .gsm "
-    ".m4a .m4b .mp4 .aac .3gp .amr .webm .weba .mka .wma",
+    ".m4a .m4b .mp4 .aac .3gp .amr .webm .weba .mka .wma"
 )
 # Labels, lists and notes, which are not mistaken for recordings.
-_COMPANIONS = re.findall(
-    r"\S+",
+_COMPANIONS = str.split(
     ".txt .lab .rec .phn .wrd .textgrid .csv .tsv .json .jsonl .md .pdf .html .ini .db .yaml "
-    ".srt .vtt",
+    ".srt .vtt"
 )
 
 
 def nfc(text: str) -> str:
-    """macOS stores accents in file names as separate characters."""
+    """Normalise to NFC, since macOS stores accents in file names as separate characters."""
     return unicodedata.normalize("NFC", text)
 
 
 def left_out(things: Collection[Any], what: str, why: str) -> None:
-    """Warn of any ``things``. ``what`` is their plural name."""
+    """Warn that ``things`` were skipped, if there are any. ``what`` is their plural name."""
     if things:
         example = next(iter(things))
         log.warning("Left out %d of the %s, such as %s: %s.", len(things), what, example, why)
@@ -56,7 +53,7 @@ def _walk(folder: Path, hidden: list[Path]) -> Iterator[Path]:
 
 
 def files_under(folder: Path) -> list[Path]:
-    """The files anywhere under a folder, sorted, but for hidden ones."""
+    """The files anywhere under a folder, sorted, except hidden ones."""
     return list(_walk(folder, []))
 
 
@@ -81,8 +78,8 @@ def audio_files(folder: Path) -> list[Path]:
 
 
 def locate(written: str, *folders: Path) -> Path:
-    """A path that is written in a file, in the first of ``folders`` that has it, or else the last.
-    It may have Windows' backslashes, or another form of its accents."""
+    """Resolve a path from a listing in the first of ``folders`` that has it, or else in the last.
+    Windows' backslashes and other Unicode forms of its accents are also tried."""
     path = user_path(written) if written.startswith("~/") else written
     if len(folders) == 1 and written.isascii() and "\\" not in written:
         return folders[0] / path

@@ -9,7 +9,7 @@ from hmmtorch.data.formats.files import left_out, nfc
 from hmmtorch.data.formats.text import seconds
 from hmmtorch.errors import InputError
 
-_TICKS = 1e7  # Per second.
+_TICKS = 1e7  # HTK's time units per second.
 _STATE = re.compile(r"s\d{1,3}|(.+)\[(\d{1,3})]")
 _SCORE = re.compile(r"-?\d+\.\d+(e[-+]?\d+)?|-\d+")
 _ESCAPED = re.compile(r"(?:\\[23][0-7]{2})+")
@@ -31,7 +31,7 @@ def _unescaped(name: str) -> str:
 
 
 def _joined_states(rows: list[tuple[str, Span]], names: list[list[str]]) -> Rows:
-    """In HVite's state-level output, a phone is named beside its first state, or in every state."""
+    """Merge HVite's state-level rows into phones, which are named at the first or every state."""
     states = [_STATE.fullmatch(span.label) for _, span in rows]
     in_each = any(state and state[1] for state in states)
     if 2 * sum(map(bool, states)) <= len(rows) or not (in_each or names[0]):
@@ -74,7 +74,7 @@ def parse_columns(lines: Lines, sample_rate: int | None = None) -> Rows:
 
 
 def master_entries(lines: Lines, path: Path) -> dict[Path, Lines]:
-    """The lines of each label file in a master label file, by its name as a path below that."""
+    """The lines of each label file in the master label file ``path``, keyed by ``path / name``."""
     entries: dict[Path, Lines] = {}
     own: Lines | None = None
     for where, fields in lines:

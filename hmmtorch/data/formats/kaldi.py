@@ -17,17 +17,15 @@ from hmmtorch.data.utterance import Corpus, Utterance
 from hmmtorch.errors import InputError
 
 _IN_ARCHIVE = re.compile(r"(.+\.ark):(\d+)(?:\[(\d+:\d+|:)(?:,(\d+:\d+|:))?\])?")
-_EXTRA_ROWS = 3  # By which Kaldi lets a range pass the end of its matrix.
+_EXTRA_ROWS = 3  # Kaldi tolerates a row range that ends this far past its matrix.
 _LONGEST_KEY = 256
 
 
 def _table(path: Path, encoding: str | None) -> dict[str, str]:
     """Map each line's first field to the rest of the line. A missing file gives an empty table."""
     table: dict[str, str] = {}
-    lines = io.StringIO(
-        read_text(path, encoding).replace("\ufeff", "") if path.exists() else "", None
-    )
-    for number, line in enumerate(lines, 1):
+    text = read_text(path, encoding).replace("\ufeff", "") if path.exists() else ""
+    for number, line in enumerate(io.StringIO(text, None), 1):
         key, *rest = line.strip().split(None, 1) or [""]
         if (key := nfc(key)) in table:
             raise InputError(f"{path}, line {number}, lists {key} again.")
@@ -61,9 +59,8 @@ def _audio(folder: Path, encoding: str | None) -> dict[str, tuple[Path, Any]]:
         if channel is not None:
             start, end, *own = within or (0.0, math.inf)
             if any(own):
-                raise InputError(
-                    f"{listing} gives {recording} one channel, but {key} needs another."
-                )
+                message = f"{listing} gives {recording} one channel, but {key} needs another."
+                raise InputError(message)
             within = start, end, channel
         found[key] = path, within
     unused = sorted({*recordings} - {recording for recording, _ in parts.values()})
@@ -81,12 +78,10 @@ def _features(folder: Path, encoding: str | None) -> dict[str, tuple[Path, Any]]
     def frame_ranges(path: Path) -> dict[str | None, Any]:
         return {utterance.name: utterance.within for utterance in recordings_in(path)}
 
-    found = {}
-    for key, written in _table(folder / "feats.scp", encoding).items():
-        error = InputError(
-            f"{folder / 'feats.scp'} has {written!r} for {key}, which is not the "
-            "FILE.ark:OFFSET of a matrix. No command is ever run."
-        )
+    listing, found = folder / "feats.scp", {}
+    for key, written in _table(listing, encoding).items():
+        problem = "is not the FILE.ark:OFFSET of a matrix. No command is ever run"
+        error = InputError(f"{listing} has {written!r} for {key}, which {problem}.")
         if not (match := _IN_ARCHIVE.fullmatch(written)):
             raise error
         ranges = frame_ranges(path := _locate(match[1], folder))
@@ -94,13 +89,13 @@ def _features(folder: Path, encoding: str | None) -> dict[str, tuple[Path, Any]]
         name = None if None in ranges else _key_before(path, int(match[2]), ranges)
         if name not in ranges:
             raise error
-        within, where = ranges[name], f"{folder / 'feats.scp'}, at {key}"
+        within, where = ranges[name], f"{listing}, at {key}"
         found[key] = path, within and _sliced(within, match[3], match[4], where)
     return found
 
 
 def _sliced(within: Any, rows: str | None, columns: str | None, where: str) -> tuple[Any, ...]:
-    """The part of the matrix ``within`` an archive that ranges select. They include their ends."""
+    """Apply Kaldi's inclusive row and column ranges to a matrix's frame range, ``within``."""
     start, size = within[0], within[1] - within[0]
     first, last = (0, size - 1) if rows in (None, ":") else map(int, str(rows).split(":"))
     kept = [] if columns in (None, ":") else [*map(int, str(columns).split(":"))]
@@ -115,9 +110,8 @@ def _key_before(path: Path, offset: int, keys: Collection[str | None]) -> str | 
     with path.open("rb") as file:
         file.seek(first := max(0, min(offset, path.stat().st_size) - _LONGEST_KEY))
         text = file.read(min(offset - first, _LONGEST_KEY)).decode(errors="replace")
-    return next(
-        (text[n:-1] for n in range(len(text)) if text[n:-1] in keys and text[-1] == " "), None
-    )
+    endings = (text[n:-1] for n in range(len(text)) if text[-1] == " ")
+    return next((key for key in endings if key in keys), None)
 
 
 def _excerpts(folder: Path, encoding: str | None) -> dict[str, tuple[str, Any]]:
@@ -125,9 +119,8 @@ def _excerpts(folder: Path, encoding: str | None) -> dict[str, tuple[str, Any]]:
     for key, text in _table(folder / "segments", encoding).items():
         where, fields = f"{folder / 'segments'}, at {key}", text.split()
         if len(fields) not in (3, 4) or not all(re.fullmatch("[0-9]{1,4}", x) for x in fields[3:]):
-            raise InputError(
-                f"{where}, should have a recording, a start, an end and perhaps a channel's number."
-            )
+            wanted = "a recording, a start, an end and perhaps a channel's number"
+            raise InputError(f"{where}, should have {wanted}.")
         start = seconds(fields[1], where)
         end = math.inf if re.fullmatch(r"-1([.,]0*)?", fields[2]) else seconds(fields[2], where)
         if end <= start:
@@ -139,19 +132,14 @@ def _excerpts(folder: Path, encoding: str | None) -> dict[str, tuple[str, Any]]:
 def read_kaldi_folder(
     folder: PathLike, *, labelled: bool = True, features: bool = False, encoding: str | None = None
 ) -> list[Utterance]:
-    """The utterances of one folder, in its order.
-
-    Args:
-        labelled: Raise an error for an utterance with no transcript.
-        features: Read feats.scp, even if there is a wav.scp.
-    """
+    """The utterances of one folder, in order. ``labelled`` makes a missing transcript an error.
+    The other arguments are as for ``read_kaldi``."""
     folder = user_path(folder)
     features = features or not (folder / "wav.scp").exists()
     if not (parts := (_features if features else _audio)(folder, encoding)):
         raise InputError(f"{folder} has no entries in {'feats.scp or ' * features}wav.scp.")
-    texts, speakers, sexes = (
-        _table(folder / x, encoding) for x in ("text", "utt2spk", "spk2gender")
-    )
+    names = "text", "utt2spk", "spk2gender"
+    texts, speakers, sexes = (_table(folder / name, encoding) for name in names)
     if unmatched := [key for key in texts if key not in parts]:
         raise InputError(f"{folder / 'text'} has {unmatched[0]}, which has no audio.")
     unknown = [key for key in speakers if key not in parts]

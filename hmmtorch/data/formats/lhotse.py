@@ -37,22 +37,18 @@ def _utterance(said: Any, recording: Any, offset: float, folder: Path, where: st
     channels = said.get("channel", 0)
     channel = channels[0] if isinstance(channels, list) else channels
     source = next(x for x in recording["sources"] if channel in x["channels"])
-    plain = (source["source"], None, False) if source["type"] == "file" else None
-    if not (
-        named := converted_file(f"{source['source']}|") if source["type"] == "command" else plain
-    ):
+    named = converted_file(f"{source['source']}|") if source["type"] == "command" else None
+    if source["type"] == "file":
+        named = source["source"], None, False
+    if not named:
         raise InputError(f"{where}, has audio that is not a file, or a plain conversion of one.")
     one_of_many = len(source["channels"]) > 1 and channels in (channel, [channel])
     own = source["channels"].index(channel) if one_of_many else named[1]
     start = seconds(repr(round(offset + said["start"], 9)), where)
-    within: Any = (
-        start,
-        round(start + seconds(str(said["duration"]), where), 9),
-        *[own] * (own is not None),
-    )
-    label, speaker, sex = (
-        nfc(str(said.get(key) or "").strip()) or None for key in ("text", "speaker", "gender")
-    )
+    end = round(start + seconds(str(said["duration"]), where), 9)
+    within = (start, end) if own is None else (start, end, own)
+    texts = (str(said.get(key) or "") for key in ("text", "speaker", "gender"))
+    label, speaker, sex = (nfc(text.strip()) or None for text in texts)
     path = locate(named[0], Path(), folder, *folder.resolve().parents, folder)
     return Utterance(path, label, speaker, str(said["id"]), sex=sex, within=within)
 
@@ -75,8 +71,7 @@ def read_lhotse(path: Path, encoding: str | None) -> list[Utterance]:
                 own, recording, offset = [entry], recordings[entry["recording_id"]], 0.0
             found += [_utterance(said, recording, offset, path.parent, where) for said in own]
     except (AttributeError, LookupError, StopIteration, TypeError) as error:
-        raise InputError(
-            f"{where}, is not a plain cut or supervision of lhotse's ({error!r})."
-        ) from None
+        message = f"{where}, is not a plain cut or supervision of lhotse's ({error!r})."
+        raise InputError(message) from None
     left_out(bare, f"cuts in {path}", "they have no supervision")
     return found

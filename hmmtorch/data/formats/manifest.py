@@ -1,6 +1,7 @@
 """Manifests: a table with a row for each utterance."""
 
 import contextlib
+import functools
 import math
 from pathlib import Path
 
@@ -22,12 +23,12 @@ _COLUMNS = {
     "end": ("end_time", "stop"),
     "duration": (),
 }
-_ROUNDING = 0.01  # Of a duration, in seconds.
+_ROUNDING = 0.01  # A duration within this many seconds of the file's length means the whole file.
 _NOT_GROUPS = "path", "label", "speaker", "start", "end"
 
 
 def _within(row: dict[str, str], where: str, audio: Path | None) -> tuple[float, float] | None:
-    """A duration alone cuts a longer ``audio`` file, as NeMo does. It is None for a CSV."""
+    """A row's start and end. A duration alone cuts ``audio`` (None for a CSV), as in NeMo."""
     if not (row.get("start") or row.get("end")):
         with contextlib.suppress(InputError, OSError):  # A bad file is reported when it is read.
             limit = seconds(row.get("duration") or "0", where)
@@ -45,7 +46,7 @@ def _within(row: dict[str, str], where: str, audio: Path | None) -> tuple[float,
 def read_manifest(
     path: PathLike, *, labelled: bool = True, encoding: str | None = None
 ) -> list[Utterance]:
-    """Read the utterances of a manifest. Labels stay as typed.
+    """Read the utterances of a manifest. Labels keep their case and punctuation.
 
     Args:
         path: A CSV or JSON lines file with the columns ``path`` (relative to the file) and
@@ -87,8 +88,6 @@ def read_manifests(
 
     See ``read_manifest`` for the format and ``encoding``.
     """
-    return Corpus(
-        str(Path(*user_path(test or train).parts[-2:])),
-        read_manifest(train, encoding=encoding),
-        [] if test is None else read_manifest(test, encoding=encoding),
-    )
+    read = functools.partial(read_manifest, encoding=encoding)
+    name = str(Path(*user_path(test or train).parts[-2:]))
+    return Corpus(name, read(train), [] if test is None else read(test))

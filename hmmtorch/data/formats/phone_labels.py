@@ -21,7 +21,7 @@ from hmmtorch.errors import InputError
 SUFFIXES = ".phn", ".textgrid", ".lab", ".rec"
 
 _OVERLAP_TOLERANCE = 0.0015  # Seconds by which written times may overlap.
-# The names of a tier of phones, from the surest.
+# Patterns for the name of a TextGrid's tier of phones, most specific first.
 _TIER_NAMES = (
     r"^\s*phones?\s*$",
     r"(?<![a-z])phon(es?|emes?)(?![a-z])",
@@ -87,9 +87,8 @@ def _ctm(lines: Lines, path: Path) -> dict[str, tuple[Span, ...]]:
             raise InputError(f"{where}, should have the fields: id channel start duration phone.")
         start, length = (seconds(x, where) for x in fields[2:4])
         rows[fields[0]].append((where, Span(fields[4], start, start + length)))
-    return {
-        key: _in_order(sorted(spans, key=lambda x: x[1][1:]), path) for key, spans in rows.items()
-    }
+    by_time = {key: sorted(spans, key=lambda row: row[1][1:]) for key, spans in rows.items()}
+    return {key: _in_order(spans, path) for key, spans in by_time.items()}
 
 
 def _key(name: str) -> str:
@@ -170,10 +169,9 @@ def with_phones(corpus: Corpus, path: PathLike, *, encoding: str | None = None) 
     """
     path, ids = user_path(path), unique_ids(corpus.train)
     lines = [] if path.is_dir() else read_fields(path, encoding)
-    if lines and lines[0][1] == ["#!MLF!#"]:
-        entries = {
-            x: _in_order(parse_columns(y), x) for x, y in master_entries(lines, path).items() if y
-        }
+    if is_master := bool(lines) and lines[0][1] == ["#!MLF!#"]:
+        listed = master_entries(lines, path).items()
+        entries = {name: _in_order(parse_columns(rows), name) for name, rows in listed if rows}
     else:
         entries = {path / f"{x.replace('/', '_')}.lab": y for x, y in _ctm(lines, path).items()}
     files = label_files(path) if path.is_dir() else _by_stem(entries)
@@ -191,7 +189,7 @@ def with_phones(corpus: Corpus, path: PathLike, *, encoding: str | None = None) 
         elif audio in label_file_of:
             phones = read(label_file_of[audio], audio, audio)
             # A CTM file that has the utterance's own id also has its own times.
-            own = entries and lines[0][1] != ["#!MLF!#"] and _key(key) == _key(audio.stem)
+            own = entries and not is_master and _key(key) == _key(audio.stem)
             phones = phones if own else _within(phones, utterance.within)
         return utterance._replace(phones=phones or None)
 

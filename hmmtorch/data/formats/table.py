@@ -24,7 +24,7 @@ Columns = Mapping[str, Sequence[str]]
 
 
 def _chosen(names: Collection[str], columns: Columns) -> dict[str, str]:
-    """The name under which each of ``columns`` is present. Any other column has its own."""
+    """Map each of ``columns`` to the name that the file uses. Other names map to themselves."""
     found = {x: next((y for y in (x, *others) if y in names), "") for x, others in columns.items()}
     others = {name: name for name in names if name and name not in found.values()}
     return {column: name for column, name in found.items() if name} | others
@@ -41,17 +41,15 @@ def _header(lines: list[str], path: Path, columns: Columns) -> tuple[int, str, l
                     if twice := [name for name in columns if names.count(name) > 1]:
                         raise InputError(f"{path} has two columns named {twice[0]!r}.")
                     return number, delimiter, names
-    raise InputError(
-        f"{path} has no header with a column named 'path'. Its first line should be like "
-        f"{','.join([*columns][:3])}."
-    )
+    advice = f"Its first line should be like {','.join([*columns][:3])}."
+    raise InputError(f"{path} has no header with a column named 'path'. {advice}")
 
 
 def _records(
     lines: list[str], first: int, delimiter: str, at_path: int, width: int
 ) -> Iterator[tuple[int, int, list[str]]]:
-    """Each record's range of lines, and its cells. Quotes count only where they enclose a whole
-    cell, and take in no other row. Elsewhere, as in Common Voice's tables, they are text."""
+    """Each record's range of lines, and its cells. Quotes are special only if they enclose a whole
+    cell and swallow no other row. Otherwise, as in Common Voice's tables, they are text."""
     cell = re.compile(rf' *"((?:[^"]++|"")*+)" *(?=[{delimiter}\n])|[^{delimiter}\n]*')
 
     def parse(text: str) -> tuple[list[str], int]:
@@ -92,10 +90,8 @@ def _csv(lines: list[str], path: Path, columns: Columns, required: Sequence[str]
         if not any(cells) or [cell.lower() for cell in cells] == names:
             continue
         if any(cells[len(names) :]):
-            raise InputError(
-                f"{where}, has more cells than the header. Put quotes round a value that holds "
-                f"{delimiter!r}."
-            )
+            advice = f"Put quotes round a value that holds {delimiter!r}."
+            raise InputError(f"{where}, has more cells than the header. {advice}")
         row = {column: cells[place] for column, place in places.items() if place < len(cells)}
         wanted = [cell for column, cell in row.items() if column in columns]
         if any("\n" in cell for cell in wanted):
@@ -120,21 +116,18 @@ def _json(lines: list[str], path: Path, columns: Columns) -> Iterator[Row]:
         entries = {where: parse(line, where) for where, line in own.items()}
     for where, entry in entries.items():
         if not isinstance(entry, dict):
-            raise InputError(
-                f'{where}, should be an object, such as {{"path": ..., "label": ...}}.'
-            )
+            example = '{"path": ..., "label": ...}'
+            raise InputError(f"{where}, should be an object, such as {example}.")
         entries[where] = {x.strip().lower(): y for x, y in entry.items() if y is not None}
     known = {x for column, others in columns.items() for x in (column, *others)}
+    # A column's preferred name comes last, so that it overrides the others.
+    aliases = [(column, x) for column, others in columns.items() for x in (*others[::-1], column)]
     for where, entry in entries.items():
-        row = {
-            x: entry[y] for x, others in columns.items() for y in (*others[::-1], x) if y in entry
-        }
+        row = {column: entry[name] for column, name in aliases if name in entry}
         for column in (x for x, y in row.items() if not isinstance(y, str)):
             raise InputError(f"{where}, has a {column} that is neither text nor a number.")
-        others = ((x, y) for x, y in entry.items() if x not in known)
-        row |= {
-            x: y if isinstance(y, str) else json.dumps(y, ensure_ascii=False) for x, y in others
-        }
+        for name, value in ((x, y) for x, y in entry.items() if x not in known):
+            row[name] = value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
         yield where, {column: value.strip() for column, value in row.items()}
 
 
@@ -146,18 +139,14 @@ def read_table(
     *,
     others: bool = False,
 ) -> list[Row]:
-    """Each row's location, for messages, and its cells. ``columns`` include ``path``.
-
-    Args:
-        others: The caller has a use for other columns.
-    """
+    """Each row's location, for messages, and its cells. ``columns`` must include ``path``.
+    Extra columns are reported as left out, unless ``others`` says that the caller uses them."""
     text = read_text(path, encoding)
     lines = io.StringIO(text + "\n", newline=None).readlines()
     try:
         is_json = re.match(r'\s*(\[\s*)?\{\s*"', text)
-        rows = list(
-            _json(lines, path, columns) if is_json else _csv(lines, path, columns, required)
-        )
+        parsed = _json(lines, path, columns) if is_json else _csv(lines, path, columns, required)
+        rows = list(parsed)
     except csv.Error as error:
         raise InputError(f"{path} is not a readable CSV file: {error}.") from None
     for where, row in rows:

@@ -22,11 +22,7 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
-_COMPRESSED: dict[bytes, Any] = {
-    b"\x1f\x8b": gzip.open,
-    rb"BZh\d1AY": bz2.open,
-    b"\xfd7zXZ": lzma.open,
-}
+_UNPACK: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, rb"BZh\d1AY": bz2.open, b"\xfd7zXZ": lzma.open}
 _ARCHIVES = b"PK\x03\x04", b"7z\xbc\xaf", b"\x28\xb5\x2f\xfd"
 _ADVICE = "Save it as UTF-8, or set its encoding, such as encoding=cp1252, gbk or utf-16-le."
 _FIELD = re.compile(r"\S+", re.ASCII)
@@ -45,12 +41,10 @@ def _lines(path: Path, encoding: str | None, newline: str | None) -> Iterator[st
     try:
         with path.open("rb") as raw:
             if raw.peek(4).startswith(_ARCHIVES):
-                raise InputError(
-                    f"{path} is compressed by zip, 7-Zip or zstd. Unpack it, or gzip it."
-                )
-            file: Any = next(
-                (y(raw) for x, y in _COMPRESSED.items() if re.match(x, raw.peek(10))), raw
-            )
+                advice = "Unpack it, or gzip it."
+                raise InputError(f"{path} is compressed by zip, 7-Zip or zstd. {advice}")
+            unpack = next((y for x, y in _UNPACK.items() if re.match(x, raw.peek(10))), None)
+            file: Any = unpack(raw) if unpack else raw
             name = next((y for x, y in _BYTE_ORDER_MARKS if file.peek(4).startswith(x)), name)
             with io.TextIOWrapper(file, name, "surrogateescape", newline) as text:
                 for number, line in enumerate(text, 1):
@@ -62,7 +56,7 @@ def _lines(path: Path, encoding: str | None, newline: str | None) -> Iterator[st
     except UnicodeError:
         raise InputError(f"{path} is not {name} text. {_ADVICE}") from None
     except (EOFError, OSError, lzma.LZMAError, zlib.error) as error:
-        if getattr(error, "errno", None):  # It is the system's, and not a decompressor's.
+        if getattr(error, "errno", None):  # A system error, not a decompressor's.
             raise
         raise InputError(f"{path} is damaged or cut short, after line {number}: {error}") from None
 
@@ -82,7 +76,7 @@ def stream_lines(path: Path, encoding: str | None = None) -> Iterator[tuple[int,
 def stream_fields(
     path: Path, encoding: str | None = None, *, ascii_spaces: bool = False
 ) -> Iterator[tuple[int, list[str]]]:
-    """Each non-blank line's number and fields. With ``ascii_spaces``, no other space divides."""
+    """Each non-blank line's number and fields. ``ascii_spaces`` splits at ASCII spaces only."""
     for number, line in stream_lines(path, encoding):
         if fields := _FIELD.findall(line) if ascii_spaces and not line.isascii() else line.split():
             yield number, fields

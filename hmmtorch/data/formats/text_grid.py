@@ -20,7 +20,7 @@ _BINARY = b"ooBinaryFile\x08TextGrid"
 
 
 class Tier(NamedTuple):
-    """Intervals or, with ``points``, the times at the starts of its ``spans``."""
+    """A TextGrid tier. If ``points`` is True, each span's start is the time of a point."""
 
     name: str
     spans: Sequence[Span]
@@ -118,7 +118,7 @@ def read_all_tiers(path: Path, encoding: str | None) -> list[Tier]:
 
 
 def heard(spans: Sequence[Span], path: Path) -> list[Span]:
-    """In order of time, from 0, and without those of no length."""
+    """The ``spans`` sorted by time and clipped at 0, without those of zero length."""
     clipped = [Span(x.strip(), max(0.0, start), max(0.0, end)) for x, start, end in spans]
     empty = [f"{x.label!r} at {x.start:g} s" for x in clipped if x.label and x.end == x.start]
     left_out(empty, f"intervals in {path}", "they have no length")
