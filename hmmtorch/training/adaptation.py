@@ -16,11 +16,10 @@ from hmmtorch.models.speakers import Schedule, searched_states, speaker_transfor
 
 
 def adaptable_mixture(model: Any) -> GaussianMixture:
-    """The diagonal mixtures that a speaker's transform is fitted to."""
+    """Return the model's diagonal mixtures, or raise ``InputError`` if fMLLR cannot use them."""
     emissions = getattr(model, "emissions", None)
-    emissions = (
-        emissions.parts[0] if isinstance(emissions, Neural) and emissions.parts else emissions
-    )
+    if isinstance(emissions, Neural) and emissions.parts:
+        emissions = emissions.parts[0]
     if type(emissions) is not GaussianMixture or emissions.covariance != "diagonal":
         raise InputError('Speaker adaptation needs a GaussianMixture with covariance="diagonal".')
     if model.missing != "error":

@@ -1,4 +1,4 @@
-"""The one engine of gradient steps. What is trained, on what, and for how long, is up to a loop."""
+"""Gradient steps, their metrics and weight averaging, for the discriminative and hybrid loops."""
 
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple, TypeVar
@@ -28,7 +28,7 @@ class Metrics(NamedTuple):
 
     @classmethod
     def of(cls, sums: Tensor, weight: float) -> "Metrics":
-        """From such ``sums`` over sequences of that total ``weight``."""
+        """Average ``sums``, laid out as :meth:`zeros`, over sequences of total ``weight``."""
         loss, errors, skipped, n_skipped = sums.tolist()
         counted = weight - skipped
         return cls(loss / counted if counted > 0 else loss, errors / weight, round(n_skipped))
@@ -71,8 +71,7 @@ class WeightAverage:
 
 
 class StepEngine:
-    """Takes steps of ``optimizers``, with gradients clipped to any ``max_norm``. It never waits
-    for the device.
+    """Steps ``optimizers`` without waiting for the device. Clips gradients to any ``max_norm``.
 
     Attributes:
         sums: The sum of every process's ``Measured.sums`` since :meth:`take_sums`.

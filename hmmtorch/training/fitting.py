@@ -27,7 +27,7 @@ Stage = TypeVar("Stage", EM, Discriminative)
 
 
 def _stage(kind: type[Stage], arguments: dict[str, Any]) -> Stage:
-    """The stage whose settings are a function's ``arguments`` of the same names."""
+    """Build the dataclass ``kind`` from the ``arguments`` that are named like its fields."""
     return kind(**{field.name: arguments[field.name] for field in fields(kind)})
 
 
@@ -70,11 +70,11 @@ def fit(
         lengths: Each sequence's length, if ``sequences`` is one concatenated or padded array.
         states: For an HMM, each frame's state, by number or name, or -1 or None if it is unknown.
             They are laid out as ``sequences`` is. If all are known, training is plain counting.
-        inputs: Likewise each frame's inputs, for ``transition_inputs`` or ``Regression``.
+        inputs: Each frame's inputs, laid out likewise, for ``transition_inputs`` or ``Regression``.
         sequence_weights: How many times each sequence counts. Duration terms and rejectors ignore
             the weights.
-        max_iter: The maximum number of EM iterations. By default it runs to convergence, and
-            warns if 1,000 do not reach that.
+        max_iter: The maximum number of EM iterations. By default EM runs to convergence, but
+            stops with a warning after 1,000 iterations.
         tol: Stop when the log likelihood per frame gains less than this. 0 never stops early.
         method: ``"baum_welch"``; ``"viterbi"``, to count along the best paths only; or
             ``"variational"``, for Bayesian inference that empties the states that are not needed.
@@ -89,7 +89,7 @@ def fit(
         speakers: Each sequence's speaker. Smoothing holds out whole speakers, and a codebook may be
             initialised from the first one. Speaker-adaptive training fits a transform to each.
         boundaries: For each sequence, None or the frame at which each state after the first
-            starts. A left-to-right model that has any starts from those, not from equal segments.
+            starts. A left-to-right model is initialised from any given, instead of equal segments.
         phones: For a phoneme codebook or diphone templates: for each sequence, None or a list of
             ``(phone, first frame, end frame)``.
         unconstrained_iter: Further iterations that train a Transcriber on its own free decoding
@@ -102,9 +102,9 @@ def fit(
             the same model and the same data.
 
     Returns:
-        The log likelihood at the start of each iteration, which never falls. Under a prior it
-        may, and so may the score of diphone templates, since their segments are weighted.
-        Variational Bayes gives the evidence's lower bound instead, which never falls.
+        The log likelihood at the start of each iteration, or for variational Bayes the evidence
+        lower bound. It never falls, except under a MAP prior or for diphone templates, whose
+        segments are weighted.
 
     Example:
         >>> import torch, hmmtorch as ht
@@ -118,20 +118,14 @@ def fit(
     em.check(model)
     process_group = ProcessGroup.current() if distributed else SINGLE_PROCESS
     annotations: dict[str, Any] = {"speakers": speakers, "boundaries": boundaries, "phones": phones}
+    annotations |= {"lengths": lengths, "weights": sequence_weights}
     for name, values in {"states": states, "inputs": inputs}.items():
         if values is not None:
             trainer_for(model).require(name)
             annotations[name] = values
     if not model.initialized:
         model.column_names = {}
-    batches = model.batches(
-        sequences,
-        labels,
-        lengths=lengths,
-        weights=sequence_weights,
-        process_group=process_group,
-        **annotations,
-    )
+    batches = model.batches(sequences, labels, process_group=process_group, **annotations)
     named = {"sequences": column_names(sequences), "inputs": column_names(inputs)}
     model.column_names = {x: y for x, y in named.items() if y} | dict(model.column_names)
     folder = None if resume is None else user_path(resume)
@@ -184,9 +178,9 @@ def fit_discriminative(
         anchoring: Weight decay towards the starting model: each step moves the parameters
             ``lr * anchoring`` of the way back. Adam then drifts at most about ``1 / anchoring``.
         patience: Stop after this many epochs with no new best on ``held_out``.
-        optimizer: Called with the parameters and ``lr=``. Its step must need no closure. Or
-            ``ExtendedBaumWelch()`` or ``CorrectiveCounts()``, which take one step per epoch and
-            use no learning rate, ``batch_size`` or ``anchoring``.
+        optimizer: A torch optimizer class, or any callable that takes the parameters and ``lr=``.
+            Its step must need no closure. Or ``ExtendedBaumWelch()`` or ``CorrectiveCounts()``,
+            which take one step per epoch and ignore ``lr``, ``batch_size`` and ``anchoring``.
         parameters: The groups to update: those of ``fit``, and ``network``.
         scoring: ``"forward"`` or ``"viterbi"`` while training. By default, the recognizer's.
         frame_boost: For a ``LargeVocabularyTranscriber`` whose vocabulary is too large for the
@@ -214,20 +208,15 @@ def fit_discriminative(
     trainer_for(model).require("discriminative", "Discriminative training")
     if labels is None:
         raise InputError("Discriminative training needs labels, one for each sequence.")
-    if held_out is not None and (
-        not isinstance(held_out, tuple | list) or len(held_out) != 2 or held_out[1] is None
-    ):
+    is_pair = isinstance(held_out, tuple | list) and len(held_out) == 2 and held_out[1] is not None
+    if held_out is not None and not is_pair:
         raise InputError("held_out must be a pair (sequences, labels), or None.")
     stage = _stage(Discriminative, locals() | {"objective": objective or MMI()})
     process_group = ProcessGroup.current() if distributed else SINGLE_PROCESS
     held_out_batches = model.batches(*held_out, process_group=process_group) if held_out else None
+    annotations: dict[str, Any] = {"lengths": lengths, "weights": sequence_weights}
     batches = model.batches(
-        sequences,
-        labels,
-        lengths=lengths,
-        weights=sequence_weights,
-        process_group=process_group,
-        speakers=speakers,
+        sequences, labels, speakers=speakers, process_group=process_group, **annotations
     )
     folder = None if resume is None else user_path(resume)
     return stage.run(model, batches, held_out_batches, seed=seed, progress=progress, resume=folder)

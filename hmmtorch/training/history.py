@@ -14,7 +14,7 @@ class History(list[float]):
     """The data's total log likelihood at the start of each iteration of EM.
 
     Attributes:
-        converged: Whether EM stopped before ``max_iter``.
+        converged: Whether EM stopped because it had converged, rather than at ``max_iter``.
         n_frames: The number of frames in the total.
         n_skipped: The number of sequences skipped, because they have no valid state path.
     """
@@ -27,23 +27,24 @@ class History(list[float]):
         self.append(float(total))
         self.n_frames, self.n_skipped = round(float(frames)), round(float(skipped))
         if math.isnan(self[-1]):
-            raise InputError(
-                "The log likelihood is NaN: the data or the model holds NaN or infinity."
-            )
+            raise InputError("The log likelihood is NaN: the data or model holds NaN or infinity.")
         per_frame = self[-1] / max(1, self.n_frames)
         log.debug("EM iteration %d: %.4f per frame", len(self), per_frame)
         curves.record(len(self) - 1, log_likelihood_per_frame=per_frame)
 
 
 def tolerated_error_rate(rate: float, n_sequences: float) -> float:
-    """The most that is not clearly worse than ``rate``: by a standard error and one sequence."""
+    """The highest error rate not clearly above ``rate``: one standard error and one error more."""
     return rate + math.sqrt(rate * (1 - rate) / n_sequences) + 1 / n_sequences
 
 
 class Epoch(NamedTuple):
-    """Mean losses and error rates. Training figures are averages over the epoch's steps.
+    """The results of one epoch of training.
 
-    Epoch 0 is the model before training.
+    Attributes:
+        epoch: The epoch's number. Epoch 0 is the model before training.
+        loss, error_rate: On the training data, averaged over the epoch's steps.
+        held_out_loss, held_out_error_rate: On the held-out data after the epoch, if there is any.
     """
 
     epoch: int
@@ -80,6 +81,5 @@ class Epochs(list[Epoch]):
         assert last.held_out_loss is not None
         assert kept.held_out_loss is not None
         max_rate = tolerated_error_rate(first.held_out_error_rate or 0.0, n_held_out)
-        return (
-            last.held_out_loss < kept.held_out_loss and (last.held_out_error_rate or 0) <= max_rate
-        )
+        improved = last.held_out_loss < kept.held_out_loss
+        return improved and (last.held_out_error_rate or 0) <= max_rate

@@ -40,9 +40,8 @@ def k_medoids(distances: NDArray[np.float64], n_clusters: int) -> Medoids:
             centres[slot] = best_addition(centres[:slot] + centres[slot + 1 :])
         if centres == before:
             break
-    return Medoids(
-        *np.unique(np.array(centres)[distances[:, centres].argmin(1)], return_inverse=True)
-    )
+    nearest_centres = np.array(centres)[distances[:, centres].argmin(1)]
+    return Medoids(*np.unique(nearest_centres, return_inverse=True))
 
 
 @torch.no_grad()

@@ -39,7 +39,7 @@ _CACHE_BYTES = 512 << 20  # The graphs of about 20 hours of speech.
 
 @dataclass(frozen=True, eq=False)
 class Numerator:
-    """A transcript's graph, compiled for an ``MMILoss`` whose n-gram has that ``digest``."""
+    """A transcript's compiled graph. ``digest`` identifies the phone n-gram that it is for."""
 
     sweeps: Prepared = field(repr=False)
     digest: int
@@ -47,7 +47,7 @@ class Numerator:
 
 
 def _cross_entropy(logits: Tensor, targets: Tensor, mask: Tensor) -> Tensor:
-    """Each sequence's, with the distributions ``targets``, in fewer passes than autograd takes."""
+    """Each sequence's cross-entropy with soft ``targets``, in fewer passes than autograd takes."""
     with torch.no_grad():
         log_probs = logits.where(mask[..., None], 0.0).log_softmax(2)
         losses = -torch.linalg.vecdot(targets, log_probs).sum(1)
@@ -68,7 +68,7 @@ class MMILoss(nn.Module):
             every sequence of phones has the same weight.
         topology: ``"chain"`` has an output for a phone's first frame and one for any further
             frames. A word outside the lexicon takes a garbage model, with a warning. ``"ctc"`` has
-            one output for a phone, and a blank, which is output 0. It refuses such a word.
+            one output for a phone, and a blank as output 0. Unknown words are errors.
         context: ``"none"`` for monophones. ``"left"`` for biphones, of those pairs that are common
             in the transcripts. Or a trained ``Transcriber``, whose tied states become the units.
         boost: Added to a competitor's score at each frame, times the probability that its output
@@ -116,7 +116,7 @@ class MMILoss(nn.Module):
         sentences = [self._words(x, f"transcripts[{i}]") for i, x in enumerate(given)]
         self._warn_of_unknown(word for words in sentences for word in words)
         if transcripts is not None and not sentences:
-            raise InputError("transcripts is empty. Give some, or None for no n-gram of phones.")
+            raise InputError("transcripts is empty. Pass at least one, or None for no n-gram.")
         units = context.units if isinstance(context, Transcriber) else context
         if not isinstance(units, Units):
             check_choice("context, unless it is a Transcriber,", context, ("none", "left"))
@@ -156,8 +156,8 @@ class MMILoss(nn.Module):
     def graph(self, text: str) -> Numerator:
         """Compile the transcript ``text``, to be passed to the loss in its place.
 
-        The loss does this itself, and keeps the result. Call it to move the work into the workers
-        of a ``DataLoader``.
+        The loss compiles and caches any text that it is given. Call this method to move that work
+        into the workers of a ``DataLoader``.
         """
         return self._numerator(text, "text")
 
@@ -198,12 +198,10 @@ class MMILoss(nn.Module):
             raise InputError(f"alignment must be from Transcriber.align, not {alignment!r:.80}.")
         start = check_count("start", start, minimum=0)
         end = math.inf if stop is None else check_count("stop", stop, minimum=start + 1)
-        steps = (
-            check_count("subsampling", subsampling),
-            check_count("tolerance", tolerance, minimum=0),
-        )
+        subsampling = check_count("subsampling", subsampling)
+        tolerance = check_count("tolerance", tolerance, minimum=0)
         timed = phone_graphs.timed_symbols(self._ngram, *alignment[:2])
-        return self.timed_graph(*timed, (start, end), *steps)
+        return self.timed_graph(*timed, (start, end), subsampling, tolerance)
 
     def timed_graph(
         self, units: Array, spans: Array, chunk: tuple[int, float], subsampling: int, tolerance: int
@@ -246,14 +244,10 @@ class MMILoss(nn.Module):
             gradient = torch.zeros_like(values if needs_occupancy else values[:0])
             levels = values.amax(2).where(mask, 0.0)
             faulty = (levels.isnan() | levels.isposinf()).any(1)
-            own = PackedGraphs.of([x.sweeps for x in numerators], values.device, values.dtype)
-            inputs = SweepInputs(
-                values,
-                levels.nan_to_num(0.0, 0.0, 0.0),
-                checked_lengths(lengths.clamp(min=1), values.shape[1]),
-                torch.arange(len(values), device=values.device),
-                own,
-            )
+            graphs = PackedGraphs.of([x.sweeps for x in numerators], values.device, values.dtype)
+            n_frames = checked_lengths(lengths.clamp(min=1), values.shape[1])
+            rows = torch.arange(len(values), device=values.device)
+            inputs = SweepInputs(values, levels.nan_to_num(0.0, 0.0, 0.0), n_frames, rows, graphs)
             numerator = totals(inputs, gradient, -1.0)
             targets = None if xent_scores is None else -gradient
             if self.boost:
@@ -263,9 +257,8 @@ class MMILoss(nn.Module):
             losses = (denominator - numerator).clamp(min=0).to(values.dtype)
             if self.output_penalty:
                 values = values.where(mask[..., None], 0.0)
-                losses += self.output_penalty * torch.linalg.vector_norm(
-                    values, dim=2
-                ).square().sum(1)
+                squares = torch.linalg.vector_norm(values, dim=2).square().sum(1)
+                losses += self.output_penalty * squares
                 if differentiable:
                     gradient.add_(values, alpha=2 * self.output_penalty)
         losses = WithGradient.apply(scores, losses, gradient) if differentiable else losses
@@ -286,18 +279,17 @@ class MMILoss(nn.Module):
                 gradient.addcdiv_(probs, sums[..., None])
             return wide(sums).log().sum(1)
         key = scores.device, scores.dtype
-        sweeps = self._on_device.made(
-            "denominators",
-            key,
-            lambda: PackedGraphs.of(
-                [*map(prepare, phone_graphs.denominators(ngram, self._leak))], *key
-            ),
-        )
+
+        def packed() -> PackedGraphs:
+            graphs = phone_graphs.denominators(ngram, self._leak)
+            return PackedGraphs.of([prepare(graph) for graph in graphs], *key)
+
+        sweeps = self._on_device.made("denominators", key, packed)
         chosen = to_device(torch.tensor([int(x.is_chunk) for x in numerators]), scores.device)
         return totals(inputs._replace(graphs=chosen, sweeps=sweeps), gradient, 1.0)
 
     def _checked(self, scores: Any, lengths: Any, texts: Any, xent_scores: Any) -> Tensor:
-        """Check the arguments of :meth:`forward`, and return the lengths beside the scores."""
+        """Check the arguments of :meth:`forward`, and return the lengths on the scores' device."""
         shape = tuple(getattr(scores, "shape", ()))
         if len(shape) != 3 or 0 in shape or shape[2] != self.n_outputs:
             raise InputError(
@@ -332,15 +324,15 @@ class MMILoss(nn.Module):
 
         Args:
             network: Its ``forward(frames, lengths)`` returns the scores and their lengths. The
-                result shares its weights, but is in eval mode whatever mode ``network`` is in.
+                transcriber shares its weights, but stays in eval mode while ``network`` trains.
             language_model: The language model of the words.
-            front_end: What makes the network's frames from audio. The commands need it.
+            front_end: Computes the network's input frames from audio. The command line needs it.
             subsampling: The network gives a score for every this many frames.
             options: The other keyword arguments of ``Transcriber``. ``lm_weight`` is 1 by default.
         """
         if not isinstance(network, nn.Module) or not isinstance(language_model, LanguageModel):
-            names = type(network).__name__, type(language_model).__name__
-            raise InputError(f"This needs a Module and a LanguageModel, not {' and '.join(names)}.")
+            names = f"{type(network).__name__} and {type(language_model).__name__}"
+            raise InputError(f"transcriber needs a Module and a LanguageModel, not {names}.")
         acoustic = NetworkModel(evaluating_twin(network), self.n_outputs, subsampling)
         options = {"lm_weight": 1.0, "front_end": front_end, "context": self._ngram.units} | options
         return Transcriber(acoustic, self.lexicon, language_model, **options).eval()

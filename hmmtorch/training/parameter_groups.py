@@ -16,13 +16,11 @@ def declared(module: nn.Module, group: str | None = None) -> dict[str, str]:
     """Each parameter's group, by its name. A module's ``parameter_groups`` maps the names of its
     parameters and submodules to groups, and the outermost such declaration wins."""
     declaration = getattr(module, "parameter_groups", {})
-    groups = {
-        x: group or declaration.get(x, "other") for x, _ in module.named_parameters(recurse=False)
-    }
-    for name, child in module.named_children():
-        groups |= {
-            f"{name}.{x}": y for x, y in declared(child, group or declaration.get(name)).items()
-        }
+    own = module.named_parameters(recurse=False)
+    groups = {name: group or declaration.get(name, "other") for name, _ in own}
+    for prefix, child in module.named_children():
+        inner = declared(child, group or declaration.get(prefix))
+        groups |= {f"{prefix}.{name}": value for name, value in inner.items()}
     return groups
 
 
@@ -38,10 +36,8 @@ def trainable(
     model: nn.Module, group_of: Mapping[str, str], groups: Sequence[str] | None
 ) -> dict[str, Tensor]:
     """The parameters that require a gradient and are in ``groups``, by name."""
-    named = {name: p for name, p in model.named_parameters() if p.requires_grad}
-    selected: dict[str, Tensor] = {
-        x: p for x, p in named.items() if not groups or group_of[x] in groups
-    }
+    named: dict[str, Tensor] = {name: p for name, p in model.named_parameters() if p.requires_grad}
+    selected = {name: p for name, p in named.items() if not groups or group_of[name] in groups}
     if not selected:
         present = ", ".join(dict.fromkeys(map(group_of.__getitem__, named))) or "none"
         raise InputError(

@@ -41,14 +41,14 @@ class Recipe:
         held_out_fraction: The fraction of the training data, as whole speakers if possible, that
             selects the discriminative stage's best epoch. It is withheld from EM too, or
             validation would favour the starting model.
-        refit: Then train again on all the data, for the selected number of epochs.
+        refit: After validation, train again on all the data, for the selected number of epochs.
         augmentation: Perturbed copies of the training recordings, for the discriminative stage.
             They did not help EM on held-out speakers.
         choose_weights: For continuous speech, tune the language model weight and the insertion
             penalty on the held-out data, using a model trained without it.
-        hybrid: In place of a discriminative stage, one that trains a network on the ML model's
-            alignments. It measures its loss on the held-out data, which is single recordings if
-            it is less than a speaker, and is never refitted.
+        hybrid: A stage that trains a network on the ML model's alignments, in place of
+            ``discriminative``. Its loss is measured on the held-out data, which is single
+            recordings if the fraction is less than one speaker. ``refit`` does not apply to it.
     """
 
     name: str = "ml"
@@ -113,11 +113,11 @@ def _tune_weights(model: Any, checked: Any, held_out: Batches) -> None:
 def _small_hold_out(
     utterances: Sequence[Utterance], lengths: Sequence[int], fraction: float, seed: int
 ) -> list[int]:
-    """Whole speakers, or else recordings, or nothing if even those far exceed ``fraction``."""
+    """Hold out whole speakers, else recordings, or nothing if those far exceed ``fraction``."""
     by_speaker = [u._replace(label=None) for u in utterances]
     by_recording = [u._replace(speaker=None) for u in by_speaker]
-    many = round(fraction * len({u.speaker for u in utterances}))
-    for candidates in (by_speaker, by_recording)[not many :]:
+    n_speakers = round(fraction * len({u.speaker for u in utterances}))
+    for candidates in (by_speaker, by_recording) if n_speakers else (by_recording,):
         held = sorted(hold_out(candidates, fraction, seed))
         if sum(lengths[index] for index in held) <= min(3 * fraction, 0.75) * sum(lengths):
             return held
@@ -138,7 +138,7 @@ def train_recipes(
 ) -> dict[str, Trained]:
     """Train a copy of ``start`` by each recipe. Recipes with the same EM share one ML model.
 
-    A ``start`` that is already trained is the ML model of any recipe with a second stage, as it is.
+    If ``start`` is already trained and any recipe has a second stage, EM is skipped.
     ``boundaries``, ``phones`` and ``resume`` are as for ``fit``.
     """
     everything = frozenset(range(len(utterances)))
@@ -178,14 +178,12 @@ def train_recipes(
 
     def refine(name: str, recipe: Recipe, stage: Discriminative, held: frozenset[int]) -> Trained:
         model, history, *_ = copy.deepcopy(ml(recipe.em, everything - held))
-        data = (
-            batches(model, everything - held, recipe.augmentation),
-            batches(model, held) if held else None,
-        )
+        training = batches(model, everything - held, recipe.augmentation)
+        held_out = batches(model, held) if held else None
         natural = batches(model, everything - held) if recipe.augmentation else None
         with curves.stage(f"{name} check" if held else name):
             epochs = stage.run(
-                model, *data, seed=seed, progress=True, resume=resume, natural=natural
+                model, training, held_out, seed=seed, progress=True, resume=resume, natural=natural
             )
         before, kept = epochs[0], epochs[epochs.kept]
         if held:
@@ -218,16 +216,10 @@ def train_recipes(
 
     def hybrid(name: str, recipe: Recipe, stage: Hybrid) -> Trained:
         held = _small_hold_out(utterances, features.lengths, recipe.held_out_fraction, seed)
-        data = aligned(recipe.em)
+        inputs = aligned(recipe.em), held, recipe.augmentation
         with curves.stage(name):
             model, epochs = stage.run(
-                name,
-                data,
-                held,
-                recipe.augmentation,
-                seed=seed,
-                process_group=process_group,
-                resume=resume,
+                name, *inputs, seed=seed, process_group=process_group, resume=resume
             )
         if recipe.choose_weights and held:
             checked, texts = copy.deepcopy(model), [u.label or "" for u in utterances]
@@ -239,11 +231,8 @@ def train_recipes(
             own = features.subset(held).streamed_through(model.front_end, process_group)
             names, labels = [utterances[i].speaker for i in held], [texts[i] for i in held]
             checked.to(model.device)
-            _tune_weights(
-                model,
-                checked,
-                checked.batches(own, labels, speakers=names, process_group=process_group),
-            )
+            held_out = checked.batches(own, labels, speakers=names, process_group=process_group)
+            _tune_weights(model, checked, held_out)
         return Trained(model, ml(recipe.em, everything).em, epochs, epochs if held else None)
 
     def train(name: str, recipe: Recipe) -> Trained:

@@ -39,10 +39,10 @@ _ABILITIES = {
 
 
 class Trainer(Generic[M]):
-    """The steps of training one family of models. ``fit`` and ``fit_discriminative`` run the loops.
+    """The steps with which ``fit`` and ``fit_discriminative`` train one family of models.
 
-    ``class MyTrainer(Trainer, model=MyModel)`` registers it for that class and its subclasses. It
-    defines :meth:`initialize`, :meth:`accumulate` and :meth:`update` for ``fit``, and
+    ``class MyTrainer(Trainer, model=MyModel)`` registers a trainer for ``MyModel`` and its
+    subclasses. Define :meth:`initialize`, :meth:`accumulate` and :meth:`update` for ``fit``, and
     :meth:`hypothesis_scores` for ``fit_discriminative``. The other methods have defaults.
 
     Args:
@@ -72,12 +72,8 @@ class Trainer(Generic[M]):
         self.model, self.progress, self.restart = model, progress, restart
 
     def require(self, ability: str, name: str | None = None) -> None:
-        """Raise ``InputError`` unless the family supports a feature.
-
-        Args:
-            ability: An entry of ``supports``.
-            name: What the message calls it. By default, ``ability``.
-        """
+        """Raise ``InputError`` unless ``ability`` is in ``supports``. The message calls the feature
+        ``name``, if that is given."""
         if ability not in self.supports:
             needed, advice = _ABILITIES[ability]
             got = type(self.model).__name__
@@ -88,19 +84,15 @@ class Trainer(Generic[M]):
         return parameter_groups.declared(self.model)
 
     def skip_reason(self) -> str:
-        """Completes "These sequences have no valid state path, so they are probably ..."."""
+        """The likely reason that a sequence has no state path, to follow "they are probably"."""
         return "too short for the model. Use fewer states or allow skips"
 
     def n_starts(self, batches: Batches) -> int:
-        """How many random starts ``fit`` should try briefly on ``batches``, if left to choose."""
+        """How many random starts ``fit`` tries briefly on ``batches``, if ``n_init`` is None."""
         return 1
 
     def prepare(self, batches: Batches) -> Batches:
-        """Check the data before ``fit`` starts, and return the batches to train on.
-
-        Args:
-            batches: All the training data.
-        """
+        """Check all the training ``batches`` before ``fit`` starts. Return those to train on."""
         return batches
 
     def initialize(self, batches: Batches, options: Any, generator: torch.Generator) -> Batches:
@@ -135,11 +127,7 @@ class Trainer(Generic[M]):
         return gather(batches, accumulate, description, self.progress)
 
     def update(self, statistics: Statistics) -> None:
-        """The M-step: set the parameters in place.
-
-        Args:
-            statistics: The result of :meth:`expect`.
-        """
+        """The M-step: set the parameters in place, from the ``statistics`` of :meth:`expect`."""
         raise NotImplementedError
 
     def revive(self, statistics: Statistics, generator: torch.Generator) -> bool:
@@ -156,7 +144,7 @@ class Trainer(Generic[M]):
 
     def hypothesis_scores(self, batch: Batch) -> Tensor:
         """Differentiable log scores ``(B, hypotheses)`` for a discriminative objective. By default,
-        those of the model's method of this name.
+        the result of ``model.hypothesis_scores``.
 
         Args:
             batch: Padded sequences. Its ``targets`` are the columns of the true hypotheses.
@@ -179,8 +167,8 @@ class Trainer(Generic[M]):
     def _sequence_losses(
         self, parts: list[Batches], frame_boost: float | None, feature_noise: float | None
     ) -> Sequence[SequenceLoss | None]:
-        """The losses for the training data and any held-out data to carry, if they need more than
-        the model's own hypotheses."""
+        """The loss to attach to each of ``parts``, the training data and any held-out data. It is
+        None where the model's own hypotheses are enough."""
         return [None] * len(parts)
 
     def finish(self, batches: Batches) -> None:

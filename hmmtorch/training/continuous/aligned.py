@@ -55,15 +55,14 @@ def count_along(model: LargeVocabularyTranscriber, frames: Tensor, states: Tenso
         inputs = frames.flatten(0, 1)[:, None], weights.view(-1, 1, 1), own.flatten()
         emissions = stack.accumulate_own(*inputs)
     else:
-        occupancy = frames.new_zeros(*states.shape, size).scatter_(
-            2, own[..., None], weights[..., None]
-        )
+        occupancy = frames.new_zeros(*states.shape, size)
+        occupancy.scatter_(2, own[..., None], weights[..., None])
         emissions = model.emissions.accumulate(frames, occupancy)
     return Statistics(emissions=emissions, transitions=Statistics(moves=moves))
 
 
 class AlignedCorpus:
-    """Each frame's context is stored, not its state, so an alignment outlives a change of trees."""
+    """A corpus's alignment, stored as contexts and not states, so that it survives new trees."""
 
     def __init__(self, model: LargeVocabularyTranscriber, batches: Batches, progress: bool) -> None:
         self.model, self.batches, self.progress = model, batches, progress
@@ -72,8 +71,8 @@ class AlignedCorpus:
         self._states: tuple[Any, NDArray[np.int64]] = None, np.zeros(0, np.int64)
 
     def realign(self, description: str) -> float:
-        """Returns the mean log score per frame, or NaN if no sequence has a path. The model's
-        ``word_counts`` become those of this alignment."""
+        """Align the corpus again, and update the model's ``word_counts``. Returns the mean log
+        score per frame, or NaN if no sequence has a path."""
         numbers, said = self._numbers, list[list[Any]]()
 
         def align(batch: Batch) -> Statistics:
@@ -87,9 +86,7 @@ class AlignedCorpus:
                 said.extend(row for x, *_ in found if x for row in WordCounts.said(x.nodes))
             if len(said) > _MOST_ROWS:
                 said[:] = WordCounts.summed(said).rows
-            totals = np.sum(
-                [(score, x.bounds[-1]) if x else (0.0, 0.0) for x, score, _ in found], 0
-            )
+            totals = np.sum([(score, x.bounds[-1]) if x else (0.0, 0) for x, score, _ in found], 0)
             return Statistics(totals=to_device(torch.from_numpy(totals), self.model.device))
 
         score, n_frames = gather(self.batches, align, description, self.progress)["totals"]
@@ -118,9 +115,8 @@ class AlignedCorpus:
     def context_moments(self) -> tuple[list[Context], NDArray[np.float64]]:
         """Every process's contexts, each with its frames' count, sum and sum of squares."""
         emissions, device = self.model.emissions, self.model.device
-        sums = wide(
-            torch.zeros(len(self._numbers) + 1, 1 + 2 * emissions.n_features, device=device)
-        )
+        shape = len(self._numbers) + 1, 1 + 2 * emissions.n_features
+        sums = wide(torch.zeros(shape, device=device))
         for batch in track(self.batches, "Measuring contexts", show=self.progress):
             x = emissions.z_scores(batch.frames).flatten(0, 1).to(sums)
             rows = to_device(torch.from_numpy(self.labels.read(batch).flatten() + 1), device)

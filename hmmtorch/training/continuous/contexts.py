@@ -73,9 +73,8 @@ def _moments(
 
     def accumulate(batch: Batch) -> Statistics:
         occupancy = wide(F.posteriors(*model.own_trellis(batch)[0]))
-        graphs = [
-            model.spell(grammars.sentence(x or ()), 1.0, untied) for x in batch.transcripts or ()
-        ]
+        sentences = (grammars.sentence(words or ()) for words in batch.transcripts or ())
+        graphs = [model.spell(sentence, 1.0, untied) for sentence in sentences]
         states, x = Networks.of(graphs, model.device).states, wide(batch.frames) - origin
         sums = occupancy.mT @ torch.cat([torch.ones_like(x[..., :1]), x, x.square()], -1)
         total = sums.new_zeros(untied.total_states, sums.shape[2])
@@ -96,9 +95,8 @@ def tie_contexts(
     needed = {unit for word in words for entry in entries[word] for unit in units.in_context(entry)}
     needed |= {("", phone, "") for phone in units.phones}
     numbers = itertools.count(len(units.silence))
-    untied = units.with_tying(
-        (x, 0, itertools.islice(numbers, units.n_states)) for x in sorted(needed)
-    )
+    own_states = ((x, 0, itertools.islice(numbers, units.n_states)) for x in sorted(needed))
+    untied = units.with_tying(own_states)
     sums = _moments(model, untied, batches, progress)
     floor = variance_floor(sums)
 
@@ -112,10 +110,9 @@ def tie_contexts(
         moments = sums[np.array([untied.states(unit) for unit in contexts or [monophone]])]
         columns = []
         for position, parent in enumerate(units.states(monophone)):
-            part = moments[:, position]
-            clusters = (
-                merge(part, floor, max_loss, min_frames) if contexts else np.zeros(1, np.int64)
-            )
+            clusters = np.zeros(1, np.int64)
+            if contexts:
+                clusters = merge(moments[:, position], floor, max_loss, min_frames)
             columns.append((len(parents) + clusters).tolist())
             parents += [parent] * (1 + clusters.max())
         frames = moments[..., 0].sum(1).round(1).tolist()

@@ -51,8 +51,8 @@ def aligned_paths(model: LargeVocabularyTranscriber, batches: Batches, progress:
 
 
 class StateBigram:
-    """From ``counts`` ``(S + 1, S + 1)`` of one state after another. The last row and column are
-    the start and the end of a sequence. ``phones`` has a number for each state's phone."""
+    """A bigram of states, from ``counts`` ``(S + 1, S + 1)`` whose last row and column are the
+    start and the end of a sequence. ``phones`` has a number for each state's phone."""
 
     def __init__(self, counts: Tensor, phones: Sequence[int]) -> None:
         distinct, rows = torch.tensor(phones).unique(return_inverse=True)
@@ -60,8 +60,8 @@ class StateBigram:
         self._is_other = torch.arange(len(distinct)).to(self._phones)[:, None] != self._phones
         probs = (1 - _BACK_OFF) * counts.float() / counts.sum(1, keepdim=True).clamp(min=1)
         self._log_probs = (probs + _BACK_OFF / size).log()
-        # A state is two, for its first frame and for any others, and then a junction. Its
-        # transitions are then part of the scores, and the graph's own weights never change.
+        # Each state has a node for its first frame, one for further frames, and a junction. Its
+        # transitions can then be part of the scores, so the graph's own weights never change.
         table, log_probs = probs[:size, :size].numpy(force=True), self._log_probs.numpy(force=True)
         (sources, targets), states = table.nonzero(), np.arange(2 * size)
         after, anywhere = 2 * size + np.arange(size), 3 * size
@@ -91,9 +91,8 @@ class StateBigram:
 
     def total(self, scores: Tensor, moves: Tensor, lengths: Tensor) -> Tensor:
         """The log sum over every path, given scaled ``scores`` and transitions ``moves``."""
-        both = (
-            scores[..., None] + torch.stack([moves[:, LEAVE], moves[:, STAY]], 1).to(scores)
-        ).flatten(2)
+        leave_or_stay = torch.stack([moves[:, LEAVE], moves[:, STAY]], 1).to(scores)
+        both = (scores[..., None] + leave_or_stay).flatten(2)
         occupancy = torch.zeros_like(both if both.requires_grad else both[:0])
         levels, graphs = both.new_zeros(both.shape[:2]), torch.zeros_like(lengths)
         inputs = SweepInputs(both.detach(), levels, lengths, graphs, self._packed(both.dtype))
@@ -139,7 +138,7 @@ class LatticeFreeLoss:
         return Totals(numerator, bigram.total(values, moves, batch.lengths))
 
     def _noisy(self, model: LargeVocabularyTranscriber, batch: Batch) -> Batch:
-        """Evaluation has noise too, so that its losses are comparable, but always the same."""
+        """Add feature noise. Evaluation gets fixed noise, so that its losses are comparable."""
         generator = None if model.training else torch.Generator(model.device).manual_seed(0)
         variances = (model.emissions.covariances * model.emissions.weights[..., None]).detach()
         noise = torch.empty_like(batch.frames).normal_(0, self.feature_noise, generator=generator)

@@ -25,7 +25,7 @@ from hmmtorch.models.alignment import frame_states
 from hmmtorch.models.continuous.projection import projected
 from hmmtorch.training.continuous.aligned import AlignedCorpus, count_along
 from hmmtorch.training.continuous.lattice_free import LatticeFreeLoss, StateBigram, aligned_paths
-from hmmtorch.training.continuous.trainer import TranscriberTrainer
+from hmmtorch.training.continuous.trainer import ALL_TOO_SHORT, TranscriberTrainer
 from hmmtorch.training.continuous.tree_growing import grow_trees
 from hmmtorch.training.discriminative.resuming import ResumeState
 from hmmtorch.training.ml.initialization import Initialization
@@ -64,12 +64,11 @@ class LargeVocabularyTrainer(TranscriberTrainer, model=LargeVocabularyTranscribe
             return super().accumulate(batch, best_path)
         found = self.model.best_paths(batch)
         states = frame_states([x.path for x in found], batch.frames.shape[1])
-        totals = np.sum(
-            [(score, x.bounds[-1], 0) if x else (0.0, 0, 1) for x, score, _ in found], 0
-        )
-        sent = [to_device(torch.from_numpy(x), self.model.device) for x in (states, totals)]
-        sums = zip(("log_likelihood", "n_frames", "n_skipped"), sent[1], strict=True)
-        return Statistics(count_along(self.model, batch.frames, sent[0]) | dict(sums))
+        rows = [(score, x.bounds[-1], 0) if x else (0.0, 0, 1) for x, score, _ in found]
+        totals = to_device(torch.from_numpy(np.sum(rows, 0)), self.model.device)
+        sums = dict(zip(("log_likelihood", "n_frames", "n_skipped"), totals, strict=True))
+        aligned = to_device(torch.from_numpy(states), self.model.device)
+        return Statistics(count_along(self.model, batch.frames, aligned) | sums)
 
     def revive(self, statistics: Statistics, generator: torch.Generator) -> bool:
         return False  # It would cost several alignments, for a few of thousands of components.
@@ -148,9 +147,8 @@ class _Stages:
         self._realign()
         model, size = self.model, self.model.projection.shape[1]
         identity = torch.eye(size).to(model.projection)
-        self.corpus.batches = self.batches.with_sequences(
-            projected(self.source, identity, model.splice), size
-        )
+        spliced = projected(self.source, identity, model.splice)
+        self.corpus.batches = self.batches.with_sequences(spliced, size)
         origin = self.corpus.batches.sequences(np.zeros(1, np.int64))[0].mean(0)
         n_states = model.emissions.n_states
 
@@ -174,7 +172,7 @@ class _Stages:
 
     def _realign(self) -> None:
         if math.isnan(score := self.corpus.realign(f"{self.name}: aligning")):
-            raise InputError("Every sequence is too short for its transcript. Use fewer states.")
+            raise InputError(ALL_TOO_SHORT)
         log.debug("%s: log likelihood %.3f per frame.", self.name, score)
 
     def _reproject(self) -> None:
@@ -205,9 +203,8 @@ class _Stages:
         slots = torch.arange(mixture.n_components, device=self.model.device)
         for step in range(1, max(2, (n_components - 1).bit_length()) + 1):
             wanted = (counts / _FRAMES_PER_COMPONENT).clamp(max=min(2**step, n_components))
-            mixture.split_into(
-                (slots + 1 <= wanted[:, None]) & ~mixture.mixing.allowed, self.generator
-            )
+            new = (slots + 1 <= wanted[:, None]) & ~mixture.mixing.allowed
+            mixture.split_into(new, self.generator)
             for iteration in range(max(1, self.options.growth_iter)):
                 counts = self._reestimate()
                 if transform and not iteration:
@@ -245,9 +242,8 @@ class _Stages:
         settings = describe(acoustic), model.silence_prob, model.speaker_adaptive, self.options
         tensors = [self.generator.get_state(), model.projection, torch.tensor(batches.speakers)]
         tensors += [batch.frames.sum((1, 2)) for batch in batches]
-        return ResumeState(
-            folder, repr((settings, batches.transcripts)), tensors, batches.process_group
-        )
+        identity = repr((settings, batches.transcripts))
+        return ResumeState(folder, identity, tensors, batches.process_group)
 
     def _state(self, done: int) -> dict[str, Any]:
         values = self.model.state_dict()
@@ -266,8 +262,7 @@ class _Stages:
         self.model.load_state_dict(state["model"], strict=False)
         self.model.word_counts = WordCounts(state.get("word_counts", ()))
         self.generator.set_state(state["generator"])
-        self.transforms = state["transforms"] and [
-            x.to(self.model.device) for x in state["transforms"]
-        ]
+        transforms = state["transforms"]
+        self.transforms = transforms and [x.to(self.model.device) for x in transforms]
         self._reproject()
         return state["done"]

@@ -17,6 +17,8 @@ from hmmtorch.training.ml.trainers import EmissionTrainer
 
 log = logging.getLogger(__name__)
 
+ALL_TOO_SHORT = "Every sequence is too short for its transcript. Use fewer states."
+
 
 class TranscriberTrainer(EmissionTrainer[Transcriber], model=Transcriber):
     """For HMMs of phones or words, joined by each sequence's transcript."""
@@ -56,7 +58,7 @@ class TranscriberTrainer(EmissionTrainer[Transcriber], model=Transcriber):
         return batches
 
     def _estimate_language_model(self, batches: Batches) -> list[int]:
-        """Unless the model has one. Returns the indices of the sequences with transcripts."""
+        """Estimate a language model if there is none. Returns the indices that have transcripts."""
         model = self.model
         known = {index: x for index, x in enumerate(batches.transcripts or ()) if x is not None}
         if not any(known.values()):
@@ -70,7 +72,5 @@ class TranscriberTrainer(EmissionTrainer[Transcriber], model=Transcriber):
         for _ in range(n_iter):
             statistics = self.expect(batches, False, "Re-estimating")
             if not statistics["n_frames"]:
-                raise InputError(
-                    "Every sequence is too short for its transcript. Use fewer states."
-                )
+                raise InputError(ALL_TOO_SHORT)
             self.update(statistics)

@@ -48,7 +48,7 @@ def _clusters(sums: Array, floor: Array) -> list[frozenset[int]]:
 
 
 def _questions(table: Array, sums: Array, size: int, n_states: int) -> list[tuple[int, list[int]]]:
-    """A neighbour is described by its nearest state, and by all its states."""
+    """Questions on the place in the word and on neighbours, clustered by nearest or all states."""
     questions = [(_PLACE, x) for x in ([0], [1], [2], [3], [0, 3], [2, 3])]
     for field, nearest in ((_LEFT, n_states - 1), (_RIGHT, 0)):
         sets = {frozenset([0])}
@@ -60,7 +60,7 @@ def _questions(table: Array, sums: Array, size: int, n_states: int) -> list[tupl
 
 
 def _stress_questions(names: Sequence[str]) -> list[tuple[int, list[int]]]:
-    """About a phone's stress, and about a neighbour whatever its stress."""
+    """Questions on a phone's stress, and on a neighbour whatever its stress."""
     families = [x for x in stress_families(names).values() if len(x) > 1]
     marks = {names.index(x): x.replace(unstressed(x), "") for own in families for x in own}
     stresses = [[x for x in marks if marks[x] == mark] for mark in sorted({*marks.values()})]
@@ -81,17 +81,9 @@ def grow_trees(
     names, floor = ["", *units.phones], variance_floor(sums)
     numbers, size = {name: i for i, name in enumerate(names)}, max(len(names), len(PLACES))
     sums = sums[[context[_PHONE] != GARBAGE for context in contexts]]
-    table = (
-        np.array(
-            [
-                (*map(numbers.get, x[:3]), PLACES.index(x[3]), x[4])
-                for x in contexts
-                if x[1] != GARBAGE
-            ]
-        )
-        .reshape(-1, 5)
-        .astype(np.int64)
-    )
+    spoken = (context for context in contexts if context[_PHONE] != GARBAGE)
+    encoded = [(*map(numbers.get, x[:3]), PLACES.index(x[3]), x[4]) for x in spoken]
+    table = np.array(encoded).reshape(-1, 5).astype(np.int64)
     questions = _questions(table, sums, size, units.n_states) + _stress_questions(names)
     answers = np.zeros((len(questions), _POSITION * size))
     for answer, (field, values) in zip(answers, questions, strict=True):
@@ -107,9 +99,8 @@ def grow_trees(
         yes = answers @ _totals(keys, np.tile(sums[rows], (_POSITION, 1)), answers.shape[1])
         total, gains = sums[rows].sum(0), np.full(len(questions), -np.inf)
         if (fit := np.minimum(yes[:, 0], total[0] - yes[:, 0]) >= max(min_frames, 0.5)).any():
-            gains[fit] = (
-                entropy(total, floor) - entropy(yes[fit], floor) - entropy(total - yes[fit], floor)
-            )
+            no = total - yes[fit]
+            gains[fit] = entropy(total, floor) - entropy(yes[fit], floor) - entropy(no, floor)
         best = int(gains.round(3).argmax())
         heapq.heappush(leaves, (-gains[best].round(3), next(counter), best, rows, holder, slot))
 

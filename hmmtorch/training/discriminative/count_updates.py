@@ -26,8 +26,8 @@ def _normalized(counts: Tensor) -> Tensor:
 
 
 def _denominator(wanted: Tensor, unwanted: Tensor, own: Tensor) -> Tensor:
-    """The counts under every word's posterior. The spoken word's share has cancelled from
-    ``wanted`` and ``unwanted``, and is what ``wanted`` lacks of ``own``."""
+    """The full denominator counts. The spoken word's share has cancelled from ``wanted`` and
+    ``unwanted``, and is recovered as ``own - wanted``."""
     return unwanted + (own - wanted).relu()
 
 
@@ -53,6 +53,9 @@ class CorrectiveCounts(CountUpdate):
 
     With the objective ``Corrective``, whose margin is Juang and Rabiner's delta, this is Bahl's
     corrective training. No count falls by more than 90% in a step, so all stay positive.
+
+    Attributes:
+        gamma: The step size, above 0.
     """
 
     gamma: float = 0.5
@@ -73,9 +76,8 @@ class CorrectiveCounts(CountUpdate):
         counts = wide(emissions.probabilities) * own["counts"].sum(-1, keepdim=True)
         change = self.gamma * (wanted["counts"] - unwanted["counts"])
         changed = change.any(-1, keepdim=True) & counts.any(-1, keepdim=True)
-        emissions.table.update(
-            (counts + change).maximum(counts / 10) * changed, emissions.probability_floor
-        )
+        corrected = (counts + change).maximum(counts / 10) * changed
+        emissions.table.update(corrected, emissions.probability_floor)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -97,12 +99,11 @@ class ExtendedBaumWelch(CountUpdate):
         check_number("i_smoothing", self.i_smoothing)
 
     def check(self, emissions: Any) -> None:
+        discrete = isinstance(emissions, Categorical | Quantized)
         if isinstance(emissions, Composite):
             for part in emissions.parts:
                 self.check(part)
-        elif type(emissions) is not GaussianMixture and not isinstance(
-            emissions, Categorical | Quantized
-        ):
+        elif type(emissions) is not GaussianMixture and not discrete:
             raise InputError(
                 "ExtendedBaumWelch needs Gaussian, discrete or semi-continuous emissions, not "
                 f"{type(emissions).__name__}. Use a gradient optimizer, such as Adam."
@@ -141,11 +142,8 @@ class ExtendedBaumWelch(CountUpdate):
             return values.view(*values.shape, *[1] * (like.ndim - 2))
 
         form, prior = FORMS[mixture.covariance], self.i_smoothing / own["count"].clamp(min=1.0)
-        net = {
-            x: wanted[x] - unwanted[x] + broadcast(prior, own[x]) * own[x]
-            for x in own
-            if x != "mass"
-        }
+        moments = (name for name in own if name != "mass")
+        net = {x: wanted[x] - unwanted[x] + broadcast(prior, own[x]) * own[x] for x in moments}
         current_covariance = wide(mixture.covariances) / form.outer(wide(mixture.scale))
 
         def damped(weight: Tensor) -> Statistics:
@@ -153,15 +151,14 @@ class ExtendedBaumWelch(CountUpdate):
             return Statistics(count=net["count"] + weight, first=net["first"], second=second)
 
         # At least two frames, or the M-step would keep the old covariance for lack of data.
-        weight = (
-            self.damping * _denominator(*(x["count"] for x in (wanted, unwanted, own)))
-        ).clamp(min=2.0 * form.min_frames(mixture.n_features))
+        weight = self.damping * _denominator(wanted["count"], unwanted["count"], own["count"])
+        weight = weight.clamp(min=2.0 * form.min_frames(mixture.n_features))
         for _ in range(_DOUBLINGS):
             count, first, second = damped(weight / 2).values()
             scatter = broadcast(count, second) * second - form.outer(first)
-            full = scatter.ndim == 4
-            positive = (
-                torch.linalg.cholesky_ex(scatter).info == 0 if full else (scatter > 0).all(-1)
-            )
+            if scatter.ndim == 4:
+                positive = torch.linalg.cholesky_ex(scatter).info == 0
+            else:
+                positive = (scatter > 0).all(-1)
             weight = weight.where(positive & (count > 0), 2 * weight)
         return damped(weight)

@@ -22,24 +22,21 @@ class _Recomputed(Sequence[Tensor]):
         return self.take([index])[0]
 
     def take(self, indices: Sequence[int]) -> list[Tensor]:
-        model, (samples, rates) = (
-            self._model,
-            zip(*map(self._features.waveform_of, indices), strict=True),
-        )
+        model = self._model
+        samples, rates = zip(*map(self._features.waveform_of, indices), strict=True)
         with torch.set_grad_enabled(model.training):
             return model.front_end.extract_between(samples, rates, model.device, model.device)
 
 
 def through_front_end(model: Any, trained: Collection[str], batches: Batches | None) -> Any:
-    """``batches`` whose frames follow the front end's weights, if any are among ``trained``."""
-    tuned = isinstance(getattr(model, "front_end", None), PretrainedFrontEnd) and any(
-        name.startswith("front_end.") for name in trained
-    )
+    """Make ``batches`` recompute their frames, if any front-end weight is among ``trained``."""
+    pretrained = isinstance(getattr(model, "front_end", None), PretrainedFrontEnd)
+    tuned = pretrained and any(name.startswith("front_end.") for name in trained)
     if batches is None or not tuned:
         return batches
     if not hasattr(batches.source, "waveform_of"):
         raise InputError(
             "tuned_layers needs the audio, so the sequences must come from FeatureCache.features. "
-            "It is not for a LargeVocabularyTranscriber."
+            "A LargeVocabularyTranscriber does not support tuned_layers."
         )
     return batches.with_sequences(_Recomputed(batches.source, model))

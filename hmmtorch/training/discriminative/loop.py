@@ -51,14 +51,13 @@ def _evaluate(
     known: Sequence[Tensor | None] = (),
     weight: float | None = None,
 ) -> Metrics:
-    """``known`` has any batches' hypothesis scores, and ``weight`` is that of a subset."""
+    """Measure ``model``, reusing any ``known`` scores of batches. A subset gives its ``weight``."""
     model.eval()
     total = Metrics.zeros(model.device)
     for batch, scores in zip_longest(batches, known):
         if scores is None or type(objective).measure is not Objective.measure:
-            total += sum(
-                results_of(lambda x: loss_and_errors(*objective.measure(model, x), x), [batch])
-            )
+            parts = results_of(lambda x: loss_and_errors(*objective.measure(model, x), x), [batch])
+            total += sum(parts)
         else:
             total += loss_and_errors(objective.losses(scores, batch), scores, batch)
     batches.process_group.all_reduce([total])
@@ -118,9 +117,7 @@ class Discriminative:
         step = getattr(getattr(self.optimizer, "func", self.optimizer), "step", None)
         closure = inspect.signature(step).parameters.get("closure") if step else None
         if closure and closure.default is closure.empty:
-            raise InputError(
-                "optimizer must not need a closure, as LBFGS does. Use one such as Adam."
-            )
+            raise InputError("optimizer must not need a closure, as LBFGS does. Use Adam instead.")
 
     def check(self, model: SequenceModel) -> None:
         """Raise ``InputError`` if these settings cannot train ``model``."""
@@ -173,11 +170,9 @@ class Discriminative:
             trainer.discriminating(self.scoring),
             parameter_groups.train_only(model, trained),
         ):
-            resume_state = (
-                self._resume_state(resume, model, batches, held_out, seed) if resume else None
-            )
+            saved = self._resume_state(resume, model, batches, held_out, seed) if resume else None
             steps = self._steps(stepper, trained, len(batches.lengths))
-            history = self._loop(stepper, steps, batches, held_out, seed, progress, resume_state)
+            history = self._loop(stepper, steps, batches, held_out, seed, progress, saved)
         scored.eval()
         model.eval()
         trainer.finish(batches if natural is None else natural)
@@ -225,15 +220,11 @@ class Discriminative:
             *(torch.tensor(part.weights) for part in parts if part.weights is not None),
             *(batch.frames.sum((1, 2)) for part in parts for batch in part),
         ]
-        return ResumeState(
-            folder,
-            repr((self, plain, trained, seed, words, _STATE_LAYOUT)),
-            tensors,
-            batches.process_group,
-        )
+        settings = repr((self, plain, trained, seed, words, _STATE_LAYOUT))
+        return ResumeState(folder, settings, tensors, batches.process_group)
 
     def _first_metrics(self, trainer: Trainer[Any], batches: Batches) -> Metrics:
-        """Those of epoch 0, once any default acoustic scale has been suited to the data."""
+        """Fit any default acoustic scale to the data, then return the metrics of epoch 0."""
         objective, known = self.objective, []
         default = objective.acoustic_scale is None and type(objective).prepare is Objective.prepare
         if default and "scale_choice" in trainer.supports:
@@ -245,8 +236,8 @@ class Discriminative:
         return _evaluate(trainer.model, objective, batches.subset(sample), (), len(sample))
 
     def _did_harm(self, model: SequenceModel, batches: Batches, history: Epochs) -> bool:
-        """Whether the model makes clearly more training errors than it did. The running rate of
-        the last epoch is of noisy steps, so it only says whether to look."""
+        """Whether the model makes clearly more training errors than at the start. The last epoch's
+        running rate is noisy, so a high one is confirmed by a fresh pass."""
         rate = min(1.0, self.objective._error_ratio * history[0].error_rate)
         most = tolerated_error_rate(rate, batches.total_weight)
         return history[-1].error_rate > most and _evaluate(model, self.objective, batches)[1] > most
@@ -274,9 +265,8 @@ class Discriminative:
         while len(history) <= min(self.epochs, history.kept + self.patience):
             if epoch := len(history):
                 rng = np.random.default_rng([seed, epoch])
-                torch.manual_seed(
-                    rng.integers(1 << 62) + batches.process_group.rank
-                )  # For dropout.
+                dropout_seed = rng.integers(1 << 62) + batches.process_group.rank
+                torch.manual_seed(dropout_seed)
                 model.train()
                 total = steps.epoch(batches, rng, f"Epoch {epoch} of {self.epochs}", progress)
                 trained = Metrics.of(total, batches.total_weight)

@@ -45,11 +45,8 @@ class _Tilted:
         precision = self._precision + c[:, :, None, None]
         precision_mean = self._precision_mean + a[:, :, None, None]
         mean = precision_mean / precision
-        return (
-            self._log_weights + (self._base - precision.log() + precision_mean * mean).sum(-1) / 2,
-            mean,
-            precision,
-        )
+        log_mass = (self._base - precision.log() + precision_mean * mean).sum(-1) / 2
+        return self._log_weights + log_mass, mean, precision
 
     def _dual(self, c: Tensor, log_normalizer: Tensor) -> Tensor:
         return -(c * self._variances).sum((1, 2)) / 2 - log_normalizer
@@ -61,7 +58,7 @@ class _Tilted:
         return self._dual(c, F.log_likelihood(scores, *self._graph).nan_to_num(neginf=0.0))
 
     def moments(self, a: Tensor, c: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """That bound, and each frame's mean and variance under the tilted model."""
+        """The divergence's bound, and each frame's mean and variance under the tilted model."""
         components, mean, precision = self._components(a, c)
         expected = F.expectations(components.logsumexp(-1), *self._graph)
         shares = (expected.occupancy[..., None] * components.softmax(-1))[..., None]
@@ -101,14 +98,11 @@ class MDI(Objective):
             raise InputError('MDI needs a GaussianMixture with covariance="diagonal". Use MMI.')
 
     def forward(self, scores: Tensor, batch: Batch) -> Tensor:
-        raise InputError(
-            "MDI does not support count updates. Use a gradient optimiser, such as Adam."
-        )
+        raise InputError("MDI cannot use count updates. Use a gradient optimiser, such as Adam.")
 
     def measure(self, model: Any, batch: Batch) -> tuple[Tensor, Tensor]:
-        x = ((batch.frames - model.emissions.center) / model.emissions.scale).to(
-            model.log_prior.dtype
-        )
+        mixture = model.emissions
+        x = ((batch.frames - mixture.center) / mixture.scale).to(model.log_prior.dtype)
         times = torch.arange(-self.reach, x.shape[1] + self.reach, device=x.device)
         windows = x[:, times.clamp(0, x.shape[1] - 1)].unfold(1, 2 * self.reach + 1, 1)
         variances, means = torch.var_mean(windows, -1, correction=0)
@@ -124,25 +118,20 @@ class MDI(Objective):
     ) -> tuple[Tensor, Tensor]:
         """Maximise over the multipliers. A step is exact for a single Gaussian. If it lowers a
         sequence's bound, it is rejected and that sequence's step size is halved."""
-        lowest = tilted.lowest
         a, c = torch.zeros_like(variances), 1 / variances
         value, mean, variance = tilted.moments(a, c)
         size = torch.ones_like(variances[:, :1, :1])
         for _ in range(self.n_steps or _MAX_STEPS):
             precision = torch.where(variance > 0, 1 / variance, 1 / variances)
-            steps = (
-                a - size * mean * precision,
-                (c + size * (1 / variances - precision)).maximum(lowest),
-            )
+            new_c = (c + size * (1 / variances - precision)).maximum(tilted.lowest)
+            steps = a - size * mean * precision, new_c
             new_value, *moments = tilted.moments(*steps)
             better = (new_value >= value)[:, None, None]
             pairs = zip((*steps, *moments), (a, c, mean, variance), strict=True)
             a, c, mean, variance = (new.where(better, old) for new, old in pairs)
             change = (new_value - value).nan_to_num(0.0, 0.0, 0.0).abs().sum()
-            value, size = (
-                new_value.maximum(value),
-                (1.5 * size).clamp(max=1).where(better, size / 2),
-            )
+            value = new_value.maximum(value)
+            size = (1.5 * size).clamp(max=1).where(better, size / 2)
             if self.n_steps is None and change < _TOLERANCE * n_frames:
                 break
         return a, c

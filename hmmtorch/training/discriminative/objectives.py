@@ -14,15 +14,15 @@ from hmmtorch.training.trainer import trainer_for
 
 
 class Objective(nn.Module, ABC):
-    """A loss for the training loop to minimise.
+    """The base class of the losses that ``fit_discriminative`` minimises.
 
     Args:
         acoustic_scale: Multiplies the joint log probabilities. The trained model keeps it. By
             default, 0.3 for isolated words, or more if that leaves the posteriors near chance. A
             transcriber keeps its current scale.
-        per_frame: Also divide them by the sequence's length, as is the default for isolated
-            words. Raw likelihood ratios saturate any smooth loss, which leaves a well-trained
-            model with no gradient.
+        per_frame: Also divide the log probabilities by the sequence's length, which is the default
+            for isolated words. Raw likelihood ratios saturate any smooth loss, which leaves a
+            well-trained model with no gradient.
     """
 
     _error_ratio = 1.0  # Training is undone if it multiplies the training errors by clearly more.
@@ -37,7 +37,7 @@ class Objective(nn.Module, ABC):
         self.per_frame = None if per_frame is None else check_flag("per_frame", per_frame)
 
     def check(self, model: SequenceModel) -> None:
-        """Raise ``InputError`` if this does not apply to ``model``, which may be untrained."""
+        """Raise ``InputError`` if the objective does not suit ``model``, trained or not."""
 
     def prepare(self, model: SequenceModel) -> None:
         """Called once before training. By default it sets the acoustic scale of ``model``."""

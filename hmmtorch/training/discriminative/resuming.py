@@ -24,13 +24,10 @@ class ResumeState:
     ) -> None:
         digest = hashlib.sha256(settings.encode())
         for tensor in tensors:
-            digest.update(
-                tensor.detach().cpu().contiguous().reshape(-1).view(torch.uint8).numpy().data
-            )
-        self._path, self._process_group = (
-            folder / f"{digest.hexdigest()[:24]}.resume",
-            process_group,
-        )
+            flat = tensor.detach().cpu().contiguous().reshape(-1)
+            digest.update(flat.view(torch.uint8).numpy().data)
+        self._path = folder / f"{digest.hexdigest()[:24]}.resume"
+        self._process_group = process_group
 
     def read(self) -> dict[str, Any] | None:
         """The state as read by rank 0. Nothing but tensors and plain values is loaded."""
@@ -46,6 +43,5 @@ class ResumeState:
     def write(self, state: dict[str, Any]) -> None:
         if self._process_group.is_main:
             torch.save(state, content := io.BytesIO())
-            write_atomically(
-                self._path, (body := content.getvalue()) + hashlib.sha256(body).digest()
-            )
+            body = content.getvalue()
+            write_atomically(self._path, body + hashlib.sha256(body).digest())

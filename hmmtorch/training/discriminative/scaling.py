@@ -33,9 +33,8 @@ def suit_scale(model: Classifier, batches: Batches, always: bool) -> list[Tensor
         for number, batch in enumerate(batches)
     ]
     own = [(x.numpy(force=True), indices) for x, indices in known if x is not None]
-    scores, indices = map(
-        np.concatenate, zip(*chain(*batches.process_group.all_gather([own])), strict=True)
-    )
+    shards = batches.process_group.all_gather([own])
+    scores, indices = map(np.concatenate, zip(*chain(*shards), strict=True))
     weights = np.ones(len(indices)) if batches.weights is None else batches.weights[indices]
     factor = _sharpening(scores, np.asarray(batches.targets)[indices], weights, always=always)
     model.acoustic_scale.mul_(factor)

@@ -85,9 +85,8 @@ class GradientSteps:
         self._latest = [p.detach().clone() for p in self._parameters]
         adam = getattr(make, "func", make) is torch.optim.Adam and not getattr(make, "keywords", ())
         # Adam's many small operations would take a tenth of a step.
-        options: dict[str, Any] = (
-            {"fused": True} if adam and model.device.type in ("cpu", "cuda") else {}
-        )
+        fused = adam and model.device.type in ("cpu", "cuda")
+        options: dict[str, Any] = {"fused": True} if fused else {}
         if (merged := merged if adam else 1) > 1:
             options["betas"] = 0.9**merged, 0.999**merged
         self._batch_size, self._merged = (batch_size or _DEFAULT_BATCH_SIZE) * merged, merged
@@ -109,9 +108,8 @@ class GradientSteps:
         move_towards(self._parameters, self._latest)
         average = WeightAverage(self._parameters)
         steps = shuffled_steps(batches.lengths, self._batch_size, rng, self._merged)
-        for _, step in zip(
-            track(steps, title, show=progress), batches.in_steps(steps), strict=True
-        ):
+        shown = track(steps, title, show=progress)
+        for _, step in zip(shown, batches.in_steps(steps), strict=True):
             if not batches.changing:  # A user's frames may be part of some other graph.
                 step = [batch._replace(frames=batch.frames.detach()) for batch in step]
             self._engine.step(step, self._measure, batches.process_group)
@@ -158,19 +156,13 @@ class CountSteps:
         with torch.enable_grad():
             losses = self._objective.losses(scores.requires_grad_(), batch)
             (gradients,) = torch.autograd.grad(losses.sum(), scores)
-        problem = (
-            model.state_scores(batch.frames, batch.lengths),
-            *model.transitions(),
-            batch.lengths,
-        )
-        expected = F.expectations(
-            *problem, best_path=model.scoring == "viterbi", weights=batch.weights
-        )
+        trellis = model.state_scores(batch.frames, batch.lengths), *model.transitions()
+        viterbi = model.scoring == "viterbi"
+        expected = F.expectations(*trellis, batch.lengths, best_path=viterbi, weights=batch.weights)
         # A word's weight goes to the best of its models.
         by_word = expected.scores.unflatten(1, (len(model.labels), -1))
-        best = torch.zeros_like(by_word, dtype=scores.dtype).scatter_(
-            2, by_word.argmax(2, True), 1.0
-        )
+        best = torch.zeros_like(by_word, dtype=scores.dtype)
+        best.scatter_(2, by_word.argmax(2, True), 1.0)
 
         def counts(weights: Tensor) -> Statistics:
             by_model = (weights[..., None] * best).flatten(1)[:, None, :, None]

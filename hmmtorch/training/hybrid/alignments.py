@@ -1,4 +1,4 @@
-"""A corpus's phones as the Gaussians align them, and the tree that makes them a network's units."""
+"""A corpus's phone alignments from the Gaussian model, and their tying into a network's units."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -18,7 +18,7 @@ from hmmtorch.training.continuous.aligned import path_contexts
 from hmmtorch.training.continuous.tree_growing import grow_trees
 
 _MIN_OCCURRENCES = 40  # Of a unit.
-_FEWEST_UNITS, _UNITS_PER_ROOT = 400, 0.9  # By default, they grow as the root of the phones spoken.
+_FEWEST_UNITS, _UNITS_PER_ROOT = 400, 0.9  # The default grows as the root of the phone count.
 
 
 class Segments(NamedTuple):
@@ -39,7 +39,7 @@ def _phone_vectors(
 
 
 class PhoneAlignments(NamedTuple):
-    """Every process has all of them. They take 8 bytes for each phone.
+    """A corpus's phone alignments, at 8 bytes per phone. Every process holds all of them.
 
     Attributes:
         contexts, moments: Each context that was seen, and its count, sum and sum of squares.
@@ -88,7 +88,7 @@ class PhoneAlignments(NamedTuple):
         return merged
 
     def state(self) -> dict[str, Any]:
-        """In the types that a resume file may hold."""
+        """The alignments as tensors and plain values, for a resume file."""
         segments = [x and [*map(torch.from_numpy, x)] for x in self.segments]
         return self._asdict() | {"moments": torch.from_numpy(self.moments), "segments": segments}
 
@@ -98,9 +98,9 @@ class PhoneAlignments(NamedTuple):
         return cls(state["phones"], state["contexts"], state["moments"].numpy(), segments)
 
     def tied(self, n_units: int | None) -> tuple[NetworkUnits, Sequence[Segments | None]]:
-        """About ``n_units`` units, and the segments in those. A tree for each phone asks about its
-        left neighbour and its place in the word. Asking about the right neighbour too gives a
-        larger denominator, a slower search and, on a few hours, more errors."""
+        """Return about ``n_units`` tied units, and the segments relabelled with them. Each phone's
+        tree asks about its left neighbour and its place in the word. Asking about the right one too
+        gives a larger denominator, a slower search and, on a few hours, more errors."""
         start, n_phones = TreeUnits(self.phones, 1), self.moments[:, 0].sum()
         n_units = n_units or max(_FEWEST_UNITS, round(_UNITS_PER_ROOT * n_phones**0.5))
         tree = grow_trees(start, self.contexts, self.moments, 0.0, _MIN_OCCURRENCES, n_units)

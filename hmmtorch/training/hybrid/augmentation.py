@@ -25,7 +25,7 @@ def _unmasked(
 
 
 class FrameAugmentation(NamedTuple):
-    """The settings are those of ``Hybrid``.
+    """Frequency warping, channel noise and SpecAugment, with the settings of ``Hybrid``.
 
     Attributes:
         band_hz: The centres of the mel bands, which are the first features. It may be empty.

@@ -26,7 +26,7 @@ class ChunkBatch(NamedTuple):
     """Normalised frames ``(B, T, D)``, padded with each chunk's last one.
 
     Attributes:
-        lengths: On the host.
+        lengths: Each chunk's number of frames, on the CPU.
         segments: The units in and around each chunk, with ``bounds`` in the chunk's frames.
     """
 
@@ -103,6 +103,5 @@ class Chunks:
         which = np.stack([chunks["version"], self._speakers[chunks["recording"]]])
         means = self.means[to_device(torch.from_numpy(which), device).unbind()]
         frames = to_device(torch.from_numpy(np.stack(rows)), device)
-        return ChunkBatch(
-            (frames - means[:, None]) / self._scale, chunks["length"].copy(), segments
-        )
+        normalized = (frames - means[:, None]) / self._scale
+        return ChunkBatch(normalized, chunks["length"].copy(), segments)

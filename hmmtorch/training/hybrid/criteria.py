@@ -28,8 +28,8 @@ def aligned_outputs(segments: Segments, n_scores: int, subsampling: int) -> NDAr
 
 
 def _shifts(subsampling: int) -> range:
-    """A network's scores depend on where its steps fall among the frames. Training sees every
-    place, and the mean over them makes fewer errors than any one."""
+    """The shifts of the input over which a subsampling network's scores are averaged. Training
+    sees every shift, and their mean makes fewer errors than any one."""
     return range(-(subsampling // 2), (subsampling + 1) // 2) if subsampling > 1 else range(0)
 
 
@@ -96,8 +96,8 @@ class CrossEntropy:
 
 @dataclass
 class LatticeFreeMMI:
-    """The network gives likelihoods. Times the priors, they also take the loss's cross-entropy
-    term, so that it needs no second head."""
+    """The network gives likelihoods. Multiplied by the priors, they also serve for the loss's
+    cross-entropy term, which then needs no second head."""
 
     loss: MMILoss
     log_priors: Tensor
@@ -119,6 +119,5 @@ class LatticeFreeMMI:
         return self.loss(scores, lengths, graphs, xent_scores=xent_scores)
 
     def acoustic_model(self, network: nn.Module) -> NetworkModel:
-        return NetworkModel(
-            network, self.loss.n_outputs, self.subsampling, (), _shifts(self.subsampling)
-        )
+        step = self.subsampling
+        return NetworkModel(network, self.loss.n_outputs, step, (), _shifts(step))

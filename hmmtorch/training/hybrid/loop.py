@@ -29,7 +29,7 @@ _SAVE_SECONDS, _LOG_SECONDS = 60, 300
 
 
 class RateSchedule(NamedTuple):
-    """The settings are those of ``Hybrid``. Progress is the fraction of training that is done."""
+    """The learning-rate schedule of a ``Hybrid``. ``progress`` is the fraction of training done."""
 
     epochs: int
     warmup: float
@@ -54,12 +54,12 @@ def _duration(seconds: float) -> str:
 
 @dataclass
 class NetworkLoop:
-    """Each step's data and noise depend only on ``seed`` and its place, so a run that resumes
-    repeats one that was not stopped. Losses and errors are per frame of scores.
+    """Trains a network. Losses and errors are per output frame. A step's data and noise depend
+    only on ``seed`` and the step's number, so a resumed run matches an uninterrupted one.
 
     Attributes:
         training, held_out: The indices of the recordings.
-        perturbation: Of the speed.
+        perturbation: The most by which a chunk's speed differs from 1.
     """
 
     name: str

@@ -12,9 +12,7 @@ from torch.optim import Optimizer
 
 _MOMENTUM = 0.9
 _QUINTIC, _ITERATIONS = (3.4445, -4.7750, 2.0315), 5
-_ADAM_RMS = (
-    0.2  # Of an update. With this size, one learning rate suits both (Liu and others, 2025).
-)
+_ADAM_RMS = 0.2  # An update's size, so that Muon and Adam can share a rate (Liu and others, 2025).
 _SMALLEST_SIDE = 16
 
 

@@ -44,6 +44,7 @@ _MMI = functools.partial(MMILoss, leak=0.01, output_penalty=5e-5)
 _FRACTIONS = "warmup", "decay", "averaging"
 _SPREADS = "speed_perturbation", "warping", "time_masking", "frequency_masking"
 _SEARCH = "lm_weight", "insertion_penalty", "beam", "max_active"
+_KEPT = "lexicon", "language_model", "silence_prob", "edit_rules", "unseen_phones", "word_counts"
 
 
 class AlignedData(NamedTuple):
@@ -60,20 +61,21 @@ class Hybrid:
     """The stage of a ``Recipe`` that trains a network, from scratch, on the ML model's alignments.
 
     Attributes:
-        network: Makes the network, from ``n_outputs=`` and, if it takes that, ``n_features=``. Its
-            ``forward`` is as for ``MMILoss.transcriber``. By default, ``FactoredTDNN``.
-        loss: ``MMILoss``, or a partial one with its options: by default ``leak=0.01`` and
+        network: A class or function that builds the network from ``n_outputs=``, and from
+            ``n_features=`` if it accepts one. By default, ``FactoredTDNN``. The network's
+            ``forward`` is as for ``MMILoss.transcriber``.
+        loss: ``MMILoss``, or a ``functools.partial`` of it: by default with ``leak=0.01`` and
             ``output_penalty=5e-5``. With None, the loss is cross-entropy.
         n_mels: The number of log mel bands that the network is given. With None, or an encoder or
             precomputed features, it is given the Gaussians' own frames.
-        n_units: The most context-dependent phones, each of which has two outputs. By default 400,
-            or more for over about five hours of speech: 1,800 for a hundred.
+        n_units: The maximum number of context-dependent phones, each with two outputs. By default
+            400, rising beyond about five hours of speech, to 1,800 for a hundred hours.
         epochs: The number of passes over the data.
         lr, weight_decay: The highest learning rate, and the decay of the hidden layers' weights.
         warmup, decay: The fractions of training in which the rate rises from 0, and falls to 0.
         averaging: The result is the mean of the weights over this last fraction of training.
         max_grad_norm: The gradient of the loss per frame is clipped to this norm, if it is set.
-        autocast: Run the network in bfloat16. With ``"auto"``, only on a processor that has it.
+        autocast: Run the network in bfloat16. With ``"auto"``, only where bfloat16 is fast.
         chunk_frames, batch_frames: The frames in a chunk of a recording, and in a step.
         speed_perturbation, warping: Each chunk's speed, and its frequencies, are multiplied by
             random factors within this much of 1.
@@ -133,7 +135,7 @@ class Hybrid:
             check_flag('autocast, unless it is "auto",', self.autocast)
 
     def check(self, model: Decoder) -> None:
-        """Raise ``InputError`` if this stage cannot follow ``model``, before that is trained."""
+        """Raise ``InputError`` if this stage cannot follow ``model``, which may be untrained."""
         if not isinstance(model, LargeVocabularyTranscriber) or model.front_end is None:
             raise InputError(
                 "A hybrid system needs a LargeVocabularyTranscriber with a front end to align its "
@@ -143,7 +145,7 @@ class Hybrid:
         if getattr(model.front_end, "tuned_layers", 0):
             raise InputError("A hybrid system's encoder is frozen. Set features.tuned_layers=0.")
         n_features = self._front_end(model.front_end).n_features
-        describe(self._made(n_features, _PROBED_OUTPUTS, 0))
+        describe(self._new_model(n_features, _PROBED_OUTPUTS, 0))
         if self.loss:
             self.loss(model.lexicon, [[]], topology="chain")
 
@@ -157,7 +159,7 @@ class Hybrid:
         changed: dict[str, Any] = {"analysis": bands, "normalization": None, "deltas": None}
         return FrontEnd(**own.settings() | changed)
 
-    def _made(self, n_features: int, n_outputs: int, seed: int) -> NetworkModel:
+    def _new_model(self, n_features: int, n_outputs: int, seed: int) -> NetworkModel:
         """An untrained network, whose subsampling is found by running it."""
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(seed % 2**63)
@@ -220,7 +222,7 @@ class Hybrid:
             log.warning(message, n_skipped, first)
         if not len(training := np.setdiff1d(aligned, held_out)):
             raise InputError("No recording is left to train on. Lower held_out_fraction.")
-        model = self._made(front_end.n_features, units.total_states, seed).to(device)
+        model = self._new_model(front_end.n_features, units.total_states, seed).to(device)
         counts = OutputCounts.of(filter(None, segments), model.n_states, model.subsampling)
         criterion = self._criterion(data, units, counts, model.subsampling)
         size = sum(weight.numel() for weight in model.parameters())
@@ -252,22 +254,13 @@ class Hybrid:
             parts = describe([model, front_end])
             settings = repr((plain, loss, parts, augmentation, seed, features.digests))
             timed = map(np.concatenate, zip(*filter(None, segments), strict=True))
-            saved = ResumeState(
-                resume, settings, map(torch.tensor, [training, speakers, *timed]), process_group
-            )
+            tensors = map(torch.tensor, [training, speakers, *timed])
+            saved = ResumeState(resume, settings, tensors, process_group)
         with torch.random.fork_rng([device] if device.type == "cuda" else []):
             epochs = loop.run(saved)
         epochs.n_skipped = n_skipped
 
-        kept = (
-            "lexicon",
-            "language_model",
-            "silence_prob",
-            "edit_rules",
-            "unseen_phones",
-            "word_counts",
-        )
-        options = {x: getattr(gaussians, x) for x in kept} | {x: getattr(self, x) for x in _SEARCH}
+        options = {x: getattr(gaussians, x) for x in _KEPT} | {x: getattr(self, x) for x in _SEARCH}
         options["lm_weight"] = self.lm_weight or criterion.lm_weight
         options |= {"context": units, "front_end": front_end, "feature_transform": normalization}
         return Transcriber(criterion.acoustic_model(model.network), **options).eval(), epochs

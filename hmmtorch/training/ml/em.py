@@ -169,8 +169,8 @@ class EM:
         generator: torch.Generator,
         history: History | None = None,
     ) -> tuple[History, Batches]:
-        """One run of EM, or the rest of that in ``history``. Also returns the batches, with the
-        trainer's assignment of models."""
+        """Run EM once, continuing any ``history``. Also returns the batches, with the trainer's
+        assignment of models."""
         history = history or History()
         model, groups = trainer.model, trainer.parameter_groups()
         selective = "parameters" in trainer.supports
@@ -201,15 +201,14 @@ class EM:
         batches, counting = batches.for_many_passes(), self.tol > 0 and batches.all_states_known
 
         def expect() -> Statistics:
-            description = f"EM iteration {len(history) + 1}" + f" of {self.max_iter}" * bool(
-                self.max_iter
-            )
+            limit = f" of {self.max_iter}" if self.max_iter else ""
+            description = f"EM iteration {len(history) + 1}{limit}"
             return trainer.expect(batches, self.method == "viterbi", description)
 
         while len(history) < self._limit and not history.converged:
-            revived = (
-                revives and statistics and self._revive(trainer, statistics, expect, generator)
-            )
+            revived = None
+            if revives and statistics:
+                revived = self._revive(trainer, statistics, expect, generator)
             statistics = revived or expect()
             history.record(*(statistics[x] for x in ("log_likelihood", "n_frames", "n_skipped")))
             if not history.n_frames:
@@ -222,7 +221,7 @@ class EM:
 
     def _maximize(self, trainer: Trainer[Any], statistics: Statistics) -> None:
         with restoring_frozen(model := trainer.model):
-            prior = self.prior if self.method != "variational" else None  # That has its own.
+            prior = None if self.method == "variational" else self.prior  # Its trainer adds it.
             trainer.update(prior.added_to(statistics, model) if prior else statistics)
 
     def _revive(

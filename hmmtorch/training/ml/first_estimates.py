@@ -104,9 +104,8 @@ class InitialSegmentation:
             if frames is None:
                 continue
             values = np.asarray(frames)
-            valid = values.shape == (sizes[index] - 1,) and (
-                values.dtype.kind in "iu" or not values.size
-            )
+            integers = values.dtype.kind in "iu" or not values.size
+            valid = values.shape == (sizes[index] - 1,) and integers
             if not valid or np.diff([0, *values.tolist(), batches.lengths[index]]).min() < 0:
                 raise InputError(
                     f"boundaries[{index}] must be {sizes[index] - 1} frame numbers in order, from "
@@ -118,10 +117,8 @@ class InitialSegmentation:
 
     def __call__(self, batch: Batch) -> Tensor:
         model, (n_batch, n_frames, _) = self._model, batch.frames.shape
-        starts, used = (
-            to_device(torch.from_numpy(x[batch.indices]), model.device)
-            for x in (self._starts, self._used)
-        )
+        starts = to_device(torch.from_numpy(self._starts[batch.indices]), model.device)
+        used = to_device(torch.from_numpy(self._used[batch.indices]), model.device)
         graph = model.transitions(batch.models)
         occupancy = graph.log_start.new_zeros(n_batch, n_frames, model.emissions.n_states)
         used = used & F.log_likelihood(occupancy, *graph, batch.lengths).isfinite()
@@ -155,9 +152,8 @@ def partition_by_spread(
     whole.update(whole.accumulate(frames, wide(torch.ones_like(frames[..., :1]))))
     ranks = whole(frames)[..., 0].argsort(stable=True).argsort()
     states = torch.arange(n_states, device=frames.device)
-    return model.emissions.accumulate(
-        frames, wide(ranks[..., None] * n_states // ranks.numel() == states)
-    )
+    occupancy = wide(ranks[..., None] * n_states // ranks.numel() == states)
+    return model.emissions.accumulate(frames, occupancy)
 
 
 def _clusters(
@@ -202,6 +198,5 @@ def from_known_states(
         return sums["emissions"]
     order = linear_sum_assignment(sums["fits"].numpy(force=True), maximize=True)[1].tolist()
     weight = 1.0 if rough else min(1.0, _CLUSTER_FRAMES * len(order) / len(frames))
-    return sums["emissions"] + emissions.accumulate(
-        frames[None], weight * occupancy[None, :, order]
-    )
+    clustered = emissions.accumulate(frames[None], weight * occupancy[None, :, order])
+    return sums["emissions"] + clustered

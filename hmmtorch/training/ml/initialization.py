@@ -21,7 +21,7 @@ class Initialization:
     Attributes:
         segmental_iter: Loops of segmental k-means: a Viterbi segmentation, then new densities.
         reestimate_iter: Baum-Welch iterations inside each of those loops. With 0, the paper's
-            faster form, re-estimation comes only at the end.
+            faster form, Baum-Welch runs only after the loops.
         min_distance: End the loops early once one moves the models by less than this mean
             ``hmm_distance``.
         count_transitions: The segments also set the transitions, which makes the loops Viterbi

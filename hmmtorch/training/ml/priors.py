@@ -18,16 +18,15 @@ from hmmtorch.training.trainer import trainer_for
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Prior:
-    """Conjugate priors as pseudo-counts, with which ``fit`` finds the MAP estimate, or with
-    ``method="variational"`` a posterior.
+    """Conjugate priors for ``fit``, as pseudo-counts: for MAP estimation or variational Bayes.
 
     Each value is a number, or an array that broadcasts to the shape given, for ``S`` states, ``M``
     components and ``D`` features. All words of a recognizer share the prior. A forbidden transition
     stays forbidden.
 
     Attributes:
-        start: Pseudo-counts ``(S,)`` of initial states. Like the next two, they are a Dirichlet's
-            concentrations minus 1. Negative ones favour sparse distributions.
+        start: Pseudo-counts ``(S,)`` of initial states. These, ``transitions`` and ``weights`` are
+            a Dirichlet's concentrations minus 1. Negative ones favour sparse distributions.
         transitions: Pseudo-counts ``(S, S)``. A multiple of the identity makes states last longer.
         weights: Pseudo-counts ``(S, n)`` of each mixture component, symbol or outcome.
         means: Prior means, ``(S, D)`` or ``(S, M, D)``. A Gaussian's default is the data's global
@@ -82,8 +81,8 @@ class Prior:
             raise InputError("A prior for Poisson needs means, which are non-negative rates.")
 
     def place(self, model: HMMStack) -> None:
-        """Move each state of ``model`` to its prior mean, if those differ between states, because
-        k-means numbers the states arbitrarily. Left-to-right models are not changed."""
+        """Move each state of ``model`` to its prior mean, since k-means numbers states arbitrarily.
+        Does nothing if all states have the same prior mean, or if the model is left-to-right."""
         emissions = cast(GaussianMixture | Poisson, model.emissions)
         if self.means is None or model.transitions.width:
             return
@@ -125,19 +124,15 @@ class Prior:
         covariance_prior = torch.ones_like(scale).diag() if full else torch.ones_like(scale)
         if self.covariances is not None:
             like = sums["second"][..., :1] if mixture.covariance == "spherical" else sums["second"]
-            given = self._covariances(like, n_states)
-            covariance_prior = given / form.outer(scale)
+            covariance_prior = self._covariances(like, n_states) / form.outer(scale)
         # Gaussians that are tied to one covariance share its frames.
         by_model = live.unflatten(0, (mixture.n_models, -1))
-        sharing = by_model.sum_to_size(
-            mixture.whitening.unflatten(0, (len(by_model), -1)).shape[:3]
-        )
+        tied_shape = mixture.whitening.unflatten(0, (len(by_model), -1)).shape[:3]
+        sharing = by_model.sum_to_size(tied_shape)
         frames = self.covariance_frames * (by_model / sharing.clamp(min=1)).flatten(0, 1)
         count_shape = *live.shape, *[1] * (1 + full)
-        second = (
-            self.mean_frames * live.view(count_shape) * form.outer(offset)
-            + frames.view(count_shape) * covariance_prior
-        )
+        second = self.mean_frames * live.view(count_shape) * form.outer(offset)
+        second = second + frames.view(count_shape) * covariance_prior
         return Statistics(
             count=sums["count"] + frames,
             mass=sums.get("mass", sums["count"]) + self.mean_frames * live,

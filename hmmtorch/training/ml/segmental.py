@@ -45,7 +45,7 @@ class InitializationSteps:
     model: HMMStack
     generator: torch.Generator
     progress: bool
-    rough: int  # The number of a restart, or 0.
+    restart: int  # Which of the random starts this is, from 0.
 
     def start(self, batches: Batches) -> None:
         """Estimate each state's single component from scratch."""
@@ -55,12 +55,12 @@ class InitializationSteps:
             return model.update(gather(batches, count, "Counting", self.progress))
         if model.transitions.width is None:
             few = _ROUGH_FRAMES * (1 + model.emissions.n_states)
-            n_frames = few if self.rough else options.n_sampled_frames
+            n_frames = few if self.restart else options.n_sampled_frames
             if "states" in batches.per_frame:
-                sums = from_known_states(model, batches, n_frames, self.generator, self.rough > 0)
+                sums = from_known_states(model, batches, n_frames, self.generator, self.restart > 0)
             elif model.transitions.kind and model.emissions.n_states > MOST_CLUSTERS:
                 return share_clusters(model, batches, options.n_sampled_frames, self.generator)
-            elif self.rough % 4 == 2 and model.emissions.n_models == 1:
+            elif self.restart % 4 == 2 and model.emissions.n_models == 1:
                 sums = partition_by_spread(model, batches, options.n_sampled_frames, self.generator)
             else:
                 sums = Statistics.total(partition(model, batches, n_frames, self.generator))
@@ -96,11 +96,9 @@ class InitializationSteps:
 
         def accumulate(batch: Batch) -> Statistics:
             occupancy, models = segments(batch), batch.models
-            sums = Statistics(
-                emissions=emissions.with_lengths(batch.lengths).accumulate_nearest(
-                    batch.frames, batch.weighted(occupancy), models
-                )
-            )
+            accumulate_nearest = emissions.with_lengths(batch.lengths).accumulate_nearest
+            weighted = batch.weighted(occupancy)
+            sums = Statistics(emissions=accumulate_nearest(batch.frames, weighted, models))
             if self.options.count_transitions:
                 only_path = transitions.trellis(occupancy.log(), batch.inputs, models)
                 only_path = only_path._replace(lengths=batch.lengths)
@@ -119,9 +117,8 @@ class InitializationSteps:
         histograms = HistogramFit(mixture, self.options.histogram_bins)
 
         def accumulate(batch: Batch) -> Statistics:
-            return histograms.accumulate(
-                batch.frames, batch.weighted(self._viterbi_occupancy(batch)), batch.models
-            )
+            occupancy = batch.weighted(self._viterbi_occupancy(batch))
+            return histograms.accumulate(batch.frames, occupancy, batch.models)
 
         histograms.update(gather(batches, accumulate, "Fitting histograms", self.progress))
         self.model.share_silence(mean=True)
@@ -131,9 +128,8 @@ class InitializationSteps:
         owners = batches.owners
         chosen = [np.flatnonzero(owners == owner)[:_DISTANCE_DRAWS] for owner in np.unique(owners)]
         rows, device = np.concatenate(chosen), self.model.device
-        models, lengths = (
-            to_device(torch.from_numpy(x[rows]), device) for x in (owners, batches.lengths)
-        )
+        models = to_device(torch.from_numpy(owners[rows]), device)
+        lengths = to_device(torch.from_numpy(batches.lengths[rows]), device)
         fits = self.model.transitions.log_end_probability(models, lengths).isfinite()
         if not fits.any():
             return 0.0

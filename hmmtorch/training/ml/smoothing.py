@@ -24,10 +24,8 @@ def check_discrete(emissions: object, setting: str, *, hard: bool = False) -> No
             f"{setting} needs hard quantisation, not SemiContinuous or a temperature above 0."
         )
     if not isinstance(emissions, Categorical | Quantized):
-        raise InputError(
-            f"{setting} is for discrete and semi-continuous emissions, not "
-            f"{type(emissions).__name__}."
-        )
+        got = type(emissions).__name__
+        raise InputError(f"{setting} is for discrete and semi-continuous emissions, not {got}.")
 
 
 def floor_unseen_counts(statistics: Statistics, factor: float) -> Statistics:

@@ -67,9 +67,8 @@ class EmissionTrainer(Trainer[E]):
     def revive(self, statistics: Statistics, generator: torch.Generator) -> bool:
         emissions = self.model.emissions
         free = all(parameter.requires_grad for parameter in emissions.parameters())
-        if revived := free and emissions.revive(
-            self.model.pooled(statistics["emissions"]), generator
-        ):
+        revived = free and emissions.revive(self.model.pooled(statistics["emissions"]), generator)
+        if revived:
             self.model.share_silence()
         return revived
 
@@ -91,10 +90,8 @@ class EmissionTrainer(Trainer[E]):
         everything = np.arange(len(batches.lengths))
         if any(isinstance(part, PhonemeQuantized) for part in emissions.modules()):
             emissions.preview_phones(first_estimates.phone_frames(batches))
-        if (
-            not isinstance(emissions, PhonemeQuantized)
-            and type(emissions).preview is not Emission.preview
-        ):
+        previews = type(emissions).preview is not Emission.preview
+        if previews and not isinstance(emissions, PhonemeQuantized):
             emissions.preview(first_estimates.preview_frames(batches, n_frames))
         emissions.reset(first_estimates.sample_frames(batches, everything, n_frames, generator))
 
@@ -156,12 +153,11 @@ class HMMTrainer(EmissionTrainer[S], model=HMMStack):
         everything = np.arange(len(batches.lengths))
         if not (transitions.final.all() or any(map(possible, batches.of(everything)))):
             raise no_valid_path_error(self.skip_reason())
-        if options.histogram_bins and type(emissions) is not GaussianMixture:
-            raise InputError(f"histogram_bins is for Gaussians, not {type(emissions).__name__}.")
-        if options.min_distance and type(emissions).sample is Emission.sample:
-            raise InputError(
-                f"{type(emissions).__name__} cannot be sampled, so min_distance must be 0."
-            )
+        kind = type(emissions)
+        if options.histogram_bins and kind is not GaussianMixture:
+            raise InputError(f"histogram_bins is for Gaussians, not {kind.__name__}.")
+        if options.min_distance and kind.sample is Emission.sample:
+            raise InputError(f"{kind.__name__} cannot be sampled, so min_distance must be 0.")
         if options.acceptance_factor:
             check_discrete(emissions, "acceptance_factor", hard=True)
         if transitions.width is None and any(x is not None for x in batches.boundaries or ()):

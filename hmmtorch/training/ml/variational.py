@@ -1,8 +1,8 @@
 """Variational Bayes for an HMM with Gaussian or categorical emissions (Beal, 2003, chapter 3).
 
 The M-step is the MAP one, read as a Dirichlet or Normal-Wishart posterior. The E-step is the usual
-one, under the expected logarithms of the probabilities. What a Gaussian's uncertainty costs is the
-same at every frame, so it goes into its mixture weight.
+one, under the expected logarithms of the probabilities. The correction for a Gaussian's uncertainty
+is the same at every frame, so it is added to that Gaussian's log mixture weight.
 """
 
 import copy
@@ -30,9 +30,8 @@ _PLENTY = 1e6  # Scaling the statistics changes no estimate, but lifts the guard
 def check_variational(model: Any, prior: Prior | None) -> None:
     emissions = model.emissions
     model.transitions.require_plain('method="variational"')
-    plain = model.missing == "error" and not (
-        model.transitions.durations or model.transitions.silence
-    )
+    extended = model.transitions.durations or model.transitions.silence
+    plain = model.missing == "error" and not extended
     frozen = not all(x.requires_grad for x in model.parameters())
     if type(emissions) not in (GaussianMixture, Categorical) or frozen or not plain:
         raise InputError(
@@ -64,7 +63,7 @@ def _dirichlet(counts: Tensor, pseudo_counts: Tensor, table: Any) -> tuple[Tenso
 def _normal_wishart(
     mixture: GaussianMixture, after: Statistics, before: Statistics
 ) -> tuple[Tensor, Tensor]:
-    """What each updated Gaussian's expected log density lacks, ``(S, M)``, and the divergence.
+    """The correction ``(S, M)`` to each updated Gaussian's log density, and the KL divergence.
     ``before`` is the prior alone, as moments about the updated means."""
     form, size, shape = FORMS[mixture.covariance], mixture.n_features, mixture.whitening.shape
     live = mixture.mixing.allowed
@@ -79,12 +78,8 @@ def _normal_wishart(
         ours, theirs = ours[:, :, None], theirs[:, :, None]
     else:  # Each variance is a Wishart of size 1. A spherical one has every feature's frames.
         squares, repeats = (offset.square() / ours).sum(2), size / shape[2]
-        ours, theirs, n, n_0 = (
-            ours[..., None, None],
-            theirs[..., None, None],
-            n * repeats,
-            n_0 * repeats,
-        )
+        ours, theirs = ours[..., None, None], theirs[..., None, None]
+        n, n_0 = n * repeats, n_0 * repeats
     rank, used = ours.shape[-1], (n_0 > 0).expand(ours.shape[:3])
     halves, halves_0 = ((x[..., None] - torch.arange(rank).to(x)) / 2 for x in (n, n_0))
     ratio = torch.linalg.solve(ours, theirs.where(used[..., None, None], ours))
@@ -96,13 +91,12 @@ def _normal_wishart(
     )
     normal = size * (beta_0 / beta - 1 - (beta_0 / beta).log()) + beta_0 * squares
     log_det = size * (halves.digamma() - (n[..., None] / 2).log()).mean((2, 3))
-    return (log_det - size / beta).where(live, 0.0) / 2, wishart[used].sum() + normal[
-        live
-    ].sum() / 2
+    divergence = wishart[used].sum() + normal[live].sum() / 2
+    return (log_det - size / beta).where(live, 0.0) / 2, divergence
 
 
 def _completed(prior: Prior | None, emissions: Any) -> Prior:
-    """A proper prior. The default variances are Fraley and Raftery's (2007)."""
+    """Fill in defaults to make ``prior`` proper. The variances are Fraley and Raftery's (2007)."""
     gaussian, sparse = isinstance(emissions, GaussianMixture), 1 / emissions.n_states - 1
     outcomes = emissions.n_components if gaussian else emissions.n_symbols
     prior = prior or Prior(start=sparse, transitions=sparse, weights=1 / outcomes - 1)
@@ -120,8 +114,8 @@ def _completed(prior: Prior | None, emissions: Any) -> Prior:
 
 
 class VariationalTrainer(SingleHMMTrainer):
-    """Its log likelihood is the evidence's lower bound. The model holds the posterior's means,
-    and the inverse of each precision's mean."""
+    """Variational Bayes, with the evidence lower bound in place of the log likelihood. The model
+    holds the posterior's means, and the inverse of each precision's mean."""
 
     def __init__(self, model: HMM, prior: Prior | None, **options: bool) -> None:
         super().__init__(model, **options)
@@ -141,10 +135,10 @@ class VariationalTrainer(SingleHMMTrainer):
         if gain < self._slow * n_frames:
             states = statistics["transitions"]["arcs"][0].sum(1).argsort().tolist()
             trials = (self._without(x, statistics, max(gain, 0.0), batches) for x in states)
-            better = next(filter(None, trials), None)
-            statistics, self._slow = (
-                (better, _SLOW) if better else (statistics, gain / n_frames / 10)
-            )
+            if better := next(filter(None, trials), None):
+                statistics, self._slow = better, _SLOW
+            else:
+                self._slow = gain / n_frames / 10
         self._bound = float(statistics["log_likelihood"])
         return statistics
 
@@ -164,20 +158,18 @@ class VariationalTrainer(SingleHMMTrainer):
     def _without(
         self, state: int, statistics: Statistics, gain: float, batches: Batches
     ) -> Statistics | None:
-        """Empty ``state``, and keep that if the bound soon passes where its present ``gain`` leads.
-        Two states that share a regime would take hundreds of iterations to leave it to one."""
+        """Empty ``state``, and keep the result if its bound soon beats gaining ``gain`` per step.
+        Plain EM takes hundreds of iterations to empty one of two states that share a regime."""
         graph, sums = self._posterior.transitions, statistics["transitions"]
         if sums["arcs"][0, state].sum() < 1:
             return None
         saved = copy.deepcopy(self._posterior.state_dict()), dict(self._logs), self._divergence
         keep = wide(torch.arange(graph.n_states, device=graph.final.device) != state)
         arcs = sums["arcs"] * graph.like_arcs(keep * keep[:, None], 0.0)
-        emitted = {
-            x: (y.movedim(0, -1) * keep).movedim(-1, 0) for x, y in statistics["emissions"].items()
-        }
-        trial = Statistics(
-            emissions=emitted, transitions={"arcs": arcs, "start": sums["start"] * keep}
-        )
+        emitted = statistics["emissions"].items()
+        emissions = {name: (x.movedim(0, -1) * keep).movedim(-1, 0) for name, x in emitted}
+        transitions = {"arcs": arcs, "start": sums["start"] * keep}
+        trial = Statistics(emissions=emissions, transitions=transitions)
         goal, last = float(statistics["log_likelihood"]), -math.inf
         for left in range(_TRIAL_ITERATIONS, 0, -1):
             self._set(trial)
@@ -199,10 +191,8 @@ class VariationalTrainer(SingleHMMTrainer):
         after = self._prior.added_to(statistics, model)
         if gaussian := isinstance(emissions, GaussianMixture):
             emissions.update(after["emissions"] * _PLENTY)
-        nothing = Statistics(
-            {x: Statistics(statistics[x]) * 0 for x in ("emissions", "transitions")}
-        )
-        before = self._prior.added_to(nothing, model)
+        zeros = {name: Statistics(statistics[name]) * 0 for name in ("emissions", "transitions")}
+        before = self._prior.added_to(Statistics(zeros), model)
         table, counts = (emissions.mixing, "shares") if gaussian else (emissions.table, "counts")
         places = {
             model.transitions.start: ("transitions", "start"),

@@ -124,9 +124,8 @@ def choose_templates(
         return median(part[:, 2] - part[:, 0], 2, _MAX_SIZE // (1 + (EDGE in link)))
 
     size, candidates = _UPSAMPLING * size_of(tokens), _subsample(tokens, _CANDIDATES)
-    count = (
-        1 if EDGE in link else min(model.n_templates, max(1, len(group) // _TOKENS_PER_TEMPLATE))
-    )
+    supported = max(1, len(group) // _TOKENS_PER_TEMPLATE)
+    count = 1 if EDGE in link else min(model.n_templates, supported)
     distances = token_distances(x, _subsample(tokens, _SCORED_TOKENS), candidates, size)
     medoids = candidates[k_medoids(wide(distances.T).cpu().numpy(), count).centres]
     parts = [tokens]
@@ -136,10 +135,7 @@ def choose_templates(
     templates = []
     for medoid, part in ((x, y) for x, y in zip(medoids, parts, strict=True) if len(y)):
         size, (start, boundary, end) = size_of(part), part.T
-        split = median(
-            (boundary - start) * size / (end - start),
-            int(link[0] != EDGE),
-            size - (link[1] != EDGE),
-        )
+        splits = (boundary - start) * size / (end - start)
+        split = median(splits, int(link[0] != EDGE), size - (link[1] != EDGE))
         templates.append(Template(link, resample(x, medoid[None], size)[0], split, part))
     return templates

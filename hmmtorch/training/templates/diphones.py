@@ -47,15 +47,13 @@ def _build_states(model: TemplateTranscriber, templates: Sequence[Template]) -> 
     """Create a state per template, then join two half-phones for each link that has none."""
     parents, rows, links = list(range(_PAUSE_PROTOTYPE + 1)), [], []
     groups: list[int] = []
-    min_untied = (
-        math.inf if model.covariance == "spherical" else model.covariance_tokens or math.inf
-    )
+    spherical = model.covariance == "spherical"
+    min_untied = math.inf if spherical else model.covariance_tokens or math.inf
     for link, frames, split, tokens in templates:
         rows.append(torch.arange(len(groups), len(groups) + len(frames)))
         links.append((*link, split))
-        for prototype, count in zip(
-            _prototypes(model, link), (split, len(frames) - split), strict=True
-        ):
+        half_sizes = split, len(frames) - split
+        for prototype, count in zip(_prototypes(model, link), half_sizes, strict=True):
             untied = count and len(tokens) >= min_untied
             groups += [len(parents) if untied else prototype] * count
             parents += [prototype] * bool(untied)
@@ -99,9 +97,8 @@ def _estimate(model: TemplateTranscriber, x: Tensor, segments: Tensor, *, first:
         deviations = wide(x[frames] - states.location[rows])
         scatter.index_add_(0, states.groups[rows], form.outer(deviations))
     # Each template frame is estimated from its aligned frames, which costs one degree of freedom.
-    freedom = means.new_zeros(states.n_groups).index_add_(
-        0, states.groups, wide((counts[:, 0] - 1).relu())
-    )
+    freedom = means.new_zeros(states.n_groups)
+    freedom.index_add_(0, states.groups, wide((counts[:, 0] - 1).relu()))
     freedom = freedom.view(-1, *[1] * (scatter.ndim - 1))
     prior = _PRIOR_FRAMES * states.n_features
     unit = form.covariance(torch.zeros_like(scatter[:1]))
@@ -137,16 +134,13 @@ def _fit_durations(model: TemplateTranscriber, segments: Tensor, *, first: bool)
     )
     prior_mean = wide(states.sizes)
     if model.unit == "phone":  # Back off to the phone's mean length over all contexts.
-        sums = (
-            prior_mean.new_zeros(len(model.phones) + 2).index_add_(0, model.links[:, 1] + 1, y)
-            for y in (total, count)
-        )
-        prior_mean = torch.div(*sums).nan_to_num(1.0)[model.links[:, 1] + 1]
+        phones, zeros = model.links[:, 1] + 1, prior_mean.new_zeros(len(model.phones) + 2)
+        phone_means = zeros.index_add(0, phones, total) / zeros.index_add(0, phones, count)
+        prior_mean = phone_means.nan_to_num(1.0)[phones]
     mean = (total + prior_mean) / (count + 1)
     relative = (squares - 2 * mean * total + count * mean**2) / mean**2
-    spread = (relative + _PRIOR_TOKENS * (relative.sum() / count.sum()).clamp(min=0.02)) / (
-        count + _PRIOR_TOKENS
-    )
+    pooled = (relative.sum() / count.sum()).clamp(min=0.02)
+    spread = (relative + _PRIOR_TOKENS * pooled) / (count + _PRIOR_TOKENS)
     shape = 1 / spread[:, None]
     table = ((shape - 1) * frames.log() - shape * frames / mean[:, None]).log_softmax(1)
     fitted = (model.links[:, 1] != HOLD) & ((count > 0) | first)
@@ -155,14 +149,11 @@ def _fit_durations(model: TemplateTranscriber, segments: Tensor, *, first: bool)
 
 def _count_links(model: TemplateTranscriber, batches: Batches, fractions: Tensor) -> None:
     """Set the states' log probabilities. ``fractions`` is each one's part of its link's tokens."""
-    chains = [
-        [EDGE, *model.chain([x.label for x in spans]), EDGE] for spans in batches.phones if spans
-    ]
-    seen = Counter(pair for chain in chains for pair in itertools.pairwise(chain))
+    chains = (model.chain([x.label for x in spans]) for spans in batches.phones if spans)
+    seen = Counter(pair for chain in chains for pair in itertools.pairwise([EDGE, *chain, EDGE]))
     links = model.links[:, :2].tolist()
-    counts = fractions * fractions.new_tensor(
-        [_LINK_PSEUDO_COUNT + seen[a, b] * model.bigram for a, b in links]
-    )
+    link_counts = [_LINK_PSEUDO_COUNT + seen[a, b] * model.bigram for a, b in links]
+    counts = fractions * fractions.new_tensor(link_counts)
     moves, sources = model.links[:, 1] != HOLD, model.links[:, 0]
     totals = counts.new_zeros(len(model.phones) + 1).index_add_(0, sources, counts * moves)
     model.log_probs = (counts / totals[sources]).log().where(moves, 0.0)
@@ -183,37 +174,29 @@ def _initialize_templates(model: TemplateTranscriber, batches: Batches, progress
             "or pass phones= to fit."
         )
     if absent := [x for x, number in model.numbers.items() if (EDGE, number) not in tokens]:
-        warnings.warn(
-            f"No training sequence has the phones {absent}, so they get no states.", stacklevel=2
-        )
+        message = f"No training sequence has the phones {absent}, so they get no states."
+        warnings.warn(message, stacklevel=2)
     labelled = sum(x.end - x.start for spans in batches.phones for x in spans)
-    if labelled < _MIN_LABELLED * sum(
-        n for n, x in zip(batches.lengths, batches.phones, strict=True) if x
-    ):
+    n_frames = sum(n for n, spans in zip(batches.lengths, batches.phones, strict=True) if spans)
+    if labelled < _MIN_LABELLED * n_frames:
         warnings.warn("Many frames have no phone. If they are pauses, label them.", stacklevel=2)
     center, scale = units_of(_prepared(model, batches))
     model.states.center.copy_(center)
     model.states.scale.copy_(scale)
     x = _prepared(model, batches)
     common = [k for k, group in tokens.items() if min(k) <= EDGE or len(group) >= model.min_tokens]
-    chosen = (
-        choose_templates(model, k, tokens[k], x)
-        for k in track(sorted(common), "Choosing templates", show=progress)
-    )
-    templates = list(itertools.chain.from_iterable(chosen))
+    templates = []
+    for link in track(sorted(common), "Choosing templates", show=progress):
+        templates += choose_templates(model, link, tokens[link], x)
     _build_states(model, templates)
     fractions = x.new_ones(model.states.n_states)
-    fractions[: len(templates)] = x.new_tensor(
-        [len(y.tokens) / len(tokens[y.link]) for y in templates]
-    )
+    shares = [len(template.tokens) / len(tokens[template.link]) for template in templates]
+    fractions[: len(templates)] = x.new_tensor(shares)
     _count_links(model, batches, fractions)
 
-    segments = torch.cat(
-        [
-            torch.stack([torch.full_like(y.tokens[:, 0], n), *y.tokens.T[::2]], 1)
-            for n, y in enumerate(templates)
-        ]
-    )
+    start, _, end = torch.cat([template.tokens for template in templates]).T
+    owners = [torch.full_like(y.tokens[:, 0], state) for state, y in enumerate(templates)]
+    segments = torch.stack([torch.cat(owners), start, end], 1)
     for number in track(range(_PASSES), "Warping tokens", show=progress):
         if number == 1 and model.correlated:
             _decorrelate(model.states, x, segments)
@@ -254,16 +237,12 @@ class DiphoneTrainer(Trainer[TemplateTranscriber], model=TemplateTranscriber):
         return batches
 
     def expect(self, batches: Batches, best_path: bool, description: str) -> Statistics:
-        local = [
-            (index, path.score, path.segments.cpu())
-            for batch in track(batches, description, show=self.progress)
-            for index, path in zip(
-                batch.indices.tolist(), self.model.best_paths(batch), strict=True
-            )
-        ]
-        rows = sorted(
-            itertools.chain(*batches.process_group.all_gather([local])), key=lambda row: row[0]
-        )
+        local = []
+        for batch in track(batches, description, show=self.progress):
+            found = zip(batch.indices.tolist(), self.model.best_paths(batch), strict=True)
+            local += [(index, path.score, path.segments.cpu()) for index, path in found]
+        shards = batches.process_group.all_gather([local])
+        rows = sorted(itertools.chain(*shards), key=lambda row: row[0])
         offsets = (batches.lengths.cumsum() - batches.lengths).tolist()
         paths = [path + torch.tensor([0, offsets[n], offsets[n]]) for n, _, path in rows]
         scores = np.array([score for _, score, _ in rows])

@@ -58,18 +58,14 @@ def _choose_templates(
     def word_templates(word: int) -> list[Tensor]:
         raw = batches.sequences(np.flatnonzero(batches.targets == word))
         sequences = [model.standardize(sequence) for sequence in raw]
-        centres, clusters = cluster_sequences(
-            sequences, model.n_templates, steps=model.steps, squared=model.squared
-        )
+        warping: dict[str, Any] = {"steps": model.steps, "squared": model.squared}
+        centres, clusters = cluster_sequences(sequences, model.n_templates, **warping)
         templates = [sequences[centre] for centre in centres]
         for cluster in list(range(len(templates))) * model.averaging_iter:
             members = [sequences[i] for i in np.flatnonzero(clusters == cluster)[:_MAX_AVERAGED]]
-            templates[cluster] = warped_mean(
-                templates[cluster], members, model.steps, model.squared
-            )
+            templates[cluster] = warped_mean(templates[cluster], members, **warping)
         return [(model.center + model.scale * template).cpu() for template in templates]
 
-    words = track(
-        batches.process_group.share(range(len(model.labels))), "Clustering", show=progress
-    )
+    shard = batches.process_group.share(range(len(model.labels)))
+    words = track(shard, "Clustering", show=progress)
     model.set_templates(batches.process_group.all_gather([word_templates(word) for word in words]))

@@ -24,11 +24,10 @@ def _members(model: Recognizer, together: Batches) -> Iterator[NDArray[np.int64]
     """The indices of each word's sequences, except those with no valid state path."""
     owners, size = together.models, model.models_per_word
     assert owners is not None
-    first = np.unique(np.stack([owners, together.lengths]), axis=1, return_inverse=True)
-    reach = model.transitions.log_end_probability(
-        *to_device(torch.from_numpy(first[0]), model.device)
-    )
-    possible = reach.isfinite().cpu().numpy()[first[1].ravel()]
+    pairs, inverse = np.unique(np.stack([owners, together.lengths]), axis=1, return_inverse=True)
+    models, lengths = to_device(torch.from_numpy(pairs), model.device)
+    reach = model.transitions.log_end_probability(models, lengths)
+    possible = reach.isfinite().cpu().numpy()[inverse.ravel()]
     for word, label in enumerate(model.labels):
         members = np.flatnonzero((owners == word * size) & possible)
         if len(members) < size:
@@ -63,7 +62,7 @@ def by_rank(model: Recognizer, together: Batches) -> Batches:
 
 
 def by_likelihood(model: Recognizer, words: Batches, *, fallback: Batches | None = None) -> Batches:
-    """Assign each to its most likely model. A word left with an unused model keeps ``fallback``."""
+    """Give each sequence its likeliest model. A word with an unused model keeps ``fallback``."""
     owners = gather_rows(words, model.best_models).astype(np.int64)
     if fallback is not None:
         unused = np.setdiff1d(np.arange(model.emissions.n_models), owners) // model.models_per_word

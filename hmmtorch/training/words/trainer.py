@@ -19,6 +19,8 @@ from hmmtorch.training.words import clusters
 
 C = TypeVar("C", bound=Classifier)
 
+_WORD_ABILITIES = {"discriminative", "count_updates", "MDI", "scale_choice"}
+
 
 class ClassifierTrainer(Trainer[C]):
     """What word HMMs and word templates share: labels, hypotheses and a rejector."""
@@ -48,12 +50,7 @@ class ClassifierTrainer(Trainer[C]):
 class WordTrainer(HMMTrainer[Recognizer], ClassifierTrainer[Recognizer], model=Recognizer):
     """For one or more HMMs per word."""
 
-    supports: ClassVar = HMMTrainer.supports | {
-        "discriminative",
-        "count_updates",
-        "MDI",
-        "scale_choice",
-    }
+    supports: ClassVar = HMMTrainer.supports | _WORD_ABILITIES
     merges_steps = True
     _just_initialized = False
 
@@ -107,9 +104,8 @@ class WordTrainer(HMMTrainer[Recognizer], ClassifierTrainer[Recognizer], model=R
             paths = F.viterbi(*model.own_trellis(batch._replace(models=models))).paths
             return durations.accumulate(paths, batch.lengths, models)
 
-        lengths, words = (
-            to_device(torch.tensor(x), model.device) for x in (batches.lengths, batches.targets)
-        )
+        lengths = to_device(torch.tensor(batches.lengths), model.device)
+        words = to_device(torch.tensor(batches.targets), model.device)
         durations.set_word_lengths(lengths, words, model.models_per_word)
         sums = gather(batches, accumulate, "Counting durations", self.progress)
         durations.update(sums, model.transitions.sizes)
