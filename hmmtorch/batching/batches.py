@@ -56,8 +56,8 @@ class Batch(NamedTuple):
         models: Among stacked HMMs, the one that each sequence trains or is aligned to, ``(B,)``.
         states: Each frame's state, ``(B, T)``, with -1 where it is not known.
         inputs: The covariates at each frame, ``(B, T, n_inputs)``.
-        sequence_loss: In discriminative training on sentences, what gives the sums over the
-            transcript's paths and over all paths, if that is not the model's own word graph.
+        sequence_loss: In discriminative training on sentences, computes the sums over the
+            transcript's paths and over all paths. None means the model's own word graph.
     """
 
     frames: Tensor
@@ -160,24 +160,17 @@ class Batches:
         self.lengths = lengths_of(sequences)
         self.targets = None if targets is None else np.asarray(targets, np.int64)
         self.weights = None if weights is None else checked_weights(weights)
-        for name, values in {
-            "labels": targets,
-            "speakers": speakers,
-            "boundaries": boundaries,
-            "phones": phones,
-            "sequence_weights": self.weights,
-            "states": states,
-            "inputs": inputs,
-        }.items():
-            if values is not None and len(values) != len(self.lengths):
-                raise InputError(
-                    f"There are {len(self.lengths)} sequences but {len(values)} {name}."
-                )
+        given: dict[str, Any] = {"labels": targets, "speakers": speakers, "boundaries": boundaries}
+        given |= {"phones": phones, "sequence_weights": self.weights}
+        frame_values = {"states": states, "inputs": inputs}
+        for name, values in (given | frame_values).items():
+            if values is not None and len(values) != (count := len(self.lengths)):
+                raise InputError(f"There are {count} sequences but {len(values)} {name}.")
         self.models: NDArray[np.int64] | None = None
         self._sequence_loss: SequenceLoss | None = None
         self.per_frame = {
             name: per_frame(name, values, self.lengths)
-            for name, values in {"states": states, "inputs": inputs}.items()
+            for name, values in frame_values.items()
             if values is not None
         }
         self.boundaries = None if boundaries is None else list(boundaries)
@@ -211,7 +204,7 @@ class Batches:
 
     @property
     def changing(self) -> bool:
-        """Whether the sequences are computed when they are taken, from weights in training."""
+        """Whether the sequences are recomputed on each access, by a module that is in training."""
         return hasattr(type(self.source), "take") and hasattr(self.source, "lengths")
 
     @property
@@ -265,7 +258,7 @@ class Batches:
         return self._with(_sequence_loss=loss)
 
     def for_many_passes(self) -> "Batches":
-        """A copy that builds and checks its batch only once, if the data is just one."""
+        """If the data is a single batch, return a copy that builds and checks it only once."""
         return self._with(_built=[*self]) if len(self) == 1 and not self.changing else self
 
     def _with(self, **changes: Any) -> "Batches":
@@ -366,9 +359,8 @@ class Batches:
         numbers = (lengths if x is None else x[order] for x in (self.targets, self.models))
         table = self._send(np.stack([ends - lengths, ends - 1, lengths, *numbers]))
         weights = None if self.weights is None else self._send(self.weights[order])
-        times = torch.arange(
-            2 * lengths.max() if rounded or max(sizes) > 1 else 0, device=self._device
-        )
+        n_times = 2 * lengths.max() if rounded or max(sizes) > 1 else 0
+        times = torch.arange(n_times, device=self._device)
         for indices, columns in zip(plan, table.split(sizes, 1), strict=True):
             starts, lasts, batch_lengths, targets, models = columns.unbind()
             stop = first + len(indices)

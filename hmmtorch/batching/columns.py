@@ -7,7 +7,7 @@ from hmmtorch.batching.sequences import is_frame
 
 
 def _names(frame: Any) -> list[str]:
-    """Empty unless ``frame`` is a data frame whose columns have distinct names."""
+    """A data frame's column names if they are distinct strings, and otherwise an empty list."""
     names = [*getattr(frame, "columns", ())] if is_frame(frame) else []
     return names if all(isinstance(x, str) for x in names) and len({*names}) == len(names) else []
 
@@ -18,7 +18,7 @@ def column_names(values: Any) -> list[str]:
 
 
 def by_name(values: Any, known: list[str] | None, what: str) -> Any:
-    """``values``, with the columns of any data frame in the ``known`` order, or the first one's."""
+    """Reorder the columns of any data frames as in ``known``, or by default as in the first."""
     if not (known := known or column_names(values)):
         return values
     if isinstance(values, list | tuple):

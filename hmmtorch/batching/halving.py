@@ -1,4 +1,4 @@
-"""Going on with smaller batches when a device's memory runs out."""
+"""Retrying with smaller batches when a device's memory runs out."""
 
 import warnings
 from collections.abc import Callable, Iterable, Iterator
@@ -12,14 +12,14 @@ T = TypeVar("T")
 
 
 def _halves(batch: Any) -> list[Any]:
-    """Of a named tuple with ``lengths``, whose arrays and lists have a row for each sequence."""
+    """Halve a named tuple that has ``lengths``, and a row per sequence in each array or list."""
     middle, kinds = len(batch.lengths) // 2, (torch.Tensor, np.ndarray, list)
     parts = [slice(middle), slice(middle, None)] if middle else [slice(None)]
     return [batch._make(x[part] if isinstance(x, kinds) else x for x in batch) for part in parts]
 
 
 def with_halving(function: Callable[[list[B]], T], batches: list[B]) -> T:
-    """``function`` of ``batches``, or of their parts. It must be able to start again."""
+    """Call ``function``, halving ``batches`` while memory runs out. It must be safe to retry."""
     while True:
         try:
             return function(batches)
@@ -31,6 +31,6 @@ def with_halving(function: Callable[[list[B]], T], batches: list[B]) -> T:
 
 
 def results_of(function: Callable[[B], T], batches: Iterable[B]) -> Iterator[T]:
-    """``function`` of each batch, or of each of its parts, in order."""
+    """Yield ``function`` of each batch in order, or of its parts if memory runs out."""
     for batch in batches:
         yield from with_halving(lambda parts: [*map(function, parts)], [batch])

@@ -14,7 +14,7 @@ from hmmtorch.errors import InputError
 
 
 def checked_names(what: str, names: Iterable[str]) -> list[str]:
-    """Distinct strings, in the order given. A set has no order, so it is sorted."""
+    """Validate that ``names`` are distinct strings, and list them. A set is sorted."""
     listed = list(names) if isinstance(names, Iterable) else []
     if not listed or not all(issubclass(x, str) for x in set(map(type, listed))):
         raise InputError(f"{what} must be one or more strings, not {str(names)[:60]}.")
@@ -25,7 +25,7 @@ def checked_names(what: str, names: Iterable[str]) -> list[str]:
 
 
 def flattened(sequences: Iterable[Any]) -> NDArray[Any] | None:
-    """Lists or strings of single values, as one column of objects. None for anything else."""
+    """Join lists or strings of scalars into one object column. None for any other input."""
     if not set(map(type, sequences)) <= {list, tuple, str}:
         return None
     values = list(itertools.chain.from_iterable(sequences))
@@ -61,7 +61,7 @@ def has_text(sequences: Sequences) -> bool:
 def frame_namer(
     what: str, lengths: NDArray[np.int64], numbers: NDArray[np.int64] | None = None
 ) -> Callable[[int], str]:
-    """For messages: the sequence and frame of each row of the concatenated sequences."""
+    """A function that names a concatenated row's sequence and frame, for error messages."""
 
     def name(row: int) -> str:
         index = lengths.cumsum().searchsorted(row, "right")

@@ -60,7 +60,7 @@ def is_frame(values: Any) -> bool:
 
 
 def as_array(values: Any, dtype: type | None = None) -> NDArray[Any]:
-    """An array, in which whatever pandas or a mask calls missing is NaN."""
+    """Convert to a NumPy array, with NaN for masked entries and pandas' missing values."""
     if isinstance(values, Tensor):
         values = values.numpy(force=True)
     elif is_frame(values):
@@ -123,13 +123,10 @@ def pack(parts: list[Any], indices: NDArray[np.int64], width: int, non_empty: An
 
 def lengths_of(sequences: Sequences) -> NDArray[np.int64]:
     """Each sequence's length. Cached features have ``lengths``, so they are not read for this."""
-    if (
-        isinstance(sequences, Tensor | np.ndarray)
-        and sequences.ndim != 3
-        and sequences.dtype != object
-    ):
+    array = sequences if isinstance(sequences, Tensor | np.ndarray) else None
+    if array is not None and array.ndim != 3 and array.dtype != object:
         raise InputError(
-            f"sequences is one array of shape {tuple(sequences.shape)}. Pass [array] if it is one "
+            f"sequences is one array of shape {tuple(array.shape)}. Pass [array] if it is one "
             "sequence, lengths= if it is several concatenated, or list(array) if each row is one."
         )
     if not hasattr(sequences, "__len__") or not len(sequences):
@@ -141,9 +138,8 @@ def lengths_of(sequences: Sequences) -> NDArray[np.int64]:
         sizes = [x.shape[0] if isinstance(x, Tensor) else len(x) for x in sequences]
         return np.array(sizes, np.int64)
     except (IndexError, TypeError) as error:
-        raise InputError(
-            "sequences holds single numbers. For one sequence, pass [sequence]."
-        ) from error
+        message = "sequences holds single numbers. For one sequence, pass [sequence]."
+        raise InputError(message) from error
 
 
 def split(joined: Any, lengths: Lengths) -> Sequences:
@@ -163,10 +159,8 @@ def split(joined: Any, lengths: Lengths) -> Sequences:
     if data.ndim == 3 and len(data) == len(sizes) and sizes.max() <= data.shape[1]:
         return [row[:size] for row, size in zip(data, sizes.tolist(), strict=True)]
     if data.ndim not in (1, 2) or len(data) != sizes.sum():
-        raise InputError(
-            f"The {len(sizes)} lengths add up to {sizes.sum()} frames, but the array has shape "
-            f"{tuple(data.shape)}."
-        )
+        total = f"The {len(sizes)} lengths add up to {sizes.sum()} frames"
+        raise InputError(f"{total}, but the array has shape {tuple(data.shape)}.")
     if isinstance(data, Tensor):
         return data.split(sizes.tolist())
     return np.split(data, sizes.cumsum()[:-1].astype(np.int64))

@@ -26,12 +26,12 @@ def find_non_finite(frames: Tensor) -> tuple[Tensor, str] | None:
 
 
 class Future(NamedTuple):
-    """Where the state chain goes in the ``H`` steps after some sequences."""
+    """The forecast of the hidden states for the ``H`` steps after each sequence's end."""
 
     state_probs: Tensor  # (B, H, S)
-    node_probs: Tensor  # (B, N), at the last frame that was seen
-    advance: Callable[[Tensor, int], Tensor]  # Carries masses (B, N, K) over one of the steps.
-    indices: Any  # The sequences' numbers, for messages.
+    node_probs: Tensor  # (B, N), at the last observed frame
+    advance: Callable[[Tensor, int], Tensor]  # Applies a step's transitions to masses (B, N, K).
+    indices: Any  # The sequences' indices in the data, for messages.
 
 
 class Emission(Component, ABC):
@@ -51,8 +51,8 @@ class Emission(Component, ABC):
         initialized: Whether the parameters have been set, so that ``fit`` starts from them.
         left_context: How many earlier frames a frame's score depends on, or None if not known.
         right_context: The same for later frames.
-        n_appended: How many of an HMM's ``inputs`` it reads. They follow the features, as the last
-            columns of the ``frames`` that its methods get.
+        n_appended: How many of an HMM's ``inputs`` the emission reads. They follow the features, as
+            the last columns of the ``frames`` that its methods get.
         shared: Names of the tensors and submodules that have no state axis, and are common to all
             stacked models.
     """
@@ -70,7 +70,7 @@ class Emission(Component, ABC):
     left_context: int | None = 0
     right_context: int | None = 0
     n_appended = 0
-    _discrete = False  # Whether it gives probabilities, and not densities.
+    _discrete = False  # Whether the scores are log probabilities, and not log densities.
 
     def __init__(self, n_states: int, n_features: int | None = None) -> None:
         super().__init__()
@@ -87,6 +87,7 @@ class Emission(Component, ABC):
         limits.check_limit("The number of parameters", size, limits.PARAMETERS, advice)
 
     def get_extra_state(self) -> Tensor:
+        """The flags that ``state_dict`` saves beside the tensors, such as ``initialized``."""
         return torch.tensor([self.initialized])
 
     def set_extra_state(self, state: Tensor) -> None:
@@ -112,8 +113,8 @@ class Emission(Component, ABC):
         """The M-step, in place, from ``statistics``. States with no occupancy are unchanged."""
 
     def with_lengths(self, lengths: Tensor | None) -> Self:
-        """Internal: this module, for one batch whose sequences have ``lengths``. If it holds a
-        network, that is a view with the same parameters, which tells the network of them."""
+        """Internal: this module, bound to one batch's ``lengths``. A module that holds a network
+        returns a view with the same parameters, which passes the lengths to the network."""
         return self
 
     def diagonal_mixtures(self, frames: Tensor) -> tuple[Tensor, ...] | None:
@@ -159,8 +160,8 @@ class Emission(Component, ABC):
         raise NotImplementedError(f"{type(self).__name__} does not define sample().")
 
     def preview(self, frames: Tensor) -> None:
-        """Called before :meth:`reset` with ``frames`` ``(N, D)`` from one speaker or a few whole
-        sequences, for emissions that initialise from such a subset."""
+        """A hook for emissions that initialise from a subset of the data. It is called before
+        :meth:`reset`, with ``frames`` ``(N, D)`` from one speaker or a few whole sequences."""
 
     def reset(self, frames: Tensor) -> None:
         """Flat start: initialise every state alike from ``frames`` ``(N, D)``, a data sample."""
@@ -171,8 +172,8 @@ class Emission(Component, ABC):
         return best_partition(frames, self.n_states, generator)
 
     def grow(self, generator: torch.Generator) -> bool:
-        """Take one step from the model of :meth:`reset` to its full size, such as a mixture split
-        randomised by ``generator``. Returns False if no step was left."""
+        """Grow the model from :meth:`reset` one step towards its full size, such as by a mixture
+        split randomised by ``generator``. Returns False if no step was left."""
         return False
 
     def accumulate_nearest(
@@ -230,12 +231,12 @@ class Emission(Component, ABC):
         return picked
 
     def encode_text(self, table: Any, where: Callable[[int], str]) -> Any:
-        """Internal: replace the strings in an object array ``(N, D)`` by numbers, or return all as
-        numbers. ``where`` names a row for a message."""
+        """Internal: replace the strings in an object array ``(N, D)`` by numbers, in place, or
+        return a numeric array instead. ``where`` names a row for a message."""
 
     def marginal_cdf(self, frames: Tensor) -> Tensor:
-        """The distribution function of each feature at ``frames`` ``(B, T, D)`` in each state,
-        ``(B, T, S, D)``. Pseudo-residuals need it, and it makes a forecast's quantiles exact."""
+        """Each feature's cumulative distribution function in each state, ``(B, T, S, D)``, at
+        ``frames`` ``(B, T, D)``. Pseudo-residuals and exact forecast quantiles need it."""
         raise NotImplementedError(f"{type(self).__name__} does not define marginal_cdf().")
 
     def angle_columns(self) -> list[int]:

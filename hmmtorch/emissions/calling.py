@@ -39,8 +39,8 @@ def run_network(
 ) -> tuple[Tensor, Tensor | None]:
     """The outputs for ``frames`` ``(B, T, D)``, and their lengths if the network returns any.
 
-    It gets ``lengths`` if its ``forward`` has such an argument, or needs a second one. One of
-    torch's recurrent layers gets a packed sequence. With None, there is no padding.
+    The network gets ``lengths`` if its ``forward`` names such an argument or requires a second one.
+    A torch recurrent layer gets a packed sequence. ``lengths=None`` means no padding.
     """
     inner = unwrapped(network)
     place, recurrent = _place_of_lengths(inner), isinstance(inner, nn.RNNBase)
@@ -53,8 +53,7 @@ def run_network(
     result: Any = network(frames, lengths) if place == 1 else network(frames, **named)
     outputs, *rest = result if isinstance(result, tuple | list) and result else [result]
     if not isinstance(outputs, Tensor):
-        raise InputError(
-            f"network must return a tensor, or a tuple that starts with one, not {result!r:.80}."
-        )
+        wanted = "a tensor, or a tuple that starts with one"
+        raise InputError(f"network must return {wanted}, not {result!r:.80}.")
     counts = (x for x in rest if isinstance(x, Tensor) and not x.is_floating_point())
     return outputs, next((x for x in counts if x.shape == frames.shape[:1]), None)

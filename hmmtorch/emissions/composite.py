@@ -16,13 +16,13 @@ from hmmtorch.emissions.statistics import Statistics
 from hmmtorch.errors import InputError, check_count, check_number
 
 
-def _is_held(part: Emission) -> bool:
+def _is_frozen(part: Emission) -> bool:
     """Whether a part has frozen values, which initialising it again would overwrite."""
     return part.initialized and not all(x.requires_grad for x in part.parameters())
 
 
 class Composite(Emission):
-    """The weighted sum of its parts' log scores. Every part trains as it would alone."""
+    """Emissions whose log score is a weighted sum of their parts'. Each part trains as if alone."""
 
     shared: tuple[str, ...] = ("parts",)
     _lengths: Tensor | None = None
@@ -31,9 +31,8 @@ class Composite(Emission):
         super().__init__(n_states, n_features)
         for part in parts:
             if not (isinstance(part, Emission) and part.total_states == n_states):
-                raise InputError(
-                    f"Each part must be an Emission with {n_states} states, not {part!r}."
-                )
+                wanted = f"an Emission with {n_states} states"
+                raise InputError(f"Each part must be {wanted}, not {part!r}.")
         self.parts: Any = nn.ModuleList(parts)
         self.weights = [1.0] * len(parts)
         self.initialized = bool(parts) and all(part.initialized for part in parts)
@@ -78,11 +77,11 @@ class Composite(Emission):
 
     def update(self, statistics: Statistics) -> None:
         for name, part in self.inner_emissions().items():
-            if not _is_held(part) or any(x.requires_grad for x in part.parameters()):
+            if not _is_frozen(part) or any(x.requires_grad for x in part.parameters()):
                 part.update(statistics[name])
 
     def preview_phones(self, frames: Mapping[str, Tensor]) -> None:
-        """Pass each phone's ``frames`` ``(N, D)`` on to any part that starts from phones."""
+        """Pass each phone's ``frames`` ``(N, D)`` to any part that is initialised from phones."""
         for index, part in enumerate(self.parts):
             if hasattr(part, "preview_phones"):
                 part.preview_phones({x: self.views(y[None])[index][0] for x, y in frames.items()})
@@ -90,11 +89,11 @@ class Composite(Emission):
     @torch.no_grad()
     def reset(self, frames: Tensor) -> None:
         for part, view in zip(self.parts, self.views(frames[None]), strict=True):
-            if not _is_held(part):
+            if not _is_frozen(part):
                 part.reset(view[0])
 
     def grow(self, generator: torch.Generator) -> bool:
-        return sum(part.grow(generator) for part in self.parts if not _is_held(part)) > 0
+        return sum(part.grow(generator) for part in self.parts if not _is_frozen(part)) > 0
 
     def revive(self, statistics: Statistics, generator: torch.Generator) -> bool:
         parts = self.inner_emissions().items()
@@ -113,7 +112,7 @@ class Composite(Emission):
         part_groups = list(zip(*(shell.parts for shell in shells), strict=True))
         for shell in shells:
             for part in shell.parts:
-                part.initialized = shell.initialized or _is_held(part)
+                part.initialized = shell.initialized or _is_frozen(part)
             shell.parts = nn.ModuleList()
         stacked = super().stack(shells)
         stacked.parts = nn.ModuleList(type(group[0]).stack(group) for group in part_groups)
@@ -164,11 +163,8 @@ class Streams(Composite):
         n_features: int | None = None,
     ) -> None:
         weights = [1.0] * len(parts) if weights is None else weights
-        if not (
-            parts
-            and isinstance(weights, list | tuple)
-            and len(parts) == len(columns) == len(weights)
-        ):
+        is_list = isinstance(weights, list | tuple)
+        if not (parts and is_list and len(parts) == len(columns) == len(weights)):
             raise InputError(
                 "parts, columns and weights must be non-empty lists of the same length, but got "
                 f"{len(parts)} parts, columns={columns!r} and weights={weights!r}."
@@ -192,9 +188,9 @@ class Streams(Composite):
         return [take_columns(frames, [*own, *inputs[: part.n_appended]]) for part, own in pairs]
 
     def find_faults(self, frames: Tensor) -> tuple[Tensor, str] | None:
-        return super().find_faults(frames) or next(
-            filter(None, self._each("find_faults", frames).values()), None
-        )
+        if fault := super().find_faults(frames):
+            return fault
+        return next(filter(None, self._each("find_faults", frames).values()), None)
 
     def score_observed(self, frames: Tensor) -> Tensor:
         return self._sum(self._each("score_observed", frames))
@@ -206,10 +202,10 @@ class Streams(Composite):
         self._each("preview", frames)
 
     def sample(self, states: Tensor, generator: torch.Generator | None = None) -> Tensor:
-        return self._drawn(part.sample(states, generator) for part in self.parts)
+        return self._join_samples(part.sample(states, generator) for part in self.parts)
 
     def sample_last(self, frames: Tensor, states: Tensor, generator: Any) -> Tensor:
-        return self._drawn(self._each("sample_last", frames, states, generator).values())
+        return self._join_samples(self._each("sample_last", frames, states, generator).values())
 
     def encode_text(self, table: Any, where: Callable[[int], str]) -> None:
         for part, columns in zip(self.parts, self.columns, strict=True):
@@ -217,29 +213,29 @@ class Streams(Composite):
             table[:, columns] = own if numbers is None else numbers
 
     def marginal_cdf(self, frames: Tensor) -> Tensor:
-        return self._placed(self._each("marginal_cdf", frames).values(), math.nan)
+        return self._in_columns(self._each("marginal_cdf", frames).values(), math.nan)
 
     def angle_columns(self) -> list[int]:
         pairs = zip(self.parts, self.columns, strict=True)
         return [own[index] for part, own in pairs for index in part.angle_columns()]
 
     def means_by_state(self) -> Tensor | None:
-        return self._placed((part.means_by_state() for part in self.parts), math.nan)
+        return self._in_columns((part.means_by_state() for part in self.parts), math.nan)
 
     def forecast_means(self, frames: Tensor, future: Future) -> Tensor | None:
-        return self._placed(self._each("forecast_means", frames, future).values(), math.nan)
+        return self._in_columns(self._each("forecast_means", frames, future).values(), math.nan)
 
-    def _drawn(self, parts: Iterable[Tensor]) -> Tensor:
+    def _join_samples(self, parts: Iterable[Tensor]) -> Tensor:
         columns = [index for own in self.columns for index in own]
         if len(set(columns)) < len(columns) or set(self.weights) != {1}:
             raise InputError(
                 "Streams that share a column, or have a weight other than 1, are not a "
                 "probability density, so they cannot be sampled."
             )
-        return self._placed(parts, 0)
+        return self._in_columns(parts, 0)
 
-    def _placed(self, values: Iterable[Any], fill: float) -> Any:
-        """The parts' last axes in their columns, with ``fill`` in any other. None if any is."""
+    def _in_columns(self, values: Iterable[Any], fill: float) -> Any:
+        """Put each part's ``values`` in its columns and ``fill`` in the rest. None if one is."""
         parts = list(values)
         if any(x is None for x in parts):
             return None
@@ -259,8 +255,8 @@ class Transformed(Composite):
 
     Args:
         network: Any module from ``(B, T, D)`` to ``(B, T, emissions.n_features)``. EM does not
-            train it, but first calls its ``fit(frames)`` if it has one, as ``PCA`` does. It gets
-            the sequences' lengths as for ``Neural``.
+            train the network, but first calls its ``fit(frames)`` if there is one, as in ``PCA``.
+            The sequences' lengths are passed as for ``Neural``.
         emissions: The emissions that score the network's output.
 
     Example:
@@ -286,17 +282,11 @@ class Transformed(Composite):
 
     def find_faults(self, frames: Tensor) -> tuple[Tensor, str] | None:
         # The network runs only for a part that refuses more than NaN and infinity.
-        particular = type(self.parts[0]).find_faults is not Emission.find_faults
-        if (
-            (fault := super().find_faults(frames))
-            or not particular
-            or frames.device != self._device()
-        ):
+        stricter = type(self.parts[0]).find_faults is not Emission.find_faults
+        same_device = frames.device == next(self.parameters(), torch.empty(0)).device
+        if (fault := super().find_faults(frames)) or not (stricter and same_device):
             return fault
         return self.parts[0].find_faults(self.views(frames)[0])
-
-    def _device(self) -> torch.device:
-        return next(self.parameters(), torch.empty(0)).device
 
     @torch.no_grad()
     def reset(self, frames: Tensor) -> None:

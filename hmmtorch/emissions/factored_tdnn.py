@@ -8,7 +8,7 @@ from hmmtorch.batching.batches import length_mask
 from hmmtorch.component import Component
 from hmmtorch.errors import check_count, check_number
 
-_BYPASS = 0.7
+_BYPASS = 0.7  # The weight of a block's residual connection.
 
 
 def _normalized(norm: nn.Module, hidden: Tensor) -> Tensor:
@@ -16,15 +16,13 @@ def _normalized(norm: nn.Module, hidden: Tensor) -> Tensor:
 
 
 class _Block(nn.Module):
-    """Two frames are joined into a bottleneck, and two of its frames are joined back to the width.
-    All the shifting is done at the bottleneck, where it copies least."""
+    """Projects two spliced frames down to a bottleneck, and two bottleneck frames back up.
+    All the time shifts are done at the bottleneck, where they copy least."""
 
     def __init__(self, width: int, bottleneck: int, dilation: int) -> None:
         super().__init__()
-        self.down, self.up = (
-            nn.Linear(2 * width, bottleneck, False),
-            nn.Linear(2 * bottleneck, width),
-        )
+        self.down = nn.Linear(2 * width, bottleneck, bias=False)
+        self.up = nn.Linear(2 * bottleneck, width)
         self.norm, self.dilation = nn.BatchNorm1d(width, affine=False), dilation
 
     def forward(self, hidden: Tensor, mask: Tensor) -> Tensor:
@@ -36,19 +34,19 @@ class _Block(nn.Module):
 
 
 class FactoredTDNN(Component):
-    """A factored time-delay network, which scores frames at a lower rate than it is given them.
+    """A factored time-delay neural network (TDNN-F), with a subsampled output frame rate.
 
     In eval mode, a sequence's scores do not depend on its batch or on the padding.
 
     Args:
         n_features: The number of input features. They should have about unit variance.
         n_outputs: The number of scores for each frame.
-        width: The size of the hidden layers. Their bottlenecks are a quarter of it.
+        width: The size of the hidden layers. The bottlenecks are a quarter as wide.
         depth: The number of factored blocks.
-        subsampling: There is a score for every this many frames.
-        splice: How many more frames the first layer sees on each side of those.
+        subsampling: The number of input frames per output frame.
+        splice: The first layer's extra context on each side, in input frames.
         dropout: In training, each hidden feature of a sequence is scaled by a random factor
-            within twice this much of 1.
+            from ``1 - 2 * dropout`` to ``1 + 2 * dropout``.
 
     Example:
         >>> import torch, hmmtorch as ht

@@ -53,16 +53,14 @@ class PCA(_Standardizing):
     def fit(self, frames: Tensor) -> None:
         super().fit(frames)
         standard = (without_outliers(frames) - self.center) / self.scale
-        self.axes.copy_(
-            torch.linalg.eigh(standard.T @ standard).eigenvectors.flip(1)[:, : self.n_outputs]
-        )
+        axes = torch.linalg.eigh(standard.T @ standard).eigenvectors
+        self.axes.copy_(axes.flip(1)[:, : self.n_outputs])
 
     def forward(self, frames: Tensor) -> Tensor:
-        # In float64, which TF32 and autocast leave alone.
         """Project ``frames`` ``(B, T, n_features)`` to ``(B, T, n_outputs)``."""
-        return (wide((at_least_float32(frames) - self.center) / self.scale) @ wide(self.axes)).to(
-            compute_dtype(self.axes)
-        )
+        standard = (at_least_float32(frames) - self.center) / self.scale
+        # In float64, which TF32 and autocast leave alone.
+        return (wide(standard) @ wide(self.axes)).to(compute_dtype(self.axes))
 
 
 class TDNN(_Standardizing):

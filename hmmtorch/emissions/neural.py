@@ -17,8 +17,8 @@ class Neural(Composite):
 
     Args:
         network: A module from ``(B, T, D)`` to ``(B, T, n_outputs)``. If it has a ``fit(frames)``
-            method, run ``hmmtorch.fit`` first, which calls it. Padding repeats the last frame.
-            If its ``forward`` takes ``lengths``, it gets them. Of a tuple, the first part is used.
+            method, first run ``hmmtorch.fit``, which calls it. Padding repeats the last frame.
+            ``forward`` may take ``lengths``, and may return a tuple that starts with the outputs.
         n_states: The number of states.
         n_outputs: If given, a zero-initialised linear layer maps that many outputs to the states.
             By default, the outputs are the state scores themselves, ordered by word.

@@ -12,7 +12,7 @@ from hmmtorch.errors import InputError
 
 
 def as_float64(values: Any) -> Tensor:
-    """A user's numbers, which may be in a pandas frame."""
+    """Convert an array, tensor, nested list or data frame to a float64 tensor."""
     try:
         array = as_array(values, float).copy() if is_frame(values) else values
         return torch.as_tensor(array, dtype=torch.float64).detach().to_dense()
@@ -21,7 +21,7 @@ def as_float64(values: Any) -> Tensor:
 
 
 def check_values(name: str, values: Any, like: Tensor, *, axis: int | None = None) -> Tensor:
-    """A user's finite numbers, with the shape and device of ``like``, less ``axis`` if it is 1."""
+    """Validate finite ``values`` shaped like ``like``. They may omit ``axis`` if its size is 1."""
     array = as_float64(values)
     if axis is not None and array.ndim == like.ndim - 1 and like.shape[axis] == 1:
         array = array.unsqueeze(axis)
@@ -81,7 +81,7 @@ class Probabilities(nn.Module):
         self.logits.copy_(torch.where(weights > 0, wide(weights).log(), 0.0))
 
     def set(self, name: str, values: Any) -> None:
-        """Take a user's probabilities, which errors call ``name``."""
+        """Validate and assign ``values``. Error messages call them ``name``."""
         rows = check_probabilities(name, values, tuple(self.logits.shape))
         self.assign(to_device(rows, self.logits.device))
 

@@ -26,7 +26,7 @@ def without_outliers(frames: Tensor) -> Tensor:
 
 
 def robust_moments(frames: Tensor) -> tuple[Tensor, Tensor]:
-    """The mean and variance of frames ``(N, D)``, but for any gross outliers."""
+    """The mean and variance of frames ``(N, D)``, with any gross outliers clipped."""
     variance, mean = torch.var_mean(without_outliers(frames), 0, correction=0)
     return mean, variance.maximum(((wide(frames) - mean).abs().amax(0) / _FARTHEST).square())
 
@@ -38,6 +38,6 @@ def deviations(mean: Tensor, variance: Tensor) -> Tensor:
 
 
 def units_of(frames: Tensor) -> tuple[Tensor, Tensor]:
-    """The float64 centre and scale of frames ``(N, D)``, but for any gross outliers."""
+    """The float64 centre and scale of frames ``(N, D)``, with any gross outliers clipped."""
     mean, variance = robust_moments(frames)
     return mean, deviations(mean, variance)

@@ -43,7 +43,7 @@ class TemplateStates(Component):
         location: The template frames ``(n_rows, D)``, transformed as by :meth:`prepare`.
         rows, sizes: Each state's indices into ``location``, ``(n_states, max_size)``, and how many.
         groups: Each template frame's covariance index, ``(n_rows,)``.
-        prototypes: For each covariance, the index of the one that training smooths it towards.
+        prototypes: For each covariance, the index of the covariance that it is smoothed towards.
         log_durations: Log duration weights ``(n_states, max_duration)``, starting at 1 frame.
         predictor: ``(D, D)``, the linear prediction of a frame's residual from the previous one.
     """
@@ -135,16 +135,14 @@ class TemplateStates(Component):
         location = location.to(compute_dtype(location))
         groups = torch.repeat_interleave(torch.tensor(sizes))
         rows = torch.arange(len(location)).split(sizes)
-        return cls.from_rows(
-            location, groups, rows, check_count("max_duration", max_duration), covariance
-        )
+        max_duration = check_count("max_duration", max_duration)
+        return cls.from_rows(location, groups, rows, max_duration, covariance)
 
     def prepare(self, frames: Tensor) -> Tensor:
         """Standardise ``frames`` ``(T, D)``, and remove what each one's predecessor predicts."""
         x = (wide(frames) - self.center) / self.scale
-        return (x - torch.cat([x[:1], x[:-1]]) @ wide(self.predictor)).to(
-            compute_dtype(self.location)
-        )
+        predicted = torch.cat([x[:1], x[:-1]]) @ wide(self.predictor)
+        return (x - predicted).to(compute_dtype(self.location))
 
     def forward(self, frames: Tensor, segments: Any) -> Tensor:
         """Log scores ``(N,)`` of segments, differentiable along the best warping paths.
@@ -166,10 +164,8 @@ class TemplateStates(Component):
         x, lengths = self.prepare(frames), end - first
         pairs = self.warp(x, segments)
         local = wide(self._log_densities(x[pairs.frames, None], pairs.rows)[:, 0])
-        totals, counts = (
-            local.new_zeros(len(states)).index_add(0, pairs.segments, y)
-            for y in (local, torch.ones_like(local))
-        )
+        totals = local.new_zeros(len(states)).index_add(0, pairs.segments, local)
+        counts = local.new_zeros(len(states)).index_add(0, pairs.segments, torch.ones_like(local))
         durations = self.log_durations[states, lengths.clamp(max=self.max_duration) - 1]
         return (totals * lengths / counts.clamp(min=1) + durations).where(counts > 0, -math.inf)
 
@@ -206,16 +202,10 @@ class TemplateStates(Component):
         return Warps(part[members], rows, frames[members, path[members, positions, :, 0].argmax(1)])
 
     def _log_peaks(self) -> Tensor:
-        log_det = (
-            self.form.log_diagonal(at_least_float32(self.whitening))
-            .expand(-1, self.n_features)
-            .sum(1)
-        )
-        return (
-            log_det
-            - at_least_float32(self.scale).log().sum()
-            - self.n_features * math.log(2 * math.pi) / 2
-        )
+        log_diagonal = self.form.log_diagonal(at_least_float32(self.whitening))
+        log_det = log_diagonal.expand(-1, self.n_features).sum(1)
+        log_scale = at_least_float32(self.scale).log().sum()
+        return log_det - log_scale - self.n_features * math.log(2 * math.pi) / 2
 
     def _log_densities(self, x: Tensor, rows: Tensor) -> Tensor:
         """The log densities ``(N, n)`` of ``(N, n, D)`` frames under each of ``rows`` ``(N,)``."""
@@ -234,11 +224,9 @@ class TemplateStates(Component):
         if factor.ndim == 2:
             factor = factor.expand(-1, self.n_features).diag_embed()
         precisions, means = factor @ factor.mT, wide(self.location[rows])
+        chunks = zip(groups.split(2048), means.split(2048), strict=True)
         slopes = torch.cat(
-            [
-                (precisions[g] @ m[..., None])[..., 0]
-                for g, m in zip(groups.split(2048), means.split(2048), strict=True)
-            ]
+            [(precisions[group] @ mean[..., None])[..., 0] for group, mean in chunks]
         )
         constant = self._log_peaks()[used][groups] - (slopes * means).sum(1) / 2
         pairs = torch.triu_indices(self.n_features, self.n_features, device=rows.device)

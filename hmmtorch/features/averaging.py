@@ -19,7 +19,6 @@ class FrameAveraging(Component):
         """Downsample ``features`` ``(B, T, D)``, and return them with their new ``lengths``."""
         features = pad(features, (0, 0, 0, -features.shape[1] % self.n_frames))
         mask = length_mask(lengths, features.shape[1])[..., None]
-        total, count = (
-            part.unflatten(1, (-1, self.n_frames)).sum(2) for part in (features * mask, mask)
-        )
+        total = (features * mask).unflatten(1, (-1, self.n_frames)).sum(2)
+        count = mask.unflatten(1, (-1, self.n_frames)).sum(2)
         return total / count.clamp(min=1), (lengths - 1) // self.n_frames + 1

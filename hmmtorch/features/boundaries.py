@@ -17,12 +17,12 @@ from hmmtorch.features.mfcc import MFCC
 Array = NDArray[Any]
 
 _STEP, _WINDOW = 0.005, 0.01  # Times are in seconds.
-_INSIDE = 0.03, 0.08  # From the boundary, but within these shares of a short phone:
-_SHARES = 0.25, 0.7
+_INSIDE = 0.03, 0.08  # A phone's inside is this range of distances from the boundary.
+_SHARES = 0.25, 0.7  # In a short phone, those distances are capped at these shares of its length.
 _PRIOR, _PRIOR_BY_SILENCE = 0.014, 0.04  # The standard deviations of a boundary's move.
-_MOST_LOST = 0.75  # Of a phone's length.
+_MOST_LOST = 0.75  # The largest share of its length that a phone may lose.
 _EVIDENCE = 0.75  # Log odds for a frame that is just like one phone, less those for the other.
-_FADING = 0.3  # In place of a half, for a silent frame at a word's end: it may be a stop's closure.
+_FADING = 0.3  # Caps a frame's likeness to the silence after a word: it may be a stop's closure.
 _ENERGY_WEIGHT, _NOISE = 0.7, 4.0
 _N_MELS, _RANGE_DB = 16, 60.0
 _DIGITAL_SECONDS, _DIGITAL_DB = 0.1, 0.003  # Above the floor, which is then 32 dB above the sound.
@@ -30,10 +30,8 @@ _DIGITAL_SECONDS, _DIGITAL_DB = 0.1, 0.003  # Above the floor, which is then 32 
 
 def fine_front_end(sample_rate: int) -> FrontEnd:
     window, hop = 1000 * _WINDOW, 1000 * _STEP
-    cepstra = MFCC(
-        n_coefficients=8, n_mels=_N_MELS, window_ms=window, hop_ms=hop, range_db=_RANGE_DB
-    )
-    return FrontEnd(cepstra, sample_rate=sample_rate)
+    mfcc = MFCC(n_coefficients=8, n_mels=_N_MELS, window_ms=window, hop_ms=hop, range_db=_RANGE_DB)
+    return FrontEnd(mfcc, sample_rate=sample_rate)
 
 
 class FineFrames(NamedTuple):
@@ -49,10 +47,8 @@ class FineFrames(NamedTuple):
         edges = np.flatnonzero(np.diff(decibels < _DIGITAL_DB, prepend=False, append=False))
         spans = self.first + (edges.reshape(-1, 2) - 0.5) * self.step
         spans = spans[spans[:, 1] - spans[:, 0] >= _DIGITAL_SECONDS]
-        before, after = (
-            np.searchsorted(x, times) for x in (spans[:, 0] - _STEP, spans[:, 1] + _STEP)
-        )
-        return before > after
+        starts, stops = spans[:, 0] - _STEP, spans[:, 1] + _STEP
+        return np.searchsorted(starts, times) > np.searchsorted(stops, times)
 
     def refined(self, bounds: Array, silent: Array) -> Array:
         """New ``bounds``, in seconds, of consecutive phones and of ``silent`` stretches."""

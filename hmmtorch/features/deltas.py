@@ -22,7 +22,7 @@ class Deltas(Component):
         self.reach = check_count("reach", reach)
 
     def forward(self, features: Tensor, lengths: Tensor) -> Tensor:
-        """Extend ``features`` ``(B, T, D)`` of ``lengths`` frames to ``D * (order + 1)`` wide."""
+        """Map ``features`` ``(B, T, D)`` with ``lengths`` to ``(B, T, D * (order + 1))``."""
         (n_batch, n_frames, _), reach = features.shape, self.reach
         times = torch.arange(-reach, n_frames + reach, device=features.device).clamp(min=0)
         # Each sequence's first and last frames are repeated, so batching changes nothing.

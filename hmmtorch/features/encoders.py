@@ -45,7 +45,7 @@ def _transformers() -> Any:
 
 
 def _download(name: str, revision: str | None, forms: Sequence[Sequence[str]] = ((),)) -> Path:
-    """The folder of config.json, and of the first of the ``forms`` of weights that there is."""
+    """Fetch config.json and the first available of the weights' ``forms``. Returns the folder."""
     _transformers()
     import huggingface_hub
 
@@ -60,7 +60,7 @@ def _download(name: str, revision: str | None, forms: Sequence[Sequence[str]] = 
                 continue
             which = f" at revision {revision}" if revision else ""
             raise InputError(
-                f"Cannot get the encoder {name}{which}: it is no folder here, and downloading it "
+                f"Cannot get the encoder {name}{which}: no such folder exists, and the download "
                 f"failed. Check its name and the network. ({str(error).strip().splitlines()[0]})"
             ) from None
         # A commit's files never change, so no server need be asked about them.
@@ -84,7 +84,7 @@ def _commit(name: str, revision: str | None) -> str:
 
 
 def locate(name: str, revision: str | None) -> Source:
-    """Pin ``name``, so that it will give the same weights or an error."""
+    """Pin the encoder ``name`` to a revision, so that it gives the same weights or an error."""
     if not isinstance(name, str) or not isinstance(revision, str | None):
         raise InputError(f"encoder and revision must be strings, not {name!r} and {revision!r}.")
     if not (folder := Path(name).expanduser()).is_dir():
@@ -130,7 +130,7 @@ def _truncated(source: Source, depth: int) -> Any:
 
 
 def layer_shapes(source: Source) -> dict[str, torch.Size]:
-    """Of one layer's parameters, with no need of the weights."""
+    """The shapes of one layer's parameters, found without loading the weights."""
     with torch.device("meta"):
         model = _transformers().AutoModel.from_config(_truncated(source, 1))
     return {name: x.shape for name, x in model.encoder.layers[0].named_parameters()}
@@ -138,7 +138,7 @@ def layer_shapes(source: Source) -> dict[str, torch.Size]:
 
 @contextlib.contextmanager
 def _quietly() -> Iterator[None]:
-    """transformers would list every weight that is not needed."""
+    """Silence transformers, which would list every unused weight."""
     logging = _transformers().logging
     level, shown = logging.get_verbosity(), logging.is_progress_bar_enabled()
     logging.set_verbosity_error()
@@ -152,7 +152,7 @@ def _quietly() -> Iterator[None]:
 
 
 class _FrozenLinear(nn.Linear):
-    """On a CPU it multiplies by oneDNN. Torch's own choice, MKL, is a third as fast on AMD's."""
+    """A linear layer that uses oneDNN on a CPU. Torch's default, MKL, is a third as fast on AMD."""
 
     def forward(self, frames: Tensor) -> Tensor:
         plain = frames.is_cpu and frames.dtype == self.weight.dtype == torch.float32
@@ -166,8 +166,8 @@ class Encoder(nn.Module):
     """The first layers of an encoder, frozen.
 
     Attributes:
-        hop, centre: The samples between frames, and the one at the first frame's centre.
-        most_frames: The most that it can take at once.
+        hop, centre: The frame shift and the position of the first frame's centre, in samples.
+        most_frames: The maximum number of frames in one input.
     """
 
     bank: Tensor
@@ -190,7 +190,7 @@ class Encoder(nn.Module):
             self.hop, self.centre = self.hop * stride, self.centre + self.hop * (kernel - 1) / 2
 
     def normalized(self, signal: Tensor) -> Tensor:
-        """A whole recording, at a level that does not depend on its gain."""
+        """Centre and scale a whole recording, so that its gain has no effect."""
         signal = signal - signal.mean()
         level = 2 * signal.abs().max() if self._whisper else signal.square().mean().sqrt()
         return signal / level.clamp(min=1e-30)
@@ -214,12 +214,10 @@ class Encoder(nn.Module):
 
 @functools.lru_cache(maxsize=2)
 def encoder(source: Source, depth: int, device: torch.device) -> Encoder:
-    """Shared by every front end that needs it, so that no model copies or saves its weights."""
+    """Load an encoder. Front ends share it, so that no model copies or saves its weights."""
     folder = _folder(source, _WEIGHTS)
     if not any((folder / form[0]).exists() for form in _WEIGHTS):
-        raise InputError(
-            f"The encoder {source.name} has no model.safetensors or pytorch_model.bin."
-        )
+        raise InputError(f"Encoder {source.name} has no model.safetensors or pytorch_model.bin.")
     options = {"weights_only": True, "trust_remote_code": False, "output_loading_info": True}
     try:
         with _quietly(), torch.random.fork_rng(devices=[]), torch.inference_mode(False):

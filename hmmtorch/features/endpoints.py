@@ -40,10 +40,8 @@ def _noise_level(level: Tensor, nonzero: Tensor) -> Tensor:
 def _span(flags: Tensor) -> tuple[Tensor, Tensor]:
     """The first and last set flag of each row, ``(B, 1)``. With none, first is past last."""
     times = torch.arange(flags.shape[1], device=flags.device)
-    return (
-        torch.where(flags, times, flags.shape[1]).amin(1, keepdim=True),
-        torch.where(flags, times, -1).amax(1, keepdim=True),
-    )
+    first = torch.where(flags, times, flags.shape[1]).amin(1, keepdim=True)
+    return first, torch.where(flags, times, -1).amax(1, keepdim=True)
 
 
 def _mean(values: Tensor, flags: Tensor) -> Tensor:
@@ -87,10 +85,8 @@ class Endpointer(Component):
     def forward(
         self, waveforms: Tensor, lengths: Tensor, sample_rate: int
     ) -> tuple[Tensor, Tensor]:
-        """The start and stop (exclusive) sample index of each word, both ``(B,)``.
-
-        ``waveforms`` ``(B, N)`` are padded, with ``lengths`` samples at ``sample_rate`` Hz.
-        """
+        """The start and stop (exclusive) sample of each word, both ``(B,)``, in padded
+        ``waveforms`` ``(B, N)`` that have ``lengths`` samples at ``sample_rate`` Hz."""
         window, hop = to_samples(_WINDOW_MS, sample_rate), to_samples(_HOP_MS, sample_rate)
         measures, n_frames = measure_frames(waveforms, lengths, window, hop, _measure)
         mask, (*powers, crossings) = length_mask(n_frames, measures.shape[1]), measures.unbind(2)
@@ -106,9 +102,8 @@ class Endpointer(Component):
         noise_crossings = _mean(crossings, quiet)
         limit = noise_crossings + 2 * _mean((crossings - noise_crossings).square(), quiet).sqrt()
         limit = limit.clamp(max=_FRICATIVE_CROSSINGS_HZ * window / sample_rate)
-        audible = (_noise_level(treble, nonzero) + _FRICATIVE_ABOVE_NOISE_DB).clamp(
-            -_FRICATIVE_DEPTH_DB, -_MIN_DEPTH_DB
-        )
+        audible = _noise_level(treble, nonzero) + _FRICATIVE_ABOVE_NOISE_DB
+        audible = audible.clamp(-_FRICATIVE_DEPTH_DB, -_MIN_DEPTH_DB)
         first, last = self._extend(first, last, nonzero & (treble > audible) & (crossings > limit))
 
         missing = to_samples(self.min_ms, sample_rate) - (last - first) * hop - window
@@ -132,7 +127,5 @@ class Endpointer(Component):
         before = fricative & (times < first) & (times >= first - reach)
         after = fricative & (times > last) & (times <= last + reach)
         enough = [side.sum(1, keepdim=True) >= _MIN_CROSSING_FRAMES for side in (before, after)]
-        return (
-            torch.where(enough[0], _span(before)[0], first),
-            torch.where(enough[1], _span(after)[1], last),
-        )
+        first = torch.where(enough[0], _span(before)[0], first)
+        return first, torch.where(enough[1], _span(after)[1], last)

@@ -69,12 +69,12 @@ def resample(waveforms: Tensor, lengths: Tensor, source: int, target: int) -> tu
 
 
 class FrontEnd(Component):
-    """Resampling, endpointing, analysis, normalisation, pitch, deltas and averaging, in that order.
+    """Turns waveforms into feature frames, by the steps below in the order listed.
 
     Args:
-        analysis: Turns waveforms into frames, such as ``MFCC()`` or ``LPC()``.
         sample_rate: The rate in Hz that all audio is resampled to.
         endpointer: Trims leading and trailing silence, such as ``Endpointer()``.
+        analysis: Turns waveforms into frames, such as ``MFCC()`` or ``LPC()``.
         normalization: Normalises the analysis features, such as ``MeanNormalization()``.
         pitch: Appends voicing and pitch.
         deltas: Appends time derivatives.
@@ -89,9 +89,9 @@ class FrontEnd(Component):
         torch.Size([98, 39])
     """
 
-    takes_audio = True
-    progress_title = "Reading audio"  # For a progress bar, which moves after this many samples.
-    samples_per_update = 1 << 23
+    takes_audio = True  # False if the inputs are precomputed features.
+    progress_title = "Reading audio"
+    samples_per_update = 1 << 23  # Audio samples between updates of the progress bar.
 
     def __init__(
         self,
@@ -118,22 +118,21 @@ class FrontEnd(Component):
 
     @property
     def n_features(self) -> int:
+        """The number of features per output frame, including pitch and deltas."""
         return len(self.feature_kinds)
 
     @property
     def feature_kinds(self) -> list[str]:
-        """What each feature is: ``spectrum``, ``energy`` or ``pitch``, with ``delta_`` before it
-        for each derivative."""
+        """A label per feature: ``spectrum``, ``energy`` or ``pitch``, with a ``delta_`` prefix for
+        each order of derivative."""
         kinds = getattr(self.analysis, "feature_kinds", ["spectrum"] * self.analysis.n_features)
         static = kinds + ["pitch"] * (self.pitch.n_features if self.pitch else 0)
         orders = range(1 + self.deltas.order if self.deltas else 1)
         return ["delta_" * order + kind for order in orders for kind in static]
 
     def forward(self, waveforms: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
-        """Features ``(B, T, D)`` and frame counts ``(B,)``.
-
-        ``waveforms`` ``(B, N)`` are padded, with ``lengths`` samples at the front end's rate.
-        """
+        """The features ``(B, T, D)`` and frame counts ``(B,)`` of padded ``waveforms`` ``(B, N)``,
+        which have ``lengths`` samples at the front end's rate."""
         if self.endpointer:
             start, stop = self.endpointer(waveforms, lengths, self.sample_rate)
             lengths = stop - start
@@ -144,7 +143,7 @@ class FrontEnd(Component):
         return self._analyze(waveforms * length_mask(lengths, waveforms.shape[1]), lengths)
 
     def needs_fitting(self) -> bool:
-        """Internal: return True if it has a step that is not yet fitted to the training data."""
+        """Internal: return True if some step is not yet fitted to the training data."""
         return False
 
     def cached_part(self) -> "FrontEnd":
@@ -177,8 +176,8 @@ class FrontEnd(Component):
         return normalized
 
     def parts_of(self, features: Tensor, bounds: Sequence[int], silent: Any) -> list[Tensor]:
-        """Internal: a recording's ``features`` between ``bounds``, each part normalised as if it
-        were a recording. The ``silent`` frames ``(T,)`` do not count, and become its background."""
+        """Internal: split a recording's ``features`` at ``bounds``, and normalise each part alone.
+        ``silent`` frames ``(T,)`` are left out of the means, and replaced by background noise."""
         if len(bounds) == 2 and (not silent.any() or silent.all()):
             return [features]
         features, real, kinds = features.clone(), torch.from_numpy(~silent), self.feature_kinds
@@ -189,12 +188,9 @@ class FrontEnd(Component):
                 offset[kinds.index("energy")] = 0
             static += offset
         if silent.any() and real.any():
-            levels = (static[:, kinds.index("energy")] if "energy" in kinds else static.mean(1))[
-                real
-            ]
-            features[~real] = features[real][
-                levels.argsort()[: 1 + int(_QUIET * len(levels))]
-            ].mean(0)
+            levels = static[:, kinds.index("energy")] if "energy" in kinds else static.mean(1)
+            quietest = levels[real].argsort()[: 1 + int(_QUIET * int(real.sum()))]
+            features[~real] = features[real][quietest].mean(0)
         for first, stop in itertools.pairwise(bounds if renormalized else ()):
             if len(own := static[first:stop][real[first:stop]]):
                 normalized = self._normalize(own[None], torch.tensor([len(own)]))
@@ -203,10 +199,8 @@ class FrontEnd(Component):
 
     @torch.no_grad()
     def frame_clock(self, waveform: Any, sample_rate: int) -> tuple[float, float]:
-        """The time of the first frame's centre, and the frame shift, both in seconds.
-
-        Times count from the start of the untrimmed ``waveform`` ``(N,)``, at ``sample_rate`` Hz.
-        """
+        """The time of the first frame's centre, and the frame shift, both in seconds. Times count
+        from the start of the untrimmed ``waveform`` ``(N,)``, which is at ``sample_rate`` Hz."""
         signal, rate = _as_signal(waveform, 0), self.sample_rate
         batch = resample(signal[None], torch.tensor([len(signal)]), sample_rate, rate)
         start = int(self.endpointer(*batch, rate)[0]) if self.endpointer else 0
@@ -229,9 +223,8 @@ class FrontEnd(Component):
             sample_rate: Their rate in Hz, or one rate per waveform.
             device: The device to compute on.
         """
-        return self.extract_between(
-            waveforms, sample_rate, torch.device(device), torch.device("cpu")
-        )
+        cpu = torch.device("cpu")
+        return self.extract_between(waveforms, sample_rate, torch.device(device), cpu)
 
     def extract_between(
         self, waveforms: Sequence[Any], sample_rate: Any, device: torch.device, target: torch.device
@@ -246,14 +239,12 @@ class FrontEnd(Component):
             same_rate = np.flatnonzero(rates == check_count("sample_rate", rate))
             for group in plan_batches(lengths[same_rate], budget):
                 indices = same_rate[group]
-                padded = to_device(
-                    pad_sequence([signals[i] for i in indices], batch_first=True), device
-                )
+                padded = pad_sequence([signals[i] for i in indices], batch_first=True)
+                padded = to_device(padded, device)
                 sizes = to_device(torch.from_numpy(lengths[indices]), device)
                 with torch.autocast(device.type, enabled=False):
                     features, counts = self(*resample(padded, sizes, rate, self.sample_rate))
-                for index, row, count in zip(
-                    indices, features.to(target), counts.tolist(), strict=True
-                ):
+                features = features.to(target)
+                for index, row, count in zip(indices, features, counts.tolist(), strict=True):
                     results[index] = row[:count].clone()
         return [results[index] for index in range(len(signals))]

@@ -52,9 +52,8 @@ class LPC(Component):
         self.n_coefficients = check_count("n_coefficients", size)
         self.lifter = check_count("lifter", lifter, minimum=0)
         if representation != "cepstrum" and (lifter or size != order):
-            raise InputError(
-                f"lifter and n_coefficients need representation='cepstrum', not {representation!r}."
-            )
+            given = f"not {representation!r}"
+            raise InputError(f"lifter and n_coefficients need representation='cepstrum', {given}.")
         if 0 < lifter < size:
             raise InputError(f"lifter must be 0 or at least n_coefficients={size}, not {lifter}.")
         self.energy = check_flag("energy", energy)
@@ -74,20 +73,19 @@ class LPC(Component):
     def forward(
         self, waveforms: Tensor, lengths: Tensor, sample_rate: int
     ) -> tuple[Tensor, Tensor]:
-        """Features ``(B, T, n_features)`` and frame counts ``(B,)``.
-
-        ``waveforms`` ``(B, N)`` are padded, with ``lengths`` samples at ``sample_rate`` Hz.
-        """
+        """The features ``(B, T, n_features)`` and frame counts ``(B,)`` of padded ``waveforms``
+        ``(B, N)``, which have ``lengths`` samples at ``sample_rate`` Hz."""
         window, hop = (to_samples(x, sample_rate) for x in (self.window_ms, self.hop_ms))
 
         def correlate(frames: Tensor) -> Tensor:
             return autocorrelation(tapered(wide(frames), self.preemphasis), self.order).clone()
 
         correlation, n_frames = measure_frames(waveforms, lengths, window, hop, correlate)
-        power = correlation[..., 0] * length_mask(n_frames, correlation.shape[1])
+        mask = length_mask(n_frames, correlation.shape[1])
+        power = correlation[..., 0] * mask
         correlation = correlation / clamp_positive(power.amax(1))[:, None, None]
         # A frame that overlaps the padding may be far louder than the peak.
-        correlation = correlation * length_mask(n_frames, correlation.shape[1])[..., None]
+        correlation = correlation * mask[..., None]
         floored = correlation[..., :1] + 10 ** (-self.range_db / 10)
         predictor = levinson(torch.cat([floored, correlation[..., 1:]], -1))
         features = REPRESENTATIONS[self.representation](predictor, self.n_coefficients)

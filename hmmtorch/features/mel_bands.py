@@ -21,16 +21,10 @@ def _mel_ranges(low: float, high: float, n_bands: int, overlap: float) -> tuple[
 
 @functools.cache
 def _bands(
-    n_fft: int,
-    low: float,
-    high: float,
-    n_bands: int,
-    overlap: float,
-    rate: int,
-    device: torch.device,
+    n_fft: int, low: float, high: float, count: int, overlap: float, rate: int, device: torch.device
 ) -> Tensor:
-    """How much of each FFT bin lies in each band, ``(bins, n_bands)``."""
-    starts, width = _mel_ranges(low, high, n_bands, overlap)
+    """How much of each FFT bin lies in each band, ``(bins, count)``."""
+    starts, width = _mel_ranges(low, high, count, overlap)
     lows, highs = (700 * np.expm1(edges) * n_fft / rate for edges in (starts, starts + width))
     bins = np.arange(n_fft // 2 + 1)[:, None]
     inside = np.minimum(bins + 0.5, highs) - np.maximum(bins - 0.5, lows)

@@ -18,18 +18,12 @@ _TOP_OF_BAND = 0.95
 
 @functools.cache
 def _bank_and_dct(
-    n_fft: int,
-    low: float,
-    high: float,
-    n_mels: int,
-    n_coefficients: int,
-    sample_rate: int,
-    device: torch.device,
+    n_fft: int, low: float, high: float, n_mels: int, n_ceps: int, rate: int, device: torch.device
 ) -> tuple[Tensor, Tensor]:
     """The filter bank and the DCT. They are float64, which TF32 and autocast leave alone."""
     functional = torchaudio().functional
-    bank = functional.melscale_fbanks(n_fft // 2 + 1, low, high, n_mels, sample_rate)
-    dct = functional.create_dct(n_coefficients, n_mels, "ortho")
+    bank = functional.melscale_fbanks(n_fft // 2 + 1, low, high, n_mels, rate)
+    dct = functional.create_dct(n_ceps, n_mels, "ortho")
     return bank.to(device, widest_dtype(device)), dct.to(device, widest_dtype(device))
 
 
@@ -41,8 +35,7 @@ class MFCC(Component):
         n_mels: The number of mel filters, at least ``n_coefficients``.
         window_ms, hop_ms: The frame length and the frame shift, in milliseconds.
         preemphasis: The pre-emphasis coefficient, from 0 (none) to 1.
-        low_hz: The lower edge of the filter bank.
-        high_hz: Its upper edge. By default, 95% of the Nyquist frequency.
+        low_hz, high_hz: The filter bank's edges. ``high_hz`` defaults to 95% of the Nyquist limit.
         range_db: An energy floor this far below the utterance's peak is added to every band. It
             masks differences in quiet background noise, and keeps digital silence finite.
     """
@@ -80,10 +73,8 @@ class MFCC(Component):
     def forward(
         self, waveforms: Tensor, lengths: Tensor, sample_rate: int
     ) -> tuple[Tensor, Tensor]:
-        """Features ``(B, T, n_features)`` and frame counts ``(B,)``.
-
-        ``waveforms`` ``(B, N)`` are padded, with ``lengths`` samples at ``sample_rate`` Hz.
-        """
+        """The features ``(B, T, n_features)`` and frame counts ``(B,)`` of padded ``waveforms``
+        ``(B, N)``, which have ``lengths`` samples at ``sample_rate`` Hz."""
         high = self._top(sample_rate)
         if not self.low_hz < high <= sample_rate / 2:
             raise InputError(

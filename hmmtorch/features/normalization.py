@@ -29,6 +29,6 @@ class MeanNormalization(Component):
         return features - total / (lengths + self.prior_frames)[:, None, None]
 
     def offset_of(self, normalized: Tensor) -> Tensor:
-        """Internal: what was subtracted from one sequence ``(T, D)``, as far as that matters."""
+        """Internal: the offset removed from one sequence ``(T, D)``. 0 if ``prior_frames`` is 0."""
         total = normalized.double().sum(0)
         return (total / self.prior_frames if self.prior_frames else 0 * total).to(normalized)

@@ -39,9 +39,7 @@ class Pitch(Component):
         self.low_hz = check_number("low_hz", low_hz, positive=True)
         self.high_hz = check_number("high_hz", high_hz, maximum=_BAND_HZ)
         if not 20 <= low_hz < high_hz:
-            raise InputError(
-                f"low_hz must be at least 20 and below high_hz={high_hz}, not {low_hz}."
-            )
+            raise InputError(f"low_hz must be at least 20 and below {high_hz=}, not {low_hz}.")
 
     def forward(
         self, waveforms: Tensor, lengths: Tensor, sample_rate: int, centres: range, n_frames: Tensor
@@ -78,10 +76,8 @@ class Pitch(Component):
         path = F.viterbi(scores, jumps, torch.zeros_like(octaves), lengths=n_frames).paths.relu()
         return octaves[path], correlation.gather(2, path[..., None])[..., 0].clamp(0, 1) * mask
 
-    def _frames(
-        self, waveforms: Tensor, lengths: Tensor, sample_rate: int, centres: range
-    ) -> Tensor:
-        half = to_samples(500 * _PERIODS_PER_WINDOW / self.low_hz, sample_rate)
+    def _frames(self, waveforms: Tensor, lengths: Tensor, rate: int, centres: range) -> Tensor:
+        half = to_samples(500 * _PERIODS_PER_WINDOW / self.low_hz, rate)
         signal = remove_dc_offset(waveforms, lengths)
         signal = pad(signal, (half, half + max(0, centres[-1] - signal.shape[1])))
         return signal[:, centres.start :].unfold(1, 2 * half, centres.step)[:, : len(centres)]
@@ -93,11 +89,8 @@ def _correlation(frames: Tensor, candidates: Tensor, mask: Tensor, sample_rate: 
     n_fft = 1 << math.ceil(math.log2(1.4 * window))
     n_bins = min(n_fft // 2, n_fft * _BAND_HZ // sample_rate)
     taper = torch.hann_window(window, False, dtype=frames.dtype, device=frames.device)
-    hz = (
-        torch.arange(n_bins, device=frames.device, dtype=widest_dtype(frames.device))
-        * sample_rate
-        / n_fft
-    )
+    bins = torch.arange(n_bins, device=frames.device, dtype=widest_dtype(frames.device))
+    hz = bins * sample_rate / n_fft
     # A cosine sum gives the autocorrelation at fractional lags.
     cosines = torch.cos(2 * math.pi * hz[:, None] / candidates)
 

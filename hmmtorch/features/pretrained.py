@@ -24,27 +24,27 @@ from hmmtorch.features.reduction import Reduction
 
 # Seconds of silence before and after a recording. Encoders do badly on a word with none.
 _SILENCE = 0.2, 0.5
-_WINDOW_FRAMES = 800  # A long recording's windows. An eighth at each end is just context.
+_WINDOW_FRAMES = 800  # Long audio is encoded in windows. An eighth at each end is just context.
 _BATCH_FRAMES = {"cpu": 2048}
 _GPU_BATCH_FRAMES = 1 << 15
-_STEP = 0.01  # Of a tuned weight, for a unit of its parameter, so that network_lr suits it.
-_SEGMENTS = 9  # Classes of equal length in each word.
+_STEP = 0.01  # A tuned weight's change per unit of its parameter, so that network_lr suits it.
+_SEGMENTS = 9  # LDA's classes per word, each an equal part of its length.
 _FITTED_FRAMES = 100_000
 
 
 class PretrainedFrontEnd(FrontEnd):
-    """A ``FrontEnd`` that joins a pretrained encoder's frames to its own, after a reduction.
+    """A ``FrontEnd`` that appends a pretrained speech encoder's frames, reduced by LDA or PCA.
 
-    The encoder's frames are interpolated to the times of the ``analysis``. It needs the
+    The encoder's frames are interpolated to the times of the ``analysis``. The class needs the
     ``pretrained`` extra. ``workflows.train`` and the commands call :meth:`fit`.
 
     Args:
         encoder: A Whisper, wav2vec 2.0 or HuBERT model: its name on the Hugging Face hub, or its
-            folder. Only safetensors are loaded, and none of its code.
-        revision: The hub's branch, tag or commit. The attribute is the commit or, for a folder, a
-            digest of its files, and a checkpoint accepts no other.
-        layers: The layers, from 1, whose outputs are normalised and averaged. None above them is
-            run. A float is a fraction of the depth. By default, a third, a half and two thirds.
+            folder. Weights are read from safetensors or a PyTorch file. None of its code is run.
+        revision: The hub's branch, tag or commit. The attribute holds the commit or, for a folder,
+            a digest of its files. A checkpoint loads only with the same revision.
+        layers: The layers, from 1, whose outputs are normalised and averaged. No higher ones run.
+            A float is a fraction of the depth. By default, a third, a half and two thirds.
         n_outputs: The most features that the reduction keeps. With None, there is no reduction.
         tuned_layers: How many of the highest layers in use discriminative training updates.
         analysis: As for ``FrontEnd``. By default just the energy, every 20 ms.
@@ -78,19 +78,14 @@ class PretrainedFrontEnd(FrontEnd):
         config = encoders.configuration(self._source)
         depth, self._width = config.num_hidden_layers, config.hidden_size
         layers = [max(1, depth * x // 6) for x in (2, 3, 4)] if layers is None else layers
-        listed = layers if isinstance(layers, list | tuple) and layers else [layers]
-        listed = [
-            max(1, round(depth * x)) if type(x) is float and 0 < x <= 1 else x for x in listed
-        ]
+        given = layers if isinstance(layers, list | tuple) and layers else [layers]
+        listed = (max(1, round(depth * x)) if type(x) is float and 0 < x <= 1 else x for x in given)
         self.layers = sorted({check_count("layers", x) for x in listed})
-        self.n_outputs = (
-            None if n_outputs is None else min(check_count("n_outputs", n_outputs), self._width)
-        )
+        n_outputs = None if n_outputs is None else check_count("n_outputs", n_outputs)
+        self.n_outputs = n_outputs and min(n_outputs, self._width)
         self.tuned_layers = check_count("tuned_layers", tuned_layers, minimum=0)
-        for name, value, most in [
-            ("layers", self.layers[-1], depth),
-            ("tuned_layers", tuned_layers, self.layers[-1]),
-        ]:
+        top = self.layers[-1]
+        for name, value, most in [("layers", top, depth), ("tuned_layers", tuned_layers, top)]:
             if value > most:
                 raise InputError(f"{name} must be at most {most} with this encoder, not {value}.")
         self.reduction = Reduction(self._width, self.n_outputs) if self.n_outputs else None
@@ -102,7 +97,7 @@ class PretrainedFrontEnd(FrontEnd):
 
     @property
     def feature_kinds(self) -> list[str]:
-        """As for ``FrontEnd``, and then ``encoder`` for each of the encoder's."""
+        """Feature labels as for ``FrontEnd``, then ``encoder`` for each encoder feature."""
         return super().feature_kinds + ["encoder"] * (self.n_outputs or self._width)
 
     def unreduced(self) -> "PretrainedFrontEnd":
@@ -114,7 +109,7 @@ class PretrainedFrontEnd(FrontEnd):
         return other
 
     def fit(self, sequences: Sequence[Tensor], labels: Sequence[Any] | None = None) -> None:
-        """Fit the reduction.
+        """Fit the LDA or PCA that reduces the encoder's frames.
 
         Args:
             sequences: The training recordings' features, from :meth:`unreduced`.
@@ -122,7 +117,7 @@ class PretrainedFrontEnd(FrontEnd):
                 for each ninth of each word. Otherwise it is PCA.
         """
         if not len(sequences) or (labels is not None and len(labels) != len(sequences)):
-            raise InputError("fit needs some sequences and, if there are labels, one for each.")
+            raise InputError("sequences must not be empty, and labels must have one per sequence.")
         numbers = {x: n for n, x in enumerate(dict.fromkeys(() if labels is None else labels))}
         lengths = getattr(sequences, "lengths", None) or [len(x) for x in sequences]
         step = 1 + sum(lengths) // _FITTED_FRAMES
@@ -162,10 +157,8 @@ class PretrainedFrontEnd(FrontEnd):
         rate, network = self.sample_rate, self._network(waveforms.device)
         waveforms, lengths = resample(waveforms.float(), lengths, rate, encoders.RATE)
         before, after = (round(x * encoders.RATE) for x in _SILENCE)
-        signals = zip(waveforms, lengths.tolist(), strict=True)
-        hidden = self._encoded(
-            [pad(network.normalized(x[:n]), (before, after)) for x, n in signals]
-        )
+        signals = (x[:n] for x, n in zip(waveforms, lengths.tolist(), strict=True))
+        hidden = self._encoded([pad(network.normalized(x), (before, after)) for x in signals])
         window, hop = (to_samples(x, rate) for x in (self.analysis.window_ms, self.analysis.hop_ms))
         centres = (window / 2 + hop * np.arange(features.shape[1])) * encoders.RATE / rate
         shares, places = np.modf((centres + before - network.centre) / network.hop)

@@ -1,4 +1,4 @@
-"""Projecting wide frames onto the few directions that matter."""
+"""Dimensionality reduction by linear discriminant analysis (LDA) or PCA."""
 
 import functools
 from collections.abc import Iterable
@@ -37,8 +37,8 @@ def lda(
 
     Args:
         sums, products: From :func:`class_moments`.
-        within_ridge, total_ridge: These fractions of each feature's variance, within classes and
-            in all, are added to the former.
+        within_ridge, total_ridge: The fractions of each feature's within-class and total variance
+            that are added to its within-class variance.
         unsupervised: The total covariance's weight. It orders the directions that classes do not.
     """
     table, squares = (x.numpy(force=True).astype(np.float64) for x in (sums, products))
@@ -70,10 +70,9 @@ class Reduction(nn.Module):
 
     @torch.no_grad()
     def fit(self, parts: Iterable[tuple[Tensor, Tensor]], n_classes: int) -> None:
-        """From frames ``(N, n_inputs)`` and their classes ``(N,)``, on the CPU."""
-        sums, products = functools.reduce(
-            lambda a, b: (a[0] + b[0], a[1] + b[1]), (class_moments(*x, n_classes) for x in parts)
-        )
+        """Fit to ``parts``: pairs of CPU frames ``(N, n_inputs)`` and their classes ``(N,)``."""
+        moments = (class_moments(*part, n_classes) for part in parts)
+        sums, products = functools.reduce(lambda a, b: (a[0] + b[0], a[1] + b[1]), moments)
         self.center.copy_(sums[:, 1:].sum(0) / sums[:, 0].sum())
         size = self.axes.shape[1]
         self.axes.copy_(lda(sums, products, size, total_ridge=_RIDGE, unsupervised=_UNSUPERVISED))

@@ -1,4 +1,4 @@
-"""Paths other than the best: the next best, and draws from the posterior.
+"""N-best paths, and paths sampled from the posterior.
 
 The problems are as for ``log_likelihood``, with one graph for each sequence. Paths are of the nodes
 of ``as_arcs``. They are -1 past a sequence's end, and throughout if there is no such path.
@@ -20,7 +20,7 @@ from hmmtorch.kernels import arcs, trellis
 from hmmtorch.kernels.sampling import walk_back
 from hmmtorch.kernels.trellis import last_frame
 
-_FEW_PATHS = 20  # Finding so many takes no longer than counting them all.
+_FEW_PATHS = 20  # Finding this many takes no longer than counting all the paths.
 
 
 class _Forward:
@@ -38,9 +38,8 @@ class _Forward:
             if best or isinstance(log_trans, Arcs | SemiMarkov):
                 self.totals, self.rows = arcs.forward(*inputs, best, True)
             else:
-                self.totals, self.rows = (
-                    x.squeeze(x.ndim // 2) for x in trellis.forward(*lay_out(*problem), True)
-                )
+                totals, rows = trellis.forward(*lay_out(*problem), True)
+                self.totals, self.rows = totals.squeeze(1), rows.squeeze(2)
             self.finals = last_frame(self.rows, self.lengths) + self.end
         self.times = torch.arange(scores.shape[1], device=scores.device)
         self.inside = self.times < self.lengths[:, None]
@@ -69,7 +68,7 @@ def sample_paths(problem: Trellis, n: int, generator: torch.Generator | None) ->
 
 @torch.no_grad()
 def _most_paths(problem: Trellis, limit: int) -> int:
-    """At least the number of paths through any sequence, but from 1 to ``limit``."""
+    """An upper bound on any sequence's number of paths, clamped from 1 to ``limit``."""
 
     def possible(part: Tensor) -> Tensor:
         return part.masked_fill(part > -math.inf, 0.0) if part.is_floating_point() else part
@@ -81,8 +80,8 @@ def _most_paths(problem: Trellis, limit: int) -> int:
 def n_best(problem: Trellis, n: int) -> tuple[Tensor, Tensor]:
     """The differentiable scores ``(B, n)`` and the paths ``(B, n, T)`` of the ``n`` best, in order.
 
-    Each path leaves a better one at some frame, and goes back from there by the best way. So a
-    queue holds the best detours, and each path that leaves it adds those before its own (Lawler).
+    Lawler's method: each path departs from a better one at some frame, and takes the best way back
+    to the start. A queue holds the best such detours, and each popped path adds its earlier ones.
     """
     table = _Forward(problem, best=True)
     rows, times, lengths = table.rows, table.times, table.lengths

@@ -20,7 +20,7 @@ def viterbi_in_blocks(
 
     Args:
         log_emissions: Maps ``(start, stop)`` to those frames' log scores, ``(1, stop - start, S)``.
-        trellis: Its graph is used, which must be ``Arcs``.
+        trellis: Gives the graph, which must be ``Arcs``. Its emissions and lengths are ignored.
         block: The block length, in frames.
     """
     _, graph, log_start, log_end, _ = trellis
@@ -35,10 +35,8 @@ def viterbi_in_blocks(
     for first in firsts[:-1]:
         inputs = lay_out_arcs(block_scores(first), graph, starts[-1], None, None)
         best, rows = arcs.forward(*inputs, True, False)
-        row, offset = (
-            rows[:, (inputs.log_emissions.shape[1] - 1) % 2, : log_start.shape[-1]],
-            offset + best,
-        )
+        row = rows[:, (inputs.log_emissions.shape[1] - 1) % 2, : log_start.shape[-1]]
+        offset = offset + best
         starts.append(row - row.amax().nan_to_num(neginf=0.0))
     scores, parts = [], []
     for first in reversed(firsts):

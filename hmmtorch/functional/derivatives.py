@@ -29,26 +29,18 @@ def _marked(
     """
     (sources, targets, weights, n_junctions), n = graph, scores.shape[2]
     leaves, enters = sources < n, targets < n
-    layers = [
-        (0, 0, weights),
-        (0, 1, weights.where(enters, -math.inf)),
-        (1, 2, weights.where(leaves, -math.inf)),
-        (2, 2, weights),
-    ]
+    into_mark, out_of_mark = weights.where(enters, -math.inf), weights.where(leaves, -math.inf)
+    layers = [(0, 0, weights), (0, 1, into_mark), (1, 2, out_of_mark), (2, 2, weights)]
     if by_arc is not None:
-        layers.append(
-            (0, 2, weights + (by_arc + by_arc.abs().max() * (1 + (leaves & enters))).log())
-        )
+        shifted = by_arc + by_arc.abs().max() * (1 + (leaves & enters))
+        layers.append((0, 2, weights + shifted.log()))
 
     def copy(nodes: Tensor, layer: int) -> Tensor:
         return (nodes + layer * n).where(nodes < n, nodes + 2 * n + n_junctions * (layer > 0))
 
-    marked = Arcs(
-        joined([copy(sources, layer) for layer, _, _ in layers]),
-        joined([copy(targets, layer) for _, layer, _ in layers]),
-        joined([part for _, _, part in layers]),
-        2 * n_junctions,
-    )
+    new_sources = joined([copy(sources, layer) for layer, _, _ in layers])
+    new_targets = joined([copy(targets, layer) for _, layer, _ in layers])
+    marked = Arcs(new_sources, new_targets, joined([x for _, _, x in layers]), 2 * n_junctions)
     never, terms = start.new_full((n,), -math.inf), by_frame - by_frame.amin(2, keepdim=True)
     scores = torch.cat([scores, scores + terms.log(), scores], 2)
     return scores, marked, joined([start, start, never]), joined([never, end, end])
@@ -61,18 +53,15 @@ def _log_mean(problem: Any, by_frame: Tensor, by_arc: Tensor | None) -> Tensor:
     scores, by_frame = (by_node(x, start.shape[-1]) for x in (scores, by_frame))
     if scores.ndim == 4:  # Each graph becomes a sequence.
         leading = len(scores), scores.shape[2]
-        weights, start, end = (
-            x.expand(*leading, -1).flatten(0, 1) for x in (graph.log_weights, start, end)
-        )
+        parts = graph.log_weights, start, end
+        weights, start, end = (x.expand(*leading, -1).flatten(0, 1) for x in parts)
         graph = graph._replace(log_weights=weights)
         scores, by_frame = (x.transpose(1, 2).flatten(0, 1) for x in (scores, by_frame))
         if lengths is not None:
             lengths = torch.as_tensor(lengths).repeat_interleave(leading[1])
     plain = scores, graph, start, end
-    above, below = (
-        arcs.forward(*lay_out_arcs(*x, lengths), False, True)[0]
-        for x in (_marked(*plain, by_frame, by_arc), plain)
-    )
+    inputs = (lay_out_arcs(*x, lengths) for x in (_marked(*plain, by_frame, by_arc), plain))
+    above, below = (arcs.forward(*x, False, True)[0] for x in inputs)
     return (above - below).where(below != -math.inf, -math.inf)
 
 

@@ -1,4 +1,4 @@
-"""Differentiable results that are mostly plotted or stored, and so need no ``detach`` for that."""
+"""A tensor subclass for differentiable results, to be plotted or stored without ``detach``."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -26,9 +26,8 @@ class SelfDetaching(Tensor):
 
     numpy, __array__, __dlpack__ = map(_detached, ("numpy", "__array__", "__dlpack__"))
     __float__, __format__, __repr__ = map(_detached, ("__float__", "__format__", "__repr__"))
-    __deepcopy__, __reduce_ex__, tolist = map(
-        _detached, ("__deepcopy__", "__reduce_ex__", "tolist")
-    )
+    __deepcopy__, __reduce_ex__ = map(_detached, ("__deepcopy__", "__reduce_ex__"))
+    tolist = _detached("tolist")
 
     def __iter__(self) -> Iterator[Tensor]:
         return (self[index] for index in range(len(self)))  # These can be changed in place.

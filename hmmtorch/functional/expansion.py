@@ -1,6 +1,6 @@
-"""Any type of graph as a list of arcs.
+"""Converting any type of graph to a list of arcs.
 
-A graph that needs more memory than the current state has several nodes for each state. Node ``n``
+A graph that remembers more than the current state has several nodes for each state. Node ``n``
 always emits as state ``n % S``.
 """
 
@@ -30,8 +30,8 @@ def by_state(values: Tensor, n_states: int) -> Tensor:
 
 
 def as_arcs(log_trans: LogTrans, log_start: Tensor, log_end: Tensor) -> tuple[Arcs, Tensor, Tensor]:
-    """An equivalent graph, differentiably. If it is semi-Markov, node ``d * S + s`` is the frame
-    ``d`` of a segment in state ``s``, and a junction is the end of one."""
+    """Convert a graph to ``Arcs``, differentiably. For a semi-Markov graph, node ``d * S + s`` is
+    frame ``d`` of a segment in state ``s``, and a junction ends a segment."""
     if isinstance(log_trans, Arcs):
         return log_trans, log_start, log_end
     if not isinstance(log_trans, SemiMarkov):
@@ -45,14 +45,12 @@ def as_arcs(log_trans: LogTrans, log_start: Tensor, log_end: Tensor) -> tuple[Ar
     between, _, _ = as_arcs(log_trans.log_trans, log_start, log_end)
     n_states, leave = log_start.shape[-1], log_trans.log_durations.mT.flatten(-2)
     nodes = torch.arange(n_nodes := leave.shape[-1], device=leave.device)
-    graph = Arcs(
-        torch.cat([nodes[:-n_states], nodes, n_nodes + between.sources]),
-        torch.cat([nodes[n_states:], n_nodes + nodes % n_states, between.targets]),
-        joined([leave.new_zeros(n_nodes - n_states), leave, between.log_weights]),
-        n_states,
-    )
+    sources = torch.cat([nodes[:-n_states], nodes, n_nodes + between.sources])
+    targets = torch.cat([nodes[n_states:], n_nodes + nodes % n_states, between.targets])
+    weights = joined([leave.new_zeros(n_nodes - n_states), leave, between.log_weights])
     log_start = pad(log_start, (0, n_nodes - n_states), value=-math.inf)
-    return graph, log_start, (log_trans.last + log_end[..., None]).mT.flatten(-2)
+    log_end = (log_trans.last + log_end[..., None]).mT.flatten(-2)
+    return Arcs(sources, targets, weights, n_states), log_start, log_end
 
 
 def without_junctions(graph: Arcs, n_nodes: int) -> Arcs:
@@ -60,14 +58,9 @@ def without_junctions(graph: Arcs, n_nodes: int) -> Arcs:
     if not graph.n_junctions:
         return graph
     sources, targets, weights, _ = graph
-    direct, into, out = (
-        x.nonzero()[:, 0]
-        for x in (sources.maximum(targets) < n_nodes, targets >= n_nodes, sources >= n_nodes)
-    )
+    kinds = sources.maximum(targets) < n_nodes, targets >= n_nodes, sources >= n_nodes
+    direct, into, out = (mask.nonzero()[:, 0] for mask in kinds)
     first, second = (targets[into, None] == sources[out]).nonzero().T
     into, out = into[first], out[second]
-    return Arcs(
-        torch.cat([sources[direct], sources[into]]),
-        torch.cat([targets[direct], targets[out]]),
-        torch.cat([weights[..., direct], weights[..., into] + weights[..., out]], -1),
-    )
+    weights = torch.cat([weights[..., direct], weights[..., into] + weights[..., out]], -1)
+    return Arcs(sources[torch.cat([direct, into])], targets[torch.cat([direct, out])], weights)

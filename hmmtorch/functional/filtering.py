@@ -39,9 +39,7 @@ def filtered(
         log_trans: Log transition weights, as a matrix ``(S, S)``, a :class:`Band` or :class:`Arcs`.
     """
     if isinstance(log_trans, SemiMarkov):
-        raise InputError(
-            "Filtering needs log_trans to be a matrix, a Band or Arcs, not a semi-Markov graph."
-        )
+        raise InputError("Filtering needs a matrix, a Band or Arcs, not a semi-Markov log_trans.")
     if isinstance(log_trans, Arcs):
         inputs = lay_out_arcs(log_emissions, log_trans, log_start, None, lengths)
         scores, rows = arcs.forward(*inputs, False, True)

@@ -84,15 +84,13 @@ def checked_lengths(name: str, lengths: Lengths, count: int, full: int, like: Te
         return torch.full((count,), full, device=like.device)
     lengths = torch.as_tensor(lengths, device=like.device)
     if lengths.shape != (count,) or lengths.is_floating_point():
-        raise InputError(
-            f"{name} must be {count} integers, one per sequence, not "
-            f"{lengths.dtype} of shape {tuple(lengths.shape)}."
-        )
+        given = f"{lengths.dtype} of shape {tuple(lengths.shape)}"
+        raise InputError(f"{name} must be {count} integers, one per sequence, not {given}.")
     return lengths.long()
 
 
 class Trellis(NamedTuple):
-    """The arguments of :func:`log_likelihood` and its kin."""
+    """The arguments of :func:`log_likelihood`, :func:`viterbi` and :func:`posteriors`."""
 
     log_emissions: Tensor
     log_trans: LogTrans
@@ -108,9 +106,8 @@ def _graph_part(
     leading = (len(log_emissions), *log_emissions.shape[2:-1])
     given = tuple(part.shape[: -len(trailing)])
     given = (1,) * (len(leading) - len(given)) + given
-    fits = len(given) == len(leading) and all(
-        a in (1, b) for a, b in zip(given, leading, strict=True)
-    )
+    sizes = zip(given, leading, strict=True)
+    fits = len(given) == len(leading) and all(size in (1, full) for size, full in sizes)
     if tuple(part.shape[-len(trailing) :]) != trailing or not fits:
         raise InputError(
             f"{name} has shape {tuple(part.shape)}, but log_emissions of shape "
@@ -167,20 +164,17 @@ def lay_out(
     )
 
 
-def lay_out_segments(
-    problem: DenseInputs, graph: SemiMarkov, log_emissions: Tensor
-) -> SegmentInputs:
+def lay_out_segments(dense: DenseInputs, graph: SemiMarkov, log_emissions: Tensor) -> SegmentInputs:
     durations = graph.log_durations
     if not isinstance(durations, Tensor) or not durations.ndim or not durations.shape[-1]:
-        given = (
-            tuple(durations.shape) if isinstance(durations, Tensor) else type(durations).__name__
-        )
+        is_tensor = isinstance(durations, Tensor)
+        given = tuple(durations.shape) if is_tensor else type(durations).__name__
         raise InputError(f"log_durations must be a (states, max_duration) tensor, not {given}.")
     trailing = log_emissions.shape[-1], durations.shape[-1]
     durations = _graph_part("log_durations", durations, trailing, log_emissions)
     last = _graph_part("log_last", graph.last, trailing, log_emissions)
-    last = last + problem.log_end[..., None]
-    return SegmentInputs(*problem[:3], durations[:, None], last, problem.lengths, problem.banded)
+    last = last + dense.log_end[..., None]
+    return SegmentInputs(*dense[:3], durations[:, None], last, dense.lengths, dense.banded)
 
 
 def lay_out_arcs(
@@ -189,20 +183,15 @@ def lay_out_arcs(
     named: dict[str, Any] = dict(zip(Arcs._fields[:3], graph, strict=False))
     _check_tensors(log_emissions, **named, log_start=log_start, log_end=log_end)
     if log_emissions.ndim != 3:
-        raise InputError(
-            "With Arcs, log_emissions must be (batch, frames, states), "
-            f"not {tuple(log_emissions.shape)}."
-        )
+        shape = tuple(log_emissions.shape)
+        raise InputError(f"With Arcs, log_emissions must be (batch, frames, states), not {shape}.")
     if graph.sources.is_floating_point() or graph.targets.is_floating_point():
-        raise InputError(
-            "The sources and targets of Arcs must be integer tensors, not "
-            f"{graph.sources.dtype} and {graph.targets.dtype}."
-        )
+        dtypes = f"{graph.sources.dtype} and {graph.targets.dtype}"
+        raise InputError(f"The sources and targets of Arcs must be integer tensors, not {dtypes}.")
     n_batch, n_frames, n_states = log_emissions.shape
     n_arcs = graph.log_weights.shape[-1] if graph.log_weights.ndim else 1
-    sources, targets, log_weights = torch.broadcast_tensors(
-        *(_graph_part(name, part, (n_arcs,), log_emissions)[:, 0] for name, part in named.items())
-    )
+    parts = (_graph_part(name, x, (n_arcs,), log_emissions)[:, 0] for name, x in named.items())
+    sources, targets, log_weights = torch.broadcast_tensors(*parts)
     log_end = log_start.new_zeros(n_states) if log_end is None else log_end
     return ArcInputs(
         log_emissions.to(compute_dtype(log_emissions)),

@@ -220,10 +220,10 @@ def pair_posteriors(
     log_end: Tensor | None = None,
     lengths: Lengths = None,
 ) -> Tensor:
-    """``[b, t, i, j]`` is the probability of state ``i`` at frame ``t`` and ``j`` at ``t + 1``.
+    """The posteriors of consecutive pairs of states (Juang and Rabiner, eq. 12).
 
-    The shape is ``(B, T - 1, S, S)`` or ``(B, T - 1, G, S, S)``. Not differentiable. (Juang and
-    Rabiner, eq. 12.)
+    ``[b, t, i, j]`` is the probability of state ``i`` at frame ``t`` and ``j`` at ``t + 1``. The
+    shape is ``(B, T - 1, S, S)`` or ``(B, T - 1, G, S, S)``. Not differentiable.
 
     Args:
         log_emissions, log_start, log_end, lengths: As for :func:`log_likelihood`.
@@ -231,10 +231,8 @@ def pair_posteriors(
     """
     problem = lay_out(log_emissions, log_trans, log_start, log_end, lengths)
     if isinstance(log_trans, SemiMarkov):
-        _, (_, log_alpha), flows, occupancy = _segment_pass(
-            problem, log_trans, log_emissions, best=False
-        )
-        arriving = flows.events[0].to(occupancy.dtype)
+        _, tables, flows, occupancy = _segment_pass(problem, log_trans, log_emissions, best=False)
+        log_alpha, arriving = tables[1], flows.events[0].to(occupancy.dtype)
     else:
         _, log_alpha, occupancy, _ = _dense_pass(problem, count=False)
         arriving = occupancy
@@ -281,15 +279,13 @@ def expectations(
     problem = lay_out(log_emissions, log_trans, log_start, log_end, lengths)
     durations = None
     if isinstance(log_trans, SemiMarkov):
-        scores, _, flows, occupancy = _segment_pass(
-            problem, log_trans, log_emissions, best=best_path
-        )
+        result = _segment_pass(problem, log_trans, log_emissions, best=best_path)
+        scores, _, flows, occupancy = result
         rows = occupancy, flows.arcs, flows.durations[:, 0], flows.last
         occupancy, counts, *both = (_weighted(x, weights) for x in rows)
         shape = log_trans.log_durations.shape
-        durations = torch.stack(
-            [_drop_graphs(log_emissions, x, 1).sum_to_size(shape) for x in both]
-        )
+        both = [_drop_graphs(log_emissions, x, 1).sum_to_size(shape) for x in both]
+        durations = torch.stack(both)
     elif best_path:
         scores, paths = trellis.viterbi(*problem)
         weights = _weighted(torch.ones_like(scores, dtype=problem.log_emissions.dtype), weights)
@@ -297,12 +293,9 @@ def expectations(
         occupancy, counts = trellis.path_counts(paths, weights, shape, problem.banded)
     else:
         scores, _, occupancy, counts = _dense_pass(problem, count=True, weights=weights)
-    return Expectations(
-        _drop_graphs(log_emissions, scores, 1),
-        _drop_graphs(log_emissions, occupancy, 2),
-        _drop_graphs(log_emissions, counts, 1).sum_to_size(arcs_of(log_trans).shape),
-        durations,
-    )
+    scores = _drop_graphs(log_emissions, scores, 1)
+    counts = _drop_graphs(log_emissions, counts, 1).sum_to_size(arcs_of(log_trans).shape)
+    return Expectations(scores, _drop_graphs(log_emissions, occupancy, 2), counts, durations)
 
 
 def along(

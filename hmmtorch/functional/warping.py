@@ -50,10 +50,8 @@ def dtw(
     """
     if not isinstance(costs, Tensor) or costs.ndim != 4 or 0 in costs.shape:
         given = tuple(costs.shape) if isinstance(costs, Tensor) else type(costs).__name__
-        raise InputError(
-            "costs must be a non-empty tensor of shape (batch, frames, template frames, "
-            f"templates), not {given}."
-        )
+        shape = "(batch, frames, template frames, templates)"
+        raise InputError(f"costs must be a non-empty tensor of shape {shape}, not {given}.")
     n_batch, n_frames, n_rows, n_templates = costs.shape
     return warping.warp(
         costs.to(torch.promote_types(costs.dtype, torch.float32)),

@@ -53,9 +53,9 @@ class Categorical(Emission):
         n_states: The number of states.
         n_symbols: The alphabet size. Symbols run from 0 to ``n_symbols - 1``. By default, one
             more than there are ``symbols``.
-        symbols: The distinct strings that the first numbers stand for. If numbers are left over,
-            the last stands for every other string. By default, they are the strings in the first
-            training data, sorted.
+        symbols: The distinct strings that symbols 0, 1, ... stand for. If ``n_symbols`` is larger
+            than their number, the last symbol stands for every other string. By default, the
+            strings in the first training data, sorted.
         probability_floor: The minimum probability of a symbol in EM, so that one unseen in
             training does not make a sequence impossible.
 
@@ -159,13 +159,10 @@ class Categorical(Emission):
         strings = (table[:, 0] if len(rows) == len(table) else table[rows, 0]).tolist()
         if len(rows) and self.known_symbols is None:
             if self.initialized:
-                raise InputError(
-                    f"{where(int(rows[0]))}: {strings[0]!r} needs Categorical's symbols=."
-                )
-            if len(distinct := set(strings)) > self.n_symbols:
-                raise InputError(
-                    f"There are {len(distinct)} strings, but n_symbols={self.n_symbols}."
-                )
+                first = where(int(rows[0]))
+                raise InputError(f"{first}: to read {strings[0]!r}, give Categorical symbols=.")
+            if (count := len(distinct := set(strings))) > self.n_symbols:
+                raise InputError(f"The data has {count} strings, but n_symbols={self.n_symbols}.")
             self.known_symbols = checked_names("symbols", distinct)
         numbers = dict(zip(self.known_symbols or (), itertools.count()))
         unknown = self.n_symbols - 1 if len(numbers) < self.n_symbols else -1
@@ -182,9 +179,8 @@ class Categorical(Emission):
 
     def marginal_cdf(self, frames: Tensor) -> Tensor:
         below = torch.nn.functional.pad(wide(self.probabilities).cumsum(1), (1, 0)).T
-        return below[
-            (frames[..., 0].nan_to_num(0).floor() + 1).clamp(0, self.n_symbols).long(), :, None
-        ]
+        n_at_most = (frames[..., 0].nan_to_num(0).floor() + 1).clamp(0, self.n_symbols)
+        return below[n_at_most.long(), :, None]
 
     def means_by_state(self) -> Tensor:
         probs = self.probabilities

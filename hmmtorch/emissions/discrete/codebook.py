@@ -14,6 +14,7 @@ from hmmtorch.errors import InputError, check_choice, check_count, check_number
 
 _SPLIT_DISTANCE = 0.01  # In standardised units.
 _ITERATIONS = 50
+_INITIALIZATIONS = "splitting", "kmeans"
 
 
 class Codebook(Component):
@@ -54,12 +55,8 @@ class Codebook(Component):
         self.n_features = check_count("n_features", n_features)
         self.groups = list(range(n_features) if groups is None else groups)
         if len(self.groups) != n_features:
-            raise InputError(
-                f"groups must have {n_features} labels, one per feature, not {groups!r}."
-            )
-        self.initialization = check_choice(
-            "initialization", initialization, ("splitting", "kmeans")
-        )
+            raise InputError(f"groups must have {n_features} labels (n_features), not {groups!r}.")
+        self.initialization = check_choice("initialization", initialization, _INITIALIZATIONS)
         self.location = nn.Parameter(torch.randn(n_codes, n_features))
         self.register_buffer("center", torch.zeros(n_features))
         self.register_buffer("scale", torch.ones(n_features))
@@ -70,8 +67,8 @@ class Codebook(Component):
         return self.center + self.scale * self.location
 
     def distances(self, frames: Tensor) -> Tensor:
-        """Squared distances ``(..., n_codes)`` of ``frames`` ``(..., D)``, in float64.
-        Differentiable."""
+        """Differentiable float64 squared distances ``(..., n_codes)`` from each of ``frames``
+        ``(..., D)`` to each centroid."""
         return squared_distances(self._weighted(frames), wide(self.location))
 
     @torch.no_grad()
@@ -122,9 +119,8 @@ class Codebook(Component):
         while len(centres) < self.n_codes:
             centres, cells, _ = lloyd(points, centres, _ITERATIONS)
             costs = (points - centres[cells]).square().sum(1)
-            order = (
-                costs.new_zeros(len(centres)).index_add_(0, cells, costs).argsort(descending=True)
-            )
+            cell_costs = costs.new_zeros(len(centres)).index_add_(0, cells, costs)
+            order = cell_costs.argsort(descending=True)
             split, kept = centres[order].tensor_split([self.n_codes - len(centres)])
             centres = torch.cat([split - step, split + step, kept])
         return centres

@@ -18,7 +18,7 @@ _LOG_ZERO = -1e30  # Finite, so that 0 * log(0) is 0 and not NaN.
 
 
 class _Counts(Emission):
-    """Scores are computed in float64, because large counts cancel against their log factorials."""
+    """Count emissions, scored in float64 since large counts cancel against their log factorials."""
 
     n_features: int
     _discrete = True

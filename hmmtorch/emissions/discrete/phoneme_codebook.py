@@ -54,10 +54,8 @@ class GaussianCodebook(Component):
         """Fit 1 or 2 Gaussians to each phoneme's frames, and initialise the rest on ``frames``."""
         n_codes, generator = len(self.fixed), torch.Generator().manual_seed(0)
         if (n_fixed := sum(count for _, count in phonemes)) > n_codes:
-            raise InputError(
-                f"The phonemes take {n_fixed} Gaussians, but n_codes is {n_codes}. "
-                f"Set n_codes to at least {n_fixed}."
-            )
+            problem = f"The phonemes take {n_fixed} Gaussians, but n_codes is {n_codes}."
+            raise InputError(f"{problem} Set n_codes to at least {n_fixed}.")
         self.gaussians.reset(frames)
         self.fixed.zero_()
         for phoneme_frames, count in phonemes:
@@ -134,7 +132,7 @@ class PhonemeQuantized(Quantized):
         self._phonemes: Mapping[str, Tensor] = {}
 
     def preview_phones(self, frames: Mapping[str, Tensor]) -> None:
-        """Called before :meth:`reset` with ``frames``, which maps phone labels to ``(N, D)``."""
+        """Keep each phone's frames for :meth:`reset`. ``frames`` maps labels to ``(N, D)``."""
         self._phonemes = frames
 
     @torch.no_grad()

@@ -64,10 +64,8 @@ class Quantized(Emission):
         self.check_size(n_codes * n_features)
         self.feature_kinds = list(feature_kinds or ["feature"] * n_features)
         if len(self.feature_kinds) != n_features:
-            raise InputError(
-                f"feature_kinds must have {n_features} labels, one per feature, "
-                f"not {len(self.feature_kinds)}."
-            )
+            given = len(self.feature_kinds)
+            raise InputError(f"feature_kinds must have {n_features} labels, not {given}.")
         self.streams = stream_columns(streams, self.feature_kinds)
         self.distance, self.initialization = distance, initialization
         self.temperature = check_number("temperature", temperature)
@@ -161,11 +159,7 @@ class Quantized(Emission):
             _, shares, weights, total = _mix(code_scores, table, models)
             ratios = occupancy / total
             per_sequence = (ratios.mT @ shares) * weights
-            rows = (
-                per_sequence.new_zeros(len(per_sequence), dtype=torch.long)
-                if models is None
-                else models
-            )
+            rows = ratios.new_zeros(len(ratios), dtype=torch.long) if models is None else models
             counts.append(per_sequence.new_zeros(table.shape).index_add_(0, rows, per_sequence))
             statistics.update(self._accumulate_codes(stream, part, shares * (ratios @ weights)))
         return Statistics(statistics, counts=torch.stack(counts, 2).flatten(0, 1))

@@ -64,12 +64,9 @@ class SemiContinuous(Quantized):
             probability_floor=probability_floor,
         )
         self.covariance, self.variance_floor = covariance, variance_floor
-        self.gaussians: Any = nn.ModuleList(
-            GaussianMixture(
-                n_codes, 1, len(x), covariance=covariance, variance_floor=variance_floor
-            )
-            for x in self.streams
-        )
+        options: dict[str, Any] = {"covariance": covariance, "variance_floor": variance_floor}
+        gaussians = (GaussianMixture(n_codes, 1, len(x), **options) for x in self.streams)
+        self.gaussians: Any = nn.ModuleList(gaussians)
 
     def update(self, statistics: Statistics) -> None:
         super().update(statistics)
@@ -82,14 +79,12 @@ class SemiContinuous(Quantized):
     @torch.no_grad()
     def reset(self, frames: Tensor) -> None:
         super().reset(frames)
-        for codebook, gaussians, x in zip(
-            self.codebooks, self.gaussians, self.streams, strict=True
-        ):
-            cells = one_hot(codebook(frames[:, x]), self.n_codes).to(
-                compute_dtype(self.table.logits)
-            )
-            gaussians.reset(frames[:, x])
-            gaussians.update(gaussians.accumulate(frames[None, :, x], cells[None]))
+        dtype = compute_dtype(self.table.logits)
+        for stream, gaussians in enumerate(self.gaussians):
+            features = frames[:, self.streams[stream]]
+            cells = one_hot(self.codebooks[stream](features), self.n_codes).to(dtype)
+            gaussians.reset(features)
+            gaussians.update(gaussians.accumulate(features[None], cells[None]))
 
     def constrain(self) -> None:
         for gaussians in self.gaussians:

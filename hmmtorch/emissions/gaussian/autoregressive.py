@@ -15,7 +15,7 @@ from hmmtorch.errors import InputError, check_count
 
 
 class Autoregressive(LinearGaussian):
-    """In each state, a linear regression of the frame on those before it, with an intercept.
+    """Switching autoregression: each state regresses a frame on earlier ones, with an intercept.
 
     A likelihood is conditioned on the first ``order`` frames, which score 0 in every state. The
     regressors are the last frame's features, then those of the one before, and so on.
@@ -24,8 +24,8 @@ class Autoregressive(LinearGaussian):
         n_states, n_features: The number of states, and of features per frame.
         order: The number of earlier frames.
         covariance, variance_floor: As for ``Regression``.
-        hold_back: Condition on this many first frames, in place of ``order``. To compare orders by
-            BIC, give them all the highest, so that they score the same frames.
+        hold_back: The number of initial frames to condition on, by default ``order``. To compare
+            orders by BIC, set it to the highest order, so that all models score the same frames.
 
     Example:
         >>> import hmmtorch as ht
@@ -69,13 +69,13 @@ class Autoregressive(LinearGaussian):
         return center.repeat(self.order + 1), scale.repeat(self.order + 1)
 
     def _regressors(self, frames: Tensor, n_steps: int) -> Tensor:
-        """Those of the first of the last ``n_steps`` frames. An unknown lag is the mean."""
+        """The regressors of frame ``-n_steps``. A missing lag is replaced by the mean."""
         known = wide(frames[:, : frames.shape[1] - n_steps + 1])
         columns = self._columns(known.permute(2, 0, 1))[..., -1].T
         lags = ((columns - self.center) / self.scale)[:, : self._k].nan_to_num(0.0)
         return pad(lags, (1, 0), value=1.0)
 
-    def _after(self, regressors: Tensor, frame: Tensor) -> Tensor:
+    def _shifted(self, regressors: Tensor, frame: Tensor) -> Tensor:
         return torch.cat([regressors[..., :1], frame, regressors[..., 1 : -self.n_features]], -1)
 
     def forecast_means(self, frames: Tensor, future: Future) -> Tensor:
@@ -84,7 +84,7 @@ class Autoregressive(LinearGaussian):
         for row in frames[:, -n_steps - self.order : -n_steps].isnan().nonzero()[:1, 0].tolist():
             raise InputError(
                 f"sequences[{future.indices[row]}] has no forecast, which needs its last "
-                f"{self.order} frames whole. Cut it before any gap at its end, and add steps."
+                f"{self.order} frames free of NaN. Cut it before the NaN, and forecast more steps."
             )
         carried = future.node_probs[..., None] * self._regressors(frames, n_steps)[:, None]
         linear = wide(self.linear).repeat(carried.shape[1] // self.n_states, 1, 1)
@@ -92,7 +92,7 @@ class Autoregressive(LinearGaussian):
             carried = future.advance(carried, step)
             frame = torch.einsum("bnp,npd->bnd", carried, linear)
             means.append(frame.sum(1) / carried[..., :1].sum(1))
-            carried = self._after(carried, frame)
+            carried = self._shifted(carried, frame)
         return self._in_units(torch.stack(means, 1))
 
     @torch.no_grad()
@@ -100,7 +100,7 @@ class Autoregressive(LinearGaussian):
         regressors, linear = self._regressors(frames, states.shape[1])[:, None], wide(self.linear)
         drawn = self._noise(states, generator)
         for frame, own in zip(drawn.split(1, 1), states.T, strict=True):
-            regressors = self._after(regressors, frame.baddbmm_(regressors, linear[own]))
+            regressors = self._shifted(regressors, frame.baddbmm_(regressors, linear[own]))
         return self._in_units(drawn)
 
     def sample(self, states: Tensor, generator: torch.Generator | None = None) -> Tensor:

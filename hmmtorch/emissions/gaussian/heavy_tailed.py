@@ -90,9 +90,8 @@ class StudentMixture(_Elliptical):
 
     def __init__(self, *args: Any, degrees_of_freedom: float = 5.0, **options: Any) -> None:
         super().__init__(*args, **options)
-        self.degrees_of_freedom = check_number(
-            "degrees_of_freedom", degrees_of_freedom, positive=True
-        )
+        nu = check_number("degrees_of_freedom", degrees_of_freedom, positive=True)
+        self.degrees_of_freedom = nu
 
     @classmethod
     def stack(cls, emissions: Any) -> Any:

@@ -49,9 +49,8 @@ def expected_moments(
 ) -> tuple[Tensor, Tensor]:
     """The expected sums of ``x - mean`` and of its square, given the observed features.
 
-    Args:
-        counts: Each component's responsibility for each frame, ``(N, K)``.
-        masses: The same, times the expected precision multiplier of a heavy-tailed density.
+    ``counts`` ``(N, K)`` are the components' responsibilities for the frames. ``masses`` are the
+    same, times the expected precision multiplier of a heavy-tailed density.
     """
     if covariances.ndim == 2:
         y, mask = x.nan_to_num(0.0), wide(~x.isnan())

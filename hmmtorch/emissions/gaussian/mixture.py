@@ -126,9 +126,8 @@ class GaussianMixture(Emission):
     @property
     def covariances(self) -> Tensor:
         """Each component's variances ``(total_states, M, D)``, or matrix ``(..., D, D)``."""
-        standard = self._untied(
-            self._form.covariance(self._by_model(at_least_float32(self.whitening)))
-        )
+        whitening = self._by_model(at_least_float32(self.whitening))
+        standard = self._untied(self._form.covariance(whitening))
         return standard.flatten(0, 1) * self._form.outer(self.scale)
 
     @covariances.setter
@@ -158,12 +157,9 @@ class GaussianMixture(Emission):
 
     @property
     def clustering_scale(self) -> Tensor:
-        """What segmental k-means divides each feature by."""
-        return (
-            self.scale.amax().expand_as(self.scale)
-            if self.clustering == "euclidean"
-            else self.scale
-        )
+        """The divisor of each feature in the segmental k-means distance, ``(n_features,)``."""
+        euclidean = self.clustering == "euclidean"
+        return self.scale.amax().expand_as(self.scale) if euclidean else self.scale
 
     @torch.no_grad()
     def set_components(self, means: Tensor, covariances: Tensor) -> None:
@@ -225,9 +221,8 @@ class GaussianMixture(Emission):
         shift = statistics["first"] / mass.clamp(min=1e-10)[..., None]
         shift = shift * self.location.requires_grad  # Frozen means stay the centre of the scatter.
         scatter = statistics["second"] - form.outer(shift * mass.sqrt()[..., None])
-        estimate, pooled_count = form.pool(
-            self._by_model(scatter), self._by_model(count), whitening.shape
-        )
+        sums = self._by_model(scatter), self._by_model(count)
+        estimate, pooled_count = form.pool(*sums, whitening.shape)
         # Too few frames would collapse a component onto them, so it keeps its covariance.
         self._set_covariances(estimate, pooled_count > form.min_frames(self.n_features) - 0.5)
         self.location.add_(shift.to(compute_dtype(self.location)))
@@ -348,7 +343,7 @@ class GaussianMixture(Emission):
         whitening.copy_(form.parameter(form.floored(estimate, previous, self.variance_floor)))
 
     def n_free_parameters(self) -> int:
-        """Internal: it counts only active components, not those that splitting will create."""
+        """Internal: the number of mean and covariance parameters, in active components only."""
         n_active, shape = int(self.mixing.allowed.sum()), self.whitening.shape
         n_covariances = n_active if shape[:2] == self.location.shape[:2] else shape[0] * shape[1]
         per_covariance = shape[2] * (shape[2] + 1) // 2 if len(shape) == 4 else shape[2]
@@ -371,9 +366,8 @@ class GaussianMixture(Emission):
         return (frames - self.center).div_(self.scale).to(compute_dtype(self.location))
 
     def _log_normalizer(self) -> Tensor:
-        return at_least_float32(self.scale).log().sum() + 0.5 * self.n_features * math.log(
-            2 * math.pi
-        )
+        log_scale = at_least_float32(self.scale).log().sum()
+        return log_scale + 0.5 * self.n_features * math.log(2 * math.pi)
 
     def _mixtures(self, models: Tensor | None) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
         """The kernels' arguments. Without ``models``, all the states count as one model."""

@@ -53,9 +53,8 @@ class LinearGaussian(Emission):
         """A float64 module from ``intercepts``, ``coefficients`` and ``covariances``, shaped like
         the properties of those names, and constructor ``options`` such as ``covariance``."""
         if len(shape := as_float64(coefficients).shape) != 3:
-            raise InputError(
-                f"coefficients must be (n_states, n_features, regressors), not {tuple(shape)}."
-            )
+            wanted = "(n_states, n_features, regressors)"
+            raise InputError(f"coefficients must be {wanted}, not {tuple(shape)}.")
         emission = cls._of_size(*shape, **options).double()
         emission.coefficients, emission.intercepts = coefficients, intercepts
         emission.covariances = covariances
@@ -73,10 +72,8 @@ class LinearGaussian(Emission):
     @coefficients.setter
     @torch.no_grad()
     def coefficients(self, values: Any) -> None:
-        slopes, intercepts = (
-            check_values("coefficients", values, self.coefficients),
-            self.intercepts,
-        )
+        slopes = check_values("coefficients", values, self.coefficients)
+        intercepts = self.intercepts
         self.linear[:, 1:] = (slopes * self.scale[: self._k] / self._spread[:, None]).mT
         self.intercepts = intercepts
 
@@ -143,7 +140,7 @@ class LinearGaussian(Emission):
     def update(self, statistics: Statistics) -> None:
         products, form, size = statistics["products"], self._form, 1 + self._k
         count = products[:, 0, 0]
-        # A slight ridge on the change keeps what the data leaves open.
+        # A slight ridge on the change keeps the coefficients that the data does not determine.
         if self.linear.requires_grad:
             gram = products[:, :size, :size]
             eps = 1e3 * torch.finfo(gram.dtype).eps
@@ -157,19 +154,17 @@ class LinearGaussian(Emission):
         by_model = (x[:, None].unflatten(0, (self.n_models, -1)) for x in (scatter, count))
         estimate, frames = form.pool(*by_model, whitening.shape)  # type: ignore[call-arg]
         previous = form.covariance(wide(whitening))
-        estimate = estimate.where(
-            frames > self._k + form.min_frames(self.n_features) - 0.5, previous
-        )
+        enough = frames > self._k + form.min_frames(self.n_features) - 0.5
+        estimate = estimate.where(enough, previous)
         residuals = scatter if scatter.ndim == 2 else scatter.diagonal(0, 1, 2)
-        unit = form.outer(self._typical(residuals.sum(0) / count.sum()).sqrt())
+        unit = form.outer(self._floor_unit(residuals.sum(0) / count.sum()).sqrt())
         floored = form.floored(estimate / unit, previous / unit, self.variance_floor)
         whitening.copy_(form.parameter(floored * unit))
 
-    def _typical(self, variances: Tensor) -> Tensor:
-        """What the floor is a share of: the noise, which a trend may dwarf, and not the data."""
-        return variances.nan_to_num(1.0).clamp(
-            min=torch.finfo(torch.float32).eps ** 2 / self.variance_floor
-        )
+    def _floor_unit(self, variances: Tensor) -> Tensor:
+        """The unit of ``variance_floor``: the noise variance, as a trend inflates the data's."""
+        lowest = torch.finfo(torch.float32).eps ** 2 / self.variance_floor
+        return variances.nan_to_num(1.0).clamp(min=lowest)
 
     @torch.no_grad()
     def reset(self, frames: Tensor) -> None:
@@ -190,28 +185,24 @@ class LinearGaussian(Emission):
         # By the residuals of one regression, since the regimes often share the range of values.
         rows, size = self._rows(frames[None]).T, 1 + self._k
         regressors, features = rows[:, :size], rows[:, size:]
-        slopes = (
-            torch.linalg.pinv(regressors.T @ regressors, hermitian=True) @ regressors.T @ features
-        )
+        inverse_gram = torch.linalg.pinv(regressors.T @ regressors, hermitian=True)
+        slopes = inverse_gram @ regressors.T @ features
         return best_partition(features - regressors @ slopes, self.n_states, generator)
 
     @torch.no_grad()
     def constrain(self) -> None:
         if self.whitening.requires_grad:
             logs = self._form.log_diagonal(self.whitening)
-            typical = self._typical((-2 * logs).exp().flatten(0, -2).mean(0))
+            typical = self._floor_unit((-2 * logs).exp().flatten(0, -2).mean(0))
             logs.clamp_(max=-0.5 * (typical * self.variance_floor).log())
 
     def marginal_cdf(self, frames: Tensor) -> Tensor:
-        rows, variances = (
-            self._rows(frames).T.unflatten(0, frames.shape[:2]),
-            wide(self.covariances),
-        )
+        rows = self._rows(frames).T.unflatten(0, frames.shape[:2])
+        variances = wide(self.covariances)
         variances = variances if variances.ndim == 2 else variances.diagonal(0, 1, 2)
         residuals = torch.einsum("btp,spd->btsd", rows, self._residual_maps()) * self._spread
-        return torch.special.ndtr(residuals / variances.sqrt()).where(
-            rows[..., :1, None] > 0, math.nan
-        )
+        complete = rows[..., :1, None] > 0
+        return torch.special.ndtr(residuals / variances.sqrt()).where(complete, math.nan)
 
     def _columns(self, frames: Tensor) -> Tensor:
         """From ``(D, B, T)``, the regressors and then the features, with NaN for the unknown."""
@@ -222,11 +213,10 @@ class LinearGaussian(Emission):
 
     def _rows(self, frames: Tensor) -> Tensor:
         """1 and the standardised columns ``(1 + K + D, B * T)``, or zeros if any is missing.
-        Time comes last, since operations along so short an axis as the other are slow."""
+        Time comes last, since operations along a short last axis are slow."""
         columns = self._columns(wide(frames).permute(2, 0, 1)).flatten(1)
-        center, scale = (
-            pad(wide(x), (1, 0), value=1.0)[:, None] for x in (self.center, self.scale)
-        )
+        center = pad(wide(self.center), (1, 0), value=1.0)[:, None]
+        scale = pad(wide(self.scale), (1, 0), value=1.0)[:, None]
         rows = pad(columns, (0, 0, 1, 0), value=2.0).sub_(center).div_(scale)
         gaps = rows.detach().sum(0).isnan()
         if not is_at_hand(rows):
@@ -243,9 +233,8 @@ class LinearGaussian(Emission):
         """Standardised noise ``(..., D)`` for ``states``."""
         factor = self._form.factor(self._by_state(wide(self.whitening)))[states]
         size = *states.shape, self.n_features
-        return self._form.colour(
-            factor, wide(torch.randn(size, generator=generator, device=states.device))
-        )
+        white = torch.randn(size, generator=generator, device=states.device)
+        return self._form.colour(factor, wide(white))
 
     def _in_units(self, features: Tensor) -> Tensor:
         return (self.center[self._k :] + self._spread * features).to(compute_dtype(self.linear))
@@ -257,21 +246,20 @@ class LinearGaussian(Emission):
         return ("whitening",) if self.covariance == "tied" else ()
 
     def n_free_parameters(self) -> int:
-        """Internal: a symmetric matrix counts each entry once."""
+        """Internal: the number of free parameters, with one triangle of each covariance matrix."""
         per_matrix = self.n_features * ((self.n_features + 1) / 2) ** (self.whitening.ndim == 4)
         return self.linear.numel() + round(len(self.whitening) * per_matrix)
 
 
 class Regression(LinearGaussian):
-    """In each state, a linear regression of the frame on its inputs, with an intercept.
+    """Switching regression: each state regresses a frame on its inputs, with an intercept.
 
-    The HMM's methods take the ``inputs``. Called by itself, it takes them as each frame's last
-    columns.
+    Pass ``inputs`` to the HMM's methods. Called directly, it reads them from the last columns.
 
     Args:
         n_states, n_features, n_inputs: The number of states, and of features and inputs per frame.
-        covariance: Of the noise: ``"diagonal"``, ``"full"``, or ``"tied"`` for one matrix in all.
-        variance_floor: A state's least noise variance, as a share of the average over the states.
+        covariance: The noise's form: ``"diagonal"``, ``"full"`` or ``"tied"`` (one per HMM).
+        variance_floor: The minimum noise variance, as a fraction of the average over the states.
 
     Example:
         >>> import torch, hmmtorch as ht
@@ -302,9 +290,8 @@ class Regression(LinearGaussian):
     def _predicted(self, frames: Tensor, n_steps: int) -> Tensor:
         """Each state's standardised mean ``(B, n_steps, S, D)`` at the last frames."""
         regressors = self._rows(frames[:, -n_steps:].nan_to_num(0.0))[: 1 + self._k]
-        return torch.einsum(
-            "pbt,spd->btsd", regressors.unflatten(1, (len(frames), -1)), wide(self.linear)
-        )
+        regressors = regressors.unflatten(1, (len(frames), -1))
+        return torch.einsum("pbt,spd->btsd", regressors, wide(self.linear))
 
     def forecast_means(self, frames: Tensor, future: Future) -> Tensor:
         probs = future.state_probs

@@ -41,17 +41,16 @@ def _scatters(x: Tensor, precisions: Tensor) -> Tensor:
 def fmllr_statistics(
     mixture: GaussianMixture, frames: Tensor, adapted: Tensor, states: Tensor
 ) -> Statistics:
-    """Of ``frames`` ``(N, D)`` in ``states``, by the components that fit them once ``adapted``."""
+    """Sums over ``frames`` ``(N, D)`` in ``states``, with component posteriors from ``adapted``."""
 
     def chunk(x: Tensor, y: Tensor, states: Tensor) -> Statistics:
         posteriors, means, precisions = _components(mixture, mixture.z_scores(y), states)
         precisions *= posteriors[..., None]
         extended = pad(mixture.z_scores(x), (0, 1), value=1.0)
-        return Statistics(
-            count=wide(torch.ones_like(states)).sum(),
-            linear=wide((precisions * means).sum(1).T @ extended),
-            quadratic=_scatters(extended, precisions.sum(1)),
-        )
+        count = wide(torch.ones_like(states)).sum()
+        linear = wide((precisions * means).sum(1).T @ extended)
+        quadratic = _scatters(extended, precisions.sum(1))
+        return Statistics(count=count, linear=linear, quadratic=quadratic)
 
     return Statistics.total(map(chunk, *(x.split(_CHUNK) for x in (frames, adapted, states))))
 
@@ -72,7 +71,7 @@ def _by_rows(
     count: NDArray[Any], linear: NDArray[Any], quadratic: NDArray[Any], start: NDArray[Any]
 ) -> NDArray[Any]:
     """Maximise ``count * log|A| + sum(w @ linear[i] - w @ quadratic[i] @ w / 2)`` over the rows
-    ``w`` of a transform whose first columns are ``A``. The first axis is of separate problems."""
+    ``w`` of a transform whose first columns are ``A``. The first axis indexes problems."""
     transform, size, inverses = start[..., None].copy(), start.shape[1], np.linalg.inv(quadratic)
     rests, count = inverses @ linear[..., None], count[:, None, None]
     for _ in range(_SWEEPS):
@@ -112,7 +111,7 @@ def apply_fmllr(mixture: GaussianMixture, transform: Tensor, frames: Tensor) -> 
 
 @torch.no_grad()
 def apply_mllt(mixture: GaussianMixture, sums: Statistics) -> Tensor:
-    """Rotate the means by the best transform, and return the one that the frames now need."""
+    """Estimate the MLLT, apply it to the means, and return the matrix to apply to the frames."""
     count, quadratic = float(sums["count"]), sums["quadratic"].numpy(force=True)
     identity = np.eye(len(quadratic))
     # One pseudo-frame for each feature keeps every scatter invertible.

@@ -1,7 +1,7 @@
 """Validation and conversion of Gaussian mixture parameters, in the data's units."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -13,7 +13,7 @@ from hmmtorch.errors import InputError
 
 
 def check_covariances(given: Tensor) -> None:
-    """Refuse variances ``(S, M, D)`` or matrices ``(S, M, D, D)`` that no Gaussian has."""
+    """Validate variances ``(S, M, D)`` or covariance matrices ``(S, M, D, D)``."""
     if given.ndim == 4:
         symmetric = torch.allclose(given, given.mT, atol=1e-6 * float(given.abs().max()))
         valid = symmetric and not torch.linalg.cholesky_ex(given).info.any()
@@ -34,16 +34,12 @@ class GaussianValues(NamedTuple):
     def shape_of(means: Any) -> tuple[int, int, int]:
         shape = as_float64(means).shape
         if len(shape) not in (2, 3):
-            raise InputError(
-                "means must be (n_states, n_components, n_features) or (n_states, n_features), "
-                f"not {tuple(shape)}."
-            )
+            wanted = "(n_states, n_components, n_features) or (n_states, n_features)"
+            raise InputError(f"means must be {wanted}, not {tuple(shape)}.")
         return shape[0], shape[1] if len(shape) == 3 else 1, shape[-1]
 
     @classmethod
-    def checked(
-        cls, means: Any, covariances: Any, weights: Any, form: Diagonal | Full
-    ) -> "GaussianValues":
+    def checked(cls, means: Any, covariances: Any, weights: Any, form: Diagonal | Full) -> Self:
         shape = cls.shape_of(means)
         means = as_float64(means).reshape(shape)
         if not means.isfinite().all():
@@ -85,16 +81,12 @@ def to_common_form(mixtures: Sequence[Any]) -> Sequence[Any]:
     same_units = (x.center.equal(first.center) and x.scale.equal(first.scale) for x in mixtures)
     if len(shapes) == 1 and all(same_units):
         return mixtures
-    settings: dict[str, Any] = {
-        "n_components": max(shapes)[0],
-        "covariance": common_form({form for _, form in shapes}),
-    }
-    exact, converted = (
-        (x.select(0, x.n_states).to(widest_dtype(x.center.device)) for x in mixtures),
-        [],
-    )
+    covariance = common_form({form for _, form in shapes})
+    settings: dict[str, Any] = {"n_components": max(shapes)[0], "covariance": covariance}
+    exact = (x.select(0, x.n_states).to(widest_dtype(x.center.device)) for x in mixtures)
     values = [GaussianValues(x.means, x.covariances, x.weights).promoted(**settings) for x in exact]
     moments = GaussianValues(*map(torch.cat, zip(*values, strict=True))).global_moments()
+    converted = []
     for original, value in zip(mixtures, values, strict=True):
         mixture = type(original)(**original.settings() | settings).to(first.location)
         mixture._assign(value, moments)

@@ -17,8 +17,8 @@ from hmmtorch.errors import InputError, check_count
 
 
 def log_largest(like: Tensor) -> float:
-    """Of a shape or concentration, which a state with one value would make infinite. Above it,
-    the terms of a density would cancel beyond the device's precision."""
+    """The cap on a log shape or concentration, which constant data would make infinite. Above the
+    cap, the terms of a density would cancel beyond the device's precision."""
     return 14.0 if widest_dtype(like.device) == torch.float64 else 6.0
 
 
@@ -42,8 +42,8 @@ def linked(parameter: str, link: Callable[..., Tensor], inverse: Any, domain: st
 
 
 class Univariate(Emission):
-    """A log density is the product of ``K`` terms of a value with as many natural parameters. The
-    first term is 1, so that a missing feature drops out by itself."""
+    """Independent features from one exponential family. A log density is the dot product of terms
+    of the value with natural parameters. The first term is 1, so a missing feature drops out."""
 
     n_features: int
     location: nn.Parameter
@@ -66,11 +66,11 @@ class Univariate(Emission):
 
     @abstractmethod
     def _terms(self, x: Tensor) -> list[Tensor]:
-        """The sufficient statistics of ``x``, but for the first."""
+        """The sufficient statistics of ``x``, without the constant first term."""
 
     @abstractmethod
     def _natural(self) -> list[Tensor]:
-        """The factor ``(S, D)`` of each term, the first too."""
+        """The natural parameter ``(S, D)`` of each term, including the constant one."""
 
     @abstractmethod
     def _estimate(self, averages: list[Tensor], statistics: Statistics) -> None:
@@ -122,16 +122,15 @@ class Univariate(Emission):
     def sample(self, states: Tensor, generator: torch.Generator | None = None) -> Tensor:
         seed = int(torch.randint(1 << 62, (), generator=generator, device=states.device))
         size = len(states), self.n_features
-        drawn = torch.from_numpy(self._frozen(states).rvs(size, np.random.default_rng(seed)))
-        return to_device(drawn, states.device).to(
-            torch.int64 if self._discrete else compute_dtype(self.location)
-        )
+        drawn = torch.from_numpy(self._scipy_at(states).rvs(size, np.random.default_rng(seed)))
+        dtype = torch.int64 if self._discrete else compute_dtype(self.location)
+        return to_device(drawn, states.device).to(dtype)
 
     def marginal_cdf(self, frames: Tensor) -> Tensor:
-        below = self._frozen(slice(None)).cdf(frames.numpy(force=True)[..., None, :])
+        below = self._scipy_at(slice(None)).cdf(frames.numpy(force=True)[..., None, :])
         return to_device(torch.from_numpy(below), frames.device)
 
-    def _frozen(self, states: Any) -> Any:
+    def _scipy_at(self, states: Any) -> Any:
         from scipy import stats
 
         parts = (getattr(self, x)[states] for x in self.parameter_groups)
@@ -142,6 +141,6 @@ class Univariate(Emission):
         return torch.cat([seen, *(term * seen for term in self._terms(x))], -1)
 
     def _set(self, parameter: Tensor, values: Tensor, enough: Tensor) -> None:
-        """A frozen parameter stays, so that the next is estimated given it."""
+        """Update ``parameter`` where ``enough``, unless it is frozen. Later estimates use it."""
         if parameter.requires_grad:
             parameter.copy_(values.where(enough, parameter))

@@ -15,18 +15,18 @@ _FLOOR = 1e-6  # In EM, so that an outcome unseen in training does not make a se
 
 
 def logit(probabilities: Tensor) -> Tensor:
-    """Finite at 0 and 1, and NaN outside them."""
+    """The log odds, clamped to be finite at 0 and 1. NaN outside that range."""
     return probabilities.logit().clamp(-100, 100)
 
 
 def estimated_logit(fraction: Tensor, current: Tensor) -> Tensor:
-    """A floor above the ``current`` logit's probability could lower the likelihood."""
+    """The floored logit. The floor never cuts off ``current``, or the likelihood could fall."""
     reach = float(np.log(1 / _FLOOR - 1))
     return fraction.clamp(0, 1).logit().clamp(current.clamp(max=-reach), current.clamp(min=reach))
 
 
 class Bernoulli(Univariate):
-    """Independent features that are 0 or 1.
+    """Bernoulli emissions: independent features that are 0 or 1.
 
     Args:
         n_states, n_features: The number of states, and of features per frame.
@@ -40,7 +40,7 @@ class Bernoulli(Univariate):
 
     parameter_groups: ClassVar = {"location": "means"}
     _support, _discrete = "0 or 1", True
-    probabilities = linked("location", logit, torch.sigmoid, "from 0 to 1", "The chances of a 1")
+    probabilities = linked("location", logit, torch.sigmoid, "from 0 to 1", "Probabilities of 1")
 
     @classmethod
     def from_parameters(cls, probabilities: Any) -> Self:

@@ -12,7 +12,7 @@ from hmmtorch.emissions.univariate.base import Univariate, linked, log_largest
 
 
 class Gamma(Univariate):
-    """Independent positive features, such as step lengths. A variance is ``mean ** 2 / shape``.
+    """Independent gamma features, such as step lengths, with variance ``mean ** 2 / shape``.
 
     Args:
         n_states, n_features: The number of states, and of features per frame.

@@ -22,13 +22,12 @@ def _natural(log_mean: Tensor, log_shape: Tensor) -> list[Tensor]:
 
 def _log_rising(frames: Tensor, log_shape: Tensor) -> Tensor:
     """``log(Gamma(x + shape) / Gamma(shape))``, ``(B, T, S, D)``. It is 0 for a missing count."""
-    return (wide(frames).nan_to_num(0.0)[..., None, :] + log_shape.exp()).lgamma() - (
-        log_shape.exp().lgamma()
-    )
+    counts = wide(frames).nan_to_num(0.0)[..., None, :]
+    return (counts + log_shape.exp()).lgamma() - log_shape.exp().lgamma()
 
 
 class NegativeBinomial(Univariate):
-    """Independent overdispersed counts. A variance is ``mean + mean ** 2 / shape``.
+    """Independent overdispersed counts, with variance ``mean + mean ** 2 / shape``.
 
     Args:
         n_states, n_features: The number of states, and of counts per frame.
@@ -65,12 +64,11 @@ class NegativeBinomial(Univariate):
 
     @torch.no_grad()
     def accumulate(self, frames: Tensor, occupancy: Tensor) -> Statistics:
-        rising = [
-            (_log_rising(frames, x) * occupancy[..., None]).sum((0, 1)) for x in self._tried()
-        ]
+        weights = occupancy[..., None]
+        rising = [(_log_rising(frames, x) * weights).sum((0, 1)) for x in self._candidates()]
         return Statistics(super().accumulate(frames, occupancy), rising=torch.stack(rising, 1))
 
-    def _tried(self) -> list[Tensor]:
+    def _candidates(self) -> list[Tensor]:
         now, reach = wide(self.log_shapes), log_largest(self.location)
         return [(now + step).clamp(now.clamp(max=-reach), now.clamp(min=reach)) for step in _STEPS]
 
@@ -78,7 +76,7 @@ class NegativeBinomial(Univariate):
         (mean,), count = averages, statistics["count"]
         log_mean = mean.log().maximum(self.location.clamp(max=-14))
         self._set(self.location, log_mean, count > 1e-30)
-        tried = torch.stack(self._tried(), 1)
+        tried = torch.stack(self._candidates(), 1)
         constant, factor = _natural(wide(self.location)[:, None], tried)
         fits = statistics["rising"] / count[:, None] + constant + factor * mean[:, None]
         self._set(self.log_shapes, tried.gather(1, fits.argmax(1, keepdim=True))[:, 0], count > 1.5)

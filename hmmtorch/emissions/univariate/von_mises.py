@@ -42,9 +42,7 @@ class VonMises(Univariate):
     log_concentrations: nn.Parameter
     _support = "an angle in radians, from -2 pi to 2 pi"
     means = linked("location", _wrapped, _wrapped, "finite", "The mean directions")
-    concentrations = linked(
-        "log_concentrations", torch.log, torch.exp, "above 0", "The concentrations"
-    )
+    concentrations = linked("log_concentrations", torch.log, torch.exp, "above 0", "Concentrations")
 
     @classmethod
     def from_parameters(cls, means: Any, concentrations: Any) -> Self:
@@ -77,7 +75,7 @@ class VonMises(Univariate):
         return stats.vonmises(np.exp(parameters[1]), loc=parameters[0])
 
     def marginal_cdf(self, frames: Tensor) -> Tensor:
-        # SciPy's rises by 1 in every turn.
+        # SciPy's CDF rises by 1 in every turn, so subtract its value at -pi.
         start = super().marginal_cdf(torch.full_like(frames[:1, :1], -math.pi))
         angles = _wrapped(frames)  # Both signs of pi, even in float32, are the end of the turn.
         return super().marginal_cdf(angles.where(~(angles.abs() > _END), math.pi)) - start

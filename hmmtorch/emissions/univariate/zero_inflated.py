@@ -19,8 +19,8 @@ class ZeroInflated(Composite):
     """In each state, a frame is exactly 0 with some probability, and otherwise from ``emissions``.
 
     Args:
-        emissions: Counts or a density, over one feature. For more, join several with ``Streams``.
-            They are ``parts[0]``.
+        emissions: Counts or a density over one feature, kept as ``parts[0]``. For several features,
+            join one ``ZeroInflated`` for each with ``Streams``.
 
     Example:
         >>> import torch, hmmtorch as ht
@@ -31,7 +31,7 @@ class ZeroInflated(Composite):
     """
 
     parameter_groups: ClassVar = {"zero_logits": "weights"}
-    zero_probs = linked("zero_logits", logit, torch.sigmoid, "from 0 to 1", "Of an extra zero")
+    zero_probs = linked("zero_logits", logit, torch.sigmoid, "from 0 to 1", "P(extra zero | state)")
     score_own, accumulate_own = Emission.score_own, Emission.accumulate_own
     accumulate_nearest = Emission.accumulate_nearest
 
