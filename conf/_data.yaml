@@ -1,7 +1,7 @@
 data:
   split: auto  # given, random or speaker. auto: given if there is a test set, otherwise random.
   test_fraction: 0.2  # For a random split.
-  train_fraction: 1.0  # Train on this much of the training data, by whole speakers if there are enough.
+  train_fraction: 1.0  # Fraction of the training data used, in whole speakers if there are enough.
   split_seed: 0
   n_folds: null  # For a split by speaker. By default, one speaker is left out at a time.
   validation: auto  # true tests on held-out training speakers. auto: true only under Optuna.

@@ -6,7 +6,7 @@ checkpoint: ???
 input: ???  # A manifest, a Kaldi data folder, a folder, a glob or one file.
 encoding: null  # The manifest's text encoding, if it is not UTF-8.
 lexicon: null  # A file of pronunciations that add to the checkpoint's, or replace them.
-language: null  # That of the numbers, such as de. By default English, if the lexicon has its numbers.
+language: null  # Of spoken numbers, such as de. By default English, if the lexicon has its numbers.
 guess: true  # Guess the pronunciations of the words that the lexicon lacks.
 
 hydra:

@@ -18,8 +18,8 @@ systems: null  # Options of `train`, such as [ml,mmi,mce]. By default, ML and th
 adapt: false  # Also report results after unsupervised adaptation (fMLLR) to each test speaker.
 tensorboard: false  # Log the learning curves to tensorboard/ in the run's folder during training.
 init: null  # A checkpoint to start from. It replaces features, model, durations and rejection.
-checkpoints: null  # Saved models to compare, with no training. The rest is for them, as in score.
-input: null  # By default, the test set of data.
+checkpoints: null  # Saved models to compare, with no training. The keys below apply only to them.
+input: null  # As for score, like encoding, noise and snr. By default, the test set of data.
 encoding: null
 noise: null
 snr: null

@@ -6,8 +6,8 @@ checkpoint: ???
 input: ???  # A manifest, a Kaldi data folder, a folder, a glob or one file.
 encoding: null  # The manifest's text encoding, if it is not UTF-8.
 adapt: false  # Also report results after unsupervised adaptation (fMLLR) to each test speaker.
-noise: null  # white, babble, or a folder of recordings. It is drawn by seed.
-snr: null  # How many dB the noise is below the speech. inf adds none.
+noise: null  # white, babble, or a folder of recordings. seed chooses the random noise.
+snr: null  # The signal-to-noise ratio in dB. inf adds no noise.
 lm_weight: null  # For continuous speech. Overrides the checkpoint's value. A list rescores lattices.
 insertion_penalty: null
 n_best: null  # List this many sentences for each recording, in n_best.csv.

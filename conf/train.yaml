@@ -16,7 +16,7 @@ defaults:
 
 adapt: false  # Also report results after unsupervised adaptation (fMLLR) to each test speaker.
 tensorboard: false  # Log the learning curves to tensorboard/ in the run's folder during training.
-align: false  # Then align all the recordings, into aligned/ in the run's folder.
+align: false  # After training, align all the recordings, into aligned/ in the run's folder.
 init: null  # A checkpoint to start from. It replaces features, model, durations and rejection.
 
 hydra:

@@ -83,7 +83,7 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 
-# The public names, by the module that has them.
+# The public names, by the module that exports them.
 _HOMES = {
     "component": "Component",
     "curves": "log_to_tensorboard",
@@ -104,7 +104,7 @@ _HOMES = {
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names.split()}
 _SUBMODULES = "data", "features", "functional", "plots", "sklearn", "workflows"
 
-if not TYPE_CHECKING:  # A type checker takes them from the imports above.
+if not TYPE_CHECKING:  # A type checker takes the public names from the imports above.
     __all__ = sorted([*_HOME_OF, "functional"])
 
 

@@ -1,4 +1,4 @@
-"""``python -m hmmtorch``, which is how ``torchrun`` starts it."""
+"""``python -m hmmtorch``, the entry point for ``torchrun``."""
 
 from hmmtorch.cli.main import main
 

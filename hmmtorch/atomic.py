@@ -11,7 +11,7 @@ from typing import Any
 
 @contextlib.contextmanager
 def naming(path: Path) -> Iterator[None]:
-    """Add ``path`` to an error that names no file, as that of a full disk or a size limit."""
+    """Add ``path`` to an ``OSError`` that names no file, such as one for a full disk."""
     try:
         yield
     except OSError as error:

@@ -43,9 +43,8 @@ class Component(nn.Module):
     def __setattr__(self, name: str, value: Any) -> None:
         if type(self).__module__.startswith("hmmtorch."):  # A user's class may use any name.
             refuse_hmmlearn_name(name)
-        if isinstance(getattr(type(self), name, None), property) and isinstance(
-            value, nn.Parameter
-        ):
+        is_property = isinstance(getattr(type(self), name, None), property)
+        if is_property and isinstance(value, nn.Parameter):
             value = value.detach()  # torch would register it, and not call the setter.
         super().__setattr__(name, value)
 

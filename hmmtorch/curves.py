@@ -37,7 +37,7 @@ def log_to_tensorboard(folder: str | os.PathLike[str]) -> Iterator[None]:
 
 @contextmanager
 def stage(name: str) -> Iterator[None]:
-    """Within the block, prefix the curves' tags with ``name``, unless it is empty."""
+    """Within the block, add ``name`` to the prefix of the curves' tags. "" adds nothing."""
     with _set(_stages, (*_stages.get(), *filter(None, [name]))):
         yield
 

@@ -29,12 +29,12 @@ def has_fast_bfloat16(device: torch.device) -> bool:
 
 
 def is_transformed() -> bool:
-    """Whether this is inside ``torch.func.grad`` or another such transform."""
+    """Return True inside a ``torch.func`` transform, such as ``grad`` or ``vmap``."""
     return torch._C._are_functorch_transforms_active()
 
 
 def is_at_hand(tensor: Tensor) -> bool:
-    """Whether its values can be read for a short cut: with no wait, and with nothing tracing."""
+    """Return True if code may branch on the values: a plain CPU tensor that is not being traced."""
     if torch.compiler.is_compiling() or not tensor.is_cpu or type(tensor) is not Tensor:
         return False
     return not (is_transformed() or torch._C._len_torch_dispatch_stack() or torch._C._is_tracing())
@@ -51,7 +51,7 @@ def compute_dtype(parameter: Tensor) -> torch.dtype:
 
 
 def at_least_float32(tensor: Tensor) -> Tensor:
-    """Half-precision parameters are stored so, but computed with in float32."""
+    """Cast half precision to float32, so that it is used for storage but not for arithmetic."""
     return tensor.float() if tensor.dtype in (torch.float16, torch.bfloat16) else tensor
 
 
@@ -88,7 +88,7 @@ def _cpu_quota(root: Path) -> float:
 
 
 def usable_threads() -> int:
-    """As many as torch may use, but within a container's CPU quota, of which torch is unaware."""
+    """torch's thread count, capped at a container's CPU quota, which torch itself ignores."""
     return int(min(torch.get_num_threads(), _cpu_quota(_CGROUP)))
 
 

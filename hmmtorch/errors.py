@@ -27,8 +27,8 @@ def check_number(
     signed: bool = False,
     maximum: float = math.inf,
 ) -> float:
-    """Return ``value`` if it is a finite number up to ``maximum``. It must be at least 0, or above
-    0 if ``positive``, unless ``signed``."""
+    """Return ``value`` if it is a finite number of at least 0 and at most ``maximum``.
+    ``positive`` excludes 0, and ``signed`` removes the lower bound."""
     number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
     large_enough = signed or number > 0 or (number == 0 and not positive)
     if not (math.isfinite(number) and large_enough and number <= maximum):
@@ -46,7 +46,7 @@ def check_flag(name: str, value: object) -> bool:
 
 
 def check_indices(name: str, values: Any, stop: Any, start: int = 0) -> None:
-    """Raise unless all of an array's ``values`` are from ``start`` to below ``stop``."""
+    """Raise ``InputError`` unless ``start <= values < stop`` everywhere."""
     if (outside := (values < start) | (values >= stop)).any():
         raise InputError(f"its {name} hold {int(values[outside][0])}, which is out of range.")
 

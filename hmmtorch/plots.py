@@ -27,7 +27,7 @@ _CJK_FONTS = ("CJK", "WenQuanYi", "PingFang", "YaHei", "Hiragino Sans", "Arial U
 
 @functools.cache
 def _fonts() -> list[str]:
-    """matplotlib's own font has no Chinese, Japanese or Korean."""
+    """The default font, and fallbacks for Chinese, Japanese and Korean, which it lacks."""
     installed = sorted({font.name for font in font_manager.fontManager.ttflist})
     return ["sans-serif", *[x for x in installed if any(y in x for y in _CJK_FONTS)][:2]]
 
@@ -52,12 +52,10 @@ def _array(values: Any) -> NDArray[Any]:
 def _self_loop(ax: Axes, position: complex, outward: complex, text: str, width: float) -> None:
     centre, angle = position + 1.3 * _RADIUS * outward, float(np.angle(outward, deg=True))
     size = 1.2 * _RADIUS
-    ax.add_patch(
-        Arc(_xy(centre), size, size, angle=angle, theta1=-130, theta2=130, lw=width, color=_BLUE)
-    )
-    ax.text(
-        *_xy(position + 2.6 * _RADIUS * outward), text, ha="center", va="center", **_text_style(8)
-    )
+    loop = Arc(_xy(centre), size, size, angle=angle, theta1=-130, theta2=130, lw=width, color=_BLUE)
+    ax.add_patch(loop)
+    spot = position + 2.6 * _RADIUS * outward
+    ax.text(*_xy(spot), text, ha="center", va="center", **_text_style(8))
 
 
 def _arrow(ax: Axes, circles: Sequence[Circle], bend: float, text: str, width: float) -> None:
@@ -69,14 +67,8 @@ def _arrow(ax: Axes, circles: Sequence[Circle], bend: float, text: str, width: f
     t = 0.42
     spot = a + t * (b - a) - 2j * t * (1 - t) * bend * (b - a)
     box = {"facecolor": "white", "edgecolor": "none", "pad": 0.8, "alpha": 0.85}
-    ax.text(
-        *_xy(spot),
-        text,
-        ha="center",
-        va="center" if bend else "bottom",
-        bbox=box if bend else None,
-        **_text_style(8),
-    )
+    placing: dict[str, Any] = {"va": "center" if bend else "bottom", "bbox": box if bend else None}
+    ax.text(spot.real, spot.imag, text, ha="center", **placing, **_text_style(8))
 
 
 def _xy(point: complex) -> tuple[float, float]:
@@ -119,9 +111,8 @@ def transition_graph(
     low, high = (x([positions.real, positions.imag], axis=1) for x in (np.min, np.max))
     low, high = low - [0.8, max(0.8, 0.25 * (hmm.transitions.width or 0))], high + 0.8
     ax = _axes(ax, *(high - low) * min(1.3, 16 / (high - low).max()))
-    circles = [
-        Circle(_xy(x), _RADIUS, facecolor=_PALE, edgecolor=_BLUE, zorder=2) for x in positions
-    ]
+    look: dict[str, Any] = {"facecolor": _PALE, "edgecolor": _BLUE, "zorder": 2}
+    circles = [Circle(_xy(x), _RADIUS, **look) for x in positions]
     for circle, position, name in zip(circles, positions, names, strict=True):
         ax.add_patch(circle)
         ax.text(*_xy(position), name, ha="center", va="center", **_text_style(10))
@@ -231,8 +222,9 @@ def confusion_matrix(
 
 
 def pseudo_residuals(residuals: Any, *, feature: int = 0, axes: Any = None) -> Any:
-    """Draw one feature's pseudo-residuals three ways: in order, against normal quantiles, and as
-    autocorrelations. Returns the three axes. Under a good model, 95% lie within the dotted lines.
+    """Draw one feature's pseudo-residuals as a series, a normal Q-Q plot and autocorrelations.
+
+    Returns the three axes. Under a good model, 95% of the values lie within the dotted lines.
 
     Args:
         residuals: The result of ``hmm.pseudo_residuals``.
@@ -242,7 +234,7 @@ def pseudo_residuals(residuals: Any, *, feature: int = 0, axes: Any = None) -> A
     parts = [_array(x) for x in (residuals if isinstance(residuals, list | tuple) else [residuals])]
     parts = [x.reshape(len(x), -1) for x in parts]
     if not parts or check_count("feature", feature, minimum=0) >= parts[0].shape[1]:
-        raise InputError(f"The residuals have no feature {feature}.")
+        raise InputError(f"The residuals have no feature {feature}. Features are numbered from 0.")
     parts = [x[:, feature] for x in parts]
     every = np.concatenate(parts)
     if len(values := np.sort(every[np.isfinite(every)])) < 2:

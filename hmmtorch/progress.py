@@ -16,7 +16,7 @@ def _console() -> Any:
 
 
 def shows_bars() -> bool:
-    """Only on a terminal or in a notebook, and only in rank 0."""
+    """Return True if progress bars are shown: on a terminal or in a notebook, in rank 0."""
     return os.environ.get("RANK", "0") == "0" and (_console().is_terminal or _console().is_jupyter)
 
 

@@ -37,9 +37,9 @@ _OBJECTIVES: dict[str, Any] = {
     "mce": MCE,
     "corrective": Corrective,
 }
-_STATES, _MOST_ERGODIC = (1, 2, 4, 8, 16, 32, 64), 8
-_FOLDS = 3
-_BRIEFLY = {"max_iter": 2, "n_init": 1, "progress": False}
+# The cross-validation of n_states="auto".
+_STATES, _MAX_ERGODIC_STATES, _FOLDS = (1, 2, 4, 8, 16, 32, 64), 8, 3
+_QUICK_FIT = {"max_iter": 2, "n_init": 1, "progress": False}
 
 
 class _Size(NamedTuple):
@@ -56,12 +56,11 @@ def _with_deltas(sequences: list[torch.Tensor], order: int) -> list[torch.Tensor
 
 
 def _brier(scores: torch.Tensor, targets: Any, weights: Any) -> float:
-    """The posteriors' squared error at the best scale. On few sequences it is far steadier than
+    """The Brier score at the best acoustic scale. On few sequences it is far steadier than
     the error rate, and it ranks the models that make no error."""
     truth, scores = torch.eye(scores.shape[1])[targets], scores.clamp(min=-1e30)
-    errors = (
-        ((x * scores).softmax(1) - truth).square().sum(1) for x in 2.0 ** torch.arange(-10, 8)
-    )
+    scales = 2.0 ** torch.arange(-10, 8)
+    errors = (((scale * scores).softmax(1) - truth).square().sum(1) for scale in scales)
     return min(float(x.numpy() @ weights) for x in errors)
 
 
@@ -74,9 +73,8 @@ def _rows(X: Any) -> list[Any]:
         try:
             check_array(X, dtype=None, ensure_all_finite=False, allow_nd=True)
         except ValueError as error:
-            raise InputError(
-                f"X must be a list of sequences, or an array of them. {error}"
-            ) from None
+            message = f"X must be a list of sequences, or an array of them. {error}"
+            raise InputError(message) from None
     return list(X)
 
 
@@ -103,8 +101,8 @@ class HMMClassifier(ClassifierMixin, _SequenceEstimator):
     ``X`` is a list of ``(frames, features)`` arrays of any lengths, or one 3-D array.
 
     Args:
-        n_states: The number of states per class. ``"auto"`` chooses it by cross-validation
-            on the training set and, for mixtures, also the deltas and any components left at 1.
+        n_states: The number of states per class. ``"auto"`` cross-validates it on the training
+            set. For mixtures it also chooses the order of deltas, and ``n_components`` if it is 1.
         n_components, covariance, variance_floor: As for ``GaussianMixture``.
         emissions: An emission class, such as ``Poisson`` or ``Categorical``, or a factory for one.
             It is passed whichever of the settings above it accepts.
@@ -119,8 +117,9 @@ class HMMClassifier(ClassifierMixin, _SequenceEstimator):
 
     Attributes:
         recognizer_: The trained ``Recognizer``. Its labels are indices into ``classes_``.
-        n_states_, n_components_, deltas_: The sizes in use. ``deltas_`` is the number of time
-            derivatives that are appended to the frames, which ``recognizer_`` needs too.
+        n_states_, n_components_, deltas_: The sizes in use. ``deltas_`` is the order of the time
+            derivatives that are appended to the frames. ``recognizer_`` expects them in its input.
+        classes_, n_features_in_, n_iter_: The labels, the frame size and the EM iterations run.
 
     Example:
         >>> import numpy as np
@@ -169,11 +168,9 @@ class HMMClassifier(ClassifierMixin, _SequenceEstimator):
         if not isinstance(objective, Objective):
             kind = _OBJECTIVES[check_choice("objective", objective, _OBJECTIVES)]
             objective = kind and kind()
-        weights = (
-            np.ones(len(y))
-            if sample_weight is None
-            else checked_weights(sample_weight, "sample_weight")
-        )
+        weights = np.ones(len(y))
+        if sample_weight is not None:
+            weights = checked_weights(sample_weight, "sample_weight")
         if not len(sequences) == len(y) == len(weights):
             sizes = f"{len(y)} labels and {len(weights)} weights"
             raise InputError(f"X has {len(sequences)} sequences, but there are {sizes}.")
@@ -251,22 +248,17 @@ class HMMClassifier(ClassifierMixin, _SequenceEstimator):
         def loss(size: _Size) -> float:
             data, scores = extended(size.deltas), torch.zeros(len(targets), len(counts)).double()
             for fold in np.unique(folds[folds >= 0]):
-                train, test = (
-                    [data[i] for i in np.flatnonzero(x)] for x in (folds != fold, folds == fold)
-                )
+                held = folds == fold
+                train, test = ([data[i] for i in np.flatnonzero(x)] for x in (~held, held))
                 model = self._recognizer(data, np.bincount(targets, weights), seed, size)
-                options: dict[str, Any] = {
-                    "sequence_weights": weights[folds != fold],
-                    "seed": seed,
-                    **_BRIEFLY,
-                }
-                fit(model, train, targets[folds != fold].tolist(), **options)
+                options: dict[str, Any] = {"sequence_weights": weights[~held], **_QUICK_FIT}
+                fit(model, train, targets[~held].tolist(), seed=seed, **options)
                 with torch.no_grad():
                     found = model.batches(test).map(model.hypothesis_scores)
-                scores[folds == fold] = found.cpu().double()
+                scores[held] = found.cpu().double()
             return _brier(scores[folds >= 0], targets[folds >= 0], weights[folds >= 0])
 
-        most = min(map(len, sequences)) if self.topology == "left_to_right" else _MOST_ERGODIC
+        most = min(map(len, sequences)) if self.topology == "left_to_right" else _MAX_ERGODIC_STATES
         states = [x for x in _STATES if x <= most]
         sizes = [_Size(x, self.n_components, y) for y in range(1 + 2 * mixture) for x in states]
         best = min(sizes, key=loss)
@@ -304,13 +296,10 @@ class HMMClassifier(ClassifierMixin, _SequenceEstimator):
             torch.default_generator.manual_seed(seed)
             emissions = self._emissions(sequences, size)
             hmm = HMM(emissions, self.topology, **{name: getattr(self, name) for name in names})
-        uniform = (
-            check_choice("class_priors", self.class_priors, ("empirical", "uniform")) == "uniform"
-        )
-        class_priors = None if uniform else dict(enumerate(counts.tolist()))
-        return Recognizer(hmm, range(len(counts)), class_priors=class_priors).to(
-            choose_device(self.device)
-        )
+        kind = check_choice("class_priors", self.class_priors, ("empirical", "uniform"))
+        priors = None if kind == "uniform" else dict(enumerate(counts.tolist()))
+        recognizer = Recognizer(hmm, range(len(counts)), class_priors=priors)
+        return recognizer.to(choose_device(self.device))
 
 
 class FrameTransformer(TransformerMixin, _SequenceEstimator):

@@ -8,7 +8,7 @@ from hmmtorch import __version__
 _PACKAGES = "torch", "torchaudio", "triton", "numba", "numpy", "scipy", "soundfile", "hydra-core"
 
 
-def _version(package: str) -> str:
+def _installed_version(package: str) -> str:
     try:
         return metadata.version(package)
     except metadata.PackageNotFoundError:
@@ -17,4 +17,4 @@ def _version(package: str) -> str:
 
 def versions() -> dict[str, str]:
     core = {"hmmtorch": __version__, "python": platform.python_version()}
-    return core | {package: _version(package) for package in _PACKAGES}
+    return core | {package: _installed_version(package) for package in _PACKAGES}

@@ -1,5 +1,5 @@
 # @package _global_
-# A network on the alignments of Gaussians, trained by lattice-free MMI or by cross-entropy.
+# A network, trained from a Gaussian system's alignments by lattice-free MMI or cross-entropy.
 defaults:
   - large_vocabulary
   - override /train: mmi
@@ -7,7 +7,7 @@ defaults:
 
 systems: [ml, ce, mmi]  # For compare.
 model:
-  lm_weight: 12.0  # With this beam, the Gaussians' best on held-out speakers.
+  lm_weight: 12.0  # This and the beam were best for the Gaussian system on held-out speakers.
   beam: 204.0
   network:  # Called with n_outputs= and n_features=. A setting that is null is not passed.
     _target_: hmmtorch.FactoredTDNN

@@ -5,7 +5,7 @@ defaults:
   - override /model: large_vocabulary
 
 features:
-  deltas: null  # LDA finds its own.
+  deltas: null  # LDA on spliced frames takes the place of deltas.
 
 train:
   held_out_fraction: 0.0  # Holding speakers out would double the time.
@@ -15,4 +15,4 @@ train:
     max_iter: 2
     initialization:
       growth_iter: 3
-      max_merge_loss: 700.0  # More states than this gives fit the training speakers too closely.
+      max_merge_loss: 700.0  # A lower value gives more states, which overfit the training speakers.

@@ -1,5 +1,5 @@
 # @package _global_
-# HMMs on a pretrained encoder's frames. If the labels are sentences, it is pretrained_sentences.
+# HMMs on a pretrained encoder's frames. For sentence labels, pretrained_sentences is used instead.
 defaults:
   - override /features: pretrained
 
@@ -10,4 +10,4 @@ model:
   n_components: 1
   variance_floor: 0.3
 train:
-  held_out_fraction: 0.0  # The reduction has seen every training speaker's labels.
+  held_out_fraction: 0.0  # The front end's LDA has seen every training speaker's labels.

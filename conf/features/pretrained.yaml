@@ -6,9 +6,9 @@ defaults:
 _target_: hmmtorch.features.PretrainedFrontEnd
 encoder: openai/whisper-small  # A Whisper, wav2vec 2.0 or HuBERT model: its name or its folder.
 revision: null
-layers: null  # From 1, or fractions of the depth. By default a third, a half and two thirds.
+layers: null  # Layer numbers from 1, or fractions of the depth. By default 1/3, 1/2 and 2/3.
 n_outputs: 64  # Kept by LDA for words, or by PCA for sentences.
-tuned_layers: 0  # How many of the highest layers in use a discriminative stage updates.
+tuned_layers: 0  # A discriminative stage fine-tunes this many of the top layers in use.
 endpointer:
   margin_ms: 200
 analysis:

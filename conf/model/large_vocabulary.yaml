@@ -11,7 +11,7 @@ lm_order: null  # Estimate an n-gram of this order. By default the corpus's LM, 
 lm_weight: 13.0
 insertion_penalty: 0.0
 acoustic_scale: 0.1  # For MMI and confidences.
-beam: null  # By default, 12 * lm_weight. A small vocabulary is searched exactly, unless it is set.
+beam: null  # By default, 12 * lm_weight. If unset, a small vocabulary is searched exactly.
 max_active: null  # The most states in the beam. By default, 5,000.
 emissions:
   _target_: hmmtorch.GaussianMixture

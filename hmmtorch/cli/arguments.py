@@ -1,4 +1,4 @@
-"""From the command line as it was typed to one that Hydra reads as the user meant it."""
+"""Preparing a command line for Hydra: splitting off its flags, and quoting its values."""
 
 import contextlib
 import os
@@ -45,8 +45,8 @@ def _as_text(part: str, key: str) -> str:
 
 
 def _readable(argument: str, *, sweeps: bool) -> str:
-    """Hydra's grammar allows no brackets or non-Latin letters outside quotes, and the shell strips
-    the quotes that a user types. After ``=`` it may also leave a ``~`` as it is."""
+    """Quote an override's value if needed. Hydra allows no brackets or non-Latin letters outside
+    quotes, and the shell strips the user's quotes. The shell may also leave ``=~`` unexpanded."""
     key, equals, value = argument.partition("=")
     if not equals or not value:
         return argument
@@ -64,19 +64,15 @@ def _readable(argument: str, *, sweeps: bool) -> str:
         lists = (re.split(" *, *", x.strip()) for x in value[1:-1].split("],["))
         return f"{key}=" + ",".join(f"[{','.join(_as_text(y, name) for y in x)}]" for x in lists)
     sweeps = sweeps and not name.startswith("hydra.")
-    if (
-        parsed
-        and sweeps
-        and ("${" in value or (parsed.is_sweep_override() and re.search("['\"(]", value)))
-    ):
+    quotes_or_calls = parsed and parsed.is_sweep_override() and re.search("['\"(]", value)
+    if parsed and sweeps and ("${" in value or quotes_or_calls):
         return argument
-    return f"{key}=" + ",".join(
-        _as_text(x, name) for x in (value.split(",") if sweeps else [value])
-    )
+    parts = value.split(",") if sweeps else [value]
+    return f"{key}=" + ",".join(_as_text(x, name) for x in parts)
 
 
 def split_flags(arguments: list[str]) -> tuple[Namespace, list[str], list[str]]:
-    """What Hydra makes of the flags, wherever they stand; the flags; and the overrides."""
+    """Return Hydra's parsed options, the flags and the overrides, which may be in any order."""
     options = get_args_parser().parse_intermixed_args(arguments)
     actions = "run", "multirun", "cfg", "info", "shell_completion"
     given = [f"--{x.replace('_', '-')}" for x in actions if getattr(options, x)]

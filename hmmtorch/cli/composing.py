@@ -55,8 +55,8 @@ class RecipeLoader(ConfigLoaderImpl):
         load, experiment = super().load_configuration, None
         try:
             config = load(config_name, overrides, run_mode, **options)
-        except ConfigCompositionException:  # It may be of a key that only the chosen recipe has.
-            if run_mode == RunMode.MULTIRUN:  # Or that the options of a swept group have.
+        except ConfigCompositionException:  # The key may exist only in the sentence recipe,
+            if run_mode == RunMode.MULTIRUN:  # or only in the options of a swept group.
                 with contextlib.suppress(ConfigCompositionException):
                     return self._as_first_job(config_name, overrides)
             with contextlib.suppress(ConfigCompositionException, OmegaConfBaseException):
@@ -124,7 +124,7 @@ def explain_choices(systems: list[str] | None = None) -> None:
     for name in systems or [hydra.runtime.choices["train"]]:
         if suited and name not in ("ml", *suited):
             log.warning(
-                "train=%s has no settings for experiment=%s, so its epochs and rate may not suit. "
-                "Tune train.discriminative with data.validation=true, or use train=%s.",
+                "train=%s has no settings for experiment=%s, so its epochs and learning rate may "
+                "not suit. Tune train.discriminative with data.validation=true, or use train=%s.",
                 *(name, experiment, suited[0]),
             )

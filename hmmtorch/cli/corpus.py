@@ -1,4 +1,4 @@
-"""Reading the corpus of a configuration, once: ahead of the job, if the recipe depends on it."""
+"""Reading a configuration's corpus once, even if it is needed before the job to choose a recipe."""
 
 import json
 import logging
@@ -15,7 +15,7 @@ SPLIT = "split", "test_fraction", "n_folds"
 _NOT_FOR_READERS = *SPLIT, "split_seed", "validation", "validation_fraction", "train_fraction"
 
 ahead: dict[str, tuple["Corpus", list[logging.LogRecord]]] = {}
-"""The corpus that was read ahead, by its settings, and the messages that its job is to log."""
+"""Maps ``corpus_key`` to the corpus from ``read_ahead``, and the messages for its job to log."""
 
 
 def _settings(config: DictConfig) -> dict[str, Any]:

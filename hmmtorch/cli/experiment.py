@@ -1,11 +1,11 @@
 """Convert the commands' Hydra configuration into the library's arguments."""
 
-import contextlib
 import copy
 import importlib.util
 import inspect
 import logging
 import warnings
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,14 +17,7 @@ from hmmtorch.cli.corpus import SPLIT, read_corpus
 from hmmtorch.cli.plugins import import_plugins
 from hmmtorch.cli.sweeps import is_optimizing
 from hmmtorch.curves import log_to_tensorboard
-from hmmtorch.data import (
-    Fold,
-    Language,
-    Utterance,
-    find_recordings,
-    split_corpus,
-    validation_fold,
-)
+from hmmtorch.data import Fold, Language, Utterance, find_recordings, split_corpus, validation_fold
 from hmmtorch.data.formats.arrays import decode_arrays, is_feature_file
 from hmmtorch.data.formats.audio import channel_of, read_bytes
 from hmmtorch.data.locations import user_path
@@ -36,13 +29,8 @@ from hmmtorch.features import FrontEnd, ReadyFeatures
 from hmmtorch.models import Decoder, Transcriber
 from hmmtorch.models.checkpoint import load_with_plugins
 from hmmtorch.training import Recipe
+from hmmtorch.workflows import setup
 from hmmtorch.workflows.builders.words import Builder
-from hmmtorch.workflows.setup import (
-    HIGHEST_RATE,
-    check_device_name,
-    choose_device,
-    choose_sample_rate,
-)
 
 log = logging.getLogger(__name__)
 
@@ -62,12 +50,8 @@ def _build(config: Any, **arguments: Any) -> Any:
 
 
 def read_options(config: DictConfig, output: Path) -> dict[str, Any]:
-    return {
-        "output": output,
-        "device": init_process_group(choose_device(config.device)),
-        "seed": config.seed,
-        "cache": config.cache,
-    }
+    device = init_process_group(setup.choose_device(config.device))
+    return {"output": output, "device": device, "seed": config.seed, "cache": config.cache}
 
 
 def read_data(config: DictConfig) -> tuple[str, list[Fold]]:
@@ -107,7 +91,7 @@ def _read_front_end(config: DictConfig, folds: list[Fold]) -> FrontEnd:
         return ReadyFeatures(decode_arrays(read_bytes(first), first).frames.shape[1])
     rate = config.features.sample_rate
     if rate == "auto":
-        rate = choose_sample_rate(list({u.path: u for x in folds for u in x.train}.values()))
+        rate = setup.choose_sample_rate(list({u.path: u for x in folds for u in x.train}.values()))
     return _build(config.features, sample_rate=rate)
 
 
@@ -137,12 +121,11 @@ def check_experiment(config: DictConfig) -> None:
 
     Only the device's name is checked, since the job may run on another machine.
     """
-    check_device_name(config.device)
+    setup.check_device_name(config.device)
     check_flag("adapt", config.adapt)
     check_flag("align", config.get("align", False))
-    if check_flag("tensorboard", config.tensorboard) and not importlib.util.find_spec(
-        "tensorboard"
-    ):
+    wants_tensorboard = check_flag("tensorboard", config.tensorboard)
+    if wants_tensorboard and not importlib.util.find_spec("tensorboard"):
         raise InputError(missing_extra("tensorboard"))
     check_split(*(config.data[name] for name in SPLIT))
     check_number("validation_fraction", config.data.validation_fraction, positive=True, maximum=0.5)
@@ -154,8 +137,8 @@ def check_experiment(config: DictConfig) -> None:
     if config.init is not None:
         return
     rate = config.features.sample_rate
-    front_end = _build(config.features, sample_rate=HIGHEST_RATE if rate == "auto" else rate)
-    # Reading these would take too long. The job checks them.
+    front_end = _build(config.features, sample_rate=setup.HIGHEST_RATE if rate == "auto" else rate)
+    # The lexicon and the language model are slow to read, so only the job checks them.
     probe = copy.deepcopy(config)
     probe.data.lexicon = probe.data.language_model = None
     if probe.model.get("n_states", 0) is None:
@@ -169,12 +152,8 @@ def check_experiment(config: DictConfig) -> None:
             raise error from None
 
 
-def tensorboard_logging(
-    config: DictConfig, output: Path
-) -> contextlib.AbstractContextManager[None]:
-    if config.tensorboard:
-        return log_to_tensorboard(output / "tensorboard")
-    return contextlib.nullcontext()
+def tensorboard_logging(config: DictConfig, output: Path) -> AbstractContextManager[None]:
+    return log_to_tensorboard(output / "tensorboard") if config.tensorboard else nullcontext()
 
 
 def _update_language(model: Transcriber, config: DictConfig, encoding: str | None) -> None:
@@ -207,7 +186,7 @@ def read_experiment(config: DictConfig, output: Path) -> Experiment:
 
 
 def read_saved_model(config: DictConfig, path: str) -> Any:
-    device = init_process_group(choose_device(config.device))
+    device = init_process_group(setup.choose_device(config.device))
     return load_with_plugins(user_path(path), device, import_plugins(config.plugins))
 
 
@@ -220,10 +199,6 @@ def read_input(config: DictConfig, model: Any) -> list[Utterance]:
     vocabulary = [str(label) for label in getattr(model, "labels", [])]
     phones = getattr(model, "continuous", False) and model.edit_rules.of_phones
     pauses = model.edit_rules.pauses if phones else None
-    return find_recordings(
-        config.input,
-        vocabulary=vocabulary,
-        pauses=pauses,
-        features=isinstance(getattr(model, "front_end", None), ReadyFeatures),
-        encoding=config.encoding,
-    )
+    options: dict[str, Any] = {"pauses": pauses, "encoding": config.encoding}
+    precomputed = isinstance(getattr(model, "front_end", None), ReadyFeatures)
+    return find_recordings(config.input, vocabulary=vocabulary, features=precomputed, **options)

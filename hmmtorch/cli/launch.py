@@ -62,7 +62,7 @@ def _job(name: str, config: DictConfig) -> float | None:
     def show(message: Any, *_: Any, **__: Any) -> None:
         log.warning("%s", message)
 
-    # Paths are relative to where the user stands, even under hydra.job.chdir.
+    # Paths are relative to the user's working directory, even under hydra.job.chdir.
     hydra = HydraConfig.get()
     with warnings.catch_warnings(), contextlib.chdir(hydra.runtime.cwd if hydra.job.chdir else "."):
         warnings.showwarning = show
@@ -96,13 +96,13 @@ def _silent_unless_main_rank() -> Iterator[None]:
 
 @contextlib.contextmanager
 def _hydra_adapted(name: str) -> Iterator[None]:
-    """Changes for which Hydra has no hook. The commands that train get their own loader. A single
-    run keeps an earlier one's records from being overwritten. And a sweep's job has logged its
-    failure, so Hydra need not, when it takes the job's result."""
+    """Patch Hydra where it has no hook. The training commands use ``RecipeLoader``. A single run
+    does not overwrite an earlier run's records. And Hydra does not print a sweep job's failure,
+    which the job has already logged."""
     original, loader = vars(JobReturn)["return_value"], internals.ConfigLoaderImpl
     run_job = internals.run_job
 
-    def carefully(*, config: DictConfig, **options: Any) -> JobReturn:
+    def run_keeping_records(*, config: DictConfig, **options: Any) -> JobReturn:
         folder = Path(str(config.hydra.run.dir))
         if config.hydra.output_subdir == ".hydra" and is_guest(name, folder):
             with read_write(config.hydra):
@@ -110,14 +110,14 @@ def _hydra_adapted(name: str) -> Iterator[None]:
         with unchanged_if_refused(name, folder.absolute()), naming(folder / ".hydra"):
             return run_job(config=config, **options)
 
-    def quietly(job: JobReturn) -> Any:
+    def silent_result(job: JobReturn) -> Any:
         with contextlib.redirect_stderr(io.StringIO()):
             return original.fget(job)
 
     with (
-        patch.object(JobReturn, "return_value", original.getter(quietly)),
+        patch.object(JobReturn, "return_value", original.getter(silent_result)),
         patch.object(internals, "ConfigLoaderImpl", RecipeLoader if name in TRAINING else loader),
-        patch.object(internals, "run_job", run_job if name == "doctor" else carefully),
+        patch.object(internals, "run_job", run_job if name == "doctor" else run_keeping_records),
         # From Python 3.14, argparse refuses a help text that is not a string, as one of Hydra's is.
         patch.object(argparse.ArgumentParser, "_check_help", lambda *_: None, create=True),
     ):
@@ -132,12 +132,8 @@ def _for_hydra(name: str, arguments: list[str]) -> list[str]:
         return overrides + flags
     saved = saved_overrides(name, folder, options.config_name or name, overrides)
     if saved is not None:
-        return (
-            saved
-            + overrides
-            + flags
-            + ["--config-path=pkg://hmmtorch.conf", f"--config-name={name}"]
-        )
+        built_in = ["--config-path=pkg://hmmtorch.conf", f"--config-name={name}"]
+        return saved + overrides + flags + built_in
     return overrides + flags + [f"--config-path={folder.absolute()}"] * bool(options.config_path)
 
 

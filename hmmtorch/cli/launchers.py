@@ -1,4 +1,4 @@
-"""What Hydra's launchers and Optuna's sweeper need, so that a sweep survives."""
+"""Settings and workarounds that sweeps need under the submitit launcher and Optuna's sweeper."""
 
 import itertools
 import zlib
@@ -24,8 +24,8 @@ def _prepare_submitit(hydra: Any, devices: Iterable[str]) -> None:
 
 
 def _commit_optunas_stamp() -> None:
-    """Hydra's sweeper needs Optuna 2, which leaves a new database's version to be committed by
-    itself. From SQLAlchemy 2 on, it is not."""
+    """Make Optuna commit a new database's schema version. Hydra's sweeper needs Optuna 2, which
+    relies on the autocommit that SQLAlchemy 2 removed."""
     from alembic.migration import MigrationContext
     from optuna.storages._rdb import storage
 
@@ -39,7 +39,7 @@ def _commit_optunas_stamp() -> None:
 
 def _prepare_optuna(hydra: Any) -> None:
     """With no storage, the sampler is seeded by the folder, so that the same command repeats its
-    trials, and skips the finished ones. A stored study goes on, in job folders of its own."""
+    trials, and skips the finished ones. A stored study continues in a new subfolder."""
     folder, sweeper = Path(str(hydra.sweep.dir)), hydra.sweeper
     if sweeper.storage is None:
         if sweeper.sampler.get("seed", 0) is None:

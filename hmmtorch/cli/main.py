@@ -54,8 +54,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
 
 def _run(command: str, overrides: list[str]) -> None:
-    # By default OpenMP's idle threads spin for milliseconds, which a busy machine pays for many
-    # times over. It reads this when torch is imported.
+    # By default OpenMP's idle threads spin for milliseconds, which is very slow on a busy machine.
+    # OpenMP reads the variable when torch is imported.
     if "torch" not in sys.modules and "OMP_WAIT_POLICY" not in os.environ:
         os.environ.setdefault("GOMP_SPINCOUNT", "10000")
     from hmmtorch.cli.launch import launch

@@ -17,10 +17,10 @@ def groups_of(command: str) -> dict[str, list[str]]:
     root = resources.files("hmmtorch.conf")
     config: Any = OmegaConf.to_container(OmegaConf.create((root / f"{command}.yaml").read_text()))
     names = [name for entry in config["defaults"] if isinstance(entry, dict) for name in entry]
-    files = {name: (x.name for x in (root / name).iterdir()) for name in names if "/" not in name}
     return {
-        name: sorted(x[:-5] for x in entries if x.endswith(".yaml"))
-        for name, entries in files.items()
+        name: sorted(x.name[:-5] for x in (root / name).iterdir() if x.name.endswith(".yaml"))
+        for name in names
+        if "/" not in name
     }
 
 

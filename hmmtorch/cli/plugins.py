@@ -36,9 +36,8 @@ def _import_module(name: str) -> ModuleType:
     try:
         return importlib.import_module(name)
     except (ModuleNotFoundError, TypeError) as error:
-        raise InputError(
-            f"plugins must list .py files or importable modules, but got {name}: {error}."
-        ) from error
+        message = f"plugins must list .py files or importable modules, but got {name}: {error}."
+        raise InputError(message) from error
 
 
 def import_plugins(names: Any) -> list[ModuleType]:

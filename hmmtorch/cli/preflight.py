@@ -29,16 +29,11 @@ or make an English model from a download:
 
 
 def check_job(command: str, config: DictConfig, name: str, overrides: Sequence[str]) -> None:
-    """Raise if a job's settings are invalid, without reading any data.
-
-    Args:
-        name, overrides: The config name and overrides that ``config`` was composed from.
-    """
+    """Raise if ``config``, composed from ``name`` and ``overrides``, is invalid. Reads no data."""
     if missing := sorted(OmegaConf.missing_keys(config)):
         advice = _NO_MODEL if command == "align" and "checkpoint" in missing else ""
-        raise InputError(
-            f"Add {' and '.join(f'{key}=...' for key in missing)} to the command.{advice}"
-        )
+        additions = " and ".join(f"{key}=..." for key in missing)
+        raise InputError(f"Add {additions} to the command.{advice}")
     check_count("seed", config.seed, minimum=0)
     if config.threads is not None:
         check_count("threads", config.threads)
@@ -100,16 +95,16 @@ def check_values(command: str, name: str, choices: list[list[str]], *, strict: b
 
 def _claim_sweep_dir(folder: Path, sweep: list[str]) -> None:
     """Refuse to overwrite a different sweep's numbered job folders. The same sweep may resume."""
+    is_taken = False
     with contextlib.suppress(OSError, ValueError):
         earlier = json.loads((folder / "sweep.json").read_text(encoding="utf-8"))
         results = (folder.glob(f"*/{name}") for name in ("metrics.json", "model.safetensors"))
-        if sorted(earlier) != sorted(sweep) and any(map(any, results)):
-            raise PropagatedError(
-                InputError(
-                    f"{folder} holds another sweep, whose results would be overwritten. Use "
-                    f"hydra.sweep.dir={folder / 'more'}, and `report` will summarise both."
-                )
-            )
+        is_taken = sorted(earlier) != sorted(sweep) and any(map(any, results))
+    if is_taken:
+        raise InputError(
+            f"{folder} holds another sweep, whose results would be overwritten. Use "
+            f"hydra.sweep.dir={folder / 'more'}, and `report` will summarise both."
+        )
     write_json(sweep, folder / "sweep.json")
 
 
@@ -137,9 +132,9 @@ class Preflight(Callback):
             # An optimiser stops at its first failed trial.
             choices = choices_of(arguments, closed=optimizing)
             check_values(command, kwargs["config_name"], choices, strict=optimizing)
+            _claim_sweep_dir(folder := Path(str(hydra.sweep.dir)), [command, *arguments])
         except InputError as error:
             raise PropagatedError(error) from None
-        _claim_sweep_dir(folder := Path(str(hydra.sweep.dir)), [command, *arguments])
         swept = [x.partition("=")[2] for values in choices for x in values if key_of(x) == "device"]
         prepare_plugins(hydra, swept or [str(config.device)])
         if not optimizing:  # For the report, which lists the jobs that never started.

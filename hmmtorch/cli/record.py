@@ -21,6 +21,8 @@ from hmmtorch.cli.mistakes import PropagatedError, explain
 from hmmtorch.cli.sweeps import is_alone
 from hmmtorch.versions import versions
 
+_OUTPUT_SUFFIXES = ".safetensors", ".csv", ".json"
+
 
 def _finished(path: Path) -> dict[str, Any]:
     with contextlib.suppress(LookupError, OSError, TypeError, ValueError):
@@ -31,7 +33,7 @@ def _finished(path: Path) -> dict[str, Any]:
 
 
 def is_guest(command: str, folder: Path) -> bool:
-    """Whether ``folder`` is another command's, as when ``align`` writes into a training run's."""
+    """Return True if ``folder`` holds another command's run, whose records must be kept."""
     owner = _finished(folder / "run.json").get("command", command)
     replaces = command in ("train", "compare") or (command, owner) == ("score", "compare")
     return owner != command and not replaces
@@ -39,15 +41,14 @@ def is_guest(command: str, folder: Path) -> bool:
 
 @contextlib.contextmanager
 def unchanged_if_refused(command: str, folder: Path) -> Iterator[None]:
-    """Put an earlier run's records back, if this one fails before it has written anything else."""
+    """Restore an earlier run's records if the new run fails before it writes any other file."""
     if not _finished(folder / "run.json"):
         yield
         return
     own = folder / (f".hydra-{command}" if is_guest(command, folder) else ".hydra")
     names = "run.json", f"{command}.json", f"{command}.log", "unknown_words.csv"
-    files = [folder / x for x in names] + [
-        own / f"{x}.yaml" for x in ("config", "hydra", "overrides")
-    ]
+    files = [folder / x for x in names]
+    files += [own / f"{x}.yaml" for x in ("config", "hydra", "overrides")]
 
     def others() -> dict[Path, int]:
         return {x: x.lstat().st_mtime_ns for x in folder.iterdir() if x not in (own, *files)}
@@ -61,13 +62,13 @@ def unchanged_if_refused(command: str, folder: Path) -> Iterator[None]:
                 file.write_bytes(saved[file])
             else:
                 file.unlink(missing_ok=True)
-        with contextlib.suppress(OSError):  # It has files.
+        with contextlib.suppress(OSError):  # The folder is not empty.
             own.rmdir()
         raise
 
 
 def _named_files(config: DictConfig) -> Iterator[Path]:
-    """Those that the settings name, by themselves, by their folder or by a glob."""
+    """The input files that the settings name directly, by their folder or by a glob."""
     for key in INPUT_KEYS:
         value = OmegaConf.select(config, key, throw_on_resolution_failure=False)
         for name in filter(None, value if isinstance(value, ListConfig) else [value]):
@@ -79,7 +80,7 @@ def _named_files(config: DictConfig) -> Iterator[Path]:
 
 
 def _digest_of_inputs(config: DictConfig, sweep: Path) -> str:
-    """Of the files' names and contents. A recording's size stands for its content."""
+    """Hash the input files' names and contents. For a recording, only its size is hashed."""
     from hmmtorch.data.formats.files import is_recording
 
     digest = hashlib.sha256()
@@ -117,17 +118,15 @@ class Record:
             self._inputs = _digest_of_inputs(config, Path(str(hydra.sweep.dir)).absolute())
 
     def is_repeated(self) -> bool:
-        """Whether this is a sweep's job that has finished before, with the same settings and files.
-        It then has that job's ``result``."""
+        """Return True if this sweep job already finished with the same settings and input files.
+        ``result`` is then the earlier job's."""
         earlier, now = _finished(self._path), json.loads(json.dumps(self._record(), default=str))
-        if not self._inputs or any(
-            earlier.get(x) != now.get(x) for x in ("command", "config", "inputs")
-        ):
+        same = all(earlier.get(x) == now.get(x) for x in ("command", "config", "inputs"))
+        if not self._inputs or not same:
             return False
         self.result = earlier.get("validation_error")
-        return self._command != "report" and all(
-            (self._path.parent / name).exists() for name in earlier.get("outputs", [])
-        )
+        outputs = (self._path.parent / name for name in earlier.get("outputs", []))
+        return self._command != "report" and all(x.exists() for x in outputs)
 
     def __enter__(self) -> Self:
         return self
@@ -143,9 +142,7 @@ class Record:
         if error is None:
             if self._inputs:
                 found = (x.relative_to(self._path.parent) for x in self._path.parent.rglob("*.*"))
-                outputs = sorted(
-                    str(x) for x in found if x.suffix in (".safetensors", ".csv", ".json")
-                )
+                outputs = sorted(str(x) for x in found if x.suffix in _OUTPUT_SUFFIXES)
                 outcome |= {"validation_error": self.result, "outputs": outputs}
             write_json(self._record(status="finished", **outcome), self._path)
         elif self._threads or not self._path.exists():

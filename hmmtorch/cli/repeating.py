@@ -34,7 +34,7 @@ def _literal(value: Any) -> str:
 
 
 def _changes(now: dict[str, Any], saved: dict[str, Any], prefix: str = "") -> Iterator[str]:
-    """A setting that was not saved keeps its default, unless it belongs to another class."""
+    """Overrides that turn ``now`` into ``saved``. Unsaved keys stay, unless the class differs."""
     if now.get("_target_") != saved.get("_target_"):
         yield from (f"~{prefix}{key}" for key in now if key not in saved)
     for key, value in saved.items():
@@ -45,8 +45,8 @@ def _changes(now: dict[str, Any], saved: dict[str, Any], prefix: str = "") -> It
 
 
 def saved_overrides(command: str, folder: Path, name: str, typed: list[str]) -> list[str] | None:
-    """Those that give the saved configuration, but for the keys in ``typed``. None if the file is
-    not such a one."""
+    """The overrides that reproduce a saved configuration, except for the keys in ``typed``.
+    None if ``folder/name.yaml`` is not a run's saved configuration."""
     saved = _read(folder / f"{name.removesuffix('.yaml')}.yaml", {"defaults": []})
     if not isinstance(saved, dict) or "defaults" in saved or "seed" not in saved:
         return None
@@ -60,7 +60,7 @@ def saved_overrides(command: str, folder: Path, name: str, typed: list[str]) -> 
     with initialize_config_module("hmmtorch.conf", version_base="1.3"):
         try:
             now: Any = OmegaConf.to_container(compose(command, overrides))
-        except HydraException:  # They name options in a folder of the user's.
+        except HydraException:  # The overrides name options in the user's own config folder.
             overrides, now = [], OmegaConf.to_container(compose(command))
     keys = {*map(key_of, typed)}
     changes = [x for x in _changes(now, saved) if key_of(x).partition(".")[0] not in keys]

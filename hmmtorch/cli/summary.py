@@ -21,9 +21,8 @@ def show_error_rates(systems: Mapping[str, "Results"]) -> None:
 
     if rows := {name: own.predictions for name, own in systems.items() if own.error_rate}:
         section = totals(rows)
-        show_section(
-            section._replace(columns=section.columns[:5], rows=[x[:5] for x in section.rows])
-        )
+        first_five = [x[:5] for x in section.rows]
+        show_section(section._replace(columns=section.columns[:5], rows=first_five))
 
 
 def show_results(systems: Mapping[str, "Results"]) -> None:
@@ -47,9 +46,8 @@ def show_results(systems: Mapping[str, "Results"]) -> None:
 def show_section(section: "Section") -> None:
     """Print a table. Cells wrap in a narrow terminal, and a pipe gets a fixed, generous width."""
     columns = (Column(Text(name), overflow="fold") for name in section.columns)
-    table = Table(
-        *columns, title=Text(section.title) or None, title_justify="left", box=box.SIMPLE_HEAD
-    )
+    title = Text(section.title) or None
+    table = Table(*columns, title=title, title_justify="left", box=box.SIMPLE_HEAD)
     for row in section.rows:
         table.add_row(*map(Text, row))
     console = Console()

@@ -11,8 +11,8 @@ from hmmtorch.data.formats.text_grid import Tier
 
 
 def write_ctm(recordings: Mapping[str, Sequence[Any]], path: Path) -> None:
-    """Sorted by id, as sclite needs. A space in a label becomes an underscore. A span may end with
-    its confidence."""
+    """Write a CTM file, sorted by id as sclite needs. Spaces in a label become underscores.
+    A span may have a confidence as its fourth item."""
     lines = (
         f"{key} 1 {start:.3f} {round(end, 3) - round(start, 3):.3f} {'_'.join(label.split())}"
         f"{''.join(f' {x:.3f}' for x in confidence)}\n"
@@ -29,30 +29,20 @@ def _quoted(text: str) -> str:
 def _tier(tier: Tier, duration: float) -> list[str]:
     """A tier's lines, with gaps filled by empty intervals as Praat requires."""
     kind = "TextTier" if tier.points else "IntervalTier"
-    lines = [
-        f'class = "{kind}"',
-        f"name = {_quoted(tier.name)}",
-        "xmin = 0",
-        f"xmax = {duration:.6f}",
-    ]
+    lines = [f'class = "{kind}"', f"name = {_quoted(tier.name)}"]
+    lines += ["xmin = 0", f"xmax = {duration:.6f}"]
     if tier.points:
         lines.append(f"points: size = {len(tier.spans)}")
         for number, (label, time, _) in enumerate(tier.spans, 1):
-            lines += [
-                f"points [{number}]:",
-                f"    number = {time:.6f}",
-                f"    mark = {_quoted(label)}",
-            ]
+            lines += [f"points [{number}]:", f"    number = {time:.6f}"]
+            lines.append(f"    mark = {_quoted(label)}")
         return lines
     intervals, reached = [], 0.0
-    for label, start, end in [
-        *sorted(tier.spans, key=lambda x: x.start),
-        Span("", duration, duration),
-    ]:
+    in_order = sorted(tier.spans, key=lambda x: x.start)
+    for label, start, end in [*in_order, Span("", duration, duration)]:
         start, end = max(reached, round(start, 6)), round(min(end, duration), 6)
-        intervals += [
-            x for x in (("", reached, min(start, end)), (label, start, end)) if x[2] > x[1]
-        ]
+        gap = "", reached, min(start, end)
+        intervals += [x for x in (gap, (label, start, end)) if x[2] > x[1]]
         reached = max(reached, end)
     lines.append(f"intervals: size = {len(intervals)}")
     for number, (label, start, end) in enumerate(intervals, 1):

@@ -20,12 +20,10 @@ _MOST_NUMBERS, _MOST_VALUES = 12, 50  # A column with more is cut into ranges, o
 _SCLITE_MARKUP = re.compile(r"[{}();@*\\]")
 
 
-def _grouped(
-    predictions: Sequence[Prediction], key: Callable[[Prediction], str | None]
-) -> dict[str, ErrorRate]:
-    """Empty if no row has a value."""
+def _grouped(rows: Sequence[Prediction], key: Callable[..., str | None]) -> dict[str, ErrorRate]:
+    """The error rate for each value of ``key``. Empty if no row has a value."""
     groups = defaultdict(list)
-    for row in predictions:
+    for row in rows:
         if row.label is not None:
             groups[key(row) or UNKNOWN].append(row)
     return {x: ErrorRate.of(groups[x]) for x in sorted(groups) if {*groups} != {UNKNOWN}}
@@ -43,7 +41,7 @@ def _number(text: str) -> float:
 
 
 def _by_value(predictions: Sequence[Prediction], column: str) -> dict[str, ErrorRate]:
-    """Many different numbers are grouped by their quartiles, unless they name groups."""
+    """The error rate for each value of ``column``, or each quartile if it has many numbers."""
     texts = [text for row in predictions if (text := row.columns.get(column))]
     numbers, names = np.array([*map(_number, texts)]), {text: text for text in texts}
     is_text = np.isnan(numbers).any() or re.search("(^|_)id$|speaker", column)
@@ -70,7 +68,7 @@ def by_column(predictions: Sequence[Prediction]) -> dict[str, dict[str, ErrorRat
 
 
 def tally(predictions: Sequence[Prediction]) -> Tally | None:
-    """By speaker if there are several and they said most of it, and otherwise by recording."""
+    """Count errors by speaker if several named speakers cover most words, or else by recording."""
     speakers = {name: rate[:2] for name, rate in by_speaker(predictions).items()}
     named = [total for name, (_, total) in speakers.items() if total and name != UNKNOWN]
     enough = len(named) > 1 and sum(named) > speakers.get(UNKNOWN, (0, 0))[1]
@@ -81,7 +79,7 @@ def tally(predictions: Sequence[Prediction]) -> Tally | None:
 
 
 def error_rate(predictions: Sequence[Prediction]) -> tuple[Estimate, str]:
-    """The error rate, and what its interval is over."""
+    """The error rate with its 95% interval, and the interval's units, such as "6 speakers"."""
     rate = ErrorRate.of(predictions)
     if (counts := tally(predictions)) and counts.over == "speakers":
         n_named = len({*counts.units} - {UNKNOWN})
@@ -90,7 +88,7 @@ def error_rate(predictions: Sequence[Prediction]) -> tuple[Estimate, str]:
 
 
 def breakdown_metrics(predictions: Sequence[Prediction]) -> dict[str, Any]:
-    """Their part of metrics.json."""
+    """The entries of metrics.json for errors by speaker and by column."""
 
     def entries(rates: dict[str, ErrorRate]) -> dict[str, Any]:
         return {

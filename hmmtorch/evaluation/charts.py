@@ -11,7 +11,7 @@ import numpy as np
 _MAX_JOINED_POINTS = 12
 
 Curves = dict[tuple[str, str], dict[str, Sequence[float]]]
-"""By a second setting's value and a system: for each value of x, an estimate and its bounds."""
+"""Maps (a second setting's value, a system) to each x value's estimate and bounds."""
 
 
 def new_axes(width: float, height: float, n_rows: int = 1) -> Any:
@@ -60,13 +60,12 @@ class Picture(NamedTuple):
 
 
 def _legend(owner: Any, entries: Mapping[str, Any], title: str = "", **options: Any) -> None:
-    """Its text is as given. Matplotlib would hide a name that starts with an underscore."""
+    """Add a legend with literal text. Matplotlib would hide a name starting with an underscore."""
     blanks = [""] * len(entries)
     legend = owner.legend(entries.values(), blanks, fontsize="small", **options)
     legend.set_title(title, {"size": "small"})
-    for text, name in zip(
-        [legend.get_title(), *legend.get_texts()], [title, *entries], strict=True
-    ):
+    texts = [legend.get_title(), *legend.get_texts()]
+    for text, name in zip(texts, [title, *entries], strict=True):
         text.set(text=name, parse_math=False)
 
 
@@ -98,10 +97,7 @@ def line_chart(
 
 
 def bar_chart(
-    title: str,
-    y_label: str,
-    groups: Sequence[str],
-    series: Mapping[str, Sequence[Sequence[float]]],
+    title: str, y_label: str, groups: Sequence[str], series: Mapping[str, Sequence[Sequence[float]]]
 ) -> Picture:
     """For each of ``groups``, a bar of each series' rate and its two bounds, as percentages."""
     axes, width = new_axes(4.2, 3.0), 0.8 / len(series)
@@ -134,26 +130,23 @@ def as_numbers(values: Sequence[str]) -> dict[str, float] | None:
 
 
 class Axis(NamedTuple):
-    """A setting's ``label`` and, if it is numeric, where each of its values stands."""
+    """An x axis: a setting's ``label`` and, if the setting is numeric, each value's number."""
 
     label: str
     numbers: Mapping[str, float] | None
 
 
 def _places(axes: Any, axis: Axis, values: Sequence[str]) -> Mapping[str, float]:
-    """Set up the x axis, and say where each value is on it."""
+    """Set up the x axis, and return each value's position on it."""
     places = axis.numbers or {value: float(index) for index, value in enumerate(values)}
     order = np.unique([places[value] for value in values])
     if axis.numbers and order[0] > 0 and len(order) > 2:
         on_log, on_line = (np.diff(x).min() / np.ptp(x) for x in (np.log(order), order))
         axes.set_xscale("log" if on_log > 1.2 * on_line or order[-1] > 20 * order[0] else "linear")
     if not axis.numbers or len(values) <= _MAX_JOINED_POINTS:
-        numbers = (
-            f"{x:,.0f}" if abs(x) >= 100 else f"{x:.3g}" for x in map(places.__getitem__, values)
-        )
-        _name_ticks(
-            axes, [places[value] for value in values], [*numbers] if axis.numbers else values
-        )
+        positions = [places[value] for value in values]
+        numbers = [f"{x:,.0f}" if abs(x) >= 100 else f"{x:.3g}" for x in positions]
+        _name_ticks(axes, positions, numbers if axis.numbers else values)
         axes.minorticks_off()
     axes.margins(x=0.08 if len(values) > 2 else 0.25)
     return places
@@ -176,18 +169,14 @@ def interval_chart(
     places = _places(axes, axis, values)
     groups, systems = ([*dict.fromkeys(key[side] for key in curves)] for side in (0, 1))
     joined = len(values) <= _MAX_JOINED_POINTS and any(map(as_numbers, zip(values, strict=True)))
-    entries = {
-        _short(x): Line2D([], [], color=f"C{n}", lw=3) for n, x in enumerate(groups) if legend
-    }
-    for index, ((group, system), points) in enumerate(
-        sorted(curves.items(), key=lambda x: groups.index(x[0][0]))
-    ):
+    coloured = groups if legend else []
+    entries = {_short(x): Line2D([], [], color=f"C{n}", lw=3) for n, x in enumerate(coloured)}
+    by_group = sorted(curves.items(), key=lambda x: groups.index(x[0][0]))
+    for index, ((group, system), points) in enumerate(by_group):
         number, order = systems.index(system), sorted(points, key=places.__getitem__)
         back = len(systems) - 1 - number  # The last system is solid, in a chart of gains too.
-        style: dict[str, Any] = {
-            "marker": "os^vD"[back % 5],
-            "ls": ("-", "--", ":")[back % 3] if joined else "",
-        }
+        dashes = ("-", "--", ":")[back % 3] if joined else ""
+        style: dict[str, Any] = {"marker": "os^vD"[back % 5], "ls": dashes}
         style |= {"mfc": "white"} if back else {}
         colour = f"C{groups.index(group) if legend else number + signed}"
         x, (y, low, high) = [places[x] for x in order], 100 * np.array([points[x] for x in order]).T
@@ -197,9 +186,8 @@ def interval_chart(
         axes.vlines(x, low, high, colour, lw=1, alpha=0.5, transform=moved)
         axes.plot(x, y, color=colour, markersize=4.5, lw=1.3, transform=moved, **style)
         if systems[1:]:
-            entries[_short(system)] = Line2D(
-                [], [], color="0.3" if legend else colour, ms=4.5, **style
-            )
+            key_colour = "0.3" if legend else colour
+            entries[_short(system)] = Line2D([], [], color=key_colour, ms=4.5, **style)
     axes.autoscale_view()
     if signed:  # Few errors give a bound that would flatten the rest.
         axes.axhline(0, color="0.3", lw=0.8)

@@ -56,7 +56,7 @@ def worst_sentences(name: str, predictions: Sequence[Prediction]) -> Section:
         (f"{_brief(x.path)}: {edits.errors} wrong of {edits.total}", pairs)
         for x, edits, pairs in wrong[:_SENTENCES_SHOWN]
     ]
-    note = "What was spoken stands over what was recognised. Stars are a gap."
+    note = "The spoken words are above the recognised words. Stars mark a gap."
     note += f" errors.csv has all {len(wrong)}." * (len(wrong) > _SENTENCES_SHOWN)
     title = f"The sentences with most errors, by {name}"
     return Section(title, note=note if wrong else "None.", sentences=sentences)

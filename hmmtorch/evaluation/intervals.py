@@ -14,12 +14,12 @@ from scipy.special import ndtri, stdtrit  # scipy.stats would add a second to ev
 
 UNKNOWN = "(unknown)"
 COLUMNS = "Difference", "95% interval", "Errors removed", "95% interval"
-NOTE = "A difference is in points of error rate. The verdict goes by its interval."
+NOTE = "A difference is in percentage points of error rate. The verdict is based on its interval."
 _TOO_FEW, _FEW = 4, 9  # Speakers.
 
 Array = NDArray[np.float64]
 Counts = Mapping[str, tuple[float, float]]
-"""The errors, and the words or recordings that they are out of, for each speaker or recording."""
+"""Maps each speaker or recording to its number of errors, and its total of words or recordings."""
 
 
 def wilson_interval(errors: float, total: float) -> tuple[float, float]:
@@ -66,7 +66,7 @@ class Tally(NamedTuple):
 
     @classmethod
     def of(cls, over: str, by_seed: Mapping[str, Counts]) -> "Tally | None":
-        """None unless every seed has the same units, and there are at least two with words."""
+        """Build a tally, or None unless all seeds share their units and two or more have words."""
         first = next(iter(by_seed.values()))
         if sum(total > 0 for _, total in first.values()) < 2:
             return None
@@ -83,10 +83,9 @@ class Tally(NamedTuple):
         if len(known) < len(tallies):
             return None
         seeds = tuple(sorted({seed for x in known for seed in x.seeds}))
-        rows = (
-            [np.array(x[3:])[:, x.seeds.index(s)] for x in known if s in x.seeds] for s in seeds
-        )
-        means = np.array([np.mean(own, 0) for own in rows])
+        counts = [(x.seeds, np.array([x.errors, x.totals])) for x in known]
+        rows = ([both[:, own.index(s)] for own, both in counts if s in own] for s in seeds)
+        means = np.array([np.mean(row, 0) for row in rows])
         return cls(*known[0][:2], seeds, means[:, 0], means[:, 1])
 
     def sums(self, without: str | None = None) -> Array:
@@ -95,8 +94,8 @@ class Tally(NamedTuple):
         return np.array([self.errors[kept].mean(0), self.totals[kept].mean(0)])
 
     def error_rate(self) -> Estimate:
-        """Speakers' rates are skewed, so this is a score interval whose variance grows with the
-        rate. It is never narrower than if every error were independent."""
+        """The error rate and its 95% interval, which is never narrower than Wilson's. Speakers'
+        rates are skewed, so it is a score interval whose variance grows with the rate."""
         errors, total = self.sums().sum(1).tolist()
         rate, (low, high) = errors / total, wilson_interval(errors, total)
         if errors:
@@ -128,7 +127,7 @@ class Difference(NamedTuple):
         rates: The baseline's error rate, and the system's.
         difference: The system's error rate less the baseline's.
         gain: The fraction of the baseline's errors that it removes. None if there were none.
-        over, n_units: What the intervals are over, and how many of them.
+        over, n_units: The intervals' units, ``"speakers"`` or ``"recordings"``, and their number.
     """
 
     rates: tuple[float, float]
@@ -139,7 +138,7 @@ class Difference(NamedTuple):
 
     @classmethod
     def of(cls, baseline: Tally | None, system: Tally | None) -> "Difference | None":
-        """None unless both were scored on the same units."""
+        """The paired difference, or None unless both systems were scored on the same units."""
         if not baseline or not system or baseline[:2] != system[:2]:
             return None
         pair, before, after = [baseline, system], baseline.sums(), system.sums()
@@ -176,14 +175,14 @@ class Difference(NamedTuple):
         }
 
     def cells(self) -> list[str]:
-        """Those of ``COLUMNS``. A gain has no useful lower bound if the errors are few."""
+        """The table cells for ``COLUMNS``. With few errors, the gain has no useful lower bound."""
         points, low, high = (f"{100 * x:.2f}" for x in self.difference)
         gain, least, most = (f"{x:.0%}" for x in self.gain) if self.gain else ("", "", "")
         least = "none" if self.gain and self.gain.low < min(-5, 5 * self.gain.mean) else least
         return [points, f"[{low}, {high}]", gain, gain and f"[{least}, {most}]"]
 
     def support(self) -> str:
-        """What the data support, in a sentence."""
+        """A sentence that says whether the data support a difference."""
         units = f"{self.n_units} {self.over}"
         if self.has_too_few_speakers:
             return f"There are too few speakers, {self.n_units}, to tell how others would fare."

@@ -24,13 +24,13 @@ _IGNORED_SETTINGS = "seed", "threads", "cache", "device", "tensorboard", "data.c
 
 
 class Job(NamedTuple):
-    """One run.
+    """One run of a sweep, as read from its folder.
 
     Attributes:
         folder: Relative to the sweep's folder.
         settings: Its command-line overrides, except the seed and the choice of system.
-        systems: Each system's part of metrics.json. Its ``units`` are what its intervals are over,
-            and their counts.
+        systems: Each system's part of metrics.json. An added entry, ``units``, holds
+            ``"speakers"`` or ``"recordings"``, and the error counts of each.
         failure: Why it has no results.
         config: Every setting, by its dotted name.
     """
@@ -97,10 +97,8 @@ def _systems(metrics: dict[str, Any], folder: Path, single: str) -> dict[str, di
     systems = {}
     for name, own in metrics.get("systems", {single: metrics}).items():
         place = folder / name if "systems" in metrics else folder
-        same = {
-            "validation": own.get("validation"),
-            "training": _amounts(place / "training_size.json"),
-        }
+        training = _amounts(place / "training_size.json")
+        same = {"validation": own.get("validation"), "training": training}
         systems[name] = own | same | {"units": _units(own, place / "errors.csv")}
         if adapted := own.get("adapted"):
             units = _units(adapted, place / "errors_adapted.csv")
@@ -178,15 +176,13 @@ def _not_started(folder: Path, root: Path, jobs: list[Job]) -> Iterator[Job]:
     try:
         plan = json.loads(read_text(folder / PLAN))
         for name, overrides in plan["jobs"].items() if plan["command"] in _SCORING_COMMANDS else ():
-            job = _unscored(
-                (folder / name).relative_to(root).as_posix(), plan["command"], overrides
-            )
+            relative = (folder / name).relative_to(root).as_posix()
+            job = _unscored(relative, plan["command"], overrides)
             if job.folder not in folders and (*job.settings.items(), job.seed) not in started:
                 yield job._replace(failure="It has not started.")
     except (AttributeError, LookupError, OSError, TypeError, ValueError) as error:
-        log.warning(
-            "%s is damaged (%r), so jobs that never started are not listed.", folder / PLAN, error
-        )
+        message = "%s is damaged (%r), so jobs that never started are not listed."
+        log.warning(message, folder / PLAN, error)
 
 
 def read_jobs(root: Path) -> list[Job]:
@@ -200,9 +196,8 @@ def read_jobs(root: Path) -> list[Job]:
     folders = dict(_folders(root))
     runs = (x for x, names in folders.items() if RECORD in names or ".hydra" in names)
     jobs = [job for x in runs for job in _read(x, x.relative_to(root).as_posix())]
-    jobs += [
-        job for x, names in folders.items() if PLAN in names for job in _not_started(x, root, jobs)
-    ]
+    planned = (x for x, names in folders.items() if PLAN in names)
+    jobs += [job for x in planned for job in _not_started(x, root, jobs)]
     if not jobs:
         raise InputError(f"There are no runs in {root}. Pass a folder from `hmmtorch train -m`.")
     return _disambiguate(sorted(jobs, key=natural_order))

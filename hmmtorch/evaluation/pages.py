@@ -57,9 +57,8 @@ def latex_text(text: str) -> str:
 
 def _latex_table(section: Section) -> str:
     lines = [" & ".join(map(latex_text, x)) + r" \\" for x in (section.columns, *section.rows)]
-    numeric = (
-        all(re.match(r"[-+]?\d|$", cell) for cell in x) for x in zip(*section.rows, strict=True)
-    )
+    columns = zip(*section.rows, strict=True)
+    numeric = (all(re.match(r"[-+]?\d|$", cell) for cell in column) for column in columns)
     start = rf"\begin{{tabular}}{{{''.join('lr'[x] for x in numeric)}}}"
     head = [lines[0], r"\hline"] if section.columns else []
     return "\n".join([start, r"\hline", *head, *lines[1:], r"\hline", r"\end{tabular}", ""])
@@ -94,9 +93,8 @@ def _write_files(sections: Sequence[Section], folder: Path) -> dict[int, str]:
                 log.warning("The font of %s.pdf lacks some of its letters. Use the SVG.", path)
         if section.rows:
             path = stem(section, section.title.partition(":")[0] or "error rates")
-            write_rows(
-                [section.columns, *section.rows][not section.columns :], path.with_suffix(".csv")
-            )
+            header = [section.columns] if section.columns else []
+            write_rows([*header, *section.rows], path.with_suffix(".csv"))
             text = _latex_table(section)
             write_atomically(path.with_suffix(".tex"), text.encode(errors="backslashreplace"))
     return stems
@@ -105,14 +103,10 @@ def _write_files(sections: Sequence[Section], folder: Path) -> dict[int, str]:
 def write_page(
     path: Path, template: str = "page.html.jinja", *, sections: Sequence[Section], **values: Any
 ) -> None:
-    """The default template also takes a ``title``, ``verdicts`` and ``notes``. Any ``tables``
-    are sections that a template draws in its own way."""
-    pages = jinja2.Environment(
-        loader=jinja2.PackageLoader("hmmtorch.evaluation", ""),
-        autoescape=True,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
+    """Write an HTML page, and its charts and tables as files. The default template also takes a
+    ``title``, ``verdicts`` and ``notes``. ``tables`` are sections that a template draws itself."""
+    loader = jinja2.PackageLoader("hmmtorch.evaluation", "")
+    pages = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True)
     stems = _write_files([*sections, *values.get("tables", ())], path.parent / _FILES)
     page = pages.get_template(template).render(
         version=__version__, sections=sections, stem_of=lambda x: stems.get(id(x)), **values

@@ -31,9 +31,10 @@ class _Fields(NamedTuple):
 
 
 class Prediction(_Fields):
-    """One row of predictions.csv.
+    """One recording's result, and its row of predictions.csv.
 
     Attributes:
+        path, predicted, label: The recording's name, the recognised text and the reference.
         confidence: The predicted word's posterior.
         status: ``ok``; ``rejected``; ``unknown_label``, if the label is not in the vocabulary; or
             why there is no prediction: ``too_short``, ``too_long``, ``missing``, ``empty``,
@@ -43,11 +44,11 @@ class Prediction(_Fields):
         edits: For a labelled sentence, its word-level edit counts.
         lenient_edits: The same, if equivalent words count as correct.
         speaker: For the report's errors by speaker.
-        words: After a beam search, each word with its times in seconds and its confidence. It and
-            those below are not among the tuple's fields, whose number programs may rely on.
+        words: After a beam search, each word with its times in seconds and its confidence. From
+            here on, the attributes are not fields, since programs may rely on the tuple's length.
         pairs: For a labelled sentence, its aligned words, as from ``EditRules.pairs``.
         columns: The recording's other columns in its manifest.
-        alternatives: What else was read from its lattice.
+        alternatives: The N-best list and the rescored hypotheses from the recording's lattice.
     """
 
     words: list[Word] | None = None
@@ -98,8 +99,7 @@ def write_predictions(predictions: Sequence[Prediction], path: Path) -> None:
 def write_n_best(predictions: Sequence[Prediction], path: Path) -> None:
     rows = [["path", "rank", *Entry._fields]]
     for row in predictions:
-        for rank, (text, *scores) in enumerate(
-            row.alternatives.n_best if row.alternatives else (), 1
-        ):
+        entries = row.alternatives.n_best if row.alternatives else []
+        for rank, (text, *scores) in enumerate(entries, 1):
             rows.append([row.path, str(rank), text, *(f"{x:.6f}" for x in scores)])
     write_rows(rows, path)

@@ -29,27 +29,23 @@ def after_rejecting(
 def rejection_metrics(predictions: Sequence[Prediction]) -> dict[str, Any]:
     """A rejector's entries in metrics.json."""
     labelled = [row for row in predictions if row.label is not None]
-    accepted = ErrorRate.of(
-        [x for x in labelled if x.predicted is not None and x.status != "rejected"]
-    )
+    kept = [x for x in labelled if x.predicted is not None and x.status != "rejected"]
+    accepted = ErrorRate.of(kept)
+    rates = {str(share): after_rejecting(labelled, share).rate for share in REJECTED_FRACTIONS}
     return {
         "rejection_rate": 1 - accepted.total / len(labelled),
         "accepted": accepted.as_json() if accepted.total else None,
-        "error_rate_after_rejecting": {
-            str(x): after_rejecting(labelled, x).rate for x in REJECTED_FRACTIONS
-        },
+        "error_rate_after_rejecting": rates,
     }
 
 
 def rejection_chart(
     systems: Mapping[str, Sequence[Prediction]], *, by_confidence: bool = False
 ) -> Picture:
-    lines = {
-        name: [
-            100 * after_rejecting(rows, percent / 100, by_confidence=by_confidence).rate
-            for percent in _PLOTTED_PERCENTS
-        ]
-        for name, rows in systems.items()
-    }
+    lines = {}
+    for name, rows in systems.items():
+        shares = (percent / 100 for percent in _PLOTTED_PERCENTS)
+        rates = (after_rejecting(rows, share, by_confidence=by_confidence) for share in shares)
+        lines[name] = [100 * x.rate for x in rates]
     title = "Rejecting by confidence" if by_confidence else "Rejecting by the rejector's support"
     return line_chart(title, "Rejected (%)", "Error rate of the rest (%)", lines, _PLOTTED_PERCENTS)

@@ -41,7 +41,7 @@ class _Confusions(NamedTuple):
 
 
 def system_title(name: str, names: Collection[str]) -> str:
-    """In capitals, unless it is a path or a phrase, or would look like another of ``names``."""
+    """``name`` in capitals, unless it is a path or a phrase, or would clash within ``names``."""
     is_plain = not re.search(r"[/. ]", name) and [*map(str.upper, names)].count(name.upper()) < 2
     return name.upper() if is_plain else name
 
@@ -130,12 +130,8 @@ def _matrices(systems: Systems) -> dict[str, object]:
     shown = sorted(labels[:_LABELS_SHOWN])
     matrices = {name: _Confusions.of(rows, shown) for name, rows in systems.items()}
     tables = [matrix.table(f"Confusion matrix of {name}") for name, matrix in matrices.items()]
-    return {
-        "confusions": matrices,
-        "tables": tables,
-        "n_shown": len(shown),
-        "n_labels": len(labels),
-    }
+    sizes = {"n_shown": len(shown), "n_labels": len(labels)}
+    return {"confusions": matrices, "tables": tables, **sizes}
 
 
 def write_report(
@@ -150,7 +146,7 @@ def write_report(
     """Write the errors of one system, or the comparison of several with charts.
 
     Args:
-        tests: By a baseline's name and another's.
+        tests: McNemar's tests, keyed by the names ``(baseline, system)``.
         about: Further sections, on the models and their training.
         examples: Sections with recordings, which follow the error rates.
     """
@@ -169,7 +165,5 @@ def write_report(
         *(confusions.changes(systems, x, fixed=y) for x in others for y in (True, False)),
         *about,
     ]
-    matrices = {} if sentences else _matrices(systems)
-    write_page(
-        path, "report.html.jinja", title=title, verdicts=verdicts, sections=sections, **matrices
-    )
+    values = {"title": title, "verdicts": verdicts} | ({} if sentences else _matrices(systems))
+    write_page(path, "report.html.jinja", sections=sections, **values)

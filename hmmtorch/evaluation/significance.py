@@ -60,10 +60,9 @@ class ErrorRate(NamedTuple):
             return {}
 
         def rates(total: int) -> dict[str, float]:
-            counts = {"correct": edits.correct, "insertion": edits.insertions}
-            return {
-                f"{x}_rate": n / total for x, n in (counts | {"deletion": edits.deletions}).items()
-            }
+            counts = edits.correct, edits.insertions, edits.deletions
+            names = "correct_rate", "insertion_rate", "deletion_rate"
+            return {name: n / total for name, n in zip(names, counts, strict=True)}
 
         # Ghitza and Sondhi's eqs. 10 and 11.
         return edits._asdict() | {

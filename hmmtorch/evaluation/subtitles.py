@@ -37,9 +37,8 @@ def cues_of(words: Sequence[Span], speaker: str) -> Iterator[Cue]:
 
 def _times(cue: Cue, mark: str) -> str:
     def clock(ms: int) -> str:
-        return (
-            f"{ms // 3_600_000:02}:{ms // 60_000 % 60:02}:{ms // 1000 % 60:02}{mark}{ms % 1000:03}"
-        )
+        hours, minutes, seconds = ms // 3_600_000, ms // 60_000 % 60, ms // 1000 % 60
+        return f"{hours:02}:{minutes:02}:{seconds:02}{mark}{ms % 1000:03}"
 
     return " --> ".join(clock(round(1000 * x)) for x in cue[:2])
 

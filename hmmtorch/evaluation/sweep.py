@@ -23,8 +23,8 @@ class SweepPoint(NamedTuple):
     """One system under one combination of the swept settings.
 
     Attributes:
-        interval: What its interval is over, besides any seeds: the ``"speakers"`` or the
-            ``"recordings"``. It is ``"seeds"`` alone if the runs kept no such counts.
+        interval: The units of the 95% interval, besides any seeds: ``"speakers"`` or
+            ``"recordings"``. It is ``"seeds"`` if the runs kept no counts for either.
         by_seed: Each seed's error rate.
     """
 
@@ -57,7 +57,7 @@ def _scored_on(job: Job) -> str:
 
 
 class Sweep:
-    """Jobs, and their ``outcomes`` with the lowest error first.
+    """A sweep's ``jobs``, and their ``outcomes``: ``SweepPoint`` objects, lowest error first.
 
     Attributes:
         keys: The settings that differ among the jobs.
@@ -93,10 +93,7 @@ class Sweep:
     def _outcome(self, values: tuple[str, ...], system: str, scored: str) -> SweepPoint:
         jobs, tally = self._groups[values, system, scored], self._tallies[values, system, scored]
         metrics = {job.seed: job.systems[system] for job in jobs}
-        by_seed, first = (
-            {seed: x["error_rate"] for seed, x in metrics.items()},
-            metrics[jobs[0].seed],
-        )
+        by_seed = {seed: x["error_rate"] for seed, x in metrics.items()}
         varies = len(set(by_seed.values())) > 1
         if tally and (varies or tally.over == "speakers"):
             bounds = zip(*(x["interval_95"] for x in metrics.values()), strict=True)
@@ -104,6 +101,7 @@ class Sweep:
         elif varies:
             estimate, over = over_seeds(list(by_seed.values())), "seeds"
         else:
+            first = metrics[jobs[0].seed]
             estimate, over = Estimate(first["error_rate"], *first["interval_95"]), "recordings"
         return SweepPoint(values, system, estimate, over, scored, by_seed, [x.folder for x in jobs])
 
@@ -111,13 +109,12 @@ class Sweep:
         return self._tallies[point.values, point.system, point.scored_on]
 
     def amounts(self) -> tuple[str, dict[str, float]] | None:
-        """Hours or recordings, and how many each value of data.train_fraction stands for."""
+        """The unit, "hours" or "recordings", and its amount for each ``data.train_fraction``."""
         found: dict[str, list[Any]] = defaultdict(list)
         for (_, system, _), jobs in self._groups.items():
             for job in jobs:
-                found[job.settings.get(_FRACTION, UNSET)].append(
-                    job.systems[system].get("training")
-                )
+                fraction = job.settings.get(_FRACTION, UNSET)
+                found[fraction].append(job.systems[system].get("training"))
         if _FRACTION not in self.keys or not all(map(all, found.values())):
             return None
         hours = [x["hours"] for own in found.values() for x in own]
@@ -125,28 +122,25 @@ class Sweep:
         return unit, {value: statistics.fmean(x[unit] for x in own) for value, own in found.items()}
 
     def by_checkpoint(self) -> "Sweep":
-        """If one system was scored from several checkpoints, the sweep that has them as systems."""
+        """For a sweep of ``score`` over checkpoints, a sweep whose systems are the checkpoints."""
         if not {*self.systems} <= _SCORED or "checkpoint" not in self.keys:
             return self
 
         def moved(job: Job) -> Job:
             name = (settings := dict(job.settings)).pop("checkpoint", UNSET)
-            systems = {
-                x.replace("model", name, 1): y for x, y in job.systems.items() if x in _SCORED
-            }
+            scored = (x for x in job.systems if x in _SCORED)
+            systems = {x.replace("model", name, 1): job.systems[x] for x in scored}
             return job._replace(settings=settings, systems=systems)
 
         return Sweep([*map(moved, self.jobs)])
 
     def contrasts(self) -> Iterator[Contrast]:
-        """Each later system beside the first. ML's run serves for any setting of a later stage."""
+        """Pair each later system with the first. One ML run serves every second-stage setting."""
         points = {(x.values, x.system, x.scored_on): x for x in self.in_order}
         for x in (x for x in self.in_order if x.system != self.systems[0]):
             pairs = zip(self.keys, x.values, strict=True)
             plain = tuple(UNSET if key.startswith(_SECOND_STAGES) else y for key, y in pairs)
-            found = (
-                points.get((values, self.systems[0], x.scored_on)) for values in (x.values, plain)
-            )
+            found = (points.get((own, self.systems[0], x.scored_on)) for own in (x.values, plain))
             if baseline := next(filter(None, found), None):
                 yield Contrast(baseline, x, Difference.of(self.tally(baseline), self.tally(x)))
 
@@ -186,7 +180,7 @@ class Sweep:
             return [*x.values, name, *figures, str(len(x.by_seed)), "; ".join(x.folders)]
 
         title = f"{' and '.join(self.scored_on).capitalize()} error, lowest first"
-        note = "An interval covers the seeds as well as what it is over."
+        note = "An interval covers variation between seeds as well as between the units in “Over”."
         if any(x.interval != "speakers" for x in self.outcomes):
             note += " One that is not over speakers understates how much new speakers may differ."
         if self.scored_on == ["test"] and self.keys:
@@ -246,8 +240,7 @@ class Sweep:
             if found and found[0].has_too_few_speakers:
                 verdict += f" {found[0].support()}" * (not pairs)
             elif found:
-                verdict += (
-                    f" It is clearly below {sum(x.is_clear for x in found)} of {len(found)} others."
-                )
+                n_clear = sum(x.is_clear for x in found)
+                verdict += f" It is clearly below {n_clear} of {len(found)} others."
                 verdict += _UNNAMED * (found[0].over == "recordings" and not pairs)
             yield verdict

@@ -46,7 +46,7 @@ def _marginal(sweep: Sweep, index: int) -> Picture:
 
 
 def _grid(sweep: Sweep, along: int, others: Sequence[int]) -> Iterator[Picture]:
-    """A line for each value of the first of ``others``, and a chart for each of the second's."""
+    """Charts with a line per value of setting ``others[0]``, one chart per value of the next."""
     errors: dict[str, Curves] = defaultdict(lambda: defaultdict(dict))
     gains: dict[str, Curves] = defaultdict(lambda: defaultdict(dict))
 
@@ -69,7 +69,7 @@ def _grid(sweep: Sweep, along: int, others: Sequence[int]) -> Iterator[Picture]:
 
 
 def charts_section(sweep: Sweep) -> Section:
-    """Up to three settings that make a grid are drawn whole. Others are drawn one at a time."""
+    """Chart up to three settings together as a grid, or else each averaged over the others."""
     values = [{x.values[i] for x in sweep.in_order} for i in range(len(sweep.keys))]
 
     def suits_x(i: int) -> tuple[bool, ...]:

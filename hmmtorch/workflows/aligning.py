@@ -30,14 +30,14 @@ from hmmtorch.workflows.segmenting import frame_clock_of, in_seconds
 
 log = logging.getLogger(__name__)
 
-_GROUP_VALUES = 1 << 24  # The features that are aligned together: about three hours of cepstra.
+_GROUP_VALUES = 1 << 24  # Feature values that are aligned at once: about 3 hours of cepstra.
 
 
 class Aligned(NamedTuple):
-    """One recording's result.
+    """The alignment of one ``utterance``, as ``align`` returns it.
 
     Attributes:
-        id: Its key in the CTM files, and the name of its TextGrid.
+        id: The utterance's key in the CTM files, and the name of its TextGrid.
         status: ``ok``; ``poor_fit``, if its transcript is probably wrong; ``undertrained``, if the
             model has had too little training for its times to be trusted; ``recognised``, if it had
             no label and the model's hypothesis was aligned; or the reason that it has no alignment.
@@ -62,7 +62,7 @@ class _Job(NamedTuple):
 def _jobs(
     model: Decoder, features: FeatureSet, utterances: Sequence[Utterance]
 ) -> tuple[list[_Job], dict[int, AlignResult]]:
-    """Those with no label get the model's hypothesis. The others' outcomes are known already."""
+    """The utterances to align, and the others' failures. A missing label is recognised first."""
     failed = {index: AlignResult(failure.status) for index, failure in features.failures.items()}
     usable = (x for x in enumerate(utterances) if x[0] not in failed)
     jobs = [_Job(index, row, u, u.label or "") for row, (index, u) in enumerate(usable)]
@@ -87,18 +87,15 @@ def _passes(check: Any, label: Any, job: _Job, outcomes: dict[int, AlignResult])
 def _whole_frames(
     model: Decoder, features: FeatureSet, utterances: Sequence[Utterance]
 ) -> list[AlignResult]:
-    """By the model's own ``align``."""
+    """Align with the model's own ``align``, whose boundaries fall between whole frames."""
     (jobs, outcomes), process_group = _jobs(model, features, utterances), ProcessGroup.current()
     jobs = [x._replace(label=model.normalize_transcript(x.label, to_align=True)) for x in jobs]
     jobs = [job for job in jobs if _passes(model.check_label, job.label, job, outcomes)]
-    words, own = (
-        {str(label): label for label in getattr(model, "labels", ())},
-        process_group.share(jobs),
-    )
+    words = {str(label): label for label in getattr(model, "labels", ())}
+    own = process_group.share(jobs)
     data = features.subset(x.row for x in own), [words.get(x.label, x.label) for x in own]
-    for job, frames in zip(
-        jobs, process_group.all_gather(model.align(*data) if own else []), strict=True
-    ):
+    aligned = process_group.all_gather(model.align(*data) if own else [])
+    for job, frames in zip(jobs, aligned, strict=True):
         outcomes[job.index] = AlignResult("no_path")
         if frames:
             times = Alignment(*in_seconds(front_end_of(model), job.utterance, frames))
@@ -108,7 +105,7 @@ def _whole_frames(
 
 
 def _groups(jobs: Sequence[_Job], features: FeatureSet, width: int) -> Iterator[list[_Job]]:
-    """This process's speakers, as many at a time as fit in memory."""
+    """Split this process's speakers into groups of jobs whose features fit in memory."""
     speakers, group, size = defaultdict(list), list[_Job](), 0
     for job in jobs:
         speakers[job.index if job.utterance.speaker is None else job.utterance.speaker].append(job)
@@ -126,7 +123,7 @@ def _groups(jobs: Sequence[_Job], features: FeatureSet, width: int) -> Iterator[
 def _in_seconds(
     timing: Timing, clock: tuple[float, float], fine: FineFrames, duration: float
 ) -> Timing:
-    """With the phones' bounds refined. Their states stretch with them."""
+    """Convert to seconds and refine the phone boundaries, stretching each phone's states to fit."""
     nodes, (first, step) = timing.path.nodes, clock
     times = (first + (timing.path.bounds - 0.5) * step).clip(0, duration)
     firsts = [i for i, node in enumerate(nodes) if not node.position]
@@ -152,7 +149,7 @@ def _transcripts(
     guess: bool,
     folder: Path | None,
 ) -> list[AlignResult]:
-    """By an ``Aligner``. Unknown words and their guesses are listed in ``folder``."""
+    """Align with an ``Aligner``, and list unknown words and guessed phones in ``folder``."""
     (jobs, outcomes), front_end = _jobs(model, features, utterances), front_end_of(model)
     vocabulary = Vocabulary(model, [job.label for job in jobs], language, guess)
     lexicons.report_unknown_words([job.utterance for job in jobs], vocabulary.missing, folder)
@@ -182,11 +179,9 @@ def _transcripts(
     outcomes |= {index: x for shard, _ in shards for index, x in shard.items()}
     if warning := shortfall(model):
         log.warning("%s", warning)
-        outcomes |= {
-            i: x._replace(status="undertrained")
-            for i, x in outcomes.items()
-            if x.times and utterances[i].label is not None
-        }
+        for index, outcome in outcomes.items():
+            if outcome.times and utterances[index].label is not None:
+                outcomes[index] = outcome._replace(status="undertrained")
     return [outcomes[index] for index in range(len(utterances))]
 
 
@@ -197,7 +192,7 @@ def _rows(utterances: Sequence[Utterance], outcomes: Sequence[AlignResult]) -> l
 def align_features(
     model: Decoder, features: FeatureSet, utterances: Sequence[Utterance]
 ) -> list[Aligned]:
-    """The model's own alignment, in whole frames, of ``utterances`` with ``features_to_score``."""
+    """Align in whole frames, given the utterances' ``features`` from ``features_to_score``."""
     rows = _rows(utterances, _whole_frames(model, features, utterances))
     return [Aligned(utterance, key, *outcome[:2]) for utterance, key, outcome in rows]
 
@@ -224,16 +219,14 @@ def align(
         language: The language in which numbers are spoken, as a code of num2words such as ``de``.
             By default English, if the lexicon has its numbers.
         guess: Guess the pronunciations of the words that the lexicon lacks, and list them in
-            guessed.dict. Otherwise a garbage model takes them.
+            guessed.dict. If False, those words are aligned with a garbage model.
     """
     store = FeatureCache(front_end_of(model), cache, device=model.device)
     if folder := None if output is None else user_path(output):
         check_output(folder, utterances)
         lexicons.check_not_replaced(lexicon, folder)
-    model, guess = (
-        lexicons.with_lexicon(model, lexicon, to_recognize=False),
-        check_flag("guess", guess),
-    )
+    model = lexicons.with_lexicon(model, lexicon, to_recognize=False)
+    guess = check_flag("guess", guess)
     language = None if language is None else check_language(language)
     features = features_to_score(store, utterances)
     if isinstance(model, Transcriber) and store.front_end.takes_audio:

@@ -1,4 +1,4 @@
-"""An alignment's files: those of each utterance, and those that lie over each recording."""
+"""Writing alignments: files for each utterance, and for each whole recording."""
 
 import contextlib
 import csv
@@ -26,7 +26,7 @@ _TIERS = {"word": "words", "phone": "phones", "mismatch": "mismatches"}
 
 
 class AlignResult(NamedTuple):
-    """What became of an utterance. Its ``times`` and ``intervals`` count from its own start."""
+    """An utterance's alignment status. ``times`` and ``intervals`` count from its own start."""
 
     status: str
     times: Alignment | None = None
@@ -35,15 +35,14 @@ class AlignResult(NamedTuple):
 
 
 Row = tuple[Utterance, str, AlignResult]
-"""With the utterance's id."""
+"""An utterance, its id and its alignment."""
 
 
 def check_output(folder: Path, utterances: Sequence[Utterance]) -> None:
     """Refuse to write among the recordings, where the files would replace their transcripts."""
     own = [(folder / name).resolve() for name in (BY_RECORDING, _BY_UTTERANCE)]
-    for place in {
-        x.parent.resolve() for u in utterances for x in (u.path, *(u.annotation or ())[:1])
-    }:
+    inputs = (x for u in utterances for x in (u.path, *(u.annotation or ())[:1]))
+    for place in {x.parent.resolve() for x in inputs}:
         if clash := next((x for x in own if place.is_relative_to(x)), None):
             raise InputError(f"The results would replace the input in {clash}. Set another output.")
 
@@ -56,7 +55,7 @@ def _column(path: Path, number: int) -> set[str]:
 
 
 def _remove_earlier(folder: Path) -> None:
-    """Just the files that an earlier run's tables account for. A corrected copy stays."""
+    """Delete only the files that an earlier run's tables list, so that a user's copies stay."""
     ids, paths = _column(folder / _STATUSES, 1), map(Path, _column(folder / _INTERVALS, 0))
     names = ids | {x for path in paths for x in (path.stem, path.name)}
     stale = [folder / f"{name}.ctm" for name in Alignment._fields]
@@ -74,9 +73,8 @@ def _write_by_utterance(rows: Sequence[Row], folder: Path) -> None:
     n_columns = 3 + any(row[3] for row in table[1:])
     write_rows((row[:n_columns] for row in table), folder / _STATUSES)  # First, to list the rest.
     done = {key: own.times for _, key, own in rows if own.times}
-    tiers = [
-        x for x in Alignment._fields if x == "words" or any(getattr(y, x) for y in done.values())
-    ]
+    present = {name for times in done.values() for name in times._fields if getattr(times, name)}
+    tiers = [name for name in Alignment._fields if name == "words" or name in present]
     for name in tiers:
         write_ctm({key: getattr(x, name) for key, x in done.items()}, folder / f"{name}.ctm")
     for utterance, key, own in rows:
@@ -99,7 +97,7 @@ def _label(interval: Interval) -> str:
 
 
 def _tiers(rows: Sequence[Row]) -> list[Tier]:
-    """The input's tiers, and then each speaker's. One who overlaps themself gets more."""
+    """The input's tiers, then each speaker's. Overlapping utterances get additional tiers."""
     tiers = read_all_tiers(*grid) if (grid := rows[0][0].annotation) else []
     lanes: dict[str, list[list[Interval]]] = {tier.name: [] for tier in tiers}
     for utterance, _, outcome in sorted(rows, key=lambda row: row[0].within or ()):
@@ -110,7 +108,9 @@ def _tiers(rows: Sequence[Row]) -> list[Tier]:
                 own.append(free)
             free += sorted(intervals, key=lambda x: x.end)
     named = [
-        (f"{x} ({n + 1})".strip() if n else x, z) for x, y in lanes.items() for n, z in enumerate(y)
+        (f"{speaker} ({number})".strip() if number > 1 else speaker, lane)
+        for speaker, own in lanes.items()
+        for number, lane in enumerate(own, 1)
     ]
     for speaker, intervals in named or [("", [])]:
         prefix = f"{speaker} - " if speaker and (named[1:] or grid) else ""
@@ -121,17 +121,16 @@ def _tiers(rows: Sequence[Row]) -> list[Tier]:
 
 
 def _stems(paths: Sequence[Path]) -> list[Path]:
-    """The files' paths from the folder that holds them all, with no suffix unless they need it."""
+    """The paths relative to their common folder, without suffixes unless two would then clash."""
     whole = [Path(os.path.normpath(path.absolute())) for path in paths]
     try:
         top = Path(os.path.commonpath([x.parent for x in whole]))
         relative = [x.relative_to(top) for x in whole]
     except ValueError:  # They are on several drives.
         relative = [Path(x.drive.strip(":\\").replace("\\", "_"), *x.parts[1:]) for x in whole]
-    counts = Counter(str(x.with_suffix("")).casefold() for x in relative)
-    return [
-        x if counts[str(x.with_suffix("")).casefold()] > 1 else x.with_suffix("") for x in relative
-    ]
+    keys = {x: str(x.with_suffix("")).casefold() for x in relative}
+    counts = Counter(keys[x] for x in relative)
+    return [x if counts[keys[x]] > 1 else x.with_suffix("") for x in relative]
 
 
 def _write_by_recording(rows: Sequence[Row], folder: Path) -> None:
@@ -140,11 +139,10 @@ def _write_by_recording(rows: Sequence[Row], folder: Path) -> None:
     for row in rows:
         utterance, key, outcome = row
         recordings[utterance.path].append(row)
+        source = str(utterance.path), key, utterance.speaker or ""
         for tier, label, start, end, score, status, _ in _in_recording(utterance, outcome):
             numbers = f"{start:.3f}", f"{end:.3f}", "" if score is None else f"{score:.2f}"
-            table.append(
-                [str(utterance.path), key, utterance.speaker or "", tier, label, *numbers, status]
-            )
+            table.append([*source, tier, label, *numbers, status])
     write_rows(table, folder / _INTERVALS)
     for (path, own), name in zip(recordings.items(), _stems([*recordings]), strict=True):
         if any(outcome.times for _, _, outcome in own):
@@ -152,14 +150,13 @@ def _write_by_recording(rows: Sequence[Row], folder: Path) -> None:
             write_text_grid(_tiers(own), duration_of(path), stem.with_name(f"{stem.name}.TextGrid"))
             for utterance, _, outcome in own:
                 words = [x for x in _in_recording(utterance, outcome) if x.tier == "word"]
-                cues += cues_of(
-                    [Span(x.text, x.start, x.end) for x in words], utterance.speaker or ""
-                )
+                spans = [Span(x.text, x.start, x.end) for x in words]
+                cues += cues_of(spans, utterance.speaker or "")
             write_subtitles(cues, stem)
 
 
 def write_alignments(rows: Sequence[Row], folder: Path) -> None:
-    """Write them all in ``folder``, and remove those of an earlier run."""
+    """Write every alignment file in ``folder``, after removing an earlier run's files."""
     _remove_earlier(folder)
     _write_by_utterance(rows, folder)
     if rows:

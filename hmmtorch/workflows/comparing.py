@@ -1,4 +1,4 @@
-"""Comparing training recipes."""
+"""Comparing training recipes, or trained models, on the same test data."""
 
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
@@ -29,7 +29,7 @@ from hmmtorch.workflows.training import System, in_pooled_order, remove_resume_f
 
 
 class Comparison(NamedTuple):
-    """The systems by name, and McNemar's test of each of the others against the first."""
+    """The ``systems`` by name, and McNemar's ``tests`` of each later system against the first."""
 
     systems: dict[str, System]
     tests: dict[str, McNemar]
@@ -46,8 +46,8 @@ class Comparison(NamedTuple):
 
     @property
     def pairs(self) -> dict[tuple[str, str], McNemar]:
-        """Internal: ``tests``, and that of each system after the second against the one before it.
-        A key is the baseline's name, and the other's."""
+        """Internal: McNemar's tests by ``(baseline, system)``. Each system is tested against the
+        first, and against the system before it."""
         (first, *others), rows = self.systems, self.predictions
         later = {(x, y): mcnemar(rows[x], rows[y]) for x, y in itertools.pairwise(others)}
         return {(first, name): test for name, test in self.tests.items()} | later
@@ -63,10 +63,8 @@ class Comparison(NamedTuple):
             entry["verdict"] = verdict(self.predictions, baseline, name)
             earlier = significance.get(name)
             significance[name] = earlier | {"against_previous": entry} if earlier else entry
-        return {
-            "systems": {name: system.results.metrics for name, system in self.systems.items()},
-            "significance": significance,
-        }
+        systems = {name: system.results.metrics for name, system in self.systems.items()}
+        return {"systems": systems, "significance": significance}
 
 
 def _charts(systems: dict[str, System]) -> Iterator[Picture]:
@@ -106,24 +104,19 @@ def _model_summary(model: Decoder) -> dict[str, str]:
 def _write_summary(
     comparison: Comparison,
     corpus: str,
-    heard: Sequence[Utterance],
+    playable: Sequence[Utterance],
     about: Sequence[Section],
     folder: Path,
 ) -> None:
-    """metrics.json and the report, whose examples are from the ``heard`` recordings, if any."""
+    """Write metrics.json and the report, with audio examples from the ``playable`` recordings."""
     write_json(comparison.metrics, folder / "metrics.json")
     titles = [system_title(name, comparison.systems) for name in comparison.systems]
     trained, results = [*comparison.systems.values()][-1]
-    write_report(
-        folder / "report.html",
-        title=f"{' against '.join(titles)} on {corpus}",
-        systems=comparison.predictions,
-        tests=comparison.pairs,
-        examples=[*examples(titles[-1], trained.model, heard, results.predictions)]
-        if heard
-        else [],
-        about=about,
-    )
+    found = examples(titles[-1], trained.model, playable, results.predictions)
+    audio = list(found) if playable else []
+    title, path = f"{' against '.join(titles)} on {corpus}", folder / "report.html"
+    rows, tests = comparison.predictions, comparison.pairs
+    write_report(path, title=title, systems=rows, tests=tests, examples=audio, about=about)
 
 
 def _write(
@@ -188,9 +181,8 @@ def compare(
             "two recordings per label."
         )
     options: dict[str, Any] = {"device": device, "seed": seed, "cache": cache, "adapt": adapt}
-    comparison = Comparison.of(
-        train_systems(folds, model, named, output, subfolders=True, **options)
-    )
+    systems = train_systems(folds, model, named, output, subfolders=True, **options)
+    comparison = Comparison.of(systems)
     if output is not None and ProcessGroup.current().is_main:
         _write(comparison, folds, corpus_name, seed, user_path(output))
         remove_resume_files(user_path(output))
@@ -211,7 +203,7 @@ def compare_models(
         models: Two or more, by the names of their systems. The first is the baseline.
         utterances: Labelled recordings.
         corpus_name, output: As for ``compare``. The models are not saved again.
-        options: Those of ``score``, such as ``cache``, ``noise`` and ``snr``.
+        options: Passed to ``score``, such as ``cache``, ``noise`` and ``snr``.
     """
     if len(models) < 2 or len({getattr(x, "continuous", None) for x in models.values()}) > 1:
         raise InputError(
@@ -223,28 +215,23 @@ def compare_models(
     folder = None if output is None else user_path(output)
     for name in models if folder else ():
         if Path(name).name != name or name in ("", ".."):
-            raise InputError(f"A system's name must suit a folder, and {name!r} does not.")
+            raise InputError(f"The keys of models must be valid folder names, not {name!r}.")
         if (own := user_path(output or "") / name).joinpath(MODEL).exists():
             raise InputError(
                 f"{own} holds a training run, whose results would be lost. Set another output."
             )
     if folder:
         refuse_training_run(folder)
-    comparison = Comparison.of(
-        {
-            x: System(Trained(y, History()), score(y, utterances, **options))
-            for x, y in models.items()
-        }
-    )
+    results = {name: score(model, utterances, **options) for name, model in models.items()}
+    systems = {name: System(Trained(models[name], History()), results[name]) for name in models}
+    comparison = Comparison.of(systems)
     if folder and ProcessGroup.current().is_main:
         set_aside_earlier(folder, models)
         for name, system in comparison.systems.items():
             system.results.write(folder / name)
         noisy = check_noise(noise := options.get("noise"), snr := options.get("snr"))
         corpus_name += f", with {noise} noise at {snr:g} dB" if noisy else ""
-        facts = [
-            (name, *x) for name, model in models.items() for x in _model_summary(model).items()
-        ]
+        facts = [(name, *fact) for name in models for fact in _model_summary(models[name]).items()]
         about = [Section("The models", rows=facts)]
         _write_summary(comparison, corpus_name, () if noisy else utterances, about, folder)
     return comparison

@@ -27,14 +27,14 @@ _INTERPRETED_SIZE = 2
 
 
 class Diagnosis(NamedTuple):
-    """Facts about this installation, and what is wrong with it, if anything."""
+    """The result of ``doctor``: ``facts`` about the installation by name, and any ``problems``."""
 
     facts: dict[str, str]
     problems: list[str]
 
 
 class _Solved(NamedTuple):
-    """A check's results, its time once it is compiled, and the most that a GPU held for it."""
+    """A check's results, its time after compilation, and its peak GPU memory."""
 
     results: list[Tensor]
     ms: float
@@ -70,7 +70,7 @@ def _solve_each(sizes: dict[str, int], device: torch.device) -> dict[str, Any]:
 
 
 def _solve_with_no_gpu(sizes: dict[str, int]) -> dict[str, Any]:
-    """In a process that cannot see the GPU, and so is not affected by any fault there."""
+    """Run the checks in a subprocess that cannot see the GPU, so a GPU fault cannot affect them."""
     solved = f"d._solve_each({sizes!r}, torch.device('cpu'))"
     code = f"import sys, torch, {__name__} as d; torch.save({solved}, sys.argv[1])"
     hidden = os.environ | {"CUDA_VISIBLE_DEVICES": "", "HMMTORCH_BACKEND": "numba"}
@@ -102,15 +102,15 @@ def doctor(device: str | torch.device = "auto", full: bool = False) -> Diagnosis
 
     Args:
         device: ``auto``, ``cpu``, ``cuda`` or ``cuda:N``.
-        full: Also train, score, decode and align, on synthetic frames. The fact ``table`` then has
-            all the others, and a GPU's peak memory, in Markdown.
+        full: Also train, score, decode and align, on synthetic frames. ``facts["table"]`` then
+            holds all the facts, and a GPU's peak memory, as a Markdown table.
     """
     device, cpu, full = choose_device(device), torch.device("cpu"), check_flag("full", full)
     on_gpu, chosen = device.type == "cuda", backends.backend_name(device)
     baseline = "numba" if on_gpu else "reference"
     size = _INTERPRETED_SIZE if chosen == "triton" and not on_gpu else _SIZE
     rows, problems = {"check": ["difference", f"{device} ms", f"cpu {baseline} ms", "GPU MB"]}, []
-    sizes = dict.fromkeys(CHECKS, size)  # Plain torch would take too long over the uses.
+    sizes = dict.fromkeys(CHECKS, size)  # Plain torch is too slow for USES at full size.
     sizes |= dict.fromkeys(USES if full else (), size if on_gpu else max(2, size // 4))
     found = _solve_each(sizes, device)
     with backends.use_backend(baseline):

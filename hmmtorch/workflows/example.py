@@ -60,7 +60,7 @@ def _picture(
     return Picture.of(axes, caption)._replace(audio=data_url("audio/wav", sound.getvalue()))
 
 
-def _heard(model: Decoder, utterance: Utterance, row: Prediction) -> Picture | None:
+def _example(model: Decoder, utterance: Utterance, row: Prediction) -> Picture | None:
     front_end = front_end_of(model)
     try:
         samples, rate = read_audio(utterance.source)
@@ -77,8 +77,8 @@ def _heard(model: Decoder, utterance: Utterance, row: Prediction) -> Picture | N
 def examples(
     name: str, model: Decoder, utterances: Sequence[Utterance], predictions: Sequence[Prediction]
 ) -> Iterator[Section]:
-    """One recording of each of the commonest errors, the shortest first. With no errors, one that
-    is right. Nothing if the model takes no audio."""
+    """Yield a section with one recording of each of the commonest errors, or a correct recording
+    if there are no errors. Ties go to the shorter label. Precomputed features give nothing."""
     if not front_end_of(model).takes_audio:
         return
     pairs = zip(utterances, predictions, strict=True)
@@ -89,7 +89,7 @@ def examples(
     pictures: list[Picture] = []
     room = _MOST_BYTES
     for pair in chosen[:_TRIES] or scored[:1]:
-        picture = _heard(model, *pair)
+        picture = _example(model, *pair)
         if picture and (size := len(picture.url) + len(picture.audio)) <= room:
             pictures.append(picture)
             room -= size
@@ -100,6 +100,5 @@ def examples(
             f"The bands are the {'words' if model.continuous else 'states'} of the saved {name} "
             f"model's best path. At most {_LONGEST:g} seconds of a recording are included."
         )
-        yield Section(
-            f"Some of {name}'s errors" if wrong else "An alignment", (), (), pictures, note
-        )
+        title = f"Some of {name}'s errors" if wrong else "An alignment"
+        yield Section(title, pictures=pictures, note=note)

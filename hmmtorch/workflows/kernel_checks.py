@@ -1,7 +1,7 @@
 """Random problems that together exercise every kernel.
 
-Each takes a device and a size, and gives a function that solves it there. Values are drawn on the
-CPU, so that one seed gives every device the same problem.
+Each check takes a device and a size, and returns a function that solves its problem on the device.
+Values are drawn on the CPU, so that one seed gives every device the same problem.
 """
 
 import math
@@ -24,7 +24,7 @@ from hmmtorch.training import MMILoss
 
 Solve = Callable[[], Sequence[Tensor]]
 
-_LONG = 4  # Times the size squared. At full size a GPU then scans over time.
+_LONG = 4  # The long sequence has _LONG * size**2 frames: at full size, enough for a GPU's scan.
 
 
 def _random_leaf(device: torch.device, *shape: int) -> Tensor:
@@ -98,10 +98,8 @@ def _beams(device: torch.device, size: int) -> Solve:
     histories = beam.Histories(*(x.to(device) for x in leaf_histories(language, leaves, 1.0, 0.0)))
     tree = lexical_tree(leaves, [-2.0] * 8, Units(["0", "1"], 2, "none"), 0.5, 1.0)
     graph = beam.BeamGraph(*(torch.from_numpy(x).to(device) for x in tree[:3]))
-    scores, lengths = (
-        torch.randn(size, 2 * size, 6).float().to(device),
-        _lengths(device, size).int(),
-    )
+    scores = torch.randn(size, 2 * size, 6).float().to(device)
+    lengths = _lengths(device, size).int()
 
     def solve() -> list[Tensor]:
         search = beam.BeamState.start(torch.zeros_like(lengths), 9, 8.0, size, 8 * size**2)

@@ -58,12 +58,8 @@ def an4_letters(
     features = store.features([utterance.source for utterance in corpus.train])
     labels = [utterance.label for utterance in corpus.train]
     fit(aligner, features, labels, max_iter=2, initialization=Initialization(growth_iter=2))
-    train, test = (
-        [x for row in align_features(aligner, found, part) for x in _letters(row)]
-        for found, part in (
-            (features, corpus.train),
-            (features_to_score(store, corpus.test), corpus.test),
-        )
-    )
+    train = [x for row in align_features(aligner, features, corpus.train) for x in _letters(row)]
+    features = features_to_score(store, corpus.test)
+    test = [x for row in align_features(aligner, features, corpus.test) for x in _letters(row)]
     log.info("Forced alignment cut out %d training and %d test letters.", len(train), len(test))
     return Corpus("AN4's letters", train, test)

@@ -26,17 +26,16 @@ _UNKNOWN_WORDS, _GUESSES = "unknown_words.csv", "guessed.dict"
 def with_lexicon(
     model: Decoder, lexicon: Lexicon | PathLike | None, *, to_recognize: bool
 ) -> Decoder:
-    """A model that shares the weights of ``model``, and also has the words of ``lexicon``. They
-    replace any of its own that differ from them only in case."""
+    """Return a model that shares the weights of ``model`` and also has the words of ``lexicon``.
+    A new word replaces an existing word that differs from it only in case."""
     if lexicon is None:
         return model
     if not isinstance(model, Transcriber):
-        raise InputError(f"lexicon= needs a model that has one, not a {type(model).__name__}.")
+        raise InputError(f"lexicon= needs a Transcriber, not a {type(model).__name__}.")
     given = lexicon if isinstance(lexicon, Lexicon) else Lexicon.read(lexicon)
     families, entries = stress_families(model.units.phones), []
-    fillers = [
-        x for x, y in (FILLERS | {GARBAGE: GARBAGE}).items() if model.units.garbage or y == SILENCE
-    ]
+    filler_units = FILLERS | {GARBAGE: GARBAGE}
+    fillers = [x for x, unit in filler_units.items() if model.units.garbage or unit == SILENCE]
     for word, variants in given.pronunciations.items():
         own = "".join(model.lexicon.match([word])[:1])
         own = own if own.lower() == word.lower() and own not in given.pronunciations else word
@@ -48,9 +47,8 @@ def with_lexicon(
                     f"which the model lacks. Its phones are {' '.join(model.units.phones)}."
                 )
             entries.append((own, " ".join(x or phones[0] for x in mapped)))
-    listed = (
-        {x.lower(): x for x in getattr(model.language_model, "words", ())} if to_recognize else {}
-    )
+    lm_words = getattr(model.language_model, "words", ()) if to_recognize else ()
+    listed = {word.lower(): word for word in lm_words}
     known = model.lexicon.pronunciations
     added = Lexicon((x if x in known else listed.get(x.lower(), x), y) for x, y in entries)
     if lost := [x for x in added.pronunciations if to_recognize and x.lower() not in listed]:
@@ -58,11 +56,9 @@ def with_lexicon(
             "%d words of lexicon=, such as %r, cannot be recognised: the language model lacks them."
         )
         log.warning(message, len(lost), lost[0])
-    twin = copy.copy(model)
-    vars(twin)["_modules"] = dict(model.named_children()) | {
-        "lexicon": model.lexicon.updated(added)
-    }
-    return twin
+    extended, merged = copy.copy(model), model.lexicon.updated(added)
+    vars(extended)["_modules"] = dict(model.named_children(), lexicon=merged)
+    return extended
 
 
 def report_unknown_words(
@@ -84,13 +80,9 @@ def report_unknown_words(
         log.warning(message, len(counts), counts.most_common(1)[0][0], listed)
 
 
-def report_garbage_words(
-    model: Decoder, utterances: Sequence[Utterance], folder: Path | None
-) -> None:
-    """:func:`report_unknown_words`, for those that the garbage model stands for."""
-    report_unknown_words(
-        utterances, (model.garbage_words(u.label or "") for u in utterances), folder
-    )
+def report_garbage_words(model: Decoder, data: Sequence[Utterance], folder: Path | None) -> None:
+    """Report the transcripts' words that ``model`` replaces with its garbage model."""
+    report_unknown_words(data, (model.garbage_words(u.label or "") for u in data), folder)
 
 
 def report_guesses(guesses: Mapping[str, Iterable[Sequence[str]]], folder: Path | None) -> None:
@@ -100,9 +92,8 @@ def report_guesses(guesses: Mapping[str, Iterable[Sequence[str]]], folder: Path 
     (path := folder / _GUESSES).unlink(missing_ok=True)
     if lines := [f"{x}\t{' '.join(y)}\n" for x in sorted(guesses) for y in guesses[x]]:
         write_atomically(path, "".join(lines).encode(errors="backslashreplace"))
-        log.info(
-            "The pronunciations of %d words were guessed. Check them in %s.", len(guesses), path
-        )
+        message = "The pronunciations of %d words were guessed. Check them in %s."
+        log.info(message, len(guesses), path)
 
 
 def check_not_replaced(lexicon: Lexicon | PathLike | None, folder: Path | None) -> None:

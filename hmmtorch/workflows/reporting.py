@@ -14,7 +14,8 @@ def report(folder: PathLike, *, output: PathLike | None = None) -> Sweep:
 
     Args:
         folder: Where the runs are, at any depth.
-        output: A folder for report.html, its charts and tables, and three CSV files.
+        output: A folder for report.html, its charts and tables, and summary.csv, jobs.csv and
+            comparisons.csv.
     """
     sweep = Sweep(read_jobs(user_path(folder)))
     if output is None:
@@ -28,11 +29,9 @@ def report(folder: PathLike, *, output: PathLike | None = None) -> Sweep:
     write_rows(sweep.job_rows(), output / "jobs.csv")
     compared = sweep.by_checkpoint()
     write_rows(compared.comparison_rows(), output / "comparisons.csv")
-    sections = (
-        [charts_section(compared if compared.keys else sweep)]
-        if sweep.outcomes and sweep.keys
-        else []
-    )
+    sections = []
+    if sweep.outcomes and sweep.keys:
+        sections.append(charts_section(compared if compared.keys else sweep))
     sections += [compared.side_by_side()] if compared.systems[1:] else []
     sections += [sweep.ranking()] * bool(sweep.outcomes) + [sweep.failures()] * bool(sweep.failed)
     write_page(

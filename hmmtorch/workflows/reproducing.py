@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
@@ -30,7 +29,7 @@ _SEGMENTS = "model_labelled_segments.csv"
 
 
 class Row(NamedTuple):
-    """One line of a table.
+    """One system in a ``Table`` for ``reproduce``.
 
     Attributes:
         name: The system's name in the table.
@@ -46,9 +45,9 @@ class Row(NamedTuple):
 
 
 class Table(NamedTuple):
-    """A table of ``rows`` to compare, under a ``title``.
+    """A table for ``reproduce``: ``rows`` of systems to compare, under a ``title``.
 
-    With ``rejection``, it also shows the error rates at increasing rejection rates.
+    With ``rejection``, the table also shows the error rates at increasing rejection rates.
     """
 
     title: str
@@ -64,7 +63,7 @@ class Outcome(NamedTuple):
 
 
 class Reproduction(NamedTuple):
-    """Each table's outcomes by row, and a note of where any segments came from."""
+    """The result of ``reproduce``: ``tables`` with their outcomes, and ``notes`` on segments."""
 
     tables: list[tuple[Table, dict[str, Outcome]]]
     notes: list[str]
@@ -72,9 +71,7 @@ class Reproduction(NamedTuple):
     @property
     def metrics(self) -> dict[str, Any]:
         """The contents of metrics.json."""
-        tables = {
-            t.title: {row.name: _metrics(row, found) for row in t.rows} for t, found in self.tables
-        }
+        tables = {t.title: {x.name: _metrics(x, own) for x in t.rows} for t, own in self.tables}
         return {"tables": tables, "notes": self.notes}
 
     @property
@@ -97,7 +94,7 @@ def _percent(rate: ErrorRate) -> str:
 
 
 def _by_kind(predictions: list[Prediction]) -> dict[str, str]:
-    """For sentences, the scores of Ghitza and Sondhi."""
+    """For sentences, Ghitza and Sondhi's rates of correct, inserted and deleted units."""
     metrics = Results(predictions).metrics
     rates = {
         "Correct": metrics.get("correct_rate"),
@@ -115,15 +112,14 @@ def _section(table: Table, found: Mapping[str, Outcome]) -> Section:
     for row in table.rows:
         predictions, chosen = found[row.name]
         test = mcnemar(found[row.against].predictions, predictions) if row.against else None
+        against = f"{test.p_value:.2g} against {numbers[row.against or '']}" if test else ""
         cells = {
             "Row": str(numbers[row.name]),
             "System": row.name,
             "Paper (%)": "" if row.published is None else str(row.published),
             **_by_kind(predictions),
             "Error (%), 95% interval": _percent(ErrorRate.of(predictions)),
-            "McNemar's p": f"{test.p_value:.2g} against {numbers[row.against or '']}"
-            if test
-            else "",
+            "McNemar's p": against,
             "Chosen on held-out speakers": "; ".join(dict.fromkeys(chosen)),
         }
         for share in REJECTED_FRACTIONS if table.rejection else ():
@@ -157,7 +153,7 @@ def reproduce(
     seed: int = 0,
     cache: PathLike | None = None,
 ) -> Reproduction:
-    """Train and test every row of every table.
+    """Train and test every row of ``tables``, to repeat a paper's comparisons on a corpus.
 
     Args:
         folds, device, seed, cache: As for ``train``.
@@ -176,13 +172,12 @@ def reproduce(
                 name = trials.choose(row.setups)
                 outcomes[row.name].predictions.extend(predictions := trials.test(row.setups[name]))
                 outcomes[row.name].chosen.extend([name] * (len(row.setups) > 1))
-                log.info(
-                    "%s, %s: %.2f%%", table.title, row.name, 100 * ErrorRate.of(predictions).rate
-                )
+                percent = 100 * ErrorRate.of(predictions).rate
+                log.info("%s, %s: %.2f%%", table.title, row.name, percent)
         labelled = trials.model_labelled
     result = Reproduction(list(zip(tables, found, strict=True)), _notes(tables, len(labelled)))
     if output is not None and ProcessGroup.current().is_main:
-        folder: Path = user_path(output)
+        folder = user_path(output)
         write_json(result.metrics, folder / "metrics.json")
         page: dict[str, Any] = {"title": title, "sections": result.sections}
         write_page(folder / "report.html", notes=[_CAUTION, *result.notes], **page)

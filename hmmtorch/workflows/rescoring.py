@@ -22,15 +22,13 @@ def _listed(name: str, values: Values, own: float, **limits: bool) -> list[float
     listed = values if isinstance(values, Sequence) and not isinstance(values, str) else [values]
     if not listed:
         raise InputError(f"{name} must be a number, or a list of at least one.")
-    return (
-        [own]
-        if values is None
-        else [*dict.fromkeys(check_number(name, x, **limits) for x in listed)]
-    )
+    if values is None:
+        return [own]
+    return [*dict.fromkeys(check_number(name, x, **limits) for x in listed)]
 
 
 class Decoding(NamedTuple):
-    """How to search: the function that does it, and the weights that it rescores with."""
+    """The function that recognises sequences, and the weights that it rescores lattices with."""
 
     recognitions: Callable[[Any], list[Recognition]]
     rescored: Sequence[Weights] = ()
@@ -38,7 +36,7 @@ class Decoding(NamedTuple):
 
 @contextlib.contextmanager
 def _same_beam(model: Decoder) -> Iterator[None]:
-    """The default beam narrows with the weight, and its errors would pass for the weight's."""
+    """Fix the beam, whose default narrows with ``lm_weight`` and would add search errors."""
     search = model.chosen_search() if isinstance(model, Transcriber) else None
     if not isinstance(model, Transcriber) or not isinstance(search, BeamSearch):
         yield
@@ -54,7 +52,7 @@ def _same_beam(model: Decoder) -> Iterator[None]:
 def decoding(
     model: Decoder, lm_weight: Values, insertion_penalty: Values, n_best: int | None
 ) -> Iterator[Decoding]:
-    """Within the block, ``model`` has the listed weights that are nearest to its own."""
+    """Within the block, ``model`` searches with the listed weights that are nearest to its own."""
     asked = {"lm_weight": lm_weight, "insertion_penalty": insertion_penalty, "n_best": n_best}
     named = " ".join(f"{name}={value}" for name, value in asked.items() if value is not None)
     if not named:
@@ -71,7 +69,7 @@ def decoding(
     how, grid = model.recognitions, grid * (len(grid) > 1)
     if grid or n_best is not None:
         if not isinstance(model, Transcriber):
-            raise InputError(f"{named} needs lattices, and a {kind} makes none.")
+            raise InputError(f"{named} needs a Transcriber's lattices, but got a {kind}.")
         size = 0 if n_best is None else check_count("n_best", n_best)
         how = functools.partial(model.with_alternatives, n_best=size, rescored=grid)
     if grid:

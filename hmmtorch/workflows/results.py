@@ -22,14 +22,9 @@ log = logging.getLogger(__name__)
 
 MODEL = "model.safetensors"
 _RESCORED, _EARLIER = "rescored", "earlier"
-_FILES = (
-    "predictions.csv",
-    "predictions_adapted.csv",
-    "metrics.json",
-    "training_size.json",
-    "words.ctm",
-)
-# A user may have files of these names too. Ours are known by how they start.
+_PREDICTIONS = "predictions.csv", "predictions_adapted.csv"
+_FILES = *_PREDICTIONS, "metrics.json", "training_size.json", "words.ctm"
+# A user may have files of these names too. hmmtorch's are recognised by their content.
 _SHARED_NAMES = {
     "errors.csv": rb"path,speaker,errors,",
     "errors_adapted.csv": rb"path,speaker,errors,",
@@ -67,14 +62,14 @@ class _Predicted(NamedTuple):
 
 
 class Results(_Predicted):
-    """A prediction for each recording, in the order given.
+    """A system's ``predictions``, one for each recording in the order given, and their metrics.
 
     Attributes:
         adapted: The results after adapting to each speaker, if that was asked for. They use
             several recordings of a speaker, so they are kept apart.
         validation: The recordings were held out of the training data, and are not the test set.
         rescored: The results for each ``lm_weight`` and ``insertion_penalty``, if there were
-            several. It and ``training`` are not among the tuple's fields.
+            several. ``rescored`` and ``training`` are attributes, but not fields of the tuple.
         training: How much data the model was trained on, if that is known.
     """
 
@@ -83,7 +78,7 @@ class Results(_Predicted):
 
     @property
     def error_rate(self) -> ErrorRate | None:
-        """None if no recording has a label."""
+        """The error rate over the labelled recordings, or None if there are none."""
         rate = ErrorRate.of(self.predictions)
         return rate if rate.total else None
 
@@ -94,6 +89,7 @@ class Results(_Predicted):
 
     @property
     def statuses(self) -> dict[str, int]:
+        """The number of recordings with each status."""
         return dict(Counter(row.status for row in self.predictions))
 
     @property
@@ -147,7 +143,7 @@ class Results(_Predicted):
             write_json(self.metrics, folder / "metrics.json")
 
     def write_report(self, folder: Path, name: str) -> None:
-        """Internal: the page of this system's errors."""
+        """Internal: write report.html, on the errors of the system called ``name``."""
         if self.error_rate:
             title, systems = f"The errors of {name}", {name: self.predictions}
             _move_away(folder, ["report.html"])
@@ -155,7 +151,7 @@ class Results(_Predicted):
 
 
 def earlier_systems(folder: Path) -> list[str]:
-    """The subfolders of the comparison that ``folder`` holds, if it does."""
+    """The names of the systems' subfolders, if ``folder`` holds a comparison."""
     with contextlib.suppress(AttributeError, OSError, TypeError, ValueError):
         earlier = json.loads((folder / "metrics.json").read_text(encoding="utf-8"))
         return [x.name for x in sorted(folder.iterdir()) if x.name in earlier.get("systems", ())]
@@ -163,8 +159,8 @@ def earlier_systems(folder: Path) -> list[str]:
 
 
 def set_aside_earlier(folder: Path, systems: Collection[str] = ()) -> None:
-    """Move away what an earlier run left in ``folder``, and what is now written would not replace.
-    That is the subfolders of ``systems``, or one system's files if there are none."""
+    """Move to earlier/ those of an earlier run's results that the new run will not overwrite.
+    The new run writes a subfolder for each of ``systems`` or, with none, one system's files."""
     was_single = any((folder / name).exists() for name in (MODEL, "predictions.csv"))
     names = [MODEL, _RESCORED, *_ours(folder)] if systems and was_single else []
     _move_away(folder, names + [name for name in earlier_systems(folder) if name not in systems])

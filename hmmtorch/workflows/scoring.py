@@ -44,7 +44,7 @@ def front_end_of(model: Any) -> FrontEnd:
 
 
 def features_to_score(cache: FeatureCache, utterances: Sequence[Utterance]) -> FeatureSet:
-    """Features to be scored. A bad file is logged and skipped."""
+    """Extract or load the utterances' features. An unusable file is logged and skipped."""
     paths = [utterance.source for utterance in utterances]
     features = cache.features(paths, skip_unusable=True, process_group=ProcessGroup.current())
     for failure in list(features.failures.values())[:_FAILURES_SHOWN]:
@@ -55,10 +55,7 @@ def features_to_score(cache: FeatureCache, utterances: Sequence[Utterance]) -> F
 def _recognize_all(
     model: Decoder, features: FeatureSet, utterances: Sequence[Utterance], recognize: Recognize
 ) -> list[Recognition]:
-    process_group, speakers = (
-        ProcessGroup.current(),
-        [utterance.speaker for utterance in utterances],
-    )
+    process_group, speakers = ProcessGroup.current(), [u.speaker for u in utterances]
     shard = process_group.share(features and model.adapted_sequences(features, speakers))
     return process_group.all_gather(recognize(shard) if shard else [])
 
@@ -82,10 +79,8 @@ def _recognize_adapted(
         speakers[utterance.speaker].append(index)
     groups = list(speakers.values())
     shard = track(process_group.share(groups), "Adapting to speakers", show=True)
-    found = process_group.all_gather(
-        [recognize(adapted_features(model, features.subset(x))) for x in shard]
-    )
-    rows = dict(zip(chain(*groups), chain(*found), strict=True))
+    found = [recognize(adapted_features(model, features.subset(x))) for x in shard]
+    rows = dict(zip(chain(*groups), chain(*process_group.all_gather(found)), strict=True))
     return [rows[index] for index in range(len(rows))]
 
 
@@ -119,7 +114,7 @@ def predict(
     adapt_to_speakers: bool = False,
     recognize: Recognize | None = None,
 ) -> list[Prediction]:
-    """A row for each of ``utterances``, given their :func:`features_to_score`."""
+    """A ``Prediction`` for each of ``utterances``, given their :func:`features_to_score`."""
     usable = [u for index, u in enumerate(utterances) if index not in features.failures]
     run = _recognize_adapted if adapt_to_speakers else _recognize_all
     found = run(model, features, usable, recognize or model.recognitions)
@@ -189,10 +184,10 @@ def score(
         adapt: Also recognise each speaker's recordings after unsupervised adaptation to them.
         noise: Add ``"white"`` noise, the ``"babble"`` of six of the other recordings at once, or
             excerpts from a folder of audio.
-        snr: How many dB the noise is below the speech, whose silences do not count.
+        snr: The signal-to-noise ratio in dB. Silences do not count towards the speech's power.
         seed: Seeds the noise.
-        lm_weight, insertion_penalty: Replace the model's. With lists, one search's lattices are
-            rescored with every combination, which gives the results' ``rescored``.
+        lm_weight, insertion_penalty: Override the model's values. With lists, one search's lattices
+            are rescored with every combination, and the results are in ``Results.rescored``.
         n_best: List this many sentences for each recording, in n_best.csv.
         lexicon: Pronunciations that add to the model's or replace them, or a file of them.
 
@@ -216,11 +211,10 @@ def score(
                 f"noise={noise} needs audio, but the model takes precomputed features."
             )
         store = store.perturbing(Noise(noise or "", snr or 0, seed, utterances))
-    if 0 < (n_bare := sum(u.label is None for u in utterances)) < len(utterances):
+    unlabelled = [u.source for u in utterances if u.label is None]
+    if 0 < len(unlabelled) < len(utterances):
         message = "%d of %d rows, such as %s, have no label, and are left out of the error rate."
-        log.warning(
-            message, n_bare, len(utterances), next(u.source for u in utterances if u.label is None)
-        )
+        log.warning(message, len(unlabelled), len(utterances), unlabelled[0])
     with decoding(model, lm_weight, insertion_penalty, n_best) as (recognize, grid):
         run = functools.partial(predict, model, features_to_score(store, utterances), utterances)
         adapted = Results(run(adapt_to_speakers=True)) if check_flag("adapt", adapt) else None

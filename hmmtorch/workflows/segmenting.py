@@ -25,7 +25,7 @@ _TAKES = 4  # Recordings to label per word, by different speakers if they are kn
 
 
 def frame_clock_of(front_end: FrontEnd, utterance: Utterance) -> tuple[float, float]:
-    """``FrontEnd.frame_clock``. Only an endpointer makes it depend on the audio."""
+    """The first frame's time and the frame shift. Only with an endpointer is the audio read."""
     audio = read_audio(utterance.source) if front_end.endpointer else ([0.0], front_end.sample_rate)
     return front_end.frame_clock(*audio)
 
@@ -51,10 +51,8 @@ def state_boundaries(front_end: FrontEnd, utterance: Utterance, n_frames: int) -
     _check_within(utterance, "segment", utterance.segments[-1])
     frames = _frames(front_end, utterance, utterance.segments[1:])
     if np.diff([0, *frames, n_frames]).min() <= 0:
-        log.warning(
-            "A segment of %s gets no frame: it is too short, or is trimmed as silence.",
-            utterance.path,
-        )
+        message = "A segment of %s gets no frame: it is too short, or is trimmed as silence."
+        log.warning(message, utterance.path)
     return np.clip(frames, 0, n_frames).astype(int).tolist()
 
 

@@ -22,7 +22,7 @@ def check_device_name(name: str | torch.device) -> None:
 
 @functools.cache
 def _fault_of(device: torch.device) -> str | None:
-    """Why a GPU cannot run torch's own kernels, as an old one cannot in a new build of torch."""
+    """The error from a trivial kernel on the GPU, or None. New torch builds drop old GPUs."""
     try:
         with warnings.catch_warnings(action="ignore"):
             torch.ones(2, device=device).cumsum(0).cpu()
@@ -34,9 +34,8 @@ def _fault_of(device: torch.device) -> str | None:
 def choose_device(name: str | torch.device) -> torch.device:
     """The device for ``auto``, ``cpu``, ``cuda`` or ``cuda:N``."""
     check_device_name(name)
-    device = torch.device(
-        ("cuda" if torch.cuda.is_available() else "cpu") if name == "auto" else name
-    )
+    best = "cuda" if name == "auto" and torch.cuda.is_available() else "cpu"
+    device = torch.device(best if name == "auto" else name)
     if device.type == "cpu":
         return device
     if (device.index or 0) >= torch.cuda.device_count():
@@ -46,7 +45,7 @@ def choose_device(name: str | torch.device) -> torch.device:
         )
     own = torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0)) % torch.cuda.device_count())
     if fault := _fault_of(own if device.index is None and "LOCAL_RANK" in os.environ else device):
-        message = f"torch {torch.__version__} cannot use this GPU ({fault}). Another build may."
+        message = f"torch {torch.__version__} cannot use this GPU ({fault}). Try another build."
         if name != "auto":
             raise InputError(f"{message} Or set device=cpu.")
         warnings.warn(f"{message} Running on the CPU.", stacklevel=1)

@@ -24,12 +24,7 @@ from hmmtorch.training import Recipe, Trained, train_recipes
 from hmmtorch.workflows.builders.words import Builder
 from hmmtorch.workflows.lexicons import report_garbage_words, report_guesses
 from hmmtorch.workflows.results import MODEL, Results, set_aside_earlier
-from hmmtorch.workflows.scoring import (
-    check_adaptable,
-    features_to_score,
-    front_end_of,
-    predict,
-)
+from hmmtorch.workflows.scoring import check_adaptable, features_to_score, front_end_of, predict
 from hmmtorch.workflows.segmenting import phone_spans, state_boundaries
 from hmmtorch.workflows.setup import choose_device
 
@@ -39,7 +34,7 @@ _RESUME = "resume"
 
 
 class System(NamedTuple):
-    """A trained model, and its results on the test data."""
+    """A ``trained`` model with its learning curves, and its ``results`` on the test data."""
 
     trained: Trained
     results: Results
@@ -78,13 +73,13 @@ def remove_resume_files(output: Path) -> None:
 
 
 def in_pooled_order(folds: Sequence[Fold], rows: list[Any]) -> list[Any]:
-    """Put a row for each test recording of each fold in the order of the corpus."""
+    """Reorder ``rows``, one for each test recording of each fold, into the corpus's order."""
     positions = [position for fold in folds for position in fold.positions] if folds[1:] else []
     return [rows[x] for x in np.argsort(positions)] if positions else rows
 
 
 def _amount(front_end: FrontEnd, lengths: Sequence[int]) -> tuple[int, float]:
-    """The recordings, and the hours that their frames span. Precomputed features span none."""
+    """The number of recordings and their hours of speech, which are 0 for precomputed features."""
     if not front_end.takes_audio:
         return len(lengths), 0.0
     run = front_end.averaging.n_frames if front_end.averaging else 1
@@ -114,6 +109,10 @@ def train_systems(
     def store(front_end: FrontEnd) -> FeatureCache:
         return FeatureCache(front_end, cache, device=device)
 
+    def features_of(front_end: FrontEnd, utterances: list[Utterance]) -> FeatureSet:
+        sources = [u.source for u in utterances]
+        return store(front_end).features(sources, process_group=process_group)
+
     resume = None if output is None else user_path(output) / _RESUME
     amounts: list[tuple[int, float]] = []
 
@@ -135,39 +134,30 @@ def train_systems(
         if front_end_of(start).needs_fitting():
             start.front_end = front_end = copy.deepcopy(start.front_end)
             assert isinstance(front_end, PretrainedFrontEnd)
-            raw = store(front_end.unreduced()).features(
-                [u.source for u in utterances], process_group=process_group
-            )
+            raw = features_of(front_end.unreduced(), utterances)
             front_end.fit(raw, None if start.continuous else [u.label for u in utterances])
         return start
 
-    def fit(
-        start: Decoder, utterances: list[Utterance], test_digests: Sequence[str] = ()
-    ) -> dict[str, Trained]:
-        features = store(front_end_of(start)).features(
-            [u.source for u in utterances], process_group=process_group
-        )
+    def fit(start: Decoder, utterances: list[Utterance], test: Sequence[str]) -> dict[str, Trained]:
+        """Train every recipe. ``test`` has the digests of the test recordings."""
+        features = features_of(front_end_of(start), utterances)
         amounts.append(_amount(front_end_of(start), features.lengths))
         seen = dict(zip(features.digests, utterances, strict=True))
-        if duplicates := [seen[digest].source for digest in test_digests if digest in seen]:
-            message = (
-                "%d test recordings are also in training, as %s is, so results are optimistic."
-            )
+        if duplicates := [seen[digest].source for digest in test if digest in seen]:
+            message = "%d test recordings are also in training, as %s is. Results are optimistic."
             log.warning(message, len(duplicates), duplicates[0])
         return train_on(start.to(device), features, utterances, recipes, seed, resume)
 
-    def keep(systems: dict[str, Trained]) -> None:
+    def save_models(systems: dict[str, Trained]) -> None:
         if resume and process_group.is_main:
             set_aside_earlier(folder := resume.parent, [*systems] if subfolders else ())
             for name, trained in systems.items():
                 save(trained.model, (own := folder / name if subfolders else folder) / MODEL)
                 for place in {own, folder}:
-                    Results([]).write(place)  # An earlier model's results must not pass for its.
+                    Results([]).write(place)  # Removes an earlier model's results.
 
     modes = [False, True] if check_flag("adapt", adapt) else [False]
-    predictions: dict[tuple[str, bool], list[Prediction]] = {
-        (x, y): [] for x in recipes for y in modes
-    }
+    predictions = {(name, mode): list[Prediction]() for name in recipes for mode in modes}
     for number, fold in enumerate(folds, 1):
         which = f"Fold {number} of {len(folds)} ({fold.name}): " if len(folds) > 1 else ""
         log.info("%s%d recordings to train on, %d to test.", which, len(fold.train), len(fold.test))
@@ -179,27 +169,27 @@ def train_systems(
         with curves.stage(f"fold {number}" if which else ""):
             systems = fit(start, fold.train, features.digests)
         if len(folds) == 1:
-            keep(systems)
+            save_models(systems)
         for (name, mode), rows in predictions.items():
-            own = store(front_end_of(trained := systems[name].model))  # Training may change it.
-            same = own.folder == first.folder and describe(own.front_end) == describe(
-                first.front_end
-            )
-            tested = features if same else features_to_score(own, fold.test)
+            trained = systems[name].model
+            own = store(front_end_of(trained))  # Training may have changed the front end.
+            tested = features
+            if own.folder != first.folder or describe(own.front_end) != describe(first.front_end):
+                tested = features_to_score(own, fold.test)
             rows += predict(trained, tested, fold.test, adapt_to_speakers=mode)
     if len(folds) > 1:
         log.info("Training the model to be saved, on every fold's recordings.")
         everything = folds[0].train + folds[0].test
-        keep(systems := fit(build(everything), everything))
+        save_models(systems := fit(build(everything), everything, ()))
         predictions = {key: in_pooled_order(folds, rows) for key, rows in predictions.items()}
-    adapted = {name: Results(predictions[name, True]) for name in recipes if adapt}
-    results = {
-        x: Results(predictions[x, False], adapted.get(x), folds[0].validation) for x in recipes
-    }
     n_recordings, hours = np.mean(amounts[: len(folds)], 0).tolist()
-    for result in results.values():
-        result.training = {"recordings": round(n_recordings), "hours": round(hours, 4) or None}
-    return {name: System(systems[name], results[name]) for name in recipes}
+    finished = {}
+    for name in recipes:
+        adapted = Results(predictions[name, True]) if adapt else None
+        results = Results(predictions[name, False], adapted, folds[0].validation)
+        results.training = {"recordings": round(n_recordings), "hours": round(hours, 4) or None}
+        finished[name] = System(systems[name], results)
+    return finished
 
 
 def train(
@@ -216,7 +206,7 @@ def train(
     """Train a recogniser from audio, and test it.
 
     Args:
-        folds: From ``split_corpus``.
+        folds: The training and test recordings, from ``split_corpus``.
         model: A builder such as ``WordModels``, or a trained model to start from, which is copied.
         recipe: The training stages and their settings.
         output: A folder for model.safetensors, predictions.csv, metrics.json and report.html.

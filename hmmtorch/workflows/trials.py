@@ -26,7 +26,7 @@ _HELD_OUT = 0.25
 
 
 class Setup(NamedTuple):
-    """One system to train and test.
+    """A model and a recipe for ``reproduce`` to train and test, as a candidate in a ``Row``.
 
     Attributes:
         model: Builds the untrained model.
@@ -50,6 +50,7 @@ class Trials:
     def __init__(self, fold: Fold, device: torch.device, seed: int, cache: PathLike | None) -> None:
         self._fold, self._device, self._seed, self._cache = fold, device, seed, cache
         self._held = sorted(hold_out(fold.train, _HELD_OUT, seed))
+        self._not_held = sorted(set(range(len(fold.train))) - set(self._held))
         self._sets: dict[str, tuple[FeatureSet, FeatureSet]] = {}
         self._models: dict[Any, Decoder] = {}
         self._segmented = fold.train if any(u.segments for u in fold.train) else None
@@ -62,20 +63,19 @@ class Trials:
     def choose(self, setups: Mapping[str, Setup]) -> str:
         """The setup with the fewest errors on speakers held out of the training data."""
         held = [self._fold.train[index] for index in self._held]
-        rest = sorted(set(range(len(self._fold.train))) - set(self._held))
 
         def errors(name: str) -> int:
             features = self._features(setups[name].model.front_end)[0].subset(self._held)
-            return ErrorRate.of(predict(self._trained(setups[name], rest), features, held)).errors
+            model = self._trained(setups[name], self._not_held)
+            return ErrorRate.of(predict(model, features, held)).errors
 
         return min(setups, key=errors) if len(setups) > 1 and held else next(iter(setups))
 
     def _features(self, front_end: FrontEnd) -> tuple[FeatureSet, FeatureSet]:
         store = FeatureCache(front_end, self._cache, device=self._device)
         if store.folder.name not in self._sets:
-            train = store.features(
-                [u.source for u in self._fold.train], process_group=ProcessGroup.current()
-            )
+            sources = [u.source for u in self._fold.train]
+            train = store.features(sources, process_group=ProcessGroup.current())
             self._sets[store.folder.name] = train, features_to_score(store, self._fold.test)
         return self._sets[store.folder.name]
 
@@ -84,12 +84,10 @@ class Trials:
         if not setup.segmented:
             return [utterance._replace(segments=None) for utterance in train]
         if self._segmented is None:
-            not_held = sorted(set(range(len(train))) - set(self._held))
-            features = self._features(front_end)[0].subset(not_held)
-            labelled = label_segments(
-                front_end, features, [train[index] for index in not_held], self._device
-            )
-            found = dict(zip(not_held, labelled, strict=True))
+            features = self._features(front_end)[0].subset(self._not_held)
+            utterances = [train[index] for index in self._not_held]
+            labelled = label_segments(front_end, features, utterances, self._device)
+            found = dict(zip(self._not_held, labelled, strict=True))
             self._segmented = [found.get(index, utterance) for index, utterance in enumerate(train)]
             self.model_labelled = [u for u in self._segmented if u.segments]
         return self._segmented

@@ -1,4 +1,4 @@
-"""Whole jobs on synthetic frames, one for each main use. They take what ``kernel_checks`` do."""
+"""End-to-end checks on synthetic frames, one for each main use. See ``kernel_checks``."""
 
 import copy
 from collections.abc import Callable

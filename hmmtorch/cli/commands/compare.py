@@ -42,13 +42,12 @@ def system_configs(config: DictConfig, config_name: str, given: Sequence[str]) -
     common = [x for x in given if x not in settings and key_of(x) != "train"]
     configs, used = [], set()
     for name in config.systems:
-        base = compose(config_name, [*common, f"train={name}"])
+        overrides = [*common, f"train={name}"]
+        base = compose(config_name, overrides)
         applicable = [x for x in settings if _applies(x, base)]
         used.update(applicable)
         forced = [x if x.startswith("~") else f"++{x.lstrip('+')}" for x in applicable]
-        configs.append(
-            compose(config_name, [*common, f"train={name}", *forced]) if forced else base
-        )
+        configs.append(compose(config_name, overrides + forced) if forced else base)
     if unused := [x for x in settings if x not in used]:
         raise InputError(
             f"None of systems={config.systems} has the setting {key_of(unused[0])}. Remove it, or "
@@ -58,7 +57,7 @@ def system_configs(config: DictConfig, config_name: str, given: Sequence[str]) -
 
 
 def scores_checkpoints(config: DictConfig, given: Sequence[str]) -> bool:
-    """Whether saved models are to be compared. It refuses settings that would be ignored."""
+    """Return True if saved models are to be compared. Raise for a setting that would be ignored."""
     if config.checkpoints is None:
         for key in (x for x in _FOR_CHECKPOINTS if config[x] is not None):
             raise InputError(
@@ -76,7 +75,7 @@ def scores_checkpoints(config: DictConfig, given: Sequence[str]) -> bool:
 
 
 def _names(paths: Sequence[str]) -> list[str]:
-    """What is left of each path without the folders and the file name that they all share."""
+    """A name for each checkpoint: its path, without the start and end that all the paths share."""
     parts = [Path(x).absolute().with_suffix("").parts for x in paths]
     if len({*parts}) < len(parts):
         return [f"model{number}" for number in range(1, len(parts) + 1)]
@@ -101,7 +100,7 @@ def _saved(config: DictConfig, output: Path) -> tuple[str, "Comparison"]:
             raise InputError("data.split=speaker needs training. Give the saved models a test set.")
         utterances = fold.test
     else:
-        raise InputError("Add input=... to the command, or the data=... whose test set is meant.")
+        raise InputError("Add input=... to the command, or data=... to use a corpus's test set.")
     options = {key: config[key] for key in ("cache", "adapt", "noise", "snr", "seed")}
     return name, compare_models(models, utterances, corpus_name=name, output=output, **options)
 

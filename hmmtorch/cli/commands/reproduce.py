@@ -22,13 +22,12 @@ def _string_list(name: str, value: Any) -> list[str]:
 
 def _grid(tune: dict[str, list[Any]]) -> dict[str, list[str]]:
     """The overrides for each point of the grid ``tune``, keyed by a short label."""
-    points = (dict(zip(tune, x, strict=True)).items() for x in itertools.product(*tune.values()))
-    return {
-        ", ".join(f"{key.split('.')[-1]}={x}" for key, x in point): [
-            f"{key}={x}" for key, x in point
-        ]
-        for point in points
-    }
+    grid = {}
+    for values in itertools.product(*tune.values()):
+        point = dict(zip(tune, values, strict=True))
+        label = ", ".join(f"{key.split('.')[-1]}={x}" for key, x in point.items())
+        grid[label] = [f"{key}={x}" for key, x in point.items()]
+    return grid
 
 
 def run(config: DictConfig, output: Path) -> None:
@@ -41,9 +40,8 @@ def run(config: DictConfig, output: Path) -> None:
     only = settings["only"]
     names = list(paper["tables"]) if only is None else _string_list("only", only)
     if not names or set(names) - set(paper["tables"]):
-        raise InputError(
-            f"only must list one or more of {', '.join(paper['tables'])}, not {names}."
-        )
+        valid = ", ".join(paper["tables"])
+        raise InputError(f"only must list one or more of {valid}, not {names}.")
     options, (corpus_name, folds) = read_options(config, output), read_data(config)
 
     def read_row(row: dict[str, Any]) -> Row:
@@ -52,12 +50,10 @@ def run(config: DictConfig, output: Path) -> None:
             try:
                 job = compose("train", [*row["base"], *common, *row.get("set", []), *tuned])
             except HydraException as error:
-                raise InputError(
-                    f"In the row {row['name']!r}, {explain(error, 'train')}"
-                ) from error
-            setups[name] = Setup(
-                read_model(job, folds), read_recipe(job), row.get("segmented", False)
-            )
+                reason = explain(error, "train")
+                raise InputError(f"In the row {row['name']!r}, {reason}") from error
+            segmented = row.get("segmented", False)
+            setups[name] = Setup(read_model(job, folds), read_recipe(job), segmented)
         return Row(row["name"], setups, row.get("published"), row.get("against"))
 
     def read_table(table: dict[str, Any]) -> Table:

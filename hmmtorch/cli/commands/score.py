@@ -19,11 +19,10 @@ def _apply_decoding_settings(model: Any, config: DictConfig) -> None:
     from hmmtorch.models import SentenceDecoder, TemplateTranscriber, Transcriber
 
     for name in (x for x in _DECODING_KEYS if config[x] is not None):
-        kind = Transcriber if name in ("max_active", "language_model") else SentenceDecoder
+        kind, which = SentenceDecoder, "of continuous speech"
+        if name in ("max_active", "language_model"):
+            kind, which = Transcriber, "trained with model=transcriber"
         if not isinstance(model, kind):
-            which = (
-                "trained with model=transcriber" if kind is Transcriber else "of continuous speech"
-            )
             raise InputError(
                 f"{name}={config[name]} needs a model {which}, but {config.checkpoint} holds a "
                 f"{type(model).__name__}."
@@ -38,7 +37,7 @@ def _apply_decoding_settings(model: Any, config: DictConfig) -> None:
     if isinstance(model, Transcriber):
         model.beam = model.beam if config.beam is None else config.beam
         model.max_active = model.max_active if config.max_active is None else config.max_active
-        model.beam_search()  # Checks them before any audio is read.
+        model.beam_search()  # Validates the two settings before any audio is read.
         if (path := config.language_model) is not None:
             model.set_language_model(LanguageModel.read(path, encoding=config.encoding))
     elif isinstance(model, TemplateTranscriber) and config.beam is not None:
@@ -52,7 +51,7 @@ def run(config: DictConfig, output: Path) -> None:
     from hmmtorch.workflows.lexicons import with_lexicon
 
     model, utterances = read_checkpoint(config)
-    if config.language_model is not None:  # It may have only the new words.
+    if config.language_model is not None:  # That model may list only the new lexicon's words.
         model = with_lexicon(model, config.lexicon, to_recognize=False)
     _apply_decoding_settings(model, config)
     results = score(model, utterances, output=output, **{key: config[key] for key in _OPTIONS})
@@ -63,13 +62,12 @@ def run(config: DictConfig, output: Path) -> None:
         print(f"{row.path}: {row.predicted}{confidence}{verdict}")
     print(f"Scored {len(scored)} of {len(utterances)} recordings.")
     show_results({str(config.input): results})
-    rescored = {
-        "lm_weight={:g} insertion_penalty={:g}".format(*x): y for x, y in results.rescored.items()
-    }
+    title = "lm_weight={:g} insertion_penalty={:g}"
+    rescored = {title.format(*weights): own for weights, own in results.rescored.items()}
     show_error_rates(rescored)
     show_file("Predictions", output / "predictions.csv")
     if rescored:
-        show_file("Those of each weight", output / "rescored")
+        show_file("Predictions for each pair of weights", output / "rescored")
     if config.n_best is not None:
         show_file("N-best lists", output / "n_best.csv")
     if results.error_rate:

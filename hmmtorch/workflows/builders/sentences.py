@@ -35,8 +35,9 @@ def _edit_rules(language: Language) -> EditRules:
 
 
 class UnitModels(Builder):
-    """Builds a ``Transcriber``. With no lexicon, each word of the transcripts is a unit, or with
-    ``guess`` each letter.
+    """Builds a ``Transcriber`` for continuous speech, with an HMM for each sub-word unit.
+
+    The units are the lexicon's phones. With no lexicon they are words or, with ``guess``, letters.
 
     Args:
         front_end, emissions: As for ``WordModels``.
@@ -50,9 +51,9 @@ class UnitModels(Builder):
         durations, rejector: Must be None. They apply only to isolated words.
         options: ``context``, ``silence_prob``, ``lm_weight``, ``insertion_penalty``, ``beam``,
             ``max_active`` and ``acoustic_scale`` go to ``Transcriber``, and the rest to
-            ``emissions``. With ``context="cross_word"`` it is a ``LargeVocabularyTranscriber``,
-            which also takes ``splice`` and ``speaker_adaptive``, and has ``n_projected`` features,
-            or fewer if there is no splicing and too few to project.
+            ``emissions``. ``context="cross_word"`` builds a ``LargeVocabularyTranscriber``, and
+            adds ``splice``, ``speaker_adaptive`` and ``n_projected``, the dimension after LDA.
+            With ``splice=0``, that dimension is capped at one less than the front end's.
     """
 
     def __init__(
@@ -76,11 +77,8 @@ class UnitModels(Builder):
         self._model: LanguageModel | int = 2 + large if lm_order is None else lm_order
         if model and lm_order is None:
             self._model = LanguageModel.read(model, encoding=encoding)
-        names = (
-            "silence_prob",
-            *_SEARCH_OPTIONS,
-            *(("splice", "speaker_adaptive") if large else ("context",)),
-        )
+        own_names = ("splice", "speaker_adaptive") if large else ("context",)
+        names = "silence_prob", *_SEARCH_OPTIONS, *own_names
         self._options = {name: options.pop(name) for name in names if name in options}
         self._class: type[Transcriber] = LargeVocabularyTranscriber if large else Transcriber
         if large:
@@ -97,9 +95,7 @@ class UnitModels(Builder):
         self._emissions = bound_emissions(front_end, emissions, options)
 
     def build(self, utterances: Sequence[Utterance]) -> Transcriber:
-        words = {
-            word for utterance in utterances for word in split_transcript(utterance.label or "")
-        }
+        words = {word for u in utterances for word in split_transcript(u.label or "")}
         known = set(getattr(self._model, "words", words))
         if self._class is Transcriber and (missing := words - known):
             message = (
@@ -108,23 +104,19 @@ class UnitModels(Builder):
             )
             log.warning(message, len(missing), min(missing))
         lexicon = self._lexicon_for(utterances) or Lexicon.of_whole_words(words)
-        return self._class(
-            self._emissions(), lexicon, self._model, front_end=self.front_end, **self._options
-        )
+        options = {"front_end": self.front_end, **self._options}
+        return self._class(self._emissions(), lexicon, self._model, **options)
 
     def _lexicon_for(self, utterances: Sequence[Utterance]) -> Lexicon | None:
         texts = [split_transcript(utterance.label or "") for utterance in utterances]
-        lenient = self._class is not Transcriber  # It ignores case and punctuation.
+        lenient = self._class is not Transcriber  # A cross-word model ignores case and punctuation.
         if not self._guess:
             counts = Counter(x for text in texts for x in text)
-            if (
-                not self._lexicon
-                and len(counts) > _MANY_WORDS
-                and 2 * [*counts.values()].count(1) > len(counts)
-            ):
+            mostly_singletons = 2 * [*counts.values()].count(1) > len(counts)
+            if not self._lexicon and len(counts) > _MANY_WORDS and mostly_singletons:
                 log.warning(
-                    "With no lexicon each word is a unit, but most of the %d are said only once. "
-                    "Set data.lexicon, or model.guess=true to use letters as units.",
+                    "With no lexicon each word is a unit, but most of the %d words occur only "
+                    "once. Set data.lexicon, or model.guess=true to use letters as units.",
                     len(counts),
                 )
             return self._lexicon

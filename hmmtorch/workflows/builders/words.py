@@ -55,12 +55,10 @@ def bound_emissions(
 
 
 class _WordBuilder(Builder):
-    def __init__(
-        self, front_end: FrontEnd, class_priors: Priors, rejector: Rejector | None
-    ) -> None:
-        if not isinstance(class_priors, Mapping):
-            check_choice("class_priors", class_priors, ("uniform", "empirical"))
-        self.front_end, self._priors = front_end, class_priors
+    def __init__(self, front_end: FrontEnd, priors: Priors, rejector: Rejector | None) -> None:
+        if not isinstance(priors, Mapping):
+            check_choice("class_priors", priors, ("uniform", "empirical"))
+        self.front_end, self._priors = front_end, priors
         self._common: dict[str, Any] = {"front_end": front_end, "rejector": rejector}
 
     @abstractmethod
@@ -70,9 +68,7 @@ class _WordBuilder(Builder):
         counts = Counter(str(utterance.label) for utterance in utterances)
         classifier = self._classifier(sorted(counts), utterances)
         if isinstance(self._priors, Mapping):
-            classifier.set_class_priors(
-                {str(label): prior for label, prior in self._priors.items()}
-            )
+            classifier.set_class_priors({str(label): x for label, x in self._priors.items()})
         elif self._priors == "empirical":
             classifier.set_class_priors(counts)
         # Otherwise nearly every confidence would be 1, right or wrong.
@@ -94,7 +90,7 @@ def _segment_counts(utterances: Sequence[Utterance]) -> dict[str, int]:
 
 
 class WordModels(_WordBuilder):
-    """Builds a ``Recognizer``. A word whose recordings have segments gets a state per segment.
+    """Builds an isolated-word ``Recognizer``. A word with labelled segments gets a state for each.
 
     Args:
         front_end: The feature extractor.
@@ -143,11 +139,8 @@ class WordModels(_WordBuilder):
             self._hmm_of(self._emissions())  # Check the settings before any audio is read.
         except TypeError as error:
             raise InputError(f"The model's settings do not fit its emissions: {error}.") from error
-        self._common |= {
-            "models_per_word": check_count("models_per_word", models_per_word),
-            "scoring": scoring,
-            "durations": durations if scored else None,
-        }
+        self._common["models_per_word"] = check_count("models_per_word", models_per_word)
+        self._common |= {"scoring": scoring, "durations": durations if scored else None}
 
     def _classifier(self, labels: list[str], utterances: Sequence[Utterance]) -> Recognizer:
         emissions, sizes = self._emissions(), _segment_counts(utterances)
@@ -162,7 +155,7 @@ class WordModels(_WordBuilder):
 
 
 class WordTemplates(_WordBuilder):
-    """Builds a ``TemplateRecognizer``.
+    """Builds a ``TemplateRecognizer``, which matches isolated words by dynamic time warping.
 
     Args:
         front_end, rejector, class_priors: As for ``WordModels``.
