@@ -12,7 +12,8 @@ from hmmtorch.decoding.networks import Network, Node
 
 
 class Alignment(NamedTuple):
-    """Spans of frames in time order. Silence is omitted, and a tier the model lacks is empty."""
+    """A sequence's ``words``, ``phones`` and ``states``, each as spans of frames in time order.
+    Silence is omitted, and a tier that the model lacks is empty."""
 
     words: list[Span]
     phones: list[Span]
@@ -21,7 +22,7 @@ class Alignment(NamedTuple):
 
 class Word(NamedTuple):
     """A recognised word ``label``, from ``start`` up to ``end``, in frames or in seconds. Its
-    ``confidence`` is the posterior probability, in the lattice, that it was said there."""
+    ``confidence`` is the posterior probability, in the lattice, of the word at that time."""
 
     label: str
     start: Any
@@ -53,7 +54,7 @@ class Path(NamedTuple):
 
     @classmethod
     def of_frames(cls, network: Network, path: NDArray[Any]) -> "Path | None":
-        """From each frame's node. -1 is padding. A node with no self-loop is entered each time."""
+        """The path of each frame's node, with -1 for padding. Only a self-loop prolongs a node."""
         path, looped = path[path >= 0], network.sources[network.sources == network.targets]
         firsts = np.flatnonzero((np.diff(path, prepend=-1) != 0) | ~np.isin(path, looped))
         return cls.of(network, path[firsts], np.append(firsts, len(path))) if len(path) else None
@@ -62,14 +63,14 @@ class Path(NamedTuple):
         return tuple(node.word for node in self.nodes if node.starts_word and node.word)
 
     def stretched(self, subsampling: int, n_frames: int) -> "Path":
-        """In the ``n_frames`` of input, for scores that had one frame for each ``subsampling``."""
+        """Undo a network's ``subsampling``, to give bounds in the ``n_frames`` of its input."""
         return self._replace(bounds=(subsampling * self.bounds).clip(max=n_frames))
 
     def per_frame(self, values: Any) -> NDArray[Any]:
         return np.repeat(values, np.diff(self.bounds))
 
     def narrowed(self, n_frames: int) -> "Path":
-        """A silence takes up to ``n_frames`` from each phone beside it, whose states keep one."""
+        """Move up to ``n_frames`` from each phone to an adjacent silence. Each state keeps one."""
         if not n_frames:
             return self
         bounds, nodes = self.bounds.copy(), self.nodes
@@ -86,13 +87,10 @@ class Path(NamedTuple):
         nodes, bounds = self.nodes, self.bounds.tolist()
         words = [node.word if isinstance(node.word, str) else node.phone for node in nodes]
         starts = [not node.position for node in nodes]
-        tiers = (
-            label_spans(words, [node.starts_word for node in nodes]),
-            label_spans([node.phone for node in nodes], starts),
-            label_spans(
-                [node.phone and f"{node.phone}_{node.position + 1}" for node in nodes], starts
-            ),
-        )
+        states = [node.phone and f"{node.phone}_{node.position + 1}" for node in nodes]
+        phones = [node.phone for node in nodes]
+        word_spans = label_spans(words, [node.starts_word for node in nodes])
+        tiers = word_spans, label_spans(phones, starts), label_spans(states, starts)
         return Alignment(*([Span(x, bounds[a], bounds[b]) for x, a, b in tier] for tier in tiers))
 
 

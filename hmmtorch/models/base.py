@@ -35,13 +35,13 @@ _SCORES_PER_GPU_BATCH = 1 << 25
 
 
 class SequenceModel(Component):
-    """The base of every model. With a ``Trainer``, a subclass can be trained like the rest.
+    """The base class of every model. With its own ``Trainer``, a subclass works with ``fit``.
 
-    It must define ``initialized``, and :meth:`encode_labels` if it takes labels. Its methods get
-    their data from :meth:`batches`.
+    A subclass must define ``initialized``, and :meth:`encode_labels` if it takes labels. Its
+    methods get their data from :meth:`batches`.
     """
 
-    # Internal: those of the "sequences" and "inputs" that it was trained on, if they had any.
+    # Internal: the column names of the training "sequences" and "inputs", if they had any.
     column_names: Mapping[str, list[str]] = MappingProxyType({})
 
     @property
@@ -72,7 +72,7 @@ class SequenceModel(Component):
         budget = _SCORES_PER_BATCH.get(self.device.type, _SCORES_PER_GPU_BATCH)
         n_scores, n_features, check = self._batching()
         return Batches(
-            self._numbers(self._split(sequences, lengths)),
+            self._encode_text(self._split(sequences, lengths)),
             self.encode_labels(labels),
             device=self.device,
             max_frames=max(1, budget // max(64, n_scores)),
@@ -96,7 +96,7 @@ class SequenceModel(Component):
     def _split(self, sequences: Sequences, lengths: Lengths) -> Sequences:
         return split(by_name(sequences, self.column_names.get("sequences"), "sequences"), lengths)
 
-    def _numbers(self, sequences: Sequences) -> Sequences:
+    def _encode_text(self, sequences: Sequences) -> Sequences:
         """``sequences`` with any strings as numbers, for a model that has symbols."""
         return sequences
 
@@ -106,11 +106,11 @@ class SequenceModel(Component):
     def set_acoustic_scale(
         self, scale: float | None = None, *, per_frame: bool | None = None
     ) -> None:
-        """Set how sharp the posteriors are. It changes no decision. Training objectives call it.
+        """Set the acoustic scale, which sharpens or flattens posteriors but changes no decision.
 
         Args:
             scale: Multiplies the hypotheses' log scores. With None, an isolated-word model uses
-                0.3, and a continuous-speech model keeps its current scale.
+                0.3, and a continuous-speech model keeps its own. Training objectives set it.
             per_frame: Also divide each score by its sequence's length. It is only for isolated
                 words, where None means True.
         """
@@ -123,11 +123,7 @@ class SequenceModel(Component):
         return 1, getattr(self, "n_features", None), find_non_finite
 
     def encode_labels(self, labels: Sequence[Any] | None) -> list[int] | None:
-        """The column of each label in the model's hypothesis scores, or None for no labels.
-
-        Args:
-            labels: One for each sequence, or None.
-        """
+        """The column of each of ``labels`` in the hypothesis scores, or None for no labels."""
         if labels is not None:
             raise InputError(
                 "An HMM takes no labels. For a model of each label, use Recognizer. If these are "
@@ -188,13 +184,13 @@ class Decoder(SequenceModel):
     def adapted_sequences(
         self, sequences: Sequences, speakers: Sequence[Any], labels: Sequence[Any] | None = None
     ) -> Sequences:
-        """Internal: ``sequences`` adapted to their ``speakers``, with the help of any ``labels``,
-        if the model was trained to need that."""
+        """Internal: ``sequences`` adapted to their ``speakers``, if the model was trained with
+        speaker adaptation or normalisation. With ``labels``, any adaptation is supervised."""
         return sequences
 
     def normalize_transcript(self, label: str, *, to_align: bool = False) -> str:
-        """Internal: ``label`` in the model's own case and punctuation, if those do not matter to
-        the model, or if the label is one ``to_align``."""
+        """Internal: ``label`` in the lexicon's case and punctuation, if the model ignores both or
+        ``to_align`` is True. Otherwise, and for a transcript of phones, ``label`` unchanged."""
         return label
 
     def garbage_words(self, label: str) -> list[str]:
@@ -270,12 +266,10 @@ class Estimable(SequenceModel):
     def _batching(self) -> tuple[int, int | None, Check]:
         return self.emissions.total_states, self.emissions.n_features, self._find_faults
 
-    def _numbers(self, sequences: Sequences) -> Sequences:
-        emissions = self.emissions
-        text = has_text(sequences)
-        return (
-            encoded(sequences, emissions.encode_text, emissions.n_features) if text else sequences
-        )
+    def _encode_text(self, sequences: Sequences) -> Sequences:
+        if not has_text(sequences):
+            return sequences
+        return encoded(sequences, self.emissions.encode_text, self.emissions.n_features)
 
     def _find_faults(self, frames: Tensor) -> tuple[Tensor, str] | None:
         if self.missing == "error":
@@ -285,7 +279,7 @@ class Estimable(SequenceModel):
         return find(frames.where(known, 0)) and find(frames.where(known, 1))
 
     def _only_known(self, scores: Tensor, batch: Batch) -> Tensor:
-        """``scores`` ``(B, T, S)``, but ``-inf`` for the other states wherever one is known."""
+        """``scores`` ``(B, T, S)``, with ``-inf`` for all but a frame's known state, if any."""
         if batch.states is None:
             return scores
         known, states = batch.states[..., None], torch.arange(scores.shape[2], device=scores.device)
@@ -342,12 +336,9 @@ class HMMStack(Estimable):
     def _log_likelihoods(self, frames: Tensor, lengths: Tensor | None) -> Tensor:
         """Each sequence's log likelihood under each stacked model, ``(B, models)``."""
         log_trans, log_start, log_end = graph = self.transitions()
-        if (
-            isinstance(log_trans, F.Band)
-            and fused.pays(frames, lengths, self.emissions.total_states)
-            and not self._has_missing(frames)
-        ):
-            mixtures = self.emissions.diagonal_mixtures(frames)
+        emissions = self.emissions
+        if isinstance(log_trans, F.Band) and fused.pays(frames, lengths, emissions.total_states):
+            mixtures = None if self._has_missing(frames) else emissions.diagonal_mixtures(frames)
             if mixtures is not None and not mixtures[0].requires_grad:
                 rest = log_trans.log_trans, log_start, log_end, cast(Tensor, lengths)
                 return fused.log_likelihood(MixtureInputs(*mixtures), *rest)
@@ -361,9 +352,8 @@ class HMMStack(Estimable):
             rows = torch.arange(len(batch.models), device=self.device)
             scores = self.state_scores(batch.frames, batch.lengths)[rows, :, batch.models]
         else:
-            scores = self.emissions.with_lengths(batch.lengths).score_own(
-                batch.frames, batch.models
-            )
+            emissions = self.emissions.with_lengths(batch.lengths)
+            scores = emissions.score_own(batch.frames, batch.models)
         scores = self._only_known(scores, batch)
         trellis = self.transitions.trellis(scores, batch.inputs, batch.models)
         return trellis._replace(lengths=batch.lengths)
@@ -405,10 +395,8 @@ class HMMStack(Estimable):
             generator: The source of random numbers, or None for torch's global one.
             inputs: ``(B, T, n_inputs)``, for a model that takes them.
         """
-        emissions, paths = (
-            self.emissions,
-            self.transitions.sample(models, lengths, inputs, generator),
-        )
+        emissions = self.emissions
+        paths = self.transitions.sample(models, lengths, inputs, generator)
         blank = torch.zeros((), device=self.device).expand(*paths.shape, emissions.n_features or 0)
         if inputs is not None:
             blank = torch.cat([blank, inputs], 2)

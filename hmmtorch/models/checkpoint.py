@@ -68,11 +68,11 @@ def save(model: SequenceModel, path: str | os.PathLike[str]) -> None:
 def _fill_network(
     description: Any, tensors: dict[str, Tensor], network: Any, plugins: Sequence[ModuleType]
 ) -> None:
-    """Load a transcriber's plain network, and put it in ``description`` and in ``tensors``."""
+    """Load a network that is not a ``Component``, and add it to ``description`` and ``tensors``."""
     acoustic = description["settings"].get("emissions")
     if not isinstance(acoustic, dict) or acoustic["type"] != "NetworkModel":
         if network is not None:
-            raise InputError("network= is for a model from MMILoss.transcriber, which it is not.")
+            raise InputError("network= is for a model from MMILoss.transcriber only. Omit it.")
         return
     settings = acoustic["settings"]
     if network is None and isinstance(settings["network"], dict):  # It is a component.
@@ -127,11 +127,11 @@ def load(
     device: str | torch.device = "cpu",
     network: nn.Module | None = None,
 ) -> Any:
-    """Load the checkpoint at ``path`` onto ``device``, in eval mode. It runs no code from it.
+    """Load the checkpoint at ``path`` onto ``device``, in eval mode. No code in the file is run.
 
     Args:
-        network: For a model from ``MMILoss.transcriber``, a module like the one that was saved. It
-            is filled with the saved weights, which the model then shares.
+        network: For a model from ``MMILoss.transcriber``, a module of the saved architecture. The
+            saved weights are loaded into that module, and the model shares them.
     """
     if not isinstance(network, nn.Module | None):
         raise InputError(f"network must be an instance of torch.nn.Module, not {network!r}.")

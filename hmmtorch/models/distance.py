@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
 from hmmtorch import functional as F
 from hmmtorch.batching.batches import Batch
@@ -23,19 +23,14 @@ def _log_density(model: HMMStack, batch: Batch) -> Tensor:
 
 @torch.no_grad()
 def stacked_distance(
-    first: HMMStack,
-    second: HMMStack,
-    models: Tensor,
-    lengths: Tensor,
-    generator: torch.Generator | None,
+    first: HMMStack, second: HMMStack, models: Tensor, lengths: Tensor, generator: Generator | None
 ) -> float:
     """:func:`hmm_distance`, pooled over samples of ``lengths`` from the stacked ``models``."""
 
     def divergence(source: HMMStack, other: HMMStack) -> float:
         batch, _ = source.draw(models, lengths, generator)
-        return float(
-            (_log_density(source, batch) - _log_density(other, batch)).sum() / lengths.sum()
-        )
+        log_ratios = _log_density(source, batch) - _log_density(other, batch)
+        return float(log_ratios.sum() / lengths.sum())
 
     return (divergence(first, second) + divergence(second, first)) / 2
 
@@ -45,7 +40,7 @@ def hmm_distance(
     second: HMM,
     n_frames: int | Sequence[int] = (100,) * 100,
     *,
-    generator: torch.Generator | None = None,
+    generator: Generator | None = None,
 ) -> float:
     """A Monte Carlo estimate of the symmetrised Kullback-Leibler divergence rate of two HMMs.
 

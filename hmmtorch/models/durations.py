@@ -22,10 +22,8 @@ _NEWTON_STEPS = 20
 class Durations(Component, ABC):
     """A distribution over ``min_duration`` to ``max_duration`` frames for each state.
 
-    It is initially uniform. Tensors have the leading axes ``(models, states)``.
-
-    Args:
-        censored: The last segment is right-censored: the sequence may end before it does.
+    It is initially uniform. Tensors have the leading axes ``(models, states)``. If ``censored``,
+    the last segment is right-censored: the sequence may end before the segment does.
     """
 
     def __init__(self, n_states: int, min_duration: int, max_duration: int, censored: bool) -> None:
@@ -100,10 +98,8 @@ class HistogramDurations(Durations):
 
 
 class _LogLinear(Durations):
-    """An exponential family over the allowed durations.
-
-    Its log likelihood is concave, so Newton's method finds the exact maximum.
-    """
+    """An exponential family over the allowed durations. Its log likelihood is concave, so Newton's
+    method finds the exact maximum."""
 
     @abstractmethod
     def _terms(self, x: Tensor) -> list[Tensor]:
@@ -129,9 +125,8 @@ class _LogLinear(Durations):
         # The floor keeps the maximum finite when every segment is equally long.
         frequencies = counts / clamp_positive(counts.sum(-1, keepdim=True))
         frequencies = (1 - _FLOOR) * frequencies + _FLOOR / counts.shape[-1]
-        step_sizes = 0.5 ** torch.arange(12, device=counts.device, dtype=counts.dtype).view(
-            -1, 1, 1, 1
-        )
+        halvings = torch.arange(12, device=counts.device, dtype=counts.dtype)
+        step_sizes = 0.5 ** halvings.view(-1, 1, 1, 1)
         ridge = 1e-14 * torch.eye(len(basis), device=counts.device, dtype=counts.dtype)
         theta = torch.zeros_like(before)
         for _ in range(_NEWTON_STEPS):
@@ -140,12 +135,10 @@ class _LogLinear(Durations):
             hessian = (centred * probs[..., None, :]) @ centred.mT + ridge
             step = torch.linalg.solve_ex(hessian, centred @ frequencies[..., None]).result[..., 0]
             trials = theta + step_sizes * step.nan_to_num(0.0, 0.0, 0.0)
-            theta = trials.take_along_dim(
-                log_likelihood(trials, frequencies).argmax(0, keepdim=True), 0
-            )[0]
-        self.coefficients.copy_(
-            theta.where(log_likelihood(theta, counts) > log_likelihood(before, counts), before)
-        )
+            best = log_likelihood(trials, frequencies).argmax(0, keepdim=True)
+            theta = trials.take_along_dim(best, 0)[0]
+        improved = log_likelihood(theta, counts) > log_likelihood(before, counts)
+        self.coefficients.copy_(theta.where(improved, before))
 
 
 class GeometricDurations(_LogLinear):
@@ -172,9 +165,7 @@ class UniformDurations(Durations):
     _OUTSIDE = 1e-3  # Relative to inside. Far lower, and one stray segment would set the range.
 
     def _create(self, *shape: int) -> None:
-        bounds = torch.tensor(
-            [self.min_duration, self.max_duration], dtype=torch.get_default_dtype()
-        )
+        bounds = torch.tensor([self.min_duration, self.max_duration]).to(torch.get_default_dtype())
         self.register_buffer("bounds", bounds.repeat(*shape[:2], 1))
 
     def n_free_parameters(self) -> int:

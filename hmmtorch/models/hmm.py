@@ -25,13 +25,9 @@ from hmmtorch.models.base import HMMStack
 from hmmtorch.models.inference.annotations import checked_inputs
 from hmmtorch.models.inference.diagnostics import emission_estimates
 from hmmtorch.models.inference.queries import PerFrame, Queries
-from hmmtorch.models.transitions import (
-    InputTransitions,
-    SparseTransitions,
-    Transitions,
-    is_sparse,
-    topology_weights,
-)
+from hmmtorch.models.transitions.base import Transitions, topology_weights
+from hmmtorch.models.transitions.inputs import InputTransitions
+from hmmtorch.models.transitions.sparse import SparseTransitions, is_sparse
 
 _BLOCK_CELLS = 1 << 22  # A sparse model's longer sequences are decoded a block at a time.
 
@@ -55,14 +51,15 @@ class HMM(HMMStack, Queries):
         silence: The first and last states of a left-to-right model are one tied silence state,
             which a path may skip at either end. All the words of a recogniser share it.
         transition_probs: Initial transition probabilities ``(S, S)``, in place of a topology.
-            If it is a sparse matrix, of SciPy or torch, a frame takes one step for each arc.
-        start_probs: Initial start probabilities ``(S,)``. In both, a zero stays zero in training.
+            With a SciPy or torch sparse matrix, a frame's cost is linear in the number of arcs.
+        start_probs: Initial start probabilities ``(S,)``. Training keeps their zeros, and those
+            of ``transition_probs``.
         transition_floor: The minimum probability that EM gives an allowed arc or start state.
         missing: ``"marginalize"`` integrates out features that are NaN. ``"error"`` rejects them.
         transition_inputs: The number of inputs on which the transitions depend, by a multinomial
             logit. The inputs at a frame drive the move into it.
-        state_names: A string for each state. By default, those among the ``states`` that ``fit``
-            is first given, sorted.
+        state_names: A string for each state. By default, the sorted names in the ``states``
+            argument of the first ``fit``.
 
     Example:
         >>> import torch, hmmtorch as ht
@@ -155,12 +152,8 @@ class HMM(HMMStack, Queries):
         return super().__getattr__(name)
 
     def settings(self) -> dict[str, Any]:
-        names = {"state_names": self.state_names} if self.state_names else {}
-        return {
-            "emissions": self.emissions,
-            "topology": self.transitions,
-            "missing": self.missing,
-        } | names
+        own = {"emissions": self.emissions, "topology": self.transitions, "missing": self.missing}
+        return own | ({"state_names": self.state_names} if self.state_names else {})
 
     def repr_settings(self) -> dict[str, Any]:
         graph = self.transitions
@@ -203,8 +196,8 @@ class HMM(HMMStack, Queries):
     def transition_probs(self) -> Tensor:
         """Transition probabilities ``(S, S)``, with ``[i, j]`` from state ``i`` to ``j``.
 
-        They are a sparse tensor if they were given as sparse. With ``transition_inputs``, they are
-        those at inputs of 0 or, if ``fit`` found the coefficients, at its inputs' mean.
+        They are a sparse tensor if they were given as sparse. With ``transition_inputs``, they hold
+        at inputs of 0 or, if ``fit`` estimated the coefficients, at the training inputs' mean.
         """
         return self.transitions.probabilities()
 
@@ -229,8 +222,8 @@ class HMM(HMMStack, Queries):
 
     @property
     def transition_coefficients(self) -> Tensor | None:
-        """``(S, S, transition_inputs)``: how much a unit of each input adds to the log odds of a
-        move against staying, or else against the state's first move. None with no such inputs."""
+        """The logit coefficients ``(S, S, transition_inputs)``, or None with no such inputs. Each
+        is relative to the state's self-loop or, if it has none, to its first allowed arc."""
         graph = self.transitions
         return graph.coefficients() if isinstance(graph, InputTransitions) else None
 
@@ -262,13 +255,12 @@ class HMM(HMMStack, Queries):
         if inputs is None and not (self._n_inputs or self.transitions.kind):
             return self._log_likelihoods(frames, lengths)[:, 0]
         shape = (*frames.shape[:2], self._n_inputs) if self._n_inputs else None
-        if getattr(inputs, "shape", None) != shape:
-            raise InputError(f"inputs must be {shape}, not {getattr(inputs, 'shape', None)}.")
+        if (given := getattr(inputs, "shape", None)) != shape:
+            raise InputError(f"inputs must have shape {shape}, not {given}.")
         if inputs is not None:
             frames = torch.cat([frames, inputs[..., : self.emissions.n_appended]], 2)
-        return F.log_likelihood(
-            *self._trellis(self.emit(frames, lengths), inputs)._replace(lengths=lengths)
-        )
+        trellis = self._trellis(self.emit(frames, lengths), inputs)
+        return F.log_likelihood(*trellis._replace(lengths=lengths))
 
     def _trellis(self, scores: Tensor, inputs: Tensor | None) -> Trellis:
         return self.transitions.trellis(scores, inputs, None)
@@ -286,9 +278,8 @@ class HMM(HMMStack, Queries):
         plain = not (graph.kind or graph.durations or graph.width)
         if states is None or not (plain and is_at_hand(states) and states.min() >= 0):
             return super()._expectations(batch, best_path)
-        return along(
-            states, self.emit(batch.frames, batch.lengths), *graph(), batch.lengths, batch.weights
-        )
+        scores = self.emit(batch.frames, batch.lengths)
+        return along(states, scores, *graph(), batch.lengths, batch.weights)
 
     def _best_paths(self, batch: Batch) -> F.BestPaths:
         block, n_frames = 2 + _BLOCK_CELLS // self.n_states, batch.frames.shape[1]
@@ -323,12 +314,10 @@ class HMM(HMMStack, Queries):
     ) -> list[Tensor]:
         """The joint posteriors of successive states, ``(T - 1, S, S)`` per sequence.
 
-        Args:
-            sequences, lengths, inputs, states: As for :meth:`log_prob`.
+        ``sequences``, ``lengths``, ``inputs`` and ``states`` are as for :meth:`log_prob`.
         """
-        return self._per_frame(
-            self._pair_posteriors, sequences, lengths, inputs, states, shorter_by=1
-        )
+        data = sequences, lengths, inputs, states
+        return self._per_frame(self._pair_posteriors, *data, shorter_by=1)
 
     @torch.no_grad()
     def posterior_decode(
@@ -350,10 +339,8 @@ class HMM(HMMStack, Queries):
         """
 
         def decode(batch: Batch) -> Tensor:
-            posteriors = (
-                self._pair_posteriors(batch).flatten(2) if pairs else self._posteriors(batch)
-            )
-            peak, best = posteriors.max(-1)
+            probs = self._pair_posteriors(batch).flatten(2) if pairs else self._posteriors(batch)
+            peak, best = probs.max(-1)
             if pairs:
                 peak = peak[..., None]
                 best = torch.stack([best // self.n_states, best % self.n_states], -1)
@@ -364,10 +351,9 @@ class HMM(HMMStack, Queries):
     @torch.no_grad()
     def stationary_distribution(self, inputs: Values | None = None) -> Tensor:
         """Each state's long-run share of frames ``(S,)`` under ``transition_probs``, or ``(N, S)``
-        with each row of ``inputs`` held for ever. If it is not unique, ``start_probs`` decide."""
-        matrices = (
-            self.log_trans[None] if inputs is None else self.transition_probs_at(inputs).log()
-        )
+        with each row of ``inputs`` held constant. A reducible chain starts at ``start_probs``."""
+        log_trans = self.log_trans if inputs is None else self.transition_probs_at(inputs).log()
+        matrices = log_trans[None] if inputs is None else log_trans
         shares = self.transitions.stationary_distribution(matrices).to(self.log_start.dtype)
         return shares[0] if inputs is None else shares
 
@@ -376,16 +362,14 @@ class HMM(HMMStack, Queries):
         """Renumber the states in place, so that two fits can be compared. No likelihood changes.
 
         Args:
-            by: What to put in ascending order: a number for each state, or the name of an attribute
-                of the emissions, such as ``"means"`` or ``"covariances"``, by its first entry.
+            by: The ascending sort key: a number for each state, or the name of an attribute of the
+                emissions, such as ``"means"``, whose first entry for each state is used.
 
         Returns:
             Each state's old number.
         """
         if self.transitions.silence:
-            raise InputError(
-                "With silence=True, the first and last states must stay where they are."
-            )
+            raise InputError("With silence=True, the first and last states cannot be renumbered.")
         if isinstance(by, str):
             own = [(x.rpartition(".")[2], y) for x, y in emission_estimates(self.emissions)]
             named = dict(reversed(own))
@@ -419,17 +403,14 @@ class HMM(HMMStack, Queries):
         size = len(sizes) * max(sizes, default=0)
         limits.check_limit("The number of frames", size, limits.TRELLIS_CELLS, "Sample in parts.")
         if single and inputs is not None:
-            listed = (
-                np.ndim(inputs) and len(inputs) == 1 and np.ndim(inputs[0]) + (sizes[0] > 1) > 1
-            )
-            inputs = inputs if listed else [inputs]
+            has_one_item = np.ndim(inputs) and len(inputs) == 1
+            is_list = has_one_item and np.ndim(inputs[0]) + (sizes[0] > 1) > 1
+            inputs = inputs if is_list else [inputs]
         if given := checked_inputs(inputs, None, np.array(sizes), self):
             padded = to_device(given.padded(np.arange(len(sizes)), max(sizes)), self.device)
         lengths = torch.tensor(sizes, device=self.device)
-        batch, paths = self.draw(
-            torch.zeros_like(lengths), lengths, generator, padded if given else None
-        )
-        frames, states = (
-            [x[:n] for x, n in zip(part, sizes, strict=True)] for part in (batch.frames, paths)
-        )
+        models = torch.zeros_like(lengths)
+        batch, paths = self.draw(models, lengths, generator, padded if given else None)
+        frames = [x[:n] for x, n in zip(batch.frames, sizes, strict=True)]
+        states = [x[:n] for x, n in zip(paths, sizes, strict=True)]
         return Sample(frames[0], states[0]) if single else Sample(frames, states)

@@ -21,9 +21,8 @@ def _gaussian(model: Any) -> Emission:
 
 def _mixture(model: Any) -> Emission:
     form = "state_tied" if model.covariance_type == "tied" else model.covariance_type
-    return GaussianMixture.from_parameters(
-        model.means_, model.covars_, model.weights_, covariance=form
-    )
+    parameters = model.means_, model.covars_, model.weights_
+    return GaussianMixture.from_parameters(*parameters, covariance=form)
 
 
 def _multinomial(model: Any) -> Emission:

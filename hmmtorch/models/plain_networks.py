@@ -30,13 +30,13 @@ def _twin(module: Any) -> Any:
 
 
 def evaluating_twin(network: nn.Module) -> nn.Module:
-    """``network`` with a mode of its own, which is eval. Each layer shares its tables of parameters
-    and of buffers with the original, so the two stay the same even if one is moved."""
+    """A copy of ``network`` in eval mode, whatever the original's mode. Each layer shares its
+    parameter and buffer dicts with the original, so the two stay equal even if one is moved."""
     return _twin(unwrapped(network)).eval()
 
 
 def _digest(network: nn.Module) -> int:
-    """Of the layers and their plain settings, not all of which their ``repr`` shows."""
+    """A checksum of the layers and their scalar settings, some of which ``repr`` leaves out."""
     settings = [
         (name, value)
         for layer in network.modules()
@@ -73,7 +73,7 @@ def make(maker: Callable[..., nn.Module], n_features: int, n_outputs: int) -> nn
 
 
 def record(network: nn.Module) -> list[Any]:
-    """Its class's name, those of its constructor's arguments that it keeps, and a digest."""
+    """What a checkpoint records of ``network``: class name, scalar arguments and checksum."""
     given, names = vars(network).get(_MADE_FROM, {}), inspect.signature(type(network)).parameters
     kept = ((x, given.get(x, getattr(network, x, None))) for x in names)
     arguments = [pair for pair in kept if isinstance(pair[1], str | int | float)]
@@ -105,6 +105,6 @@ def find(recorded: Sequence[Any], n_outputs: int, plugins: Sequence[ModuleType])
             f"line to one that makes it, with {n_outputs} outputs: network = {name}(...)."
         )
     raise InputError(
-        f"its network is a {name}, whose code it does not hold. Pass one with {n_outputs} outputs "
+        f"its network is a {name}, whose code is not saved. Pass one with {n_outputs} outputs "
         "as network= or, on the command line, name the file that defines it as plugins=FILE.py."
     )

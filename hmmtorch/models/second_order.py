@@ -50,9 +50,8 @@ class SecondOrderHMM(Queries):
         self.hmm, log_trans = copy.deepcopy(hmm), hmm.log_trans.detach()
         self.missing = hmm.missing
         self.hmm.transitions.arcs.requires_grad_(False)
-        self.transitions = Probabilities(log_trans.exp().expand(len(log_trans) + 1, -1, -1)).to(
-            log_trans
-        )
+        probs = log_trans.exp().expand(len(log_trans) + 1, -1, -1)
+        self.transitions = Probabilities(probs).to(log_trans)
 
     @property
     def emissions(self) -> Emission:  # type: ignore[override]
@@ -86,17 +85,15 @@ class SecondOrderHMM(Queries):
         """Node ``i * S + j`` is state ``j`` after ``i``."""
         n_states, (_, log_start, log_end) = self.hmm.n_states, self.hmm.transitions()
         triples = torch.arange((n_states + 1) * n_states**2, device=self.device)
-        return Trellis(
-            scores.repeat(1, 1, n_states + 1),
-            F.Arcs(triples // n_states, triples % n_states**2, self.log_trans.flatten()),
-            pad(log_start, (n_states**2, 0), value=-torch.inf),
-            log_end.repeat(1, n_states + 1),
-        )
+        arcs = F.Arcs(triples // n_states, triples % n_states**2, self.log_trans.flatten())
+        log_start = pad(log_start, (n_states**2, 0), value=-torch.inf)
+        log_end = log_end.repeat(1, n_states + 1)
+        return Trellis(scores.repeat(1, 1, n_states + 1), arcs, log_start, log_end)
 
     def _expect(self, batch: Batch, best_path: bool) -> tuple[Tensor, Statistics, Statistics]:
-        scores, by_node, arc_counts, _ = F.expectations(
-            *self.own_trellis(batch), best_path=best_path, weights=batch.weights
-        )
+        trellis = self.own_trellis(batch)
+        expected = F.expectations(*trellis, best_path=best_path, weights=batch.weights)
+        scores, by_node, arc_counts, _ = expected
         occupancy = by_state(by_node, self.n_states)
         starts = wide(occupancy[:, 0]).sum(0, keepdim=True)
         transitions = Statistics(arcs=arc_counts.view_as(self.transitions.logits), start=starts)

@@ -60,9 +60,8 @@ class SemiMarkovHMM(HMM):
         durations = kind(self.n_states, min_duration, max_duration, censored).to(like)
         if duration_probs is not None:
             shape = self.n_states, max_duration
-            counts = to_device(
-                check_probabilities("duration_probs", duration_probs, shape), like.device
-            )
+            counts = check_probabilities("duration_probs", duration_probs, shape)
+            counts = to_device(counts, like.device)
             if counts[:, : min_duration - 1].any():
                 raise InputError(f"duration_probs allows fewer than {min_duration=} frames.")
             durations.update(counts[None], torch.zeros_like(counts[None]))
@@ -73,6 +72,6 @@ class SemiMarkovHMM(HMM):
 
     @property
     def duration_probs(self) -> Tensor:
-        """``(S, max_duration)``: each state's probability of lasting 1, 2, ... frames."""
+        """Each state's probability of lasting 1, 2, ... frames, ``(S, max_duration)``."""
         assert self.transitions.durations is not None
         return self.transitions.durations()[0][0].exp()

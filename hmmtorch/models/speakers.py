@@ -24,7 +24,7 @@ _MOST_FRAMES = 60_000  # Of one speaker. A longer recording is thinned.
 
 
 class Mapped(Sequence[Tensor]):
-    """The sequences of ``source``, as ``function`` gives them for each index."""
+    """A lazy transform of ``source``: item ``i`` is ``function(i)``, of the same length."""
 
     def __init__(self, source: Sequences, function: Callable[[int], Tensor]) -> None:
         self.source, self.lengths, self._function = source, lengths_of(source).tolist(), function
@@ -86,7 +86,7 @@ class FrameStates(NamedTuple):
         return self.table[self.labels.read(batch)]
 
     def from_state(self, first: int) -> "FrameStates":
-        """The same, but ignoring the frames of the states before ``first``."""
+        """A copy that ignores the frames of the states before ``first``."""
         return self._replace(table=np.where(self.table >= first, self.table, -1))
 
 
@@ -173,7 +173,7 @@ def speaker_transforms(
 
 
 def by_sequence(mixture: GaussianMixture, batches: Batches, transforms: Tensor) -> list[Tensor]:
-    """Each sequence's speaker's transform, out of the standardised space, which may change."""
+    """Each sequence's speaker transform, in raw units, since the standardisation may change."""
     own = []
     for transform in transforms:
         matrix = mixture.scale[:, None] * transform[:, :-1] / mixture.scale

@@ -28,7 +28,7 @@ from hmmtorch.models.continuous.transcriber import Transcriber
 
 _LONG, _WINDOW = 6000, 2000  # Frames. A longer recording is first recognised, a window at a time.
 _EXACT_CELLS = 1 << 30
-_BETTER = 0.7  # Of the misfit with no fillers.
+_BETTER = 0.7  # Fillers must bring the misfit below 1, or below this fraction of what it was.
 
 
 class Recording(NamedTuple):
@@ -41,7 +41,7 @@ class Recording(NamedTuple):
 
 
 class Timing(NamedTuple):
-    """An alignment.
+    """A recording's alignment, with measures of how well it fits.
 
     Attributes:
         path: Its bounds are in fractions of frames, and its nodes' words are keys.
@@ -67,12 +67,13 @@ class _Piece(NamedTuple):
 def _joined(pieces: Sequence[_Piece], timings: Sequence[Timing]) -> Timing:
     pairs = [(x.start, y) for x, y in zip(pieces, timings, strict=True)]
     bounds = [y.path.bounds[: None if y is timings[-1] else -1] + x.frame for x, y in pairs]
-    states, fits = map(
-        np.concatenate, zip(*((x.path.states, x.fits) for x in timings), strict=True)
-    )
+    states = np.concatenate([x.path.states for x in timings])
+    fits = np.concatenate([x.fits for x in timings])
     path = Path([x for y in timings for x in y.path.nodes], states, np.concatenate(bounds))
     words = [
-        z._replace(token=z.token + x.token * (z.token >= 0)) for x, y in pairs for z in y.words
+        word._replace(token=word.token + start.token * (word.token >= 0))
+        for start, timing in pairs
+        for word in timing.words
     ]
     worst = max((x.misfit for x in timings if x.misfit is not None), default=None)
     return Timing(path, words, fits, worst)
@@ -92,7 +93,7 @@ def _is_better(timing: Timing, plain: Timing | None, piece: _Piece) -> bool:
     return fits and (few or frames[False] > frames[True])
 
 
-def _around(scores: Scores, network: Network) -> searches.Hypothesis:
+def _best_path_with_fillers(scores: Scores, network: Network) -> searches.Hypothesis:
     """The best path through a network with fillers. Some path always reaches the end, so a beam
     that lost the best one would never be widened."""
     if int(scores.lengths) * len(network.states) <= _EXACT_CELLS:
@@ -101,7 +102,7 @@ def _around(scores: Scores, network: Network) -> searches.Hypothesis:
 
 
 class Aligner:
-    """Aligns by ``model``, which has a front end. The tokens are those of ``vocabulary``."""
+    """A forced aligner. ``model`` must have a front end, and tokens come from ``vocabulary``."""
 
     def __init__(self, model: Transcriber, vocabulary: Vocabulary) -> None:
         self._model, self._vocabulary = model, vocabulary
@@ -111,15 +112,15 @@ class Aligner:
         assert self._model.front_end is not None
         bounds, silent = [cut.frame for cut in cuts], recording.silent
         parts = self._model.front_end.parts_of(recording.frames, bounds, silent)
-        own = (
-            Recording(x, silent[a.frame : b.frame], recording.tokens[a.token : b.token], None)
-            for x, (a, b) in zip(parts, itertools.pairwise(cuts), strict=True)
-        )
-        rows = zip(own, cuts, cuts[1:], strict=False)
-        return [_Piece(x._replace(speaker=recording.speaker), a, b.doubtful) for x, a, b in rows]
+        pieces = []
+        for frames, (start, end) in zip(parts, itertools.pairwise(cuts), strict=True):
+            tokens = recording.tokens[start.token : end.token]
+            part = Recording(frames, silent[start.frame : end.frame], tokens, recording.speaker)
+            pieces.append(_Piece(part, start, end.doubtful))
+        return pieces
 
     def _batches(self, pieces: Sequence[_Piece]) -> Batches:
-        """Transformed, but not adapted by fMLLR."""
+        """Batches of ``pieces`` after the model's feature transform, but before any fMLLR."""
         frames, _, _, speakers = zip(*(piece.recording for piece in pieces), strict=True)
         transform = self._model.feature_transform
         sequences: Any = transform(list(frames), speakers) if transform else list(frames)
@@ -141,7 +142,7 @@ class Aligner:
         return self._parts(recording, anchors.cuts(heard, written, end))
 
     def _silent(self, batch: Batch, pieces: Sequence[_Piece]) -> Array:
-        """``(B, T)``."""
+        """The mask of digital silence, ``(B, T)``."""
         mask = np.zeros(batch.frames.shape[:2], bool)
         for row, index in zip(mask, batch.indices, strict=True):
             own = pieces[index].recording.silent
@@ -161,17 +162,13 @@ class Aligner:
         if not fillers:
             found = model.forced_paths(scores, networks, batch.frames.shape[1])
         else:
-            found = [_around(scores.of([row]), network) for row, network in enumerate(networks)]
+            found = [_best_path_with_fillers(scores.of([i]), x) for i, x in enumerate(networks)]
         return scores, [x.path for x in found]
 
     def _misfits(
-        self,
-        batch: Batch,
-        paths: Sequence[Path | None],
-        graphs: Sequence[TranscriptGraph],
-        silent: Array,
+        self, batch: Batch, paths: list[Path | None], graphs: list[TranscriptGraph], silent: Array
     ) -> Sequence[float | None]:
-        """Fillers do not count, and nor do guessed words unless they are most of the speech."""
+        """Each path's misfit. It omits fillers, and guessed words if under half of the speech."""
         model = self._model
         if model.network_model or not model.units.garbage:
             return [None] * len(paths)
@@ -181,16 +178,15 @@ class Aligner:
             fillers = {key for key, said in words.items() if said.token < 0}
             guessed = {key for key, said in words.items() if said.word in self._vocabulary.guesses}
             if path and (fillers or guessed):
-                filled, own = (
-                    path.per_frame([x.word in y for x in path.nodes]) for y in (fillers, guessed)
-                )
+                filled = path.per_frame([node.word in fillers for node in path.nodes])
+                own = path.per_frame([node.word in guessed for node in path.nodes])
                 states[row, : len(own)][filled] = -1
                 n_spoken = (states[row] >= len(model.units.silence)).sum()
                 ignored[row, : len(own)] |= own & (2 * own.sum() < n_spoken)
         return [*misfits(model.emissions, batch.frames, states, ignored, model.units.garbage)]
 
     def _timings(
-        self, batch: Batch, graphs: Sequence[TranscriptGraph], silent: Array, fillers: bool
+        self, batch: Batch, graphs: list[TranscriptGraph], silent: Array, fillers: bool
     ) -> Iterator[Timing | None]:
         model, (scores, paths) = self._model, self._search(batch, graphs, silent, fillers)
         measures = measured(scores, paths, model.lm_weight)
@@ -209,10 +205,8 @@ class Aligner:
         model, batches, kept = self._model, self._batches(pieces), dict[int, TranscriptGraph]()
 
         def graph(index: int, fillers: bool = False) -> TranscriptGraph:
-            tokens = pieces[index].recording.tokens
-            return kept.pop(index, None) or transcript_graph(
-                model, self._vocabulary, tokens, fillers=fillers
-            )
+            tokens, cached = pieces[index].recording.tokens, kept.pop(index, None)
+            return cached or transcript_graph(model, self._vocabulary, tokens, fillers=fillers)
 
         def first_pass(batch: Batch) -> Tensor:
             # A doubtful piece is aligned with no words, so it says nothing of its speaker.
@@ -222,15 +216,13 @@ class Aligner:
             paths = self._search(batch, graphs, self._silent(batch, pieces), False)[1]
             return torch.from_numpy(frame_states(paths, batch.frames.shape[1]))
 
-        def run(
-            indices: Sequence[int], fillers: bool, title: str
-        ) -> Iterator[tuple[int, Timing | None]]:
+        def run(indices: Sequence[int], fillers: bool, title: str) -> dict[int, Timing | None]:
             def align(batch: Batch) -> Iterator[Timing | None]:
                 graphs = [graph(x, fillers) for x in batch.indices.tolist()]
                 return self._timings(batch, graphs, self._silent(batch, pieces), fillers)
 
             found = batches.subset(np.array(indices)).each(align, title) if indices else []
-            return zip(indices, found, strict=True)
+            return dict(zip(indices, found, strict=True))
 
         transform: Any = model.feature_transform
         if isinstance(transform, Projection) and transform.speaker_adaptive:
@@ -238,10 +230,9 @@ class Aligner:
             batches = transform.adapted(batches, mixture, first_pass, model.units.first_of_speech)
         found = dict.fromkeys(range(len(pieces)), None)
         found |= run([x for x in found if not pieces[x].doubtful], False, "Aligning")
-        poor = [
-            i for i, x in found.items() if model.units.garbage and (not x or (x.misfit or 0) > 1)
-        ]
-        for index, timing in run(poor, True, "Aligning around mismatches"):
+        poor = [i for i, x in found.items() if not x or (x.misfit or 0) > 1]
+        retried = run(poor, True, "Aligning around mismatches") if model.units.garbage else {}
+        for index, timing in retried.items():
             if timing and _is_better(timing, before := found[index], pieces[index]):
                 found[index] = timing._replace(misfit=(before or timing).misfit)
         return list(found.values())

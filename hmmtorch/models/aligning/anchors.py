@@ -23,14 +23,14 @@ from hmmtorch.models.continuous.transcriber import Transcriber
 
 _RUN = 4  # Words in an anchor. A cut is in the middle of one.
 _MARGIN = 4  # Anchors beside a gap are not cut: the language model may have led the search on.
-_NEAREST = 32  # Of the places where the transcript has one run, those that are tried.
+_NEAREST = 32  # How many of a run's occurrences in the transcript are tried.
 _BEAM, _MAX_ACTIVE = 10.0, 1000  # The beam is in multiples of lm_weight.
 _SHORTEST, _USUAL = 700, 1500  # A piece's frames. It ends at the longest pause between these.
-_DOUBTFUL_WORDS = 12  # So many in a row, heard or written, are in no anchor.
+_DOUBTFUL_WORDS = 12  # A piece is doubtful with this many successive words outside anchors.
 
 
 class Cut(NamedTuple):
-    """A place in a recording and in its transcript, after a ``doubtful`` piece or a sound one."""
+    """A place in a recording and its transcript. ``doubtful``: the piece before may not match."""
 
     frame: int
     token: int
@@ -40,7 +40,7 @@ class Cut(NamedTuple):
 def recognizer(
     model: Transcriber, vocabulary: Vocabulary, tokens: Sequence[TextToken]
 ) -> tuple[list[tuple[str, int]], Callable[[Batch], list[list[Span]]]]:
-    """The transcript's words, each with its token, and a function that listens for them."""
+    """The transcript's words, each with its token, and a function that recognises them."""
     entries, written = {}, []
     for number, token in enumerate(tokens):
         for word in token.readings[0]:
@@ -52,11 +52,9 @@ def recognizer(
         return [], lambda batch: [[] for _ in batch.indices]
     words = [word for word, _ in written]
     language = LanguageModel.estimate([" ".join(words)], order=3).to(model.device)
-    graphs = WordGraphs(
-        GraphCompiler(Lexicon(entries), model.units, model.silence_prob, ()), language
-    )
+    compiler = GraphCompiler(Lexicon(entries), model.units, model.silence_prob, ())
     pruning = Pruning(_BEAM * max(1.0, model.lm_weight), _MAX_ACTIVE)
-    search = BeamSearch(graphs, Weights(model.lm_weight, 0.0), pruning)
+    search = BeamSearch(WordGraphs(compiler, language), Weights(model.lm_weight, 0.0), pruning)
 
     def listen(batch: Batch) -> list[list[Span]]:
         paths = model.in_input_frames(search.decode(model.acoustic_scores(batch)), batch)
@@ -89,19 +87,15 @@ def _anchors(heard: Sequence[str], written: Sequence[str]) -> list[tuple[int, in
 def cuts(heard: Sequence[Span], written: Sequence[tuple[str, int]], end: Cut) -> list[Cut]:
     """Where a recording's pieces begin and end. With no anchor, it is one piece."""
     anchors = _anchors([x.label for x in heard], [word for word, _ in written])
-    middles = [
-        (0, 0),
-        *((i + _RUN // 2, j + _RUN // 2) for i, j in anchors),
-        (len(heard), len(written)),
-    ]
+    inner = [(i + _RUN // 2, j + _RUN // 2) for i, j in anchors]
+    middles = [(0, 0), *inner, (len(heard), len(written))]
     steps = (max(b[0] - a[0], b[1] - a[1]) for a, b in itertools.pairwise(middles))
     gaps = [step >= _DOUBTFUL_WORDS + _RUN for step in steps]  # Before each anchor, and the end.
     places, doubtful = [], False
-    for n, (i, j) in enumerate(middles[1:-1]):
+    for n, (i, j) in enumerate(inner):
         doubtful, pause = doubtful or gaps[n], heard[i].start - heard[i - 1].end
-        if written[j][1] == written[j - 1][1] + 1 and not any(
-            gaps[max(0, n - _MARGIN + 1) : n + _MARGIN + 1]
-        ):
+        near_gap = any(gaps[max(0, n - _MARGIN + 1) : n + _MARGIN + 1])
+        if written[j][1] == written[j - 1][1] + 1 and not near_gap:
             places.append((Cut(heard[i].start - pause // 2, written[j][1], doubtful), pause))
             doubtful = False
     places.append((end._replace(doubtful=(doubtful or gaps[-1]) and bool(anchors)), end.frame))

@@ -1,4 +1,4 @@
-"""An alignment as its reader wants it: the written words, their phones, and what did not match."""
+"""An alignment as timed intervals: the written words, their phones, and any mismatches."""
 
 import itertools
 from collections.abc import Collection, Iterator, Sequence
@@ -46,7 +46,7 @@ def _owners(timing: Timing) -> list[int | None]:
 
 
 def alignment_of(timing: Timing) -> Alignment:
-    """With the lexicon's words, and without the fillers."""
+    """``timing`` as an ``Alignment`` of the lexicon's words, without the fillers."""
     names = [x.word if x.token >= 0 else "" for x in timing.words]
     nodes = [
         node if n is None else Node(names[n], names[n] and node.phone, *node[2:])
@@ -58,7 +58,7 @@ def alignment_of(timing: Timing) -> Alignment:
 def intervals_of(
     timing: Timing, tokens: Sequence[TextToken], guessed: Collection[str]
 ) -> Iterator[Interval]:
-    """Those of a ``timing`` whose bounds are in seconds."""
+    """The words, phones and mismatches of a ``timing`` whose bounds are in seconds."""
     nodes, bounds, owners = timing.path.nodes, timing.path.bounds.tolist(), _owners(timing)
     totals = np.append(0, (timing.fits * np.diff(bounds)).cumsum()).tolist()
 
@@ -67,11 +67,8 @@ def intervals_of(
         return Interval(tier, label, bounds[first], bounds[stop], score, status)
 
     firsts = [*(i for i, node in enumerate(nodes) if not node.position), len(nodes)]
-    phones = (
-        (timing.words[n], a, b)
-        for a, b in itertools.pairwise(firsts)
-        if (n := owners[a]) is not None
-    )
+    spans = itertools.pairwise(firsts)
+    phones = ((timing.words[n], a, b) for a, b in spans if (n := owners[a]) is not None)
     groups = [(x, [*own]) for x, own in itertools.groupby(phones, lambda phone: phone[0].token)]
     for place, (token, own) in enumerate(groups):
         first, stop = own[0][1], own[-1][2]
@@ -88,9 +85,8 @@ def intervals_of(
             for x, _, _ in own
         ]
         status = next((x for x in kinds if x != "ok"), "ok")
-        yield interval("word", tokens[token].label, first, stop, status)._replace(
-            text=tokens[token].text
-        )
+        word = interval("word", tokens[token].label, first, stop, status)
+        yield word._replace(text=tokens[token].text)
         for (_, a, b), kind in zip(own, kinds, strict=True):
             if nodes[a].phone:
                 yield interval("phone", nodes[a].phone, a, b, kind)

@@ -30,9 +30,9 @@ def _deficits(emissions: Emission, frames: Tensor, states: Tensor) -> Tensor:
 def misfits(
     emissions: Emission, frames: Tensor, states: Array, ignored: Array, garbage: Sequence[int]
 ) -> Iterator[float]:
-    """For each row of ``states`` ``(B, T)``, its worst window's mean deficit, over the frames that
-    are not ``ignored``, or the share of its speech that is ``garbage``, as a multiple of what
-    counts as poor. Silence's states come before garbage's."""
+    """Each row's misfit, where above 1 is poor: the larger of its worst window's mean deficit and
+    its speech's share of ``garbage``, each over its threshold. Deficits skip ``ignored`` frames.
+    In ``states`` ``(B, T)``, silence is numbered before garbage."""
     unknown = np.isin(states, garbage)
     shares = unknown.sum(1) / (states >= garbage[0]).sum(1).clip(min=1)
     sampled = (states >= 0) & ~unknown & ~ignored & (np.arange(states.shape[1]) % _STEP == 0)

@@ -69,7 +69,7 @@ class AlignmentScores(Scores):
 
 
 class Measures(NamedTuple):
-    """Of a path.
+    """The boundaries and the goodness of fit of a path's nodes.
 
     Attributes:
         bounds: The expected frame at which each node starts, and then the end.
@@ -81,7 +81,7 @@ class Measures(NamedTuple):
 
 
 def _stretches(path: Path) -> list[tuple[int, int]]:
-    """Ranges of nodes that end inside phones, where that can be, so as to pin no phone's bound."""
+    """Split a path into ranges of nodes, inside phones if possible, to fix no phone boundary."""
     edges = [0]
     while (stop := edges[-1] + _NODES) < len(path.nodes):
         edges.append(next((x for x in range(stop, stop - 3, -1) if path.nodes[x].position), stop))

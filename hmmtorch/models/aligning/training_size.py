@@ -1,4 +1,4 @@
-"""Whether a model has had enough speech to align. Its misfits cannot tell: they are relative."""
+"""Whether a model is trained on enough speech to align. Misfits, being relative, cannot tell."""
 
 from hmmtorch.models.continuous.large_vocabulary import LargeVocabularyTranscriber
 from hmmtorch.models.continuous.transcriber import Transcriber
@@ -8,7 +8,7 @@ _FEWEST_EXAMPLES, _FEWEST_GAUSSIANS = 32, 2.2  # For each phone, and for each st
 
 
 def shortfall(model: Transcriber) -> str | None:
-    """A warning, if ``model`` is known to be trained on too little."""
+    """A warning message if ``model`` is known to be trained on too little speech, or None."""
     seen = {model.units.root_of(x) for x in model.units.phones if x not in model.unseen_phones}
     if model.word_counts.rows:
         enough = model.word_counts.n_phones >= _FEWEST_EXAMPLES * len(seen)

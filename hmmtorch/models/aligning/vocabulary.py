@@ -20,15 +20,15 @@ _GUESS_ODDS = 0.5  # Of each guess, against the one before it.
 
 
 class Vocabulary:
-    """Reads ``transcripts`` for a ``model``.
+    """The tokens of ``transcripts``, and their pronunciations under ``model``.
 
     Args:
-        language: That of the numbers. By default English, if the lexicon has its numbers.
+        language: The language of numbers. By default English, if the lexicon has English numbers.
         guess: Guess the pronunciations of the words that the lexicon lacks.
 
     Attributes:
-        transcripts: Each one's tokens.
-        missing: Each transcript's words that the lexicon lacks, but for those of its numbers.
+        transcripts: Each transcript's tokens.
+        missing: Each transcript's words that the lexicon lacks, except those that spell numbers.
         guesses: The pronunciations that were guessed for each word, the likeliest first.
     """
 
@@ -37,28 +37,21 @@ class Vocabulary:
     ) -> None:
         self._model, self._counts = model, model.word_counts
         self._known = known = model.lexicon.pronunciations
-        if (
-            not language
-            and not model.edit_rules.of_phones
-            and set(model.lexicon.match(_ENGLISH)) <= known.keys()
-        ):
-            language = "en"
+        if not (language or model.edit_rules.of_phones):
+            language = "en" if set(model.lexicon.match(_ENGLISH)) <= known.keys() else language
         self._families = stress_families(model.units.phones)
         tokens = [self._tokens(transcript, language) for transcript in transcripts]
-        needed = {
-            x for own in tokens for token in own for x in self._lacking(token, token.readings)
-        }
+        every_token = [token for own in tokens for token in own]
+        needed = {x for token in every_token for x in self._lacking(token, token.readings)}
         numbers = sorted(x for x in needed if re.search(r"\d", x) and not is_markup(x))
         if numbers and not language:
-            log.warning(
-                "To align numbers such as %r, set language=, as in language=de.", numbers[0]
-            )
+            message = "To align numbers such as %r, set language=, as in language=de."
+            log.warning(message, numbers[0])
         spelt = guess and needed and any(y != [(x,)] for x, y in known.items())
         lexicon = model.lexicon.with_guesses(sorted(needed)) if spelt else model.lexicon
         self.guesses = {x: y for x in sorted(needed) if (y := lexicon.pronunciations.get(x))}
-        self._compiler = GraphCompiler(
-            lexicon, model.units, model.silence_prob, model.unseen_phones
-        )
+        parts = lexicon, model.units, model.silence_prob, model.unseen_phones
+        self._compiler = GraphCompiler(*parts)
         self.transcripts = [[*map(self._speakable, own)] for own in tokens]
         self.missing = [[x for token in own for x in self._missing(token)] for own in tokens]
 
@@ -69,9 +62,8 @@ class Vocabulary:
         tokens = tokenize(" ".join(words), model.lexicon, language)
         phones = [nearest_phone(x, self._families) for x in words]
         if all(phones) and any(self._lacking(x, x.readings) for x in tokens):
-            return [
-                TextToken(x, f"{x} ", [(str(y),)], True) for x, y in zip(words, phones, strict=True)
-            ]
+            pairs = zip(words, phones, strict=True)
+            return [TextToken(word, f"{word} ", [(str(phone),)], True) for word, phone in pairs]
         return tokens
 
     def _lacking(self, token: TextToken, readings: Sequence[Sequence[str]]) -> list[str]:
@@ -81,7 +73,7 @@ class Vocabulary:
         return self._lacking(token, token.readings) if len(token.readings) == 1 else []
 
     def _speakable(self, token: TextToken) -> TextToken:
-        """Without the readings that have a word with no phones, unless they all do."""
+        """``token`` with only its fully pronounceable readings or, with none, its first."""
         full = [x for x in token.readings if self.guesses.keys() >= {*self._lacking(token, [x])}]
         return token._replace(readings=full or token.readings[:1])
 
@@ -91,7 +83,7 @@ class Vocabulary:
         self._model.check_transcript([x for x in words if x not in self.guesses], where)
 
     def pronunciations(self, token: TextToken, word: str) -> dict[Phones, float]:
-        """Those of one of a ``token``'s words, each with a log weight. The best has 0."""
+        """The pronunciations of ``word`` in ``token``, each with a log weight. The best has 0."""
         if token.is_phone:
             return {(word,): 0.0}
         variants = self._compiler.pronunciations(word)

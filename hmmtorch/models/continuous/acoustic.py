@@ -21,7 +21,7 @@ from hmmtorch.errors import InputError, check_count
 from hmmtorch.kernels.trellis import checked_lengths
 from hmmtorch.models import plain_networks
 
-_EDGE_FRAMES = 64  # That a network may lose at the ends of its input. It may gain half.
+_EDGE_FRAMES = 64  # A network may drop this many frames of its input, or add half as many.
 
 
 class EmissionScores(Scores):
@@ -126,7 +126,7 @@ class NetworkModel(Component):
                 "words will be wrong.",
                 stacklevel=2,
             )
-        if own is None:  # Each sequence loses as many at its ends as the longest did.
+        if own is None:  # Each sequence loses as many frames at its ends as the longest did.
             lost = -(-frames.shape[1] // step) - scores.shape[1]
             own = (lengths + step - 1) // step - lost
         return scores, own.to(lengths).clamp(min=0)

@@ -22,7 +22,7 @@ class Transcript(NamedTuple):
 
     Attributes:
         text: The words, with spaces between them. None if no path explains the sequence.
-        confidence: Their posterior, under the model's acoustic scale, if it sums over paths.
+        confidence: The words' posterior under the acoustic scale, or None if it is not computed.
         score: The best path's score per frame.
     """
 
@@ -61,9 +61,8 @@ class SentenceDecoder(Decoder):
         if lm_weight is not None:
             self.lm_weight = check_number("lm_weight", lm_weight, positive=True)
         if insertion_penalty is not None:
-            self.insertion_penalty = check_number(
-                "insertion_penalty", insertion_penalty, signed=True
-            )
+            penalty = check_number("insertion_penalty", insertion_penalty, signed=True)
+            self.insertion_penalty = penalty
 
     def set_acoustic_scale(
         self, scale: float | None = None, *, per_frame: bool | None = None
@@ -100,9 +99,8 @@ class SentenceDecoder(Decoder):
             lengths: Each sequence's number of frames, if ``sequences`` is one array, either
                 concatenated as ``(frames, D)`` or padded as ``(B, T, D)``.
         """
-        return self.batches(sequences, lengths=lengths).each(
-            lambda x: (_text(y) for y, _ in self.search(x))
-        )
+        batches = self.batches(sequences, lengths=lengths)
+        return batches.each(lambda batch: (_text(found) for found, _ in self.search(batch)))
 
     @torch.no_grad()
     def decide(self, sequences: Sequences, lengths: Lengths = None) -> list[Transcript]:

@@ -37,7 +37,7 @@ class LargeVocabularyTranscriber(Transcriber):
     Args:
         emissions: One phone's diagonal ``GaussianMixture``, over the projected features.
         lexicon, language_model: As for ``Transcriber``.
-        n_inputs: The number of features in the frames that it is given.
+        n_inputs: The number of features per input frame, before splicing.
         splice: How many neighbours on each side are joined to a frame before it is projected.
         speaker_adaptive: Train on each speaker's fMLLR transform of the features, and search in
             two passes. A sequence whose speaker is not known is a speaker by itself.

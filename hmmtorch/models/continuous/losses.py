@@ -33,7 +33,7 @@ def transcript_posteriors(totals: Totals) -> Tensor:
 
 
 def scaled(scores: Tensor, scale: float) -> Tensor:
-    """Relative to each frame's best. Both totals are then small, so their difference is precise."""
+    """Scale ``scores`` less each frame's best, so that the totals' difference stays precise."""
     level = scores.detach().amax(2, keepdim=True).nan_to_num(neginf=0.0)
     return (scores - level).mul_(scale)
 
@@ -45,7 +45,7 @@ def word_graph_totals(
     weights: Weights,
     scale: float,
 ) -> Totals:
-    """Against every sentence of the bigrams in ``graphs``. Each path is scaled before the sum."""
+    """The MMI totals under the bigrams of ``graphs``. Each path is scaled before the sum."""
     own = Weights(scale * weights.lm_weight, scale * weights.insertion_penalty)
     everything = graphs.network(own, summed=True)
     inputs = scaled(scores.values, scale), scale * scores.log_transitions, scores.lengths

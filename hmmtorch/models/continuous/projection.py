@@ -53,9 +53,9 @@ def projected(source: Sequences, matrix: Tensor, reach: int) -> speakers.Mapped:
 
 
 class Projection(nn.Module):
-    """From the front end's frames to a model's. Until it is trained, it gives their differences.
+    """Splices and projects frames. Until it is trained, it gives each frame and its deltas.
 
-    The arguments are ``LargeVocabularyTranscriber``'s, and the number of features that it keeps.
+    It keeps ``n_outputs`` features. The other arguments are ``LargeVocabularyTranscriber``'s.
     """
 
     matrix: Tensor
@@ -69,7 +69,7 @@ class Projection(nn.Module):
         if n_outputs > (most := n_inputs * (2 * splice + 1)):
             raise InputError(
                 f"The projected features must number at most the {most} spliced ones, but there "
-                f"are {n_outputs}."
+                f"are {n_outputs}. Lower the emissions' n_features, or raise splice."
             )
         self.register_buffer("matrix", differences(n_inputs, splice)[:n_outputs])
 

@@ -20,7 +20,7 @@ from hmmtorch.models.continuous.losses import transcript_posteriors, word_graph_
 
 BLOCK_CELLS = 1 << 24  # A trellis larger than this is searched a block of frames at a time.
 _BEAM_FRAME_COST = 128  # In scores, for sizing batches. Only a block's scores are kept.
-# A sequence whose alignment does not reach the end of its transcript tries the next.
+# A sequence whose alignment does not reach the end of its transcript tries the next beam.
 ALIGNMENT_PRUNING = Pruning(300.0, 500), Pruning(1500.0, 3000), Pruning(math.inf, 20_000)
 
 
@@ -61,12 +61,11 @@ def exact_paths(scores: Scores, networks: Sequence[Network]) -> list[Hypothesis]
         best = F.viterbi(*padded.trellis(values, *rest))
     else:
         graph = padded.trellis(values[:, :1], *rest)
-        best = viterbi_in_blocks(
-            lambda first, stop: values[:, first:stop, padded.states[0]],
-            graph,
-            int(scores.lengths),
-            block,
-        )
+
+        def block_scores(first: int, stop: int) -> torch.Tensor:
+            return values[:, first:stop, padded.states[0]]
+
+        best = viterbi_in_blocks(block_scores, graph, int(scores.lengths), block)
     paths = map(Path.of_frames, itertools.cycle(networks), best.paths.numpy(force=True))
     return list(map(Hypothesis, paths, best.scores.tolist()))
 
@@ -79,9 +78,8 @@ def pruned_paths(
     results = [Hypothesis(None, -math.inf)] * len(rows)
     for pruning in beams:
         graph = SearchGraph.traced([networks[row] for row in rows])
-        lattices = beam_search(
-            scores if len(rows) == len(results) else scores.of(rows), graph, pruning
-        )
+        remaining = scores if len(rows) == len(results) else scores.of(rows)
+        lattices = beam_search(remaining, graph, pruning)
         for row, start, lattice in zip(rows, graph.starts, lattices, strict=True):
             if lattice:
                 arcs, frames = lattice.best_path()
@@ -104,7 +102,7 @@ class ExactSearch(NamedTuple):
     def confidences(
         self, scores: Scores, found: Sequence[Hypothesis], scale: float
     ) -> list[Confidence]:
-        # They need the whole trellis, and those of a long recording would be 0 anyway.
+        # Confidences need the whole trellis, and those of a long recording would be 0 anyway.
         n_nodes = len(self.graphs.network(self.weights, summed=False).states)
         if scores.values.shape[1] * n_nodes > 4 * BLOCK_CELLS:
             return [Confidence(None)] * len(found)
@@ -132,7 +130,7 @@ class BeamSearch(NamedTuple):
         return tuple(map(self.graphs.language_model.words.__getitem__, labels))
 
     def n_best(self, lattice: Lattice, n: int, scale: float) -> list[Entry]:
-        """Confidences are under the acoustic ``scale``."""
+        """The ``n`` best sentences of ``lattice``, with posteriors under the acoustic ``scale``."""
         posteriors, (weight, penalty) = Posteriors(lattice, scale), self.weights
 
         def entry(labels: list[int], score: float, language: float) -> Entry:

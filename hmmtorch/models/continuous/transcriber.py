@@ -213,10 +213,10 @@ class Transcriber(SentenceDecoder, Estimable):
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_parts": Latest()}
 
-    # The parts. Those that depend on public attributes are made again if one has been changed.
+    # Graphs and searches. A cached one is rebuilt when a public attribute that it uses changes.
 
     def acoustic_scores(self, batch: Batch) -> Scores:
-        """Internal: what the acoustic model makes of ``batch``."""
+        """Internal: the acoustic model's state scores for ``batch``."""
         if self.network_model:
             return self.network_model(batch.frames, batch.lengths)
         return EmissionScores(self.emissions, self.transitions(), batch.frames, batch.lengths)
@@ -306,11 +306,11 @@ class Transcriber(SentenceDecoder, Estimable):
         speakers: Sequence[Any] | None = None,
         **options: Any,
     ) -> Batches:
-        """As for any model, but a large-vocabulary model projects the frames and adapts them to
-        their ``speakers``, by ``labels`` or, with none, by a first pass's hypotheses. A hybrid
-        system removes each speaker's mean.
+        """Validate the data, apply any feature transform, and split it into padded batches.
 
-        ``sequences``, ``lengths`` and ``options`` are as usual.
+        A large-vocabulary model projects the frames and adapts them to their ``speakers``, by
+        ``labels`` or else by a first pass's hypotheses. A hybrid system removes each speaker's
+        mean. ``sequences``, ``lengths`` and ``options`` are as for ``SequenceModel.batches``.
         """
         if (transform := self.feature_transform) is None:
             return super().batches(sequences, labels, lengths=lengths, speakers=speakers, **options)
@@ -320,9 +320,8 @@ class Transcriber(SentenceDecoder, Estimable):
         if transform.is_applied(sequences):
             return super().batches(sequences, labels, **options)
         batches = super().batches(transform(sequences, options["speakers"]), labels, **options)
-        if not (
-            isinstance(transform, Projection) and transform.speaker_adaptive and self.initialized
-        ):
+        trained = self.initialized
+        if not (trained and isinstance(transform, Projection) and transform.speaker_adaptive):
             return batches
         assert isinstance(self.emissions, GaussianMixture)
         first_pass = functools.partial(self._best_states, fraction=_FIRST_PASS)
@@ -331,23 +330,20 @@ class Transcriber(SentenceDecoder, Estimable):
     def prepare(self, sequences: Sequences, lengths: Lengths = None) -> Sequence[Tensor]:
         if (transform := self.feature_transform) is None:
             return super().prepare(sequences, lengths)
-        sequences, width = self._split(sequences, lengths), transform.n_inputs
-        return Batches(
-            sequences, device=self.device, max_frames=1, n_features=width, check=find_non_finite
-        ).packed()
+        sequences = self._split(sequences, lengths)
+        checks: dict[str, Any] = {"n_features": transform.n_inputs, "check": find_non_finite}
+        return Batches(sequences, device=self.device, max_frames=1, **checks).packed()
 
     def adapted_sequences(
         self, sequences: Sequences, speakers: Sequence[Any], labels: Sequence[Any] | None = None
     ) -> Sequences:
         if self.feature_transform is None:
             return sequences
-        process_group = ProcessGroup.current()
-        return self.batches(
-            sequences, labels, speakers=speakers, process_group=process_group
-        ).source
+        group = ProcessGroup.current()
+        return self.batches(sequences, labels, speakers=speakers, process_group=group).source
 
-    def _numbers(self, sequences: Sequences) -> Sequences:
-        return sequences if self.network_model else super()._numbers(sequences)
+    def _encode_text(self, sequences: Sequences) -> Sequences:
+        return sequences if self.network_model else super()._encode_text(sequences)
 
     def _batching(self) -> tuple[int, int | None, Check]:
         network = self.network_model
@@ -450,7 +446,7 @@ class Transcriber(SentenceDecoder, Estimable):
     def with_alternatives(
         self, sequences: Sequences, n_best: int, rescored: Sequence[Weights]
     ) -> list[Recognition]:
-        """Internal: :meth:`recognitions` by beam search, with more from each lattice."""
+        """Internal: :meth:`recognitions` by beam search, with N-best lists and rescored texts."""
         search, scale = self.beam_search(), self._confidence_scale()
 
         def read(lattice: Lattice) -> Alternatives:
@@ -479,9 +475,8 @@ class Transcriber(SentenceDecoder, Estimable):
 
         ``labels`` are the transcripts. ``sequences`` and ``lengths`` are as for :meth:`predict`.
         """
-        return self.batches(sequences, labels, lengths=lengths).map(
-            lambda x: F.log_likelihood(*self.own_trellis(x)[0])
-        )
+        batches = self.batches(sequences, labels, lengths=lengths)
+        return batches.map(lambda batch: F.log_likelihood(*self.own_trellis(batch)[0]))
 
     def own_trellis(self, batch: Batch) -> tuple[Trellis, Networks]:
         """The training graphs of ``batch``: arguments for ``hmmtorch.functional``, and networks.

@@ -1,4 +1,4 @@
-"""Checking what comes with each frame: its state, if that is known, and its inputs."""
+"""Validation of the per-frame arguments ``states`` and ``inputs``."""
 
 from typing import Any
 
@@ -23,7 +23,7 @@ from hmmtorch.errors import InputError
 
 def _one_per_frame(name: str, values: Any, given: Lengths, lengths: NDArray[np.int64]) -> list[Any]:
     if given is not None and isinstance(values, list | tuple) and len(values) == lengths.sum():
-        values = as_array(values, object)  # NumPy would turn a None among strings into one.
+        values = as_array(values, object)  # NumPy would turn a None among strings into "None".
     values = as_array(values) if is_frame(values) else values
     if given is not None and getattr(values, "ndim", 0) == 2 and len(values) < lengths.sum():
         values = values[..., None]  # Padded.
@@ -49,17 +49,17 @@ def _one_per_frame(name: str, values: Any, given: Lengths, lengths: NDArray[np.i
 def checked_inputs(
     inputs: Sequences | None, given: Lengths, lengths: NDArray[np.int64], model: Any
 ) -> Packed | None:
-    """The ``inputs`` of sequences of ``lengths``, which were ``given`` if they are one array."""
+    """Validate ``inputs`` against the sequences' ``lengths``. ``given`` is the user's lengths=."""
     n_inputs = model._n_inputs
-    if (inputs is None) != (not n_inputs):
-        raise InputError(
-            f"This HMM needs inputs=, an array (frames, {n_inputs}) for each sequence."
-            if n_inputs
-            else "inputs need an HMM with transition_inputs, Regression emissions for real values, "
-            "or emissions of your own that set n_appended."
-        )
+    if inputs is None and n_inputs:
+        raise InputError(f"This HMM needs inputs=, an array (frames, {n_inputs}) per sequence.")
     if inputs is None:
         return None
+    if not n_inputs:
+        raise InputError(
+            "inputs need an HMM with transition_inputs, Regression emissions for real values, "
+            "or emissions of your own that set n_appended."
+        )
     inputs = by_name(inputs, model.column_names.get("inputs"), "inputs")
     parts = _one_per_frame("inputs", inputs, given, lengths)
     parts = [as_frames(x, i, n_inputs, "inputs") for i, x in enumerate(parts)]
@@ -85,12 +85,8 @@ def known_states(states: Sequences, given: Lengths, lengths: NDArray[np.int64]) 
 
 
 def names_among(states: NDArray[Any]) -> set[str]:
-    # NumPy turns a -1 among strings into one.
-    return (
-        {x for x in set(states.tolist()) if isinstance(x, str)} - {"-1"}
-        if states.dtype == object
-        else set()
-    )
+    values = set(states.tolist()) if states.dtype == object else set()
+    return {x for x in values if isinstance(x, str)} - {"-1"}  # NumPy may turn -1 into "-1".
 
 
 def numbered(
@@ -99,9 +95,8 @@ def numbered(
     """The result of :func:`known_states` as checked numbers, with -1 for None and NaN."""
     numbers, values = {"-1": -1} | {x: i for i, x in enumerate(names or ())}, states
     if states.dtype == object:
-        distinct = {
-            x: numbers.get(x, -2) if isinstance(x, str) else x for x in set(states.tolist())
-        }
+        unique = set(states.tolist())
+        distinct = {x: numbers.get(x, -2) if isinstance(x, str) else x for x in unique}
         values = np.fromiter(map(distinct.get, states.tolist()), float, len(states))
     values = np.where(np.isnan(values), -1, values)
     for row in np.flatnonzero((values < -1) | (values >= n_states) | (values % 1 != 0))[:1]:

@@ -76,17 +76,17 @@ class StateChain(Estimable):
         batches = learner._checked_batches(sequences, labels, lengths, options)
         if learner is not self:  # The names are kept only if all the data was valid.
             self.state_names = learner.state_names
-            for own, other in zip(self._tables(), learner._tables(), strict=True):
+            for own, other in zip(self._categoricals(), learner._categoricals(), strict=True):
                 own.known_symbols = other.known_symbols
         return batches
 
-    def _tables(self) -> list[Categorical]:
+    def _categoricals(self) -> list[Categorical]:
         return [x for x in self.emissions.modules() if isinstance(x, Categorical)]
 
     def _learner(self, states: Sequences | None) -> Self:
         """The model or, if it might learn names from the data's strings, a copy to do that."""
         unnamed = states is not None and not (self.state_names or self.initialized)
-        if not unnamed and all(x.initialized or x.known_symbols for x in self._tables()):
+        if not unnamed and all(x.initialized or x.known_symbols for x in self._categoricals()):
             return self
         return copy.deepcopy(self, {id(x): x for x in (*self.parameters(), *self.buffers())})
 
@@ -94,22 +94,17 @@ class StateChain(Estimable):
         self, sequences: Sequences, labels: Any, lengths: Lengths, options: dict[str, Any]
     ) -> Batches:
         self.encode_labels(labels)
-        sequences = self._numbers(self._split(sequences, lengths))
+        sequences = self._encode_text(self._split(sequences, lengths))
         sizes, states = lengths_of(sequences), options.pop("states", None)
         inputs = annotations.checked_inputs(options.pop("inputs", None), lengths, sizes, self)
         if states is not None:
             states = annotations.known_states(states, lengths, sizes)
-            if not (self.state_names or self.initialized) and (
-                found := annotations.names_among(states)
-            ):
+            unnamed = not (self.state_names or self.initialized)
+            if unnamed and (found := annotations.names_among(states)):
                 spare = [f"unnamed {i}" for i in range(len(found), self.n_states)]
                 self._name_states(sorted(found) + spare)
             states = annotations.numbered(states, self.state_names, self.n_states, sizes)
-        options |= {
-            "states": states,
-            "inputs": inputs,
-            "n_appended": self.emissions.n_appended,
-        }
+        options |= {"states": states, "inputs": inputs, "n_appended": self.emissions.n_appended}
         batches = super().batches(sequences, labels, **options)
         for batch in batches if states is not None and self._forbids_paths() else ():
             self._check_states(batch)
@@ -119,9 +114,8 @@ class StateChain(Estimable):
         return super().batches(sequences, lengths=lengths).packed()
 
     def _given(self, sequences: Sequences, lengths: Lengths, inputs: Any, states: Any) -> Batches:
-        return self._learner(states).batches(
-            sequences, lengths=lengths, inputs=inputs, states=states
-        )
+        learner = self._learner(states)
+        return learner.batches(sequences, lengths=lengths, inputs=inputs, states=states)
 
     def _zeros(self, *shape: int) -> Tensor:
         return torch.zeros(*shape, self.n_states, device=self.device)
@@ -144,14 +138,12 @@ class StateChain(Estimable):
         for row in (faulty & ~impossible(free)).nonzero()[:1, 0].tolist():
             own = scores[row : row + 1, : batch.lengths[row]]
             reached = F.filtered(*self._open(own, None)).log_posteriors[0].isfinite().any(1)
+            names = self.state_names
+            hint = f" Its state_names= are, in order, {names[:20]}." if names else ""
             raise InputError(
                 f"states[{batch.indices[row]}], frame {min(int(reached.sum()), len(reached) - 1)}: "
-                "the HMM's start, transitions and end allow no path through the states up to here."
-                + (
-                    f" Its state_names= are, in order, {names[:20]}."
-                    if (names := self.state_names)
-                    else ""
-                )
+                "the HMM's start, transitions and end allow no path through the states up to "
+                f"here.{hint}"
             )
 
     def _open(self, scores: Tensor, inputs: Tensor | None) -> OpenTrellis:
@@ -164,8 +156,5 @@ class StateChain(Estimable):
         graph, log_start, lasting = as_arcs(*open_ended)
         by_node = torch.nn.functional.pad(lasting, (0, graph.n_junctions))
         weights = graph.log_weights + by_node[..., graph.targets] - by_node[..., graph.sources]
-        return OpenTrellis(
-            scores.tile(least.shape[-1]),
-            graph._replace(log_weights=weights),
-            log_start + lasting,
-        )
+        graph = graph._replace(log_weights=weights)
+        return OpenTrellis(scores.tile(least.shape[-1]), graph, log_start + lasting)

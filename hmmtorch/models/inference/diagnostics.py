@@ -25,16 +25,12 @@ _LOG_ZERO = -1e5  # Finite, so that it can be taken out of the forward variable 
 
 
 def count_parameters(module: Any) -> int:
-    """A module whose own parameters are not all free counts them by ``n_free_parameters``."""
-    own = sum(x.numel() for x in module.parameters(recurse=False))
-    children = (
-        x
-        for name, x in module.named_children()
-        if name not in getattr(module, "uncounted_parts", ())
-    )
-    return (module.n_free_parameters() if hasattr(module, "n_free_parameters") else own) + sum(
-        map(count_parameters, children)
-    )
+    """The number of free parameters. A module with constraints defines ``n_free_parameters``."""
+    size = sum(x.numel() for x in module.parameters(recurse=False))
+    own = module.n_free_parameters() if hasattr(module, "n_free_parameters") else size
+    skipped = getattr(module, "uncounted_parts", ())
+    children = (x for name, x in module.named_children() if name not in skipped)
+    return own + sum(map(count_parameters, children))
 
 
 def emission_estimates(emissions: Emission) -> Iterator[tuple[str, Tensor]]:
@@ -74,18 +70,15 @@ def _hessian(model: StateChain, batch: Batch, parameters: Sequence[Tensor]) -> T
     lasts = last_frame(occupancy, lengths) + 1e-30
     expected = occupancy, counts, occupancy[:, 0], lasts
     pairs = zip((scores, arcs.log_weights, log_start, log_end), expected, strict=True)
-    weights, uses = zip(
-        *((x, y.sum_to_size(x.shape)) for x, y in pairs if x.requires_grad), strict=True
-    )
-    grads = torch.autograd.grad(
-        weights, parameters, uses, create_graph=True, materialize_grads=True
-    )
+    trainable = [(x, y.sum_to_size(x.shape)) for x, y in pairs if x.requires_grad]
+    logs, uses = zip(*trainable, strict=True)
+    grads = torch.autograd.grad(logs, parameters, uses, create_graph=True, materialize_grads=True)
     return _jacobian(torch.cat([x.flatten() for x in grads]), parameters)
 
 
 @torch.enable_grad()
 def standard_errors(fitted: StateChain, batches: Batches) -> dict[str, Tensor]:
-    """By the delta method. Frozen parameters count as known."""
+    """Each estimate's standard error, by the delta method. Frozen parameters count as known."""
     if any(isinstance(x, LaplaceMixture) for x in fitted.modules()):
         raise InputError("A Laplace density has a kink, so no Hessian. Use the bootstrap.")
     model = copy.deepcopy(fitted).to(widest_dtype(fitted.device))
@@ -93,9 +86,8 @@ def standard_errors(fitted: StateChain, batches: Batches) -> dict[str, Tensor]:
         raise InputError("Every parameter is frozen, so none has a standard error.")
     size, advice = sum(x.numel() for x in parameters), "Freeze some, or use the bootstrap."
     limits.check_limit("The number of parameters", size, limits.HESSIAN_ROWS, advice)
-    values, vectors = torch.linalg.eigh(
-        -functools.reduce(torch.add, (_hessian(model, x, parameters) for x in batches))
-    )
+    hessian = functools.reduce(torch.add, (_hessian(model, x, parameters) for x in batches))
+    values, vectors = torch.linalg.eigh(-hessian)
     if values[0] < -0.1:
         warnings.warn(
             "The model is not at a maximum of this data's likelihood, so the standard errors mean "
@@ -104,9 +96,8 @@ def standard_errors(fitted: StateChain, batches: Batches) -> dict[str, Tensor]:
         )
     # Adding to all of a row's logits changes nothing, so those directions add nothing. Any other
     # in which the likelihood is flat gives a huge error, as it should.
-    spreads = (
-        vectors / values.abs().clamp(min=torch.finfo(values.dtype).eps * values.abs().max()).sqrt()
-    )
+    floor = torch.finfo(values.dtype).eps * values.abs().max()
+    spreads = vectors / values.abs().clamp(min=floor).sqrt()
     like = compute_dtype(next(fitted.parameters()))
     return {
         name: (_jacobian(x.flatten(), parameters) @ spreads).norm(dim=1).view(x.shape).to(like)
@@ -121,11 +112,9 @@ def pseudo_residuals(model: StateChain, batch: Batch, generator: torch.Generator
     before = filtered - by_node(scores.nan_to_num(neginf=0.0), filtered.shape[2])
     probs = by_state(before.softmax(2), model.n_states)[..., None]
     frames, eps = wide(batch.frames), torch.finfo(probs.dtype).eps
+    just_below = frames - (4 * eps * frames.abs()).clamp(min=1e-30)
     try:
-        low, high = (
-            (model.emissions.marginal_cdf(x) * probs).sum(2)
-            for x in (frames - (4 * eps * frames.abs()).clamp(min=1e-30), frames)
-        )
+        low, high = ((model.emissions.marginal_cdf(x) * probs).sum(2) for x in (just_below, frames))
     except NotImplementedError as error:
         raise InputError(f"{error} So it has no pseudo-residuals.") from None
     levels = low.lerp(high, wide(torch.rand(low.shape, generator=generator, device=low.device)))

@@ -25,7 +25,7 @@ from hmmtorch.models.inference.annotations import checked_inputs
 from hmmtorch.models.inference.chain import StateChain
 
 _DRAWS = 20_000
-_FARTHEST = 1e38  # Of a quantile.
+_FARTHEST = 1e38  # The largest magnitude of a quantile.
 _FEWER = "Use fewer steps."
 
 
@@ -33,11 +33,11 @@ class Forecast(NamedTuple):
     """The result of ``HMM.forecast``, for ``H`` steps.
 
     Attributes:
-        state_probs: ``(B, H, S)``. Exact and differentiable.
-        means: ``(B, H, D)``, likewise. None if the emissions have no mean, as a codebook has not.
-        quantiles: Each feature's, ``(levels, B, H, D)``, if any were asked for. For emissions with
-            lags, angles or no distribution function, they are estimates from 20,000 draws.
-            Those of an angle are within pi of its mean.
+        state_probs: The states' probabilities, ``(B, H, S)``. Exact and differentiable.
+        means: The frames' means ``(B, H, D)``, likewise, or None if the emissions have no mean.
+        quantiles: Each feature's quantiles ``(levels, B, H, D)``, or None if none were asked for.
+            For emissions with lags, angles or no distribution function, they are estimated from
+            20,000 draws. An angle's quantiles are within pi of its mean.
     """
 
     state_probs: Tensor
@@ -45,7 +45,7 @@ class Forecast(NamedTuple):
     quantiles: Tensor | None
 
 
-class _Outlook:
+class _BatchForecast:
     """One batch's forecast. ``inputs`` are those of its last frames and of the steps."""
 
     def __init__(self, model: StateChain, batch: Batch, steps: int, inputs: Tensor | None) -> None:
@@ -65,9 +65,8 @@ class _Outlook:
         self.future = Future(probs, now, self.advance, batch.indices)
 
         # The frames that the emissions look back on, and then blank ones with their inputs.
-        times = batch.lengths[:, None] + torch.arange(-(emissions.left_context or 0), 0).to(
-            batch.lengths
-        )
+        lags = torch.arange(-(emissions.left_context or 0), 0).to(batch.lengths)
+        times = batch.lengths[:, None] + lags
         past = wide(batch.frames).take_along_dim(times.clamp(min=0)[..., None], 1)
         self.frames = pad(past.where(times[..., None] >= 0, math.nan), (0, 0, 0, steps))
         self.width = batch.frames.shape[2] - emissions.n_appended
@@ -79,14 +78,13 @@ class _Outlook:
             flow = masses[:, graph.sources] * graph.log_weights.exp().view(-1, 1)
             arrived = torch.zeros_like(masses).index_add(1, graph.targets, flow)
         else:
-            arrived = (
-                wide(graph.to_dense() if isinstance(graph, F.Band) else graph).exp().mT @ masses
-            )
+            log_trans = graph.to_dense() if isinstance(graph, F.Band) else graph
+            arrived = wide(log_trans).exp().mT @ masses
         return arrived * self.moves[:, step + 1, :, None].exp()
 
     @torch.no_grad()
     def quantiles(self, levels: Tensor, means: Tensor | None) -> Tensor:
-        """``(B, levels, H, D)``."""
+        """Each feature's quantiles, ``(B, levels, H, D)``."""
         emissions = self.model.emissions
         if emissions.left_context == 0 and not emissions.angle_columns():
             with contextlib.suppress(NotImplementedError):
@@ -147,14 +145,13 @@ def forecast(
     except InputError as error:
         raise InputError(f"{error} A forecast needs inputs for its {steps} steps too.") from None
     past = every and [x[:-steps] for x in every]
-    batches = model._given(
-        sequences, lengths, past if lengths is None else past and torch.cat(past), states
-    )
+    past_inputs = past if lengths is None else past and torch.cat(past)
+    batches = model._given(sequences, lengths, past_inputs, states)
 
     def run(batch: Batch) -> tuple[Tensor | None, ...]:
         rows = [every[i][-steps - 1 :] for i in batch.indices] if every else None
         ahead = to_device(torch.stack(rows), model.device) if rows else None
-        outlook = _Outlook(model, batch, steps, ahead)
+        outlook = _BatchForecast(model, batch, steps, ahead)
         probs = outlook.future.state_probs
         for row in probs.isnan().any(2).any(1).nonzero()[:1, 0].tolist():
             raise InputError(

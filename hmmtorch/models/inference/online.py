@@ -49,7 +49,7 @@ class OnlineFilter:
         return self._probs(self._filtered(self._hmm._zeros(1, 1), None))[0]
 
     def _filtered(self, scores: Tensor, inputs: Tensor | None) -> F.Filtered:
-        """A later chunk starts with the last frame again, which now scores 0."""
+        """Filter one chunk. After the first, the previous frame is prepended with a score of 0."""
         again = 0, 0, int(self._log_last is not None), 0
         inputs = None if inputs is None else pad(inputs, again)
         scores, log_trans, log_start = self._hmm._open(pad(scores, again), inputs)
@@ -70,9 +70,8 @@ class OnlineFilter:
         """
         if hasattr(frames, "__len__") and not len(frames):
             return self._hmm._zeros(0).to(compute_dtype(next(self._hmm.parameters())))
-        if not isinstance(frames, str) and np.ndim(frames) < 1 + (
-            (self._hmm.emissions.n_features or 1) > 1
-        ):
+        min_ndim = 2 if (self._hmm.emissions.n_features or 1) > 1 else 1
+        if not isinstance(frames, str) and np.ndim(frames) < min_ndim:
             raise InputError(
                 f"frames must have shape (frames, features), not {tuple(np.shape(frames))}. "
                 "For one frame, pass [frame]."

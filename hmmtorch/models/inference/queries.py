@@ -27,9 +27,12 @@ PerFrame = Sequences | None
 
 
 class Decoded(NamedTuple):
-    """The log probabilities of paths, ``(B,)``, and their states, ``(T,)`` for each sequence.
+    """State paths and their scores.
 
-    From ``n_best`` they are ``(B, n)`` and ``(n, T)``. Where there is no path, all states are -1.
+    Attributes:
+        scores: Each path's log probability, joint with the frames: ``(B,)``, or ``(B, n)`` from
+            ``n_best``.
+        paths: Each sequence's states ``(T,)``, or ``(n, T)``. They are -1 where there is no path.
     """
 
     scores: Tensor
@@ -55,8 +58,8 @@ class Queries(StateChain):
                 concatenated as ``(frames, D)`` or padded as ``(B, T, D)``.
             inputs: For a model that takes them, ``(T, n_inputs)`` for each sequence, laid out as
                 ``sequences`` is.
-            states: Likewise each frame's state, by number or name, or -1 or None if it is unknown.
-                Only the paths through them count, so the likelihood is joint with them.
+            states: Each frame's state, laid out likewise: a number, a name, or -1 or None if
+                unknown. The result is then the joint likelihood of the frames and known states.
         """
         return self._given(sequences, lengths, inputs, states).map(self._log_prob)
 
@@ -78,16 +81,14 @@ class Queries(StateChain):
         inputs: PerFrame = None,
         states: PerFrame = None,
     ) -> Decoded:
-        """The most probable state paths.
+        """The most probable state path of each sequence, and its log probability.
 
-        Args:
-            sequences, lengths, inputs, states: As for :meth:`log_prob`.
+        ``sequences``, ``lengths``, ``inputs`` and ``states`` are as for :meth:`log_prob`.
         """
         batches = self._given(sequences, lengths, inputs, states)
         scores, paths = zip(*map(self._best_paths, batches), strict=True)
-        return Decoded(
-            batches.in_order([*scores]), batches.unpadded([*map(self._states_of, paths)])
-        )
+        by_frame = batches.unpadded([*map(self._states_of, paths)])
+        return Decoded(batches.in_order([*scores]), by_frame)
 
     def n_best(
         self,
@@ -98,17 +99,15 @@ class Queries(StateChain):
         inputs: PerFrame = None,
         states: PerFrame = None,
     ) -> Decoded:
-        """Exactly the ``n`` most probable paths, best first, with differentiable scores. If there
-        are fewer, the rest score ``-inf``.
+        """The ``n`` most probable state paths of each sequence, best first, by exact search.
 
-        Args:
-            sequences, lengths, inputs, states: As for :meth:`log_prob`.
+        Scores are differentiable, and ``-inf`` where there are too few paths. ``sequences``,
+        ``lengths``, ``inputs`` and ``states`` are as for :meth:`log_prob`.
         """
         batches = self._given(sequences, lengths, inputs, states)
         n = _check_paths(n, batches.lengths)
-        scores, paths = zip(
-            *(alternatives.n_best(self.own_trellis(x), n) for x in batches), strict=True
-        )
+        found = (alternatives.n_best(self.own_trellis(x), n) for x in batches)
+        scores, paths = zip(*found, strict=True)
         by_frame = batches.unpadded([self._states_of(x).mT for x in paths])
         return Decoded(self_detaching(batches.in_order([*scores])), [x.T for x in by_frame])
 
@@ -145,12 +144,11 @@ class Queries(StateChain):
         inputs: PerFrame = None,
         states: PerFrame = None,
     ) -> list[Tensor]:
-        """The state posteriors at each frame, ``(T, S)`` per sequence. They are differentiable,
-        and can also be kept and used as data, with no need to detach them. Once the model's
-        parameters change, they are constants.
+        """The state posteriors at each frame, ``(T, S)`` per sequence.
 
-        Args:
-            sequences, lengths, inputs, states: As for :meth:`log_prob`.
+        They are differentiable, but need no detaching to be kept as data. Once the model's
+        parameters change, they are constants. ``sequences``, ``lengths``, ``inputs`` and ``states``
+        are as for :meth:`log_prob`.
         """
         run = functools.partial(recomputed, type(self)._posteriors, self)
         return self._per_frame(run, sequences, lengths, inputs, states)
@@ -165,10 +163,9 @@ class Queries(StateChain):
         states: PerFrame = None,
     ) -> list[Tensor]:
         """The state posteriors given only the frames so far, ``(T, S)`` per sequence.
-        ``force_end`` is ignored.
 
-        Args:
-            sequences, lengths, inputs, states: As for :meth:`log_prob`.
+        ``force_end`` is ignored. ``sequences``, ``lengths``, ``inputs`` and ``states`` are as for
+        :meth:`log_prob`.
         """
 
         def run(batch: Batch) -> Tensor:
@@ -192,11 +189,11 @@ class Queries(StateChain):
         states: PerFrame = None,
         quantiles: Values | None = None,
     ) -> Forecast:
-        """The states and frames of the ``steps`` frames after each sequence.
+        """Predict the states and the observations of the ``steps`` frames after each sequence.
 
         Args:
             sequences, lengths, states: As for :meth:`log_prob`.
-            inputs: Likewise, but each has ``steps`` more rows, for the frames to come.
+            inputs: As for :meth:`log_prob`, but with ``steps`` more rows for each sequence.
             quantiles: Levels between 0 and 1, such as ``[0.05, 0.95]``.
         """
         check_limit("steps", check_count("steps", steps), FORECAST_STEPS, "Use fewer.")
@@ -212,18 +209,17 @@ class Queries(StateChain):
         states: PerFrame = None,
         generator: torch.Generator | None = None,
     ) -> list[Tensor]:
-        """Where each value lies in its forecast from the frames before, as a normal quantile,
-        ``(T, D)`` per sequence. If the model is right, each feature's are independent and standard
-        normal. They are NaN where a value is missing or conditioned on.
+        """One-step-ahead normal pseudo-residuals, ``(T, D)`` per sequence.
+
+        Each is the normal quantile of a value's forecast distribution function. If the model is
+        right, each feature's residuals are independent and standard normal. They are NaN where a
+        value is missing or conditioned on.
 
         Args:
             sequences, lengths, inputs, states: As for :meth:`log_prob`.
-            generator: Places a discrete value at random within its step.
+            generator: The source of the random numbers that dither discrete values' residuals.
         """
-
-        def run(batch: Batch) -> Tensor:
-            return diagnostics.pseudo_residuals(self, batch, generator)
-
+        run = functools.partial(diagnostics.pseudo_residuals, self, generator=generator)
         return self._per_frame(run, sequences, lengths, inputs, states)
 
     def standard_errors(
@@ -257,12 +253,10 @@ class Queries(StateChain):
     ) -> float:
         """The Akaike information criterion. Lower is better.
 
-        Args:
-            sequences, lengths, inputs, states: As for :meth:`log_prob`.
+        ``sequences``, ``lengths``, ``inputs`` and ``states`` are as for :meth:`log_prob`.
         """
-        return (
-            self._deviance(self._given(sequences, lengths, inputs, states)) + 2 * self.n_parameters
-        )
+        batches = self._given(sequences, lengths, inputs, states)
+        return self._deviance(batches) + 2 * self.n_parameters
 
     def bic(
         self,
@@ -274,8 +268,7 @@ class Queries(StateChain):
     ) -> float:
         """The Bayesian information criterion, with each frame as one observation. Lower is better.
 
-        Args:
-            sequences, lengths, inputs, states: As for :meth:`log_prob`.
+        ``sequences``, ``lengths``, ``inputs`` and ``states`` are as for :meth:`log_prob`.
         """
         batches = self._given(sequences, lengths, inputs, states)
         return self._deviance(batches) + self.n_parameters * math.log(batches.lengths.sum())

@@ -18,7 +18,7 @@ from hmmtorch.devices import is_transformed
 
 
 def _twin(module: Any, alias: Callable[[Any], Any]) -> Any:
-    """``module`` in its present mode, with an ``alias`` of each of its present tensors."""
+    """A shallow copy of ``module`` in its present mode, with an ``alias`` of each tensor."""
     twin = object.__new__(type(module))
     vars(twin).update(vars(module))
     twin._modules = {x: y if y is None else _twin(y, alias) for x, y in module._modules.items()}

@@ -79,9 +79,8 @@ class TemplateRecognizer(Classifier):
         self._set_up(self.center, class_priors, rejector, front_end)
 
     def settings(self) -> dict[str, Any]:
-        return {
-            x: getattr(self, x) for x in constructor_arguments(type(self)) if x != "class_priors"
-        }
+        names = constructor_arguments(type(self))
+        return {x: getattr(self, x) for x in names if x != "class_priors"}
 
     @property
     def device(self) -> torch.device:
@@ -106,9 +105,8 @@ class TemplateRecognizer(Classifier):
         if templates and (len(templates) != len(self.labels) or not all(map(len, templates))):
             raise InputError(f"Each of the {len(self.labels)} labels needs at least one template.")
         self.sizes = [[len(template) for template in word] for word in templates]
-        rows = [
-            self.standardize(to_device(x.detach(), self.device)) for word in templates for x in word
-        ]
+        on_device = (to_device(x.detach(), self.device) for word in templates for x in word)
+        rows = [self.standardize(x) for x in on_device]
         padded = pad_sequence(rows, batch_first=True) if rows else self.center.new_empty(0)
         self.location = nn.Parameter(padded.to(self.center.dtype))
 
@@ -137,9 +135,8 @@ class TemplateRecognizer(Classifier):
             raise InputError("This TemplateRecognizer has no templates yet. Call fit first.")
         sizes = [size for word in self.sizes for size in word]
         warps = self.standardize(frames), lengths, self.location, sizes, self.steps, self.squared
-        ends, counts = (
-            to_device(torch.tensor(x), self.device) for x in (sizes, [*map(len, self.sizes)])
-        )
+        ends = to_device(torch.tensor(sizes), self.device)
+        counts = to_device(torch.tensor([*map(len, self.sizes)]), self.device)
         distances = per_step(warp_totals(*warps), lengths, ends, self.steps)
         slots = torch.arange(max(map(len, self.sizes)), device=self.device)
         columns = ((counts.cumsum(0) - counts)[:, None] + slots).clamp(max=len(sizes) - 1)
@@ -149,11 +146,8 @@ class TemplateRecognizer(Classifier):
         nearest = distances.topk(min(self.n_neighbors, distances.shape[2]), largest=False).values
         usable = nearest.isfinite()
         mean = nearest.where(usable, 0.0).sum(2) / usable.sum(2).clamp(min=1)
-        return (
-            (-mean * lengths[:, None])
-            .where(usable[..., 0], -math.inf)
-            .to(compute_dtype(self.center))
-        )
+        scores = (-mean * lengths[:, None]).where(usable[..., 0], -math.inf)
+        return scores.to(compute_dtype(self.center))
 
     def _batching(self) -> tuple[int, int | None, Check]:
         return self.n_templates * len(self.labels), self.n_features, find_non_finite

@@ -45,9 +45,8 @@ class TemplateSearch:
     @torch.no_grad()
     def __call__(self, frames: Tensor, beam: float = math.inf) -> Segmentation:
         x, longest = self._states.prepare(frames), self._states.max_duration
-        arrivals = x.new_full(
-            (len(x) + longest, self._n_junctions), -math.inf, dtype=widest_dtype(x.device)
-        )
+        shape = len(x) + longest, self._n_junctions
+        arrivals = x.new_full(shape, -math.inf, dtype=widest_dtype(x.device))
         choices = torch.zeros_like(arrivals, dtype=torch.int64)
         arrivals[0, 0] = 0.0
         for first in range(0, len(x), _BLOCK):

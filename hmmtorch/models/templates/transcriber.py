@@ -30,12 +30,8 @@ from hmmtorch.models.continuous.decoder import SentenceDecoder
 from hmmtorch.models.continuous.losses import Totals
 from hmmtorch.models.templates.search import Segmentation, TemplateSearch
 
-EDGE = 0
-"""The phone index of a sentence boundary. Real phones are numbered from 1."""
-
-HOLD = -1
-"""As a state's second phone, it marks a self-loop that prolongs the first, a pause."""
-
+EDGE = 0  # The phone index of a sentence boundary. Real phones are numbered from 1.
+HOLD = -1  # As a state's second phone, it marks a self-loop that prolongs the first, a pause.
 VARIANCE_FLOOR = 1e-4  # Relative to the data's variance.
 
 
@@ -129,9 +125,8 @@ class TemplateTranscriber(SentenceDecoder):
         self.n_templates = check_count("n_templates", n_templates)
         self.average = check_flag("average", average)
         self.correlated = check_flag("correlated", correlated)
-        self.duration_density = check_choice(
-            "duration_density", duration_density, ("window", "gamma")
-        )
+        densities = "window", "gamma"
+        self.duration_density = check_choice("duration_density", duration_density, densities)
         self.bigram = check_flag("bigram", bigram)
         self.beam = None if beam is None else check_number("beam", beam)
         self._set_up(lm_weight, insertion_penalty, acoustic_scale, edit_rules, front_end)
@@ -154,9 +149,8 @@ class TemplateTranscriber(SentenceDecoder):
 
     @torch.no_grad()
     def constrain(self) -> None:
-        self.states.form.log_diagonal(self.states.whitening).clamp_(
-            max=-math.log(VARIANCE_FLOOR) / 2
-        )
+        log_diagonal = self.states.form.log_diagonal(self.states.whitening)
+        log_diagonal.clamp_(max=-math.log(VARIANCE_FLOOR) / 2)
 
     def check_transcript(self, words: Sequence[str], where: str) -> None:
         if unknown := [word for word in words if word not in self.numbers]:
@@ -167,9 +161,8 @@ class TemplateTranscriber(SentenceDecoder):
 
     def chain(self, words: Sequence[str]) -> list[int]:
         """The phone indices of the transcript ``words``, with repeats of a pause merged."""
-        runs = (
-            [x] if x in self.edit_rules.pauses else list(y) for x, y in itertools.groupby(words)
-        )
+        pauses = self.edit_rules.pauses
+        runs = ([phone] if phone in pauses else [*run] for phone, run in itertools.groupby(words))
         return [self.numbers[phone] for run in runs for phone in run]
 
     def best_paths(self, batch: Batch) -> list[Segmentation]:
@@ -195,9 +188,8 @@ class TemplateTranscriber(SentenceDecoder):
             yield self._alignment(frames, segments) if len(segments) else None, score
 
     def _log_weights(self) -> Tensor:
-        return self.lm_weight * at_least_float32(self.log_probs) - self.insertion_penalty * (
-            self.links[:, 1] > EDGE
-        )
+        penalties = self.insertion_penalty * (self.links[:, 1] > EDGE)
+        return self.lm_weight * at_least_float32(self.log_probs) - penalties
 
     def _search(
         self, arcs: list[tuple[int, int, int]], weights: Tensor, ends: list[int]
@@ -236,9 +228,8 @@ class TemplateTranscriber(SentenceDecoder):
         pairs = self.states.warp(self.states.prepare(frames[: int(segments[-1, 2])]), segments)
         states, starts, _ = segments.T
         firsts = self.states.rows[states, self.links[states, 2].clamp(max=self.states.max_size - 1)]
-        crossing = (pairs.rows == firsts[pairs.segments]) & (self.links[states, 2] > 0)[
-            pairs.segments
-        ]
+        has_first_phone = self.links[states, 2] > 0
+        crossing = (pairs.rows == firsts[pairs.segments]) & has_first_phone[pairs.segments]
         starts = starts.scatter(0, pairs.segments[crossing], pairs.frames[crossing]).tolist()
         names, links = ["", *self.phones], self.links[states, :2].tolist()
         begun = [(names[b], start) for (_, b), start in zip(links, starts, strict=True) if b > EDGE]
@@ -260,15 +251,10 @@ class TemplateTranscriber(SentenceDecoder):
             segments = torch.cat([forced.segments, best.segments])
             scores = self.path_scale * (self.states(frames, segments) + weights[segments[:, 0]])
             numerator, competitor = (x.sum() for x in scores.tensor_split([len(forced.segments)]))
-            reference, hypothesis = (
-                [x for x in self.links[y.segments[:, 0], 1].tolist() if x > EDGE]
-                for y in (forced, best)
-            )
-            denominator = (
-                numerator.logaddexp(competitor)
-                if hypothesis and hypothesis != reference
-                else numerator
-            )
+            reference = [x for x in self.links[forced.segments[:, 0], 1].tolist() if x > EDGE]
+            hypothesis = [x for x in self.links[best.segments[:, 0], 1].tolist() if x > EDGE]
+            is_wrong = hypothesis and hypothesis != reference
+            denominator = numerator.logaddexp(competitor) if is_wrong else numerator
             totals.append(torch.stack([numerator + (0.0 if reference else -math.inf), denominator]))
         return Totals(*torch.stack(totals).unbind(1))
 

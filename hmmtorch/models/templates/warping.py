@@ -1,7 +1,5 @@
 """Dynamic time warping of many sequences against many templates, in bounded memory."""
 
-from collections.abc import Sequence
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -32,12 +30,7 @@ def frame_costs(frames: Tensor, templates: Tensor, *, squared: bool) -> Tensor:
 
 
 def warp_totals(
-    frames: Tensor,
-    lengths: Tensor,
-    templates: Tensor,
-    sizes: Sequence[int],
-    steps: str,
-    squared: bool,
+    frames: Tensor, lengths: Tensor, templates: Tensor, sizes: list[int], steps: str, squared: bool
 ) -> Tensor:
     """``functional.dtw`` of a padded batch against padded templates of ``sizes``, ``(B, K)``."""
     budget, width = _CPU_CHUNK if frames.is_cpu else _GPU_CHUNK
@@ -45,9 +38,8 @@ def warp_totals(
     for first in range(0, len(order), width):
         group = order[first : first + width]
         group_sizes = np.asarray(sizes)[group]
-        indices, ends = (
-            to_device(torch.from_numpy(part), frames.device) for part in (group, group_sizes)
-        )
+        indices = to_device(torch.from_numpy(group), frames.device)
+        ends = to_device(torch.from_numpy(group_sizes), frames.device)
         part = templates[indices, : group_sizes[-1]]
         n_rows = max(1, budget // (frames.shape[1] * int(group_sizes[-1]) * len(group)))
         chunks = zip(frames.split(n_rows), lengths.split(n_rows), strict=True)

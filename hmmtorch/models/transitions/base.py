@@ -48,7 +48,7 @@ def topology_weights(topology: Any, n_states: int, max_skip: int) -> tuple[Tenso
         if arcs.shape != jumps.shape or not ((arcs == 0) | (arcs == 1)).all():
             raise InputError(
                 f"A topology mask must be ({n_states}, {n_states}) and hold only True and False; "
-                f"this has shape {tuple(arcs.shape)}. Pass probabilities as transition_probs=."
+                f"got shape {tuple(arcs.shape)}. Pass probabilities as transition_probs=."
             )
     elif check_choice("topology", topology, ("ergodic", "left_to_right")) == "left_to_right":
         reach = 1 + check_count("max_skip", max_skip, minimum=0)
@@ -57,6 +57,12 @@ def topology_weights(topology: Any, n_states: int, max_skip: int) -> tuple[Tenso
     leave = arcs * (jumps != 0)
     leave = leave / leave.sum(1, keepdim=True).clamp(min=1e-30)
     return _SELF_LOOP_PROB * (arcs.diag() > 0).diag() + (1 - _SELF_LOOP_PROB) * leave, start
+
+
+def _band_width(matrix: Tensor) -> int | None:
+    """The width of the band that holds every arc of ``matrix``, or None if one goes backwards."""
+    jumps = matrix.nonzero().diff().flatten().tolist() or [0]
+    return max(jumps) + 1 if min(jumps) >= 0 else None
 
 
 class Transitions(Component):
@@ -96,10 +102,9 @@ class Transitions(Component):
         self.register_buffer("final", torch.ones(1, n_states, dtype=torch.bool))
         self.register_buffer("sizes", torch.tensor([n_states]))
 
-    def _check_size(self, size: int) -> int:
-        return limits.check_limit(
-            "The number of arcs", size, limits.PARAMETERS, "Use fewer states."
-        )
+    def _check_size(self, n_arcs: int) -> int:
+        advice = "Use fewer states."
+        return limits.check_limit("The number of arcs", n_arcs, limits.PARAMETERS, advice)
 
     def check_loaded(self) -> None:
         check_indices("models' sizes", self.sizes, self.n_states + 1, 1)
@@ -113,10 +118,7 @@ class Transitions(Component):
         cls, matrix: Any, start: Tensor, final: Tensor, floor: float, **options: Any
     ) -> "Transitions":
         """One model's graph, as a band if no arc goes backwards."""
-        jumps = matrix.nonzero().diff().flatten().tolist() or [0]
-        graph = cls(
-            len(matrix), max(jumps) + 1 if min(jumps) >= 0 else None, floor, **options
-        ).double()
+        graph = cls(len(matrix), _band_width(matrix), floor, **options).double()
         return module_to_device(graph, matrix.device)._fill(matrix, start, final)
 
     @classmethod
@@ -141,21 +143,18 @@ class Transitions(Component):
         """A copy of one model's graph, truncated or padded to ``n_states``."""
         extra = n_states - self.n_states
         durations = self.durations.select(model, n_states) if self.durations else None
-        graph = Transitions(n_states, width, self.floor, durations, self.silence).to(
-            self.arcs.logits
-        )
+        graph = Transitions(n_states, width, self.floor, durations, self.silence)
+        graph.to(self.arcs.logits)
         graph.sizes.copy_(self.sizes[model])
-        return graph._fill(
-            pad(wide(self.log_matrix()[model]).exp(), (0, extra, 0, extra)),
-            pad(wide(self.start()[model]).exp(), (0, extra)),
-            pad(self.final[model], (0, extra)),
-        )
+        matrix = pad(wide(self.log_matrix()[model]).exp(), (0, extra, 0, extra))
+        start = pad(wide(self.start()[model]).exp(), (0, extra))
+        return graph._fill(matrix, start, pad(self.final[model], (0, extra)))
 
     def set_matrix(self, matrix: Tensor) -> None:
         """Set one model's transition probabilities ``(S, S)``, widening the band if need be."""
-        jumps = matrix.nonzero().diff().flatten().tolist() or [0]
-        if self.width and not 0 <= min(jumps) <= max(jumps) < self.width:
-            self.width, old = max(jumps) + 1 if min(jumps) >= 0 else None, self.arcs.logits
+        width = _band_width(matrix)
+        if self.width and (width is None or width > self.width):
+            self.width, old = width, self.arcs.logits
             self.arcs = Probabilities(torch.ones(1, self.n_states, self.width or self.n_states))
             self.arcs.to(old).requires_grad_(old.requires_grad)
         self.arcs.assign(self.like_arcs(matrix, 0.0))
@@ -201,9 +200,8 @@ class Transitions(Component):
         parts += self.durations() if self.durations else ()
         arcs, log_start, log_end, *durations = (x if models is None else x[models] for x in parts)
         log_trans = F.Band(arcs) if self.width else arcs
-        return Graph(
-            F.SemiMarkov(log_trans, *durations) if durations else log_trans, log_start, log_end
-        )
+        graph = F.SemiMarkov(log_trans, *durations) if durations else log_trans
+        return Graph(graph, log_start, log_end)
 
     __call__: Callable[..., Graph]
 
@@ -255,9 +253,8 @@ class Transitions(Component):
     def sample(self, models: Tensor, lengths: Tensor, inputs: Any, generator: Any) -> Tensor:
         """Sample a path ``(B, T)`` through each of ``models``, conditioned on its ``lengths``."""
         zeros = self.start().new_zeros(len(models), int(lengths.max()), self.n_states)
-        problem = self.trellis(
-            zeros, inputs, models if len(self.sizes) > 1 or self.durations else None
-        )
+        per_sequence = len(self.sizes) > 1 or self.durations
+        problem = self.trellis(zeros, inputs, models if per_sequence else None)
         _, log_trans, log_start, log_end, _ = problem
         if isinstance(log_trans, F.SemiMarkov):
             matrix = self.log_matrix()[models]

@@ -27,7 +27,7 @@ _NORM = 16  # Unlike a maximum, a sum of such powers is additive. Its root is a 
 
 
 class InputTransitions(Transitions):
-    """``arcs`` are the probabilities at the inputs' ``center``, and serve where there are none."""
+    """Input-driven transitions. ``arcs`` hold at the inputs' ``center``, or without inputs."""
 
     parameter_groups: ClassVar = Transitions.parameter_groups | {"slopes": "transitions"}
     kind = "transition_inputs"
@@ -45,7 +45,7 @@ class InputTransitions(Transitions):
 
     @torch.no_grad()
     def standardize_by(self, inputs: Tensor) -> None:
-        """Take the units of ``inputs`` ``(N, n_inputs)``, unless that would change the model."""
+        """Set ``center`` and ``scale`` from ``inputs`` ``(N, n_inputs)``, if every slope is 0."""
         size = self.n_states**3 * (1 + self.n_inputs) ** 2
         limits.check_limit("The size of EM's Hessians", size, limits.PARAMETERS, _FEWER)
         if not self.slopes.any():
@@ -63,9 +63,8 @@ class InputTransitions(Transitions):
 
     def log_matrices(self, inputs: Tensor) -> Tensor:
         """Log transition probabilities ``(..., S, S)`` at ``inputs``."""
-        return (
-            self._log_moves(self._design(inputs)).permute(2, 0, 1).unflatten(0, inputs.shape[:-1])
-        )
+        log_moves = self._log_moves(self._design(inputs))
+        return log_moves.permute(2, 0, 1).unflatten(0, inputs.shape[:-1])
 
     def _log_moves(self, design: Tensor) -> Tensor:
         """``(S, S, N)``. The frames come last, since operations along a short axis are slow."""
@@ -84,12 +83,9 @@ class InputTransitions(Transitions):
         nodes = torch.arange(size * size, device=scores.device)
         ends, starts = len(nodes) + nodes % size, len(nodes) + nodes // size
         free = log_start.new_zeros(2 * len(nodes))
-        return Trellis(
-            (moves + scores[:, :, None]).flatten(2),
-            F.Arcs(torch.cat([nodes, starts]), torch.cat([ends, nodes]), free, size),
-            pad(log_start, (0, len(nodes) - size), value=-math.inf),
-            log_end.tile(size),
-        )
+        arcs = F.Arcs(torch.cat([nodes, starts]), torch.cat([ends, nodes]), free, size)
+        log_start = pad(log_start, (0, len(nodes) - size), value=-math.inf)
+        return Trellis((moves + scores[:, :, None]).flatten(2), arcs, log_start, log_end.tile(size))
 
     def accumulate(self, expected: F.Expectations, batch: Batch) -> Statistics:
         """The gradient and the Hessian of each state's expected log likelihood."""
@@ -122,9 +118,8 @@ class InputTransitions(Transitions):
         ridge = 1e4 * torch.finfo(hessian.dtype).eps * (1 + hessian.diagonal(0, 1, 2).sum(1))
         hessian = hessian + ridge[:, None, None] * torch.eye(hessian.shape[1], device=ridge.device)
         step = torch.linalg.solve_ex(hessian, gradient.flatten(1))[0].view_as(gradient)
-        reach = (
-            (step[:, None] - step[:, :, None]).abs() @ statistics["powers"].pow(1 / _NORM)
-        ).amax((1, 2))
+        differences = (step[:, None] - step[:, :, None]).abs()
+        reach = (differences @ statistics["powers"].pow(1 / _NORM)).amax((1, 2))
         step = step * (reach.log1p() / reach).nan_to_num(0.0)[:, None, None]
         self.slopes.add_(step[..., 1:])
         self.arcs.logits.add_(self.like_arcs(step[..., 0], 0.0))
@@ -134,7 +129,7 @@ class InputTransitions(Transitions):
         self.slopes.copy_(self.slopes[order][:, order])
 
     def _design(self, inputs: Tensor) -> Tensor:
-        """1 and the standardised inputs, ``(1 + n_inputs, N)``."""
+        """The design matrix: a row of ones and the standardised inputs, ``(1 + n_inputs, N)``."""
         columns = wide(inputs[..., : self.n_inputs].flatten(0, -2).T.contiguous())
         return pad((columns - self.center[:, None]) / self.scale[:, None], (0, 0, 1, 0), value=1.0)
 

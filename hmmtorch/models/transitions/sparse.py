@@ -35,9 +35,7 @@ def _entries(matrix: Any, n_states: int) -> tuple[Tensor, Tensor, Tensor]:
         raise InputError("transition_probs holds a negative number or NaN.")
     sums = np.bincount(table.row, table.data, n_states)
     for row in np.flatnonzero(~(abs(sums - 1) < 1e-4))[:1]:
-        raise InputError(
-            f"Row {row} of transition_probs sums to {sums[row]:.6g}, but it must sum to 1."
-        )
+        raise InputError(f"Row {row} of transition_probs sums to {sums[row]:.6g}, not to 1.")
     return torch.tensor(table.row).long(), torch.tensor(table.col).long(), torch.tensor(table.data)
 
 
@@ -58,9 +56,8 @@ class _ArcProbabilities(nn.Module):
 
     def _by_source(self, values: Tensor, how: str) -> Tensor:
         totals = values.new_zeros(self.n_states)
-        return totals.scatter_reduce(0, self.sources, values[0], how, include_self=False)[
-            self.sources
-        ]
+        totals = totals.scatter_reduce(0, self.sources, values[0], how, include_self=False)
+        return totals[self.sources]
 
     def forward(self) -> Tensor:
         logits = at_least_float32(self.logits)
@@ -79,7 +76,7 @@ class _ArcProbabilities(nn.Module):
 
 
 class SparseTransitions(Transitions):
-    """Every state has at least one arc out of it."""
+    """One model's transitions as a list of arcs. Every state has at least one outgoing arc."""
 
     kind = "sparse transition_probs"
     arcs: Any
@@ -91,8 +88,7 @@ class SparseTransitions(Transitions):
 
     @classmethod
     def of(cls, matrix: Any, start: Tensor, final: Tensor, floor: float, **_: Any) -> Transitions:
-        graph = cls(len(start), 1, floor).double()
-        return graph._fill(matrix, start, final)
+        return cls(len(start), 1, floor).double()._fill(matrix, start, final)
 
     @torch.no_grad()
     def set_matrix(self, matrix: Any) -> None:
@@ -133,9 +129,8 @@ class SparseTransitions(Transitions):
             return super().sample(models, lengths, inputs, generator)
         # With nothing to condition on, it needs no trellis: walk back over the reversed arcs.
         size, n_frames = self.n_states, int(lengths.max())
-        arcs, _ = incoming(
-            self.arcs.targets[None], self.arcs.sources[None], self.arcs(), size, size
-        )
+        reversed_ends = self.arcs.targets[None], self.arcs.sources[None]
+        arcs, _ = incoming(*reversed_ends, self.arcs(), size, size)
         firsts = torch.multinomial(self.start().exp(), len(lengths), True, generator=generator)
         uniform = torch.rand(1, len(lengths), n_frames, generator=generator, device=lengths.device)
         rows = arcs.log_weights.new_zeros(1, 1, size)

@@ -42,9 +42,9 @@ class Decisions(NamedTuple):
 
     Attributes:
         words: The index of the most probable label.
-        confidence: Its posterior, or 0 if no word is possible.
+        confidence: That label's posterior, or 0 if no word is possible.
         support: The score that the rejector thresholds. With no rejector, the confidence.
-        rejected: Whether the support is too low.
+        rejected: Whether the support is below the rejector's threshold.
     """
 
     words: Tensor
@@ -73,9 +73,8 @@ class Classifier(Decoder):
         self.register_buffer("log_prior", like.new_zeros(len(self.labels)))
         self.register_buffer("acoustic_scale", like.new_ones(()))
         self.register_buffer("per_frame", like.new_zeros((), dtype=torch.bool))
-        self.set_class_priors(
-            dict.fromkeys(self.labels, 1.0) if class_priors is None else class_priors
-        )
+        equal = dict.fromkeys(self.labels, 1.0)
+        self.set_class_priors(equal if class_priors is None else class_priors)
         self.set_rejector(rejector)
 
     @property
@@ -91,10 +90,8 @@ class Classifier(Decoder):
             )
         if missing := [label for label in self.labels if label not in class_priors]:
             raise InputError(f"class_priors has no value for the label {missing[0]!r}.")
-        values = [
-            check_number(f"class_priors[{w!r}]", class_priors[w], positive=True)
-            for w in self.labels
-        ]
+        named = ((f"class_priors[{label!r}]", class_priors[label]) for label in self.labels)
+        values = [check_number(name, value, positive=True) for name, value in named]
         self.log_prior.copy_(torch.tensor(values, dtype=torch.float64).log().log_softmax(0))
 
     def set_acoustic_scale(

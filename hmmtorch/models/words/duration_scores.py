@@ -23,7 +23,7 @@ def _log_normal(x: Tensor, moments: Tensor) -> Tensor:
 
 
 def _mean_and_variance(sums: Tensor) -> Tensor:
-    """From sums of 1, x and x²."""
+    """The mean and the floored variance, from sums of 1, x and x²."""
     mean, square = (sums[..., 1:] / sums[..., :1].clamp(min=1)).unbind(-1)
     return torch.stack([mean, (square - mean.square()).clamp(min=_VARIANCE_FLOOR)], -1)
 
@@ -115,20 +115,18 @@ class DurationScore(Component):
             lengths: Each sequence's number of frames, ``(B,)``.
             n_frames: The padded length, which limits a segment unless ``log_trans`` already does.
         """
-        longest = (
-            log_trans.log_durations.shape[-1] if isinstance(log_trans, F.SemiMarkov) else n_frames
-        )
+        longest = n_frames
+        if isinstance(log_trans, F.SemiMarkov):
+            longest = log_trans.log_durations.shape[-1]
         frames = torch.arange(1, longest + 1, device=lengths.device)
         terms = self._terms(frames.expand(len(lengths), *self.real.shape, -1), lengths)
         if isinstance(log_trans, F.SemiMarkov):
-            return F.SemiMarkov(
-                log_trans.log_trans, terms + log_trans.log_durations, terms + log_trans.last
-            )
+            whole, last = terms + log_trans.log_durations, terms + log_trans.last
+            return F.SemiMarkov(log_trans.log_trans, whole, last)
         if isinstance(log_trans, F.Band):
             self_loops = torch.arange(log_trans.log_trans.shape[-1], device=lengths.device) == 0
-            return F.SemiMarkov(
-                F.Band(log_trans.log_trans.masked_fill(self_loops, -math.inf)), terms
-            )
+            band = F.Band(log_trans.log_trans.masked_fill(self_loops, -math.inf))
+            return F.SemiMarkov(band, terms)
         self_loops = torch.eye(log_trans.shape[-1], dtype=torch.bool, device=lengths.device)
         return F.SemiMarkov(log_trans.masked_fill(self_loops, -math.inf), terms)
 
@@ -139,9 +137,8 @@ class DurationScore(Component):
             lengths, words: Each training sequence's number of frames and word index, ``(N,)``.
             models_per_word: As for ``Recognizer``.
         """
-        sums = lengths.new_zeros(
-            len(self.real) // models_per_word, 3, dtype=widest_dtype(lengths.device)
-        )
+        n_words = len(self.real) // models_per_word
+        sums = lengths.new_zeros(n_words, 3, dtype=widest_dtype(lengths.device))
         sums = sums.index_add_(0, words, _powers(lengths)).repeat_interleave(models_per_word, 0)
         sums, use_new = _backed_off(sums, self.real[:, :1])
         self.word_moments.copy_(_mean_and_variance(sums).where(use_new, self.word_moments))
@@ -151,25 +148,20 @@ class DurationScore(Component):
 
         ``lengths`` and ``models``, both ``(B,)``, give each path's frames and its stacked HMM.
         """
-        values = self._values(
-            self._state_durations(paths[..., None])[:, 0],
-            lengths[:, None],
-            self.word_moments[models, :1],
-        )
+        durations = self._state_durations(paths[..., None])[:, 0]
+        values = self._values(durations, lengths[:, None], self.word_moments[models, :1])
         bins = self._bins(values)[..., None] == torch.arange(self.n_bins, device=paths.device)
         rows = torch.cat([_powers(values), bins], -1) * (paths[:, :1, None] >= 0)
-        return Statistics(
-            sums=rows.new_zeros(len(self.real), *rows.shape[1:]).index_add_(0, models, rows)
-        )
+        sums = rows.new_zeros(len(self.real), *rows.shape[1:]).index_add_(0, models, rows)
+        return Statistics(sums=sums)
 
     def update(self, statistics: Statistics, sizes: Tensor) -> None:
         """Fit the state durations to ``statistics``. ``sizes`` is each model's number of states."""
         sums, use_new = _backed_off(statistics["sums"], self.real[..., None])
         log_probs = (sums[..., 3:] + _PSEUDO_COUNT).log().log_softmax(-1)
         self.log_histograms.copy_(log_probs.where(use_new, self.log_histograms))
-        self.state_moments.copy_(
-            _mean_and_variance(sums[..., :3]).where(use_new, self.state_moments)
-        )
+        moments = _mean_and_variance(sums[..., :3])
+        self.state_moments.copy_(moments.where(use_new, self.state_moments))
         self.real.copy_(torch.arange(sums.shape[1], device=sizes.device) < sizes[:, None])
 
     def _weight(self, weight: float, lengths: Tensor) -> Tensor:
@@ -194,10 +186,8 @@ class DurationScore(Component):
         lengths = lengths.view(-1, 1, 1, 1)
         values = self._values(frames, lengths, self.word_moments[:, :1, None])
         if self.states == "gaussian":
-            log_probs = _log_normal(
-                values.to(compute_dtype(self.state_moments)),
-                at_least_float32(self.state_moments)[:, :, None],
-            )
+            moments = at_least_float32(self.state_moments)[:, :, None]
+            log_probs = _log_normal(values.to(compute_dtype(self.state_moments)), moments)
         else:
             log_probs = self.log_histograms[None].take_along_dim(self._bins(values), -1)
         return self._weight(self.state_weight, lengths) * log_probs * self.real[..., None]

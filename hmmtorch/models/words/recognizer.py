@@ -102,12 +102,8 @@ class Recognizer(Classifier, HMMStack):
                 "all. Fit each new one first."
             )
         n_states = sum(hmm.n_states for hmm in hmms) * self.models_per_word
-        limits.check_limit(
-            "The total number of states",
-            n_states,
-            limits.GRAPH_STATES,
-            "Use fewer states or words.",
-        )
+        advice = "Use fewer states or words."
+        limits.check_limit("The total number of states", n_states, limits.GRAPH_STATES, advice)
         if len({hmm.missing for hmm in hmms}) > 1:
             raise InputError("The HMMs mix missing='error' and 'marginalize'. Use one for all.")
         self.missing = hmms[0].missing
@@ -117,9 +113,8 @@ class Recognizer(Classifier, HMMStack):
 
     def settings(self) -> dict[str, Any]:
         names = "labels", "models_per_word", "scoring", "durations", "rejector", "front_end"
-        return {"hmm": self._select(0, self.emissions.n_states)} | {
-            x: getattr(self, x) for x in names
-        }
+        hmm = self._select(0, self.emissions.n_states)
+        return {"hmm": hmm} | {name: getattr(self, name) for name in names}
 
     @property
     def max_frames(self) -> float:
@@ -143,15 +138,13 @@ class Recognizer(Classifier, HMMStack):
 
     def hmm(self, label: Label, index: int = 0) -> HMM:
         """A copy of the HMM of ``label``. ``index`` chooses among its ``models_per_word``."""
-        if check_count("index", index, minimum=0) >= self.models_per_word:
-            raise InputError(
-                f"index must be below models_per_word={self.models_per_word}, not {index}."
-            )
-        model = self._indices([label])[0] * self.models_per_word + index
+        if check_count("index", index, minimum=0) >= (n_models := self.models_per_word):
+            raise InputError(f"index must be below models_per_word={n_models}, not {index}.")
+        model = self._indices([label])[0] * n_models + index
         return self._select(model, int(self.transitions.sizes[model]))
 
     def set_durations(self, durations: DurationScore | None) -> None:
-        """Use a copy of ``durations``, or None. It is fitted at the end of training."""
+        """Set the duration terms to a copy of ``durations``, or None. Training fits them last."""
         if not isinstance(durations, DurationScore | None):
             raise InputError(f"durations must be a DurationScore, not {durations!r}.")
         self.durations = copy.deepcopy(durations)
@@ -191,9 +184,7 @@ class Recognizer(Classifier, HMMStack):
 
         ``sequences`` and ``lengths`` are as for :meth:`predict`.
         """
-        return self.batches(sequences, lengths=lengths).map(
-            lambda batch: self(batch.frames, batch.lengths)
-        )
+        return self.batches(sequences, lengths=lengths).map(lambda x: self(x.frames, x.lengths))
 
     @torch.no_grad()
     def best_models(self, batch: Batch) -> Tensor:
@@ -203,9 +194,8 @@ class Recognizer(Classifier, HMMStack):
         if self.models_per_word == 1:
             return first
         choices = (batch._replace(models=first + index) for index in range(self.models_per_word))
-        return first + torch.stack(
-            [F.log_likelihood(*self.own_trellis(x)) for x in choices]
-        ).argmax(0)
+        scores = [F.log_likelihood(*self.own_trellis(x)) for x in choices]
+        return first + torch.stack(scores).argmax(0)
 
     @torch.no_grad()
     def best_states(self, batch: Batch) -> Tensor:
@@ -231,10 +221,8 @@ class Recognizer(Classifier, HMMStack):
         model, silence = states[0] // self.emissions.n_states, self.transitions.silence
         word, size = str(self.labels[model // self.models_per_word]), self.transitions.sizes[model]
         positions = [state % self.emissions.n_states - silence for state in states if state >= 0]
-        speech_states = range(int(size) - 2 * silence)
-        names = [
-            f"{word}_{position + 1}" if position in speech_states else "" for position in positions
-        ]
+        speech = range(int(size) - 2 * silence)
+        names = [f"{word}_{position + 1}" if position in speech else "" for position in positions]
         return Alignment(label_spans([word * bool(name) for name in names]), [], label_spans(names))
 
     def _by_word(self, scores: Tensor) -> Tensor:

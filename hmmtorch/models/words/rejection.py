@@ -96,9 +96,8 @@ class MarginRejector(Rejector):
         self.register_buffer("mean_lead", torch.zeros(()))
 
     def forward(self, scores: Tensor, lengths: Tensor, words: Tensor) -> Tensor:
-        return torch.where(
-            self.mean_lead > 0, _margin(scores, lengths, words) / self.mean_lead, math.inf
-        )
+        margins = _margin(scores, lengths, words)
+        return torch.where(self.mean_lead > 0, margins / self.mean_lead, math.inf)
 
     def accumulate(self, scores: Tensor, lengths: Tensor, words: Tensor) -> Statistics:
         margins = _margin(wide(scores), lengths, scores.argmax(1))
@@ -115,9 +114,8 @@ def _score_of(scores: Tensor, words: Tensor) -> Tensor:
 
 
 def _margin(scores: Tensor, lengths: Tensor, words: Tensor) -> Tensor:
-    return (
-        _score_of(scores, words) - scores.scatter(1, words[:, None], -math.inf).amax(1)
-    ) / lengths
+    runner_up = scores.scatter(1, words[:, None], -math.inf).amax(1)
+    return (_score_of(scores, words) - runner_up) / lengths
 
 
 class ScoreRejector(Rejector):
@@ -186,14 +184,16 @@ class BackgroundRejector(Rejector):
         return (model.emit(batch.frames, batch.lengths),)
 
     def forward(self, scores: Tensor, lengths: Tensor, words: Tensor, *states: Tensor) -> Tensor:
-        """As for ``Rejector``. ``states`` is every state's log score, ``(B, T, S)``."""
+        """The support ``(B,)`` for each decision, from ``scores``, ``lengths`` and ``words`` as
+        for ``Rejector``. ``states`` is every state's log score, ``(B, T, S)``."""
         lead = (_score_of(scores, words) - _background(states[0], lengths, self.penalty)) / lengths
         return torch.where(self.mean_lead > 0, lead / self.mean_lead, math.inf)
 
     def accumulate(
         self, scores: Tensor, lengths: Tensor, words: Tensor, *states: Tensor
     ) -> Statistics:
-        """As for ``Rejector``. ``states`` is as for :meth:`forward`."""
+        """Sufficient statistics of a training batch, whose true word indices are ``words``.
+        ``scores``, ``lengths`` and ``states`` are as for :meth:`forward`."""
         others = torch.stack([_background(states[0], lengths, x) for x in _PENALTIES], 1)
         leads = wide(_score_of(scores, words)[:, None] - others) / lengths[:, None]
         known = leads.isfinite().all(1, keepdim=True)
