@@ -27,6 +27,7 @@ def test_a_name_with_an_underscore_stays_in_its_package():
         elif isinstance(node, ast.alias):
             used[node.name].add(package)
     foreign = {"_base", "_fields", "_make", "_replace"}  # Of a tensor, and of a named tuple.
+    foreign |= {"_cache", "_parameters"}  # Of numba's dispatcher, and of a module.
     private = {x for x in defined if x[0] == "_" and x[:2] != "__"} - foreign
     assert {x: used[x] - defined[x] for x in private if used[x] - defined[x]} == {}
 

@@ -256,7 +256,8 @@ class HMM(HMMStack, Queries):
             return self._log_likelihoods(frames, lengths)[:, 0]
         shape = (*frames.shape[:2], self._n_inputs) if self._n_inputs else None
         if (given := getattr(inputs, "shape", None)) != shape:
-            raise InputError(f"inputs must have shape {shape}, not {given}.")
+            wanted = f"have shape {shape}" if shape else "be None, since this HMM takes none"
+            raise InputError(f"inputs must {wanted}, but have shape {given}.")
         if inputs is not None:
             frames = torch.cat([frames, inputs[..., : self.emissions.n_appended]], 2)
         trellis = self._trellis(self.emit(frames, lengths), inputs)

@@ -114,8 +114,9 @@ class StepEngine:
             process_group.all_reduce(x.grad for x in self.parameters if x.grad is not None)
             process_group.all_reduce([total])
         self.sums += total
-        if self._max_norm:
-            torch.nn.utils.clip_grad_norm_(self.parameters, self._max_norm)
+        if self._max_norm and (grads := [x.grad for x in self.parameters if x.grad is not None]):
+            norm = torch.stack(torch._foreach_norm(grads)).norm()
+            torch._foreach_mul_(grads, (self._max_norm / (norm + 1e-6)).clamp(max=1))
         for optimizer in self._optimizers:
             optimizer.step()
 
