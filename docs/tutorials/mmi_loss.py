@@ -5,7 +5,8 @@
 # by CTC, and by lattice-free MMI. The loop is plain PyTorch, and only the loss differs.
 #
 # The data is [AN4](../data.md#built-in-corpora): 40 minutes of people spelling names and reading
-# numbers. The first run downloads it. Audio that is said to have another sample rate comes out
+# numbers. The first run downloads it, unless you give `read_an4` the folder of your copy.
+# Audio that is said to have another sample rate comes out
 # slower or faster, which gives three versions of each training recording.
 
 # %%

@@ -84,7 +84,8 @@ def _speaker_folds(utterances: list[Utterance], n_folds: int | None) -> list[Fol
     if unnamed := [u for u in utterances if u.speaker is None]:
         raise InputError(
             f"A split by speaker needs every recording's speaker, and {unnamed[0].path} has none. "
-            "Add a speaker column to the manifest, or set data.speaker_pattern for a folder."
+            "Add a speaker column to the manifest, or for a folder set data.speaker_pattern. "
+            r"For yes/anna_3.wav, that is '/(\w+)_\d'."
         )
     speakers = sorted({str(u.speaker) for u in utterances})
     n_folds = n_folds or len(speakers)

@@ -171,6 +171,7 @@ def interval_chart(
     joined = len(values) <= _MAX_JOINED_POINTS and any(map(as_numbers, zip(values, strict=True)))
     coloured = groups if legend else []
     entries = {_short(x): Line2D([], [], color=f"C{n}", lw=3) for n, x in enumerate(coloured)}
+    bounds: list[tuple[Any, ...]] = []
     by_group = sorted(curves.items(), key=lambda x: groups.index(x[0][0]))
     for index, ((group, system), points) in enumerate(by_group):
         number, order = systems.index(system), sorted(points, key=places.__getitem__)
@@ -183,6 +184,7 @@ def interval_chart(
         aside = (index - (len(curves) - 1) / 2) * min(0.06, 0.2 / len(curves))  # In inches.
         moved = axes.transData + ScaledTranslation(aside, 0, axes.figure.dpi_scale_trans)
         axes.update_datalim([*zip(x, low, strict=True), *zip(x, high, strict=True), (x[0], 0)])
+        bounds += [(*point, colour, moved) for point in zip(x, low, strict=True)]
         axes.vlines(x, low, high, colour, lw=1, alpha=0.5, transform=moved)
         axes.plot(x, y, color=colour, markersize=4.5, lw=1.3, transform=moved, **style)
         if systems[1:]:
@@ -192,7 +194,11 @@ def interval_chart(
     if signed:  # Few errors give a bound that would flatten the rest.
         axes.axhline(0, color="0.3", lw=0.8)
         lowest = 100 * min(x[0] for points in curves.values() for x in points.values())
-        axes.set_ylim(bottom=max(axes.get_ylim()[0], min(-50, 1.1 * lowest)))
+        axes.set_ylim(bottom=(bottom := max(axes.get_ylim()[0], min(-50, 1.1 * lowest))))
+        for place, _, colour, moved in (
+            x for x in bounds if x[1] < bottom
+        ):  # It runs off the axes.
+            axes.plot(place, bottom, marker=7, color=colour, transform=moved, clip_on=False)
     else:
         axes.set_ylim(bottom=0)
     if entries:

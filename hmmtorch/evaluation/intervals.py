@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from scipy.special import ndtri, stdtrit  # scipy.stats would add a second to every command.
 
 UNKNOWN = "(unknown)"
-COLUMNS = "Difference", "95% interval", "Errors removed", "95% interval"
+COLUMNS = "Difference (points)", "95% interval", "Errors removed", "Its 95% interval"
 NOTE = "A difference is in percentage points of error rate. The verdict is based on its interval."
 _TOO_FEW, _FEW = 4, 9  # Speakers.
 
@@ -191,5 +191,5 @@ class Difference(NamedTuple):
             return f"These {units} {found}, but with too few speakers named to tell for others."
         if self.is_clear:
             return f"The data, from {units}, support a real difference."
-        few = f": {self.n_units} are too few speakers to tell" * (self.n_units <= _FEW)
+        few = f": {self.n_units} are too few speakers to show a small one" * (self.n_units <= _FEW)
         return f"Over {units}, any difference could be chance{few}."

@@ -56,7 +56,13 @@ def latex_text(text: str) -> str:
 
 
 def _latex_table(section: Section) -> str:
-    lines = [" & ".join(map(latex_text, x)) + r" \\" for x in (section.columns, *section.rows)]
+    def cell(text: str) -> str:
+        is_numeric = re.fullmatch(r"[-+\d.,%\[\] ]+", text)
+        return (
+            re.sub(r"(?<!\d)-(?=\d)", "$-$", latex_text(text)) if is_numeric else latex_text(text)
+        )
+
+    lines = [" & ".join(map(cell, x)) + r" \\" for x in (section.columns, *section.rows)]
     columns = zip(*section.rows, strict=True)
     numeric = (all(re.match(r"[-+]?\d|$", cell) for cell in column) for column in columns)
     start = rf"\begin{{tabular}}{{{''.join('lr'[x] for x in numeric)}}}"

@@ -185,7 +185,7 @@ class Sweep:
             note += " One that is not over speakers understates how much new speakers may differ."
         if self.scored_on == ["test"] and self.keys:
             note += " To choose a setting, sweep with data.validation=true."
-        columns = [*self.keys, "System", "Error", "95% interval", "Over", "Seeds", "Jobs"]
+        columns = [*self.keys, "System", "Error", "95% interval", "Over", "Seeds", "Job no."]
         return Section(title, columns, list(map(row, self.outcomes)), note=note)
 
     def failures(self) -> Section:
@@ -241,6 +241,6 @@ class Sweep:
                 verdict += f" {found[0].support()}" * (not pairs)
             elif found:
                 n_clear = sum(x.is_clear for x in found)
-                verdict += f" It is clearly below {n_clear} of {len(found)} others."
+                verdict += f" Of the {len(found)} other results, {n_clear} are clearly worse."
                 verdict += _UNNAMED * (found[0].over == "recordings" and not pairs)
             yield verdict

@@ -11,6 +11,12 @@ from hmmtorch.evaluation.sweep import Sweep, SweepPoint, over_seeds
 
 _MOST_LINES = 6  # For each system.
 _ALONG_X = "data.train_fraction", "snr"
+_TITLES = {
+    "snr": "Signal-to-noise ratio (dB)",
+    "model.n_components": "Mixture components per state",
+    "model.n_states": "States per HMM",
+    "model.n_codes": "Codebook size",
+}
 
 
 def _axis(sweep: Sweep, index: int) -> Axis:
@@ -18,7 +24,7 @@ def _axis(sweep: Sweep, index: int) -> Axis:
     if key == "data.train_fraction" and (amounts := sweep.amounts()):
         return Axis(f"{amounts[0].capitalize()} of training speech", amounts[1])
     values = [*dict.fromkeys(x.values[index] for x in sweep.in_order)]
-    return Axis("Signal-to-noise ratio (dB)" if key == "snr" else key, as_numbers(values))
+    return Axis(_TITLES.get(key, key), as_numbers(values))
 
 
 def _averaged(sweep: Sweep, points: Sequence[SweepPoint]) -> Estimate:
@@ -61,6 +67,7 @@ def _grid(sweep: Sweep, along: int, others: Sequence[int]) -> Iterator[Picture]:
         if paired and paired.gain:
             add(gains, x, paired.gain)
     axis, legend = _axis(sweep, along), sweep.keys[others[0]] if others else ""
+    legend = _TITLES.get(legend, legend)
     removed = f"Errors of {sweep.name(sweep.systems[0], sweep.scored_on[0])} removed (%)"
     for title, curves in errors.items():
         yield interval_chart(title, axis, "Error rate (%)", curves, legend)

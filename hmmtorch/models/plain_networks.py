@@ -101,8 +101,8 @@ def find(recorded: Sequence[Any], n_outputs: int, plugins: Sequence[ModuleType])
                 return network
     if plugins:
         raise InputError(
-            f"its network is a {name} that cannot be constructed from the plugins alone. Add a "
-            f"line to one that makes it, with {n_outputs} outputs: network = {name}(...)."
+            f"its network is a {name}, whose constructor's arguments were not saved. End the "
+            f"plugins= file with network = {name}(...), as in training, with {n_outputs} outputs."
         )
     raise InputError(
         f"its network is a {name}, whose code is not saved. Pass one with {n_outputs} outputs "

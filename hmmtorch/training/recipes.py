@@ -173,7 +173,10 @@ def train_recipes(
             history = em.run(model, batches(model, part), seed=seed, progress=True, resume=resume)
         if history:
             per_frame = history[-1] / history.n_frames
-            log.info("ML on %d recordings: log likelihood %.3f per frame.", len(part), per_frame)
+            why = "" if part == everything else ", with the rest held out"
+            log.info(
+                "ML on %d recordings%s: log likelihood %.3f per frame.", len(part), why, per_frame
+            )
         return Trained(model, history)
 
     def refine(name: str, recipe: Recipe, stage: Discriminative, held: frozenset[int]) -> Trained:
@@ -194,6 +197,7 @@ def train_recipes(
             losses = kept.held_out_loss, before.held_out_loss
             rates = [100 * (epoch.held_out_error_rate or 0) for epoch in (kept, before)]
             rise = ", a rise small enough to be chance" if rates[0] > rates[1] else ""
+            rise += "" if epochs.kept else ", so the ML model is kept"
             log.info(message, name.upper(), epochs.kept, len(held), *losses, *rates, rise)
         else:
             log.info("%s: training loss %.4f, from %.4f.", name.upper(), kept.loss, before.loss)

@@ -137,3 +137,19 @@ def test_labels_stay_text_in_a_papers_files(tmp_path, caplog):
     assert lines[4] == latex_text(label) + r" & 1 \\"
     with files[".csv"].open(newline="") as file:
         assert list(csv.reader(file)) == [["[a]", "n"], [label, "1"], ["'=1+1", "-2"]]
+
+
+def test_a_latex_table_has_minus_signs_in_numbers_alone():
+    from hmmtorch.evaluation.pages import _latex_table
+
+    table = _latex_table(Section("", [], [["a-1", "2024-01", "[-1.5, 2]"]]))
+    assert "a-1 & 2024-01 & {[}$-$1.5, 2]" in table
+
+
+def test_an_interval_that_runs_off_its_chart_ends_in_an_arrowhead(monkeypatch):
+    from hmmtorch.evaluation import charts
+
+    monkeypatch.setattr(charts, "_render", lambda axes, *_: axes)
+    curves = {("", "mmi"): {"1": (0.1, -3.0, 0.5), "2": (0.1, -0.2, 0.5)}}
+    axes = charts.interval_chart("", charts.Axis("n", None), "", curves, signed=True)
+    assert [x.get_xydata().tolist() for x in axes.lines if x.get_marker() == 7] == [[[0, -50]]]

@@ -40,7 +40,7 @@ def _transcribed(root: Path, files: list[Path], encoding: str | None) -> list[Ut
     found = find_transcripts(files, root, encoding, least=len(files) // 2 + 1)
     if not found or all(u.label in (None, folder_label(u.path, root)) for u in found):
         return None
-    layouts.log.info("%s has the layout of Montreal Forced Aligner.", root)
+    layouts.log.info("%s has the layout of Montreal Forced Aligner: transcripts in files.", root)
     nested = {u.speaker for u in found if "/" in (u.speaker or "") and not u.annotation}
     if len({str(x).split("/")[0] for x in nested}) < len(nested):
         message = "Each folder, such as %s, is a speaker, unless data.speaker_pattern names them."

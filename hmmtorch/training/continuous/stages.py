@@ -33,6 +33,7 @@ from hmmtorch.training.trainer import Trainer
 
 log = logging.getLogger(__name__)
 
+_LONG_FRAMES = 6000
 _MONOPHONE_FRAMES = 250_000  # Of the shortest sequences, which a flat start aligns best.
 _MONOPHONE_COMPONENTS = 4
 _FRAMES_PER_COMPONENT = 40
@@ -129,6 +130,8 @@ class _Stages:
         return self.corpus.batches
 
     def monophones(self) -> None:
+        if self.batches.lengths.max() > _LONG_FRAMES:
+            log.info("Training monophones. With recordings of minutes, this is the slow stage.")
         order = np.argsort(self.batches.lengths, kind="stable")
         enough = self.batches.lengths[order].cumsum().searchsorted(_MONOPHONE_FRAMES) + 1
         self.corpus.batches = self.batches.subset(order[:enough])

@@ -123,7 +123,8 @@ class UnitModels(Builder):
         spellings = Spellings(self._lexicon.pronunciations if self._lexicon else ())
         words = sorted({x for text in texts for x in (spellings.match(text) if lenient else text)})
         if self._lexicon:
-            return self._lexicon.with_guesses(filter(letters_of, words), _TRAINING_GUESSES)
+            once = {x.lower() if lenient else x: x for x in words if letters_of(x)}.values()
+            return self._lexicon.with_guesses(once, _TRAINING_GUESSES)
         spelt = {x.lower() if lenient else x: letters_of(x) for x in words}
         return Lexicon({word: " ".join(letters) for word, letters in spelt.items() if letters})
 
