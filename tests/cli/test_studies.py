@@ -48,7 +48,7 @@ def test_two_settings_make_one_chart_and_each_comparison_is_paired_by_speaker(hm
         assert sum(x["errors"] for x in ml["by_column"]["room"].values()) == ml["errors"]
     assert number == 3
     (chart,) = (folder / "report_files").glob("error_rate*.svg")
-    for text in ("Recordings of training speech", "10", "40", "model.n_states", "ML", "MMI"):
+    for text in ("Recordings of training speech", "10", "40", "States per HMM", "ML", "MMI"):
         assert f">{text}<" in chart.read_text()
     assert chart.with_suffix(".pdf").exists()
     assert (folder / "report_files/ml_beside_mmi.tex").read_text().count(r"\\") == 5

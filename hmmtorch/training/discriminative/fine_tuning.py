@@ -11,7 +11,7 @@ from hmmtorch.errors import InputError
 from hmmtorch.features import PretrainedFrontEnd
 
 
-class _Recomputed(Sequence[Tensor]):
+class _FreshFrames(Sequence[Tensor]):
     def __init__(self, features: Any, model: Any) -> None:
         self._features, self._model, self.lengths = features, model, features.lengths
 
@@ -39,4 +39,4 @@ def through_front_end(model: Any, trained: Collection[str], batches: Batches | N
             "tuned_layers needs the audio, so the sequences must come from FeatureCache.features. "
             "A LargeVocabularyTranscriber does not support tuned_layers."
         )
-    return batches.with_sequences(_Recomputed(batches.source, model))
+    return batches.with_sequences(_FreshFrames(batches.source, model))
